@@ -1,0 +1,98 @@
+# Targets: all (the default), setup, demo, test, test-kernel, lint, format, install, clean.
+
+PREFIX ?= /usr/local
+BUILD ?= build
+CFLAGS ?= -O2 -g -D_FORTIFY_SOURCE=2 -fstack-protector-strong
+WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wundef -Wvla -Wwrite-strings \
+	-Wstrict-prototypes -Wmissing-prototypes -Wimplicit-fallthrough
+LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I.
+LIBS := -Wl,--as-needed -luring -lconfig -lisal -lnbd -ljansson
+SANITIZE := BUILD=$(BUILD)/sanitize \
+	CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
+JOBS := $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
+
+MODULES := base conf nbd cluster logging recovery nbdsrv client ctl
+SUITES := unit sim system
+SOURCES := $(wildcard $(MODULES:%=%/*.c))
+TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
+C_FILES := $(SOURCES) $(TEST_SOURCES) $(wildcard $(MODULES:%=%/*.h) $(SUITES:%=tests/%/*.h))
+SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*)
+PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
+LIBRARY := $(BUILD)/libdefer.a
+
+objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
+
+.PHONY: all programs setup demo test suites run-suites test-kernel lint format install clean
+.SECONDARY:
+.SECONDEXPANSION:
+
+# `make -j setup demo` must not compile before the libraries are there.
+all: | $(filter setup,$(MAKECMDGOALS))
+	@$(MAKE) --no-print-directory $(JOBS) programs
+
+programs: $(PROGRAMS)
+	@:
+
+setup:
+	scripts/setup
+
+demo: all
+	$(BUILD)/bin/deferctl drill lose-host
+
+test: | $(filter setup,$(MAKECMDGOALS))
+	@$(MAKE) --no-print-directory $(JOBS) suites
+	@$(MAKE) --no-print-directory $(JOBS) $(SANITIZE) suites
+	@$(MAKE) --no-print-directory run-suites
+	@$(MAKE) --no-print-directory $(SANITIZE) run-suites
+
+suites: $(PROGRAMS) $(SUITES:%=$(BUILD)/tests/%)
+	@:
+
+run-suites:
+	set -e; for suite in $(SUITES); do $(BUILD)/tests/$$suite; done
+
+test-kernel: all
+	tests/kernel/vm $(BUILD)/kernel-vm tests/kernel/lose-host $(BUILD)/bin
+
+lint: | $(filter setup,$(MAKECMDGOALS))
+	clang-format --dry-run --Werror $(C_FILES)
+	shellcheck $(SCRIPTS)
+	scripts/check-includes
+	@$(MAKE) --no-print-directory $(JOBS) BUILD=$(BUILD)/strict WERROR=-Werror suites
+	printf '%s\n' $(SOURCES) $(TEST_SOURCES) | \
+		xargs -P $$(nproc) -I{} clang-tidy --quiet {} -- $(LANGUAGE) -fno-caret-diagnostics
+
+format:
+	clang-format -i $(C_FILES)
+
+install: all
+	install -D -t $(DESTDIR)$(PREFIX)/bin $(PROGRAMS)
+
+clean:
+	rm -rf $(BUILD)
+
+$(BUILD)/obj/%.o: %.c
+	@mkdir -p $(@D)
+	@echo "  CC  $@"
+	@$(CC) $(LANGUAGE) $(WARNINGS) $(WERROR) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
+
+$(BUILD)/obj/ctl/init.o: conf/example.conf
+
+$(LIBRARY): $(call objects,$(filter-out %/main.c,$(SOURCES)))
+	@rm -f $@
+	@$(AR) qcs $@ $^
+
+$(BUILD)/bin/nbdsrv: $(call objects,nbdsrv/main.c) $(LIBRARY)
+$(BUILD)/bin/deferd: $(call objects,client/main.c) $(LIBRARY)
+$(BUILD)/bin/deferctl: $(call objects,ctl/main.c) $(LIBRARY)
+$(PROGRAMS):
+	@mkdir -p $(@D)
+	@echo "  LD  $@"
+	@$(CC) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -o $@
+
+$(BUILD)/tests/%: $$(call objects,$$(wildcard tests/$$*/*.c)) $(LIBRARY)
+	@mkdir -p $(@D)
+	@echo "  LD  $@"
+	@$(CC) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -lcriterion -o $@
+
+-include $(patsubst %.c,$(BUILD)/obj/%.d,$(SOURCES) $(TEST_SOURCES))

@@ -1,0 +1,73 @@
+/*
+ * A buffered stream socket. Input collects in one buffer for the owner to parse. Output is a queue
+ * of pages, and all that one turn of the loop queues goes out in one send.
+ */
+#pragma once
+
+#include "base/op.h"
+
+enum {
+    CONN_INPUT_BYTES = 64 * 1024,
+    CONN_SEND_PARTS = 256,
+};
+
+/* What a group of connections draws on. One that finds it empty is closed. */
+struct conn_pool {
+    struct io *io;
+    struct pool spans;
+    struct page_pool text; /* for copied output */
+};
+
+struct conn;
+
+struct conn_handler {
+    /* Input came, output left or `resume` was run: parse what can be. */
+    void (*ready)(struct conn *conn);
+    /* The last call, after which the owner may free the conn. `error` is a positive errno, or 0
+     * for an orderly end. */
+    void (*closed)(struct conn *conn, int error);
+};
+
+struct conn {
+    struct io_task resume;  /* for the owner to schedule */
+    size_t unsent_bytes;    /* for the owner to read */
+    bool closing;           /* for the owner to read */
+
+    struct conn_pool *pool;
+    const struct conn_handler *handler;
+    int handle, error;
+    bool connecting, receiving, sending, finishing;
+    struct io_task pump;
+    struct io_request receive_request, send_request;
+    struct iovec receive_part, send_parts[CONN_SEND_PARTS];
+    struct list output;
+    struct page *text;
+    size_t text_used, input_start, input_end;
+    uint8_t input[CONN_INPUT_BYTES];
+};
+
+void conn_pool_init(struct conn_pool *pool, struct io *io);
+
+/* Both need a zeroed conn. Output may be queued at once. */
+void conn_adopt(struct conn *conn, struct conn_pool *pool, const struct conn_handler *handler,
+                int handle);
+void conn_connect(struct conn *conn, struct conn_pool *pool, const struct conn_handler *handler,
+                  const struct address *address);
+
+/* The unparsed input, which stays in place until `ready` returns. A closing conn has none. */
+const uint8_t *conn_input(const struct conn *conn, size_t *length);
+void conn_consume(struct conn *conn, size_t length);
+
+/* Copies the bytes. On a closing conn, output is dropped. */
+void conn_write(struct conn *conn, const void *bytes, size_t length);
+
+/* Holds the page until the bytes, which lie inside it, are sent. */
+void conn_write_page(struct conn *conn, struct page *page, const uint8_t *bytes, size_t length);
+
+/* Frees the op once all that is queued is sent, so that slow readers count against its pool. */
+void conn_free_after_output(struct conn *conn, struct op *op);
+
+/* Stops reading, and closes once the output is sent. */
+void conn_finish(struct conn *conn);
+
+void conn_close(struct conn *conn, int error);

@@ -1,0 +1,176 @@
+/*
+ * The seam. Logic reaches the clock, randomness, memory, sockets and disks only through this
+ * interface, which base/uring.c and the simulator each implement.
+ *
+ * One thread owns an `io`. A turn of its loop delivers completions, fires timers, runs tasks until
+ * none is left, and runs late tasks, which send what the turn produced. No callback ever runs
+ * inside the call that asked for it.
+ */
+#pragma once
+
+#include "base/address.h"
+#include "base/list.h"
+
+#include <bsd/sys/tree.h>
+#include <sys/socket.h>
+#include <sys/uio.h>
+
+#define IO_NEVER UINT64_MAX
+
+struct io;
+
+enum io_action {
+    IO_ACCEPT,  /* result: the new handle */
+    IO_CONNECT, /* to `address`, on a handle from io_socket() */
+    IO_RECEIVE, /* into one part; result: the byte count, 0 at the end */
+    IO_SEND,    /* result: the byte count, which may be short */
+    IO_POLL,    /* a foreign descriptor for the events in `length`; result: those that came */
+    IO_READ,    /* Disk actions are never short, and their result is 0 */
+    IO_WRITE,
+    IO_SYNC,  /* covers the writes that were done before it was submitted */
+    IO_PUNCH, /* zeros `length` bytes and frees their space */
+    IO_ZERO,  /* zeros `length` bytes and keeps their space */
+};
+
+/* The request, its parts and their buffers belong to the io from submission until `done`. */
+struct io_request {
+    void (*done)(struct io_request *request, int result); /* negative: an errno */
+    enum io_action action;
+    int handle;
+    struct iovec *parts; /* the io may change them, and `offset`, as it goes */
+    size_t part_count;
+    uint64_t offset, length;
+    const struct address *address;
+    struct msghdr scratch; /* the implementation's */
+};
+
+enum io_open_flags {
+    IO_OPEN_CREATE = 1,    /* a missing file and its folders, with `create_bytes` of holes */
+    IO_OPEN_DIRECT = 2,    /* past the page cache; all I/O is then in aligned blocks */
+    IO_OPEN_READ_ONLY = 4, /* and share the lock with other readers */
+};
+
+/* An open file or block device, locked against other processes. */
+struct io_disk {
+    int handle;
+    uint64_t size;
+    bool is_device;
+};
+
+enum diag_level {
+    DIAG_INFO,
+    DIAG_WARNING,
+    DIAG_ERROR,
+};
+
+/* What an implementation provides. Logic calls the wrappers below. */
+struct io_driver {
+    uint64_t (*now_ms)(struct io *io);
+    uint64_t (*random)(struct io *io);
+    void (*print)(struct io *io, enum diag_level level, const char *text);
+    bool (*listen)(struct io *io, const struct address *address, int *handle,
+                   struct failure *failure);
+    int (*socket)(struct io *io, const struct address *address);
+    bool (*open)(struct io *io, const char *path, unsigned flags, uint64_t create_bytes,
+                 struct io_disk *disk, struct failure *failure);
+    void (*close)(struct io *io, int handle);
+    void (*submit)(struct io *io, struct io_request *request);
+    void (*cancel)(struct io *io, struct io_request *request);
+    int (*call)(struct io *io, struct io_request *request);
+};
+
+/* Ready when zeroed, apart from `run`. Asking twice runs it once. */
+struct io_task {
+    void (*run)(struct io_task *task);
+    struct list link;
+};
+
+/* Ready when zeroed, apart from `fire`. */
+struct io_timer {
+    void (*fire)(struct io_timer *timer);
+    uint64_t due_ms, order; /* `order` is 0 while it is not set */
+    RB_ENTRY(io_timer) node;
+};
+
+/* Only base/io.c and the implementations look inside. */
+struct io {
+    const struct io_driver *driver;
+    struct list tasks, late_tasks, allocations;
+    RB_HEAD(io_timers, io_timer) timers;
+    uint64_t timer_order;
+    bool stopped;
+    int exit_code;
+};
+
+/* Counts time spent suspended, and is read afresh by every call: leases depend on both. */
+static inline uint64_t io_now_ms(struct io *io)
+{
+    return io->driver->now_ms(io);
+}
+
+/* Never 0, so 0 can stand for "none" wherever the result is an id. */
+uint64_t io_random(struct io *io);
+
+static inline bool io_listen(struct io *io, const struct address *address, int *handle,
+                             struct failure *failure)
+{
+    return io->driver->listen(io, address, handle, failure);
+}
+
+/* Returns a handle for IO_CONNECT, or a negative errno. */
+static inline int io_socket(struct io *io, const struct address *address)
+{
+    return io->driver->socket(io, address);
+}
+
+/* Blocks, so it is for start-up. */
+static inline bool io_open(struct io *io, const char *path, unsigned flags, uint64_t create_bytes,
+                           struct io_disk *disk, struct failure *failure)
+{
+    return io->driver->open(io, path, flags, create_bytes, disk, failure);
+}
+
+/* No request on the handle may be in flight. */
+static inline void io_close(struct io *io, int handle)
+{
+    io->driver->close(io, handle);
+}
+
+static inline void io_submit(struct io *io, struct io_request *request)
+{
+    io->driver->submit(io, request);
+}
+
+/* Hurries a socket request in flight. Its `done` still runs, perhaps with a real result. */
+static inline void io_cancel(struct io *io, struct io_request *request)
+{
+    io->driver->cancel(io, request);
+}
+
+/* IO_READ, IO_WRITE or IO_SYNC that blocks, for start-up. Returns 0 or a negative errno. */
+int io_call(struct io *io, enum io_action action, int handle, void *bytes, size_t length,
+            uint64_t offset);
+
+/* Zeroed memory that lasts as long as the io, and takes no RAM until it is touched. */
+void *io_allocate(struct io *io, size_t bytes);
+
+/* The same, aligned to a block. */
+void *io_allocate_blocks(struct io *io, size_t count);
+
+void io_soon(struct io *io, struct io_task *task);
+void io_late(struct io *io, struct io_task *task);
+void io_task_cancel(struct io_task *task);
+
+void io_timer_set(struct io *io, struct io_timer *timer, uint64_t due_ms);
+/* Sets the timer unless it is set to fire by then already. */
+void io_timer_by(struct io *io, struct io_timer *timer, uint64_t due_ms);
+void io_timer_cancel(struct io *io, struct io_timer *timer);
+
+/* Ends the loop after this turn. */
+void io_stop(struct io *io, int exit_code);
+
+/* For implementations. */
+void io_init(struct io *io, const struct io_driver *driver);
+void io_release(struct io *io);
+/* Does all of a turn but the completions. Returns when the next timer is due, or IO_NEVER. */
+uint64_t io_turn(struct io *io);

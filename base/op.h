@@ -1,0 +1,115 @@
+/*
+ * An op is one bounded piece of I/O on a volume. The same shape passes from an NBD connection
+ * through a client and a link to the server's backing store.
+ */
+#pragma once
+
+#include "base/page.h"
+#include "base/ranges.h"
+
+enum { OP_PAGES_MAX = 64 };
+
+#define OP_ZERO_BYTES_MAX GIB
+
+/* These numbers go on the wire. */
+enum op_kind {
+    OP_READ = 1,
+    OP_WRITE = 2,
+    OP_ZERO = 3,
+    OP_TRIM = 4, /* the content is undefined afterwards */
+    OP_FLUSH = 5,
+};
+
+enum op_flags {
+    OP_DURABLE = 1,        /* FUA */
+    OP_KEEP_ALLOCATED = 2, /* zero without making a hole */
+    OP_BACKGROUND = 4,     /* nobody is waiting for it */
+};
+
+struct op {
+    enum op_kind kind;
+    unsigned flags;
+    uint64_t offset;
+    uint32_t length;
+    /* One for each block touched. A write brings them; a read gets them from its executor. The op
+     * holds a reference to each. */
+    struct page *pages[OP_PAGES_MAX];
+
+    /* The submitter's. The executor calls `done` once, perhaps before the submitting call ends. */
+    void (*done)(struct op *op, int result);
+    void *submitter;
+    uint64_t tag;
+    struct list link;
+
+    struct op_pool *pool;
+};
+
+/* Admits ops while both their number and their pages stay within bounds, first come first served. */
+struct op_pool {
+    struct io *io;
+    struct pool ops;
+    size_t pages_left;
+    struct list waiters;
+};
+
+struct op_waiter {
+    struct io_task *task; /* runs when it is worth asking again */
+    struct list link;
+};
+
+void op_pool_init(struct op_pool *pool, struct io *io, size_t op_count, size_t page_count);
+
+/* Whether the caller may create that much right now. If not, the waiter is put in line. */
+bool op_pool_admit(struct op_pool *pool, struct op_waiter *waiter, size_t op_count,
+                   size_t page_count);
+void op_pool_leave(struct op_pool *pool, struct op_waiter *waiter);
+
+struct op *op_new(struct op_pool *pool, enum op_kind kind, uint64_t offset, uint32_t length);
+void op_free(struct op *op);
+
+/* How much of a longer range one op can take. */
+uint32_t op_longest(enum op_kind kind, uint64_t offset, uint64_t length);
+
+size_t op_pages_needed(enum op_kind kind, uint64_t offset, uint64_t length);
+
+/* Gives the op a new page wherever it has none. */
+void op_add_pages(struct op *op, struct page_pool *pages);
+void op_drop_pages(struct op *op);
+
+/* Fills `parts`, which has room for OP_PAGES_MAX, and returns their number. */
+size_t op_to_parts(const struct op *op, struct iovec *parts);
+
+/* Copies between the op's data, from `skip` bytes in, and a flat buffer. */
+void op_copy_in(struct op *op, size_t skip, const uint8_t *bytes, size_t length);
+void op_copy_out(const struct op *op, uint8_t *bytes);
+
+static inline uint64_t op_end(const struct op *op)
+{
+    return op->offset + op->length;
+}
+
+/* The whole blocks that the op touches. */
+static inline struct range op_blocks(const struct op *op)
+{
+    return range_widen((struct range){op->offset, op_end(op)}, BLOCK_BYTES);
+}
+
+static inline size_t op_page_count(const struct op *op)
+{
+    return op_pages_needed(op->kind, op->offset, op->length);
+}
+
+static inline size_t op_page_index(const struct op *op, uint64_t volume_offset)
+{
+    return volume_offset / BLOCK_BYTES - op->offset / BLOCK_BYTES;
+}
+
+static inline bool op_changes_data(const struct op *op)
+{
+    return op->kind != OP_READ && op->kind != OP_FLUSH;
+}
+
+static inline bool ops_overlap(const struct op *a, const struct op *b)
+{
+    return ranges_overlap(a->offset, a->length, b->offset, b->length);
+}

@@ -1,0 +1,241 @@
+#include "base/os.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <libgen.h>
+#include <limits.h>
+#include <netdb.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/random.h>
+#include <sys/stat.h>
+#include <sys/un.h>
+#include <time.h>
+#include <unistd.h>
+
+/* The kernel tears a dead process's ring down later, and holds its sockets and locks till then. */
+enum {
+    BUSY_TRIES = 100,
+    BUSY_PAUSE_MS = 20,
+};
+
+uint64_t os_now_ms(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_BOOTTIME, &now);
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
+uint64_t os_random(void)
+{
+    uint64_t value;
+
+    while (getrandom(&value, sizeof value, 0) != sizeof value)
+        ASSERT(errno == EINTR);
+    return value;
+}
+
+void os_sleep_ms(uint64_t duration_ms)
+{
+    struct timespec pause = {(time_t)(duration_ms / 1000), (long)(duration_ms % 1000) * 1000000};
+
+    nanosleep(&pause, NULL);
+}
+
+bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
+                struct failure *failure)
+{
+    struct addrinfo hints = {.ai_socktype = SOCK_STREAM, .ai_flags = AI_NUMERICSERV}, *found;
+    char port[8];
+    int error;
+
+    *endpoint = (struct os_endpoint){0};
+    if (address->port == 0) {
+        struct sockaddr_un local = {.sun_family = AF_UNIX};
+
+        text_copy(local.sun_path, sizeof local.sun_path, address->host);
+        memcpy(&endpoint->storage, &local, sizeof local);
+        endpoint->length = sizeof local;
+        return true;
+    }
+    snprintf(port, sizeof port, "%u", address->port);
+    error = getaddrinfo(address->host, port, &hints, &found);
+    if (error)
+        return FAIL(failure, "cannot resolve %s: %s", address->host, gai_strerror(error));
+    memcpy(&endpoint->storage, found->ai_addr, found->ai_addrlen);
+    endpoint->length = found->ai_addrlen;
+    freeaddrinfo(found);
+    return true;
+}
+
+void os_send_without_delay(int descriptor)
+{
+    /* A Unix socket refuses this, and has no delay anyway. */
+    setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+}
+
+/* Removes a socket file on which nobody listens, and nothing else. */
+static void remove_stale_socket(const char *path, const struct os_endpoint *endpoint)
+{
+    struct stat status;
+    int probe;
+
+    if (lstat(path, &status) != 0 || !S_ISSOCK(status.st_mode))
+        return;
+    probe = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (probe < 0)
+        return;
+    if (connect(probe, (const struct sockaddr *)&endpoint->storage, endpoint->length) != 0 &&
+        errno == ECONNREFUSED)
+        unlink(path);
+    close(probe);
+}
+
+static int bind_when_free(int descriptor, const struct address *address,
+                          const struct os_endpoint *endpoint)
+{
+    for (int tries = 0; tries < BUSY_TRIES; tries++) {
+        if (address->port == 0)
+            remove_stale_socket(address->host, endpoint);
+        if (bind(descriptor, (const struct sockaddr *)&endpoint->storage, endpoint->length) == 0)
+            return listen(descriptor, SOMAXCONN) == 0 ? 0 : -errno;
+        if (errno != EADDRINUSE)
+            return -errno;
+        os_sleep_ms(BUSY_PAUSE_MS);
+    }
+    return -EADDRINUSE;
+}
+
+bool os_listen(const struct address *address, int *descriptor, struct failure *failure)
+{
+    struct os_endpoint endpoint;
+    int result;
+
+    if (!os_resolve(address, &endpoint, failure))
+        return false;
+    *descriptor = socket(endpoint.storage.ss_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (*descriptor < 0)
+        return FAIL(failure, "cannot listen on %s: %s", address->text, strerror(errno));
+    setsockopt(*descriptor, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int));
+    fchmod(*descriptor, 0600); /* bind() gives a socket file this mode */
+    result = address->port == 0 ? os_make_parents(address->host) : 0;
+    if (result == 0)
+        result = bind_when_free(*descriptor, address, &endpoint);
+    if (result == 0)
+        return true;
+    close(*descriptor);
+    return FAIL(failure, "cannot listen on %s: %s%s", address->text, strerror(-result),
+                result == -EADDRINUSE ? "; stop what uses it, or choose another address" : "");
+}
+
+static int sync_parent(const char *path)
+{
+    char copy[PATH_MAX];
+    int folder, result;
+
+    text_copy(copy, sizeof copy, path);
+    folder = open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (folder < 0)
+        return -errno;
+    result = fsync(folder) == 0 ? 0 : -errno;
+    close(folder);
+    return result;
+}
+
+int os_make_parents(const char *path)
+{
+    char prefix[PATH_MAX];
+
+    if (!text_copy(prefix, sizeof prefix, path))
+        return -ENAMETOOLONG;
+    for (char *slash = strchr(prefix, '/'); slash; slash = strchr(slash + 1, '/')) {
+        int result = 0;
+
+        if (slash == prefix)
+            continue;
+        *slash = '\0';
+        if (mkdir(prefix, 0700) == 0)
+            result = sync_parent(prefix);
+        else if (errno != EEXIST && access(prefix, F_OK) != 0)
+            result = -errno;
+        *slash = '/';
+        if (result < 0)
+            return result;
+    }
+    return 0;
+}
+
+/* The file appears whole or not at all, so a crash cannot leave one of the wrong size. */
+static int create_file(const char *path, uint64_t size)
+{
+    char draft[PATH_MAX + 32];
+    int result = os_make_parents(path), descriptor;
+
+    if (result < 0)
+        return result;
+    snprintf(draft, sizeof draft, "%s.%d.new", path, getpid());
+    descriptor = open(draft, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    if (descriptor < 0)
+        return -errno;
+    if (ftruncate(descriptor, (off_t)size) != 0 || fsync(descriptor) != 0 ||
+        (link(draft, path) != 0 && errno != EEXIST))
+        result = -errno;
+    close(descriptor);
+    unlink(draft);
+    return result < 0 ? result : sync_parent(path);
+}
+
+/* Returns a locked descriptor, or a negative errno: EBUSY if somebody else has the disk. */
+static int open_locked(const char *path, unsigned flags, bool is_device)
+{
+    bool read_only = flags & IO_OPEN_READ_ONLY;
+    /* On a block device, O_EXCL refuses one that is mounted. */
+    int mode = O_CLOEXEC | (read_only ? O_RDONLY : O_RDWR | (is_device ? O_EXCL : 0));
+    int descriptor = open(path, mode), error;
+
+    if (descriptor < 0)
+        return -errno;
+    if (flock(descriptor, (read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0) {
+        error = errno;
+        close(descriptor);
+        return error == EWOULDBLOCK ? -EBUSY : -error;
+    }
+    /* Where the file system has no direct I/O, the page cache is as safe, only slower. */
+    if (flags & IO_OPEN_DIRECT)
+        fcntl(descriptor, F_SETFL, O_DIRECT);
+    return descriptor;
+}
+
+bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
+             struct failure *failure)
+{
+    struct stat status;
+
+    if ((flags & IO_OPEN_CREATE) && stat(path, &status) != 0 && errno == ENOENT) {
+        int result = create_file(path, create_bytes);
+
+        if (result < 0)
+            return FAIL(failure, "cannot create %s: %s", path, strerror(-result));
+    }
+    if (stat(path, &status) != 0)
+        return FAIL(failure, "cannot open %s: %s", path, strerror(errno));
+    if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
+        return FAIL(failure, "%s is neither a file nor a block device", path);
+    disk->is_device = S_ISBLK(status.st_mode);
+    for (int tries = 1;; tries++) {
+        disk->handle = open_locked(path, flags, disk->is_device);
+        if (disk->handle != -EBUSY || tries == BUSY_TRIES)
+            break;
+        os_sleep_ms(BUSY_PAUSE_MS);
+    }
+    if (disk->handle == -EBUSY)
+        return FAIL(failure, "%s is in use by another process, or mounted; stop that first", path);
+    if (disk->handle < 0)
+        return FAIL(failure, "cannot open %s: %s", path, strerror(-disk->handle));
+    disk->size = (uint64_t)lseek(disk->handle, 0, SEEK_END);
+    return true;
+}

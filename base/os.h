@@ -1,0 +1,26 @@
+/* The blocking system calls behind base/uring.c. Logic uses base/io.h instead. */
+#pragma once
+
+#include "base/io.h"
+
+#include <sys/types.h>
+
+struct os_endpoint {
+    struct sockaddr_storage storage;
+    socklen_t length;
+};
+
+uint64_t os_now_ms(void);
+uint64_t os_random(void);
+void os_sleep_ms(uint64_t duration_ms);
+
+bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
+                struct failure *failure);
+bool os_listen(const struct address *address, int *descriptor, struct failure *failure);
+void os_send_without_delay(int descriptor);
+
+bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
+             struct failure *failure);
+
+/* Durably creates the folders that lead to `path`. Returns 0 or a negative errno. */
+int os_make_parents(const char *path);

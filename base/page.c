@@ -1,0 +1,39 @@
+#include "base/page.h"
+
+void page_pool_init(struct page_pool *pool, struct io *io, size_t capacity)
+{
+    pool_init(&pool->headers, io, sizeof(struct page), capacity);
+    pool->blocks = io_allocate_blocks(io, capacity);
+}
+
+struct page *page_try(struct page_pool *pool)
+{
+    struct page *page = pool_try(&pool->headers);
+
+    if (page)
+        *page = (struct page){.pool = pool,
+                              .bytes = pool->blocks + pool_index(&pool->headers, page) * BLOCK_BYTES,
+                              .references = 1};
+    return page;
+}
+
+struct page *page_new(struct page_pool *pool)
+{
+    struct page *page = page_try(pool);
+
+    ASSERT(page);
+    return page;
+}
+
+struct page *page_hold(struct page *page)
+{
+    if (page)
+        page->references++;
+    return page;
+}
+
+void page_drop(struct page *page)
+{
+    if (page && --page->references == 0)
+        pool_give(&page->pool->headers, page);
+}

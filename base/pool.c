@@ -1,0 +1,50 @@
+#include "base/pool.h"
+
+#include <sanitizer/asan_interface.h>
+#include <string.h>
+
+void pool_init(struct pool *pool, struct io *io, size_t object_bytes, size_t capacity)
+{
+    ASSERT(object_bytes >= sizeof(void *));
+    *pool = (struct pool){
+        .objects = io_allocate(io, object_bytes * capacity),
+        .object_bytes = object_bytes,
+        .capacity = capacity,
+    };
+}
+
+void *pool_try(struct pool *pool)
+{
+    void *object = pool->first_free;
+
+    if (pool->used == pool->capacity)
+        return NULL;
+    pool->used++;
+    if (!object)
+        return pool->objects + pool->object_bytes * pool->touched++;
+    ASAN_UNPOISON_MEMORY_REGION(object, pool->object_bytes);
+    memcpy(&pool->first_free, object, sizeof pool->first_free);
+    return memset(object, 0, pool->object_bytes);
+}
+
+void *pool_take(struct pool *pool)
+{
+    void *object = pool_try(pool);
+
+    ASSERT(object);
+    return object;
+}
+
+void pool_give(struct pool *pool, void *object)
+{
+    ASSERT(pool->used > 0);
+    pool->used--;
+    memcpy(object, &pool->first_free, sizeof pool->first_free);
+    pool->first_free = object;
+    ASAN_POISON_MEMORY_REGION(object, pool->object_bytes);
+}
+
+size_t pool_index(const struct pool *pool, const void *object)
+{
+    return (size_t)((const uint8_t *)object - pool->objects) / pool->object_bytes;
+}

@@ -1,0 +1,23 @@
+/* A fixed number of equal objects, reserved at start. The last one freed is the next one used. */
+#pragma once
+
+#include "base/io.h"
+
+struct pool {
+    uint8_t *objects;
+    size_t object_bytes, capacity, touched, used;
+    void *first_free;
+};
+
+void pool_init(struct pool *pool, struct io *io, size_t object_bytes, size_t capacity);
+
+/* Returns a zeroed object, or NULL if all are in use. */
+void *pool_try(struct pool *pool);
+
+/* For callers whose own limits keep the pool from running out. */
+void *pool_take(struct pool *pool);
+
+void pool_give(struct pool *pool, void *object);
+
+/* From 0 up, and the same for as long as the object is in use. */
+size_t pool_index(const struct pool *pool, const void *object);

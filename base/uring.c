@@ -1,0 +1,423 @@
+#include "base/uring.h"
+
+#include "base/os.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <liburing.h>
+#include <linux/falloc.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+enum {
+    SUBMIT_ENTRIES = 512,
+    COMPLETE_ENTRIES = 8192,
+    HANDLES_MAX = 65536,
+    RESOLVE_AGAIN_MS = 30000,
+};
+
+/* Resolving blocks the loop, so each answer is kept, and a name that fails is asked for rarely. */
+struct known_address {
+    struct list link;
+    struct address address;
+    struct os_endpoint endpoint; /* length 0 while it does not resolve */
+    uint64_t again_ms;
+};
+
+struct uring {
+    struct io io;
+    struct io_uring ring;
+    char label[NAME_BYTES * 2];
+    struct list known_addresses;
+    struct io_request signal_request;
+    struct io_task *terminate_task;
+    bool is_open[HANDLES_MAX];
+};
+
+static struct uring *uring_of(struct io *io)
+{
+    return container_of(io, struct uring, io);
+}
+
+static uint64_t uring_now_ms(struct io *io)
+{
+    (void)io;
+    return os_now_ms();
+}
+
+static uint64_t uring_random(struct io *io)
+{
+    (void)io;
+    return os_random();
+}
+
+static void uring_print(struct io *io, enum diag_level level, const char *text)
+{
+    static const char *const prefixes[] = {
+        [DIAG_INFO] = "", [DIAG_WARNING] = "warning: ", [DIAG_ERROR] = "error: "};
+
+    fprintf(stderr, "%s: %s%s\n", uring_of(io)->label, prefixes[level], text);
+}
+
+static int adopt(struct uring *uring, int descriptor)
+{
+    if (descriptor < HANDLES_MAX)
+        uring->is_open[descriptor] = true;
+    return descriptor;
+}
+
+static void uring_close(struct io *io, int handle)
+{
+    if (handle < HANDLES_MAX)
+        uring_of(io)->is_open[handle] = false;
+    close(handle);
+}
+
+static bool uring_listen(struct io *io, const struct address *address, int *handle,
+                         struct failure *failure)
+{
+    if (!os_listen(address, handle, failure))
+        return false;
+    adopt(uring_of(io), *handle);
+    return true;
+}
+
+static bool uring_open(struct io *io, const char *path, unsigned flags, uint64_t create_bytes,
+                       struct io_disk *disk, struct failure *failure)
+{
+    if (!os_open(path, flags, create_bytes, disk, failure))
+        return false;
+    adopt(uring_of(io), disk->handle);
+    return true;
+}
+
+static struct known_address *find_address(struct uring *uring, const struct address *address)
+{
+    struct known_address *added;
+
+    LIST_EACH (known, &uring->known_addresses, struct known_address, link) {
+        if (address_equals(&known->address, address))
+            return known;
+    }
+    added = io_allocate(&uring->io, sizeof *added);
+    added->address = *address;
+    list_append(&uring->known_addresses, &added->link);
+    return added;
+}
+
+static int uring_socket(struct io *io, const struct address *address)
+{
+    struct known_address *known = find_address(uring_of(io), address);
+    struct failure failure;
+    int descriptor;
+
+    if (known->endpoint.length == 0 && os_now_ms() >= known->again_ms &&
+        !os_resolve(address, &known->endpoint, &failure)) {
+        uring_print(io, DIAG_WARNING, failure.text);
+        known->again_ms = os_now_ms() + RESOLVE_AGAIN_MS;
+    }
+    if (known->endpoint.length == 0)
+        return -EHOSTUNREACH;
+    descriptor = socket(known->endpoint.storage.ss_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (descriptor < 0)
+        return -errno;
+    os_send_without_delay(descriptor);
+    return adopt(uring_of(io), descriptor);
+}
+
+static struct io_uring_sqe *next_entry(struct uring *uring)
+{
+    struct io_uring_sqe *entry;
+
+    while (!(entry = io_uring_get_sqe(&uring->ring)))
+        io_uring_submit(&uring->ring);
+    return entry;
+}
+
+static void uring_submit(struct io *io, struct io_request *request)
+{
+    struct io_uring_sqe *entry = next_entry(uring_of(io));
+    unsigned part_count = (unsigned)request->part_count;
+    struct os_endpoint *endpoint;
+    int handle = request->handle;
+
+    switch (request->action) {
+    case IO_ACCEPT:
+        io_uring_prep_accept(entry, handle, NULL, NULL, SOCK_CLOEXEC);
+        break;
+    case IO_CONNECT:
+        endpoint = &find_address(uring_of(io), request->address)->endpoint;
+        io_uring_prep_connect(entry, handle, (struct sockaddr *)&endpoint->storage,
+                              endpoint->length);
+        break;
+    case IO_RECEIVE:
+        io_uring_prep_recv(entry, handle, request->parts->iov_base, request->parts->iov_len, 0);
+        break;
+    case IO_SEND:
+        request->scratch = (struct msghdr){.msg_iov = request->parts, .msg_iovlen = part_count};
+        io_uring_prep_sendmsg(entry, handle, &request->scratch, MSG_NOSIGNAL);
+        break;
+    case IO_POLL:
+        io_uring_prep_poll_add(entry, handle, (unsigned)request->length);
+        break;
+    case IO_READ:
+        io_uring_prep_readv(entry, handle, request->parts, part_count, request->offset);
+        break;
+    case IO_WRITE:
+        io_uring_prep_writev(entry, handle, request->parts, part_count, request->offset);
+        break;
+    case IO_SYNC:
+        io_uring_prep_fsync(entry, handle, IORING_FSYNC_DATASYNC);
+        break;
+    case IO_PUNCH:
+    case IO_ZERO:
+        io_uring_prep_fallocate(
+            entry, handle,
+            FALLOC_FL_KEEP_SIZE |
+                (request->action == IO_PUNCH ? FALLOC_FL_PUNCH_HOLE : FALLOC_FL_ZERO_RANGE),
+            (off_t)request->offset, (off_t)request->length);
+        break;
+    }
+    io_uring_sqe_set_data(entry, request);
+}
+
+static void uring_cancel(struct io *io, struct io_request *request)
+{
+    struct io_uring_sqe *entry = next_entry(uring_of(io));
+
+    io_uring_prep_cancel(entry, request, 0);
+    io_uring_sqe_set_data(entry, NULL);
+}
+
+/* Takes one result of a disk transfer. Returns 1 if there is more to move, 0 or an errno. */
+static int transfer_advance(struct io_request *request, ssize_t moved)
+{
+    if (moved == -EINTR)
+        return 1;
+    if (moved <= 0)
+        return moved < 0 ? (int)moved : -EIO;
+    request->offset += (uint64_t)moved;
+    for (; request->part_count > 0 && (size_t)moved >= request->parts->iov_len; request->parts++) {
+        moved -= (ssize_t)request->parts->iov_len;
+        request->part_count--;
+    }
+    if (request->part_count == 0)
+        return 0;
+    request->parts->iov_base = (uint8_t *)request->parts->iov_base + moved;
+    request->parts->iov_len -= (size_t)moved;
+    return 1;
+}
+
+static int uring_call(struct io *io, struct io_request *request)
+{
+    int result;
+
+    (void)io;
+    if (request->action == IO_SYNC)
+        return fdatasync(request->handle) == 0 ? 0 : -errno;
+    do {
+        ssize_t moved = (request->action == IO_READ ? preadv : pwritev)(
+            request->handle, request->parts, (int)request->part_count, (off_t)request->offset);
+
+        result = transfer_advance(request, moved < 0 ? -errno : moved);
+    } while (result > 0);
+    return result;
+}
+
+static void complete(struct uring *uring, struct io_request *request, int result)
+{
+    if (request->action == IO_READ || request->action == IO_WRITE) {
+        result = transfer_advance(request, result);
+        if (result > 0) {
+            uring_submit(&uring->io, request);
+            return;
+        }
+    } else if (request->action == IO_ACCEPT && result >= 0) {
+        os_send_without_delay(adopt(uring, result));
+    }
+    request->done(request, result);
+}
+
+static void submit_and_wait(struct uring *uring, uint64_t due_ms)
+{
+    uint64_t now_ms = os_now_ms(), wait_ms = due_ms > now_ms ? due_ms - now_ms : 0;
+    struct __kernel_timespec limit = {(long long)(wait_ms / 1000),
+                                      (long long)(wait_ms % 1000) * 1000000};
+    struct io_uring_cqe *first;
+    int result = io_uring_submit_and_wait_timeout(&uring->ring, &first, 1,
+                                                  due_ms == IO_NEVER ? NULL : &limit, NULL);
+
+    ASSERT(result >= 0 || result == -ETIME || result == -EINTR || result == -EBUSY ||
+           result == -EAGAIN || result == -ENOMEM);
+}
+
+int uring_run(struct io *io)
+{
+    struct uring *uring = uring_of(io);
+
+    for (;;) {
+        uint64_t due_ms = io_turn(io);
+
+        if (io->stopped)
+            break;
+        submit_and_wait(uring, due_ms);
+        /* Only those that are ready now, so that a busy socket cannot starve the timers. */
+        for (unsigned count = io_uring_cq_ready(&uring->ring); count > 0; count--) {
+            struct io_uring_cqe *entry;
+            struct io_request *request;
+            int result;
+
+            if (io_uring_peek_cqe(&uring->ring, &entry) != 0)
+                break;
+            request = io_uring_cqe_get_data(entry);
+            result = entry->res;
+            io_uring_cqe_seen(&uring->ring, entry);
+            if (request)
+                complete(uring, request, result);
+        }
+    }
+    io_uring_submit(&uring->ring); /* the last turn's words, such as a goodbye */
+    io->stopped = false;
+    return io->exit_code;
+}
+
+static void signal_arrived(struct io_request *request, int result)
+{
+    struct uring *uring = container_of(request, struct uring, signal_request);
+    struct signalfd_siginfo signal;
+
+    (void)result;
+    if (read(request->handle, &signal, sizeof signal) == sizeof signal)
+        io_soon(&uring->io, uring->terminate_task);
+    uring_submit(&uring->io, request);
+}
+
+void uring_on_terminate(struct io *io, struct io_task *task)
+{
+    struct uring *uring = uring_of(io);
+    sigset_t signals;
+    int descriptor;
+
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigaddset(&signals, SIGINT);
+    sigprocmask(SIG_BLOCK, &signals, NULL);
+    descriptor = signalfd(-1, &signals, SFD_NONBLOCK | SFD_CLOEXEC);
+    ASSERT(descriptor >= 0);
+    uring->terminate_task = task;
+    uring->signal_request = (struct io_request){.done = signal_arrived,
+                                                .action = IO_POLL,
+                                                .handle = adopt(uring, descriptor),
+                                                .length = POLLIN};
+    uring_submit(io, &uring->signal_request);
+}
+
+static int start_ring(struct io_uring *ring)
+{
+    const unsigned always = IORING_SETUP_CQSIZE;
+    const unsigned since_6_1 =
+        IORING_SETUP_SUBMIT_ALL | IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN;
+    struct io_uring_params params = {.flags = always | since_6_1, .cq_entries = COMPLETE_ENTRIES};
+    int result = io_uring_queue_init_params(SUBMIT_ENTRIES, ring, &params);
+
+    if (result == -EINVAL) {
+        params = (struct io_uring_params){.flags = always, .cq_entries = COMPLETE_ENTRIES};
+        result = io_uring_queue_init_params(SUBMIT_ENTRIES, ring, &params);
+    }
+    if (result == 0 && !(params.features & IORING_FEAT_EXT_ARG)) {
+        io_uring_queue_exit(ring);
+        return -ENOSYS;
+    }
+    return result;
+}
+
+static long read_disabling_sysctl(void)
+{
+    FILE *file = fopen("/proc/sys/kernel/io_uring_disabled", "re");
+    char text[16] = "0";
+
+    if (file) {
+        if (!fgets(text, sizeof text, file))
+            text[0] = '\0';
+        fclose(file);
+    }
+    return strtol(text, NULL, 10);
+}
+
+static void explain(int error, struct failure *failure)
+{
+    long disabled = read_disabling_sysctl();
+
+    if (error == EPERM && disabled != 0)
+        failure_set(failure,
+                    "the sysctl kernel.io_uring_disabled is %ld; run `sysctl "
+                    "kernel.io_uring_disabled=0`, or set it to 1 and join the group in "
+                    "kernel.io_uring_group",
+                    disabled);
+    else if (error == EPERM || error == ENOSYS || error == EACCES)
+        failure_set(failure,
+                    "%sa seccomp profile or security module forbids it, as Docker's default "
+                    "profile does (the sysctl kernel.io_uring_disabled is not the cause); allow "
+                    "io_uring_setup, io_uring_enter and io_uring_register in the profile, or run "
+                    "the container with `--security-opt seccomp=unconfined`",
+                    error == ENOSYS ? "the kernel is older than 5.11 or built without it, or " : "");
+    else
+        failure_set(failure, "raise the limits on locked memory and open files (`ulimit -l -n`)");
+    failure_prefix(failure, "cannot start io_uring (%s)", strerror(error));
+}
+
+struct io *uring_create(const char *label, struct failure *failure)
+{
+    static const struct io_driver driver = {
+        .now_ms = uring_now_ms,
+        .random = uring_random,
+        .print = uring_print,
+        .listen = uring_listen,
+        .socket = uring_socket,
+        .open = uring_open,
+        .close = uring_close,
+        .submit = uring_submit,
+        .cancel = uring_cancel,
+        .call = uring_call,
+    };
+    struct uring *uring = calloc(1, sizeof *uring);
+    int result = uring ? start_ring(&uring->ring) : -ENOMEM;
+    struct rlimit files;
+
+    if (result < 0) {
+        explain(-result, failure);
+        free(uring);
+        return NULL;
+    }
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = min_u64(files.rlim_max, HANDLES_MAX);
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN); /* a file size limit is then an error like a full disk */
+    io_init(&uring->io, &driver);
+    text_copy(uring->label, sizeof uring->label, label);
+    list_init(&uring->known_addresses);
+    return &uring->io;
+}
+
+void uring_destroy(struct io *io)
+{
+    struct uring *uring = uring_of(io);
+
+    io_uring_queue_exit(&uring->ring);
+    for (int handle = 0; handle < HANDLES_MAX; handle++) {
+        if (uring->is_open[handle]) {
+            shutdown(handle, SHUT_RDWR);
+            close(handle);
+        }
+    }
+    io_release(io);
+    free(uring);
+}

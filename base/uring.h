@@ -1,0 +1,16 @@
+/* The seam on io_uring and Linux. */
+#pragma once
+
+#include "base/io.h"
+
+/* `label` starts each diagnostic line. Returns NULL on failure. */
+struct io *uring_create(const char *label, struct failure *failure);
+
+/* From now on, SIGTERM and SIGINT run the task instead of ending the process. */
+void uring_on_terminate(struct io *io, struct io_task *task);
+
+/* Runs the loop until io_stop(), and returns its exit code. It may be run again. */
+int uring_run(struct io *io);
+
+/* Abandons what is in flight, closes all handles and frees all memory from io_allocate(). */
+void uring_destroy(struct io *io);

@@ -1,0 +1,96 @@
+/* The cluster's config file, read and validated. docs/configuration.md describes each key. */
+#pragma once
+
+#include "base/address.h"
+#include "base/mode.h"
+
+#define CONF_DEFAULT_PATH "/etc/defer/defer.conf"
+
+enum {
+    CONF_CLIENTS_MAX = 1024,
+    CONF_VOLUMES_MAX = 256,
+    CONF_PATH_BYTES = 1024,
+};
+
+enum cooperation {
+    COOPERATION_NONE,
+    COOPERATION_N_CHANCE,
+    COOPERATION_HINTS,
+    COOPERATION_IDLE_MEMORY,
+    COOPERATION_OPEN_VOLUME,
+    COOPERATION_SINGLE_COPY,
+};
+
+/* Paths and addresses are resolved against the config's folder. An absent one is empty. */
+struct conf_node {
+    char name[NAME_BYTES];
+    struct address address, nbd, metrics;
+    char state_dir[CONF_PATH_BYTES], log[CONF_PATH_BYTES];
+    uint64_t cache_bytes, log_bytes;
+    size_t peer; /* a client's; its own index if it is the only one */
+};
+
+struct conf_volume {
+    char name[NAME_BYTES];
+    char backing[CONF_PATH_BYTES];
+    char backing_as_written[CONF_PATH_BYTES]; /* stays the same when the folder moves */
+    bool backing_is_uri, read_only;
+    uint64_t size; /* 0 if not given */
+    struct mode mode;
+};
+
+struct conf {
+    struct mode mode;
+    enum cooperation cooperation;
+    unsigned chances;
+    uint64_t log_interval_ms, lease_ms, io_timeout_ms;
+    bool insecure;
+
+    /* The clients, then the server. A node's index is its place in here. */
+    struct conf_node *nodes;
+    size_t client_count;
+    struct conf_volume *volumes;
+    size_t volume_count;
+};
+
+/* The names of choices, in the order of their enums, and ended by NULL. */
+extern const char *const conf_logging_names[], *const conf_flush_names[],
+    *const conf_protection_names[], *const conf_cooperation_names[];
+
+/* Returns the choice's number, or -1. Letter case does not matter. */
+int conf_find_choice(const char *const *names, const char *text);
+
+/* A failure reads "FILE:LINE: cause", and leaves nothing to free. */
+bool conf_load(struct conf *conf, const char *path, struct failure *failure);
+
+/* The same for bytes that came from `path`. */
+bool conf_parse(struct conf *conf, const char *bytes, size_t length, const char *path,
+                struct failure *failure);
+
+/* Default settings, no nodes and no volumes. */
+struct conf conf_defaults(void);
+
+void conf_free(struct conf *conf);
+
+bool conf_is_uri(const char *backing);
+
+const struct conf_node *conf_find_node(const struct conf *conf, const char *name);
+const struct conf_volume *conf_find_volume(const struct conf *conf, const char *name);
+
+/* Whether a writable volume uses this kind of logging. */
+bool conf_uses_logging(const struct conf *conf, enum logging_mode logging);
+
+static inline size_t conf_node_count(const struct conf *conf)
+{
+    return conf->client_count + 1;
+}
+
+static inline const struct conf_node *conf_server(const struct conf *conf)
+{
+    return &conf->nodes[conf->client_count];
+}
+
+static inline size_t conf_node_index(const struct conf *conf, const struct conf_node *node)
+{
+    return (size_t)(node - conf->nodes);
+}

@@ -1,0 +1,8 @@
+/* Turns a config file, as editors save it, into text that libconfig 1.5 reads correctly. */
+#pragma once
+
+#include "base/failure.h"
+
+/* Returns text with the same line numbers, to free(), or NULL. */
+char *conf_text_prepare(const char *bytes, size_t length, const char *path,
+                        struct failure *failure);

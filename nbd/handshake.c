@@ -1,0 +1,219 @@
+/* The fixed newstyle handshake. */
+#include "base/codec.h"
+#include "nbd/connection.h"
+
+enum {
+    OPTION_BYTES_MAX = 2 * NBD_STRING_BYTES_MAX,
+    /* A client that sends options and reads no replies is not read either. */
+    UNSENT_BYTES_MAX = 8192,
+};
+
+static void reply(struct nbd_connection *connection, uint32_t option, uint32_t type,
+                  const void *data, size_t length)
+{
+    uint8_t header[NBD_OPTION_REPLY_BYTES];
+    struct encoder encoder = encoder_of(header, sizeof header);
+
+    encode_u64(&encoder, NBD_OPTION_REPLY_MAGIC);
+    encode_u32(&encoder, option);
+    encode_u32(&encoder, type);
+    encode_u32(&encoder, (uint32_t)length);
+    conn_write(&connection->conn, header, sizeof header);
+    conn_write(&connection->conn, data, length);
+}
+
+/* Returns true: the handshake goes on. */
+static bool refuse(struct nbd_connection *connection, uint32_t option, uint32_t type,
+                   const char *reason)
+{
+    reply(connection, option, type, reason, strlen(reason));
+    return true;
+}
+
+void nbd_handshake_greet(struct nbd_connection *connection)
+{
+    uint8_t greeting[18];
+    struct encoder encoder = encoder_of(greeting, sizeof greeting);
+
+    encode_u64(&encoder, NBD_MAGIC);
+    encode_u64(&encoder, NBD_OPTION_MAGIC);
+    encode_u16(&encoder, NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES);
+    conn_write(&connection->conn, greeting, sizeof greeting);
+}
+
+/* The empty name stands for the only export, if there is just one. */
+static struct nbd_export *find_export(struct nbd_server *server, const uint8_t *name, size_t length)
+{
+    LIST_EACH (export, &server->exports, struct nbd_export, link) {
+        if (!export->name || (length == 0 && export->link.next == export->link.previous) ||
+            (strlen(export->name) == length && memcmp(export->name, name, length) == 0))
+            return export;
+    }
+    return NULL;
+}
+
+static void encode_export(struct encoder *encoder, const struct nbd_export *export)
+{
+    encode_u64(encoder, export->size);
+    encode_u16(encoder,
+               NBD_HAS_FLAGS | NBD_SEND_FLUSH | NBD_SEND_FUA | NBD_CAN_MULTI_CONN |
+                   (export->read_only ? NBD_IS_READ_ONLY : NBD_SEND_TRIM | NBD_SEND_WRITE_ZEROES));
+}
+
+static void begin_transmission(struct nbd_connection *connection, struct nbd_export *export)
+{
+    io_timer_cancel(connection->server->io, &connection->handshake_timer);
+    connection->export = export;
+    connection->phase = NBD_AWAIT_REQUEST;
+}
+
+/* Each option's function returns false to leave the option unread for now. */
+
+static bool take_export_name(struct nbd_connection *connection, struct decoder data)
+{
+    struct nbd_export *export = find_export(connection->server, data.at, decode_left(&data));
+    uint8_t answer[10 + 124] = {0};
+    struct encoder encoder = encoder_of(answer, sizeof answer);
+
+    if (!export)
+        return nbd_connection_reject(connection, "it asked for an export that does not exist");
+    if (!export->size_is_known)
+        return false;
+    encode_export(&encoder, export);
+    conn_write(&connection->conn, answer, connection->omit_zeroes ? 10 : sizeof answer);
+    begin_transmission(connection, export);
+    return true;
+}
+
+static bool take_list(struct nbd_connection *connection, struct decoder data)
+{
+    if (decode_left(&data) > 0)
+        return refuse(connection, NBD_OPTION_LIST, NBD_REPLY_INVALID, "LIST takes no data");
+    LIST_EACH (export, &connection->server->exports, struct nbd_export, link) {
+        const char *name = export->name ? export->name : "";
+        uint8_t entry[4 + NAME_BYTES];
+        struct encoder encoder = encoder_of(entry, sizeof entry);
+
+        encode_u32(&encoder, (uint32_t)strlen(name));
+        encode_bytes(&encoder, name, strlen(name));
+        reply(connection, NBD_OPTION_LIST, NBD_REPLY_SERVER, entry, (size_t)(encoder.at - entry));
+    }
+    reply(connection, NBD_OPTION_LIST, NBD_REPLY_ACK, NULL, 0);
+    return true;
+}
+
+static void describe(struct nbd_connection *connection, uint32_t option,
+                     const struct nbd_export *export, bool with_block_size)
+{
+    uint8_t info[14];
+    struct encoder encoder = encoder_of(info, sizeof info);
+
+    encode_u16(&encoder, NBD_INFO_EXPORT);
+    encode_export(&encoder, export);
+    reply(connection, option, NBD_REPLY_INFO, info, (size_t)(encoder.at - info));
+    if (with_block_size) {
+        encoder = encoder_of(info, sizeof info);
+        encode_u16(&encoder, NBD_INFO_BLOCK_SIZE);
+        encode_u32(&encoder, 1);
+        encode_u32(&encoder, BLOCK_BYTES);
+        encode_u32(&encoder, NBD_READ_BYTES_MAX);
+        reply(connection, option, NBD_REPLY_INFO, info, sizeof info);
+    }
+    reply(connection, option, NBD_REPLY_ACK, NULL, 0);
+}
+
+static bool take_info_or_go(struct nbd_connection *connection, uint32_t option, struct decoder data)
+{
+    uint32_t name_length = decode_u32(&data);
+    const uint8_t *name = data.at;
+    bool with_block_size = false;
+    struct nbd_export *export;
+
+    if (name_length > decode_left(&data))
+        return refuse(connection, option, NBD_REPLY_INVALID, "the name is longer than the option");
+    data.at += name_length;
+    for (uint16_t count = decode_u16(&data); count > 0; count--)
+        with_block_size |= decode_u16(&data) == NBD_INFO_BLOCK_SIZE;
+    if (data.failed || decode_left(&data) > 0)
+        return refuse(connection, option, NBD_REPLY_INVALID, "the option's length is wrong");
+    export = find_export(connection->server, name, name_length);
+    if (!export)
+        return refuse(connection, option, NBD_REPLY_UNKNOWN, "no volume has this name");
+    if (!export->size_is_known)
+        return false;
+    describe(connection, option, export, with_block_size);
+    if (option == NBD_OPTION_GO)
+        begin_transmission(connection, export);
+    return true;
+}
+
+static bool take_option(struct nbd_connection *connection, uint32_t option, struct decoder data)
+{
+    if (option == NBD_OPTION_ABORT) {
+        reply(connection, option, NBD_REPLY_ACK, NULL, 0);
+        conn_finish(&connection->conn);
+        return true;
+    }
+    if (option == NBD_OPTION_EXPORT_NAME)
+        return take_export_name(connection, data);
+    if (connection->server->shutting_down)
+        return refuse(connection, option, NBD_REPLY_SHUTDOWN, "the daemon is stopping");
+    if (option == NBD_OPTION_LIST)
+        return take_list(connection, data);
+    if (option == NBD_OPTION_INFO || option == NBD_OPTION_GO)
+        return take_info_or_go(connection, option, data);
+    return refuse(connection, option, NBD_REPLY_UNSUPPORTED, "this option is not supported");
+}
+
+static bool take_oversized(struct nbd_connection *connection, uint32_t option, uint32_t length)
+{
+    bool is_known =
+        option == NBD_OPTION_LIST || option == NBD_OPTION_INFO || option == NBD_OPTION_GO;
+
+    if (option == NBD_OPTION_EXPORT_NAME)
+        return nbd_connection_reject(connection, "its export name is too long");
+    conn_consume(&connection->conn, NBD_OPTION_HEADER_BYTES);
+    connection->skip_bytes = length;
+    return is_known ? refuse(connection, option, NBD_REPLY_TOO_BIG, "the option is too long")
+                    : take_option(connection, option, decoder_of("", 0));
+}
+
+static bool take_flags(struct nbd_connection *connection, struct decoder input)
+{
+    uint32_t flags = decode_u32(&input);
+
+    if (input.failed)
+        return false;
+    if (flags & ~(uint32_t)(NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES))
+        return nbd_connection_reject(connection, "its handshake flags are not NBD's");
+    conn_consume(&connection->conn, 4);
+    connection->omit_zeroes = flags & NBD_NO_ZEROES;
+    connection->phase = NBD_AWAIT_OPTION;
+    return true;
+}
+
+bool nbd_handshake_step(struct nbd_connection *connection)
+{
+    size_t available;
+    const uint8_t *bytes = conn_input(&connection->conn, &available);
+    struct decoder input = decoder_of(bytes, available);
+    uint32_t option, length;
+    uint64_t magic;
+
+    if (connection->phase == NBD_AWAIT_FLAGS)
+        return take_flags(connection, input);
+    magic = decode_u64(&input);
+    option = decode_u32(&input);
+    length = decode_u32(&input);
+    if (input.failed || connection->conn.unsent_bytes > UNSENT_BYTES_MAX)
+        return false;
+    if (magic != NBD_OPTION_MAGIC)
+        return nbd_connection_reject(connection, "an option has the wrong magic number");
+    if (length > OPTION_BYTES_MAX)
+        return take_oversized(connection, option, length);
+    if (length > decode_left(&input) ||
+        !take_option(connection, option, decoder_of(input.at, length)))
+        return false;
+    conn_consume(&connection->conn, NBD_OPTION_HEADER_BYTES + length);
+    return true;
+}

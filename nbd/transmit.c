@@ -1,0 +1,284 @@
+/*
+ * Requests and simple replies.
+ *
+ * A write is passed on op by op as its payload comes, so it needs little RAM whatever its length.
+ * A read is held until all of it is there, because a simple reply cannot fail once it has begun.
+ */
+#include "base/codec.h"
+#include "nbd/connection.h"
+
+#include <errno.h>
+
+/* A connection starts no request while it holds this much, so that it cannot take the whole pool. */
+enum {
+    CONNECTION_PAGES_MAX = (16 << 20) / BLOCK_BYTES,
+    CONNECTION_REQUESTS_MAX = 256,
+    CONNECTION_UNSENT_BYTES_MAX = 4 << 20,
+};
+
+struct header {
+    uint16_t flags, command;
+    uint64_t cookie, offset;
+    uint32_t length;
+};
+
+struct nbd_request {
+    struct nbd_connection *connection;
+    struct header rest; /* what has not been made into ops */
+    size_t holds;       /* its ops in flight, and one until all are made */
+    int error;
+    struct list read_ops;
+};
+
+void nbd_transmit_init(struct nbd_server *server)
+{
+    op_pool_init(&server->ops, server->io, NBD_OPS_MAX, NBD_PAGES_MAX);
+    /* Each request has an op, except a write that waits for room for its next one. */
+    pool_init(&server->request_pool, server->io, sizeof(struct nbd_request),
+              NBD_OPS_MAX + NBD_CONNECTIONS_MAX);
+}
+
+static void reply(struct nbd_connection *connection, uint64_t cookie, uint32_t error)
+{
+    uint8_t header[NBD_SIMPLE_REPLY_BYTES];
+    struct encoder encoder = encoder_of(header, sizeof header);
+
+    encode_u32(&encoder, NBD_SIMPLE_REPLY_MAGIC);
+    encode_u32(&encoder, error);
+    encode_u64(&encoder, cookie);
+    conn_write(&connection->conn, header, sizeof header);
+}
+
+static uint32_t wire_error(int result)
+{
+    if (result == 0)
+        return 0;
+    return result == -ENOSPC || result == -EDQUOT || result == -EFBIG ? NBD_ENOSPC : NBD_EIO;
+}
+
+static void send_data(struct conn *conn, const struct op *op)
+{
+    struct iovec parts[OP_PAGES_MAX];
+
+    for (size_t i = 0, count = op_to_parts(op, parts); i < count; i++)
+        conn_write_page(conn, op->pages[i], parts[i].iov_base, parts[i].iov_len);
+}
+
+static void request_let_go(struct nbd_request *request)
+{
+    struct nbd_connection *connection = request->connection;
+
+    if (--request->holds > 0)
+        return;
+    reply(connection, request->rest.cookie, wire_error(request->error));
+    LIST_EACH (op, &request->read_ops, struct op, link) {
+        if (request->error == 0)
+            send_data(&connection->conn, op);
+        conn_free_after_output(&connection->conn, op);
+    }
+    pool_give(&connection->server->request_pool, request);
+    connection->request_count--;
+    nbd_connection_reap(connection);
+}
+
+static void op_done(struct op *op, int result)
+{
+    struct nbd_request *request = op->submitter;
+    struct nbd_connection *connection = request->connection;
+
+    /* A long write may have stopped at the limit, and sends nothing that would wake it. */
+    if (connection->pages_in_flight >= CONNECTION_PAGES_MAX && !connection->conn.closing)
+        io_soon(connection->server->io, &connection->conn.resume);
+    connection->pages_in_flight -= op_page_count(op);
+    if (request->error == 0)
+        request->error = result;
+    if (op->kind != OP_READ)
+        op_free(op);
+    request_let_go(request);
+}
+
+static enum op_kind kind_of(uint16_t command)
+{
+    static const enum op_kind kinds[] = {
+        [NBD_READ] = OP_READ, [NBD_WRITE] = OP_WRITE,       [NBD_FLUSH] = OP_FLUSH,
+        [NBD_TRIM] = OP_TRIM, [NBD_WRITE_ZEROES] = OP_ZERO,
+    };
+
+    return command < COUNT_OF(kinds) ? kinds[command] : 0;
+}
+
+static struct op *next_op(struct nbd_request *request)
+{
+    struct header *rest = &request->rest;
+    enum op_kind kind = kind_of(rest->command);
+    struct op *op = op_new(&request->connection->server->ops, kind, rest->offset,
+                           op_longest(kind, rest->offset, rest->length));
+
+    if (op_changes_data(op) && (rest->flags & NBD_FUA))
+        op->flags |= OP_DURABLE;
+    if (rest->flags & NBD_NO_HOLE)
+        op->flags |= OP_KEEP_ALLOCATED;
+    op->done = op_done;
+    op->submitter = request;
+    if (kind == OP_READ)
+        list_append(&request->read_ops, &op->link);
+    rest->offset += op->length;
+    rest->length -= op->length;
+    return op;
+}
+
+static void submit(struct nbd_request *request, struct op *op)
+{
+    struct nbd_connection *connection = request->connection;
+
+    request->holds++;
+    connection->pages_in_flight += op_page_count(op);
+    connection->export->submit(connection->export, op);
+}
+
+/* Asks the pool for a write's next op, or for all the ops of any other request. */
+static bool admit(struct nbd_connection *connection, const struct header *header)
+{
+    enum op_kind kind = kind_of(header->command);
+    uint64_t offset = header->offset, end = offset + header->length;
+    size_t op_count = 0;
+
+    if (connection->pages_in_flight >= CONNECTION_PAGES_MAX) {
+        op_pool_leave(&connection->server->ops, &connection->waiter);
+        return false;
+    }
+    do {
+        offset += op_longest(kind, offset, end - offset);
+        op_count++;
+    } while (offset < end && kind != OP_WRITE);
+    return op_pool_admit(&connection->server->ops, &connection->waiter, op_count,
+                         op_pages_needed(kind, header->offset, offset - header->offset));
+}
+
+static bool take_payload(struct nbd_connection *connection)
+{
+    struct nbd_request *request = connection->receiving;
+    struct op *op = connection->filling;
+    size_t length;
+    const uint8_t *bytes = conn_input(&connection->conn, &length);
+
+    if (!op) {
+        if (!admit(connection, &request->rest))
+            return false;
+        op = connection->filling = next_op(request);
+        connection->filled_bytes = 0;
+        op_add_pages(op, connection->server->pages);
+    }
+    length = min_u64(length, op->length - connection->filled_bytes);
+    op_copy_in(op, connection->filled_bytes, bytes, length);
+    conn_consume(&connection->conn, length);
+    connection->filled_bytes += length;
+    if (connection->filled_bytes < op->length)
+        return false;
+    connection->filling = NULL;
+    submit(request, op);
+    if (request->rest.length == 0) {
+        connection->receiving = NULL;
+        connection->phase = NBD_AWAIT_REQUEST;
+        request_let_go(request);
+    }
+    return true;
+}
+
+void nbd_transmit_abandon(struct nbd_connection *connection)
+{
+    op_pool_leave(&connection->server->ops, &connection->waiter);
+    if (connection->filling)
+        op_free(connection->filling);
+    if (connection->receiving)
+        request_let_go(connection->receiving);
+}
+
+static uint32_t find_error(const struct nbd_export *export, const struct header *header)
+{
+    enum op_kind kind = kind_of(header->command);
+    unsigned allowed_flags = NBD_FUA | (kind == OP_ZERO ? NBD_NO_HOLE : 0);
+
+    if (kind == 0 || (header->flags & ~allowed_flags))
+        return NBD_EINVAL;
+    if (kind == OP_FLUSH)
+        return header->offset == 0 && header->length == 0 ? 0 : NBD_EINVAL;
+    if (kind != OP_READ && export->read_only)
+        return NBD_EPERM;
+    if (!range_fits(header->offset, header->length, export->size))
+        return kind == OP_WRITE || kind == OP_ZERO ? NBD_ENOSPC : NBD_EINVAL;
+    if (header->length == 0 || (kind == OP_READ && header->length > NBD_READ_BYTES_MAX))
+        return NBD_EINVAL;
+    return 0;
+}
+
+static void start_request(struct nbd_connection *connection, const struct header *header)
+{
+    struct nbd_request *request = pool_take(&connection->server->request_pool);
+
+    *request = (struct nbd_request){.connection = connection, .rest = *header, .holds = 1};
+    list_init(&request->read_ops);
+    connection->request_count++;
+    if (header->command == NBD_WRITE) {
+        connection->receiving = request;
+        connection->phase = NBD_AWAIT_PAYLOAD;
+        return;
+    }
+    do {
+        submit(request, next_op(request));
+    } while (request->rest.length > 0);
+    request_let_go(request);
+}
+
+static bool take_request(struct nbd_connection *connection)
+{
+    size_t available;
+    const uint8_t *bytes = conn_input(&connection->conn, &available);
+    struct decoder input = decoder_of(bytes, available);
+    struct header header;
+    uint32_t magic, error;
+
+    if (available < NBD_REQUEST_BYTES)
+        return false;
+    if (connection->request_count >= CONNECTION_REQUESTS_MAX ||
+        connection->conn.unsent_bytes >= CONNECTION_UNSENT_BYTES_MAX) {
+        op_pool_leave(&connection->server->ops, &connection->waiter);
+        return false;
+    }
+    magic = decode_u32(&input);
+    header.flags = decode_u16(&input);
+    header.command = decode_u16(&input);
+    header.cookie = decode_u64(&input);
+    header.offset = decode_u64(&input);
+    header.length = decode_u32(&input);
+    if (magic != NBD_REQUEST_MAGIC)
+        return nbd_connection_reject(connection, "a request has the wrong magic number");
+    if (header.command == NBD_DISCONNECT) {
+        connection->phase = NBD_AWAIT_ANSWERS;
+        return true;
+    }
+    error = find_error(connection->export, &header);
+    if (error == 0 && header.command != NBD_WRITE && !admit(connection, &header))
+        return false;
+    conn_consume(&connection->conn, NBD_REQUEST_BYTES);
+    if (error == 0) {
+        start_request(connection, &header);
+    } else {
+        reply(connection, header.cookie, error);
+        connection->skip_bytes = header.command == NBD_WRITE ? header.length : 0;
+    }
+    return true;
+}
+
+bool nbd_transmit_step(struct nbd_connection *connection)
+{
+    if (connection->phase == NBD_AWAIT_PAYLOAD)
+        return take_payload(connection);
+    /* No ESHUTDOWN: the kernel would fail the request, but it resends one that was left unread. */
+    if (connection->phase == NBD_AWAIT_REQUEST && !connection->server->shutting_down)
+        return take_request(connection);
+    op_pool_leave(&connection->server->ops, &connection->waiter);
+    if (connection->request_count == 0)
+        conn_finish(&connection->conn);
+    return false;
+}
