@@ -3,7 +3,9 @@
 
 #include "base/failure.h"
 
-enum { ADDRESS_BYTES = 280 };
+enum {
+    ADDRESS_BYTES = 280
+};
 
 struct address {
     char text[ADDRESS_BYTES]; /* for messages; empty if there is no address */

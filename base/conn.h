@@ -29,9 +29,9 @@ struct conn_handler {
 };
 
 struct conn {
-    struct io_task resume;  /* for the owner to schedule */
-    size_t unsent_bytes;    /* for the owner to read */
-    bool closing;           /* for the owner to read */
+    struct io_task resume; /* for the owner to schedule */
+    size_t unsent_bytes;   /* for the owner to read */
+    bool closing;          /* for the owner to read */
 
     struct conn_pool *pool;
     const struct conn_handler *handler;

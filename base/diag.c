@@ -3,7 +3,9 @@
 #include <stdarg.h>
 #include <stdio.h>
 
-enum { QUIET_MS = 10000 };
+enum {
+    QUIET_MS = 10000
+};
 
 void diag(struct io *io, enum diag_level level, const char *format, ...)
 {

@@ -54,7 +54,7 @@ enum io_open_flags {
 struct io_disk {
     int handle;
     uint64_t size;
-    bool is_device;
+    uint64_t lock_id; /* two processes that saw the same one cannot both be alive; never 0 */
 };
 
 enum diag_level {

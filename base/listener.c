@@ -4,7 +4,9 @@
 #include <string.h>
 
 /* Without a pause, running out of descriptors would spin. */
-enum { PAUSE_MS = 100 };
+enum {
+    PAUSE_MS = 100
+};
 
 static void accept_done(struct io_request *request, int result)
 {

@@ -111,7 +111,7 @@ size_t op_to_parts(const struct op *op, struct iovec *parts)
     return count;
 }
 
-void op_copy_in(struct op *op, size_t skip, const uint8_t *bytes, size_t length)
+void op_copy_in(const struct op *op, size_t skip, const uint8_t *bytes, size_t length)
 {
     uint64_t start = op->offset + skip;
 
@@ -122,10 +122,13 @@ void op_copy_in(struct op *op, size_t skip, const uint8_t *bytes, size_t length)
     }
 }
 
-void op_copy_out(const struct op *op, uint8_t *bytes)
+void op_copy_out(const struct op *op, size_t skip, uint8_t *bytes, size_t length)
 {
-    for (uint64_t at = op->offset, end; at < op_end(op); at = end) {
-        end = block_end(at, op_end(op));
-        memcpy(bytes + (at - op->offset), page_at(op->pages[op_page_index(op, at)], at), end - at);
+    uint64_t start = op->offset + skip;
+
+    ASSERT(skip + length <= op->length);
+    for (uint64_t at = start, end; at < start + length; at = end) {
+        end = block_end(at, start + length);
+        memcpy(bytes + (at - start), page_at(op->pages[op_page_index(op, at)], at), end - at);
     }
 }

@@ -7,7 +7,9 @@
 #include "base/page.h"
 #include "base/ranges.h"
 
-enum { OP_PAGES_MAX = 64 };
+enum {
+    OP_PAGES_MAX = 64
+};
 
 #define OP_ZERO_BYTES_MAX GIB
 
@@ -44,7 +46,8 @@ struct op {
     struct op_pool *pool;
 };
 
-/* Admits ops while both their number and their pages stay within bounds, first come first served. */
+/* Admits ops while both their number and their pages stay within bounds, first come first served.
+ */
 struct op_pool {
     struct io *io;
     struct pool ops;
@@ -80,8 +83,8 @@ void op_drop_pages(struct op *op);
 size_t op_to_parts(const struct op *op, struct iovec *parts);
 
 /* Copies between the op's data, from `skip` bytes in, and a flat buffer. */
-void op_copy_in(struct op *op, size_t skip, const uint8_t *bytes, size_t length);
-void op_copy_out(const struct op *op, uint8_t *bytes);
+void op_copy_in(const struct op *op, size_t skip, const uint8_t *bytes, size_t length);
+void op_copy_out(const struct op *op, size_t skip, uint8_t *bytes, size_t length);
 
 static inline uint64_t op_end(const struct op *op)
 {

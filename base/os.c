@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <isa-l/crc64.h>
 #include <libgen.h>
 #include <limits.h>
 #include <netdb.h>
@@ -210,6 +211,27 @@ static int open_locked(const char *path, unsigned flags, bool is_device)
     return descriptor;
 }
 
+/* A lock excludes only what opens the same inode under the same running kernel, and not a copy. */
+static uint64_t identify_lock(int descriptor)
+{
+    struct {
+        char boot_id[40];
+        uint64_t device, inode;
+    } facts = {0};
+    int boot = open("/proc/sys/kernel/random/boot_id", O_RDONLY | O_CLOEXEC);
+    struct stat status;
+    bool is_known = boot >= 0 && read(boot, facts.boot_id, sizeof facts.boot_id) > 0 &&
+                    fstat(descriptor, &status) == 0;
+
+    if (boot >= 0)
+        close(boot);
+    if (!is_known)
+        return os_random() | 1;
+    facts.device = status.st_dev;
+    facts.inode = status.st_ino;
+    return crc64_ecma_refl(0, (const unsigned char *)&facts, sizeof facts) | 1;
+}
+
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
              struct failure *failure)
 {
@@ -225,9 +247,8 @@ bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_
         return FAIL(failure, "cannot open %s: %s", path, strerror(errno));
     if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
         return FAIL(failure, "%s is neither a file nor a block device", path);
-    disk->is_device = S_ISBLK(status.st_mode);
     for (int tries = 1;; tries++) {
-        disk->handle = open_locked(path, flags, disk->is_device);
+        disk->handle = open_locked(path, flags, S_ISBLK(status.st_mode));
         if (disk->handle != -EBUSY || tries == BUSY_TRIES)
             break;
         os_sleep_ms(BUSY_PAUSE_MS);
@@ -237,5 +258,6 @@ bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_
     if (disk->handle < 0)
         return FAIL(failure, "cannot open %s: %s", path, strerror(-disk->handle));
     disk->size = (uint64_t)lseek(disk->handle, 0, SEEK_END);
+    disk->lock_id = identify_lock(disk->handle);
     return true;
 }

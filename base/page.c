@@ -11,9 +11,10 @@ struct page *page_try(struct page_pool *pool)
     struct page *page = pool_try(&pool->headers);
 
     if (page)
-        *page = (struct page){.pool = pool,
-                              .bytes = pool->blocks + pool_index(&pool->headers, page) * BLOCK_BYTES,
-                              .references = 1};
+        *page =
+            (struct page){.pool = pool,
+                          .bytes = pool->blocks + pool_index(&pool->headers, page) * BLOCK_BYTES,
+                          .references = 1};
     return page;
 }
 

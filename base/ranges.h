@@ -42,6 +42,13 @@ bool ranges_touch(const struct ranges *set, struct range range);
 /* Narrows `room`, which contains `core`, to the gap around `core`. The set must not touch it. */
 void ranges_narrow(const struct ranges *set, struct range core, struct range *room);
 
+/* Whether a range that came from outside is one or more whole blocks. */
+static inline bool range_is_blocks(struct range range)
+{
+    return range.start < range.end && range.end <= RANGE_ALL.end &&
+           (range.start | range.end) % BLOCK_BYTES == 0;
+}
+
 static inline bool range_touches(struct range a, struct range b)
 {
     return a.start < b.end && b.start < a.end;

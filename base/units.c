@@ -14,8 +14,8 @@ struct unit {
 };
 
 static const struct unit size_units[] = {
-    {{"", "b", "bytes"}, 1},   {{"k", "kb", "kib"}, KIB},       {{"m", "mb", "mib"}, MIB},
-    {{"g", "gb", "gib"}, GIB}, {{"t", "tb", "tib"}, KIB * GIB}, {{"p", "pb", "pib"}, MIB * GIB},
+    {{"", "b", "bytes"}, 1},   {{"k", "kb", "kib"}, KIB},      {{"m", "mb", "mib"}, MIB},
+    {{"g", "gb", "gib"}, GIB}, {{"t", "tb", "tib"}, KIB *GIB}, {{"p", "pb", "pib"}, MIB *GIB},
 };
 
 static const struct unit duration_units[] = {

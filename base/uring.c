@@ -366,7 +366,8 @@ static void explain(int error, struct failure *failure)
                     "profile does (the sysctl kernel.io_uring_disabled is not the cause); allow "
                     "io_uring_setup, io_uring_enter and io_uring_register in the profile, or run "
                     "the container with `--security-opt seccomp=unconfined`",
-                    error == ENOSYS ? "the kernel is older than 5.11 or built without it, or " : "");
+                    error == ENOSYS ? "the kernel is older than 5.11 or built without it, or "
+                                    : "");
     else
         failure_set(failure, "raise the limits on locked memory and open files (`ulimit -l -n`)");
     failure_prefix(failure, "cannot start io_uring (%s)", strerror(error));

@@ -3,6 +3,7 @@
 #include "conf/keys.h"
 #include "conf/text.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -158,6 +159,25 @@ static bool check_mode(struct reader *reader, const config_setting_t *group, str
     return true;
 }
 
+/* A relative socket path in a URI starts at the config's folder, like any other. */
+static bool resolve_uri(const struct reader *reader, const char *uri, char *resolved)
+{
+    static const char key[] = "socket=";
+    const char *path = strstr(uri, key);
+    char folder[3 * CONF_PATH_BYTES] = "";
+
+    if (path)
+        path += strlen(key);
+    if (!path || !reader->folder[0] || path[0] == '/' || strncasecmp(path, "%2f", 3) == 0)
+        return text_copy(resolved, CONF_PATH_BYTES, uri);
+    for (const char *at = reader->folder; *at; at++)
+        snprintf(folder + strlen(folder), 4,
+                 isalnum((unsigned char)*at) || strchr("/._-", *at) ? "%c" : "%%%02X",
+                 (unsigned char)*at);
+    return snprintf(resolved, CONF_PATH_BYTES, "%.*s%s/%s", (int)(path - uri), uri, folder, path) <
+           CONF_PATH_BYTES;
+}
+
 static bool read_backing(struct reader *reader, const config_setting_t *place,
                          struct conf_volume *volume)
 {
@@ -172,7 +192,8 @@ static bool read_backing(struct reader *reader, const config_setting_t *place,
     if (strncmp(written, "nbd", 3) != 0)
         return reader_fail(reader, place, "\"%s\" is not an NBD URI, such as \"nbd://host/name\"",
                            written);
-    return text_copy(volume->backing, sizeof volume->backing, written);
+    return resolve_uri(reader, written, volume->backing) ||
+           reader_fail(reader, place, "the URI is too long");
 }
 
 static bool read_volume(struct reader *reader, const config_setting_t *group, struct conf *conf)

@@ -54,8 +54,8 @@ struct conf {
 };
 
 /* The names of choices, in the order of their enums, and ended by NULL. */
-extern const char *const conf_logging_names[], *const conf_flush_names[],
-    *const conf_protection_names[], *const conf_cooperation_names[];
+extern const char *const conf_logging_names[],
+    *const conf_flush_names[], *const conf_protection_names[], *const conf_cooperation_names[];
 
 /* Returns the choice's number, or -1. Letter case does not matter. */
 int conf_find_choice(const char *const *names, const char *text);

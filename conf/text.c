@@ -6,7 +6,9 @@
 #include <string.h>
 
 /* libconfig wraps larger integers without a word. */
-enum { INTEGER_CHARACTERS_MAX = 9 };
+enum {
+    INTEGER_CHARACTERS_MAX = 9
+};
 
 #define WORD_CHARACTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-*."
 

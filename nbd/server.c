@@ -3,7 +3,9 @@
 
 #include <errno.h>
 
-enum { HANDSHAKE_MS = 60000 };
+enum {
+    HANDSHAKE_MS = 60000
+};
 
 bool nbd_connection_reject(struct nbd_connection *connection, const char *reason)
 {

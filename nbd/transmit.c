@@ -9,7 +9,8 @@
 
 #include <errno.h>
 
-/* A connection starts no request while it holds this much, so that it cannot take the whole pool. */
+/* A connection starts no request while it holds this much, so that it cannot take the whole pool.
+ */
 enum {
     CONNECTION_PAGES_MAX = (16 << 20) / BLOCK_BYTES,
     CONNECTION_REQUESTS_MAX = 256,

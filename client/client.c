@@ -1,0 +1,164 @@
+#include "client/client.h"
+
+#include "client/volume.h"
+
+enum {
+    STOP_POLL_MS = 10
+};
+
+struct client {
+    struct client_context context;
+    const struct conf_node *node;
+    struct page_pool pages;
+    struct conn_pool link_conns, nbd_conns;
+    struct link_pool links;
+    struct door door;
+    struct holder holder;
+    struct client_volume *volumes;
+
+    struct io_timer stop_timer;
+    uint64_t stop_deadline_ms;
+};
+
+static struct client *client_of(struct holder *holder)
+{
+    return container_of(holder, struct client, holder);
+}
+
+static void began(struct holder *holder)
+{
+    struct client *client = client_of(holder);
+
+    for (size_t i = 0; i < client->context.conf->volume_count; i++)
+        volume_begin_session(&client->volumes[i]);
+}
+
+static void described(struct holder *holder, size_t volume, const struct volume_info *info,
+                      bool read_only)
+{
+    volume_describe(&client_of(holder)->volumes[volume], info, read_only);
+}
+
+static void opened(struct holder *holder, size_t volume, struct owner *owner)
+{
+    volume_take_stream(&client_of(holder)->volumes[volume], owner);
+}
+
+static enum verdict lease_message(struct holder *holder, size_t volume,
+                                  const struct message *message)
+{
+    return volume_take_message(&client_of(holder)->volumes[volume], message);
+}
+
+static void changed(struct holder *holder)
+{
+    struct client *client = client_of(holder);
+
+    for (size_t i = 0; i < client->context.conf->volume_count; i++)
+        volume_wake(&client->volumes[i]);
+}
+
+static enum verdict operator_message(struct link *link, const struct message *message)
+{
+    struct client *client = link->owner;
+    struct node_status status = {.name = client->node->name, .is_protected = true};
+
+    if (message->type != MESSAGE_STATUS)
+        return VERDICT_INVALID;
+    holder_report(&client->holder, &status);
+    status_send(link, &status);
+    return VERDICT_TAKEN;
+}
+
+static void visit(struct door *door, struct link *link, const struct hello *hello)
+{
+    static const struct link_handler operator_handler = {.message = operator_message};
+    struct client *client = container_of(door, struct client, door);
+
+    if (hello->purpose == LINK_OPERATOR)
+        door_welcome(link, &operator_handler, client);
+    else if (hello->purpose == LINK_KEEPER || hello->purpose == LINK_SUPPLY)
+        holder_visit(&client->holder, link, hello);
+    else
+        door_refuse(link, true, "%s is a client; give all nodes the same config",
+                    client->node->name);
+}
+
+/* The share of `cache` for data that is in no log. Under server logging, that is all dirty data. */
+static uint64_t stream_pages(const struct conf *conf, uint64_t cache_pages)
+{
+    if (conf_uses_logging(conf, LOGGING_SERVER))
+        return cache_pages / 2;
+    return min_u64(cache_pages / 4, 4 * STREAM_WINDOW_MAX * conf->volume_count);
+}
+
+struct client *client_start(struct io *io, const struct conf *conf, const struct conf_node *node,
+                            struct failure *failure)
+{
+    static const struct holder_handler handler = {began, described, opened, lease_message, changed};
+    struct client *client = io_allocate(io, sizeof *client);
+    struct client_context *context = &client->context;
+    uint64_t cache_pages = node->cache_bytes / BLOCK_BYTES;
+    uint64_t ram_pages = stream_pages(conf, cache_pages);
+
+    client->node = node;
+    page_pool_init(&client->pages, io,
+                   cache_pages + NBD_PAGES_MAX + holder_pages_needed(ram_pages));
+    conn_pool_init(&client->link_conns, io);
+    conn_pool_init(&client->nbd_conns, io);
+    link_pool_init(&client->links, &client->link_conns, 4 * conf_node_count(conf) + 128,
+                   conf->lease_ms);
+    *context = (struct client_context){
+        .io = io,
+        .conf = conf,
+        .holder = &client->holder,
+        .nbd = nbd_server_create(&client->nbd_conns, &client->pages),
+        .pages = &client->pages,
+        .rooms = io_allocate(io, NBD_OPS_MAX * sizeof(struct request_room)),
+    };
+    cache_init(&context->cache, io, cache_pages - ram_pages);
+    pool_init(&context->requests, io, sizeof(struct request), NBD_OPS_MAX);
+    /* The log's lock first: a second instance must fail before it has changed anything. */
+    if (!holder_open(&client->holder,
+                     &(struct holder_options){conf, node, &client->links, &client->pages, ram_pages,
+                                              &handler, false},
+                     failure) ||
+        !door_open(&client->door, &client->links, &client->holder.hello, &node->address, visit,
+                   failure) ||
+        (node->nbd.text[0] && !nbd_server_listen(context->nbd, &node->nbd, failure)))
+        return NULL;
+    holder_join(&client->holder);
+    client->volumes = io_allocate(io, conf->volume_count * sizeof *client->volumes);
+    for (size_t i = 0; i < conf->volume_count; i++)
+        volume_init(&client->volumes[i], context, i);
+    return client;
+}
+
+static void left(struct holder *holder, bool is_clean)
+{
+    io_stop(holder->io, is_clean ? 0 : 1);
+}
+
+static void poll_stop(struct io_timer *timer)
+{
+    struct client *client = container_of(timer, struct client, stop_timer);
+    uint64_t now_ms = io_now_ms(client->context.io);
+
+    if (nbd_server_is_idle(client->context.nbd) || now_ms >= client->stop_deadline_ms)
+        holder_leave(&client->holder, left);
+    else
+        io_timer_set(client->context.io, timer, now_ms + STOP_POLL_MS);
+}
+
+void client_stop(struct client *client)
+{
+    struct io *io = client->context.io;
+    bool is_first = !client->stop_timer.fire;
+
+    if (is_first)
+        diag(io, DIAG_INFO, "stopping: destaging and handing all duties over");
+    client->stop_deadline_ms = is_first ? io_now_ms(io) + client->context.conf->lease_ms : 0;
+    client->stop_timer.fire = poll_stop;
+    nbd_server_shut_down(client->context.nbd);
+    io_timer_set(io, &client->stop_timer, 0);
+}

@@ -1,0 +1,124 @@
+#include "client/tenure.h"
+
+#define RANGES_BYTES (2 * MIB) /* for all volumes together */
+
+void tenure_drop(struct tenure *tenure, bool shared_too)
+{
+    ranges_clear(&tenure->exclusive);
+    if (!shared_too)
+        return;
+    ranges_clear(&tenure->shared);
+    cache_forget(tenure->cache, tenure->cache_key, 0, RANGE_ALL.end);
+    tenure->lost(tenure, RANGE_ALL);
+}
+
+void tenure_begin_session(struct tenure *tenure)
+{
+    tenure_drop(tenure, true);
+    tenure->grant_count = tenure->wish_count = 0;
+}
+
+static void make_room(struct tenure *tenure)
+{
+    if (ranges_are_full(&tenure->shared) || ranges_are_full(&tenure->exclusive))
+        tenure_drop(tenure, ranges_are_full(&tenure->shared));
+}
+
+void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive)
+{
+    if (!tenure->session->is_up || tenure->wish_count == ACQUIRES_MAX)
+        return;
+    for (const struct wish *wish = tenure->wishes; wish < tenure->wishes + tenure->wish_count;
+         wish++) {
+        if (range_covers(wish->range, range) && wish->is_exclusive >= is_exclusive)
+            return;
+    }
+    tenure->wishes[tenure->wish_count++] =
+        (struct wish){++tenure->last_wish_id, range, is_exclusive};
+    session_send(tenure->session, &(struct message){.type = MESSAGE_ACQUIRE,
+                                                    .flags = is_exclusive ? MESSAGE_EXCLUSIVE : 0,
+                                                    .subject = tenure->volume_id,
+                                                    .id = tenure->last_wish_id,
+                                                    .offset = range.start,
+                                                    .value = range.end});
+}
+
+enum verdict tenure_take_answer(struct tenure *tenure, const struct message *message,
+                                uint64_t stream_id, struct wish *wish)
+{
+    struct range range = {message->offset, message->value};
+    size_t at = 0;
+
+    while (at < tenure->wish_count && tenure->wishes[at].id != message->id)
+        at++;
+    if (at == tenure->wish_count || (message->type == MESSAGE_GRANT && !range_is_blocks(range)))
+        return VERDICT_INVALID;
+    *wish = tenure->wishes[at];
+    tenure->wishes[at] = tenure->wishes[--tenure->wish_count];
+    if (message->type != MESSAGE_GRANT)
+        return VERDICT_TAKEN;
+    make_room(tenure);
+    tenure->grant_count++;
+    ranges_add(&tenure->shared, range);
+    if ((message->flags & MESSAGE_EXCLUSIVE) && message->epoch == stream_id)
+        ranges_add(&tenure->exclusive, range);
+    return VERDICT_TAKEN;
+}
+
+/* A cached block is one in use: giving it up too would only bring it back. */
+static void narrow_to_idle(struct tenure *tenure, struct range core, struct range *room)
+{
+    struct range idle = core;
+
+    while (idle.start > room->start &&
+           !cache_peek(tenure->cache, tenure->cache_key, idle.start / BLOCK_BYTES - 1))
+        idle.start -= BLOCK_BYTES;
+    while (idle.end < room->end &&
+           !cache_peek(tenure->cache, tenure->cache_key, idle.end / BLOCK_BYTES))
+        idle.end += BLOCK_BYTES;
+    *room = idle;
+}
+
+uint64_t tenure_surrender(struct tenure *tenure, struct range core, struct range *room)
+{
+    /* Where it has no right to write any more, there is nothing to spare. */
+    if (ranges_touch(&tenure->exclusive, *room))
+        narrow_to_idle(tenure, core, room);
+    make_room(tenure);
+    ranges_remove(&tenure->exclusive, *room);
+    return tenure->grant_count;
+}
+
+enum verdict tenure_take_recall(struct tenure *tenure, const struct message *message)
+{
+    struct range core = {message->offset, message->value}, room;
+
+    if (!range_is_blocks(core))
+        return VERDICT_INVALID;
+    room = range_widen(core, LEASE_EXTENT_BYTES);
+    narrow_to_idle(tenure, core, &room);
+    make_room(tenure);
+    ranges_remove(&tenure->shared, room);
+    ranges_remove(&tenure->exclusive, room);
+    cache_forget(tenure->cache, tenure->cache_key, core.start, core.end - core.start);
+    tenure->lost(tenure, room);
+    session_send(tenure->session, &(struct message){.type = MESSAGE_YIELD,
+                                                    .subject = tenure->volume_id,
+                                                    .epoch = tenure->grant_count,
+                                                    .id = message->id,
+                                                    .offset = room.start,
+                                                    .value = room.end});
+    return VERDICT_TAKEN;
+}
+
+void tenure_init(struct tenure *tenure, struct session *session, struct cache *cache,
+                 uint32_t cache_key, size_t volume_count)
+{
+    size_t capacity = RANGES_BYTES / sizeof(struct range) / 2 / max_u64(volume_count, 4);
+
+    tenure->session = session;
+    tenure->cache = cache;
+    tenure->cache_key = cache_key;
+    ranges_init(&tenure->shared, session->io, capacity);
+    ranges_init(&tenure->exclusive, session->io, capacity);
+}

@@ -1,0 +1,55 @@
+/*
+ * A client's leases on one volume. Its cache holds a block only under a shared lease, and each
+ * exclusive lease lies inside a shared one. It may forget a lease at any time: the server then
+ * merely believes that it holds more.
+ */
+#pragma once
+
+#include "base/cache.h"
+#include "cluster/session.h"
+
+struct wish {
+    uint64_t id;
+    struct range range;
+    bool is_exclusive;
+};
+
+struct tenure {
+    /* The user's: shared leases on the range are gone. */
+    void (*lost)(struct tenure *tenure, struct range range);
+    uint64_t volume_id;
+
+    struct session *session;
+    struct cache *cache;
+    uint32_t cache_key;
+    struct ranges shared, exclusive;
+    uint64_t grant_count, last_wish_id;
+    size_t wish_count;
+    struct wish wishes[ACQUIRES_MAX];
+};
+
+void tenure_init(struct tenure *tenure, struct session *session, struct cache *cache,
+                 uint32_t cache_key, size_t volume_count);
+
+static inline bool tenure_covers(const struct tenure *tenure, struct range range, bool is_exclusive)
+{
+    return ranges_cover(is_exclusive ? &tenure->exclusive : &tenure->shared, range);
+}
+
+/* Asks for a lease, unless that has been done or must wait. */
+void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive);
+
+/* GRANT or DENY. An exclusive lease counts only for the stream with this id. Sets `*wish` to what
+ * had been asked. */
+enum verdict tenure_take_answer(struct tenure *tenure, const struct message *message,
+                                uint64_t stream_id, struct wish *wish);
+
+enum verdict tenure_take_recall(struct tenure *tenure, const struct message *message);
+
+/* As `surrender` in logging/owner.h. */
+uint64_t tenure_surrender(struct tenure *tenure, struct range core, struct range *room);
+
+/* Forgets the exclusive leases, or all leases and the cache. */
+void tenure_drop(struct tenure *tenure, bool shared_too);
+
+void tenure_begin_session(struct tenure *tenure);

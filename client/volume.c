@@ -1,0 +1,344 @@
+#include "client/volume.h"
+
+#include "base/units.h"
+#include "client/read.h"
+#include "client/write.h"
+
+#include <errno.h>
+
+enum {
+    TICK_MS = 100,
+    OPEN_AGAIN_MS = 1000,
+};
+
+static struct io *io_of(const struct client_volume *volume)
+{
+    return volume->context->io;
+}
+
+void volume_wake(struct client_volume *volume)
+{
+    io_soon(io_of(volume), &volume->pump);
+}
+
+/* Requests. */
+
+static void leave_phase(struct request *request)
+{
+    if (request->phase == PHASE_WAITING && op_changes_data(request->op))
+        request->volume->waiting_writes--;
+    list_remove(&request->link);
+}
+
+/* Each list is in the order in which its requests can go on. New ones nearly always belong last. */
+static void join_phase(struct request *request, enum request_phase phase)
+{
+    struct list *list = &request->volume->phases[phase], *after = list->previous;
+    bool by_sequence = phase == PHASE_UNACKED || phase == PHASE_UNLOGGED;
+
+    for (; after != list && (by_sequence || phase == PHASE_WAITING); after = after->previous) {
+        const struct request *other = container_of(after, struct request, link);
+
+        if (by_sequence ? other->sequence <= request->sequence : other->order < request->order)
+            break;
+    }
+    request->phase = phase;
+    list_insert_after(after, &request->link);
+    if (phase == PHASE_WAITING && op_changes_data(request->op))
+        request->volume->waiting_writes++;
+}
+
+void request_enter(struct request *request, enum request_phase phase)
+{
+    leave_phase(request);
+    join_phase(request, phase);
+}
+
+void request_rest(struct request *request)
+{
+    request->is_resting = true;
+}
+
+void request_end(struct request *request, int result)
+{
+    struct op *op = request->op;
+
+    leave_phase(request);
+    pool_give(&request->volume->context->requests, request);
+    op->done(op, result);
+}
+
+uint64_t request_deadline_ms(const struct request *request)
+{
+    const struct client_volume *volume = request->volume;
+    uint64_t progress_ms = volume->write_progress_ms;
+
+    /* Reads that succeed say nothing for a write that cannot get its data out. */
+    if (request->op->kind == OP_READ)
+        progress_ms = volume->read_progress_ms;
+    else if (volume->owner)
+        progress_ms = max_u64(progress_ms, volume->owner->progress_ms);
+    return max_u64(request->since_ms, progress_ms) + volume->context->conf->io_timeout_ms;
+}
+
+static void start(struct request *request)
+{
+    if (request->op->kind == OP_READ)
+        read_start(request);
+    else
+        write_start(request);
+}
+
+static void submit(struct nbd_export *export, struct op *op)
+{
+    struct client_volume *volume = container_of(export, struct client_volume, export);
+    struct client_context *context = volume->context;
+    struct request *request = pool_take(&context->requests);
+
+    request->volume = volume;
+    request->op = op;
+    request->order = ++volume->last_order;
+    request->offset = op->offset;
+    request->room = &context->rooms[pool_index(&context->requests, request)];
+    join_phase(request, PHASE_WAITING);
+    if (volume->tick.order == 0)
+        io_timer_set(context->io, &volume->tick, io_now_ms(context->io) + TICK_MS);
+    request->since_ms = volume->tick.due_ms; /* errs late, and saves a look at the clock */
+    /* Behind others, it lets them have the credit first. */
+    if (op_changes_data(op) && volume->waiting_writes > 1)
+        volume_wake(volume);
+    else
+        start(request);
+}
+
+static void answer_up_to(struct client_volume *volume, enum request_phase phase, uint64_t sequence)
+{
+    struct request *request;
+
+    while ((request = LIST_FRONT(&volume->phases[phase], struct request, link)) &&
+           request->sequence <= sequence) {
+        if (phase == PHASE_UNLOGGED)
+            request_end(request, 0);
+        else if (request->op->kind == OP_READ)
+            read_answer(request);
+        else
+            write_answer(request);
+    }
+}
+
+static void pump(struct io_task *task)
+{
+    struct client_volume *volume = container_of(task, struct client_volume, pump);
+
+    volume->knows_rosters |= volume_session(volume)->is_up;
+    if (volume->owner) {
+        answer_up_to(volume, PHASE_UNACKED, volume->owner->answered_sequence);
+        answer_up_to(volume, PHASE_UNLOGGED, volume->owner->complete_sequence);
+        read_resume(volume);
+    }
+    LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
+        if (!request->is_resting)
+            start(request);
+    }
+}
+
+/* What has been numbered stays in the stream, behind older writes and ahead of newer ones. What has
+ * gone to the server does not start there after its deadline. */
+static void fail(struct request *request)
+{
+    struct client_volume *volume = request->volume;
+
+    if (request->op->kind == OP_READ)
+        read_restart(request);
+    else if (request->phase == PHASE_THROUGH)
+        session_cancel(&request->room->call);
+    else if (volume->owner)
+        volume->failed_sequence = max_u64(volume->failed_sequence, request->sequence);
+    request_end(request, -EIO);
+}
+
+static void tick(struct io_timer *timer)
+{
+    struct client_volume *volume = container_of(timer, struct client_volume, tick);
+    uint64_t now_ms = io_now_ms(io_of(volume));
+
+    for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++) {
+        LIST_EACH (request, &volume->phases[phase], struct request, link) {
+            request->is_resting = false;
+            if (now_ms < request_deadline_ms(request)) {
+                io_timer_by(io_of(volume), timer, now_ms + TICK_MS);
+                continue;
+            }
+            if (diag_is_due(io_of(volume), &volume->complaints))
+                diag(io_of(volume), DIAG_ERROR,
+                     "volume %s: failing I/O after %s without progress; see `deferctl status`",
+                     volume->conf->name, duration_text(volume->context->conf->io_timeout_ms).text);
+            fail(request);
+        }
+    }
+    volume_wake(volume);
+}
+
+/* The stream. */
+
+static struct client_volume *observed(struct owner_observer *observer)
+{
+    return container_of(observer, struct client_volume, observer);
+}
+
+static void stream_changed(struct owner_observer *observer)
+{
+    volume_wake(observed(observer));
+}
+
+static void stream_released(struct owner_observer *observer, struct range range)
+{
+    read_repeat(observed(observer), range);
+}
+
+static uint64_t stream_surrender(struct owner_observer *observer, struct range core,
+                                 struct range *room)
+{
+    return tenure_surrender(&observed(observer)->tenure, core, room);
+}
+
+static struct page *stream_cached(struct owner_observer *observer, uint64_t block)
+{
+    struct client_volume *volume = observed(observer);
+
+    return cache_peek(&volume->context->cache, volume->tenure.cache_key, block);
+}
+
+static void stream_ended(struct owner_observer *observer, const struct stream_ending *ending)
+{
+    static const enum request_phase phases[] = {PHASE_WAITING, PHASE_FETCHING, PHASE_GATHERING,
+                                                PHASE_UNACKED, PHASE_UNLOGGED};
+    struct client_volume *volume = observed(observer);
+
+    volume->write_progress_ms = max_u64(volume->write_progress_ms, volume->owner->progress_ms);
+    volume->owner = NULL;
+    volume->failed_sequence = 0;
+    /* Unless it was destaged, what the cache showed is with a heir now, or nowhere. */
+    tenure_drop(&volume->tenure, ending->kept_sequence != UINT64_MAX);
+    for (size_t i = 0; i < COUNT_OF(phases); i++) {
+        LIST_EACH (request, &volume->phases[phases[i]], struct request, link) {
+            request->sequence = 0;
+            if (request->op->kind == OP_READ)
+                read_restart(request);
+            else
+                write_take_ending(request, ending);
+        }
+    }
+    volume_wake(volume);
+}
+
+void volume_take_stream(struct client_volume *volume, struct owner *owner)
+{
+    volume->is_opening = false;
+    if (volume->owner) { /* only a confused server opens two */
+        owner_finish(owner);
+        return;
+    }
+    volume->owner = owner;
+    volume->stream_id = owner->roster.stream_id;
+    owner->observer = &volume->observer;
+}
+
+/* The server. */
+
+static void leases_lost(struct tenure *tenure, struct range range)
+{
+    read_overtake(container_of(tenure, struct client_volume, tenure), range);
+}
+
+void volume_begin_session(struct client_volume *volume)
+{
+    volume->is_opening = volume->knows_rosters = false;
+    tenure_begin_session(&volume->tenure);
+}
+
+static void disconnect(struct client_volume *volume, const char *reason)
+{
+    diag(io_of(volume), DIAG_ERROR, "volume %s: closing its NBD connections, because %s",
+         volume->conf->name, reason);
+    nbd_server_disconnect(volume->context->nbd, &volume->export);
+    tenure_drop(&volume->tenure, true);
+    for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++) {
+        LIST_EACH (request, &volume->phases[phase], struct request, link) {
+            /* This one could land after it had failed, so it is left to end by itself. */
+            if (phase != PHASE_THROUGH)
+                fail(request);
+        }
+    }
+}
+
+void volume_describe(struct client_volume *volume, const struct volume_info *info, bool read_only)
+{
+    const struct volume_info *old = &volume->info;
+    uint64_t losses = info->loss_count - old->loss_count;
+
+    read_only |= volume->conf->read_only;
+    if (old->id &&
+        (old->id != info->id || old->size > info->size || (read_only && !volume->export.read_only)))
+        disconnect(volume, "the server has changed its backing store");
+    else if (volume->stream_id &&
+             (losses > 1 || (losses == 1 && info->lost_stream_id == volume->stream_id)))
+        disconnect(volume, "writes that they were answered for may be lost");
+    volume->info = *info;
+    volume->tenure.volume_id = info->id;
+    volume->export.read_only = read_only;
+    nbd_server_set_size(volume->context->nbd, &volume->export, info->size);
+}
+
+/* The server has no lease to give yet. Those that wait for it let others ask meanwhile. */
+static void take_denial(struct client_volume *volume, struct range range, int result)
+{
+    LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
+        if (!range_touches(op_blocks(request->op), range))
+            continue;
+        if (result == -EAGAIN)
+            request->since_ms = io_now_ms(io_of(volume));
+        if (result == -ENODATA)
+            request_rest(request);
+    }
+}
+
+enum verdict volume_take_message(struct client_volume *volume, const struct message *message)
+{
+    struct wish wish;
+
+    if (message->type == MESSAGE_RECALL)
+        return tenure_take_recall(&volume->tenure, message);
+    if (message->type == MESSAGE_DENY && message->id == 0) {
+        volume->is_opening = false;
+        volume->open_again_ms = io_now_ms(io_of(volume)) + OPEN_AGAIN_MS;
+    } else if ((message->type != MESSAGE_GRANT && message->type != MESSAGE_DENY) ||
+               tenure_take_answer(&volume->tenure, message, volume->owner ? volume->stream_id : 0,
+                                  &wish) != VERDICT_TAKEN) {
+        return VERDICT_INVALID;
+    } else if (message->type == MESSAGE_DENY) {
+        take_denial(volume, wish.range, message_result(message));
+    } else {
+        volume->read_progress_ms = io_now_ms(io_of(volume));
+    }
+    /* At once: the next message may recall the lease, and nobody must starve. */
+    pump(&volume->pump);
+    return VERDICT_TAKEN;
+}
+
+void volume_init(struct client_volume *volume, struct client_context *context, size_t index)
+{
+    volume->context = context;
+    volume->conf = &context->conf->volumes[index];
+    volume->export = (struct nbd_export){.name = volume->conf->name, .submit = submit};
+    volume->observer = (struct owner_observer){stream_changed, stream_released, stream_surrender,
+                                               stream_cached, stream_ended};
+    volume->pump.run = pump;
+    volume->tick.fire = tick;
+    for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++)
+        list_init(&volume->phases[phase]);
+    tenure_init(&volume->tenure, &context->holder->session, &context->cache, (uint32_t)index,
+                context->conf->volume_count);
+    volume->tenure.lost = leases_lost;
+    nbd_server_add(context->nbd, &volume->export);
+}

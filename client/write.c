@@ -1,0 +1,246 @@
+#include "client/write.h"
+
+#include "client/read.h"
+
+#include <errno.h>
+
+static bool needs_logs(const struct request *request)
+{
+    const struct op *op = request->op;
+
+    return request->volume->conf->mode.flush == FLUSH_DISK &&
+           (op->kind == OP_FLUSH || (op->flags & OP_DURABLE));
+}
+
+void write_answer(struct request *request)
+{
+    struct owner *owner = request->volume->owner;
+
+    if (!needs_logs(request) || request->sequence <= owner->complete_sequence) {
+        request_end(request, 0);
+        return;
+    }
+    request_enter(request, PHASE_UNLOGGED);
+    owner_want_complete(owner, request->sequence);
+}
+
+/* Also the end of a FUA write whose stream was taken over. */
+static void start_flush(struct request *request)
+{
+    struct client_volume *volume = request->volume;
+    struct owner *owner = volume->owner;
+
+    if (!needs_logs(request)) {
+        request_end(request, 0);
+        return;
+    }
+    /* Writes of an earlier stream or life are in a log only once that has been taken over. */
+    if (!volume->knows_rosters || holder_awaits_takeover(volume->context->holder, volume->info.id))
+        return;
+    request->sequence = owner ? min_u64(owner->write_sequence, owner->answered_sequence) : 0;
+    if (owner)
+        write_answer(request);
+    else
+        request_end(request, 0);
+}
+
+/* Through the stream. */
+
+/* Keeps the cache current. A block that it lacks stays so, for a partial write waits for no read.
+ */
+static void update_cache(struct client_volume *volume, const struct record *record)
+{
+    struct cache *cache = &volume->context->cache;
+    uint64_t block = record->offset / BLOCK_BYTES, start = record->offset % BLOCK_BYTES;
+    uint64_t end = start + record->length;
+
+    if (record->length < BLOCK_BYTES) {
+        const struct page *old = cache_peek(cache, volume->tenure.cache_key, block);
+
+        if (!old)
+            return;
+        memcpy(record->page->bytes, old->bytes, start);
+        memcpy(record->page->bytes + end, old->bytes + end, BLOCK_BYTES - end);
+    }
+    cache_put(cache, volume->tenure.cache_key, block, record->page);
+}
+
+static struct record next_record(struct request *request)
+{
+    struct client_volume *volume = request->volume;
+    struct op *op = request->op;
+    struct record record = {.offset = request->offset};
+    struct page **page;
+
+    if (op->kind != OP_WRITE) {
+        /* A trim reads as zeros too, so that all hosts read the same. */
+        record.kind = op->flags & OP_KEEP_ALLOCATED ? RECORD_ZERO_ALLOCATED : RECORD_ZERO;
+        record.length = op->length;
+        cache_forget(&volume->context->cache, volume->tenure.cache_key, op->offset, op->length);
+        return record;
+    }
+    page = &op->pages[op_page_index(op, record.offset)];
+    record.kind = RECORD_DATA;
+    record.length = (uint32_t)(block_end(record.offset, op_end(op)) - record.offset);
+    /* An earlier attempt has shared the page, so it may not be completed in place. */
+    if ((*page)->references > 1 && record.length < BLOCK_BYTES) {
+        struct page *shared = *page;
+
+        *page = page_new(volume->context->pages);
+        memcpy((*page)->bytes, shared->bytes, BLOCK_BYTES);
+        page_drop(shared);
+    }
+    record.page = *page;
+    update_cache(volume, &record);
+    return record;
+}
+
+static size_t block_index(const struct request *request, uint64_t offset)
+{
+    return request->op->kind == OP_WRITE ? op_page_index(request->op, offset) : 0;
+}
+
+static void write_to_stream(struct request *request)
+{
+    struct client_volume *volume = request->volume;
+    struct op *op = request->op;
+    struct range rest = range_widen((struct range){request->offset, op_end(op)}, BLOCK_BYTES);
+
+    if (!owner_can_write(volume->owner))
+        return;
+    if (!tenure_covers(&volume->tenure, rest, true)) {
+        tenure_ask(&volume->tenure, rest, true);
+        return;
+    }
+    read_overtake(volume, rest);
+    do {
+        struct record record = next_record(request);
+
+        request->sequence = owner_write(volume->owner, record);
+        request->room->sequences[block_index(request, record.offset)] = request->sequence;
+        request->offset += record.length;
+    } while (request->offset < op_end(op) && owner_has_credit(volume->owner));
+    if (request->offset == op_end(op))
+        request_enter(request, PHASE_UNACKED);
+}
+
+/* Through to the server. */
+
+static void written_through(struct op *part, int result)
+{
+    struct request *request = part->submitter;
+    struct client_volume *volume = request->volume;
+
+    if (result == 0 || result == -EAGAIN)
+        volume->write_progress_ms = io_now_ms(volume->context->io);
+    volume_wake(volume);
+    if (result != -ENOTCONN && result != -EAGAIN && result != -ETIMEDOUT) {
+        request_end(request, result);
+        return;
+    }
+    request_enter(request, PHASE_WAITING);
+    request_rest(request);
+}
+
+static void write_through(struct request *request)
+{
+    struct client_volume *volume = request->volume;
+    struct request_room *room = request->room;
+    const struct op *op = request->op;
+    size_t skipped = block_index(request, request->offset);
+
+    room->part = (struct op){.kind = op->kind == OP_TRIM ? OP_ZERO : op->kind,
+                             .flags = op->flags,
+                             .offset = request->offset,
+                             .length = (uint32_t)(op_end(op) - request->offset),
+                             .done = written_through,
+                             .submitter = request};
+    for (size_t i = 0; i < op_page_count(&room->part); i++)
+        room->part.pages[i] = op->pages[skipped + i]; /* borrowed */
+    room->call = (struct call){.op = &room->part,
+                               .volume_id = volume->info.id,
+                               .deadline_ms = request_deadline_ms(request)};
+    cache_forget(&volume->context->cache, volume->tenure.cache_key, op->offset, op->length);
+    read_overtake(volume, op_blocks(op));
+    request_enter(request, PHASE_THROUGH);
+    session_call(volume_session(volume), &room->call);
+}
+
+/* The choice. */
+
+/* An earlier write may come from a connection that has died, and must not land over this one. */
+static bool follows_unsettled_write(const struct request *request, enum request_phase phase)
+{
+    LIST_EACH (other, &request->volume->phases[phase], struct request, link) {
+        if (other->order < request->order && op_changes_data(other->op) &&
+            other->offset < op_end(other->op) && ops_overlap(other->op, request->op))
+            return true;
+    }
+    return false;
+}
+
+static void write_without_stream(struct request *request)
+{
+    struct client_volume *volume = request->volume;
+    struct mode mode = volume->conf->mode;
+
+    if (!volume_session(volume)->is_up || volume->is_opening)
+        return;
+    if (!holder_can_open(volume->context->holder, mode) ||
+        io_now_ms(volume->context->io) < volume->open_again_ms) {
+        write_through(request);
+    } else if (list_is_empty(&volume->phases[PHASE_THROUGH])) {
+        volume->is_opening = true;
+        session_send(volume_session(volume), &(struct message){.type = MESSAGE_OPEN,
+                                                               .code = mode.logging,
+                                                               .subject = volume->info.id,
+                                                               .id = mode.protection});
+    }
+}
+
+void write_start(struct request *request)
+{
+    struct client_volume *volume = request->volume;
+
+    if (request->offset == op_end(request->op)) {
+        start_flush(request);
+        return;
+    }
+    /* Spares the searches below while all writes are held up anyway. */
+    if (!session_has_lease(volume_session(volume)) ||
+        (volume->owner && !owner_can_write(volume->owner)))
+        return;
+    if ((volume->waiting_writes > 1 && follows_unsettled_write(request, PHASE_WAITING)) ||
+        follows_unsettled_write(request, PHASE_THROUGH))
+        return;
+    if (volume->owner)
+        write_to_stream(request);
+    else
+        write_without_stream(request);
+}
+
+/*
+ * Blocks that were kept are done, and those that had no effect are written again. To repeat any
+ * other could bring it back over a newer write of another host.
+ */
+void write_take_ending(struct request *request, const struct stream_ending *ending)
+{
+    const struct op *op = request->op;
+    uint64_t *sequences = request->room->sequences, numbered_end = request->offset;
+
+    request_enter(request, PHASE_WAITING);
+    for (uint64_t at = op->offset, end; at < numbered_end; at = end) {
+        uint64_t *sequence = &sequences[block_index(request, at)];
+
+        end = op->kind == OP_WRITE ? block_end(at, op_end(op)) : op_end(op);
+        if (*sequence > ending->void_sequence) {
+            request->offset = at;
+            return;
+        }
+        if (*sequence > ending->kept_sequence) {
+            request_end(request, -EIO);
+            return;
+        }
+        *sequence = 0; /* the next stream's numbers say nothing of it */
+    }
+}

@@ -1,0 +1,126 @@
+#include "cluster/dialer.h"
+
+#include <errno.h>
+#include <stdio.h>
+
+enum {
+    PAUSE_MS_MIN = 10,
+    PAUSE_MS_MAX = 100,
+};
+
+static void await_attempt(struct dialer *dialer)
+{
+    struct io *io = dialer->pool->io;
+
+    io_timer_set(io, &dialer->pause, io_now_ms(io) + dialer->pause_ms);
+    dialer->pause_ms = min_u64(max_u64(2 * dialer->pause_ms, PAUSE_MS_MIN), PAUSE_MS_MAX);
+}
+
+static void failed(struct dialer *dialer, const char *cause, size_t length)
+{
+    bool was_up = dialer->link != NULL;
+
+    snprintf(dialer->cause, sizeof dialer->cause, "%.*s", (int)length, cause);
+    text_defuse(dialer->cause);
+    dialer->link = dialer->attempt = NULL;
+    dialer->has_failed = true;
+    await_attempt(dialer);
+    dialer->handler->down(dialer, was_up);
+}
+
+static void link_closed(struct link *link, int error)
+{
+    struct dialer *dialer = link->owner;
+    const char *cause = error ? strerror(error) : "it closed the connection";
+
+    dialer->was_refused = dialer->is_final = false;
+    failed(dialer, cause, strlen(cause));
+}
+
+static enum verdict link_message(struct link *link, const struct message *message)
+{
+    struct dialer *dialer = link->owner;
+
+    if (dialer->link)
+        return dialer->handler->message(dialer, message);
+    if (message->type == MESSAGE_REFUSE) {
+        link_close(link);
+        dialer->was_refused = true;
+        dialer->is_final = message->flags & MESSAGE_FINAL;
+        failed(dialer, (const char *)message->body, message->body_length);
+        return VERDICT_TAKEN;
+    }
+    if (message->type != MESSAGE_WELCOME)
+        return VERDICT_INVALID;
+    dialer->link = link;
+    dialer->has_failed = false;
+    dialer->pause_ms = PAUSE_MS_MIN;
+    if (dialer->handler->up)
+        dialer->handler->up(dialer, message);
+    return VERDICT_TAKEN;
+}
+
+static void link_writable(struct link *link)
+{
+    struct dialer *dialer = link->owner;
+
+    if (dialer->link && dialer->handler->writable)
+        dialer->handler->writable(dialer);
+}
+
+static void pause_ended(struct io_timer *timer)
+{
+    static const struct link_handler handler = {link_message, link_closed, link_writable};
+    struct dialer *dialer = container_of(timer, struct dialer, pause);
+    struct hello hello = *dialer->self;
+    uint8_t body[HELLO_BYTES];
+
+    dialer->attempt = link_connect(dialer->pool, dialer->address, &handler, dialer);
+    if (!dialer->attempt) {
+        await_attempt(dialer);
+        return;
+    }
+    hello.purpose = dialer->purpose;
+    text_copy(hello.to, sizeof hello.to, dialer->name);
+    hello_encode(&hello, body);
+    link_send(dialer->attempt,
+              &(struct message){.type = MESSAGE_HELLO, .body = body, .body_length = sizeof body});
+}
+
+void dialer_init(struct dialer *dialer, struct link_pool *pool, const struct hello *self,
+                 enum link_purpose purpose, const char *name, const struct address *address,
+                 const struct dialer_handler *handler)
+{
+    *dialer = (struct dialer){
+        .pool = pool,
+        .handler = handler,
+        .address = address,
+        .name = name,
+        .self = self,
+        .purpose = purpose,
+        .pause.fire = pause_ended,
+    };
+}
+
+void dialer_start(struct dialer *dialer)
+{
+    if (dialer->is_wanted)
+        return;
+    dialer->is_wanted = true;
+    dialer->pause_ms = 0;
+    await_attempt(dialer);
+}
+
+void dialer_stop(struct dialer *dialer)
+{
+    io_timer_cancel(dialer->pool->io, &dialer->pause);
+    link_close(dialer->attempt);
+    dialer->link = dialer->attempt = NULL;
+    dialer->is_wanted = dialer->has_failed = false;
+}
+
+void dialer_hurry(struct dialer *dialer)
+{
+    if (dialer->is_wanted && !dialer->attempt)
+        io_timer_set(dialer->pool->io, &dialer->pause, 0);
+}

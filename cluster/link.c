@@ -1,0 +1,214 @@
+#include "cluster/link.h"
+
+#include <errno.h>
+
+enum {
+    BEATS_PER_SILENCE = 4,
+    /* No honest peer leaves this much unread: credit and op pools allow less. */
+    UNSENT_BYTES_MAX = 64 << 20,
+};
+
+void link_pool_init(struct link_pool *pool, struct conn_pool *conns, size_t capacity,
+                    uint64_t silence_ms)
+{
+    *pool = (struct link_pool){.io = conns->io, .conns = conns, .silence_ms = silence_ms};
+    pool_init(&pool->links, conns->io, sizeof(struct link), capacity);
+}
+
+static void reject(struct link *link, const struct message *message)
+{
+    if (diag_is_due(link->pool->io, &link->pool->complaints))
+        diag(link->pool->io, DIAG_WARNING,
+             "closed a link over a wrong message (type %u); NBD clients belong on the `nbd` "
+             "address, and all nodes need the same release and config",
+             message->type);
+    conn_close(&link->conn, EPROTO);
+}
+
+/* Returns whether it took one. */
+static bool take_message(struct link *link)
+{
+    size_t available;
+    const uint8_t *bytes = conn_input(&link->conn, &available);
+    enum verdict verdict = VERDICT_TAKEN;
+    struct message message;
+
+    if (available < MESSAGE_HEADER_BYTES)
+        return false;
+    message_decode(&message, bytes);
+    if (message.body_length > MESSAGE_BODY_BYTES_MAX)
+        verdict = VERDICT_INVALID;
+    else if (available < MESSAGE_HEADER_BYTES + message.body_length)
+        return false;
+    else if (message.type != MESSAGE_PING)
+        verdict = link->handler->message(link, &message);
+    link->has_heard = true;
+    link->is_paused = verdict == VERDICT_LATER;
+    if (verdict == VERDICT_INVALID)
+        reject(link, &message);
+    if (verdict != VERDICT_TAKEN)
+        return false;
+    conn_consume(&link->conn, MESSAGE_HEADER_BYTES + message.body_length);
+    link->pool->messages_received += message.type > MESSAGE_VOLUME && message.type < MESSAGE_STATUS;
+    return true;
+}
+
+static void conn_ready(struct conn *conn)
+{
+    struct link *link = container_of(conn, struct link, conn);
+
+    while (take_message(link))
+        continue;
+    if (link->handler && link->handler->writable)
+        link->handler->writable(link);
+}
+
+static void conn_closed(struct conn *conn, int error)
+{
+    struct link *link = container_of(conn, struct link, conn);
+
+    io_timer_cancel(link->pool->io, &link->heartbeat);
+    if (link->handler && link->handler->closed)
+        link->handler->closed(link, error);
+    pool_give(&link->pool->links, link);
+}
+
+static void await_beat(struct link *link)
+{
+    struct io *io = link->pool->io;
+
+    io_timer_set(io, &link->heartbeat, io_now_ms(io) + link->pool->silence_ms / BEATS_PER_SILENCE);
+}
+
+/* Counts beats and not time, so that a process that was paused first reads what has come. */
+static void beat(struct io_timer *timer)
+{
+    struct link *link = container_of(timer, struct link, heartbeat);
+    bool excused = link->has_heard || (link->is_paused && link->handler);
+
+    link->silent_beats = excused ? 0 : link->silent_beats + 1;
+    if (link->silent_beats >= BEATS_PER_SILENCE)
+        conn_close(&link->conn, ETIMEDOUT);
+    if (!link->has_spoken && link->conn.unsent_bytes == 0 && link->handler)
+        link_send(link, &(struct message){.type = MESSAGE_PING});
+    link->has_heard = link->has_spoken = false;
+    await_beat(link);
+}
+
+static const struct conn_handler conn_handler = {conn_ready, conn_closed};
+
+static struct link *link_new(struct link_pool *pool, const struct link_handler *handler,
+                             void *owner)
+{
+    struct link *link = pool_try(&pool->links);
+
+    if (link) {
+        link->pool = pool;
+        link->handler = handler;
+        link->owner = owner;
+        link->heartbeat.fire = beat;
+        await_beat(link);
+    }
+    return link;
+}
+
+struct link *link_adopt(struct link_pool *pool, int handle, const struct link_handler *handler,
+                        void *owner)
+{
+    struct link *link = link_new(pool, handler, owner);
+
+    if (link)
+        conn_adopt(&link->conn, pool->conns, &conn_handler, handle);
+    return link;
+}
+
+struct link *link_connect(struct link_pool *pool, const struct address *address,
+                          const struct link_handler *handler, void *owner)
+{
+    struct link *link = link_new(pool, handler, owner);
+
+    if (link)
+        conn_connect(&link->conn, pool->conns, &conn_handler, address);
+    return link;
+}
+
+static void send_header(struct link *link, const struct message *message)
+{
+    uint8_t header[MESSAGE_HEADER_BYTES];
+
+    ASSERT(message->body_length <= MESSAGE_BODY_BYTES_MAX);
+    if (link->conn.unsent_bytes > UNSENT_BYTES_MAX)
+        conn_close(&link->conn, ENOBUFS);
+    message_encode(message, header);
+    conn_write(&link->conn, header, sizeof header);
+    link->has_spoken = true;
+}
+
+void link_send(struct link *link, const struct message *message)
+{
+    if (!link)
+        return;
+    send_header(link, message);
+    conn_write(&link->conn, message->body, message->body_length);
+}
+
+void link_send_page(struct link *link, const struct message *message, struct page *page)
+{
+    struct message header = *message;
+
+    if (!link)
+        return;
+    header.body_length = message->length;
+    send_header(link, &header);
+    conn_write_page(&link->conn, page, page_at(page, message->offset), message->length);
+}
+
+void link_send_data(struct link *link, uint64_t id, const struct op *op)
+{
+    struct message data = {.type = MESSAGE_DATA, .id = id, .offset = op->offset};
+
+    for (size_t i = 0; data.offset < op_end(op); i++, data.offset += data.length) {
+        data.length = (uint32_t)(block_end(data.offset, op_end(op)) - data.offset);
+        link_send_page(link, &data, op->pages[i]);
+    }
+}
+
+bool link_take_data(const struct message *message, struct op *op, uint64_t *next_offset,
+                    struct page_pool *pages)
+{
+    uint64_t offset = *next_offset, end = block_end(offset, op_end(op));
+    struct page *page;
+
+    if (message->type != MESSAGE_DATA || offset >= op_end(op) || message->offset != offset ||
+        message->body_length != end - offset)
+        return false;
+    page = op->pages[op_page_index(op, offset)] = page_new(pages);
+    memcpy(page_at(page, offset), message->body, message->body_length);
+    *next_offset = end;
+    return true;
+}
+
+void link_resume(struct link *link)
+{
+    if (link->is_paused && !link->conn.closing)
+        io_soon(link->pool->io, &link->conn.resume);
+}
+
+void link_break(struct link *link)
+{
+    conn_close(&link->conn, ECONNABORTED);
+}
+
+void link_close(struct link *link)
+{
+    if (!link)
+        return;
+    link->handler = NULL;
+    link_break(link);
+}
+
+void link_finish(struct link *link)
+{
+    link->handler = NULL;
+    conn_finish(&link->conn);
+}

@@ -1,0 +1,77 @@
+/* A connection that carries messages, and closes itself if the other side falls silent. */
+#pragma once
+
+#include "base/conn.h"
+#include "base/diag.h"
+#include "cluster/message.h"
+
+/* What the links of one process share. */
+struct link_pool {
+    struct io *io;
+    struct conn_pool *conns;
+    struct pool links;
+    uint64_t silence_ms;
+    uint64_t messages_received; /* apart from those that only keep links and leases alive */
+    struct diag_limit complaints;
+};
+
+enum verdict {
+    VERDICT_TAKEN,
+    VERDICT_LATER,   /* stop reading, and offer it again after link_resume() */
+    VERDICT_INVALID, /* close the link */
+};
+
+struct link;
+
+struct link_handler {
+    enum verdict (*message)(struct link *link, const struct message *message);
+    /* Optional. The link is freed afterwards. Not called once the owner has let go of it. */
+    void (*closed)(struct link *link, int error);
+    /* Optional: some output has left. */
+    void (*writable)(struct link *link);
+};
+
+struct link {
+    const struct link_handler *handler; /* the owner may change both */
+    void *owner;
+
+    struct link_pool *pool;
+    struct io_timer heartbeat;
+    bool is_paused, has_heard, has_spoken;
+    unsigned silent_beats;
+    struct conn conn;
+};
+
+void link_pool_init(struct link_pool *pool, struct conn_pool *conns, size_t capacity,
+                    uint64_t silence_ms);
+
+/* Both return NULL if the pool is empty. */
+struct link *link_adopt(struct link_pool *pool, int handle, const struct link_handler *handler,
+                        void *owner);
+struct link *link_connect(struct link_pool *pool, const struct address *address,
+                          const struct link_handler *handler, void *owner);
+
+/* Copies the body. All three drop the message if `link` is NULL. */
+void link_send(struct link *link, const struct message *message);
+
+/* The body is the `length` bytes at volume offset `offset` in the page. */
+void link_send_page(struct link *link, const struct message *message, struct page *page);
+
+/* One MESSAGE_DATA for each of the op's blocks. */
+void link_send_data(struct link *link, uint64_t id, const struct op *op);
+
+/* Takes the next of those into a new page. `*next_offset` starts as the op's offset. Returns false
+ * if the message is not the one that is due. */
+bool link_take_data(const struct message *message, struct op *op, uint64_t *next_offset,
+                    struct page_pool *pages);
+
+void link_resume(struct link *link);
+
+/* Closes the link. `closed` follows in a later task. */
+void link_break(struct link *link);
+
+/* The owner lets go, and hears no more. Queued output is dropped. Takes NULL. */
+void link_close(struct link *link);
+
+/* The same, but what is queued is sent first. */
+void link_finish(struct link *link);

@@ -1,0 +1,130 @@
+/*
+ * Messages between nodes. All share one header, and each type uses the fields that it needs.
+ * docs/protocol.md says which, and must change with this file.
+ */
+#pragma once
+
+#include "base/codec.h"
+
+enum {
+    PROTOCOL_VERSION = 1,
+    MESSAGE_HEADER_BYTES = 56,
+    MESSAGE_BODY_BYTES_MAX = BLOCK_BYTES,
+    /* What one node may have unanswered for one volume or stream. */
+    ACQUIRES_MAX = 32,
+    RECALLS_MAX = 32,
+};
+
+/* Beyond the blocks that it was asked for, a client gives up no more than their extent. */
+#define LEASE_EXTENT_BYTES (4 * MIB)
+
+enum message_type {
+    /* Any link. */
+    MESSAGE_HELLO = 1,
+    MESSAGE_WELCOME = 2,
+    MESSAGE_REFUSE = 3,
+    MESSAGE_PING = 4,
+    MESSAGE_DATA = 5,
+    MESSAGE_REPLY = 6,
+
+    /* A node's control link to the server: membership, */
+    MESSAGE_RENEW = 10,
+    MESSAGE_RENEWED = 11,
+    MESSAGE_BYE = 12,
+    MESSAGE_VOLUME = 13,
+    /* leases, */
+    MESSAGE_ACQUIRE = 20,
+    MESSAGE_GRANT = 21,
+    MESSAGE_RECALL = 22,
+    MESSAGE_YIELD = 23,
+    MESSAGE_HAND_OVER = 24,
+    MESSAGE_HANDED = 25,
+    /* and streams. */
+    MESSAGE_OPEN = 30,
+    MESSAGE_DENY = 31,
+    MESSAGE_ROSTER = 32,
+    MESSAGE_CHANGE = 33,
+    MESSAGE_SEAL = 34,
+    MESSAGE_REPORT = 35,
+    MESSAGE_DRAIN = 36,
+    MESSAGE_DRAINED = 37,
+    MESSAGE_DISCARD = 38,
+    MESSAGE_DISCARDED = 39,
+
+    /* Data links. */
+    MESSAGE_OP = 40,
+
+    /* Keeper and supply links. */
+    MESSAGE_DUTY = 50,
+    MESSAGE_RECORD = 51,
+    MESSAGE_CUT = 52,
+    MESSAGE_ACK = 53,
+    MESSAGE_SUPPLIED = 54,
+
+    /* deferctl's link, which also takes DRAIN and DISCARD. */
+    MESSAGE_STATUS = 60,
+};
+
+/* MESSAGE_OP has `enum op_flags` instead. */
+enum message_flags {
+    MESSAGE_EXCLUSIVE = 1 << 0, /* ACQUIRE, GRANT */
+    MESSAGE_FINAL = 1 << 1,     /* CUT, REPORT: no write follows; REFUSE: do not try again */
+    MESSAGE_DETACH = 1 << 2,    /* CUT: nothing at all follows */
+    MESSAGE_FILL = 1 << 3,      /* RECORD: old data, for a new keeper */
+    MESSAGE_CROWDED = 1 << 4,   /* ACK: please destage */
+    MESSAGE_GAPS = 1 << 5,      /* REPORT: the copy lacks the data of some ranges */
+    MESSAGE_AVAILABLE = 1 << 6, /* DUTY */
+    MESSAGE_READ_ONLY = 1 << 7, /* VOLUME */
+};
+
+struct message {
+    enum message_type type;
+    unsigned flags;
+    uint32_t code, length;
+    uint64_t subject; /* the id of a volume or a stream */
+    uint64_t epoch, id, offset, value;
+    const uint8_t *body; /* of a received message: valid until its handler returns */
+    size_t body_length;
+};
+
+void message_encode(const struct message *message, uint8_t header[MESSAGE_HEADER_BYTES]);
+
+/* `body` points just past the header. Nothing is validated. */
+void message_decode(struct message *message, const uint8_t header[MESSAGE_HEADER_BYTES]);
+
+static inline struct decoder message_body(const struct message *message)
+{
+    return decoder_of(message->body, message->body_length);
+}
+
+/* Between 0 or a negative errno and `code`. An errno with no code of its own becomes EIO. */
+uint32_t message_code_of(int result);
+int message_result(const struct message *message);
+
+enum link_purpose {
+    LINK_CONTROL = 1, /* leases and streams; never held up by data */
+    LINK_DIRECT = 2,  /* ops under a lease or an epoch, which wait for no other node */
+    LINK_THROUGH = 3, /* writes without a stream, which may wait for a hand-over */
+    LINK_KEEPER = 4,
+    LINK_SUPPLY = 5,
+    LINK_OPERATOR = 6,
+};
+
+enum {
+    HELLO_BYTES = 8 + 4 + 4 + 2 * NAME_BYTES + 4 * 8 + 4
+};
+
+struct hello {
+    enum link_purpose purpose;
+    char from[NAME_BYTES], to[NAME_BYTES];
+    uint64_t life;       /* random for each run of a process */
+    uint64_t lock_id;    /* names the lock on the node's log; 0 without one */
+    uint64_t lease_ms;   /* must be the same on all nodes */
+    uint64_t cluster_id; /* 0 until a server has told it */
+    bool is_known;       /* this life was welcomed before, or its log is older than it */
+};
+
+void hello_encode(const struct hello *hello, uint8_t body[HELLO_BYTES]);
+
+/* Returns NULL, or why the message is no hello of this protocol version. */
+const char *hello_decode(struct hello *hello, const struct message *message);

@@ -1,0 +1,89 @@
+#include "cluster/status.h"
+
+#include <stdlib.h>
+
+const char *const volume_state_names[] = {"ok", "degraded", "recovering", "blocked"};
+
+json_t *status_string(const char *text)
+{
+    json_t *string = json_string(text);
+    char ascii[512];
+
+    if (string)
+        return string;
+    text_copy(ascii, sizeof ascii, text);
+    for (char *at = ascii; *at; at++) {
+        if ((unsigned char)*at >= 0x80)
+            *at = '?';
+    }
+    return json_string(ascii);
+}
+
+static void set_count(json_t *object, const char *key, uint64_t count)
+{
+    json_object_set_new(object, key, json_integer((json_int_t)count));
+}
+
+void status_add_volume(struct node_status *status, const char *name, uint64_t size,
+                       enum volume_state state, const char *advice)
+{
+    json_t *volume = json_pack("{so si}", "name", status_string(name), "state", (int)state);
+
+    set_count(volume, "size", size);
+    if (advice)
+        json_object_set_new(volume, "advice", status_string(advice));
+    if (!status->volumes)
+        status->volumes = json_array();
+    json_array_append_new(status->volumes, volume);
+}
+
+static json_t *describe_counters(const struct counters *counters)
+{
+    json_t *object = json_object();
+
+    set_count(object, "read_local_blocks", counters->read_local_blocks);
+    set_count(object, "read_peer_blocks", counters->read_peer_blocks);
+    set_count(object, "read_server_blocks", counters->read_server_blocks);
+    set_count(object, "forwarded_blocks", counters->forwarded_blocks);
+    set_count(object, "segments_written", counters->segments_written);
+    set_count(object, "segments_collected", counters->segments_collected);
+    set_count(object, "log_bytes", counters->log_bytes);
+    set_count(object, "destaged_bytes", counters->destaged_bytes);
+    set_count(object, "recovered_blocks", counters->recovered_blocks);
+    set_count(object, "messages_received", counters->messages_received);
+    return object;
+}
+
+void status_send(struct link *link, struct node_status *status)
+{
+    json_t *node = json_pack("{so ss ss so? sb}", "name", status_string(status->name), "role",
+                             status->is_server ? "server" : "client", "state", "up", "keeper",
+                             status->keeper ? status_string(status->keeper) : NULL, "protected",
+                             status->is_protected);
+    json_t *all = json_pack("{so so?}", "node", node, "volumes", status->volumes);
+    char *text;
+
+    set_count(node, "dirty_bytes", status->dirty_bytes);
+    set_count(node, "unlogged_bytes", status->unlogged_bytes);
+    set_count(node, "kept_bytes", status->kept_bytes);
+    set_count(node, "oldest_dirty_ms", status->oldest_dirty_ms);
+    status->counters.messages_received = link->pool->messages_received;
+    json_object_set_new(node, "counters", describe_counters(&status->counters));
+    text = json_dumps(all, JSON_COMPACT);
+    status_reply(link, 0, text ? text : "");
+    free(text);
+    json_decref(all);
+    status->volumes = NULL;
+}
+
+void status_reply(struct link *link, int result, const char *text)
+{
+    struct message data = {.type = MESSAGE_DATA, .body = (const uint8_t *)text};
+
+    for (size_t left = strlen(text); left > 0; left -= data.body_length) {
+        data.body += data.body_length;
+        data.body_length = min_u64(left, MESSAGE_BODY_BYTES_MAX);
+        link_send(link, &data);
+    }
+    link_send(link, &(struct message){.type = MESSAGE_REPLY, .code = message_code_of(result)});
+}

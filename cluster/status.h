@@ -1,0 +1,47 @@
+/* What a node tells deferctl about itself. */
+#pragma once
+
+#include "cluster/link.h"
+
+#include <jansson.h>
+
+/* In the order of how bad they are. */
+enum volume_state {
+    VOLUME_OK,
+    VOLUME_DEGRADED,
+    VOLUME_RECOVERING,
+    VOLUME_BLOCKED,
+};
+
+extern const char *const volume_state_names[VOLUME_BLOCKED + 1];
+
+/* Since the process started. */
+struct counters {
+    uint64_t read_local_blocks, read_peer_blocks, read_server_blocks, forwarded_blocks;
+    uint64_t segments_written, segments_collected, log_bytes;
+    uint64_t destaged_bytes, recovered_blocks, messages_received;
+};
+
+struct node_status {
+    const char *name;
+    bool is_server;
+    const char *keeper; /* or NULL */
+    bool is_protected;
+    uint64_t dirty_bytes, unlogged_bytes, kept_bytes, oldest_dirty_ms;
+    struct counters counters;
+    json_t *volumes; /* what status_add_volume() has added */
+};
+
+/* One node's view of a volume. deferctl keeps the worst state. `size` is 0 and `advice` NULL if
+ * the node has nothing to say on them. */
+void status_add_volume(struct node_status *status, const char *name, uint64_t size,
+                       enum volume_state state, const char *advice);
+
+/* Answers MESSAGE_STATUS, and frees `volumes`. */
+void status_send(struct link *link, struct node_status *status);
+
+/* Sends text of any length as MESSAGE_DATA, then MESSAGE_REPLY. */
+void status_reply(struct link *link, int result, const char *text);
+
+/* A JSON string, even if the text is not UTF-8. */
+json_t *status_string(const char *text);

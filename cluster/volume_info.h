@@ -1,0 +1,35 @@
+/* What the server says of a volume in MESSAGE_VOLUME, and keeps of it in its state. */
+#pragma once
+
+#include "base/codec.h"
+
+enum {
+    VOLUME_INFO_BYTES = NAME_BYTES + 4 * 8
+};
+
+struct volume_info {
+    char name[NAME_BYTES];
+    uint64_t id; /* random; a volume that gets another backing store gets another one */
+    uint64_t size;
+    uint64_t loss_count;     /* how often answered writes may have been lost */
+    uint64_t lost_stream_id; /* whose they were the last time */
+};
+
+static inline void volume_info_encode(const struct volume_info *info, struct encoder *encoder)
+{
+    encode_name(encoder, info->name);
+    encode_u64(encoder, info->id);
+    encode_u64(encoder, info->size);
+    encode_u64(encoder, info->loss_count);
+    encode_u64(encoder, info->lost_stream_id);
+}
+
+static inline void volume_info_decode(struct volume_info *info, struct decoder *decoder)
+{
+    decode_name(decoder, info->name);
+    info->id = decode_u64(decoder);
+    info->size = decode_u64(decoder);
+    info->loss_count = decode_u64(decoder);
+    info->lost_stream_id = decode_u64(decoder);
+    decoder->failed |= info->id == 0 || info->size >> 62 != 0;
+}

@@ -1,0 +1,64 @@
+#include "conf/cli.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+_Noreturn void cli_misuse(const struct cli *cli, const char *format, ...)
+{
+    char text[1024];
+    va_list arguments;
+
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    text_defuse(text);
+    fprintf(stderr, "%s: %s; see `%s --help`\n", cli->program, text, cli->program);
+    exit(EXIT_USAGE);
+}
+
+int cli_fail(const struct cli *cli, const char *format, ...)
+{
+    char text[1280];
+    va_list arguments;
+
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    text_defuse(text);
+    fflush(stdout);
+    fprintf(stderr, "%s: error: %s\n", cli->program, text);
+    return EXIT_FAILURE;
+}
+
+int cli_next(struct cli *cli, int argc, char **argv, const char *letters,
+             const struct option *options)
+{
+    int letter;
+
+    while ((letter = getopt_long(argc, argv, letters, options, NULL)) == 'c')
+        cli->conf_path = optarg;
+    if (letter == 'h')
+        fputs(cli->help, stdout);
+    if (letter == 'V')
+        printf("%s " DEFER_VERSION "\n", cli->program);
+    if (letter == 'h' || letter == 'V')
+        exit(EXIT_SUCCESS);
+    if (letter == ':')
+        cli_misuse(cli, "%s needs a value", argv[optind - 1]);
+    if (letter == '?' && optopt > 0 && optopt < 128 && argv[optind - 1][1] != '-')
+        cli_misuse(cli, "there is no option -%c", optopt);
+    if (letter == '?')
+        cli_misuse(cli, "there is no option %s", argv[optind - 1]);
+    return letter;
+}
+
+void cli_load(const struct cli *cli, struct conf *conf)
+{
+    struct failure failure;
+
+    if (conf_load(conf, cli->conf_path ? cli->conf_path : CONF_DEFAULT_PATH, &failure))
+        return;
+    fprintf(stderr, "%s: %s\n", cli->program, failure.text);
+    exit(EXIT_USAGE);
+}

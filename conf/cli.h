@@ -1,0 +1,33 @@
+/* What the three programs' command lines have in common. */
+#pragma once
+
+#include "conf/conf.h"
+
+#include <getopt.h>
+
+/* For an option string and a table of long options. */
+#define CLI_LETTERS ":c:hV"
+/* clang-format off */
+#define CLI_OPTIONS                                                                                \
+    {"config", required_argument, NULL, 'c'},                                                      \
+    {"help", no_argument, NULL, 'h'},                                                              \
+    {"version", no_argument, NULL, 'V'}
+/* clang-format on */
+
+struct cli {
+    const char *program, *help;
+    const char *conf_path; /* NULL if -c was not given */
+};
+
+/* Like getopt_long(), but it handles -c, and exits on --help, --version and a wrong option. */
+int cli_next(struct cli *cli, int argc, char **argv, const char *letters,
+             const struct option *options);
+
+/* Prints the complaint and where to find help, and exits with 2. */
+_Noreturn void cli_misuse(const struct cli *cli, const char *format, ...) PRINTF(2, 3);
+
+/* Exits with 2 if the config is wrong. */
+void cli_load(const struct cli *cli, struct conf *conf);
+
+/* Prints "PROGRAM: error: ..." and returns 1. */
+int cli_fail(const struct cli *cli, const char *format, ...) PRINTF(2, 3);

@@ -1,0 +1,50 @@
+#include "base/units.h"
+#include "ctl/ctl.h"
+
+#include <stdio.h>
+
+static void print_node(const struct conf *conf, const struct conf_node *node)
+{
+    bool is_server = node == conf_server(conf);
+
+    printf("%s %s: %s, cache %s", is_server ? "server" : "client", node->name, node->address.text,
+           size_text(node->cache_bytes).text);
+    if (node->log[0])
+        printf(", log %s", size_text(node->log_bytes).text);
+    if (!is_server && &conf->nodes[node->peer] != node)
+        printf(", peer %s", conf->nodes[node->peer].name);
+    printf("\n");
+}
+
+static void print_volume(const struct conf_volume *volume)
+{
+    printf("volume %s: %s", volume->name, volume->backing_as_written);
+    if (volume->size)
+        printf(", %s", size_text(volume->size).text);
+    if (volume->read_only)
+        printf(", read-only\n");
+    else
+        printf(", logging %s, flush %s, protection %s\n", conf_logging_names[volume->mode.logging],
+               conf_flush_names[volume->mode.flush],
+               conf_protection_names[volume->mode.protection]);
+}
+
+/* Prints what it has understood, so that a misreading would show. */
+int ctl_check(struct invocation *call)
+{
+    const struct conf *conf = &call->conf;
+
+    printf("cluster: log_interval %s, lease %s, io_timeout %s\n",
+           duration_text(conf->log_interval_ms).text, duration_text(conf->lease_ms).text,
+           duration_text(conf->io_timeout_ms).text);
+    print_node(conf, conf_server(conf));
+    for (size_t i = 0; i < conf->client_count; i++)
+        print_node(conf, &conf->nodes[i]);
+    for (size_t i = 0; i < conf->volume_count; i++)
+        print_volume(&conf->volumes[i]);
+    if (conf->client_count == 1 && conf_uses_logging(conf, LOGGING_PEER))
+        printf("note: a lone client has no peer, so it writes through; logging = \"server\" gives "
+               "it a keeper\n");
+    printf("The config is valid.\n");
+    return 0;
+}

@@ -1,0 +1,25 @@
+/* deferctl's commands. Each returns the exit code. */
+#pragma once
+
+#include "conf/cli.h"
+#include "ctl/query.h"
+
+struct invocation {
+    struct cli cli;
+    char **arguments; /* those after the command that are no options */
+    size_t argument_count;
+    const char *log, *logging, *flush, *seed, *dir;
+    bool json, discard, list;
+
+    /* For the commands that need them. */
+    struct conf conf;
+    struct asker asker;
+};
+
+int ctl_init(struct invocation *call);
+int ctl_check(struct invocation *call);
+int ctl_status(struct invocation *call);
+int ctl_drain(struct invocation *call);
+int ctl_recover(struct invocation *call);
+int ctl_log(struct invocation *call);
+int ctl_drill(struct invocation *call);

@@ -1,0 +1,91 @@
+/*
+ * A record of the writes made to one volume, which says what a read may return. It knows only what
+ * an NBD client sees, and shares no logic with the daemons. Drills and the simulator use it.
+ *
+ * The volume is divided into cells, and requests cover whole ones. Each write fills its cells with
+ * a pattern that names it. Two writes in flight never share a cell, so the writes to a cell are in
+ * the order of their ids, and a cell needs just a floor: the oldest write that it may still show.
+ */
+#pragma once
+
+#include "base/failure.h"
+
+struct ledger_write {
+    uint64_t offset, length;
+    uint32_t writer; /* one life of one daemon: a FLUSH covers its writes */
+    bool is_zero;
+    uint64_t answered_at; /* by the ledger's clock; 0 if it never was */
+    uint64_t barrier;     /* writes answered before this were flushed before it was sent */
+};
+
+struct ledger_cell {
+    uint32_t floor;
+    uint32_t durable; /* the floor after a power cut */
+    uint32_t drained; /* the floor after anything */
+    uint32_t audited; /* what the last audit found */
+    uint32_t last_zero;
+    bool is_busy;
+};
+
+struct ledger {
+    uint64_t size, cell_bytes;
+    struct ledger_cell *cells;
+    struct ledger_write *writes; /* by id, from 1 */
+    uint32_t last_id, audited_id;
+    size_t capacity;
+    uint64_t clock;
+    uint64_t lowered_at; /* when floors were last lowered */
+    bool keeps_order;
+};
+
+/* What a request had to go by when it was sent. */
+struct ledger_read {
+    uint64_t offset, length, sent_at;
+    uint32_t *floors;
+};
+
+struct ledger_audit {
+    uint64_t checked, lost; /* answered writes since the last audit */
+    uint64_t lost_bytes;
+};
+
+/* `cell_bytes` is a multiple of 16. The volume starts as zeros. */
+void ledger_init(struct ledger *ledger, uint64_t size, uint64_t cell_bytes);
+void ledger_free(struct ledger *ledger);
+
+/* Whether no write to the range is in flight. */
+bool ledger_is_idle(const struct ledger *ledger, uint64_t offset, uint64_t length);
+
+/* Returns its id, and fills `bytes` unless it is a zero. Needs the first four fields and `barrier`.
+ */
+uint32_t ledger_send_write(struct ledger *ledger, const struct ledger_write *write, uint8_t *bytes);
+
+/* A write that was not answered may take effect all the same, but never after a later one. */
+void ledger_end_write(struct ledger *ledger, uint32_t id, bool is_answered, bool is_durable);
+
+/* A moment, for `barrier` and the calls below. */
+uint64_t ledger_now(struct ledger *ledger);
+
+/* The writes answered before `moment` survive a power cut: this writer's, or with 0 everyone's. */
+void ledger_make_durable(struct ledger *ledger, uint32_t writer, uint64_t moment);
+
+/* They survive anything. */
+void ledger_make_drained(struct ledger *ledger, uint64_t moment);
+
+/* From now on, what is not durable may be gone: this writer's, or with 0 everyone's. */
+void ledger_allow_going_back(struct ledger *ledger, uint32_t writer);
+
+/* All that is not drained may be gone, in any order. */
+void ledger_allow_loss(struct ledger *ledger);
+
+void ledger_send_read(struct ledger *ledger, struct ledger_read *read, uint64_t offset,
+                      uint64_t length);
+
+/* Checks the bytes, unless they are NULL, and frees the read. */
+bool ledger_end_read(struct ledger *ledger, struct ledger_read *read, const uint8_t *bytes,
+                     struct failure *failure);
+
+/* Checks an image of the whole volume, which is drained and has nothing in flight. From then
+ * on, each cell must keep its content until it is written again. */
+bool ledger_audit(struct ledger *ledger, const uint8_t *image, struct ledger_audit *audit,
+                  struct failure *failure);

@@ -1,0 +1,113 @@
+#include "ctl/query.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+enum {
+    TEXT_BYTES_MAX = 16 << 20
+};
+
+struct alarm {
+    struct io_timer timer;
+    struct io *io;
+};
+
+void asker_init(struct asker *asker, struct io *io, const struct conf *conf,
+                int (*run)(struct io *io))
+{
+    *asker = (struct asker){.io = io, .conf = conf, .run = run};
+    conn_pool_init(&asker->conns, io);
+    link_pool_init(&asker->links, &asker->conns, 4 * conf_node_count(conf) + 16, conf->lease_ms);
+}
+
+static void ring(struct io_timer *timer)
+{
+    io_stop(container_of(timer, struct alarm, timer)->io, 0);
+}
+
+bool asker_wait(struct asker *asker, const struct query *queries, size_t count,
+                uint64_t duration_ms)
+{
+    struct alarm alarm = {.timer.fire = ring, .io = asker->io};
+    size_t done_count = 0;
+
+    io_timer_set(asker->io, &alarm.timer, io_now_ms(asker->io) + duration_ms);
+    for (;;) {
+        while (done_count < count && queries[done_count].is_done)
+            done_count++;
+        if ((count > 0 && done_count == count) || alarm.timer.order == 0)
+            break;
+        asker->run(asker->io);
+    }
+    io_timer_cancel(asker->io, &alarm.timer);
+    return done_count == count;
+}
+
+static void append(struct query *query, const void *bytes, size_t length)
+{
+    char *longer = realloc(query->text, query->length + length + 1);
+
+    ASSERT(longer);
+    memcpy(longer + query->length, bytes, length);
+    query->text = longer;
+    query->length += length;
+    query->text[query->length] = '\0';
+}
+
+static void end(struct query *query, int result, const void *text, size_t length)
+{
+    append(query, text, length);
+    link_close(query->link);
+    query->link = NULL;
+    query->result = result;
+    query->is_done = true;
+    io_stop(query->io, 0);
+}
+
+static enum verdict link_message(struct link *link, const struct message *message)
+{
+    struct query *query = link->owner;
+
+    if (message->type == MESSAGE_REPLY)
+        end(query, message_result(message), "", 0);
+    else if (message->type == MESSAGE_REFUSE)
+        end(query, -ENOTCONN, message->body, message->body_length);
+    else if (message->type == MESSAGE_DATA && query->length < TEXT_BYTES_MAX)
+        append(query, message->body, message->body_length);
+    else if (message->type != MESSAGE_WELCOME)
+        return VERDICT_INVALID;
+    return VERDICT_TAKEN;
+}
+
+static void link_closed(struct link *link, int error)
+{
+    const char *cause = error ? strerror(error) : "it closed the connection";
+
+    end(link->owner, -ENOTCONN, cause, strlen(cause));
+}
+
+void query_start(struct query *query, struct asker *asker, const struct conf_node *node,
+                 enum message_type type, const char *argument)
+{
+    static const struct link_handler handler = {.message = link_message, .closed = link_closed};
+    struct hello hello = {.purpose = LINK_OPERATOR, .from = "deferctl", .life = 1};
+    uint8_t body[HELLO_BYTES];
+
+    *query = (struct query){.io = asker->io};
+    query->link = link_connect(&asker->links, &node->address, &handler, query);
+    ASSERT(query->link);
+    text_copy(hello.to, sizeof hello.to, node->name);
+    hello_encode(&hello, body);
+    link_send(query->link,
+              &(struct message){.type = MESSAGE_HELLO, .body = body, .body_length = sizeof body});
+    link_send(query->link, &(struct message){.type = type,
+                                             .body = (const uint8_t *)argument,
+                                             .body_length = strlen(argument)});
+}
+
+void query_free(struct query *query)
+{
+    link_close(query->link);
+    free(query->text);
+    *query = (struct query){0};
+}

@@ -1,0 +1,39 @@
+/* One question from deferctl to one node, and its answer. */
+#pragma once
+
+#include "cluster/link.h"
+#include "conf/conf.h"
+
+/* What a program needs to ask. */
+struct asker {
+    struct io *io;
+    const struct conf *conf;
+    struct conn_pool conns;
+    struct link_pool links;
+    /* Runs the loop until io_stop(). */
+    int (*run)(struct io *io);
+};
+
+struct query {
+    bool is_done;
+    int result; /* -ENOTCONN if the node gave no answer */
+    char *text; /* what it sent, or why it did not; never NULL once it is done */
+
+    struct io *io;
+    struct link *link;
+    size_t length;
+};
+
+void asker_init(struct asker *asker, struct io *io, const struct conf *conf,
+                int (*run)(struct io *io));
+
+/* Runs the loop until all the queries are done, or for at most so long. Returns whether they are.
+ */
+bool asker_wait(struct asker *asker, const struct query *queries, size_t count,
+                uint64_t duration_ms);
+
+void query_start(struct query *query, struct asker *asker, const struct conf_node *node,
+                 enum message_type type, const char *argument);
+
+/* Ends it, if it has not ended, and frees its text. */
+void query_free(struct query *query);

@@ -1,0 +1,155 @@
+#include "ctl/survey.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+enum {
+    ANSWER_MS = 2000
+};
+
+const char *survey_text(const json_t *entry, const char *key)
+{
+    const char *text = json_string_value(json_object_get(entry, key));
+
+    return text ? text : "";
+}
+
+uint64_t survey_number(const json_t *entry, const char *key)
+{
+    const json_t *number = json_object_get(entry, key);
+
+    if (!number)
+        number = json_object_get(json_object_get(entry, "counters"), key);
+    return (uint64_t)json_integer_value(number);
+}
+
+uint64_t survey_total(const json_t *survey, const char *key)
+{
+    uint64_t total = 0;
+    json_t *node;
+    size_t i;
+
+    json_array_foreach (json_object_get(survey, "nodes"), i, node)
+        total += survey_number(node, key);
+    return total;
+}
+
+static json_t *find(const json_t *array, const char *name)
+{
+    json_t *entry;
+    size_t i;
+
+    json_array_foreach (array, i, entry) {
+        if (strcmp(survey_text(entry, "name"), name) == 0)
+            return entry;
+    }
+    return NULL;
+}
+
+const json_t *survey_find(const json_t *survey, const char *list, const char *name)
+{
+    return find(json_object_get(survey, list), name);
+}
+
+static bool all_are(const json_t *array, const char *state)
+{
+    json_t *entry;
+    size_t i;
+
+    json_array_foreach (array, i, entry) {
+        if (strcmp(survey_text(entry, "state"), state) != 0)
+            return false;
+    }
+    return true;
+}
+
+bool survey_is_healthy(const json_t *survey)
+{
+    return all_are(json_object_get(survey, "nodes"), "up") &&
+           all_are(json_object_get(survey, "volumes"), volume_state_names[VOLUME_OK]);
+}
+
+static void worsen(json_t *volume, uint64_t state, const char *advice)
+{
+    uint64_t old = VOLUME_OK;
+
+    while (strcmp(volume_state_names[old], survey_text(volume, "state")) != 0)
+        old++;
+    if (state <= old || state > VOLUME_BLOCKED)
+        return;
+    json_object_set_new(volume, "state", json_string(volume_state_names[state]));
+    json_object_set_new(volume, "advice", status_string(advice));
+}
+
+static void merge_volumes(json_t *volumes, const json_t *views)
+{
+    json_t *view;
+    size_t i;
+
+    json_array_foreach (views, i, view) {
+        json_t *volume = find(volumes, survey_text(view, "name"));
+
+        if (!volume)
+            continue;
+        if (survey_number(view, "size"))
+            json_object_set(volume, "size", json_object_get(view, "size"));
+        worsen(volume, survey_number(view, "state"), survey_text(view, "advice"));
+    }
+}
+
+static void add_node(json_t *survey, const struct conf *conf, const struct conf_node *node,
+                     const struct query *query)
+{
+    json_t *answer = query->is_done && query->result == 0 ? json_loads(query->text, 0, NULL) : NULL;
+    json_t *nodes = json_object_get(survey, "nodes"), *volumes = json_object_get(survey, "volumes");
+    bool is_server = node == conf_server(conf);
+    char advice[512];
+    json_t *volume;
+    size_t i;
+
+    if (json_is_object(json_object_get(answer, "node"))) {
+        json_array_append(nodes, json_object_get(answer, "node"));
+        merge_volumes(volumes, json_object_get(answer, "volumes"));
+        json_decref(answer);
+        return;
+    }
+    json_decref(answer);
+    json_array_append_new(nodes, json_pack("{so ss ss}", "name", status_string(node->name), "role",
+                                           is_server ? "server" : "client", "state", "down"));
+    snprintf(advice, sizeof advice, "server %s at %s is down (%s); start nbdsrv there", node->name,
+             node->address.text, query->text && query->result ? query->text : "no answer");
+    json_array_foreach (volumes, i, volume) {
+        if (is_server)
+            worsen(volume, VOLUME_BLOCKED, advice);
+    }
+}
+
+json_t *survey_take(struct asker *asker, const bool *skipped)
+{
+    const struct conf *conf = asker->conf;
+    size_t count = conf_node_count(conf);
+    struct query *queries = calloc(count, sizeof *queries);
+    json_t *survey = json_pack("{s[] s[]}", "nodes", "volumes");
+
+    ASSERT(queries && survey);
+    for (size_t i = 0; i < conf->volume_count; i++)
+        json_array_append_new(json_object_get(survey, "volumes"),
+                              json_pack("{so sI ss}", "name", status_string(conf->volumes[i].name),
+                                        "size", (json_int_t)conf->volumes[i].size, "state",
+                                        volume_state_names[VOLUME_OK]));
+    for (size_t i = 0; i < count; i++) {
+        if (skipped && skipped[i])
+            queries[i] = (struct query){.is_done = true, .result = -1};
+        else
+            query_start(&queries[i], asker, &conf->nodes[i], MESSAGE_STATUS, "");
+    }
+    asker_wait(asker, queries, count, ANSWER_MS);
+    for (size_t i = 0; i < count; i++) {
+        size_t index = (i + conf->client_count) % count; /* the server first */
+
+        add_node(survey, conf, &conf->nodes[index], &queries[index]);
+        query_free(&queries[index]);
+    }
+    free(queries);
+    return survey;
+}

@@ -1,0 +1,23 @@
+/* Asks all nodes for their status, and merges the answers into the JSON of `deferctl status`. */
+#pragma once
+
+#include "cluster/status.h"
+#include "ctl/query.h"
+
+/* `skipped`, by node index, may be NULL; those nodes count as down. Free with json_decref(). */
+json_t *survey_take(struct asker *asker, const bool *skipped);
+
+/* Every node is up and every volume is ok. */
+bool survey_is_healthy(const json_t *survey);
+
+/* An entry of "nodes" or "volumes", or NULL. */
+const json_t *survey_find(const json_t *survey, const char *list, const char *name);
+
+/* "" if it is missing or null. */
+const char *survey_text(const json_t *entry, const char *key);
+
+/* Looks among the entry's counters too; 0 if it is missing. */
+uint64_t survey_number(const json_t *entry, const char *key);
+
+/* The same, summed over all nodes. */
+uint64_t survey_total(const json_t *survey, const char *key);

@@ -1,0 +1,93 @@
+#include "ctl/watch.h"
+
+#include "base/units.h"
+#include "ctl/survey.h"
+
+#include <stdio.h>
+#include <unistd.h>
+
+enum {
+    LINE_EVERY_MS = 2000
+};
+
+void watch_begin(struct watch *watch, struct asker *asker, const char *volume)
+{
+    uint64_t now_ms = io_now_ms(asker->io);
+
+    *watch = (struct watch){.asker = asker,
+                            .volume = volume,
+                            .is_on_terminal = isatty(STDOUT_FILENO),
+                            .started_ms = now_ms,
+                            .progress_ms = now_ms,
+                            .unblocked_ms = now_ms};
+}
+
+static void print_progress(struct watch *watch, uint64_t dirty_bytes, uint64_t now_ms)
+{
+    uint64_t done_bytes = watch->destaged_bytes - watch->first_destaged_bytes;
+    uint64_t rate = done_bytes * 1000 / max_u64(now_ms - watch->started_ms, 1);
+
+    if (!watch->is_on_terminal && now_ms < watch->printed_ms + LINE_EVERY_MS)
+        return;
+    printf("%s%s dirty", watch->is_on_terminal ? "\r\033[K" : "", size_text(dirty_bytes).text);
+    if (rate)
+        printf(", %s/s, about %s left", size_text(rate).text,
+               duration_text(round_up(dirty_bytes * 1000 / rate, 1000)).text);
+    if (!watch->is_on_terminal)
+        printf("\n");
+    fflush(stdout);
+    watch->printed_ms = now_ms;
+    watch->has_printed = true;
+}
+
+static const json_t *find_blocked(const struct watch *watch, const json_t *survey)
+{
+    json_t *volume;
+    size_t i;
+
+    json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
+        if ((!watch->volume[0] || strcmp(watch->volume, survey_text(volume, "name")) == 0) &&
+            strcmp(survey_text(volume, "state"), volume_state_names[VOLUME_BLOCKED]) == 0)
+            return volume;
+    }
+    return NULL;
+}
+
+bool watch_look(struct watch *watch, struct failure *failure)
+{
+    const struct conf *conf = watch->asker->conf;
+    json_t *survey = survey_take(watch->asker, NULL);
+    const json_t *blocked = find_blocked(watch, survey);
+    uint64_t now_ms = io_now_ms(watch->asker->io);
+    uint64_t destaged_bytes = survey_total(survey, "destaged_bytes");
+    bool has_hope = true;
+
+    if (!watch->has_looked || destaged_bytes < watch->destaged_bytes) { /* or a node has gone */
+        watch->first_destaged_bytes = destaged_bytes;
+        watch->started_ms = now_ms;
+    }
+    if (destaged_bytes != watch->destaged_bytes)
+        watch->progress_ms = now_ms;
+    if (!blocked)
+        watch->unblocked_ms = now_ms;
+    watch->has_looked = true;
+    watch->destaged_bytes = destaged_bytes;
+    print_progress(watch, survey_total(survey, "dirty_bytes"), now_ms);
+    /* A node that is restarting looks blocked for a moment. */
+    if (now_ms >= watch->unblocked_ms + 2 * conf->lease_ms)
+        has_hope = FAIL(failure, "volume %s is blocked: %s", survey_text(blocked, "name"),
+                        survey_text(blocked, "advice"));
+    else if (now_ms >= watch->progress_ms + max_u64(conf->io_timeout_ms, 2 * conf->lease_ms))
+        has_hope = FAIL(failure,
+                        "nothing was destaged for %s; check the backing store and the daemons' "
+                        "messages",
+                        duration_text(round_down(now_ms - watch->progress_ms, 1000)).text);
+    json_decref(survey);
+    return has_hope;
+}
+
+void watch_end(struct watch *watch)
+{
+    if (watch->has_printed && watch->is_on_terminal)
+        printf("\r\033[K");
+}

@@ -1,0 +1,99 @@
+#include "logging/credit.h"
+
+enum {
+    GREED = 8,
+    /* A record can split one extent as it enters the open layer, and each of the two can split
+     * another as it enters the logged layer. */
+    GROWTH = 2,
+    /* Rounded down: headers are never quite full. */
+    EXTENTS_PER_BLOCK = 64,
+};
+
+static struct charge measure(const struct stream *stream)
+{
+    uint64_t unlogged = stream_unlogged_count(stream) + GROWTH * stream->credit;
+    struct charge charge = {
+        .pages = unlogged,
+        .extents = GROWTH * unlogged + stream->logged.count + stream->open.released_extents +
+                   stream->frozen.released_extents,
+    };
+
+    if (stream->medium == MEDIUM_RAM)
+        charge.pages += stream->logged.data_count;
+    else
+        charge.blocks = GROWTH * unlogged + stream->logged.data_count + stream->open.released_data +
+                        stream->frozen.released_data + charge.extents / EXTENTS_PER_BLOCK;
+    return charge;
+}
+
+void credit_account(struct stream *stream)
+{
+    struct streams *streams = stream->streams;
+    struct charge old = stream->charge, new = measure(stream);
+
+    streams->used.pages += new.pages - old.pages;
+    streams->used.blocks += new.blocks - old.blocks;
+    streams->used.extents += new.extents - old.extents;
+    stream->charge = new;
+    if (streams->is_short &&
+        (new.pages < old.pages || new.blocks < old.blocks || new.extents < old.extents)) {
+        streams->is_short = false;
+        streams_wake(streams);
+    }
+}
+
+/* How much more a stream that has `own` may take. */
+static uint64_t headroom(uint64_t own, uint64_t used, uint64_t limit)
+{
+    uint64_t allowed = GREED * (limit - min_u64(used, limit));
+
+    return (allowed - min_u64(own, allowed)) / (GREED + 1);
+}
+
+static uint64_t affordable(const struct stream *stream)
+{
+    const struct charge *own = &stream->charge, *used = &stream->streams->used,
+                        *limit = &stream->streams->limit;
+    uint64_t credit =
+        min_u64(headroom(own->pages, used->pages, limit->pages) / GROWTH,
+                headroom(own->extents, used->extents, limit->extents) / GROWTH / GROWTH);
+
+    if (stream->medium == MEDIUM_RAM)
+        return credit;
+    return min_u64(credit, headroom(own->blocks, used->blocks, limit->blocks) / GROWTH / GROWTH);
+}
+
+uint64_t credit_top_up(struct stream *stream)
+{
+    struct streams *streams = stream->streams;
+    uint64_t taken = stream_unlogged_count(stream) + GROWTH * stream->credit;
+    uint64_t wanted = (streams->window - min_u64(taken, streams->window)) / GROWTH, given;
+
+    credit_account(stream);
+    given = min_u64(wanted, affordable(stream));
+    streams->is_short |= given < wanted;
+    /* The limits leave room for this, so streams that sit on their credit starve nobody. */
+    if (given == 0 && stream->charge.extents == 0)
+        given = 1;
+    stream->credit += given;
+    credit_account(stream);
+    return given;
+}
+
+void credit_withdraw(struct stream *stream)
+{
+    stream->credit = 0;
+    credit_account(stream);
+}
+
+bool credit_is_crowded(const struct stream *stream)
+{
+    const struct charge *used = &stream->streams->used, *limit = &stream->streams->limit;
+
+    /* Credit that is unused does not count: destage would not bring it back. */
+    if (stream->logged.count < stream->streams->window / 2 && affordable(stream) > 0)
+        return false;
+    return used->extents > limit->extents / 2 ||
+           (stream->medium == MEDIUM_RAM ? used->pages > limit->pages / 2
+                                         : used->blocks > limit->blocks / 2);
+}

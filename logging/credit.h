@@ -1,0 +1,22 @@
+/*
+ * Flow control. A record is numbered only when both holders have given credit for it, and credit
+ * is backed by RAM, log space and extents, so that a cut always fits. Releases need none, so
+ * destage can always go on, however full both peers are.
+ *
+ * No stream has a fixed share. Each may grow until it has eight times what is still free, which
+ * gives a lone stream most of the log and still leaves room for the next one.
+ */
+#pragma once
+
+#include "logging/stream.h"
+
+/* Adds what credit there is to give, and returns how much that was. */
+uint64_t credit_top_up(struct stream *stream);
+
+void credit_withdraw(struct stream *stream);
+
+/* Whether the stream has grown to where it should be destaged. */
+bool credit_is_crowded(const struct stream *stream);
+
+/* Books a change to the stream, and wakes the others if it frees what they lack. */
+void credit_account(struct stream *stream);

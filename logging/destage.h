@@ -1,0 +1,88 @@
+/*
+ * Writes a stream's logged layer to the backing store, in runs of adjacent extents. A sweep takes
+ * the whole layer in the order of offsets. Urgent runs take a range that somebody is waiting for,
+ * ahead of the sweep.
+ *
+ * The server answers a run once it is durable, and each then becomes one release record. A run
+ * that fails is forgotten: its extents are still there, and are taken again. Runs never overlap.
+ */
+#pragma once
+
+#include "cluster/roster.h"
+#include "cluster/session.h"
+#include "logging/gather.h"
+
+enum {
+    DESTAGE_SWEEP_RUNS = 32,
+    DESTAGE_RUNS = DESTAGE_SWEEP_RUNS + 16,
+    DESTAGE_SWEEP_PAGES = 1536, /* for all of a node's streams */
+    DESTAGE_URGENT_PAGES = 512,
+};
+
+/* What all of a node's streams share to destage. */
+struct destage_pool {
+    struct session *session;
+    struct page_pool *pages;
+    struct counters *counters;
+    struct op_pool sweep_ops, urgent_ops;
+    struct diag_limit complaints;
+};
+
+struct run {
+    struct destage *destage;
+    struct op *op;     /* NULL if the run is not in use */
+    uint64_t sequence; /* the newest in it */
+    bool is_durable;
+    struct gather gather;
+    struct call call;
+};
+
+struct destage_lane {
+    struct op_pool *ops;
+    struct op_waiter waiter;
+    bool has_asked;
+    size_t run_count, page_count;
+};
+
+struct destage {
+    /* Optional: the block's current content, if that is in RAM. */
+    struct page *(*cached)(struct destage *destage, uint64_t block);
+
+    bool is_sweeping;
+    uint64_t swept_sequence; /* every write up to here is on the backing store, or a later one is */
+    uint64_t sent_sequence;  /* no later write has ever left for it */
+    uint64_t progress_ms;
+
+    struct destage_pool *pool;
+    struct stream *stream;
+    const struct roster *roster;
+    const char *volume_name;
+    uint64_t sweep_offset, sweep_sequence;
+    bool sweep_has_failed;
+    struct io_timer pause; /* after a failure */
+    struct destage_lane sweep, urgent;
+    struct run runs[DESTAGE_RUNS];
+};
+
+void destage_pool_init(struct destage_pool *pool, struct io *io, struct session *session,
+                       struct page_pool *pages, struct counters *counters);
+
+/* The stream's watcher runs whenever there is more to do. The arguments must outlive it. */
+void destage_init(struct destage *destage, struct destage_pool *pool, struct stream *stream,
+                  const struct roster *roster, const char *volume_name);
+void destage_stop(struct destage *destage);
+
+/* These two may be called only while all of the logged layer may go to the backing store. */
+void destage_range(struct destage *destage, struct range range);
+void destage_sweep(struct destage *destage, bool may_begin);
+
+/* Ends a round of those calls. */
+void destage_rest(struct destage *destage);
+
+/* Ends one durable run, if there is any, and says what it releases. */
+bool destage_take_release(struct destage *destage, struct record *release);
+
+static inline bool destage_is_idle(const struct destage *destage)
+{
+    return destage->sweep.run_count + destage->urgent.run_count == 0;
+}

@@ -1,0 +1,69 @@
+/*
+ * A layer maps byte ranges of a volume to their newest records: a tree of extents that do not
+ * overlap. Being exact to the byte, it lets no write wait for a read. Being sorted, it gives
+ * destage its runs.
+ */
+#pragma once
+
+#include "logging/record.h"
+
+struct extent {
+    RB_ENTRY(extent) node;
+    struct list place; /* in the list of the log segment that holds it */
+    struct stream *stream;
+    struct page *page; /* its data, while that is in RAM */
+    uint64_t offset, sequence;
+    uint32_t length;
+    uint32_t block, crc; /* where the log has it, and the checksum of that block */
+    enum record_kind kind;
+};
+
+/* Ready when zeroed, apart from `pool`. */
+struct layer {
+    RB_HEAD(extent_tree, extent) tree;
+    struct pool *pool;
+    uint64_t count, data_count, gap_count, bytes, gap_bytes;
+};
+
+static inline uint64_t extent_end(const struct extent *extent)
+{
+    return extent->offset + extent->length;
+}
+
+static inline struct range extent_range(const struct extent *extent)
+{
+    return (struct range){extent->offset, extent_end(extent)};
+}
+
+static inline struct record extent_record(const struct extent *extent)
+{
+    return (struct record){extent->kind, extent->sequence, extent->offset, extent->length,
+                           extent->page};
+}
+
+/* Holds the record's page. */
+struct extent *extent_new(struct pool *pool, struct stream *stream, const struct record *record);
+void extent_free(struct pool *pool, struct extent *extent);
+
+/* Cuts the hole out of all extents up to that sequence number. It may take one from the pool. */
+void layer_carve(struct layer *layer, struct range hole, uint64_t newest_sequence);
+
+/* Takes the extent, and carves away what it covers. */
+void layer_put(struct layer *layer, struct extent *extent);
+
+/* The caller then owns the extent. */
+void layer_take(struct layer *layer, struct extent *extent);
+
+void layer_clear(struct layer *layer);
+
+/* Turns a data extent into a gap. */
+void layer_forget_data(struct layer *layer, struct extent *extent);
+
+/* The first extent that ends after `offset`, or NULL. */
+struct extent *layer_from(const struct layer *layer, uint64_t offset);
+struct extent *layer_next(const struct extent *extent);
+
+bool layer_touches(const struct layer *layer, struct range range);
+
+/* Narrows `room`, which contains `core`, to the free space around `core`. */
+void layer_narrow(const struct layer *layer, struct range core, struct range *room);

@@ -1,0 +1,240 @@
+#include "logging/log.h"
+
+#include "logging/stream.h"
+
+#include <errno.h>
+
+enum {
+    RETRY_MS = 200,
+    /* A scan cannot tell damage in the last commit from a torn write, so an empty one follows. */
+    IDLE_MS = 500,
+};
+
+static void wake(struct log *log)
+{
+    io_soon(log->ring.io, &log->pump);
+}
+
+static void await_idle(struct log *log)
+{
+    io_timer_set(log->ring.io, &log->idle, io_now_ms(log->ring.io) + IDLE_MS);
+}
+
+static void became_idle(struct io_timer *timer)
+{
+    struct log *log = container_of(timer, struct log, idle);
+
+    log->wants_commit = true;
+    wake(log);
+}
+
+static void note_error(struct log *log, const char *action, int result)
+{
+    if (diag_is_due(log->ring.io, &log->complaints))
+        diag(log->ring.io, DIAG_ERROR, "cannot %s the log %s: %s; check its disk; trying again",
+             action, log->path, strerror(-result));
+    if (!log->is_failing)
+        io_soon(log->ring.io, log->watcher);
+    log->is_failing = true;
+}
+
+static void note_damage(struct log *log, uint32_t block)
+{
+    if (diag_is_due(log->ring.io, &log->complaints))
+        diag(log->ring.io, DIAG_ERROR, "the log %s has a damaged block; replace its disk",
+             log->path);
+    LIST_EACH (extent, &ring_segment(&log->ring, block)->extents, struct extent, place) {
+        if (extent->kind == RECORD_DATA && extent->block == block)
+            stream_lose_data(extent->stream, extent);
+    }
+}
+
+static void read_ended(struct ring *ring, uint32_t block, int result)
+{
+    struct log *log = container_of(ring, struct log, ring);
+
+    if (result == -EBADMSG) {
+        note_damage(log, block);
+    } else if (result < 0) {
+        note_error(log, "read", result);
+        io_timer_by(ring->io, &log->idle, io_now_ms(ring->io) + IDLE_MS);
+    }
+    /* Readers wait for up to an op's worth of reads. */
+    if (ring_reads_left(ring) <= OP_PAGES_MAX)
+        io_soon(ring->io, log->watcher);
+    if (!list_is_empty(&log->waiting) || log->drop_count > 0)
+        wake(log);
+}
+
+static bool add_drops(struct log *log)
+{
+    uint32_t block;
+
+    if (!commit_has_room(&log->commit, log->drop_count, 0, log->ring.plan.reserve_blocks))
+        return false;
+    for (size_t i = 0; i < log->drop_count; i++)
+        commit_add(&log->commit, log->drops[i], &(struct record){.kind = RECORD_DROP}, &block);
+    log->drop_count = 0;
+    return true;
+}
+
+/* Returns whether none is left. They go before the cut, over as many commits as it takes. */
+static bool add_unplaced(struct log *log, struct stream *stream)
+{
+    LIST_EACH (extent, &stream->unplaced, struct extent, place) {
+        if (!commit_has_room(&log->commit, 1, 0, log->ring.plan.reserve_blocks))
+            return false;
+        collector_move(extent, &log->commit, &log->moved);
+    }
+    return true;
+}
+
+static bool add_cut(struct log *log, struct stream *stream)
+{
+    struct cut *cut = &stream->frozen;
+    struct record record;
+    uint32_t block;
+
+    if (!add_unplaced(log, stream) ||
+        !commit_has_room(&log->commit, cut->release_count + cut->layer.count + 1,
+                         cut->layer.data_count, log->ring.plan.reserve_blocks))
+        return false;
+    /* Releases first: they cover nothing of this cut, which they have been applied to already. */
+    LIST_EACH (release, &cut->releases, struct extent, place) {
+        record = extent_record(release);
+        commit_add(&log->commit, stream->epoch, &record, &block);
+    }
+    for (struct extent *extent = layer_from(&cut->layer, 0); extent; extent = layer_next(extent)) {
+        record = extent_record(extent);
+        extent->crc = commit_add(&log->commit, stream->epoch, &record, &extent->block)->crc;
+    }
+    record = (struct record){RECORD_CUT, cut->sequence, stream->volume_id, cut->is_final, NULL};
+    commit_add(&log->commit, stream->epoch, &record, &cut->block);
+    list_move(&log->committing, &stream->log_link);
+    return true;
+}
+
+/* Returns whether all that was waiting found room. */
+static bool add_waiting(struct log *log)
+{
+    if (!add_drops(log))
+        return false;
+    LIST_EACH (stream, &log->waiting, struct stream, log_link) {
+        if (!add_cut(log, stream))
+            return false;
+    }
+    return true;
+}
+
+static void pump(struct io_task *task)
+{
+    struct log *log = container_of(task, struct log, pump);
+    struct ring *ring = &log->ring;
+    bool has_work = log->wants_commit || log->drop_count > 0 || !list_is_empty(&log->waiting);
+    bool has_room;
+
+    /* A frame names its cluster, so none is written before the server has been heard. */
+    if (log->is_writing || log->commit.frame.cluster_id == 0)
+        return;
+    log->counters->segments_collected += ring_advance_tail(ring);
+    if (has_work && (!log->is_failing || log->wants_commit))
+        collector_load(&log->collector);
+    collector_copy(&log->collector, &log->commit, &log->moved);
+    has_room = add_waiting(log);
+    if (log->commit.entry_count > 0) {
+        await_idle(log);
+    } else if (has_room ? !log->wants_commit : !has_work || ring->safe_tail == ring->tail) {
+        /* Without room, empty commits lead to the segment start that makes the tail safe. */
+        if (log->is_failing)
+            io_timer_by(ring->io, &log->idle, io_now_ms(ring->io) + IDLE_MS);
+        log->wants_commit &= !log->is_failing;
+        return;
+    }
+    log->wants_commit = false;
+    log->is_writing = true;
+    commit_seal(&log->commit);
+    log->counters->log_bytes += log->commit.block_count * BLOCK_BYTES;
+    log->counters->segments_written +=
+        (round_up(ring->head + log->commit.block_count, SEGMENT_BLOCKS) -
+         round_up(ring->head, SEGMENT_BLOCKS)) /
+        SEGMENT_BLOCKS;
+    commit_write(&log->commit);
+}
+
+static void retry(struct io_timer *timer)
+{
+    commit_write(&container_of(timer, struct log, retry)->commit);
+}
+
+static void commit_ended(struct commit *commit, int result)
+{
+    struct log *log = container_of(commit, struct log, commit);
+    struct io *io = log->ring.io;
+
+    if (result < 0) {
+        note_error(log, "write", result);
+        io_timer_set(io, &log->retry, io_now_ms(io) + RETRY_MS);
+        return;
+    }
+    if (log->is_failing) {
+        diag(io, DIAG_INFO, "the log %s takes writes again", log->path);
+        io_soon(io, log->watcher);
+    }
+    log->is_failing = log->is_writing = false;
+    LIST_EACH (extent, &log->moved, struct extent, place) {
+        page_drop(extent->page);
+        extent->page = NULL;
+        ring_place(&log->ring, extent);
+    }
+    LIST_EACH (stream, &log->committing, struct stream, log_link) {
+        list_remove(&stream->log_link);
+        stream_cut_logged(stream);
+    }
+    wake(log);
+}
+
+void log_add_cut(struct log *log, struct stream *stream)
+{
+    list_append(&log->waiting, &stream->log_link);
+    wake(log);
+}
+
+void log_drop(struct log *log, struct stream *stream)
+{
+    list_remove(&stream->log_link);
+    /* Only a log that has long failed overflows. The next scan then finds a stream that no roster
+     * names, and drops it again. */
+    if (stream->is_in_log && log->drop_count < LOG_DROPS_MAX)
+        log->drops[log->drop_count++] = stream->epoch;
+    wake(log);
+}
+
+void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc)
+{
+    log->commit.frame.salt = salt;
+    log->commit.frame.previous_crc = previous_crc;
+}
+
+void log_set_cluster(struct log *log, uint64_t cluster_id)
+{
+    log->commit.frame.cluster_id = cluster_id;
+    wake(log);
+}
+
+void log_init(struct log *log, const char *path, struct counters *counters, struct io_task *watcher)
+{
+    log->ring.read_ended = read_ended;
+    log->path = path;
+    log->counters = counters;
+    log->watcher = watcher;
+    log->pump.run = pump;
+    log->retry.fire = retry;
+    log->idle.fire = became_idle;
+    list_init(&log->waiting);
+    list_init(&log->committing);
+    list_init(&log->moved);
+    collector_init(&log->collector, &log->ring, &log->pump);
+    log->commit.ended = commit_ended;
+    log->commit.ring = &log->ring;
+    log->commit.frame.life = io_random(log->ring.io);
+}

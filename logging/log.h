@@ -1,0 +1,51 @@
+/*
+ * A node's log, shared by all the streams that it holds. It gathers the cuts that are waiting and
+ * what collection has to copy into one commit after another.
+ *
+ * A commit that fails is written again until it succeeds, so nothing that it covers is ever called
+ * logged before that.
+ */
+#pragma once
+
+#include "base/diag.h"
+#include "cluster/status.h"
+#include "logging/collector.h"
+
+enum {
+    LOG_DROPS_MAX = 2048,
+    /* What the log takes from the page pool at most, beyond the streams' own. */
+    LOG_PAGES_MAX = COMMIT_BLOCKS_MAX + RING_READS_MAX + COLLECTOR_BLOCKS_MAX,
+};
+
+struct log {
+    struct ring ring;
+    bool is_failing; /* from an I/O error until the next commit that succeeds */
+
+    const char *path;
+    struct counters *counters;
+    struct io_task *watcher; /* runs when `is_failing` changes, and when reads are free again */
+    struct io_task pump;
+    struct io_timer retry, idle;
+    bool is_writing, wants_commit;
+    struct list waiting, committing; /* streams */
+    struct list moved;               /* extents */
+    size_t drop_count;
+    uint64_t drops[LOG_DROPS_MAX];
+    struct collector collector;
+    struct commit commit;
+    struct diag_limit complaints;
+};
+
+/* Needs `ring` to be initialised. The path must outlive the log. */
+void log_init(struct log *log, const char *path, struct counters *counters,
+              struct io_task *watcher);
+
+/* Says what the next frame is to carry. */
+void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc);
+void log_set_cluster(struct log *log, uint64_t cluster_id);
+
+/* Logs the stream's frozen cut, and then calls stream_cut_logged(). */
+void log_add_cut(struct log *log, struct stream *stream);
+
+/* Forgets the stream, and notes in the next commit that it is gone. */
+void log_drop(struct log *log, struct stream *stream);

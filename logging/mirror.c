@@ -1,0 +1,119 @@
+#include "logging/mirror.h"
+
+#include "logging/wire.h"
+
+static void wake(struct mirror *mirror)
+{
+    io_soon(mirror->stream->streams->io, mirror->stream->watcher);
+}
+
+static enum verdict take_ack(struct peer_user *user, const struct message *message)
+{
+    struct mirror *mirror = container_of(user, struct mirror, user);
+
+    if (mirror->epoch == 0 && message->epoch > mirror->older_epoch)
+        mirror->epoch = message->epoch;
+    if (mirror->epoch == 0 || message->epoch != mirror->epoch)
+        return VERDICT_TAKEN;
+    if (message->id > mirror->stream->last_sequence || message->id < mirror->acked_sequence ||
+        message->offset > message->id || message->value < mirror->credit_total)
+        return VERDICT_INVALID;
+    mirror->acked_sequence = message->id;
+    mirror->logged_sequence = message->offset;
+    mirror->credit_total = message->value;
+    mirror->is_crowded = message->flags & MESSAGE_CROWDED;
+    wake(mirror);
+    return VERDICT_TAKEN;
+}
+
+static void link_lost(struct peer_user *user)
+{
+    struct mirror *mirror = container_of(user, struct mirror, user);
+
+    mirror_detach(mirror);
+    wake(mirror);
+}
+
+void mirror_init(struct mirror *mirror, struct stream *stream, uint64_t stream_id, bool keeper_logs)
+{
+    *mirror = (struct mirror){
+        .stream = stream,
+        .keeper_logs = keeper_logs,
+        .user = {.stream_id = stream_id, .ack = take_ack, .lost = link_lost},
+    };
+}
+
+void mirror_propose(struct mirror *mirror, struct peer *peer, uint64_t roster_generation)
+{
+    ASSERT(mirror->state == MIRROR_IDLE);
+    mirror->state = MIRROR_PROPOSED;
+    mirror->peer = peer;
+    mirror->older_epoch = roster_generation;
+    peer_attach(peer, &mirror->user);
+}
+
+void mirror_detach(struct mirror *mirror)
+{
+    if (mirror->state == MIRROR_IDLE)
+        return;
+    fill_cancel(&mirror->fill);
+    if (mirror->epoch)
+        link_send(mirror->peer->dialer.link, &(struct message){.type = MESSAGE_CUT,
+                                                               .flags = MESSAGE_DETACH,
+                                                               .epoch = mirror->epoch});
+    peer_detach(mirror->peer, &mirror->user);
+    mirror_init(mirror, mirror->stream, mirror->user.stream_id, mirror->keeper_logs);
+}
+
+bool mirror_fill(struct mirror *mirror)
+{
+    struct stream *stream = mirror->stream;
+
+    if (mirror->state == MIRROR_PROPOSED && mirror->epoch && stream_unlogged_count(stream) == 0) {
+        mirror->state = MIRROR_FILLING;
+        mirror->fill = (struct fill){.stream = stream,
+                                     .link = mirror->peer->dialer.link,
+                                     .epoch = mirror->epoch,
+                                     .task = stream->watcher,
+                                     .without_data = !mirror->keeper_logs};
+        fill_begin(&mirror->fill);
+    }
+    if (mirror->state != MIRROR_FILLING)
+        return false;
+    if (mirror->fill.has_failed)
+        link_break(mirror->peer->dialer.link);
+    if (!fill_run(&mirror->fill, mirror->credit_total) || stream->is_cutting)
+        return false;
+    mirror->state = MIRROR_FILLED;
+    mirror->credit_used = mirror->fill.sent_count;
+    return true;
+}
+
+void mirror_send(struct mirror *mirror, uint64_t number, const struct record *record)
+{
+    if (mirror->state < MIRROR_FILLING)
+        return;
+    if (record->kind != RECORD_RELEASE) {
+        ASSERT(mirror->state == MIRROR_CONFIRMED && mirror_credit(mirror) > 0);
+        mirror->credit_used++;
+    }
+    record_send(mirror->peer->dialer.link, mirror->epoch, number, 0, record);
+}
+
+/* A keeper that logs hears of a cut as it is made. One that drops what the writer has logged hears
+ * of it only when that is done. */
+void mirror_send_cut(struct mirror *mirror)
+{
+    const struct stream *stream = mirror->stream;
+    bool tells_early = mirror->keeper_logs && stream->is_cutting;
+    uint64_t sequence = tells_early ? stream->frozen.sequence : stream_logged_sequence(stream);
+    bool is_final = tells_early ? stream->frozen.is_final : stream_is_final(stream);
+
+    if (mirror->state < MIRROR_FILLED || sequence <= mirror->told_sequence)
+        return;
+    mirror->told_sequence = sequence;
+    link_send(mirror->peer->dialer.link, &(struct message){.type = MESSAGE_CUT,
+                                                           .flags = is_final ? MESSAGE_FINAL : 0,
+                                                           .epoch = mirror->epoch,
+                                                           .id = sequence});
+}

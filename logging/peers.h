@@ -1,0 +1,42 @@
+/* The links from an owner to the nodes that could keep its streams, and the choice among them. */
+#pragma once
+
+#include "cluster/dialer.h"
+#include "conf/conf.h"
+
+struct peer {
+    struct peers *peers;
+    struct dialer dialer;
+    bool has_answered, is_available;
+    struct list users;
+};
+
+/* A stream that is using a peer's link. */
+struct peer_user {
+    uint64_t stream_id;
+    enum verdict (*ack)(struct peer_user *user, const struct message *message);
+    void (*lost)(struct peer_user *user); /* must leave the list */
+    struct list link;
+};
+
+struct peers {
+    const struct conf *conf;
+    const struct conf_node *self;
+    struct io *io;
+    struct io_task *watcher; /* runs when the choice may have changed */
+    struct io_task review;
+    struct peer *all; /* by node index; NULL if this node uses no keepers */
+};
+
+/* A zeroed `peers` is valid too, and never has one to choose. */
+void peers_start(struct peers *peers, struct link_pool *links, const struct hello *hello,
+                 const struct conf *conf, const struct conf_node *self, struct io_task *watcher);
+
+/* The best keeper that is available now, or NULL. */
+struct peer *peers_choose(const struct peers *peers, enum logging_mode logging);
+
+/* That node has just shown that it is alive. */
+void peers_notice(struct peers *peers, size_t node);
+
+void peer_attach(struct peer *peer, struct peer_user *user);
+void peer_detach(struct peer *peer, struct peer_user *user);

@@ -1,0 +1,300 @@
+#include "logging/stream.h"
+
+#include "cluster/roster.h"
+#include "logging/credit.h"
+
+enum {
+    WINDOW_MIN = 8,
+    /* For zeros and gaps, which take next to no log space. */
+    SPARE_EXTENTS = 65536,
+};
+
+void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages,
+                  uint64_t expected)
+{
+    uint64_t live_blocks = log ? log->ring.plan.live_blocks : 0;
+    uint64_t window = min_u64(ram_pages / (2 * expected), STREAM_WINDOW_MAX);
+    /* Each may overdraw by one credit, which the ring's reserve must cover. */
+    size_t capacity = log ? min_u64(log->ring.blocks / 64, ROSTERS_MAX) : ROSTERS_MAX;
+
+    if (log)
+        window = min_u64(window, min_u64(log->ring.plan.cut_blocks, live_blocks / (4 * expected)));
+    *streams = (struct streams){
+        .io = io,
+        .log = log,
+        .window = max_u64(window, WINDOW_MIN),
+        .limit = {.pages = ram_pages,
+                  .blocks = live_blocks,
+                  .extents = max_u64(live_blocks, ram_pages) + SPARE_EXTENTS},
+    };
+    list_init(&streams->all);
+    pool_init(&streams->pool, io, sizeof(struct stream), capacity);
+    pool_init(&streams->extents, io, sizeof(struct extent),
+              2 * streams->limit.extents + capacity * 2 * (STREAM_RELEASES_MAX + WINDOW_MIN));
+}
+
+struct stream *streams_find(const struct streams *streams, uint64_t epoch)
+{
+    LIST_EACH (stream, &streams->all, struct stream, link) {
+        if (stream->epoch == epoch)
+            return stream;
+    }
+    return NULL;
+}
+
+static void wake(struct stream *stream)
+{
+    if (stream->watcher)
+        io_soon(stream->streams->io, stream->watcher);
+}
+
+void streams_wake(struct streams *streams)
+{
+    LIST_EACH (stream, &streams->all, struct stream, link)
+        wake(stream);
+}
+
+static void cut_init(struct cut *cut, struct pool *extents)
+{
+    *cut = (struct cut){.layer.pool = extents};
+    list_init(&cut->releases);
+}
+
+static void cut_clear(struct cut *cut)
+{
+    layer_clear(&cut->layer);
+    LIST_EACH (release, &cut->releases, struct extent, place)
+        extent_free(cut->layer.pool, release);
+    cut_init(cut, cut->layer.pool);
+}
+
+struct stream *stream_new(struct streams *streams, uint64_t epoch, uint64_t volume_id,
+                          enum medium medium)
+{
+    struct stream *stream = pool_try(&streams->pool);
+
+    if (!stream)
+        return NULL;
+    ASSERT(streams->log || medium == MEDIUM_RAM);
+    stream->streams = streams;
+    stream->epoch = epoch;
+    stream->volume_id = volume_id;
+    stream->medium = medium;
+    cut_init(&stream->open, &streams->extents);
+    cut_init(&stream->frozen, &streams->extents);
+    stream->logged.pool = &streams->extents;
+    stream->marker = (struct extent){.stream = stream, .kind = RECORD_CUT, .offset = volume_id};
+    list_init(&stream->unplaced);
+    list_append(&streams->all, &stream->link);
+    return stream;
+}
+
+void stream_drop(struct stream *stream)
+{
+    struct streams *streams = stream->streams;
+
+    list_remove(&stream->link);
+    if (streams->log)
+        log_drop(streams->log, stream);
+    cut_clear(&stream->open);
+    cut_clear(&stream->frozen);
+    layer_clear(&stream->logged);
+    list_remove(&stream->marker.place);
+    credit_withdraw(stream);
+    pool_give(&streams->pool, stream);
+}
+
+void stream_advance(struct stream *stream, uint64_t sequence)
+{
+    stream->last_sequence = max_u64(stream->last_sequence, sequence);
+}
+
+void stream_write(struct stream *stream, const struct record *record)
+{
+    ASSERT(stream->credit > 0 && record->kind < RECORD_RELEASE);
+    stream->credit--;
+    stream_advance(stream, record->sequence);
+    layer_put(&stream->open.layer, extent_new(&stream->streams->extents, stream, record));
+}
+
+static void release_from(struct layer *layer, const struct record *release)
+{
+    layer_carve(layer, (struct range){release->offset, release->offset + release->length},
+                release->sequence);
+}
+
+void stream_release(struct stream *stream, const struct record *release)
+{
+    struct cut *open = &stream->open;
+    struct layer *layers[] = {&open->layer, &stream->frozen.layer, &stream->logged};
+
+    for (size_t i = 0; i < COUNT_OF(layers); i++) {
+        uint64_t count = layers[i]->count, data_count = layers[i]->data_count;
+
+        release_from(layers[i], release);
+        if (stream->medium == MEDIUM_LOG) {
+            open->released_extents += count - min_u64(count, layers[i]->count);
+            open->released_data += data_count - min_u64(data_count, layers[i]->data_count);
+        }
+    }
+    if (stream->medium == MEDIUM_LOG) {
+        ASSERT(open->release_count < STREAM_RELEASES_MAX);
+        open->release_count++;
+        list_append(&open->releases, &extent_new(open->layer.pool, stream, release)->place);
+    }
+    credit_account(stream);
+}
+
+void stream_cut(struct stream *stream, bool is_final)
+{
+    struct cut *open = &stream->open, *frozen = &stream->frozen;
+
+    ASSERT(!stream->is_cutting && stream->medium != MEDIUM_GAPS);
+    *frozen = *open;
+    list_init(&frozen->releases);
+    list_splice(&frozen->releases, &open->releases);
+    cut_init(open, frozen->layer.pool);
+    frozen->sequence = stream->last_sequence;
+    frozen->is_final = is_final || stream_is_final(stream);
+    stream->is_cutting = true;
+    if (stream->medium == MEDIUM_RAM) {
+        stream_cut_logged(stream);
+        return;
+    }
+    stream->is_in_log = true;
+    log_add_cut(stream->streams->log, stream);
+}
+
+static void place(struct stream *stream, struct extent *extent)
+{
+    if (stream->medium == MEDIUM_RAM)
+        return;
+    page_drop(extent->page);
+    extent->page = NULL;
+    ring_place(&stream->streams->log->ring, extent);
+}
+
+void stream_cut_logged(struct stream *stream)
+{
+    struct cut *frozen = &stream->frozen;
+    struct extent *extent;
+
+    while ((extent = layer_from(&frozen->layer, 0))) {
+        layer_take(&frozen->layer, extent);
+        place(stream, extent);
+        layer_put(&stream->logged, extent);
+    }
+    stream->marker.sequence = frozen->sequence;
+    stream->marker.length = frozen->is_final;
+    stream->marker.block = frozen->block;
+    place(stream, &stream->marker);
+    cut_clear(frozen);
+    stream->is_cutting = false;
+    credit_account(stream);
+    wake(stream);
+}
+
+void stream_forget_data(struct stream *stream, uint64_t sequence)
+{
+    struct layer *open = &stream->open.layer;
+
+    ASSERT(stream->medium == MEDIUM_GAPS);
+    for (struct extent *extent = layer_from(open, 0), *next; extent; extent = next) {
+        next = layer_next(extent);
+        if (extent->sequence > sequence)
+            continue;
+        if (extent->kind == RECORD_DATA)
+            layer_forget_data(open, extent);
+        layer_take(open, extent);
+        layer_put(&stream->logged, extent);
+    }
+    credit_account(stream);
+}
+
+bool stream_seal(struct stream *stream)
+{
+    credit_withdraw(stream);
+    if (stream->medium == MEDIUM_GAPS) {
+        stream->medium = MEDIUM_LOG;
+        for (struct extent *at = layer_from(&stream->logged, 0); at; at = layer_next(at))
+            list_append(&stream->unplaced, &at->place);
+    }
+    if (stream->is_cutting)
+        return false;
+    if (stream_is_final(stream) && stream_logged_sequence(stream) == stream->last_sequence)
+        return true;
+    stream_cut(stream, true);
+    return !stream->is_cutting;
+}
+
+void stream_lose_data(struct stream *stream, struct extent *extent)
+{
+    layer_forget_data(&stream->logged, extent);
+    stream->damage_count++;
+    wake(stream);
+}
+
+void stream_replay(struct stream *stream, const struct entry *entry, uint32_t block)
+{
+    const struct record *record = &entry->record;
+    struct extent *extent = &stream->marker;
+
+    stream->is_in_log = true;
+    if (record->kind == RECORD_RELEASE) {
+        release_from(&stream->logged, record);
+        return;
+    }
+    if (record->kind == RECORD_CUT) {
+        stream->last_sequence = extent->sequence = record->sequence;
+        stream->volume_id = extent->offset = record->offset;
+        extent->length = record->length;
+    } else {
+        extent = extent_new(&stream->streams->extents, stream, record);
+        extent->crc = entry->crc;
+        layer_put(&stream->logged, extent);
+    }
+    extent->block = block;
+    place(stream, extent);
+}
+
+void stream_unplace(struct extent *extent)
+{
+    struct layer *logged = &extent->stream->logged;
+
+    list_remove(&extent->place);
+    if (extent->kind != RECORD_CUT) {
+        layer_take(logged, extent);
+        extent_free(logged->pool, extent);
+    }
+}
+
+const struct extent *stream_find(const struct stream *stream, uint64_t offset, uint64_t *end)
+{
+    const struct layer *layers[] = {&stream->open.layer, &stream->frozen.layer, &stream->logged};
+
+    for (size_t i = 0; i < COUNT_OF(layers); i++) {
+        const struct extent *extent = layer_from(layers[i], offset);
+
+        if (!extent)
+            continue;
+        *end = min_u64(*end, extent->offset <= offset ? extent_end(extent) : extent->offset);
+        if (extent->offset <= offset)
+            return extent;
+    }
+    return NULL;
+}
+
+bool stream_covers(const struct stream *stream, struct range range)
+{
+    for (uint64_t at = range.start, end; at < range.end; at = end) {
+        end = range.end;
+        if (!stream_find(stream, at, &end))
+            return false;
+    }
+    return true;
+}
+
+bool stream_has_unlogged(const struct stream *stream, struct range range)
+{
+    return layer_touches(&stream->open.layer, range) || layer_touches(&stream->frozen.layer, range);
+}

@@ -1,0 +1,30 @@
+/* A backing store: carries ops out in any order. nbdsrv/store.h adds order and durability. */
+#pragma once
+
+#include "base/op.h"
+#include "conf/conf.h"
+
+enum {
+    BACKING_OPS_MAX = 64
+};
+
+struct backing {
+    uint64_t size;
+    uint64_t alignment; /* ops that share a unit of this size must not run at the same time */
+
+    /* The op, with a page for each block, is borrowed until `ended`, which never runs inside this
+     * call. OP_DURABLE is ignored. -ENOTCONN means that it may be tried again. */
+    void (*submit)(struct backing *backing, const struct op *op, void *context);
+    void (*close)(struct backing *backing); /* optional; for what io_release() does not free */
+
+    /* The user's. */
+    void (*ended)(void *context, int result);
+    void (*reset)(void *user); /* writes that were not flushed may be gone */
+    void *user;
+};
+
+/* Both block, and return NULL on failure. */
+struct backing *backing_open_file(struct io *io, const struct conf_volume *volume, bool may_create,
+                                  struct failure *failure);
+struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume,
+                                 struct failure *failure);

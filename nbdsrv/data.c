@@ -1,0 +1,182 @@
+#include "nbdsrv/data.h"
+
+#include <errno.h>
+
+struct data_request {
+    struct data_link *from;
+    struct op *op;
+    struct server_volume *volume;
+    uint64_t session, id, epoch, deadline_ms;
+};
+
+static void op_done(struct op *op, int result)
+{
+    struct data_request *request = op->submitter;
+    struct data_link *from = request->from;
+    struct link *link = request->session == from->session ? from->link : NULL;
+
+    if (op->kind == OP_READ && result == 0)
+        link_send_data(link, request->id, op);
+    link_send(link, &(struct message){
+                        .type = MESSAGE_REPLY, .code = message_code_of(result), .id = request->id});
+    pool_give(&from->links->requests, request);
+    if (link && op->kind == OP_READ)
+        conn_free_after_output(&link->conn, op);
+    else
+        op_free(op);
+}
+
+/* The fence. It is checked as the op enters the store, whose order does the rest. */
+static bool is_current_owner(const struct data_request *request)
+{
+    const struct registry *registry = request->from->links->registry;
+
+    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+        if (stream->roster.epoch == request->epoch && stream->volume == request->volume)
+            return registry_live_owner(registry, stream) == request->from->member;
+    }
+    return false;
+}
+
+static void run(struct data_request *request)
+{
+    struct server_volume *volume = request->volume;
+    struct op *op = request->op;
+
+    if (request->from->is_through)
+        leases_submit(&volume->leases, op, request->from->member, request->deadline_ms);
+    else if (op->kind == OP_READ || is_current_owner(request))
+        store_submit(&volume->store, op);
+    else
+        op_done(op, -ESTALE);
+}
+
+static bool is_valid(const struct data_link *from, const struct server_volume *volume,
+                     const struct message *message)
+{
+    enum op_kind kind = message->code;
+
+    if (!volume || message->type != MESSAGE_OP || kind < OP_READ || kind > OP_TRIM ||
+        (kind == OP_READ ? from->is_through : volume->conf->read_only))
+        return false;
+    return message->length > 0 && range_fits(message->offset, message->length, volume->info.size) &&
+           op_longest(kind, message->offset, message->length) == message->length;
+}
+
+static enum verdict take_op(struct data_link *from, const struct message *message)
+{
+    struct server_volume *volume = volumes_find(from->links->registry->volumes, message->subject);
+    struct data_request *request;
+    struct op *op;
+
+    if (!is_valid(from, volume, message))
+        return VERDICT_INVALID;
+    if (!op_pool_admit(from->ops, &from->waiter, 1,
+                       op_pages_needed(message->code, message->offset, message->length)))
+        return VERDICT_LATER;
+    op = op_new(from->ops, message->code, message->offset, message->length);
+    request = pool_take(&from->links->requests);
+    *request = (struct data_request){
+        from, op, volume, from->session, message->id, message->epoch, message->value};
+    /* A client keeps no copy of what it has been answered for. */
+    op->flags = (message->flags & (OP_KEEP_ALLOCATED | OP_BACKGROUND)) |
+                (op_changes_data(op) ? OP_DURABLE : 0);
+    op->done = op_done;
+    op->submitter = request;
+    from->next_offset = op->offset;
+    if (op->kind == OP_WRITE)
+        from->receiving = request;
+    else
+        run(request);
+    return VERDICT_TAKEN;
+}
+
+static enum verdict link_message(struct link *link, const struct message *message)
+{
+    struct data_link *from = link->owner;
+    struct data_request *request = from->receiving;
+
+    if (!request)
+        return take_op(from, message);
+    if (!link_take_data(message, request->op, &from->next_offset, from->links->pages))
+        return VERDICT_INVALID;
+    if (from->next_offset == op_end(request->op)) {
+        from->receiving = NULL;
+        run(request);
+    }
+    return VERDICT_TAKEN;
+}
+
+static void link_closed(struct link *link, int error)
+{
+    (void)error;
+    member_disconnect(((struct data_link *)link->owner)->member);
+}
+
+static void close_link(struct data_link *data)
+{
+    link_close(data->link);
+    data->link = NULL;
+    data->session++;
+    op_pool_leave(data->ops, &data->waiter);
+    if (data->receiving)
+        op_done(data->receiving->op, -ENOTCONN);
+    data->receiving = NULL;
+}
+
+void data_links_close(struct data_links *links, const struct member *member)
+{
+    close_link(&links->all[2 * member->index]);
+    close_link(&links->all[2 * member->index + 1]);
+}
+
+static void room_came_free(struct io_task *task)
+{
+    struct data_link *data = container_of(task, struct data_link, resume);
+
+    if (data->link)
+        link_resume(data->link);
+}
+
+void data_links_visit(struct data_links *links, struct link *link, const struct hello *hello)
+{
+    static const struct link_handler handler = {.message = link_message, .closed = link_closed};
+    struct member *member = members_find(links->registry->members, hello->from);
+    struct data_link *data;
+
+    if (!member || !member->control || member->life != hello->life) {
+        door_refuse(link, false, "its session has ended");
+        return;
+    }
+    data = &links->all[2 * member->index + (hello->purpose == LINK_THROUGH)];
+    /* Only a hello that was held up in an earlier session comes second. */
+    if (data->link) {
+        door_refuse(link, false, "its session has that link already");
+        return;
+    }
+    data->link = link;
+    door_welcome(link, &handler, data);
+}
+
+void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages)
+{
+    size_t count = 2 * conf_node_count(registry->members->conf);
+    struct io *io = registry->io;
+
+    links->registry = registry;
+    links->pages = pages;
+    links->all = io_allocate(io, count * sizeof *links->all);
+    op_pool_init(&links->direct_ops, io, DATA_OPS_MAX, DATA_PAGES_MAX);
+    op_pool_init(&links->through_ops, io, DATA_OPS_MAX, DATA_PAGES_MAX);
+    pool_init(&links->requests, io, sizeof(struct data_request), 2 * (size_t)DATA_OPS_MAX);
+    for (size_t i = 0; i < count; i++) {
+        struct data_link *data = &links->all[i];
+
+        data->links = links;
+        data->member = &registry->members->all[i / 2];
+        data->is_through = i % 2;
+        data->ops = data->is_through ? &links->through_ops : &links->direct_ops;
+        data->resume.run = room_came_free;
+        data->waiter.task = &data->resume;
+    }
+}

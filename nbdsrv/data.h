@@ -1,0 +1,40 @@
+/* The members' data links: checks each op, passes it on, and sends its reply. */
+#pragma once
+
+#include "nbdsrv/registry.h"
+
+enum {
+    /* For each of the two kinds of link. They share nothing, so that ops which wait for a hand-over
+     * can never keep out the destage that it needs. */
+    DATA_OPS_MAX = 512,
+    DATA_PAGES_MAX = 2048,
+};
+
+struct data_link {
+    struct data_links *links;
+    struct member *member;
+    struct link *link;
+    struct op_pool *ops;
+    struct op_waiter waiter;
+    struct io_task resume;
+    bool is_through;
+    uint64_t session; /* rises with each link, so that a reply finds no later one */
+    struct data_request *receiving;
+    uint64_t next_offset;
+};
+
+struct data_links {
+    struct registry *registry;
+    struct page_pool *pages;
+    struct op_pool direct_ops, through_ops;
+    struct pool requests;
+    struct data_link *all; /* two for each node index */
+};
+
+void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages);
+
+/* Welcomes or refuses a LINK_DIRECT or LINK_THROUGH. */
+void data_links_visit(struct data_links *links, struct link *link, const struct hello *hello);
+
+/* What the member has sent and the server has not read will never run. */
+void data_links_close(struct data_links *links, const struct member *member);

@@ -1,0 +1,427 @@
+#include "nbdsrv/leases.h"
+
+#include <errno.h>
+
+enum {
+    TICK_MS = 100
+};
+
+/* For all tenants together. Beyond it, sets get coarser. */
+#define RANGES_BYTES (8 * MIB)
+
+struct ticket {
+    struct list link;
+    struct range range;
+    bool is_exclusive;
+    bool is_resting; /* its range is blocked; ask again at the next tick */
+    struct member *member;
+    struct op *op; /* NULL if it asks for a lease */
+    uint64_t id, since_ms, deadline_ms;
+};
+
+size_t leases_set_capacity(const struct conf *conf)
+{
+    uint64_t tenants = 2 * max_u64(conf->client_count, 1) * conf->volume_count;
+
+    return min_u64(max_u64(RANGES_BYTES / sizeof(struct range) / tenants, 64), 16384);
+}
+
+static void wake(struct leases *leases)
+{
+    io_soon(leases->io, &leases->pump);
+}
+
+static struct tenant *client_of(struct leases *leases, const struct member *member)
+{
+    return &leases->clients[member->index];
+}
+
+static void tenant_add(struct tenant *tenant, struct range range)
+{
+    ranges_coarsen(&tenant->ranges);
+    ranges_add(&tenant->ranges, range);
+}
+
+static void share(struct leases *leases, struct tenant *client, struct range range)
+{
+    if (!client->ranges.items)
+        ranges_init(&client->ranges, leases->io, leases_set_capacity(leases->members->conf));
+    tenant_add(client, range);
+    if (!list_is_linked(&client->link))
+        list_append(&leases->sharers, &client->link);
+}
+
+/* A writer's own stream is in nobody's way but that of its ops, which would pass it by. */
+static bool is_own_stream(const struct tenant *stream, const struct ticket *ticket)
+{
+    return !ticket->op && stream->is_writer && stream->member == ticket->member;
+}
+
+static struct tenant *find_own_stream(struct leases *leases, const struct ticket *ticket)
+{
+    LIST_EACH (stream, &leases->streams, struct tenant, link) {
+        if (is_own_stream(stream, ticket))
+            return stream;
+    }
+    return NULL;
+}
+
+static bool tickets_compete(const struct ticket *a, const struct ticket *b)
+{
+    return (a->is_exclusive || b->is_exclusive) && (a->op || b->op || a->member != b->member);
+}
+
+static void ticket_free(struct leases *leases, struct ticket *ticket)
+{
+    if (!ticket->op)
+        client_of(leases, ticket->member)->acquire_count--;
+    list_remove(&ticket->link);
+    pool_give(&leases->ticket_pool, ticket);
+}
+
+static void ticket_refuse(struct leases *leases, struct ticket *ticket, int result)
+{
+    struct op *op = ticket->op;
+
+    if (!op)
+        member_send(ticket->member, &(struct message){.type = MESSAGE_DENY,
+                                                      .code = message_code_of(result),
+                                                      .subject = leases->volume_id,
+                                                      .id = ticket->id});
+    ticket_free(leases, ticket);
+    if (op)
+        op->done(op, result);
+    wake(leases);
+}
+
+/* Recalls. */
+
+static bool is_recalling(const struct tenant *tenant, struct range range)
+{
+    for (size_t i = 0; i < tenant->recall_count; i++) {
+        if (range_touches(tenant->recalls[i].range, range))
+            return true;
+    }
+    return false;
+}
+
+/* Returns whether the tenant is in the way. */
+static bool recall(struct leases *leases, struct tenant *tenant, struct range range)
+{
+    if (!ranges_touch(&tenant->ranges, range))
+        return false;
+    if (!tenant->member || !tenant->member->is_synced || tenant->recall_count == RECALLS_MAX ||
+        is_recalling(tenant, range))
+        return true;
+    tenant->recalls[tenant->recall_count++] = (struct recall){++leases->last_recall_id, range};
+    member_send(
+        tenant->member,
+        &(struct message){.type = tenant->stream_id ? MESSAGE_HAND_OVER : MESSAGE_RECALL,
+                          .subject = tenant->stream_id ? tenant->stream_id : leases->volume_id,
+                          .id = leases->last_recall_id,
+                          .offset = range.start,
+                          .value = range.end});
+    return true;
+}
+
+static void range_is_blocked(struct leases *leases, struct range range)
+{
+    LIST_EACH (ticket, &leases->tickets, struct ticket, link) {
+        if (!range_touches(ticket->range, range))
+            continue;
+        ticket->is_resting = true;
+        if (!ticket->op)
+            ticket_refuse(leases, ticket, -ENODATA);
+    }
+}
+
+/* The tenant may give up more than was asked. That counts only if no grant has crossed it. */
+static enum verdict take_answer(struct leases *leases, struct tenant *tenant,
+                                const struct message *message)
+{
+    struct range core, room = {message->offset, message->value};
+    size_t at = 0;
+
+    while (at < tenant->recall_count && tenant->recalls[at].id != message->id)
+        at++;
+    if (at == tenant->recall_count) /* asked of an owner that has been replaced since */
+        return VERDICT_TAKEN;
+    core = tenant->recalls[at].range;
+    tenant->recalls[at] = tenant->recalls[--tenant->recall_count];
+    wake(leases);
+    if (message->code != 0) {
+        range_is_blocked(leases, core);
+        return VERDICT_TAKEN;
+    }
+    if (!range_covers(room, core))
+        return VERDICT_INVALID;
+    if ((tenant->is_writer || !tenant->stream_id) &&
+        message->epoch != client_of(leases, tenant->member)->grant_count)
+        room = core;
+    ranges_coarsen(&tenant->ranges);
+    ranges_remove(&tenant->ranges, room);
+    if (!tenant->stream_id && tenant->ranges.count == 0)
+        list_remove(&tenant->link);
+    return VERDICT_TAKEN;
+}
+
+enum verdict leases_take_handed(struct leases *leases, struct tenant *stream,
+                                const struct message *message)
+{
+    return take_answer(leases, stream, message);
+}
+
+/* Grants. */
+
+static void avoid_recalls(const struct tenant *tenant, struct range core, struct range *room)
+{
+    for (size_t i = 0; i < tenant->recall_count; i++)
+        range_avoid(tenant->recalls[i].range, core, room);
+}
+
+/* All the free space around the request, so that a lone client asks once. */
+static struct range widest_grant(struct leases *leases, const struct ticket *ticket)
+{
+    struct range room = {0, round_up(leases->size, BLOCK_BYTES)};
+
+    LIST_EACH (stream, &leases->streams, struct tenant, link) {
+        if (is_own_stream(stream, ticket))
+            avoid_recalls(stream, ticket->range, &room);
+        else
+            ranges_narrow(&stream->ranges, ticket->range, &room);
+    }
+    LIST_EACH (client, &leases->sharers, struct tenant, link) {
+        if (client->member != ticket->member && ticket->is_exclusive)
+            ranges_narrow(&client->ranges, ticket->range, &room);
+    }
+    LIST_EACH (other, &leases->tickets, struct ticket, link) {
+        if (other != ticket && tickets_compete(ticket, other))
+            range_avoid(other->range, ticket->range, &room);
+    }
+    avoid_recalls(client_of(leases, ticket->member), ticket->range, &room);
+    return room;
+}
+
+static void grant(struct leases *leases, struct ticket *ticket)
+{
+    struct tenant *client = client_of(leases, ticket->member);
+    struct tenant *stream = find_own_stream(leases, ticket);
+    struct range range;
+
+    /* The answer to a recall would take the new lease with it. */
+    if (is_recalling(client, ticket->range) || (stream && is_recalling(stream, ticket->range)))
+        return;
+    if (ticket->is_exclusive && !stream) {
+        ticket_refuse(leases, ticket, -ESTALE);
+        return;
+    }
+    range = widest_grant(leases, ticket);
+    share(leases, client, range);
+    if (ticket->is_exclusive)
+        tenant_add(stream, range);
+    client->grant_count++;
+    member_send(ticket->member,
+                &(struct message){.type = MESSAGE_GRANT,
+                                  .flags = ticket->is_exclusive ? MESSAGE_EXCLUSIVE : 0,
+                                  .subject = leases->volume_id,
+                                  .epoch = ticket->is_exclusive ? stream->stream_id : 0,
+                                  .id = ticket->id,
+                                  .offset = range.start,
+                                  .value = range.end});
+    ticket_free(leases, ticket);
+}
+
+static bool must_let_earlier_pass(const struct leases *leases, const struct ticket *ticket)
+{
+    LIST_EACH (earlier, &leases->tickets, struct ticket, link) {
+        if (earlier == ticket)
+            break;
+        if (range_touches(earlier->range, ticket->range) && tickets_compete(earlier, ticket))
+            return true;
+    }
+    return false;
+}
+
+/* Returns whether the way is clear already. */
+static bool clear_the_way(struct leases *leases, const struct ticket *ticket)
+{
+    bool is_clear = true;
+
+    LIST_EACH (stream, &leases->streams, struct tenant, link) {
+        if (!is_own_stream(stream, ticket))
+            is_clear &= !recall(leases, stream, ticket->range);
+    }
+    /* A client that writes through looks after its own cache. */
+    LIST_EACH (client, &leases->sharers, struct tenant, link) {
+        if (ticket->is_exclusive && client->member != ticket->member)
+            is_clear &= !recall(leases, client, ticket->range);
+    }
+    return is_clear;
+}
+
+/* Returns whether it has. */
+static bool expire(struct leases *leases, struct ticket *ticket, uint64_t now_ms)
+{
+    uint64_t progress_ms = leases->store->progress_ms;
+
+    if (!ticket->member)
+        ticket->deadline_ms =
+            max_u64(ticket->since_ms, progress_ms) + leases->members->conf->io_timeout_ms;
+    if (now_ms < ticket->deadline_ms)
+        return false;
+    ticket_refuse(leases, ticket,
+                  ticket->member && progress_ms > ticket->since_ms ? -EAGAIN : -ETIMEDOUT);
+    return true;
+}
+
+static void pump(struct io_task *task)
+{
+    struct leases *leases = container_of(task, struct leases, pump);
+    uint64_t now_ms = io_now_ms(leases->io);
+
+    LIST_EACH (ticket, &leases->tickets, struct ticket, link) {
+        struct op *op = ticket->op;
+
+        if (expire(leases, ticket, now_ms) || ticket->is_resting ||
+            must_let_earlier_pass(leases, ticket) || !clear_the_way(leases, ticket))
+            continue;
+        if (!op) {
+            grant(leases, ticket);
+            continue;
+        }
+        /* The store keeps it ahead of whatever is granted from now on. */
+        ticket_free(leases, ticket);
+        store_submit(leases->store, op);
+    }
+    if (!list_is_empty(&leases->tickets))
+        io_timer_by(leases->io, &leases->tick, now_ms + TICK_MS);
+}
+
+static void tick(struct io_timer *timer)
+{
+    struct leases *leases = container_of(timer, struct leases, tick);
+
+    LIST_EACH (ticket, &leases->tickets, struct ticket, link)
+        ticket->is_resting = false;
+    wake(leases);
+}
+
+static void enqueue(struct leases *leases, const struct ticket *wish)
+{
+    struct ticket *ticket = pool_take(&leases->ticket_pool);
+
+    *ticket = *wish;
+    ticket->since_ms = io_now_ms(leases->io);
+    list_append(&leases->tickets, &ticket->link);
+    wake(leases);
+}
+
+void leases_submit(struct leases *leases, struct op *op, struct member *member,
+                   uint64_t deadline_ms)
+{
+    bool is_alone = !member && list_is_empty(&leases->tickets) && list_is_empty(&leases->streams) &&
+                    (list_is_empty(&leases->sharers) || !op_changes_data(op));
+
+    if (is_alone || op->kind == OP_FLUSH)
+        store_submit(leases->store, op);
+    else
+        enqueue(leases, &(struct ticket){.range = op_blocks(op),
+                                         .is_exclusive = op_changes_data(op),
+                                         .member = member,
+                                         .op = op,
+                                         .deadline_ms = deadline_ms});
+}
+
+enum verdict leases_take_message(struct leases *leases, struct member *member,
+                                 const struct message *message)
+{
+    const struct conf *conf = leases->members->conf;
+    struct tenant *client = client_of(leases, member);
+    struct range range = {message->offset, message->value};
+
+    if (message->type == MESSAGE_YIELD)
+        return take_answer(leases, client, message);
+    if (client->acquire_count == ACQUIRES_MAX || !range_is_blocks(range) ||
+        range.end > round_up(leases->size, BLOCK_BYTES))
+        return VERDICT_INVALID;
+    client->acquire_count++;
+    /* The client asks again if it still cares, and learns meanwhile whether things are moving. */
+    enqueue(leases,
+            &(struct ticket){.range = range,
+                             .is_exclusive = message->flags & MESSAGE_EXCLUSIVE,
+                             .member = member,
+                             .id = message->id,
+                             .deadline_ms = io_now_ms(leases->io) +
+                                            min_u64(4 * conf->lease_ms, conf->io_timeout_ms / 2)});
+    return VERDICT_TAKEN;
+}
+
+/* Tenants coming and going. */
+
+void leases_add_stream(struct leases *leases, struct tenant *stream)
+{
+    list_append(&leases->streams, &stream->link);
+}
+
+void leases_remove_stream(struct leases *leases, struct tenant *stream)
+{
+    list_remove(&stream->link);
+    wake(leases);
+}
+
+void leases_set_owner(struct leases *leases, struct tenant *stream, struct member *member,
+                      bool is_writer)
+{
+    if (stream->member == member && stream->is_writer == is_writer)
+        return;
+    stream->member = member;
+    stream->is_writer = is_writer;
+    stream->recall_count = 0;
+    wake(leases);
+}
+
+void leases_member_lost(struct leases *leases, struct member *member)
+{
+    client_of(leases, member)->recall_count = 0;
+    LIST_EACH (ticket, &leases->tickets, struct ticket, link) {
+        if (ticket->member == member)
+            ticket_refuse(leases, ticket, -ENOTCONN);
+    }
+}
+
+void leases_member_cleared(struct leases *leases, struct member *member)
+{
+    struct tenant *client = client_of(leases, member);
+
+    ranges_clear(&client->ranges);
+    list_remove(&client->link);
+    client->grant_count = 0;
+    wake(leases);
+}
+
+void leases_init(struct leases *leases, struct members *members, struct store *store,
+                 uint64_t volume_id, size_t op_capacity)
+{
+    size_t node_count = conf_node_count(members->conf);
+
+    *leases = (struct leases){
+        .io = members->io,
+        .members = members,
+        .store = store,
+        .volume_id = volume_id,
+        .size = store->backing->size,
+        .clients = io_allocate(members->io, node_count * sizeof(struct tenant)),
+        .pump.run = pump,
+        .tick.fire = tick,
+    };
+    list_init(&leases->sharers);
+    list_init(&leases->streams);
+    list_init(&leases->tickets);
+    pool_init(&leases->ticket_pool, leases->io, sizeof(struct ticket),
+              op_capacity + node_count * ACQUIRES_MAX);
+    for (size_t i = 0; i < node_count; i++) {
+        leases->clients[i].member = &members->all[i];
+        if (members->all[i].has_lease && i < members->conf->client_count)
+            share(leases, &leases->clients[i], RANGE_ALL);
+    }
+}

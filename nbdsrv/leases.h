@@ -1,0 +1,81 @@
+/*
+ * Who may cache and who may write each range of one volume.
+ *
+ * A client holds shared leases, under which it caches. A stream holds exclusive ones, and keeps
+ * them when it is inherited. The server may believe that a tenant holds more than it does, which
+ * costs a recall and nothing else. So after a restart it takes everyone to hold everything.
+ *
+ * Requests wait in one queue, and overtake each other only where they do not conflict. Ops that
+ * come without a lease, from NBD clients of the server or from clients that write through, wait in
+ * it too, and then go to the store.
+ */
+#pragma once
+
+#include "nbdsrv/members.h"
+#include "nbdsrv/store.h"
+
+struct recall {
+    uint64_t id;
+    struct range range;
+};
+
+struct tenant {
+    struct ranges ranges;
+    struct member *member; /* whom to ask; NULL while a stream's owner is away */
+    uint64_t stream_id;    /* 0 for a client's shared leases */
+    bool is_writer;        /* `member` is the stream's writer, and reads through it */
+    uint64_t grant_count;  /* a client's, in this session */
+    size_t acquire_count, recall_count;
+    struct recall recalls[RECALLS_MAX];
+    struct list link;
+};
+
+struct leases {
+    struct io *io;
+    struct members *members;
+    struct store *store;
+    uint64_t volume_id, size;
+    struct tenant *clients; /* by node index */
+    struct list sharers;    /* those of them that hold something */
+    struct list streams;
+    struct list tickets;
+    struct pool ticket_pool;
+    uint64_t last_recall_id;
+    struct io_task pump;
+    struct io_timer tick;
+};
+
+/* How many ranges each tenant's set should have room for. */
+size_t leases_set_capacity(const struct conf *conf);
+
+/* At most `op_capacity` ops may wait. */
+void leases_init(struct leases *leases, struct members *members, struct store *store,
+                 uint64_t volume_id, size_t op_capacity);
+
+/* Needs the tenant's `ranges` and `stream_id`. */
+void leases_add_stream(struct leases *leases, struct tenant *stream);
+void leases_remove_stream(struct leases *leases, struct tenant *stream);
+
+/* `member` is NULL while nobody can be asked. */
+void leases_set_owner(struct leases *leases, struct tenant *stream, struct member *member,
+                      bool is_writer);
+
+/* Drops what the member had asked for, and what it had been asked. Its ops end with -ENOTCONN. */
+void leases_member_lost(struct leases *leases, struct member *member);
+
+/* The member holds no shared lease any more. */
+void leases_member_cleared(struct leases *leases, struct member *member);
+
+/* ACQUIRE or YIELD. */
+enum verdict leases_take_message(struct leases *leases, struct member *member,
+                                 const struct message *message);
+enum verdict leases_take_handed(struct leases *leases, struct tenant *stream,
+                                const struct message *message);
+
+/*
+ * Runs an op without a lease. A member's op that has not started by `deadline_ms` ends with
+ * -EAGAIN if the volume has made progress meanwhile, and else with -ETIMEDOUT. The server's own
+ * (`member` is NULL) ends with -ETIMEDOUT after `io_timeout` without progress.
+ */
+void leases_submit(struct leases *leases, struct op *op, struct member *member,
+                   uint64_t deadline_ms);

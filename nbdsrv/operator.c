@@ -1,0 +1,293 @@
+#include "nbdsrv/operator.h"
+
+#include "nbdsrv/takeover.h"
+
+#include <errno.h>
+
+enum {
+    DISCARD_TICK_MS = 50
+};
+
+struct visitor {
+    struct operators *operators;
+    struct list list_link;
+    struct link *link;         /* NULL once it has gone */
+    enum message_type request; /* 0 between requests */
+    uint64_t id;
+
+    uint64_t newest_stream_id; /* those opened after the request do not count */
+    size_t next_volume, end_volume;
+    bool is_flushing;
+    struct op flush;
+
+    const struct member *given_up;
+};
+
+static void wake(struct operators *operators)
+{
+    io_soon(operators->registry->io, &operators->pump);
+}
+
+static void answer(struct visitor *visitor, int result, const char *text)
+{
+    status_reply(visitor->link, result, text);
+    visitor->request = 0;
+}
+
+static void send_status(struct visitor *visitor)
+{
+    const struct registry *registry = visitor->operators->registry;
+    struct node_status status = {.name = conf_server(registry->members->conf)->name,
+                                 .is_server = true,
+                                 .is_protected = true};
+    struct failure advice;
+
+    for (size_t i = 0; i < registry->volumes->count; i++) {
+        const struct server_volume *volume = &registry->volumes->all[i];
+
+        if (volume->store.has_lost_writes)
+            status_add_volume(&status, volume->info.name, volume->info.size, VOLUME_BLOCKED,
+                              "its backing store may have lost unflushed writes of the server's "
+                              "own NBD clients; check them, and restart nbdsrv");
+        else
+            status_add_volume(&status, volume->info.name, volume->info.size, VOLUME_OK, NULL);
+    }
+    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+        enum volume_state state = takeover_state(registry, stream, &advice);
+
+        if (state != VOLUME_OK)
+            status_add_volume(&status, stream->volume->info.name, 0, state, advice.text);
+    }
+    visitor->operators->describe(visitor->operators, &status);
+    status_send(visitor->link, &status);
+}
+
+/* Drain. */
+
+static void flushed(struct op *op, int result)
+{
+    struct visitor *visitor = container_of(op, struct visitor, flush);
+
+    visitor->is_flushing = false;
+    visitor->next_volume++;
+    if (result < 0)
+        answer(visitor, result, "its backing store failed a flush; see the server's messages");
+    wake(visitor->operators);
+}
+
+/* An owner's answer covers all that were asked before it. Returns whether all have answered. */
+static bool ask_owners_to_drain(struct visitor *visitor)
+{
+    const struct registry *registry = visitor->operators->registry;
+    bool is_done = true;
+
+    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+        size_t volume = (size_t)(stream->volume - registry->volumes->all);
+
+        if (volume < visitor->next_volume || volume >= visitor->end_volume ||
+            stream->roster.stream_id > visitor->newest_stream_id ||
+            stream->drained_id >= visitor->id)
+            continue;
+        is_done = false;
+        if (stream->tenant.member && stream->drain_asked_id < visitor->id) {
+            stream->drain_asked_id = visitor->operators->last_id;
+            member_send(stream->tenant.member,
+                        &(struct message){.type = MESSAGE_DRAIN,
+                                          .subject = stream->roster.stream_id,
+                                          .id = stream->drain_asked_id});
+        }
+    }
+    return is_done;
+}
+
+static void drain(struct visitor *visitor)
+{
+    struct server_volume *volumes = visitor->operators->registry->volumes->all;
+
+    if (!ask_owners_to_drain(visitor))
+        return;
+    while (visitor->next_volume < visitor->end_volume &&
+           volumes[visitor->next_volume].conf->read_only)
+        visitor->next_volume++;
+    if (visitor->next_volume == visitor->end_volume) {
+        answer(visitor, 0, "");
+        return;
+    }
+    /* For what the server's own NBD clients have written. */
+    visitor->is_flushing = true;
+    visitor->flush = (struct op){.kind = OP_FLUSH, .done = flushed};
+    store_submit(&volumes[visitor->next_volume].store, &visitor->flush);
+}
+
+/* Discard. */
+
+static void say(struct visitor *visitor, const void *text, size_t length)
+{
+    link_send(visitor->link,
+              &(struct message){.type = MESSAGE_DATA, .body = text, .body_length = length});
+}
+
+/* Returns 0 if the stream needs the node no more, -EAGAIN, or an error with `outcome`. */
+static int discard_stream(struct visitor *visitor, struct open_stream *stream,
+                          struct failure *outcome)
+{
+    struct registry *registry = visitor->operators->registry;
+    struct member *owner = stream->tenant.member;
+
+    if (stream->discarded_id >= visitor->id)
+        return 0;
+    if (owner && stream->discard_asked_id < visitor->id) {
+        stream->discard_asked_id = visitor->id;
+        member_send(
+            owner, &(struct message){.type = MESSAGE_DISCARD, .subject = stream->roster.stream_id});
+    }
+    /* Nothing is given up that could still come right by itself. */
+    if (owner || takeover_state(registry, stream, outcome) != VOLUME_BLOCKED)
+        return -EAGAIN;
+    if (!takeover_give_up(registry, stream, visitor->given_up->name, outcome))
+        return -ENODATA;
+    say(visitor, outcome->text, strlen(outcome->text));
+    say(visitor, "\n", 1);
+    return -EAGAIN;
+}
+
+static void discard(struct visitor *visitor)
+{
+    struct operators *operators = visitor->operators;
+    uint64_t now_ms = io_now_ms(operators->registry->io);
+    struct failure outcome;
+    bool is_done = true;
+
+    LIST_EACH (stream, &operators->registry->streams, struct open_stream, link) {
+        const struct roster *roster = &stream->roster;
+        const char *name = visitor->given_up->name;
+        bool is_concerned = roster_concerns(roster, name) && !seat_is(&roster->candidate, name);
+        int result = 0;
+
+        /* A live owner's gaps are this node's matter only if it wrote them or was to fill them. */
+        if (is_concerned && (!stream->tenant.member || strcmp(roster->writer, name) == 0 ||
+                             seat_is(&roster->donor, name)))
+            result = discard_stream(visitor, stream, &outcome);
+        if (result < 0 && result != -EAGAIN) {
+            answer(visitor, result, outcome.text);
+            return;
+        }
+        is_done &= result == 0;
+    }
+    if (is_done)
+        answer(visitor, 0, "");
+    else
+        io_timer_by(operators->registry->io, &operators->tick, now_ms + DISCARD_TICK_MS);
+}
+
+void operators_take_answer(struct operators *operators, struct open_stream *stream,
+                           const struct message *message)
+{
+    if (message->type == MESSAGE_DRAINED) {
+        stream->drained_id = min_u64(message->id, stream->drain_asked_id);
+        wake(operators);
+        return;
+    }
+    if (message->body_length > 0)
+        registry_note_loss(operators->registry, stream);
+    LIST_EACH (visitor, &operators->all, struct visitor, list_link) {
+        if (visitor->request == MESSAGE_DISCARD)
+            say(visitor, message->body, message->body_length);
+    }
+    if (message->code == 0)
+        stream->discarded_id = stream->discard_asked_id;
+    stream->discard_asked_id = 0;
+}
+
+/* Links. */
+
+static void pump(struct io_task *task)
+{
+    struct operators *operators = container_of(task, struct operators, pump);
+
+    LIST_EACH (visitor, &operators->all, struct visitor, list_link) {
+        if (visitor->is_flushing)
+            continue;
+        if (!visitor->link) {
+            list_remove(&visitor->list_link);
+            pool_give(&operators->pool, visitor);
+        } else if (visitor->request == MESSAGE_DRAIN) {
+            drain(visitor);
+        } else if (visitor->request == MESSAGE_DISCARD) {
+            discard(visitor);
+        }
+    }
+}
+
+static void tick(struct io_timer *timer)
+{
+    wake(container_of(timer, struct operators, tick));
+}
+
+/* Returns whether the name is known. */
+static bool start_request(struct visitor *visitor, const char *name)
+{
+    const struct registry *registry = visitor->operators->registry;
+    const struct conf *conf = registry->members->conf;
+    const struct conf_volume *volume = conf_find_volume(conf, name);
+
+    visitor->id = ++visitor->operators->last_id;
+    visitor->newest_stream_id = registry->epoch;
+    visitor->next_volume = volume ? (size_t)(volume - conf->volumes) : 0;
+    visitor->end_volume = volume ? visitor->next_volume + 1 : conf->volume_count;
+    visitor->given_up = members_find(registry->members, name);
+    wake(visitor->operators);
+    return visitor->request == MESSAGE_DRAIN ? volume || !name[0] : visitor->given_up != NULL;
+}
+
+static enum verdict link_message(struct link *link, const struct message *message)
+{
+    struct visitor *visitor = link->owner;
+    char name[NAME_BYTES] = "";
+
+    if (message->type == MESSAGE_STATUS && !visitor->request) {
+        send_status(visitor);
+        return VERDICT_TAKEN;
+    }
+    if (visitor->request || message->body_length >= NAME_BYTES ||
+        (message->type != MESSAGE_DRAIN && message->type != MESSAGE_DISCARD))
+        return VERDICT_INVALID;
+    memcpy(name, message->body, message->body_length);
+    visitor->request = message->type;
+    if (!start_request(visitor, name))
+        answer(visitor, -ENOENT, "the server's config does not have that name");
+    return VERDICT_TAKEN;
+}
+
+static void link_closed(struct link *link, int error)
+{
+    struct visitor *visitor = link->owner;
+
+    (void)error;
+    visitor->link = NULL;
+    wake(visitor->operators);
+}
+
+void operators_visit(struct operators *operators, struct link *link)
+{
+    static const struct link_handler handler = {.message = link_message, .closed = link_closed};
+    struct visitor *visitor = pool_try(&operators->pool);
+
+    if (!visitor) {
+        door_refuse(link, false, "too many deferctl commands are running");
+        return;
+    }
+    visitor->operators = operators;
+    visitor->link = link;
+    list_append(&operators->all, &visitor->list_link);
+    door_welcome(link, &handler, visitor);
+}
+
+void operators_init(struct operators *operators, struct registry *registry,
+                    void (*describe)(struct operators *operators, struct node_status *status))
+{
+    *operators = (struct operators){
+        .registry = registry, .describe = describe, .pump.run = pump, .tick.fire = tick};
+    list_init(&operators->all);
+    pool_init(&operators->pool, registry->io, sizeof(struct visitor), OPERATORS_MAX);
+}

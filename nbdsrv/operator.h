@@ -1,0 +1,30 @@
+/* deferctl's links to the server: status, drain and discard. Each has one request at a time. */
+#pragma once
+
+#include "cluster/status.h"
+#include "nbdsrv/registry.h"
+
+enum {
+    OPERATORS_MAX = 32
+};
+
+struct operators {
+    struct registry *registry;
+    void (*describe)(struct operators *operators, struct node_status *status); /* the rest of it */
+    struct io_task pump; /* for the owner to run when streams or members have changed */
+
+    struct list all;
+    struct pool pool;
+    uint64_t last_id;
+    struct io_timer tick;
+};
+
+void operators_init(struct operators *operators, struct registry *registry,
+                    void (*describe)(struct operators *operators, struct node_status *status));
+
+/* Welcomes or refuses a LINK_OPERATOR. */
+void operators_visit(struct operators *operators, struct link *link);
+
+/* DRAINED or DISCARDED, from the stream's owner. */
+void operators_take_answer(struct operators *operators, struct open_stream *stream,
+                           const struct message *message);

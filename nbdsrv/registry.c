@@ -1,0 +1,271 @@
+#include "nbdsrv/registry.h"
+
+#include "nbdsrv/state.h"
+#include "nbdsrv/takeover.h"
+
+#include <errno.h>
+
+static void send_volume(struct member *member, const struct server_volume *volume)
+{
+    uint8_t body[VOLUME_INFO_BYTES];
+    struct encoder encoder = encoder_of(body, sizeof body);
+
+    volume_info_encode(&volume->info, &encoder);
+    member_send(member, &(struct message){.type = MESSAGE_VOLUME,
+                                          .flags = volume->conf->read_only ? MESSAGE_READ_ONLY : 0,
+                                          .body = body,
+                                          .body_length = sizeof body});
+}
+
+static void send_roster(struct member *member, const struct roster *roster)
+{
+    uint8_t body[ROSTER_BYTES];
+    struct encoder encoder = encoder_of(body, sizeof body);
+
+    roster_encode(roster, &encoder);
+    member_send(member, &(struct message){
+                            .type = MESSAGE_ROSTER, .body = body, .body_length = sizeof body});
+}
+
+void registry_sync(struct registry *registry, struct member *member)
+{
+    for (size_t i = 0; i < registry->volumes->count; i++)
+        send_volume(member, &registry->volumes->all[i]);
+    for (size_t i = 0; i < min_u64(registry->closed_count, REGISTRY_CLOSED_MAX); i++) {
+        if (roster_concerns(&registry->closed[i], member->name))
+            send_roster(member, &registry->closed[i]);
+    }
+    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+        if (stream->roster.state != ROSTER_CLOSED && roster_concerns(&stream->roster, member->name))
+            send_roster(member, &stream->roster);
+    }
+}
+
+void registry_note_loss(struct registry *registry, struct open_stream *stream)
+{
+    stream->volume->info.loss_count++;
+    stream->volume->info.lost_stream_id = stream->roster.stream_id;
+    io_soon(registry->io, &registry->save);
+    for (size_t i = 0; i < conf_node_count(registry->members->conf); i++)
+        send_volume(&registry->members->all[i], stream->volume);
+}
+
+static void publish(struct registry *registry, struct open_stream *stream)
+{
+    for (size_t i = 0; i < conf_node_count(registry->members->conf); i++) {
+        struct member *member = &registry->members->all[i];
+
+        if (roster_concerns(&stream->roster, member->name) ||
+            roster_concerns(&stream->next, member->name))
+            send_roster(member, &stream->next);
+    }
+    if (stream->roster.state == ROSTER_INHERITED && stream->next.state == ROSTER_CLOSED)
+        diag(registry->io, DIAG_INFO, "volume %s: the stream of %s is recovered and closed",
+             stream->volume->info.name, stream->roster.writer);
+    stream->roster = stream->next;
+    stream->is_changing = stream->is_saving = false;
+    io_soon(registry->io, registry->watcher);
+    if (stream->roster.state != ROSTER_CLOSED) {
+        takeover_review(registry, stream);
+        return;
+    }
+    registry->closed[registry->closed_count++ % REGISTRY_CLOSED_MAX] = stream->roster;
+    leases_remove_stream(&stream->volume->leases, &stream->tenant);
+    list_remove(&stream->link);
+    pool_give(&registry->pool, stream);
+}
+
+static void save(struct io_task *task)
+{
+    struct registry *registry = container_of(task, struct registry, save);
+    struct encoder blob;
+
+    registry->wants_save = registry->file.is_saving;
+    if (registry->wants_save)
+        return;
+    LIST_EACH (stream, &registry->streams, struct open_stream, link)
+        stream->is_saving = stream->is_changing;
+    blob = state_encode(registry);
+    state_file_save(&registry->file, &blob);
+}
+
+static void saved(struct state_file *file)
+{
+    struct registry *registry = container_of(file, struct registry, file);
+
+    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+        if (stream->is_saving)
+            publish(registry, stream);
+    }
+    if (registry->wants_save)
+        io_soon(registry->io, &registry->save);
+}
+
+struct roster *registry_change(struct registry *registry, struct open_stream *stream)
+{
+    ASSERT(!stream->is_changing);
+    stream->is_changing = true;
+    stream->next = stream->roster;
+    stream->next.generation = ++registry->epoch;
+    io_soon(registry->io, &registry->save);
+    return &stream->next;
+}
+
+struct open_stream *registry_add(struct registry *registry, struct server_volume *volume,
+                                 const struct roster *roster)
+{
+    struct open_stream *stream = pool_try(&registry->pool);
+    struct ranges *set;
+
+    if (!stream)
+        return NULL;
+    set = &registry->sets[pool_index(&registry->pool, stream)];
+    if (!set->items)
+        ranges_init(set, registry->io, leases_set_capacity(registry->members->conf));
+    stream->volume = volume;
+    stream->roster = *roster;
+    stream->tenant = (struct tenant){.ranges = *set, .stream_id = roster->stream_id};
+    list_append(&registry->streams, &stream->link);
+    leases_add_stream(&volume->leases, &stream->tenant);
+    return stream;
+}
+
+struct open_stream *registry_find(const struct registry *registry, uint64_t stream_id)
+{
+    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+        if (stream->roster.stream_id == stream_id)
+            return stream;
+    }
+    return NULL;
+}
+
+struct member *registry_live_owner(const struct registry *registry,
+                                   const struct open_stream *stream)
+{
+    const struct roster *roster = &stream->roster;
+    struct member *member = members_find(registry->members, roster->owner.node);
+    bool is_replaced = stream->is_changing && stream->next.epoch != roster->epoch;
+
+    if (!member || !member->has_lease || roster->owner_life == 0 || is_replaced)
+        return NULL;
+    return member->life == 0 || member->life == roster->owner_life ? member : NULL;
+}
+
+static bool has_own_stream(const struct registry *registry, const struct member *member,
+                           const struct server_volume *volume)
+{
+    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+        const struct roster *roster = stream->roster.generation ? &stream->roster : &stream->next;
+
+        if (stream->volume == volume && roster->state != ROSTER_INHERITED &&
+            seat_is(&roster->owner, member->name) && roster->owner_life == member->life)
+            return true;
+    }
+    return false;
+}
+
+static enum verdict take_open(struct registry *registry, struct member *member,
+                              const struct message *message)
+{
+    struct server_volume *volume = volumes_find(registry->volumes, message->subject);
+    struct open_stream *stream;
+    struct roster *next;
+
+    if (!volume || volume->conf->read_only || message->code > LOGGING_SERVER ||
+        message->id > PROTECTION_NONE)
+        return VERDICT_INVALID;
+    /* It asked in an earlier session too, and the roster is on its way. */
+    if (has_own_stream(registry, member, volume))
+        return VERDICT_TAKEN;
+    stream = registry_add(
+        registry, volume,
+        &(struct roster){.volume_id = volume->info.id, .stream_id = registry->epoch + 1});
+    if (!stream) {
+        member_send(member, &(struct message){.type = MESSAGE_DENY,
+                                              .code = message_code_of(-EBUSY),
+                                              .subject = volume->info.id});
+        return VERDICT_TAKEN;
+    }
+    next = registry_change(registry, stream);
+    next->state = ROSTER_OPENING;
+    next->mode =
+        (struct mode){.logging = message->code, .protection = (enum protection)message->id};
+    next->epoch = next->owner.epoch = next->stream_id;
+    next->owner_life = member->life;
+    text_copy(next->writer, NAME_BYTES, member->name);
+    text_copy(next->owner.node, NAME_BYTES, member->name);
+    return VERDICT_TAKEN;
+}
+
+static bool is_valid_change(const struct registry *registry, const struct roster *roster,
+                            enum roster_change change, const char *node)
+{
+    switch (change) {
+    case CHANGE_PROPOSE:
+        return members_find(registry->members, node) && !seat_is(&roster->owner, node);
+    case CHANGE_CONFIRM:
+        return roster->candidate.epoch != 0 || roster->mode.protection == PROTECTION_NONE;
+    case CHANGE_DISMISS:
+        return roster->state == ROSTER_INHERITED;
+    default:
+        return change == CHANGE_CLOSE || change == CHANGE_RESIGN;
+    }
+}
+
+static void apply_change(struct roster *next, enum roster_change change, const char *node)
+{
+    switch (change) {
+    case CHANGE_PROPOSE:
+        next->candidate.epoch = next->generation;
+        text_copy(next->candidate.node, NAME_BYTES, node);
+        break;
+    case CHANGE_CONFIRM:
+        next->keeper = next->candidate;
+        next->candidate = (struct seat){0};
+        next->state = next->state == ROSTER_OPENING ? ROSTER_ACTIVE : next->state;
+        break;
+    case CHANGE_DISMISS:
+        next->keeper = next->candidate = (struct seat){0};
+        break;
+    case CHANGE_RESIGN:
+        next->owner_life = 0;
+        break;
+    case CHANGE_CLOSE:
+        if (next->state != ROSTER_INHERITED)
+            next->sealed_sequence = UINT64_MAX;
+        roster_close(next);
+    }
+}
+
+static enum verdict take_change(struct registry *registry, struct member *member,
+                                const struct message *message)
+{
+    struct open_stream *stream = registry_find(registry, message->subject);
+    char node[NAME_BYTES] = "";
+
+    /* It was decided on a roster that is out of date, and the newer one is on its way. */
+    if (!stream || stream->is_changing || stream->roster.generation != message->id)
+        return VERDICT_TAKEN;
+    memcpy(node, message->body, min_u64(message->body_length, NAME_BYTES - 1));
+    if (registry_live_owner(registry, stream) != member ||
+        !is_valid_change(registry, &stream->roster, message->code, node))
+        return VERDICT_INVALID;
+    apply_change(registry_change(registry, stream), message->code, node);
+    return VERDICT_TAKEN;
+}
+
+enum verdict registry_take_message(struct registry *registry, struct member *member,
+                                   const struct message *message)
+{
+    return (message->type == MESSAGE_OPEN ? take_open : take_change)(registry, member, message);
+}
+
+void registry_init(struct registry *registry)
+{
+    list_init(&registry->streams);
+    pool_init(&registry->pool, registry->io, sizeof(struct open_stream), ROSTERS_MAX);
+    registry->sets = io_allocate(registry->io, ROSTERS_MAX * sizeof(struct ranges));
+    registry->started_ms = io_now_ms(registry->io);
+    registry->save.run = save;
+    registry->file.saved = saved;
+}

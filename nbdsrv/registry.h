@@ -1,0 +1,82 @@
+/*
+ * The open streams. A roster changes in two steps: the next one is saved, and only then does it
+ * become the current one and reach the nodes. So nothing depends on a change that a crash could
+ * undo.
+ */
+#pragma once
+
+#include "cluster/roster.h"
+#include "nbdsrv/state_file.h"
+#include "nbdsrv/volume.h"
+#include "recovery/decision.h"
+
+enum {
+    REGISTRY_CLOSED_MAX = 64
+};
+
+/* What the owner's or the keeper's node has said in a takeover. */
+struct testimony {
+    struct copy_facts facts;
+    bool is_asked, has_gaps;
+};
+
+struct open_stream {
+    struct list link;
+    struct server_volume *volume;
+    struct roster roster, next;
+    bool is_changing, is_saving;
+    struct tenant tenant;
+
+    /* For takeover.c. */
+    struct testimony owner_says, keeper_says;
+    bool has_complained;
+
+    /* For operator.c. */
+    uint64_t drain_asked_id, drained_id, discard_asked_id, discarded_id;
+};
+
+struct registry {
+    struct io *io;
+    struct members *members;
+    struct server_volumes *volumes;
+    struct io_task *watcher; /* runs when a stream has changed or closed */
+    uint64_t cluster_id;
+    uint64_t epoch; /* the last number handed out */
+    struct list streams;
+
+    uint64_t old_lease_ms, started_ms;
+    struct state_file file;
+    struct io_task save;
+    bool wants_save; /* once the one in flight has ended */
+    struct pool pool;
+    struct ranges *sets; /* by a stream's place in the pool */
+    /* For writers that come back: which of their unanswered writes were kept. */
+    struct roster closed[REGISTRY_CLOSED_MAX];
+    size_t closed_count;
+};
+
+/* Needs the first four fields. */
+void registry_init(struct registry *registry);
+
+/* Adds a stream with this roster, and no save. Returns NULL if there are too many. */
+struct open_stream *registry_add(struct registry *registry, struct server_volume *volume,
+                                 const struct roster *roster);
+
+struct open_stream *registry_find(const struct registry *registry, uint64_t stream_id);
+
+/* Starts a change, and returns the next roster to edit. Not while `is_changing`. */
+struct roster *registry_change(struct registry *registry, struct open_stream *stream);
+
+/* Records that answered writes of the stream may be lost, and tells the nodes. */
+void registry_note_loss(struct registry *registry, struct open_stream *stream);
+
+/* Tells a member of all volumes, and of the rosters that concern it. */
+void registry_sync(struct registry *registry, struct member *member);
+
+/* OPEN or CHANGE. */
+enum verdict registry_take_message(struct registry *registry, struct member *member,
+                                   const struct message *message);
+
+/* The stream's owner, if that life of it may still be running. */
+struct member *registry_live_owner(const struct registry *registry,
+                                   const struct open_stream *stream);

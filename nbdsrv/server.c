@@ -1,0 +1,401 @@
+#include "nbdsrv/server.h"
+
+#include "nbdsrv/data.h"
+#include "nbdsrv/operator.h"
+#include "nbdsrv/state.h"
+#include "nbdsrv/takeover.h"
+#include "recovery/holder.h"
+
+#include <inttypes.h>
+
+enum {
+    STOP_POLL_MS = 10,
+    STOP_PATIENCE_MS = 30000,
+    OPS_MAX = NBD_OPS_MAX + 2 * DATA_OPS_MAX + OPERATORS_MAX + 1,
+};
+
+struct server {
+    struct io *io;
+    const struct conf *conf;
+    struct page_pool pages;
+    struct conn_pool link_conns, nbd_conns;
+    struct link_pool links;
+    struct hello hello;
+    struct door door;
+    struct nbd_server *nbd;
+
+    struct server_volumes volumes;
+    struct members members;
+    struct registry registry;
+    struct data_links data;
+    struct operators operators;
+    struct holder *holder; /* NULL if it keeps no streams */
+
+    struct io_timer stop_timer;
+    uint64_t stop_deadline_ms;
+    size_t flushed_count;
+    struct op flush;
+    int exit_code;
+};
+
+/* Members. */
+
+static struct server *server_of(const struct member *member)
+{
+    return container_of(member->members, struct server, members);
+}
+
+static void clear_leases(struct server *server, struct member *member)
+{
+    for (size_t i = 0; i < server->volumes.count; i++)
+        leases_member_cleared(&server->volumes.all[i].leases, member);
+}
+
+static uint64_t member_syncing(struct member *member)
+{
+    struct server *server = server_of(member);
+
+    clear_leases(server, member);
+    registry_sync(&server->registry, member);
+    return server->registry.epoch;
+}
+
+static void member_lost(struct member *member)
+{
+    struct server *server = server_of(member);
+
+    data_links_close(&server->data, member);
+    for (size_t i = 0; i < server->volumes.count; i++)
+        leases_member_lost(&server->volumes.all[i].leases, member);
+    if (!member->has_lease)
+        clear_leases(server, member);
+    LIST_EACH (stream, &server->registry.streams, struct open_stream, link)
+        takeover_forget(stream, member);
+}
+
+static void member_changed(struct member *member)
+{
+    struct server *server = server_of(member);
+
+    LIST_EACH (stream, &server->registry.streams, struct open_stream, link)
+        takeover_review(&server->registry, stream);
+    io_soon(server->io, &server->operators.pump);
+}
+
+/* An answer about a stream that has closed or moved on means nothing any more. */
+static enum verdict take_stream_message(struct server *server, struct member *member,
+                                        const struct message *message)
+{
+    struct open_stream *stream = registry_find(&server->registry, message->subject);
+
+    if (stream && message->type == MESSAGE_REPORT)
+        takeover_take_report(&server->registry, stream, member, message);
+    else if (!stream || stream->tenant.member != member)
+        return VERDICT_TAKEN;
+    else if (message->type == MESSAGE_HANDED)
+        return leases_take_handed(&stream->volume->leases, &stream->tenant, message);
+    else
+        operators_take_answer(&server->operators, stream, message);
+    return VERDICT_TAKEN;
+}
+
+static enum verdict member_message(struct member *member, const struct message *message)
+{
+    struct server *server = server_of(member);
+    struct server_volume *volume;
+
+    switch (message->type) {
+    case MESSAGE_ACQUIRE:
+    case MESSAGE_YIELD:
+        volume = volumes_find(&server->volumes, message->subject);
+        return volume ? leases_take_message(&volume->leases, member, message) : VERDICT_INVALID;
+    case MESSAGE_OPEN:
+    case MESSAGE_CHANGE:
+        return registry_take_message(&server->registry, member, message);
+    case MESSAGE_REPORT:
+    case MESSAGE_HANDED:
+    case MESSAGE_DRAINED:
+    case MESSAGE_DISCARDED:
+        return take_stream_message(server, member, message);
+    default:
+        return VERDICT_INVALID;
+    }
+}
+
+static void visit(struct door *door, struct link *link, const struct hello *hello)
+{
+    struct server *server = container_of(door, struct server, door);
+
+    if (hello->purpose == LINK_CONTROL)
+        members_visit(&server->members, link, hello);
+    else if (hello->purpose == LINK_DIRECT || hello->purpose == LINK_THROUGH)
+        data_links_visit(&server->data, link, hello);
+    else if (hello->purpose == LINK_OPERATOR)
+        operators_visit(&server->operators, link);
+    else if (server->holder && (hello->purpose == LINK_KEEPER || hello->purpose == LINK_SUPPLY))
+        holder_visit(server->holder, link, hello);
+    else
+        door_refuse(link, true, "the server keeps no streams; give all nodes the same `logging`");
+}
+
+static void describe(struct operators *operators, struct node_status *status)
+{
+    struct server *server = container_of(operators, struct server, operators);
+
+    if (server->holder)
+        holder_report(server->holder, status);
+}
+
+/* Start. */
+
+static void export_submit(struct nbd_export *export, struct op *op)
+{
+    leases_submit(&container_of(export, struct server_volume, export)->leases, op, NULL, 0);
+}
+
+/* Dirty data belongs to one image, and would wreck any other. */
+static bool check_identity(const struct stored_volume *stored, const struct conf_volume *conf,
+                           uint64_t size, struct failure *failure)
+{
+    if (strcmp(stored->backing, conf->backing_as_written) != 0)
+        return FAIL(failure, "it may have dirty data for \"%s\", but its `backing` is \"%s\" now",
+                    stored->backing, conf->backing_as_written);
+    if (size != stored->info.size)
+        return FAIL(failure,
+                    "it may have dirty data for an image of %" PRIu64 " bytes, but %s has %" PRIu64,
+                    stored->info.size, conf->backing, size);
+    return !conf->read_only || FAIL(failure, "it may have dirty data, but is `read_only` now");
+}
+
+static bool open_volume(struct server *server, const struct conf_volume *conf,
+                        const struct stored_volume *stored, struct failure *failure)
+{
+    struct server_volume *volume = &server->volumes.all[server->volumes.count];
+    bool is_dirty = stored && stored->has_streams;
+    struct backing *backing;
+
+    if (is_dirty && !check_identity(stored, conf, stored->info.size, failure))
+        return false;
+    backing = conf->backing_is_uri ? backing_open_nbd(server->io, conf, failure)
+                                   : backing_open_file(server->io, conf, !is_dirty, failure);
+    if (!backing)
+        return false;
+    store_init(&volume->store, server->io, backing, &server->pages, conf->name, OPS_MAX,
+               server->conf->io_timeout_ms);
+    server->volumes.count++;
+    if (is_dirty && !check_identity(stored, conf, backing->size, failure))
+        return false;
+    volume->conf = conf;
+    if (stored && strcmp(stored->backing, conf->backing_as_written) == 0)
+        volume->info = stored->info;
+    else
+        volume->info.id = io_random(server->io);
+    text_copy(volume->info.name, NAME_BYTES, conf->name);
+    volume->info.size = backing->size;
+    leases_init(&volume->leases, &server->members, &volume->store, volume->info.id, OPS_MAX);
+    volume->export = (struct nbd_export){
+        .name = conf_server(server->conf)->address.text[0] ? conf->name : NULL,
+        .read_only = conf->read_only,
+        .size_is_known = true,
+        .size = backing->size,
+        .submit = export_submit,
+    };
+    nbd_server_add(server->nbd, &volume->export);
+    return true;
+}
+
+static bool open_volumes(struct server *server, const struct stored_state *state,
+                         struct failure *failure)
+{
+    static const char cure[] = "; undo that change, run `deferctl drain`, and then make it";
+    const struct conf *conf = server->conf;
+
+    for (size_t i = 0; i < state->volume_count; i++) {
+        const char *name = state->volumes[i].info.name;
+
+        if (state->volumes[i].has_streams && !conf_find_volume(conf, name))
+            return FAIL(failure, "volume %s may have dirty data, but is not in the config%s", name,
+                        cure);
+    }
+    for (size_t i = 0; i < conf->volume_count; i++) {
+        const struct stored_volume *stored = state_find_volume(state, conf->volumes[i].name);
+        struct failure cause;
+
+        if (!open_volume(server, &conf->volumes[i], stored, &cause))
+            return FAIL(failure, "volume %s: %s%s", conf->volumes[i].name, cause.text,
+                        strstr(cause.text, "dirty data") ? cure : "");
+    }
+    return true;
+}
+
+static uint64_t holder_ram_pages(const struct conf *conf)
+{
+    return conf_server(conf)->cache_bytes / BLOCK_BYTES / 2;
+}
+
+static bool start_holder(struct server *server, struct failure *failure)
+{
+    const struct conf *conf = server->conf;
+    const struct conf_node *node = conf_server(conf);
+    bool is_needed = conf->client_count > 0 && (conf_uses_logging(conf, LOGGING_SERVER) ||
+                                                conf_uses_logging(conf, LOGGING_CLIENT));
+
+    /* The mode may have changed while it held something. */
+    LIST_EACH (stream, &server->registry.streams, struct open_stream, link)
+        is_needed |= roster_concerns(&stream->roster, node->name);
+    if (!is_needed)
+        return true;
+    server->holder = io_allocate(server->io, sizeof *server->holder);
+    if (!holder_open(server->holder,
+                     &(struct holder_options){.conf = conf,
+                                              .node = node,
+                                              .links = &server->links,
+                                              .pages = &server->pages,
+                                              .ram_pages = holder_ram_pages(conf)},
+                     failure))
+        return false;
+    server->holder->hello.is_known = true; /* the state's lock shows that its last life is over */
+    holder_join(server->holder);
+    return true;
+}
+
+static bool start_cluster(struct server *server, const struct stored_state *state,
+                          struct failure *failure)
+{
+    struct registry *registry = &server->registry;
+    struct encoder blob;
+
+    registry->cluster_id = state->cluster_id ? state->cluster_id : io_random(server->io);
+    registry->epoch = state->epoch;
+    registry->old_lease_ms = state->lease_ms;
+    server->hello.cluster_id = registry->cluster_id;
+    for (size_t i = 0; i < state->roster_count; i++) {
+        const struct roster *roster = &state->rosters[i];
+        struct open_stream *stream =
+            registry_add(registry, volumes_find(&server->volumes, roster->volume_id), roster);
+
+        if (roster->state != ROSTER_OPENING)
+            ranges_add(&stream->tenant.ranges, RANGE_ALL);
+    }
+    blob = state_encode(registry);
+    if (!start_holder(server, failure) || !state_file_save_now(&registry->file, &blob, failure))
+        return false;
+    member_changed(&server->members.all[0]);
+    return true;
+}
+
+static bool load_state(struct server *server, struct stored_state *state, struct failure *failure)
+{
+    struct state_file *file = &server->registry.file;
+    struct decoder blob;
+
+    return state_file_open(file, server->io, conf_server(server->conf)->state_dir, &blob,
+                           failure) &&
+           (state_decode(state, server->io, blob) || FAIL(failure, "%s is malformed", file->path));
+}
+
+static bool start(struct server *server, struct failure *failure)
+{
+    static const struct members_handler handler = {member_syncing, member_lost, member_changed,
+                                                   member_message};
+    const struct conf_node *node = conf_server(server->conf);
+    bool has_cluster = node->address.text[0];
+    struct stored_state state = {0};
+
+    /* The lock first: a second instance must fail before it has changed anything. */
+    if (has_cluster &&
+        (!load_state(server, &state, failure) ||
+         !door_open(&server->door, &server->links, &server->hello, &node->address, visit, failure)))
+        return false;
+    members_init(&server->members, server->io, server->conf, &handler, state.lease_ms);
+    registry_init(&server->registry);
+    data_links_init(&server->data, &server->registry, &server->pages);
+    operators_init(&server->operators, &server->registry, describe);
+    return open_volumes(server, &state, failure) &&
+           (!has_cluster || start_cluster(server, &state, failure)) &&
+           (!node->nbd.text[0] || nbd_server_listen(server->nbd, &node->nbd, failure));
+}
+
+struct server *server_start(struct io *io, const struct conf *conf, struct failure *failure)
+{
+    struct server *server = io_allocate(io, sizeof *server);
+
+    server->io = io;
+    server->conf = conf;
+    server->hello.lease_ms = conf->lease_ms;
+    text_copy(server->hello.from, NAME_BYTES, conf_server(conf)->name);
+    page_pool_init(&server->pages, io,
+                   NBD_PAGES_MAX + 2 * DATA_PAGES_MAX +
+                       holder_pages_needed(holder_ram_pages(conf)));
+    conn_pool_init(&server->link_conns, io);
+    conn_pool_init(&server->nbd_conns, io);
+    link_pool_init(&server->links, &server->link_conns, 8 * conf_node_count(conf) + 128,
+                   conf->lease_ms);
+    server->nbd = nbd_server_create(&server->nbd_conns, &server->pages);
+    server->volumes.all = io_allocate(io, conf->volume_count * sizeof *server->volumes.all);
+    server->registry.io = io;
+    server->registry.members = &server->members;
+    server->registry.volumes = &server->volumes;
+    server->registry.watcher = &server->operators.pump;
+    if (start(server, failure))
+        return server;
+    server_close(server);
+    return NULL;
+}
+
+/* Stop. */
+
+static void flush_next(struct op *op, int result)
+{
+    struct server *server = container_of(op, struct server, flush);
+
+    if (result < 0)
+        server->exit_code = 1;
+    while (server->flushed_count < server->volumes.count) {
+        struct server_volume *volume = &server->volumes.all[server->flushed_count++];
+
+        if (volume->store.has_unflushed || volume->store.flush_covers_unflushed ||
+            volume->store.has_lost_writes) {
+            store_submit(&volume->store, op);
+            return;
+        }
+    }
+    io_stop(server->io, server->exit_code);
+}
+
+static void poll_stop(struct io_timer *timer)
+{
+    struct server *server = container_of(timer, struct server, stop_timer);
+    uint64_t now_ms = io_now_ms(server->io);
+
+    if (now_ms >= server->stop_deadline_ms) {
+        diag(server->io, DIAG_ERROR, "stopping with requests or a flush unfinished");
+        io_stop(server->io, 1);
+        return;
+    }
+    io_timer_set(server->io, timer, now_ms + STOP_POLL_MS);
+    if (!server->flush.done && nbd_server_is_idle(server->nbd) &&
+        (!server->holder || holder_park(server->holder))) {
+        server->flush = (struct op){.kind = OP_FLUSH, .done = flush_next};
+        flush_next(&server->flush, 0);
+    }
+}
+
+void server_stop(struct server *server)
+{
+    server->stop_deadline_ms =
+        server->stop_timer.fire ? 0 : io_now_ms(server->io) + STOP_PATIENCE_MS;
+    server->stop_timer.fire = poll_stop;
+    nbd_server_shut_down(server->nbd);
+    io_timer_set(server->io, &server->stop_timer, 0);
+}
+
+void server_close(struct server *server)
+{
+    for (size_t i = 0; i < server->volumes.count; i++) {
+        struct backing *backing = server->volumes.all[i].store.backing;
+
+        if (backing->close)
+            backing->close(backing);
+    }
+}

@@ -1,0 +1,90 @@
+#include "nbdsrv/state.h"
+
+static struct stored_volume *find_by_id(const struct stored_state *state, uint64_t id)
+{
+    for (size_t i = 0; i < state->volume_count; i++) {
+        if (state->volumes[i].info.id == id)
+            return &state->volumes[i];
+    }
+    return NULL;
+}
+
+const struct stored_volume *state_find_volume(const struct stored_state *state, const char *name)
+{
+    for (size_t i = 0; i < state->volume_count; i++) {
+        if (strcmp(state->volumes[i].info.name, name) == 0)
+            return &state->volumes[i];
+    }
+    return NULL;
+}
+
+bool state_decode(struct stored_state *state, struct io *io, struct decoder blob)
+{
+    *state = (struct stored_state){0};
+    if (decode_left(&blob) == 0)
+        return true;
+    state->cluster_id = decode_u64(&blob);
+    state->epoch = decode_u64(&blob);
+    state->lease_ms = decode_u64(&blob);
+    state->volume_count = decode_u32(&blob);
+    state->roster_count = decode_u32(&blob);
+    if (state->volume_count > CONF_VOLUMES_MAX || state->roster_count > ROSTERS_MAX)
+        return false;
+    state->volumes = io_allocate(io, state->volume_count * sizeof *state->volumes);
+    state->rosters = io_allocate(io, state->roster_count * sizeof *state->rosters);
+    for (size_t i = 0; i < state->volume_count; i++) {
+        volume_info_decode(&state->volumes[i].info, &blob);
+        decode_bytes(&blob, state->volumes[i].backing, CONF_PATH_BYTES);
+        state->volumes[i].backing[CONF_PATH_BYTES - 1] = '\0';
+    }
+    for (size_t i = 0; i < state->roster_count; i++) {
+        struct stored_volume *volume;
+
+        roster_decode(&state->rosters[i], &blob);
+        volume = find_by_id(state, state->rosters[i].volume_id);
+        if (!volume || state->rosters[i].state == ROSTER_CLOSED)
+            return false;
+        volume->has_streams = true;
+    }
+    return !blob.failed && decode_left(&blob) == 0 && state->cluster_id != 0;
+}
+
+static const struct roster *roster_to_save(const struct open_stream *stream)
+{
+    const struct roster *roster = stream->is_changing ? &stream->next : &stream->roster;
+
+    return roster->state == ROSTER_CLOSED ? NULL : roster;
+}
+
+/* Until the last run's leases have run out, the next run must wait for those too. */
+static uint64_t longest_lease_ms(const struct registry *registry)
+{
+    uint64_t lease_ms = registry->members->conf->lease_ms;
+
+    if (io_now_ms(registry->io) > registry->started_ms + 2 * registry->old_lease_ms)
+        return lease_ms;
+    return max_u64(lease_ms, registry->old_lease_ms);
+}
+
+struct encoder state_encode(struct registry *registry)
+{
+    struct encoder blob = state_file_begin(&registry->file);
+    uint32_t roster_count = 0;
+
+    LIST_EACH (stream, &registry->streams, struct open_stream, link)
+        roster_count += roster_to_save(stream) != NULL;
+    encode_u64(&blob, registry->cluster_id);
+    encode_u64(&blob, registry->epoch);
+    encode_u64(&blob, longest_lease_ms(registry));
+    encode_u32(&blob, (uint32_t)registry->volumes->count);
+    encode_u32(&blob, roster_count);
+    for (size_t i = 0; i < registry->volumes->count; i++) {
+        volume_info_encode(&registry->volumes->all[i].info, &blob);
+        encode_bytes(&blob, registry->volumes->all[i].conf->backing_as_written, CONF_PATH_BYTES);
+    }
+    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+        if (roster_to_save(stream))
+            roster_encode(roster_to_save(stream), &blob);
+    }
+    return blob;
+}

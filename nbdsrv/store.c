@@ -1,0 +1,245 @@
+#include "nbdsrv/store.h"
+
+#include <errno.h>
+#include <string.h>
+
+enum {
+    /* Fewer than the 16 threads of a typical NBD server, so that a read finds one free. */
+    BACKGROUND_MAX = 12,
+    RETRY_MS = 100,
+};
+
+struct job {
+    struct store *store;
+    struct op *op; /* NULL for the store's own flush */
+    struct range range;
+    struct list order_link, queue_link;
+    size_t blocker_count, follower_count;
+    uint64_t generation, deadline_ms;
+};
+
+static void wake(struct store *store)
+{
+    io_soon(store->io, &store->pump);
+}
+
+static bool must_wait_for(const struct job *later, const struct job *earlier)
+{
+    return range_touches(later->range, earlier->range) &&
+           (op_changes_data(later->op) || op_changes_data(earlier->op));
+}
+
+static void make_ready(struct job *job)
+{
+    struct store *store = job->store;
+    struct list *queue = job->op->flags & OP_BACKGROUND ? &store->background : &store->ready;
+
+    list_move(job->op->kind == OP_FLUSH ? &store->written : queue, &job->queue_link);
+    wake(store);
+}
+
+static void job_end(struct job *job, int result)
+{
+    struct store *store = job->store;
+    struct op *op = job->op;
+
+    for (struct list *at = job->order_link.next; job->follower_count > 0; at = at->next) {
+        struct job *later = container_of(at, struct job, order_link);
+
+        if (!must_wait_for(later, job))
+            continue;
+        job->follower_count--;
+        if (--later->blocker_count == 0)
+            make_ready(later);
+    }
+    store->writer_count -= op_changes_data(op);
+    if (result == 0 && op_changes_data(op))
+        store->progress_ms = io_now_ms(store->io);
+    list_remove(&job->order_link);
+    list_remove(&job->queue_link);
+    pool_give(&store->jobs, job);
+    op->done(op, result);
+}
+
+/* It keeps its place in the order meanwhile. */
+static void job_retry(struct job *job)
+{
+    struct store *store = job->store;
+    uint64_t now_ms = io_now_ms(store->io);
+
+    if (now_ms >= job->deadline_ms) {
+        job_end(job, -EIO);
+        return;
+    }
+    list_move(&store->resting, &job->queue_link);
+    io_timer_by(store->io, &store->retry, now_ms + RETRY_MS);
+}
+
+static void rest_ended(struct io_timer *timer)
+{
+    LIST_EACH (job, &container_of(timer, struct store, retry)->resting, struct job, queue_link)
+        make_ready(job);
+}
+
+static void backing_reset(void *user)
+{
+    struct store *store = user;
+
+    store->generation++;
+    if (store->has_lost_writes || !(store->has_unflushed || store->flush_covers_unflushed))
+        return;
+    store->has_lost_writes = true;
+    diag(
+        store->io, DIAG_ERROR,
+        "volume %s: the backing store may have lost writes that NBD clients of this server had not "
+        "flushed; every FLUSH and drain fails until nbdsrv is restarted",
+        store->name);
+}
+
+static void flush_ended(struct store *store, int result)
+{
+    if (result < 0 && result != -ENOTCONN && diag_is_due(store->io, &store->complaints))
+        diag(store->io, DIAG_ERROR, "volume %s: cannot flush the backing store: %s; check it",
+             store->name, strerror(-result));
+    /* The kernel reports a failed sync once, and drops the pages. */
+    if (result < 0)
+        backing_reset(store);
+    store->is_flushing = store->flush_covers_unflushed = false;
+    LIST_EACH (job, &store->flushing, struct job, queue_link) {
+        if (job->op->kind != OP_FLUSH) {
+            if (job->generation == store->generation)
+                job_end(job, 0);
+            else
+                job_retry(job);
+        } else if (result == -ENOTCONN && !store->has_lost_writes) {
+            job_retry(job);
+        } else {
+            job_end(job, store->has_lost_writes ? -EIO : result);
+        }
+    }
+}
+
+static void op_ended(struct job *job, int result)
+{
+    struct store *store = job->store;
+    const struct op *op = job->op;
+    bool has_written = result == 0 && op_changes_data(op);
+
+    store->background_count -= (op->flags & OP_BACKGROUND) != 0;
+    if (result == -ENOTCONN || (has_written && job->generation != store->generation)) {
+        job_retry(job);
+    } else if (has_written && (op->flags & OP_DURABLE)) {
+        list_append(&store->written, &job->queue_link);
+    } else {
+        store->has_unflushed |= has_written;
+        job_end(job, result);
+    }
+}
+
+static void backing_ended(void *context, int result)
+{
+    struct job *job = context;
+    struct store *store = job->store;
+
+    store->running_count--;
+    if (job->op) {
+        op_ended(job, result);
+    } else {
+        pool_give(&store->jobs, job);
+        flush_ended(store, result);
+    }
+    wake(store);
+}
+
+static void start_flush(struct store *store)
+{
+    struct job *job = pool_take(&store->jobs);
+
+    job->store = store;
+    list_splice(&store->flushing, &store->written);
+    store->is_flushing = true;
+    store->flush_covers_unflushed = store->has_unflushed;
+    store->has_unflushed = false;
+    store->running_count++;
+    store->backing->submit(store->backing, &store->flush, job);
+}
+
+static void start(struct job *job)
+{
+    struct store *store = job->store;
+
+    list_remove(&job->queue_link);
+    job->generation = store->generation;
+    store->running_count++;
+    store->background_count += (job->op->flags & OP_BACKGROUND) != 0;
+    op_add_pages(job->op, store->pages);
+    store->backing->submit(store->backing, job->op, job);
+}
+
+static void pump(struct io_task *task)
+{
+    struct store *store = container_of(task, struct store, pump);
+
+    if (!store->is_flushing && !list_is_empty(&store->written))
+        start_flush(store);
+    /* One place is left for the flush. */
+    while (store->running_count < BACKING_OPS_MAX - 1) {
+        struct job *job = LIST_FRONT(&store->ready, struct job, queue_link);
+
+        if (!job && store->background_count < BACKGROUND_MAX)
+            job = LIST_FRONT(&store->background, struct job, queue_link);
+        if (!job)
+            return;
+        start(job);
+    }
+}
+
+void store_submit(struct store *store, struct op *op)
+{
+    struct job *job = pool_take(&store->jobs);
+
+    job->store = store;
+    job->op = op;
+    job->deadline_ms = io_now_ms(store->io) + store->patience_ms;
+    if (op->kind != OP_FLUSH) {
+        job->range = range_widen((struct range){op->offset, op_end(op)}, store->backing->alignment);
+        store->writer_count += op_changes_data(op);
+        for (struct list *at = store->all.next; store->writer_count && at != &store->all;
+             at = at->next) {
+            struct job *earlier = container_of(at, struct job, order_link);
+
+            if (must_wait_for(job, earlier)) {
+                job->blocker_count++;
+                earlier->follower_count++;
+            }
+        }
+        list_append(&store->all, &job->order_link);
+    }
+    if (job->blocker_count == 0)
+        make_ready(job);
+}
+
+void store_init(struct store *store, struct io *io, struct backing *backing,
+                struct page_pool *pages, const char *name, size_t capacity, uint64_t patience_ms)
+{
+    *store = (struct store){
+        .io = io,
+        .backing = backing,
+        .pages = pages,
+        .name = name,
+        .patience_ms = patience_ms,
+        .flush.kind = OP_FLUSH,
+        .pump.run = pump,
+        .retry.fire = rest_ended,
+    };
+    pool_init(&store->jobs, io, sizeof(struct job), capacity + 1);
+    list_init(&store->all);
+    list_init(&store->ready);
+    list_init(&store->background);
+    list_init(&store->written);
+    list_init(&store->flushing);
+    list_init(&store->resting);
+    backing->ended = backing_ended;
+    backing->reset = backing_reset;
+    backing->user = store;
+}

@@ -1,0 +1,269 @@
+#include "recovery/copy.h"
+
+#include "base/units.h"
+
+#include <errno.h>
+
+static struct io *io_of(const struct copies *copies)
+{
+    return copies->streams->io;
+}
+
+static bool has_role(const struct copy *copy)
+{
+    return copy->owner || copy->kept.guest || copy->donor.stream;
+}
+
+static void settle(struct io_task *task)
+{
+    struct copy *copy = container_of(task, struct copy, settle);
+    struct stream *stream = copy->stream;
+
+    if (has_role(copy) || (copy->is_intact && !stream_seal(stream)) || !copy->owes_report)
+        return;
+    copy->owes_report = false;
+    session_send(copy->copies->context->session,
+                 &(struct message){.type = MESSAGE_REPORT,
+                                   .flags = (stream_is_final(stream) ? MESSAGE_FINAL : 0) |
+                                            (stream->logged.gap_count ? MESSAGE_GAPS : 0),
+                                   .subject = copy->stream_id,
+                                   .epoch = stream->epoch,
+                                   .id = stream_logged_sequence(stream)});
+}
+
+static void go_idle(struct copy *copy)
+{
+    copy->stream->watcher = &copy->settle;
+    io_soon(io_of(copy->copies), &copy->settle);
+}
+
+static void stop_role(struct copy *copy, const struct roster *last)
+{
+    if (copy->owner) {
+        owner_stop(copy->owner, last);
+        pool_give(&copy->copies->owners, copy->owner);
+        copy->owner = NULL;
+    }
+    if (copy->kept.guest)
+        kept_stop(&copy->kept, false);
+    if (copy->donor.stream)
+        donor_stop(&copy->donor);
+}
+
+void copy_drop(struct copy *copy, const struct roster *last)
+{
+    stop_role(copy, last);
+    io_task_cancel(&copy->settle);
+    stream_drop(copy->stream);
+    list_remove(&copy->link);
+    pool_give(&copy->copies->pool, copy);
+}
+
+/* A half-filled copy must never be sealed: it would pass for a whole one. */
+static void kept_ended(struct kept *kept)
+{
+    struct copy *copy = container_of(kept, struct copy, kept);
+
+    if (kept->is_complete)
+        go_idle(copy);
+    else
+        copy_drop(copy, NULL);
+}
+
+static struct copy *copy_new(struct copies *copies, struct stream *stream)
+{
+    struct copy *copy = pool_take(&copies->pool);
+
+    copy->copies = copies;
+    copy->stream = stream;
+    copy->settle.run = settle;
+    list_append(&copies->all, &copy->link);
+    return copy;
+}
+
+static struct copy *copy_open(struct copies *copies, const struct roster *roster, uint64_t epoch,
+                              enum medium medium)
+{
+    struct stream *stream = medium == MEDIUM_RAM || copies->streams->log
+                                ? stream_new(copies->streams, epoch, roster->volume_id, medium)
+                                : NULL;
+    struct copy *copy = stream ? copy_new(copies, stream) : NULL;
+
+    if (copy) {
+        copy->stream_id = roster->stream_id;
+        copy->is_named = copy->is_intact = true;
+    }
+    return copy;
+}
+
+static bool is_mine(const struct copies *copies, const struct roster *roster)
+{
+    return seat_is(&roster->owner, copies->self->from) && roster->owner_life == copies->self->life;
+}
+
+static void become_owner(struct copy *copy, const struct roster *roster, const char *volume_name)
+{
+    stop_role(copy, roster);
+    copy->is_intact = true;
+    copy->owner = pool_take(&copy->copies->owners);
+    owner_start(copy->owner, copy->copies->context, copy->stream, roster, volume_name);
+}
+
+static void inherit(struct copy *copy, const struct roster *roster, const char *volume_name)
+{
+    const struct layer *logged = &copy->stream->logged;
+
+    diag(io_of(copy->copies), DIAG_INFO, "volume %s: recovering %s that %s had not destaged",
+         volume_name, size_text(logged->bytes).text, roster->writer);
+    copy->copies->context->destage.counters->recovered_blocks += logged->count;
+    become_owner(copy, roster, volume_name);
+}
+
+static void become_donor(struct copy *copy, const struct roster *roster)
+{
+    struct copies *copies = copy->copies;
+    const struct conf_node *heir = conf_find_node(copies->context->conf, roster->owner.node);
+
+    if (copy->donor.stream && copy->donor.heir_epoch == roster->epoch)
+        return;
+    stop_role(copy, roster);
+    if (heir)
+        donor_start(&copy->donor, copy->stream, roster, copies->links, copies->self, heir);
+}
+
+static void follow(struct copy *copy, const struct roster *roster, const char *volume_name)
+{
+    const struct seat *seat = roster_find_seat(roster, copy->stream->epoch);
+
+    if (!seat) {
+        copy_drop(copy, roster);
+        return;
+    }
+    copy->stream_id = roster->stream_id;
+    copy->is_named = true;
+    if (seat == &roster->donor) {
+        become_donor(copy, roster);
+    } else if (seat != &roster->owner) {
+        return;
+    } else if (!is_mine(copy->copies, roster)) {
+        stop_role(copy, roster);
+        go_idle(copy);
+    } else if (copy->owner && copy->owner->roster.epoch == roster->epoch) {
+        owner_set_roster(copy->owner, roster);
+    } else if (roster->state == ROSTER_INHERITED) {
+        inherit(copy, roster, volume_name);
+    }
+}
+
+static void offer(struct copies *copies, const struct roster *roster)
+{
+    const struct conf *conf = copies->context->conf;
+    const struct conf_node *guest = conf_find_node(conf, roster->owner.node);
+    enum medium medium = roster->mode.logging == LOGGING_CLIENT ? MEDIUM_GAPS : MEDIUM_LOG;
+    struct copy *copy = guest ? copy_open(copies, roster, roster->candidate.epoch, medium) : NULL;
+
+    if (!copy)
+        return;
+    copy->kept =
+        (struct kept){.ended = kept_ended, .stream = copy->stream, .stream_id = roster->stream_id};
+    if (!kept_start(&copy->kept, copies->keeper, conf_node_index(conf, guest)))
+        copy_drop(copy, NULL);
+}
+
+static struct owner *open_own(struct copies *copies, const struct roster *roster,
+                              const char *volume_name)
+{
+    enum medium medium = roster->mode.logging == LOGGING_SERVER ? MEDIUM_RAM : MEDIUM_LOG;
+    struct copy *copy = copy_open(copies, roster, roster->owner.epoch, medium);
+
+    if (!copy) {
+        session_send(copies->context->session, &(struct message){.type = MESSAGE_CHANGE,
+                                                                 .code = CHANGE_CLOSE,
+                                                                 .subject = roster->stream_id,
+                                                                 .id = roster->generation});
+        return NULL;
+    }
+    become_owner(copy, roster, volume_name);
+    return copy->owner;
+}
+
+struct owner *copies_follow(struct copies *copies, const struct roster *roster,
+                            const char *volume_name)
+{
+    LIST_EACH (copy, &copies->all, struct copy, link) {
+        if (copy->stream_id == roster->stream_id || roster_find_seat(roster, copy->stream->epoch))
+            follow(copy, roster, volume_name);
+    }
+    if (seat_is(&roster->candidate, copies->self->from) && copies->keeper->is_available &&
+        !copies_find(copies, roster->candidate.epoch))
+        offer(copies, roster);
+    if (roster->state == ROSTER_OPENING && is_mine(copies, roster) &&
+        !copies_find(copies, roster->owner.epoch))
+        return open_own(copies, roster, volume_name);
+    return NULL;
+}
+
+static void hang_up(struct copy *copy)
+{
+    kept_stop(&copy->kept, true);
+    kept_ended(&copy->kept);
+}
+
+void copies_seal(struct copies *copies, const struct message *message)
+{
+    struct copy *copy = copies_find(copies, message->epoch);
+
+    if (copy && copy->kept.guest)
+        hang_up(copy);
+    copy = copies_find(copies, message->epoch);
+    if (copy) {
+        copy->owes_report = true;
+        io_soon(io_of(copies), &copy->settle);
+        return;
+    }
+    session_send(copies->context->session, &(struct message){.type = MESSAGE_REPORT,
+                                                             .code = message_code_of(-ENOENT),
+                                                             .subject = message->subject,
+                                                             .epoch = message->epoch});
+}
+
+bool copy_park(struct copy *copy)
+{
+    const struct stream *stream = copy->stream;
+
+    if (copy->kept.guest) {
+        hang_up(copy);
+        return false;
+    }
+    return !stream->is_cutting &&
+           (!copy->is_intact || copy->donor.stream || stream_is_final(stream));
+}
+
+struct copy *copies_find(const struct copies *copies, uint64_t epoch)
+{
+    LIST_EACH (copy, &copies->all, struct copy, link) {
+        if (copy->stream->epoch == epoch)
+            return copy;
+    }
+    return NULL;
+}
+
+struct owner *copies_find_owner(const struct copies *copies, uint64_t stream_id)
+{
+    LIST_EACH (copy, &copies->all, struct copy, link) {
+        if (copy->stream_id == stream_id && copy->owner)
+            return copy->owner;
+    }
+    return NULL;
+}
+
+void copies_init(struct copies *copies)
+{
+    size_t capacity = copies->streams->pool.capacity;
+
+    list_init(&copies->all);
+    pool_init(&copies->pool, io_of(copies), sizeof(struct copy), capacity);
+    pool_init(&copies->owners, io_of(copies), sizeof(struct owner), capacity);
+    LIST_EACH (stream, &copies->streams->all, struct stream, link)
+        copy_new(copies, stream);
+}

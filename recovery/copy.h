@@ -1,0 +1,54 @@
+/*
+ * A stream's copy on this node, and the role that the roster gives it: owner, keeper or donor. A
+ * copy with no role is sealed, and waits for the server to decide.
+ */
+#pragma once
+
+#include "logging/keeper.h"
+#include "recovery/supply.h"
+
+/* What the copies of one node use. */
+struct copies {
+    struct streams *streams;
+    struct keeper *keeper;
+    struct owner_context *context;
+    struct link_pool *links;
+    const struct hello *self;
+    struct list all;
+    struct pool pool, owners;
+};
+
+struct copy {
+    struct stream *stream;
+    struct owner *owner; /* NULL unless that is its role */
+    uint64_t stream_id;  /* 0 until a roster has named it */
+    bool is_named;       /* by a roster in this session */
+    struct list link;
+
+    struct copies *copies;
+    bool is_intact; /* its RAM has not been lost since it last took a write */
+    bool owes_report;
+    struct io_task settle;
+    struct kept kept;
+    struct donor donor;
+};
+
+/* Needs the first five fields. Makes a copy of each stream that the scan has found. */
+void copies_init(struct copies *copies);
+
+struct copy *copies_find(const struct copies *copies, uint64_t epoch);
+struct owner *copies_find_owner(const struct copies *copies, uint64_t stream_id);
+
+/* Makes, drops and changes copies so that they agree with the roster. Returns the owner of a stream
+ * that this node has just opened, or NULL. The name must outlive the copies. */
+struct owner *copies_follow(struct copies *copies, const struct roster *roster,
+                            const char *volume_name);
+
+/* Answers MESSAGE_SEAL, once all of that copy is logged. */
+void copies_seal(struct copies *copies, const struct message *message);
+
+/* `last` is as for owner_stop(). */
+void copy_drop(struct copy *copy, const struct roster *last);
+
+/* Ends a keeper's role, for a process that is stopping. Returns whether all is logged by now. */
+bool copy_park(struct copy *copy);

@@ -1,0 +1,135 @@
+#include "recovery/log_file.h"
+
+#include "base/units.h"
+
+#include <errno.h>
+
+#define CHUNK_BYTES MIB
+
+static int write_superblock(struct log_file *file, uint8_t *block, uint64_t copy)
+{
+    int result;
+
+    superblock_encode(&file->superblock, block);
+    result = io_call(file->io, IO_WRITE, file->disk.handle, block, BLOCK_BYTES,
+                     copy * SUPERBLOCK_STRIDE_BYTES);
+    return result < 0 ? result : io_call(file->io, IO_SYNC, file->disk.handle, NULL, 0, 0);
+}
+
+/* A sync into space that was never written also waits for the file system's journal, and could
+ * find the disk full. */
+static int write_through(struct log_file *file, uint8_t *zeros, uint64_t from, uint64_t to)
+{
+    int result = 0;
+
+    for (uint64_t at = from; at < to && result == 0; at += CHUNK_BYTES)
+        result = io_call(file->io, IO_WRITE, file->disk.handle, zeros,
+                         min_u64(CHUNK_BYTES, to - at), at);
+    return result < 0 ? result : io_call(file->io, IO_SYNC, file->disk.handle, NULL, 0, 0);
+}
+
+bool log_file_format(struct log_file *file, uint64_t size, struct failure *failure)
+{
+    uint8_t *buffer = io_allocate_blocks(file->io, CHUNK_BYTES / BLOCK_BYTES);
+    int result;
+
+    size = round_down(size, SEGMENT_BYTES);
+    result = write_through(file, buffer, file->is_new ? 0 : log_file_size(file), size);
+    /* Old frames stay, but nothing with the old salt is believed again. */
+    file->superblock.salt = io_random(file->io);
+    file->superblock.ring_blocks = (size - SEGMENT_BYTES) / BLOCK_BYTES;
+    for (uint64_t copy = 0; copy < SUPERBLOCK_COPIES && result == 0; copy++)
+        result = write_superblock(file, buffer, copy);
+    return result == 0 ||
+           FAIL(failure, "cannot make the log %s %s long: %s; make room, or lower `log_size`",
+                file->path, size_text(size).text, strerror(-result));
+}
+
+/* Only zeros prove that nobody's data is there: not every format starts with a signature. */
+static bool format_if_blank(struct log_file *file, const char *node, uint64_t size,
+                            struct failure *failure)
+{
+    uint8_t *buffer = io_allocate_blocks(file->io, CHUNK_BYTES / BLOCK_BYTES);
+    uint64_t end = min_u64(size, file->disk.size);
+    bool is_blank = file->disk.size % 512 == 0;
+
+    for (uint64_t at = 0; at < end && is_blank; at += CHUNK_BYTES) {
+        size_t length = min_u64(CHUNK_BYTES, end - at);
+        int result = io_call(file->io, IO_READ, file->disk.handle, buffer, length, at);
+
+        if (result < 0)
+            return FAIL(failure, "cannot read the log %s: %s", file->path, strerror(-result));
+        is_blank = bytes_are_zero(buffer, length);
+    }
+    if (!is_blank)
+        return FAIL(failure,
+                    "%s holds other data and is no Defer log, so it was left untouched; name "
+                    "another `log`, or remove or zero it if that data is not needed",
+                    file->path);
+    file->is_new = true;
+    text_copy(file->superblock.node, sizeof file->superblock.node, node);
+    return log_file_format(file, size, failure);
+}
+
+/* Returns the best that either copy shows, or a negative errno. Mends the second from the first, or
+ * the first from the second. */
+static int read_superblocks(struct log_file *file, const char *node, bool may_write)
+{
+    uint8_t *blocks = io_allocate_blocks(file->io, SUPERBLOCK_COPIES);
+    int checks[SUPERBLOCK_COPIES];
+    struct superblock copies[SUPERBLOCK_COPIES];
+    size_t good;
+
+    if (file->disk.size < SEGMENT_BYTES)
+        return SUPERBLOCK_ABSENT;
+    for (size_t i = 0; i < SUPERBLOCK_COPIES; i++) {
+        uint8_t *block = blocks + i * BLOCK_BYTES;
+        int result = io_call(file->io, IO_READ, file->disk.handle, block, BLOCK_BYTES,
+                             i * SUPERBLOCK_STRIDE_BYTES);
+
+        checks[i] = result < 0 ? result : (int)superblock_decode(&copies[i], block);
+    }
+    good = checks[0] == SUPERBLOCK_VALID ? 0 : 1;
+    if (checks[0] == SUPERBLOCK_NEWER || checks[good] != SUPERBLOCK_VALID)
+        return checks[0] == SUPERBLOCK_ABSENT ? checks[1] : checks[0];
+    file->superblock = copies[good];
+    if (may_write && strcmp(node, file->superblock.node) == 0 &&
+        memcmp(blocks, blocks + BLOCK_BYTES, BLOCK_BYTES) != 0)
+        return write_superblock(file, blocks, 1 - good);
+    return SUPERBLOCK_VALID;
+}
+
+bool log_file_open(struct log_file *file, struct io *io, const char *path, unsigned flags,
+                   const char *node, uint64_t size, struct failure *failure)
+{
+    bool may_write = !(flags & IO_OPEN_READ_ONLY);
+    int result;
+
+    *file = (struct log_file){.path = path, .io = io};
+    if (!io_open(io, path, flags | IO_OPEN_DIRECT, 0, &file->disk, failure))
+        return false;
+    result = read_superblocks(file, node, may_write);
+    if (result == SUPERBLOCK_ABSENT && (flags & IO_OPEN_CREATE))
+        return format_if_blank(file, node, size, failure);
+    if (result == SUPERBLOCK_ABSENT)
+        return FAIL(failure, "%s is no Defer log", path);
+    if (result == SUPERBLOCK_NEWER)
+        return FAIL(failure, "the log %s was written by a newer release; run that one", path);
+    if (result == SUPERBLOCK_DAMAGED)
+        return FAIL(failure,
+                    "both superblocks of the log %s are damaged; move it away, and its data is "
+                    "recovered from the other copy where there is one",
+                    path);
+    if (result == 0 && node && strcmp(file->superblock.node, node) != 0)
+        return FAIL(failure, "the log %s belongs to node \"%s\", not \"%s\"; name another `log`",
+                    path, file->superblock.node, node);
+    if (result == 0 && file->disk.size < log_file_size(file))
+        return FAIL(failure,
+                    "the log %s was cut short; move it away, and its data is recovered from the "
+                    "other copy where there is one",
+                    path);
+    /* A process that was killed may have left writes that can be read but are not durable. */
+    if (result == 0 && may_write)
+        result = io_call(io, IO_SYNC, file->disk.handle, NULL, 0, 0);
+    return result == 0 || FAIL(failure, "cannot open the log %s: %s", path, strerror(-result));
+}

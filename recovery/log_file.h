@@ -1,0 +1,25 @@
+/* Opens a node's log: checks whose it is, formats a blank one, and scans the rest. All block. */
+#pragma once
+
+#include "recovery/scan.h"
+
+struct log_file {
+    const char *path;
+    struct io *io;
+    struct io_disk disk;
+    struct superblock superblock;
+    bool is_new; /* it was blank */
+};
+
+/* Locks the log and reads its superblock. With IO_OPEN_CREATE, a missing or blank one is formatted
+ * for `node` at `size`; anything else is left untouched. `node` may be NULL to take any node's. */
+bool log_file_open(struct log_file *file, struct io *io, const char *path, unsigned flags,
+                   const char *node, uint64_t size, struct failure *failure);
+
+static inline uint64_t log_file_size(const struct log_file *file)
+{
+    return SEGMENT_BYTES + file->superblock.ring_blocks * BLOCK_BYTES;
+}
+
+/* Makes the log empty and `size` long. All that it held is lost. */
+bool log_file_format(struct log_file *file, uint64_t size, struct failure *failure);

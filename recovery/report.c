@@ -1,0 +1,126 @@
+/* What a holder tells the operator: its status, and what a discard gives up. */
+#include "base/units.h"
+#include "recovery/holder.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+enum {
+    LISTED_RANGES_MAX = 32
+};
+
+static bool is_blocked(const struct owner *owner)
+{
+    return owner->stream->logged.gap_count > 0 && !owner->is_supplying &&
+           owner->void_gaps_sequence == 0;
+}
+
+static void report_owner(const struct owner *owner, struct node_status *status, uint64_t now_ms)
+{
+    const struct stream *stream = owner->stream;
+    const struct roster *roster = &owner->roster;
+    const char *culprit = roster->donor.epoch ? roster->donor.node : roster->writer;
+    char advice[512];
+
+    status->dirty_bytes += stream->logged.bytes + stream_unlogged_bytes(stream);
+    status->unlogged_bytes += stream_unlogged_bytes(stream);
+    status->is_protected &= owner_is_protected(owner);
+    if (owner->dirty_since_ms)
+        status->oldest_dirty_ms = max_u64(status->oldest_dirty_ms, now_ms - owner->dirty_since_ms);
+    if (is_blocked(owner)) {
+        snprintf(advice, sizeof advice,
+                 "%s of it wait for the log of %s; start that node, or run `deferctl recover %s` "
+                 "with --log or --discard",
+                 size_text(stream->logged.gap_bytes).text, culprit, culprit);
+        status_add_volume(status, owner->volume_name, 0, VOLUME_BLOCKED, advice);
+    } else if (!owner_is_protected(owner) && roster->state == ROSTER_ACTIVE) {
+        snprintf(advice, sizeof advice,
+                 "%s has no keeper, and its writes wait for one or for destage", roster->writer);
+        status_add_volume(status, owner->volume_name, 0, VOLUME_DEGRADED, advice);
+    }
+}
+
+static const char *first_keeper(const struct holder *holder)
+{
+    const struct conf *conf = holder->options.conf;
+
+    for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
+         at++) {
+        const struct peer *peer = peers_choose(&holder->peers, at->mode.logging);
+
+        if (!at->read_only)
+            return peer && at->mode.protection != PROTECTION_NONE ? peer->dialer.name : NULL;
+    }
+    return NULL;
+}
+
+void holder_report(const struct holder *holder, struct node_status *status)
+{
+    const struct conf *conf = holder->options.conf;
+    uint64_t now_ms = io_now_ms(holder->io);
+
+    status->keeper = first_keeper(holder);
+    status->counters = holder->counters;
+    LIST_EACH (copy, &holder->copies.all, struct copy, link) {
+        const struct stream *stream = copy->stream;
+
+        if (copy->owner)
+            report_owner(copy->owner, status, now_ms);
+        else
+            status->kept_bytes +=
+                (stream->open.layer.data_count + stream->frozen.layer.data_count) * BLOCK_BYTES;
+    }
+    for (size_t i = 0; !holder->session.is_up && i < conf->volume_count; i++) {
+        char advice[512];
+
+        snprintf(advice, sizeof advice, "%s has not joined the server: %s", holder->hello.from,
+                 holder->session.control.cause);
+        status_add_volume(status, conf->volumes[i].name, 0, VOLUME_RECOVERING, advice);
+    }
+}
+
+static void list_gaps(const struct owner *owner, char *text, size_t capacity)
+{
+    const struct layer *logged = &owner->stream->logged;
+    const struct extent *extent = layer_from(logged, 0);
+    size_t length = (size_t)snprintf(
+        text, capacity, "volume %s: gave up %s that %s had written; these bytes are as before:\n",
+        owner->volume_name, size_text(logged->gap_bytes).text, owner->roster.writer);
+    uint64_t range_count = 0;
+
+    while (extent) {
+        struct range range = extent_range(extent);
+        bool is_gap = extent->kind == RECORD_GAP;
+
+        while ((extent = layer_next(extent)) && is_gap && extent->kind == RECORD_GAP &&
+               extent->offset == range.end)
+            range.end = extent_end(extent);
+        if (is_gap && range_count++ < LISTED_RANGES_MAX)
+            length +=
+                (size_t)snprintf(text + length, capacity - length, "  %" PRIu64 " to %" PRIu64 "\n",
+                                 range.start, range.end - 1);
+    }
+    if (range_count > LISTED_RANGES_MAX)
+        snprintf(text + length, capacity - length, "  and %" PRIu64 " more ranges\n",
+                 range_count - LISTED_RANGES_MAX);
+}
+
+void holder_discard(struct holder *holder, struct owner *owner)
+{
+    struct message reply = {.type = MESSAGE_DISCARDED, .subject = owner->roster.stream_id};
+    char text[MESSAGE_BODY_BYTES_MAX] = "";
+
+    if (is_blocked(owner)) {
+        list_gaps(owner, text, sizeof text);
+        diag(holder->io, DIAG_WARNING, "volume %s: giving up %s, as the operator asked",
+             owner->volume_name, size_text(owner->stream->logged.gap_bytes).text);
+        owner_void_gaps(owner, UINT64_MAX);
+    }
+    /* The server asks again until no gap is left, be it through this or through a donor. */
+    if (owner->stream->logged.gap_count > 0)
+        reply.code = message_code_of(-EAGAIN);
+    reply.body = (const uint8_t *)text;
+    reply.body_length = strlen(text);
+    session_send(&holder->session, &reply);
+}

@@ -1,0 +1,139 @@
+#include "recovery/supply.h"
+
+#include "logging/wire.h"
+
+enum {
+    UNSENT_BYTES_MAX = 1 << 20,
+    RECORDS_PER_TURN = 256,
+};
+
+static void donor_pump(struct io_task *task)
+{
+    struct donor *donor = container_of(task, struct donor, pump);
+    struct stream *stream = donor->stream;
+    struct link *link = donor->dialer.link;
+
+    if (!link || donor->has_ended || stream->is_cutting)
+        return;
+    if (!donor->has_begun) {
+        donor->has_begun = true;
+        donor->fill =
+            (struct fill){.stream = stream, .link = link, .epoch = donor->heir_epoch, .task = task};
+        fill_begin(&donor->fill);
+    }
+    if (donor->fill.has_failed)
+        link_break(link);
+    if (link->conn.unsent_bytes > UNSENT_BYTES_MAX ||
+        !fill_run(&donor->fill, donor->fill.sent_count + RECORDS_PER_TURN))
+        return;
+    donor->has_ended = true;
+    /* A donor with gaps of its own cannot vouch that the rest was destaged. */
+    link_send(link, &(struct message){
+                        .type = MESSAGE_SUPPLIED,
+                        .epoch = donor->heir_epoch,
+                        .id = stream->logged.gap_count ? 0 : stream_logged_sequence(stream)});
+}
+
+static void donor_wake(struct dialer *dialer)
+{
+    io_soon(dialer->pool->io, &container_of(dialer, struct donor, dialer)->pump);
+}
+
+static void donor_up(struct dialer *dialer, const struct message *welcome)
+{
+    (void)welcome;
+    donor_wake(dialer);
+}
+
+static enum verdict donor_message(struct dialer *dialer, const struct message *message)
+{
+    (void)dialer;
+    (void)message;
+    return VERDICT_INVALID;
+}
+
+static void donor_down(struct dialer *dialer, bool was_up)
+{
+    struct donor *donor = container_of(dialer, struct donor, dialer);
+
+    (void)was_up;
+    fill_cancel(&donor->fill);
+    donor->has_begun = donor->has_ended = false;
+}
+
+void donor_start(struct donor *donor, struct stream *stream, const struct roster *roster,
+                 struct link_pool *links, const struct hello *self, const struct conf_node *heir)
+{
+    static const struct dialer_handler handler = {donor_up, donor_message, donor_down, donor_wake};
+
+    *donor = (struct donor){.stream = stream, .heir_epoch = roster->epoch, .pump.run = donor_pump};
+    stream->watcher = &donor->pump;
+    dialer_init(&donor->dialer, links, self, LINK_SUPPLY, heir->name, &heir->address, &handler);
+    dialer_start(&donor->dialer);
+}
+
+void donor_stop(struct donor *donor)
+{
+    fill_cancel(&donor->fill);
+    dialer_stop(&donor->dialer);
+    io_task_cancel(&donor->pump);
+    donor->stream->watcher = NULL;
+    donor->stream = NULL;
+}
+
+/* What has been written is no gap any more, so a record that had to wait can be taken again. */
+static enum verdict take_record(struct owner *heir, const struct message *message)
+{
+    enum verdict verdict = VERDICT_TAKEN;
+    struct record record;
+
+    if (!record_parse(&record, message) || record.kind == RECORD_RELEASE)
+        return VERDICT_INVALID;
+    if (record.kind == RECORD_GAP)
+        return VERDICT_TAKEN;
+    for (uint64_t at = record.offset, end; at < record.offset + record.length; at = end) {
+        const struct extent *extent;
+
+        end = record.offset + record.length;
+        extent = stream_find(heir->stream, at, &end);
+        if (!extent || extent->kind != RECORD_GAP || extent->sequence > record.sequence)
+            continue;
+        if (heir->mirror.state != MIRROR_IDLE || !owner_has_credit(heir)) {
+            verdict = VERDICT_LATER;
+            break;
+        }
+        if (!record.page)
+            record.page = record_copy_data(message, heir->context->destage.pages);
+        owner_write(heir, (struct record){record.kind, 0, at, (uint32_t)(end - at), record.page});
+    }
+    page_drop(record.page);
+    return verdict;
+}
+
+enum verdict supply_take(struct owner *heir, struct link *link, const struct message *message)
+{
+    if (heir->supply != link) {
+        link_close(heir->supply);
+        heir->supply = link;
+        heir->supply_damage = heir->stream->damage_count;
+        link->owner = heir;
+    }
+    /* A gap that is newer than this link may have missed its data. The donor starts over. */
+    if (heir->supply_damage != heir->stream->damage_count) {
+        link_break(link);
+        return VERDICT_TAKEN;
+    }
+    heir->is_supplying = message->type == MESSAGE_RECORD;
+    if (message->type == MESSAGE_RECORD)
+        return take_record(heir, message);
+    if (message->type != MESSAGE_SUPPLIED)
+        return VERDICT_INVALID;
+    owner_void_gaps(heir, max_u64(message->id, heir->void_gaps_sequence));
+    return VERDICT_TAKEN;
+}
+
+void supply_closed(struct owner *heir)
+{
+    heir->supply = NULL;
+    heir->is_supplying = false;
+}

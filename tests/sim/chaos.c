@@ -1,0 +1,405 @@
+/*
+ * A run is a few episodes. Each starts from a settled cluster, piles faults up under load, heals
+ * them, and waits for the cluster to settle again. What may be lost is worked out from the faults
+ * and the promises alone, never from what the daemons say.
+ */
+#include "tests/sim/chaos.h"
+
+#include "tests/sim/disk.h"
+#include "tests/sim/net.h"
+#include "tests/sim/user.h"
+
+#include <stdlib.h>
+
+enum {
+    NOBODY = -1
+};
+
+struct episode {
+    struct world *world;
+    struct sim *sim;
+    unsigned ram_lost;  /* a bit for each node that holds streams */
+    int disk_victim;    /* whose log was removed or damaged */
+    bool needs_discard; /* that log had the only copy */
+    bool backing_failed;
+    uint64_t fault_count;
+};
+
+static size_t node_count(const struct episode *episode)
+{
+    return conf_node_count(&episode->world->conf);
+}
+
+static size_t any_node(struct episode *episode)
+{
+    return sim_below(episode->sim, node_count(episode));
+}
+
+static struct mode any_mode(struct sim *sim)
+{
+    static const enum logging_mode loggings[] = {LOGGING_PEER, LOGGING_PEER, LOGGING_CLIENT,
+                                                 LOGGING_SERVER};
+    struct mode mode = {loggings[sim_below(sim, COUNT_OF(loggings))],
+                        sim_chance(sim, 65) ? FLUSH_DISK : FLUSH_MEMORY, PROTECTION_MIRROR};
+
+    if (mode.logging == LOGGING_CLIENT && sim_chance(sim, 25))
+        mode.protection = PROTECTION_NONE;
+    return mode;
+}
+
+/* What the promises allow. */
+
+static void allow_going_back(struct world *world, uint32_t writer)
+{
+    for (size_t i = 0; i < world->conf.volume_count; i++)
+        ledger_allow_going_back(&world->ledgers[i], writer);
+}
+
+static void allow_loss(struct world *world)
+{
+    for (size_t i = 0; i < world->conf.volume_count; i++)
+        ledger_allow_loss(&world->ledgers[i]);
+}
+
+static void note_ram_lost(struct episode *episode, size_t node)
+{
+    struct world *world = episode->world;
+
+    if (node == world_server(world) && world->conf.mode.logging == LOGGING_PEER)
+        return;
+    episode->ram_lost |= 1U << node;
+    if (__builtin_popcount(episode->ram_lost) < 2 && world->conf.mode.protection != PROTECTION_NONE)
+        return;
+    allow_going_back(world, 0);
+    world->allows_errors = true;
+    /* A writer without its keeper destages cuts that only its own log has. */
+    for (size_t i = 0; episode->disk_victim != NOBODY && i < world->conf.volume_count; i++)
+        world->ledgers[i].keeps_order = false;
+}
+
+static void crash(struct episode *episode, size_t node, bool cuts_power)
+{
+    struct world *world = episode->world;
+
+    world_kill(world, node, cuts_power);
+    note_ram_lost(episode, node);
+    /* The server's own NBD clients have the usual promise: what they flush is durable. */
+    for (size_t i = 0; node == world_server(world) && cuts_power && i < world->server_life_count;
+         i++)
+        allow_going_back(world, world->server_lives[i]);
+}
+
+/* Faults that may come in any number. */
+
+static void fault_crash(struct episode *episode)
+{
+    crash(episode, any_node(episode), sim_chance(episode->sim, 50));
+}
+
+static void fault_crash_and_restart(struct episode *episode)
+{
+    size_t node = any_node(episode);
+
+    crash(episode, node, sim_chance(episode->sim, 30));
+    world_run(episode->world, sim_below(episode->sim, 30));
+    world_start(episode->world, node);
+}
+
+static void fault_terminate(struct episode *episode)
+{
+    size_t node = any_node(episode);
+
+    /* A daemon that cannot finish gives up, and what it could not log goes with it. */
+    world_terminate(episode->world, node);
+    for (int tries = 0; tries < 300 && world_is_up(episode->world, node); tries++)
+        world_run(episode->world, 20);
+    if (episode->world->nodes[node].host->exit_code != 0 || episode->fault_count > 1)
+        crash(episode, node, false);
+}
+
+static void fault_start(struct episode *episode)
+{
+    world_start(episode->world, any_node(episode));
+}
+
+static void fault_pause(struct episode *episode)
+{
+    struct sim_host *host = episode->world->nodes[any_node(episode)].host;
+
+    host->is_paused = host->process && !host->is_paused;
+    sim_say(episode->sim, "%s %s", host->is_paused ? "pause" : "resume", host->name);
+}
+
+static void fault_partition(struct episode *episode)
+{
+    struct sim *sim = episode->sim;
+    size_t victim = any_node(episode), one = any_node(episode);
+    bool is_from_all = sim_chance(sim, 50);
+    uint64_t ways = 1 + sim_below(sim, 3);
+
+    for (size_t other = 0; other < node_count(episode); other++) {
+        if (other == victim || (!is_from_all && other != one))
+            continue;
+        sim->hosts[victim].cannot_reach[other] |= (ways & 1) != 0;
+        sim->hosts[other].cannot_reach[victim] |= (ways & 2) != 0;
+        sim_say(sim, "partition %s %s %s", sim->hosts[victim].name,
+                ways == 1   ? "-/>"
+                : ways == 2 ? "</-"
+                            : "</>",
+                sim->hosts[other].name);
+    }
+}
+
+static void fault_heal(struct episode *episode)
+{
+    sim_say(episode->sim, "heal the network");
+    net_heal(episode->sim);
+}
+
+static void fault_reset(struct episode *episode)
+{
+    sim_say(episode->sim, "reset a connection");
+    net_reset_one(episode->sim);
+}
+
+static void make_fail(struct sim *sim, struct sim_disk *disk)
+{
+    static const uint64_t percents[] = {0, 5, 50, 100};
+
+    if (!disk)
+        return;
+    disk->write_failure_percent = percents[1 + sim_below(sim, 3)];
+    disk->read_failure_percent = percents[sim_below(sim, 4)];
+    sim_say(sim, "%s fails %u%% of writes and %u%% of reads", disk->path,
+            (unsigned)disk->write_failure_percent, (unsigned)disk->read_failure_percent);
+}
+
+static void fault_log(struct episode *episode)
+{
+    make_fail(episode->sim, world_log(episode->world, any_node(episode)));
+}
+
+static void fault_state(struct episode *episode)
+{
+    make_fail(episode->sim, disk_find(episode->sim, "s/state"));
+}
+
+static void fault_backing(struct episode *episode)
+{
+    struct world *world = episode->world;
+
+    episode->backing_failed = world->allows_errors = true;
+    make_fail(episode->sim,
+              world_backing(world, sim_below(episode->sim, world->conf.volume_count)));
+}
+
+static void fault_power_cut(struct episode *episode)
+{
+    struct world *world = episode->world;
+    bool cuts_power = sim_chance(episode->sim, 70);
+
+    for (size_t i = 0; i < node_count(episode); i++)
+        crash(episode, i, cuts_power);
+    /* Streams of the old mode may yet go back or wait, so the new one must not promise more. */
+    if (episode->disk_victim == NOBODY && sim_chance(episode->sim, 30)) {
+        episode->ram_lost = ~0U;
+        world_set_mode(world, any_mode(episode->sim));
+    }
+}
+
+/* Faults that take a copy for good. Only one may come, and first. */
+
+static void lose_log(struct episode *episode, size_t node)
+{
+    episode->disk_victim = (int)node;
+    if (episode->world->conf.mode.logging != LOGGING_CLIENT)
+        return;
+    episode->needs_discard = episode->world->allows_errors = true;
+    allow_loss(episode->world);
+}
+
+static void fault_lose_host(struct episode *episode)
+{
+    size_t node = sim_below(episode->sim, episode->world->conf.client_count);
+
+    lose_log(episode, node);
+    crash(episode, node, true);
+    sim_say(episode->sim, "remove its log");
+    disk_remove(world_log(episode->world, node));
+}
+
+static void fault_damage(struct episode *episode)
+{
+    struct world *world = episode->world;
+    size_t node = world->conf.mode.logging == LOGGING_SERVER
+                      ? world_server(world)
+                      : sim_below(episode->sim, world->conf.client_count);
+    struct sim_disk *log = world_log(world, node);
+    const uint64_t first = 128 * KIB;
+
+    /* Under client logging, damage in the last commit would pass for a torn write. */
+    if (world->conf.mode.logging == LOGGING_CLIENT) {
+        users_set_pace(world, 0);
+        world_run(world, 2 * world->conf.log_interval_ms + 3000);
+    }
+    lose_log(episode, node);
+    sim_say(episode->sim, "damage %s", log->path);
+    for (uint64_t count = (uint64_t)1 << sim_below(episode->sim, 8); count > 0; count--)
+        disk_flip_bit(log, first + sim_below(episode->sim, log->size - first));
+    if (world->conf.mode.logging == LOGGING_CLIENT || sim_chance(episode->sim, 60))
+        crash(episode, node, false);
+}
+
+/* An episode. */
+
+static void heal(struct episode *episode)
+{
+    fault_heal(episode);
+    LIST_EACH (disk, &episode->sim->disks, struct sim_disk, link)
+        disk->write_failure_percent = disk->read_failure_percent = 0;
+    for (size_t i = 0; i < node_count(episode); i++)
+        episode->world->nodes[i].host->is_paused = false;
+    world_start_all(episode->world);
+}
+
+/* A busy moment, so that the fault finds requests in flight, after a calm one. */
+static void work(struct episode *episode, uint64_t calm_ms)
+{
+    users_set_pace(episode->world, 400);
+    world_run(episode->world, calm_ms);
+    users_set_pace(episode->world, 2);
+    world_run(episode->world, sim_below(episode->sim, 30));
+}
+
+static void inject(struct episode *episode)
+{
+    static void (*const faults[])(struct episode *) = {
+        fault_crash,
+        fault_crash,
+        fault_crash_and_restart,
+        fault_crash_and_restart,
+        fault_terminate,
+        fault_start,
+        fault_pause,
+        fault_pause,
+        fault_partition,
+        fault_partition,
+        fault_heal,
+        fault_reset,
+        fault_log,
+        fault_state,
+        fault_backing,
+        fault_power_cut,
+    };
+    static const uint64_t calms_ms[] = {1, 10, 100, 1100, 1100, 3000};
+    struct sim *sim = episode->sim;
+    uint64_t count = sim_chance(sim, 40) ? 1 : 2 + sim_below(sim, 6);
+
+    while (episode->fault_count++ < count && !episode->world->has_failed) {
+        /* A write that two faults leave in doubt is failed, not repeated. */
+        episode->world->allows_errors |= episode->fault_count > 1;
+        if (episode->fault_count == 1 && sim_chance(sim, 25))
+            (sim_chance(sim, 60) ? fault_lose_host : fault_damage)(episode);
+        else
+            faults[sim_below(sim, COUNT_OF(faults))](episode);
+        work(episode,
+             calms_ms[sim_below(sim, COUNT_OF(calms_ms))] * (80 + sim_below(sim, 40)) / 100);
+    }
+}
+
+static void run_episode(struct world *world, bool always_allows_errors)
+{
+    struct episode episode = {.world = world, .sim = &world->sim, .disk_victim = NOBODY};
+    size_t server = world_server(world);
+
+    world->allows_errors = always_allows_errors;
+    users_set_pace(world, 2);
+    world_run(world, 20 + sim_below(&world->sim, 100));
+    work(&episode, sim_chance(&world->sim, 30) ? 1000 : 0);
+    inject(&episode);
+    heal(&episode);
+    users_set_pace(world, episode.needs_discard ? 0 : 400);
+    /* An error that sticks goes only with a restart, and what it was about with the power. */
+    if (episode.backing_failed) {
+        crash(&episode, server, true);
+        world_start(world, server);
+    }
+    world_settle(world, episode.needs_discard ? world->conf.nodes[episode.disk_victim].name : NULL);
+    if (episode.disk_victim == NOBODY && !world->allows_errors && sim_chance(&world->sim, 60))
+        return;
+    world_audit(world);
+    /* Damage that nobody has noticed must not meet the next episode's. */
+    if (episode.disk_victim != NOBODY) {
+        world_kill(world, (size_t)episode.disk_victim, false);
+        world_settle(world, NULL);
+    }
+}
+
+static void add_users(struct world *world)
+{
+    static const uint64_t longest[] = {4096, 16384, 70000, 70000, 600000};
+    struct sim *sim = &world->sim;
+    uint64_t size = world->ledgers[0].size;
+
+    for (size_t count = 1 + sim_below(sim, 4), i = 0; i < count; i++) {
+        uint64_t length = round_down(size >> (2 * sim_below(sim, 4)), BLOCK_BYTES);
+
+        user_add(world, &(struct habits){
+                            .node = i > 0 && sim_chance(sim, 15)
+                                        ? world_server(world)
+                                        : sim_below(sim, world->conf.client_count),
+                            .volume = sim_below(sim, world->conf.volume_count),
+                            .depth = (size_t)1 << sim_below(sim, 5),
+                            .start = sim_chance(sim, 50) ? 0 : size - length,
+                            .length = length,
+                            .longest_bytes = longest[sim_below(sim, COUNT_OF(longest))],
+                            .read_percent = 30 * sim_below(sim, 3),
+                            .flush_percent = sim_chance(sim, 70) ? sim_below(sim, 25) : 0,
+                            .zero_percent = 8 * sim_below(sim, 3),
+                            .fua_percent = 10 * sim_below(sim, 2),
+                            .is_aligned = sim_chance(sim, 30),
+                        });
+    }
+}
+
+bool chaos_run(uint64_t seed, struct chaos_result *result)
+{
+    static const uint64_t intervals_ms[] = {20, 300, 2000, 15000};
+    struct world *world = calloc(1, sizeof *world);
+    struct world_options options;
+    struct sim *sim;
+    bool has_passed;
+
+    ASSERT(world);
+    sim = &world->sim;
+    sim_init(sim, seed);
+    /* One by one: C leaves the order within an initialiser open. */
+    options.client_count = 2 + sim_below(sim, 2);
+    options.volume_count = 1 + sim_chance(sim, 25);
+    options.mode = any_mode(sim);
+    options.volume_bytes = (256 * KIB << 2 * sim_below(sim, 3)) + CELL_BYTES * sim_below(sim, 3);
+    options.cache_bytes = 256 * KIB << 2 * sim_below(sim, 3);
+    options.log_bytes = (3200 + 900 * sim_below(sim, 2)) * KIB;
+    options.log_interval_ms = intervals_ms[sim_below(sim, COUNT_OF(intervals_ms))];
+    options.io_timeout_ms = sim_chance(sim, 20) ? 1500 : 100000;
+    world_init(world, &options);
+    world_start_all(world);
+    for (size_t i = 0; i < options.volume_count; i++)
+        world_backing(world, i)->latency_us = (uint64_t)100 << 2 * sim_below(sim, 5);
+    add_users(world);
+    world_settle(world, NULL);
+    for (uint64_t count = 1 + sim_below(sim, 3); count > 0 && !world->has_failed; count--)
+        run_episode(world, options.io_timeout_ms < 100000);
+    /* What a drain has called durable must be so. */
+    if (!world->has_failed)
+        world_audit(world);
+    for (size_t i = 0; i < conf_node_count(&world->conf); i++)
+        world_kill(world, i, true);
+    world_check_backing(world);
+    *result = (struct chaos_result){sim->digest, world->answered_count, world->error_count,
+                                    world->lost_count, world->failure};
+    has_passed = !world->has_failed;
+    world_free(world);
+    free(world);
+    return has_passed;
+}

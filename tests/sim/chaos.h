@@ -1,0 +1,11 @@
+/* One run of the simulator: a cluster, users and faults, all drawn from a seed. */
+#pragma once
+
+#include "tests/sim/world.h"
+
+struct chaos_result {
+    uint64_t digest, answered_count, error_count, lost_count;
+    struct failure failure;
+};
+
+bool chaos_run(uint64_t seed, struct chaos_result *result);

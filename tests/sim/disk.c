@@ -1,0 +1,313 @@
+#include "tests/sim/disk.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum {
+    SECTOR_BYTES = 512,
+    BLOCKS_MAX = 8192,
+};
+
+/* What a block held before a write that is not durable yet. */
+struct undo {
+    struct list link;
+    uint64_t block, write_number;
+    uint8_t *bytes; /* NULL for zeros */
+    bool is_doomed;
+};
+
+struct disk_call {
+    struct list link;
+    struct sim_event event;
+    struct sim_disk *disk;
+    struct sim_process *process;
+    struct io_request *request;
+    uint64_t covered_writes; /* for a sync */
+};
+
+static uint8_t *copy_block(const uint8_t *old)
+{
+    uint8_t *block = old ? malloc(BLOCK_BYTES) : calloc(1, BLOCK_BYTES);
+
+    ASSERT(block);
+    return old ? memcpy(block, old, BLOCK_BYTES) : block;
+}
+
+static void undo_free(struct undo *undo)
+{
+    list_remove(&undo->link);
+    free(undo->bytes);
+    free(undo);
+}
+
+/* `bytes` is NULL for zeros. They lie within one block. */
+static void write_in_block(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset,
+                           size_t length)
+{
+    uint8_t **block = &disk->blocks[offset / BLOCK_BYTES];
+    struct undo *undo;
+
+    if (disk->doomed_count > 0) {
+        LIST_EACH (old, &disk->undos, struct undo, link) {
+            if (old->block == offset / BLOCK_BYTES && old->is_doomed) {
+                old->is_doomed = false;
+                old->write_number = disk->write_count;
+                disk->doomed_count--;
+            }
+        }
+    }
+    if (!*block && (!bytes || bytes_are_zero(bytes, length)))
+        return;
+    undo = calloc(1, sizeof *undo);
+    ASSERT(undo);
+    *undo = (struct undo){
+        .block = offset / BLOCK_BYTES, .write_number = disk->write_count, .bytes = *block};
+    list_append(&disk->undos, &undo->link);
+    *block = copy_block(*block);
+    if (bytes)
+        memcpy(*block + offset % BLOCK_BYTES, bytes, length);
+    else
+        memset(*block + offset % BLOCK_BYTES, 0, length);
+}
+
+static void write_range(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset,
+                        uint64_t length)
+{
+    ASSERT(offset + length <= (uint64_t)BLOCKS_MAX * BLOCK_BYTES);
+    disk->size = max_u64(disk->size, offset + length);
+    for (uint64_t at = offset, end; at < offset + length; at = end) {
+        end = block_end(at, offset + length);
+        write_in_block(disk, bytes ? bytes + (at - offset) : NULL, at, end - at);
+    }
+}
+
+void disk_read(const struct sim_disk *disk, uint8_t *bytes, uint64_t offset, size_t length)
+{
+    for (uint64_t at = offset, end; at < offset + length; at = end) {
+        const uint8_t *block = disk->blocks[at / BLOCK_BYTES];
+
+        end = block_end(at, offset + length);
+        if (block)
+            memcpy(bytes + (at - offset), block + at % BLOCK_BYTES, end - at);
+        else
+            memset(bytes + (at - offset), 0, end - at);
+    }
+}
+
+static int transfer(struct sim_disk *disk, const struct io_request *request)
+{
+    uint64_t offset = request->offset;
+
+    disk->write_count++;
+    if (request->action == IO_PUNCH || request->action == IO_ZERO) {
+        if (disk->cannot_punch)
+            return -EOPNOTSUPP;
+        write_range(disk, NULL, offset, request->length);
+        return 0;
+    }
+    for (const struct iovec *part = request->parts; part < request->parts + request->part_count;
+         part++) {
+        ASSERT(!disk->is_direct ||
+               ((uintptr_t)part->iov_base | part->iov_len | offset) % BLOCK_BYTES == 0);
+        if (request->action == IO_WRITE)
+            write_range(disk, part->iov_base, offset, part->iov_len);
+        else if (offset + part->iov_len <= disk->size)
+            disk_read(disk, part->iov_base, offset, part->iov_len);
+        else
+            return -EIO;
+        offset += part->iov_len;
+    }
+    return 0;
+}
+
+static void sync_writes(struct sim_disk *disk, uint64_t covered_writes, bool fails)
+{
+    LIST_EACH (undo, &disk->undos, struct undo, link) {
+        if (undo->is_doomed || (!fails && undo->write_number > covered_writes))
+            continue;
+        if (fails) {
+            undo->is_doomed = true;
+            disk->doomed_count++;
+        } else {
+            undo_free(undo);
+        }
+    }
+}
+
+static bool has_power(struct sim *sim)
+{
+    return ++sim->disk_call_count < sim->cut_power_at || sim->cut_power_at == 0;
+}
+
+static void call_free(struct disk_call *call)
+{
+    sim_unschedule(call->disk->host->sim, &call->event);
+    list_remove(&call->link);
+    free(call);
+}
+
+static void call_ended(struct sim *sim, struct sim_event *event)
+{
+    struct disk_call *call = container_of(event, struct disk_call, event);
+    struct sim_disk *disk = call->disk;
+    enum io_action action = call->request->action;
+    bool fails = sim_chance(sim, action == IO_READ ? disk->read_failure_percent
+                                                   : disk->write_failure_percent);
+    int result = 0;
+
+    if (!has_power(sim))
+        return;
+    if (action == IO_SYNC)
+        sync_writes(disk, call->covered_writes, fails);
+    else if (!fails || sim_chance(sim, 50)) /* a write that fails may have landed */
+        result = transfer(disk, call->request);
+    sim_complete(call->process, call->request,
+                 fails ? action == IO_WRITE && sim_chance(sim, 50) ? -ENOSPC : -EIO : result);
+    call_free(call);
+}
+
+void disk_submit(struct sim_process *process, struct io_request *request)
+{
+    struct sim_disk *disk = process->disks[request->handle];
+    struct disk_call *call = calloc(1, sizeof *call);
+    struct sim *sim = process->host->sim;
+
+    ASSERT(call);
+    *call = (struct disk_call){.event.fire = call_ended,
+                               .disk = disk,
+                               .process = process,
+                               .request = request,
+                               .covered_writes = disk->write_count};
+    list_append(&disk->calls, &call->link);
+    sim_schedule(sim, &call->event, sim->now_us + sim_delay(sim, disk->latency_us));
+}
+
+int disk_call(struct io *io, struct io_request *request)
+{
+    struct sim_process *process = sim_process_of(io);
+    struct sim_disk *disk = process->disks[request->handle];
+
+    if (request->action != IO_READ && !has_power(process->host->sim))
+        return -EIO;
+    if (request->action != IO_SYNC)
+        return transfer(disk, request);
+    sync_writes(disk, disk->write_count, false);
+    return 0;
+}
+
+struct sim_disk *disk_find(struct sim *sim, const char *path)
+{
+    LIST_EACH (disk, &sim->disks, struct sim_disk, link) {
+        if (strcmp(disk->path, path) == 0)
+            return disk;
+    }
+    return NULL;
+}
+
+static struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64_t size)
+{
+    struct sim_disk *disk = calloc(1, sizeof *disk);
+
+    ASSERT(disk && text_copy(disk->path, sizeof disk->path, path));
+    disk->host = host;
+    disk->size = size;
+    disk->lock_id = 1 + sim_below(host->sim, UINT64_MAX);
+    disk->latency_us = (uint64_t)50 << sim_below(host->sim, 7);
+    disk->cannot_punch = sim_chance(host->sim, 20);
+    disk->blocks = calloc(BLOCKS_MAX, sizeof *disk->blocks);
+    list_init(&disk->undos);
+    list_init(&disk->calls);
+    list_append(&host->sim->disks, &disk->link);
+    return disk;
+}
+
+bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_bytes,
+               struct io_disk *opened, struct failure *failure)
+{
+    struct sim_process *process = sim_process_of(io);
+    struct sim_disk *disk = disk_find(process->host->sim, path);
+
+    if (!disk && !(flags & IO_OPEN_CREATE))
+        return FAIL(failure, "%s does not exist", path);
+    if (!disk)
+        disk = disk_new(process->host, path, create_bytes);
+    disk->is_direct = flags & IO_OPEN_DIRECT;
+    *opened = (struct io_disk){sim_free_handle(process), disk->size, disk->lock_id};
+    process->disks[opened->handle] = disk;
+    return true;
+}
+
+void disk_flip_bit(struct sim_disk *disk, uint64_t offset)
+{
+    uint8_t *block = disk->blocks[offset / BLOCK_BYTES];
+
+    if (block)
+        block[offset % BLOCK_BYTES] ^= 1;
+}
+
+void disks_abandon(struct sim_process *process)
+{
+    struct sim *sim = process->host->sim;
+
+    LIST_EACH (disk, &sim->disks, struct sim_disk, link) {
+        LIST_EACH (call, &disk->calls, struct disk_call, link) {
+            if (call->process != process)
+                continue;
+            if (call->request->action != IO_READ && call->request->action != IO_SYNC &&
+                sim_chance(sim, 50))
+                transfer(disk, call->request);
+            call_free(call);
+        }
+    }
+}
+
+/* From the newest write back, so that each sector ends at one of its own versions. */
+static void lose_power(struct sim *sim, struct sim_disk *disk)
+{
+    static const uint64_t percents[] = {0, 3, 30, 100};
+    uint64_t percent = percents[sim_below(sim, COUNT_OF(percents))];
+    size_t unit = sim_chance(sim, 50) ? SECTOR_BYTES : BLOCK_BYTES;
+
+    while (!list_is_empty(&disk->undos)) {
+        struct undo *undo = container_of(disk->undos.previous, struct undo, link);
+
+        for (size_t at = 0; at < BLOCK_BYTES; at += unit) {
+            if (!undo->is_doomed && !sim_chance(sim, percent))
+                continue;
+            if (undo->bytes)
+                memcpy(disk->blocks[undo->block] + at, undo->bytes + at, unit);
+            else
+                memset(disk->blocks[undo->block] + at, 0, unit);
+        }
+        undo_free(undo);
+    }
+    disk->doomed_count = 0;
+    disk->lock_id = 1 + sim_below(sim, UINT64_MAX);
+}
+
+void disks_lose_power(struct sim_host *host)
+{
+    LIST_EACH (disk, &host->sim->disks, struct sim_disk, link) {
+        if (disk->host == host)
+            lose_power(host->sim, disk);
+    }
+}
+
+void disk_remove(struct sim_disk *disk)
+{
+    ASSERT(list_is_empty(&disk->calls));
+    LIST_EACH (undo, &disk->undos, struct undo, link)
+        undo_free(undo);
+    for (size_t i = 0; i < BLOCKS_MAX; i++)
+        free(disk->blocks[i]);
+    free(disk->blocks);
+    list_remove(&disk->link);
+    free(disk);
+}
+
+void disks_free(struct sim *sim)
+{
+    LIST_EACH (disk, &sim->disks, struct sim_disk, link)
+        disk_remove(disk);
+}

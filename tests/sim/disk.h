@@ -1,0 +1,41 @@
+/*
+ * Simulated disks. A write is visible once it is done, and durable once a later sync is. A power
+ * cut leaves each sector at any of its versions since then. After a sync that fails, the blocks it
+ * covered never become durable until they are written again, as on Linux.
+ */
+#pragma once
+
+#include "tests/sim/sim.h"
+
+struct sim_disk {
+    uint64_t latency_us;
+    uint64_t write_failure_percent, read_failure_percent; /* of calls that do not block */
+
+    struct list link;
+    char path[64];
+    struct sim_host *host;
+    uint64_t size, lock_id;
+    uint8_t **blocks; /* NULL for zeros */
+    struct list undos, calls;
+    uint64_t write_count, doomed_count;
+    bool is_direct, cannot_punch;
+};
+
+bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_bytes,
+               struct io_disk *opened, struct failure *failure);
+void disk_submit(struct sim_process *process, struct io_request *request);
+int disk_call(struct io *io, struct io_request *request);
+
+/* NULL if there is none. */
+struct sim_disk *disk_find(struct sim *sim, const char *path);
+
+/* These three go behind the back of any process. */
+void disk_read(const struct sim_disk *disk, uint8_t *bytes, uint64_t offset, size_t length);
+void disk_flip_bit(struct sim_disk *disk, uint64_t offset);
+void disk_remove(struct sim_disk *disk);
+
+/* The process is ending: its writes in flight land or do not. */
+void disks_abandon(struct sim_process *process);
+
+void disks_lose_power(struct sim_host *host);
+void disks_free(struct sim *sim);

@@ -1,0 +1,18 @@
+/* Simulated stream sockets: in order, with delays, short transfers and a bounded window. */
+#pragma once
+
+#include "tests/sim/sim.h"
+
+bool net_listen(struct io *io, const struct address *address, int *handle, struct failure *failure);
+int net_socket(struct io *io, const struct address *address);
+void net_submit(struct sim_process *process, struct io_request *request);
+void net_cancel(struct io *io, struct io_request *request);
+
+/* With `is_silent`, the other end never hears of it. */
+void net_close(struct sim_process *process, int handle, bool is_silent);
+
+/* Ends all partitions, and delivers what they held up. */
+void net_heal(struct sim *sim);
+
+/* Resets one connection between two hosts that are not the user's. */
+void net_reset_one(struct sim *sim);

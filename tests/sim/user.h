@@ -1,0 +1,28 @@
+/* Simulated NBD clients. Each keeps one connection to one node, and has every reply checked. */
+#pragma once
+
+#include "tests/sim/world.h"
+
+struct habits {
+    size_t node, volume;
+    size_t depth;
+    uint64_t start, length; /* the part of the volume that it uses */
+    uint64_t longest_bytes;
+    uint64_t read_percent, flush_percent, zero_percent, fua_percent;
+    bool is_aligned; /* to blocks */
+};
+
+void user_add(struct world *world, const struct habits *habits);
+
+/* Each user sends up to its depth of requests at a time, about this often; with 0, none. */
+void users_set_pace(struct world *world, uint64_t pause_ms);
+
+/* Has one user of each volume read all of it. */
+void users_read_all(struct world *world);
+
+bool users_are_idle(const struct world *world);
+
+/* The node's host is going down, and its users with it: they see no more replies. */
+void users_disconnect(struct world *world, size_t node);
+
+void users_free(struct world *world);

@@ -1,0 +1,286 @@
+#include "tests/sim/world.h"
+
+#include "client/client.h"
+#include "ctl/survey.h"
+#include "nbdsrv/server.h"
+#include "tests/sim/disk.h"
+#include "tests/sim/user.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+enum {
+    PATIENCE_MS = 120000
+};
+
+void world_fail(struct world *world, const char *format, ...)
+{
+    va_list arguments;
+
+    if (world->has_failed)
+        return;
+    world->has_failed = true;
+    va_start(arguments, format);
+    vsnprintf(world->failure.text, sizeof world->failure.text, format, arguments);
+    va_end(arguments);
+    sim_say(&world->sim, "FAILED: %s", world->failure.text);
+}
+
+void world_set_mode(struct world *world, struct mode mode)
+{
+    for (size_t i = 0; i < world->conf.volume_count; i++)
+        world->conf.volumes[i].mode = mode;
+    world->conf.mode = mode;
+    sim_say(&world->sim, "logging %s, flush %s, protection %s", conf_logging_names[mode.logging],
+            conf_flush_names[mode.flush], conf_protection_names[mode.protection]);
+}
+
+static void describe_node(struct world *world, size_t index, const struct world_options *options)
+{
+    struct conf_node *node = &world->conf.nodes[index];
+
+    *node = (struct conf_node){
+        .name = {(char)(index == world_server(world) ? 's' : 'a' + index)},
+        .cache_bytes = options->cache_bytes,
+        .log_bytes = options->log_bytes,
+        .peer = (index + 1) % options->client_count,
+    };
+    node->address = (struct address){.text = {node->name[0]}, .host = {node->name[0]}, .port = 1};
+    node->nbd = node->address;
+    node->nbd.port = 2;
+    node->state_dir[0] = node->name[0];
+    snprintf(node->log, sizeof node->log, "%c/log", node->name[0]);
+    world->nodes[index].host = sim_add_host(&world->sim, node->name);
+}
+
+void world_init(struct world *world, const struct world_options *options)
+{
+    world->conf = conf_defaults();
+    world->conf.lease_ms = 1000;
+    world->conf.log_interval_ms = options->log_interval_ms;
+    world->conf.io_timeout_ms = options->io_timeout_ms;
+    world->conf.nodes = world->conf_nodes;
+    world->conf.client_count = options->client_count;
+    world->conf.volumes = world->conf_volumes;
+    world->conf.volume_count = options->volume_count;
+    for (size_t i = 0; i < conf_node_count(&world->conf); i++)
+        describe_node(world, i, options);
+    for (size_t i = 0; i < options->volume_count; i++) {
+        world->conf.volumes[i] = (struct conf_volume){.name = {'v', (char)('0' + i)},
+                                                      .backing = {'v', (char)('0' + i)},
+                                                      .size = options->volume_bytes};
+        ledger_init(&world->ledgers[i], options->volume_bytes, CELL_BYTES);
+    }
+    world_set_mode(world, options->mode);
+    world->io = sim_boot(sim_add_host(&world->sim, "user"));
+    conn_pool_init(&world->conns, world->io);
+    asker_init(&world->asker, world->io, &world->conf, sim_run_io);
+}
+
+void world_free(struct world *world)
+{
+    sim_free(&world->sim);
+    users_free(world);
+    for (size_t i = 0; i < world->conf.volume_count; i++)
+        ledger_free(&world->ledgers[i]);
+}
+
+static bool has_lost_power(const struct world *world)
+{
+    return world->sim.cut_power_at && world->sim.disk_call_count >= world->sim.cut_power_at;
+}
+
+void world_start(struct world *world, size_t index)
+{
+    struct world_node *node = &world->nodes[index];
+    struct failure failure;
+    struct io *io;
+
+    if (world_is_up(world, index))
+        return;
+    users_disconnect(world, index);
+    sim_say(&world->sim, "start %s", node->host->name);
+    io = sim_boot(node->host);
+    *node = (struct world_node){.host = node->host, .writer = ++world->last_writer};
+    if (index == world_server(world)) {
+        ASSERT(world->server_life_count < COUNT_OF(world->server_lives));
+        world->server_lives[world->server_life_count++] = node->writer;
+        node->daemon = server_start(io, &world->conf, &failure);
+    } else {
+        node->daemon = client_start(io, &world->conf, &world->conf.nodes[index], &failure);
+    }
+    if (node->daemon)
+        return;
+    sim_kill(node->host, false);
+    if (!has_lost_power(world))
+        world_fail(world, "%s does not start: %s", node->host->name, failure.text);
+}
+
+void world_start_all(struct world *world)
+{
+    for (size_t i = 0; i < conf_node_count(&world->conf); i++)
+        world_start(world, i);
+}
+
+void world_kill(struct world *world, size_t node, bool cuts_power)
+{
+    sim_say(&world->sim, "%s %s", cuts_power ? "cut the power of" : "kill",
+            world->conf.nodes[node].name);
+    users_disconnect(world, node);
+    sim_kill(world->nodes[node].host, cuts_power);
+}
+
+void world_terminate(struct world *world, size_t node)
+{
+    if (!world_is_up(world, node))
+        return;
+    sim_say(&world->sim, "terminate %s", world->conf.nodes[node].name);
+    if (node == world_server(world))
+        server_stop(world->nodes[node].daemon);
+    else
+        client_stop(world->nodes[node].daemon);
+    world->nodes[node].host->process->needs_turn = true;
+}
+
+struct sim_disk *world_log(struct world *world, size_t node)
+{
+    return disk_find(&world->sim, world->conf.nodes[node].log);
+}
+
+struct sim_disk *world_backing(struct world *world, size_t volume)
+{
+    return disk_find(&world->sim, world->conf.volumes[volume].backing);
+}
+
+void world_run(struct world *world, uint64_t duration_ms)
+{
+    uint64_t end_us = world->sim.now_us + duration_ms * 1000;
+
+    sim_process_of(world->io)->needs_turn = true;
+    while (world->sim.now_us < end_us && !world->has_failed && !has_lost_power(world))
+        sim_step(&world->sim, end_us);
+}
+
+static bool all_are_protected(const json_t *survey)
+{
+    json_t *node;
+    size_t i;
+
+    json_array_foreach (json_object_get(survey, "nodes"), i, node) {
+        if (!json_is_true(json_object_get(node, "protected")))
+            return false;
+    }
+    return true;
+}
+
+static void fail_with_survey(struct world *world, const char *what)
+{
+    json_t *survey = survey_take(&world->asker, NULL);
+    char *text = json_dumps(survey, 0);
+
+    sim_say(&world->sim, "%s", text);
+    free(text);
+    text = json_dumps(json_object_get(survey, "volumes"), 0);
+    world_fail(world, "%s: %s", what, text);
+    free(text);
+    json_decref(survey);
+}
+
+/* Returns the request's result. */
+static int ask_server(struct world *world, enum message_type type, const char *argument)
+{
+    struct query query;
+    int result;
+
+    query_start(&query, &world->asker, conf_server(&world->conf), type, argument);
+    result = asker_wait(&world->asker, &query, 1, PATIENCE_MS) ? query.result : -1;
+    sim_say(&world->sim, "%s: %d %s", type == MESSAGE_DRAIN ? "drain" : "discard", result,
+            query.text ? query.text : "");
+    query_free(&query);
+    return result;
+}
+
+void world_settle(struct world *world, const char *given_up)
+{
+    uint64_t deadline_us = world->sim.now_us + (uint64_t)PATIENCE_MS * 1000;
+
+    /* Twice in a row, and a lease apart: a node that lost its power leaves no trace before that. */
+    for (int good_count = 0; !world->has_failed;) {
+        json_t *survey = survey_take(&world->asker, NULL);
+
+        good_count = survey_is_healthy(survey) && all_are_protected(survey) ? good_count + 1 : 0;
+        json_decref(survey);
+        if (good_count == 2)
+            break;
+        if (world->sim.now_us > deadline_us)
+            fail_with_survey(world, "the cluster does not settle");
+        world_run(world, good_count ? world->conf.lease_ms * 3 / 2 : 200);
+        world_start_all(world);
+        if (given_up && good_count == 0)
+            ask_server(world, MESSAGE_DISCARD, given_up);
+    }
+    sim_say(&world->sim, "settled");
+}
+
+void world_drain(struct world *world)
+{
+    uint64_t moments[WORLD_VOLUMES_MAX] = {0};
+
+    for (size_t i = 0; i < world->conf.volume_count; i++)
+        moments[i] = ledger_now(&world->ledgers[i]);
+    if (!world->has_failed && ask_server(world, MESSAGE_DRAIN, "") != 0)
+        fail_with_survey(world, "the drain fails");
+    for (size_t i = 0; i < world->conf.volume_count; i++)
+        ledger_make_drained(&world->ledgers[i], moments[i]);
+}
+
+static void await_users(struct world *world)
+{
+    for (uint64_t waited_ms = 0; !users_are_idle(world) && !world->has_failed; waited_ms += 20) {
+        if (waited_ms > PATIENCE_MS)
+            fail_with_survey(world, "a request is never answered");
+        world_run(world, 20);
+    }
+}
+
+static void audit_backing(struct world *world, size_t volume)
+{
+    struct ledger *ledger = &world->ledgers[volume];
+    uint8_t *image = malloc(ledger->size);
+    struct ledger_audit audit;
+    struct failure failure;
+
+    ASSERT(image);
+    disk_read(world_backing(world, volume), image, 0, ledger->size);
+    if (!ledger_audit(ledger, image, &audit, &failure))
+        world_fail(world, "on the backing store of v%zu, %s", volume, failure.text);
+    world->lost_count += audit.lost;
+    free(image);
+}
+
+void world_check_backing(struct world *world)
+{
+    for (size_t i = 0; i < world->conf.volume_count && !world->has_failed; i++)
+        audit_backing(world, i);
+}
+
+void world_audit(struct world *world)
+{
+    users_set_pace(world, 0);
+    await_users(world);
+    world_drain(world);
+    world_check_backing(world);
+    users_read_all(world);
+    await_users(world);
+}
+
+uint64_t world_status(struct world *world, size_t node, const char *key)
+{
+    json_t *survey = survey_take(&world->asker, NULL);
+    uint64_t number =
+        survey_number(survey_find(survey, "nodes", world->conf.nodes[node].name), key);
+
+    json_decref(survey);
+    return number;
+}

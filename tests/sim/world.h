@@ -1,0 +1,100 @@
+/* A simulated cluster of production daemons, its users, and the ledgers that check them. */
+#pragma once
+
+#include "base/conn.h"
+#include "ctl/ledger.h"
+#include "ctl/query.h"
+#include "tests/sim/sim.h"
+
+enum {
+    WORLD_CLIENTS_MAX = 4,
+    WORLD_VOLUMES_MAX = 2,
+    WORLD_USERS_MAX = 12,
+    CELL_BYTES = 256, /* less than a sector, so that requests are unaligned too */
+};
+
+struct world_options {
+    size_t client_count, volume_count;
+    struct mode mode;
+    uint64_t volume_bytes, cache_bytes, log_bytes, log_interval_ms, io_timeout_ms;
+};
+
+/* A node, by its index in the config. The server is the last. */
+struct world_node {
+    struct sim_host *host;
+    void *daemon;
+    uint32_t writer;                      /* names this life in the ledgers */
+    uint64_t barriers[WORLD_VOLUMES_MAX]; /* when its last answered FLUSH was sent */
+};
+
+struct world {
+    struct sim sim;
+    struct conf conf;
+    struct conf_node conf_nodes[WORLD_CLIENTS_MAX + 1];
+    struct conf_volume conf_volumes[WORLD_VOLUMES_MAX];
+    struct world_node nodes[WORLD_CLIENTS_MAX + 1];
+    struct ledger ledgers[WORLD_VOLUMES_MAX];
+    uint32_t last_writer;
+    uint32_t server_lives[256]; /* its `writer` in each */
+    size_t server_life_count;
+
+    struct io *io; /* of the users and the operator */
+    struct conn_pool conns;
+    struct asker asker;
+    size_t user_count;
+    struct user *users[WORLD_USERS_MAX];
+
+    bool allows_errors;
+    uint64_t answered_count, error_count, lost_count;
+    bool has_failed;
+    struct failure failure; /* the first */
+};
+
+/* Needs `sim` to be initialised. Starts no daemon. */
+void world_init(struct world *world, const struct world_options *options);
+void world_free(struct world *world);
+
+void world_fail(struct world *world, const char *format, ...) PRINTF(2, 3);
+
+/* For the next start of each daemon. */
+void world_set_mode(struct world *world, struct mode mode);
+
+static inline size_t world_server(const struct world *world)
+{
+    return world->conf.client_count;
+}
+
+static inline bool world_is_up(const struct world *world, size_t node)
+{
+    return world->nodes[node].host->process != NULL;
+}
+
+/* Each does nothing to a node that is in that state already. */
+void world_start(struct world *world, size_t node);
+void world_start_all(struct world *world);
+void world_kill(struct world *world, size_t node, bool cuts_power);
+void world_terminate(struct world *world, size_t node);
+
+/* NULL if the node has none. */
+struct sim_disk *world_log(struct world *world, size_t node);
+struct sim_disk *world_backing(struct world *world, size_t volume);
+
+/* Stops early on a failure, or when the power is cut. */
+void world_run(struct world *world, uint64_t duration_ms);
+
+/* Each of these fails the run if it takes too long. */
+
+/* Waits until all nodes are up and protected and all volumes ok. Discards what is blocked on
+ * `given_up`, unless that is NULL. */
+void world_settle(struct world *world, const char *given_up);
+
+void world_drain(struct world *world);
+
+/* Checks the backing stores, which must be drained, against the ledgers. */
+void world_check_backing(struct world *world);
+
+/* Lets the users finish, drains, and checks the backing stores and what a node reads. */
+void world_audit(struct world *world);
+
+/* A number from `deferctl status`, for one node. */
+uint64_t world_status(struct world *world, size_t node, const char *key);
