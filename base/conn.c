@@ -16,9 +16,10 @@ struct span {
     struct list ops; /* to free with it */
 };
 
-void conn_pool_init(struct conn_pool *pool, struct io *io)
+void conn_pool_init(struct conn_pool *pool, struct io *io, size_t capacity)
 {
     pool->io = io;
+    pool_init(&pool->inputs, io, CONN_INPUT_BYTES, capacity);
     pool_init(&pool->spans, io, sizeof(struct span), SPANS_MAX);
     page_pool_init(&pool->text, io, TEXT_PAGES_MAX);
 }
@@ -69,10 +70,10 @@ static void start_receive(struct conn *conn)
     conn->input_end -= conn->input_start;
     memmove(conn->input, conn->input + conn->input_start, conn->input_end);
     conn->input_start = 0;
-    if (conn->input_end == sizeof conn->input)
+    if (conn->input_end == CONN_INPUT_BYTES)
         return;
     conn->receive_part =
-        (struct iovec){conn->input + conn->input_end, sizeof conn->input - conn->input_end};
+        (struct iovec){conn->input + conn->input_end, CONN_INPUT_BYTES - conn->input_end};
     conn->receive_request = (struct io_request){.done = received,
                                                 .action = IO_RECEIVE,
                                                 .handle = conn->handle,
@@ -127,6 +128,7 @@ static void dismantle(struct conn *conn)
     LIST_EACH (span, &conn->output, struct span, link)
         span_free(conn, span);
     page_drop(conn->text);
+    pool_give(&conn->pool->inputs, conn->input);
     io_task_cancel(&conn->resume);
     if (conn->handle >= 0)
         io_close(conn->pool->io, conn->handle);
@@ -159,6 +161,7 @@ void conn_adopt(struct conn *conn, struct conn_pool *pool, const struct conn_han
     conn->pool = pool;
     conn->handler = handler;
     conn->handle = handle;
+    conn->input = pool_take_dirty(&pool->inputs);
     conn->resume.run = resumed;
     conn->pump.run = pump;
     list_init(&conn->output);

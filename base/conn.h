@@ -15,6 +15,7 @@ enum {
 struct conn_pool {
     struct io *io;
     struct pool spans;
+    struct pool inputs;
     struct page_pool text; /* for copied output */
 };
 
@@ -43,10 +44,11 @@ struct conn {
     struct list output;
     struct page *text;
     size_t text_used, input_start, input_end;
-    uint8_t input[CONN_INPUT_BYTES];
+    uint8_t *input;
 };
 
-void conn_pool_init(struct conn_pool *pool, struct io *io);
+/* For at most `capacity` connections at a time. */
+void conn_pool_init(struct conn_pool *pool, struct io *io, size_t capacity);
 
 /* Both need a zeroed conn. Output may be queued at once. */
 void conn_adopt(struct conn *conn, struct conn_pool *pool, const struct conn_handler *handler,

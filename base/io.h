@@ -67,6 +67,7 @@ enum diag_level {
 struct io_driver {
     uint64_t (*now_ms)(struct io *io);
     uint64_t (*random)(struct io *io);
+    void *(*reserve)(struct io *io, size_t bytes);
     void (*print)(struct io *io, enum diag_level level, const char *text);
     bool (*listen)(struct io *io, const struct address *address, int *handle,
                    struct failure *failure);
@@ -156,6 +157,13 @@ void *io_allocate(struct io *io, size_t bytes);
 
 /* The same, aligned to a block. */
 void *io_allocate_blocks(struct io *io, size_t count);
+
+/* The same, but with any content. The simulator saves most of its time by using such memory again.
+ */
+static inline void *io_reserve(struct io *io, size_t bytes)
+{
+    return io->driver->reserve(io, bytes);
+}
 
 void io_soon(struct io *io, struct io_task *task);
 void io_late(struct io *io, struct io_task *task);

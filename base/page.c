@@ -3,7 +3,7 @@
 void page_pool_init(struct page_pool *pool, struct io *io, size_t capacity)
 {
     pool_init(&pool->headers, io, sizeof(struct page), capacity);
-    pool->blocks = io_allocate_blocks(io, capacity);
+    pool->blocks = io_reserve(io, capacity * BLOCK_BYTES);
 }
 
 struct page *page_try(struct page_pool *pool)

@@ -7,32 +7,33 @@ void pool_init(struct pool *pool, struct io *io, size_t object_bytes, size_t cap
 {
     ASSERT(object_bytes >= sizeof(void *));
     *pool = (struct pool){
-        .objects = io_allocate(io, object_bytes * capacity),
+        .objects = io_reserve(io, object_bytes * capacity),
         .object_bytes = object_bytes,
         .capacity = capacity,
     };
 }
 
-void *pool_try(struct pool *pool)
+void *pool_take_dirty(struct pool *pool)
 {
     void *object = pool->first_free;
 
-    if (pool->used == pool->capacity)
-        return NULL;
+    ASSERT(pool->used < pool->capacity);
     pool->used++;
     if (!object)
         return pool->objects + pool->object_bytes * pool->touched++;
     ASAN_UNPOISON_MEMORY_REGION(object, pool->object_bytes);
     memcpy(&pool->first_free, object, sizeof pool->first_free);
-    return memset(object, 0, pool->object_bytes);
+    return object;
+}
+
+void *pool_try(struct pool *pool)
+{
+    return pool->used < pool->capacity ? pool_take(pool) : NULL;
 }
 
 void *pool_take(struct pool *pool)
 {
-    void *object = pool_try(pool);
-
-    ASSERT(object);
-    return object;
+    return memset(pool_take_dirty(pool), 0, pool->object_bytes);
 }
 
 void pool_give(struct pool *pool, void *object)

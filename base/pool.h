@@ -17,6 +17,9 @@ void *pool_try(struct pool *pool);
 /* For callers whose own limits keep the pool from running out. */
 void *pool_take(struct pool *pool);
 
+/* The same, but with any content, so that a large buffer takes only the RAM that is used. */
+void *pool_take_dirty(struct pool *pool);
+
 void pool_give(struct pool *pool, void *object);
 
 /* From 0 up, and the same for as long as the object is in use. */

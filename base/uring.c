@@ -57,6 +57,11 @@ static uint64_t uring_random(struct io *io)
     return os_random();
 }
 
+static void *uring_reserve(struct io *io, size_t bytes)
+{
+    return io_allocate_blocks(io, bytes / BLOCK_BYTES + 1);
+}
+
 static void uring_print(struct io *io, enum diag_level level, const char *text)
 {
     static const char *const prefixes[] = {
@@ -378,6 +383,7 @@ struct io *uring_create(const char *label, struct failure *failure)
     static const struct io_driver driver = {
         .now_ms = uring_now_ms,
         .random = uring_random,
+        .reserve = uring_reserve,
         .print = uring_print,
         .listen = uring_listen,
         .socket = uring_socket,

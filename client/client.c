@@ -10,7 +10,6 @@ struct client {
     struct client_context context;
     const struct conf_node *node;
     struct page_pool pages;
-    struct conn_pool link_conns, nbd_conns;
     struct link_pool links;
     struct door door;
     struct holder holder;
@@ -104,15 +103,12 @@ struct client *client_start(struct io *io, const struct conf *conf, const struct
     client->node = node;
     page_pool_init(&client->pages, io,
                    cache_pages + NBD_PAGES_MAX + holder_pages_needed(ram_pages));
-    conn_pool_init(&client->link_conns, io);
-    conn_pool_init(&client->nbd_conns, io);
-    link_pool_init(&client->links, &client->link_conns, 4 * conf_node_count(conf) + 128,
-                   conf->lease_ms);
+    link_pool_init(&client->links, io, 4 * conf_node_count(conf) + 128, conf->lease_ms);
     *context = (struct client_context){
         .io = io,
         .conf = conf,
         .holder = &client->holder,
-        .nbd = nbd_server_create(&client->nbd_conns, &client->pages),
+        .nbd = nbd_server_create(io, &client->pages),
         .pages = &client->pages,
         .rooms = io_allocate(io, NBD_OPS_MAX * sizeof(struct request_room)),
     };

@@ -8,11 +8,11 @@ enum {
     UNSENT_BYTES_MAX = 64 << 20,
 };
 
-void link_pool_init(struct link_pool *pool, struct conn_pool *conns, size_t capacity,
-                    uint64_t silence_ms)
+void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint64_t silence_ms)
 {
-    *pool = (struct link_pool){.io = conns->io, .conns = conns, .silence_ms = silence_ms};
-    pool_init(&pool->links, conns->io, sizeof(struct link), capacity);
+    *pool = (struct link_pool){.io = io, .silence_ms = silence_ms};
+    conn_pool_init(&pool->conns, io, capacity);
+    pool_init(&pool->links, io, sizeof(struct link), capacity);
 }
 
 static void reject(struct link *link, const struct message *message)
@@ -118,7 +118,7 @@ struct link *link_adopt(struct link_pool *pool, int handle, const struct link_ha
     struct link *link = link_new(pool, handler, owner);
 
     if (link)
-        conn_adopt(&link->conn, pool->conns, &conn_handler, handle);
+        conn_adopt(&link->conn, &pool->conns, &conn_handler, handle);
     return link;
 }
 
@@ -128,7 +128,7 @@ struct link *link_connect(struct link_pool *pool, const struct address *address,
     struct link *link = link_new(pool, handler, owner);
 
     if (link)
-        conn_connect(&link->conn, pool->conns, &conn_handler, address);
+        conn_connect(&link->conn, &pool->conns, &conn_handler, address);
     return link;
 }
 

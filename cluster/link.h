@@ -8,7 +8,7 @@
 /* What the links of one process share. */
 struct link_pool {
     struct io *io;
-    struct conn_pool *conns;
+    struct conn_pool conns;
     struct pool links;
     uint64_t silence_ms;
     uint64_t messages_received; /* apart from those that only keep links and leases alive */
@@ -42,8 +42,7 @@ struct link {
     struct conn conn;
 };
 
-void link_pool_init(struct link_pool *pool, struct conn_pool *conns, size_t capacity,
-                    uint64_t silence_ms);
+void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint64_t silence_ms);
 
 /* Both return NULL if the pool is empty. */
 struct link *link_adopt(struct link_pool *pool, int handle, const struct link_handler *handler,

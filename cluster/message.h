@@ -59,7 +59,8 @@ enum message_type {
     MESSAGE_RECORD = 51,
     MESSAGE_CUT = 52,
     MESSAGE_ACK = 53,
-    MESSAGE_SUPPLIED = 54,
+    MESSAGE_SUPPLY = 54,
+    MESSAGE_SUPPLIED = 55,
 
     /* deferctl's link, which also takes DRAIN and DISCARD. */
     MESSAGE_STATUS = 60,

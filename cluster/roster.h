@@ -39,7 +39,7 @@ struct roster {
     struct seat owner;
     struct seat keeper;    /* holds every answered write */
     struct seat candidate; /* is being filled, and counts for nothing yet */
-    struct seat donor;     /* is out of date, but has what the owner's copy lacks */
+    struct seat donor;     /* is out of date, but may have what the owner's copy lacks */
 };
 
 /* What an owner can ask for in MESSAGE_CHANGE. */

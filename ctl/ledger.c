@@ -142,9 +142,11 @@ void ledger_allow_going_back(struct ledger *ledger, uint32_t writer)
     ledger->lowered_at = ledger_now(ledger);
     for (uint64_t i = 0; i < ledger->size / ledger->cell_bytes; i++) {
         struct ledger_cell *cell = &ledger->cells[i];
+        const struct ledger_write *write =
+            cell->floor > cell->durable ? &ledger->writes[cell->floor] : NULL;
 
-        if (cell->floor > cell->durable &&
-            (!writer || ledger->writes[cell->floor].writer == writer))
+        /* A read may have seen a write that failed, and nobody has promised to keep that. */
+        if (write && (!writer || write->writer == writer || !write->answered_at))
             cell->floor = cell->durable;
     }
 }

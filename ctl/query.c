@@ -16,8 +16,7 @@ void asker_init(struct asker *asker, struct io *io, const struct conf *conf,
                 int (*run)(struct io *io))
 {
     *asker = (struct asker){.io = io, .conf = conf, .run = run};
-    conn_pool_init(&asker->conns, io);
-    link_pool_init(&asker->links, &asker->conns, 4 * conf_node_count(conf) + 16, conf->lease_ms);
+    link_pool_init(&asker->links, io, 4 * conf_node_count(conf) + 16, conf->lease_ms);
 }
 
 static void ring(struct io_timer *timer)

@@ -8,7 +8,6 @@
 struct asker {
     struct io *io;
     const struct conf *conf;
-    struct conn_pool conns;
     struct link_pool links;
     /* Runs the loop until io_stop(). */
     int (*run)(struct io *io);

@@ -10,7 +10,6 @@
 struct stand_in {
     struct conf_node node;
     struct page_pool pages;
-    struct conn_pool conns;
     struct link_pool links;
     struct holder holder;
 };
@@ -30,8 +29,7 @@ static bool open_stand_in(struct invocation *call, struct stand_in *stand_in,
     if (!text_copy(stand_in->node.log, sizeof stand_in->node.log, call->log))
         return FAIL(failure, "the log's path is too long");
     page_pool_init(&stand_in->pages, io, holder_pages_needed(ram_pages));
-    conn_pool_init(&stand_in->conns, io);
-    link_pool_init(&stand_in->links, &stand_in->conns, ROSTERS_MAX + 16, call->conf.lease_ms);
+    link_pool_init(&stand_in->links, io, ROSTERS_MAX + 16, call->conf.lease_ms);
     return holder_open(&stand_in->holder,
                        &(struct holder_options){.conf = &call->conf,
                                                 .node = &stand_in->node,

@@ -340,8 +340,7 @@ static void pump(struct io_task *task)
     set_timer(owner, now_ms);
     if (owner->observer)
         owner->observer->changed(owner->observer);
-    if (owner->supply)
-        link_resume(owner->supply);
+    supply_review(owner);
 }
 
 static void timer_fired(struct io_timer *timer)
@@ -500,7 +499,7 @@ void owner_stop(struct owner *owner, const struct roster *last)
     }
     if (owner->observer)
         owner->observer->ended(owner->observer, &ending);
-    link_close(owner->supply);
+    link_close(owner->supply.link);
     mirror_detach(&owner->mirror);
     destage_stop(&owner->destage);
     io_timer_cancel(io_of(owner), &owner->timer);

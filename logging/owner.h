@@ -9,6 +9,7 @@
 
 #include "logging/destage.h"
 #include "logging/mirror.h"
+#include "logging/supply.h"
 
 /* How a stream ended, for the writer's requests that were still waiting. */
 struct stream_ending {
@@ -78,10 +79,7 @@ struct owner {
     uint64_t void_gaps_sequence, void_gaps_offset; /* see owner_void_gaps() */
     uint64_t void_gaps_damage;
 
-    /* For recovery/supply.c. */
-    struct link *supply;
-    uint64_t supply_damage;
-    bool is_supplying;
+    struct supply supply;
 };
 
 /* Needs a zeroed owner. The name must outlive it. */

@@ -7,7 +7,7 @@
 
 struct nbd_server {
     struct io *io;
-    struct conn_pool *conns;
+    struct conn_pool conns;
     struct page_pool *pages;
     struct listener listener;
     struct list exports, connections;

@@ -76,17 +76,17 @@ static bool accepted(struct listener *listener, int handle)
     connection->handshake_timer.fire = handshake_timed_out;
     io_timer_set(server->io, &connection->handshake_timer, io_now_ms(server->io) + HANDSHAKE_MS);
     list_append(&server->connections, &connection->link);
-    conn_adopt(&connection->conn, server->conns, &handler, handle);
+    conn_adopt(&connection->conn, &server->conns, &handler, handle);
     nbd_handshake_greet(connection);
     return true;
 }
 
-struct nbd_server *nbd_server_create(struct conn_pool *conns, struct page_pool *pages)
+struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages)
 {
-    struct nbd_server *server = io_allocate(conns->io, sizeof *server);
+    struct nbd_server *server = io_allocate(io, sizeof *server);
 
-    server->io = conns->io;
-    server->conns = conns;
+    server->io = io;
+    conn_pool_init(&server->conns, io, NBD_CONNECTIONS_MAX);
     server->pages = pages;
     list_init(&server->exports);
     list_init(&server->connections);

@@ -24,7 +24,7 @@ struct nbd_export {
 
 struct nbd_server;
 
-struct nbd_server *nbd_server_create(struct conn_pool *conns, struct page_pool *pages);
+struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages);
 bool nbd_server_listen(struct nbd_server *server, const struct address *address,
                        struct failure *failure);
 

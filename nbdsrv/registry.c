@@ -221,7 +221,7 @@ static void apply_change(struct roster *next, enum roster_change change, const c
         break;
     case CHANGE_CONFIRM:
         next->keeper = next->candidate;
-        next->candidate = (struct seat){0};
+        next->candidate = next->donor = (struct seat){0};
         next->state = next->state == ROSTER_OPENING ? ROSTER_ACTIVE : next->state;
         break;
     case CHANGE_DISMISS:

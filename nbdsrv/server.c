@@ -18,7 +18,6 @@ struct server {
     struct io *io;
     const struct conf *conf;
     struct page_pool pages;
-    struct conn_pool link_conns, nbd_conns;
     struct link_pool links;
     struct hello hello;
     struct door door;
@@ -327,11 +326,8 @@ struct server *server_start(struct io *io, const struct conf *conf, struct failu
     page_pool_init(&server->pages, io,
                    NBD_PAGES_MAX + 2 * DATA_PAGES_MAX +
                        holder_pages_needed(holder_ram_pages(conf)));
-    conn_pool_init(&server->link_conns, io);
-    conn_pool_init(&server->nbd_conns, io);
-    link_pool_init(&server->links, &server->link_conns, 8 * conf_node_count(conf) + 128,
-                   conf->lease_ms);
-    server->nbd = nbd_server_create(&server->nbd_conns, &server->pages);
+    link_pool_init(&server->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms);
+    server->nbd = nbd_server_create(io, &server->pages);
     server->volumes.all = io_allocate(io, conf->volume_count * sizeof *server->volumes.all);
     server->registry.io = io;
     server->registry.members = &server->members;

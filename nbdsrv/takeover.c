@@ -41,13 +41,15 @@ static void appoint(struct registry *registry, struct open_stream *stream,
     const struct seat *heir = uses_owner ? &roster->owner : &roster->keeper;
     const struct seat *other = uses_owner ? &roster->keeper : &roster->owner;
     const struct testimony *says = uses_owner ? &stream->owner_says : &stream->keeper_says;
+    const struct testimony *other_says = uses_owner ? &stream->keeper_says : &stream->owner_says;
     struct roster *next = registry_change(registry, stream);
 
     next->epoch = next->generation;
     next->owner = *heir;
     next->owner_life = member_at(registry, heir)->life;
     next->keeper = next->candidate = (struct seat){0};
-    if (says->has_gaps && other->epoch)
+    /* A log that seems lost may turn up, and the heir's may have damage that nobody has found. */
+    if (other->epoch && (says->has_gaps || other_says->facts.state != COPY_MISSING))
         next->donor = *other;
     if (roster->state == ROSTER_ACTIVE)
         next->sealed_sequence = says->facts.sequence;

@@ -127,8 +127,10 @@ static void become_donor(struct copy *copy, const struct roster *roster)
     if (copy->donor.stream && copy->donor.heir_epoch == roster->epoch)
         return;
     stop_role(copy, roster);
-    if (heir)
-        donor_start(&copy->donor, copy->stream, roster, copies->links, copies->self, heir);
+    if (!heir)
+        return;
+    donor_start(&copy->donor, copy->stream, roster, copies->links, copies->self, heir);
+    copy->donor.must_seal = copy->is_intact;
 }
 
 static void follow(struct copy *copy, const struct roster *roster, const char *volume_name)
@@ -235,8 +237,7 @@ bool copy_park(struct copy *copy)
         hang_up(copy);
         return false;
     }
-    return !stream->is_cutting &&
-           (!copy->is_intact || copy->donor.stream || stream_is_final(stream));
+    return !stream->is_cutting && (!copy->is_intact || stream_is_final(stream));
 }
 
 struct copy *copies_find(const struct copies *copies, uint64_t epoch)

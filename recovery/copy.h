@@ -5,7 +5,7 @@
 #pragma once
 
 #include "logging/keeper.h"
-#include "recovery/supply.h"
+#include "logging/owner.h"
 
 /* What the copies of one node use. */
 struct copies {

@@ -320,30 +320,19 @@ static enum verdict session_message(struct session *session, const struct messag
 
 /* Links from other holders. */
 
-static enum verdict supply_message(struct link *link, const struct message *message)
-{
-    return supply_take(link->owner, link, message);
-}
-
-static void supply_link_closed(struct link *link, int error)
-{
-    (void)error;
-    supply_closed(link->owner);
-}
-
 static enum verdict first_supply_message(struct link *link, const struct message *message)
 {
-    static const struct link_handler bound = {.message = supply_message,
-                                              .closed = supply_link_closed};
     struct holder *holder = link->owner;
 
+    if (message->type != MESSAGE_DUTY)
+        return VERDICT_INVALID;
     LIST_EACH (copy, &holder->copies.all, struct copy, link) {
         struct owner *heir = copy->owner;
 
         if (heir && heir->roster.state == ROSTER_INHERITED &&
             heir->roster.epoch == message->epoch) {
-            link->handler = &bound;
-            return supply_take(heir, link, message);
+            supply_attach(heir, link);
+            return VERDICT_TAKEN;
         }
     }
     link_close(link); /* the donor heard of the takeover first, and tries again */

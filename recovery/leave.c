@@ -59,7 +59,7 @@ static void poll_progress(struct io_timer *timer)
 {
     struct holder *holder = container_of(timer, struct holder, leave_timer);
     uint64_t now_ms = io_now_ms(holder->io);
-    bool is_done, is_overdue;
+    bool is_done, is_overdue, has_duties = false;
 
     if (holder->streams.extents.used != holder->leave_extents)
         holder->leave_progress_ms = now_ms;
@@ -68,8 +68,9 @@ static void poll_progress(struct io_timer *timer)
     LIST_EACH (copy, &holder->copies.all, struct copy, link) {
         if (copy->owner)
             owner_finish(copy->owner);
+        has_duties |= !copy->donor.stream || copy->donor.is_asked;
     }
-    is_done = (holder->is_parking || list_is_empty(&holder->copies.all)) && holder_park(holder);
+    is_done = (holder->is_parking || !has_duties) && holder_park(holder);
     if (is_done || (is_overdue && holder->is_parking)) {
         say_goodbye(holder);
         return;

@@ -30,7 +30,7 @@ static int write_through(struct log_file *file, uint8_t *zeros, uint64_t from, u
 
 bool log_file_format(struct log_file *file, uint64_t size, struct failure *failure)
 {
-    uint8_t *buffer = io_allocate_blocks(file->io, CHUNK_BYTES / BLOCK_BYTES);
+    uint8_t *buffer = memset(file->buffer, 0, CHUNK_BYTES);
     int result;
 
     size = round_down(size, SEGMENT_BYTES);
@@ -49,7 +49,7 @@ bool log_file_format(struct log_file *file, uint64_t size, struct failure *failu
 static bool format_if_blank(struct log_file *file, const char *node, uint64_t size,
                             struct failure *failure)
 {
-    uint8_t *buffer = io_allocate_blocks(file->io, CHUNK_BYTES / BLOCK_BYTES);
+    uint8_t *buffer = file->buffer;
     uint64_t end = min_u64(size, file->disk.size);
     bool is_blank = file->disk.size % 512 == 0;
 
@@ -75,7 +75,7 @@ static bool format_if_blank(struct log_file *file, const char *node, uint64_t si
  * the first from the second. */
 static int read_superblocks(struct log_file *file, const char *node, bool may_write)
 {
-    uint8_t *blocks = io_allocate_blocks(file->io, SUPERBLOCK_COPIES);
+    uint8_t *blocks = file->buffer;
     int checks[SUPERBLOCK_COPIES];
     struct superblock copies[SUPERBLOCK_COPIES];
     size_t good;
@@ -105,7 +105,7 @@ bool log_file_open(struct log_file *file, struct io *io, const char *path, unsig
     bool may_write = !(flags & IO_OPEN_READ_ONLY);
     int result;
 
-    *file = (struct log_file){.path = path, .io = io};
+    *file = (struct log_file){.path = path, .io = io, .buffer = io_reserve(io, CHUNK_BYTES)};
     if (!io_open(io, path, flags | IO_OPEN_DIRECT, 0, &file->disk, failure))
         return false;
     result = read_superblocks(file, node, may_write);

@@ -6,6 +6,7 @@
 struct log_file {
     const char *path;
     struct io *io;
+    uint8_t *buffer;
     struct io_disk disk;
     struct superblock superblock;
     bool is_new; /* it was blank */

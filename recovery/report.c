@@ -12,7 +12,7 @@ enum {
 
 static bool is_blocked(const struct owner *owner)
 {
-    return owner->stream->logged.gap_count > 0 && !owner->is_supplying &&
+    return owner->stream->logged.gap_count > 0 && !owner->supply.is_running &&
            owner->void_gaps_sequence == 0;
 }
 

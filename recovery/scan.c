@@ -200,8 +200,8 @@ bool scan_log(struct scan *scan, struct streams *streams, const struct superbloc
         .streams = streams,
         .ring = &streams->log->ring,
         .superblock = superblock,
-        .buffer = io_allocate_blocks(streams->io, SEGMENT_BLOCKS),
-        .staged = io_allocate(streams->io, COMMIT_ENTRIES_MAX * sizeof(struct staged)),
+        .buffer = io_reserve(streams->io, SEGMENT_BYTES),
+        .staged = io_reserve(streams->io, COMMIT_ENTRIES_MAX * sizeof(struct staged)),
     };
 
     *scan = (struct scan){0};

@@ -18,9 +18,9 @@ enum {
 struct episode {
     struct world *world;
     struct sim *sim;
-    unsigned ram_lost;  /* a bit for each node that holds streams */
-    int disk_victim;    /* whose log was removed or damaged */
-    bool needs_discard; /* that log had the only copy */
+    unsigned ram_lost; /* a bit for each node that holds streams */
+    int disk_victim;   /* whose log was removed or damaged */
+    bool is_damaged;
     bool backing_failed;
     uint64_t fault_count;
 };
@@ -53,12 +53,6 @@ static void allow_going_back(struct world *world, uint32_t writer)
 {
     for (size_t i = 0; i < world->conf.volume_count; i++)
         ledger_allow_going_back(&world->ledgers[i], writer);
-}
-
-static void allow_loss(struct world *world)
-{
-    for (size_t i = 0; i < world->conf.volume_count; i++)
-        ledger_allow_loss(&world->ledgers[i]);
 }
 
 static void note_ram_lost(struct episode *episode, size_t node)
@@ -212,10 +206,15 @@ static void fault_power_cut(struct episode *episode)
 static void lose_log(struct episode *episode, size_t node)
 {
     episode->disk_victim = (int)node;
-    if (episode->world->conf.mode.logging != LOGGING_CLIENT)
-        return;
-    episode->needs_discard = episode->world->allows_errors = true;
-    allow_loss(episode->world);
+    episode->world->allows_errors |= episode->world->conf.mode.logging == LOGGING_CLIENT;
+}
+
+/* Whether that log may have had the only copy of something. Even then, nothing may be lost until
+ * the operator gives it up. */
+static bool may_block(const struct episode *episode)
+{
+    return episode->disk_victim != NOBODY && (episode->world->conf.mode.logging == LOGGING_CLIENT ||
+                                              (episode->is_damaged && episode->fault_count > 1));
 }
 
 static void fault_lose_host(struct episode *episode)
@@ -243,6 +242,7 @@ static void fault_damage(struct episode *episode)
         world_run(world, 2 * world->conf.log_interval_ms + 3000);
     }
     lose_log(episode, node);
+    episode->is_damaged = true;
     sim_say(episode->sim, "damage %s", log->path);
     for (uint64_t count = (uint64_t)1 << sim_below(episode->sim, 8); count > 0; count--)
         disk_flip_bit(log, first + sim_below(episode->sim, log->size - first));
@@ -295,7 +295,8 @@ static void inject(struct episode *episode)
     struct sim *sim = episode->sim;
     uint64_t count = sim_chance(sim, 40) ? 1 : 2 + sim_below(sim, 6);
 
-    while (episode->fault_count++ < count && !episode->world->has_failed) {
+    while (episode->fault_count < count && !episode->world->has_failed) {
+        episode->fault_count++;
         /* A write that two faults leave in doubt is failed, not repeated. */
         episode->world->allows_errors |= episode->fault_count > 1;
         if (episode->fault_count == 1 && sim_chance(sim, 25))
@@ -318,20 +319,22 @@ static void run_episode(struct world *world, bool always_allows_errors)
     work(&episode, sim_chance(&world->sim, 30) ? 1000 : 0);
     inject(&episode);
     heal(&episode);
-    users_set_pace(world, episode.needs_discard ? 0 : 400);
+    users_set_pace(world, 400);
     /* An error that sticks goes only with a restart, and what it was about with the power. */
     if (episode.backing_failed) {
         crash(&episode, server, true);
         world_start(world, server);
     }
-    world_settle(world, episode.needs_discard ? world->conf.nodes[episode.disk_victim].name : NULL);
+    world->may_discard = may_block(&episode);
+    world_settle(world);
     if (episode.disk_victim == NOBODY && !world->allows_errors && sim_chance(&world->sim, 60))
         return;
     world_audit(world);
+    world->may_discard = false;
     /* Damage that nobody has noticed must not meet the next episode's. */
     if (episode.disk_victim != NOBODY) {
         world_kill(world, (size_t)episode.disk_victim, false);
-        world_settle(world, NULL);
+        world_settle(world);
     }
 }
 
@@ -362,7 +365,7 @@ static void add_users(struct world *world)
     }
 }
 
-bool chaos_run(uint64_t seed, struct chaos_result *result)
+bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *result)
 {
     static const uint64_t intervals_ms[] = {20, 300, 2000, 15000};
     struct world *world = calloc(1, sizeof *world);
@@ -372,7 +375,7 @@ bool chaos_run(uint64_t seed, struct chaos_result *result)
 
     ASSERT(world);
     sim = &world->sim;
-    sim_init(sim, seed);
+    sim_init(sim, seed, memory);
     /* One by one: C leaves the order within an initialiser open. */
     options.client_count = 2 + sim_below(sim, 2);
     options.volume_count = 1 + sim_chance(sim, 25);
@@ -387,7 +390,7 @@ bool chaos_run(uint64_t seed, struct chaos_result *result)
     for (size_t i = 0; i < options.volume_count; i++)
         world_backing(world, i)->latency_us = (uint64_t)100 << 2 * sim_below(sim, 5);
     add_users(world);
-    world_settle(world, NULL);
+    world_settle(world);
     for (uint64_t count = 1 + sim_below(sim, 3); count > 0 && !world->has_failed; count--)
         run_episode(world, options.io_timeout_ms < 100000);
     /* What a drain has called durable must be so. */

@@ -8,4 +8,4 @@ struct chaos_result {
     struct failure failure;
 };
 
-bool chaos_run(uint64_t seed, struct chaos_result *result);
+bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *result);

@@ -3,14 +3,22 @@
 #include "tests/sim/disk.h"
 #include "tests/sim/net.h"
 
+#include <sanitizer/asan_interface.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 
 struct completion {
     struct list link;
     struct io_request *request;
     int result;
+};
+
+struct region {
+    struct list link;
+    size_t length;
+    void *bytes;
 };
 
 static int event_compare(const struct sim_event *a, const struct sim_event *b)
@@ -112,6 +120,51 @@ static uint64_t host_random(struct io *io)
     return next_random(sim_process_of(io)->host->sim);
 }
 
+static struct region *find_region(struct sim_memory *memory, size_t length)
+{
+    struct region *added;
+
+    LIST_EACH (region, &memory->spare, struct region, link) {
+        if (region->length == length)
+            return region;
+    }
+    added = calloc(1, sizeof *added);
+    ASSERT(added);
+    added->length = length;
+    added->bytes = mmap(NULL, length, PROT_READ | PROT_WRITE,
+                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    ASSERT(added->bytes != MAP_FAILED);
+    return added;
+}
+
+static void *host_reserve(struct io *io, size_t bytes)
+{
+    struct sim_process *process = sim_process_of(io);
+    struct region *region =
+        find_region(process->host->sim->memory, round_up(bytes + 1, BLOCK_BYTES));
+
+    list_move(&process->regions, &region->link);
+    return region->bytes;
+}
+
+static void release_regions(struct sim_process *process)
+{
+    LIST_EACH (region, &process->regions, struct region, link)
+        ASAN_UNPOISON_MEMORY_REGION(region->bytes, region->length);
+    list_splice(&process->host->sim->memory->spare, &process->regions);
+}
+
+void sim_memory_free(struct sim_memory *memory)
+{
+    if (!list_is_linked(&memory->spare))
+        return;
+    LIST_EACH (region, &memory->spare, struct region, link) {
+        munmap(region->bytes, region->length);
+        free(region);
+    }
+    *memory = (struct sim_memory){0};
+}
+
 static void host_print(struct io *io, enum diag_level level, const char *text)
 {
     struct sim_host *host = sim_process_of(io)->host;
@@ -139,6 +192,7 @@ struct io *sim_boot(struct sim_host *host)
     static const struct io_driver driver = {
         .now_ms = host_now_ms,
         .random = host_random,
+        .reserve = host_reserve,
         .print = host_print,
         .listen = net_listen,
         .socket = net_socket,
@@ -153,6 +207,7 @@ struct io *sim_boot(struct sim_host *host)
     ASSERT(process && !host->process);
     io_init(&process->io, &driver);
     list_init(&process->completions);
+    list_init(&process->regions);
     process->host = host;
     process->needs_turn = true;
     host->process = process;
@@ -173,6 +228,7 @@ void sim_kill(struct sim_host *host, bool cuts_power)
         LIST_EACH (completion, &process->completions, struct completion, link)
             free(completion);
         io_release(&process->io);
+        release_regions(process);
         free(process);
     }
     host->process = NULL;
@@ -280,12 +336,15 @@ uint64_t sim_setting(const char *name, uint64_t otherwise)
     return text && text[0] ? strtoull(text, NULL, 10) : otherwise;
 }
 
-void sim_init(struct sim *sim, uint64_t seed)
+void sim_init(struct sim *sim, uint64_t seed, struct sim_memory *memory)
 {
-    *sim = (struct sim){.random_state = seed * 0xd1342543de82ef95,
+    *sim = (struct sim){.memory = memory,
+                        .random_state = seed * 0xd1342543de82ef95,
                         .is_verbose = sim_setting("SIM_VERBOSE", 0) >= 1,
                         .is_tracing = sim_setting("SIM_VERBOSE", 0) >= 2};
     sim->latency_us = (uint64_t)20 << sim_below(sim, 7);
+    if (!list_is_linked(&memory->spare))
+        list_init(&memory->spare);
     list_init(&sim->sockets);
     list_init(&sim->disks);
 }

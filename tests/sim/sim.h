@@ -31,7 +31,7 @@ struct sim_process {
     struct sim_host *host;
     struct sim_socket *sockets[SIM_HANDLES_MAX];
     struct sim_disk *disks[SIM_HANDLES_MAX];
-    struct list completions;
+    struct list completions, regions;
     uint64_t due_us; /* of its next timer */
     bool needs_turn;
 };
@@ -42,7 +42,13 @@ struct sim_event {
     void (*fire)(struct sim *sim, struct sim_event *event);
 };
 
+/* Memory from io_reserve(), kept from one process and run for the next. Ready when zeroed. */
+struct sim_memory {
+    struct list spare;
+};
+
 struct sim {
+    struct sim_memory *memory;
     uint64_t random_state, now_us;
     bool is_verbose, is_tracing; /* prints faults and diagnostics; and requests too */
     size_t host_count;
@@ -62,8 +68,9 @@ struct sim {
 uint64_t sim_setting(const char *name, uint64_t otherwise);
 
 /* SIM_VERBOSE=1 in the environment sets `is_verbose`, and 2 `is_tracing`. */
-void sim_init(struct sim *sim, uint64_t seed);
+void sim_init(struct sim *sim, uint64_t seed, struct sim_memory *memory);
 void sim_free(struct sim *sim);
+void sim_memory_free(struct sim_memory *memory);
 
 /* From 0 to `bound` - 1. */
 uint64_t sim_below(struct sim *sim, uint64_t bound);

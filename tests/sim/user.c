@@ -244,7 +244,7 @@ static void connect_user(struct user *user)
     encode_u32(&encoder, NBD_OPTION_EXPORT_NAME);
     encode_u32(&encoder, 2);
     encode_bytes(&encoder, conf->volumes[user->habits.volume].name, 2);
-    memset(&user->conn, 0, offsetof(struct conn, input));
+    user->conn = (struct conn){0};
     conn_connect(&user->conn, &user->world->conns, &handler, &conf->nodes[user->habits.node].nbd);
     conn_write(&user->conn, hello, sizeof hello);
     user->is_connected = true;

@@ -11,7 +11,8 @@
 #include <stdlib.h>
 
 enum {
-    PATIENCE_MS = 120000
+    PATIENCE_MS = 120000,
+    BLOCKED_MS = 5000,
 };
 
 void world_fail(struct world *world, const char *format, ...)
@@ -74,7 +75,7 @@ void world_init(struct world *world, const struct world_options *options)
     }
     world_set_mode(world, options->mode);
     world->io = sim_boot(sim_add_host(&world->sim, "user"));
-    conn_pool_init(&world->conns, world->io);
+    conn_pool_init(&world->conns, world->io, WORLD_USERS_MAX);
     asker_init(&world->asker, world->io, &world->conf, sim_run_io);
 }
 
@@ -187,23 +188,27 @@ static void fail_with_survey(struct world *world, const char *what)
     json_decref(survey);
 }
 
-/* Returns the request's result. */
-static int ask_server(struct world *world, enum message_type type, const char *argument)
+static void discard(struct world *world)
 {
     struct query query;
-    int result;
 
-    query_start(&query, &world->asker, conf_server(&world->conf), type, argument);
-    result = asker_wait(&world->asker, &query, 1, PATIENCE_MS) ? query.result : -1;
-    sim_say(&world->sim, "%s: %d %s", type == MESSAGE_DRAIN ? "drain" : "discard", result,
-            query.text ? query.text : "");
-    query_free(&query);
-    return result;
+    users_set_pace(world, 0);
+    for (size_t i = 0; i < conf_node_count(&world->conf); i++) {
+        for (size_t volume = 0; volume < world->conf.volume_count; volume++)
+            ledger_allow_loss(&world->ledgers[volume]);
+        query_start(&query, &world->asker, conf_server(&world->conf), MESSAGE_DISCARD,
+                    world->conf.nodes[i].name);
+        if (!asker_wait(&world->asker, &query, 1, PATIENCE_MS))
+            fail_with_survey(world, "the discard never ends");
+        sim_say(&world->sim, "discard %s: %s", world->conf.nodes[i].name,
+                query.text ? query.text : "");
+        query_free(&query);
+    }
 }
 
-void world_settle(struct world *world, const char *given_up)
+void world_settle(struct world *world)
 {
-    uint64_t deadline_us = world->sim.now_us + (uint64_t)PATIENCE_MS * 1000;
+    uint64_t started_us = world->sim.now_us;
 
     /* Twice in a row, and a lease apart: a node that lost its power leaves no trace before that. */
     for (int good_count = 0; !world->has_failed;) {
@@ -213,24 +218,36 @@ void world_settle(struct world *world, const char *given_up)
         json_decref(survey);
         if (good_count == 2)
             break;
-        if (world->sim.now_us > deadline_us)
+        if (world->sim.now_us > started_us + (uint64_t)PATIENCE_MS * 1000)
             fail_with_survey(world, "the cluster does not settle");
         world_run(world, good_count ? world->conf.lease_ms * 3 / 2 : 200);
         world_start_all(world);
-        if (given_up && good_count == 0)
-            ask_server(world, MESSAGE_DISCARD, given_up);
+        if (world->may_discard && good_count == 0 &&
+            world->sim.now_us > started_us + (uint64_t)BLOCKED_MS * 1000)
+            discard(world);
     }
     sim_say(&world->sim, "settled");
 }
 
+/* Damage may come to light only now, so with `may_discard` it goes on settling meanwhile. */
 void world_drain(struct world *world)
 {
-    uint64_t moments[WORLD_VOLUMES_MAX] = {0};
+    uint64_t moments[WORLD_VOLUMES_MAX] = {0}, waited_ms = 0;
+    struct query query;
 
     for (size_t i = 0; i < world->conf.volume_count; i++)
         moments[i] = ledger_now(&world->ledgers[i]);
-    if (!world->has_failed && ask_server(world, MESSAGE_DRAIN, "") != 0)
+    query_start(&query, &world->asker, conf_server(&world->conf), MESSAGE_DRAIN, "");
+    while (!asker_wait(&world->asker, &query, 1, BLOCKED_MS) && !world->has_failed &&
+           waited_ms < PATIENCE_MS) {
+        waited_ms += BLOCKED_MS;
+        if (world->may_discard)
+            world_settle(world);
+    }
+    sim_say(&world->sim, "drain: %d", query.result);
+    if (!query.is_done || query.result != 0)
         fail_with_survey(world, "the drain fails");
+    query_free(&query);
     for (size_t i = 0; i < world->conf.volume_count; i++)
         ledger_make_drained(&world->ledgers[i], moments[i]);
 }
@@ -240,6 +257,8 @@ static void await_users(struct world *world)
     for (uint64_t waited_ms = 0; !users_are_idle(world) && !world->has_failed; waited_ms += 20) {
         if (waited_ms > PATIENCE_MS)
             fail_with_survey(world, "a request is never answered");
+        if (world->may_discard && waited_ms % BLOCKED_MS == BLOCKED_MS - 20)
+            world_settle(world);
         world_run(world, 20);
     }
 }

@@ -45,6 +45,8 @@ struct world {
     struct user *users[WORLD_USERS_MAX];
 
     bool allows_errors;
+    bool
+        may_discard; /* a volume that stays blocked is no failure: the operator gives its data up */
     uint64_t answered_count, error_count, lost_count;
     bool has_failed;
     struct failure failure; /* the first */
@@ -84,9 +86,8 @@ void world_run(struct world *world, uint64_t duration_ms);
 
 /* Each of these fails the run if it takes too long. */
 
-/* Waits until all nodes are up and protected and all volumes ok. Discards what is blocked on
- * `given_up`, unless that is NULL. */
-void world_settle(struct world *world, const char *given_up);
+/* Waits until all nodes are up and protected and all volumes ok. */
+void world_settle(struct world *world);
 
 void world_drain(struct world *world);
 

@@ -1,5 +1,6 @@
-#include "recovery/supply.h"
+#include "logging/supply.h"
 
+#include "logging/owner.h"
 #include "logging/wire.h"
 
 enum {
@@ -13,7 +14,7 @@ static void donor_pump(struct io_task *task)
     struct stream *stream = donor->stream;
     struct link *link = donor->dialer.link;
 
-    if (!link || donor->has_ended || stream->is_cutting)
+    if ((donor->must_seal && !stream_seal(stream)) || !donor->is_asked || donor->has_ended)
         return;
     if (!donor->has_begun) {
         donor->has_begun = true;
@@ -42,14 +43,15 @@ static void donor_wake(struct dialer *dialer)
 static void donor_up(struct dialer *dialer, const struct message *welcome)
 {
     (void)welcome;
-    donor_wake(dialer);
+    link_send(dialer->link,
+              &(struct message){.type = MESSAGE_DUTY,
+                                .epoch = container_of(dialer, struct donor, dialer)->heir_epoch});
 }
 
 static enum verdict donor_message(struct dialer *dialer, const struct message *message)
 {
-    (void)dialer;
-    (void)message;
-    return VERDICT_INVALID;
+    container_of(dialer, struct donor, dialer)->is_asked = true;
+    return message->type == MESSAGE_SUPPLY ? VERDICT_TAKEN : VERDICT_INVALID;
 }
 
 static void donor_down(struct dialer *dialer, bool was_up)
@@ -58,7 +60,7 @@ static void donor_down(struct dialer *dialer, bool was_up)
 
     (void)was_up;
     fill_cancel(&donor->fill);
-    donor->has_begun = donor->has_ended = false;
+    donor->is_asked = donor->has_begun = donor->has_ended = false;
 }
 
 void donor_start(struct donor *donor, struct stream *stream, const struct roster *roster,
@@ -70,6 +72,7 @@ void donor_start(struct donor *donor, struct stream *stream, const struct roster
     stream->watcher = &donor->pump;
     dialer_init(&donor->dialer, links, self, LINK_SUPPLY, heir->name, &heir->address, &handler);
     dialer_start(&donor->dialer);
+    io_soon(links->io, &donor->pump);
 }
 
 void donor_stop(struct donor *donor)
@@ -79,6 +82,14 @@ void donor_stop(struct donor *donor)
     io_task_cancel(&donor->pump);
     donor->stream->watcher = NULL;
     donor->stream = NULL;
+}
+
+/* Numbers above the seal are the heir's own, for what it was supplied with before. */
+static bool fills(const struct owner *heir, const struct record *record,
+                  const struct extent *extent)
+{
+    return extent->kind == RECORD_GAP && (record->sequence >= extent->sequence ||
+                                          extent->sequence > heir->roster.sealed_sequence);
 }
 
 /* What has been written is no gap any more, so a record that had to wait can be taken again. */
@@ -96,7 +107,7 @@ static enum verdict take_record(struct owner *heir, const struct message *messag
 
         end = record.offset + record.length;
         extent = stream_find(heir->stream, at, &end);
-        if (!extent || extent->kind != RECORD_GAP || extent->sequence > record.sequence)
+        if (!extent || !fills(heir, &record, extent))
             continue;
         if (heir->mirror.state != MIRROR_IDLE || !owner_has_credit(heir)) {
             verdict = VERDICT_LATER;
@@ -110,30 +121,52 @@ static enum verdict take_record(struct owner *heir, const struct message *messag
     return verdict;
 }
 
-enum verdict supply_take(struct owner *heir, struct link *link, const struct message *message)
+static enum verdict supply_message(struct link *link, const struct message *message)
 {
-    if (heir->supply != link) {
-        link_close(heir->supply);
-        heir->supply = link;
-        heir->supply_damage = heir->stream->damage_count;
-        link->owner = heir;
-    }
-    /* A gap that is newer than this link may have missed its data. The donor starts over. */
-    if (heir->supply_damage != heir->stream->damage_count) {
-        link_break(link);
-        return VERDICT_TAKEN;
-    }
-    heir->is_supplying = message->type == MESSAGE_RECORD;
+    struct owner *heir = link->owner;
+    uint64_t vouched = min_u64(message->id, heir->roster.sealed_sequence);
+
+    if (!heir->supply.is_running)
+        return VERDICT_INVALID;
     if (message->type == MESSAGE_RECORD)
         return take_record(heir, message);
     if (message->type != MESSAGE_SUPPLIED)
         return VERDICT_INVALID;
-    owner_void_gaps(heir, max_u64(message->id, heir->void_gaps_sequence));
+    heir->supply.is_running = false;
+    if (heir->supply.damage_count == heir->stream->damage_count)
+        owner_void_gaps(heir, max_u64(vouched, heir->void_gaps_sequence));
     return VERDICT_TAKEN;
 }
 
-void supply_closed(struct owner *heir)
+static void supply_closed(struct link *link, int error)
 {
-    heir->supply = NULL;
-    heir->is_supplying = false;
+    (void)error;
+    ((struct owner *)link->owner)->supply = (struct supply){0};
+}
+
+void supply_attach(struct owner *heir, struct link *link)
+{
+    static const struct link_handler handler = {.message = supply_message, .closed = supply_closed};
+
+    link_close(heir->supply.link);
+    heir->supply = (struct supply){.link = link};
+    link->handler = &handler;
+    link->owner = heir;
+    supply_review(heir);
+}
+
+void supply_review(struct owner *heir)
+{
+    struct supply *supply = &heir->supply;
+
+    if (!supply->link)
+        return;
+    link_resume(supply->link);
+    /* A gap that is newer than the request may have missed its data. The donor starts over. */
+    if (supply->has_asked && supply->damage_count != heir->stream->damage_count)
+        link_break(supply->link);
+    if (supply->has_asked || heir->stream->logged.gap_count == 0)
+        return;
+    *supply = (struct supply){supply->link, true, true, heir->stream->damage_count};
+    link_send(supply->link, &(struct message){.type = MESSAGE_SUPPLY});
 }

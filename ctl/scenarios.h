@@ -1,0 +1,13 @@
+/* The faults that `deferctl drill` plays. In each, client a is the writer. */
+#pragma once
+
+#include "ctl/exercise.h"
+
+struct scenario {
+    const char *name, *summary;
+    size_t client_count;
+    void (*play)(struct exercise *exercise);
+};
+
+/* Ends with an empty one. */
+extern const struct scenario scenarios[];
