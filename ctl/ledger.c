@@ -96,6 +96,7 @@ void ledger_end_write(struct ledger *ledger, uint32_t id, bool is_answered, bool
 {
     struct ledger_write *write = &ledger->writes[id];
 
+    write->has_failed = !is_answered;
     write->answered_at = is_answered ? ledger_now(ledger) : 0;
     EACH_CELL (cell, ledger, write) {
         ledger->cells[cell].is_busy = false;
@@ -202,8 +203,8 @@ bool ledger_end_read(struct ledger *ledger, struct ledger_read *read, const uint
         is_right =
             check_cell(ledger, index, was_lowered && cell->drained < floor ? cell->drained : floor,
                        seen, failure);
-        /* What one read has seen, no later read may miss. */
-        if (is_right && !was_lowered)
+        /* What one read has seen, no later read may miss, unless it is a write that failed. */
+        if (is_right && !was_lowered && seen && !ledger->writes[seen].has_failed)
             cell->floor = max_id(cell->floor, seen);
     }
     free(read->floors);

@@ -14,8 +14,10 @@ struct ledger_write {
     uint64_t offset, length;
     uint32_t writer; /* one life of one daemon: a FLUSH covers its writes */
     bool is_zero;
-    uint64_t answered_at; /* by the ledger's clock; 0 if it never was */
-    uint64_t barrier;     /* writes answered before this were flushed before it was sent */
+    uint64_t barrier; /* writes answered before this were flushed before it was sent */
+
+    uint64_t answered_at; /* by the ledger's clock; 0 unless it was */
+    bool has_failed;
 };
 
 struct ledger_cell {
@@ -56,7 +58,7 @@ void ledger_free(struct ledger *ledger);
 /* Whether no write to the range is in flight. */
 bool ledger_is_idle(const struct ledger *ledger, uint64_t offset, uint64_t length);
 
-/* Returns its id, and fills `bytes` unless it is a zero. Needs the first four fields and `barrier`.
+/* Returns its id, and fills `bytes` unless it is a zero. Needs the first five fields.
  */
 uint32_t ledger_send_write(struct ledger *ledger, const struct ledger_write *write, uint8_t *bytes);
 

@@ -57,10 +57,12 @@ static void send_one(struct load *load, struct load_slot *slot)
     } else {
         load->unflushed_count++;
         load->writes_left--;
-        slot->write_id = ledger_send_write(
-            load->ledger,
-            &(struct ledger_write){offset, length, load->writer, false, 0, load->barrier},
-            slot->bytes);
+        slot->write_id = ledger_send_write(load->ledger,
+                                           &(struct ledger_write){.offset = offset,
+                                                                  .length = length,
+                                                                  .writer = load->writer,
+                                                                  .barrier = load->barrier},
+                                           slot->bytes);
         cookie = nbd_aio_pwrite(load->handle, slot->bytes, length, offset, callback, 0);
     }
     if (cookie == -1 && slot->is_used) {

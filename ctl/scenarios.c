@@ -54,21 +54,10 @@ static uint64_t make_dirty(struct exercise *exercise)
     return dirty_bytes;
 }
 
-/* All get the signal before any is waited for, so that none sees another die. */
 static void kill_together(struct exercise *exercise, const char *nodes)
 {
-    static const int signals[] = {SIGSTOP, SIGKILL};
-
-    for (size_t i = 0; i < COUNT_OF(signals) && !exercise->has_failed; i++) {
-        for (const char *node = nodes; *node; node++) {
-            const char name[] = {*node, '\0'};
-
-            if (signals[i] == SIGKILL)
-                scratch_kill(&exercise->scratch, name);
-            else
-                scratch_signal(&exercise->scratch, name, signals[i]);
-        }
-    }
+    if (!exercise->has_failed)
+        scratch_kill_together(&exercise->scratch, nodes);
     if (strchr(nodes, 'a'))
         load_close(&exercise->load);
 }

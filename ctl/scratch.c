@@ -227,6 +227,14 @@ void scratch_kill(struct scratch *scratch, const char *node)
     scratch_wait(scratch, node, START_MS);
 }
 
+void scratch_kill_together(struct scratch *scratch, const char *nodes)
+{
+    for (const char *node = nodes; *node; node++)
+        scratch_signal(scratch, (const char[]){*node, '\0'}, SIGSTOP);
+    for (const char *node = nodes; *node; node++)
+        scratch_kill(scratch, (const char[]){*node, '\0'});
+}
+
 static bool explain_exit(const struct scratch *scratch, const char *node, struct failure *failure)
 {
     char name[NAME_BYTES + 8], line[800] = "";

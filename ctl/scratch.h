@@ -75,6 +75,9 @@ int scratch_wait(struct scratch *scratch, const char *node, uint64_t duration_ms
 /* SIGKILL, and waits. */
 void scratch_kill(struct scratch *scratch, const char *node);
 
+/* The same for several, one letter each. All are stopped first, so that none sees another die. */
+void scratch_kill_together(struct scratch *scratch, const char *nodes);
+
 /* Removes a file or folder in the folder. */
 void scratch_remove(const struct scratch *scratch, const char *name);
 

@@ -50,17 +50,25 @@ static uint64_t headroom(uint64_t own, uint64_t used, uint64_t limit)
     return (allowed - min_u64(own, allowed)) / (GREED + 1);
 }
 
+/*
+ * Other streams may sit on their credit for as long as they like. So where neither a cut nor a
+ * destage of its own would free anything, a stream gets one credit regardless. The limits leave
+ * room for that.
+ */
 static uint64_t affordable(const struct stream *stream)
 {
     const struct charge *own = &stream->charge, *used = &stream->streams->used,
                         *limit = &stream->streams->limit;
-    uint64_t credit =
-        min_u64(headroom(own->pages, used->pages, limit->pages) / GROWTH,
-                headroom(own->extents, used->extents, limit->extents) / GROWTH / GROWTH);
+    const struct layer *logged = &stream->logged;
+    uint64_t by_ram = headroom(own->pages, used->pages, limit->pages) / GROWTH;
+    uint64_t by_space = headroom(own->extents, used->extents, limit->extents);
+    /* A heir's gaps can only be filled, which takes credit. */
+    uint64_t stuck_extents = stream->medium == MEDIUM_GAPS ? 0 : logged->gap_count;
 
-    if (stream->medium == MEDIUM_RAM)
-        return credit;
-    return min_u64(credit, headroom(own->blocks, used->blocks, limit->blocks) / GROWTH / GROWTH);
+    if (stream->medium != MEDIUM_RAM)
+        by_space = min_u64(by_space, headroom(own->blocks, used->blocks, limit->blocks));
+    return min_u64(max_u64(by_ram, own->pages == 0),
+                   max_u64(by_space / GROWTH / GROWTH, own->extents == stuck_extents));
 }
 
 uint64_t credit_top_up(struct stream *stream)
@@ -72,9 +80,6 @@ uint64_t credit_top_up(struct stream *stream)
     credit_account(stream);
     given = min_u64(wanted, affordable(stream));
     streams->is_short |= given < wanted;
-    /* The limits leave room for this, so streams that sit on their credit starve nobody. */
-    if (given == 0 && stream->charge.extents == 0)
-        given = 1;
     stream->credit += given;
     credit_account(stream);
     return given;

@@ -37,7 +37,7 @@ static void run_failed(struct run *run)
 {
     struct destage *destage = run->destage;
 
-    destage->sweep_has_failed = true;
+    destage->sweep_has_skipped = true;
     io_timer_by(io_of(destage), &destage->pause, io_now_ms(io_of(destage)) + PAUSE_MS);
     run_free(run);
 }
@@ -206,7 +206,9 @@ static void sweep_on(struct destage *destage)
         struct range busy = next_busy(destage, extent->offset);
         uint64_t end = extent_end(extent);
 
-        if (extent->kind != RECORD_GAP)
+        if (extent->kind == RECORD_GAP)
+            destage->sweep_has_skipped = true;
+        else
             end = busy.start < end ? 0 : try_run(destage, &destage->sweep, extent, busy.start);
         if (end == 0)
             return;
@@ -215,7 +217,7 @@ static void sweep_on(struct destage *destage)
     if (destage->sweep.run_count > 0)
         return;
     destage->is_sweeping = false;
-    if (!destage->sweep_has_failed)
+    if (!destage->sweep_has_skipped)
         destage->swept_sequence = destage->sweep_sequence;
     wake(destage);
 }
@@ -225,10 +227,11 @@ void destage_sweep(struct destage *destage, bool may_begin)
     const struct layer *logged = &destage->stream->logged;
 
     if (!destage->is_sweeping && logged->count == logged->gap_count) {
-        destage->swept_sequence = stream_logged_sequence(destage->stream);
+        if (logged->count == 0)
+            destage->swept_sequence = stream_logged_sequence(destage->stream);
     } else if (!destage->is_sweeping && may_begin && !destage->pause.order) {
         destage->is_sweeping = true;
-        destage->sweep_has_failed = false;
+        destage->sweep_has_skipped = false;
         destage->sweep_offset = 0;
         destage->sweep_sequence = stream_logged_sequence(destage->stream);
     }

@@ -58,7 +58,7 @@ struct destage {
     const struct roster *roster;
     const char *volume_name;
     uint64_t sweep_offset, sweep_sequence;
-    bool sweep_has_failed;
+    bool sweep_has_skipped;
     struct io_timer pause; /* after a failure */
     struct destage_lane sweep, urgent;
     struct run runs[DESTAGE_RUNS];

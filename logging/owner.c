@@ -123,6 +123,8 @@ static void change_roster(struct owner *owner, struct peer *best, uint64_t now_m
     if (owner->is_final && stream_is_empty(owner->stream) && destage_is_idle(&owner->destage)) {
         ask(owner, CHANGE_CLOSE, "");
     } else if (should_resign(owner)) {
+        /* For good, even if the log recovers: a write in flight at the change would be in doubt. */
+        owner_finish(owner);
         if (owner->answered_sequence >= owner->write_sequence)
             ask(owner, CHANGE_RESIGN, "");
     } else if (is_ready_to_confirm(owner)) {
@@ -217,13 +219,12 @@ static void sweep(struct owner *owner, bool is_draining, uint64_t now_ms)
     bool is_old = owner->dirty_since_ms &&
                   now_ms >= owner->dirty_since_ms + owner->context->conf->log_interval_ms;
 
-    destage_sweep(destage, is_draining || is_old || owner->is_starved || owner->mirror.is_crowded ||
+    destage_sweep(destage, is_draining || is_old || owner->mirror.is_crowded ||
                                credit_is_crowded(owner->stream));
     if (!was_sweeping && destage->is_sweeping)
         owner->unswept_since_ms =
             owner->stream->frozen.layer.count ? owner->frozen_since_ms : owner->open_since_ms;
-    if (was_sweeping && !destage->is_sweeping && !destage->sweep_has_failed &&
-        owner->stream->logged.gap_count == 0)
+    if (was_sweeping && !destage->is_sweeping && !destage->sweep_has_skipped)
         owner->dirty_since_ms = owner->unswept_since_ms;
 }
 
@@ -236,7 +237,7 @@ static void answer_drain(struct owner *owner)
     /* With nothing left, closing is better: then nobody needs this node or its keeper. */
     if (stream_is_empty(stream)) {
         owner_finish(owner);
-    } else if (stream->logged.gap_count == 0) {
+    } else {
         session_send(owner->context->session, &(struct message){.type = MESSAGE_DRAINED,
                                                                 .subject = owner->roster.stream_id,
                                                                 .id = owner->drain_id});

@@ -35,6 +35,8 @@ struct nbd_connection {
 
     struct nbd_export *export;
     size_t request_count, pages_in_flight;
+    uint64_t refused_cookie;
+    uint32_t refusal; /* the error that is owed to it */
     struct op_waiter waiter;
     struct nbd_request *receiving; /* the write whose payload is coming */
     struct op *filling;

@@ -265,14 +265,19 @@ static bool take_request(struct nbd_connection *connection)
     if (error == 0) {
         start_request(connection, &header);
     } else {
-        reply(connection, header.cookie, error);
         connection->skip_bytes = header.command == NBD_WRITE ? header.length : 0;
+        connection->refused_cookie = header.cookie;
+        connection->refusal = error;
     }
     return true;
 }
 
 bool nbd_transmit_step(struct nbd_connection *connection)
 {
+    /* Only once its payload is skipped: libnbd knows no request that it has not sent in full. */
+    if (connection->refusal)
+        reply(connection, connection->refused_cookie, connection->refusal);
+    connection->refusal = 0;
     if (connection->phase == NBD_AWAIT_PAYLOAD)
         return take_payload(connection);
     /* No ESHUTDOWN: the kernel would fail the request, but it resends one that was left unread. */

@@ -27,7 +27,7 @@ struct user {
     struct ledger *ledger;
     uint64_t pause_ms, sweep_offset, sweep_end;
     struct io_timer timer;
-    bool is_connected, is_ready;
+    bool is_connected, is_ready, is_retired;
     size_t pending_count;
     struct pending pendings[DEPTH_MAX];
     struct pending *receiving;
@@ -103,8 +103,11 @@ static void send_request(struct user *user, enum nbd_command command, uint16_t f
     else if (command != NBD_FLUSH)
         pending->write_id = ledger_send_write(
             user->ledger,
-            &(struct ledger_write){offset, length, node_of(user)->writer, command != NBD_WRITE, 0,
-                                   node_of(user)->barriers[user->habits.volume]},
+            &(struct ledger_write){.offset = offset,
+                                   .length = length,
+                                   .writer = node_of(user)->writer,
+                                   .is_zero = command != NBD_WRITE,
+                                   .barrier = node_of(user)->barriers[user->habits.volume]},
             bytes);
     if (user->world->sim.is_tracing)
         sim_say(&user->world->sim,
@@ -260,7 +263,8 @@ static void tick(struct io_timer *timer)
     if (!user->is_connected && world_is_up(world, user->habits.node))
         connect_user(user);
     for (uint64_t count = 1 + sim_below(&world->sim, user->habits.depth);
-         user->is_ready && user->pause_ms && count > 0 && user->pending_count < user->habits.depth;
+         user->is_ready && !user->is_retired && user->pause_ms && count > 0 &&
+         user->pending_count < user->habits.depth;
          count--)
         send_any(user);
     sweep_on(user);
@@ -325,6 +329,14 @@ void users_disconnect(struct world *world, size_t node)
             abandon(user);
         }
     }
+}
+
+void users_retire(struct world *world)
+{
+    for (size_t i = 0; i < world->user_count; i++)
+        world->users[i]->is_retired = true;
+    while (!users_are_idle(world) && !world->has_failed)
+        world_run(world, 5);
 }
 
 void users_free(struct world *world)

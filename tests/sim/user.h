@@ -25,4 +25,7 @@ bool users_are_idle(const struct world *world);
 /* The node's host is going down, and its users with it: they see no more replies. */
 void users_disconnect(struct world *world, size_t node);
 
+/* Lets the users that there are finish, and keeps them from starting again. */
+void users_retire(struct world *world);
+
 void users_free(struct world *world);

@@ -87,7 +87,7 @@ void world_free(struct world *world)
         ledger_free(&world->ledgers[i]);
 }
 
-static bool has_lost_power(const struct world *world)
+bool world_has_lost_power(const struct world *world)
 {
     return world->sim.cut_power_at && world->sim.disk_call_count >= world->sim.cut_power_at;
 }
@@ -114,7 +114,7 @@ void world_start(struct world *world, size_t index)
     if (node->daemon)
         return;
     sim_kill(node->host, false);
-    if (!has_lost_power(world))
+    if (!world_has_lost_power(world))
         world_fail(world, "%s does not start: %s", node->host->name, failure.text);
 }
 
@@ -159,7 +159,7 @@ void world_run(struct world *world, uint64_t duration_ms)
     uint64_t end_us = world->sim.now_us + duration_ms * 1000;
 
     sim_process_of(world->io)->needs_turn = true;
-    while (world->sim.now_us < end_us && !world->has_failed && !has_lost_power(world))
+    while (world->sim.now_us < end_us && !world->has_failed && !world_has_lost_power(world))
         sim_step(&world->sim, end_us);
 }
 

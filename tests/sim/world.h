@@ -81,6 +81,9 @@ void world_terminate(struct world *world, size_t node);
 struct sim_disk *world_log(struct world *world, size_t node);
 struct sim_disk *world_backing(struct world *world, size_t volume);
 
+/* Whether `cut_power_at` has come. */
+bool world_has_lost_power(const struct world *world);
+
 /* Stops early on a failure, or when the power is cut. */
 void world_run(struct world *world, uint64_t duration_ms);
 

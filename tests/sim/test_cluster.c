@@ -1,0 +1,279 @@
+/* Stories with a known end, on the simulator. */
+#include "tests/sim/disk.h"
+#include "tests/sim/user.h"
+
+#include <criterion/criterion.h>
+#include <inttypes.h>
+
+enum {
+    A,
+    B
+};
+
+static struct sim_memory memory;
+static struct world *world;
+
+static const struct world_options usual = {
+    .client_count = 2,
+    .volume_count = 1,
+    .volume_bytes = 4 * MIB,
+    .cache_bytes = MIB,
+    .log_bytes = 4 * MIB,
+    .log_interval_ms = 3600000,
+    .io_timeout_ms = 60000,
+};
+
+static const struct mode all_modes[] = {
+    {LOGGING_PEER, FLUSH_DISK, PROTECTION_MIRROR},
+    {LOGGING_PEER, FLUSH_MEMORY, PROTECTION_MIRROR},
+    {LOGGING_CLIENT, FLUSH_DISK, PROTECTION_MIRROR},
+    {LOGGING_CLIENT, FLUSH_MEMORY, PROTECTION_MIRROR},
+    {LOGGING_CLIENT, FLUSH_DISK, PROTECTION_NONE},
+    {LOGGING_CLIENT, FLUSH_MEMORY, PROTECTION_NONE},
+    {LOGGING_SERVER, FLUSH_DISK, PROTECTION_MIRROR},
+    {LOGGING_SERVER, FLUSH_MEMORY, PROTECTION_MIRROR},
+};
+
+static void end(void)
+{
+    if (world)
+        world_free(world);
+    free(world);
+    world = NULL;
+}
+
+static void clean_up(void)
+{
+    end();
+    sim_memory_free(&memory);
+}
+
+TestSuite(cluster, .fini = clean_up, .timeout = 280);
+
+static void begin(uint64_t seed, const struct world_options *options)
+{
+    end();
+    world = calloc(1, sizeof *world);
+    cr_assert_not_null(world);
+    sim_init(&world->sim, seed, &memory);
+    world_init(world, options);
+}
+
+static void boot(void)
+{
+    world_start_all(world);
+    world_settle(world);
+}
+
+static void expect_no_failure(void)
+{
+    cr_assert_not(world->has_failed, "%s", world->failure.text);
+}
+
+static void add_writer(size_t node, uint64_t start, uint64_t length, uint64_t flush_percent)
+{
+    user_add(world, &(struct habits){.node = node,
+                                     .depth = 4,
+                                     .start = start,
+                                     .length = length,
+                                     .longest_bytes = 20000,
+                                     .read_percent = 10,
+                                     .flush_percent = flush_percent,
+                                     .zero_percent = 5});
+}
+
+static void work_until(uint64_t answered_count)
+{
+    users_set_pace(world, 2);
+    while (world->answered_count < answered_count && !world->has_failed &&
+           !world_has_lost_power(world))
+        world_run(world, 5);
+}
+
+static void cut_all_power(void)
+{
+    for (size_t i = 0; i < conf_node_count(&world->conf); i++)
+        world_kill(world, i, true);
+    world->sim.cut_power_at = 0;
+    ledger_allow_going_back(&world->ledgers[0], 0);
+    users_set_pace(world, 0);
+}
+
+Test(cluster, a_lost_host_loses_no_answered_write)
+{
+    begin(1, &usual);
+    boot();
+    add_writer(A, 0, 4 * MIB, 2);
+    work_until(150);
+    cr_assert_gt(world_status(world, A, "dirty_bytes"), 100 * KIB);
+    world_kill(world, A, true);
+    disk_remove(world_log(world, A));
+    add_writer(B, 0, 4 * MIB, 2);
+    work_until(300);
+    cr_assert_gt(world_status(world, B, "recovered_blocks"), 0);
+    boot();
+    world_audit(world);
+    expect_no_failure();
+    cr_assert_eq(world->lost_count, 0);
+}
+
+Test(cluster, a_hot_set_needs_no_destage_and_cold_data_survives_being_collected)
+{
+    for (size_t i = 0; i < COUNT_OF(all_modes); i += 2) {
+        struct world_options options = usual;
+        size_t logger = all_modes[i].logging == LOGGING_SERVER ? 2 : A;
+
+        options.mode = all_modes[i];
+        options.cache_bytes = 4 * MIB;
+        begin(i, &options);
+        boot();
+        add_writer(A, MIB, 200 * KIB, 30);
+        work_until(30);
+        users_retire(world);
+        add_writer(A, 0, 64 * KIB, 30);
+        work_until(6000);
+        cr_assert_gt(world_status(world, logger, "log_bytes"), 5 * options.log_bytes);
+        cr_assert_gt(world_status(world, logger, "segments_collected"), 100);
+        cr_assert_eq(world_status(world, A, "destaged_bytes"), 0);
+        cut_all_power();
+        boot();
+        world_audit(world);
+        expect_no_failure();
+    }
+}
+
+Test(cluster, two_full_peers_slow_down_over_a_slow_store_and_never_fail)
+{
+    for (size_t i = 0; i < COUNT_OF(all_modes); i++) {
+        struct world_options options = usual;
+
+        options.mode = all_modes[i];
+        options.volume_bytes = 16 * MIB;
+        options.io_timeout_ms = 3000;
+        begin(i, &options);
+        boot();
+        world_backing(world, 0)->latency_us = 50000;
+        add_writer(A, 0, 8 * MIB, 1);
+        add_writer(B, 8 * MIB, 8 * MIB, 1);
+        work_until(5000);
+        cr_assert_gt(world_status(world, A, "destaged_bytes"), options.log_bytes);
+        cr_assert_gt(world_status(world, B, "destaged_bytes"), options.log_bytes);
+        world_audit(world);
+        expect_no_failure();
+    }
+}
+
+Test(cluster, with_memory_flushes_a_power_cut_loses_nothing_older_than_two_log_intervals)
+{
+    uint64_t lost_count = 0;
+
+    for (uint64_t seed = 0; seed < 40; seed++) {
+        struct world_options options = usual;
+        uint64_t moment;
+
+        options.mode = all_modes[seed % 4 * 2 + 1];
+        options.log_interval_ms = 500;
+        begin(seed, &options);
+        boot();
+        add_writer(A, 0, 4 * MIB, 20);
+        users_set_pace(world, 150);
+        world_run(world, 1000 + 37 * seed);
+        moment = ledger_now(&world->ledgers[0]);
+        world_run(world, 2 * options.log_interval_ms);
+        ledger_make_durable(&world->ledgers[0], 0, moment);
+        cut_all_power();
+        boot();
+        world_audit(world);
+        expect_no_failure();
+        lost_count += world->lost_count;
+    }
+    cr_assert_gt(lost_count, 0, "the power cuts found nothing to lose");
+}
+
+Test(cluster, no_flush_succeeds_while_the_only_log_fails)
+{
+    struct world_options options = usual;
+    uint64_t answered_count;
+
+    options.mode = (struct mode){LOGGING_CLIENT, FLUSH_DISK, PROTECTION_NONE};
+    options.io_timeout_ms = 1000;
+    begin(1, &options);
+    boot();
+    add_writer(A, 0, 4 * MIB, 0);
+    work_until(3);
+    users_retire(world);
+    world_log(world, A)->write_failure_percent = 100;
+    world->allows_errors = true;
+    answered_count = world->answered_count;
+    add_writer(A, 0, 4 * MIB, 100);
+    users_set_pace(world, 100);
+    world_run(world, 5000);
+    cr_assert_eq(world->answered_count, answered_count);
+    cr_assert_gt(world->error_count, 4);
+    world_log(world, A)->write_failure_percent = 0;
+    work_until(answered_count + 1);
+    cut_all_power();
+    boot();
+    world_audit(world);
+    expect_no_failure();
+}
+
+/* From the first format, through writes, hand-overs and a takeover, to a drain. Returns whether the
+ * power was cut before the end. */
+static bool run_with_power_until(uint64_t call, struct mode mode, uint64_t request_count)
+{
+    struct world_options options = usual;
+    bool was_cut;
+
+    options.mode = mode;
+    options.volume_bytes = 512 * KIB;
+    options.log_bytes = 3200 * KIB;
+    options.log_interval_ms = 50;
+    begin(1, &options);
+    world->sim.cut_power_at = call;
+    world->allows_errors = true;
+    world_start_all(world);
+    add_writer(A, 0, 400 * KIB, 15);
+    add_writer(B, 300 * KIB, 200 * KIB, 15);
+    work_until(request_count);
+    if (!world_has_lost_power(world)) {
+        world_kill(world, A, false);
+        if (mode.protection == PROTECTION_NONE)
+            ledger_allow_going_back(&world->ledgers[0], 0);
+        world_start(world, A);
+        work_until(request_count * 3 / 2);
+        users_set_pace(world, 0);
+        world_run(world, 1500);
+    }
+    was_cut = world_has_lost_power(world);
+    cut_all_power();
+    boot();
+    world_audit(world);
+    cr_assert_not(world->has_failed, "with the power cut at disk call %" PRIu64 ", %s", call,
+                  world->failure.text);
+    return was_cut;
+}
+
+static void sweep(enum flush_rule flush)
+{
+    for (size_t i = 0; i < COUNT_OF(all_modes); i++) {
+        uint64_t call = 1, stride = sim_setting("SIM_SWEEP_STRIDE", 1);
+
+        if (all_modes[i].flush != flush)
+            continue;
+        while (run_with_power_until(call, all_modes[i], sim_setting("SIM_SWEEP_REQUESTS", 60)))
+            call += stride;
+        cr_assert_gt(call, 100);
+        cr_log_info("mode %zu: %" PRIu64 " disk calls", i, call);
+    }
+}
+
+Test(cluster, a_power_cut_at_any_disk_call_loses_no_flushed_write)
+{
+    sweep(FLUSH_DISK);
+}
+
+Test(cluster, a_power_cut_at_any_disk_call_keeps_the_order_of_memory_flushes)
+{
+    sweep(FLUSH_MEMORY);
+}

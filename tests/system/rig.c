@@ -1,0 +1,384 @@
+#include "tests/system/rig.h"
+
+#include "base/os.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+#include <signal.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+enum {
+    PATIENCE_MS = 60000,
+    BACKGROUND_MAX = 16,
+    COMMAND_BYTES = 4096,
+};
+
+struct buffer {
+    struct buffer *next;
+    uint8_t bytes[];
+};
+
+static struct {
+    struct scratch scratch;
+    char output[65536];
+    pid_t nbdkit, background[BACKGROUND_MAX];
+    struct buffer *buffers;
+    struct nbd_handle *handles[64];
+    size_t handle_count;
+} rig;
+
+void rig_create(void)
+{
+    struct failure failure;
+
+    cr_assert(scratch_create(&rig.scratch, NULL, "../bin", &failure), "%s", failure.text);
+}
+
+void rig_destroy(void)
+{
+    /* A daemon that was killed or ended cannot say so itself. */
+    if (rig_shell("grep -h -A40 -E 'Sanitizer|runtime error|internal error' ./?.out") == 0)
+        cr_expect_fail("a daemon has crashed:\n%s", rig.output);
+    if (getenv("RIG_VERBOSE") && rig_shell("cat ./?.out") == 0)
+        fputs(rig.output, stderr);
+    while (rig.handle_count > 0)
+        nbd_close(rig.handles[--rig.handle_count]);
+    for (size_t i = 0; i < BACKGROUND_MAX; i++)
+        rig_stop_background(rig.background[i]);
+    scratch_destroy(&rig.scratch);
+    for (struct buffer *next; rig.buffers; rig.buffers = next) {
+        next = rig.buffers->next;
+        free(rig.buffers);
+    }
+}
+
+struct scratch *rig_scratch(void)
+{
+    return &rig.scratch;
+}
+
+uint64_t rig_now_ms(void)
+{
+    return os_now_ms();
+}
+
+void rig_pause(uint64_t since_ms, const char *condition)
+{
+    if (os_now_ms() > since_ms + PATIENCE_MS) {
+        rig_shell("deferctl -c defer.conf status; tail -n 20 ./?.out");
+        cr_assert_fail("waited in vain for %s\n%s", condition, rig.output);
+    }
+    os_sleep_ms(5);
+}
+
+void rig_require(bool is_met, const char *what)
+{
+    if (is_met)
+        return;
+    cr_assert_null(getenv("CI"), "this test needs %s", what);
+    fprintf(stderr, "\n*** NOT RUN: %s needs %s ***\n\n", criterion_current_test->name, what);
+    cr_skip_test();
+}
+
+/* Daemons. */
+
+void rig_configure(size_t client_count, const char *cluster, const char *node, const char *volumes)
+{
+    struct scratch_plan plan = {client_count, cluster, node, volumes};
+    struct failure failure;
+
+    cr_assert(scratch_configure(&rig.scratch, &plan, &failure), "%s", failure.text);
+}
+
+void rig_start_all(void)
+{
+    struct failure failure;
+
+    cr_assert(scratch_start_all(&rig.scratch, &failure), "%s", failure.text);
+}
+
+void rig_cluster(size_t client_count, const char *cluster, const char *node, const char *volumes)
+{
+    rig_configure(client_count, cluster, node, volumes);
+    rig_start_all();
+}
+
+void rig_kill(const char *nodes)
+{
+    scratch_kill_together(&rig.scratch, nodes);
+}
+
+int rig_terminate(const char *node)
+{
+    scratch_signal(&rig.scratch, node, SIGTERM);
+    return scratch_wait(&rig.scratch, node, PATIENCE_MS);
+}
+
+pid_t rig_pid(const char *node)
+{
+    return rig.scratch.pids[scratch_index(&rig.scratch, node)];
+}
+
+/* Commands. */
+
+PRINTF(2, 0) static pid_t spawn(const char *output, const char *format, va_list arguments)
+{
+    char command[COMMAND_BYTES] = "PATH=$0:$PATH:/usr/sbin:/sbin; ";
+    size_t used = strlen(command);
+
+    cr_assert_lt((size_t)vsnprintf(command + used, sizeof command - used, format, arguments),
+                 sizeof command - used);
+    return scratch_spawn(
+        &rig.scratch, (const char *[]){"sh", "-c", command, rig.scratch.bin_folder, NULL}, output);
+}
+
+static size_t read_file(const char *name, char *text, size_t capacity)
+{
+    FILE *file = fopen(scratch_path(&rig.scratch, name).text, "re");
+    size_t length = file ? fread(text, 1, capacity - 1, file) : 0;
+
+    text[length] = '\0';
+    if (file)
+        fclose(file);
+    return length;
+}
+
+int rig_await_background(pid_t pid)
+{
+    int status;
+
+    cr_assert_eq(waitpid(pid, &status, 0), pid);
+    for (size_t i = 0; i < BACKGROUND_MAX; i++)
+        rig.background[i] = rig.background[i] == pid ? 0 : rig.background[i];
+    return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
+}
+
+PRINTF(1, 0) static int run(const char *format, va_list arguments)
+{
+    int exit_code;
+
+    scratch_remove(&rig.scratch, "command.log");
+    exit_code = rig_await_background(spawn("command.log", format, arguments));
+    read_file("command.log", rig.output, sizeof rig.output);
+    return exit_code;
+}
+
+int rig_shell(const char *format, ...)
+{
+    va_list arguments;
+    int exit_code;
+
+    va_start(arguments, format);
+    exit_code = run(format, arguments);
+    va_end(arguments);
+    return exit_code;
+}
+
+void rig_run(const char *format, ...)
+{
+    va_list arguments;
+    int exit_code;
+
+    va_start(arguments, format);
+    exit_code = run(format, arguments);
+    va_end(arguments);
+    cr_assert_eq(exit_code, 0, "`%s` exits with %d:\n%s", format, exit_code, rig.output);
+}
+
+pid_t rig_background(const char *format, ...)
+{
+    va_list arguments;
+    size_t slot = 0;
+
+    while (rig.background[slot])
+        cr_assert_lt(++slot, BACKGROUND_MAX);
+    va_start(arguments, format);
+    rig.background[slot] = spawn("x.out", format, arguments);
+    va_end(arguments);
+    return rig.background[slot];
+}
+
+void rig_stop_background(pid_t pid)
+{
+    if (pid == 0)
+        return;
+    kill(-pid, SIGKILL); /* the group that it leads */
+    kill(pid, SIGKILL);
+    rig_await_background(pid);
+}
+
+void rig_nbdkit(const char *arguments)
+{
+    rig_stop_background(rig.nbdkit);
+    rig_run("rm -f store.sock store.pid");
+    rig.nbdkit =
+        rig_background("TMPDIR=$PWD exec nbdkit -f -U store.sock -P store.pid %s", arguments);
+    AWAIT(rig_file_has("store.pid", "\n"));
+}
+
+const char *rig_output(void)
+{
+    return rig.output;
+}
+
+void rig_expect_output(const char *text)
+{
+    cr_expect_not_null(strstr(rig.output, text), "\"%s\" is not in:\n%s", text, rig.output);
+}
+
+bool rig_file_has(const char *name, const char *text)
+{
+    char content[65536];
+
+    read_file(name, content, sizeof content);
+    return strstr(content, text) != NULL;
+}
+
+/* Status. */
+
+static json_t *take_entry(const char *list, const char *name)
+{
+    json_t *survey = survey_take(&rig.scratch.asker, rig.scratch.is_away);
+    json_t *entry = json_incref((json_t *)survey_find(survey, list, name));
+
+    json_decref(survey);
+    return entry;
+}
+
+static bool has_text(json_t *entry, const char *key, const char *text)
+{
+    bool is_equal = strcmp(survey_text(entry, key), text) == 0;
+
+    json_decref(entry);
+    return is_equal;
+}
+
+uint64_t rig_number(const char *node, const char *key)
+{
+    json_t *entry = take_entry("nodes", node);
+    uint64_t number = survey_number(entry, key);
+
+    cr_assert(has_text(entry, "state", "up"), "%s is down", node);
+    return number;
+}
+
+bool rig_has_keeper(const char *node, const char *keeper)
+{
+    return has_text(take_entry("nodes", node), "keeper", keeper);
+}
+
+bool rig_is_protected(const char *node)
+{
+    json_t *entry = take_entry("nodes", node);
+    bool is_protected = json_is_true(json_object_get(entry, "protected"));
+
+    json_decref(entry);
+    return is_protected;
+}
+
+bool rig_volume_is(const char *state)
+{
+    return has_text(take_entry("volumes", "vol"), "state", state);
+}
+
+uint64_t rig_memory_kib(const char *node, const char *field)
+{
+    rig_run("awk '$1 == \"%s:\" {print $2}' /proc/%d/status", field, rig_pid(node));
+    return strtoull(rig.output, NULL, 10);
+}
+
+/* NBD. */
+
+struct nbd_handle *rig_connect(const char *node)
+{
+    struct failure failure;
+    struct nbd_handle *handle = scratch_connect(&rig.scratch, node, "vol", &failure);
+
+    cr_assert_not_null(handle, "%s", failure.text);
+    cr_assert_lt(rig.handle_count, COUNT_OF(rig.handles));
+    rig.handles[rig.handle_count++] = handle;
+    return handle;
+}
+
+void rig_disconnect(struct nbd_handle *handle)
+{
+    for (size_t i = 0; i < rig.handle_count; i++)
+        rig.handles[i] = rig.handles[i] == handle ? NULL : rig.handles[i];
+    nbd_close(handle);
+}
+
+void rig_fill(uint8_t *bytes, uint64_t offset, size_t length, unsigned tag)
+{
+    for (size_t i = 0; i < length; i++)
+        bytes[i] =
+            tag ? (uint8_t)((offset + i + ((uint64_t)tag << 48)) * 0x9e3779b97f4a7c15 >> 56) | 1
+                : 0;
+}
+
+static uint8_t *pattern(uint64_t offset, size_t length, unsigned tag, size_t room)
+{
+    uint8_t *bytes = malloc(length + room);
+
+    cr_assert_not_null(bytes);
+    rig_fill(bytes, offset, length, tag);
+    return bytes;
+}
+
+void rig_write(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag)
+{
+    uint8_t *bytes = pattern(offset, length, tag, 0);
+
+    if (nbd_pwrite(handle, bytes, length, offset, 0) != 0)
+        cr_assert_fail("write at %" PRIu64 ": %s", offset, nbd_get_error());
+    free(bytes);
+}
+
+void rig_expect(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag)
+{
+    uint8_t *bytes = pattern(offset, length, tag, length);
+
+    if (nbd_pread(handle, bytes + length, length, offset, 0) != 0)
+        cr_assert_fail("read at %" PRIu64 ": %s", offset, nbd_get_error());
+    if (memcmp(bytes, bytes + length, length) != 0)
+        cr_assert_fail("the %zu bytes at %" PRIu64 " are not those with tag %u", length, offset,
+                       tag);
+    free(bytes);
+}
+
+bool rig_image_has(uint64_t offset, size_t length, unsigned tag)
+{
+    int image = open(scratch_path(&rig.scratch, "vol.img").text, O_RDONLY | O_CLOEXEC);
+    uint8_t *bytes = pattern(offset, length, tag, length);
+    bool is_there = pread(image, bytes + length, length, (off_t)offset) == (ssize_t)length &&
+                    memcmp(bytes, bytes + length, length) == 0;
+
+    close(image);
+    free(bytes);
+    return is_there;
+}
+
+int64_t rig_start_write(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag)
+{
+    struct buffer *buffer = malloc(sizeof *buffer + length);
+    int64_t cookie;
+
+    cr_assert_not_null(buffer);
+    buffer->next = rig.buffers;
+    rig.buffers = buffer;
+    rig_fill(buffer->bytes, offset, length, tag);
+    cookie = nbd_aio_pwrite(handle, buffer->bytes, length, offset, NBD_NULL_COMPLETION, 0);
+    cr_assert_gt(cookie, 0, "%s", nbd_get_error());
+    return cookie;
+}
+
+int rig_await_command(struct nbd_handle *handle, int64_t cookie)
+{
+    int result;
+
+    while ((result = nbd_aio_command_completed(handle, (uint64_t)cookie)) == 0)
+        cr_assert_neq(nbd_poll(handle, PATIENCE_MS), 0, "a command is never answered");
+    return result > 0 ? 0 : nbd_get_errno();
+}

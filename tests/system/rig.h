@@ -1,0 +1,81 @@
+/*
+ * What the tests of real processes share. Criterion runs each test in a process of its own, which
+ * has one rig. Every call asserts that it worked.
+ */
+#pragma once
+
+#include "ctl/scratch.h"
+#include "ctl/survey.h"
+
+#include <criterion/criterion.h>
+
+#define RIG_SUITE(name) TestSuite(name, .init = rig_create, .fini = rig_destroy, .timeout = 240)
+
+#define SMALL_NODE "cache = \"8M\"; log_size = \"16M\";"
+#define SHORT_LEASE "lease = \"1s\"; "
+/* Nothing is logged or destaged unless something asks for it. */
+#define STAY_DIRTY SHORT_LEASE "log_interval = \"1h\"; "
+#define FILE_VOLUME(size) "{ name = \"vol\"; backing = \"vol.img\"; size = \"" size "\"; }"
+#define NBDKIT_VOLUME "{ name = \"vol\"; backing = \"nbd+unix:///?socket=store.sock\"; }"
+
+/* Waits for a condition, and fails after a minute. */
+#define AWAIT(condition)                                                                           \
+    do {                                                                                           \
+        for (uint64_t since_ms = rig_now_ms(); !(condition);)                                      \
+            rig_pause(since_ms, #condition);                                                       \
+    } while (0)
+
+void rig_create(void);
+void rig_destroy(void);
+struct scratch *rig_scratch(void);
+
+uint64_t rig_now_ms(void);
+void rig_pause(uint64_t since_ms, const char *condition);
+
+/* Skips the test loudly, or fails it in CI. */
+void rig_require(bool is_met, const char *what);
+
+/* Daemons. */
+void rig_configure(size_t client_count, const char *cluster, const char *node, const char *volumes);
+void rig_start_all(void);
+void rig_cluster(size_t client_count, const char *cluster, const char *node, const char *volumes);
+void rig_kill(const char *nodes); /* one letter each, all at once */
+int rig_terminate(const char *node);
+pid_t rig_pid(const char *node);
+
+/* Runs nbdkit on store.sock, in place of any earlier one. */
+void rig_nbdkit(const char *arguments);
+
+/* A shell command in the folder, with the programs on its PATH. */
+int rig_shell(const char *format, ...) PRINTF(1, 2); /* returns its exit code */
+void rig_run(const char *format, ...) PRINTF(1, 2);  /* it must be 0 */
+pid_t rig_background(const char *format, ...) PRINTF(1, 2);
+void rig_stop_background(pid_t pid);
+int rig_await_background(pid_t pid);
+
+/* Of the last rig_shell() or rig_run(). */
+const char *rig_output(void);
+void rig_expect_output(const char *text);
+bool rig_file_has(const char *name, const char *text);
+
+/* From a fresh status. */
+uint64_t rig_number(const char *node, const char *key);
+bool rig_has_keeper(const char *node, const char *keeper);
+bool rig_is_protected(const char *node);
+bool rig_volume_is(const char *state);
+
+/* A field of /proc/PID/status, such as "VmHWM", in KiB. */
+uint64_t rig_memory_kib(const char *node, const char *field);
+
+/* NBD. The data is a pattern of the offset and `tag`; tag 0 stands for zeros. */
+struct nbd_handle *rig_connect(const char *node);
+void rig_disconnect(struct nbd_handle *handle); /* with no goodbye */
+void rig_fill(uint8_t *bytes, uint64_t offset, size_t length, unsigned tag);
+void rig_write(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag);
+void rig_expect(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag);
+bool rig_image_has(uint64_t offset, size_t length, unsigned tag); /* vol.img */
+
+/* The buffer lives until the test ends. */
+int64_t rig_start_write(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag);
+/* Returns 0 or the errno. */
+int rig_await_command(struct nbd_handle *handle, int64_t cookie);

@@ -1,0 +1,55 @@
+/* Every scenario of `deferctl drill`, in every logging mode and flush rule. */
+#include "tests/system/rig.h"
+
+RIG_SUITE(drills);
+
+static void run_drills(const char *logging, const char *flush)
+{
+    json_t *results, *drill;
+    size_t i;
+
+    rig_run("deferctl drill --logging %s --flush %s --dir . --json", logging, flush);
+    results = json_loads(rig_output(), 0, NULL);
+    cr_assert_eq(json_array_size(json_object_get(results, "drills")), 8);
+    json_array_foreach (json_object_get(results, "drills"), i, drill) {
+        const char *scenario = survey_text(drill, "scenario");
+        bool may_lose = strcmp(scenario, "kill-all") == 0 || strcmp(scenario, "damage-log") == 0 ||
+                        (strcmp(scenario, "lose-host") == 0 && strcmp(logging, "client") == 0);
+
+        cr_expect(json_is_true(json_object_get(drill, "passed")));
+        cr_expect_geq(survey_number(drill, "writes_checked"), 1000);
+        cr_expect(may_lose || survey_number(drill, "writes_lost") == 0, "%s", scenario);
+    }
+    json_decref(results);
+    rig_run("! ls -d defer-*");
+}
+
+Test(drills, peer_logging_with_disk_flushes)
+{
+    run_drills("peer", "disk");
+}
+
+Test(drills, client_logging_with_disk_flushes)
+{
+    run_drills("client", "disk");
+}
+
+Test(drills, server_logging_with_disk_flushes)
+{
+    run_drills("server", "disk");
+}
+
+Test(drills, peer_logging_with_memory_flushes)
+{
+    run_drills("peer", "memory");
+}
+
+Test(drills, client_logging_with_memory_flushes)
+{
+    run_drills("client", "memory");
+}
+
+Test(drills, server_logging_with_memory_flushes)
+{
+    run_drills("server", "memory");
+}
