@@ -1,4 +1,4 @@
-# Targets: all (the default), setup, demo, test, test-kernel, lint, format, install, clean.
+# Targets: all (the default), setup, demo, test, test-kernel, sim, lint, format, install, clean.
 
 PREFIX ?= /usr/local
 BUILD ?= build
@@ -9,7 +9,7 @@ LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I.
 LIBS := -Wl,--as-needed -luring -lconfig -lisal -lnbd -ljansson
 SANITIZE := BUILD=$(BUILD)/sanitize \
 	CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
-JOBS := $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
+JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
 
 MODULES := base conf nbd cluster logging recovery nbdsrv client ctl
 SUITES := unit sim system
@@ -22,7 +22,7 @@ LIBRARY := $(BUILD)/libdefer.a
 
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
 
-.PHONY: all programs setup demo test suites run-suites test-kernel lint format install clean
+.PHONY: all programs setup demo test suites test-kernel sim lint format install clean
 .SECONDARY:
 .SECONDEXPANSION:
 
@@ -42,14 +42,17 @@ demo: all
 test: | $(filter setup,$(MAKECMDGOALS))
 	@$(MAKE) --no-print-directory $(JOBS) suites
 	@$(MAKE) --no-print-directory $(JOBS) $(SANITIZE) suites
-	@$(MAKE) --no-print-directory run-suites
-	@$(MAKE) --no-print-directory $(SANITIZE) run-suites
+	set -e; for suite in $(SUITES); do $(BUILD)/tests/$$suite; done
+	$(BUILD)/sanitize/tests/unit
+	SIM_SEEDS=100 SIM_SWEEP_STRIDE=29 $(BUILD)/sanitize/tests/sim
+	$(BUILD)/sanitize/tests/system --filter '!(drills/*memory*)'
 
 suites: $(PROGRAMS) $(SUITES:%=$(BUILD)/tests/%)
 	@:
 
-run-suites:
-	set -e; for suite in $(SUITES); do $(BUILD)/tests/$$suite; done
+sim:
+	@$(MAKE) --no-print-directory $(JOBS) $(BUILD)/tests/sim
+	$(BUILD)/tests/sim --filter 'seeds/*'
 
 test-kernel: all
 	tests/kernel/vm $(BUILD)/kernel-vm tests/kernel/lose-host $(BUILD)/bin

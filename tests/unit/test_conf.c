@@ -1,0 +1,178 @@
+#include "base/units.h"
+#include "conf/conf.h"
+
+#include <criterion/criterion.h>
+#include <stdio.h>
+
+#define SERVER "servers = ( { name = \"s\"; address = \"127.0.0.1:1\"; state_dir = \"s\"; } );\n"
+#define CLIENT(name, port, more)                                                                   \
+    "{ name = \"" name "\"; address = \"127.0.0.1:" port "\"; log = \"log\"; " more " }"
+#define CLIENTS "clients = ( " CLIENT("a", "2", "") ", " CLIENT("b", "3", "") " );\n"
+#define VOLUME(more) "volumes = ( { name = \"v\"; backing = \"v.img\"; " more " } );\n"
+#define WITH_CLUSTER(keys) "cluster = {\n" keys "\n};\n" SERVER CLIENTS VOLUME("")
+#define WITH_CLIENTS(list) SERVER "clients = (\n" list "\n);\n" VOLUME("")
+
+static struct conf conf;
+
+static void free_conf(void)
+{
+    conf_free(&conf);
+}
+
+TestSuite(conf, .fini = free_conf);
+
+static void parse_bytes(const char *bytes, size_t length)
+{
+    struct failure failure;
+
+    conf_free(&conf);
+    cr_assert(conf_parse(&conf, bytes, length, "dir/x.conf", &failure), "%s", failure.text);
+}
+
+static void parse(const char *text)
+{
+    parse_bytes(text, strlen(text));
+}
+
+Test(conf, absent_keys_get_their_defaults_and_paths_start_at_the_folder)
+{
+    parse(SERVER CLIENTS VOLUME(""));
+    cr_assert(conf.mode.logging == LOGGING_PEER && conf.mode.flush == FLUSH_DISK);
+    cr_assert(conf.lease_ms == 5000 && conf.log_interval_ms == 15000 &&
+              conf.io_timeout_ms == 300000);
+    cr_assert(conf.nodes[0].peer == 1 && conf.nodes[1].peer == 0);
+    cr_assert(conf.nodes[0].cache_bytes == 256 * MIB && conf.nodes[0].log_bytes == GIB);
+    cr_assert_str_eq(conf.nodes[0].log, "dir/log");
+    cr_assert_str_eq(conf_server(&conf)->state_dir, "dir/s");
+    cr_assert_str_eq(conf.volumes[0].backing, "dir/v.img");
+}
+
+Test(conf, a_relative_socket_in_a_uri_starts_at_the_folder_too)
+{
+    parse(SERVER "volumes = ( { name = \"v\"; backing = \"nbd+unix:///?socket=v.sock\"; },"
+                 "{ name = \"w\"; backing = \"nbd+unix:///?socket=/run/w\"; } );");
+    cr_assert_str_eq(conf.volumes[0].backing, "nbd+unix:///?socket=dir/v.sock");
+    cr_assert_str_eq(conf.volumes[1].backing, "nbd+unix:///?socket=/run/w");
+}
+
+Test(conf, a_volume_overrides_the_mode_of_the_cluster)
+{
+    parse("cluster = { logging = \"client\"; flush = \"memory\"; };" SERVER CLIENTS VOLUME(
+        "protection = \"none\";"));
+    cr_assert(conf.volumes[0].mode.logging == LOGGING_CLIENT &&
+              conf.volumes[0].mode.flush == FLUSH_MEMORY &&
+              conf.volumes[0].mode.protection == PROTECTION_NONE);
+}
+
+Test(conf, what_editors_do_to_a_file_does_not_change_it)
+{
+    static const char text[] =
+        "\xef\xbb\xbf/* \" */ Cluster = { LOGGING = \"Client\"; };\r\n" SERVER CLIENTS
+        "volumes = ( { name = \"v # not a comment,)\"; backing = \"v\"; size = \"10 GiB\"; }, // "
+        ",\r\n"
+        "); # the end";
+    char wide[2 * sizeof text] = "\xff\xfe";
+
+    for (size_t i = 3; i < strlen(text); i++)
+        wide[2 * (i - 2)] = text[i];
+    for (int is_wide = 0; is_wide < 2; is_wide++) {
+        parse_bytes(is_wide ? wide : text, is_wide ? 2 * (strlen(text) - 2) : strlen(text));
+        cr_assert(conf.mode.logging == LOGGING_CLIENT && conf.volumes[0].size == 10 * GIB);
+        cr_assert_str_eq(conf.volumes[0].name, "v # not a comment,)");
+    }
+}
+
+Test(conf, each_mistake_gets_its_line_and_cause)
+{
+    static const struct {
+        const char *text, *message;
+    } cases[] = {
+        {"", ":1: the config needs `servers`"},
+        {WITH_CLUSTER("loging = \"peer\";"),
+         ":2: `cluster` has no key `loging`; the nearest is `logging`"},
+        {WITH_CLUSTER("logging = \"pear\";"), ":2: `logging`: \"pear\" is not one of \"peer\""},
+        {WITH_CLUSTER("lease = \"1s\";\nLease = \"2s\";"), ":3: `lease` is set twice"},
+        {WITH_CLUSTER("lease = \"999ms\";"), ":2: `lease`: \"999ms\" is below the least, 1 s"},
+        {WITH_CLUSTER("lease = \"5\";"), ":2: `lease`: \"5\" is not a duration"},
+        {WITH_CLUSTER("lease = 5;"), ":2: `lease` must be a string"},
+        {WITH_CLUSTER("lease = 5s;"), ":2: a number with a unit needs quotes"},
+        {WITH_CLUSTER("lease = \"5s;"), ":2: a string is not closed"},
+        {WITH_CLUSTER("lease = '5s';"), ":2: this character belongs inside a string"},
+        {WITH_CLUSTER("lease = \"5\" \"s\";"), ":2: two strings stand side by side"},
+        {WITH_CLUSTER("/* lease"), ":2: a comment is not closed"},
+        {WITH_CLUSTER("@include \"/\""), ":2: @include is not supported"},
+        {WITH_CLUSTER("chances = 4294967298;"), ":2: this number is too large"},
+        {WITH_CLUSTER("chances = 1.5;"), ":2: `chances` must be a whole number"},
+        {WITH_CLUSTER("insecure = \"true\";"), ":2: `insecure` must be true or false"},
+        {WITH_CLUSTER("insecure = = true;"), ":2: syntax error"},
+        {WITH_CLUSTER("protection = \"none\";"),
+         ":2: protection = \"none\" needs logging = \"client\""},
+        {WITH_CLUSTER("key_file = \"k\";"), ":2: `key_file`: this version has no TLS"},
+        {SERVER VOLUME("size = 5368709120;"), ":2: this number is too large"},
+        {SERVER VOLUME("server = \"t\";"), ":2: no server is named \"t\""},
+        {SERVER "volumes = { };", ":2: `volumes` must be a list"},
+        {SERVER "volumes = ( 1 );", ":2: a volume must be a group"},
+        {SERVER "volumes = ( { name = \"v\"; } );", ":2: a volume needs `backing`"},
+        {SERVER "volumes = ( { name = \"v\"; backing = \"c:\\v\"; } );",
+         ":2: a string has a lone backslash"},
+        {SERVER
+         "volumes = ( { name = \"v\"; backing = \"v\"; },\n{ name = \"w\"; backing = \"v\"; } );",
+         ":3: volume \"v\" has this backing store too"},
+        {WITH_CLIENTS(CLIENT("a", "2", "peer = \"a\";")), ":3: client \"a\" is its own peer"},
+        {WITH_CLIENTS(CLIENT("a", "2", "peer = \"s\";")), ":3: the peer \"s\" is not in `clients`"},
+        {WITH_CLIENTS(CLIENT("a", "2", "") ",\n" CLIENT("a", "3", "")),
+         ":4: two nodes are named \"a\""},
+        {WITH_CLIENTS(CLIENT("a", "2", "") ",\n" CLIENT("b", "2", "")),
+         ":4: node \"a\" has the address 127.0.0.1:2 too"},
+        {WITH_CLIENTS(CLIENT("a", "70000", "")), ":3: `address`: \"127.0.0.1:70000\" needs a port"},
+        {WITH_CLIENTS(CLIENT("a\x1b[2J", "2", "")),
+         ":3: `name`: \"a?[2J\" has a control character"},
+        {WITH_CLIENTS(CLIENT("a", "2", "cache = \"3M\";")),
+         ":3: `cache`: \"3M\" is below the least, 4 MiB"},
+        {WITH_CLIENTS("{ name = \"a\"; address = \"127.0.0.1:2\"; }"),
+         ":3: node \"a\" needs a `log`"},
+        {WITH_CLIENTS("{ name = \"a\"; address = \"host:2\"; log = \"l\"; }"),
+         ":3: host:2 is beyond loopback"},
+        {WITH_CLIENTS(CLIENT("a", "2", "nbd = \"[::]:9\";")), ":3: [::]:9 is beyond loopback"},
+    };
+
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        struct failure failure = {""};
+        char expected[200];
+
+        snprintf(expected, sizeof expected, "x.conf%s", cases[i].message);
+        cr_expect_not(conf_parse(&conf, cases[i].text, strlen(cases[i].text), "x.conf", &failure),
+                      "%s", expected);
+        cr_expect_eq(strncmp(failure.text, expected, strlen(expected)), 0, "%s\nis not\n%s",
+                     failure.text, expected);
+        conf_free(&conf);
+    }
+}
+
+Test(conf, insecure_allows_any_address)
+{
+    parse("cluster = { insecure = true; };" WITH_CLIENTS(
+        "{ name = \"a\"; address = \"host.example:2\"; nbd = \"[::]:9\"; log = \"l\"; }"));
+    cr_assert_str_eq(conf.nodes[0].address.host, "host.example");
+    cr_assert(strcmp(conf.nodes[0].nbd.host, "::") == 0 && conf.nodes[0].nbd.port == 9);
+}
+
+Test(conf, sizes_are_exact_in_every_spelling)
+{
+    static const struct {
+        const char *text;
+        uint64_t bytes;
+    } good[] = {{"512M", 512 * MIB}, {"1.5G", 1536 * MIB}, {"10 GiB", 10 * GIB},
+                {"10gb", 10 * GIB},  {" 3t ", 3072 * GIB}, {"9007199254740993", 9007199254740993},
+                {".5K", 512}};
+    static const char *const bad[] = {"G",     "-1G",    "1,5G",      "1e9", "1.5",
+                                      "1 G B", "1.2.3M", "99999999P", "0x10"};
+    struct failure failure;
+    uint64_t bytes;
+
+    for (size_t i = 0; i < COUNT_OF(good); i++)
+        cr_expect(size_parse(good[i].text, &bytes, &failure) && bytes == good[i].bytes, "%s",
+                  good[i].text);
+    for (size_t i = 0; i < COUNT_OF(bad); i++)
+        cr_expect_not(size_parse(bad[i], &bytes, &failure), "%s", bad[i]);
+}

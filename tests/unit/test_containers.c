@@ -1,0 +1,131 @@
+/* Range sets, layers and the cache, each against a plain array. */
+#include "base/cache.h"
+#include "base/codec.h"
+#include "base/uring.h"
+#include "ctl/load.h"
+#include "logging/layer.h"
+
+#include <criterion/criterion.h>
+
+enum {
+    SIZE = 300
+};
+
+static struct io *io;
+static uint64_t random_state = 1;
+
+static void create_io(void)
+{
+    struct failure failure;
+
+    io = uring_create("test", &failure);
+    cr_assert_not_null(io, "%s", failure.text);
+}
+
+static void destroy_io(void)
+{
+    uring_destroy(io);
+}
+
+TestSuite(containers, .init = create_io, .fini = destroy_io);
+
+static struct range any_range(void)
+{
+    uint64_t start = load_random(&random_state) % SIZE;
+
+    return (struct range){start, min_u64(start + 1 + load_random(&random_state) % 20, SIZE)};
+}
+
+static void check_set(const struct ranges *set, const bool *model, bool is_exact)
+{
+    for (uint64_t at = 0; at < SIZE; at++) {
+        bool is_covered = ranges_cover(set, (struct range){at, at + 1});
+
+        if (is_exact ? is_covered != model[at] : is_covered < model[at])
+            cr_assert_fail("the set is wrong at %u", (unsigned)at);
+    }
+    for (size_t i = 1; i < set->count; i++)
+        cr_assert_lt(set->items[i - 1].end, set->items[i].start);
+}
+
+Test(containers, a_range_set_is_exact_with_room_and_errs_upwards_without)
+{
+    struct ranges roomy, tight;
+    bool model[SIZE] = {false};
+
+    ranges_init(&roomy, io, SIZE);
+    ranges_init(&tight, io, 4);
+    for (int round = 0; round < 2000; round++) {
+        struct range range = any_range();
+        bool adds = round % 2;
+
+        ranges_coarsen(&tight);
+        (adds ? ranges_add : ranges_remove)(&roomy, range);
+        (adds ? ranges_add : ranges_remove)(&tight, range);
+        memset(model + range.start, adds, range.end - range.start);
+        check_set(&roomy, model, true);
+        check_set(&tight, model, false);
+        cr_assert_eq(ranges_touch(&tight, range), adds);
+    }
+}
+
+Test(containers, a_layer_keeps_the_newest_record_of_each_byte)
+{
+    uint64_t model[SIZE] = {0};
+    struct pool pool;
+    struct layer layer = {.pool = &pool};
+
+    pool_init(&pool, io, sizeof(struct extent), SIZE + 2);
+    for (uint64_t sequence = 1; sequence < 3000; sequence++) {
+        struct range range = any_range();
+        uint64_t released = sequence % 3
+                                ? 0
+                                : sequence - load_random(&random_state) % min_u64(sequence, 40),
+                 bytes = 0;
+
+        if (released)
+            layer_carve(&layer, range, released);
+        else
+            layer_put(&layer,
+                      extent_new(&pool, NULL,
+                                 &(struct record){RECORD_ZERO, sequence, range.start,
+                                                  (uint32_t)(range.end - range.start), NULL}));
+        for (uint64_t at = 0; at < SIZE; at++) {
+            const struct extent *extent = layer_from(&layer, at);
+
+            if (at >= range.start && at < range.end)
+                model[at] = !released ? sequence : model[at] > released ? model[at] : 0;
+            if ((extent && extent->offset <= at ? extent->sequence : 0) != model[at])
+                cr_assert_fail("the layer is wrong at %u", (unsigned)at);
+            bytes += model[at] != 0;
+        }
+        cr_assert(layer.bytes == bytes && layer.count == pool.used);
+    }
+}
+
+Test(containers, the_cache_evicts_what_was_used_longest_ago_and_frees_its_pages)
+{
+    struct page_pool pages;
+    struct cache cache;
+
+    page_pool_init(&pages, io, 4);
+    cache_init(&cache, io, 3);
+    for (uint64_t block = 0; block < 100; block++) {
+        struct page *page = page_new(&pages);
+
+        cache_put(&cache, 1, block, page);
+        page_drop(page);
+        cr_assert_not_null(cache_use(&cache, 1, 0));
+    }
+    cr_assert(cache_peek(&cache, 1, 98) && !cache_peek(&cache, 1, 97) &&
+              !cache_peek(&cache, 2, 98));
+    cache_forget(&cache, 1, 99 * (uint64_t)BLOCK_BYTES - 1, 1);
+    cr_assert(!cache_peek(&cache, 1, 98) && cache_peek(&cache, 1, 99));
+    cache_forget(&cache, 1, 0, RANGE_ALL.end);
+    cr_assert_eq(pages.headers.used, 0);
+}
+
+Test(containers, the_checksum_is_crc32c)
+{
+    cr_assert_eq(crc32c("123456789", 9), 0xe3069283);
+}
