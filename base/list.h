@@ -12,6 +12,7 @@ struct list {
     (list_is_empty(head) ? NULL : container_of((head)->next, type, member))
 
 /* The body may remove `item`, but no other member. */
+/* NOLINTBEGIN(bugprone-macro-parentheses): a declaration cannot have them */
 #define LIST_EACH(item, head, type, member)                                                        \
     for (type *item = LIST_FRONT(head, type, member), *item##_next;                                \
          (item) && (item##_next = (item)->member.next == (head)                                    \
@@ -19,6 +20,8 @@ struct list {
                                       : container_of((item)->member.next, type, member),           \
                    true);                                                                          \
          (item) = item##_next)
+
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 static inline void list_init(struct list *head)
 {
@@ -37,7 +40,7 @@ static inline bool list_is_linked(const struct list *member)
 
 static inline void list_insert_after(struct list *at, struct list *member)
 {
-    ASSERT(!list_is_linked(member));
+    ASSERT(at && !list_is_linked(member));
     member->previous = at;
     member->next = at->next;
     at->next->previous = member;

@@ -88,7 +88,7 @@ static uint64_t stream_pages(const struct conf *conf, uint64_t cache_pages)
 {
     if (conf_uses_logging(conf, LOGGING_SERVER))
         return cache_pages / 2;
-    return min_u64(cache_pages / 4, 4 * STREAM_WINDOW_MAX * conf->volume_count);
+    return min_u64(cache_pages / 4, conf->volume_count * 4 * STREAM_WINDOW_MAX);
 }
 
 struct client *client_start(struct io *io, const struct conf *conf, const struct conf_node *node,

@@ -34,7 +34,7 @@ void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive)
             return;
     }
     tenure->wishes[tenure->wish_count++] =
-        (struct wish){++tenure->last_wish_id, range, is_exclusive};
+        (struct wish){++tenure->last_wish_id, range, is_exclusive, io_now_ms(tenure->session->io)};
     session_send(tenure->session, &(struct message){.type = MESSAGE_ACQUIRE,
                                                     .flags = is_exclusive ? MESSAGE_EXCLUSIVE : 0,
                                                     .subject = tenure->volume_id,

@@ -12,6 +12,7 @@ struct wish {
     uint64_t id;
     struct range range;
     bool is_exclusive;
+    uint64_t asked_ms;
 };
 
 struct tenure {

@@ -73,8 +73,10 @@ uint64_t request_deadline_ms(const struct request *request)
     const struct client_volume *volume = request->volume;
     uint64_t progress_ms = volume->write_progress_ms;
 
-    /* Reads that succeed say nothing for a write that cannot get its data out. */
-    if (request->op->kind == OP_READ)
+    /* Others that succeed say nothing for a blocked range, nor reads for a write that is stuck. */
+    if (request->is_refused)
+        progress_ms = 0;
+    else if (request->op->kind == OP_READ)
         progress_ms = volume->read_progress_ms;
     else if (volume->owner)
         progress_ms = max_u64(progress_ms, volume->owner->progress_ms);
@@ -235,12 +237,17 @@ static void stream_ended(struct owner_observer *observer, const struct stream_en
 void volume_take_stream(struct client_volume *volume, struct owner *owner)
 {
     volume->is_opening = false;
+    if (!owner) {
+        volume->open_again_ms = io_now_ms(io_of(volume)) + OPEN_AGAIN_MS;
+        return;
+    }
     if (volume->owner) { /* only a confused server opens two */
         owner_finish(owner);
         return;
     }
     volume->owner = owner;
-    volume->stream_id = owner->roster.stream_id;
+    if (volume->first_stream_id == 0)
+        volume->first_stream_id = owner->roster.stream_id;
     owner->observer = &volume->observer;
 }
 
@@ -276,13 +283,14 @@ void volume_describe(struct client_volume *volume, const struct volume_info *inf
 {
     const struct volume_info *old = &volume->info;
     uint64_t losses = info->loss_count - old->loss_count;
+    bool was_mine = info->lost_stream_id >= volume->first_stream_id &&
+                    strcmp(info->lost_writer, volume->context->holder->hello.from) == 0;
 
     read_only |= volume->conf->read_only;
     if (old->id &&
         (old->id != info->id || old->size > info->size || (read_only && !volume->export.read_only)))
         disconnect(volume, "the server has changed its backing store");
-    else if (volume->stream_id &&
-             (losses > 1 || (losses == 1 && info->lost_stream_id == volume->stream_id)))
+    else if (volume->first_stream_id && (losses > 1 || (losses == 1 && was_mine)))
         disconnect(volume, "writes that they were answered for may be lost");
     volume->info = *info;
     volume->tenure.volume_id = info->id;
@@ -290,14 +298,27 @@ void volume_describe(struct client_volume *volume, const struct volume_info *inf
     nbd_server_set_size(volume->context->nbd, &volume->export, info->size);
 }
 
-/* The server has no lease to give yet. Those that wait for it let others ask meanwhile. */
-static void take_denial(struct client_volume *volume, struct range range, int result)
+void request_take_refusal(struct request *request, uint64_t asked_ms, int result)
 {
+    if (result == -EAGAIN)
+        request->since_ms = io_now_ms(io_of(request->volume));
+    else if (!request->is_refused)
+        request->since_ms = max_u64(request->since_ms, asked_ms);
+    request->is_refused = true;
+}
+
+static void take_answer(struct client_volume *volume, const struct wish *wish, int result)
+{
+    if (result == 0)
+        volume->read_progress_ms = io_now_ms(io_of(volume));
     LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
-        if (!range_touches(op_blocks(request->op), range))
+        if (!range_touches(op_blocks(request->op), wish->range) || result == -ESTALE)
             continue;
-        if (result == -EAGAIN)
-            request->since_ms = io_now_ms(io_of(volume));
+        if (result < 0)
+            request_take_refusal(request, wish->asked_ms, result);
+        else if (range_covers(wish->range, op_blocks(request->op)))
+            request->is_refused = false;
+        /* Those that wait for a blocked range let others ask meanwhile. */
         if (result == -ENODATA)
             request_rest(request);
     }
@@ -310,16 +331,14 @@ enum verdict volume_take_message(struct client_volume *volume, const struct mess
     if (message->type == MESSAGE_RECALL)
         return tenure_take_recall(&volume->tenure, message);
     if (message->type == MESSAGE_DENY && message->id == 0) {
-        volume->is_opening = false;
-        volume->open_again_ms = io_now_ms(io_of(volume)) + OPEN_AGAIN_MS;
+        volume_take_stream(volume, NULL);
     } else if ((message->type != MESSAGE_GRANT && message->type != MESSAGE_DENY) ||
-               tenure_take_answer(&volume->tenure, message, volume->owner ? volume->stream_id : 0,
+               tenure_take_answer(&volume->tenure, message,
+                                  volume->owner ? volume->owner->roster.stream_id : 0,
                                   &wish) != VERDICT_TAKEN) {
         return VERDICT_INVALID;
-    } else if (message->type == MESSAGE_DENY) {
-        take_denial(volume, wish.range, message_result(message));
     } else {
-        volume->read_progress_ms = io_now_ms(io_of(volume));
+        take_answer(volume, &wish, message_result(message));
     }
     /* At once: the next message may recall the lease, and nobody must starve. */
     pump(&volume->pump);

@@ -38,6 +38,7 @@ struct request {
     uint64_t order; /* of arrival */
     uint64_t since_ms;
     uint64_t sequence;
+    bool is_refused; /* by the server, which then says itself whether things are moving */
     bool is_resting; /* something failed; it waits for the next tick */
 
     /* A write. What lies before `offset` is numbered, or safe. */
@@ -67,7 +68,7 @@ struct client_volume {
 
     struct owner *owner; /* of its own stream; NULL without one */
     struct owner_observer observer;
-    uint64_t stream_id; /* of the last one in this life */
+    uint64_t first_stream_id; /* in this life */
     bool is_opening, knows_rosters;
     uint64_t open_again_ms;
     uint64_t failed_sequence; /* a write that timed out; nobody may read it before it is safe */
@@ -93,6 +94,7 @@ void volume_wake(struct client_volume *volume);
 void request_enter(struct request *request, enum request_phase phase);
 void request_rest(struct request *request);
 void request_end(struct request *request, int result);
+void request_take_refusal(struct request *request, uint64_t asked_ms, int result);
 uint64_t request_deadline_ms(const struct request *request);
 
 static inline struct session *volume_session(const struct client_volume *volume)

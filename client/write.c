@@ -131,8 +131,12 @@ static void written_through(struct op *part, int result)
     struct request *request = part->submitter;
     struct client_volume *volume = request->volume;
 
-    if (result == 0 || result == -EAGAIN)
+    if (result == 0)
         volume->write_progress_ms = io_now_ms(volume->context->io);
+    if (result == -EAGAIN || result == -ETIMEDOUT)
+        request_take_refusal(request,
+                             request->room->call.deadline_ms - volume->context->conf->io_timeout_ms,
+                             result);
     volume_wake(volume);
     if (result != -ENOTCONN && result != -EAGAIN && result != -ETIMEDOUT) {
         request_end(request, result);

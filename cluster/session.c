@@ -20,6 +20,16 @@ static void renew(struct io_timer *timer)
     io_timer_set(session->io, timer, now_ms + session->self->lease_ms / RENEWALS_PER_LEASE);
 }
 
+bool session_was_heard_since(struct session *session, uint64_t time_ms)
+{
+    if (session->lease_until_ms >= time_ms + session->self->lease_ms)
+        return true;
+    if (!session->awaits_renewal)
+        renew(&session->renewal);
+    session->awaits_renewal = true;
+    return false;
+}
+
 static void lapsed(struct io_timer *timer)
 {
     struct session *session = container_of(timer, struct session, lapse);
@@ -65,8 +75,9 @@ static enum verdict renewed(struct session *session, const struct message *messa
         session->has_complained = false;
         session->handler->synced(session, message->epoch);
     }
-    if (!was_up || !had_lease)
+    if (!was_up || !had_lease || session->awaits_renewal)
         session->handler->changed(session);
+    session->awaits_renewal = false;
     return VERDICT_TAKEN;
 }
 

@@ -46,7 +46,7 @@ struct session {
     uint64_t server_clock_ms, server_clock_seen_ms;
     struct list calls;
     uint64_t last_call_id;
-    bool has_complained;
+    bool has_complained, awaits_renewal;
 };
 
 /* `self` gets the cluster's id. A final refusal by the server stops the io. */
@@ -59,6 +59,10 @@ static inline bool session_has_lease(const struct session *session)
 {
     return io_now_ms(session->io) < session->lease_until_ms;
 }
+
+/* Whether the server has answered a renewal sent at that time or later. If not, one is sent now,
+ * and `changed` follows its answer. */
+bool session_was_heard_since(struct session *session, uint64_t time_ms);
 
 /* On the control link. The message is dropped if that is down. */
 void session_send(struct session *session, const struct message *message);

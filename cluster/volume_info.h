@@ -4,7 +4,7 @@
 #include "base/codec.h"
 
 enum {
-    VOLUME_INFO_BYTES = NAME_BYTES + 4 * 8
+    VOLUME_INFO_BYTES = 2 * NAME_BYTES + 4 * 8
 };
 
 struct volume_info {
@@ -13,6 +13,7 @@ struct volume_info {
     uint64_t size;
     uint64_t loss_count;     /* how often answered writes may have been lost */
     uint64_t lost_stream_id; /* whose they were the last time */
+    char lost_writer[NAME_BYTES];
 };
 
 static inline void volume_info_encode(const struct volume_info *info, struct encoder *encoder)
@@ -22,6 +23,7 @@ static inline void volume_info_encode(const struct volume_info *info, struct enc
     encode_u64(encoder, info->size);
     encode_u64(encoder, info->loss_count);
     encode_u64(encoder, info->lost_stream_id);
+    encode_name(encoder, info->lost_writer);
 }
 
 static inline void volume_info_decode(struct volume_info *info, struct decoder *decoder)
@@ -31,5 +33,6 @@ static inline void volume_info_decode(struct volume_info *info, struct decoder *
     info->size = decode_u64(decoder);
     info->loss_count = decode_u64(decoder);
     info->lost_stream_id = decode_u64(decoder);
+    decode_name(decoder, info->lost_writer);
     decoder->failed |= info->id == 0 || info->size >> 62 != 0;
 }

@@ -22,8 +22,8 @@ enum key_type {
 struct key {
     const char *name; /* NULL ends a table */
     enum key_type type;
-    size_t offset;
     bool required;
+    size_t offset;
     uint64_t least, most;
     const char *const *choices;
     const char *refusal;

@@ -96,7 +96,7 @@ void ledger_end_write(struct ledger *ledger, uint32_t id, bool is_answered, bool
 {
     struct ledger_write *write = &ledger->writes[id];
 
-    write->has_failed = !is_answered;
+    write->is_unsure = !is_answered;
     write->answered_at = is_answered ? ledger_now(ledger) : 0;
     EACH_CELL (cell, ledger, write) {
         ledger->cells[cell].is_busy = false;
@@ -141,6 +141,8 @@ void ledger_make_drained(struct ledger *ledger, uint64_t moment)
 void ledger_allow_going_back(struct ledger *ledger, uint32_t writer)
 {
     ledger->lowered_at = ledger_now(ledger);
+    for (uint32_t id = ledger->audited_id + 1; id <= ledger->last_id; id++)
+        ledger->writes[id].is_unsure |= ledger->writes[id].writer == writer;
     for (uint64_t i = 0; i < ledger->size / ledger->cell_bytes; i++) {
         struct ledger_cell *cell = &ledger->cells[i];
         const struct ledger_write *write =
@@ -203,8 +205,8 @@ bool ledger_end_read(struct ledger *ledger, struct ledger_read *read, const uint
         is_right =
             check_cell(ledger, index, was_lowered && cell->drained < floor ? cell->drained : floor,
                        seen, failure);
-        /* What one read has seen, no later read may miss, unless it is a write that failed. */
-        if (is_right && !was_lowered && seen && !ledger->writes[seen].has_failed)
+        /* What one read has seen, no later read may miss, unless nobody has promised to keep it. */
+        if (is_right && !was_lowered && seen && !ledger->writes[seen].is_unsure)
             cell->floor = max_id(cell->floor, seen);
     }
     free(read->floors);

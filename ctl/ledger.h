@@ -17,7 +17,7 @@ struct ledger_write {
     uint64_t barrier; /* writes answered before this were flushed before it was sent */
 
     uint64_t answered_at; /* by the ledger's clock; 0 unless it was */
-    bool has_failed;
+    bool is_unsure;       /* it failed, or may have gone back: seeing it proves nothing */
 };
 
 struct ledger_cell {

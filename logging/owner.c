@@ -36,10 +36,18 @@ static bool log_is_unfit(const struct owner *owner)
                                             (stream->damage_count && owner->mirror.keeper_logs));
 }
 
+/* A new keeper would get gaps, and the roster would then drop the one that has their data. */
+static bool keeper_has_more(const struct owner *owner)
+{
+    return owner->roster.keeper.epoch && owner->mirror.keeper_logs &&
+           owner->stream->logged.gap_count > 0;
+}
+
 /* With a keeper that has everything, a bad log need hold nothing up. */
 static bool should_resign(const struct owner *owner)
 {
-    return owner->mirror.state == MIRROR_CONFIRMED && log_is_unfit(owner);
+    return keeper_has_more(owner) ||
+           (owner->mirror.state == MIRROR_CONFIRMED && log_is_unfit(owner));
 }
 
 static struct peer *best_keeper(const struct owner *owner)
@@ -78,12 +86,14 @@ static void note_unlogged(struct owner *owner)
 static void ask(struct owner *owner, enum roster_change change, const char *node)
 {
     owner->awaits_roster = true;
-    session_send(owner->context->session, &(struct message){.type = MESSAGE_CHANGE,
-                                                            .code = change,
-                                                            .subject = owner->roster.stream_id,
-                                                            .id = owner->roster.generation,
-                                                            .body = (const uint8_t *)node,
-                                                            .body_length = strlen(node)});
+    session_send(owner->context->session,
+                 &(struct message){.type = MESSAGE_CHANGE,
+                                   .code = change,
+                                   .subject = owner->roster.stream_id,
+                                   .id = owner->roster.generation,
+                                   .value = owner->answered_sequence < owner->write_sequence,
+                                   .body = (const uint8_t *)node,
+                                   .body_length = strlen(node)});
 }
 
 static void steer_mirror(struct owner *owner, const struct peer *best, uint64_t now_ms)
@@ -125,7 +135,7 @@ static void change_roster(struct owner *owner, struct peer *best, uint64_t now_m
     } else if (should_resign(owner)) {
         /* For good, even if the log recovers: a write in flight at the change would be in doubt. */
         owner_finish(owner);
-        if (owner->answered_sequence >= owner->write_sequence)
+        if (owner->answered_sequence >= owner->write_sequence || mirror->state != MIRROR_CONFIRMED)
             ask(owner, CHANGE_RESIGN, "");
     } else if (is_ready_to_confirm(owner)) {
         owner->confirm_generation = owner->roster.generation;
@@ -210,6 +220,28 @@ static void take_releases(struct owner *owner)
         release(owner, &record);
     if (owner->void_gaps_sequence)
         void_gaps(owner);
+}
+
+/*
+ * Only cuts that every holder has may reach the backing store. Otherwise a recovery from the other
+ * log would mix two cuts.
+ *
+ * Without its keeper, an owner destages writes that are not answered yet. If it is taken over after
+ * that, they are in doubt and must fail. So it first makes sure that it is not the one cut off.
+ */
+static bool may_destage(struct owner *owner, uint64_t now_ms)
+{
+    struct session *session = owner->context->session;
+    bool has_orphans = owner->mirror.state != MIRROR_CONFIRMED &&
+                       owner->roster.state == ROSTER_ACTIVE &&
+                       owner->answered_sequence < owner->write_sequence;
+
+    if (!has_orphans)
+        owner->orphaned_ms = 0;
+    else if (owner->orphaned_ms == 0)
+        owner->orphaned_ms = now_ms;
+    return !mirror_lags(&owner->mirror) && session->is_up && session_has_lease(session) &&
+           session_was_heard_since(session, owner->orphaned_ms);
 }
 
 static void sweep(struct owner *owner, bool is_draining, uint64_t now_ms)
@@ -304,10 +336,9 @@ static void pump(struct io_task *task)
 {
     struct owner *owner = container_of(task, struct owner, pump);
     struct stream *stream = owner->stream;
-    struct session *session = owner->context->session;
     uint64_t now_ms = io_now_ms(io_of(owner));
     struct peer *best = best_keeper(owner);
-    bool lacks_keeper = is_mirrored(owner) && !best, is_draining, may_destage;
+    bool lacks_keeper = is_mirrored(owner) && !best, is_draining, can_destage;
 
     steer_mirror(owner, best, now_ms);
     take_releases(owner);
@@ -317,12 +348,10 @@ static void pump(struct io_task *task)
         if (lacks_keeper || now_ms >= idle_deadline(owner) || log_is_unfit(owner))
             owner_finish(owner);
     }
-    /* Only cuts that every holder has may reach the backing store. Otherwise a recovery from the
-     * other log would mix two cuts. */
-    may_destage = !mirror_lags(&owner->mirror) && session->is_up && session_has_lease(session);
+    can_destage = may_destage(owner, now_ms);
     is_draining = owner->is_final || lacks_keeper || owner->drain_id;
-    owner_hand_over(owner, may_destage);
-    if (may_destage)
+    owner_hand_over(owner, can_destage);
+    if (can_destage)
         sweep(owner, is_draining, now_ms);
     destage_rest(&owner->destage);
     answer_drain(owner);

@@ -66,7 +66,8 @@ struct owner {
     uint64_t write_sequence, release_sequence; /* the last of each */
     uint64_t cut_sequence, wanted_sequence;
     uint64_t releases_since_cut;
-    uint64_t open_since_ms, frozen_since_ms, unswept_since_ms, last_write_ms, proposed_ms;
+    uint64_t open_since_ms, frozen_since_ms, unswept_since_ms, last_write_ms, proposed_ms,
+        orphaned_ms;
     bool is_final, is_starved;
 
     bool awaits_roster;          /* a change has been asked for */

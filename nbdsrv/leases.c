@@ -13,7 +13,8 @@ struct ticket {
     struct list link;
     struct range range;
     bool is_exclusive;
-    bool is_resting; /* its range is blocked; ask again at the next tick */
+    bool is_blocked; /* an owner lacks its data */
+    bool is_resting; /* so it asks again only at the next tick */
     struct member *member;
     struct op *op; /* NULL if it asks for a lease */
     uint64_t id, since_ms, deadline_ms;
@@ -73,7 +74,7 @@ static bool tickets_compete(const struct ticket *a, const struct ticket *b)
 
 static void ticket_free(struct leases *leases, struct ticket *ticket)
 {
-    if (!ticket->op)
+    if (!ticket->op && ticket->member)
         client_of(leases, ticket->member)->acquire_count--;
     list_remove(&ticket->link);
     pool_give(&leases->ticket_pool, ticket);
@@ -129,7 +130,7 @@ static void range_is_blocked(struct leases *leases, struct range range)
     LIST_EACH (ticket, &leases->tickets, struct ticket, link) {
         if (!range_touches(ticket->range, range))
             continue;
-        ticket->is_resting = true;
+        ticket->is_blocked = ticket->is_resting = true;
         if (!ticket->op)
             ticket_refuse(leases, ticket, -ENODATA);
     }
@@ -259,16 +260,28 @@ static bool clear_the_way(struct leases *leases, const struct ticket *ticket)
     return is_clear;
 }
 
+/* Writes to the store bring a ticket nearer its turn only if somebody is destaging its range. */
+static uint64_t progress_for(const struct leases *leases, const struct ticket *ticket)
+{
+    LIST_EACH (stream, &leases->streams, struct tenant, link) {
+        if (!stream->member && ranges_touch(&stream->ranges, ticket->range))
+            return 0;
+    }
+    return ticket->is_blocked ? 0 : leases->store->progress_ms;
+}
+
 /* Returns whether it has. */
 static bool expire(struct leases *leases, struct ticket *ticket, uint64_t now_ms)
 {
-    uint64_t progress_ms = leases->store->progress_ms;
+    uint64_t timeout_ms = leases->members->conf->io_timeout_ms, progress_ms;
 
-    if (!ticket->member)
-        ticket->deadline_ms =
-            max_u64(ticket->since_ms, progress_ms) + leases->members->conf->io_timeout_ms;
     if (now_ms < ticket->deadline_ms)
         return false;
+    progress_ms = progress_for(leases, ticket);
+    if (!ticket->member && now_ms < progress_ms + timeout_ms && progress_ms > ticket->since_ms) {
+        ticket->deadline_ms = progress_ms + timeout_ms;
+        return false;
+    }
     ticket_refuse(leases, ticket,
                   ticket->member && progress_ms > ticket->since_ms ? -EAGAIN : -ETIMEDOUT);
     return true;
@@ -312,6 +325,8 @@ static void enqueue(struct leases *leases, const struct ticket *wish)
 
     *ticket = *wish;
     ticket->since_ms = io_now_ms(leases->io);
+    if (!ticket->member)
+        ticket->deadline_ms = ticket->since_ms + leases->members->conf->io_timeout_ms;
     list_append(&leases->tickets, &ticket->link);
     wake(leases);
 }

@@ -155,7 +155,7 @@ static void discard(struct visitor *visitor)
 {
     struct operators *operators = visitor->operators;
     uint64_t now_ms = io_now_ms(operators->registry->io);
-    struct failure outcome;
+    struct failure outcome, obstacle = {""};
     bool is_done = true;
 
     LIST_EACH (stream, &operators->registry->streams, struct open_stream, link) {
@@ -168,14 +168,12 @@ static void discard(struct visitor *visitor)
         if (is_concerned && (!stream->tenant.member || strcmp(roster->writer, name) == 0 ||
                              seat_is(&roster->donor, name)))
             result = discard_stream(visitor, stream, &outcome);
-        if (result < 0 && result != -EAGAIN) {
-            answer(visitor, result, outcome.text);
-            return;
-        }
-        is_done &= result == 0;
+        if (result == -ENODATA)
+            obstacle = outcome;
+        is_done &= result != -EAGAIN;
     }
     if (is_done)
-        answer(visitor, 0, "");
+        answer(visitor, obstacle.text[0] ? -ENODATA : 0, obstacle.text);
     else
         io_timer_by(operators->registry->io, &operators->tick, now_ms + DISCARD_TICK_MS);
 }

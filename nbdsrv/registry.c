@@ -45,9 +45,15 @@ void registry_note_loss(struct registry *registry, struct open_stream *stream)
 {
     stream->volume->info.loss_count++;
     stream->volume->info.lost_stream_id = stream->roster.stream_id;
+    text_copy(stream->volume->info.lost_writer, NAME_BYTES, stream->roster.writer);
     io_soon(registry->io, &registry->save);
     for (size_t i = 0; i < conf_node_count(registry->members->conf); i++)
         send_volume(&registry->members->all[i], stream->volume);
+}
+
+void registry_remember(struct registry *registry, const struct roster *closed)
+{
+    registry->closed[registry->closed_count++ % REGISTRY_CLOSED_MAX] = *closed;
 }
 
 static void publish(struct registry *registry, struct open_stream *stream)
@@ -69,7 +75,8 @@ static void publish(struct registry *registry, struct open_stream *stream)
         takeover_review(registry, stream);
         return;
     }
-    registry->closed[registry->closed_count++ % REGISTRY_CLOSED_MAX] = stream->roster;
+    if (!stream->is_forgettable)
+        registry_remember(registry, &stream->roster);
     leases_remove_stream(&stream->volume->leases, &stream->tenant);
     list_remove(&stream->link);
     pool_give(&registry->pool, stream);
@@ -250,6 +257,8 @@ static enum verdict take_change(struct registry *registry, struct member *member
     if (registry_live_owner(registry, stream) != member ||
         !is_valid_change(registry, &stream->roster, message->code, node))
         return VERDICT_INVALID;
+    stream->is_forgettable = message->code == CHANGE_CLOSE &&
+                             stream->roster.state != ROSTER_INHERITED && !message->value;
     apply_change(registry_change(registry, stream), message->code, node);
     return VERDICT_TAKEN;
 }

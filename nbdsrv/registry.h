@@ -18,6 +18,7 @@ enum {
 struct testimony {
     struct copy_facts facts;
     bool is_asked, has_gaps;
+    bool is_given_up; /* by the operator, who may have to give up the other seat too */
 };
 
 struct open_stream {
@@ -25,6 +26,7 @@ struct open_stream {
     struct server_volume *volume;
     struct roster roster, next;
     bool is_changing, is_saving;
+    bool is_forgettable; /* its writer has closed it with no write unanswered */
     struct tenant tenant;
 
     /* For takeover.c. */
@@ -61,6 +63,8 @@ void registry_init(struct registry *registry);
 /* Adds a stream with this roster, and no save. Returns NULL if there are too many. */
 struct open_stream *registry_add(struct registry *registry, struct server_volume *volume,
                                  const struct roster *roster);
+
+void registry_remember(struct registry *registry, const struct roster *closed);
 
 struct open_stream *registry_find(const struct registry *registry, uint64_t stream_id);
 

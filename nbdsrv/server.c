@@ -270,9 +270,13 @@ static bool start_cluster(struct server *server, const struct stored_state *stat
     server->hello.cluster_id = registry->cluster_id;
     for (size_t i = 0; i < state->roster_count; i++) {
         const struct roster *roster = &state->rosters[i];
-        struct open_stream *stream =
-            registry_add(registry, volumes_find(&server->volumes, roster->volume_id), roster);
+        struct open_stream *stream;
 
+        if (roster->state == ROSTER_CLOSED) {
+            registry_remember(registry, roster);
+            continue;
+        }
+        stream = registry_add(registry, volumes_find(&server->volumes, roster->volume_id), roster);
         if (roster->state != ROSTER_OPENING)
             ranges_add(&stream->tenant.ranges, RANGE_ALL);
     }

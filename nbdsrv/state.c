@@ -20,6 +20,8 @@ const struct stored_volume *state_find_volume(const struct stored_state *state, 
 
 bool state_decode(struct stored_state *state, struct io *io, struct decoder blob)
 {
+    size_t open_count = 0;
+
     *state = (struct stored_state){0};
     if (decode_left(&blob) == 0)
         return true;
@@ -28,7 +30,8 @@ bool state_decode(struct stored_state *state, struct io *io, struct decoder blob
     state->lease_ms = decode_u64(&blob);
     state->volume_count = decode_u32(&blob);
     state->roster_count = decode_u32(&blob);
-    if (state->volume_count > CONF_VOLUMES_MAX || state->roster_count > ROSTERS_MAX)
+    if (state->volume_count > CONF_VOLUMES_MAX ||
+        state->roster_count > ROSTERS_MAX + REGISTRY_CLOSED_MAX)
         return false;
     state->volumes = io_allocate(io, state->volume_count * sizeof *state->volumes);
     state->rosters = io_allocate(io, state->roster_count * sizeof *state->rosters);
@@ -41,8 +44,10 @@ bool state_decode(struct stored_state *state, struct io *io, struct decoder blob
         struct stored_volume *volume;
 
         roster_decode(&state->rosters[i], &blob);
+        if (state->rosters[i].state == ROSTER_CLOSED)
+            continue;
         volume = find_by_id(state, state->rosters[i].volume_id);
-        if (!volume || state->rosters[i].state == ROSTER_CLOSED)
+        if (!volume || ++open_count > ROSTERS_MAX)
             return false;
         volume->has_streams = true;
     }
@@ -53,7 +58,7 @@ static const struct roster *roster_to_save(const struct open_stream *stream)
 {
     const struct roster *roster = stream->is_changing ? &stream->next : &stream->roster;
 
-    return roster->state == ROSTER_CLOSED ? NULL : roster;
+    return stream->is_forgettable ? NULL : roster;
 }
 
 /* Until the last run's leases have run out, the next run must wait for those too. */
@@ -69,7 +74,8 @@ static uint64_t longest_lease_ms(const struct registry *registry)
 struct encoder state_encode(struct registry *registry)
 {
     struct encoder blob = state_file_begin(&registry->file);
-    uint32_t roster_count = 0;
+    uint32_t closed_count = (uint32_t)min_u64(registry->closed_count, REGISTRY_CLOSED_MAX);
+    uint32_t roster_count = closed_count;
 
     LIST_EACH (stream, &registry->streams, struct open_stream, link)
         roster_count += roster_to_save(stream) != NULL;
@@ -82,6 +88,8 @@ struct encoder state_encode(struct registry *registry)
         volume_info_encode(&registry->volumes->all[i].info, &blob);
         encode_bytes(&blob, registry->volumes->all[i].conf->backing_as_written, CONF_PATH_BYTES);
     }
+    for (size_t i = registry->closed_count - closed_count; i < registry->closed_count; i++)
+        roster_encode(&registry->closed[i % REGISTRY_CLOSED_MAX], &blob);
     LIST_EACH (stream, &registry->streams, struct open_stream, link) {
         if (roster_to_save(stream))
             roster_encode(roster_to_save(stream), &blob);

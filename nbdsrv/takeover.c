@@ -6,18 +6,18 @@ static struct member *member_at(const struct registry *registry, const struct se
 }
 
 static struct copy_facts facts_of(const struct seat *seat, const struct testimony *says,
-                                  const char *given_up)
+                                  bool is_giving_up)
 {
-    bool is_given_up = given_up && seat_is(seat, given_up) && says->facts.state == COPY_SILENT;
+    bool is_given_up = is_giving_up && says->is_given_up && says->facts.state == COPY_SILENT;
 
     return seat->epoch == 0 || is_given_up ? (struct copy_facts){.state = COPY_MISSING}
                                            : says->facts;
 }
 
-static struct recovery_plan decide(const struct open_stream *stream, const char *given_up)
+static struct recovery_plan decide(const struct open_stream *stream, bool is_giving_up)
 {
-    return recovery_decide(facts_of(&stream->roster.owner, &stream->owner_says, given_up),
-                           facts_of(&stream->roster.keeper, &stream->keeper_says, given_up));
+    return recovery_decide(facts_of(&stream->roster.owner, &stream->owner_says, is_giving_up),
+                           facts_of(&stream->roster.keeper, &stream->keeper_says, is_giving_up));
 }
 
 static void seal(struct registry *registry, struct open_stream *stream, const struct seat *seat,
@@ -103,8 +103,8 @@ void takeover_review(struct registry *registry, struct open_stream *stream)
     }
     seal(registry, stream, &roster->owner, &stream->owner_says);
     seal(registry, stream, &roster->keeper, &stream->keeper_says);
-    if (has_heir(decide(stream, NULL)))
-        appoint(registry, stream, decide(stream, NULL));
+    if (has_heir(decide(stream, false)))
+        appoint(registry, stream, decide(stream, false));
     else
         complain_if_blocked(registry, stream);
 }
@@ -153,11 +153,11 @@ static bool is_expected(const struct registry *registry, const struct seat *seat
     return member && member->has_lease && says->facts.state == COPY_SILENT;
 }
 
-static const char *silent_node(const struct open_stream *stream, const char *given_up)
+static const char *silent_node(const struct open_stream *stream, bool is_giving_up)
 {
     const struct roster *roster = &stream->roster;
 
-    return facts_of(&roster->owner, &stream->owner_says, given_up).state == COPY_SILENT
+    return facts_of(&roster->owner, &stream->owner_says, is_giving_up).state == COPY_SILENT
                ? roster->owner.node
                : roster->keeper.node;
 }
@@ -182,11 +182,11 @@ enum volume_state takeover_state(const struct registry *registry, const struct o
                     roster->owner.node);
         return VOLUME_RECOVERING;
     }
-    if (decide(stream, NULL).decision == DECISION_WAIT)
+    if (decide(stream, false).decision == DECISION_WAIT)
         failure_set(advice,
                     "the newest writes of %s may be with %s alone; start that node, or run "
                     "`deferctl recover %s` with --log or --discard",
-                    roster->writer, silent_node(stream, NULL), silent_node(stream, NULL));
+                    roster->writer, silent_node(stream, false), silent_node(stream, false));
     else
         failure_set(advice,
                     "no node has the writes of %s any more; bring its log back, or run `deferctl "
@@ -198,13 +198,16 @@ enum volume_state takeover_state(const struct registry *registry, const struct o
 bool takeover_give_up(struct registry *registry, struct open_stream *stream, const char *node,
                       struct failure *outcome)
 {
-    struct recovery_plan plan = decide(stream, node);
+    struct recovery_plan plan;
     const char *volume = stream->volume->info.name, *writer = stream->roster.writer;
 
+    stream->owner_says.is_given_up |= seat_is(&stream->roster.owner, node);
+    stream->keeper_says.is_given_up |= seat_is(&stream->roster.keeper, node);
+    plan = decide(stream, true);
     if (plan.decision == DECISION_WAIT)
         return FAIL(outcome,
                     "volume %s: the writes of %s may be with %s; start or discard that too", volume,
-                    writer, silent_node(stream, node));
+                    writer, silent_node(stream, true));
     if (has_heir(plan)) {
         appoint(registry, stream, plan);
         failure_set(outcome, "volume %s: gave up what %s wrote after the last cut in the log of %s",

@@ -270,18 +270,22 @@ static enum verdict take_roster(struct holder *holder, const struct message *mes
     struct decoder decoder = message_body(message);
     struct roster roster;
     struct owner *opened;
+    bool has_cache;
     size_t volume;
 
     roster_decode(&roster, &decoder);
     if (decoder.failed || !remember(holder, &roster))
         return VERDICT_INVALID;
     volume = find_volume(holder, roster.volume_id);
+    has_cache = volume < conf->volume_count && holder->options.handler;
     opened = copies_follow(&holder->copies, &roster,
                            volume < conf->volume_count ? conf->volumes[volume].name : "(unknown)");
-    if (opened && volume < conf->volume_count && holder->options.handler && !holder->is_leaving)
-        holder->options.handler->opened(holder, volume, opened);
-    else if (opened)
+    if (opened && (!has_cache || holder->is_leaving))
         owner_finish(opened);
+    else if (has_cache && (opened || (roster.state == ROSTER_OPENING &&
+                                      roster.owner_life == holder->hello.life &&
+                                      !copies_find(&holder->copies, roster.owner.epoch))))
+        holder->options.handler->opened(holder, volume, opened);
     io_soon(holder->io, &holder->review);
     return VERDICT_TAKEN;
 }

@@ -18,6 +18,7 @@ struct holder_handler {
     void (*began)(struct holder *holder); /* a session, which voids all leases */
     void (*described)(struct holder *holder, size_t volume, const struct volume_info *info,
                       bool read_only);
+    /* `owner` is NULL if the node had no room for the stream after all. */
     void (*opened)(struct holder *holder, size_t volume, struct owner *owner);
     enum verdict (*message)(struct holder *holder, size_t volume, const struct message *message);
     void (*changed)(struct holder *holder); /* anything that a request may be waiting for */

@@ -21,7 +21,7 @@ struct episode {
     unsigned ram_lost; /* a bit for each node that holds streams */
     int disk_victim;   /* whose log was removed or damaged */
     bool is_damaged;
-    bool backing_failed;
+    bool backing_failed, log_failed;
     uint64_t fault_count;
 };
 
@@ -103,11 +103,15 @@ static void fault_terminate(struct episode *episode)
 {
     size_t node = any_node(episode);
 
+    if (!world_is_up(episode->world, node))
+        return;
     /* A daemon that cannot finish gives up, and what it could not log goes with it. */
     world_terminate(episode->world, node);
     for (int tries = 0; tries < 300 && world_is_up(episode->world, node); tries++)
         world_run(episode->world, 20);
-    if (episode->world->nodes[node].host->exit_code != 0 || episode->fault_count > 1)
+    if (world_is_up(episode->world, node) || episode->log_failed ||
+        (episode->world->conf.mode.logging == LOGGING_SERVER &&
+         episode->world->nodes[node].host->exit_code != 0))
         crash(episode, node, false);
 }
 
@@ -170,6 +174,7 @@ static void make_fail(struct sim *sim, struct sim_disk *disk)
 
 static void fault_log(struct episode *episode)
 {
+    episode->log_failed = true;
     make_fail(episode->sim, world_log(episode->world, any_node(episode)));
 }
 
@@ -213,8 +218,13 @@ static void lose_log(struct episode *episode, size_t node)
  * the operator gives it up. */
 static bool may_block(const struct episode *episode)
 {
-    return episode->disk_victim != NOBODY && (episode->world->conf.mode.logging == LOGGING_CLIENT ||
-                                              (episode->is_damaged && episode->fault_count > 1));
+    enum logging_mode logging = episode->world->conf.mode.logging;
+
+    if (episode->disk_victim == NOBODY || logging == LOGGING_CLIENT)
+        return episode->disk_victim != NOBODY;
+    if (logging == LOGGING_SERVER)
+        return episode->is_damaged && episode->fault_count > 1;
+    return episode->is_damaged && (episode->ram_lost & ~(1U << episode->disk_victim));
 }
 
 static void fault_lose_host(struct episode *episode)
@@ -236,17 +246,18 @@ static void fault_damage(struct episode *episode)
     struct sim_disk *log = world_log(world, node);
     const uint64_t first = 128 * KIB;
 
-    /* Under client logging, damage in the last commit would pass for a torn write. */
-    if (world->conf.mode.logging == LOGGING_CLIENT) {
-        users_set_pace(world, 0);
-        world_run(world, 2 * world->conf.log_interval_ms + 3000);
-    }
     lose_log(episode, node);
     episode->is_damaged = true;
     sim_say(episode->sim, "damage %s", log->path);
-    for (uint64_t count = (uint64_t)1 << sim_below(episode->sim, 8); count > 0; count--)
-        disk_flip_bit(log, first + sim_below(episode->sim, log->size - first));
-    if (world->conf.mode.logging == LOGGING_CLIENT || sim_chance(episode->sim, 60))
+    for (uint64_t count = (uint64_t)1 << sim_below(episode->sim, 8); count > 0; count--) {
+        uint64_t offset = first + sim_below(episode->sim, log->size - first);
+
+        /* Damage in the last commit passes for a torn write, and only a second log makes up for it.
+         */
+        if (world->conf.mode.logging == LOGGING_PEER || !disk_is_newest(log, offset))
+            disk_flip_bit(log, offset);
+    }
+    if (sim_chance(episode->sim, 60))
         crash(episode, node, false);
 }
 

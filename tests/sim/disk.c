@@ -57,6 +57,7 @@ static void write_in_block(struct sim_disk *disk, const uint8_t *bytes, uint64_t
             }
         }
     }
+    disk->syncs_before[offset / BLOCK_BYTES] = disk->sync_count;
     if (!*block && (!bytes || bytes_are_zero(bytes, length)))
         return;
     undo = calloc(1, sizeof *undo);
@@ -123,6 +124,7 @@ static int transfer(struct sim_disk *disk, const struct io_request *request)
 
 static void sync_writes(struct sim_disk *disk, uint64_t covered_writes, bool fails)
 {
+    disk->sync_count += !fails;
     LIST_EACH (undo, &disk->undos, struct undo, link) {
         if (undo->is_doomed || (!fails && undo->write_number > covered_writes))
             continue;
@@ -216,6 +218,7 @@ static struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64
     disk->latency_us = (uint64_t)50 << sim_below(host->sim, 7);
     disk->cannot_punch = sim_chance(host->sim, 20);
     disk->blocks = calloc(BLOCKS_MAX, sizeof *disk->blocks);
+    disk->syncs_before = calloc(BLOCKS_MAX, sizeof *disk->syncs_before);
     list_init(&disk->undos);
     list_init(&disk->calls);
     list_append(&host->sim->disks, &disk->link);
@@ -246,6 +249,11 @@ void disk_flip_bit(struct sim_disk *disk, uint64_t offset)
         block[offset % BLOCK_BYTES] ^= 1;
 }
 
+bool disk_is_newest(const struct sim_disk *disk, uint64_t offset)
+{
+    return disk->syncs_before[offset / BLOCK_BYTES] + 1 >= disk->sync_count;
+}
+
 void disks_abandon(struct sim_process *process)
 {
     struct sim *sim = process->host->sim;
@@ -269,8 +277,10 @@ static void lose_power(struct sim *sim, struct sim_disk *disk)
     uint64_t percent = percents[sim_below(sim, COUNT_OF(percents))];
     size_t unit = sim_chance(sim, 50) ? SECTOR_BYTES : BLOCK_BYTES;
 
-    while (!list_is_empty(&disk->undos)) {
-        struct undo *undo = container_of(disk->undos.previous, struct undo, link);
+    for (struct list *at_undo = disk->undos.previous; at_undo != &disk->undos;) {
+        struct undo *undo = container_of(at_undo, struct undo, link);
+
+        at_undo = at_undo->previous;
 
         for (size_t at = 0; at < BLOCK_BYTES; at += unit) {
             if (!undo->is_doomed && !sim_chance(sim, percent))
@@ -302,6 +312,7 @@ void disk_remove(struct sim_disk *disk)
     for (size_t i = 0; i < BLOCKS_MAX; i++)
         free(disk->blocks[i]);
     free(disk->blocks);
+    free(disk->syncs_before);
     list_remove(&disk->link);
     free(disk);
 }

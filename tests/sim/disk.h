@@ -15,7 +15,8 @@ struct sim_disk {
     char path[64];
     struct sim_host *host;
     uint64_t size, lock_id;
-    uint8_t **blocks; /* NULL for zeros */
+    uint8_t **blocks;                   /* NULL for zeros */
+    uint32_t sync_count, *syncs_before; /* each block's last write */
     struct list undos, calls;
     uint64_t write_count, doomed_count;
     bool is_direct, cannot_punch;
@@ -33,6 +34,9 @@ struct sim_disk *disk_find(struct sim *sim, const char *path);
 void disk_read(const struct sim_disk *disk, uint8_t *bytes, uint64_t offset, size_t length);
 void disk_flip_bit(struct sim_disk *disk, uint64_t offset);
 void disk_remove(struct sim_disk *disk);
+
+/* Whether the block was written for the last sync, or since. */
+bool disk_is_newest(const struct sim_disk *disk, uint64_t offset);
 
 /* The process is ending: its writes in flight land or do not. */
 void disks_abandon(struct sim_process *process);

@@ -1,8 +1,10 @@
 /* Stories with a known end, on the simulator. */
+#include "logging/format.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/user.h"
 
 #include <criterion/criterion.h>
+#include <errno.h>
 #include <inttypes.h>
 
 enum {
@@ -276,4 +278,114 @@ Test(cluster, a_power_cut_at_any_disk_call_loses_no_flushed_write)
 Test(cluster, a_power_cut_at_any_disk_call_keeps_the_order_of_memory_flushes)
 {
     sweep(FLUSH_MEMORY);
+}
+
+static void damage_data_blocks(size_t node)
+{
+    struct sim_disk *log = world_log(world, node);
+
+    for (uint64_t block = 2 * (uint64_t)SEGMENT_BLOCKS; block < 5 * (uint64_t)SEGMENT_BLOCKS;
+         block++)
+        disk_flip_bit(log, block * BLOCK_BYTES + 100);
+}
+
+Test(cluster, a_change_of_keeper_never_replaces_the_only_good_copy)
+{
+    begin(1, &usual);
+    boot();
+    add_writer(A, 0, 4 * MIB, 20);
+    work_until(100);
+    users_retire(world);
+    world_run(world, 1000);
+    damage_data_blocks(A);
+    world->nodes[B].host->is_paused = world->nodes[2].host->is_paused = true;
+    world_run(world, 1500);
+    world->nodes[B].host->is_paused = false;
+    world_run(world, 300);
+    world_backing(world, 0)->latency_us = 300000;
+    world->nodes[2].host->is_paused = false;
+    world_settle(world);
+    world_audit(world);
+    expect_no_failure();
+    cr_assert_eq(world->lost_count, 0);
+}
+
+Test(cluster, io_to_a_blocked_range_fails_in_time_while_other_io_goes_on)
+{
+    for (size_t node = B; node <= 2; node++) {
+        struct world_options options = usual;
+
+        options.mode.logging = LOGGING_CLIENT;
+        options.io_timeout_ms = 10000;
+        options.log_interval_ms = 2000;
+        begin(1, &options);
+        boot();
+        user_add(world, &(struct habits){.node = A,
+                                         .depth = 1,
+                                         .length = BLOCK_BYTES,
+                                         .longest_bytes = BLOCK_BYTES,
+                                         .fua_percent = 100,
+                                         .is_aligned = true});
+        work_until(1);
+        users_retire(world);
+        world_kill(world, A, true);
+        world->allows_errors = true;
+        for (uint64_t read_percent = 0; read_percent <= 100; read_percent += 100)
+            user_add(world, &(struct habits){.node = node,
+                                             .depth = 1,
+                                             .length = BLOCK_BYTES,
+                                             .longest_bytes = BLOCK_BYTES,
+                                             .read_percent = read_percent});
+        add_writer(B, MIB, 3 * MIB, 10);
+        users_set_pace(world, 100);
+        world_run(world, 9000);
+        cr_assert_eq(world->error_count, 0);
+        world_run(world, 3000);
+        expect_no_failure();
+        cr_assert_eq(world->error_count, 2);
+        cr_assert_gt(world->answered_count, 100);
+    }
+}
+
+Test(cluster, an_operator_can_give_up_both_holders_one_after_the_other)
+{
+    static const int results[] = {-ENODATA, 0};
+
+    begin(1, &usual);
+    boot();
+    add_writer(A, 0, 4 * MIB, 20);
+    work_until(20);
+    world_kill(world, A, true);
+    world_kill(world, B, true);
+    for (size_t node = A; node <= B; node++) {
+        struct query query;
+
+        query_start(&query, &world->asker, conf_server(&world->conf), MESSAGE_DISCARD,
+                    world->conf.nodes[node].name);
+        cr_assert(asker_wait(&world->asker, &query, 1, 5000));
+        cr_assert_eq(query.result, results[node], "%s", query.text);
+        query_free(&query);
+    }
+    ledger_allow_loss(&world->ledgers[0]);
+    world_drain(world);
+    expect_no_failure();
+}
+
+Test(cluster, more_volumes_than_the_log_has_streams_for_all_get_their_writes_through)
+{
+    struct world_options options = usual;
+
+    options.volume_count = WORLD_VOLUMES_MAX;
+    options.volume_bytes = 256 * KIB;
+    begin(1, &options);
+    boot();
+    for (size_t i = 0; i < options.volume_count; i++)
+        user_add(
+            world,
+            &(struct habits){
+                .node = A, .volume = i, .depth = 2, .length = 256 * KIB, .longest_bytes = 8192});
+    world_run(world, 200);
+    work_until(1000);
+    world_audit(world);
+    expect_no_failure();
 }

@@ -30,6 +30,10 @@ struct user {
     bool is_connected, is_ready, is_retired;
     size_t pending_count;
     struct pending pendings[DEPTH_MAX];
+    bool is_orphaned;
+    size_t limbo_count;
+    uint32_t
+        limbo[32 * DEPTH_MAX]; /* writes that their dead host may have passed on to the server */
     struct pending *receiving;
     uint8_t *data;
     size_t received_bytes;
@@ -58,6 +62,9 @@ static void pending_end(struct user *user, struct pending *pending, bool is_answ
                              &failure))
             world_fail(user->world, "in a read of v%zu through %s, %s", user->habits.volume,
                        node_of(user)->host->name, failure.text);
+    } else if (pending->command != NBD_FLUSH && !is_answered && user->is_orphaned) {
+        ASSERT(user->limbo_count < COUNT_OF(user->limbo));
+        user->limbo[user->limbo_count++] = pending->write_id;
     } else if (pending->command != NBD_FLUSH) {
         ledger_end_write(user->ledger, pending->write_id, is_answered, pending->is_durable);
     } else if (is_answered) {
@@ -326,8 +333,20 @@ void users_disconnect(struct world *world, size_t node)
 
         if (user->habits.node == node && user->is_connected) {
             conn_close(&user->conn, 0);
+            user->is_orphaned = node != world_server(world);
             abandon(user);
+            user->is_orphaned = false;
         }
+    }
+}
+
+void users_end_limbo(struct world *world)
+{
+    for (size_t i = 0; i < world->user_count; i++) {
+        struct user *user = world->users[i];
+
+        while (user->limbo_count > 0)
+            ledger_end_write(user->ledger, user->limbo[--user->limbo_count], false, false);
     }
 }
 

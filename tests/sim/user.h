@@ -25,6 +25,10 @@ bool users_are_idle(const struct world *world);
 /* The node's host is going down, and its users with it: they see no more replies. */
 void users_disconnect(struct world *world, size_t node);
 
+/* A write that was in flight then can land until its node is fenced, so its cells stay busy until
+ * this call. */
+void users_end_limbo(struct world *world);
+
 /* Lets the users that there are finish, and keeps them from starting again. */
 void users_retire(struct world *world);
 

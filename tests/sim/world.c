@@ -45,7 +45,7 @@ static void describe_node(struct world *world, size_t index, const struct world_
         .name = {(char)(index == world_server(world) ? 's' : 'a' + index)},
         .cache_bytes = options->cache_bytes,
         .log_bytes = options->log_bytes,
-        .peer = (index + 1) % options->client_count,
+        .peer = index + 1 < options->client_count ? index + 1 : 0,
     };
     node->address = (struct address){.text = {node->name[0]}, .host = {node->name[0]}, .port = 1};
     node->nbd = node->address;
@@ -226,6 +226,7 @@ void world_settle(struct world *world)
             world->sim.now_us > started_us + (uint64_t)BLOCKED_MS * 1000)
             discard(world);
     }
+    users_end_limbo(world);
     sim_say(&world->sim, "settled");
 }
 

@@ -8,8 +8,8 @@
 
 enum {
     WORLD_CLIENTS_MAX = 4,
-    WORLD_VOLUMES_MAX = 2,
-    WORLD_USERS_MAX = 12,
+    WORLD_VOLUMES_MAX = 20,
+    WORLD_USERS_MAX = 24,
     CELL_BYTES = 256, /* less than a sector, so that requests are unaligned too */
 };
 
@@ -72,7 +72,7 @@ static inline bool world_is_up(const struct world *world, size_t node)
 }
 
 /* Each does nothing to a node that is in that state already. */
-void world_start(struct world *world, size_t node);
+void world_start(struct world *world, size_t index);
 void world_start_all(struct world *world);
 void world_kill(struct world *world, size_t node, bool cuts_power);
 void world_terminate(struct world *world, size_t node);
