@@ -23,31 +23,45 @@ static void block_read(struct ring_read *read, int result)
 {
     struct collector *collector = read->reader;
 
-    if (result == 0 && !*page_for(collector, read->block))
+    if (result == 0)
         *page_for(collector, read->block) = page_hold(read->record.page);
     if (list_is_empty(&collector->reads))
         io_soon(collector->ring->io, collector->watcher);
 }
 
+/* With `reads`, starts one for each live block that is not in RAM. Returns whether there is any. */
+static bool find_missing(struct collector *collector, bool reads)
+{
+    struct ring *ring = collector->ring;
+    bool is_asked[RING_STEP_BLOCKS_MAX] = {false}, has_missing = false;
+
+    for (uint64_t at = max_u64(collector->start, ring->tail); at < collector->end;
+         at += SEGMENT_BLOCKS) {
+        LIST_EACH (extent, &ring_segment(ring, at)->extents, struct extent, place) {
+            struct page **page = page_for(collector, extent->block);
+
+            if (extent->kind != RECORD_DATA || *page || is_asked[page - collector->pages])
+                continue;
+            has_missing = is_asked[page - collector->pages] = true;
+            if (reads)
+                ring_read(ring, extent, &collector->reads, block_read, collector);
+        }
+    }
+    return has_missing;
+}
+
 void collector_load(struct collector *collector)
 {
     struct ring *ring = collector->ring;
-    uint64_t last_block = UINT64_MAX;
 
-    if (collector->is_loaded || ring->tail + ring->blocks - ring->head >= ring->plan.collect_below)
-        return;
-    collector->is_loaded = true;
-    collector->start = ring->tail;
-    collector->end = ring->tail + ring->plan.step_blocks;
-    for (uint64_t at = collector->start; at < collector->end; at += SEGMENT_BLOCKS) {
-        LIST_EACH (extent, &ring_segment(ring, at)->extents, struct extent, place) {
-            if (extent->kind != RECORD_DATA || extent->block == last_block ||
-                ring_reads_left(ring) == 0)
-                continue;
-            last_block = extent->block;
-            ring_read(ring, extent, &collector->reads, block_read, collector);
-        }
+    if (!collector->is_loaded &&
+        ring->tail + ring->blocks - ring->head < ring->plan.collect_below) {
+        collector->is_loaded = true;
+        collector->start = ring->tail;
+        collector->end = ring->tail + ring->plan.step_blocks;
     }
+    if (collector->is_loaded && list_is_empty(&collector->reads))
+        find_missing(collector, true);
 }
 
 void collector_move(struct extent *extent, struct commit *commit, struct list *moved)
@@ -66,11 +80,11 @@ static void copy_live(struct collector *collector, struct commit *commit, struct
     for (uint64_t at = max_u64(collector->start, ring->tail); at < collector->end;
          at += SEGMENT_BLOCKS) {
         LIST_EACH (extent, &ring_segment(ring, at)->extents, struct extent, place) {
-            bool is_data = extent->kind == RECORD_DATA;
-            struct page *page = is_data ? *page_for(collector, extent->block) : NULL;
+            struct page *page =
+                extent->kind == RECORD_DATA ? *page_for(collector, extent->block) : NULL;
 
             /* What is left must suffice to reach a segment's start, which frees more. */
-            if ((is_data && !page) || commit->entry_count == MOVES_MAX ||
+            if (commit->entry_count == MOVES_MAX ||
                 !commit_has_room(commit, 1, 1, SEGMENT_BLOCKS + 1))
                 return;
             extent->page = page_hold(page);
@@ -81,10 +95,11 @@ static void copy_live(struct collector *collector, struct commit *commit, struct
 
 void collector_copy(struct collector *collector, struct commit *commit, struct list *moved)
 {
-    if (!collector->is_loaded || !list_is_empty(&collector->reads))
+    if (!collector->is_loaded || !list_is_empty(&collector->reads) ||
+        find_missing(collector, false))
         return;
     copy_live(collector, commit, moved);
-    for (size_t i = 0; i < COLLECTOR_BLOCKS_MAX; i++) {
+    for (size_t i = 0; i < RING_STEP_BLOCKS_MAX; i++) {
         page_drop(collector->pages[i]);
         collector->pages[i] = NULL;
     }

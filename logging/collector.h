@@ -7,26 +7,23 @@
 
 #include "logging/commit.h"
 
-enum {
-    COLLECTOR_BLOCKS_MAX = 8 * SEGMENT_BLOCKS
-};
-
 struct collector {
     struct ring *ring;
     struct io_task *watcher; /* runs when the reads have ended */
-    bool is_loaded;          /* or loading */
+    bool is_loaded;          /* or loading, or waiting to try a read again */
     uint64_t start, end;     /* positions */
     struct list reads;
-    struct page *pages[COLLECTOR_BLOCKS_MAX];
+    struct page *pages[RING_STEP_BLOCKS_MAX];
 };
 
 void collector_init(struct collector *collector, struct ring *ring, struct io_task *watcher);
 
-/* Starts to read the oldest segments, if the ring is short of space. */
+/* Starts to read the oldest segments, if the ring is short of space; or those blocks of them that
+ * could not be read before. */
 void collector_load(struct collector *collector);
 
 /*
- * If the reads have ended and there is room, adds the live extents to the commit and moves them to
+ * If all is read and there is room, adds the live extents to the commit and moves them to
  * `moved`. They must come first in it: a scan lets later entries win.
  */
 void collector_copy(struct collector *collector, struct commit *commit, struct list *moved);

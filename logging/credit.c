@@ -12,18 +12,17 @@ enum {
 static struct charge measure(const struct stream *stream)
 {
     uint64_t unlogged = stream_unlogged_count(stream) + GROWTH * stream->credit;
-    struct charge charge = {
-        .pages = unlogged,
-        .extents = GROWTH * unlogged + stream->logged.count + stream->open.released_extents +
-                   stream->frozen.released_extents,
-    };
+    uint64_t extents = GROWTH * unlogged + stream->logged.count + stream->open.released_extents +
+                       stream->frozen.released_extents;
 
     if (stream->medium == MEDIUM_RAM)
-        charge.pages += stream->logged.data_count;
-    else
-        charge.blocks = GROWTH * unlogged + stream->logged.data_count + stream->open.released_data +
-                        stream->frozen.released_data + charge.extents / EXTENTS_PER_BLOCK;
-    return charge;
+        return (struct charge){.pages = unlogged + stream->logged.count};
+    return (struct charge){
+        .pages = unlogged,
+        .extents = extents,
+        .blocks = GROWTH * unlogged + stream->logged.data_count + stream->open.released_data +
+                  stream->frozen.released_data + extents / EXTENTS_PER_BLOCK,
+    };
 }
 
 void credit_account(struct stream *stream)
@@ -59,16 +58,16 @@ static uint64_t affordable(const struct stream *stream)
 {
     const struct charge *own = &stream->charge, *used = &stream->streams->used,
                         *limit = &stream->streams->limit;
-    const struct layer *logged = &stream->logged;
-    uint64_t by_ram = headroom(own->pages, used->pages, limit->pages) / GROWTH;
-    uint64_t by_space = headroom(own->extents, used->extents, limit->extents);
+    uint64_t by_ram =
+        max_u64(headroom(own->pages, used->pages, limit->pages) / GROWTH, own->pages == 0);
+    uint64_t by_log = min_u64(headroom(own->extents, used->extents, limit->extents),
+                              headroom(own->blocks, used->blocks, limit->blocks));
     /* A heir's gaps can only be filled, which takes credit. */
-    uint64_t stuck_extents = stream->medium == MEDIUM_GAPS ? 0 : logged->gap_count;
+    uint64_t stuck_extents = stream->medium == MEDIUM_GAPS ? 0 : stream->logged.gap_count;
 
-    if (stream->medium != MEDIUM_RAM)
-        by_space = min_u64(by_space, headroom(own->blocks, used->blocks, limit->blocks));
-    return min_u64(max_u64(by_ram, own->pages == 0),
-                   max_u64(by_space / GROWTH / GROWTH, own->extents == stuck_extents));
+    if (stream->medium == MEDIUM_RAM)
+        return by_ram;
+    return min_u64(by_ram, max_u64(by_log / GROWTH / GROWTH, own->extents == stuck_extents));
 }
 
 uint64_t credit_top_up(struct stream *stream)
@@ -98,7 +97,7 @@ bool credit_is_crowded(const struct stream *stream)
     /* Credit that is unused does not count: destage would not bring it back. */
     if (stream->logged.count < stream->streams->window / 2 && affordable(stream) > 0)
         return false;
-    return used->extents > limit->extents / 2 ||
-           (stream->medium == MEDIUM_RAM ? used->pages > limit->pages / 2
-                                         : used->blocks > limit->blocks / 2);
+    if (stream->medium == MEDIUM_RAM)
+        return used->pages > limit->pages / 2;
+    return used->extents > limit->extents / 2 || used->blocks > limit->blocks / 2;
 }

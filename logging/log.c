@@ -15,6 +15,13 @@ static void wake(struct log *log)
     io_soon(log->ring.io, &log->pump);
 }
 
+void log_note_release(struct log *log)
+{
+    if (!log->is_writing &&
+        (!list_is_empty(&log->waiting) || log->drop_count > 0 || log->wants_commit))
+        wake(log);
+}
+
 static void await_idle(struct log *log)
 {
     io_timer_set(log->ring.io, &log->idle, io_now_ms(log->ring.io) + IDLE_MS);
@@ -62,8 +69,7 @@ static void read_ended(struct ring *ring, uint32_t block, int result)
     /* Readers wait for up to an op's worth of reads. */
     if (ring_reads_left(ring) <= OP_PAGES_MAX)
         io_soon(ring->io, log->watcher);
-    if (!list_is_empty(&log->waiting) || log->drop_count > 0)
-        wake(log);
+    log_note_release(log);
 }
 
 static bool add_drops(struct log *log)
@@ -126,39 +132,53 @@ static bool add_waiting(struct log *log)
     return true;
 }
 
+static void write_commit(struct log *log)
+{
+    uint64_t start = log->ring.head, end;
+
+    log->is_vouched_for = log->commit.entry_count == 0;
+    if (!log->is_vouched_for)
+        await_idle(log);
+    log->wants_commit = false;
+    log->is_writing = true;
+    commit_seal(&log->commit);
+    end = start + log->commit.block_count;
+    log->counters->log_bytes += (end - start) * BLOCK_BYTES;
+    log->counters->segments_written +=
+        (round_up(end, SEGMENT_BLOCKS) - round_up(start, SEGMENT_BLOCKS)) / SEGMENT_BLOCKS;
+    commit_write(&log->commit);
+}
+
+/*
+ * Without room, empty commits lead to the segment start that makes the tail safe. Not while
+ * collection has a step to come, which gets there too and wastes none of the reserve.
+ */
+static bool must_pad(const struct log *log)
+{
+    return log->ring.safe_tail < log->ring.tail && !log->collector.is_loaded;
+}
+
 static void pump(struct io_task *task)
 {
     struct log *log = container_of(task, struct log, pump);
-    struct ring *ring = &log->ring;
     bool has_work = log->wants_commit || log->drop_count > 0 || !list_is_empty(&log->waiting);
     bool has_room;
 
     /* A frame names its cluster, so none is written before the server has been heard. */
     if (log->is_writing || log->commit.frame.cluster_id == 0)
         return;
-    log->counters->segments_collected += ring_advance_tail(ring);
+    log->counters->segments_collected += ring_advance_tail(&log->ring);
+    /* The idle timer paces the reads of a failing disk. */
     if (has_work && (!log->is_failing || log->wants_commit))
         collector_load(&log->collector);
     collector_copy(&log->collector, &log->commit, &log->moved);
     has_room = add_waiting(log);
-    if (log->commit.entry_count > 0) {
-        await_idle(log);
-    } else if (has_room ? !log->wants_commit : !has_work || ring->safe_tail == ring->tail) {
-        /* Without room, empty commits lead to the segment start that makes the tail safe. */
-        if (log->is_failing)
-            io_timer_by(ring->io, &log->idle, io_now_ms(ring->io) + IDLE_MS);
-        log->wants_commit &= !log->is_failing;
-        return;
+    if (log->commit.entry_count > 0 || (has_room ? log->wants_commit : has_work && must_pad(log))) {
+        write_commit(log);
+    } else if (log->is_failing) {
+        log->wants_commit = false;
+        io_timer_by(log->ring.io, &log->idle, io_now_ms(log->ring.io) + IDLE_MS);
     }
-    log->wants_commit = false;
-    log->is_writing = true;
-    commit_seal(&log->commit);
-    log->counters->log_bytes += log->commit.block_count * BLOCK_BYTES;
-    log->counters->segments_written +=
-        (round_up(ring->head + log->commit.block_count, SEGMENT_BLOCKS) -
-         round_up(ring->head, SEGMENT_BLOCKS)) /
-        SEGMENT_BLOCKS;
-    commit_write(&log->commit);
 }
 
 static void retry(struct io_timer *timer)
@@ -173,14 +193,15 @@ static void commit_ended(struct commit *commit, int result)
 
     if (result < 0) {
         note_error(log, "write", result);
+        log->has_write_error = true;
         io_timer_set(io, &log->retry, io_now_ms(io) + RETRY_MS);
         return;
     }
-    if (log->is_failing) {
+    if (log->has_write_error)
         diag(io, DIAG_INFO, "the log %s takes writes again", log->path);
+    if (log->is_failing)
         io_soon(io, log->watcher);
-    }
-    log->is_failing = log->is_writing = false;
+    log->is_failing = log->has_write_error = log->is_writing = false;
     LIST_EACH (extent, &log->moved, struct extent, place) {
         page_drop(extent->page);
         extent->page = NULL;
@@ -209,6 +230,20 @@ void log_drop(struct log *log, struct stream *stream)
     wake(log);
 }
 
+bool log_settle(struct log *log)
+{
+    /* One that has never heard from the server cannot have anything new to write. */
+    if (log->commit.frame.cluster_id == 0)
+        return true;
+    if (log->is_writing || log->drop_count > 0)
+        return false;
+    if (log->is_vouched_for || log->ring.head == 0)
+        return true;
+    log->wants_commit = true;
+    wake(log);
+    return false;
+}
+
 void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc)
 {
     log->commit.frame.salt = salt;
@@ -217,6 +252,9 @@ void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc)
 
 void log_set_cluster(struct log *log, uint64_t cluster_id)
 {
+    if (log->commit.frame.cluster_id == 0 &&
+        log->ring.head > 0) /* for the last run's last commit */
+        await_idle(log);
     log->commit.frame.cluster_id = cluster_id;
     wake(log);
 }

@@ -14,7 +14,7 @@
 enum {
     LOG_DROPS_MAX = 2048,
     /* What the log takes from the page pool at most, beyond the streams' own. */
-    LOG_PAGES_MAX = COMMIT_BLOCKS_MAX + RING_READS_MAX + COLLECTOR_BLOCKS_MAX,
+    LOG_PAGES_MAX = COMMIT_BLOCKS_MAX + RING_READS_MAX + 2 * RING_STEP_BLOCKS_MAX,
 };
 
 struct log {
@@ -26,7 +26,8 @@ struct log {
     struct io_task *watcher; /* runs when `is_failing` changes, and when reads are free again */
     struct io_task pump;
     struct io_timer retry, idle;
-    bool is_writing, wants_commit;
+    bool is_writing, has_write_error, wants_commit;
+    bool is_vouched_for;             /* an empty commit has followed the last one with entries */
     struct list waiting, committing; /* streams */
     struct list moved;               /* extents */
     size_t drop_count;
@@ -47,5 +48,12 @@ void log_set_cluster(struct log *log, uint64_t cluster_id);
 /* Logs the stream's frozen cut, and then calls stream_cut_logged(). */
 void log_add_cut(struct log *log, struct stream *stream);
 
+/* Some extents have died, which may be the room that a cut is waiting for. */
+void log_note_release(struct log *log);
+
 /* Forgets the stream, and notes in the next commit that it is gone. */
 void log_drop(struct log *log, struct stream *stream);
+
+/* For a process that is stopping: has the empty commit follow at once that vouches for the last.
+ * Returns whether nothing is left to write. */
+bool log_settle(struct log *log);

@@ -4,13 +4,15 @@
 
 enum {
     CUT_BLOCKS_MAX = 2048,
-    STEP_SEGMENTS_MAX = 8,
+    /* A disk that fails for less than this may come back, and the block with it. */
+    UNREADABLE_MS = 30000,
     SLACK_BLOCKS = 3 * SEGMENT_BLOCKS,
 };
 
 struct ring_plan ring_plan_for(uint64_t blocks)
 {
-    uint64_t step_segments = min_u64(blocks / SEGMENT_BLOCKS / 32 + 1, STEP_SEGMENTS_MAX);
+    uint64_t step_segments =
+        min_u64(blocks / SEGMENT_BLOCKS / 32 + 1, RING_STEP_BLOCKS_MAX / SEGMENT_BLOCKS);
     struct ring_plan plan = {
         .cut_blocks = min_u64(blocks / 16, CUT_BLOCKS_MAX),
         .step_blocks = step_segments * SEGMENT_BLOCKS,
@@ -39,7 +41,7 @@ void ring_init(struct ring *ring, struct io *io, struct page_pool *pages, int ha
     };
     for (uint64_t i = 0; i < blocks / SEGMENT_BLOCKS; i++)
         list_init(&ring->segments[i].extents);
-    pool_init(&ring->reads, io, sizeof(struct ring_read), RING_READS_MAX);
+    pool_init(&ring->reads, io, sizeof(struct ring_read), RING_READS_MAX + RING_STEP_BLOCKS_MAX);
 }
 
 void ring_place(struct ring *ring, struct extent *extent)
@@ -53,12 +55,30 @@ uint64_t ring_advance_tail(struct ring *ring)
 
     /* The newest frame stays, so that a scan always has one to continue from. */
     for (; ring->tail + SEGMENT_BLOCKS < ring->head; ring->tail += SEGMENT_BLOCKS, count++) {
-        const struct segment *segment = ring_segment(ring, ring->tail);
+        struct segment *segment = ring_segment(ring, ring->tail);
 
         if (!list_is_empty(&segment->extents) || segment->reads > 0)
             break;
+        segment->bad_since_ms = 0;
     }
     return count;
+}
+
+static int judge_read(struct ring_read *read, int result)
+{
+    struct segment *segment = ring_segment(read->ring, read->block);
+    uint64_t now_ms = result < 0 ? io_now_ms(read->ring->io) : 0;
+    bool is_known = segment->bad_since_ms && segment->bad_block == read->block;
+
+    if (result < 0 && !segment->bad_since_ms) {
+        segment->bad_block = read->block;
+        segment->bad_since_ms = now_ms;
+    }
+    if (result < 0 && (!is_known || now_ms < segment->bad_since_ms + UNREADABLE_MS))
+        return result;
+    if (is_known)
+        segment->bad_since_ms = 0;
+    return result == 0 && crc32c(read->record.page->bytes, BLOCK_BYTES) == read->crc ? 0 : -EBADMSG;
 }
 
 static void read_done(struct io_request *request, int result)
@@ -66,8 +86,7 @@ static void read_done(struct io_request *request, int result)
     struct ring_read *read = container_of(request, struct ring_read, request);
     struct ring *ring = read->ring;
 
-    if (result == 0 && crc32c(read->record.page->bytes, BLOCK_BYTES) != read->crc)
-        result = -EBADMSG;
+    result = judge_read(read, result);
     ring_segment(ring, read->block)->reads--;
     ring->read_ended(ring, read->block, result);
     if (list_is_linked(&read->link)) {

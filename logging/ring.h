@@ -10,7 +10,9 @@
 #include "logging/layer.h"
 
 enum {
-    RING_READS_MAX = 512
+    RING_STEP_BLOCKS_MAX = 8 * SEGMENT_BLOCKS,
+    /* Collection has a step's worth more to itself: a short step would waste the reserve. */
+    RING_READS_MAX = 512,
 };
 
 /* How a ring's blocks are shared out. It depends on their number alone. */
@@ -24,7 +26,9 @@ struct ring_plan {
 
 struct segment {
     struct list extents;
-    size_t reads; /* in flight; they keep it from reuse */
+    uint32_t reads; /* in flight; they keep it from reuse */
+    uint32_t bad_block;
+    uint64_t bad_since_ms; /* when a read of that first failed; 0 if none has */
 };
 
 struct ring {
@@ -51,7 +55,7 @@ struct ring_read {
     void *reader;
     struct record record; /* the extent as it was, with the page that was read */
 
-    void (*done)(struct ring_read *read, int result); /* -EBADMSG: the checksum is wrong */
+    void (*done)(struct ring_read *read, int result); /* -EBADMSG: the block is lost */
     struct ring *ring;
     uint32_t block, crc;
     struct list link;
@@ -82,7 +86,7 @@ static inline uint64_t ring_room(const struct ring *ring)
 
 static inline size_t ring_reads_left(const struct ring *ring)
 {
-    return ring->reads.capacity - ring->reads.used;
+    return RING_READS_MAX - min_u64(ring->reads.used, RING_READS_MAX);
 }
 
 /* Reads a data extent's block. The read is in the list `pending` until just before `done`. */

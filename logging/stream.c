@@ -5,7 +5,8 @@
 
 enum {
     WINDOW_MIN = 8,
-    /* For zeros and gaps, which take next to no log space. */
+    /* For zeros and gaps, which take next to no log space. Whoever opens a log must have as many
+     * extents as its writer had, so their number depends on the size of the ring alone. */
     SPARE_EXTENTS = 65536,
 };
 
@@ -25,12 +26,13 @@ void streams_init(struct streams *streams, struct io *io, struct log *log, uint6
         .window = max_u64(window, WINDOW_MIN),
         .limit = {.pages = ram_pages,
                   .blocks = live_blocks,
-                  .extents = max_u64(live_blocks, ram_pages) + SPARE_EXTENTS},
+                  .extents = live_blocks + SPARE_EXTENTS},
     };
     list_init(&streams->all);
     pool_init(&streams->pool, io, sizeof(struct stream), capacity);
     pool_init(&streams->extents, io, sizeof(struct extent),
-              2 * streams->limit.extents + capacity * 2 * (STREAM_RELEASES_MAX + WINDOW_MIN));
+              2 * (streams->limit.extents + ram_pages) +
+                  capacity * 2 * (STREAM_RELEASES_MAX + WINDOW_MIN));
 }
 
 struct stream *streams_find(const struct streams *streams, uint64_t epoch)
@@ -141,6 +143,7 @@ void stream_release(struct stream *stream, const struct record *release)
         ASSERT(open->release_count < STREAM_RELEASES_MAX);
         open->release_count++;
         list_append(&open->releases, &extent_new(open->layer.pool, stream, release)->place);
+        log_note_release(stream->streams->log);
     }
     credit_account(stream);
 }

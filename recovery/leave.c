@@ -24,23 +24,15 @@ static uint64_t own_dirty_bytes(const struct holder *holder)
     return status.dirty_bytes;
 }
 
-static bool log_is_quiet(const struct holder *holder)
-{
-    const struct log *log = holder->streams.log;
-
-    /* A log that has never heard from the server cannot have anything new to write. */
-    return !log || log->commit.frame.cluster_id == 0 || (!log->is_writing && log->drop_count == 0);
-}
-
 bool holder_park(struct holder *holder)
 {
-    bool is_parked = log_is_quiet(holder);
+    bool is_parked = true;
 
     holder->is_leaving = true;
     io_soon(holder->io, &holder->review);
     LIST_EACH (copy, &holder->copies.all, struct copy, link)
         is_parked &= copy_park(copy);
-    return is_parked;
+    return is_parked && (!holder->streams.log || log_settle(holder->streams.log));
 }
 
 static void say_goodbye(struct holder *holder)

@@ -2,6 +2,10 @@
 
 #include "logging/credit.h"
 
+enum {
+    UNREADABLE_MAX = 16
+};
+
 struct staged {
     struct entry entry;
     uint32_t block;
@@ -12,6 +16,7 @@ struct scanner {
     struct streams *streams;
     struct ring *ring;
     const struct superblock *superblock;
+    unsigned unreadable_count;
     int error;
 
     uint8_t *buffer; /* one segment */
@@ -28,16 +33,29 @@ struct scanner {
     uint64_t bad_blocks, safe_tail;
 };
 
-static void read_blocks(struct scanner *scanner, uint64_t position, size_t count)
+static int read_at(struct scanner *scanner, uint64_t position, size_t first, size_t count)
 {
     struct ring *ring = scanner->ring;
-    int result = io_call(ring->io, IO_READ, ring->handle, scanner->buffer, count * BLOCK_BYTES,
-                         log_disk_offset(ring->blocks, position));
 
+    return io_call(ring->io, IO_READ, ring->handle, scanner->buffer + first * BLOCK_BYTES,
+                   count * BLOCK_BYTES, log_disk_offset(ring->blocks, position + first));
+}
+
+/* A bad sector is damage like any other. Many are a disk that fails, whose log must be left alone.
+ */
+static void read_blocks(struct scanner *scanner, uint64_t position, size_t count)
+{
     scanner->buffered_position = count == SEGMENT_BLOCKS ? position : UINT64_MAX;
-    if (result < 0) {
-        scanner->error = result;
-        memset(scanner->buffer, 0, SEGMENT_BYTES);
+    if (read_at(scanner, position, 0, count) == 0)
+        return;
+    for (size_t i = 0; i < count; i++) {
+        int result = read_at(scanner, position, i, 1);
+
+        if (result == 0)
+            continue;
+        memset(scanner->buffer + i * BLOCK_BYTES, 0xff, BLOCK_BYTES);
+        if (++scanner->unreadable_count > UNREADABLE_MAX)
+            scanner->error = result;
     }
 }
 

@@ -5,8 +5,7 @@
 #include <string.h>
 
 enum {
-    SECTOR_BYTES = 512,
-    BLOCKS_MAX = 8192,
+    SECTOR_BYTES = 512
 };
 
 /* What a block held before a write that is not durable yet. */
@@ -72,11 +71,26 @@ static void write_in_block(struct sim_disk *disk, const uint8_t *bytes, uint64_t
         memset(*block + offset % BLOCK_BYTES, 0, length);
 }
 
+static void grow(struct sim_disk *disk, uint64_t size)
+{
+    size_t old = disk->capacity;
+
+    disk->size = max_u64(disk->size, size);
+    if (size / BLOCK_BYTES < old)
+        return;
+    disk->capacity = 2 * (size / BLOCK_BYTES + 1);
+    disk->blocks = reallocarray(disk->blocks, disk->capacity, sizeof *disk->blocks);
+    disk->syncs_before =
+        reallocarray(disk->syncs_before, disk->capacity, sizeof *disk->syncs_before);
+    ASSERT(disk->blocks && disk->syncs_before);
+    memset(disk->blocks + old, 0, (disk->capacity - old) * sizeof *disk->blocks);
+    memset(disk->syncs_before + old, 0, (disk->capacity - old) * sizeof *disk->syncs_before);
+}
+
 static void write_range(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset,
                         uint64_t length)
 {
-    ASSERT(offset + length <= (uint64_t)BLOCKS_MAX * BLOCK_BYTES);
-    disk->size = max_u64(disk->size, offset + length);
+    grow(disk, offset + length);
     for (uint64_t at = offset, end; at < offset + length; at = end) {
         end = block_end(at, offset + length);
         write_in_block(disk, bytes ? bytes + (at - offset) : NULL, at, end - at);
@@ -113,7 +127,9 @@ static int transfer(struct sim_disk *disk, const struct io_request *request)
                ((uintptr_t)part->iov_base | part->iov_len | offset) % BLOCK_BYTES == 0);
         if (request->action == IO_WRITE)
             write_range(disk, part->iov_base, offset, part->iov_len);
-        else if (offset + part->iov_len <= disk->size)
+        else if (offset + part->iov_len <= disk->size &&
+                 !(disk->unreadable_offset &&
+                   ranges_overlap(offset, part->iov_len, disk->unreadable_offset, 1)))
             disk_read(disk, part->iov_base, offset, part->iov_len);
         else
             return -EIO;
@@ -174,6 +190,7 @@ void disk_submit(struct sim_process *process, struct io_request *request)
     struct sim_disk *disk = process->disks[request->handle];
     struct disk_call *call = calloc(1, sizeof *call);
     struct sim *sim = process->host->sim;
+    bool is_slow_read = request->action == IO_READ && disk->read_latency_us;
 
     ASSERT(call);
     *call = (struct disk_call){.event.fire = call_ended,
@@ -182,7 +199,9 @@ void disk_submit(struct sim_process *process, struct io_request *request)
                                .request = request,
                                .covered_writes = disk->write_count};
     list_append(&disk->calls, &call->link);
-    sim_schedule(sim, &call->event, sim->now_us + sim_delay(sim, disk->latency_us));
+    sim_schedule(sim, &call->event,
+                 sim->now_us +
+                     sim_delay(sim, is_slow_read ? disk->read_latency_us : disk->latency_us));
 }
 
 int disk_call(struct io *io, struct io_request *request)
@@ -213,12 +232,10 @@ static struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64
 
     ASSERT(disk && text_copy(disk->path, sizeof disk->path, path));
     disk->host = host;
-    disk->size = size;
     disk->lock_id = 1 + sim_below(host->sim, UINT64_MAX);
     disk->latency_us = (uint64_t)50 << sim_below(host->sim, 7);
     disk->cannot_punch = sim_chance(host->sim, 20);
-    disk->blocks = calloc(BLOCKS_MAX, sizeof *disk->blocks);
-    disk->syncs_before = calloc(BLOCKS_MAX, sizeof *disk->syncs_before);
+    grow(disk, size);
     list_init(&disk->undos);
     list_init(&disk->calls);
     list_append(&host->sim->disks, &disk->link);
@@ -309,7 +326,7 @@ void disk_remove(struct sim_disk *disk)
     ASSERT(list_is_empty(&disk->calls));
     LIST_EACH (undo, &disk->undos, struct undo, link)
         undo_free(undo);
-    for (size_t i = 0; i < BLOCKS_MAX; i++)
+    for (size_t i = 0; i < disk->capacity; i++)
         free(disk->blocks[i]);
     free(disk->blocks);
     free(disk->syncs_before);

@@ -8,13 +8,15 @@
 #include "tests/sim/sim.h"
 
 struct sim_disk {
-    uint64_t latency_us;
+    uint64_t latency_us, read_latency_us;                 /* the second, if set, for reads */
+    uint64_t unreadable_offset;                           /* of a bad block; 0 for none */
     uint64_t write_failure_percent, read_failure_percent; /* of calls that do not block */
 
     struct list link;
     char path[64];
     struct sim_host *host;
     uint64_t size, lock_id;
+    size_t capacity;
     uint8_t **blocks;                   /* NULL for zeros */
     uint32_t sync_count, *syncs_before; /* each block's last write */
     struct list undos, calls;

@@ -291,19 +291,20 @@ static void damage_data_blocks(size_t node)
 
 Test(cluster, a_change_of_keeper_never_replaces_the_only_good_copy)
 {
-    begin(1, &usual);
+    struct world_options options = usual;
+
+    options.client_count = 3;
+    options.cache_bytes = 256 * KIB;
+    begin(1, &options);
     boot();
     add_writer(A, 0, 4 * MIB, 20);
     work_until(100);
     users_retire(world);
     world_run(world, 1000);
     damage_data_blocks(A);
-    world->nodes[B].host->is_paused = world->nodes[2].host->is_paused = true;
-    world_run(world, 1500);
-    world->nodes[B].host->is_paused = false;
-    world_run(world, 300);
-    world_backing(world, 0)->latency_us = 300000;
-    world->nodes[2].host->is_paused = false;
+    world_backing(world, 0)->latency_us = 20000;
+    world_terminate(world, B);
+    world_run(world, 10000);
     world_settle(world);
     world_audit(world);
     expect_no_failure();
