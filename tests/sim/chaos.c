@@ -224,7 +224,8 @@ static bool may_block(const struct episode *episode)
         return episode->disk_victim != NOBODY;
     if (logging == LOGGING_SERVER)
         return episode->is_damaged && episode->fault_count > 1;
-    return episode->is_damaged && (episode->ram_lost & ~(1U << episode->disk_victim));
+    /* The damaged node may have become a heir, and so the only holder, before it went down. */
+return episode->is_damaged && episode->ram_lost && episode->fault_count > 1;
 }
 
 static void fault_lose_host(struct episode *episode)
@@ -326,7 +327,8 @@ static void run_episode(struct world *world, bool always_allows_errors)
 
     world->allows_errors = always_allows_errors;
     users_set_pace(world, 2);
-    world_run(world, 20 + sim_below(&world->sim, 100));
+    /* Now and then for long enough that the logs wrap, and collection is at work. */
+world_run(world, 20 + sim_below(&world->sim, sim_chance(&world->sim, 8) ? 1500 : 100));
     work(&episode, sim_chance(&world->sim, 30) ? 1000 : 0);
     inject(&episode);
     heal(&episode);

@@ -65,6 +65,7 @@ static void pending_end(struct user *user, struct pending *pending, bool is_answ
     } else if (pending->command != NBD_FLUSH && !is_answered && user->is_orphaned) {
         ASSERT(user->limbo_count < COUNT_OF(user->limbo));
         user->limbo[user->limbo_count++] = pending->write_id;
+user->ledger->writes[pending->write_id].is_unsure = true;
     } else if (pending->command != NBD_FLUSH) {
         ledger_end_write(user->ledger, pending->write_id, is_answered, pending->is_durable);
     } else if (is_answered) {
