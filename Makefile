@@ -11,7 +11,7 @@ SANITIZE := BUILD=$(BUILD)/sanitize \
 	CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
 JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
 
-MODULES := base conf nbd cluster logging recovery nbdsrv client ctl
+MODULES := base conf nbd cluster logging recovery nbdsrv client client/policy ctl
 SUITES := unit sim system
 SOURCES := $(wildcard $(MODULES:%=%/*.c))
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))

@@ -1,26 +1,91 @@
-/* A bounded cache of whole blocks that evicts the least recently used. It knows nothing of dirty
- * data: whatever it holds can be had again from a stream or the server. */
+/*
+ * A bounded table of blocks. With pages, it is a cache; without, it holds hints or a directory.
+ * Whatever is in it can be had again from somewhere else.
+ *
+ * A block starts on probation, and is protected once it is used again. So one scan, however long,
+ * pushes out only what is on probation.
+ */
 #pragma once
 
 #include "base/page.h"
+#include "base/ranges.h"
+
+enum {
+    CACHE_HOLDERS = 3
+};
+
+/* In the order in which they are evicted. */
+enum cache_tier {
+    TIER_GUEST, /* held for another node */
+    TIER_PROBATION,
+    TIER_PROTECTED,
+    TIER_COUNT,
+};
+
+struct cache_entry {
+    /* The user's. They start as zeros, and the cache drops the page. */
+    struct page *page;
+    uint64_t version;
+    uint16_t holders[CACHE_HOLDERS]; /* each a node's index plus 1, or 0 */
+    uint8_t chances : 7, is_master : 1;
+    uint8_t is_unused : 1; /* read ahead, so its first use is not its second */
+
+    uint8_t tier : 2;
+    uint32_t volume, used_ms;
+    uint64_t block;
+    struct cache_entry *next;
+    struct list age_link;
+};
 
 struct cache {
+    /* Optional: the entry is about to go, to make room. It must not change this cache. */
+    void (*evicting)(struct cache *cache, struct cache_entry *entry);
+
+    struct io *io;
     struct pool entries;
+    size_t limit;
     struct cache_entry **buckets;
     unsigned hash_shift;
-    struct list by_age;
+    struct list tiers[TIER_COUNT];
+    size_t protected_count;
+    const struct cache_entry *last_used;
 };
+
+/* The RAM that an entry takes beside its page's bytes. */
+#define CACHE_ENTRY_BYTES (sizeof(struct cache_entry) + sizeof(void *))
 
 void cache_init(struct cache *cache, struct io *io, size_t capacity);
 
-/* The page is the cache's, and may go with the next change to it. */
-struct page *cache_peek(struct cache *cache, uint32_t volume, uint64_t block);
+/* Up to the capacity. Evicts what no longer fits. */
+void cache_set_limit(struct cache *cache, size_t limit);
 
-/* The same, and counts as a use. */
-struct page *cache_use(struct cache *cache, uint32_t volume, uint64_t block);
+static inline bool cache_is_full(const struct cache *cache)
+{
+    return cache->entries.used >= cache->limit;
+}
 
-/* Takes a reference of its own, and replaces what it had for the block. */
-void cache_put(struct cache *cache, uint32_t volume, uint64_t block, struct page *page);
+/* An entry may go with the next change to the cache. */
+struct cache_entry *cache_find(const struct cache *cache, uint32_t volume, uint64_t block);
 
-/* Forgets each block that the bytes touch, in time bounded by the cache's size. */
-void cache_forget(struct cache *cache, uint32_t volume, uint64_t offset, uint64_t length);
+/* Finds the entry, or else adds it, which may evict another. */
+struct cache_entry *cache_enter(struct cache *cache, uint32_t volume, uint64_t block,
+                                enum cache_tier tier);
+
+void cache_touch(struct cache *cache, struct cache_entry *entry);
+
+/* Takes a reference of its own. */
+void cache_set_page(struct cache_entry *entry, struct page *page);
+
+void cache_remove(struct cache *cache, struct cache_entry *entry);
+
+/* Removes each block that the range touches, in time bounded by the cache's size. */
+void cache_forget(struct cache *cache, uint32_t volume, struct range range);
+
+/* NULL if the tier is empty. */
+struct cache_entry *cache_oldest(const struct cache *cache, enum cache_tier tier);
+
+/* Ages wrap after 49 days, which costs at most a poor choice of victim. */
+static inline uint32_t cache_age_ms(const struct cache *cache, const struct cache_entry *entry)
+{
+    return (uint32_t)io_now_ms(cache->io) - entry->used_ms;
+}

@@ -30,6 +30,7 @@ enum io_action {
     IO_SYNC,  /* covers the writes that were done before it was submitted */
     IO_PUNCH, /* zeros `length` bytes and frees their space */
     IO_ZERO,  /* zeros `length` bytes and keeps their space */
+    IO_PROBE, /* shortens `length` to what is all hole or all data; result: 1 for a hole */
 };
 
 /* The request, its parts and their buffers belong to the io from submission until `done`. */

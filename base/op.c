@@ -18,13 +18,17 @@ static void wake_first_waiter(struct op_pool *pool)
         io_soon(pool->io, first->task);
 }
 
+bool op_pool_has_room(const struct op_pool *pool, size_t op_count, size_t page_count)
+{
+    return op_count <= pool->ops.capacity - pool->ops.used && page_count <= pool->pages_left;
+}
+
 bool op_pool_admit(struct op_pool *pool, struct op_waiter *waiter, size_t op_count,
                    size_t page_count)
 {
     bool is_first = list_is_empty(&pool->waiters) || pool->waiters.next == &waiter->link;
 
-    if (is_first && op_count <= pool->ops.capacity - pool->ops.used &&
-        page_count <= pool->pages_left) {
+    if (is_first && op_pool_has_room(pool, op_count, page_count)) {
         op_pool_leave(pool, waiter);
         return true;
     }

@@ -20,12 +20,19 @@ enum op_kind {
     OP_ZERO = 3,
     OP_TRIM = 4, /* the content is undefined afterwards */
     OP_FLUSH = 5,
+    OP_STATUS = 6,
 };
 
 enum op_flags {
     OP_DURABLE = 1,        /* FUA */
     OP_KEEP_ALLOCATED = 2, /* zero without making a hole */
     OP_BACKGROUND = 4,     /* nobody is waiting for it */
+    OP_CONTINUES = 8,      /* not the first of its request */
+};
+
+enum op_status {
+    OP_STATUS_HOLE = 1,
+    OP_STATUS_ZERO = 2,
 };
 
 struct op {
@@ -36,6 +43,9 @@ struct op {
     /* One for each block touched. A write brings them; a read gets them from its executor. The op
      * holds a reference to each. */
     struct page *pages[OP_PAGES_MAX];
+
+    /* The answer to OP_STATUS: how many bytes from `offset` are alike, and NBD's bits for them. */
+    uint32_t status_length, status;
 
     /* The submitter's. The executor calls `done` once, perhaps before the submitting call ends. */
     void (*done)(struct op *op, int result);
@@ -61,6 +71,8 @@ struct op_waiter {
 };
 
 void op_pool_init(struct op_pool *pool, struct io *io, size_t op_count, size_t page_count);
+
+bool op_pool_has_room(const struct op_pool *pool, size_t op_count, size_t page_count);
 
 /* Whether the caller may create that much right now. If not, the waiter is put in line. */
 bool op_pool_admit(struct op_pool *pool, struct op_waiter *waiter, size_t op_count,
@@ -107,9 +119,14 @@ static inline size_t op_page_index(const struct op *op, uint64_t volume_offset)
     return volume_offset / BLOCK_BYTES - op->offset / BLOCK_BYTES;
 }
 
+static inline bool op_kind_changes_data(enum op_kind kind)
+{
+    return kind == OP_WRITE || kind == OP_ZERO || kind == OP_TRIM;
+}
+
 static inline bool op_changes_data(const struct op *op)
 {
-    return op->kind != OP_READ && op->kind != OP_FLUSH;
+    return op_kind_changes_data(op->kind);
 }
 
 static inline bool ops_overlap(const struct op *a, const struct op *b)

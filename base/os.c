@@ -261,3 +261,15 @@ bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_
     disk->lock_id = identify_lock(disk->handle);
     return true;
 }
+
+bool os_probe(int descriptor, uint64_t offset, uint64_t *length)
+{
+    off_t data = lseek(descriptor, (off_t)offset, SEEK_DATA);
+    off_t end = data == (off_t)offset ? lseek(descriptor, data, SEEK_HOLE) : data;
+
+    if (data < 0)
+        return errno == ENXIO; /* nothing but hole up to the end */
+    if (end > (off_t)offset)
+        *length = min_u64(*length, (uint64_t)end - offset);
+    return data != (off_t)offset;
+}

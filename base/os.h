@@ -22,5 +22,8 @@ void os_send_without_delay(int descriptor);
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
              struct failure *failure);
 
+/* As IO_PROBE. Where it cannot tell, all is data. */
+bool os_probe(int descriptor, uint64_t offset, uint64_t *length);
+
 /* Durably creates the folders that lead to `path`. Returns 0 or a negative errno. */
 int os_make_parents(const char *path);

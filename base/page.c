@@ -1,5 +1,7 @@
 #include "base/page.h"
 
+#include <string.h>
+
 void page_pool_init(struct page_pool *pool, struct io *io, size_t capacity)
 {
     pool_init(&pool->headers, io, sizeof(struct page), capacity);
@@ -24,6 +26,17 @@ struct page *page_new(struct page_pool *pool)
 
     ASSERT(page);
     return page;
+}
+
+struct page *page_unshare(struct page *page, struct page_pool *pool)
+{
+    struct page *own = page && page->references == 1 ? page : page_new(pool);
+
+    if (page && page != own) {
+        memcpy(own->bytes, page->bytes, BLOCK_BYTES);
+        page_drop(page);
+    }
+    return own;
 }
 
 struct page *page_hold(struct page *page)

@@ -26,6 +26,9 @@ struct page *page_try(struct page_pool *pool);
 /* For callers with a share of the pool that they keep to. */
 struct page *page_new(struct page_pool *pool);
 
+/* Trades a reference for a page with the same content that may be changed; NULL for a new one. */
+struct page *page_unshare(struct page *page, struct page_pool *pool);
+
 /* Both take NULL. */
 struct page *page_hold(struct page *page);
 void page_drop(struct page *page);

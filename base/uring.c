@@ -180,6 +180,9 @@ static void uring_submit(struct io *io, struct io_request *request)
     case IO_SYNC:
         io_uring_prep_fsync(entry, handle, IORING_FSYNC_DATASYNC);
         break;
+    case IO_PROBE: /* io_uring has no lseek, so complete() does that */
+        io_uring_prep_nop(entry);
+        break;
     case IO_PUNCH:
     case IO_ZERO:
         io_uring_prep_fallocate(
@@ -243,6 +246,8 @@ static void complete(struct uring *uring, struct io_request *request, int result
             uring_submit(&uring->io, request);
             return;
         }
+    } else if (request->action == IO_PROBE) {
+        result = os_probe(request->handle, request->offset, &request->length);
     } else if (request->action == IO_ACCEPT && result >= 0) {
         os_send_without_delay(adopt(uring, result));
     }

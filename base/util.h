@@ -61,6 +61,30 @@ static inline uint64_t block_end(uint64_t offset, uint64_t end)
     return min_u64(round_down(offset, BLOCK_BYTES) + BLOCK_BYTES, end);
 }
 
+/* Sets of up to 64 things. */
+static inline uint64_t bit(size_t index)
+{
+    return (uint64_t)1 << index;
+}
+
+static inline uint64_t first_bits(size_t count)
+{
+    return count < 64 ? bit(count) - 1 : UINT64_MAX;
+}
+
+/* Goes through the set as it was at the start. */
+#define EACH_BIT(index, set)                                                                       \
+    for (uint64_t index##_rest = (set), (index);                                                   \
+         index##_rest && ((index) = (uint64_t)__builtin_ctzll(index##_rest), true);                \
+         index##_rest &= index##_rest - 1)
+
+/* Quick, and repeats from its seed. Not for ids: those come from io_random(). */
+static inline uint64_t random_next(uint64_t *state)
+{
+    *state = *state * 6364136223846793005 + 1442695040888963407;
+    return *state >> 24;
+}
+
 static inline bool ranges_overlap(uint64_t a, uint64_t a_length, uint64_t b, uint64_t b_length)
 {
     return a < b + b_length && b < a + a_length;

@@ -3,7 +3,8 @@
 #include "client/volume.h"
 
 enum {
-    STOP_POLL_MS = 10
+    STOP_POLL_MS = 10,
+    REQUESTS_MAX = NBD_OPS_MAX + READ_AHEAD_OPS,
 };
 
 struct client {
@@ -14,6 +15,7 @@ struct client {
     struct door door;
     struct holder holder;
     struct client_volume *volumes;
+    struct io_task share_ram;
 
     struct io_timer stop_timer;
     uint64_t stop_deadline_ms;
@@ -30,6 +32,7 @@ static void began(struct holder *holder)
 
     for (size_t i = 0; i < client->context.conf->volume_count; i++)
         volume_begin_session(&client->volumes[i]);
+    evictions_begin_session(client->context.commons.evictions);
 }
 
 static void described(struct holder *holder, size_t volume, const struct volume_info *info,
@@ -76,6 +79,8 @@ static void visit(struct door *door, struct link *link, const struct hello *hell
 
     if (hello->purpose == LINK_OPERATOR)
         door_welcome(link, &operator_handler, client);
+    else if (hello->purpose == LINK_CACHE)
+        guests_visit(&client->context.commons, link, hello);
     else if (hello->purpose == LINK_KEEPER || hello->purpose == LINK_SUPPLY)
         holder_visit(&client->holder, link, hello);
     else
@@ -83,7 +88,18 @@ static void visit(struct door *door, struct link *link, const struct hello *hell
                     client->node->name);
 }
 
-/* The share of `cache` for data that is in no log. Under server logging, that is all dirty data. */
+/* The cache has what the streams, its own and kept ones, are not using. */
+static void share_ram(struct io_task *task)
+{
+    struct client *client = container_of(task, struct client, share_ram);
+    struct cache *blocks = &client->context.commons.blocks;
+
+    cache_set_limit(blocks, blocks->entries.capacity - min_u64(client->holder.streams.used.pages,
+                                                               blocks->entries.capacity));
+}
+
+/* The largest share of `cache` for data that is in no log. Under server logging, that is all dirty
+ * data. */
 static uint64_t stream_pages(const struct conf *conf, uint64_t cache_pages)
 {
     if (conf_uses_logging(conf, LOGGING_SERVER))
@@ -102,18 +118,23 @@ struct client *client_start(struct io *io, const struct conf *conf, const struct
 
     client->node = node;
     page_pool_init(&client->pages, io,
-                   cache_pages + NBD_PAGES_MAX + holder_pages_needed(ram_pages));
-    link_pool_init(&client->links, io, 4 * conf_node_count(conf) + 128, conf->lease_ms);
+                   cache_pages + NBD_PAGES_MAX + READ_AHEAD_PAGES + holder_pages_needed(ram_pages) +
+                       commons_spare_pages(conf));
+    link_pool_init(&client->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms);
     *context = (struct client_context){
         .io = io,
         .conf = conf,
         .holder = &client->holder,
         .nbd = nbd_server_create(io, &client->pages),
         .pages = &client->pages,
-        .rooms = io_allocate(io, NBD_OPS_MAX * sizeof(struct request_room)),
+        .commons = {.conf = conf,
+                    .session = &client->holder.session,
+                    .pages = &client->pages,
+                    .counters = &client->holder.counters},
+        .rooms = io_reserve(io, REQUESTS_MAX * sizeof(struct request_room)),
     };
-    cache_init(&context->cache, io, cache_pages - ram_pages);
-    pool_init(&context->requests, io, sizeof(struct request), NBD_OPS_MAX);
+    op_pool_init(&context->read_ahead_ops, io, READ_AHEAD_OPS, READ_AHEAD_PAGES);
+    pool_init(&context->requests, io, sizeof(struct request), REQUESTS_MAX);
     /* The log's lock first: a second instance must fail before it has changed anything. */
     if (!holder_open(&client->holder,
                      &(struct holder_options){conf, node, &client->links, &client->pages, ram_pages,
@@ -124,6 +145,9 @@ struct client *client_start(struct io *io, const struct conf *conf, const struct
         (node->nbd.text[0] && !nbd_server_listen(context->nbd, &node->nbd, failure)))
         return NULL;
     holder_join(&client->holder);
+    commons_start(&context->commons, &client->links, node);
+    client->share_ram.run = share_ram;
+    client->holder.streams.ram_watcher = &client->share_ram;
     client->volumes = io_allocate(io, conf->volume_count * sizeof *client->volumes);
     for (size_t i = 0; i < conf->volume_count; i++)
         volume_init(&client->volumes[i], context, i);

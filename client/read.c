@@ -2,20 +2,23 @@
 
 #include <errno.h>
 
-static struct cache *cache_of(const struct client_volume *volume)
+static struct commons *commons_of(const struct client_volume *volume)
 {
-    return &volume->context->cache;
+    return &volume->context->commons;
 }
 
-static struct range range_of(const struct op *op)
+/* Reads that would fetch the same blocks wait for this one. */
+static void stop_fetching(struct request *request)
 {
-    return (struct range){op->offset, op_end(op)};
+    if (request->is_awaited)
+        volume_wake(request->volume);
+    request->is_awaited = false;
 }
 
 void read_restart(struct request *request)
 {
     if (request->phase == PHASE_FETCHING || request->phase == PHASE_GATHERING) {
-        session_cancel(&request->room->call);
+        fetch_cancel(&request->room->fetch);
         gather_cancel(&request->room->gather);
         op_drop_pages(&request->room->part);
     }
@@ -45,25 +48,38 @@ static void await_keeper(struct request *request)
         read_answer(request);
 }
 
+static void install(struct request *request, size_t index)
+{
+    const struct request_room *room = request->room;
+    struct whereabouts place = room->fetch.places[index];
+    /* With the stream laid over it, it is no longer what that version names. */
+    bool is_changed = room->gather.touched_blocks & bit(index);
+    struct cache_entry *entry;
+
+    if (is_changed)
+        place = (struct whereabouts){.block = room->part.offset / BLOCK_BYTES + index};
+    entry = commons_put(commons_of(request->volume), request->volume->index, place,
+                        room->part.pages[index], is_changed || (room->fetch.masters & bit(index)));
+    entry->is_unused = (request->op->flags & OP_BACKGROUND) != 0;
+}
+
 static void gathered(struct gather *gather, int result)
 {
-    struct request *request = gather->op->submitter;
-    struct client_volume *volume = request->volume;
-    struct op *op = request->op, *part = gather->op;
-    size_t first = op_page_index(op, max_u64(part->offset, op->offset));
+    struct request_room *room = container_of(gather, struct request_room, gather);
+    struct request *request = room->request;
 
     if (result < 0) {
         read_restart(request);
         request_rest(request);
         return;
     }
-    for (size_t i = 0; i < op_page_count(part); i++) {
+    EACH_BIT (i, ~gather->skipped_blocks) {
         if (!request->is_overtaken)
-            cache_put(cache_of(volume), volume->tenure.cache_key, part->offset / BLOCK_BYTES + i,
-                      part->pages[i]);
-        op->pages[first + i] = part->pages[i];
-        part->pages[i] = NULL;
+            install(request, i);
+        request->op->pages[i] = room->part.pages[i];
+        room->part.pages[i] = NULL;
     }
+    stop_fetching(request);
     request->sequence = max_u64(request->sequence, gather->newest_sequence);
     await_keeper(request);
 }
@@ -80,61 +96,75 @@ static void gather(struct request *request)
         request->is_stalled = true;
 }
 
-static void fetched(struct op *part, int result)
+static void fetched(struct fetch *fetch, int result)
 {
-    struct request *request = part->submitter;
+    struct request *request = container_of(fetch, struct request_room, fetch)->request;
     struct client_volume *volume = request->volume;
 
     if (result == 0) {
         volume->read_progress_ms = io_now_ms(volume->context->io);
         request_enter(request, PHASE_GATHERING);
         gather(request);
-    } else if (result == -ENOTCONN) {
-        read_restart(request);
-    } else {
-        read_restart(request);
-        request_end(request, result);
+        return;
     }
+    read_restart(request);
+    if (result == -ENOTCONN)
+        request_rest(request);
+    else
+        request_end(request, result);
 }
 
-/* One op takes all from the first missing block to the last. */
-static void fetch(struct request *request, size_t first, size_t end)
+static bool is_being_fetched(struct client_volume *volume, uint64_t first_block, uint64_t blocks)
+{
+    LIST_EACH (other, &volume->phases[PHASE_FETCHING], struct request, link) {
+        uint64_t other_first = other->op->offset / BLOCK_BYTES,
+                 theirs = ~other->room->gather.skipped_blocks;
+
+        if (other->is_overtaken ||
+            max_u64(first_block, other_first) - min_u64(first_block, other_first) >= OP_PAGES_MAX)
+            continue;
+        if (first_block < other_first ? blocks >> (other_first - first_block) & theirs
+                                      : theirs >> (first_block - other_first) & blocks) {
+            other->is_awaited = true;
+            return true;
+        }
+    }
+    return false;
+}
+
+/* `uncached` has a bit for each of the op's pages that it lacks. */
+static void fetch(struct request *request, uint64_t uncached)
 {
     struct client_volume *volume = request->volume;
-    struct counters *counters = &volume->context->holder->counters;
     struct request_room *room = request->room;
-    struct op *op = request->op;
-    uint64_t base = op_blocks(op).start;
-    struct range span = {base + first * BLOCK_BYTES,
-                         min_u64(base + end * BLOCK_BYTES, volume->info.size)};
-    bool is_local = volume->owner && stream_covers(volume->owner->stream, span);
+    struct range span = op_blocks(request->op);
+    uint64_t missing = uncached;
 
-    if (!is_local && !volume_session(volume)->is_up) {
-        op_drop_pages(op);
-        return;
+    span.end = min_u64(span.end, volume->info.size);
+    EACH_BIT (i, volume->owner ? uncached : 0) {
+        uint64_t start = span.start + i * BLOCK_BYTES;
+
+        if (stream_covers(volume->owner->stream, (struct range){start, block_end(start, span.end)}))
+            missing &= ~bit(i);
     }
-    for (size_t i = first; i < end; i++) {
-        page_drop(op->pages[i]);
-        op->pages[i] = NULL;
-    }
-    counters->read_local_blocks += op_page_count(op) - (is_local ? 0 : end - first);
-    room->part = (struct op){.kind = OP_READ,
-                             .offset = span.start,
-                             .length = (uint32_t)(span.end - span.start),
-                             .done = fetched,
-                             .submitter = request};
-    room->call = (struct call){.op = &room->part, .volume_id = volume->info.id};
-    room->gather =
-        (struct gather){.done = gathered, .op = &room->part, .pages = volume->context->pages};
+    commons_of(volume)->counters->read_local_blocks +=
+        (uint64_t)__builtin_popcountll(uncached & ~missing);
+    room->request = request;
+    room->part = (struct op){
+        .kind = OP_READ, .offset = span.start, .length = (uint32_t)(span.end - span.start)};
+    room->gather = (struct gather){.done = gathered,
+                                   .op = &room->part,
+                                   .pages = volume->context->pages,
+                                   .skipped_blocks = ~uncached};
     gather_begin(&room->gather);
-    if (is_local) {
-        request_enter(request, PHASE_GATHERING);
-        gather(request);
-        return;
-    }
-    counters->read_server_blocks += end - first;
+    room->fetch.done = fetched;
+    room->fetch.commons = commons_of(volume);
+    room->fetch.volume = volume->index;
+    room->fetch.op = &room->part;
+    room->fetch.missing = missing;
+    request->is_overtaken = false;
     request_enter(request, PHASE_FETCHING);
-    session_call(volume_session(volume), &room->call);
+    fetch_start(&room->fetch);
 }
 
 static bool is_being_written(struct client_volume *volume, const struct op *op,
@@ -161,34 +191,45 @@ static uint64_t unanswered_sequence(struct client_volume *volume, const struct o
     return 0;
 }
 
+/* Reading ahead is no use of a block, and the first use after it is no hit. */
+static void use(struct client_volume *volume, struct op *op, size_t index,
+                struct cache_entry *entry)
+{
+    op->pages[index] = page_hold(entry->page);
+    if (op->flags & OP_BACKGROUND)
+        return;
+    commons_of(volume)->counters->read_local_blocks += !entry->is_unused;
+    cache_touch(&commons_of(volume)->blocks, entry);
+}
+
 void read_start(struct request *request)
 {
     struct client_volume *volume = request->volume;
     struct op *op = request->op;
-    size_t count = op_page_count(op), first = count, end = 0;
+    uint64_t first = op->offset / BLOCK_BYTES, all = first_bits(op_page_count(op)), uncached = 0;
+    struct cache_entry *entries[OP_PAGES_MAX];
 
-    if (!session_has_lease(volume_session(volume)))
-        return;
-    if (!tenure_covers(&volume->tenure, op_blocks(op), false)) {
-        tenure_ask(&volume->tenure, op_blocks(op), false);
+    if (!session_has_lease(volume_session(volume)) ||
+        !tenure_covers(&volume->tenure, op_blocks(op), false)) {
+        /* A guess is no reason to take a lease from somebody. */
+        if (op->flags & OP_BACKGROUND)
+            request_end(request, -EAGAIN);
+        else
+            tenure_ask(&volume->tenure, op_blocks(op), false);
         return;
     }
-    for (size_t i = 0; i < count; i++) {
-        op->pages[i] = page_hold(
-            cache_use(cache_of(volume), volume->tenure.cache_key, op->offset / BLOCK_BYTES + i));
-        if (!op->pages[i]) {
-            first = min_u64(first, i);
-            end = i + 1;
-        }
+    EACH_BIT (i, all) {
+        entries[i] = cache_find(&commons_of(volume)->blocks, volume->index, first + i);
+        uncached |= entries[i] ? 0 : bit(i);
     }
+    if (uncached && is_being_fetched(volume, first, uncached))
+        return;
+    EACH_BIT (i, all & ~uncached)
+        use(volume, op, i, entries[i]);
     request->sequence = unanswered_sequence(volume, op);
-    if (end > 0) {
-        request->is_overtaken = is_being_written(volume, op, PHASE_THROUGH);
-        fetch(request, first, end);
-        return;
-    }
-    volume->context->holder->counters.read_local_blocks += count;
-    if (request->sequence)
+    if (uncached)
+        fetch(request, uncached);
+    else if (request->sequence)
         await_keeper(request);
     else
         request_end(request, 0);
@@ -215,7 +256,7 @@ void read_repeat(struct client_volume *volume, struct range range)
     for (enum request_phase phase = PHASE_FETCHING; phase <= PHASE_GATHERING; phase++) {
         LIST_EACH (request, &volume->phases[phase], struct request, link) {
             if ((phase == PHASE_FETCHING || request->is_stalled) &&
-                range_touches(range_of(&request->room->part), range))
+                range_touches(op_blocks(request->op), range))
                 read_restart(request);
         }
     }

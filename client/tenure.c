@@ -8,7 +8,7 @@ void tenure_drop(struct tenure *tenure, bool shared_too)
     if (!shared_too)
         return;
     ranges_clear(&tenure->shared);
-    cache_forget(tenure->cache, tenure->cache_key, 0, RANGE_ALL.end);
+    commons_forget(tenure->commons, tenure->volume, RANGE_ALL);
     tenure->lost(tenure, RANGE_ALL);
 }
 
@@ -26,7 +26,10 @@ static void make_room(struct tenure *tenure)
 
 void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive)
 {
-    if (!tenure->session->is_up || tenure->wish_count == ACQUIRES_MAX)
+    bool wants_hints = tenure->commons->policy->read_flags & READ_HINTS;
+
+    if (!tenure->session->is_up || !session_has_lease(tenure->session) ||
+        tenure->wish_count == ACQUIRES_MAX)
         return;
     for (const struct wish *wish = tenure->wishes; wish < tenure->wishes + tenure->wish_count;
          wish++) {
@@ -36,7 +39,9 @@ void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive)
     tenure->wishes[tenure->wish_count++] =
         (struct wish){++tenure->last_wish_id, range, is_exclusive, io_now_ms(tenure->session->io)};
     session_send(tenure->session, &(struct message){.type = MESSAGE_ACQUIRE,
-                                                    .flags = is_exclusive ? MESSAGE_EXCLUSIVE : 0,
+                                                    .flags = is_exclusive  ? MESSAGE_EXCLUSIVE
+                                                             : wants_hints ? MESSAGE_WITH_HINTS
+                                                                           : 0,
                                                     .subject = tenure->volume_id,
                                                     .id = tenure->last_wish_id,
                                                     .offset = range.start,
@@ -71,10 +76,10 @@ static void narrow_to_idle(struct tenure *tenure, struct range core, struct rang
     struct range idle = core;
 
     while (idle.start > room->start &&
-           !cache_peek(tenure->cache, tenure->cache_key, idle.start / BLOCK_BYTES - 1))
+           !cache_find(&tenure->commons->blocks, tenure->volume, idle.start / BLOCK_BYTES - 1))
         idle.start -= BLOCK_BYTES;
     while (idle.end < room->end &&
-           !cache_peek(tenure->cache, tenure->cache_key, idle.end / BLOCK_BYTES))
+           !cache_find(&tenure->commons->blocks, tenure->volume, idle.end / BLOCK_BYTES))
         idle.end += BLOCK_BYTES;
     *room = idle;
 }
@@ -100,7 +105,7 @@ enum verdict tenure_take_recall(struct tenure *tenure, const struct message *mes
     make_room(tenure);
     ranges_remove(&tenure->shared, room);
     ranges_remove(&tenure->exclusive, room);
-    cache_forget(tenure->cache, tenure->cache_key, core.start, core.end - core.start);
+    commons_forget(tenure->commons, tenure->volume, room);
     tenure->lost(tenure, room);
     session_send(tenure->session, &(struct message){.type = MESSAGE_YIELD,
                                                     .subject = tenure->volume_id,
@@ -111,14 +116,35 @@ enum verdict tenure_take_recall(struct tenure *tenure, const struct message *mes
     return VERDICT_TAKEN;
 }
 
-void tenure_init(struct tenure *tenure, struct session *session, struct cache *cache,
-                 uint32_t cache_key, size_t volume_count)
+enum verdict tenure_take_hints(struct tenure *tenure, const struct message *message)
 {
-    size_t capacity = RANGES_BYTES / sizeof(struct range) / 2 / max_u64(volume_count, 4);
+    struct decoder body = message_body(message);
+
+    while (decode_left(&body) > 0) {
+        struct whereabouts place = whereabouts_decode(&body);
+        struct range range = {place.block * BLOCK_BYTES, (place.block + 1) * BLOCK_BYTES};
+
+        if (body.failed || !range_is_blocks(range) || place.version == 0 ||
+            !tenure->commons->guest_links)
+            return VERDICT_INVALID;
+        /* Its own hint is the better one: the server hears of no forward. */
+        if (tenure_covers(tenure, range, false) &&
+            !cache_find(&tenure->commons->blocks, tenure->volume, place.block) &&
+            !cache_find(&tenure->commons->hints, tenure->volume, place.block))
+            commons_set_hint(tenure->commons, tenure->volume, place);
+    }
+    return VERDICT_TAKEN;
+}
+
+void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume)
+{
+    size_t capacity =
+        RANGES_BYTES / sizeof(struct range) / 2 / max_u64(commons->conf->volume_count, 4);
+    struct session *session = commons->session;
 
     tenure->session = session;
-    tenure->cache = cache;
-    tenure->cache_key = cache_key;
+    tenure->commons = commons;
+    tenure->volume = volume;
     ranges_init(&tenure->shared, session->io, capacity);
     ranges_init(&tenure->exclusive, session->io, capacity);
 }

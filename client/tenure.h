@@ -1,12 +1,11 @@
 /*
- * A client's leases on one volume. Its cache holds a block only under a shared lease, and each
+ * A client's leases on one volume. It holds a block or a hint only under a shared lease, and each
  * exclusive lease lies inside a shared one. It may forget a lease at any time: the server then
  * merely believes that it holds more.
  */
 #pragma once
 
-#include "base/cache.h"
-#include "cluster/session.h"
+#include "client/commons.h"
 
 struct wish {
     uint64_t id;
@@ -21,16 +20,15 @@ struct tenure {
     uint64_t volume_id;
 
     struct session *session;
-    struct cache *cache;
-    uint32_t cache_key;
+    struct commons *commons;
+    uint32_t volume; /* its index */
     struct ranges shared, exclusive;
     uint64_t grant_count, last_wish_id;
     size_t wish_count;
     struct wish wishes[ACQUIRES_MAX];
 };
 
-void tenure_init(struct tenure *tenure, struct session *session, struct cache *cache,
-                 uint32_t cache_key, size_t volume_count);
+void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume);
 
 static inline bool tenure_covers(const struct tenure *tenure, struct range range, bool is_exclusive)
 {
@@ -45,6 +43,7 @@ void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive);
 enum verdict tenure_take_answer(struct tenure *tenure, const struct message *message,
                                 uint64_t stream_id, struct wish *wish);
 
+enum verdict tenure_take_hints(struct tenure *tenure, const struct message *message);
 enum verdict tenure_take_recall(struct tenure *tenure, const struct message *message);
 
 /* As `surrender` in logging/owner.h. */

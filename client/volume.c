@@ -91,9 +91,8 @@ static void start(struct request *request)
         write_start(request);
 }
 
-static void submit(struct nbd_export *export, struct op *op)
+static void take_op(struct client_volume *volume, struct op *op)
 {
-    struct client_volume *volume = container_of(export, struct client_volume, export);
     struct client_context *context = volume->context;
     struct request *request = pool_take(&context->requests);
 
@@ -111,6 +110,43 @@ static void submit(struct nbd_export *export, struct op *op)
         volume_wake(volume);
     else
         start(request);
+}
+
+static void read_ahead_done(struct op *op, int result)
+{
+    (void)result;
+    op_free(op);
+}
+
+static void read_ahead(struct client_volume *volume, struct sequential_run *run, uint64_t goal)
+{
+    struct op_pool *ops = &volume->context->read_ahead_ops;
+
+    for (goal = min_u64(goal, volume->info.size);
+         run->ahead < goal && op_pool_has_room(ops, 1, OP_PAGES_MAX);) {
+        struct op *op =
+            op_new(ops, OP_READ, run->ahead, op_longest(OP_READ, run->ahead, goal - run->ahead));
+
+        op->flags = OP_BACKGROUND;
+        op->done = read_ahead_done;
+        run->ahead = op_end(op);
+        take_op(volume, op);
+    }
+}
+
+static void submit(struct nbd_export *export, struct op *op)
+{
+    struct client_volume *volume = container_of(export, struct client_volume, export);
+    /* It must fit well into the part of the cache that is on probation. */
+    uint64_t window = min_u64(READ_AHEAD_PAGES / 2, volume->context->commons.blocks.limit / 8) *
+                      BLOCK_BYTES,
+             goal = 0;
+    struct sequential_run *run =
+        op->kind == OP_READ ? read_ahead_note(&volume->read_ahead, op, window, &goal) : NULL;
+
+    take_op(volume, op);
+    if (run)
+        read_ahead(volume, run, goal);
 }
 
 static void answer_up_to(struct client_volume *volume, enum request_phase phase, uint64_t sequence)
@@ -207,8 +243,10 @@ static uint64_t stream_surrender(struct owner_observer *observer, struct range c
 static struct page *stream_cached(struct owner_observer *observer, uint64_t block)
 {
     struct client_volume *volume = observed(observer);
+    const struct cache_entry *entry =
+        cache_find(&volume->context->commons.blocks, volume->index, block);
 
-    return cache_peek(&volume->context->cache, volume->tenure.cache_key, block);
+    return entry ? entry->page : NULL;
 }
 
 static void stream_ended(struct owner_observer *observer, const struct stream_ending *ending)
@@ -219,6 +257,7 @@ static void stream_ended(struct owner_observer *observer, const struct stream_en
 
     volume->write_progress_ms = max_u64(volume->write_progress_ms, volume->owner->progress_ms);
     volume->owner = NULL;
+    volume->context->commons.volumes[volume->index].stream = NULL;
     volume->failed_sequence = 0;
     /* Unless it was destaged, what the cache showed is with a heir now, or nowhere. */
     tenure_drop(&volume->tenure, ending->kept_sequence != UINT64_MAX);
@@ -246,6 +285,7 @@ void volume_take_stream(struct client_volume *volume, struct owner *owner)
         return;
     }
     volume->owner = owner;
+    volume->context->commons.volumes[volume->index].stream = owner->stream;
     if (volume->first_stream_id == 0)
         volume->first_stream_id = owner->roster.stream_id;
     owner->observer = &volume->observer;
@@ -293,7 +333,10 @@ void volume_describe(struct client_volume *volume, const struct volume_info *inf
     else if (volume->first_stream_id && (losses > 1 || (losses == 1 && was_mine)))
         disconnect(volume, "writes that they were answered for may be lost");
     volume->info = *info;
-    volume->tenure.volume_id = info->id;
+    /* Guests of another image would be sent on in the name of this one. */
+    if (volume->tenure.volume_id != info->id)
+        commons_forget(&volume->context->commons, volume->index | GUEST_KEY, RANGE_ALL);
+    volume->tenure.volume_id = volume->context->commons.volumes[volume->index].id = info->id;
     volume->export.read_only = read_only;
     nbd_server_set_size(volume->context->nbd, &volume->export, info->size);
 }
@@ -330,6 +373,10 @@ enum verdict volume_take_message(struct client_volume *volume, const struct mess
 
     if (message->type == MESSAGE_RECALL)
         return tenure_take_recall(&volume->tenure, message);
+    if (message->type == MESSAGE_HINTS)
+        return tenure_take_hints(&volume->tenure, message);
+    if (message->type == MESSAGE_SINGLETS)
+        return evictions_take_answer(volume->context->commons.evictions, message);
     if (message->type == MESSAGE_DENY && message->id == 0) {
         volume_take_stream(volume, NULL);
     } else if ((message->type != MESSAGE_GRANT && message->type != MESSAGE_DENY) ||
@@ -356,8 +403,8 @@ void volume_init(struct client_volume *volume, struct client_context *context, s
     volume->tick.fire = tick;
     for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++)
         list_init(&volume->phases[phase]);
-    tenure_init(&volume->tenure, &context->holder->session, &context->cache, (uint32_t)index,
-                context->conf->volume_count);
+    volume->index = (uint32_t)index;
+    tenure_init(&volume->tenure, &context->commons, volume->index);
     volume->tenure.lost = leases_lost;
     nbd_server_add(context->nbd, &volume->export);
 }

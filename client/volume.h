@@ -4,6 +4,8 @@
  */
 #pragma once
 
+#include "client/fetch.h"
+#include "client/read_ahead.h"
 #include "client/tenure.h"
 #include "nbd/server.h"
 #include "recovery/holder.h"
@@ -15,7 +17,8 @@ struct client_context {
     struct holder *holder;
     struct nbd_server *nbd;
     struct page_pool *pages;
-    struct cache cache;
+    struct commons commons;
+    struct op_pool read_ahead_ops;
     struct pool requests;
     struct request_room *rooms; /* by a request's place in that pool */
 };
@@ -46,6 +49,7 @@ struct request {
 
     /* A read. */
     bool is_overtaken; /* its data is good to answer with, but not to cache */
+    bool is_awaited;   /* by a read of the same blocks */
     bool is_stalled;   /* for want of log reads */
 
     struct request_room *room;
@@ -53,18 +57,28 @@ struct request {
 
 /* The bulky part of a request, which a cache hit or a plain write never touches. */
 struct request_room {
-    uint64_t sequences[OP_PAGES_MAX]; /* of a write's blocks */
-    struct op part;                   /* what goes to the server */
-    struct call call;
-    struct gather gather;
+    struct request *request;
+    struct op part; /* what goes to the server */
+    union {
+        struct {
+            uint64_t sequences[OP_PAGES_MAX]; /* of a write's blocks */
+            struct call call;
+        };
+        struct {
+            struct gather gather;
+            struct fetch fetch;
+        };
+    };
 };
 
 struct client_volume {
     struct client_context *context;
     const struct conf_volume *conf;
+    uint32_t index;
     struct volume_info info;
     struct nbd_export export;
     struct tenure tenure;
+    struct read_ahead read_ahead;
 
     struct owner *owner; /* of its own stream; NULL without one */
     struct owner_observer observer;

@@ -50,19 +50,22 @@ static void start_flush(struct request *request)
  */
 static void update_cache(struct client_volume *volume, const struct record *record)
 {
-    struct cache *cache = &volume->context->cache;
+    struct commons *commons = &volume->context->commons;
     uint64_t block = record->offset / BLOCK_BYTES, start = record->offset % BLOCK_BYTES;
     uint64_t end = start + record->length;
 
     if (record->length < BLOCK_BYTES) {
-        const struct page *old = cache_peek(cache, volume->tenure.cache_key, block);
+        const struct cache_entry *old = cache_find(&commons->blocks, volume->index, block);
 
-        if (!old)
+        if (!old) {
+            commons_forget(commons, volume->index,
+                           (struct range){record->offset, record->offset + 1});
             return;
-        memcpy(record->page->bytes, old->bytes, start);
-        memcpy(record->page->bytes + end, old->bytes + end, BLOCK_BYTES - end);
+        }
+        memcpy(record->page->bytes, old->page->bytes, start);
+        memcpy(record->page->bytes + end, old->page->bytes + end, BLOCK_BYTES - end);
     }
-    cache_put(cache, volume->tenure.cache_key, block, record->page);
+    commons_put(commons, volume->index, (struct whereabouts){.block = block}, record->page, true);
 }
 
 static struct record next_record(struct request *request)
@@ -76,20 +79,15 @@ static struct record next_record(struct request *request)
         /* A trim reads as zeros too, so that all hosts read the same. */
         record.kind = op->flags & OP_KEEP_ALLOCATED ? RECORD_ZERO_ALLOCATED : RECORD_ZERO;
         record.length = op->length;
-        cache_forget(&volume->context->cache, volume->tenure.cache_key, op->offset, op->length);
+        commons_forget(&volume->context->commons, volume->index, op_blocks(op));
         return record;
     }
     page = &op->pages[op_page_index(op, record.offset)];
     record.kind = RECORD_DATA;
     record.length = (uint32_t)(block_end(record.offset, op_end(op)) - record.offset);
-    /* An earlier attempt has shared the page, so it may not be completed in place. */
-    if ((*page)->references > 1 && record.length < BLOCK_BYTES) {
-        struct page *shared = *page;
-
-        *page = page_new(volume->context->pages);
-        memcpy((*page)->bytes, shared->bytes, BLOCK_BYTES);
-        page_drop(shared);
-    }
+    /* An earlier attempt may have shared the page, and it is completed in place. */
+    if (record.length < BLOCK_BYTES)
+        *page = page_unshare(*page, volume->context->pages);
     record.page = *page;
     update_cache(volume, &record);
     return record;
@@ -161,11 +159,10 @@ static void write_through(struct request *request)
                              .submitter = request};
     for (size_t i = 0; i < op_page_count(&room->part); i++)
         room->part.pages[i] = op->pages[skipped + i]; /* borrowed */
+    /* The server recalls this client's lease like any other, and that clears its cache. */
     room->call = (struct call){.op = &room->part,
                                .volume_id = volume->info.id,
                                .deadline_ms = request_deadline_ms(request)};
-    cache_forget(&volume->context->cache, volume->tenure.cache_key, op->offset, op->length);
-    read_overtake(volume, op_blocks(op));
     request_enter(request, PHASE_THROUGH);
     session_call(volume_session(volume), &room->call);
 }

@@ -49,7 +49,8 @@ static bool take_message(struct link *link)
     if (verdict != VERDICT_TAKEN)
         return false;
     conn_consume(&link->conn, MESSAGE_HEADER_BYTES + message.body_length);
-    link->pool->messages_received += message.type > MESSAGE_VOLUME && message.type < MESSAGE_STATUS;
+    link->pool->messages_received +=
+        message.type > MESSAGE_VOLUME && message.type != MESSAGE_STATUS;
     return true;
 }
 
@@ -163,6 +164,17 @@ void link_send_page(struct link *link, const struct message *message, struct pag
     conn_write_page(&link->conn, page, page_at(page, message->offset), message->length);
 }
 
+struct page *link_copy_body(const struct message *message, struct page_pool *pages)
+{
+    struct page *page = message->body_length ? page_new(pages) : NULL;
+    size_t start = message->body_length == BLOCK_BYTES ? 0 : message->offset % BLOCK_BYTES;
+
+    ASSERT(start + message->body_length <= BLOCK_BYTES);
+    if (page)
+        memcpy(page->bytes + start, message->body, message->body_length);
+    return page;
+}
+
 void link_send_data(struct link *link, uint64_t id, const struct op *op)
 {
     struct message data = {.type = MESSAGE_DATA, .id = id, .offset = op->offset};
@@ -177,13 +189,11 @@ bool link_take_data(const struct message *message, struct op *op, uint64_t *next
                     struct page_pool *pages)
 {
     uint64_t offset = *next_offset, end = block_end(offset, op_end(op));
-    struct page *page;
 
     if (message->type != MESSAGE_DATA || offset >= op_end(op) || message->offset != offset ||
         message->body_length != end - offset)
         return false;
-    page = op->pages[op_page_index(op, offset)] = page_new(pages);
-    memcpy(page_at(page, offset), message->body, message->body_length);
+    op->pages[op_page_index(op, offset)] = link_copy_body(message, pages);
     *next_offset = end;
     return true;
 }

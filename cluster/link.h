@@ -56,6 +56,9 @@ void link_send(struct link *link, const struct message *message);
 /* The body is the `length` bytes at volume offset `offset` in the page. */
 void link_send_page(struct link *link, const struct message *message, struct page *page);
 
+/* A new page with such a body in its place, or NULL if the body is empty. It must fit. */
+struct page *link_copy_body(const struct message *message, struct page_pool *pages);
+
 /* One MESSAGE_DATA for each of the op's blocks. */
 void link_send_data(struct link *link, uint64_t id, const struct op *op);
 

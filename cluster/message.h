@@ -53,6 +53,13 @@ enum message_type {
 
     /* Data links. */
     MESSAGE_OP = 40,
+    MESSAGE_ELSEWHERE = 41,
+
+    /* The directory, on the control link. */
+    MESSAGE_HINTS = 42,
+    MESSAGE_EVICTED = 43,
+    MESSAGE_SINGLETS = 44,
+    MESSAGE_SUSPECT = 45,
 
     /* Keeper and supply links. */
     MESSAGE_DUTY = 50,
@@ -64,18 +71,34 @@ enum message_type {
 
     /* deferctl's link, which also takes DRAIN and DISCARD. */
     MESSAGE_STATUS = 60,
+
+    /* Cache links. FORWARD also goes to the server, on the direct link. */
+    MESSAGE_LOOKUP = 70,
+    MESSAGE_FOUND = 71,
+    MESSAGE_MISSED = 72,
+    MESSAGE_FORWARD = 73,
+    MESSAGE_AGE = 74,
 };
 
-/* MESSAGE_OP has `enum op_flags` instead. */
+/* MESSAGE_OP has these for a read, and `enum op_flags` for the rest. */
+enum read_flags {
+    READ_SHARED = 1 << 0,      /* the reader takes part in cooperation */
+    READ_HINTS = 1 << 1,       /* and wants hints for the blocks nearby */
+    READ_LAST_RESORT = 1 << 2, /* the holders that it was sent to have failed it */
+    READ_HAS_GUESTS = 1 << 3,  /* it may hold some of the blocks for others */
+};
+
 enum message_flags {
-    MESSAGE_EXCLUSIVE = 1 << 0, /* ACQUIRE, GRANT */
-    MESSAGE_FINAL = 1 << 1,     /* CUT, REPORT: no write follows; REFUSE: do not try again */
-    MESSAGE_DETACH = 1 << 2,    /* CUT: nothing at all follows */
-    MESSAGE_FILL = 1 << 3,      /* RECORD: old data, for a new keeper */
-    MESSAGE_CROWDED = 1 << 4,   /* ACK: please destage */
-    MESSAGE_GAPS = 1 << 5,      /* REPORT: the copy lacks the data of some ranges */
-    MESSAGE_AVAILABLE = 1 << 6, /* DUTY */
-    MESSAGE_READ_ONLY = 1 << 7, /* VOLUME */
+    MESSAGE_EXCLUSIVE = 1 << 0,  /* ACQUIRE, GRANT */
+    MESSAGE_FINAL = 1 << 1,      /* CUT, REPORT: no write follows; REFUSE: do not try again */
+    MESSAGE_DETACH = 1 << 2,     /* CUT: nothing at all follows */
+    MESSAGE_FILL = 1 << 3,       /* RECORD: old data, for a new keeper */
+    MESSAGE_CROWDED = 1 << 4,    /* ACK: please destage */
+    MESSAGE_GAPS = 1 << 5,       /* REPORT: the copy lacks the data of some ranges */
+    MESSAGE_AVAILABLE = 1 << 6,  /* DUTY */
+    MESSAGE_READ_ONLY = 1 << 7,  /* VOLUME */
+    MESSAGE_MASTER = 1 << 8,     /* DATA, FOUND: no other client answers for the block */
+    MESSAGE_WITH_HINTS = 1 << 9, /* ACQUIRE */
 };
 
 struct message {
@@ -109,6 +132,7 @@ enum link_purpose {
     LINK_KEEPER = 4,
     LINK_SUPPLY = 5,
     LINK_OPERATOR = 6,
+    LINK_CACHE = 7,
 };
 
 enum {

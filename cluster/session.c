@@ -151,17 +151,14 @@ static enum verdict data_link_message(struct dialer *dialer, const struct messag
     struct call *call = find_call(session, message->id);
     int result = message_result(message);
 
-    if (message->type != MESSAGE_REPLY && message->type != MESSAGE_DATA)
+    if (message->type != MESSAGE_REPLY && message->type != MESSAGE_DATA &&
+        message->type != MESSAGE_ELSEWHERE)
         return VERDICT_INVALID;
     if (!call) /* cancelled */
         return VERDICT_TAKEN;
-    if (message->type == MESSAGE_DATA)
-        return call->op->kind == OP_READ &&
-                       link_take_data(message, call->op, &call->next_offset, session->pages)
-                   ? VERDICT_TAKEN
-                   : VERDICT_INVALID;
-    if (call->op->kind == OP_READ && result == 0 && call->next_offset != op_end(call->op))
-        return VERDICT_INVALID;
+    if (message->type != MESSAGE_REPLY)
+        return call->take_block && call->take_block(call, message) ? VERDICT_TAKEN
+                                                                   : VERDICT_INVALID;
     list_remove(&call->link);
     call->op->done(call->op, result);
     return VERDICT_TAKEN;
@@ -184,19 +181,20 @@ void session_call(struct session *session, struct call *call)
 
     ASSERT(session->is_up);
     call->id = ++session->last_call_id;
-    call->next_offset = op->offset;
+
     list_append(&session->calls, &call->link);
-    link_send(link, &(struct message){
-                        .type = MESSAGE_OP,
-                        .code = op->kind,
-                        .flags = op->flags,
-                        .subject = call->volume_id,
-                        .epoch = call->epoch,
-                        .id = call->id,
-                        .offset = op->offset,
-                        .length = op->length,
-                        .value = is_through ? server_deadline(session, call->deadline_ms) : 0,
-                    });
+    link_send(link,
+              &(struct message){
+                  .type = MESSAGE_OP,
+                  .code = op->kind,
+                  .flags = op->kind == OP_READ ? call->read_flags : op->flags,
+                  .subject = call->volume_id,
+                  .epoch = call->epoch,
+                  .id = call->id,
+                  .offset = op->offset,
+                  .length = op->length,
+                  .value = is_through ? server_deadline(session, call->deadline_ms) : call->wanted,
+              });
     if (op->kind == OP_WRITE)
         link_send_data(link, call->id, op);
 }
@@ -213,8 +211,8 @@ void session_leave(struct session *session)
     session_send(session, &(struct message){.type = MESSAGE_BYE});
 }
 
-void session_start(struct session *session, struct link_pool *links, struct page_pool *pages,
-                   struct hello *self, const char *server_name, const struct address *address,
+void session_start(struct session *session, struct link_pool *links, struct hello *self,
+                   const char *server_name, const struct address *address,
                    const struct session_handler *handler)
 {
     static const struct dialer_handler control = {
@@ -224,7 +222,7 @@ void session_start(struct session *session, struct link_pool *links, struct page
 
     *session = (struct session){
         .io = links->io,
-        .pages = pages,
+
         .self = self,
         .handler = handler,
         .renewal.fire = renew,

@@ -22,14 +22,20 @@ struct session_handler {
     void (*changed)(struct session *session);
 };
 
-/* An op on its way to the server. The caller sets the first four fields. */
+/* An op on its way to the server. The caller sets all but the last two fields. */
 struct call {
     struct op *op; /* ends with -ENOTCONN if the session does */
     uint64_t volume_id;
     uint64_t epoch;       /* a destage shows its stream's; otherwise 0 */
     uint64_t deadline_ms; /* for a write with no epoch: it will not start later than this */
 
-    uint64_t id, next_offset;
+    /* For a read: a bit for each of its pages that is wanted. `take_block` gets the DATA or
+     * ELSEWHERE of each, and returns whether that is valid. */
+    uint64_t wanted;
+    unsigned read_flags;
+    bool (*take_block)(struct call *call, const struct message *message);
+
+    uint64_t id;
     struct list link;
 };
 
@@ -37,7 +43,6 @@ struct session {
     bool is_up; /* and synced */
 
     struct io *io;
-    struct page_pool *pages;
     struct hello *self;
     const struct session_handler *handler;
     struct dialer control, direct, through;
@@ -50,8 +55,8 @@ struct session {
 };
 
 /* `self` gets the cluster's id. A final refusal by the server stops the io. */
-void session_start(struct session *session, struct link_pool *links, struct page_pool *pages,
-                   struct hello *self, const char *server_name, const struct address *address,
+void session_start(struct session *session, struct link_pool *links, struct hello *self,
+                   const char *server_name, const struct address *address,
                    const struct session_handler *handler);
 
 /* Leases outlast the links, until they lapse or the next session begins. */

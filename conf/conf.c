@@ -159,6 +159,15 @@ static bool check_mode(struct reader *reader, const config_setting_t *group, str
     return true;
 }
 
+static bool check_cooperation(struct reader *reader, const config_setting_t *group,
+                              const struct conf *conf)
+{
+    return conf->cooperation <= COOPERATION_HINTS ||
+           reader_fail(reader, keys_place(group, "cooperation"),
+                       "this version has no \"%s\" policy; use \"hints\", \"n-chance\" or \"none\"",
+                       conf_cooperation_names[conf->cooperation]);
+}
+
 /* A relative socket path in a URI starts at the config's folder, like any other. */
 static bool resolve_uri(const struct reader *reader, const char *uri, char *resolved)
 {
@@ -324,7 +333,8 @@ static bool read_file(struct reader *reader, const config_setting_t *root, struc
     size_t server_count, volume_count;
     bool good = keys_read(reader, root, "the config", file_keys, conf) &&
                 (!cluster || (keys_read(reader, cluster, "`cluster`", cluster_keys, conf) &&
-                              check_mode(reader, cluster, conf->mode))) &&
+                              check_mode(reader, cluster, conf->mode) &&
+                              check_cooperation(reader, cluster, conf))) &&
                 count_list(reader, servers, 1, 1, &server_count) &&
                 count_list(reader, clients, 0, CONF_CLIENTS_MAX, &conf->client_count) &&
                 count_list(reader, volumes, 1, CONF_VOLUMES_MAX, &volume_count);

@@ -34,9 +34,9 @@ int ctl_check(struct invocation *call)
 {
     const struct conf *conf = &call->conf;
 
-    printf("cluster: log_interval %s, lease %s, io_timeout %s\n",
-           duration_text(conf->log_interval_ms).text, duration_text(conf->lease_ms).text,
-           duration_text(conf->io_timeout_ms).text);
+    printf("cluster: cooperation %s, log_interval %s, lease %s, io_timeout %s\n",
+           conf_cooperation_names[conf->cooperation], duration_text(conf->log_interval_ms).text,
+           duration_text(conf->lease_ms).text, duration_text(conf->io_timeout_ms).text);
     print_node(conf, conf_server(conf));
     for (size_t i = 0; i < conf->client_count; i++)
         print_node(conf, &conf->nodes[i]);

@@ -2,12 +2,6 @@
 
 #include "base/os.h"
 
-uint64_t load_random(uint64_t *state)
-{
-    *state = *state * 6364136223846793005 + 1442695040888963407;
-    return *state >> 24;
-}
-
 static void slot_end(struct load_slot *slot, bool is_answered)
 {
     struct load *load = slot->load;
@@ -37,10 +31,10 @@ static int answered(void *context, int *error)
 static void send_one(struct load *load, struct load_slot *slot)
 {
     nbd_completion_callback callback = {.callback = answered, .user_data = slot};
-    uint64_t length = LOAD_CELL_BYTES * (1 + load_random(&load->random_state) %
+    uint64_t length = LOAD_CELL_BYTES * (1 + random_next(&load->random_state) %
                                                  (LOAD_WRITE_BYTES_MAX / LOAD_CELL_BYTES));
     uint64_t offset =
-        round_down(load_random(&load->random_state) % (load->span_bytes - length), LOAD_CELL_BYTES);
+        round_down(random_next(&load->random_state) % (load->span_bytes - length), LOAD_CELL_BYTES);
     bool is_flush = load->flush_every && load->unflushed_count >= load->flush_every;
     int64_t cookie;
 

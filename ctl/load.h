@@ -40,5 +40,3 @@ void load_turn(struct load *load, int wait_ms);
 
 /* Closes the connection. What is in flight counts as unanswered. */
 void load_close(struct load *load);
-
-uint64_t load_random(uint64_t *state);

@@ -212,7 +212,7 @@ static void spoil_log(struct exercise *exercise, const char *path)
 
     for (uint64_t block = 0; block < 2 * (uint64_t)SEGMENT_BLOCKS; block++) {
         for (size_t i = 0; i < COUNT_OF(noise); i++)
-            noise[i] = load_random(&state);
+            noise[i] = random_next(&state);
         if (pwrite(descriptor, noise, sizeof noise,
                    (off_t)(2 * (uint64_t)SEGMENT_BYTES + block * BLOCK_BYTES)) < 0)
             exercise_fail(exercise, "cannot write to the scratch log");

@@ -34,6 +34,8 @@ void credit_account(struct stream *stream)
     streams->used.blocks += new.blocks - old.blocks;
     streams->used.extents += new.extents - old.extents;
     stream->charge = new;
+    if (streams->ram_watcher && new.pages != old.pages)
+        io_soon(streams->io, streams->ram_watcher);
     if (streams->is_short &&
         (new.pages < old.pages || new.blocks < old.blocks || new.extents < old.extents)) {
         streams->is_short = false;

@@ -88,7 +88,7 @@ static uint64_t take_cached(struct destage *destage, struct op *op)
 
         if (page && !stream_has_unlogged(destage->stream, block)) {
             op->pages[i] = page_hold(page);
-            taken |= (uint64_t)1 << i;
+            taken |= bit(i);
         }
     }
     return taken;

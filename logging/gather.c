@@ -10,13 +10,13 @@ static void lay(struct gather *gather, uint64_t offset, uint64_t end, struct pag
     bool is_all = offset == max_u64(round_down(offset, BLOCK_BYTES), op->offset) &&
                   end == block_end(offset, op_end(op));
 
+    gather->touched_blocks |= bit(op_page_index(op, offset));
     if (source && is_all) {
         page_drop(*target);
         *target = page_hold(source);
         return;
     }
-    if (!*target)
-        *target = page_new(gather->pages);
+    *target = page_unshare(*target, gather->pages);
     if (source)
         memcpy(page_at(*target, offset), page_at(source, offset), end - offset);
     else
@@ -46,7 +46,7 @@ static const struct extent *find(const struct gather *gather, const struct strea
 {
     const struct extent *extent;
 
-    if (gather->skipped_blocks >> op_page_index(gather->op, gather->offset) & 1)
+    if (gather->skipped_blocks & bit(op_page_index(gather->op, gather->offset)))
         return NULL;
     if (!gather->only_logged)
         return stream_find(stream, gather->offset, end);
@@ -83,7 +83,7 @@ static bool take(struct gather *gather, const struct extent *extent, uint64_t en
 void gather_begin(struct gather *gather)
 {
     gather->offset = gather->op->offset;
-    gather->newest_sequence = 0;
+    gather->newest_sequence = gather->touched_blocks = 0;
     gather->error = 0;
     list_init(&gather->reads);
 }

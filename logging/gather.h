@@ -6,11 +6,12 @@
 struct gather {
     /* The caller's. `done` runs once, perhaps inside gather_run(). -ENODATA means a gap. */
     void (*done)(struct gather *gather, int result);
-    struct op *op; /* a page that it has must be its own, unless that block is skipped */
+    struct op *op;
     struct page_pool *pages;
     uint64_t skipped_blocks; /* a bit for each page of the op */
     bool only_logged;
 
+    uint64_t touched_blocks;
     uint64_t newest_sequence; /* of all that it has taken */
     uint64_t offset;
     int error;

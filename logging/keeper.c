@@ -85,7 +85,7 @@ static enum verdict take_record(struct kept *kept, const struct message *message
     } else {
         if (stream->credit == 0 || kept->wants_final)
             return VERDICT_INVALID;
-        record.page = record_copy_data(message, kept->guest->keeper->pages);
+        record.page = link_copy_body(message, kept->guest->keeper->pages);
         stream_write(stream, &record);
         page_drop(record.page);
     }

@@ -51,7 +51,8 @@ struct streams {
 
     uint64_t window; /* extents that one stream may have unlogged */
     struct charge limit, used;
-    bool is_short; /* some stream got less credit than it could use */
+    struct io_task *ram_watcher; /* optional; runs when `used.pages` has changed */
+    bool is_short;               /* some stream got less credit than it could use */
 };
 
 struct stream {

@@ -27,12 +27,3 @@ bool record_parse(struct record *record, const struct message *message)
     return record_has_valid_range(record) && record->sequence <= message->id &&
            message->body_length == (record->kind == RECORD_DATA ? record->length : 0);
 }
-
-struct page *record_copy_data(const struct message *message, struct page_pool *pages)
-{
-    struct page *page = message->body_length ? page_new(pages) : NULL;
-
-    if (page)
-        memcpy(page_at(page, message->offset), message->body, message->body_length);
-    return page;
-}

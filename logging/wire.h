@@ -10,6 +10,3 @@ void record_send(struct link *link, uint64_t epoch, uint64_t number, unsigned fl
 
 /* Validates a MESSAGE_RECORD. The record has no page yet. */
 bool record_parse(struct record *record, const struct message *message);
-
-/* A new page with the message's data, or NULL if it has none. */
-struct page *record_copy_data(const struct message *message, struct page_pool *pages);

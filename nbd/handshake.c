@@ -41,12 +41,28 @@ void nbd_handshake_greet(struct nbd_connection *connection)
     conn_write(&connection->conn, greeting, sizeof greeting);
 }
 
+/* A length and so many bytes. */
+static struct decoder take_string(struct decoder *data)
+{
+    uint32_t length = decode_u32(data);
+    struct decoder string = decoder_of(data->at, min_u64(length, decode_left(data)));
+
+    data->failed |= length > decode_left(data);
+    data->at = string.end;
+    return string;
+}
+
+static bool string_is(struct decoder string, const char *text)
+{
+    return decode_left(&string) == strlen(text) && memcmp(string.at, text, strlen(text)) == 0;
+}
+
 /* The empty name stands for the only export, if there is just one. */
-static struct nbd_export *find_export(struct nbd_server *server, const uint8_t *name, size_t length)
+static struct nbd_export *find_export(struct nbd_server *server, struct decoder name)
 {
     LIST_EACH (export, &server->exports, struct nbd_export, link) {
-        if (!export->name || (length == 0 && export->link.next == export->link.previous) ||
-            (strlen(export->name) == length && memcmp(export->name, name, length) == 0))
+        if (!export->name || string_is(name, export->name) ||
+            (string_is(name, "") && export->link.next == export->link.previous))
             return export;
     }
     return NULL;
@@ -71,7 +87,7 @@ static void begin_transmission(struct nbd_connection *connection, struct nbd_exp
 
 static bool take_export_name(struct nbd_connection *connection, struct decoder data)
 {
-    struct nbd_export *export = find_export(connection->server, data.at, decode_left(&data));
+    struct nbd_export *export = find_export(connection->server, data);
     uint8_t answer[10 + 124] = {0};
     struct encoder encoder = encoder_of(answer, sizeof answer);
 
@@ -124,19 +140,15 @@ static void describe(struct nbd_connection *connection, uint32_t option,
 
 static bool take_info_or_go(struct nbd_connection *connection, uint32_t option, struct decoder data)
 {
-    uint32_t name_length = decode_u32(&data);
-    const uint8_t *name = data.at;
+    struct decoder name = take_string(&data);
     bool with_block_size = false;
     struct nbd_export *export;
 
-    if (name_length > decode_left(&data))
-        return refuse(connection, option, NBD_REPLY_INVALID, "the name is longer than the option");
-    data.at += name_length;
     for (uint16_t count = decode_u16(&data); count > 0; count--)
         with_block_size |= decode_u16(&data) == NBD_INFO_BLOCK_SIZE;
     if (data.failed || decode_left(&data) > 0)
         return refuse(connection, option, NBD_REPLY_INVALID, "the option's length is wrong");
-    export = find_export(connection->server, name, name_length);
+    export = find_export(connection->server, name);
     if (!export)
         return refuse(connection, option, NBD_REPLY_UNKNOWN, "no volume has this name");
     if (!export->size_is_known)
@@ -144,6 +156,50 @@ static bool take_info_or_go(struct nbd_connection *connection, uint32_t option, 
     describe(connection, option, export, with_block_size);
     if (option == NBD_OPTION_GO)
         begin_transmission(connection, export);
+    return true;
+}
+
+static bool take_structured_reply(struct nbd_connection *connection, struct decoder data)
+{
+    if (decode_left(&data) > 0)
+        return refuse(connection, NBD_OPTION_STRUCTURED_REPLY, NBD_REPLY_INVALID,
+                      "it takes no data");
+    connection->is_structured = true;
+    reply(connection, NBD_OPTION_STRUCTURED_REPLY, NBD_REPLY_ACK, NULL, 0);
+    return true;
+}
+
+static bool take_meta_context(struct nbd_connection *connection, uint32_t option,
+                              struct decoder data)
+{
+    bool is_listing = option == NBD_OPTION_LIST_META_CONTEXT, is_wanted;
+    struct decoder name = take_string(&data);
+    const struct nbd_export *export = find_export(connection->server, name);
+    uint32_t count = decode_u32(&data);
+    uint8_t context[4 + sizeof NBD_ALLOCATION_CONTEXT - 1];
+    struct encoder encoder = encoder_of(context, sizeof context);
+
+    if (!is_listing)
+        connection->status_export = NULL;
+    for (is_wanted = is_listing && count == 0; count > 0 && !data.failed; count--) {
+        struct decoder query = take_string(&data);
+
+        is_wanted |=
+            string_is(query, NBD_ALLOCATION_CONTEXT) || (is_listing && string_is(query, "base:"));
+    }
+    if (data.failed || decode_left(&data) > 0)
+        return refuse(connection, option, NBD_REPLY_INVALID, "the option's length is wrong");
+    if (!is_listing && !connection->is_structured)
+        return refuse(connection, option, NBD_REPLY_INVALID, "ask for structured replies first");
+    if (!export)
+        return refuse(connection, option, NBD_REPLY_UNKNOWN, "no volume has this name");
+    if (is_wanted && export->tells_status) {
+        encode_u32(&encoder, is_listing ? 0 : NBD_ALLOCATION_ID);
+        encode_bytes(&encoder, NBD_ALLOCATION_CONTEXT, sizeof context - 4);
+        reply(connection, option, NBD_REPLY_META_CONTEXT, context, sizeof context);
+        connection->status_export = is_listing ? connection->status_export : export;
+    }
+    reply(connection, option, NBD_REPLY_ACK, NULL, 0);
     return true;
 }
 
@@ -162,18 +218,24 @@ static bool take_option(struct nbd_connection *connection, uint32_t option, stru
         return take_list(connection, data);
     if (option == NBD_OPTION_INFO || option == NBD_OPTION_GO)
         return take_info_or_go(connection, option, data);
+    if (option == NBD_OPTION_STRUCTURED_REPLY)
+        return take_structured_reply(connection, data);
+    if (option == NBD_OPTION_LIST_META_CONTEXT || option == NBD_OPTION_SET_META_CONTEXT)
+        return take_meta_context(connection, option, data);
     return refuse(connection, option, NBD_REPLY_UNSUPPORTED, "this option is not supported");
 }
 
 static bool take_oversized(struct nbd_connection *connection, uint32_t option, uint32_t length)
 {
-    bool is_known =
-        option == NBD_OPTION_LIST || option == NBD_OPTION_INFO || option == NBD_OPTION_GO;
+    bool is_known = option == NBD_OPTION_LIST ||
+                    (option >= NBD_OPTION_INFO && option <= NBD_OPTION_SET_META_CONTEXT);
 
     if (option == NBD_OPTION_EXPORT_NAME)
         return nbd_connection_reject(connection, "its export name is too long");
     conn_consume(&connection->conn, NBD_OPTION_HEADER_BYTES);
     connection->skip_bytes = length;
+    if (option == NBD_OPTION_SET_META_CONTEXT)
+        connection->status_export = NULL;
     return is_known ? refuse(connection, option, NBD_REPLY_TOO_BIG, "the option is too long")
                     : take_option(connection, option, decoder_of("", 0));
 }

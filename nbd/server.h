@@ -14,6 +14,7 @@ enum {
 struct nbd_export {
     const char *name; /* NULL matches every name */
     bool read_only;
+    bool tells_status;  /* it takes OP_STATUS */
     bool size_is_known; /* handshakes wait until it is */
     uint64_t size;
     /* The op is in bounds, and is not empty unless it is a flush. A flush must cover all

@@ -1,5 +1,5 @@
 /*
- * Requests and simple replies.
+ * Requests.
  *
  * A write is passed on op by op as its payload comes, so it needs little RAM whatever its length.
  * A read is held until all of it is there, because a simple reply cannot fail once it has begun.
@@ -17,18 +17,13 @@ enum {
     CONNECTION_UNSENT_BYTES_MAX = 4 << 20,
 };
 
-struct header {
-    uint16_t flags, command;
-    uint64_t cookie, offset;
-    uint32_t length;
-};
-
 struct nbd_request {
     struct nbd_connection *connection;
-    struct header rest; /* what has not been made into ops */
-    size_t holds;       /* its ops in flight, and one until all are made */
+    struct nbd_header rest; /* what has not been made into ops */
+    size_t holds;           /* its ops in flight, and one until all are made */
+    bool has_ops;
     int error;
-    struct list read_ops;
+    struct list results;
 };
 
 void nbd_transmit_init(struct nbd_server *server)
@@ -39,30 +34,11 @@ void nbd_transmit_init(struct nbd_server *server)
               NBD_OPS_MAX + NBD_CONNECTIONS_MAX);
 }
 
-static void reply(struct nbd_connection *connection, uint64_t cookie, uint32_t error)
-{
-    uint8_t header[NBD_SIMPLE_REPLY_BYTES];
-    struct encoder encoder = encoder_of(header, sizeof header);
-
-    encode_u32(&encoder, NBD_SIMPLE_REPLY_MAGIC);
-    encode_u32(&encoder, error);
-    encode_u64(&encoder, cookie);
-    conn_write(&connection->conn, header, sizeof header);
-}
-
 static uint32_t wire_error(int result)
 {
     if (result == 0)
         return 0;
     return result == -ENOSPC || result == -EDQUOT || result == -EFBIG ? NBD_ENOSPC : NBD_EIO;
-}
-
-static void send_data(struct conn *conn, const struct op *op)
-{
-    struct iovec parts[OP_PAGES_MAX];
-
-    for (size_t i = 0, count = op_to_parts(op, parts); i < count; i++)
-        conn_write_page(conn, op->pages[i], parts[i].iov_base, parts[i].iov_len);
 }
 
 static void request_let_go(struct nbd_request *request)
@@ -71,12 +47,9 @@ static void request_let_go(struct nbd_request *request)
 
     if (--request->holds > 0)
         return;
-    reply(connection, request->rest.cookie, wire_error(request->error));
-    LIST_EACH (op, &request->read_ops, struct op, link) {
-        if (request->error == 0)
-            send_data(&connection->conn, op);
+    nbd_reply(connection, &request->rest, wire_error(request->error), &request->results);
+    LIST_EACH (op, &request->results, struct op, link)
         conn_free_after_output(&connection->conn, op);
-    }
     pool_give(&connection->server->request_pool, request);
     connection->request_count--;
     nbd_connection_reap(connection);
@@ -93,7 +66,7 @@ static void op_done(struct op *op, int result)
     connection->pages_in_flight -= op_page_count(op);
     if (request->error == 0)
         request->error = result;
-    if (op->kind != OP_READ)
+    if (!list_is_linked(&op->link))
         op_free(op);
     request_let_go(request);
 }
@@ -102,7 +75,7 @@ static enum op_kind kind_of(uint16_t command)
 {
     static const enum op_kind kinds[] = {
         [NBD_READ] = OP_READ, [NBD_WRITE] = OP_WRITE,       [NBD_FLUSH] = OP_FLUSH,
-        [NBD_TRIM] = OP_TRIM, [NBD_WRITE_ZEROES] = OP_ZERO,
+        [NBD_TRIM] = OP_TRIM, [NBD_WRITE_ZEROES] = OP_ZERO, [NBD_BLOCK_STATUS] = OP_STATUS,
     };
 
     return command < COUNT_OF(kinds) ? kinds[command] : 0;
@@ -110,7 +83,7 @@ static enum op_kind kind_of(uint16_t command)
 
 static struct op *next_op(struct nbd_request *request)
 {
-    struct header *rest = &request->rest;
+    struct nbd_header *rest = &request->rest;
     enum op_kind kind = kind_of(rest->command);
     struct op *op = op_new(&request->connection->server->ops, kind, rest->offset,
                            op_longest(kind, rest->offset, rest->length));
@@ -119,10 +92,13 @@ static struct op *next_op(struct nbd_request *request)
         op->flags |= OP_DURABLE;
     if (rest->flags & NBD_NO_HOLE)
         op->flags |= OP_KEEP_ALLOCATED;
+    if (request->has_ops)
+        op->flags |= OP_CONTINUES;
+    request->has_ops = true;
     op->done = op_done;
     op->submitter = request;
-    if (kind == OP_READ)
-        list_append(&request->read_ops, &op->link);
+    if (kind == OP_READ || kind == OP_STATUS)
+        list_append(&request->results, &op->link);
     rest->offset += op->length;
     rest->length -= op->length;
     return op;
@@ -138,7 +114,7 @@ static void submit(struct nbd_request *request, struct op *op)
 }
 
 /* Asks the pool for a write's next op, or for all the ops of any other request. */
-static bool admit(struct nbd_connection *connection, const struct header *header)
+static bool admit(struct nbd_connection *connection, const struct nbd_header *header)
 {
     enum op_kind kind = kind_of(header->command);
     uint64_t offset = header->offset, end = offset + header->length;
@@ -195,16 +171,19 @@ void nbd_transmit_abandon(struct nbd_connection *connection)
         request_let_go(connection->receiving);
 }
 
-static uint32_t find_error(const struct nbd_export *export, const struct header *header)
+static uint32_t find_error(const struct nbd_connection *connection, const struct nbd_header *header)
 {
     enum op_kind kind = kind_of(header->command);
-    unsigned allowed_flags = NBD_FUA | (kind == OP_ZERO ? NBD_NO_HOLE : 0);
+    const struct nbd_export *export = connection->export;
+    unsigned allowed_flags =
+        NBD_FUA | (kind == OP_ZERO ? NBD_NO_HOLE : 0) | (kind == OP_STATUS ? NBD_ONE_EXTENT : 0);
 
-    if (kind == 0 || (header->flags & ~allowed_flags))
+    if (kind == 0 || (header->flags & ~allowed_flags) ||
+        (kind == OP_STATUS && connection->status_export != export))
         return NBD_EINVAL;
     if (kind == OP_FLUSH)
         return header->offset == 0 && header->length == 0 ? 0 : NBD_EINVAL;
-    if (kind != OP_READ && export->read_only)
+    if (op_kind_changes_data(kind) && export->read_only)
         return NBD_EPERM;
     if (!range_fits(header->offset, header->length, export->size))
         return kind == OP_WRITE || kind == OP_ZERO ? NBD_ENOSPC : NBD_EINVAL;
@@ -213,12 +192,12 @@ static uint32_t find_error(const struct nbd_export *export, const struct header 
     return 0;
 }
 
-static void start_request(struct nbd_connection *connection, const struct header *header)
+static void start_request(struct nbd_connection *connection, const struct nbd_header *header)
 {
     struct nbd_request *request = pool_take(&connection->server->request_pool);
 
     *request = (struct nbd_request){.connection = connection, .rest = *header, .holds = 1};
-    list_init(&request->read_ops);
+    list_init(&request->results);
     connection->request_count++;
     if (header->command == NBD_WRITE) {
         connection->receiving = request;
@@ -236,7 +215,7 @@ static bool take_request(struct nbd_connection *connection)
     size_t available;
     const uint8_t *bytes = conn_input(&connection->conn, &available);
     struct decoder input = decoder_of(bytes, available);
-    struct header header;
+    struct nbd_header header;
     uint32_t magic, error;
 
     if (available < NBD_REQUEST_BYTES)
@@ -258,7 +237,9 @@ static bool take_request(struct nbd_connection *connection)
         connection->phase = NBD_AWAIT_ANSWERS;
         return true;
     }
-    error = find_error(connection->export, &header);
+    error = find_error(connection, &header);
+    if (header.command == NBD_BLOCK_STATUS) /* its answer may stop short */
+        header.length = op_longest(OP_STATUS, header.offset, header.length);
     if (error == 0 && header.command != NBD_WRITE && !admit(connection, &header))
         return false;
     conn_consume(&connection->conn, NBD_REQUEST_BYTES);
@@ -266,7 +247,7 @@ static bool take_request(struct nbd_connection *connection)
         start_request(connection, &header);
     } else {
         connection->skip_bytes = header.command == NBD_WRITE ? header.length : 0;
-        connection->refused_cookie = header.cookie;
+        connection->refused = header;
         connection->refusal = error;
     }
     return true;
@@ -276,7 +257,7 @@ bool nbd_transmit_step(struct nbd_connection *connection)
 {
     /* Only once its payload is skipped: libnbd knows no request that it has not sent in full. */
     if (connection->refusal)
-        reply(connection, connection->refused_cookie, connection->refusal);
+        nbd_reply(connection, &connection->refused, connection->refusal, NULL);
     connection->refusal = 0;
     if (connection->phase == NBD_AWAIT_PAYLOAD)
         return take_payload(connection);

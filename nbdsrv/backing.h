@@ -14,7 +14,7 @@ struct backing {
 
     /* The op, with a page for each block, is borrowed until `ended`, which never runs inside this
      * call. OP_DURABLE is ignored. -ENOTCONN means that it may be tried again. */
-    void (*submit)(struct backing *backing, const struct op *op, void *context);
+    void (*submit)(struct backing *backing, struct op *op, void *context);
     void (*close)(struct backing *backing); /* optional; for what io_release() does not free */
 
     /* The user's. */

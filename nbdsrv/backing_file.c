@@ -20,7 +20,7 @@ enum zero_method {
 
 struct task {
     struct file_backing *file;
-    const struct op *op;
+    struct op *op;
     void *context;
     enum zero_method method;
     uint64_t offset, step_end;
@@ -36,6 +36,15 @@ static void task_end(struct io_request *request, int result)
 
     pool_give(&file->tasks, task);
     file->backing.ended(context, result);
+}
+
+static void probed(struct io_request *request, int result)
+{
+    struct op *op = container_of(request, struct task, request)->op;
+
+    op->status_length = (uint32_t)request->length;
+    op->status = result == 1 ? OP_STATUS_HOLE | OP_STATUS_ZERO : 0;
+    task_end(request, result < 0 ? result : 0);
 }
 
 static void zero_step(struct task *task);
@@ -85,7 +94,7 @@ static void zero_step(struct task *task)
     io_submit(task->file->io, request);
 }
 
-static void submit(struct backing *backing, const struct op *op, void *context)
+static void submit(struct backing *backing, struct op *op, void *context)
 {
     struct file_backing *file = container_of(backing, struct file_backing, backing);
     struct task *task = pool_take(&file->tasks);
@@ -99,16 +108,19 @@ static void submit(struct backing *backing, const struct op *op, void *context)
         zero_step(task);
         return;
     }
-    task->request = (struct io_request){
-        .done = task_end,
-        .action = op->kind == OP_FLUSH  ? IO_SYNC
-                  : op->kind == OP_READ ? IO_READ
-                                        : IO_WRITE,
-        .handle = file->handle,
-        .parts = task->parts,
-        .part_count = op_to_parts(op, task->parts),
-        .offset = op->offset,
-    };
+    task->request = (struct io_request){.done = task_end,
+                                        .action = IO_SYNC,
+                                        .handle = file->handle,
+                                        .offset = op->offset,
+                                        .length = op->length};
+    if (op->kind == OP_STATUS) {
+        task->request.done = probed;
+        task->request.action = IO_PROBE;
+    } else if (op->kind != OP_FLUSH) {
+        task->request.action = op->kind == OP_READ ? IO_READ : IO_WRITE;
+        task->request.parts = task->parts;
+        task->request.part_count = op_to_parts(op, task->parts);
+    }
     io_submit(file->io, &task->request);
 }
 

@@ -20,7 +20,7 @@ struct nbd_backing {
     struct io *io;
     const struct conf_volume *volume;
     struct nbd_handle *handle; /* NULL between attempts */
-    bool is_ready, can_flush, can_zero, can_trim;
+    bool is_ready, can_flush, can_zero, can_trim, can_tell_status;
     uint64_t payload_bytes_max;
 
     struct io_task pump;
@@ -36,7 +36,7 @@ struct nbd_backing {
 /* An op goes out piece by piece, and a piece that the server could not take as it is is widened. */
 struct task {
     struct nbd_backing *nbd;
-    const struct op *op;
+    struct op *op;
     void *context;
     struct list link;
     int result;
@@ -89,6 +89,40 @@ static void write_piece(struct task *task)
                               task->wide.start, on_done(task), 0));
 }
 
+/* NOLINTNEXTLINE(readability-non-const-parameter): libnbd's signature */
+static int take_extents(void *context, const char *name, uint64_t offset, uint32_t *pairs,
+                        size_t count, int *error)
+{
+    struct op *op = ((struct task *)context)->op;
+
+    (void)name;
+    (void)error;
+    if (count >= 2 && offset + pairs[0] > op->offset) {
+        op->status_length = (uint32_t)min_u64(op->length, offset + pairs[0] - op->offset);
+        op->status = pairs[1] & (OP_STATUS_HOLE | OP_STATUS_ZERO);
+    }
+    return 0;
+}
+
+/* "It is all data" is always a true answer. */
+static void start_status(struct task *task)
+{
+    struct nbd_backing *nbd = task->nbd;
+    struct op *op = task->op;
+    struct range wide = range_widen((struct range){op->offset, op_end(op)}, nbd->backing.alignment);
+
+    task->piece.end = op_end(op);
+    op->status_length = op->length;
+    op->status = 0;
+    if (nbd->can_tell_status)
+        check_sent(task, nbd_aio_block_status(
+                             nbd->handle, wide.end - wide.start, wide.start,
+                             (nbd_extent_callback){.callback = take_extents, .user_data = task},
+                             on_done(task), LIBNBD_CMD_FLAG_REQ_ONE));
+    else
+        answer(task, 0);
+}
+
 /* Returns false if this part of the op has to be written as data. */
 static bool start_without_data(struct task *task)
 {
@@ -101,6 +135,10 @@ static bool start_without_data(struct task *task)
         task->piece.end = start + length;
         check_sent(task, nbd_aio_zero(nbd->handle, length, start, on_done(task),
                                       op->flags & OP_KEEP_ALLOCATED ? LIBNBD_CMD_FLAG_NO_HOLE : 0));
+        return true;
+    }
+    if (op->kind == OP_STATUS) {
+        start_status(task);
         return true;
     }
     if (op->kind != OP_FLUSH && op->kind != OP_TRIM)
@@ -163,7 +201,7 @@ static void piece_answered(struct task *task)
     nbd->backing.ended(context, result);
 }
 
-static void submit(struct backing *backing, const struct op *op, void *context)
+static void submit(struct backing *backing, struct op *op, void *context)
 {
     struct nbd_backing *nbd = container_of(backing, struct nbd_backing, backing);
     struct task *task = pool_take(&nbd->tasks);
@@ -196,6 +234,7 @@ static bool learn_export(struct nbd_backing *nbd, struct failure *failure)
     nbd->can_flush = nbd_can_flush(handle) == 1;
     nbd->can_zero = nbd_can_zero(handle) == 1;
     nbd->can_trim = nbd_can_trim(handle) == 1;
+    nbd->can_tell_status = nbd_can_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 1;
     nbd->is_ready = true;
     return true;
 }
@@ -292,7 +331,8 @@ static void pump(struct io_task *pump_task)
 static bool create_handle(struct nbd_backing *nbd)
 {
     nbd->handle = nbd_create();
-    return nbd->handle && nbd_set_uri_allow_local_file(nbd->handle, true) == 0;
+    return nbd->handle && nbd_add_meta_context(nbd->handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 0 &&
+           nbd_set_uri_allow_local_file(nbd->handle, true) == 0;
 }
 
 static void reconnect(struct io_timer *timer)

@@ -7,7 +7,28 @@ struct data_request {
     struct op *op;
     struct server_volume *volume;
     uint64_t session, id, epoch, deadline_ms;
+    struct client_read read;
 };
+
+static void send_blocks(struct link *link, const struct data_request *request)
+{
+    const struct op *op = request->op;
+
+    EACH_BIT (i, request->read.wanted) {
+        struct message message = {.type = op->pages[i] ? MESSAGE_DATA : MESSAGE_ELSEWHERE,
+                                  .flags = request->read.masters & bit(i) ? MESSAGE_MASTER : 0,
+                                  .code = request->read.places[i].holder,
+                                  .id = request->id,
+                                  .offset = op->offset + i * BLOCK_BYTES,
+                                  .value = request->read.places[i].version};
+
+        message.length = (uint32_t)(block_end(message.offset, op_end(op)) - message.offset);
+        if (op->pages[i])
+            link_send_page(link, &message, op->pages[i]);
+        else
+            link_send(link, &message);
+    }
+}
 
 static void op_done(struct op *op, int result)
 {
@@ -16,7 +37,7 @@ static void op_done(struct op *op, int result)
     struct link *link = request->session == from->session ? from->link : NULL;
 
     if (op->kind == OP_READ && result == 0)
-        link_send_data(link, request->id, op);
+        send_blocks(link, request);
     link_send(link, &(struct message){
                         .type = MESSAGE_REPLY, .code = message_code_of(result), .id = request->id});
     pool_give(&from->links->requests, request);
@@ -38,6 +59,17 @@ static bool is_current_owner(const struct data_request *request)
     return false;
 }
 
+static void run_read(struct data_request *request)
+{
+    struct server_volume *volume = request->volume;
+    struct range nearby = range_widen(op_blocks(request->op), (uint64_t)OP_PAGES_MAX * BLOCK_BYTES);
+
+    if ((request->read.flags & (READ_HINTS | READ_LAST_RESORT)) == READ_HINTS)
+        directory_send_hints(&volume->reads.shared->directory, volume->reads.key, &volume->leases,
+                             request->from->member, nearby);
+    reads_submit(&volume->reads, request->op, &request->read);
+}
+
 static void run(struct data_request *request)
 {
     struct server_volume *volume = request->volume;
@@ -45,7 +77,9 @@ static void run(struct data_request *request)
 
     if (request->from->is_through)
         leases_submit(&volume->leases, op, request->from->member, request->deadline_ms);
-    else if (op->kind == OP_READ || is_current_owner(request))
+    else if (op->kind == OP_READ)
+        run_read(request);
+    else if (is_current_owner(request))
         store_submit(&volume->store, op);
     else
         op_done(op, -ESTALE);
@@ -59,6 +93,10 @@ static bool is_valid(const struct data_link *from, const struct server_volume *v
     if (!volume || message->type != MESSAGE_OP || kind < OP_READ || kind > OP_TRIM ||
         (kind == OP_READ ? from->is_through : volume->conf->read_only))
         return false;
+    if (kind == OP_READ &&
+        (message->offset % BLOCK_BYTES != 0 ||
+         (message->value & ~first_bits(op_pages_needed(kind, message->offset, message->length)))))
+        return false;
     return message->length > 0 && range_fits(message->offset, message->length, volume->info.size) &&
            op_longest(kind, message->offset, message->length) == message->length;
 }
@@ -69,6 +107,8 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
     struct data_request *request;
     struct op *op;
 
+    if (volume && message->type == MESSAGE_FORWARD)
+        return reads_take_discard(&volume->reads, message);
     if (!is_valid(from, volume, message))
         return VERDICT_INVALID;
     if (!op_pool_admit(from->ops, &from->waiter, 1,
@@ -77,10 +117,18 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
     op = op_new(from->ops, message->code, message->offset, message->length);
     request = pool_take(&from->links->requests);
     *request = (struct data_request){
-        from, op, volume, from->session, message->id, message->epoch, message->value};
+        .from = from,
+        .op = op,
+        .volume = volume,
+        .session = from->session,
+        .id = message->id,
+        .epoch = message->epoch,
+        .deadline_ms = message->value,
+        .read = {.member = from->member, .wanted = message->value, .flags = message->flags},
+    };
     /* A client keeps no copy of what it has been answered for. */
-    op->flags = (message->flags & (OP_KEEP_ALLOCATED | OP_BACKGROUND)) |
-                (op_changes_data(op) ? OP_DURABLE : 0);
+    if (op_changes_data(op))
+        op->flags = OP_DURABLE | (message->flags & (OP_KEEP_ALLOCATED | OP_BACKGROUND));
     op->done = op_done;
     op->submitter = request;
     from->next_offset = op->offset;

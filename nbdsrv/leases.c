@@ -12,7 +12,7 @@ enum {
 struct ticket {
     struct list link;
     struct range range;
-    bool is_exclusive;
+    bool is_exclusive, wants_hints;
     bool is_blocked; /* an owner lacks its data */
     bool is_resting; /* so it asks again only at the next tick */
     struct member *member;
@@ -229,6 +229,8 @@ static void grant(struct leases *leases, struct ticket *ticket)
                                   .id = ticket->id,
                                   .offset = range.start,
                                   .value = range.end});
+    if (ticket->wants_hints)
+        leases->wants_hints(leases, ticket->member, range_widen(ticket->range, LEASE_EXTENT_BYTES));
     ticket_free(leases, ticket);
 }
 
@@ -252,9 +254,9 @@ static bool clear_the_way(struct leases *leases, const struct ticket *ticket)
         if (!is_own_stream(stream, ticket))
             is_clear &= !recall(leases, stream, ticket->range);
     }
-    /* A client that writes through looks after its own cache. */
+
     LIST_EACH (client, &leases->sharers, struct tenant, link) {
-        if (ticket->is_exclusive && client->member != ticket->member)
+        if (ticket->is_exclusive && (ticket->op || client->member != ticket->member))
             is_clear &= !recall(leases, client, ticket->range);
     }
     return is_clear;
@@ -304,7 +306,7 @@ static void pump(struct io_task *task)
         }
         /* The store keeps it ahead of whatever is granted from now on. */
         ticket_free(leases, ticket);
-        store_submit(leases->store, op);
+        leases->run(leases, op);
     }
     if (!list_is_empty(&leases->tickets))
         io_timer_by(leases->io, &leases->tick, now_ms + TICK_MS);
@@ -338,7 +340,7 @@ void leases_submit(struct leases *leases, struct op *op, struct member *member,
                     (list_is_empty(&leases->sharers) || !op_changes_data(op));
 
     if (is_alone || op->kind == OP_FLUSH)
-        store_submit(leases->store, op);
+        leases->run(leases, op);
     else
         enqueue(leases, &(struct ticket){.range = op_blocks(op),
                                          .is_exclusive = op_changes_data(op),
@@ -364,11 +366,23 @@ enum verdict leases_take_message(struct leases *leases, struct member *member,
     enqueue(leases,
             &(struct ticket){.range = range,
                              .is_exclusive = message->flags & MESSAGE_EXCLUSIVE,
+                             .wants_hints = message->flags & MESSAGE_WITH_HINTS,
                              .member = member,
                              .id = message->id,
                              .deadline_ms = io_now_ms(leases->io) +
                                             min_u64(4 * conf->lease_ms, conf->io_timeout_ms / 2)});
     return VERDICT_TAKEN;
+}
+
+bool leases_keep_still(const struct leases *leases, const struct member *member, struct range range)
+{
+    const struct tenant *client = &leases->clients[member->index];
+
+    LIST_EACH (stream, &leases->streams, struct tenant, link) {
+        if (ranges_touch(&stream->ranges, range))
+            return false;
+    }
+    return ranges_cover(&client->ranges, range) && !is_recalling(client, range);
 }
 
 /* Tenants coming and going. */

@@ -31,6 +31,11 @@ struct tenant {
 };
 
 struct leases {
+    /* The user's. The op's way is clear; it must enter the store or be answered before anything
+     * else. */
+    void (*run)(struct leases *leases, struct op *op);
+    void (*wants_hints)(struct leases *leases, struct member *member, struct range range);
+
     struct io *io;
     struct members *members;
     struct store *store;
@@ -65,6 +70,10 @@ void leases_member_lost(struct leases *leases, struct member *member);
 
 /* The member holds no shared lease any more. */
 void leases_member_cleared(struct leases *leases, struct member *member);
+
+/* Whether nobody can write the range without a recall from the member first, itself included. */
+bool leases_keep_still(const struct leases *leases, const struct member *member,
+                       struct range range);
 
 /* ACQUIRE or YIELD. */
 enum verdict leases_take_message(struct leases *leases, struct member *member,

@@ -64,6 +64,7 @@ static void renew(struct member *member, const struct message *message)
 
     extend_lease(member, members->conf->lease_ms);
     member->is_synced = true;
+    member->is_suspect = false;
     if (is_first)
         reply.epoch = members->handler->syncing(member);
     member_send(member, &reply);

@@ -15,7 +15,8 @@ struct member {
     size_t index;
     uint64_t life; /* 0 if it has not been heard since the server started */
     bool has_lease;
-    bool is_synced; /* it has dropped its old leases, and has heard of all volumes and rosters */
+    bool is_synced;  /* it has dropped its old leases, and has heard of all volumes and rosters */
+    bool is_suspect; /* a reader has waited for it in vain since its last renewal */
     struct link *control;
 
     uint64_t lock_id;

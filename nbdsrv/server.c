@@ -24,6 +24,7 @@ struct server {
     struct nbd_server *nbd;
 
     struct server_volumes volumes;
+    struct reads reads;
     struct members members;
     struct registry registry;
     struct data_links data;
@@ -108,6 +109,16 @@ static enum verdict member_message(struct member *member, const struct message *
     case MESSAGE_YIELD:
         volume = volumes_find(&server->volumes, message->subject);
         return volume ? leases_take_message(&volume->leases, member, message) : VERDICT_INVALID;
+    case MESSAGE_EVICTED:
+        volume = volumes_find(&server->volumes, message->subject);
+        return volume ? directory_take_evictions(&server->reads.directory, volume->reads.key,
+                                                 member, message)
+                      : VERDICT_INVALID;
+    case MESSAGE_SUSPECT:
+        if (message->code == 0 || message->code > server->conf->client_count)
+            return VERDICT_INVALID;
+        server->members.all[message->code - 1].is_suspect = true;
+        return VERDICT_TAKEN;
     case MESSAGE_OPEN:
     case MESSAGE_CHANGE:
         return registry_take_message(&server->registry, member, message);
@@ -146,11 +157,6 @@ static void describe(struct operators *operators, struct node_status *status)
 }
 
 /* Start. */
-
-static void export_submit(struct nbd_export *export, struct op *op)
-{
-    leases_submit(&container_of(export, struct server_volume, export)->leases, op, NULL, 0);
-}
 
 /* Dirty data belongs to one image, and would wreck any other. */
 static bool check_identity(const struct stored_volume *stored, const struct conf_volume *conf,
@@ -192,13 +198,9 @@ static bool open_volume(struct server *server, const struct conf_volume *conf,
     text_copy(volume->info.name, NAME_BYTES, conf->name);
     volume->info.size = backing->size;
     leases_init(&volume->leases, &server->members, &volume->store, volume->info.id, OPS_MAX);
-    volume->export = (struct nbd_export){
-        .name = conf_server(server->conf)->address.text[0] ? conf->name : NULL,
-        .read_only = conf->read_only,
-        .size_is_known = true,
-        .size = backing->size,
-        .submit = export_submit,
-    };
+    volume_reads_init(&volume->reads, &server->reads, &volume->store,
+                      (uint32_t)(volume - server->volumes.all));
+    server_volume_connect(volume, conf_server(server->conf)->address.text[0] ? conf->name : NULL);
     nbd_server_add(server->nbd, &volume->export);
     return true;
 }
@@ -227,17 +229,28 @@ static bool open_volumes(struct server *server, const struct stored_state *state
     return true;
 }
 
+static bool keeps_streams(const struct conf *conf)
+{
+    return conf->client_count > 0 &&
+           (conf_uses_logging(conf, LOGGING_SERVER) || conf_uses_logging(conf, LOGGING_CLIENT));
+}
+
 static uint64_t holder_ram_pages(const struct conf *conf)
 {
     return conf_server(conf)->cache_bytes / BLOCK_BYTES / 2;
+}
+
+/* A holder that only recovers, after a change of mode, takes next to no RAM. */
+static uint64_t read_cache_bytes(const struct conf *conf)
+{
+    return conf_server(conf)->cache_bytes / (keeps_streams(conf) ? 2 : 1);
 }
 
 static bool start_holder(struct server *server, struct failure *failure)
 {
     const struct conf *conf = server->conf;
     const struct conf_node *node = conf_server(conf);
-    bool is_needed = conf->client_count > 0 && (conf_uses_logging(conf, LOGGING_SERVER) ||
-                                                conf_uses_logging(conf, LOGGING_CLIENT));
+    bool is_needed = keeps_streams(conf);
 
     /* The mode may have changed while it held something. */
     LIST_EACH (stream, &server->registry.streams, struct open_stream, link)
@@ -311,6 +324,7 @@ static bool start(struct server *server, struct failure *failure)
          !door_open(&server->door, &server->links, &server->hello, &node->address, visit, failure)))
         return false;
     members_init(&server->members, server->io, server->conf, &handler, state.lease_ms);
+    reads_init(&server->reads, &server->members, read_cache_bytes(server->conf), OPS_MAX);
     registry_init(&server->registry);
     data_links_init(&server->data, &server->registry, &server->pages);
     operators_init(&server->operators, &server->registry, describe);
@@ -328,7 +342,8 @@ struct server *server_start(struct io *io, const struct conf *conf, struct failu
     server->hello.lease_ms = conf->lease_ms;
     text_copy(server->hello.from, NAME_BYTES, conf_server(conf)->name);
     page_pool_init(&server->pages, io,
-                   NBD_PAGES_MAX + 2 * DATA_PAGES_MAX +
+                   2 * (NBD_PAGES_MAX + 2 * DATA_PAGES_MAX) +
+                       reads_cache_pages(read_cache_bytes(conf)) + 1 +
                        holder_pages_needed(holder_ram_pages(conf)));
     link_pool_init(&server->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms);
     server->nbd = nbd_server_create(io, &server->pages);

@@ -86,6 +86,7 @@ static void backing_reset(void *user)
     struct store *store = user;
 
     store->generation++;
+    store->changing(store, RANGE_ALL);
     if (store->has_lost_writes || !(store->has_unflushed || store->flush_covers_unflushed))
         return;
     store->has_lost_writes = true;
@@ -200,6 +201,8 @@ void store_submit(struct store *store, struct op *op)
 
     job->store = store;
     job->op = op;
+    if (op_changes_data(op))
+        store->changing(store, op_blocks(op));
     job->deadline_ms = io_now_ms(store->io) + store->patience_ms;
     if (op->kind != OP_FLUSH) {
         job->range = range_widen((struct range){op->offset, op_end(op)}, store->backing->alignment);

@@ -12,6 +12,8 @@
 #include "nbdsrv/backing.h"
 
 struct store {
+    /* The user's: the range is about to change, or may have. */
+    void (*changing)(struct store *store, struct range range);
     uint64_t progress_ms; /* when a write last succeeded */
     bool has_lost_writes;
 

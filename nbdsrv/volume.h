@@ -3,15 +3,19 @@
 
 #include "cluster/volume_info.h"
 #include "nbd/server.h"
-#include "nbdsrv/leases.h"
+#include "nbdsrv/reads.h"
 
 struct server_volume {
     const struct conf_volume *conf;
     struct volume_info info;
     struct store store;
     struct leases leases;
+    struct volume_reads reads;
     struct nbd_export export;
 };
+
+/* Wires its parts together, and makes its export. A NULL name matches every name. */
+void server_volume_connect(struct server_volume *volume, const char *export_name);
 
 struct server_volumes {
     struct server_volume *all;

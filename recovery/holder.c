@@ -399,8 +399,8 @@ void holder_join(struct holder *holder)
     const struct holder_options *options = &holder->options;
     const struct conf_node *server = conf_server(options->conf);
 
-    session_start(&holder->session, options->links, options->pages, &holder->hello, server->name,
-                  &server->address, &handler);
+    session_start(&holder->session, options->links, &holder->hello, server->name, &server->address,
+                  &handler);
     if (options->node != server && !options->is_stand_in)
         peers_start(&holder->peers, options->links, &holder->hello, options->conf, options->node,
                     &holder->review);

@@ -51,6 +51,8 @@ static struct mode any_mode(struct sim *sim)
 
 static void allow_going_back(struct world *world, uint32_t writer)
 {
+    if (!writer || world->server_contends)
+        world_check_history(world, true);
     for (size_t i = 0; i < world->conf.volume_count; i++)
         ledger_allow_going_back(&world->ledgers[i], writer);
 }
@@ -225,7 +227,7 @@ static bool may_block(const struct episode *episode)
     if (logging == LOGGING_SERVER)
         return episode->is_damaged && episode->fault_count > 1;
     /* The damaged node may have become a heir, and so the only holder, before it went down. */
-return episode->is_damaged && episode->ram_lost && episode->fault_count > 1;
+    return episode->is_damaged && episode->ram_lost && episode->fault_count > 1;
 }
 
 static void fault_lose_host(struct episode *episode)
@@ -328,7 +330,7 @@ static void run_episode(struct world *world, bool always_allows_errors)
     world->allows_errors = always_allows_errors;
     users_set_pace(world, 2);
     /* Now and then for long enough that the logs wrap, and collection is at work. */
-world_run(world, 20 + sim_below(&world->sim, sim_chance(&world->sim, 8) ? 1500 : 100));
+    world_run(world, 20 + sim_below(&world->sim, sim_chance(&world->sim, 8) ? 1500 : 100));
     work(&episode, sim_chance(&world->sim, 30) ? 1000 : 0);
     inject(&episode);
     heal(&episode);
@@ -351,31 +353,47 @@ world_run(world, 20 + sim_below(&world->sim, sim_chance(&world->sim, 8) ? 1500 :
     }
 }
 
-static void add_users(struct world *world)
+/* One by one, as C leaves the order within an initialiser open. */
+static void add_user(struct world *world, size_t node)
 {
     static const uint64_t longest[] = {4096, 16384, 70000, 70000, 600000};
     struct sim *sim = &world->sim;
     uint64_t size = world->ledgers[0].size;
+    struct habits habits = {.node = node};
 
-    for (size_t count = 1 + sim_below(sim, 4), i = 0; i < count; i++) {
-        uint64_t length = round_down(size >> (2 * sim_below(sim, 4)), BLOCK_BYTES);
+    habits.volume = sim_below(sim, min_u64(world->conf.volume_count, world->contended_volume));
+    habits.depth = (size_t)1 << sim_below(sim, 5);
+    habits.length = round_down(size >> (2 * (sim_below(sim, 6) % 4)), BLOCK_BYTES);
+    habits.start = sim_chance(sim, 50) ? 0 : size - habits.length;
+    habits.longest_bytes = longest[sim_below(sim, COUNT_OF(longest))];
+    habits.read_percent = 33 * sim_below(sim, 4);
+    habits.flush_percent = sim_chance(sim, 70) ? sim_below(sim, 25) : 0;
+    habits.zero_percent = 8 * sim_below(sim, 3);
+    habits.fua_percent = 10 * sim_below(sim, 2);
+    habits.is_aligned = sim_chance(sim, 30);
+    habits.is_structured = sim_chance(sim, 50);
+    habits.is_sequential = sim_chance(sim, 15);
+    user_add(world, &habits);
+}
 
-        user_add(world, &(struct habits){
-                            .node = i > 0 && sim_chance(sim, 15)
-                                        ? world_server(world)
-                                        : sim_below(sim, world->conf.client_count),
-                            .volume = sim_below(sim, world->conf.volume_count),
-                            .depth = (size_t)1 << sim_below(sim, 5),
-                            .start = sim_chance(sim, 50) ? 0 : size - length,
-                            .length = length,
-                            .longest_bytes = longest[sim_below(sim, COUNT_OF(longest))],
-                            .read_percent = 30 * sim_below(sim, 3),
-                            .flush_percent = sim_chance(sim, 70) ? sim_below(sim, 25) : 0,
-                            .zero_percent = 8 * sim_below(sim, 3),
-                            .fua_percent = 10 * sim_below(sim, 2),
-                            .is_aligned = sim_chance(sim, 30),
-                        });
-    }
+static void add_users(struct world *world)
+{
+    struct sim *sim = &world->sim;
+
+    for (size_t count = 1 + sim_below(sim, 4), i = 0; i < count; i++)
+        add_user(world, i > 0 && sim_chance(sim, 15) ? world_server(world)
+                                                     : sim_below(sim, world->conf.client_count));
+    world->server_contends = world->contended_volume != SIZE_MAX && sim_chance(sim, 50);
+    for (size_t node = 0; world->contended_volume != SIZE_MAX &&
+                          node < world->conf.client_count + world->server_contends;
+         node++)
+        user_add(world, &(struct habits){.node = node,
+                                         .volume = world->contended_volume,
+                                         .depth = 2,
+                                         .length = HISTORY_BYTES,
+                                         .longest_bytes = 70000,
+                                         .read_percent = 60,
+                                         .flush_percent = 5});
 }
 
 bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *result)
@@ -390,9 +408,13 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
     sim = &world->sim;
     sim_init(sim, seed, memory);
     /* One by one: C leaves the order within an initialiser open. */
-    options.client_count = 2 + sim_below(sim, 2);
-    options.volume_count = 1 + sim_chance(sim, 25);
+    options.client_count = 2 + sim_below(sim, 5) / 2;
+    options.has_contention = sim_chance(sim, 30);
+    options.volume_count = options.has_contention || sim_chance(sim, 20) ? 2 : 1;
     options.mode = any_mode(sim);
+    options.cooperation = sim_chance(sim, 10)   ? COOPERATION_NONE
+                          : sim_chance(sim, 50) ? COOPERATION_HINTS
+                                                : COOPERATION_N_CHANCE;
     options.volume_bytes = (256 * KIB << 2 * sim_below(sim, 3)) + CELL_BYTES * sim_below(sim, 3);
     options.cache_bytes = 256 * KIB << 2 * sim_below(sim, 3);
     options.log_bytes = (3200 + 900 * sim_below(sim, 2)) * KIB;

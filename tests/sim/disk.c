@@ -138,6 +138,17 @@ static int transfer(struct sim_disk *disk, const struct io_request *request)
     return 0;
 }
 
+static int probe(const struct sim_disk *disk, struct io_request *request)
+{
+    uint64_t end = request->offset + request->length, at = request->offset;
+    bool is_hole = !disk->blocks[at / BLOCK_BYTES];
+
+    while (at < end && is_hole == !disk->blocks[at / BLOCK_BYTES])
+        at = block_end(at, end);
+    request->length = at - request->offset;
+    return is_hole;
+}
+
 static void sync_writes(struct sim_disk *disk, uint64_t covered_writes, bool fails)
 {
     disk->sync_count += !fails;
@@ -178,6 +189,8 @@ static void call_ended(struct sim *sim, struct sim_event *event)
         return;
     if (action == IO_SYNC)
         sync_writes(disk, call->covered_writes, fails);
+    else if (action == IO_PROBE)
+        result = probe(disk, call->request);
     else if (!fails || sim_chance(sim, 50)) /* a write that fails may have landed */
         result = transfer(disk, call->request);
     sim_complete(call->process, call->request,
@@ -280,7 +293,7 @@ void disks_abandon(struct sim_process *process)
             if (call->process != process)
                 continue;
             if (call->request->action != IO_READ && call->request->action != IO_SYNC &&
-                sim_chance(sim, 50))
+                call->request->action != IO_PROBE && sim_chance(sim, 50))
                 transfer(disk, call->request);
             call_free(call);
         }

@@ -7,6 +7,7 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 
 struct completion {
@@ -170,6 +171,7 @@ static void host_print(struct io *io, enum diag_level level, const char *text)
     struct sim_host *host = sim_process_of(io)->host;
 
     (void)level;
+    host->session_loss_count += strncmp(text, "lost server", 11) == 0;
     sim_say(host->sim, "%s: %s", host->name, text);
 }
 

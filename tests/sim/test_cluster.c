@@ -390,3 +390,58 @@ Test(cluster, more_volumes_than_the_log_has_streams_for_all_get_their_writes_thr
     world_audit(world);
     expect_no_failure();
 }
+
+Test(cluster, a_paused_holder_costs_a_reader_one_short_timeout)
+{
+    for (enum cooperation policy = COOPERATION_N_CHANCE; policy <= COOPERATION_HINTS; policy++) {
+        struct world_options options = usual;
+        struct habits reader = {.node = B,
+                                .depth = 1,
+                                .length = 4 * MIB,
+                                .longest_bytes = BLOCK_BYTES,
+                                .read_percent = 100,
+                                .is_aligned = true};
+        uint64_t stalled_ms = 0;
+
+        options.cooperation = policy;
+        options.cache_bytes = 2 * MIB;
+        begin(1, &options);
+        boot();
+        world->sim.latency_us = world_backing(world, 0)->latency_us = 20;
+        user_add(world, &reader);
+        work_until(2000);
+        users_retire(world);
+        reader.node = A;
+        user_add(world, &reader);
+        work_until(2100);
+        cr_assert_gt(world_status(world, A, "read_peer_blocks"), 0);
+        world->nodes[B].host->is_paused = true;
+        for (int slice = 0; slice < 60; slice++) {
+            uint64_t before = world->answered_count;
+
+            world_run(world, 50);
+            stalled_ms += world->answered_count == before ? 50 : 0;
+        }
+        expect_no_failure();
+        cr_assert(stalled_ms >= 100 && stalled_ms <= 250, "reads stalled for %" PRIu64 " ms",
+                  stalled_ms);
+    }
+}
+
+Test(cluster, the_history_check_tells_a_race_from_a_stale_read)
+{
+    uint8_t first[CELL_BYTES], second[CELL_BYTES];
+    struct history history = {0};
+    struct failure failure;
+    uint32_t one = history_begin(&history, 0, CELL_BYTES, first);
+    uint32_t two = history_begin(&history, 0, CELL_BYTES, second);
+
+    history_end(&history, two, true, false, NULL);
+    history_end(&history, history_begin(&history, 0, CELL_BYTES, NULL), true, false, second);
+    history_end(&history, one, true, false, NULL);
+    history_end(&history, history_begin(&history, 0, CELL_BYTES, NULL), true, false, first);
+    cr_assert(history_check(&history, &failure));
+    history_end(&history, history_begin(&history, 0, CELL_BYTES, NULL), true, false, second);
+    cr_assert_not(history_check(&history, &failure));
+    history_free(&history);
+}

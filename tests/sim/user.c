@@ -11,14 +11,18 @@ enum {
     RECONNECT_MS = 50,
     SWEEP_BYTES = 600 * 1024,
     GREETING_BYTES = 18 + 10, /* with the answer to EXPORT_NAME */
+    /* Two ACKs, and at the server the context. */
+    STRUCTURE_BYTES = 2 * NBD_OPTION_REPLY_BYTES,
+    CONTEXT_BYTES = NBD_OPTION_REPLY_BYTES + 4 + sizeof NBD_ALLOCATION_CONTEXT - 1,
 };
 
 struct pending {
     bool is_used, is_durable;
     enum nbd_command command;
     uint32_t write_id;
-    uint64_t sent_at;
+    uint64_t sent_at, session_loss_count;
     struct ledger_read read;
+    uint32_t event; /* in the history, on the contended volume */
 };
 
 struct user {
@@ -36,13 +40,24 @@ struct user {
         limbo[32 * DEPTH_MAX]; /* writes that their dead host may have passed on to the server */
     struct pending *receiving;
     uint8_t *data;
-    size_t received_bytes;
+    size_t received_bytes, chunk_end;
+    uint64_t next_offset;
     struct conn conn;
 };
 
 static struct world_node *node_of(const struct user *user)
 {
     return &user->world->nodes[user->habits.node];
+}
+
+static bool contends(const struct user *user)
+{
+    return user->habits.volume == user->world->contended_volume;
+}
+
+static bool asks_status(const struct user *user)
+{
+    return user->habits.is_structured && user->habits.node == world_server(user->world);
 }
 
 /* Whether its FLUSH and FUA promise anything about a power cut. */
@@ -57,7 +72,12 @@ static void pending_end(struct user *user, struct pending *pending, bool is_answ
     uint64_t *barrier = &node_of(user)->barriers[user->habits.volume];
     struct failure failure;
 
-    if (pending->command == NBD_READ) {
+    if (contends(user) && pending->command != NBD_FLUSH) {
+        /* A write-through is repeated when its session is lost, so it may take effect twice. */
+        history_end(&user->world->history, pending->event, is_answered,
+                    node_of(user)->host->session_loss_count != pending->session_loss_count,
+                    user->data);
+    } else if (pending->command == NBD_READ || pending->command == NBD_BLOCK_STATUS) {
         if (!ledger_end_read(user->ledger, &pending->read, is_answered ? user->data : NULL,
                              &failure))
             world_fail(user->world, "in a read of v%zu through %s, %s", user->habits.volume,
@@ -65,7 +85,7 @@ static void pending_end(struct user *user, struct pending *pending, bool is_answ
     } else if (pending->command != NBD_FLUSH && !is_answered && user->is_orphaned) {
         ASSERT(user->limbo_count < COUNT_OF(user->limbo));
         user->limbo[user->limbo_count++] = pending->write_id;
-user->ledger->writes[pending->write_id].is_unsure = true;
+        user->ledger->writes[pending->write_id].is_unsure = true;
     } else if (pending->command != NBD_FLUSH) {
         ledger_end_write(user->ledger, pending->write_id, is_answered, pending->is_durable);
     } else if (is_answered) {
@@ -104,9 +124,13 @@ static void send_request(struct user *user, enum nbd_command command, uint16_t f
     *pending = (struct pending){.is_used = true,
                                 .is_durable = (flags & NBD_FUA) && flushes_to_disk(user),
                                 .command = command,
+                                .session_loss_count = node_of(user)->host->session_loss_count,
+                                .read = {.offset = offset, .length = length},
                                 .sent_at = ledger_now(user->ledger)};
     user->pending_count++;
-    if (command == NBD_READ)
+    if (contends(user) && command != NBD_FLUSH)
+        pending->event = history_begin(&user->world->history, offset, length, bytes);
+    else if (command == NBD_READ || command == NBD_BLOCK_STATUS)
         ledger_send_read(user->ledger, &pending->read, offset, length);
     else if (command != NBD_FLUSH)
         pending->write_id = ledger_send_write(
@@ -144,7 +168,13 @@ static void send_any(struct user *user)
     uint64_t offset = habits->start + unit * sim_below(sim, (habits->length - length) / unit + 1);
     uint16_t flags = sim_chance(sim, habits->fua_percent) ? NBD_FUA : 0;
 
-    if (sim_chance(sim, habits->flush_percent))
+    if (habits->is_sequential && user->next_offset >= habits->start &&
+        user->next_offset + length <= habits->start + habits->length)
+        offset = user->next_offset;
+    user->next_offset = offset + length;
+    if (asks_status(user) && sim_chance(sim, 20))
+        send_request(user, NBD_BLOCK_STATUS, 0, offset, length);
+    else if (sim_chance(sim, habits->flush_percent))
         send_request(user, NBD_FLUSH, 0, 0, 0);
     else if (sim_chance(sim, habits->read_percent))
         send_request(user, NBD_READ, 0, offset, length);
@@ -174,28 +204,24 @@ static void sweep_on(struct user *user)
 static bool take_data(struct user *user, const uint8_t *bytes, size_t available)
 {
     struct pending *pending = user->receiving;
-    size_t step = min_u64(available, pending->read.length - user->received_bytes);
+    size_t step = min_u64(available, user->chunk_end - user->received_bytes);
 
     memcpy(user->data + user->received_bytes, bytes, step);
     conn_consume(&user->conn, step);
     user->received_bytes += step;
-    if (user->received_bytes < pending->read.length)
+    if (user->received_bytes < user->chunk_end)
         return false;
     user->receiving = NULL;
-    pending_end(user, pending, true);
+    if (user->received_bytes == pending->read.length)
+        pending_end(user, pending, true);
     return true;
 }
 
-static bool take_reply(struct user *user, struct decoder input)
+static struct pending *take_cookie(struct user *user, uint64_t cookie, uint32_t error)
 {
-    uint32_t magic = decode_u32(&input), error = decode_u32(&input);
-    uint64_t cookie = decode_u64(&input);
     struct world *world = user->world;
 
-    if (input.failed)
-        return false;
-    ASSERT(magic == NBD_SIMPLE_REPLY_MAGIC && cookie < DEPTH_MAX && user->pendings[cookie].is_used);
-    conn_consume(&user->conn, NBD_SIMPLE_REPLY_BYTES);
+    ASSERT(cookie < DEPTH_MAX && user->pendings[cookie].is_used);
     if (world->sim.is_tracing)
         sim_say(&world->sim, "<- %s v%zu #%" PRIu64 ": error %u", node_of(user)->host->name,
                 user->habits.volume, cookie, error);
@@ -203,25 +229,83 @@ static bool take_reply(struct user *user, struct decoder input)
     if (error && !world->allows_errors)
         world_fail(world, "command %d through %s fails with error %u",
                    user->pendings[cookie].command, node_of(user)->host->name, error);
+    return &user->pendings[cookie];
+}
+
+static bool take_simple_reply(struct user *user, struct decoder input)
+{
+    uint32_t error = decode_u32(&input);
+    uint64_t cookie = decode_u64(&input);
+    struct pending *pending;
+
+    if (input.failed)
+        return false;
+    conn_consume(&user->conn, NBD_SIMPLE_REPLY_BYTES);
+    pending = take_cookie(user, cookie, error);
+    ASSERT(!user->habits.is_structured ||
+           (pending->command != NBD_READ && pending->command != NBD_BLOCK_STATUS));
     user->received_bytes = 0;
-    if (!error && user->pendings[cookie].command == NBD_READ)
-        user->receiving = &user->pendings[cookie];
+    user->chunk_end = pending->read.length;
+    if (!error && pending->command == NBD_READ)
+        user->receiving = pending;
     else
-        pending_end(user, &user->pendings[cookie], !error);
+        pending_end(user, pending, !error);
+    return true;
+}
+
+/* A range that is said to be zeros counts as a read of zeros. */
+static void take_status(struct user *user, struct pending *pending, uint32_t length,
+                        uint32_t status)
+{
+    ASSERT(length > 0 && length <= pending->read.length);
+    pending->read.length = status & OP_STATUS_ZERO ? round_down(length, CELL_BYTES) : 0;
+    memset(user->data, 0, pending->read.length);
+    pending_end(user, pending, true);
+}
+
+static bool take_chunk(struct user *user, struct decoder input)
+{
+    uint16_t flags = decode_u16(&input), type = decode_u16(&input);
+    uint64_t cookie = decode_u64(&input);
+    uint32_t length = decode_u32(&input), fixed_bytes = type == NBD_CHUNK_DATA ? 8 : length;
+    struct pending *pending;
+
+    if (input.failed || decode_left(&input) < fixed_bytes)
+        return false;
+    conn_consume(&user->conn, NBD_CHUNK_HEADER_BYTES + fixed_bytes);
+    pending = take_cookie(user, cookie, type == NBD_CHUNK_ERROR ? decode_u32(&input) : 0);
+    if (type == NBD_CHUNK_DATA) {
+        user->received_bytes = decode_u64(&input) - pending->read.offset;
+        user->chunk_end = user->received_bytes + length - fixed_bytes;
+        user->receiving = pending;
+        ASSERT((flags == NBD_CHUNK_IS_LAST) == (user->chunk_end == pending->read.length));
+    } else if (type == NBD_CHUNK_STATUS) {
+        decode_u32(&input);
+        length = decode_u32(&input);
+        take_status(user, pending, length, decode_u32(&input));
+    } else {
+        pending_end(user, pending, false);
+    }
     return true;
 }
 
 static bool take_input(struct user *user)
 {
-    size_t available;
+    size_t available, greeting_bytes = GREETING_BYTES;
     const uint8_t *bytes = conn_input(&user->conn, &available);
+    struct decoder input = decoder_of(bytes, available);
 
     if (user->receiving)
         return take_data(user, bytes, available);
     if (user->is_ready)
-        return take_reply(user, decoder_of(bytes, available));
-    user->is_ready = available >= GREETING_BYTES;
-    conn_consume(&user->conn, user->is_ready ? GREETING_BYTES : 0);
+        return decode_u32(&input) == NBD_CHUNK_MAGIC ? take_chunk(user, input)
+                                                     : take_simple_reply(user, input);
+    if (user->habits.is_structured)
+        greeting_bytes += asks_status(user) ? STRUCTURE_BYTES + CONTEXT_BYTES : STRUCTURE_BYTES;
+    /* A daemon that is stopping refuses an option, and then hangs up. */
+    user->is_ready = available >= greeting_bytes && !memmem(bytes, available, "stopping", 8);
+
+    conn_consume(&user->conn, user->is_ready ? greeting_bytes : 0);
     return user->is_ready;
 }
 
@@ -243,21 +327,36 @@ static void conn_closed(struct conn *conn, int error)
     user->is_connected = false;
 }
 
+static void encode_option(struct encoder *encoder, enum nbd_option option, size_t length)
+{
+    encode_u64(encoder, NBD_OPTION_MAGIC);
+    encode_u32(encoder, option);
+    encode_u32(encoder, (uint32_t)length);
+}
+
 static void connect_user(struct user *user)
 {
     static const struct conn_handler handler = {conn_ready, conn_closed};
     const struct conf *conf = &user->world->conf;
-    uint8_t hello[4 + NBD_OPTION_HEADER_BYTES + 2];
+    const char *name = conf->volumes[user->habits.volume].name, *context = NBD_ALLOCATION_CONTEXT;
+    uint8_t hello[256];
     struct encoder encoder = encoder_of(hello, sizeof hello);
 
     encode_u32(&encoder, NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES);
-    encode_u64(&encoder, NBD_OPTION_MAGIC);
-    encode_u32(&encoder, NBD_OPTION_EXPORT_NAME);
-    encode_u32(&encoder, 2);
-    encode_bytes(&encoder, conf->volumes[user->habits.volume].name, 2);
+    if (user->habits.is_structured) {
+        encode_option(&encoder, NBD_OPTION_STRUCTURED_REPLY, 0);
+        encode_option(&encoder, NBD_OPTION_SET_META_CONTEXT, 12 + strlen(name) + strlen(context));
+        encode_u32(&encoder, (uint32_t)strlen(name));
+        encode_bytes(&encoder, name, strlen(name));
+        encode_u32(&encoder, 1);
+        encode_u32(&encoder, (uint32_t)strlen(context));
+        encode_bytes(&encoder, context, strlen(context));
+    }
+    encode_option(&encoder, NBD_OPTION_EXPORT_NAME, strlen(name));
+    encode_bytes(&encoder, name, strlen(name));
     user->conn = (struct conn){0};
     conn_connect(&user->conn, &user->world->conns, &handler, &conf->nodes[user->habits.node].nbd);
-    conn_write(&user->conn, hello, sizeof hello);
+    conn_write(&user->conn, hello, (size_t)(encoder.at - hello));
     user->is_connected = true;
 }
 
@@ -313,7 +412,7 @@ void users_read_all(struct world *world)
             continue;
         has_reader[user->habits.volume] = true;
         user->sweep_offset = 0;
-        user->sweep_end = user->ledger->size;
+        user->sweep_end = contends(user) ? HISTORY_BYTES : user->ledger->size;
     }
 }
 

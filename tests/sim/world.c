@@ -59,6 +59,7 @@ void world_init(struct world *world, const struct world_options *options)
 {
     world->conf = conf_defaults();
     world->conf.lease_ms = 1000;
+    world->conf.cooperation = options->cooperation;
     world->conf.log_interval_ms = options->log_interval_ms;
     world->conf.io_timeout_ms = options->io_timeout_ms;
     world->conf.nodes = world->conf_nodes;
@@ -73,6 +74,7 @@ void world_init(struct world *world, const struct world_options *options)
                                                       .size = options->volume_bytes};
         ledger_init(&world->ledgers[i], options->volume_bytes, CELL_BYTES);
     }
+    world->contended_volume = options->has_contention ? options->volume_count - 1 : SIZE_MAX;
     world_set_mode(world, options->mode);
     world->io = sim_boot(sim_add_host(&world->sim, "user"));
     conn_pool_init(&world->conns, world->io, WORLD_USERS_MAX);
@@ -83,6 +85,7 @@ void world_free(struct world *world)
 {
     sim_free(&world->sim);
     users_free(world);
+    history_free(&world->history);
     for (size_t i = 0; i < world->conf.volume_count; i++)
         ledger_free(&world->ledgers[i]);
 }
@@ -193,6 +196,7 @@ static void discard(struct world *world)
     struct query query;
 
     users_set_pace(world, 0);
+    world_check_history(world, true);
     for (size_t i = 0; i < conf_node_count(&world->conf); i++) {
         for (size_t volume = 0; volume < world->conf.volume_count; volume++)
             ledger_allow_loss(&world->ledgers[volume]);
@@ -281,8 +285,19 @@ static void audit_backing(struct world *world, size_t volume)
 
 void world_check_backing(struct world *world)
 {
-    for (size_t i = 0; i < world->conf.volume_count && !world->has_failed; i++)
-        audit_backing(world, i);
+    for (size_t i = 0; i < world->conf.volume_count && !world->has_failed; i++) {
+        if (i != world->contended_volume)
+            audit_backing(world, i);
+    }
+}
+
+void world_check_history(struct world *world, bool ends)
+{
+    struct failure failure;
+
+    if (!history_check(&world->history, &failure))
+        world_fail(world, "v%zu is not linearizable: %s", world->contended_volume, failure.text);
+    world->history.has_ended |= ends;
 }
 
 void world_audit(struct world *world)
@@ -293,6 +308,7 @@ void world_audit(struct world *world)
     world_check_backing(world);
     users_read_all(world);
     await_users(world);
+    world_check_history(world, false);
 }
 
 uint64_t world_status(struct world *world, size_t node, const char *key)

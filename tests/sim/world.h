@@ -4,18 +4,20 @@
 #include "base/conn.h"
 #include "ctl/ledger.h"
 #include "ctl/query.h"
+#include "tests/sim/history.h"
 #include "tests/sim/sim.h"
 
 enum {
     WORLD_CLIENTS_MAX = 4,
     WORLD_VOLUMES_MAX = 20,
     WORLD_USERS_MAX = 24,
-    CELL_BYTES = 256, /* less than a sector, so that requests are unaligned too */
 };
 
 struct world_options {
     size_t client_count, volume_count;
+    bool has_contention; /* on the last volume, which `history` checks in place of its ledger */
     struct mode mode;
+    enum cooperation cooperation;
     uint64_t volume_bytes, cache_bytes, log_bytes, log_interval_ms, io_timeout_ms;
 };
 
@@ -34,6 +36,9 @@ struct world {
     struct conf_volume conf_volumes[WORLD_VOLUMES_MAX];
     struct world_node nodes[WORLD_CLIENTS_MAX + 1];
     struct ledger ledgers[WORLD_VOLUMES_MAX];
+    struct history history;
+    size_t contended_volume; /* SIZE_MAX if none is */
+    bool server_contends;    /* one of its own NBD clients uses that volume */
     uint32_t last_writer;
     uint32_t server_lives[256]; /* its `writer` in each */
     size_t server_life_count;
@@ -96,6 +101,9 @@ void world_drain(struct world *world);
 
 /* Checks the backing stores, which must be drained, against the ledgers. */
 void world_check_backing(struct world *world);
+
+/* Checks the contended volume's history so far. With `ends`, it checks none after that. */
+void world_check_history(struct world *world, bool ends);
 
 /* Lets the users finish, drains, and checks the backing stores and what a node reads. */
 void world_audit(struct world *world);

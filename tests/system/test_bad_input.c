@@ -3,7 +3,6 @@
 
 #include "base/os.h"
 #include "cluster/roster.h"
-#include "ctl/load.h"
 #include "nbd/protocol.h"
 
 #include <errno.h>
@@ -201,8 +200,8 @@ static uint64_t odd_number(uint64_t *state)
 {
     static const uint64_t edges[] = {0, 1, 2, 4095, 4096, MIB, UINT32_MAX, INT64_MAX, UINT64_MAX};
 
-    return load_random(state) % 4 ? edges[load_random(state) % COUNT_OF(edges)]
-                                  : load_random(state) % 8;
+    return random_next(state) % 4 ? edges[random_next(state) % COUNT_OF(edges)]
+                                  : random_next(state) % 8;
 }
 
 Test(bad_input, nonsense_on_cluster_links_harms_nobody)
@@ -220,9 +219,9 @@ Test(bad_input, nonsense_on_cluster_links_harms_nobody)
 
         put_message(control, &(struct message){.type = MESSAGE_RENEW});
         if (round % 3)
-            other = say_hello(round % 3 == 1 ? "s" : "b", load_random(&state) % 8, 1000);
+            other = say_hello(round % 3 == 1 ? "s" : "b", random_next(&state) % 8, 1000);
         for (int count = 0; count < 3; count++) {
-            struct message message = {.type = load_random(&state) % 64, .body = body};
+            struct message message = {.type = random_next(&state) % 64, .body = body};
             uint64_t *fields[] = {&message.subject, &message.epoch, &message.id, &message.offset,
                                   &message.value};
 
@@ -230,7 +229,7 @@ Test(bad_input, nonsense_on_cluster_links_harms_nobody)
                 *fields[i] = odd_number(&state);
             message.code = (uint32_t)odd_number(&state);
             message.length = (uint32_t)odd_number(&state);
-            message.body_length = load_random(&state) % 2 ? 0 : odd_number(&state);
+            message.body_length = random_next(&state) % 2 ? 0 : odd_number(&state);
             put_message(other, &message);
         }
         shutdown(other, SHUT_WR);

@@ -2,7 +2,6 @@
 #include "base/cache.h"
 #include "base/codec.h"
 #include "base/uring.h"
-#include "ctl/load.h"
 #include "logging/layer.h"
 
 #include <criterion/criterion.h>
@@ -31,9 +30,9 @@ TestSuite(containers, .init = create_io, .fini = destroy_io);
 
 static struct range any_range(void)
 {
-    uint64_t start = load_random(&random_state) % SIZE;
+    uint64_t start = random_next(&random_state) % SIZE;
 
-    return (struct range){start, min_u64(start + 1 + load_random(&random_state) % 20, SIZE)};
+    return (struct range){start, min_u64(start + 1 + random_next(&random_state) % 20, SIZE)};
 }
 
 static void check_set(const struct ranges *set, const bool *model, bool is_exact)
@@ -80,7 +79,7 @@ Test(containers, a_layer_keeps_the_newest_record_of_each_byte)
         struct range range = any_range();
         uint64_t released = sequence % 3
                                 ? 0
-                                : sequence - load_random(&random_state) % min_u64(sequence, 40),
+                                : sequence - random_next(&random_state) % min_u64(sequence, 40),
                  bytes = 0;
 
         if (released)
@@ -103,25 +102,37 @@ Test(containers, a_layer_keeps_the_newest_record_of_each_byte)
     }
 }
 
-Test(containers, the_cache_evicts_what_was_used_longest_ago_and_frees_its_pages)
+static void read_block(struct cache *cache, struct page_pool *pages, uint64_t block)
+{
+    struct cache_entry *entry = cache_enter(cache, 1, block, TIER_PROBATION);
+
+    if (entry->page)
+        cache_touch(cache, entry);
+    else
+        entry->page = page_new(pages);
+}
+
+Test(containers, guests_leave_the_cache_first_and_a_scan_spares_what_was_used_twice)
 {
     struct page_pool pages;
     struct cache cache;
 
-    page_pool_init(&pages, io, 4);
-    cache_init(&cache, io, 3);
-    for (uint64_t block = 0; block < 100; block++) {
-        struct page *page = page_new(&pages);
-
-        cache_put(&cache, 1, block, page);
-        page_drop(page);
-        cr_assert_not_null(cache_use(&cache, 1, 0));
-    }
-    cr_assert(cache_peek(&cache, 1, 98) && !cache_peek(&cache, 1, 97) &&
-              !cache_peek(&cache, 2, 98));
-    cache_forget(&cache, 1, 99 * (uint64_t)BLOCK_BYTES - 1, 1);
-    cr_assert(!cache_peek(&cache, 1, 98) && cache_peek(&cache, 1, 99));
-    cache_forget(&cache, 1, 0, RANGE_ALL.end);
+    page_pool_init(&pages, io, 8);
+    cache_init(&cache, io, 8);
+    cache_enter(&cache, 2, 0, TIER_GUEST);
+    for (uint64_t i = 0; i < 8; i++)
+        read_block(&cache, &pages, i % 4);
+    for (uint64_t block = 10; block < 14; block++)
+        read_block(&cache, &pages, block);
+    cr_assert(!cache_find(&cache, 2, 0) && cache_find(&cache, 1, 10));
+    for (uint64_t half = 28; half < 200; half++)
+        read_block(&cache, &pages, half / 2);
+    for (uint64_t block = 0; block < 100; block++)
+        cr_assert_eq(cache_find(&cache, 1, block) != NULL, block < 4 || block >= 96);
+    cache_forget(&cache, 1,
+                 (struct range){99 * (uint64_t)BLOCK_BYTES - 1, 99 * (uint64_t)BLOCK_BYTES});
+    cr_assert(!cache_find(&cache, 1, 98) && cache_find(&cache, 1, 99));
+    cache_forget(&cache, 1, RANGE_ALL);
     cr_assert_eq(pages.headers.used, 0);
 }
 

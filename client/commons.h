@@ -1,0 +1,103 @@
+/*
+ * A client's part of the cluster's one cache: its own blocks, the *guest* blocks that it holds for
+ * others, and hints to where blocks have gone.
+ *
+ * Own blocks and own hints say what a block's content is now, so both live only under a shared
+ * lease and go with any write. Guest blocks, and the hints to where they went on, are asked for by
+ * version and so are never wrong.
+ */
+#pragma once
+
+#include "client/evictions.h"
+#include "client/policy/policy.h"
+#include "cluster/door.h"
+#include "cluster/status.h"
+#include "logging/stream.h"
+
+/* Added to a volume's index, in the keys of guest blocks and their hints. */
+#define GUEST_KEY 0x80000000U
+
+struct commons_volume {
+    uint64_t id;
+    const struct stream *stream; /* this client's own, or NULL */
+};
+
+struct commons {
+    const struct conf *conf;
+    const struct policy *policy;
+    struct session *session;
+    struct page_pool *pages;
+    struct counters *counters;
+    struct commons_volume *volumes; /* by index; their users keep them up to date */
+
+    struct cache blocks, hints;
+    struct neighbours neighbours;
+    struct evictions *evictions;
+    struct guest_link *guest_links; /* by client index */
+    uint64_t last_version;
+    uint64_t busy_until_ms; /* its own work has lately had to evict its own blocks */
+};
+
+/* How many blocks `cache` has room for, beside their entries and the hints. */
+size_t commons_block_capacity(uint64_t cache_bytes);
+
+/* How many pages it can hold beyond that, in queues. */
+size_t commons_spare_pages(const struct conf *conf);
+
+/* Needs `conf`, `session`, `pages` and `counters`. */
+void commons_start(struct commons *commons, struct link_pool *links, const struct conf_node *self);
+
+/* For the read and write paths. */
+
+/* `place.holder` is where it came from, or 0; `place.version` is 0 for what this client wrote. */
+struct cache_entry *commons_put(struct commons *commons, uint32_t volume, struct whereabouts place,
+                                struct page *page, bool is_master);
+
+/* Own blocks and own hints. */
+void commons_forget(struct commons *commons, uint32_t volume, struct range range);
+
+/* Returns whether there is a hint that the policy wants followed. */
+bool commons_find_hint(struct commons *commons, uint32_t volume, uint64_t block,
+                       struct whereabouts *place);
+
+/* Sets or changes one. */
+void commons_set_hint(struct commons *commons, uint32_t key, struct whereabouts place);
+
+/* Takes the guest block with that version out, for the reader with this tag. Returns its page, to
+ * drop, or NULL. */
+struct page *commons_take_guest(struct commons *commons, uint32_t volume, struct whereabouts place);
+
+/* For policies. */
+
+/* Sends a block that is still in the cache, and leaves a hint. One that is in no log yet stays
+ * behind: it is in RAM anyway. */
+void commons_forward(struct commons *commons, struct cache_entry *block, struct neighbour *target);
+
+/* Only sends it. */
+void commons_send(struct commons *commons, const struct cache_entry *block,
+                  struct neighbour *target);
+
+/* Offers it to the server's cache. */
+void commons_discard(struct commons *commons, const struct cache_entry *block);
+
+static inline uint64_t commons_volume_id(const struct commons *commons,
+                                         const struct cache_entry *block)
+{
+    return commons->volumes[block->volume & ~GUEST_KEY].id;
+}
+
+/* In guests.c, which serves the other clients. */
+
+struct guest_link {
+    struct commons *commons;
+    struct link *link;
+    uint16_t tag;
+    struct io_task tell_age;
+};
+
+/* Welcomes or refuses a LINK_CACHE. */
+void guests_visit(struct commons *commons, struct link *link, const struct hello *hello);
+
+/* The age of the block that a forwarded one would displace: UINT32_MAX with RAM to spare, and 0 if
+ * there is none to give. */
+uint32_t guests_oldest_age_ms(const struct commons *commons);

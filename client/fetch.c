@@ -1,0 +1,162 @@
+#include "client/fetch.h"
+
+#include <errno.h>
+
+enum {
+    HOPS_MAX = 4
+};
+
+static void ask_server(struct fetch *fetch);
+
+static void arrive(struct fetch *fetch, size_t index, struct page *page, bool is_master)
+{
+    fetch->op->pages[index] = page;
+    fetch->missing &= ~bit(index);
+    fetch->masters |= is_master ? bit(index) : 0;
+}
+
+/* Holders. */
+
+static void answered(struct lookup *lookup, const struct message *answer);
+
+/* It may be here already, as a guest. Returns false if there is nobody to ask. */
+static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
+{
+    struct commons *commons = fetch->commons;
+    struct fetch_lookup *slot = &fetch->lookups[index];
+    struct whereabouts here = fetch->places[index];
+    struct page *page;
+
+    here.holder = (uint16_t)(commons->neighbours.self + 1);
+    page = commons_take_guest(commons, fetch->volume, here);
+    if (page) {
+        commons->counters->read_local_blocks++;
+        arrive(fetch, index, page, true);
+        return true;
+    }
+    *slot = (struct fetch_lookup){
+        .lookup = {.done = answered,
+                   .volume_id = commons->volumes[fetch->volume].id,
+                   .place = fetch->places[index]},
+        .fetch = fetch,
+        .hop_count = hop_count,
+    };
+    if (hop_count > HOPS_MAX || !neighbours_look_up(&commons->neighbours, &slot->lookup))
+        return false;
+    fetch->looked_up |= bit(index);
+    return true;
+}
+
+static void answered(struct lookup *lookup, const struct message *answer)
+{
+    struct fetch_lookup *slot = container_of(lookup, struct fetch_lookup, lookup);
+    struct fetch *fetch = slot->fetch;
+    size_t index = (size_t)(slot - fetch->lookups);
+
+    fetch->looked_up &= ~bit(index);
+    if (answer && answer->type == MESSAGE_FOUND) {
+        fetch->commons->counters->read_peer_blocks++;
+        arrive(fetch, index, link_copy_body(answer, fetch->commons->pages),
+               answer->flags & MESSAGE_MASTER);
+    } else if (answer && answer->code) {
+        fetch->places[index].holder = (uint16_t)answer->code;
+        look_up(fetch, index, slot->hop_count + 1);
+    }
+    if (fetch->looked_up == 0)
+        ask_server(fetch);
+}
+
+/* The server. */
+
+static bool take_block(struct call *call, const struct message *message)
+{
+    struct fetch *fetch = container_of(call, struct fetch, call);
+    const struct op *op = fetch->op;
+    size_t index = op_page_index(op, message->offset);
+
+    if (message->offset % BLOCK_BYTES != 0 || message->offset < op->offset ||
+        message->offset >= op_end(op) || !(fetch->missing & ~fetch->redirected & bit(index)))
+        return false;
+    fetch->places[index] = (struct whereabouts){message->offset / BLOCK_BYTES, message->value, 0};
+    if (message->type == MESSAGE_ELSEWHERE) {
+        fetch->places[index].holder = (uint16_t)message->code;
+        fetch->redirected |= bit(index);
+        return (call->read_flags & (READ_SHARED | READ_LAST_RESORT)) == READ_SHARED &&
+               message->value != 0;
+    }
+    if (message->body_length != block_end(message->offset, op_end(op)) - message->offset)
+        return false;
+    fetch->commons->counters->read_server_blocks++;
+    arrive(fetch, index, link_copy_body(message, fetch->commons->pages),
+           message->flags & MESSAGE_MASTER);
+    return true;
+}
+
+static void server_answered(struct op *op, int result)
+{
+    struct fetch *fetch = op->submitter;
+
+    if (result < 0 || fetch->missing != fetch->redirected) {
+        fetch->done(fetch, result < 0 ? result : -EIO);
+        return;
+    }
+    EACH_BIT (i, fetch->redirected)
+        look_up(fetch, i, 1);
+    if (fetch->looked_up == 0)
+        ask_server(fetch);
+}
+
+static bool has_guests(const struct fetch *fetch)
+{
+    EACH_BIT (i, fetch->missing) {
+        if (cache_find(&fetch->commons->blocks, fetch->volume | GUEST_KEY,
+                       fetch->op->offset / BLOCK_BYTES + i))
+            return true;
+    }
+    return false;
+}
+
+static void ask_server(struct fetch *fetch)
+{
+    struct commons *commons = fetch->commons;
+
+    if (fetch->missing == 0 || !commons->session->is_up) {
+        fetch->done(fetch, fetch->missing ? -ENOTCONN : 0);
+        return;
+    }
+    fetch->redirected = 0;
+    fetch->op->done = server_answered;
+    fetch->op->submitter = fetch;
+    fetch->call = (struct call){
+        .op = fetch->op,
+        .volume_id = commons->volumes[fetch->volume].id,
+        .wanted = fetch->missing,
+        .read_flags = commons->policy->read_flags | (fetch->server_count++ ? READ_LAST_RESORT : 0) |
+                      (has_guests(fetch) ? READ_HAS_GUESTS : 0),
+        .take_block = take_block,
+    };
+    session_call(commons->session, &fetch->call);
+}
+
+void fetch_start(struct fetch *fetch)
+{
+    uint64_t first = fetch->op->offset / BLOCK_BYTES;
+
+    fetch->masters = fetch->looked_up = 0;
+    fetch->server_count = 0;
+    fetch->call = (struct call){0};
+    EACH_BIT (i, fetch->missing) {
+        if (commons_find_hint(fetch->commons, fetch->volume, first + i, &fetch->places[i]))
+            look_up(fetch, i, 1);
+    }
+    if (fetch->looked_up == 0)
+        ask_server(fetch);
+}
+
+void fetch_cancel(struct fetch *fetch)
+{
+    session_cancel(&fetch->call);
+    EACH_BIT (i, fetch->looked_up)
+        lookup_cancel(&fetch->lookups[i].lookup);
+    fetch->looked_up = 0;
+}

@@ -1,0 +1,209 @@
+#include "client/neighbours.h"
+
+/* For all links together: forwarded pages have left the cache, and count against no pool. */
+enum {
+    UNSENT_BYTES_MAX = 4 << 20
+};
+
+static uint64_t now_ms(const struct neighbour *neighbour)
+{
+    return io_now_ms(neighbour->neighbours->io);
+}
+
+void neighbour_note_age(struct neighbour *neighbour, uint32_t oldest_age_ms)
+{
+    neighbour->oldest_ms = (int64_t)now_ms(neighbour) - oldest_age_ms;
+}
+
+static void send_lookup(struct neighbour *neighbour, const struct lookup *lookup)
+{
+    link_send(neighbour->dialer.link, &(struct message){.type = MESSAGE_LOOKUP,
+                                                        .subject = lookup->volume_id,
+                                                        .id = lookup->id,
+                                                        .offset = lookup->place.block * BLOCK_BYTES,
+                                                        .value = lookup->place.version});
+}
+
+static void fail_lookups(struct neighbour *neighbour)
+{
+    struct lookup *lookup;
+
+    while ((lookup = LIST_FRONT(&neighbour->lookups, struct lookup, link))) {
+        list_remove(&lookup->link);
+        lookup->done(lookup, NULL);
+    }
+}
+
+/* It counts from the last answer, so a long queue that moves is no reason to give up. */
+static void timed_out(struct io_timer *timer)
+{
+    struct neighbour *neighbour = container_of(timer, struct neighbour, timeout);
+    struct neighbours *neighbours = neighbour->neighbours;
+
+    if (list_is_empty(&neighbour->lookups))
+        return;
+    if (now_ms(neighbour) < neighbour->heard_ms + LOOKUP_TIMEOUT_MS) {
+        io_timer_set(neighbours->io, timer, neighbour->heard_ms + LOOKUP_TIMEOUT_MS);
+        return;
+    }
+    neighbour->shunned_until_ms = now_ms(neighbour) + neighbours->conf->lease_ms;
+    if (neighbour->dialer.link)
+        link_break(neighbour->dialer.link);
+    if (neighbours->session->is_up)
+        session_send(neighbours->session,
+                     &(struct message){.type = MESSAGE_SUSPECT, .code = neighbour->tag});
+    fail_lookups(neighbour);
+}
+
+bool neighbours_look_up(struct neighbours *neighbours, struct lookup *lookup)
+{
+    size_t index = (size_t)lookup->place.holder - 1;
+    struct neighbour *neighbour;
+
+    if (index >= neighbours->conf->client_count || index == neighbours->self)
+        return false;
+    neighbour = &neighbours->all[index];
+    /* Only the very first link is worth waiting for. */
+    if (now_ms(neighbour) < neighbour->shunned_until_ms ||
+        (!neighbour->dialer.link && (neighbour->dialer.has_failed || neighbour->shunned_until_ms)))
+        return false;
+    dialer_start(&neighbour->dialer);
+    if (list_is_empty(&neighbour->lookups))
+        neighbour->heard_ms = now_ms(neighbour);
+    io_timer_by(neighbours->io, &neighbour->timeout, neighbour->heard_ms + LOOKUP_TIMEOUT_MS);
+    lookup->id = ++neighbours->last_lookup_id;
+    list_append(&neighbour->lookups, &lookup->link);
+    send_lookup(neighbour, lookup);
+    return true;
+}
+
+void lookup_cancel(struct lookup *lookup)
+{
+    list_remove(&lookup->link);
+}
+
+static void link_up(struct dialer *dialer, const struct message *welcome)
+{
+    struct neighbour *neighbour = container_of(dialer, struct neighbour, dialer);
+
+    (void)welcome;
+    neighbour_note_age(neighbour, UINT32_MAX);
+    LIST_EACH (lookup, &neighbour->lookups, struct lookup, link)
+        send_lookup(neighbour, lookup);
+}
+
+/* Answers come in the order of their lookups, but those may have been cancelled. */
+static enum verdict link_message(struct dialer *dialer, const struct message *message)
+{
+    struct neighbour *neighbour = container_of(dialer, struct neighbour, dialer);
+    struct lookup *lookup = LIST_FRONT(&neighbour->lookups, struct lookup, link);
+
+    neighbour->heard_ms = now_ms(neighbour);
+    if (message->type == MESSAGE_AGE) {
+        neighbour_note_age(neighbour, message->length);
+        return VERDICT_TAKEN;
+    }
+    if (message->type != MESSAGE_MISSED &&
+        (message->type != MESSAGE_FOUND || message->body_length != BLOCK_BYTES))
+        return VERDICT_INVALID;
+    if (lookup && lookup->id == message->id) {
+        list_remove(&lookup->link);
+        lookup->done(lookup, message);
+    }
+    return VERDICT_TAKEN;
+}
+
+static void link_down(struct dialer *dialer, bool was_up)
+{
+    (void)was_up;
+    fail_lookups(container_of(dialer, struct neighbour, dialer));
+}
+
+/* Targets. */
+
+static size_t target_count(const struct neighbours *neighbours)
+{
+    return min_u64(neighbours->conf->client_count - 1, FORWARD_TARGETS_MAX);
+}
+
+static struct neighbour *target_at(const struct neighbours *neighbours, size_t rank)
+{
+    return &neighbours->all[(neighbours->self + 1 + rank) % neighbours->conf->client_count];
+}
+
+bool neighbour_has_room(const struct neighbour *neighbour)
+{
+    const struct link *link = neighbour->dialer.link;
+
+    return link && !link->conn.closing && link->conn.unsent_bytes < NEIGHBOUR_UNSENT_BYTES_MAX &&
+           (!neighbour->shunned_until_ms || now_ms(neighbour) >= neighbour->shunned_until_ms);
+}
+
+static size_t find_targets(const struct neighbours *neighbours, struct neighbour **targets)
+{
+    size_t count = 0, unsent_bytes = 0;
+
+    for (size_t rank = 0; rank < target_count(neighbours); rank++) {
+        struct neighbour *neighbour = target_at(neighbours, rank);
+
+        unsent_bytes += neighbour->dialer.link ? neighbour->dialer.link->conn.unsent_bytes : 0;
+        if (neighbour_has_room(neighbour))
+            targets[count++] = neighbour;
+    }
+    return unsent_bytes < UNSENT_BYTES_MAX ? count : 0;
+}
+
+struct neighbour *neighbours_any(struct neighbours *neighbours)
+{
+    struct neighbour *targets[FORWARD_TARGETS_MAX];
+    size_t count = find_targets(neighbours, targets);
+
+    return count ? targets[random_next(&neighbours->random_state) % count] : NULL;
+}
+
+struct neighbour *neighbours_with_older(struct neighbours *neighbours, uint32_t age_ms)
+{
+    struct neighbour *targets[FORWARD_TARGETS_MAX], *oldest = NULL;
+    int64_t oldest_ms = (int64_t)io_now_ms(neighbours->io) - age_ms;
+
+    for (size_t i = 0, count = find_targets(neighbours, targets); i < count; i++) {
+        if (targets[i]->oldest_ms < oldest_ms) {
+            oldest = targets[i];
+            oldest_ms = oldest->oldest_ms;
+        }
+    }
+    return oldest;
+}
+
+void neighbours_start(struct neighbours *neighbours, struct link_pool *links,
+                      struct session *session, const struct conf *conf, size_t self)
+{
+    static const struct dialer_handler handler = {
+        .up = link_up, .message = link_message, .down = link_down};
+
+    *neighbours = (struct neighbours){
+        .io = links->io,
+        .conf = conf,
+        .session = session,
+        .self = self,
+        .all = io_allocate(links->io, conf->client_count * sizeof(struct neighbour)),
+        .random_state = io_random(links->io),
+    };
+    for (size_t i = 0; i < conf->client_count; i++) {
+        struct neighbour *neighbour = &neighbours->all[i];
+
+        neighbour->neighbours = neighbours;
+        neighbour->tag = (uint16_t)(i + 1);
+        neighbour->timeout.fire = timed_out;
+        list_init(&neighbour->lookups);
+        dialer_init(&neighbour->dialer, links, session->self, LINK_CACHE, conf->nodes[i].name,
+                    &conf->nodes[i].address, &handler);
+    }
+    for (size_t rank = 0; rank < target_count(neighbours); rank++)
+        dialer_start(&target_at(neighbours, rank)->dialer);
+}
+
+void neighbours_notice(struct neighbours *neighbours, size_t index)
+{
+    dialer_hurry(&neighbours->all[index].dialer);
+}

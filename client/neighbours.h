@@ -1,0 +1,69 @@
+/*
+ * A client's links to the others' caches: lookups, with their timeout, and the choice of where to
+ * forward. A neighbour that is slow costs one timeout, and is then shunned for a lease, and for as
+ * long as it does not greet a new link.
+ */
+#pragma once
+
+#include "cluster/dialer.h"
+#include "cluster/session.h"
+#include "cluster/whereabouts.h"
+#include "conf/conf.h"
+
+enum {
+    LOOKUP_TIMEOUT_MS = 200,
+    /* Blocks are forwarded to this many clients: those after this one in the config. */
+    FORWARD_TARGETS_MAX = 16,
+    NEIGHBOUR_UNSENT_BYTES_MAX = 1 << 20,
+};
+
+/* The caller sets the first three fields. */
+struct lookup {
+    /* `answer` is MESSAGE_FOUND or MESSAGE_MISSED, or NULL if there was none in time. */
+    void (*done)(struct lookup *lookup, const struct message *answer);
+    uint64_t volume_id;
+    struct whereabouts place;
+
+    uint64_t id;
+    struct list link;
+};
+
+struct neighbour {
+    struct neighbours *neighbours;
+    uint16_t tag; /* its index plus 1 */
+    struct dialer dialer;
+    struct list lookups;
+    struct io_timer timeout;
+    uint64_t heard_ms, shunned_until_ms;
+    int64_t oldest_ms; /* when the block that it would give up was last used, by this clock */
+};
+
+struct neighbours {
+    struct io *io;
+    const struct conf *conf;
+    struct session *session;
+    size_t self;
+    struct neighbour *all; /* by client index */
+    uint64_t last_lookup_id, random_state;
+};
+
+void neighbours_start(struct neighbours *neighbours, struct link_pool *links,
+                      struct session *session, const struct conf *conf, size_t self);
+
+/* Returns false if that holder is not worth asking. Otherwise `done` runs later. */
+bool neighbours_look_up(struct neighbours *neighbours, struct lookup *lookup);
+
+/* `done` will not run. Takes a lookup that has ended or is zeroed, too. */
+void lookup_cancel(struct lookup *lookup);
+
+/* Both choose among those that can take a block now, and return NULL if there is none. */
+struct neighbour *neighbours_any(struct neighbours *neighbours);
+struct neighbour *neighbours_with_older(struct neighbours *neighbours, uint32_t age_ms);
+
+bool neighbour_has_room(const struct neighbour *neighbour);
+
+/* UINT32_MAX stands for free RAM. */
+void neighbour_note_age(struct neighbour *neighbour, uint32_t oldest_age_ms);
+
+/* That client has just shown that it is alive. */
+void neighbours_notice(struct neighbours *neighbours, size_t index);

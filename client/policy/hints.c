@@ -1,0 +1,34 @@
+/*
+ * Hint-based caching (Sarkar and Hartman). The server hears of no eviction. Only a block's master
+ * copy is forwarded, to the peer that is thought to have the oldest block, and readers follow hints
+ * to it. A master that is displaced while somebody has an older block was a mistake, and goes to
+ * the server's RAM.
+ */
+#include "client/commons.h"
+
+/* The peer with the oldest block, if that is older than this one. */
+static struct neighbour *find_older(struct commons *commons, const struct cache_entry *block)
+{
+    return neighbours_with_older(&commons->neighbours, cache_age_ms(&commons->blocks, block));
+}
+
+static void evicted(struct commons *commons, struct cache_entry *block)
+{
+    struct neighbour *target = block->is_master ? find_older(commons, block) : NULL;
+
+    if (target)
+        commons_forward(commons, block, target);
+}
+
+static void displaced(struct commons *commons, struct cache_entry *block)
+{
+    if (block->is_master && find_older(commons, block))
+        commons_discard(commons, block);
+}
+
+static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
+{
+    return age_ms <= victim_age_ms;
+}
+
+const struct policy policy_hints = {READ_SHARED | READ_HINTS, evicted, displaced, NULL, admits};

@@ -1,0 +1,140 @@
+#include "nbdsrv/directory.h"
+
+#include "cluster/whereabouts.h"
+
+void directory_init(struct directory *directory, struct members *members, size_t capacity)
+{
+    directory->members = members;
+    directory->last_version = first_version(members->io, false);
+    cache_init(&directory->entries, members->io, capacity);
+}
+
+static uint16_t tag_of(const struct member *member)
+{
+    return (uint16_t)(member->index + 1);
+}
+
+/* A node that is away, or that somebody has waited for in vain, is as good as forgotten. */
+static struct member *live_holder(const struct directory *directory, uint16_t tag)
+{
+    struct member *member = tag ? &directory->members->all[tag - 1] : NULL;
+
+    return member && member->is_synced && !member->is_suspect ? member : NULL;
+}
+
+static struct member *locate(const struct directory *directory, const struct cache_entry *entry,
+                             const struct member *reader, bool or_self)
+{
+    struct member *found = NULL;
+
+    for (size_t i = 0; entry && i < CACHE_HOLDERS; i++) {
+        struct member *holder = live_holder(directory, entry->holders[i]);
+
+        if (holder && holder != reader)
+            return holder;
+        if (holder && or_self)
+            found = holder;
+    }
+    return found;
+}
+
+struct member *directory_locate(struct directory *directory, uint32_t volume, uint64_t block,
+                                const struct member *reader, bool or_self)
+{
+    return locate(directory, cache_find(&directory->entries, volume, block), reader, or_self);
+}
+
+/* Keeps the first holder first: it has the master copy, or knows where that went. */
+static void remove_holders(const struct directory *directory, struct cache_entry *entry,
+                           uint16_t tag)
+{
+    size_t kept = 0;
+
+    for (size_t i = 0; i < CACHE_HOLDERS; i++) {
+        if (entry->holders[i] != tag && live_holder(directory, entry->holders[i]))
+            entry->holders[kept++] = entry->holders[i];
+    }
+    while (kept < CACHE_HOLDERS)
+        entry->holders[kept++] = 0;
+}
+
+static void add_holder(const struct directory *directory, struct cache_entry *entry, uint16_t tag)
+{
+    size_t at = 0;
+
+    remove_holders(directory, entry, tag);
+    while (at < CACHE_HOLDERS - 1 && entry->holders[at])
+        at++;
+    entry->holders[at] = tag;
+}
+
+uint64_t directory_add(struct directory *directory, uint32_t volume, uint64_t block,
+                       const struct member *reader)
+{
+    struct cache_entry *entry = cache_enter(&directory->entries, volume, block, TIER_PROBATION);
+
+    if (entry->version)
+        cache_touch(&directory->entries, entry);
+    else
+        entry->version = ++directory->last_version;
+    add_holder(directory, entry, tag_of(reader));
+    return entry->version;
+}
+
+void directory_drop(struct directory *directory, uint32_t volume, uint64_t block,
+                    const struct member *holder)
+{
+    struct cache_entry *entry = cache_find(&directory->entries, volume, block);
+
+    if (entry)
+        remove_holders(directory, entry, tag_of(holder));
+}
+
+/* On the control link, so that the recall which makes them wrong comes after them. */
+void directory_send_hints(struct directory *directory, uint32_t volume, struct leases *leases,
+                          struct member *reader, struct range range)
+{
+    struct whereabouts_batch batch = {0};
+
+    for (uint64_t at = range.start; at < range.end; at += BLOCK_BYTES) {
+        const struct cache_entry *entry = cache_find(&directory->entries, volume, at / BLOCK_BYTES);
+        const struct member *holder = locate(directory, entry, reader, false);
+
+        if (holder && leases_keep_still(leases, reader, (struct range){at, at + BLOCK_BYTES}))
+            whereabouts_add(&batch,
+                            (struct whereabouts){entry->block, entry->version, tag_of(holder)});
+        if (batch.count == WHEREABOUTS_MAX || (batch.count > 0 && at + BLOCK_BYTES >= range.end)) {
+            struct message message = whereabouts_message(&batch, MESSAGE_HINTS, leases->volume_id);
+
+            member_send(reader, &message);
+            batch.count = 0;
+        }
+    }
+}
+
+enum verdict directory_take_evictions(struct directory *directory, uint32_t volume,
+                                      struct member *member, const struct message *message)
+{
+    struct decoder body = message_body(message);
+    uint8_t are_singlets[WHEREABOUTS_MAX];
+    size_t count = 0;
+
+    while (decode_left(&body) > 0) {
+        struct whereabouts moved = whereabouts_decode(&body);
+        struct cache_entry *entry = cache_find(&directory->entries, volume, moved.block);
+        bool is_known = entry && entry->version == moved.version;
+
+        if (body.failed || moved.holder > directory->members->conf->client_count)
+            return VERDICT_INVALID;
+        if (is_known)
+            remove_holders(directory, entry, tag_of(member));
+        are_singlets[count++] = !is_known || entry->holders[0] == 0;
+        if (is_known && entry->holders[0] == 0)
+            entry->holders[0] = moved.holder;
+    }
+    member_send(member, &(struct message){.type = MESSAGE_SINGLETS,
+                                          .subject = message->subject,
+                                          .body = are_singlets,
+                                          .body_length = count});
+    return VERDICT_TAKEN;
+}

@@ -1,0 +1,38 @@
+/*
+ * Who holds which block. It names each block's content on the backing store with a *version*, which
+ * is never used again, and forgets that name when the block is written. A holder answers only to
+ * the name, so a wrong entry costs time and nothing else.
+ *
+ * It follows no policy: clients say what they want of it.
+ */
+#pragma once
+
+#include "base/cache.h"
+#include "nbdsrv/leases.h"
+
+struct directory {
+    struct members *members;
+    struct cache entries;
+    uint64_t last_version;
+};
+
+void directory_init(struct directory *directory, struct members *members, size_t capacity);
+
+/* Another member that should have the block, or NULL. With `or_self`, the reader comes last. */
+struct member *directory_locate(struct directory *directory, uint32_t volume, uint64_t block,
+                                const struct member *reader, bool or_self);
+
+/* The reader is about to get the block's current content. Returns its version. */
+uint64_t directory_add(struct directory *directory, uint32_t volume, uint64_t block,
+                       const struct member *reader);
+
+void directory_drop(struct directory *directory, uint32_t volume, uint64_t block,
+                    const struct member *holder);
+
+/* Tells the reader where the blocks in the range are, as far as its lease keeps that true. */
+void directory_send_hints(struct directory *directory, uint32_t volume, struct leases *leases,
+                          struct member *reader, struct range range);
+
+/* Takes MESSAGE_EVICTED, and answers which of those blocks were singlets. */
+enum verdict directory_take_evictions(struct directory *directory, uint32_t volume,
+                                      struct member *member, const struct message *message);

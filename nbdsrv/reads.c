@@ -1,0 +1,245 @@
+#include "nbdsrv/reads.h"
+
+enum {
+    DIRECTORY_ENTRIES_MIN = 65536,
+    /* Beyond this, one read across all the missing blocks is quicker than one for each run. */
+    RUNS_MAX = 4,
+};
+
+struct read {
+    struct volume_reads *volume;
+    struct list link;
+    struct op *op;
+    struct client_read *client;
+    uint64_t missing;  /* a bit for each page of the op */
+    bool is_overtaken; /* by a write, so what it has is good to answer with but not to keep */
+    bool is_filling;
+    struct read *awaited;
+    struct op fill;
+};
+
+/* The directory has a quarter of the cache's RAM. */
+size_t reads_cache_pages(uint64_t cache_bytes)
+{
+    return cache_bytes / 4 * 3 / (BLOCK_BYTES + CACHE_ENTRY_BYTES + sizeof(struct page));
+}
+
+void reads_init(struct reads *reads, struct members *members, uint64_t cache_bytes, size_t capacity)
+{
+    reads->has_cache = cache_bytes > 0;
+    cache_init(&reads->cache, members->io, max_u64(reads_cache_pages(cache_bytes), 1));
+    directory_init(&reads->directory, members,
+                   DIRECTORY_ENTRIES_MIN + cache_bytes / 4 / CACHE_ENTRY_BYTES);
+    pool_init(&reads->pool, members->io, sizeof(struct read), capacity);
+}
+
+void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store,
+                       uint32_t key)
+{
+    *volume = (struct volume_reads){.shared = reads, .store = store, .key = key};
+    list_init(&volume->pending);
+}
+
+static uint64_t block_of(const struct read *read, size_t index)
+{
+    return read->op->offset / BLOCK_BYTES + index;
+}
+
+static bool cooperates(const struct read *read)
+{
+    return read->client && (read->client->flags & READ_SHARED);
+}
+
+/* Returns whether another client should have it. */
+static bool redirect(struct read *read, size_t index)
+{
+    struct directory *directory = &read->volume->shared->directory;
+    struct client_read *client = read->client;
+    uint64_t block = block_of(read, index);
+    struct member *holder;
+
+    if (!cooperates(read) || (client->flags & READ_LAST_RESORT))
+        return false;
+    holder = directory_locate(directory, read->volume->key, block, client->member,
+                              client->flags & READ_HAS_GUESTS);
+    if (holder)
+        client->places[index] = (struct whereabouts){
+            block, directory_add(directory, read->volume->key, block, client->member),
+            (uint16_t)(holder->index + 1)};
+    return holder != NULL;
+}
+
+static void look_up(struct read *read)
+{
+    struct cache *cache = &read->volume->shared->cache;
+
+    EACH_BIT (i, read->missing) {
+        struct cache_entry *entry = cache_find(cache, read->volume->key, block_of(read, i));
+
+        if (entry) {
+            read->op->pages[i] = page_hold(entry->page);
+            cache_touch(cache, entry);
+        }
+        if (entry || redirect(read, i))
+            read->missing &= ~bit(i);
+    }
+}
+
+static void name_blocks(struct read *read)
+{
+    struct directory *directory = &read->volume->shared->directory;
+    struct client_read *client = read->client;
+    uint32_t key = read->volume->key;
+
+    EACH_BIT (i, client->wanted) {
+        struct member *holder =
+            directory_locate(directory, key, block_of(read, i), client->member, false);
+
+        if (!read->op->pages[i])
+            continue;
+        /* It comes back because that holder did not have it. */
+        if (holder && (client->flags & READ_LAST_RESORT))
+            directory_drop(directory, key, block_of(read, i), holder);
+        if (!holder || (client->flags & READ_LAST_RESORT))
+            client->masters |= bit(i);
+        client->places[i].version =
+            directory_add(directory, key, block_of(read, i), client->member);
+    }
+}
+
+static void end(struct read *read, int result)
+{
+    struct op *op = read->op;
+
+    if (result == 0 && cooperates(read) && !read->is_overtaken)
+        name_blocks(read);
+    list_remove(&read->link);
+    pool_give(&read->volume->shared->pool, read);
+    op->done(op, result);
+}
+
+static struct range choose_fill(const struct read *read)
+{
+    uint64_t missing = read->missing, run_starts = missing & ~(missing << 1);
+    size_t first = (size_t)__builtin_ctzll(missing), end = first;
+
+    while (end < OP_PAGES_MAX && (missing & bit(end)))
+        end++;
+    if (__builtin_popcountll(run_starts) > RUNS_MAX)
+        end = 64 - (size_t)__builtin_clzll(missing);
+    return (struct range){
+        block_of(read, first) * BLOCK_BYTES,
+        min_u64(block_of(read, end) * BLOCK_BYTES, read->volume->store->backing->size)};
+}
+
+static void filled(struct op *fill, int result);
+
+static void advance(struct read *read)
+{
+    struct range range;
+
+    read->awaited = NULL;
+    look_up(read);
+    if (read->missing == 0) {
+        end(read, 0);
+        return;
+    }
+    range = choose_fill(read);
+    LIST_EACH (other, &read->volume->pending, struct read, link) {
+        if (other->is_filling && !other->is_overtaken &&
+            range_touches(op_blocks(&other->fill), range)) {
+            read->awaited = other;
+            return;
+        }
+    }
+    read->is_filling = true;
+    read->fill = (struct op){.kind = OP_READ,
+                             .offset = range.start,
+                             .length = (uint32_t)(range.end - range.start),
+                             .done = filled};
+    store_submit(read->volume->store, &read->fill);
+}
+
+/* Those that waited get the pages themselves, as a small cache might not keep them for long enough.
+ */
+static void take_pages(struct read *read, const struct op *fill)
+{
+    EACH_BIT (i, read->missing) {
+        uint64_t offset = block_of(read, i) * BLOCK_BYTES;
+
+        if (offset < fill->offset || offset >= op_end(fill))
+            continue;
+        read->op->pages[i] = page_hold(fill->pages[op_page_index(fill, offset)]);
+        read->missing &= ~bit(i);
+    }
+}
+
+static void filled(struct op *fill, int result)
+{
+    struct read *read = container_of(fill, struct read, fill);
+    struct volume_reads *volume = read->volume;
+    bool is_current = result == 0 && !read->is_overtaken;
+
+    read->is_filling = false;
+    for (size_t i = 0; is_current && i < op_page_count(fill); i++)
+        cache_set_page(cache_enter(&volume->shared->cache, volume->key,
+                                   fill->offset / BLOCK_BYTES + i, TIER_PROBATION),
+                       fill->pages[i]);
+    LIST_EACH (other, &volume->pending, struct read, link) {
+        if (other->awaited != read)
+            continue;
+        if (is_current)
+            take_pages(other, fill);
+        advance(other);
+    }
+    if (result == 0)
+        take_pages(read, fill);
+    op_drop_pages(fill);
+    if (result == 0)
+        advance(read);
+    else
+        end(read, result);
+}
+
+void reads_submit(struct volume_reads *volume, struct op *op, struct client_read *client)
+{
+    struct read *read;
+
+    if (!volume->shared->has_cache && !client) {
+        store_submit(volume->store, op);
+        return;
+    }
+    read = pool_take(&volume->shared->pool);
+    read->volume = volume;
+    read->op = op;
+    read->client = client;
+    read->missing = client ? client->wanted : first_bits(op_page_count(op));
+    list_append(&volume->pending, &read->link);
+    advance(read);
+}
+
+void reads_forget(struct volume_reads *volume, struct range range)
+{
+    cache_forget(&volume->shared->cache, volume->key, range);
+    cache_forget(&volume->shared->directory.entries, volume->key, range);
+    LIST_EACH (read, &volume->pending, struct read, link)
+        read->is_overtaken |= range_touches(op_blocks(read->op), range);
+}
+
+enum verdict reads_take_discard(struct volume_reads *volume, const struct message *message)
+{
+    struct reads *reads = volume->shared;
+    uint64_t block = message->offset / BLOCK_BYTES;
+    const struct cache_entry *known = cache_find(&reads->directory.entries, volume->key, block);
+    struct page *page;
+
+    if (message->body_length != BLOCK_BYTES)
+        return VERDICT_INVALID;
+    if (!known || known->version != message->value)
+        return VERDICT_TAKEN;
+    /* Ahead of what the server has merely served, which some client has anyway. */
+    page = link_copy_body(message, volume->store->pages);
+    cache_set_page(cache_enter(&reads->cache, volume->key, block, TIER_PROTECTED), page);
+    page_drop(page);
+    return VERDICT_TAKEN;
+}

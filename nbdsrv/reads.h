@@ -1,0 +1,56 @@
+/*
+ * Reads at the server: from its cache, from a client that the directory knows, or from the store.
+ * Those that miss on one block at once share one backing read.
+ *
+ * The cache and the directory mirror the backing store, and forget a block when a write to it
+ * enters the store. Dirty data is the business of leases.
+ */
+#pragma once
+
+#include "cluster/whereabouts.h"
+#include "nbdsrv/directory.h"
+
+struct reads {
+    struct directory directory;
+    struct cache cache;
+    bool has_cache;
+    struct pool pool;
+};
+
+/* One volume's part. */
+struct volume_reads {
+    struct reads *shared;
+    struct store *store;
+    uint32_t key;
+    struct list pending;
+};
+
+/* A client's read. The caller sets the first three fields. */
+struct client_read {
+    struct member *member;
+    uint64_t wanted; /* a bit for each page of the op */
+    unsigned flags;  /* enum read_flags */
+
+    /* For each wanted block: where it is, if the op has no page for it. */
+    struct whereabouts places[OP_PAGES_MAX];
+    uint64_t masters; /* a bit for each that no other client has */
+};
+
+/* `cache_bytes` may be 0. At most `capacity` reads may be in it. */
+void reads_init(struct reads *reads, struct members *members, uint64_t cache_bytes,
+                size_t capacity);
+
+/* How many pages its cache can take. */
+size_t reads_cache_pages(uint64_t cache_bytes);
+
+void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store,
+                       uint32_t key);
+
+/* `client` is NULL for the server's own NBD clients, and else must live until the op is done. */
+void reads_submit(struct volume_reads *volume, struct op *op, struct client_read *client);
+
+/* The range on the backing store is about to change, or may have. */
+void reads_forget(struct volume_reads *volume, struct range range);
+
+/* Takes MESSAGE_FORWARD: a block that the clients have no room for, and may soon miss. */
+enum verdict reads_take_discard(struct volume_reads *volume, const struct message *message);
