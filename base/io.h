@@ -24,7 +24,7 @@ enum io_action {
     IO_CONNECT, /* to `address`, on a handle from io_socket() */
     IO_RECEIVE, /* into one part; result: the byte count, 0 at the end */
     IO_SEND,    /* result: the byte count, which may be short */
-    IO_POLL,    /* a foreign descriptor for the events in `length`; result: those that came */
+    IO_POLL,    /* a foreign descriptor for the events in `length`; result: those that hold now */
     IO_READ,    /* Disk actions are never short, and their result is 0 */
     IO_WRITE,
     IO_SYNC,  /* covers the writes that were done before it was submitted */

@@ -246,6 +246,12 @@ static void complete(struct uring *uring, struct io_request *request, int result
             uring_submit(&uring->io, request);
             return;
         }
+    } else if (request->action == IO_POLL && result > 0) {
+        /* A late wake-up reports data that has been read since. Told of that, libnbd would wait for
+         * a reply before it sends anything more. */
+        struct pollfd now = {.fd = request->handle, .events = (short)request->length};
+
+        result = poll(&now, 1, 0) > 0 ? now.revents : 0;
     } else if (request->action == IO_PROBE) {
         result = os_probe(request->handle, request->offset, &request->length);
     } else if (request->action == IO_ACCEPT && result >= 0) {

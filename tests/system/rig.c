@@ -150,7 +150,7 @@ int rig_await_background(pid_t pid)
 {
     int status;
 
-    cr_assert_eq(waitpid(pid, &status, 0), pid);
+    AWAIT(waitpid(pid, &status, WNOHANG) == pid);
     for (size_t i = 0; i < BACKGROUND_MAX; i++)
         rig.background[i] = rig.background[i] == pid ? 0 : rig.background[i];
     return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
