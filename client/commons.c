@@ -119,11 +119,10 @@ void commons_forward(struct commons *commons, struct cache_entry *block, struct 
 void commons_discard(struct commons *commons, const struct cache_entry *block)
 {
     struct message message = describe(commons, block);
-    struct link *link = commons->session->direct.link;
 
-    if (commons->session->is_up && block->version && !(block->version & VERSION_PRIVATE) &&
-        link->conn.unsent_bytes < NEIGHBOUR_UNSENT_BYTES_MAX)
-        link_send_page(link, &message, block->page);
+    if (block->version && !(block->version & VERSION_PRIVATE))
+        commons->counters->forwarded_blocks +=
+            session_offer_page(commons->session, &message, block->page, NEIGHBOUR_UNSENT_BYTES_MAX);
 }
 
 static void evicting(struct cache *cache, struct cache_entry *entry)

@@ -11,6 +11,17 @@ void session_send(struct session *session, const struct message *message)
     link_send(session->control.link, message);
 }
 
+bool session_offer_page(struct session *session, const struct message *message, struct page *page,
+                        size_t unsent_bytes_max)
+{
+    struct link *link = session->direct.link;
+
+    if (!session->is_up || !link || link->conn.unsent_bytes >= unsent_bytes_max)
+        return false;
+    link_send_page(link, message, page);
+    return true;
+}
+
 static void renew(struct io_timer *timer)
 {
     struct session *session = container_of(timer, struct session, renewal);

@@ -72,6 +72,10 @@ bool session_was_heard_since(struct session *session, uint64_t time_ms);
 /* On the control link. The message is dropped if that is down. */
 void session_send(struct session *session, const struct message *message);
 
+/* On the direct link, if that is up and has less than this much to send. Returns whether it is. */
+bool session_offer_page(struct session *session, const struct message *message, struct page *page,
+                        size_t unsent_bytes_max);
+
 /* Needs `is_up`. The op's `done` never runs inside this call. */
 void session_call(struct session *session, struct call *call);
 
