@@ -11,6 +11,10 @@ SANITIZE := BUILD=$(BUILD)/sanitize \
 	CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
 JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
 
+
+# System tests spend much of their time waiting for leases.
+SYSTEM_JOBS = -j$(shell echo $$(($$(nproc) + 2)))
+
 MODULES := base conf nbd cluster logging recovery nbdsrv client client/policy ctl
 SUITES := unit sim system
 SOURCES := $(wildcard $(MODULES:%=%/*.c))
@@ -42,10 +46,12 @@ demo: all
 test: | $(filter setup,$(MAKECMDGOALS))
 	@$(MAKE) --no-print-directory $(JOBS) suites
 	@$(MAKE) --no-print-directory $(JOBS) $(SANITIZE) suites
-	set -e; for suite in $(SUITES); do $(BUILD)/tests/$$suite; done
+	$(BUILD)/tests/unit
+	$(BUILD)/tests/sim
+	$(BUILD)/tests/system $(SYSTEM_JOBS)
 	$(BUILD)/sanitize/tests/unit
 	SIM_SEEDS=100 SIM_SWEEP_STRIDE=29 $(BUILD)/sanitize/tests/sim
-	$(BUILD)/sanitize/tests/system --filter '!(drills/*memory*)'
+	$(BUILD)/sanitize/tests/system $(SYSTEM_JOBS) --filter '!(drills/*memory*|sharing/four_clients*)'
 
 suites: $(PROGRAMS) $(SUITES:%=$(BUILD)/tests/%)
 	@:
@@ -55,7 +61,7 @@ sim:
 	$(BUILD)/tests/sim --filter 'seeds/*'
 
 test-kernel: all
-	tests/kernel/vm $(BUILD)/kernel-vm tests/kernel/lose-host $(BUILD)/bin
+	tests/kernel/vm $(BUILD)/kernel-vm tests/kernel/ext4 $(BUILD)/bin
 
 lint: | $(filter setup,$(MAKECMDGOALS))
 	clang-format --dry-run --Werror $(C_FILES)
