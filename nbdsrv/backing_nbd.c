@@ -89,9 +89,10 @@ static void write_piece(struct task *task)
                               task->wide.start, on_done(task), 0));
 }
 
-/* NOLINTNEXTLINE(readability-non-const-parameter): libnbd's signature */
+/* NOLINTBEGIN(readability-non-const-parameter): libnbd's signature */
 static int take_extents(void *context, const char *name, uint64_t offset, uint32_t *pairs,
                         size_t count, int *error)
+/* NOLINTEND(readability-non-const-parameter) */
 {
     struct op *op = ((struct task *)context)->op;
 

@@ -342,7 +342,7 @@ struct server *server_start(struct io *io, const struct conf *conf, struct failu
     server->hello.lease_ms = conf->lease_ms;
     text_copy(server->hello.from, NAME_BYTES, conf_server(conf)->name);
     page_pool_init(&server->pages, io,
-                   2 * (NBD_PAGES_MAX + 2 * DATA_PAGES_MAX) +
+                   2 * (size_t)(NBD_PAGES_MAX + 2 * DATA_PAGES_MAX) +
                        reads_cache_pages(read_cache_bytes(conf)) + 1 +
                        holder_pages_needed(holder_ram_pages(conf)));
     link_pool_init(&server->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms);

@@ -65,15 +65,6 @@ uint64_t rig_now_ms(void)
     return os_now_ms();
 }
 
-void rig_pause(uint64_t since_ms, const char *condition)
-{
-    if (os_now_ms() > since_ms + PATIENCE_MS) {
-        rig_shell("deferctl -c defer.conf status; tail -n 20 ./?.out");
-        cr_assert_fail("waited in vain for %s\n%s", condition, rig.output);
-    }
-    os_sleep_ms(5);
-}
-
 void rig_require(bool is_met, const char *what)
 {
     if (is_met)
@@ -144,6 +135,22 @@ static size_t read_file(const char *name, char *text, size_t capacity)
     if (file)
         fclose(file);
     return length;
+}
+
+void rig_pause(uint64_t since_ms, const char *condition)
+{
+    static const char command[] =
+        "timeout 20 \"$0\"/deferctl -c defer.conf status; tail -n 20 ?.out";
+
+    if (os_now_ms() > since_ms + PATIENCE_MS) {
+        waitpid(scratch_spawn(&rig.scratch,
+                              (const char *[]){"sh", "-c", command, rig.scratch.bin_folder, NULL},
+                              "stuck.log"),
+                NULL, 0);
+        read_file("stuck.log", rig.output, sizeof rig.output);
+        cr_assert_fail("waited in vain for %s\n%s", condition, rig.output);
+    }
+    os_sleep_ms(5);
 }
 
 int rig_await_background(pid_t pid)
