@@ -1,4 +1,4 @@
-# Targets: all (the default), setup, demo, test, test-kernel, sim, lint, format, install, clean.
+# Targets: all (the default), setup, demo, test, test-kernel, sim, bench, lint, format, install, clean.
 
 PREFIX ?= /usr/local
 BUILD ?= build
@@ -11,7 +11,6 @@ SANITIZE := BUILD=$(BUILD)/sanitize \
 	CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
 JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
 
-
 # System tests spend much of their time waiting for leases.
 SYSTEM_JOBS = -j$(shell echo $$(($$(nproc) + 2)))
 
@@ -19,14 +18,16 @@ MODULES := base conf nbd cluster logging recovery nbdsrv client client/policy ct
 SUITES := unit sim system
 SOURCES := $(wildcard $(MODULES:%=%/*.c))
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
-C_FILES := $(SOURCES) $(TEST_SOURCES) $(wildcard $(MODULES:%=%/*.h) $(SUITES:%=tests/%/*.h))
+ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c)
+C_FILES := $(ALL_SOURCES) $(wildcard $(addsuffix *.h,$(sort $(dir $(ALL_SOURCES)))))
 SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*)
 PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
+BENCH_PROGRAMS := $(addprefix $(BUILD)/bench/,ceiling replay)
 LIBRARY := $(BUILD)/libdefer.a
 
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
 
-.PHONY: all programs setup demo test suites test-kernel sim lint format install clean
+.PHONY: all programs setup demo test suites test-kernel sim bench lint format install clean
 .SECONDARY:
 .SECONDEXPANSION:
 
@@ -53,12 +54,16 @@ test: | $(filter setup,$(MAKECMDGOALS))
 	SIM_SEEDS=100 SIM_SWEEP_STRIDE=29 $(BUILD)/sanitize/tests/sim
 	$(BUILD)/sanitize/tests/system $(SYSTEM_JOBS) --filter '!(drills/*memory*|sharing/four_clients*)'
 
-suites: $(PROGRAMS) $(SUITES:%=$(BUILD)/tests/%)
+suites: $(PROGRAMS) $(BENCH_PROGRAMS) $(SUITES:%=$(BUILD)/tests/%)
 	@:
 
 sim:
 	@$(MAKE) --no-print-directory $(JOBS) $(BUILD)/tests/sim
 	$(BUILD)/tests/sim --filter 'seeds/*'
+
+bench: | $(filter setup,$(MAKECMDGOALS))
+	@$(MAKE) --no-print-directory $(JOBS) programs $(BENCH_PROGRAMS)
+	python3 -B -m bench --build $(BUILD) $(if $(TRACE),--trace '$(TRACE)') $(BENCH)
 
 test-kernel: all
 	tests/kernel/vm $(BUILD)/kernel-vm tests/kernel/ext4 $(BUILD)/bin
@@ -66,9 +71,11 @@ test-kernel: all
 lint: | $(filter setup,$(MAKECMDGOALS))
 	clang-format --dry-run --Werror $(C_FILES)
 	shellcheck $(SCRIPTS)
+	flake8 --max-line-length 100 bench
+	mypy --strict --cache-dir $(BUILD)/mypy bench
 	scripts/check-includes
 	@$(MAKE) --no-print-directory $(JOBS) BUILD=$(BUILD)/strict WERROR=-Werror suites
-	printf '%s\n' $(SOURCES) $(TEST_SOURCES) | \
+	printf '%s\n' $(ALL_SOURCES) | \
 		xargs -P $$(nproc) -I{} clang-tidy --quiet {} -- $(LANGUAGE) -fno-caret-diagnostics
 
 format:
@@ -94,7 +101,9 @@ $(LIBRARY): $(call objects,$(filter-out %/main.c,$(SOURCES)))
 $(BUILD)/bin/nbdsrv: $(call objects,nbdsrv/main.c) $(LIBRARY)
 $(BUILD)/bin/deferd: $(call objects,client/main.c) $(LIBRARY)
 $(BUILD)/bin/deferctl: $(call objects,ctl/main.c) $(LIBRARY)
-$(PROGRAMS):
+$(BUILD)/bench/ceiling: $(call objects,bench/ceiling.c) $(LIBRARY)
+$(BUILD)/bench/replay: $(call objects,bench/replay.c bench/trace.c) $(LIBRARY)
+$(PROGRAMS) $(BENCH_PROGRAMS):
 	@mkdir -p $(@D)
 	@echo "  LD  $@"
 	@$(CC) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -o $@
@@ -104,4 +113,4 @@ $(BUILD)/tests/%: $$(call objects,$$(wildcard tests/$$*/*.c)) $(LIBRARY)
 	@echo "  LD  $@"
 	@$(CC) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -lcriterion -o $@
 
--include $(patsubst %.c,$(BUILD)/obj/%.d,$(SOURCES) $(TEST_SOURCES))
+-include $(patsubst %.c,$(BUILD)/obj/%.d,$(ALL_SOURCES))

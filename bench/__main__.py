@@ -1,0 +1,91 @@
+"""The command line."""
+
+import argparse
+import fnmatch
+import os
+import platform
+import re
+import shutil
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+from . import growth, locality, speed, traces
+from .report import Report
+from .scene import BenchError, Setup, run
+
+PARTS = ["speed", "locality", "growth", "trace"]
+TOOLS = ["fio", "nbdkit", "qemu-nbd", "qemu-io", "nbd-server", "nbdinfo", "gnuplot", "setpriv"]
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python3 -m bench", description="Defer's benchmarks.")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (all)")
+    parser.add_argument("--trace", type=Path, help="a block trace, without which none is replayed")
+    parser.add_argument("--only", action="append", metavar="PATTERN",
+                        help="of the speed part, only 'WORK: SIDE' that match, as in '*FLUSH*'")
+    parser.add_argument("--rounds", type=int, default=3, help="turns for each side (3)")
+    parser.add_argument("--seconds", type=float, default=2, help="of each load (2)")
+    parser.add_argument("--dir", type=Path, default=os.environ.get("TMPDIR", "/var/tmp"),
+                        help="for images and logs, up to 12 GiB ($TMPDIR or /var/tmp)")
+    parser.add_argument("--build", type=Path, default="build", help="the build folder (build)")
+    parser.add_argument("--out", type=Path, help="for the report and charts (BUILD/report)")
+    options = parser.parse_args()
+    if not set(options.parts) <= set(PARTS):
+        parser.error(f"the parts are {', '.join(PARTS)}")
+    if options.rounds < 1 or not options.seconds >= 0.01:
+        parser.error("--rounds and --seconds must be positive")
+    if "trace" in options.parts and not options.trace:
+        parser.error("the trace part needs --trace")
+    if not re.fullmatch(r"[\w./+-]{1,60}", str(options.dir.resolve()), re.ASCII):
+        parser.error("--dir holds sockets that go into URIs, so it needs a short, plain path")
+    options.parts = options.parts or PARTS
+    return options
+
+
+def describe(setup: Setup) -> str:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    file_system = run("findmnt", "-no", "FSTYPE", "-T", str(setup.folder)).split()[-1]
+    return (f"{len(os.sched_getaffinity(0))} cores of {model[1] if model else platform.machine()}, "
+            f"Linux {platform.release()}, {file_system}. "
+            f"Medians of {setup.rounds} rounds of {setup.seconds:g} s.")
+
+
+def run_parts(options: argparse.Namespace, folder: Path) -> None:
+    setup = Setup(options.build.resolve(), folder, options.rounds, options.seconds)
+    missing = [tool for tool in TOOLS if not shutil.which(tool)]
+    if missing:
+        raise BenchError(f"it needs {', '.join(missing)}; run `make setup`")
+    if options.trace:  # a wrong one is found now, and not after all the rest
+        run(setup.program("bench/replay"), str(options.trace))
+    report = Report(options.out or setup.build / "report")
+    report.write(describe(setup))
+    if "speed" in options.parts:
+        speed.bench(setup, report, lambda name: any(
+            fnmatch.fnmatch(name, pattern) for pattern in options.only or ["*"]))
+    if "locality" in options.parts:
+        locality.bench(setup, report)
+    if "growth" in options.parts:
+        growth.bench(setup, report)
+    if "trace" in options.parts and options.trace:
+        traces.bench(setup, report, options.trace)
+    print(f"The report and its charts are in {report.folder}.")
+
+
+def main() -> int:
+    options = parse()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with tempfile.TemporaryDirectory(prefix="defer-bench-", dir=options.dir) as folder:
+            run_parts(options, Path(folder).resolve())
+    except (BenchError, OSError) as error:
+        print(f"bench: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

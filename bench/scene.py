@@ -1,0 +1,137 @@
+"""Processes in a scratch folder, which end with it, and what they cost."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Callable
+
+KIB = 1 << 10
+MIB = 1 << 20
+GIB = 1 << 30
+PATIENCE_S = 120
+
+
+class BenchError(Exception):
+    """Something that the person who runs the benchmark has to mend."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What all of one run shares."""
+
+    build: Path
+    folder: Path
+    rounds: int
+    seconds: float
+
+    def program(self, name: str) -> str:
+        return str(self.build / name)
+
+
+def run(*command: str) -> str:
+    """Runs a command to its end, and returns its output."""
+    result = subprocess.run(command, capture_output=True, text=True)
+    if result.returncode != 0:
+        raise BenchError(f"{' '.join(command)} failed:\n{result.stderr}{result.stdout}")
+    return result.stdout
+
+
+def free_ports(count: int) -> list[int]:
+    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    ports = [each.getsockname()[1] for each in sockets]
+    for each in sockets:
+        each.close()
+    return ports
+
+
+def read_proc(pid: int, name: str) -> str:
+    """Empty if the process has ended."""
+    try:
+        return Path(f"/proc/{pid}/{name}").read_text()
+    except OSError:
+        return ""
+
+
+def family(pid: int) -> list[int]:
+    children = read_proc(pid, f"task/{pid}/children").split()
+    return [pid] + [each for child in children for each in family(int(child))]
+
+
+class Scene:
+    """One side's servers. Those that are `measured` count for CPU and RAM."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.folder = Path(tempfile.mkdtemp(dir=setup.folder))
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self.measured: set[str] = set()
+        self.daemons: list[int] = []  # measured, but no children of this process
+
+    def __enter__(self) -> "Scene":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.kill(*reversed(self.processes))
+        for pid in self.daemons:
+            os.kill(pid, signal.SIGKILL)
+        shutil.rmtree(self.folder)
+
+    def path(self, name: str) -> str:
+        return str(self.folder / name)
+
+    def uri(self, name: str) -> str:
+        return f"nbd+unix:///vol?socket={self.path(name)}.sock"
+
+    def start(self, name: str, *command: str, measured: bool = True) -> None:
+        with open(self.path(f"{name}.out"), "ab") as output:
+            self.processes[name] = subprocess.Popen(
+                ["setpriv", "--pdeathsig", "KILL", *command],
+                cwd=self.folder, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+        if measured:
+            self.measured.add(name)
+
+    def serve(self, name: str, *command: str, measured: bool = True) -> str:
+        """Starts an NBD server that listens on NAME.sock, and returns its URI."""
+        self.start(name, *command, measured=measured)
+        self.wait(lambda: self.answers(name))
+        return self.uri(name)
+
+    def answers(self, name: str) -> bool:
+        command = ["nbdinfo", "--size", self.uri(name)]
+        return subprocess.run(command, capture_output=True).returncode == 0
+
+    def wait(self, condition: Callable[[], bool]) -> None:
+        deadline = time.monotonic() + PATIENCE_S
+        while not condition():
+            has_ended = any(process.poll() is not None for process in self.processes.values())
+            if has_ended or time.monotonic() > deadline:
+                raise BenchError("a server did not come up:\n" + "".join(
+                    path.read_text(errors="replace") for path in self.folder.glob("*.out")))
+            time.sleep(0.01)
+
+    def kill(self, *names: str) -> None:
+        processes = [self.processes.pop(name) for name in names]
+        for process in processes:
+            process.kill()
+        for process in processes:
+            process.wait()
+
+    def pids(self) -> list[int]:
+        roots = [process.pid for name, process in self.processes.items() if name in self.measured]
+        return [pid for root in roots + self.daemons for pid in family(root)]
+
+    def cpu_seconds(self) -> float:
+        """User and system time so far, with that of threads and of children that have ended."""
+        ticks = sum(int(field) for pid in self.pids()
+                    for field in read_proc(pid, "stat").rpartition(")")[2].split()[11:15])
+        return ticks / os.sysconf("SC_CLK_TCK")
+
+    def peak_rss_bytes(self) -> int:
+        return sum(int(line.split()[1]) * KIB for pid in self.pids()
+                   for line in read_proc(pid, "status").splitlines() if line.startswith("VmHWM:"))

@@ -1,0 +1,138 @@
+"""The servers that are compared. Each side starts in a scene, and returns its URI."""
+
+import os
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Callable
+
+from .scene import GIB, MIB, Scene, free_ports, run
+
+Side = Callable[[Scene], str]
+
+
+def full_image(scene: Scene) -> str:
+    """1 GiB with no holes, in the page cache and synced. All sides of a run share it."""
+    path = scene.setup.folder / "image"
+    is_new = not path.exists()
+    with open(path, "ab") as image:
+        if is_new:
+            image.writelines([os.urandom(MIB)] * (GIB // MIB))
+            image.flush()
+        os.fsync(image.fileno())
+    return str(path)
+
+
+def blank_image(scene: Scene, size: int) -> str:
+    with open(scene.path("image"), "wb") as image:
+        image.truncate(size)
+    return image.name
+
+
+def nbdkit(scene: Scene, name: str, *arguments: str, measured: bool = True) -> str:
+    return scene.serve(name, "nbdkit", "-f", "-U", scene.path(f"{name}.sock"), *arguments,
+                       measured=measured)
+
+
+def slow_store(scene: Scene, image: str = "", measured: bool = True) -> str:
+    return nbdkit(scene, "store", "--filter=delay", "file", image or full_image(scene),
+                  "rdelay=4ms", "wdelay=4ms", measured=measured)
+
+
+def cache_filter(scene: Scene) -> str:
+    return nbdkit(scene, "cache", "--filter=cache", "--filter=delay", "file", full_image(scene),
+                  "rdelay=4ms", "wdelay=4ms", "cache=writeback", "cache-on-read=true")
+
+
+def qemu_nbd(scene: Scene) -> str:
+    return scene.serve("qemu", "qemu-nbd", "--persistent", "--shared=4", "-f", "raw", "-x", "vol",
+                       "-k", scene.path("qemu.sock"), full_image(scene))
+
+
+def nbd_server(scene: Scene) -> str:
+    Path(scene.path("config")).write_text(
+        f"[generic]\nunixsock = {scene.path('nbd.sock')}\n"
+        f"[vol]\nexportname = {full_image(scene)}\nflush = true\nfua = true\n")
+    # In the foreground, it would end with its first connection.
+    pid_file = Path(scene.path("pid"))
+    run("nbd-server", "-C", scene.path("config"), "-p", str(pid_file))
+    scene.wait(lambda: pid_file.exists() and pid_file.stat().st_size > 0)
+    scene.daemons.append(int(pid_file.read_text()))
+    scene.wait(lambda: scene.answers("nbd"))
+    return scene.uri("nbd")
+
+
+def nbdsrv(scene: Scene) -> str:
+    return scene.serve("s", scene.setup.program("bin/nbdsrv"), "--nbd",
+                       f"unix:{scene.path('s.sock')}", full_image(scene))
+
+
+def ceiling(scene: Scene, *options: str) -> str:
+    return scene.serve("ceiling", scene.setup.program("bench/ceiling"), scene.path("ceiling.sock"),
+                       *options)
+
+
+@dataclass(frozen=True)
+class Defer:
+    """A server and its clients over the slow store. The load goes to the first client."""
+
+    logging: str = "peer"
+    flush: str = "disk"
+    clients: str = "ab"  # a lone client has no keeper, and writes through
+    cache: int = 256 * MIB
+    server_cache: int = 128 * MIB
+    log: int = GIB
+    settings: str = ""
+
+    def __call__(self, scene: Scene, image: str = "") -> str:
+        self.configure(scene, slow_store(scene, image, measured=False))
+        return self.start(scene)
+
+    def configure(self, scene: Scene, store: str) -> None:
+        def node(name: str, port: int, cache: int, has_log: bool) -> str:
+            log = f'log = "{name}/log"; log_size = "{self.log}";' if has_log else ""
+            return (f'{{ name = "{name}"; address = "127.0.0.1:{port}"; nbd = "unix:{name}.sock"; '
+                    f'state_dir = "{name}"; cache = "{cache}"; {log} }}')
+
+        server_port, *ports = free_ports(1 + len(self.clients))
+        server = node("s", server_port, self.server_cache, self.logging != "peer")
+        clients = ", ".join(node(name, port, self.cache, self.logging != "server")
+                            for name, port in zip(self.clients, ports))
+        Path(scene.path("defer.conf")).write_text(
+            f'cluster = {{ logging = "{self.logging}"; flush = "{self.flush}"; {self.settings} }};'
+            f"\nservers = ( {server} );\nclients = ( {clients} );\n"
+            f'volumes = ( {{ name = "vol"; backing = "{store}"; }} );\n')
+
+    def launch(self, scene: Scene) -> None:
+        scene.start("s", scene.setup.program("bin/nbdsrv"), "-c", "defer.conf")
+        for name in self.clients:
+            scene.start(name, scene.setup.program("bin/deferd"), "-c", "defer.conf", "-n", name)
+
+    def start(self, scene: Scene) -> str:
+        status = [scene.setup.program("bin/deferctl"), "-c", scene.path("defer.conf"), "status"]
+        self.launch(scene)
+        scene.wait(lambda: subprocess.run(status, capture_output=True).returncode == 0 and
+                   all(scene.answers(name) for name in self.clients))
+        return scene.uri(self.clients[0])
+
+
+DEFER_MODES: dict[str, Side] = {
+    f"Defer {logging}, {flush}": Defer(logging, flush)
+    for logging in ("peer", "client", "server") for flush in ("disk", "memory")
+}
+FILE_SERVERS: dict[str, Side] = {
+    "nbdkit": lambda scene: nbdkit(scene, "file", "file", full_image(scene)),
+    "qemu-nbd": qemu_nbd,
+    "nbd-server": nbd_server,
+}
+SIDES: dict[str, Side] = {
+    "ceiling": ceiling,
+    "ceiling with mirror": lambda scene: ceiling(scene, "--mirror"),
+    **DEFER_MODES,
+    "Defer, 32M cache and log": Defer(cache=32 * MIB, log=32 * MIB),
+    "nbdkit cache filter": cache_filter,
+    "slow store": slow_store,
+    "nbdsrv": nbdsrv,
+    **FILE_SERVERS,
+    "raw disk": full_image,
+}
