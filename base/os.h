@@ -10,6 +10,7 @@ struct os_endpoint {
     socklen_t length;
 };
 
+uint64_t os_now_us(void);
 uint64_t os_now_ms(void);
 uint64_t os_random(void);
 void os_sleep_ms(uint64_t duration_ms);

@@ -1,12 +1,14 @@
 #include "base/uring.h"
 
 #include "base/os.h"
+#include "base/patience.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <liburing.h>
 #include <linux/falloc.h>
 #include <poll.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -33,6 +35,7 @@ struct known_address {
 struct uring {
     struct io io;
     struct io_uring ring;
+    struct patience patience;
     char label[NAME_BYTES * 2];
     struct list known_addresses;
     struct io_request signal_request;
@@ -260,9 +263,9 @@ static void complete(struct uring *uring, struct io_request *request, int result
     request->done(request, result);
 }
 
-static void submit_and_wait(struct uring *uring, uint64_t due_ms)
+static void sleep_until(struct uring *uring, uint64_t due_ms, uint64_t now_ms)
 {
-    uint64_t now_ms = os_now_ms(), wait_ms = due_ms > now_ms ? due_ms - now_ms : 0;
+    uint64_t wait_ms = due_ms > now_ms ? due_ms - now_ms : 0;
     struct __kernel_timespec limit = {(long long)(wait_ms / 1000),
                                       (long long)(wait_ms % 1000) * 1000000};
     struct io_uring_cqe *first;
@@ -271,6 +274,40 @@ static void submit_and_wait(struct uring *uring, uint64_t due_ms)
 
     ASSERT(result >= 0 || result == -ETIME || result == -EINTR || result == -EBUSY ||
            result == -EAGAIN || result == -ENOMEM);
+}
+
+/* Peeking enters the kernel only if that has flagged work for this thread. */
+static bool has_completion(struct uring *uring)
+{
+    struct io_uring_cqe *first;
+
+    return io_uring_peek_cqe(&uring->ring, &first) == 0;
+}
+
+static bool poll_briefly(struct uring *uring, uint64_t start_us)
+{
+    if (io_uring_sq_ready(&uring->ring) > 0)
+        io_uring_submit_and_get_events(&uring->ring);
+    for (uint64_t now_us = os_now_us(), before_us; !has_completion(uring);) {
+        if (now_us - start_us >= PATIENCE_US)
+            return false;
+        before_us = now_us;
+        sched_yield();
+        now_us = os_now_us();
+        patience_note_yield(&uring->patience, now_us - before_us, now_us);
+    }
+    return true;
+}
+
+static void submit_and_wait(struct uring *uring, uint64_t due_ms)
+{
+    uint64_t start_us = os_now_us();
+    bool is_waiting = io_uring_sq_ready(&uring->ring) <= 1;
+
+    if (!patience_allows(&uring->patience, start_us) || !poll_briefly(uring, start_us))
+        sleep_until(uring, due_ms, start_us / 1000);
+    if (is_waiting)
+        patience_note_wait(&uring->patience, os_now_us() - start_us);
 }
 
 int uring_run(struct io *io)
@@ -337,8 +374,8 @@ void uring_on_terminate(struct io *io, struct io_task *task)
 static int start_ring(struct io_uring *ring)
 {
     const unsigned always = IORING_SETUP_CQSIZE;
-    const unsigned since_6_1 =
-        IORING_SETUP_SUBMIT_ALL | IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN;
+    const unsigned since_6_1 = IORING_SETUP_SUBMIT_ALL | IORING_SETUP_SINGLE_ISSUER |
+                               IORING_SETUP_DEFER_TASKRUN | IORING_SETUP_TASKRUN_FLAG;
     struct io_uring_params params = {.flags = always | since_6_1, .cq_entries = COMPLETE_ENTRIES};
     int result = io_uring_queue_init_params(SUBMIT_ENTRIES, ring, &params);
 
