@@ -23,6 +23,8 @@ enum {
     BUSY_PAUSE_MS = 20,
 };
 
+#define UNIX_BUFFER_BYTES (1 << 20)
+
 uint64_t os_now_us(void)
 {
     struct timespec now;
@@ -78,10 +80,11 @@ bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
     return true;
 }
 
-void os_send_without_delay(int descriptor)
+void os_tune_socket(int descriptor)
 {
-    /* A Unix socket refuses this, and has no delay anyway. */
-    setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+    /* A Unix socket refuses the first. Unlike TCP, it does not grow its buffer by itself. */
+    if (setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int)) != 0)
+        setsockopt(descriptor, SOL_SOCKET, SO_SNDBUF, &(int){UNIX_BUFFER_BYTES}, sizeof(int));
 }
 
 /* Removes a socket file on which nobody listens, and nothing else. */

@@ -18,7 +18,7 @@ void os_sleep_ms(uint64_t duration_ms);
 bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
                 struct failure *failure);
 bool os_listen(const struct address *address, int *descriptor, struct failure *failure);
-void os_send_without_delay(int descriptor);
+void os_tune_socket(int descriptor);
 
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
              struct failure *failure);

@@ -13,6 +13,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/signalfd.h>
 #include <unistd.h>
@@ -22,6 +23,7 @@ enum {
     COMPLETE_ENTRIES = 8192,
     HANDLES_MAX = 65536,
     RESOLVE_AGAIN_MS = 30000,
+    HUGE_PAGE_BYTES = 2 << 20,
 };
 
 /* Resolving blocks the loop, so each answer is kept, and a name that fails is asked for rarely. */
@@ -62,7 +64,12 @@ static uint64_t uring_random(struct io *io)
 
 static void *uring_reserve(struct io *io, size_t bytes)
 {
-    return io_allocate_blocks(io, bytes / BLOCK_BYTES + 1);
+    uint8_t *memory = io_allocate_blocks(io, bytes / BLOCK_BYTES + 1);
+
+    /* Pools fill from the front, so one that is hardly used stays small. */
+    if (bytes > HUGE_PAGE_BYTES)
+        madvise(memory + HUGE_PAGE_BYTES, bytes - HUGE_PAGE_BYTES, MADV_HUGEPAGE);
+    return memory;
 }
 
 static void uring_print(struct io *io, enum diag_level level, const char *text)
@@ -135,7 +142,7 @@ static int uring_socket(struct io *io, const struct address *address)
     descriptor = socket(known->endpoint.storage.ss_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
     if (descriptor < 0)
         return -errno;
-    os_send_without_delay(descriptor);
+    os_tune_socket(descriptor);
     return adopt(uring_of(io), descriptor);
 }
 
@@ -258,7 +265,7 @@ static void complete(struct uring *uring, struct io_request *request, int result
     } else if (request->action == IO_PROBE) {
         result = os_probe(request->handle, request->offset, &request->length);
     } else if (request->action == IO_ACCEPT && result >= 0) {
-        os_send_without_delay(adopt(uring, result));
+        os_tune_socket(adopt(uring, result));
     }
     request->done(request, result);
 }

@@ -66,9 +66,7 @@ void collector_load(struct collector *collector)
 
 void collector_move(struct extent *extent, struct commit *commit, struct list *moved)
 {
-    struct record record = extent_record(extent);
-
-    commit_add(commit, extent->stream->epoch, &record, &extent->block);
+    commit_add_extent(commit, extent, extent->stream->epoch);
     list_move(moved, &extent->place);
 }
 

@@ -46,11 +46,10 @@ static bool needs_block(const struct commit *commit, const struct record *record
     return record->kind == RECORD_DATA && record->page != commit->blocks[commit->block_count - 1];
 }
 
-const struct entry *commit_add(struct commit *commit, uint64_t epoch, const struct record *record,
-                               uint32_t *block)
+static uint32_t add_entry(struct commit *commit, struct entry entry)
 {
+    const struct record *record = &entry.record;
     struct frame *frame = &commit->frame;
-    struct entry *entry;
 
     if (commit->block_count == 0)
         open_frame(commit);
@@ -61,18 +60,27 @@ const struct entry *commit_add(struct commit *commit, uint64_t epoch, const stru
     }
     if (needs_block(commit, record)) {
         append_block(commit, page_hold(record->page));
-        commit->last_data_crc = crc32c(record->page->bytes, BLOCK_BYTES);
         frame->data_blocks++;
     }
-    entry = &frame->entries[frame->entry_count++];
-    *entry = (struct entry){.epoch = epoch, .record = *record};
-    if (record->kind == RECORD_DATA) {
-        entry->crc = commit->last_data_crc;
-        entry->data_index = frame->data_blocks;
-    }
+    if (record->kind == RECORD_DATA)
+        entry.data_index = frame->data_blocks;
+    frame->entries[frame->entry_count++] = entry;
     commit->entry_count++;
-    *block = (uint32_t)((frame->position + entry->data_index) % commit->ring->blocks);
-    return entry;
+    return (uint32_t)((frame->position + entry.data_index) % commit->ring->blocks);
+}
+
+void commit_add_extent(struct commit *commit, struct extent *extent, uint64_t epoch)
+{
+    extent->block =
+        add_entry(commit, (struct entry){.epoch = epoch,
+                                         .record = extent_record(extent),
+                                         .crc = extent->kind == RECORD_DATA ? extent->crc : 0});
+}
+
+uint32_t commit_add(struct commit *commit, uint64_t epoch, const struct record *record)
+{
+    ASSERT(record->kind != RECORD_DATA);
+    return add_entry(commit, (struct entry){.epoch = epoch, .record = *record});
 }
 
 void commit_seal(struct commit *commit)

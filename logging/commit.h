@@ -26,7 +26,7 @@ struct commit {
     size_t header_index, writes_in_flight;
     int error;
     struct page *blocks[COMMIT_BLOCKS_MAX];
-    uint32_t last_data_crc;
+
     struct iovec parts[COMMIT_BLOCKS_MAX];
     struct commit_write writes[COMMIT_WRITES_MAX];
     struct io_request sync;
@@ -42,9 +42,11 @@ static inline uint64_t commit_blocks_for(uint64_t entry_count, uint64_t data_cou
 bool commit_has_room(const struct commit *commit, uint64_t entry_count, uint64_t data_count,
                      uint64_t spare_blocks);
 
-/* Holds the record's page. Returns the entry, and sets `*block` to where in the ring it goes. */
-const struct entry *commit_add(struct commit *commit, uint64_t epoch, const struct record *record,
-                               uint32_t *block);
+/* Holds the extent's page, and sets its `block` to where in the ring it goes. */
+void commit_add_extent(struct commit *commit, struct extent *extent, uint64_t epoch);
+
+/* For a record without data. Returns the block of its header. */
+uint32_t commit_add(struct commit *commit, uint64_t epoch, const struct record *record);
 
 /* Closes the last frame, which may be empty. */
 void commit_seal(struct commit *commit);

@@ -9,13 +9,14 @@
 
 struct extent {
     RB_ENTRY(extent) node;
-    struct list place; /* in the list of the log segment that holds it */
-    struct stream *stream;
-    struct page *page; /* its data, while that is in RAM */
-    uint64_t offset, sequence;
+    uint64_t offset; /* beside `node`, as a search reads both */
     uint32_t length;
-    uint32_t block, crc; /* where the log has it, and the checksum of that block */
     enum record_kind kind;
+    uint64_t sequence;
+    struct page *page;   /* its data, while that is in RAM */
+    uint32_t block, crc; /* where the log has it, and the checksum of that block */
+    struct list place;   /* in the list of the log segment that holds it */
+    struct stream *stream;
 };
 
 /* Ready when zeroed, apart from `pool`. */

@@ -74,12 +74,10 @@ static void read_ended(struct ring *ring, uint32_t block, int result)
 
 static bool add_drops(struct log *log)
 {
-    uint32_t block;
-
     if (!commit_has_room(&log->commit, log->drop_count, 0, log->ring.plan.reserve_blocks))
         return false;
     for (size_t i = 0; i < log->drop_count; i++)
-        commit_add(&log->commit, log->drops[i], &(struct record){.kind = RECORD_DROP}, &block);
+        commit_add(&log->commit, log->drops[i], &(struct record){.kind = RECORD_DROP});
     log->drop_count = 0;
     return true;
 }
@@ -98,24 +96,18 @@ static bool add_unplaced(struct log *log, struct stream *stream)
 static bool add_cut(struct log *log, struct stream *stream)
 {
     struct cut *cut = &stream->frozen;
-    struct record record;
-    uint32_t block;
+    struct record record = {RECORD_CUT, cut->sequence, stream->volume_id, cut->is_final, NULL};
 
     if (!add_unplaced(log, stream) ||
         !commit_has_room(&log->commit, cut->release_count + cut->layer.count + 1,
                          cut->layer.data_count, log->ring.plan.reserve_blocks))
         return false;
     /* Releases first: they cover nothing of this cut, which they have been applied to already. */
-    LIST_EACH (release, &cut->releases, struct extent, place) {
-        record = extent_record(release);
-        commit_add(&log->commit, stream->epoch, &record, &block);
-    }
-    for (struct extent *extent = layer_from(&cut->layer, 0); extent; extent = layer_next(extent)) {
-        record = extent_record(extent);
-        extent->crc = commit_add(&log->commit, stream->epoch, &record, &extent->block)->crc;
-    }
-    record = (struct record){RECORD_CUT, cut->sequence, stream->volume_id, cut->is_final, NULL};
-    commit_add(&log->commit, stream->epoch, &record, &cut->block);
+    LIST_EACH (release, &cut->releases, struct extent, place)
+        commit_add_extent(&log->commit, release, stream->epoch);
+    for (struct extent *extent = layer_from(&cut->layer, 0); extent; extent = layer_next(extent))
+        commit_add_extent(&log->commit, extent, stream->epoch);
+    cut->block = commit_add(&log->commit, stream->epoch, &record);
     list_move(&log->committing, &stream->log_link);
     return true;
 }

@@ -113,10 +113,15 @@ void stream_advance(struct stream *stream, uint64_t sequence)
 
 void stream_write(struct stream *stream, const struct record *record)
 {
+    struct extent *extent = extent_new(&stream->streams->extents, stream, record);
+
     ASSERT(stream->credit > 0 && record->kind < RECORD_RELEASE);
     stream->credit--;
     stream_advance(stream, record->sequence);
-    layer_put(&stream->open.layer, extent_new(&stream->streams->extents, stream, record));
+    /* Now, while the processor still has the page in its cache. */
+    if (record->kind == RECORD_DATA)
+        extent->crc = crc32c(record->page->bytes, BLOCK_BYTES);
+    layer_put(&stream->open.layer, extent);
 }
 
 static void release_from(struct layer *layer, const struct record *release)
