@@ -12,14 +12,17 @@ Side = Callable[[Scene], str]
 
 
 def full_image(scene: Scene) -> str:
-    """1 GiB with no holes, in the page cache and synced. All sides of a run share it."""
+    """2 GiB with no holes, in the page cache and synced. All sides of a run share it."""
     path = scene.setup.folder / "image"
     is_new = not path.exists()
-    with open(path, "ab") as image:
+    with open(path, "a+b") as image:
         if is_new:
-            image.writelines([os.urandom(MIB)] * (GIB // MIB))
+            image.writelines([os.urandom(MIB)] * (2 * GIB // MIB))
             image.flush()
         os.fsync(image.fileno())
+        image.seek(0)
+        while image.read(MIB):  # the kernel may have dropped some of it since the last side
+            continue
     return str(path)
 
 

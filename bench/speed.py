@@ -26,11 +26,12 @@ class Work:
     is_timed: bool = True  # or one pass
 
 
-COLD_READ = Work("Cold 1 MiB reads, depth 8", "--rw=read --bs=1M --iodepth=8 --size=1G",
-                 [DISK, STORE], is_timed=False)
+SCAN = "--rw=read --bs=1M --iodepth=8 --size=1G"
+COLD_READ = Work("Cold 1 MiB reads, depth 8", f"{SCAN} --offset=1G", [DISK, STORE], SCAN,
+                 is_timed=False)
 READ = Work("Cached 4 KiB reads, depth 32", f"--rw=randread --bs=4k --iodepth=32 {HOT}", ALL,
             FILL_HOT)
-LARGE_READ = Work("1 MiB reads, depth 8", COLD_READ.options, PLAIN)
+LARGE_READ = Work("1 MiB reads, depth 8", SCAN, PLAIN)
 FLUSH = Work("4 KiB write + FLUSH, depth 1", f"--rw=randwrite --bs=4k --fsync=1 {HOT}",
              [*ALL, "raw disk"])
 WRITE = Work("4 KiB writes, depth 32", f"--rw=randwrite --bs=4k --iodepth=32 {HOT}", ALL)
