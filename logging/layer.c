@@ -1,5 +1,9 @@
 #include "logging/layer.h"
 
+enum {
+    MERGE_BATCH = 16
+};
+
 static int extent_compare(const struct extent *a, const struct extent *b)
 {
     return (a->offset > b->offset) - (a->offset < b->offset);
@@ -81,12 +85,12 @@ static void split(struct layer *layer, struct extent *extent, struct range hole)
     insert(layer, twin);
 }
 
-void layer_carve(struct layer *layer, struct range hole, uint64_t newest_sequence)
+static void carve_from(struct layer *layer, struct extent *old, struct range hole,
+                       uint64_t newest_sequence)
 {
-    struct extent *old = layer_from(layer, hole.start), *next;
-
-    for (; old && old->offset < hole.end; old = next) {
-        bool keeps_head = old->offset<hole.start, keeps_tail = extent_end(old)> hole.end;
+    for (struct extent *next; old && old->offset < hole.end; old = next) {
+        bool keeps_head = old->offset < hole.start;
+        bool keeps_tail = extent_end(old) > hole.end;
 
         next = extent_end(old) < hole.end ? layer_next(old) : NULL;
         if (old->sequence > newest_sequence)
@@ -104,20 +108,104 @@ void layer_carve(struct layer *layer, struct range hole, uint64_t newest_sequenc
     }
 }
 
+void layer_carve(struct layer *layer, struct range hole, uint64_t newest_sequence)
+{
+    carve_from(layer, layer_from(layer, hole.start), hole, newest_sequence);
+}
+
+/* The tree keeps its shape, so nothing is balanced anew. */
+static void replace(struct layer *layer, struct extent *old, struct extent *extent)
+{
+    struct extent *parent = RB_PARENT(old, node);
+
+    extent->node = old->node;
+    if (!parent)
+        RB_ROOT(&layer->tree) = extent;
+    else if (RB_LEFT(parent, node) == old)
+        RB_LEFT(parent, node) = extent;
+    else
+        RB_RIGHT(parent, node) = extent;
+    if (RB_LEFT(old, node))
+        RB_PARENT(RB_LEFT(old, node), node) = extent;
+    if (RB_RIGHT(old, node))
+        RB_PARENT(RB_RIGHT(old, node), node) = extent;
+    tally(layer, old, -1);
+    tally(layer, extent, 1);
+    extent_free(layer->pool, old);
+}
+
 void layer_put(struct layer *layer, struct extent *extent)
 {
-    layer_carve(layer, extent_range(extent), UINT64_MAX);
+    struct extent *old = layer_from(layer, extent->offset);
+
+    if (old && old->offset == extent->offset && old->length == extent->length) {
+        replace(layer, old, extent);
+        return;
+    }
+    carve_from(layer, old, extent_range(extent), UINT64_MAX);
     insert(layer, extent);
+}
+
+/* Empties the layer, and returns its tree for pull_first(). */
+static struct extent *uproot(struct layer *layer)
+{
+    struct extent *root = RB_ROOT(&layer->tree);
+
+    *layer = (struct layer){.pool = layer->pool};
+    return root;
+}
+
+static struct extent *pull_first(struct extent **root)
+{
+    struct extent *first = *root;
+
+    for (struct extent *left; (left = RB_LEFT(first, node)); first = left) {
+        RB_LEFT(first, node) = RB_RIGHT(left, node);
+        RB_RIGHT(left, node) = first;
+    }
+    *root = RB_RIGHT(first, node);
+    return first;
+}
+
+/* A search in a large tree waits for memory at each step. Side by side, they share the wait. */
+static void prefetch_paths(const struct layer *layer, struct extent *const *extents, size_t count)
+{
+    const struct extent *paths[MERGE_BATCH];
+
+    for (size_t i = 0; i < count; i++)
+        paths[i] = RB_ROOT(&layer->tree);
+    for (uint64_t going = layer->count ? first_bits(count) : 0; going;) {
+        EACH_BIT (i, going) {
+            const struct extent *at = paths[i];
+
+            paths[i] = at->offset >= extents[i]->offset ? RB_LEFT(at, node) : RB_RIGHT(at, node);
+            __builtin_prefetch(paths[i]);
+            if (!paths[i])
+                going &= ~bit(i);
+        }
+    }
+}
+
+void layer_merge(struct layer *layer, struct layer *newer, void (*prepare)(struct extent *extent))
+{
+    for (struct extent *root = uproot(newer); root;) {
+        struct extent *batch[MERGE_BATCH];
+        size_t count = 0;
+
+        while (root && count < MERGE_BATCH)
+            batch[count++] = pull_first(&root);
+        prefetch_paths(layer, batch, count);
+        for (size_t i = 0; i < count; i++) {
+            prepare(batch[i]);
+            layer_put(layer, batch[i]);
+        }
+    }
 }
 
 void layer_clear(struct layer *layer)
 {
-    struct extent *extent;
-
-    while ((extent = layer_from(layer, 0))) {
-        layer_take(layer, extent);
-        extent_free(layer->pool, extent);
-    }
+    for (struct extent *root = uproot(layer); root;)
+        extent_free(layer->pool, pull_first(&root));
 }
 
 void layer_forget_data(struct layer *layer, struct extent *extent)

@@ -173,8 +173,10 @@ void stream_cut(struct stream *stream, bool is_final)
     log_add_cut(stream->streams->log, stream);
 }
 
-static void place(struct stream *stream, struct extent *extent)
+static void place(struct extent *extent)
 {
+    const struct stream *stream = extent->stream;
+
     if (stream->medium == MEDIUM_RAM)
         return;
     page_drop(extent->page);
@@ -185,17 +187,12 @@ static void place(struct stream *stream, struct extent *extent)
 void stream_cut_logged(struct stream *stream)
 {
     struct cut *frozen = &stream->frozen;
-    struct extent *extent;
 
-    while ((extent = layer_from(&frozen->layer, 0))) {
-        layer_take(&frozen->layer, extent);
-        place(stream, extent);
-        layer_put(&stream->logged, extent);
-    }
+    layer_merge(&stream->logged, &frozen->layer, place);
     stream->marker.sequence = frozen->sequence;
     stream->marker.length = frozen->is_final;
     stream->marker.block = frozen->block;
-    place(stream, &stream->marker);
+    place(&stream->marker);
     cut_clear(frozen);
     stream->is_cutting = false;
     credit_account(stream);
@@ -262,7 +259,7 @@ void stream_replay(struct stream *stream, const struct entry *entry, uint32_t bl
         layer_put(&stream->logged, extent);
     }
     extent->block = block;
-    place(stream, extent);
+    place(extent);
 }
 
 void stream_unplace(struct extent *extent)
