@@ -1,5 +1,11 @@
 #include "base/cache.h"
 
+/* Neighbours get neighbouring buckets, so that a large request misses in the processor's cache
+ * less. */
+enum {
+    GROUP_BLOCKS = 64
+};
+
 void cache_init(struct cache *cache, struct io *io, size_t capacity)
 {
     /* At most one bucket for each entry, to keep within the RAM promise. */
@@ -19,8 +25,10 @@ void cache_init(struct cache *cache, struct io *io, size_t capacity)
 /* The pointer to the block's entry, or the NULL that ends its chain. */
 static struct cache_entry **find_slot(const struct cache *cache, uint32_t volume, uint64_t block)
 {
-    uint64_t hash = (block + ((uint64_t)volume << 40)) * 0x9e3779b97f4a7c15;
-    struct cache_entry **slot = &cache->buckets[hash >> cache->hash_shift];
+    uint64_t hash = (block / GROUP_BLOCKS + ((uint64_t)volume << 40)) * 0x9e3779b97f4a7c15;
+    struct cache_entry **slot =
+        &cache->buckets[((hash >> cache->hash_shift) + block % GROUP_BLOCKS) &
+                        (UINT64_MAX >> cache->hash_shift)];
 
     while (*slot && ((*slot)->block != block || (*slot)->volume != volume))
         slot = &(*slot)->next;
@@ -77,7 +85,7 @@ static void move_to(struct cache *cache, struct cache_entry *entry, enum cache_t
 static void place(struct cache *cache, struct cache_entry *entry, enum cache_tier tier)
 {
     cache->last_used = entry;
-    entry->used_ms = (uint32_t)io_now_ms(cache->io);
+    entry->used_ms = (uint32_t)io_recent_ms(cache->io);
     move_to(cache, entry, tier);
     while (cache->protected_count > cache->limit - cache->limit / 4)
         move_to(cache, cache_oldest(cache, TIER_PROTECTED), TIER_PROBATION);
@@ -106,6 +114,8 @@ void cache_touch(struct cache *cache, struct cache_entry *entry)
     bool is_new_use = !entry->is_unused && entry != cache->last_used;
 
     entry->is_unused = false;
+    if (is_new_use)
+        entry->is_scanned = false;
     place(cache, entry, is_new_use ? TIER_PROTECTED : entry->tier);
 }
 

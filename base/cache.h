@@ -28,7 +28,8 @@ struct cache_entry {
     uint64_t version;
     uint16_t holders[CACHE_HOLDERS]; /* each a node's index plus 1, or 0 */
     uint8_t chances : 7, is_master : 1;
-    uint8_t is_unused : 1; /* read ahead, so its first use is not its second */
+    uint8_t is_unused : 1;  /* read ahead, so its first use is not its second */
+    uint8_t is_scanned : 1; /* worth no other cache's room, unless it is used again */
 
     uint8_t tier : 2;
     uint32_t volume, used_ms;
@@ -87,5 +88,5 @@ struct cache_entry *cache_oldest(const struct cache *cache, enum cache_tier tier
 /* Ages wrap after 49 days, which costs at most a poor choice of victim. */
 static inline uint32_t cache_age_ms(const struct cache *cache, const struct cache_entry *entry)
 {
-    return (uint32_t)io_now_ms(cache->io) - entry->used_ms;
+    return (uint32_t)io_recent_ms(cache->io) - entry->used_ms;
 }

@@ -42,7 +42,12 @@ struct io_request {
     size_t part_count;
     uint64_t offset, length;
     const struct address *address;
-    struct msghdr scratch; /* the implementation's */
+    bool may_block; /* a write that nothing else would mind waiting for */
+
+    union { /* the implementation's */
+        struct msghdr message;
+        struct list link;
+    } scratch;
 };
 
 enum io_open_flags {
@@ -99,7 +104,7 @@ struct io {
     const struct io_driver *driver;
     struct list tasks, late_tasks, allocations;
     RB_HEAD(io_timers, io_timer) timers;
-    uint64_t timer_order;
+    uint64_t timer_order, recent_ms;
     bool stopped;
     int exit_code;
 };
@@ -107,7 +112,15 @@ struct io {
 /* Counts time spent suspended, and is read afresh by every call: leases depend on both. */
 static inline uint64_t io_now_ms(struct io *io)
 {
-    return io->driver->now_ms(io);
+    io->recent_ms = io->driver->now_ms(io);
+    return io->recent_ms;
+}
+
+/* The last reading, which is of this turn. Free, and good for ages and patience, but never for
+ * leases. */
+static inline uint64_t io_recent_ms(const struct io *io)
+{
+    return io->recent_ms;
 }
 
 /* Never 0, so 0 can stand for "none" wherever the result is an id. */
@@ -178,7 +191,7 @@ void io_timer_cancel(struct io *io, struct io_timer *timer);
 /* Ends the loop after this turn. */
 void io_stop(struct io *io, int exit_code);
 
-/* For implementations. */
+/* For implementations, which call io_now_ms() before they deliver completions. */
 void io_init(struct io *io, const struct io_driver *driver);
 void io_release(struct io *io);
 /* Does all of a turn but the completions. Returns when the next timer is due, or IO_NEVER. */

@@ -28,6 +28,8 @@ enum op_flags {
     OP_KEEP_ALLOCATED = 2, /* zero without making a hole */
     OP_BACKGROUND = 4,     /* nobody is waiting for it */
     OP_CONTINUES = 8,      /* not the first of its request */
+    OP_PATIENT = 16,       /* a store that fails it is tried again, as for one that is away */
+    OP_SCAN = 32,          /* a read, in a sequential run that no cache can hold */
 };
 
 enum op_status {

@@ -1,17 +1,23 @@
 #include "base/patience.h"
 
 enum {
+    SLOW_US = 1000,
+    BACKOFF_FACTOR = 32,
+    BACKOFF_US_MAX = 1000000,
     SCORE_MAX = 8,
     SCORE_TO_POLL = 4,
     LONG_WAIT_COST = 2,
-    /* A sleeper would have been woken ahead of a process that computes for this long. */
-    CROWDED_US = 1000,
-    CROWDED_FACTOR = 32,
 };
+
+void backoff_note(struct backoff *backoff, uint64_t start_us, uint64_t end_us)
+{
+    if (end_us - start_us >= SLOW_US)
+        backoff->resume_us = end_us + min_u64(BACKOFF_FACTOR * (end_us - start_us), BACKOFF_US_MAX);
+}
 
 bool patience_allows(const struct patience *patience, uint64_t now_us)
 {
-    return patience->score >= SCORE_TO_POLL && now_us >= patience->resume_us;
+    return patience->score >= SCORE_TO_POLL && backoff_allows(&patience->crowding, now_us);
 }
 
 void patience_note_wait(struct patience *patience, uint64_t waited_us)
@@ -20,10 +26,4 @@ void patience_note_wait(struct patience *patience, uint64_t waited_us)
         patience->score += patience->score < SCORE_MAX;
     else
         patience->score -= (unsigned)min_u64(patience->score, LONG_WAIT_COST);
-}
-
-void patience_note_yield(struct patience *patience, uint64_t away_us, uint64_t now_us)
-{
-    if (away_us >= CROWDED_US)
-        patience->resume_us = now_us + CROWDED_FACTOR * min_u64(away_us, 10 * CROWDED_US);
 }

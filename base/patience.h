@@ -1,8 +1,4 @@
-/*
- * Decides whether the loop polls before it sleeps. Waking a core takes longer than a round trip
- * over loopback, so polling pays while events follow each other closely. An idle process never
- * polls.
- */
+/* When the loop may spend its own time to save a wake-up, which takes longer than most events. */
 #pragma once
 
 #include "base/util.h"
@@ -11,16 +7,27 @@ enum {
     PATIENCE_US = 200
 };
 
-/* Ready when zeroed. */
+/* Stops a shortcut for a while each time it has held the loop up. Ready when zeroed. */
+struct backoff {
+    uint64_t resume_us;
+};
+
+static inline bool backoff_allows(const struct backoff *backoff, uint64_t now_us)
+{
+    return now_us >= backoff->resume_us;
+}
+
+void backoff_note(struct backoff *backoff, uint64_t start_us, uint64_t end_us);
+
+/* Polling before sleep pays while events follow each other closely, so an idle process never polls.
+ * Ready when zeroed. */
 struct patience {
     unsigned score;
-    uint64_t resume_us;
+    /* A poll offers its core to others. One that keeps it would have given way to a sleeper. */
+    struct backoff crowding;
 };
 
 bool patience_allows(const struct patience *patience, uint64_t now_us);
 
 /* How long the loop had to wait for an event, polling or asleep. */
 void patience_note_wait(struct patience *patience, uint64_t waited_us);
-
-/* A poll offers the core to others. This is for how long they took it. */
-void patience_note_yield(struct patience *patience, uint64_t away_us, uint64_t now_us);

@@ -2,10 +2,10 @@
 
 #include "base/os.h"
 #include "base/patience.h"
+#include "base/uring_start.h"
 
 #include <errno.h>
 #include <fcntl.h>
-#include <liburing.h>
 #include <linux/falloc.h>
 #include <poll.h>
 #include <sched.h>
@@ -19,8 +19,7 @@
 #include <unistd.h>
 
 enum {
-    SUBMIT_ENTRIES = 512,
-    COMPLETE_ENTRIES = 8192,
+
     HANDLES_MAX = 65536,
     RESOLVE_AGAIN_MS = 30000,
     HUGE_PAGE_BYTES = 2 << 20,
@@ -39,7 +38,8 @@ struct uring {
     struct io_uring ring;
     struct patience patience;
     char label[NAME_BYTES * 2];
-    struct list known_addresses;
+    struct list known_addresses, writes;
+    struct backoff blocking;
     struct io_request signal_request;
     struct io_task *terminate_task;
     bool is_open[HANDLES_MAX];
@@ -155,9 +155,9 @@ static struct io_uring_sqe *next_entry(struct uring *uring)
     return entry;
 }
 
-static void uring_submit(struct io *io, struct io_request *request)
+static void prepare(struct uring *uring, struct io_request *request)
 {
-    struct io_uring_sqe *entry = next_entry(uring_of(io));
+    struct io_uring_sqe *entry = next_entry(uring);
     unsigned part_count = (unsigned)request->part_count;
     struct os_endpoint *endpoint;
     int handle = request->handle;
@@ -167,7 +167,7 @@ static void uring_submit(struct io *io, struct io_request *request)
         io_uring_prep_accept(entry, handle, NULL, NULL, SOCK_CLOEXEC);
         break;
     case IO_CONNECT:
-        endpoint = &find_address(uring_of(io), request->address)->endpoint;
+        endpoint = &find_address(uring, request->address)->endpoint;
         io_uring_prep_connect(entry, handle, (struct sockaddr *)&endpoint->storage,
                               endpoint->length);
         break;
@@ -175,8 +175,9 @@ static void uring_submit(struct io *io, struct io_request *request)
         io_uring_prep_recv(entry, handle, request->parts->iov_base, request->parts->iov_len, 0);
         break;
     case IO_SEND:
-        request->scratch = (struct msghdr){.msg_iov = request->parts, .msg_iovlen = part_count};
-        io_uring_prep_sendmsg(entry, handle, &request->scratch, MSG_NOSIGNAL);
+        request->scratch.message =
+            (struct msghdr){.msg_iov = request->parts, .msg_iovlen = part_count};
+        io_uring_prep_sendmsg(entry, handle, &request->scratch.message, MSG_NOSIGNAL);
         break;
     case IO_POLL:
         io_uring_prep_poll_add(entry, handle, (unsigned)request->length);
@@ -203,6 +204,17 @@ static void uring_submit(struct io *io, struct io_request *request)
         break;
     }
     io_uring_sqe_set_data(entry, request);
+}
+
+/* Disk writes go after the turn's sends, so that a peer starts its own meanwhile. */
+static void uring_submit(struct io *io, struct io_request *request)
+{
+    if (request->action == IO_WRITE) {
+        request->scratch.link = (struct list){0};
+        list_append(&uring_of(io)->writes, &request->scratch.link);
+    } else {
+        prepare(uring_of(io), request);
+    }
 }
 
 static void uring_cancel(struct io *io, struct io_request *request)
@@ -270,6 +282,35 @@ static void complete(struct uring *uring, struct io_request *request, int result
     request->done(request, result);
 }
 
+/*
+ * On most file systems, io_uring hands each buffered write to a thread, which costs more than the
+ * write. So the loop does those itself that it may, until one turns out slow. Returns whether it
+ * did.
+ */
+static bool start_writes(struct uring *uring)
+{
+    uint64_t now_us = list_is_empty(&uring->writes) ? 0 : os_now_us();
+    struct io_request *request;
+    bool has_written = false;
+
+    while ((request = LIST_FRONT(&uring->writes, struct io_request, scratch.link))) {
+        uint64_t start_us = now_us;
+        int result;
+
+        list_remove(&request->scratch.link);
+        if (!request->may_block || !backoff_allows(&uring->blocking, now_us)) {
+            prepare(uring, request);
+            continue;
+        }
+        result = uring_call(&uring->io, request);
+        now_us = os_now_us();
+        backoff_note(&uring->blocking, start_us, now_us);
+        request->done(request, result);
+        has_written = true;
+    }
+    return has_written;
+}
+
 static void sleep_until(struct uring *uring, uint64_t due_ms, uint64_t now_ms)
 {
     uint64_t wait_ms = due_ms > now_ms ? due_ms - now_ms : 0;
@@ -301,7 +342,7 @@ static bool poll_briefly(struct uring *uring, uint64_t start_us)
         before_us = now_us;
         sched_yield();
         now_us = os_now_us();
-        patience_note_yield(&uring->patience, now_us - before_us, now_us);
+        backoff_note(&uring->patience.crowding, before_us, now_us);
     }
     return true;
 }
@@ -324,9 +365,12 @@ int uring_run(struct io *io)
     for (;;) {
         uint64_t due_ms = io_turn(io);
 
+        if (start_writes(uring))
+            continue;
         if (io->stopped)
             break;
         submit_and_wait(uring, due_ms);
+        io_now_ms(io);
         /* Only those that are ready now, so that a busy socket cannot starve the timers. */
         for (unsigned count = io_uring_cq_ready(&uring->ring); count > 0; count--) {
             struct io_uring_cqe *entry;
@@ -378,61 +422,6 @@ void uring_on_terminate(struct io *io, struct io_task *task)
     uring_submit(io, &uring->signal_request);
 }
 
-static int start_ring(struct io_uring *ring)
-{
-    const unsigned always = IORING_SETUP_CQSIZE;
-    const unsigned since_6_1 = IORING_SETUP_SUBMIT_ALL | IORING_SETUP_SINGLE_ISSUER |
-                               IORING_SETUP_DEFER_TASKRUN | IORING_SETUP_TASKRUN_FLAG;
-    struct io_uring_params params = {.flags = always | since_6_1, .cq_entries = COMPLETE_ENTRIES};
-    int result = io_uring_queue_init_params(SUBMIT_ENTRIES, ring, &params);
-
-    if (result == -EINVAL) {
-        params = (struct io_uring_params){.flags = always, .cq_entries = COMPLETE_ENTRIES};
-        result = io_uring_queue_init_params(SUBMIT_ENTRIES, ring, &params);
-    }
-    if (result == 0 && !(params.features & IORING_FEAT_EXT_ARG)) {
-        io_uring_queue_exit(ring);
-        return -ENOSYS;
-    }
-    return result;
-}
-
-static long read_disabling_sysctl(void)
-{
-    FILE *file = fopen("/proc/sys/kernel/io_uring_disabled", "re");
-    char text[16] = "0";
-
-    if (file) {
-        if (!fgets(text, sizeof text, file))
-            text[0] = '\0';
-        fclose(file);
-    }
-    return strtol(text, NULL, 10);
-}
-
-static void explain(int error, struct failure *failure)
-{
-    long disabled = read_disabling_sysctl();
-
-    if (error == EPERM && disabled != 0)
-        failure_set(failure,
-                    "the sysctl kernel.io_uring_disabled is %ld; run `sysctl "
-                    "kernel.io_uring_disabled=0`, or set it to 1 and join the group in "
-                    "kernel.io_uring_group",
-                    disabled);
-    else if (error == EPERM || error == ENOSYS || error == EACCES)
-        failure_set(failure,
-                    "%sa seccomp profile or security module forbids it, as Docker's default "
-                    "profile does (the sysctl kernel.io_uring_disabled is not the cause); allow "
-                    "io_uring_setup, io_uring_enter and io_uring_register in the profile, or run "
-                    "the container with `--security-opt seccomp=unconfined`",
-                    error == ENOSYS ? "the kernel is older than 5.11 or built without it, or "
-                                    : "");
-    else
-        failure_set(failure, "raise the limits on locked memory and open files (`ulimit -l -n`)");
-    failure_prefix(failure, "cannot start io_uring (%s)", strerror(error));
-}
-
 struct io *uring_create(const char *label, struct failure *failure)
 {
     static const struct io_driver driver = {
@@ -449,11 +438,10 @@ struct io *uring_create(const char *label, struct failure *failure)
         .call = uring_call,
     };
     struct uring *uring = calloc(1, sizeof *uring);
-    int result = uring ? start_ring(&uring->ring) : -ENOMEM;
     struct rlimit files;
 
-    if (result < 0) {
-        explain(-result, failure);
+    ASSERT(uring);
+    if (!uring_start(&uring->ring, failure)) {
         free(uring);
         return NULL;
     }
@@ -466,6 +454,7 @@ struct io *uring_create(const char *label, struct failure *failure)
     io_init(&uring->io, &driver);
     text_copy(uring->label, sizeof uring->label, label);
     list_init(&uring->known_addresses);
+    list_init(&uring->writes);
     return &uring->io;
 }
 

@@ -130,11 +130,12 @@ static void evicting(struct cache *cache, struct cache_entry *entry)
     struct commons *commons = container_of(cache, struct commons, blocks);
 
     if (entry->tier != TIER_GUEST)
-        commons->busy_until_ms = io_now_ms(cache->io) + BUSY_MS;
+        commons->busy_until_ms = io_recent_ms(cache->io) + BUSY_MS;
     if (entry->holders[0] && !entry->is_master)
         commons_set_hint(commons, entry->volume,
                          (struct whereabouts){entry->block, entry->version, entry->holders[0]});
-    commons->policy->evicted(commons, entry);
+    if (!entry->is_scanned)
+        commons->policy->evicted(commons, entry);
 }
 
 void commons_start(struct commons *commons, struct link_pool *links, const struct conf_node *self)
@@ -149,6 +150,8 @@ void commons_start(struct commons *commons, struct link_pool *links, const struc
     struct io *io = links->io;
 
     commons->policy = conf->client_count > 1 ? policies[conf->cooperation] : &policy_none;
+    for (size_t i = 0; i < conf->client_count; i++)
+        commons->cluster_bytes += conf->nodes[i].cache_bytes;
     commons->volumes = io_allocate(io, conf->volume_count * sizeof *commons->volumes);
     cache_init(&commons->blocks, io, capacity);
     cache_init(&commons->hints, io, HINTS_MIN + HINTS_PER_BLOCK * capacity);

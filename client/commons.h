@@ -30,6 +30,7 @@ struct commons {
     struct counters *counters;
     struct commons_volume *volumes; /* by index; their users keep them up to date */
 
+    uint64_t cluster_bytes; /* all clients' caches */
     struct cache blocks, hints;
     struct neighbours neighbours;
     struct evictions *evictions;

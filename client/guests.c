@@ -9,7 +9,7 @@ enum {
 static struct cache_entry *find_victim(const struct commons *commons)
 {
     const struct cache *blocks = &commons->blocks;
-    bool is_busy = io_now_ms(blocks->io) < commons->busy_until_ms;
+    bool is_busy = io_recent_ms(blocks->io) < commons->busy_until_ms;
     struct cache_entry *victim = cache_oldest(blocks, TIER_GUEST);
 
     for (enum cache_tier tier = TIER_PROBATION; !is_busy && tier < TIER_COUNT; tier++) {
@@ -100,7 +100,7 @@ static void take_forward(struct commons *commons, uint32_t volume, const struct 
         .chances = min_u64(message->code, 127) & 127,
         .is_master = true,
         .volume = volume | GUEST_KEY,
-        .used_ms = (uint32_t)(io_now_ms(blocks->io) - message->id),
+        .used_ms = (uint32_t)(io_recent_ms(blocks->io) - message->id),
         .block = block,
     };
 

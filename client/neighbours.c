@@ -164,7 +164,7 @@ struct neighbour *neighbours_any(struct neighbours *neighbours)
 struct neighbour *neighbours_with_older(struct neighbours *neighbours, uint32_t age_ms)
 {
     struct neighbour *targets[FORWARD_TARGETS_MAX], *oldest = NULL;
-    int64_t oldest_ms = (int64_t)io_now_ms(neighbours->io) - age_ms;
+    int64_t oldest_ms = (int64_t)io_recent_ms(neighbours->io) - age_ms;
 
     for (size_t i = 0, count = find_targets(neighbours, targets); i < count; i++) {
         if (targets[i]->oldest_ms < oldest_ms) {

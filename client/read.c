@@ -61,6 +61,7 @@ static void install(struct request *request, size_t index)
     entry = commons_put(commons_of(request->volume), request->volume->index, place,
                         room->part.pages[index], is_changed || (room->fetch.masters & bit(index)));
     entry->is_unused = (request->op->flags & OP_BACKGROUND) != 0;
+    entry->is_scanned = (request->op->flags & OP_SCAN) != 0;
 }
 
 static void gathered(struct gather *gather, int result)

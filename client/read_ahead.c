@@ -4,11 +4,9 @@ enum {
     REQUESTS_MIN = 3
 };
 
-struct sequential_run *read_ahead_note(struct read_ahead *state, const struct op *op,
-                                       uint64_t most_bytes, uint64_t *goal)
+struct sequential_run *read_ahead_note(struct read_ahead *state, const struct op *op)
 {
     struct sequential_run *run = state->runs;
-    uint64_t window;
 
     for (struct sequential_run *at = state->runs; at < state->runs + READ_AHEAD_RUNS; at++) {
         if (at->request_count && at->end == op->offset) {
@@ -25,8 +23,15 @@ struct sequential_run *read_ahead_note(struct read_ahead *state, const struct op
     run->end = op_end(op);
     run->last_use = ++state->use_count;
     run->ahead = max_u64(run->ahead, round_up(run->end, BLOCK_BYTES));
-    window = min_u64(2 * (run->end - run->start), most_bytes);
-    *goal = round_up(run->end + window, BLOCK_BYTES);
+    return run;
+}
+
+uint64_t read_ahead_goal(const struct sequential_run *run, uint64_t most_bytes)
+{
+    uint64_t window = min_u64(2 * (run->end - run->start), most_bytes);
+
     /* Only when half is used up, so that it goes out in large ops. */
-    return run->request_count >= REQUESTS_MIN && run->ahead < run->end + window / 2 ? run : NULL;
+    if (run->request_count < REQUESTS_MIN || run->ahead >= run->end + window / 2)
+        return 0;
+    return round_up(run->end + window, BLOCK_BYTES);
 }

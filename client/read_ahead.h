@@ -21,7 +21,9 @@ struct read_ahead {
     uint64_t use_count;
 };
 
-/* Notes a read. Returns its run if there is something to read ahead, and sets `*goal` to how far.
- * The caller moves the run's `ahead` on. The window grows with the run, up to `most_bytes`. */
-struct sequential_run *read_ahead_note(struct read_ahead *state, const struct op *op,
-                                       uint64_t most_bytes, uint64_t *goal);
+/* Notes a read, and returns its run. */
+struct sequential_run *read_ahead_note(struct read_ahead *state, const struct op *op);
+
+/* How far to read now; the caller moves `ahead` on. The window grows with the run, up to
+ * `most_bytes`. */
+uint64_t read_ahead_goal(const struct sequential_run *run, uint64_t most_bytes);

@@ -64,6 +64,7 @@ void request_end(struct request *request, int result)
     struct op *op = request->op;
 
     leave_phase(request);
+    bulk_end(&request->volume->bulk, &request->volume->context->conf->bulk, op);
     pool_give(&request->volume->context->requests, request);
     op->done(op, result);
 }
@@ -101,6 +102,11 @@ static void take_op(struct client_volume *volume, struct op *op)
     request->order = ++volume->last_order;
     request->offset = op->offset;
     request->room = &context->rooms[pool_index(&context->requests, request)];
+    /* Under the other rule, it could reach a disk before writes that were flushed ahead of it. */
+    request->is_bulk =
+        bulk_begin(&volume->bulk, &context->conf->bulk, op,
+                   volume->owner ? volume->owner->stream : NULL, io_recent_ms(context->io)) &&
+        volume->conf->mode.flush == FLUSH_DISK;
     join_phase(request, PHASE_WAITING);
     if (volume->tick.order == 0)
         io_timer_set(context->io, &volume->tick, io_now_ms(context->io) + TICK_MS);
@@ -118,16 +124,18 @@ static void read_ahead_done(struct op *op, int result)
     op_free(op);
 }
 
-static void read_ahead(struct client_volume *volume, struct sequential_run *run, uint64_t goal)
+static void read_ahead(struct client_volume *volume, struct sequential_run *run, unsigned flags)
 {
     struct op_pool *ops = &volume->context->read_ahead_ops;
+    /* It must fit well into the part of the cache that is on probation. */
+    uint64_t pages = min_u64(READ_AHEAD_PAGES / 2, volume->context->commons.blocks.limit / 8);
+    uint64_t goal = min_u64(read_ahead_goal(run, pages * BLOCK_BYTES), volume->info.size);
 
-    for (goal = min_u64(goal, volume->info.size);
-         run->ahead < goal && op_pool_has_room(ops, 1, OP_PAGES_MAX);) {
+    while (run->ahead < goal && op_pool_has_room(ops, 1, OP_PAGES_MAX)) {
         struct op *op =
             op_new(ops, OP_READ, run->ahead, op_longest(OP_READ, run->ahead, goal - run->ahead));
 
-        op->flags = OP_BACKGROUND;
+        op->flags = OP_BACKGROUND | flags;
         op->done = read_ahead_done;
         run->ahead = op_end(op);
         take_op(volume, op);
@@ -137,16 +145,15 @@ static void read_ahead(struct client_volume *volume, struct sequential_run *run,
 static void submit(struct nbd_export *export, struct op *op)
 {
     struct client_volume *volume = container_of(export, struct client_volume, export);
-    /* It must fit well into the part of the cache that is on probation. */
-    uint64_t window = min_u64(READ_AHEAD_PAGES / 2, volume->context->commons.blocks.limit / 8) *
-                      BLOCK_BYTES,
-             goal = 0;
     struct sequential_run *run =
-        op->kind == OP_READ ? read_ahead_note(&volume->read_ahead, op, window, &goal) : NULL;
+        op->kind == OP_READ ? read_ahead_note(&volume->read_ahead, op) : NULL;
+    unsigned flags =
+        run && run->end - run->start > volume->context->commons.cluster_bytes ? OP_SCAN : 0;
 
+    op->flags |= flags;
     take_op(volume, op);
     if (run)
-        read_ahead(volume, run, goal);
+        read_ahead(volume, run, flags);
 }
 
 static void answer_up_to(struct client_volume *volume, enum request_phase phase, uint64_t sequence)

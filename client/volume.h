@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "client/bulk.h"
 #include "client/fetch.h"
 #include "client/read_ahead.h"
 #include "client/tenure.h"
@@ -46,6 +47,7 @@ struct request {
 
     /* A write. What lies before `offset` is numbered, or safe. */
     uint64_t offset;
+    bool is_bulk;
 
     /* A read. */
     bool is_overtaken; /* its data is good to answer with, but not to cache */
@@ -79,6 +81,7 @@ struct client_volume {
     struct nbd_export export;
     struct tenure tenure;
     struct read_ahead read_ahead;
+    struct bulk bulk;
 
     struct owner *owner; /* of its own stream; NULL without one */
     struct owner_observer observer;

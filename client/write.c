@@ -151,12 +151,13 @@ static void write_through(struct request *request)
     const struct op *op = request->op;
     size_t skipped = block_index(request, request->offset);
 
-    room->part = (struct op){.kind = op->kind == OP_TRIM ? OP_ZERO : op->kind,
-                             .flags = op->flags,
-                             .offset = request->offset,
-                             .length = (uint32_t)(op_end(op) - request->offset),
-                             .done = written_through,
-                             .submitter = request};
+    room->part =
+        (struct op){.kind = op->kind == OP_TRIM ? OP_ZERO : op->kind,
+                    .flags = op->flags | (request->is_bulk ? OP_BACKGROUND | OP_PATIENT : 0),
+                    .offset = request->offset,
+                    .length = (uint32_t)(op_end(op) - request->offset),
+                    .done = written_through,
+                    .submitter = request};
     for (size_t i = 0; i < op_page_count(&room->part); i++)
         room->part.pages[i] = op->pages[skipped + i]; /* borrowed */
     /* The server recalls this client's lease like any other, and that clears its cache. */
@@ -174,7 +175,8 @@ static bool follows_unsettled_write(const struct request *request, enum request_
 {
     LIST_EACH (other, &request->volume->phases[phase], struct request, link) {
         if (other->order < request->order && op_changes_data(other->op) &&
-            other->offset < op_end(other->op) && ops_overlap(other->op, request->op))
+            (other->offset < op_end(other->op) || phase == PHASE_UNACKED) &&
+            ops_overlap(other->op, request->op))
             return true;
     }
     return false;
@@ -190,13 +192,21 @@ static void write_without_stream(struct request *request)
     if (!holder_can_open(volume->context->holder, mode) ||
         io_now_ms(volume->context->io) < volume->open_again_ms) {
         write_through(request);
-    } else if (list_is_empty(&volume->phases[PHASE_THROUGH])) {
+    } else {
         volume->is_opening = true;
         session_send(volume_session(volume), &(struct message){.type = MESSAGE_OPEN,
                                                                .code = mode.logging,
                                                                .subject = volume->info.id,
                                                                .id = mode.protection});
     }
+}
+
+/* The server has the stream hand the range over first. But a write that the keeper lacks may be
+ * void after a takeover, and would then be repeated over this one. */
+static void write_bulk(struct request *request)
+{
+    if (volume_session(request->volume)->is_up && !follows_unsettled_write(request, PHASE_UNACKED))
+        write_through(request);
 }
 
 void write_start(struct request *request)
@@ -209,12 +219,14 @@ void write_start(struct request *request)
     }
     /* Spares the searches below while all writes are held up anyway. */
     if (!session_has_lease(volume_session(volume)) ||
-        (volume->owner && !owner_can_write(volume->owner)))
+        (volume->owner && !request->is_bulk && !owner_can_write(volume->owner)))
         return;
     if ((volume->waiting_writes > 1 && follows_unsettled_write(request, PHASE_WAITING)) ||
         follows_unsettled_write(request, PHASE_THROUGH))
         return;
-    if (volume->owner)
+    if (request->is_bulk)
+        write_bulk(request);
+    else if (volume->owner)
         write_to_stream(request);
     else
         write_without_stream(request);

@@ -363,6 +363,7 @@ struct conf conf_defaults(void)
         .mode = {LOGGING_PEER, FLUSH_DISK, PROTECTION_MIRROR},
         .cooperation = COOPERATION_HINTS,
         .chances = 2,
+        .bulk = {.write_bytes = 128 * KIB, .queue_bytes = 4 * MIB, .burst_percent = 100},
         .log_interval_ms = 15000,
         .lease_ms = 5000,
         .io_timeout_ms = 300000,

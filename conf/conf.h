@@ -39,7 +39,14 @@ struct conf_volume {
     struct mode mode;
 };
 
+/* When writes pass the log by; see client/bulk.h. No key sets these, but the simulator does. */
+struct conf_bulk {
+    uint64_t write_bytes, queue_bytes;
+    uint64_t burst_percent; /* of what the log can hold */
+};
+
 struct conf {
+    struct conf_bulk bulk;
     struct mode mode;
     enum cooperation cooperation;
     unsigned chances;

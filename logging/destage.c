@@ -27,6 +27,7 @@ static void run_free(struct run *run)
 {
     gather_cancel(&run->gather);
     session_cancel(&run->call);
+    run->destage->durable_count -= run->is_durable;
     lane_of(run)->run_count--;
     lane_of(run)->page_count -= op_page_count(run->op);
     op_free(run->op);
@@ -49,6 +50,7 @@ static void run_written(struct op *op, int result)
 
     if (result == 0) {
         run->is_durable = true;
+        destage->durable_count++;
         destage->progress_ms = io_now_ms(io_of(destage));
         destage->pool->counters->destaged_bytes += op->length;
         wake(destage);
@@ -254,7 +256,7 @@ void destage_rest(struct destage *destage)
 
 bool destage_take_release(struct destage *destage, struct record *release)
 {
-    for (struct run *run = destage->runs; run < destage->runs + DESTAGE_RUNS; run++) {
+    for (struct run *run = destage->runs; destage->durable_count > 0; run++) {
         if (!run->op || !run->is_durable)
             continue;
         *release =

@@ -13,7 +13,7 @@
 #include "logging/gather.h"
 
 enum {
-    DESTAGE_SWEEP_RUNS = 32,
+    DESTAGE_SWEEP_RUNS = 96,
     DESTAGE_RUNS = DESTAGE_SWEEP_RUNS + 16,
     DESTAGE_SWEEP_PAGES = 1536, /* for all of a node's streams */
     DESTAGE_URGENT_PAGES = 512,
@@ -59,6 +59,7 @@ struct destage {
     const char *volume_name;
     uint64_t sweep_offset, sweep_sequence;
     bool sweep_has_skipped;
+    size_t durable_count;  /* of the runs */
     struct io_timer pause; /* after a failure */
     struct destage_lane sweep, urgent;
     struct run runs[DESTAGE_RUNS];

@@ -410,9 +410,7 @@ uint64_t owner_write(struct owner *owner, struct record record)
     record.sequence = owner->write_sequence = owner->stream->last_sequence + 1;
     stream_write(owner->stream, &record);
     mirror_send(&owner->mirror, record.sequence, &record);
-    /* One reading of the clock serves all the writes of a turn. */
-    if (!list_is_linked(&owner->pump.link) || owner->open_since_ms == 0)
-        owner->last_write_ms = io_now_ms(io_of(owner));
+    owner->last_write_ms = io_recent_ms(io_of(owner));
     note_unlogged(owner);
     if (owner->dirty_since_ms == 0)
         owner->dirty_since_ms = owner->last_write_ms;

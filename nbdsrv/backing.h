@@ -5,19 +5,23 @@
 #include "conf/conf.h"
 
 enum {
-    BACKING_OPS_MAX = 64
+    BACKING_OPS_MAX = 64,
+    BACKING_WIDTH = 16, /* the threads that a typical NBD server has for a connection */
 };
 
 struct backing {
     uint64_t size;
+    size_t width;       /* how many ops it is taken to work on at once, which may change */
     uint64_t alignment; /* ops that share a unit of this size must not run at the same time */
 
     /* The op, with a page for each block, is borrowed until `ended`, which never runs inside this
-     * call. OP_DURABLE is ignored. -ENOTCONN means that it may be tried again. */
+     * call. OP_DURABLE is ignored, and flushes come one at a time. -ENOTCONN means that it may be
+     * tried again. */
     void (*submit)(struct backing *backing, struct op *op, void *context);
     void (*close)(struct backing *backing); /* optional; for what io_release() does not free */
 
     /* The user's. */
+    bool may_block; /* the process serves nothing else, so a quick write need not leave its loop */
     void (*ended)(void *context, int result);
     void (*reset)(void *user); /* writes that were not flushed may be gone */
     void *user;

@@ -3,6 +3,9 @@
 
 #include <errno.h>
 
+/* A longer write is better left to another thread, while this one receives the next. */
+#define QUICK_BYTES (32 * KIB)
+
 struct file_backing {
     struct backing backing;
     struct io *io;
@@ -118,6 +121,7 @@ static void submit(struct backing *backing, struct op *op, void *context)
         task->request.action = IO_PROBE;
     } else if (op->kind != OP_FLUSH) {
         task->request.action = op->kind == OP_READ ? IO_READ : IO_WRITE;
+        task->request.may_block = backing->may_block && op->length <= QUICK_BYTES;
         task->request.parts = task->parts;
         task->request.part_count = op_to_parts(op, task->parts);
     }
@@ -135,7 +139,8 @@ struct backing *backing_open_file(struct io *io, const struct conf_volume *volum
     if (!io_open(io, volume->backing, flags, volume->size, &disk, failure))
         return NULL;
     file = io_allocate(io, sizeof *file);
-    file->backing = (struct backing){.size = disk.size, .alignment = 1, .submit = submit};
+    file->backing = (struct backing){
+        .size = disk.size, .width = BACKING_WIDTH, .alignment = 1, .submit = submit};
     file->io = io;
     file->handle = disk.handle;
     file->zeros = io_allocate_blocks(io, 1);

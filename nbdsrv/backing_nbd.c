@@ -1,41 +1,33 @@
 /*
- * An NBD server as the backing store, through libnbd, on one connection: a flush covers only the
- * writes of its own. A lost connection is made again.
+ * An NBD server as the backing store. Servers give each connection a few threads, so under load it
+ * opens more, if the server allows that. A flush goes to each one that has taken a write.
  */
-#include "base/diag.h"
-#include "nbdsrv/backing.h"
+#include "nbdsrv/remote.h"
 
 #include <errno.h>
-#include <libnbd.h>
-#include <poll.h>
 #include <string.h>
 
 enum {
-    RECONNECT_MS = 200,
     BUFFER_BYTES = OP_PAGES_MAX * BLOCK_BYTES,
+    REMOTES_MAX = BACKING_OPS_MAX / BACKING_WIDTH,
+    TASKS_MAX = BACKING_OPS_MAX + REMOTES_MAX,
 };
 
 struct nbd_backing {
     struct backing backing;
-    struct io *io;
-    const struct conf_volume *volume;
-    struct nbd_handle *handle; /* NULL between attempts */
-    bool is_ready, can_flush, can_zero, can_trim, can_tell_status;
-    uint64_t payload_bytes_max;
-
-    struct io_task pump;
-    struct io_timer reconnect;
-    struct io_request poll;
-    bool is_polling, poll_is_stale;
+    struct remotes shared;
+    struct remote remotes[REMOTES_MAX];
     struct pool tasks;
     uint8_t *buffers;
     struct list answered; /* libnbd may not be called from its own callbacks */
-    struct diag_limit complaints;
+    size_t flush_count;   /* tasks of the flush in flight */
+    int flush_result;
 };
 
 /* An op goes out piece by piece, and a piece that the server could not take as it is is widened. */
 struct task {
     struct nbd_backing *nbd;
+    struct remote *remote;
     struct op *op;
     void *context;
     struct list link;
@@ -53,7 +45,7 @@ static void answer(struct task *task, int result)
 {
     task->result = result;
     list_move(&task->nbd->answered, &task->link);
-    io_soon(task->nbd->io, &task->nbd->pump);
+    io_soon(task->nbd->shared.io, &task->nbd->shared.pump);
 }
 
 /* NOLINTNEXTLINE(readability-non-const-parameter): libnbd's signature */
@@ -84,9 +76,9 @@ static void write_piece(struct task *task)
     else
         memset(start, 0, length);
     task->is_reading = false;
-    check_sent(task,
-               nbd_aio_pwrite(task->nbd->handle, buffer_of(task), task->wide.end - task->wide.start,
-                              task->wide.start, on_done(task), 0));
+    check_sent(task, nbd_aio_pwrite(task->remote->handle, buffer_of(task),
+                                    task->wide.end - task->wide.start, task->wide.start,
+                                    on_done(task), 0));
 }
 
 /* NOLINTBEGIN(readability-non-const-parameter): libnbd's signature */
@@ -108,16 +100,17 @@ static int take_extents(void *context, const char *name, uint64_t offset, uint32
 /* "It is all data" is always a true answer. */
 static void start_status(struct task *task)
 {
-    struct nbd_backing *nbd = task->nbd;
+    const struct remote *remote = task->remote;
     struct op *op = task->op;
-    struct range wide = range_widen((struct range){op->offset, op_end(op)}, nbd->backing.alignment);
+    struct range wide =
+        range_widen((struct range){op->offset, op_end(op)}, task->nbd->backing.alignment);
 
     task->piece.end = op_end(op);
     op->status_length = op->length;
     op->status = 0;
-    if (nbd->can_tell_status)
+    if (remote->can_tell_status)
         check_sent(task, nbd_aio_block_status(
-                             nbd->handle, wide.end - wide.start, wide.start,
+                             remote->handle, wide.end - wide.start, wide.start,
                              (nbd_extent_callback){.callback = take_extents, .user_data = task},
                              on_done(task), LIBNBD_CMD_FLAG_REQ_ONE));
     else
@@ -127,14 +120,14 @@ static void start_status(struct task *task)
 /* Returns false if this part of the op has to be written as data. */
 static bool start_without_data(struct task *task)
 {
-    struct nbd_backing *nbd = task->nbd;
+    const struct remote *remote = task->remote;
     const struct op *op = task->op;
-    uint64_t unit = nbd->backing.alignment, start = round_up(task->piece.start, unit);
+    uint64_t unit = task->nbd->backing.alignment, start = round_up(task->piece.start, unit);
     uint64_t length = round_down(op_end(op), unit) - min_u64(start, round_down(op_end(op), unit));
 
-    if (op->kind == OP_ZERO && nbd->can_zero && start == task->piece.start && length > 0) {
+    if (op->kind == OP_ZERO && remote->can_zero && start == task->piece.start && length > 0) {
         task->piece.end = start + length;
-        check_sent(task, nbd_aio_zero(nbd->handle, length, start, on_done(task),
+        check_sent(task, nbd_aio_zero(remote->handle, length, start, on_done(task),
                                       op->flags & OP_KEEP_ALLOCATED ? LIBNBD_CMD_FLAG_NO_HOLE : 0));
         return true;
     }
@@ -145,10 +138,10 @@ static bool start_without_data(struct task *task)
     if (op->kind != OP_FLUSH && op->kind != OP_TRIM)
         return false;
     task->piece.end = op_end(op);
-    if (op->kind == OP_FLUSH && nbd->can_flush)
-        check_sent(task, nbd_aio_flush(nbd->handle, on_done(task), 0));
-    else if (op->kind == OP_TRIM && nbd->can_trim && length > 0)
-        check_sent(task, nbd_aio_trim(nbd->handle, length, start, on_done(task), 0));
+    if (op->kind == OP_FLUSH && remote->can_flush)
+        check_sent(task, nbd_aio_flush(remote->handle, on_done(task), 0));
+    else if (op->kind == OP_TRIM && remote->can_trim && length > 0)
+        check_sent(task, nbd_aio_trim(remote->handle, length, start, on_done(task), 0));
     else
         answer(task, 0);
     return true;
@@ -156,13 +149,14 @@ static bool start_without_data(struct task *task)
 
 static void start_piece(struct task *task)
 {
-    struct nbd_backing *nbd = task->nbd;
-    uint64_t unit = nbd->backing.alignment, start = task->piece.end;
-    uint64_t most = task->op->kind == OP_ZERO && nbd->can_zero ? unit : nbd->payload_bytes_max;
+    const struct remote *remote = task->remote;
+    uint64_t unit = task->nbd->backing.alignment, start = task->piece.end;
+    uint64_t most =
+        task->op->kind == OP_ZERO && remote->can_zero ? unit : remote->payload_bytes_max;
 
     task->piece.start = start;
     task->is_reading = false;
-    if (!nbd->is_ready) {
+    if (!remote->is_ready) {
         answer(task, -ENOTCONN);
         return;
     }
@@ -173,19 +167,37 @@ static void start_piece(struct task *task)
     task->is_reading = task->op->kind == OP_READ || !range_covers(task->piece, task->wide);
     if (task->is_reading)
         check_sent(task,
-                   nbd_aio_pread(nbd->handle, buffer_of(task), task->wide.end - task->wide.start,
+                   nbd_aio_pread(remote->handle, buffer_of(task), task->wide.end - task->wide.start,
                                  task->wide.start, on_done(task), 0));
     else
         write_piece(task);
 }
 
-static void piece_answered(struct task *task)
+static void task_end(struct task *task, int result)
 {
     struct nbd_backing *nbd = task->nbd;
-    const struct op *op = task->op;
+    bool is_flush = task->op->kind == OP_FLUSH;
     void *context = task->context;
-    int result = nbd->is_ready ? task->result : -ENOTCONN;
 
+    task->remote->task_count--;
+    task->remote->has_unflushed |= result == 0 && op_changes_data(task->op);
+    pool_give(&nbd->tasks, task);
+    if (is_flush && nbd->flush_result == 0)
+        nbd->flush_result = result;
+    if (!is_flush || --nbd->flush_count == 0)
+        nbd->backing.ended(context, is_flush ? nbd->flush_result : result);
+}
+
+static void piece_answered(struct task *task)
+{
+    const struct op *op = task->op;
+    int result = task->remote->is_ready ? task->result : -ENOTCONN;
+
+    /* A server that is stopping waits for its clients to go. */
+    if (result == -ESHUTDOWN) {
+        result = -ENOTCONN;
+        nbd_aio_disconnect(task->remote->handle, 0);
+    }
     if (result == 0 && task->is_reading && op->kind != OP_READ) {
         write_piece(task);
         return;
@@ -194,160 +206,90 @@ static void piece_answered(struct task *task)
         op_copy_in(op, task->piece.start - op->offset,
                    buffer_of(task) + (task->piece.start - task->wide.start),
                    task->piece.end - task->piece.start);
-    if (result == 0 && task->piece.end < op_end(op)) {
+    if (result == 0 && task->piece.end < op_end(op))
         start_piece(task);
-        return;
+    else
+        task_end(task, result);
+}
+
+static void task_start(struct nbd_backing *nbd, struct remote *remote, struct op *op, void *context)
+{
+    struct task *task = pool_take(&nbd->tasks);
+
+    *task = (struct task){
+        .nbd = nbd, .remote = remote, .op = op, .context = context, .piece.end = op->offset};
+    remote->task_count++;
+    start_piece(task);
+    io_soon(nbd->shared.io, &nbd->shared.pump);
+}
+
+/* The least busy of those that are ready. If even that is busy, another connection begins. */
+static struct remote *choose_remote(struct nbd_backing *nbd)
+{
+    struct remote *best = nbd->remotes, *spare = NULL;
+
+    for (struct remote *at = nbd->remotes; at < nbd->remotes + REMOTES_MAX; at++) {
+        if (!at->is_ready)
+            spare = spare ? spare : at;
+        else if (!best->is_ready || at->task_count < best->task_count)
+            best = at;
     }
-    pool_give(&nbd->tasks, task);
-    nbd->backing.ended(context, result);
+    if (spare && best->is_ready && best->can_share && best->task_count >= BACKING_WIDTH / 2)
+        remote_offer_work(spare);
+    return best;
+}
+
+static void start_flush(struct nbd_backing *nbd, struct op *op, void *context)
+{
+    struct remote *any = choose_remote(nbd);
+
+    ASSERT(nbd->flush_count == 0);
+    nbd->flush_result = 0;
+    for (struct remote *at = nbd->remotes; at < nbd->remotes + REMOTES_MAX; at++) {
+        if (at->has_unflushed) {
+            at->has_unflushed = false;
+            nbd->flush_count++;
+            task_start(nbd, at, op, context);
+        }
+    }
+    if (nbd->flush_count == 0) {
+        nbd->flush_count++;
+        task_start(nbd, any, op, context);
+    }
 }
 
 static void submit(struct backing *backing, struct op *op, void *context)
 {
     struct nbd_backing *nbd = container_of(backing, struct nbd_backing, backing);
-    struct task *task = pool_take(&nbd->tasks);
 
-    *task = (struct task){.nbd = nbd, .op = op, .context = context, .piece.end = op->offset};
-    start_piece(task);
-    io_soon(nbd->io, &nbd->pump);
-}
-
-/* The connection. */
-
-static bool learn_export(struct nbd_backing *nbd, struct failure *failure)
-{
-    struct nbd_handle *handle = nbd->handle;
-    int64_t size = nbd_get_size(handle), least = nbd_get_block_size(handle, LIBNBD_SIZE_MINIMUM),
-            most = nbd_get_block_size(handle, LIBNBD_SIZE_MAXIMUM);
-    uint64_t alignment = least > 0 ? (uint64_t)least : 1;
-
-    if (!nbd->volume->read_only && nbd_is_read_only(handle) != 0)
-        return FAIL(failure, "it is read-only; set `read_only = true` for the volume");
-    if (size < 0 || alignment > BLOCK_BYTES || (uint64_t)size % alignment != 0)
-        return FAIL(failure, "its minimum block size must divide 4096 and its size");
-    if (nbd->backing.alignment &&
-        (nbd->backing.size != (uint64_t)size || alignment > nbd->backing.alignment))
-        return FAIL(failure, "it came back with another size or block size");
-    nbd->backing.size = (uint64_t)size;
-    nbd->backing.alignment = max_u64(alignment, nbd->backing.alignment);
-    nbd->payload_bytes_max =
-        most > 0 ? round_down(min_u64((uint64_t)most, BUFFER_BYTES), alignment) : BUFFER_BYTES;
-    nbd->can_flush = nbd_can_flush(handle) == 1;
-    nbd->can_zero = nbd_can_zero(handle) == 1;
-    nbd->can_trim = nbd_can_trim(handle) == 1;
-    nbd->can_tell_status = nbd_can_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 1;
-    nbd->is_ready = true;
-    return true;
-}
-
-static void cancel_poll(struct nbd_backing *nbd)
-{
-    if (nbd->is_polling && !nbd->poll_is_stale)
-        io_cancel(nbd->io, &nbd->poll);
-    nbd->poll_is_stale = nbd->is_polling;
-}
-
-static void disconnect(struct nbd_backing *nbd, const char *cause)
-{
-    if (nbd->is_ready || diag_is_due(nbd->io, &nbd->complaints))
-        diag(nbd->io, DIAG_WARNING,
-             "volume %s: no connection to its backing store %s: %s; trying again",
-             nbd->volume->name, nbd->volume->backing, cause);
-    if (nbd->is_ready)
-        nbd->backing.reset(nbd->backing.user);
-    nbd->is_ready = false;
-    cancel_poll(nbd);
-    nbd_close(nbd->handle);
-    nbd->handle = NULL;
-    io_timer_set(nbd->io, &nbd->reconnect, io_now_ms(nbd->io) + RECONNECT_MS);
-}
-
-static void polled(struct io_request *request, int result)
-{
-    struct nbd_backing *nbd = container_of(request, struct nbd_backing, poll);
-    bool is_news = !nbd->poll_is_stale && result > 0;
-
-    nbd->is_polling = nbd->poll_is_stale = false;
-    if (is_news && (result & ~POLLOUT) &&
-        (nbd_aio_get_direction(nbd->handle) & LIBNBD_AIO_DIRECTION_READ))
-        nbd_aio_notify_read(nbd->handle);
-    else if (is_news && (nbd_aio_get_direction(nbd->handle) & LIBNBD_AIO_DIRECTION_WRITE))
-        nbd_aio_notify_write(nbd->handle);
-    io_soon(nbd->io, &nbd->pump);
-}
-
-static void await_events(struct nbd_backing *nbd)
-{
-    unsigned direction = nbd_aio_get_direction(nbd->handle);
-    uint64_t events = (direction & LIBNBD_AIO_DIRECTION_READ ? POLLIN : 0) |
-                      (direction & LIBNBD_AIO_DIRECTION_WRITE ? POLLOUT : 0);
-
-    if (nbd->is_polling) {
-        if (events & ~nbd->poll.length)
-            cancel_poll(nbd);
-        return;
-    }
-    nbd->poll = (struct io_request){
-        .done = polled, .action = IO_POLL, .handle = nbd_aio_get_fd(nbd->handle), .length = events};
-    nbd->is_polling = true;
-    io_submit(nbd->io, &nbd->poll);
-}
-
-static void watch_connection(struct nbd_backing *nbd)
-{
-    struct failure failure;
-
-    if (!nbd->handle)
-        return;
-    if (nbd_aio_is_dead(nbd->handle) || nbd_aio_is_closed(nbd->handle)) {
-        disconnect(nbd, "it is closed");
-    } else if (!nbd->is_ready && nbd_aio_is_ready(nbd->handle)) {
-        if (learn_export(nbd, &failure))
-            diag(nbd->io, DIAG_INFO, "volume %s: its backing store is back", nbd->volume->name);
-        else
-            disconnect(nbd, failure.text);
-    }
+    if (op->kind == OP_FLUSH)
+        start_flush(nbd, op, context);
+    else
+        task_start(nbd, choose_remote(nbd), op, context);
 }
 
 static void pump(struct io_task *pump_task)
 {
-    struct nbd_backing *nbd = container_of(pump_task, struct nbd_backing, pump);
+    struct nbd_backing *nbd = container_of(pump_task, struct nbd_backing, shared.pump);
     struct task *task;
 
-    /* First, so that what a dying connection failed is known for that. */
-    for (watch_connection(nbd); (task = LIST_FRONT(&nbd->answered, struct task, link));
-         watch_connection(nbd)) {
+    while ((task = LIST_FRONT(&nbd->answered, struct task, link))) {
+        /* First, so that what a dying connection failed is known for that. */
+        remote_check(task->remote);
         list_remove(&task->link);
-        /* A server that is stopping waits for its clients to go. */
-        if (task->result == -ESHUTDOWN && nbd->is_ready) {
-            task->result = -ENOTCONN;
-            nbd_aio_disconnect(nbd->handle, 0);
-        }
         piece_answered(task);
     }
-    if (nbd->handle)
-        await_events(nbd);
-}
-
-static bool create_handle(struct nbd_backing *nbd)
-{
-    nbd->handle = nbd_create();
-    return nbd->handle && nbd_add_meta_context(nbd->handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 0 &&
-           nbd_set_uri_allow_local_file(nbd->handle, true) == 0;
-}
-
-static void reconnect(struct io_timer *timer)
-{
-    struct nbd_backing *nbd = container_of(timer, struct nbd_backing, reconnect);
-
-    if (!create_handle(nbd) || nbd_aio_connect_uri(nbd->handle, nbd->volume->backing) != 0)
-        disconnect(nbd, nbd_get_error());
-    io_soon(nbd->io, &nbd->pump);
+    for (size_t i = 0; i < REMOTES_MAX; i++) {
+        remote_check(&nbd->remotes[i]);
+        remote_await_events(&nbd->remotes[i]);
+    }
+    nbd->backing.width = BACKING_WIDTH * max_u64(nbd->shared.ready_count, 1);
 }
 
 static void close_backing(struct backing *backing)
 {
-    nbd_close(container_of(backing, struct nbd_backing, backing)->handle);
+    for (size_t i = 0; i < REMOTES_MAX; i++)
+        nbd_close(container_of(backing, struct nbd_backing, backing)->remotes[i].handle);
 }
 
 struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume,
@@ -356,25 +298,17 @@ struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume
     struct nbd_backing *nbd = io_allocate(io, sizeof *nbd);
 
     *nbd = (struct nbd_backing){
-        .backing = {.submit = submit, .close = close_backing},
-        .io = io,
-        .volume = volume,
-        .pump.run = pump,
-        .reconnect.fire = reconnect,
-        .buffers = io_allocate(io, (size_t)BACKING_OPS_MAX * BUFFER_BYTES),
+        .backing = {.width = BACKING_WIDTH, .submit = submit, .close = close_backing},
+        .shared = {.io = io, .volume = volume, .backing = &nbd->backing, .pump.run = pump},
+        .buffers = io_allocate(io, (size_t)TASKS_MAX * BUFFER_BYTES),
     };
-    pool_init(&nbd->tasks, io, sizeof(struct task), BACKING_OPS_MAX);
+    pool_init(&nbd->tasks, io, sizeof(struct task), TASKS_MAX);
     list_init(&nbd->answered);
-    if (!create_handle(nbd) || nbd_connect_uri(nbd->handle, volume->backing) != 0)
-        failure_set(failure, "%s; start that NBD server first", nbd_get_error());
-    else if (learn_export(nbd, failure))
-        io_soon(io, &nbd->pump);
-    if (!nbd->is_ready) {
-        failure_prefix(failure, "cannot use %s", volume->backing);
-        nbd_close(nbd->handle);
+    for (size_t i = 0; i < REMOTES_MAX; i++)
+        remote_init(&nbd->remotes[i], &nbd->shared);
+    if (!remote_connect_first(nbd->remotes, failure))
         return NULL;
-    }
-    if (!nbd->can_flush && !volume->read_only)
+    if (!nbd->remotes->can_flush && !volume->read_only)
         diag(io, DIAG_WARNING,
              "volume %s: its backing store takes no FLUSH, so it must make every write durable "
              "before it answers",

@@ -128,7 +128,8 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
     };
     /* A client keeps no copy of what it has been answered for. */
     if (op_changes_data(op))
-        op->flags = OP_DURABLE | (message->flags & (OP_KEEP_ALLOCATED | OP_BACKGROUND));
+        op->flags =
+            OP_DURABLE | (message->flags & (OP_KEEP_ALLOCATED | OP_BACKGROUND | OP_PATIENT));
     op->done = op_done;
     op->submitter = request;
     from->next_offset = op->offset;

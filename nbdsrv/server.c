@@ -185,6 +185,7 @@ static bool open_volume(struct server *server, const struct conf_volume *conf,
                                    : backing_open_file(server->io, conf, !is_dirty, failure);
     if (!backing)
         return false;
+    backing->may_block = server->conf->client_count == 0 && server->conf->volume_count == 1;
     store_init(&volume->store, server->io, backing, &server->pages, conf->name, OPS_MAX,
                server->conf->io_timeout_ms);
     server->volumes.count++;

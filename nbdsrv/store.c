@@ -4,8 +4,6 @@
 #include <string.h>
 
 enum {
-    /* Fewer than the 16 threads of a typical NBD server, so that a read finds one free. */
-    BACKGROUND_MAX = 12,
     RETRY_MS = 100,
 };
 
@@ -54,7 +52,7 @@ static void job_end(struct job *job, int result)
     }
     store->writer_count -= op_changes_data(op);
     if (result == 0 && op_changes_data(op))
-        store->progress_ms = io_now_ms(store->io);
+        store->progress_ms = io_recent_ms(store->io);
     list_remove(&job->order_link);
     list_remove(&job->queue_link);
     pool_give(&store->jobs, job);
@@ -125,9 +123,15 @@ static void op_ended(struct job *job, int result)
     struct store *store = job->store;
     const struct op *op = job->op;
     bool has_written = result == 0 && op_changes_data(op);
+    bool is_put_off = result < 0 && result != -ENOTCONN && (op->flags & OP_PATIENT);
 
     store->background_count -= (op->flags & OP_BACKGROUND) != 0;
-    if (result == -ENOTCONN || (has_written && job->generation != store->generation)) {
+    if (is_put_off && diag_is_due(store->io, &store->complaints))
+        diag(store->io, DIAG_WARNING,
+             "volume %s: cannot write the backing store: %s; check it; trying again", store->name,
+             strerror(-result));
+    if (is_put_off || result == -ENOTCONN ||
+        (has_written && job->generation != store->generation)) {
         job_retry(job);
     } else if (has_written && (op->flags & OP_DURABLE)) {
         list_append(&store->written, &job->queue_link);
@@ -187,7 +191,8 @@ static void pump(struct io_task *task)
     while (store->running_count < BACKING_OPS_MAX - 1) {
         struct job *job = LIST_FRONT(&store->ready, struct job, queue_link);
 
-        if (!job && store->background_count < BACKGROUND_MAX)
+        /* A read should find the store free. */
+        if (!job && store->background_count < store->backing->width / 4 * 3)
             job = LIST_FRONT(&store->background, struct job, queue_link);
         if (!job)
             return;
@@ -203,7 +208,7 @@ void store_submit(struct store *store, struct op *op)
     job->op = op;
     if (op_changes_data(op))
         store->changing(store, op_blocks(op));
-    job->deadline_ms = io_now_ms(store->io) + store->patience_ms;
+    job->deadline_ms = io_recent_ms(store->io) + store->patience_ms;
     if (op->kind != OP_FLUSH) {
         job->range = range_widen((struct range){op->offset, op_end(op)}, store->backing->alignment);
         store->writer_count += op_changes_data(op);

@@ -421,6 +421,10 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
     options.log_interval_ms = intervals_ms[sim_below(sim, COUNT_OF(intervals_ms))];
     options.io_timeout_ms = sim_chance(sim, 20) ? 1500 : 100000;
     world_init(world, &options);
+    /* These loads are too small for a flood. */
+    if (sim_chance(sim, 25))
+        world->conf.bulk = (struct conf_bulk){.write_bytes = 8 * KIB,
+                                              .queue_bytes = 12 * KIB << sim_below(sim, 3)};
     world_start_all(world);
     for (size_t i = 0; i < options.volume_count; i++)
         world_backing(world, i)->latency_us = (uint64_t)100 << 2 * sim_below(sim, 5);

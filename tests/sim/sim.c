@@ -252,6 +252,7 @@ static void take_turn(struct sim_process *process)
     list_init(&ready);
     list_splice(&ready, &process->completions);
     process->needs_turn = false;
+    io_now_ms(&process->io);
     LIST_EACH (completion, &ready, struct completion, link) {
         completion->request->done(completion->request, completion->result);
         free(completion);

@@ -1,0 +1,175 @@
+#include "nbdsrv/remote.h"
+
+#include <poll.h>
+#include <string.h>
+
+enum {
+    RECONNECT_MS = 200,
+    SPARE_PAUSE_MS = 30000,
+    SEND_BUFFER_BYTES = 1 << 20,
+};
+
+static bool learn_export(struct remote *remote, struct failure *failure)
+{
+    struct backing *backing = remote->shared->backing;
+    struct nbd_handle *handle = remote->handle;
+    int64_t size = nbd_get_size(handle), least = nbd_get_block_size(handle, LIBNBD_SIZE_MINIMUM),
+            most = nbd_get_block_size(handle, LIBNBD_SIZE_MAXIMUM);
+    uint64_t alignment = least > 0 ? (uint64_t)least : 1;
+    uint64_t op_bytes = op_longest(OP_WRITE, 0, UINT32_MAX);
+
+    remote->can_share = nbd_can_multi_conn(handle) == 1;
+    if (!remote->shared->volume->read_only && nbd_is_read_only(handle) != 0)
+        return FAIL(failure, "it is read-only; set `read_only = true` for the volume");
+    if (size < 0 || alignment > BLOCK_BYTES || (uint64_t)size % alignment != 0)
+        return FAIL(failure, "its minimum block size must divide 4096 and its size");
+    if (backing->alignment && (backing->size != (uint64_t)size || alignment > backing->alignment))
+        return FAIL(failure, "it came back with another size or block size");
+    if (!remote->can_share && (!remote->is_first || remote->shared->ready_count > 0))
+        return FAIL(failure, "it no longer allows several connections");
+    backing->size = (uint64_t)size;
+    backing->alignment = max_u64(alignment, backing->alignment);
+    remote->payload_bytes_max =
+        most > 0 ? round_down(min_u64((uint64_t)most, op_bytes), alignment) : op_bytes;
+    remote->can_flush = nbd_can_flush(handle) == 1;
+    remote->can_zero = nbd_can_zero(handle) == 1;
+    remote->can_trim = nbd_can_trim(handle) == 1;
+    remote->can_tell_status = nbd_can_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 1;
+    remote->is_ready = true;
+    remote->shared->ready_count++;
+    /* A Unix socket does not grow its buffer by itself, and starts with less than one op. */
+    if (strstr(remote->shared->volume->backing, "+unix:"))
+        setsockopt(nbd_aio_get_fd(handle), SOL_SOCKET, SO_SNDBUF, &(int){SEND_BUFFER_BYTES},
+                   sizeof(int));
+    return true;
+}
+
+static void cancel_poll(struct remote *remote)
+{
+    if (remote->is_polling && !remote->poll_is_stale)
+        io_cancel(remote->shared->io, &remote->poll);
+    remote->poll_is_stale = remote->is_polling;
+}
+
+static void disconnect(struct remote *remote, const char *cause)
+{
+    struct remotes *shared = remote->shared;
+    bool is_spare_refused = !remote->is_first && !remote->is_ready;
+
+    if (remote->is_first && (remote->is_ready || diag_is_due(shared->io, &shared->complaints)))
+        diag(shared->io, DIAG_WARNING,
+             "volume %s: no connection to its backing store %s: %s; trying again",
+             shared->volume->name, shared->volume->backing, cause);
+    if (remote->is_ready) {
+        shared->ready_count--;
+        shared->backing->reset(shared->backing->user);
+    }
+    remote->is_ready = remote->has_unflushed = false;
+    cancel_poll(remote);
+    nbd_close(remote->handle);
+    remote->handle = NULL;
+    io_timer_set(shared->io, &remote->pause,
+                 io_now_ms(shared->io) + (is_spare_refused ? SPARE_PAUSE_MS : RECONNECT_MS));
+}
+
+void remote_check(struct remote *remote)
+{
+    struct failure failure;
+
+    if (!remote->handle)
+        return;
+    if (nbd_aio_is_dead(remote->handle) || nbd_aio_is_closed(remote->handle)) {
+        disconnect(remote, "it is closed");
+    } else if (!remote->is_ready && nbd_aio_is_ready(remote->handle)) {
+        if (!learn_export(remote, &failure))
+            disconnect(remote, failure.text);
+        else if (remote->is_first)
+            diag(remote->shared->io, DIAG_INFO, "volume %s: its backing store is back",
+                 remote->shared->volume->name);
+    }
+}
+
+static void polled(struct io_request *request, int result)
+{
+    struct remote *remote = container_of(request, struct remote, poll);
+    bool is_news = !remote->poll_is_stale && result > 0;
+
+    remote->is_polling = remote->poll_is_stale = false;
+    if (is_news && (result & ~POLLOUT) &&
+        (nbd_aio_get_direction(remote->handle) & LIBNBD_AIO_DIRECTION_READ))
+        nbd_aio_notify_read(remote->handle);
+    else if (is_news && (nbd_aio_get_direction(remote->handle) & LIBNBD_AIO_DIRECTION_WRITE))
+        nbd_aio_notify_write(remote->handle);
+    io_soon(remote->shared->io, &remote->shared->pump);
+}
+
+void remote_await_events(struct remote *remote)
+{
+    unsigned direction;
+    uint64_t events;
+
+    if (!remote->handle)
+        return;
+    direction = nbd_aio_get_direction(remote->handle);
+    events = (direction & LIBNBD_AIO_DIRECTION_READ ? POLLIN : 0) |
+             (direction & LIBNBD_AIO_DIRECTION_WRITE ? POLLOUT : 0);
+    if (remote->is_polling) {
+        if (events & ~remote->poll.length)
+            cancel_poll(remote);
+        return;
+    }
+    remote->poll = (struct io_request){.done = polled,
+                                       .action = IO_POLL,
+                                       .handle = nbd_aio_get_fd(remote->handle),
+                                       .length = events};
+    remote->is_polling = true;
+    io_submit(remote->shared->io, &remote->poll);
+}
+
+static bool create_handle(struct remote *remote)
+{
+    remote->handle = nbd_create();
+    return remote->handle &&
+           nbd_add_meta_context(remote->handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 0 &&
+           nbd_set_uri_allow_local_file(remote->handle, true) == 0 &&
+           nbd_set_pread_initialize(remote->handle, false) == 0;
+}
+
+void remote_offer_work(struct remote *remote)
+{
+    if (remote->handle || remote->pause.order)
+        return;
+    if (!create_handle(remote) ||
+        nbd_aio_connect_uri(remote->handle, remote->shared->volume->backing) != 0)
+        disconnect(remote, nbd_get_error());
+    io_soon(remote->shared->io, &remote->shared->pump);
+}
+
+static void pause_ended(struct io_timer *timer)
+{
+    struct remote *remote = container_of(timer, struct remote, pause);
+
+    if (remote->is_first)
+        remote_offer_work(remote);
+}
+
+bool remote_connect_first(struct remote *remote, struct failure *failure)
+{
+    const char *uri = remote->shared->volume->backing;
+
+    remote->is_first = true;
+    if (!create_handle(remote) || nbd_connect_uri(remote->handle, uri) != 0)
+        failure_set(failure, "%s; start that NBD server first", nbd_get_error());
+    else if (learn_export(remote, failure))
+        io_soon(remote->shared->io, &remote->shared->pump);
+    if (remote->is_ready)
+        return true;
+    failure_prefix(failure, "cannot use %s", uri);
+    nbd_close(remote->handle);
+    return false;
+}
+
+void remote_init(struct remote *remote, struct remotes *shared)
+{
+    *remote = (struct remote){.shared = shared, .pause.fire = pause_ended};
+}

@@ -1,0 +1,48 @@
+/*
+ * One connection to an NBD backing store, through libnbd. The first is made again whenever it is
+ * lost. The others are optional: they are made when there is work for them, and fail quietly.
+ */
+#pragma once
+
+#include "base/diag.h"
+#include "nbdsrv/backing.h"
+
+#include <libnbd.h>
+
+/* What all connections to one store share. */
+struct remotes {
+    struct io *io;
+    const struct conf_volume *volume;
+    struct backing *backing; /* gets its size from the first, and is reset when any is lost */
+    struct io_task pump;     /* must call remote_check() and remote_await_events() on each */
+    size_t ready_count;
+    struct diag_limit complaints;
+};
+
+struct remote {
+    /* The user's. */
+    size_t task_count;
+    bool has_unflushed; /* cleared when the connection is lost */
+
+    struct nbd_handle *handle; /* NULL between attempts */
+    bool is_ready, can_flush, can_zero, can_trim, can_tell_status, can_share;
+    uint64_t payload_bytes_max;
+
+    struct remotes *shared;
+    bool is_first, is_polling, poll_is_stale;
+    struct io_timer pause;
+    struct io_request poll;
+};
+
+void remote_init(struct remote *remote, struct remotes *shared);
+
+/* Blocks. */
+bool remote_connect_first(struct remote *remote, struct failure *failure);
+
+/* Begins to connect, unless it has, or has failed lately. */
+void remote_offer_work(struct remote *remote);
+
+/* Brings `is_ready` up to date. */
+void remote_check(struct remote *remote);
+
+void remote_await_events(struct remote *remote);
