@@ -364,15 +364,17 @@ int uring_run(struct io *io)
 
     for (;;) {
         uint64_t due_ms = io_turn(io);
+        unsigned count;
 
         if (start_writes(uring))
             continue;
         if (io->stopped)
             break;
         submit_and_wait(uring, due_ms);
-        io_now_ms(io);
         /* Only those that are ready now, so that a busy socket cannot starve the timers. */
-        for (unsigned count = io_uring_cq_ready(&uring->ring); count > 0; count--) {
+        count = io_uring_cq_ready(&uring->ring);
+        io_now_ms(io);
+        for (; count > 0; count--) {
             struct io_uring_cqe *entry;
             struct io_request *request;
             int result;
