@@ -22,13 +22,38 @@ void cache_init(struct cache *cache, struct io *io, size_t capacity)
         list_init(&cache->tiers[tier]);
 }
 
+static struct cache_entry **bucket_of(const struct cache *cache, uint32_t volume, uint64_t block)
+{
+    uint64_t hash = (block / GROUP_BLOCKS + ((uint64_t)volume << 40)) * 0x9e3779b97f4a7c15;
+
+    return &cache->buckets[((hash >> cache->hash_shift) + block % GROUP_BLOCKS) &
+                           (UINT64_MAX >> cache->hash_shift)];
+}
+
+void cache_prefetch(const struct cache *cache, uint32_t volume, uint64_t block,
+                    enum cache_prefetch step)
+{
+    struct cache_entry **bucket = bucket_of(cache, volume, block);
+    const struct cache_entry *entry = step == PREFETCH_BUCKET ? NULL : *bucket;
+
+    if (!entry) {
+        __builtin_prefetch(bucket);
+    } else if (step == PREFETCH_ENTRY) {
+        __builtin_prefetch(entry);
+        __builtin_prefetch(&entry->age_link.previous);
+    } else if (entry->block != block) {
+        __builtin_prefetch(entry->next);
+    } else {
+        __builtin_prefetch(entry->page, 1);
+        __builtin_prefetch(entry->age_link.next, 1);
+        __builtin_prefetch(entry->age_link.previous, 1);
+    }
+}
+
 /* The pointer to the block's entry, or the NULL that ends its chain. */
 static struct cache_entry **find_slot(const struct cache *cache, uint32_t volume, uint64_t block)
 {
-    uint64_t hash = (block / GROUP_BLOCKS + ((uint64_t)volume << 40)) * 0x9e3779b97f4a7c15;
-    struct cache_entry **slot =
-        &cache->buckets[((hash >> cache->hash_shift) + block % GROUP_BLOCKS) &
-                        (UINT64_MAX >> cache->hash_shift)];
+    struct cache_entry **slot = bucket_of(cache, volume, block);
 
     while (*slot && ((*slot)->block != block || (*slot)->volume != volume))
         slot = &(*slot)->next;

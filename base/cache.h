@@ -68,6 +68,17 @@ static inline bool cache_is_full(const struct cache *cache)
 /* An entry may go with the next change to the cache. */
 struct cache_entry *cache_find(const struct cache *cache, uint32_t volume, uint64_t block);
 
+enum cache_prefetch {
+    PREFETCH_BUCKET,
+    PREFETCH_ENTRY,
+    PREFETCH_NEIGHBOURS,
+    PREFETCH_STEPS,
+};
+
+/* Each step of an update waits for memory. Taken for many blocks at once, they share the wait. */
+void cache_prefetch(const struct cache *cache, uint32_t volume, uint64_t block,
+                    enum cache_prefetch step);
+
 /* Finds the entry, or else adds it, which may evict another. */
 struct cache_entry *cache_enter(struct cache *cache, uint32_t volume, uint64_t block,
                                 enum cache_tier tier);

@@ -23,6 +23,7 @@ void *pool_take_dirty(struct pool *pool)
         return pool->objects + pool->object_bytes * pool->touched++;
     ASAN_UNPOISON_MEMORY_REGION(object, pool->object_bytes);
     memcpy(&pool->first_free, object, sizeof pool->first_free);
+    __builtin_prefetch(pool->first_free, 1);
     return object;
 }
 

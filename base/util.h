@@ -15,6 +15,7 @@ enum {
     BLOCK_BYTES = 4096,
     NAME_BYTES = 64, /* of a node or volume, with its NUL */
     EXIT_USAGE = 2,
+    PREFETCHES_MAX = 16, /* about what a processor has in flight */
 };
 
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))

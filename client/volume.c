@@ -111,8 +111,8 @@ static void take_op(struct client_volume *volume, struct op *op)
     if (volume->tick.order == 0)
         io_timer_set(context->io, &volume->tick, io_now_ms(context->io) + TICK_MS);
     request->since_ms = volume->tick.due_ms; /* errs late, and saves a look at the clock */
-    /* Behind others, it lets them have the credit first. */
-    if (op_changes_data(op) && volume->waiting_writes > 1)
+    /* A turn's writes start together, and behind those that wait for credit. */
+    if (op_changes_data(op))
         volume_wake(volume);
     else
         start(request);
@@ -181,6 +181,7 @@ static void pump(struct io_task *task)
         answer_up_to(volume, PHASE_UNLOGGED, volume->owner->complete_sequence);
         read_resume(volume);
     }
+    write_prefetch(volume);
     LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
         if (!request->is_resting)
             start(request);

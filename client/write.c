@@ -122,6 +122,28 @@ static void write_to_stream(struct request *request)
         request_enter(request, PHASE_UNACKED);
 }
 
+void write_prefetch(struct client_volume *volume)
+{
+    const struct commons *commons = &volume->context->commons;
+    uint64_t offsets[PREFETCHES_MAX];
+    size_t count = 0;
+
+    if (volume->waiting_writes < 2 || !volume->owner)
+        return;
+    LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
+        offsets[count++] = request->offset;
+        if (count == PREFETCHES_MAX)
+            break;
+    }
+    for (enum cache_prefetch step = 0; step < PREFETCH_STEPS; step++) {
+        for (size_t i = 0; i < count; i++) {
+            cache_prefetch(&commons->blocks, volume->index, offsets[i] / BLOCK_BYTES, step);
+            cache_prefetch(&commons->hints, volume->index, offsets[i] / BLOCK_BYTES, step);
+        }
+    }
+    layer_prefetch(&volume->owner->stream->open.layer, offsets, count);
+}
+
 /* Through to the server. */
 
 static void written_through(struct op *part, int result)

@@ -15,3 +15,6 @@ void write_answer(struct request *request);
 
 /* The stream has ended before the request was answered. */
 void write_take_ending(struct request *request, const struct stream_ending *ending);
+
+/* Has the processor load what the waiting writes will need. It changes nothing. */
+void write_prefetch(struct client_volume *volume);

@@ -1,9 +1,5 @@
 #include "logging/layer.h"
 
-enum {
-    MERGE_BATCH = 16
-};
-
 static int extent_compare(const struct extent *a, const struct extent *b)
 {
     return (a->offset > b->offset) - (a->offset < b->offset);
@@ -167,10 +163,9 @@ static struct extent *pull_first(struct extent **root)
     return first;
 }
 
-/* A search in a large tree waits for memory at each step. Side by side, they share the wait. */
-static void prefetch_paths(const struct layer *layer, struct extent *const *extents, size_t count)
+void layer_prefetch(const struct layer *layer, const uint64_t *offsets, size_t count)
 {
-    const struct extent *paths[MERGE_BATCH];
+    const struct extent *paths[PREFETCHES_MAX];
 
     for (size_t i = 0; i < count; i++)
         paths[i] = RB_ROOT(&layer->tree);
@@ -178,7 +173,7 @@ static void prefetch_paths(const struct layer *layer, struct extent *const *exte
         EACH_BIT (i, going) {
             const struct extent *at = paths[i];
 
-            paths[i] = at->offset >= extents[i]->offset ? RB_LEFT(at, node) : RB_RIGHT(at, node);
+            paths[i] = at->offset >= offsets[i] ? RB_LEFT(at, node) : RB_RIGHT(at, node);
             __builtin_prefetch(paths[i]);
             if (!paths[i])
                 going &= ~bit(i);
@@ -189,12 +184,15 @@ static void prefetch_paths(const struct layer *layer, struct extent *const *exte
 void layer_merge(struct layer *layer, struct layer *newer, void (*prepare)(struct extent *extent))
 {
     for (struct extent *root = uproot(newer); root;) {
-        struct extent *batch[MERGE_BATCH];
+        struct extent *batch[PREFETCHES_MAX];
+        uint64_t offsets[PREFETCHES_MAX];
         size_t count = 0;
 
-        while (root && count < MERGE_BATCH)
-            batch[count++] = pull_first(&root);
-        prefetch_paths(layer, batch, count);
+        for (; root && count < PREFETCHES_MAX; count++) {
+            batch[count] = pull_first(&root);
+            offsets[count] = batch[count]->offset;
+        }
+        layer_prefetch(layer, offsets, count);
         for (size_t i = 0; i < count; i++) {
             prepare(batch[i]);
             layer_put(layer, batch[i]);

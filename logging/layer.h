@@ -52,6 +52,9 @@ void layer_carve(struct layer *layer, struct range hole, uint64_t newest_sequenc
 /* Takes the extent, and carves away what it covers. */
 void layer_put(struct layer *layer, struct extent *extent);
 
+/* A search waits for memory at each step. Side by side, up to PREFETCHES_MAX share the wait. */
+void layer_prefetch(const struct layer *layer, const uint64_t *offsets, size_t count);
+
 /* Puts all of `newer`, each just after `prepare` has had it, and leaves that empty. */
 void layer_merge(struct layer *layer, struct layer *newer, void (*prepare)(struct extent *extent));
 
