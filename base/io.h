@@ -42,7 +42,8 @@ struct io_request {
     size_t part_count;
     uint64_t offset, length;
     const struct address *address;
-    bool may_block; /* a write that nothing else would mind waiting for */
+    bool is_durable; /* a write that ends only once it is synced, though others may not be */
+    bool may_block;  /* a write or sync that nothing else would mind waiting for */
 
     union { /* the implementation's */
         struct msghdr message;

@@ -155,6 +155,11 @@ static struct io_uring_sqe *next_entry(struct uring *uring)
     return entry;
 }
 
+static int write_flags(const struct io_request *request)
+{
+    return request->is_durable ? RWF_DSYNC : 0;
+}
+
 static void prepare(struct uring *uring, struct io_request *request)
 {
     struct io_uring_sqe *entry = next_entry(uring);
@@ -186,7 +191,8 @@ static void prepare(struct uring *uring, struct io_request *request)
         io_uring_prep_readv(entry, handle, request->parts, part_count, request->offset);
         break;
     case IO_WRITE:
-        io_uring_prep_writev(entry, handle, request->parts, part_count, request->offset);
+        io_uring_prep_writev2(entry, handle, request->parts, part_count, request->offset,
+                              write_flags(request));
         break;
     case IO_SYNC:
         io_uring_prep_fsync(entry, handle, IORING_FSYNC_DATASYNC);
@@ -209,7 +215,7 @@ static void prepare(struct uring *uring, struct io_request *request)
 /* Disk writes go after the turn's sends, so that a peer starts its own meanwhile. */
 static void uring_submit(struct io *io, struct io_request *request)
 {
-    if (request->action == IO_WRITE) {
+    if (request->action == IO_WRITE || request->may_block) {
         request->scratch.link = (struct list){0};
         list_append(&uring_of(io)->writes, &request->scratch.link);
     } else {
@@ -252,8 +258,9 @@ static int uring_call(struct io *io, struct io_request *request)
     if (request->action == IO_SYNC)
         return fdatasync(request->handle) == 0 ? 0 : -errno;
     do {
-        ssize_t moved = (request->action == IO_READ ? preadv : pwritev)(
-            request->handle, request->parts, (int)request->part_count, (off_t)request->offset);
+        ssize_t moved = (request->action == IO_READ ? preadv2 : pwritev2)(
+            request->handle, request->parts, (int)request->part_count, (off_t)request->offset,
+            write_flags(request));
 
         result = transfer_advance(request, moved < 0 ? -errno : moved);
     } while (result > 0);
@@ -283,9 +290,9 @@ static void complete(struct uring *uring, struct io_request *request, int result
 }
 
 /*
- * On most file systems, io_uring hands each buffered write to a thread, which costs more than the
- * write. So the loop does those itself that it may, until one turns out slow. Returns whether it
- * did.
+ * io_uring hands each sync, and on most file systems each buffered write, to a thread. That can
+ * cost more than the call. So the loop does those itself that it may, until one turns out slow.
+ * Returns whether it did.
  */
 static bool start_writes(struct uring *uring)
 {

@@ -119,6 +119,10 @@ static void written(struct io_request *request, int result)
         commit->ended(commit, commit->error);
         return;
     }
+    if (request->is_durable) {
+        synced(&commit->sync, 0);
+        return;
+    }
     commit->sync =
         (struct io_request){.done = synced, .action = IO_SYNC, .handle = commit->ring->handle};
     io_submit(commit->ring->io, &commit->sync);
@@ -137,12 +141,15 @@ void commit_write(struct commit *commit)
 
         count = min_u64(commit->block_count - first, SEGMENT_BLOCKS - position % SEGMENT_BLOCKS);
         write->commit = commit;
-        write->request = (struct io_request){.done = written,
-                                             .action = IO_WRITE,
-                                             .handle = ring->handle,
-                                             .parts = commit->parts + first,
-                                             .part_count = count,
-                                             .offset = log_disk_offset(ring->blocks, position)};
+        write->request =
+            (struct io_request){.done = written,
+                                .action = IO_WRITE,
+                                .handle = ring->handle,
+                                .parts = commit->parts + first,
+                                .part_count = count,
+                                .is_durable = count == commit->block_count, /* saves a step */
+
+                                .offset = log_disk_offset(ring->blocks, position)};
         io_submit(ring->io, &write->request);
     }
 }

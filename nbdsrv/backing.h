@@ -21,7 +21,7 @@ struct backing {
     void (*close)(struct backing *backing); /* optional; for what io_release() does not free */
 
     /* The user's. */
-    bool may_block; /* the process serves nothing else, so a quick write need not leave its loop */
+    bool may_block; /* the process serves nothing else, so a quick call need not leave its loop */
     void (*ended)(void *context, int result);
     void (*reset)(void *user); /* writes that were not flushed may be gone */
     void *user;

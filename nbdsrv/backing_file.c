@@ -12,6 +12,7 @@ struct file_backing {
     int handle;
     struct pool tasks;
     uint8_t *zeros; /* one block */
+    uint64_t unsynced_bytes;
 };
 
 /* Zeroing takes the best way that the store has, and each failure leads to the next. */
@@ -105,6 +106,7 @@ static void submit(struct backing *backing, struct op *op, void *context)
     task->file = file;
     task->op = op;
     task->context = context;
+    file->unsynced_bytes += op_changes_data(op) ? op->length : 0;
     if (op->kind == OP_ZERO || op->kind == OP_TRIM) {
         task->offset = op->offset;
         task->method = op->flags & OP_KEEP_ALLOCATED ? ZERO_IN_PLACE : ZERO_BY_PUNCHING;
@@ -119,9 +121,14 @@ static void submit(struct backing *backing, struct op *op, void *context)
     if (op->kind == OP_STATUS) {
         task->request.done = probed;
         task->request.action = IO_PROBE;
-    } else if (op->kind != OP_FLUSH) {
+    } else if (op->kind == OP_FLUSH) {
+        task->request.may_block =
+            backing->may_block && file->tasks.used == 1 && file->unsynced_bytes <= QUICK_BYTES;
+        file->unsynced_bytes = 0;
+    } else {
         task->request.action = op->kind == OP_READ ? IO_READ : IO_WRITE;
-        task->request.may_block = backing->may_block && op->length <= QUICK_BYTES;
+        task->request.may_block =
+            backing->may_block && op->kind == OP_WRITE && op->length <= QUICK_BYTES;
         task->request.parts = task->parts;
         task->request.part_count = op_to_parts(op, task->parts);
     }
@@ -143,6 +150,7 @@ struct backing *backing_open_file(struct io *io, const struct conf_volume *volum
         .size = disk.size, .width = BACKING_WIDTH, .alignment = 1, .submit = submit};
     file->io = io;
     file->handle = disk.handle;
+    file->unsynced_bytes = disk.size; /* for all that it knows */
     file->zeros = io_allocate_blocks(io, 1);
     pool_init(&file->tasks, io, sizeof(struct task), BACKING_OPS_MAX);
     return &file->backing;

@@ -1,5 +1,7 @@
 #include "tests/sim/disk.h"
 
+#include "base/ranges.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -23,6 +25,8 @@ struct disk_call {
     struct sim_process *process;
     struct io_request *request;
     uint64_t covered_writes; /* for a sync */
+    bool is_syncing; /* also the second half of a durable write, which covers only its own blocks */
+    struct range covered;
 };
 
 static uint8_t *copy_block(const uint8_t *old)
@@ -149,11 +153,13 @@ static int probe(const struct sim_disk *disk, struct io_request *request)
     return is_hole;
 }
 
-static void sync_writes(struct sim_disk *disk, uint64_t covered_writes, bool fails)
+static void sync_writes(struct sim_disk *disk, uint64_t covered_writes, struct range covered,
+                        bool fails)
 {
     disk->sync_count += !fails;
     LIST_EACH (undo, &disk->undos, struct undo, link) {
-        if (undo->is_doomed || (!fails && undo->write_number > covered_writes))
+        if (undo->is_doomed || (!fails && undo->write_number > covered_writes) ||
+            undo->block * BLOCK_BYTES < covered.start || undo->block * BLOCK_BYTES >= covered.end)
             continue;
         if (fails) {
             undo->is_doomed = true;
@@ -176,6 +182,19 @@ static void call_free(struct disk_call *call)
     free(call);
 }
 
+static void start_own_sync(struct disk_call *call)
+{
+    const struct io_request *request = call->request;
+    struct sim *sim = call->disk->host->sim;
+
+    call->is_syncing = true;
+    call->covered_writes = call->disk->write_count;
+    call->covered = (struct range){request->offset, request->offset};
+    for (size_t i = 0; i < request->part_count; i++)
+        call->covered.end += request->parts[i].iov_len;
+    sim_schedule(sim, &call->event, sim->now_us + sim_delay(sim, call->disk->latency_us));
+}
+
 static void call_ended(struct sim *sim, struct sim_event *event)
 {
     struct disk_call *call = container_of(event, struct disk_call, event);
@@ -187,12 +206,16 @@ static void call_ended(struct sim *sim, struct sim_event *event)
 
     if (!has_power(sim))
         return;
-    if (action == IO_SYNC)
-        sync_writes(disk, call->covered_writes, fails);
+    if (call->is_syncing)
+        sync_writes(disk, call->covered_writes, call->covered, fails);
     else if (action == IO_PROBE)
         result = probe(disk, call->request);
     else if (!fails || sim_chance(sim, 50)) /* a write that fails may have landed */
         result = transfer(disk, call->request);
+    if (call->request->is_durable && !call->is_syncing && !fails) {
+        start_own_sync(call);
+        return;
+    }
     sim_complete(call->process, call->request,
                  fails ? action == IO_WRITE && sim_chance(sim, 50) ? -ENOSPC : -EIO : result);
     call_free(call);
@@ -210,7 +233,9 @@ void disk_submit(struct sim_process *process, struct io_request *request)
                                .disk = disk,
                                .process = process,
                                .request = request,
-                               .covered_writes = disk->write_count};
+                               .covered_writes = disk->write_count,
+                               .is_syncing = request->action == IO_SYNC,
+                               .covered = RANGE_ALL};
     list_append(&disk->calls, &call->link);
     sim_schedule(sim, &call->event,
                  sim->now_us +
@@ -226,7 +251,7 @@ int disk_call(struct io *io, struct io_request *request)
         return -EIO;
     if (request->action != IO_SYNC)
         return transfer(disk, request);
-    sync_writes(disk, disk->write_count, false);
+    sync_writes(disk, disk->write_count, RANGE_ALL, false);
     return 0;
 }
 
@@ -292,7 +317,7 @@ void disks_abandon(struct sim_process *process)
         LIST_EACH (call, &disk->calls, struct disk_call, link) {
             if (call->process != process)
                 continue;
-            if (call->request->action != IO_READ && call->request->action != IO_SYNC &&
+            if (call->request->action != IO_READ && !call->is_syncing &&
                 call->request->action != IO_PROBE && sim_chance(sim, 50))
                 transfer(disk, call->request);
             call_free(call);
