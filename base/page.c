@@ -2,33 +2,21 @@
 
 #include <string.h>
 
-enum {
-    CACHE_LINE_BYTES = 64
-};
-
 void page_pool_init(struct page_pool *pool, struct io *io, size_t capacity)
 {
     pool_init(&pool->headers, io, sizeof(struct page), capacity);
     pool->blocks = io_reserve(io, capacity * BLOCK_BYTES);
 }
 
-static uint8_t *bytes_of(const struct page_pool *pool, const void *header)
-{
-    return pool->blocks + pool_index(&pool->headers, header) * BLOCK_BYTES;
-}
-
 struct page *page_try(struct page_pool *pool)
 {
     struct page *page = pool_try(&pool->headers);
-    const uint8_t *next =
-        pool->headers.first_free ? bytes_of(pool, pool->headers.first_free) : NULL;
 
     if (page)
-        *page = (struct page){.pool = pool, .bytes = bytes_of(pool, page), .references = 1};
-    /* The next one has long left the processor's cache, and a copy into it would wait for memory.
-     */
-    for (size_t at = 0; next && at < BLOCK_BYTES; at += CACHE_LINE_BYTES)
-        __builtin_prefetch(next + at, 0, 2);
+        *page =
+            (struct page){.pool = pool,
+                          .bytes = pool->blocks + pool_index(&pool->headers, page) * BLOCK_BYTES,
+                          .references = 1};
     return page;
 }
 

@@ -11,6 +11,7 @@ enum {
     BUFFER_BYTES = OP_PAGES_MAX * BLOCK_BYTES,
     REMOTES_MAX = BACKING_OPS_MAX / BACKING_WIDTH,
     TASKS_MAX = BACKING_OPS_MAX + REMOTES_MAX,
+    BUSY_TASKS = BACKING_WIDTH / 4 * 3 - 1, /* background work alone can get there */
 };
 
 struct nbd_backing {
@@ -223,18 +224,21 @@ static void task_start(struct nbd_backing *nbd, struct remote *remote, struct op
     io_soon(nbd->shared.io, &nbd->shared.pump);
 }
 
-/* The least busy of those that are ready. If even that is busy, another connection begins. */
+/* The first that has threads to spare, which keeps flushes few; or else the least busy, and then
+ * another connection begins. */
 static struct remote *choose_remote(struct nbd_backing *nbd)
 {
     struct remote *best = nbd->remotes, *spare = NULL;
 
     for (struct remote *at = nbd->remotes; at < nbd->remotes + REMOTES_MAX; at++) {
+        if (at->is_ready && at->task_count < BUSY_TASKS)
+            return at;
         if (!at->is_ready)
             spare = spare ? spare : at;
         else if (!best->is_ready || at->task_count < best->task_count)
             best = at;
     }
-    if (spare && best->is_ready && best->can_share && best->task_count >= BACKING_WIDTH / 2)
+    if (spare && best->is_ready && best->can_share)
         remote_offer_work(spare);
     return best;
 }
