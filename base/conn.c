@@ -6,6 +6,8 @@
 enum {
     SPANS_MAX = 65536,
     TEXT_PAGES_MAX = 2048,
+    /* Less than this is received with what follows it, and copied. */
+    DIRECT_BYTES_MIN = CONN_INPUT_BYTES / 2,
 };
 
 struct span {
@@ -58,27 +60,36 @@ static void received(struct io_request *request, int result)
     struct conn *conn = container_of(request, struct conn, receive_request);
 
     conn->receiving = false;
-    if (result > 0)
-        conn->input_end += (size_t)result;
-    else if (result != -EINTR && !(result == 0 && conn->finishing))
+    if (result > 0) {
+        conn->filled_bytes += min_u64((size_t)result, conn->direct_bytes);
+        conn->input_end += (size_t)result - min_u64((size_t)result, conn->direct_bytes);
+    } else if (result != -EINTR && !(result == 0 && conn->finishing)) {
         conn_close(conn, -result);
+    }
     resumed(&conn->resume);
 }
 
 static void start_receive(struct conn *conn)
 {
+    size_t rest = conn->filling ? conn->filling->length - conn->filled_bytes : 0, count = 0;
+
     conn->input_end -= conn->input_start;
     memmove(conn->input, conn->input + conn->input_start, conn->input_end);
     conn->input_start = 0;
     if (conn->input_end == CONN_INPUT_BYTES)
         return;
-    conn->receive_part =
-        (struct iovec){conn->input + conn->input_end, CONN_INPUT_BYTES - conn->input_end};
+    conn->direct_bytes = conn->input_end == 0 && rest >= DIRECT_BYTES_MIN ? rest : 0;
+    if (conn->direct_bytes)
+        count = op_to_parts(conn->filling, conn->filled_bytes, conn->receive_parts);
+    /* After a large payload, little more than a header: the next is likely to be large too. */
+    conn->receive_parts[count++] =
+        (struct iovec){conn->input + conn->input_end,
+                       conn->direct_bytes ? BLOCK_BYTES : CONN_INPUT_BYTES - conn->input_end};
     conn->receive_request = (struct io_request){.done = received,
                                                 .action = IO_RECEIVE,
                                                 .handle = conn->handle,
-                                                .parts = &conn->receive_part,
-                                                .part_count = 1};
+                                                .parts = conn->receive_parts,
+                                                .part_count = count};
     conn->receiving = true;
     io_submit(conn->pool->io, &conn->receive_request);
 }
@@ -193,6 +204,22 @@ void conn_consume(struct conn *conn, size_t length)
 {
     ASSERT(length <= conn->input_end - conn->input_start);
     conn->input_start += length;
+}
+
+bool conn_fill(struct conn *conn, struct op *op)
+{
+    size_t length;
+    const uint8_t *bytes = conn_input(conn, &length);
+
+    ASSERT(!conn->filling || conn->filling == op);
+    length = min_u64(length, op->length - conn->filled_bytes);
+    op_copy_in(op, conn->filled_bytes, bytes, length);
+    conn_consume(conn, length);
+    conn->filled_bytes += length;
+    conn->filling = conn->filled_bytes < op->length ? op : NULL;
+    if (!conn->filling)
+        conn->filled_bytes = 0;
+    return !conn->filling;
 }
 
 void conn_write_page(struct conn *conn, struct page *page, const uint8_t *bytes, size_t length)

@@ -40,7 +40,10 @@ struct conn {
     bool connecting, receiving, sending, finishing;
     struct io_task pump;
     struct io_request receive_request, send_request;
-    struct iovec receive_part, send_parts[CONN_SEND_PARTS];
+    struct op *filling;
+    size_t filled_bytes,
+        direct_bytes; /* of that op: so far, and in the receive that is in flight */
+    struct iovec receive_parts[OP_PAGES_MAX + 1], send_parts[CONN_SEND_PARTS];
     struct list output;
     struct page *text;
     size_t text_used, input_start, input_end;
@@ -59,6 +62,11 @@ void conn_connect(struct conn *conn, struct conn_pool *pool, const struct conn_h
 /* The unparsed input, which stays in place until `ready` returns. A closing conn has none. */
 const uint8_t *conn_input(const struct conn *conn, size_t *length);
 void conn_consume(struct conn *conn, size_t length);
+
+/* Moves input into the op's pages, and returns whether they are full. If not, the rest may be
+ * received straight into them: call it again with that op, which must live until then or `closed`.
+ */
+bool conn_fill(struct conn *conn, struct op *op);
 
 /* Copies the bytes. On a closing conn, output is dropped. */
 void conn_write(struct conn *conn, const void *bytes, size_t length);

@@ -22,7 +22,7 @@ struct io;
 enum io_action {
     IO_ACCEPT,  /* result: the new handle */
     IO_CONNECT, /* to `address`, on a handle from io_socket() */
-    IO_RECEIVE, /* into one part; result: the byte count, 0 at the end */
+    IO_RECEIVE, /* result: the byte count, 0 at the end */
     IO_SEND,    /* result: the byte count, which may be short */
     IO_POLL,    /* a foreign descriptor for the events in `length`; result: those that hold now */
     IO_READ,    /* Disk actions are never short, and their result is 0 */

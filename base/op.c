@@ -104,13 +104,13 @@ void op_drop_pages(struct op *op)
     }
 }
 
-size_t op_to_parts(const struct op *op, struct iovec *parts)
+size_t op_to_parts(const struct op *op, size_t skip, struct iovec *parts)
 {
     size_t count = 0;
 
-    for (uint64_t at = op->offset, end; at < op_end(op); at = end, count++) {
+    for (uint64_t at = op->offset + skip, end; at < op_end(op); at = end, count++) {
         end = block_end(at, op_end(op));
-        parts[count] = (struct iovec){page_at(op->pages[count], at), end - at};
+        parts[count] = (struct iovec){page_at(op->pages[op_page_index(op, at)], at), end - at};
     }
     return count;
 }

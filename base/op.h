@@ -93,8 +93,8 @@ size_t op_pages_needed(enum op_kind kind, uint64_t offset, uint64_t length);
 void op_add_pages(struct op *op, struct page_pool *pages);
 void op_drop_pages(struct op *op);
 
-/* Fills `parts`, which has room for OP_PAGES_MAX, and returns their number. */
-size_t op_to_parts(const struct op *op, struct iovec *parts);
+/* Fills `parts`, which has room for OP_PAGES_MAX, from `skip` bytes in. Returns their number. */
+size_t op_to_parts(const struct op *op, size_t skip, struct iovec *parts);
 
 /* Copies between the op's data, from `skip` bytes in, and a flat buffer. */
 void op_copy_in(const struct op *op, size_t skip, const uint8_t *bytes, size_t length);

@@ -177,7 +177,12 @@ static void prepare(struct uring *uring, struct io_request *request)
                               endpoint->length);
         break;
     case IO_RECEIVE:
-        io_uring_prep_recv(entry, handle, request->parts->iov_base, request->parts->iov_len, 0);
+        request->scratch.message =
+            (struct msghdr){.msg_iov = request->parts, .msg_iovlen = part_count};
+        if (part_count == 1)
+            io_uring_prep_recv(entry, handle, request->parts->iov_base, request->parts->iov_len, 0);
+        else
+            io_uring_prep_recvmsg(entry, handle, &request->scratch.message, 0);
         break;
     case IO_SEND:
         request->scratch.message =

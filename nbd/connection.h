@@ -51,7 +51,6 @@ struct nbd_connection {
     struct op_waiter waiter;
     struct nbd_request *receiving; /* the write whose payload is coming */
     struct op *filling;
-    size_t filled_bytes;
 
     struct conn conn;
 };

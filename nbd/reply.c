@@ -6,7 +6,7 @@ static void send_data(struct conn *conn, const struct op *op)
 {
     struct iovec parts[OP_PAGES_MAX];
 
-    for (size_t i = 0, count = op_to_parts(op, parts); i < count; i++)
+    for (size_t i = 0, count = op_to_parts(op, 0, parts); i < count; i++)
         conn_write_page(conn, op->pages[i], parts[i].iov_base, parts[i].iov_len);
 }
 

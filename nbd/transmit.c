@@ -136,21 +136,14 @@ static bool take_payload(struct nbd_connection *connection)
 {
     struct nbd_request *request = connection->receiving;
     struct op *op = connection->filling;
-    size_t length;
-    const uint8_t *bytes = conn_input(&connection->conn, &length);
 
     if (!op) {
         if (!admit(connection, &request->rest))
             return false;
         op = connection->filling = next_op(request);
-        connection->filled_bytes = 0;
         op_add_pages(op, connection->server->pages);
     }
-    length = min_u64(length, op->length - connection->filled_bytes);
-    op_copy_in(op, connection->filled_bytes, bytes, length);
-    conn_consume(&connection->conn, length);
-    connection->filled_bytes += length;
-    if (connection->filled_bytes < op->length)
+    if (!conn_fill(&connection->conn, op))
         return false;
     connection->filling = NULL;
     submit(request, op);

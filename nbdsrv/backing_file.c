@@ -130,7 +130,7 @@ static void submit(struct backing *backing, struct op *op, void *context)
         task->request.may_block =
             backing->may_block && op->kind == OP_WRITE && op->length <= QUICK_BYTES;
         task->request.parts = task->parts;
-        task->request.part_count = op_to_parts(op, task->parts);
+        task->request.part_count = op_to_parts(op, 0, task->parts);
     }
     io_submit(file->io, &task->request);
 }

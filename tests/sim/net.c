@@ -117,6 +117,24 @@ static void try_send(struct sim_socket *socket)
     finish(socket, &socket->writer, (int)length);
 }
 
+static size_t take_arrived(struct sim_socket *socket, const struct iovec *part)
+{
+    size_t length = 0;
+
+    LIST_EACH (packet, &socket->arrived, struct packet, link) {
+        size_t step = min_u64(packet->length - packet->taken, part->iov_len - length);
+
+        memcpy((uint8_t *)part->iov_base + length, packet->bytes + packet->taken, step);
+        length += step;
+        packet->taken += step;
+        if (packet->length == 0 || packet->taken < packet->length)
+            break;
+        list_remove(&packet->link);
+        free(packet);
+    }
+    return length;
+}
+
 static void try_receive(struct sim_socket *socket)
 {
     const struct io_request *request = socket->reader;
@@ -126,17 +144,8 @@ static void try_receive(struct sim_socket *socket)
         finish(socket, &socket->reader, -ECONNRESET);
     if (!socket->reader || list_is_empty(&socket->arrived))
         return;
-    LIST_EACH (packet, &socket->arrived, struct packet, link) {
-        size_t step = min_u64(packet->length - packet->taken, request->parts->iov_len - length);
-
-        memcpy((uint8_t *)request->parts->iov_base + length, packet->bytes + packet->taken, step);
-        length += step;
-        packet->taken += step;
-        if (packet->length == 0 || packet->taken < packet->length)
-            break;
-        list_remove(&packet->link);
-        free(packet);
-    }
+    for (size_t i = 0; i < request->part_count; i++)
+        length += take_arrived(socket, &request->parts[i]);
     socket->unread_bytes -= length;
     finish(socket, &socket->reader, (int)length);
     if (socket->peer)
