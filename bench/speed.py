@@ -1,5 +1,6 @@
 """Each side against the ceiling and its peers, through fio."""
 
+import time
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Callable
@@ -79,6 +80,15 @@ def measure_side(setup: Setup, side: str, works: list[Work], results: Results) -
                 fio(scene, target, work.options, setup.seconds if work.is_timed else 0))
 
 
+def idle_percent(setup: Setup) -> float:
+    """Of one core, for a server and two clients in the seconds after a load."""
+    with Scene(setup) as scene:
+        fio(scene, SIDES[DISK](scene), FLUSH.options, setup.seconds)
+        before = scene.cpu_seconds()
+        time.sleep(2 * setup.seconds)
+        return 100 * (scene.cpu_seconds() - before) / (2 * setup.seconds)
+
+
 def target_rows(results: Results) -> list[list[str]]:
     rows = []
     for work, side, yardstick, least, aim in TARGETS:
@@ -109,3 +119,5 @@ def bench(setup: Setup, report: Report, is_wanted: Callable[[str], bool]) -> Non
     report.table("Ratios of the medians",
                  ["Work", "Side", "Against", "Ratio", "Must reach", "Aim", ""],
                  target_rows(results))
+    if is_wanted(f"Idle: {DISK}"):
+        report.write(f"Idle, three daemons use {idle_percent(setup):.1f}% of one core.")

@@ -292,7 +292,8 @@ Test(failures, two_full_peers_write_ten_times_their_logs_within_the_ram_promise)
 
     rig_run("truncate -s 320M vol.img");
     rig_nbdkit("--filter=delay file vol.img wdelay=1ms");
-    rig_cluster(2, "", SMALL_NODE, NBDKIT_VOLUME);
+    /* Under this rule, even a flood goes through the logs. */
+    rig_cluster(2, "flush = \"memory\";", SMALL_NODE, NBDKIT_VOLUME);
     rig_run("fio --ioengine=nbd --rw=randwrite --bsrange=4k-1m --iodepth=32 --size=160M "
             "--verify=crc32c "
             "--verify_fatal=1 --name=a --uri='nbd+unix:///vol?socket=a.sock' "

@@ -68,6 +68,13 @@ Test(containers, a_range_set_is_exact_with_room_and_errs_upwards_without)
     }
 }
 
+static uint64_t sequence_at(const struct layer *layer, uint64_t offset)
+{
+    const struct extent *extent = layer_from(layer, offset);
+
+    return extent && extent->offset <= offset ? extent->sequence : 0;
+}
+
 Test(containers, a_layer_keeps_the_newest_record_of_each_byte)
 {
     uint64_t model[SIZE] = {0};
@@ -90,16 +97,55 @@ Test(containers, a_layer_keeps_the_newest_record_of_each_byte)
                                  &(struct record){RECORD_ZERO, sequence, range.start,
                                                   (uint32_t)(range.end - range.start), NULL}));
         for (uint64_t at = 0; at < SIZE; at++) {
-            const struct extent *extent = layer_from(&layer, at);
-
             if (at >= range.start && at < range.end)
                 model[at] = !released ? sequence : model[at] > released ? model[at] : 0;
-            if ((extent && extent->offset <= at ? extent->sequence : 0) != model[at])
+            if (sequence_at(&layer, at) != model[at])
                 cr_assert_fail("the layer is wrong at %u", (unsigned)at);
             bytes += model[at] != 0;
         }
         cr_assert(layer.bytes == bytes && layer.count == pool.used);
     }
+}
+
+static uint64_t last_prepared_end;
+
+static void expect_in_order(struct extent *extent)
+{
+    cr_assert_geq(extent->offset, last_prepared_end);
+    last_prepared_end = extent_end(extent);
+}
+
+Test(containers, a_merged_layer_lies_over_the_old_one)
+{
+    uint64_t model[SIZE] = {0}, sequence = 0;
+    struct pool pool;
+    struct layer old = {.pool = &pool}, new = {.pool = &pool};
+
+    pool_init(&pool, io, sizeof(struct extent), 2 * SIZE + 2);
+    for (int round = 0; round < 200; round++) {
+        /* Most ranges are one of a few, so that they take the place of their like. */
+        for (int count = 0; count < round % 50; count++) {
+            struct range range = any_range();
+
+            if (count % 8)
+                range = range_widen((struct range){range.start, range.start + 1}, 3);
+            layer_put(&new,
+                      extent_new(&pool, NULL,
+                                 &(struct record){RECORD_ZERO, ++sequence, range.start,
+                                                  (uint32_t)(range.end - range.start), NULL}));
+            for (uint64_t at = range.start; at < range.end; at++)
+                model[at] = sequence;
+        }
+        last_prepared_end = 0;
+        layer_merge(&old, &new, expect_in_order);
+        cr_assert(new.count == 0 && new.bytes == 0 && old.count == pool.used);
+        for (uint64_t at = 0; at < SIZE; at++) {
+            if (sequence_at(&old, at) != model[at])
+                cr_assert_fail("the layer is wrong at %u", (unsigned)at);
+        }
+    }
+    layer_clear(&old);
+    cr_assert_eq(pool.used, 0);
 }
 
 static void read_block(struct cache *cache, struct page_pool *pages, uint64_t block)
