@@ -119,7 +119,7 @@ struct client *client_start(struct io *io, const struct conf *conf, const struct
     client->node = node;
     page_pool_init(&client->pages, io,
                    cache_pages + NBD_PAGES_MAX + READ_AHEAD_PAGES + holder_pages_needed(ram_pages) +
-                       commons_spare_pages(conf));
+                       commons_spare_pages(conf) + THROUGH_UNSENT_PAGES_MAX + OP_PAGES_MAX);
     link_pool_init(&client->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms);
     *context = (struct client_context){
         .io = io,

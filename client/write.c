@@ -173,6 +173,8 @@ static void write_through(struct request *request)
     const struct op *op = request->op;
     size_t skipped = block_index(request, request->offset);
 
+    if (!session_can_write_through(volume_session(volume)))
+        return;
     room->part =
         (struct op){.kind = op->kind == OP_TRIM ? OP_ZERO : op->kind,
                     .flags = op->flags | (request->is_bulk ? OP_BACKGROUND | OP_PATIENT : 0),
@@ -227,7 +229,7 @@ static void write_without_stream(struct request *request)
  * void after a takeover, and would then be repeated over this one. */
 static void write_bulk(struct request *request)
 {
-    if (volume_session(request->volume)->is_up && !follows_unsettled_write(request, PHASE_UNACKED))
+    if (!follows_unsettled_write(request, PHASE_UNACKED))
         write_through(request);
 }
 

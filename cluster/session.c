@@ -184,6 +184,14 @@ static uint64_t server_deadline(const struct session *session, uint64_t deadline
     return session->server_clock_ms + left_ms - left_ms / 32;
 }
 
+bool session_can_write_through(const struct session *session)
+{
+    const struct link *link = session->through.link;
+
+    return session->is_up && link &&
+           link->conn.unsent_bytes < (size_t)THROUGH_UNSENT_PAGES_MAX * BLOCK_BYTES;
+}
+
 void session_call(struct session *session, struct call *call)
 {
     const struct op *op = call->op;

@@ -9,6 +9,10 @@
 
 #include "cluster/dialer.h"
 
+enum {
+    THROUGH_UNSENT_PAGES_MAX = 1024
+};
+
 struct session;
 
 struct session_handler {
@@ -75,6 +79,9 @@ void session_send(struct session *session, const struct message *message);
 /* On the direct link, if that is up and has less than this much to send. Returns whether it is. */
 bool session_offer_page(struct session *session, const struct message *message, struct page *page,
                         size_t unsent_bytes_max);
+
+/* Whether a write may go through now. One that is cancelled stays in the link until it is sent. */
+bool session_can_write_through(const struct session *session);
 
 /* Needs `is_up`. The op's `done` never runs inside this call. */
 void session_call(struct session *session, struct call *call);

@@ -63,7 +63,9 @@ static nbd_completion_callback on_done(struct task *task)
 
 static void check_sent(struct task *task, int64_t cookie)
 {
-    if (cookie == -1)
+    if (cookie == -1 && task->remote->is_leaving)
+        answer(task, -ENOTCONN);
+    else if (cookie == -1)
         answer(task, nbd_get_errno() ? -nbd_get_errno() : -EIO);
 }
 
@@ -194,10 +196,9 @@ static void piece_answered(struct task *task)
     const struct op *op = task->op;
     int result = task->remote->is_ready ? task->result : -ENOTCONN;
 
-    /* A server that is stopping waits for its clients to go. */
     if (result == -ESHUTDOWN) {
         result = -ENOTCONN;
-        nbd_aio_disconnect(task->remote->handle, 0);
+        remote_leave(task->remote);
     }
     if (result == 0 && task->is_reading && op->kind != OP_READ) {
         write_piece(task);

@@ -60,16 +60,23 @@ static void disconnect(struct remote *remote, const char *cause)
         diag(shared->io, DIAG_WARNING,
              "volume %s: no connection to its backing store %s: %s; trying again",
              shared->volume->name, shared->volume->backing, cause);
-    if (remote->is_ready) {
-        shared->ready_count--;
+    shared->ready_count -= remote->is_ready;
+    /* An idle spare may fall to a timeout. If the store has restarted, the first falls too. */
+    if (remote->is_ready && (remote->is_first || remote->has_unflushed || remote->task_count > 0))
         shared->backing->reset(shared->backing->user);
-    }
-    remote->is_ready = remote->has_unflushed = false;
+    remote->is_ready = remote->is_leaving = remote->has_unflushed = false;
     cancel_poll(remote);
     nbd_close(remote->handle);
     remote->handle = NULL;
     io_timer_set(shared->io, &remote->pause,
                  io_now_ms(shared->io) + (is_spare_refused ? SPARE_PAUSE_MS : RECONNECT_MS));
+}
+
+void remote_leave(struct remote *remote)
+{
+    if (!remote->is_leaving)
+        nbd_aio_disconnect(remote->handle, 0);
+    remote->is_leaving = true;
 }
 
 void remote_check(struct remote *remote)

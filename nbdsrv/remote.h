@@ -13,7 +13,7 @@
 struct remotes {
     struct io *io;
     const struct conf_volume *volume;
-    struct backing *backing; /* gets its size from the first, and is reset when any is lost */
+    struct backing *backing; /* gets its size from the first, and hears of losses */
     struct io_task pump;     /* must call remote_check() and remote_await_events() on each */
     size_t ready_count;
     struct diag_limit complaints;
@@ -25,6 +25,7 @@ struct remote {
     bool has_unflushed; /* cleared when the connection is lost */
 
     struct nbd_handle *handle; /* NULL between attempts */
+    bool is_leaving;           /* it takes no new command, but answers may still come */
     bool is_ready, can_flush, can_zero, can_trim, can_tell_status, can_share;
     uint64_t payload_bytes_max;
 
@@ -41,6 +42,9 @@ bool remote_connect_first(struct remote *remote, struct failure *failure);
 
 /* Begins to connect, unless it has, or has failed lately. */
 void remote_offer_work(struct remote *remote);
+
+/* For a server that is stopping, and waits for its clients to go. */
+void remote_leave(struct remote *remote);
 
 /* Brings `is_ready` up to date. */
 void remote_check(struct remote *remote);

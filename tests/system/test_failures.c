@@ -286,6 +286,44 @@ Test(failures, a_log_that_fails_under_load_costs_no_write_and_no_error)
     }
 }
 
+/* For a SMALL_NODE. */
+static void expect_ram_promise(const char *node)
+{
+    uint64_t peak_kib = rig_memory_kib(node, "VmHWM");
+
+    cr_log_info("%s peaked at %" PRIu64 " KiB", node, peak_kib);
+#ifndef __SANITIZE_ADDRESS__ /* whose own memory is no part of the promise */
+    cr_assert_leq(peak_kib, 73 * KIB);
+#endif
+}
+
+Test(failures, writes_that_time_out_at_a_hung_store_do_not_pile_up_in_ram)
+{
+    rig_nbdkit("--filter=delay memory 512M wdelay=600");
+    rig_cluster(1, "io_timeout = \"1s\";", SMALL_NODE, NBDKIT_VOLUME);
+    rig_shell("fio --ioengine=nbd --rw=write --bs=1M --iodepth=16 --size=64M --numjobs=3 "
+              "--offset_increment=100M --continue_on_error=all --name=a "
+              "--uri='nbd+unix:///vol?socket=a.sock'");
+    cr_assert(rig_file_has("a.out", "failing I/O"));
+    expect_ram_promise("a");
+}
+
+Test(failures, a_read_waits_for_a_store_that_is_shutting_down_slowly)
+{
+    struct nbd_handle *handle;
+
+    rig_run("touch stopping");
+    rig_nbdkit("eval thread_model='echo parallel' get_size='echo 8M' flush=: "
+               "pwrite='cat >/dev/null; sleep 1.5' "
+               "pread='test -e stopping && { echo ESHUTDOWN >&2; exit 1; }; head -c $3 /dev/zero'");
+    rig_cluster(1, "", SMALL_NODE, NBDKIT_VOLUME);
+    handle = rig_connect("s");
+    /* It keeps the connection open after the server's goodbye. */
+    rig_start_write(handle, 0, BLOCK_BYTES, 1);
+    rig_background("sleep 0.7; rm stopping");
+    rig_expect(handle, MIB, BLOCK_BYTES, 0);
+}
+
 Test(failures, two_full_peers_write_ten_times_their_logs_within_the_ram_promise)
 {
     static const char *const nodes[] = {"a", "b"};
@@ -299,12 +337,7 @@ Test(failures, two_full_peers_write_ten_times_their_logs_within_the_ram_promise)
             "--verify_fatal=1 --name=a --uri='nbd+unix:///vol?socket=a.sock' "
             "--name=b --uri='nbd+unix:///vol?socket=b.sock' --offset=160M");
     for (size_t i = 0; i < COUNT_OF(nodes); i++) {
-        uint64_t peak_kib = rig_memory_kib(nodes[i], "VmHWM");
-
-        cr_log_info("%s peaked at %" PRIu64 " KiB", nodes[i], peak_kib);
+        expect_ram_promise(nodes[i]);
         cr_assert_geq(rig_number(nodes[i], "log_bytes"), 300 * MIB);
-#ifndef __SANITIZE_ADDRESS__ /* whose own memory is no part of the promise */
-        cr_assert_leq(peak_kib, 73 * KIB);
-#endif
     }
 }

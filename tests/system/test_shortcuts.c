@@ -88,7 +88,8 @@ Test(shortcuts, a_scan_is_forwarded_only_as_far_as_all_caches_reach)
     rig_cluster(2, "cooperation = \"n-chance\";", SMALL_NODE, FILE_VOLUME("64M"));
     rig_run(FIO_ON_A "--rw=read --bs=64k --size=64M");
     cr_assert_gt(rig_number("a", "forwarded_blocks"), 0);
-    cr_assert_leq(rig_number("a", "forwarded_blocks"), 16 * MIB / BLOCK_BYTES);
+    /* Two caches, and what was read ahead by then. */
+    cr_assert_leq(rig_number("a", "forwarded_blocks"), (16 + 2) * MIB / BLOCK_BYTES);
 }
 
 Test(shortcuts, the_replayer_checks_what_it_reads_and_names_a_wrong_line)
