@@ -7,7 +7,7 @@ from typing import Callable
 
 from .measure import Samples, fio
 from .report import Report, number
-from .scene import Scene, Setup
+from .scene import Scene, Setup, read_proc
 from .sides import DEFER_MODES, FILE_SERVERS, SIDES
 
 DISK, MEMORY, SMALL = "Defer peer, disk", "Defer peer, memory", "Defer, 32M cache and log"
@@ -83,10 +83,13 @@ def measure_side(setup: Setup, side: str, works: list[Work], results: Results) -
 def idle_percent(setup: Setup) -> float:
     """Of one core, for a server and two clients in the seconds after a load."""
     with Scene(setup) as scene:
+        def running_ns() -> int:  # Scene.cpu_seconds() counts in ticks, which are too coarse
+            return sum(int(read_proc(pid, "schedstat").split()[0]) for pid in scene.pids())
+
         fio(scene, SIDES[DISK](scene), FLUSH.options, setup.seconds)
-        before = scene.cpu_seconds()
+        before_ns = running_ns()
         time.sleep(2 * setup.seconds)
-        return 100 * (scene.cpu_seconds() - before) / (2 * setup.seconds)
+        return 100 * (running_ns() - before_ns) / (2e9 * setup.seconds)
 
 
 def target_rows(results: Results) -> list[list[str]]:
@@ -120,4 +123,4 @@ def bench(setup: Setup, report: Report, is_wanted: Callable[[str], bool]) -> Non
                  ["Work", "Side", "Against", "Ratio", "Must reach", "Aim", ""],
                  target_rows(results))
     if is_wanted(f"Idle: {DISK}"):
-        report.write(f"Idle, three daemons use {idle_percent(setup):.1f}% of one core.")
+        report.write(f"Idle, three daemons use {idle_percent(setup):.2f}% of one core.")
