@@ -1,5 +1,5 @@
 """
-The experiments of the DEFER thesis: a load with temporal and spatial locality, at depth 1, under
+The experiments that DEFER began with: a load with temporal and spatial locality, at depth 1, under
 each logging mode and write-through. One parameter is swept at a time.
 """
 

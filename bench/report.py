@@ -51,7 +51,8 @@ class Report:
         name = re.sub(r"[^a-z0-9]+", "-", title.lower()).strip("-")
         script = self.folder / f"{name}.gnuplot"
         script.write_text("\n".join([
-            f"set terminal svg size 760,{height} font 'sans-serif,12' noenhanced background '#fff'",
+            f"set terminal svg size 760,{height} font 'sans-serif,12' noenhanced "
+            "background 'white'",
             f"set output {quoted(str(self.folder / f'{name}.svg'))}",
             f"set title {quoted(title)}", "set border 3", "set tics nomirror", *commands, ""]))
         run("gnuplot", str(script))
@@ -84,7 +85,8 @@ class Report:
         data = [row for index, line in enumerate(results.values()) for row in [
             f"$line{index} << END", *(f"{at} {spread_columns(line[at])}" for at in points), "END"]]
         self.plot(title, 360, [
-            *data, "set logscale xy", "set key outside", f"set xlabel {quoted(unit)}",
+            *data, "set logscale xy", f"set xrange [{points[0] / 1.3}:{points[-1] * 1.3}]",
+            "set key outside", f"set xlabel {quoted(unit)}",
             "set ylabel 'IOPS'", f"set xtics ({', '.join(map(str, points))})",
             "plot " + ", ".join(f"$line{index} with yerrorlines title {quoted(side)}"
                                 for index, side in enumerate(results))])
