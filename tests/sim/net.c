@@ -26,7 +26,7 @@ struct sim_socket {
     struct list backlog;
     struct list travelling, arrived; /* packets for this socket */
     size_t unread_bytes;
-    bool is_reset;
+    bool is_reset, is_stalled;
     struct io_request *reader, *writer; /* accept counts as reading, and connect as writing */
     struct sim_event event;
 };
@@ -109,6 +109,10 @@ static void try_send(struct sim_socket *socket)
         return;
     if (sim_chance(sim, 10))
         length = 1 + sim_below(sim, length);
+    if (length >= BLOCK_BYTES && socket->host->traps_block_to == socket->peer_host) {
+        socket->host->traps_block_to = NULL;
+        socket->peer->is_stalled = true;
+    }
     packet = post(socket->peer, length);
     for (const struct iovec *part = request->parts; copied < length; part++) {
         memcpy(packet->bytes + copied, part->iov_base, min_u64(part->iov_len, length - copied));
@@ -198,7 +202,8 @@ static void arrive(struct sim *sim, struct sim_event *event)
 
     if (socket->writer && socket->writer->action == IO_CONNECT)
         try_connect(sim, socket);
-    if (!socket->peer_host || socket->peer_host->cannot_reach[socket->host->index])
+    if (socket->is_stalled || !socket->peer_host ||
+        socket->peer_host->cannot_reach[socket->host->index])
         return;
     LIST_EACH (packet, &socket->travelling, struct packet, link) {
         if (packet->due_us > sim->now_us) {
@@ -285,6 +290,7 @@ void net_heal(struct sim *sim)
     for (size_t i = 0; i < sim->host_count; i++)
         memset(sim->hosts[i].cannot_reach, 0, sizeof sim->hosts[i].cannot_reach);
     LIST_EACH (socket, &sim->sockets, struct sim_socket, link) {
+        socket->is_stalled = false;
         if (!socket->listens_on)
             sim_schedule(sim, &socket->event, sim->now_us + sim_delay(sim, 5000));
     }

@@ -11,7 +11,7 @@ void net_cancel(struct io *io, struct io_request *request);
 /* With `is_silent`, the other end never hears of it. */
 void net_close(struct sim_process *process, int handle, bool is_silent);
 
-/* Ends all partitions, and delivers what they held up. */
+/* Ends all partitions and stalls, and delivers what they held up. */
 void net_heal(struct sim *sim);
 
 /* Resets one connection between two hosts that are not the user's. */

@@ -21,8 +21,9 @@ struct sim_host {
     struct sim_process *process; /* NULL while none runs */
     int exit_code;               /* of the last one that stopped by itself, or -1 */
     bool is_paused;
-    bool cannot_reach[SIM_HOSTS_MAX]; /* one way; what it sends waits */
-    uint64_t session_loss_count;      /* how often it has said that it lost the server */
+    bool cannot_reach[SIM_HOSTS_MAX];      /* one way; what it sends waits */
+    const struct sim_host *traps_block_to; /* the next link to take a block there stalls, alone */
+    uint64_t session_loss_count;           /* how often it has said that it lost the server */
     uint64_t clock_base_ms;
     int64_t drift_ppm;
 };

@@ -1,6 +1,7 @@
 /* Stories with a known end, on the simulator. */
 #include "logging/format.h"
 #include "tests/sim/disk.h"
+#include "tests/sim/net.h"
 #include "tests/sim/user.h"
 
 #include <criterion/criterion.h>
@@ -190,6 +191,35 @@ Test(cluster, with_memory_flushes_a_power_cut_loses_nothing_older_than_two_log_i
         lost_count += world->lost_count;
     }
     cr_assert_gt(lost_count, 0, "the power cuts found nothing to lose");
+}
+
+/* An owner that resigns keeps its links, so only the epoch fences it. */
+Test(cluster, a_destage_that_arrives_after_its_owner_has_resigned_changes_nothing)
+{
+    struct world_options options = usual;
+    struct sim_host *host;
+
+    options.log_interval_ms = 20;
+    begin(1, &options);
+    boot();
+    /* No reads, which would wait on that link too. */
+    user_add(world,
+             &(struct habits){.node = A, .depth = 4, .length = 64 * KIB, .longest_bytes = 20000});
+    work_until(20);
+    host = world->nodes[A].host;
+    host->traps_block_to = world->nodes[world_server(world)].host;
+    world_run(world, 100);
+    cr_assert_null(host->traps_block_to);
+    world_log(world, A)->write_failure_percent = 100;
+    world_run(world, 300);
+    users_retire(world);
+    cr_assert_gt(world_status(world, B, "recovered_blocks"), 0);
+    world_log(world, A)->write_failure_percent = 0;
+    net_heal(&world->sim);
+    world_run(world, 100);
+    cr_assert_eq(host->session_loss_count, 0);
+    world_audit(world);
+    expect_no_failure();
 }
 
 Test(cluster, no_flush_succeeds_while_the_only_log_fails)
