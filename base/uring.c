@@ -19,7 +19,6 @@
 #include <unistd.h>
 
 enum {
-
     HANDLES_MAX = 65536,
     RESOLVE_AGAIN_MS = 30000,
     HUGE_PAGE_BYTES = 2 << 20,
@@ -160,6 +159,13 @@ static int write_flags(const struct io_request *request)
     return request->is_durable ? RWF_DSYNC : 0;
 }
 
+static struct msghdr *message_of(struct io_request *request)
+{
+    request->scratch.message =
+        (struct msghdr){.msg_iov = request->parts, .msg_iovlen = request->part_count};
+    return &request->scratch.message;
+}
+
 static void prepare(struct uring *uring, struct io_request *request)
 {
     struct io_uring_sqe *entry = next_entry(uring);
@@ -177,17 +183,13 @@ static void prepare(struct uring *uring, struct io_request *request)
                               endpoint->length);
         break;
     case IO_RECEIVE:
-        request->scratch.message =
-            (struct msghdr){.msg_iov = request->parts, .msg_iovlen = part_count};
         if (part_count == 1)
             io_uring_prep_recv(entry, handle, request->parts->iov_base, request->parts->iov_len, 0);
         else
-            io_uring_prep_recvmsg(entry, handle, &request->scratch.message, 0);
+            io_uring_prep_recvmsg(entry, handle, message_of(request), 0);
         break;
     case IO_SEND:
-        request->scratch.message =
-            (struct msghdr){.msg_iov = request->parts, .msg_iovlen = part_count};
-        io_uring_prep_sendmsg(entry, handle, &request->scratch.message, MSG_NOSIGNAL);
+        io_uring_prep_sendmsg(entry, handle, message_of(request), MSG_NOSIGNAL);
         break;
     case IO_POLL:
         io_uring_prep_poll_add(entry, handle, (unsigned)request->length);
@@ -362,6 +364,7 @@ static bool poll_briefly(struct uring *uring, uint64_t start_us)
 static void submit_and_wait(struct uring *uring, uint64_t due_ms)
 {
     uint64_t start_us = os_now_us();
+    /* With more to submit, the time goes into that, and says nothing of the pace of events. */
     bool is_waiting = io_uring_sq_ready(&uring->ring) <= 1;
 
     if (!patience_allows(&uring->patience, start_us) || !poll_briefly(uring, start_us))

@@ -148,7 +148,6 @@ void commit_write(struct commit *commit)
                                 .parts = commit->parts + first,
                                 .part_count = count,
                                 .is_durable = count == commit->block_count, /* saves a step */
-
                                 .offset = log_disk_offset(ring->blocks, position)};
         io_submit(ring->io, &write->request);
     }

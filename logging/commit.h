@@ -26,7 +26,6 @@ struct commit {
     size_t header_index, writes_in_flight;
     int error;
     struct page *blocks[COMMIT_BLOCKS_MAX];
-
     struct iovec parts[COMMIT_BLOCKS_MAX];
     struct commit_write writes[COMMIT_WRITES_MAX];
     struct io_request sync;

@@ -27,6 +27,9 @@ struct backing {
     void *user;
 };
 
+/* How much of a width background work may take, so that a read finds the store free. */
+#define BACKING_BACKGROUND_SHARE(width) ((width) / 4 * 3)
+
 /* Both block, and return NULL on failure. */
 struct backing *backing_open_file(struct io *io, const struct conf_volume *volume, bool may_create,
                                   struct failure *failure);

@@ -11,7 +11,8 @@ enum {
     BUFFER_BYTES = OP_PAGES_MAX * BLOCK_BYTES,
     REMOTES_MAX = BACKING_OPS_MAX / BACKING_WIDTH,
     TASKS_MAX = BACKING_OPS_MAX + REMOTES_MAX,
-    BUSY_TASKS = BACKING_WIDTH / 4 * 3 - 1, /* background work alone can get there */
+    BUSY_TASKS =
+        BACKING_BACKGROUND_SHARE(BACKING_WIDTH) - 1, /* background work alone can get there */
 };
 
 struct nbd_backing {

@@ -191,8 +191,7 @@ static void pump(struct io_task *task)
     while (store->running_count < BACKING_OPS_MAX - 1) {
         struct job *job = LIST_FRONT(&store->ready, struct job, queue_link);
 
-        /* A read should find the store free. */
-        if (!job && store->background_count < store->backing->width / 4 * 3)
+        if (!job && store->background_count < BACKING_BACKGROUND_SHARE(store->backing->width))
             job = LIST_FRONT(&store->background, struct job, queue_link);
         if (!job)
             return;
