@@ -1,4 +1,4 @@
-# Targets: all (the default), setup, demo, test, test-kernel, sim, bench, lint, format, install, clean.
+# CONTRIBUTING.md lists the targets.
 
 PREFIX ?= /usr/local
 BUILD ?= build
@@ -6,9 +6,13 @@ CFLAGS ?= -O2 -g -D_FORTIFY_SOURCE=2 -fstack-protector-strong
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wundef -Wvla -Wwrite-strings \
 	-Wstrict-prototypes -Wmissing-prototypes -Wimplicit-fallthrough
 LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I.
-LIBS := -Wl,--as-needed -luring -lconfig -lisal -lnbd -ljansson
+LIBS := -Wl,--as-needed -luring -lconfig -lisal -lnbd -ljansson -lgnutls -lblkid
 SANITIZE := BUILD=$(BUILD)/sanitize \
 	CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
+FUZZ := BUILD=$(BUILD)/fuzz CC=clang WARNINGS= \
+	CFLAGS="-O1 -g -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all"
+FUZZ_TARGETS ?= nbd cluster log state conf
+FUZZ_SECONDS ?= 600
 JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
 
 # System tests spend much of their time waiting for leases.
@@ -18,7 +22,7 @@ MODULES := base conf nbd cluster logging recovery nbdsrv client client/policy ct
 SUITES := unit sim system
 SOURCES := $(wildcard $(MODULES:%=%/*.c))
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
-ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c)
+ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c tests/fuzz/*.c)
 C_FILES := $(ALL_SOURCES) $(wildcard $(addsuffix *.h,$(sort $(dir $(ALL_SOURCES)))))
 SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*)
 PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
@@ -27,7 +31,7 @@ LIBRARY := $(BUILD)/libdefer.a
 
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
 
-.PHONY: all programs setup demo test suites test-kernel sim bench lint format install clean
+.PHONY: all programs setup demo test suites test-kernel sim fuzz bench lint format install clean
 .SECONDARY:
 .SECONDEXPANSION:
 
@@ -60,6 +64,10 @@ suites: $(PROGRAMS) $(BENCH_PROGRAMS) $(SUITES:%=$(BUILD)/tests/%)
 sim:
 	@$(MAKE) --no-print-directory $(JOBS) $(BUILD)/tests/sim
 	$(BUILD)/tests/sim --filter 'seeds/*'
+
+fuzz: | $(filter setup,$(MAKECMDGOALS))
+	@$(MAKE) --no-print-directory $(JOBS) $(FUZZ) $(FUZZ_TARGETS:%=$(BUILD)/fuzz/fuzzers/%)
+	printf '%s\n' $(FUZZ_TARGETS) | xargs -P $$(nproc) -n 1 scripts/fuzz $(BUILD)/fuzz $(FUZZ_SECONDS)
 
 bench: | $(filter setup,$(MAKECMDGOALS))
 	@$(MAKE) --no-print-directory $(JOBS) programs $(BENCH_PROGRAMS)
@@ -112,5 +120,11 @@ $(BUILD)/tests/%: $$(call objects,$$(wildcard tests/$$*/*.c)) $(LIBRARY)
 	@mkdir -p $(@D)
 	@echo "  LD  $@"
 	@$(CC) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -lcriterion -o $@
+
+$(BUILD)/fuzzers/%: $(call objects,tests/fuzz/fuzz_%.c tests/fuzz/fuzz.c \
+		$(filter-out tests/sim/test_%,$(wildcard tests/sim/*.c))) $(LIBRARY)
+	@mkdir -p $(@D)
+	@echo "  LD  $@"
+	@$(CC) $(CFLAGS) -fsanitize=fuzzer $(LDFLAGS) $^ $(LIBS) -o $@
 
 -include $(patsubst %.c,$(BUILD)/obj/%.d,$(ALL_SOURCES))

@@ -29,11 +29,16 @@ void io_init(struct io *io, const struct io_driver *driver)
     *io = (struct io){.driver = driver};
     list_init(&io->tasks);
     list_init(&io->late_tasks);
+    list_init(&io->release_tasks);
     list_init(&io->allocations);
 }
 
 void io_release(struct io *io)
 {
+    LIST_EACH (task, &io->release_tasks, struct io_task, link) {
+        list_remove(&task->link);
+        task->run(task);
+    }
     LIST_EACH (allocation, &io->allocations, struct allocation, link) {
         if (allocation->mapped_bytes) {
             /* Pools poison what is free, and the next mapping may land here. */
@@ -102,6 +107,11 @@ void io_late(struct io *io, struct io_task *task)
 {
     if (!list_is_linked(&task->link))
         list_append(&io->late_tasks, &task->link);
+}
+
+void io_at_release(struct io *io, struct io_task *task)
+{
+    list_append(&io->release_tasks, &task->link);
 }
 
 void io_task_cancel(struct io_task *task)

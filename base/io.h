@@ -62,6 +62,7 @@ struct io_disk {
     int handle;
     uint64_t size;
     uint64_t lock_id; /* two processes that saw the same one cannot both be alive; never 0 */
+    bool is_device;
 };
 
 enum diag_level {
@@ -85,6 +86,9 @@ struct io_driver {
     void (*submit)(struct io *io, struct io_request *request);
     void (*cancel)(struct io *io, struct io_request *request);
     int (*call)(struct io *io, struct io_request *request);
+    bool (*has_hung_up)(struct io *io, int handle);
+    bool (*identify)(struct io *io, const char *path, char type[NAME_BYTES]);
+    void (*make_private)(struct io *io, int handle);
 };
 
 /* Ready when zeroed, apart from `run`. Asking twice runs it once. */
@@ -103,7 +107,7 @@ struct io_timer {
 /* Only base/io.c and the implementations look inside. */
 struct io {
     const struct io_driver *driver;
-    struct list tasks, late_tasks, allocations;
+    struct list tasks, late_tasks, release_tasks, allocations;
     RB_HEAD(io_timers, io_timer) timers;
     uint64_t timer_order, recent_ms;
     bool stopped;
@@ -146,6 +150,25 @@ static inline bool io_open(struct io *io, const char *path, unsigned flags, uint
     return io->driver->open(io, path, flags, create_bytes, disk, failure);
 }
 
+/* Whether the disk has the signature of a file system, a partition table or the like, and of which.
+ * It blocks. */
+static inline bool io_identify(struct io *io, const char *path, char type[NAME_BYTES])
+{
+    return io->driver->identify(io, path, type);
+}
+
+/* Leaves a file to its owner alone, if it can. A device keeps its permissions. */
+static inline void io_make_private(struct io *io, int handle)
+{
+    io->driver->make_private(io, handle);
+}
+
+/* Whether the socket's peer is known to be gone, though its input may not all be read. */
+static inline bool io_has_hung_up(struct io *io, int handle)
+{
+    return io->driver->has_hung_up(io, handle);
+}
+
 /* No request on the handle may be in flight. */
 static inline void io_close(struct io *io, int handle)
 {
@@ -182,6 +205,8 @@ static inline void *io_reserve(struct io *io, size_t bytes)
 
 void io_soon(struct io *io, struct io_task *task);
 void io_late(struct io *io, struct io_task *task);
+/* Runs the task when the io ends, to free what a library holds. */
+void io_at_release(struct io *io, struct io_task *task);
 void io_task_cancel(struct io_task *task);
 
 void io_timer_set(struct io *io, struct io_timer *timer, uint64_t due_ms);

@@ -30,6 +30,7 @@ enum op_flags {
     OP_CONTINUES = 8,      /* not the first of its request */
     OP_PATIENT = 16,       /* a store that fails it is tried again, as for one that is away */
     OP_SCAN = 32,          /* a read, in a sequential run that no cache can hold */
+    OP_FAST = 64,          /* zero only if that beats writing; else -ENOTSUP, with no effect */
 };
 
 enum op_status {

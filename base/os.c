@@ -1,5 +1,6 @@
 #include "base/os.h"
 
+#include <blkid/blkid.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <isa-l/crc64.h>
@@ -198,6 +199,14 @@ static int create_file(const char *path, uint64_t size)
     return result < 0 ? result : sync_parent(path);
 }
 
+/* The other kind of lock, which QEMU takes. To hold one would keep `qemu-img` from looking. */
+static bool has_record_lock(int descriptor, bool read_only)
+{
+    struct flock lock = {.l_type = read_only ? F_RDLCK : F_WRLCK, .l_whence = SEEK_SET};
+
+    return fcntl(descriptor, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
+}
+
 /* Returns a locked descriptor, or a negative errno: EBUSY if somebody else has the disk. */
 static int open_locked(const char *path, unsigned flags, bool is_device)
 {
@@ -208,10 +217,13 @@ static int open_locked(const char *path, unsigned flags, bool is_device)
 
     if (descriptor < 0)
         return -errno;
-    if (flock(descriptor, (read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0) {
-        error = errno;
+    if (flock(descriptor, (read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0)
+        error = errno == EWOULDBLOCK ? EBUSY : errno;
+    else
+        error = has_record_lock(descriptor, read_only) ? EBUSY : 0;
+    if (error) {
         close(descriptor);
-        return error == EWOULDBLOCK ? -EBUSY : -error;
+        return -error;
     }
     /* Where the file system has no direct I/O, the page cache is as safe, only slower. */
     if (flags & IO_OPEN_DIRECT)
@@ -267,7 +279,33 @@ bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_
         return FAIL(failure, "cannot open %s: %s", path, strerror(-disk->handle));
     disk->size = (uint64_t)lseek(disk->handle, 0, SEEK_END);
     disk->lock_id = identify_lock(disk->handle);
+    disk->is_device = S_ISBLK(status.st_mode);
     return true;
+}
+
+bool os_identify(const char *path, char type[NAME_BYTES])
+{
+    blkid_probe probe = blkid_new_probe_from_filename(path);
+    const char *found = NULL;
+
+    if (!probe)
+        return false;
+    blkid_probe_enable_partitions(probe, 1);
+    if (blkid_do_fullprobe(probe) == 0 &&
+        blkid_probe_lookup_value(probe, "TYPE", &found, NULL) != 0)
+        blkid_probe_lookup_value(probe, "PTTYPE", &found, NULL);
+    if (found)
+        text_copy(type, NAME_BYTES, found);
+    blkid_free_probe(probe);
+    return found != NULL;
+}
+
+void os_make_private(int descriptor)
+{
+    struct stat status;
+
+    if (fstat(descriptor, &status) == 0 && S_ISREG(status.st_mode) && (status.st_mode & 077))
+        fchmod(descriptor, status.st_mode & 0700);
 }
 
 bool os_probe(int descriptor, uint64_t offset, uint64_t *length)

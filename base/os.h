@@ -23,6 +23,9 @@ void os_tune_socket(int descriptor);
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
              struct failure *failure);
 
+bool os_identify(const char *path, char type[NAME_BYTES]);
+void os_make_private(int descriptor);
+
 /* As IO_PROBE. Where it cannot tell, all is data. */
 bool os_probe(int descriptor, uint64_t offset, uint64_t *length);
 

@@ -111,6 +111,24 @@ static bool uring_open(struct io *io, const char *path, unsigned flags, uint64_t
     return true;
 }
 
+static bool uring_has_hung_up(struct io *io, int handle)
+{
+    (void)io;
+    return poll(&(struct pollfd){.fd = handle}, 1, 0) > 0;
+}
+
+static bool uring_identify(struct io *io, const char *path, char type[NAME_BYTES])
+{
+    (void)io;
+    return os_identify(path, type);
+}
+
+static void uring_make_private(struct io *io, int handle)
+{
+    (void)io;
+    os_make_private(handle);
+}
+
 static struct known_address *find_address(struct uring *uring, const struct address *address)
 {
     struct known_address *added;
@@ -453,6 +471,9 @@ struct io *uring_create(const char *label, struct failure *failure)
         .submit = uring_submit,
         .cancel = uring_cancel,
         .call = uring_call,
+        .has_hung_up = uring_has_hung_up,
+        .identify = uring_identify,
+        .make_private = uring_make_private,
     };
     struct uring *uring = calloc(1, sizeof *uring);
     struct rlimit files;

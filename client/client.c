@@ -120,12 +120,13 @@ struct client *client_start(struct io *io, const struct conf *conf, const struct
     page_pool_init(&client->pages, io,
                    cache_pages + NBD_PAGES_MAX + READ_AHEAD_PAGES + holder_pages_needed(ram_pages) +
                        commons_spare_pages(conf) + THROUGH_UNSENT_PAGES_MAX + OP_PAGES_MAX);
-    link_pool_init(&client->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms);
+    link_pool_init(&client->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms,
+                   conf->link_keys);
     *context = (struct client_context){
         .io = io,
         .conf = conf,
         .holder = &client->holder,
-        .nbd = nbd_server_create(io, &client->pages),
+        .nbd = nbd_server_create(io, &client->pages, conf->request_percent),
         .pages = &client->pages,
         .commons = {.conf = conf,
                     .session = &client->holder.session,
@@ -142,7 +143,8 @@ struct client *client_start(struct io *io, const struct conf *conf, const struct
                      failure) ||
         !door_open(&client->door, &client->links, &client->holder.hello, &node->address, visit,
                    failure) ||
-        (node->nbd.text[0] && !nbd_server_listen(context->nbd, &node->nbd, failure)))
+        (node->nbd.text[0] &&
+         !nbd_server_listen(context->nbd, &node->nbd, node->tls.keys, failure)))
         return NULL;
     holder_join(&client->holder);
     commons_start(&context->commons, &client->links, node);

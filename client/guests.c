@@ -132,7 +132,7 @@ static enum verdict link_message(struct link *link, const struct message *messag
         (message->type != MESSAGE_LOOKUP &&
          (message->type != MESSAGE_FORWARD || message->body_length != BLOCK_BYTES)))
         return VERDICT_INVALID;
-    if (link->conn.unsent_bytes >= NEIGHBOUR_UNSENT_BYTES_MAX)
+    if (link->conn.output.bytes >= NEIGHBOUR_UNSENT_BYTES_MAX)
         return VERDICT_LATER;
     while (volume < commons->conf->volume_count && commons->volumes[volume].id != message->subject)
         volume++;
@@ -147,9 +147,8 @@ static enum verdict link_message(struct link *link, const struct message *messag
     return VERDICT_TAKEN;
 }
 
-static void link_closed(struct link *link, int error)
+static void link_closed(struct link *link)
 {
-    (void)error;
     ((struct guest_link *)link->owner)->link = NULL;
 }
 

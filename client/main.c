@@ -77,6 +77,7 @@ int main(int argc, char **argv)
     node = conf_find_node(&conf, name);
     if (!node || node == conf_server(&conf))
         cli_misuse(&cli, "the config has no client \"%s\"; name one with -n", name);
+    cli_load_keys(&cli, &conf, node);
     exit_code = run(&cli, &conf, node);
     conf_free(&conf);
     return exit_code;

@@ -135,7 +135,7 @@ bool neighbour_has_room(const struct neighbour *neighbour)
 {
     const struct link *link = neighbour->dialer.link;
 
-    return link && !link->conn.closing && link->conn.unsent_bytes < NEIGHBOUR_UNSENT_BYTES_MAX &&
+    return link && !link->conn.closing && link->conn.output.bytes < NEIGHBOUR_UNSENT_BYTES_MAX &&
            (!neighbour->shunned_until_ms || now_ms(neighbour) >= neighbour->shunned_until_ms);
 }
 
@@ -146,7 +146,7 @@ static size_t find_targets(const struct neighbours *neighbours, struct neighbour
     for (size_t rank = 0; rank < target_count(neighbours); rank++) {
         struct neighbour *neighbour = target_at(neighbours, rank);
 
-        unsent_bytes += neighbour->dialer.link ? neighbour->dialer.link->conn.unsent_bytes : 0;
+        unsent_bytes += neighbour->dialer.link ? neighbour->dialer.link->conn.output.bytes : 0;
         if (neighbour_has_room(neighbour))
             targets[count++] = neighbour;
     }

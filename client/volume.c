@@ -1,6 +1,7 @@
 #include "client/volume.h"
 
 #include "base/units.h"
+#include "client/block_status.h"
 #include "client/read.h"
 #include "client/write.h"
 
@@ -77,7 +78,7 @@ uint64_t request_deadline_ms(const struct request *request)
     /* Others that succeed say nothing for a blocked range, nor reads for a write that is stuck. */
     if (request->is_refused)
         progress_ms = 0;
-    else if (request->op->kind == OP_READ)
+    else if (request->op->kind == OP_READ || request->op->kind == OP_STATUS)
         progress_ms = volume->read_progress_ms;
     else if (volume->owner)
         progress_ms = max_u64(progress_ms, volume->owner->progress_ms);
@@ -88,6 +89,8 @@ static void start(struct request *request)
 {
     if (request->op->kind == OP_READ)
         read_start(request);
+    else if (request->op->kind == OP_STATUS)
+        block_status_start(request);
     else
         write_start(request);
 }
@@ -404,7 +407,8 @@ void volume_init(struct client_volume *volume, struct client_context *context, s
 {
     volume->context = context;
     volume->conf = &context->conf->volumes[index];
-    volume->export = (struct nbd_export){.name = volume->conf->name, .submit = submit};
+    volume->export = (struct nbd_export){
+        .name = volume->conf->name, .allow = volume->conf->allow, .submit = submit};
     volume->observer = (struct owner_observer){stream_changed, stream_released, stream_surrender,
                                                stream_cached, stream_ended};
     volume->pump.run = pump;

@@ -28,7 +28,7 @@ enum request_phase {
     PHASE_WAITING,   /* for a lease, a stream, credit or the server */
     PHASE_FETCHING,  /* a read, from the server */
     PHASE_GATHERING, /* a read, from the stream */
-    PHASE_THROUGH,   /* a write, at the server */
+    PHASE_THROUGH,   /* a write or a status, at the server */
     PHASE_UNACKED,   /* for `sequence` to reach the keeper */
     PHASE_UNLOGGED,  /* for `sequence` to reach the logs */
     PHASE_COUNT,

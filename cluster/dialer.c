@@ -28,12 +28,13 @@ static void failed(struct dialer *dialer, const char *cause, size_t length)
     dialer->handler->down(dialer, was_up);
 }
 
-static void link_closed(struct link *link, int error)
+static void link_closed(struct link *link)
 {
     struct dialer *dialer = link->owner;
-    const char *cause = error ? strerror(error) : "it closed the connection";
+    char cause[sizeof dialer->cause];
 
-    dialer->was_refused = dialer->is_final = false;
+    dialer->is_mismatched = link_explain(link, cause, sizeof cause);
+    dialer->is_final = false;
     failed(dialer, cause, strlen(cause));
 }
 
@@ -45,8 +46,7 @@ static enum verdict link_message(struct link *link, const struct message *messag
         return dialer->handler->message(dialer, message);
     if (message->type == MESSAGE_REFUSE) {
         link_close(link);
-        dialer->was_refused = true;
-        dialer->is_final = message->flags & MESSAGE_FINAL;
+        dialer->is_mismatched = dialer->is_final = message->flags & MESSAGE_FINAL;
         failed(dialer, (const char *)message->body, message->body_length);
         return VERDICT_TAKEN;
     }
@@ -70,10 +70,10 @@ static void link_writable(struct link *link)
 
 static void pause_ended(struct io_timer *timer)
 {
-    static const struct link_handler handler = {link_message, link_closed, link_writable};
+    static const struct link_handler handler = {
+        .message = link_message, .closed = link_closed, .writable = link_writable};
     struct dialer *dialer = container_of(timer, struct dialer, pause);
     struct hello hello = *dialer->self;
-    uint8_t body[HELLO_BYTES];
 
     dialer->attempt = link_connect(dialer->pool, dialer->address, &handler, dialer);
     if (!dialer->attempt) {
@@ -82,9 +82,7 @@ static void pause_ended(struct io_timer *timer)
     }
     hello.purpose = dialer->purpose;
     text_copy(hello.to, sizeof hello.to, dialer->name);
-    hello_encode(&hello, body);
-    link_send(dialer->attempt,
-              &(struct message){.type = MESSAGE_HELLO, .body = body, .body_length = sizeof body});
+    link_send_hello(dialer->attempt, &hello);
 }
 
 void dialer_init(struct dialer *dialer, struct link_pool *pool, const struct hello *self,

@@ -15,9 +15,10 @@ struct dialer_handler {
 
 struct dialer {
     /* For the owner to read. */
-    struct link *link; /* NULL unless it is up */
-    bool has_failed;   /* since it was last up */
-    bool was_refused, is_final;
+    struct link *link;  /* NULL unless it is up */
+    bool has_failed;    /* since it was last up */
+    bool is_mismatched; /* the keys or configs differ */
+    bool is_final;      /* and the node has said so itself */
     char cause[320];
 
     struct link_pool *pool;

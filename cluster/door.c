@@ -11,6 +11,7 @@ void door_welcome(struct link *link, const struct link_handler *handler, void *o
     struct door *door = link->owner;
 
     link_send(link, &(struct message){.type = MESSAGE_WELCOME, .id = door->self->cluster_id});
+    list_remove(&link->stranger);
     link->handler = handler;
     link->owner = owner;
 }
@@ -42,6 +43,10 @@ static enum verdict first_message(struct link *link, const struct message *messa
 
     if (fault)
         door_refuse(link, true, "%s", fault);
+    else if (door->pool->keys && !conn_has_tls(&link->conn))
+        door_refuse(link, true,
+                    "%s has no key, and %s takes only TLS; give all nodes the same `key_file`",
+                    hello.from, self->from);
     else if (strcmp(hello.to, self->from) != 0)
         door_refuse(link, true, "%s is node \"%s\", not \"%s\"; give all nodes the same config",
                     door->listener.address->text, self->from, hello.to);
@@ -60,12 +65,53 @@ static enum verdict first_message(struct link *link, const struct message *messa
     return VERDICT_TAKEN;
 }
 
+static void offers_tls(struct link *link)
+{
+    struct door *door = link->owner;
+
+    if (door->pool->keys)
+        conn_start_tls(&link->conn, door->pool->keys, true);
+    else
+        door_refuse(link, true,
+                    "the caller has a key, and %s none; give all nodes the same `key_file`",
+                    door->self->from);
+}
+
+static void stranger_left(struct link *link)
+{
+    struct door *door = link->owner;
+    const char *name = link->conn.tls.peer.identity;
+    char cause[320];
+
+    if (link_explain(link, cause, sizeof cause) && diag_is_due(door->pool->io, &door->complaints))
+        diag(door->pool->io, DIAG_WARNING, "refused a link from \"%s\": %s", name, cause);
+}
+
+/* Callers that say nothing can take neither all links, nor the place of one that would. */
+static void make_room(struct door *door)
+{
+    size_t room = door->pool->links.capacity / 2;
+
+    for (struct list *at = door->strangers.previous; at != &door->strangers; at = at->previous) {
+        if (--room == 0) {
+            link_close(container_of(at, struct link, stranger));
+            return;
+        }
+    }
+}
+
 static bool accepted(struct listener *listener, int handle)
 {
-    static const struct link_handler handler = {.message = first_message};
+    static const struct link_handler handler = {
+        .message = first_message, .closed = stranger_left, .offers_tls = offers_tls};
     struct door *door = container_of(listener, struct door, listener);
+    struct link *link = link_adopt(door->pool, handle, &handler, door);
 
-    return link_adopt(door->pool, handle, &handler, door) != NULL;
+    if (!link)
+        return false;
+    list_append(&door->strangers, &link->stranger);
+    make_room(door);
+    return true;
 }
 
 bool door_open(struct door *door, struct link_pool *pool, const struct hello *self,
@@ -74,5 +120,6 @@ bool door_open(struct door *door, struct link_pool *pool, const struct hello *se
                struct failure *failure)
 {
     *door = (struct door){.visit = visit, .self = self, .pool = pool};
+    list_init(&door->strangers);
     return listener_start(&door->listener, pool->io, address, accepted, failure);
 }

@@ -10,6 +10,7 @@ struct door {
     const struct hello *self;
     struct link_pool *pool;
     struct listener listener;
+    struct list strangers; /* links that are not welcomed yet, the oldest first */
     struct diag_limit complaints;
 };
 

@@ -1,6 +1,7 @@
 #include "cluster/link.h"
 
 #include <errno.h>
+#include <stdio.h>
 
 enum {
     BEATS_PER_SILENCE = 4,
@@ -8,9 +9,10 @@ enum {
     UNSENT_BYTES_MAX = 64 << 20,
 };
 
-void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint64_t silence_ms)
+void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint64_t silence_ms,
+                    const struct tls_keys *keys)
 {
-    *pool = (struct link_pool){.io = io, .silence_ms = silence_ms};
+    *pool = (struct link_pool){.io = io, .keys = keys, .silence_ms = silence_ms};
     conn_pool_init(&pool->conns, io, capacity);
     pool_init(&pool->links, io, sizeof(struct link), capacity);
 }
@@ -33,6 +35,11 @@ static bool take_message(struct link *link)
     enum verdict verdict = VERDICT_TAKEN;
     struct message message;
 
+    if (available > 0 && bytes[0] == TLS_HANDSHAKE_TYPE && link->handler->offers_tls &&
+        !conn_has_tls(&link->conn)) {
+        link->handler->offers_tls(link);
+        return false;
+    }
     if (available < MESSAGE_HEADER_BYTES)
         return false;
     message_decode(&message, bytes);
@@ -40,7 +47,7 @@ static bool take_message(struct link *link)
         verdict = VERDICT_INVALID;
     else if (available < MESSAGE_HEADER_BYTES + message.body_length)
         return false;
-    else if (message.type != MESSAGE_PING)
+    else if (message.type != MESSAGE_PING || list_is_linked(&link->stranger))
         verdict = link->handler->message(link, &message);
     link->has_heard = true;
     link->is_paused = verdict == VERDICT_LATER;
@@ -64,13 +71,14 @@ static void conn_ready(struct conn *conn)
         link->handler->writable(link);
 }
 
-static void conn_closed(struct conn *conn, int error)
+static void conn_closed(struct conn *conn)
 {
     struct link *link = container_of(conn, struct link, conn);
 
     io_timer_cancel(link->pool->io, &link->heartbeat);
     if (link->handler && link->handler->closed)
-        link->handler->closed(link, error);
+        link->handler->closed(link);
+    list_remove(&link->stranger);
     pool_give(&link->pool->links, link);
 }
 
@@ -90,13 +98,14 @@ static void beat(struct io_timer *timer)
     link->silent_beats = excused ? 0 : link->silent_beats + 1;
     if (link->silent_beats >= BEATS_PER_SILENCE)
         conn_close(&link->conn, ETIMEDOUT);
-    if (!link->has_spoken && link->conn.unsent_bytes == 0 && link->handler)
+    if (!link->has_spoken && link->conn.output.bytes == 0 && link->handler &&
+        !list_is_linked(&link->stranger))
         link_send(link, &(struct message){.type = MESSAGE_PING});
     link->has_heard = link->has_spoken = false;
     await_beat(link);
 }
 
-static const struct conn_handler conn_handler = {conn_ready, conn_closed};
+static const struct conn_handler conn_handler = {.ready = conn_ready, .closed = conn_closed};
 
 static struct link *link_new(struct link_pool *pool, const struct link_handler *handler,
                              void *owner)
@@ -130,6 +139,8 @@ struct link *link_connect(struct link_pool *pool, const struct address *address,
 
     if (link)
         conn_connect(&link->conn, &pool->conns, &conn_handler, address);
+    if (link && pool->keys)
+        conn_start_tls(&link->conn, pool->keys, false);
     return link;
 }
 
@@ -138,7 +149,7 @@ static void send_header(struct link *link, const struct message *message)
     uint8_t header[MESSAGE_HEADER_BYTES];
 
     ASSERT(message->body_length <= MESSAGE_BODY_BYTES_MAX);
-    if (link->conn.unsent_bytes > UNSENT_BYTES_MAX)
+    if (link->conn.output.bytes > UNSENT_BYTES_MAX)
         conn_close(&link->conn, ENOBUFS);
     message_encode(message, header);
     conn_write(&link->conn, header, sizeof header);
@@ -151,6 +162,15 @@ void link_send(struct link *link, const struct message *message)
         return;
     send_header(link, message);
     conn_write(&link->conn, message->body, message->body_length);
+}
+
+void link_send_hello(struct link *link, const struct hello *hello)
+{
+    uint8_t body[MESSAGE_BODY_BYTES_MAX];
+
+    link_send(link, &(struct message){.type = MESSAGE_HELLO,
+                                      .body = body,
+                                      .body_length = hello_encode(hello, body)});
 }
 
 void link_send_page(struct link *link, const struct message *message, struct page *page)
@@ -196,6 +216,22 @@ bool link_take_data(const struct message *message, struct op *op, uint64_t *next
     op->pages[op_page_index(op, offset)] = link_copy_body(message, pages);
     *next_offset = end;
     return true;
+}
+
+bool link_explain(const struct link *link, char *text, size_t capacity)
+{
+    const struct tls *tls = &link->conn.tls;
+    bool is_refusal = tls->fault && !tls->is_established;
+
+    if (tls->peer_is_plain)
+        text_copy(text, capacity, "it speaks no TLS; give all nodes the same `key_file`");
+    else if (is_refusal)
+        snprintf(text, capacity,
+                 "one side has the wrong key; give all nodes the same `key_file` (TLS: %s)",
+                 tls->fault);
+    else
+        text_copy(text, capacity, conn_cause(&link->conn));
+    return is_refusal;
 }
 
 void link_resume(struct link *link)

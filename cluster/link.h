@@ -10,6 +10,7 @@ struct link_pool {
     struct io *io;
     struct conn_pool conns;
     struct pool links;
+    const struct tls_keys *keys; /* NULL for links in the clear */
     uint64_t silence_ms;
     uint64_t messages_received; /* apart from those that only keep links and leases alive */
     struct diag_limit complaints;
@@ -26,14 +27,17 @@ struct link;
 struct link_handler {
     enum verdict (*message)(struct link *link, const struct message *message);
     /* Optional. The link is freed afterwards. Not called once the owner has let go of it. */
-    void (*closed)(struct link *link, int error);
+    void (*closed)(struct link *link);
     /* Optional: some output has left. */
     void (*writable)(struct link *link);
+    /* Optional: the caller has begun a TLS handshake. Without this, that is a wrong message. */
+    void (*offers_tls)(struct link *link);
 };
 
 struct link {
     const struct link_handler *handler; /* the owner may change both */
     void *owner;
+    struct list stranger; /* in the door's list, until it is welcomed */
 
     struct link_pool *pool;
     struct io_timer heartbeat;
@@ -42,7 +46,9 @@ struct link {
     struct conn conn;
 };
 
-void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint64_t silence_ms);
+/* The keys must outlive the pool. */
+void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint64_t silence_ms,
+                    const struct tls_keys *keys);
 
 /* Both return NULL if the pool is empty. */
 struct link *link_adopt(struct link_pool *pool, int handle, const struct link_handler *handler,
@@ -50,8 +56,10 @@ struct link *link_adopt(struct link_pool *pool, int handle, const struct link_ha
 struct link *link_connect(struct link_pool *pool, const struct address *address,
                           const struct link_handler *handler, void *owner);
 
-/* Copies the body. All three drop the message if `link` is NULL. */
+/* Copies the body. All that send drop the message if `link` is NULL. */
 void link_send(struct link *link, const struct message *message);
+
+void link_send_hello(struct link *link, const struct hello *hello);
 
 /* The body is the `length` bytes at volume offset `offset` in the page. */
 void link_send_page(struct link *link, const struct message *message, struct page *page);
@@ -66,6 +74,10 @@ void link_send_data(struct link *link, uint64_t id, const struct op *op);
  * if the message is not the one that is due. */
 bool link_take_data(const struct message *message, struct op *op, uint64_t *next_offset,
                     struct page_pool *pages);
+
+/* Says why the link was closed. Returns whether its TLS handshake failed, which waiting will not
+ * mend. */
+bool link_explain(const struct link *link, char *text, size_t capacity);
 
 void link_resume(struct link *link);
 

@@ -5,7 +5,8 @@
 #define HELLO_MAGIC 0x44656665724c6e6b /* "DeferLnk" */
 
 /* The index is the code. Errno values differ between architectures. */
-static const int errors[] = {0, EIO, ENOSPC, ESTALE, ETIMEDOUT, EAGAIN, ENODATA, ENOENT, EBUSY};
+static const int errors[] = {0,      EIO,     ENOSPC, ESTALE, ETIMEDOUT,
+                             EAGAIN, ENODATA, ENOENT, EBUSY,  ENOTSUP};
 
 void message_encode(const struct message *message, uint8_t header[MESSAGE_HEADER_BYTES])
 {
@@ -56,9 +57,9 @@ int message_result(const struct message *message)
     return message->code < COUNT_OF(errors) ? -errors[message->code] : -EIO;
 }
 
-void hello_encode(const struct hello *hello, uint8_t body[HELLO_BYTES])
+size_t hello_encode(const struct hello *hello, uint8_t body[MESSAGE_BODY_BYTES_MAX])
 {
-    struct encoder encoder = encoder_of(body, HELLO_BYTES);
+    struct encoder encoder = encoder_of(body, MESSAGE_BODY_BYTES_MAX);
 
     encode_u64(&encoder, HELLO_MAGIC);
     encode_u32(&encoder, PROTOCOL_VERSION);
@@ -70,6 +71,9 @@ void hello_encode(const struct hello *hello, uint8_t body[HELLO_BYTES])
     encode_u64(&encoder, hello->lease_ms);
     encode_u64(&encoder, hello->cluster_id);
     encode_u32(&encoder, hello->is_known);
+    if (hello->purpose == LINK_CONTROL)
+        encode_bytes(&encoder, hello->terms.at, decode_left(&hello->terms));
+    return (size_t)(encoder.at - body);
 }
 
 const char *hello_decode(struct hello *hello, const struct message *message)
@@ -88,5 +92,6 @@ const char *hello_decode(struct hello *hello, const struct message *message)
     hello->lease_ms = decode_u64(&decoder);
     hello->cluster_id = decode_u64(&decoder);
     hello->is_known = decode_u32(&decoder) != 0;
+    hello->terms = decoder;
     return decoder.failed || hello->life == 0 ? "its hello is malformed" : NULL;
 }

@@ -135,10 +135,6 @@ enum link_purpose {
     LINK_CACHE = 7,
 };
 
-enum {
-    HELLO_BYTES = 8 + 4 + 4 + 2 * NAME_BYTES + 4 * 8 + 4
-};
-
 struct hello {
     enum link_purpose purpose;
     char from[NAME_BYTES], to[NAME_BYTES];
@@ -147,9 +143,12 @@ struct hello {
     uint64_t lease_ms;   /* must be the same on all nodes */
     uint64_t cluster_id; /* 0 until a server has told it */
     bool is_known;       /* this life was welcomed before, or its log is older than it */
+    /* On a control link: see conf/terms.h. Those of a received hello last as long as its body. */
+    struct decoder terms;
 };
 
-void hello_encode(const struct hello *hello, uint8_t body[HELLO_BYTES]);
+/* Returns the length. */
+size_t hello_encode(const struct hello *hello, uint8_t body[MESSAGE_BODY_BYTES_MAX]);
 
 /* Returns NULL, or why the message is no hello of this protocol version. */
 const char *hello_decode(struct hello *hello, const struct message *message);

@@ -16,7 +16,7 @@ bool session_offer_page(struct session *session, const struct message *message, 
 {
     struct link *link = session->direct.link;
 
-    if (!session->is_up || !link || link->conn.unsent_bytes >= unsent_bytes_max)
+    if (!session->is_up || !link || link->conn.output.bytes >= unsent_bytes_max)
         return false;
     link_send_page(link, message, page);
     return true;
@@ -79,7 +79,7 @@ static enum verdict renewed(struct session *session, const struct message *messa
     io_timer_set(session->io, &session->lapse, session->lease_until_ms);
     session->server_clock_ms = message->value;
     session->server_clock_seen_ms = now_ms;
-    session->is_up = true;
+    session->is_up = session->has_joined = true;
     if (!was_up) {
         if (strcmp(session->self->from, session->control.name) != 0)
             diag(session->io, DIAG_INFO, "joined server %s", session->control.name);
@@ -106,10 +106,15 @@ static void control_down(struct dialer *dialer, bool was_up)
     struct session *session = container_of(dialer, struct session, control);
     struct call *call;
 
-    if (dialer->is_final) {
+    /* One that has been a member may hold writes that are in no log. */
+    if (dialer->is_final && !session->has_joined) {
         diag(session->io, DIAG_ERROR, "server %s refuses this node: %s", dialer->name,
              dialer->cause);
         io_stop(session->io, 1);
+    } else if (dialer->is_mismatched) {
+        if (diag_is_due(session->io, &session->complaints))
+            diag(session->io, DIAG_ERROR, "server %s refuses this node: %s; trying again",
+                 dialer->name, dialer->cause);
     } else if (!session->has_complained) {
         diag(session->io, DIAG_WARNING, "%s server %s at %s: %s; trying again",
              was_up ? "lost" : "cannot join", dialer->name, dialer->address->text, dialer->cause);
@@ -170,6 +175,12 @@ static enum verdict data_link_message(struct dialer *dialer, const struct messag
     if (message->type != MESSAGE_REPLY)
         return call->take_block && call->take_block(call, message) ? VERDICT_TAKEN
                                                                    : VERDICT_INVALID;
+    if (call->op->kind == OP_STATUS && result == 0) {
+        if (message->length == 0 || message->length > call->op->length)
+            return VERDICT_INVALID;
+        call->op->status_length = message->length;
+        call->op->status = message->value & (OP_STATUS_HOLE | OP_STATUS_ZERO);
+    }
     list_remove(&call->link);
     call->op->done(call->op, result);
     return VERDICT_TAKEN;
@@ -189,13 +200,13 @@ bool session_can_write_through(const struct session *session)
     const struct link *link = session->through.link;
 
     return session->is_up && link &&
-           link->conn.unsent_bytes < (size_t)THROUGH_UNSENT_PAGES_MAX * BLOCK_BYTES;
+           link->conn.output.bytes < (size_t)THROUGH_UNSENT_PAGES_MAX * BLOCK_BYTES;
 }
 
 void session_call(struct session *session, struct call *call)
 {
     const struct op *op = call->op;
-    bool is_through = op->kind != OP_READ && call->epoch == 0;
+    bool is_through = op_changes_data(op) && call->epoch == 0;
     struct link *link = is_through ? session->through.link : session->direct.link;
 
     ASSERT(session->is_up);
@@ -241,7 +252,6 @@ void session_start(struct session *session, struct link_pool *links, struct hell
 
     *session = (struct session){
         .io = links->io,
-
         .self = self,
         .handler = handler,
         .renewal.fire = renew,

@@ -55,10 +55,11 @@ struct session {
     uint64_t server_clock_ms, server_clock_seen_ms;
     struct list calls;
     uint64_t last_call_id;
-    bool has_complained, awaits_renewal;
+    bool has_joined, has_complained, awaits_renewal;
+    struct diag_limit complaints;
 };
 
-/* `self` gets the cluster's id. A final refusal by the server stops the io. */
+/* `self` gets the cluster's id. A final refusal before it has ever joined stops the io. */
 void session_start(struct session *session, struct link_pool *links, struct hello *self,
                    const char *server_name, const struct address *address,
                    const struct session_handler *handler);

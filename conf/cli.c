@@ -1,5 +1,7 @@
 #include "conf/cli.h"
 
+#include "conf/secrets.h"
+
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -53,12 +55,35 @@ int cli_next(struct cli *cli, int argc, char **argv, const char *letters,
     return letter;
 }
 
+const char *cli_conf_path(const struct cli *cli)
+{
+    return cli->conf_path ? cli->conf_path : CONF_DEFAULT_PATH;
+}
+
+_Noreturn static void refuse(const struct cli *cli, struct conf *conf,
+                             const struct failure *failure)
+{
+    fprintf(stderr, "%s: %s\n", cli->program, failure->text);
+    conf_free(conf);
+    exit(EXIT_USAGE);
+}
+
 void cli_load(const struct cli *cli, struct conf *conf)
 {
     struct failure failure;
 
-    if (conf_load(conf, cli->conf_path ? cli->conf_path : CONF_DEFAULT_PATH, &failure))
-        return;
-    fprintf(stderr, "%s: %s\n", cli->program, failure.text);
-    exit(EXIT_USAGE);
+    *conf = conf_defaults();
+    if (!conf_load(conf, cli_conf_path(cli), &failure))
+        refuse(cli, conf, &failure);
+}
+
+void cli_load_keys(const struct cli *cli, struct conf *conf, const struct conf_node *node)
+{
+    const char *path = cli_conf_path(cli);
+    struct failure failure;
+
+    if ((!conf->link_keys &&
+         !secrets_load_cluster(conf, path, node ? node->name : cli->program, &failure)) ||
+        (node && !secrets_load_node(&conf->nodes[conf_node_index(conf, node)], path, &failure)))
+        refuse(cli, conf, &failure);
 }

@@ -26,8 +26,12 @@ int cli_next(struct cli *cli, int argc, char **argv, const char *letters,
 /* Prints the complaint and where to find help, and exits with 2. */
 _Noreturn void cli_misuse(const struct cli *cli, const char *format, ...) PRINTF(2, 3);
 
-/* Exits with 2 if the config is wrong. */
+/* Each exits with 2 if the config, or a key that it names, is wrong. */
 void cli_load(const struct cli *cli, struct conf *conf);
+/* Those of the cluster, and of the node unless that is NULL. */
+void cli_load_keys(const struct cli *cli, struct conf *conf, const struct conf_node *node);
+
+const char *cli_conf_path(const struct cli *cli);
 
 /* Prints "PROGRAM: error: ..." and returns 1. */
 int cli_fail(const struct cli *cli, const char *format, ...) PRINTF(2, 3);

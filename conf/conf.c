@@ -1,6 +1,6 @@
 #include "conf/conf.h"
 
-#include "conf/keys.h"
+#include "conf/access.h"
 #include "conf/text.h"
 
 #include <ctype.h>
@@ -12,7 +12,6 @@
 
 #define FILE_BYTES_MAX (4 * MIB)
 #define DAY_MS ((uint64_t)24 * 3600 * 1000)
-#define NO_TLS "this version has no TLS; remove it, and see `insecure`"
 
 /* Where a server keeps for clients without a `log` of its own, it still needs a small one. */
 #define IMPLIED_LOG_BYTES (16 * MIB)
@@ -41,7 +40,7 @@ const char *const conf_cooperation_names[] = {"none",        "n-chance",    "hin
     {"cache", KEY_SIZE, NODE(cache_bytes), .least = 4 * MIB, .most = 4096 * GIB},                  \
     {"log", KEY_PATH, NODE(log)},                                                                  \
     {"log_size", KEY_SIZE, NODE(log_bytes), .least = 16 * MIB, .most = 4096 * GIB},                \
-    {"tls", KEY_REFUSED, .refusal = NO_TLS}
+    {"tls", KEY_OTHER, .required = false}
 /* clang-format on */
 
 static const struct key file_keys[] = {
@@ -60,7 +59,7 @@ static const struct key cluster_keys[] = {
     {"lease", KEY_DURATION, CLUSTER(lease_ms), .least = 1000, .most = DAY_MS},
     {"io_timeout", KEY_DURATION, CLUSTER(io_timeout_ms), .least = 100, .most = 365 * DAY_MS},
     {"insecure", KEY_FLAG, CLUSTER(insecure)},
-    {"key_file", KEY_REFUSED, .refusal = NO_TLS},
+    {"key_file", KEY_FILE, CLUSTER(key_file)},
     {0},
 };
 
@@ -85,7 +84,7 @@ static const struct key volume_keys[] = {
     MODE_KEYS(VOLUME),
     {"server", KEY_OTHER, .required = false},
     {"standby", KEY_REFUSED, .refusal = "this version has no standby servers; remove it"},
-    {"allow", KEY_REFUSED, .refusal = NO_TLS},
+    {"allow", KEY_OTHER, .required = false},
     {0},
 };
 
@@ -224,7 +223,7 @@ static bool read_volume(struct reader *reader, const config_setting_t *group, st
                                "volume \"%s\" has this backing store too", other->name);
     }
     conf->volume_count++;
-    return true;
+    return access_read_volume(reader, group, volume);
 }
 
 static bool check_volume_server(struct reader *reader, const config_setting_t *group,
@@ -240,28 +239,34 @@ static bool check_volume_server(struct reader *reader, const config_setting_t *g
             reader_fail(reader, setting, "no server is named \"%s\"", name));
 }
 
+/* Nodes that reach each other on loopback share a host. Others may each have the same local one. */
+static bool must_differ(const struct conf_node *a, const struct conf_node *b,
+                        const struct address *address)
+{
+    bool is_anywhere = strcmp(address->host, "0.0.0.0") == 0 || strcmp(address->host, "::") == 0;
+
+    return a == b || (address_is_local(&a->address) && address_is_local(&b->address)) ||
+           !(address_is_local(address) || is_anywhere) || address == &a->address;
+}
+
 static bool check_addresses(struct reader *reader, const config_setting_t *group,
                             const struct conf *conf, const struct conf_node *node)
 {
-    if (!conf->insecure && !address_is_local(&node->address))
-        return reader_fail(reader, keys_place(group, "address"),
-                           "%s is beyond loopback, and links have no TLS (`key_file`) in this "
-                           "version; on a network that you trust, set `insecure = true` in "
-                           "`cluster`",
-                           node->address.text);
-    if (!conf->insecure && !address_is_local(&node->nbd))
-        return reader_fail(reader, keys_place(group, "nbd"),
-                           "%s is beyond loopback, and NBD has no `tls` in this version; on a "
-                           "network that you trust, set `insecure = true` in `cluster`",
-                           node->nbd.text);
-    if (address_equals(&node->address, &node->nbd))
-        return reader_fail(reader, keys_place(group, "nbd"), "`nbd` and `address` are both %s",
-                           node->nbd.text);
-    for (const struct conf_node *other = conf->nodes; other < node; other++) {
-        if (address_equals(&other->address, &node->address))
-            return reader_fail(reader, keys_place(group, "address"),
-                               "node \"%s\" has the address %s too", other->name,
-                               node->address.text);
+    static const char *const keys[] = {"address", "nbd", "metrics"};
+    const struct address *own[] = {&node->address, &node->nbd, &node->metrics};
+
+    for (const struct conf_node *other = conf->nodes; other <= node; other++) {
+        const struct address *theirs[] = {&other->address, &other->nbd, &other->metrics};
+
+        for (size_t i = 0; i < COUNT_OF(own); i++) {
+            for (size_t j = 0; j < (other == node ? i : COUNT_OF(theirs)); j++) {
+                if (own[i]->text[0] && address_equals(own[i], theirs[j]) &&
+                    must_differ(node, other, own[i]))
+                    return reader_fail(reader, keys_place(group, keys[i]),
+                                       "node \"%s\" has the address %s too, as its `%s`",
+                                       other->name, own[i]->text, keys[j]);
+            }
+        }
     }
     return true;
 }
@@ -299,7 +304,8 @@ static bool read_node(struct reader *reader, const config_setting_t *group, stru
     if (conf_find_node(conf, node->name) != node)
         return reader_fail(reader, keys_place(group, "name"), "two nodes are named \"%s\"",
                            node->name);
-    return check_addresses(reader, group, conf, node) && check_log(reader, group, conf, node);
+    return access_read_node(reader, group, conf, node) &&
+           check_addresses(reader, group, conf, node) && check_log(reader, group, conf, node);
 }
 
 static bool read_peer(struct reader *reader, const config_setting_t *group, struct conf *conf,
@@ -364,6 +370,7 @@ struct conf conf_defaults(void)
         .cooperation = COOPERATION_HINTS,
         .chances = 2,
         .bulk = {.write_bytes = 128 * KIB, .queue_bytes = 4 * MIB, .burst_percent = 100},
+        .request_percent = 100,
         .log_interval_ms = 15000,
         .lease_ms = 5000,
         .io_timeout_ms = 300000,
@@ -424,6 +431,11 @@ bool conf_load(struct conf *conf, const char *path, struct failure *failure)
 
 void conf_free(struct conf *conf)
 {
+    for (size_t i = 0; conf->nodes && i < conf_node_count(conf); i++)
+        tls_keys_free(conf->nodes[i].tls.keys);
+    for (size_t i = 0; conf->volumes && i < conf->volume_count; i++)
+        access_free_volume(&conf->volumes[i]);
+    tls_keys_free(conf->link_keys);
     free(conf->nodes);
     free(conf->volumes);
     *conf = conf_defaults();

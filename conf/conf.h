@@ -3,6 +3,7 @@
 
 #include "base/address.h"
 #include "base/mode.h"
+#include "base/tls_keys.h"
 
 #define CONF_DEFAULT_PATH "/etc/defer/defer.conf"
 
@@ -21,12 +22,26 @@ enum cooperation {
     COOPERATION_SINGLE_COPY,
 };
 
+/* A file of keys or certificates, with the line that names it. */
+struct conf_file {
+    char path[CONF_PATH_BYTES];
+    unsigned line;
+};
+
+/* Either `psk_file`, or the three others. */
+struct conf_tls {
+    bool is_set;
+    struct conf_file psk_file, cert, key, ca;
+    struct tls_keys *keys; /* once conf/secrets.h has loaded them */
+};
+
 /* Paths and addresses are resolved against the config's folder. An absent one is empty. */
 struct conf_node {
     char name[NAME_BYTES];
     struct address address, nbd, metrics;
     char state_dir[CONF_PATH_BYTES], log[CONF_PATH_BYTES];
     uint64_t cache_bytes, log_bytes;
+    struct conf_tls tls;
     size_t peer; /* a client's; its own index if it is the only one */
 };
 
@@ -37,6 +52,7 @@ struct conf_volume {
     bool backing_is_uri, read_only;
     uint64_t size; /* 0 if not given */
     struct mode mode;
+    char **allow; /* identities, ended by NULL; NULL admits anybody */
 };
 
 /* When writes pass the log by; see client/bulk.h. No key sets these, but the simulator does. */
@@ -47,11 +63,14 @@ struct conf_bulk {
 
 struct conf {
     struct conf_bulk bulk;
+    uint64_t request_percent; /* of the usual RAM for NBD requests; only the simulator lowers it */
     struct mode mode;
     enum cooperation cooperation;
     unsigned chances;
     uint64_t log_interval_ms, lease_ms, io_timeout_ms;
     bool insecure;
+    struct conf_file key_file;
+    struct tls_keys *link_keys; /* once conf/secrets.h has loaded them */
 
     /* The clients, then the server. A node's index is its place in here. */
     struct conf_node *nodes;

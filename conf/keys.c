@@ -141,6 +141,9 @@ static bool read_string(struct reader *reader, const config_setting_t *setting,
     switch (key->type) {
     case KEY_PATH:
         return keys_resolve_path(reader, setting, text, field);
+    case KEY_FILE:
+        ((struct conf_file *)field)->line = config_setting_source_line(setting);
+        return keys_resolve_path(reader, setting, text, ((struct conf_file *)field)->path);
     case KEY_NAME:
         parsed = parse_name(text, field, &cause);
         break;

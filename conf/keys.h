@@ -9,6 +9,7 @@ enum key_type {
     KEY_NAME,     /* char[NAME_BYTES] */
     KEY_TEXT,     /* char[CONF_PATH_BYTES] */
     KEY_PATH,     /* the same, resolved against the config's folder */
+    KEY_FILE,     /* struct conf_file */
     KEY_ADDRESS,  /* struct address */
     KEY_SIZE,     /* uint64_t, from `least` to `most` */
     KEY_DURATION, /* the same */

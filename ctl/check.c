@@ -1,4 +1,5 @@
 #include "base/units.h"
+#include "conf/secrets.h"
 #include "ctl/ctl.h"
 
 #include <stdio.h>
@@ -13,12 +14,27 @@ static void print_node(const struct conf *conf, const struct conf_node *node)
         printf(", log %s", size_text(node->log_bytes).text);
     if (!is_server && &conf->nodes[node->peer] != node)
         printf(", peer %s", conf->nodes[node->peer].name);
+    if (node->tls.is_set)
+        printf(", NBD with %s%s", node->tls.psk_file.path[0] ? "pre-shared keys" : "certificates",
+               node->tls.keys ? "" : " (not checked: they are not on this host)");
     printf("\n");
+}
+
+static void print_safely(const char *before, const char *text)
+{
+    char safe[CONF_PATH_BYTES];
+
+    text_copy(safe, sizeof safe, text);
+    text_defuse(safe);
+    printf("%s%s", before, safe);
 }
 
 static void print_volume(const struct conf_volume *volume)
 {
-    printf("volume %s: %s", volume->name, volume->backing_as_written);
+    printf("volume %s", volume->name);
+    print_safely(": ", volume->backing_as_written);
+    for (char **identity = volume->allow; identity && *identity; identity++)
+        print_safely(identity == volume->allow ? ", only for " : " and ", *identity);
     if (volume->size)
         printf(", %s", size_text(volume->size).text);
     if (volume->read_only)
@@ -34,9 +50,14 @@ int ctl_check(struct invocation *call)
 {
     const struct conf *conf = &call->conf;
 
-    printf("cluster: cooperation %s, log_interval %s, lease %s, io_timeout %s\n",
-           conf_cooperation_names[conf->cooperation], duration_text(conf->log_interval_ms).text,
-           duration_text(conf->lease_ms).text, duration_text(conf->io_timeout_ms).text);
+    for (size_t i = 0; i < conf_node_count(conf); i++) {
+        if (secrets_are_here(&conf->nodes[i]))
+            cli_load_keys(&call->cli, &call->conf, &conf->nodes[i]);
+    }
+    printf("cluster: links %s, cooperation %s, log_interval %s, lease %s, io_timeout %s\n",
+           conf->link_keys ? "with TLS" : "in the clear", conf_cooperation_names[conf->cooperation],
+           duration_text(conf->log_interval_ms).text, duration_text(conf->lease_ms).text,
+           duration_text(conf->io_timeout_ms).text);
     print_node(conf, conf_server(conf));
     for (size_t i = 0; i < conf->client_count; i++)
         print_node(conf, &conf->nodes[i]);

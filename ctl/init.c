@@ -6,6 +6,7 @@
 #include <inttypes.h>
 #include <limits.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 /* The example is a file of its own, so that people can read it and tests can check it. */
@@ -33,10 +34,21 @@ static int create(const char *path, mode_t mode, const char *text)
     return result;
 }
 
+/* The example has its key commented out, so that it is valid without one. Returns text to free. */
+static char *make_conf(void)
+{
+    const char *comment = strstr(example_conf, "# key_file");
+    char *text;
+
+    ASSERT(comment && asprintf(&text, "%.*skey_file  %s", (int)(comment - example_conf),
+                               example_conf, comment + strlen("# key_file")) > 0);
+    return text;
+}
+
 int ctl_init(struct invocation *call)
 {
     const char *folder = call->arguments[0];
-    char conf_path[PATH_MAX], key_path[PATH_MAX], key[80];
+    char conf_path[PATH_MAX], key_path[PATH_MAX], key[80], *text;
     struct failure failure;
     struct conf conf;
     int result;
@@ -48,7 +60,9 @@ int ctl_init(struct invocation *call)
     if (!conf_parse(&conf, example_conf, strlen(example_conf), conf_path, &failure))
         return cli_fail(&call->cli, "the config would not work in this folder: %s", failure.text);
     conf_free(&conf);
-    result = create(conf_path, 0644, example_conf);
+    text = make_conf();
+    result = create(conf_path, 0644, text);
+    free(text);
     if (result < 0)
         return cli_fail(&call->cli, "cannot create %s: %s%s", conf_path, strerror(-result),
                         result == -EEXIST ? "; it was left as it is" : "");

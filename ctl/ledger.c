@@ -107,6 +107,25 @@ void ledger_end_write(struct ledger *ledger, uint32_t id, bool is_answered, bool
     }
 }
 
+void ledger_refuse_zero(struct ledger *ledger, uint32_t id)
+{
+    struct ledger_write refused = ledger->writes[id];
+
+    ledger_end_write(ledger, id, false, false);
+    ledger->writes[id].length = 0;
+    EACH_CELL (cell, ledger, &refused)
+        ledger->cells[cell].last_zero = 0;
+    for (uint32_t other = 1; other < id; other++) {
+        const struct ledger_write *write = &ledger->writes[other];
+
+        if (!write->is_zero ||
+            !ranges_overlap(write->offset, write->length, refused.offset, refused.length))
+            continue;
+        EACH_CELL (cell, ledger, write)
+            ledger->cells[cell].last_zero = max_id(ledger->cells[cell].last_zero, other);
+    }
+}
+
 /* A write that may have gone back already is not saved by what comes after that. */
 static void make_safe(struct ledger *ledger, uint32_t writer, uint64_t moment, bool is_drained)
 {

@@ -65,6 +65,9 @@ uint32_t ledger_send_write(struct ledger *ledger, const struct ledger_write *wri
 /* A write that was not answered may take effect all the same, but never after a later one. */
 void ledger_end_write(struct ledger *ledger, uint32_t id, bool is_answered, bool is_durable);
 
+/* Ends a zero that is known to have had no effect. */
+void ledger_refuse_zero(struct ledger *ledger, uint32_t id);
+
 /* A moment, for `barrier` and the calls below. */
 uint64_t ledger_now(struct ledger *ledger);
 

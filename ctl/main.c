@@ -142,8 +142,10 @@ int main(int argc, char **argv)
     const struct command *command = parse(&call, argc, argv);
     int exit_code;
 
-    if (command->needs != NEEDS_NOTHING)
+    if (command->needs != NEEDS_NOTHING) {
         cli_load(&call.cli, &call.conf);
+        cli_load_keys(&call.cli, &call.conf, NULL);
+    }
     exit_code =
         command->needs == NEEDS_CLUSTER ? run_with_cluster(&call, command) : command->run(&call);
     conf_free(&call.conf);

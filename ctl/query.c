@@ -16,7 +16,8 @@ void asker_init(struct asker *asker, struct io *io, const struct conf *conf,
                 int (*run)(struct io *io))
 {
     *asker = (struct asker){.io = io, .conf = conf, .run = run};
-    link_pool_init(&asker->links, io, 4 * conf_node_count(conf) + 16, conf->lease_ms);
+    link_pool_init(&asker->links, io, 4 * conf_node_count(conf) + 16, conf->lease_ms,
+                   conf->link_keys);
 }
 
 static void ring(struct io_timer *timer)
@@ -67,6 +68,7 @@ static enum verdict link_message(struct link *link, const struct message *messag
 {
     struct query *query = link->owner;
 
+    query->was_refused = message->type == MESSAGE_REFUSE;
     if (message->type == MESSAGE_REPLY)
         end(query, message_result(message), "", 0);
     else if (message->type == MESSAGE_REFUSE)
@@ -78,11 +80,13 @@ static enum verdict link_message(struct link *link, const struct message *messag
     return VERDICT_TAKEN;
 }
 
-static void link_closed(struct link *link, int error)
+static void link_closed(struct link *link)
 {
-    const char *cause = error ? strerror(error) : "it closed the connection";
+    struct query *query = link->owner;
+    char cause[320];
 
-    end(link->owner, -ENOTCONN, cause, strlen(cause));
+    query->was_refused = link_explain(link, cause, sizeof cause);
+    end(query, -ENOTCONN, cause, strlen(cause));
 }
 
 void query_start(struct query *query, struct asker *asker, const struct conf_node *node,
@@ -90,15 +94,12 @@ void query_start(struct query *query, struct asker *asker, const struct conf_nod
 {
     static const struct link_handler handler = {.message = link_message, .closed = link_closed};
     struct hello hello = {.purpose = LINK_OPERATOR, .from = "deferctl", .life = 1};
-    uint8_t body[HELLO_BYTES];
 
     *query = (struct query){.io = asker->io};
     query->link = link_connect(&asker->links, &node->address, &handler, query);
     ASSERT(query->link);
     text_copy(hello.to, sizeof hello.to, node->name);
-    hello_encode(&hello, body);
-    link_send(query->link,
-              &(struct message){.type = MESSAGE_HELLO, .body = body, .body_length = sizeof body});
+    link_send_hello(query->link, &hello);
     link_send(query->link, &(struct message){.type = type,
                                              .body = (const uint8_t *)argument,
                                              .body_length = strlen(argument)});

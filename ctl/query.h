@@ -15,8 +15,9 @@ struct asker {
 
 struct query {
     bool is_done;
-    int result; /* -ENOTCONN if the node gave no answer */
-    char *text; /* what it sent, or why it did not; never NULL once it is done */
+    int result;       /* -ENOTCONN if the node gave no answer */
+    bool was_refused; /* it runs, but its key or config differs */
+    char *text;       /* what it sent, or why it did not; never NULL once it is done */
 
     struct io *io;
     struct link *link;

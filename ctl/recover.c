@@ -29,7 +29,8 @@ static bool open_stand_in(struct invocation *call, struct stand_in *stand_in,
     if (!text_copy(stand_in->node.log, sizeof stand_in->node.log, call->log))
         return FAIL(failure, "the log's path is too long");
     page_pool_init(&stand_in->pages, io, holder_pages_needed(ram_pages));
-    link_pool_init(&stand_in->links, io, ROSTERS_MAX + 16, call->conf.lease_ms);
+    link_pool_init(&stand_in->links, io, ROSTERS_MAX + 16, call->conf.lease_ms,
+                   call->conf.link_keys);
     return holder_open(&stand_in->holder,
                        &(struct holder_options){.conf = &call->conf,
                                                 .node = &stand_in->node,

@@ -2,6 +2,7 @@
 
 #include "base/os.h"
 #include "base/uring.h"
+#include "conf/secrets.h"
 #include "ctl/survey.h"
 
 #include <arpa/inet.h>
@@ -139,8 +140,16 @@ bool scratch_configure(struct scratch *scratch, const struct scratch_plan *plan,
     fprintf(file, ");\nvolumes = ( %s );\n", plan->volumes);
     if (fclose(file) != 0)
         return FAIL(failure, "cannot write in %s: %s", scratch->folder, strerror(errno));
+    return scratch_reload(scratch, failure);
+}
+
+bool scratch_reload(struct scratch *scratch, struct failure *failure)
+{
+    struct scratch_path path = scratch_path(scratch, "defer.conf");
+
     drop_conf(scratch);
-    if (!conf_load(&scratch->conf, path.text, failure))
+    if (!conf_load(&scratch->conf, path.text, failure) ||
+        !secrets_load_cluster(&scratch->conf, path.text, "deferctl", failure))
         return false;
     scratch->io = uring_create("deferctl", failure);
     if (scratch->io)

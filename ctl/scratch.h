@@ -48,6 +48,9 @@ void scratch_destroy(struct scratch *scratch);
 bool scratch_configure(struct scratch *scratch, const struct scratch_plan *plan,
                        struct failure *failure);
 
+/* Reads defer.conf again, after a change by other means. */
+bool scratch_reload(struct scratch *scratch, struct failure *failure);
+
 /* A path in the folder, by value. */
 struct scratch_path {
     char text[PATH_MAX];

@@ -72,6 +72,11 @@ static void print_table(const json_t *survey)
                  advice[0] ? ": " : "", advice);
         print_line(line);
     }
+    json_array_foreach (json_object_get(survey, "warnings"), i, entry) {
+        snprintf(line, sizeof line, "warning: %s", json_string_value(entry));
+        fputs(i == 0 ? "\n" : "", stdout);
+        print_line(line);
+    }
 }
 
 int ctl_status(struct invocation *call)

@@ -116,8 +116,15 @@ static void add_node(json_t *survey, const struct conf *conf, const struct conf_
     json_decref(answer);
     json_array_append_new(nodes, json_pack("{so ss ss}", "name", status_string(node->name), "role",
                                            is_server ? "server" : "client", "state", "down"));
-    snprintf(advice, sizeof advice, "server %s at %s is down (%s); start nbdsrv there", node->name,
-             node->address.text, query->text && query->result ? query->text : "no answer");
+    if (query->was_refused) {
+        snprintf(advice, sizeof advice, "%s at %s refuses deferctl: %s", node->name,
+                 node->address.text, query->text);
+        json_array_append_new(json_object_get(survey, "warnings"), status_string(advice));
+    } else {
+        snprintf(advice, sizeof advice, "server %s at %s is down (%s); start nbdsrv there",
+                 node->name, node->address.text,
+                 query->text && query->result ? query->text : "no answer");
+    }
     json_array_foreach (volumes, i, volume) {
         if (is_server)
             worsen(volume, VOLUME_BLOCKED, advice);
@@ -129,7 +136,7 @@ json_t *survey_take(struct asker *asker, const bool *skipped)
     const struct conf *conf = asker->conf;
     size_t count = conf_node_count(conf);
     struct query *queries = calloc(count, sizeof *queries);
-    json_t *survey = json_pack("{s[] s[]}", "nodes", "volumes");
+    json_t *survey = json_pack("{s[] s[] s[]}", "nodes", "volumes", "warnings");
 
     ASSERT(queries && survey);
     for (size_t i = 0; i < conf->volume_count; i++)

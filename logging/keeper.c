@@ -138,9 +138,8 @@ static void guest_leave(struct guest *guest)
         kept_end(kept);
 }
 
-static void guest_closed(struct link *link, int error)
+static void guest_closed(struct link *link)
 {
-    (void)error;
     guest_leave(link->owner);
 }
 

@@ -24,7 +24,7 @@ static void donor_pump(struct io_task *task)
     }
     if (donor->fill.has_failed)
         link_break(link);
-    if (link->conn.unsent_bytes > UNSENT_BYTES_MAX ||
+    if (link->conn.output.bytes > UNSENT_BYTES_MAX ||
         !fill_run(&donor->fill, donor->fill.sent_count + RECORDS_PER_TURN))
         return;
     donor->has_ended = true;
@@ -138,9 +138,8 @@ static enum verdict supply_message(struct link *link, const struct message *mess
     return VERDICT_TAKEN;
 }
 
-static void supply_closed(struct link *link, int error)
+static void supply_closed(struct link *link)
 {
-    (void)error;
     ((struct owner *)link->owner)->supply = (struct supply){0};
 }
 

@@ -2,17 +2,19 @@
 #pragma once
 
 #include "base/listener.h"
+#include "nbd/budget.h"
 #include "nbd/protocol.h"
-#include "nbd/server.h"
 
 struct nbd_server {
     struct io *io;
+    const struct tls_keys *keys; /* or NULL */
     struct conn_pool conns;
     struct page_pool *pages;
     struct listener listener;
     struct list exports, connections;
     struct pool connection_pool, request_pool;
     struct op_pool ops;
+    struct nbd_budget budget;
     bool shutting_down;
     struct diag_limit complaints;
 };
@@ -31,7 +33,6 @@ enum nbd_phase {
     NBD_AWAIT_FLAGS,
     NBD_AWAIT_OPTION,
     NBD_AWAIT_REQUEST,
-    NBD_AWAIT_PAYLOAD,
     NBD_AWAIT_ANSWERS, /* before closing */
 };
 
@@ -41,15 +42,17 @@ struct nbd_connection {
     enum nbd_phase phase;
     bool is_closed, omit_zeroes, is_structured;
     const struct nbd_export *status_export; /* for which base:allocation was selected */
-    struct io_timer handshake_timer;
-    uint64_t skip_bytes; /* input to throw away */
+    struct io_timer deadline;               /* of the handshake, or of a stop */
+    uint64_t skip_bytes;                    /* input to throw away */
 
     struct nbd_export *export;
-    size_t request_count, pages_in_flight;
+    size_t request_count;
+    struct nbd_load held;
+    bool is_held_back; /* it has work that waits for its own earlier requests */
+    uint64_t checked_ms;
     struct nbd_header refused;
-    uint32_t refusal; /* the error that is owed to that request */
-    struct op_waiter waiter;
-    struct nbd_request *receiving; /* the write whose payload is coming */
+    uint32_t refusal;            /* the error that is owed to that request */
+    struct nbd_request *current; /* is being made into ops; no other is read meanwhile */
     struct op *filling;
 
     struct conn conn;
@@ -58,18 +61,36 @@ struct nbd_connection {
 /* Each takes one step, and returns whether to try another. */
 bool nbd_handshake_step(struct nbd_connection *connection);
 bool nbd_transmit_step(struct nbd_connection *connection);
+bool nbd_request_step(struct nbd_connection *connection); /* with `current` */
 
 void nbd_handshake_greet(struct nbd_connection *connection);
 
-void nbd_transmit_init(struct nbd_server *server);
-/* Gives up the write whose payload will now never come. */
-void nbd_transmit_abandon(struct nbd_connection *connection);
+/* In transmit.c: whether the last thing that the client has sent is DISC. */
+bool nbd_transmit_has_ended(const struct nbd_connection *connection);
 
-/* In reply.c. `ops` has the request's results, in order, if it is a READ or BLOCK_STATUS. */
+/* In request.c. */
+void nbd_requests_init(struct nbd_server *server);
+enum op_kind nbd_command_kind(uint16_t command); /* 0 if there is none */
+/* Makes a valid request `current`. */
+void nbd_request_begin(struct nbd_connection *connection, const struct nbd_header *header);
+/* Whether `current` has nothing to wait for but the client. */
+bool nbd_request_is_stalled(const struct nbd_connection *connection);
+/* Gives `current` up, on a closed connection. */
+void nbd_request_abandon(struct nbd_connection *connection);
+
+/* In reply.c. A reply is either whole, or a read's beginning, all its data and its end. */
 void nbd_reply(struct nbd_connection *connection, const struct nbd_header *request, uint32_t error,
                const struct list *ops);
+void nbd_reply_begin(struct nbd_connection *connection, const struct nbd_header *request);
+void nbd_reply_data(struct nbd_connection *connection, const struct op *op);
+void nbd_reply_end(struct nbd_connection *connection, const struct nbd_header *request,
+                   uint32_t error);
 
-/* Closes a connection that broke the protocol. Returns false. */
+/* Prints why a client was turned away, unless that has happened lately. */
+void nbd_connection_complain(struct nbd_connection *connection, const char *format, ...)
+    PRINTF(2, 3);
+
+/* Closes the connection. Returns false. */
 bool nbd_connection_reject(struct nbd_connection *connection, const char *reason);
 
 /* Frees the connection if it is closed and its last request has ended. */

@@ -3,9 +3,9 @@
 #include "nbd/connection.h"
 
 enum {
-    OPTION_BYTES_MAX = 2 * NBD_STRING_BYTES_MAX,
+    OPTION_BYTES_MAX = 2 * NBD_STRING_BYTES_MAX + 64,
     /* A client that sends options and reads no replies is not read either. */
-    UNSENT_BYTES_MAX = 8192,
+    UNSENT_BYTES_MAX = 1024,
 };
 
 static void reply(struct nbd_connection *connection, uint32_t option, uint32_t type,
@@ -68,34 +68,68 @@ static struct nbd_export *find_export(struct nbd_server *server, struct decoder 
     return NULL;
 }
 
-static void encode_export(struct encoder *encoder, const struct nbd_export *export)
+static bool is_allowed(const struct nbd_connection *connection, const struct nbd_export *export)
 {
+    const struct tls *tls = &connection->conn.tls;
+
+    for (char *const *identity = export->allow; identity && *identity; identity++) {
+        if (tls->is_established && strcmp(*identity, tls->peer.identity) == 0)
+            return true;
+    }
+    return !export->allow;
+}
+
+/* Returns NULL, with the option refused, unless this client may use an export of that name. */
+static struct nbd_export *admit(struct nbd_connection *connection, uint32_t option,
+                                struct decoder name)
+{
+    struct nbd_export *export = find_export(connection->server, name);
+    const char *reason = connection->server->keys
+                             ? "the volume's `allow` does not have this identity"
+                             : "the volume has `allow`, and this address has no `tls`";
+
+    if (export && is_allowed(connection, export))
+        return export;
+    if (export)
+        nbd_connection_complain(connection, "volume %s: %s", export->name, reason);
+    if (option == NBD_OPTION_EXPORT_NAME)
+        nbd_connection_reject(connection, "it asked for an export that does not exist");
+    else if (export)
+        refuse(connection, option, NBD_REPLY_POLICY, reason);
+    else
+        refuse(connection, option, NBD_REPLY_UNKNOWN, "no volume has this name");
+    return NULL;
+}
+
+static void encode_export(struct encoder *encoder, const struct nbd_connection *connection,
+                          const struct nbd_export *export)
+{
+    const uint16_t writable = NBD_SEND_TRIM | NBD_SEND_WRITE_ZEROES | NBD_SEND_FAST_ZERO;
+
     encode_u64(encoder, export->size);
-    encode_u16(encoder,
-               NBD_HAS_FLAGS | NBD_SEND_FLUSH | NBD_SEND_FUA | NBD_CAN_MULTI_CONN |
-                   (export->read_only ? NBD_IS_READ_ONLY : NBD_SEND_TRIM | NBD_SEND_WRITE_ZEROES));
+    encode_u16(encoder, NBD_HAS_FLAGS | NBD_SEND_FLUSH | NBD_SEND_FUA | NBD_CAN_MULTI_CONN |
+                            NBD_SEND_CACHE | (connection->is_structured ? NBD_SEND_DF : 0) |
+                            (export->read_only ? NBD_IS_READ_ONLY : writable));
 }
 
 static void begin_transmission(struct nbd_connection *connection, struct nbd_export *export)
 {
-    io_timer_cancel(connection->server->io, &connection->handshake_timer);
+    io_timer_cancel(connection->server->io, &connection->deadline);
     connection->export = export;
     connection->phase = NBD_AWAIT_REQUEST;
 }
 
-/* Each option's function returns false to leave the option unread for now. */
+/* Each option's function returns whether the caller is to consume the option, and go on. */
 
 static bool take_export_name(struct nbd_connection *connection, struct decoder data)
 {
-    struct nbd_export *export = find_export(connection->server, data);
+    struct nbd_export *export = admit(connection, NBD_OPTION_EXPORT_NAME, data);
     uint8_t answer[10 + 124] = {0};
     struct encoder encoder = encoder_of(answer, sizeof answer);
 
-    if (!export)
-        return nbd_connection_reject(connection, "it asked for an export that does not exist");
-    if (!export->size_is_known)
+    if (!export || !export->size_is_known)
         return false;
-    encode_export(&encoder, export);
+    encode_export(&encoder, connection, export);
     conn_write(&connection->conn, answer, connection->omit_zeroes ? 10 : sizeof answer);
     begin_transmission(connection, export);
     return true;
@@ -110,6 +144,8 @@ static bool take_list(struct nbd_connection *connection, struct decoder data)
         uint8_t entry[4 + NAME_BYTES];
         struct encoder encoder = encoder_of(entry, sizeof entry);
 
+        if (!is_allowed(connection, export))
+            continue;
         encode_u32(&encoder, (uint32_t)strlen(name));
         encode_bytes(&encoder, name, strlen(name));
         reply(connection, NBD_OPTION_LIST, NBD_REPLY_SERVER, entry, (size_t)(encoder.at - entry));
@@ -118,22 +154,26 @@ static bool take_list(struct nbd_connection *connection, struct decoder data)
     return true;
 }
 
+/* `wanted` has a bit for each type of information. */
 static void describe(struct nbd_connection *connection, uint32_t option,
-                     const struct nbd_export *export, bool with_block_size)
+                     const struct nbd_export *export, uint64_t wanted)
 {
-    uint8_t info[14];
-    struct encoder encoder = encoder_of(info, sizeof info);
+    wanted &= bit(NBD_INFO_BLOCK_SIZE) | (export->name ? bit(NBD_INFO_NAME) : 0);
+    EACH_BIT (type, wanted | bit(NBD_INFO_EXPORT)) {
+        uint8_t info[2 + NAME_BYTES];
+        struct encoder encoder = encoder_of(info, sizeof info);
 
-    encode_u16(&encoder, NBD_INFO_EXPORT);
-    encode_export(&encoder, export);
-    reply(connection, option, NBD_REPLY_INFO, info, (size_t)(encoder.at - info));
-    if (with_block_size) {
-        encoder = encoder_of(info, sizeof info);
-        encode_u16(&encoder, NBD_INFO_BLOCK_SIZE);
-        encode_u32(&encoder, 1);
-        encode_u32(&encoder, BLOCK_BYTES);
-        encode_u32(&encoder, NBD_READ_BYTES_MAX);
-        reply(connection, option, NBD_REPLY_INFO, info, sizeof info);
+        encode_u16(&encoder, (uint16_t)type);
+        if (type == NBD_INFO_EXPORT) {
+            encode_export(&encoder, connection, export);
+        } else if (type == NBD_INFO_BLOCK_SIZE) {
+            encode_u32(&encoder, 1);
+            encode_u32(&encoder, BLOCK_BYTES);
+            encode_u32(&encoder, NBD_PAYLOAD_BYTES_MAX);
+        } else if (export->name) {
+            encode_bytes(&encoder, export->name, strlen(export->name));
+        }
+        reply(connection, option, NBD_REPLY_INFO, info, (size_t)(encoder.at - info));
     }
     reply(connection, option, NBD_REPLY_ACK, NULL, 0);
 }
@@ -141,22 +181,35 @@ static void describe(struct nbd_connection *connection, uint32_t option,
 static bool take_info_or_go(struct nbd_connection *connection, uint32_t option, struct decoder data)
 {
     struct decoder name = take_string(&data);
-    bool with_block_size = false;
     struct nbd_export *export;
+    uint64_t wanted = 0;
 
-    for (uint16_t count = decode_u16(&data); count > 0; count--)
-        with_block_size |= decode_u16(&data) == NBD_INFO_BLOCK_SIZE;
+    for (uint16_t count = decode_u16(&data); count > 0 && !data.failed; count--)
+        wanted |= bit(min_u64(decode_u16(&data), 63));
     if (data.failed || decode_left(&data) > 0)
         return refuse(connection, option, NBD_REPLY_INVALID, "the option's length is wrong");
-    export = find_export(connection->server, name);
-    if (!export)
-        return refuse(connection, option, NBD_REPLY_UNKNOWN, "no volume has this name");
-    if (!export->size_is_known)
-        return false;
-    describe(connection, option, export, with_block_size);
+    export = admit(connection, option, name);
+    if (!export || !export->size_is_known)
+        return !export;
+    describe(connection, option, export, wanted);
     if (option == NBD_OPTION_GO)
         begin_transmission(connection, export);
     return true;
+}
+
+/* Nothing is negotiated without TLS where that is offered, so there is nothing to forget. */
+static bool take_starttls(struct nbd_connection *connection, struct decoder data)
+{
+    if (decode_left(&data) > 0 || conn_has_tls(&connection->conn))
+        return refuse(connection, NBD_OPTION_STARTTLS, NBD_REPLY_INVALID,
+                      "STARTTLS takes no data, and comes once");
+    if (!connection->server->keys)
+        return refuse(connection, NBD_OPTION_STARTTLS, NBD_REPLY_POLICY,
+                      "this address has no `tls`");
+    reply(connection, NBD_OPTION_STARTTLS, NBD_REPLY_ACK, NULL, 0);
+    conn_consume(&connection->conn, NBD_OPTION_HEADER_BYTES);
+    conn_start_tls(&connection->conn, connection->server->keys, true);
+    return false;
 }
 
 static bool take_structured_reply(struct nbd_connection *connection, struct decoder data)
@@ -174,7 +227,7 @@ static bool take_meta_context(struct nbd_connection *connection, uint32_t option
 {
     bool is_listing = option == NBD_OPTION_LIST_META_CONTEXT, is_wanted;
     struct decoder name = take_string(&data);
-    const struct nbd_export *export = find_export(connection->server, name);
+    const struct nbd_export *export;
     uint32_t count = decode_u32(&data);
     uint8_t context[4 + sizeof NBD_ALLOCATION_CONTEXT - 1];
     struct encoder encoder = encoder_of(context, sizeof context);
@@ -191,9 +244,10 @@ static bool take_meta_context(struct nbd_connection *connection, uint32_t option
         return refuse(connection, option, NBD_REPLY_INVALID, "the option's length is wrong");
     if (!is_listing && !connection->is_structured)
         return refuse(connection, option, NBD_REPLY_INVALID, "ask for structured replies first");
+    export = admit(connection, option, name);
     if (!export)
-        return refuse(connection, option, NBD_REPLY_UNKNOWN, "no volume has this name");
-    if (is_wanted && export->tells_status) {
+        return true;
+    if (is_wanted) {
         encode_u32(&encoder, is_listing ? 0 : NBD_ALLOCATION_ID);
         encode_bytes(&encoder, NBD_ALLOCATION_CONTEXT, sizeof context - 4);
         reply(connection, option, NBD_REPLY_META_CONTEXT, context, sizeof context);
@@ -203,6 +257,20 @@ static bool take_meta_context(struct nbd_connection *connection, uint32_t option
     return true;
 }
 
+static bool lacks_tls(const struct nbd_connection *connection)
+{
+    return connection->server->keys && !conn_has_tls(&connection->conn);
+}
+
+static bool demand_tls(struct nbd_connection *connection, uint32_t option)
+{
+    if (option == NBD_OPTION_EXPORT_NAME)
+        return nbd_connection_reject(connection, "it did not use TLS");
+    if (option == NBD_OPTION_GO)
+        nbd_connection_complain(connection, "it did not use TLS");
+    return refuse(connection, option, NBD_REPLY_TLS_REQUIRED, "this address takes only TLS");
+}
+
 static bool take_option(struct nbd_connection *connection, uint32_t option, struct decoder data)
 {
     if (option == NBD_OPTION_ABORT) {
@@ -210,6 +278,10 @@ static bool take_option(struct nbd_connection *connection, uint32_t option, stru
         conn_finish(&connection->conn);
         return true;
     }
+    if (option == NBD_OPTION_STARTTLS)
+        return take_starttls(connection, data);
+    if (lacks_tls(connection))
+        return demand_tls(connection, option);
     if (option == NBD_OPTION_EXPORT_NAME)
         return take_export_name(connection, data);
     if (connection->server->shutting_down)
@@ -228,7 +300,7 @@ static bool take_option(struct nbd_connection *connection, uint32_t option, stru
 static bool take_oversized(struct nbd_connection *connection, uint32_t option, uint32_t length)
 {
     bool is_known = option == NBD_OPTION_LIST ||
-                    (option >= NBD_OPTION_INFO && option <= NBD_OPTION_SET_META_CONTEXT);
+                    (option >= NBD_OPTION_STARTTLS && option <= NBD_OPTION_SET_META_CONTEXT);
 
     if (option == NBD_OPTION_EXPORT_NAME)
         return nbd_connection_reject(connection, "its export name is too long");
@@ -236,8 +308,9 @@ static bool take_oversized(struct nbd_connection *connection, uint32_t option, u
     connection->skip_bytes = length;
     if (option == NBD_OPTION_SET_META_CONTEXT)
         connection->status_export = NULL;
-    return is_known ? refuse(connection, option, NBD_REPLY_TOO_BIG, "the option is too long")
-                    : take_option(connection, option, decoder_of("", 0));
+    if (is_known && (option == NBD_OPTION_STARTTLS || !lacks_tls(connection)))
+        return refuse(connection, option, NBD_REPLY_TOO_BIG, "the option is too long");
+    return take_option(connection, option, decoder_of("", 0));
 }
 
 static bool take_flags(struct nbd_connection *connection, struct decoder input)
@@ -267,7 +340,7 @@ bool nbd_handshake_step(struct nbd_connection *connection)
     magic = decode_u64(&input);
     option = decode_u32(&input);
     length = decode_u32(&input);
-    if (input.failed || connection->conn.unsent_bytes > UNSENT_BYTES_MAX)
+    if (input.failed || connection->conn.output.bytes > UNSENT_BYTES_MAX)
         return false;
     if (magic != NBD_OPTION_MAGIC)
         return nbd_connection_reject(connection, "an option has the wrong magic number");

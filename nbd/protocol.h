@@ -27,6 +27,7 @@ enum nbd_option {
     NBD_OPTION_EXPORT_NAME = 1,
     NBD_OPTION_ABORT = 2,
     NBD_OPTION_LIST = 3,
+    NBD_OPTION_STARTTLS = 5,
     NBD_OPTION_INFO = 6,
     NBD_OPTION_GO = 7,
     NBD_OPTION_STRUCTURED_REPLY = 8,
@@ -39,13 +40,16 @@ enum nbd_option {
 #define NBD_REPLY_INFO 3U
 #define NBD_REPLY_META_CONTEXT 4U
 #define NBD_REPLY_UNSUPPORTED 0x80000001U
+#define NBD_REPLY_POLICY 0x80000002U
 #define NBD_REPLY_INVALID 0x80000003U
+#define NBD_REPLY_TLS_REQUIRED 0x80000005U
 #define NBD_REPLY_UNKNOWN 0x80000006U
 #define NBD_REPLY_SHUTDOWN 0x80000007U
 #define NBD_REPLY_TOO_BIG 0x80000009U
 
 enum nbd_info {
     NBD_INFO_EXPORT = 0,
+    NBD_INFO_NAME = 1,
     NBD_INFO_BLOCK_SIZE = 3,
 };
 
@@ -56,7 +60,10 @@ enum nbd_export_flags {
     NBD_SEND_FUA = 1 << 3,
     NBD_SEND_TRIM = 1 << 5,
     NBD_SEND_WRITE_ZEROES = 1 << 6,
+    NBD_SEND_DF = 1 << 7,
     NBD_CAN_MULTI_CONN = 1 << 8,
+    NBD_SEND_CACHE = 1 << 10,
+    NBD_SEND_FAST_ZERO = 1 << 11,
 };
 
 enum nbd_command {
@@ -65,6 +72,7 @@ enum nbd_command {
     NBD_DISCONNECT = 2,
     NBD_FLUSH = 3,
     NBD_TRIM = 4,
+    NBD_CACHE = 5,
     NBD_WRITE_ZEROES = 6,
     NBD_BLOCK_STATUS = 7,
 };
@@ -72,7 +80,9 @@ enum nbd_command {
 enum nbd_command_flags {
     NBD_FUA = 1 << 0,
     NBD_NO_HOLE = 1 << 1,
+    NBD_DONT_FRAGMENT = 1 << 2,
     NBD_ONE_EXTENT = 1 << 3,
+    NBD_FAST_ZERO = 1 << 4,
 };
 
 enum {
@@ -80,6 +90,7 @@ enum {
 };
 
 enum nbd_chunk {
+    NBD_CHUNK_NONE = 0,
     NBD_CHUNK_DATA = 1,
     NBD_CHUNK_STATUS = 5,
     NBD_CHUNK_ERROR = 32769,
@@ -90,4 +101,5 @@ enum nbd_error {
     NBD_EIO = 5,
     NBD_EINVAL = 22,
     NBD_ENOSPC = 28,
+    NBD_ENOTSUP = 95,
 };

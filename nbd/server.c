@@ -2,17 +2,35 @@
 #include "nbd/connection.h"
 
 #include <errno.h>
+#include <stdarg.h>
+#include <stdio.h>
 
 enum {
-    HANDSHAKE_MS = 60000
+    HANDSHAKE_MS = 30000,
+    STOP_STALL_MS = 500,
+    /* Those that have made room for a new one take a moment to close. */
+    SLOTS_MAX = NBD_CONNECTIONS_MAX + 4,
 };
+
+void nbd_connection_complain(struct nbd_connection *connection, const char *format, ...)
+{
+    const char *identity = connection->conn.tls.peer.identity;
+    struct nbd_server *server = connection->server;
+    va_list arguments;
+    char reason[512];
+
+    if (!diag_is_due(server->io, &server->complaints))
+        return;
+    va_start(arguments, format);
+    vsnprintf(reason, sizeof reason, format, arguments);
+    va_end(arguments);
+    diag(server->io, DIAG_WARNING, "turned away an NBD client%s%s%s: %s", identity[0] ? " (" : "",
+         identity, identity[0] ? ")" : "", reason);
+}
 
 bool nbd_connection_reject(struct nbd_connection *connection, const char *reason)
 {
-    struct nbd_server *server = connection->server;
-
-    if (diag_is_due(server->io, &server->complaints))
-        diag(server->io, DIAG_WARNING, "closed an NBD connection: %s", reason);
+    nbd_connection_complain(connection, "%s", reason);
     conn_close(&connection->conn, EPROTO);
     return false;
 }
@@ -38,67 +56,116 @@ static bool step(struct nbd_connection *connection)
     return length > 0;
 }
 
+/* What a dead client has left unread could land over what it writes on its next connection. */
+static void check_for_hang_up(struct nbd_connection *connection)
+{
+    struct io *io = connection->server->io;
+
+    if (connection->checked_ms != io_recent_ms(io) && io_has_hung_up(io, connection->conn.handle))
+        conn_close(&connection->conn, EPIPE);
+    connection->checked_ms = io_recent_ms(io);
+}
+
 static void connection_ready(struct conn *conn)
 {
     struct nbd_connection *connection = container_of(conn, struct nbd_connection, conn);
 
+    if (connection->is_held_back)
+        check_for_hang_up(connection);
+    connection->is_held_back = false;
     while (!conn->closing && step(connection))
         continue;
 }
 
-static void connection_closed(struct conn *conn, int error)
+/* A client may end its side straight after DISC, and still wait for its answers. */
+static bool connection_lingers(struct conn *conn)
+{
+    return nbd_transmit_has_ended(container_of(conn, struct nbd_connection, conn));
+}
+
+static void connection_closed(struct conn *conn)
 {
     struct nbd_connection *connection = container_of(conn, struct nbd_connection, conn);
 
-    (void)error;
-    io_timer_cancel(connection->server->io, &connection->handshake_timer);
-    nbd_transmit_abandon(connection);
+    if (conn->tls.fault && !conn->tls.is_established)
+        nbd_connection_complain(connection, "its key or certificate is wrong (TLS: %s)",
+                                conn->tls.fault);
+    io_timer_cancel(connection->server->io, &connection->deadline);
+    nbd_request_abandon(connection);
     connection->is_closed = true;
     nbd_connection_reap(connection);
 }
 
-static void handshake_timed_out(struct io_timer *timer)
+static void set_deadline(struct nbd_connection *connection, uint64_t duration_ms)
 {
-    nbd_connection_reject(container_of(timer, struct nbd_connection, handshake_timer),
-                          "its handshake did not end in time");
+    struct io *io = connection->server->io;
+
+    io_timer_set(io, &connection->deadline, io_now_ms(io) + duration_ms);
+}
+
+static void deadline_passed(struct io_timer *timer)
+{
+    struct nbd_connection *connection = container_of(timer, struct nbd_connection, deadline);
+
+    if (!connection->export)
+        nbd_connection_reject(connection, "its handshake did not end in time");
+    else if (nbd_request_is_stalled(connection))
+        nbd_connection_reject(connection, "it is in mid-request, and the daemon is stopping");
+    else
+        set_deadline(connection, STOP_STALL_MS);
+}
+
+/* Clients that never finish their handshake must not keep out those that would. */
+static bool make_room(struct nbd_server *server)
+{
+    LIST_EACH (connection, &server->connections, struct nbd_connection, link) {
+        if (!connection->export && !connection->conn.closing) {
+            nbd_connection_reject(connection, "its handshake was the slowest of too many");
+            return true;
+        }
+    }
+    return false;
 }
 
 static bool accepted(struct listener *listener, int handle)
 {
-    static const struct conn_handler handler = {connection_ready, connection_closed};
+    static const struct conn_handler handler = {connection_ready, connection_closed,
+                                                connection_lingers};
     struct nbd_server *server = container_of(listener, struct nbd_server, listener);
-    struct nbd_connection *connection = pool_try(&server->connection_pool);
+    size_t count = server->connection_pool.used;
+    struct nbd_connection *connection;
 
-    if (!connection)
+    if (count == SLOTS_MAX || (count >= NBD_CONNECTIONS_MAX && !make_room(server)))
         return false;
+    connection = pool_take(&server->connection_pool);
     connection->server = server;
-    connection->waiter.task = &connection->conn.resume;
-    connection->handshake_timer.fire = handshake_timed_out;
-    io_timer_set(server->io, &connection->handshake_timer, io_now_ms(server->io) + HANDSHAKE_MS);
+    connection->deadline.fire = deadline_passed;
+    set_deadline(connection, HANDSHAKE_MS);
     list_append(&server->connections, &connection->link);
     conn_adopt(&connection->conn, &server->conns, &handler, handle);
     nbd_handshake_greet(connection);
     return true;
 }
 
-struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages)
+struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages, uint64_t spare_percent)
 {
     struct nbd_server *server = io_allocate(io, sizeof *server);
 
     server->io = io;
-    conn_pool_init(&server->conns, io, NBD_CONNECTIONS_MAX);
+    conn_pool_init(&server->conns, io, SLOTS_MAX);
     server->pages = pages;
     list_init(&server->exports);
     list_init(&server->connections);
-    pool_init(&server->connection_pool, server->io, sizeof(struct nbd_connection),
-              NBD_CONNECTIONS_MAX);
-    nbd_transmit_init(server);
+    pool_init(&server->connection_pool, server->io, sizeof(struct nbd_connection), SLOTS_MAX);
+    budget_init(&server->budget, spare_percent);
+    nbd_requests_init(server);
     return server;
 }
 
 bool nbd_server_listen(struct nbd_server *server, const struct address *address,
-                       struct failure *failure)
+                       const struct tls_keys *keys, struct failure *failure)
 {
+    server->keys = keys;
     return listener_start(&server->listener, server->io, address, accepted, failure);
 }
 
@@ -133,6 +200,10 @@ void nbd_server_disconnect(struct nbd_server *server, const struct nbd_export *e
 void nbd_server_shut_down(struct nbd_server *server)
 {
     server->shutting_down = true;
+    LIST_EACH (connection, &server->connections, struct nbd_connection, link) {
+        if (connection->export && !connection->conn.closing)
+            set_deadline(connection, STOP_STALL_MS);
+    }
     resume_all(server);
 }
 

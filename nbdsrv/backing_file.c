@@ -10,6 +10,7 @@ struct file_backing {
     struct backing backing;
     struct io *io;
     int handle;
+    bool is_device;
     struct pool tasks;
     uint8_t *zeros; /* one block */
     uint64_t unsynced_bytes;
@@ -27,7 +28,8 @@ struct task {
     struct op *op;
     void *context;
     enum zero_method method;
-    uint64_t offset, step_end;
+    struct range stages[3], *stage; /* what is left to zero */
+    uint64_t step_end;
     struct io_request request;
     struct iovec parts[OP_PAGES_MAX];
 };
@@ -53,6 +55,13 @@ static void probed(struct io_request *request, int result)
 
 static void zero_step(struct task *task);
 
+/* A device may zero in place by writing. */
+static bool is_slow(const struct task *task)
+{
+    return task->method == ZERO_BY_WRITING ||
+           (task->method == ZERO_IN_PLACE && task->file->is_device);
+}
+
 static void zero_step_done(struct io_request *request, int result)
 {
     struct task *task = container_of(request, struct task, request);
@@ -61,41 +70,72 @@ static void zero_step_done(struct io_request *request, int result)
 
     if (is_unsupported && task->op->kind == OP_TRIM) {
         task_end(request, 0);
-    } else if (is_unsupported) {
-        task->method++;
-        zero_step(task);
-    } else if (result == 0 && task->step_end < op_end(task->op)) {
-        task->offset = task->step_end;
-        zero_step(task);
-    } else {
-        task_end(request, result);
+        return;
     }
+    if (is_unsupported)
+        task->method++;
+    else
+        task->stage->start = task->step_end;
+    if (result < 0 && !is_unsupported)
+        task_end(request, result);
+    else
+        zero_step(task);
 }
 
-/* A block device zeros whole sectors only, so the ragged ends are written. */
+/* By way of a probe, as no op may end inside the call that submits it. */
+static void zero_refused(struct io_request *request, int result)
+{
+    (void)result;
+    task_end(request, -ENOTSUP);
+}
+
 static void zero_step(struct task *task)
 {
     struct io_request *request = &task->request;
-    uint64_t offset = task->offset, end = op_end(task->op);
-    bool is_ragged = offset % BLOCK_BYTES != 0 || end - offset < BLOCK_BYTES;
+    struct range *stage = task->stage;
 
+    while (stage->start == stage->end) {
+        if (++stage == task->stages + COUNT_OF(task->stages)) {
+            task_end(request, 0);
+            return;
+        }
+    }
+    task->stage = stage;
     *request = (struct io_request){.done = zero_step_done,
                                    .handle = task->file->handle,
-                                   .offset = offset,
+                                   .offset = stage->start,
+                                   .length = stage->end - stage->start,
                                    .parts = task->parts};
-    if (!is_ragged && task->method != ZERO_BY_WRITING) {
-        task->step_end = round_down(end, BLOCK_BYTES);
+    task->step_end = stage->end;
+    if (stage == task->stages && is_slow(task) && (task->op->flags & OP_FAST)) {
+        request->done = zero_refused;
+        request->action = IO_PROBE;
+    } else if (stage == task->stages && task->method != ZERO_BY_WRITING) {
         request->action = task->method == ZERO_BY_PUNCHING ? IO_PUNCH : IO_ZERO;
-        request->length = task->step_end - offset;
     } else {
-        task->step_end = is_ragged ? block_end(offset, end)
-                                   : offset + op_longest(OP_WRITE, offset, end - offset);
+        task->step_end = stage->start + op_longest(OP_WRITE, stage->start, request->length);
         request->action = IO_WRITE;
-        for (uint64_t at = offset; at < task->step_end; at = block_end(at, end))
+        for (uint64_t at = stage->start; at < task->step_end; at = block_end(at, stage->end))
             task->parts[request->part_count++] =
-                (struct iovec){task->file->zeros, block_end(at, end) - at};
+                (struct iovec){task->file->zeros, block_end(at, stage->end) - at};
     }
     io_submit(task->file->io, request);
+}
+
+/* A block device zeros whole sectors only, so the ragged ends are written. They go last, so that a
+ * refusal leaves all as it was. */
+static void start_zero(struct task *task)
+{
+    uint64_t start = task->op->offset, end = op_end(task->op);
+    uint64_t inner_start = min_u64(round_up(start, BLOCK_BYTES), end);
+    uint64_t inner_end = max_u64(round_down(end, BLOCK_BYTES), inner_start);
+
+    task->stages[0] = (struct range){inner_start, inner_end};
+    task->stages[1] = (struct range){start, inner_start};
+    task->stages[2] = (struct range){inner_end, end};
+    task->stage = task->stages;
+    task->method = task->op->flags & OP_KEEP_ALLOCATED ? ZERO_IN_PLACE : ZERO_BY_PUNCHING;
+    zero_step(task);
 }
 
 static void submit(struct backing *backing, struct op *op, void *context)
@@ -108,9 +148,7 @@ static void submit(struct backing *backing, struct op *op, void *context)
     task->context = context;
     file->unsynced_bytes += op_changes_data(op) ? op->length : 0;
     if (op->kind == OP_ZERO || op->kind == OP_TRIM) {
-        task->offset = op->offset;
-        task->method = op->flags & OP_KEEP_ALLOCATED ? ZERO_IN_PLACE : ZERO_BY_PUNCHING;
-        zero_step(task);
+        start_zero(task);
         return;
     }
     task->request = (struct io_request){.done = task_end,
@@ -150,6 +188,7 @@ struct backing *backing_open_file(struct io *io, const struct conf_volume *volum
         .size = disk.size, .width = BACKING_WIDTH, .alignment = 1, .submit = submit};
     file->io = io;
     file->handle = disk.handle;
+    file->is_device = disk.is_device;
     file->unsynced_bytes = disk.size; /* for all that it knows */
     file->zeros = io_allocate_blocks(io, 1);
     pool_init(&file->tasks, io, sizeof(struct task), BACKING_OPS_MAX);

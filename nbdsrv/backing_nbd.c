@@ -129,10 +129,16 @@ static bool start_without_data(struct task *task)
     uint64_t unit = task->nbd->backing.alignment, start = round_up(task->piece.start, unit);
     uint64_t length = round_down(op_end(op), unit) - min_u64(start, round_down(op_end(op), unit));
 
+    if ((op->flags & OP_FAST) && !(remote->can_zero_fast && length == op->length)) {
+        answer(task, -ENOTSUP);
+        return true;
+    }
     if (op->kind == OP_ZERO && remote->can_zero && start == task->piece.start && length > 0) {
         task->piece.end = start + length;
-        check_sent(task, nbd_aio_zero(remote->handle, length, start, on_done(task),
-                                      op->flags & OP_KEEP_ALLOCATED ? LIBNBD_CMD_FLAG_NO_HOLE : 0));
+        check_sent(task,
+                   nbd_aio_zero(remote->handle, length, start, on_done(task),
+                                (op->flags & OP_KEEP_ALLOCATED ? LIBNBD_CMD_FLAG_NO_HOLE : 0) |
+                                    (op->flags & OP_FAST ? LIBNBD_CMD_FLAG_FAST_ZERO : 0)));
         return true;
     }
     if (op->kind == OP_STATUS) {

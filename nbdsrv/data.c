@@ -30,6 +30,12 @@ static void send_blocks(struct link *link, const struct data_request *request)
     }
 }
 
+static void op_sent(struct op *op, int result)
+{
+    (void)result;
+    op_free(op);
+}
+
 static void op_done(struct op *op, int result)
 {
     struct data_request *request = op->submitter;
@@ -38,11 +44,15 @@ static void op_done(struct op *op, int result)
 
     if (op->kind == OP_READ && result == 0)
         send_blocks(link, request);
-    link_send(link, &(struct message){
-                        .type = MESSAGE_REPLY, .code = message_code_of(result), .id = request->id});
+    link_send(link, &(struct message){.type = MESSAGE_REPLY,
+                                      .code = message_code_of(result),
+                                      .id = request->id,
+                                      .length = op->status_length,
+                                      .value = op->status});
     pool_give(&from->links->requests, request);
+    op->done = op_sent;
     if (link && op->kind == OP_READ)
-        conn_free_after_output(&link->conn, op);
+        output_trail(&link->conn.output, op);
     else
         op_free(op);
 }
@@ -79,7 +89,7 @@ static void run(struct data_request *request)
         leases_submit(&volume->leases, op, request->from->member, request->deadline_ms);
     else if (op->kind == OP_READ)
         run_read(request);
-    else if (is_current_owner(request))
+    else if (op->kind == OP_STATUS || is_current_owner(request))
         store_submit(&volume->store, op);
     else
         op_done(op, -ESTALE);
@@ -90,8 +100,9 @@ static bool is_valid(const struct data_link *from, const struct server_volume *v
 {
     enum op_kind kind = message->code;
 
-    if (!volume || message->type != MESSAGE_OP || kind < OP_READ || kind > OP_TRIM ||
-        (kind == OP_READ ? from->is_through : volume->conf->read_only))
+    if (!volume || message->type != MESSAGE_OP || kind < OP_READ || kind > OP_STATUS ||
+        kind == OP_FLUSH ||
+        (op_kind_changes_data(kind) ? volume->conf->read_only : from->is_through))
         return false;
     if (kind == OP_READ &&
         (message->offset % BLOCK_BYTES != 0 ||
@@ -128,8 +139,9 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
     };
     /* A client keeps no copy of what it has been answered for. */
     if (op_changes_data(op))
-        op->flags =
-            OP_DURABLE | (message->flags & (OP_KEEP_ALLOCATED | OP_BACKGROUND | OP_PATIENT));
+        op->flags = OP_DURABLE | (message->flags & (OP_BACKGROUND | OP_PATIENT));
+    if (op->kind == OP_ZERO)
+        op->flags |= message->flags & (OP_KEEP_ALLOCATED | OP_FAST);
     op->done = op_done;
     op->submitter = request;
     from->next_offset = op->offset;
@@ -156,9 +168,8 @@ static enum verdict link_message(struct link *link, const struct message *messag
     return VERDICT_TAKEN;
 }
 
-static void link_closed(struct link *link, int error)
+static void link_closed(struct link *link)
 {
-    (void)error;
     member_disconnect(((struct data_link *)link->owner)->member);
 }
 

@@ -87,7 +87,8 @@ static void describe_image(const struct cli *cli, const struct arguments *argume
         cli_misuse(cli, "--nbd: %s", failure.text);
     if (!address_is_local(&node.nbd) && !arguments->insecure)
         cli_misuse(cli,
-                   "%s is beyond loopback and has no TLS; add --insecure if you trust that network",
+                   "%s is beyond loopback and has no TLS; use a config with `tls`, or add "
+                   "--insecure if you trust that network",
                    node.nbd.text);
     if (!text_copy(volume.backing, sizeof volume.backing, arguments->image))
         cli_misuse(cli, "the image's name is too long");
@@ -141,6 +142,7 @@ int main(int argc, char **argv)
         cli_load(&cli, &conf);
     if (arguments.name && strcmp(arguments.name, conf_server(&conf)->name) != 0)
         cli_misuse(&cli, "the config has no server \"%s\"", arguments.name);
+    cli_load_keys(&cli, &conf, conf_server(&conf));
     exit_code = run(&cli, &conf);
     conf_free(&conf);
     return exit_code;

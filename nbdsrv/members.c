@@ -1,5 +1,7 @@
 #include "nbdsrv/members.h"
 
+#include "conf/terms.h"
+
 /* Clocks may run 1% fast or slow, and each side rounds to a millisecond. */
 static uint64_t with_margin(uint64_t lease_ms)
 {
@@ -89,9 +91,8 @@ static enum verdict control_message(struct link *link, const struct message *mes
     return VERDICT_TAKEN;
 }
 
-static void control_closed(struct link *link, int error)
+static void control_closed(struct link *link)
 {
-    (void)error;
     member_disconnect(link->owner);
 }
 
@@ -110,10 +111,15 @@ void members_visit(struct members *members, struct link *link, const struct hell
     static const struct link_handler handler = {.message = control_message,
                                                 .closed = control_closed};
     struct member *member = members_find(members, hello->from);
+    struct failure failure;
 
     if (!member) {
         door_refuse(link, true, "the server's config has no node \"%s\"; add it and restart nbdsrv",
                     hello->from);
+        return;
+    }
+    if (!terms_agree(members->conf, hello->from, hello->terms, &failure)) {
+        door_refuse(link, true, "%s; give all nodes the same config", failure.text);
         return;
     }
     if (!may_enter(member, hello)) {

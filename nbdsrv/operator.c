@@ -257,11 +257,10 @@ static enum verdict link_message(struct link *link, const struct message *messag
     return VERDICT_TAKEN;
 }
 
-static void link_closed(struct link *link, int error)
+static void link_closed(struct link *link)
 {
     struct visitor *visitor = link->owner;
 
-    (void)error;
     visitor->link = NULL;
     wake(visitor->operators);
 }

@@ -33,6 +33,7 @@ static bool learn_export(struct remote *remote, struct failure *failure)
         most > 0 ? round_down(min_u64((uint64_t)most, op_bytes), alignment) : op_bytes;
     remote->can_flush = nbd_can_flush(handle) == 1;
     remote->can_zero = nbd_can_zero(handle) == 1;
+    remote->can_zero_fast = remote->can_zero && nbd_can_fast_zero(handle) == 1;
     remote->can_trim = nbd_can_trim(handle) == 1;
     remote->can_tell_status = nbd_can_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 1;
     remote->is_ready = true;

@@ -331,7 +331,8 @@ static bool start(struct server *server, struct failure *failure)
     operators_init(&server->operators, &server->registry, describe);
     return open_volumes(server, &state, failure) &&
            (!has_cluster || start_cluster(server, &state, failure)) &&
-           (!node->nbd.text[0] || nbd_server_listen(server->nbd, &node->nbd, failure));
+           (!node->nbd.text[0] ||
+            nbd_server_listen(server->nbd, &node->nbd, node->tls.keys, failure));
 }
 
 struct server *server_start(struct io *io, const struct conf *conf, struct failure *failure)
@@ -346,8 +347,9 @@ struct server *server_start(struct io *io, const struct conf *conf, struct failu
                    2 * (size_t)(NBD_PAGES_MAX + 2 * DATA_PAGES_MAX) +
                        reads_cache_pages(read_cache_bytes(conf)) + 1 +
                        holder_pages_needed(holder_ram_pages(conf)));
-    link_pool_init(&server->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms);
-    server->nbd = nbd_server_create(io, &server->pages);
+    link_pool_init(&server->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms,
+                   conf->link_keys);
+    server->nbd = nbd_server_create(io, &server->pages, conf->request_percent);
     server->volumes.all = io_allocate(io, conf->volume_count * sizeof *server->volumes.all);
     server->registry.io = io;
     server->registry.members = &server->members;

@@ -91,6 +91,7 @@ bool state_file_open(struct state_file *file, struct io *io, const char *folder,
         return FAIL(failure, "cannot sync %s: %s", file->path, strerror(-result));
     if (!load(file, failure))
         return false;
+    io_make_private(io, file->disk.handle);
     *blob = decoder_of(file->bytes + BLOCK_BYTES, file->length);
     return true;
 }

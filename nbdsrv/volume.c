@@ -35,7 +35,7 @@ void server_volume_connect(struct server_volume *volume, const char *export_name
     volume->export = (struct nbd_export){
         .name = export_name,
         .read_only = volume->conf->read_only,
-        .tells_status = true,
+        .allow = volume->conf->allow,
         .size_is_known = true,
         .size = volume->info.size,
         .submit = export_submit,

@@ -369,7 +369,9 @@ bool holder_open(struct holder *holder, const struct holder_options *options,
     holder->options = *options;
     holder->io = io;
     holder->review.run = review;
-    holder->hello = (struct hello){.life = io_random(io), .lease_ms = conf->lease_ms};
+    holder->hello = (struct hello){.life = io_random(io),
+                                   .lease_ms = conf->lease_ms,
+                                   .terms = terms_encode(conf, holder->terms)};
     text_copy(holder->hello.from, NAME_BYTES, options->node->name);
     if (!options->node->log[0])
         init_streams(holder, NULL);

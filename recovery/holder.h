@@ -8,6 +8,7 @@
 #pragma once
 
 #include "cluster/volume_info.h"
+#include "conf/terms.h"
 #include "recovery/copy.h"
 #include "recovery/log_file.h"
 
@@ -42,6 +43,7 @@ struct holder {
 
     struct holder_options options;
     struct io *io;
+    uint8_t terms[TERMS_BYTES_MAX];
     struct log_file file;
     struct log log;
     bool log_is_damaged;

@@ -45,6 +45,14 @@ bool log_file_format(struct log_file *file, uint64_t size, struct failure *failu
                 file->path, size_text(size).text, strerror(-result));
 }
 
+static bool refuse_foreign(const struct log_file *file, const char *type, struct failure *failure)
+{
+    return FAIL(failure,
+                "%s holds other data (%s) and is no Defer log, so it was left untouched; name "
+                "another `log`, or remove or zero it if that data is not needed",
+                file->path, type);
+}
+
 /* Only zeros prove that nobody's data is there: not every format starts with a signature. */
 static bool format_if_blank(struct log_file *file, const char *node, uint64_t size,
                             struct failure *failure)
@@ -62,24 +70,23 @@ static bool format_if_blank(struct log_file *file, const char *node, uint64_t si
         is_blank = bytes_are_zero(buffer, length);
     }
     if (!is_blank)
-        return FAIL(failure,
-                    "%s holds other data and is no Defer log, so it was left untouched; name "
-                    "another `log`, or remove or zero it if that data is not needed",
-                    file->path);
+        return refuse_foreign(file, "of no known kind", failure);
+    io_make_private(file->io, file->disk.handle);
     file->is_new = true;
     text_copy(file->superblock.node, sizeof file->superblock.node, node);
     return log_file_format(file, size, failure);
 }
 
-/* Returns the best that either copy shows, or a negative errno. Mends the second from the first, or
- * the first from the second. */
-static int read_superblocks(struct log_file *file, const char *node, bool may_write)
+/* Returns the best that either copy shows, or a negative errno. Sets `*bad_copy` to one that needs
+ * mending, or to SUPERBLOCK_COPIES. */
+static int read_superblocks(struct log_file *file, size_t *bad_copy)
 {
     uint8_t *blocks = file->buffer;
     int checks[SUPERBLOCK_COPIES];
     struct superblock copies[SUPERBLOCK_COPIES];
     size_t good;
 
+    *bad_copy = 0;
     if (file->disk.size < SEGMENT_BYTES)
         return SUPERBLOCK_ABSENT;
     for (size_t i = 0; i < SUPERBLOCK_COPIES; i++) {
@@ -93,9 +100,7 @@ static int read_superblocks(struct log_file *file, const char *node, bool may_wr
     if (checks[0] == SUPERBLOCK_NEWER || checks[good] != SUPERBLOCK_VALID)
         return checks[0] == SUPERBLOCK_ABSENT ? checks[1] : checks[0];
     file->superblock = copies[good];
-    if (may_write && strcmp(node, file->superblock.node) == 0 &&
-        memcmp(blocks, blocks + BLOCK_BYTES, BLOCK_BYTES) != 0)
-        return write_superblock(file, blocks, 1 - good);
+    *bad_copy = memcmp(blocks, blocks + BLOCK_BYTES, BLOCK_BYTES) ? 1 - good : SUPERBLOCK_COPIES;
     return SUPERBLOCK_VALID;
 }
 
@@ -103,12 +108,17 @@ bool log_file_open(struct log_file *file, struct io *io, const char *path, unsig
                    const char *node, uint64_t size, struct failure *failure)
 {
     bool may_write = !(flags & IO_OPEN_READ_ONLY);
+    char type[NAME_BYTES];
+    size_t bad_copy;
     int result;
 
     *file = (struct log_file){.path = path, .io = io, .buffer = io_reserve(io, CHUNK_BYTES)};
     if (!io_open(io, path, flags | IO_OPEN_DIRECT, 0, &file->disk, failure))
         return false;
-    result = read_superblocks(file, node, may_write);
+    result = read_superblocks(file, &bad_copy);
+    /* A new format may have spared one copy. A whole log can hold a user's signatures, though. */
+    if (bad_copy != SUPERBLOCK_COPIES && io_identify(io, path, type))
+        return refuse_foreign(file, type, failure);
     if (result == SUPERBLOCK_ABSENT && (flags & IO_OPEN_CREATE))
         return format_if_blank(file, node, size, failure);
     if (result == SUPERBLOCK_ABSENT)
@@ -128,6 +138,10 @@ bool log_file_open(struct log_file *file, struct io *io, const char *path, unsig
                     "the log %s was cut short; move it away, and its data is recovered from the "
                     "other copy where there is one",
                     path);
+    if (result == 0 && may_write)
+        io_make_private(io, file->disk.handle);
+    if (result == 0 && may_write && bad_copy != SUPERBLOCK_COPIES)
+        result = write_superblock(file, file->buffer, bad_copy);
     /* A process that was killed may have left writes that can be read but are not durable. */
     if (result == 0 && may_write)
         result = io_call(io, IO_SYNC, file->disk.handle, NULL, 0, 0);

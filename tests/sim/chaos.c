@@ -420,7 +420,11 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
     options.log_bytes = (3200 + 900 * sim_below(sim, 2)) * KIB;
     options.log_interval_ms = intervals_ms[sim_below(sim, COUNT_OF(intervals_ms))];
     options.io_timeout_ms = sim_chance(sim, 20) ? 1500 : 100000;
+    options.has_tls = sim_chance(sim, 4); /* it takes most of such a run's time */
     world_init(world, &options);
+    /* So that requests are split, and reads streamed. */
+    if (sim_chance(sim, 25))
+        world->conf.request_percent = sim_below(sim, 2);
     /* These loads are too small for a flood. */
     if (sim_chance(sim, 25))
         world->conf.bulk = (struct conf_bulk){.write_bytes = 8 * KIB,

@@ -291,7 +291,7 @@ bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_
     if (!disk)
         disk = disk_new(process->host, path, create_bytes);
     disk->is_direct = flags & IO_OPEN_DIRECT;
-    *opened = (struct io_disk){sim_free_handle(process), disk->size, disk->lock_id};
+    *opened = (struct io_disk){sim_free_handle(process), disk->size, disk->lock_id, false};
     process->disks[opened->handle] = disk;
     return true;
 }

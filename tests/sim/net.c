@@ -245,6 +245,13 @@ void net_cancel(struct io *io, struct io_request *request)
         finish(socket, &socket->writer, -ECANCELED);
 }
 
+bool net_has_hung_up(struct io *io, int handle)
+{
+    const struct sim_socket *socket = sim_process_of(io)->sockets[handle];
+
+    return socket->is_reset || !socket->peer;
+}
+
 static void hang_up(struct sim_socket *socket, bool is_silent)
 {
     struct sim_socket *peer = socket->peer;
@@ -296,20 +303,43 @@ void net_heal(struct sim *sim)
     }
 }
 
-void net_reset_one(struct sim *sim)
+static bool joins_nodes(const struct sim_socket *socket)
 {
-    struct sim_socket *victim = NULL;
-    size_t user = sim->host_count - 1;
+    size_t user = socket->host->sim->host_count - 1;
+
+    return socket->peer && socket->host->index != user && socket->peer_host->index != user;
+}
+
+/* NULL if there is none. */
+static struct sim_socket *choose_link(struct sim *sim, uint64_t choice)
+{
     uint64_t count = 0;
 
+    LIST_EACH (socket, &sim->sockets, struct sim_socket, link)
+        count += joins_nodes(socket);
+    choice %= max_u64(count, 1);
     LIST_EACH (socket, &sim->sockets, struct sim_socket, link) {
-        if (socket->peer && socket->host->index != user && socket->peer_host->index != user &&
-            sim_below(sim, ++count) == 0)
-            victim = socket;
+        if (joins_nodes(socket) && choice-- == 0)
+            return socket;
     }
+    return NULL;
+}
+
+void net_reset_one(struct sim *sim)
+{
+    struct sim_socket *victim = choose_link(sim, sim_below(sim, UINT32_MAX));
+
     if (!victim)
         return;
     victim->is_reset = true;
     try_receive(victim);
     try_send(victim);
+}
+
+void net_inject(struct sim *sim, size_t choice, const uint8_t *bytes, size_t length)
+{
+    struct sim_socket *victim = choose_link(sim, choice);
+
+    if (victim && victim->unread_bytes + length <= WINDOW_BYTES)
+        memcpy(post(victim, length)->bytes, bytes, length);
 }

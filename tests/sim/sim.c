@@ -184,6 +184,19 @@ static void host_close(struct io *io, int handle)
     process->disks[handle] = NULL;
 }
 
+static bool host_identify(struct io *io, const char *path, char type[NAME_BYTES])
+{
+    (void)io;
+    (void)path;
+    type[0] = '\0';
+    return false; /* no simulated disk has a file system */
+}
+
+static void host_make_private(struct io *io, int handle)
+{
+    ASSERT(sim_process_of(io)->disks[handle]); /* nor are there other users */
+}
+
 static void host_submit(struct io *io, struct io_request *request)
 {
     (request->action >= IO_READ ? disk_submit : net_submit)(sim_process_of(io), request);
@@ -203,6 +216,9 @@ struct io *sim_boot(struct sim_host *host)
         .submit = host_submit,
         .cancel = net_cancel,
         .call = disk_call,
+        .has_hung_up = net_has_hung_up,
+        .identify = host_identify,
+        .make_private = host_make_private,
     };
     struct sim_process *process = calloc(1, sizeof *process);
 

@@ -11,13 +11,12 @@ enum {
     RECONNECT_MS = 50,
     SWEEP_BYTES = 600 * 1024,
     GREETING_BYTES = 18 + 10, /* with the answer to EXPORT_NAME */
-    /* Two ACKs, and at the server the context. */
-    STRUCTURE_BYTES = 2 * NBD_OPTION_REPLY_BYTES,
-    CONTEXT_BYTES = NBD_OPTION_REPLY_BYTES + 4 + sizeof NBD_ALLOCATION_CONTEXT - 1,
+    /* Two ACKs, and the context. */
+    STRUCTURE_BYTES = 3 * NBD_OPTION_REPLY_BYTES + 4 + sizeof NBD_ALLOCATION_CONTEXT - 1,
 };
 
 struct pending {
-    bool is_used, is_durable;
+    bool is_used, is_durable, is_fast, is_refused;
     enum nbd_command command;
     uint32_t write_id;
     uint64_t sent_at, session_loss_count;
@@ -40,7 +39,8 @@ struct user {
         limbo[32 * DEPTH_MAX]; /* writes that their dead host may have passed on to the server */
     struct pending *receiving;
     uint8_t *data;
-    size_t received_bytes, chunk_end;
+    size_t received_bytes;
+    bool has_more_chunks;
     uint64_t next_offset;
     struct conn conn;
 };
@@ -55,11 +55,6 @@ static bool contends(const struct user *user)
     return user->habits.volume == user->world->contended_volume;
 }
 
-static bool asks_status(const struct user *user)
-{
-    return user->habits.is_structured && user->habits.node == world_server(user->world);
-}
-
 /* Whether its FLUSH and FUA promise anything about a power cut. */
 static bool flushes_to_disk(const struct user *user)
 {
@@ -72,7 +67,11 @@ static void pending_end(struct user *user, struct pending *pending, bool is_answ
     uint64_t *barrier = &node_of(user)->barriers[user->habits.volume];
     struct failure failure;
 
-    if (contends(user) && pending->command != NBD_FLUSH) {
+    if (pending->command == NBD_CACHE) {
+        /* It changes nothing that a user could see. */
+    } else if (pending->is_refused) {
+        ledger_refuse_zero(user->ledger, pending->write_id);
+    } else if (contends(user) && pending->command != NBD_FLUSH) {
         /* A write-through is repeated when its session is lost, so it may take effect twice. */
         history_end(&user->world->history, pending->event, is_answered,
                     node_of(user)->host->session_loss_count != pending->session_loss_count,
@@ -107,7 +106,7 @@ static void abandon(struct user *user)
             pending_end(user, &user->pendings[i], false);
     }
     user->receiving = NULL;
-    user->is_ready = false;
+    user->is_ready = user->has_more_chunks = false;
 }
 
 /* Requests. */
@@ -123,6 +122,7 @@ static void send_request(struct user *user, enum nbd_command command, uint16_t f
         pending++;
     *pending = (struct pending){.is_used = true,
                                 .is_durable = (flags & NBD_FUA) && flushes_to_disk(user),
+                                .is_fast = flags & NBD_FAST_ZERO,
                                 .command = command,
                                 .session_loss_count = node_of(user)->host->session_loss_count,
                                 .read = {.offset = offset, .length = length},
@@ -132,7 +132,7 @@ static void send_request(struct user *user, enum nbd_command command, uint16_t f
         pending->event = history_begin(&user->world->history, offset, length, bytes);
     else if (command == NBD_READ || command == NBD_BLOCK_STATUS)
         ledger_send_read(user->ledger, &pending->read, offset, length);
-    else if (command != NBD_FLUSH)
+    else if (command != NBD_FLUSH && command != NBD_CACHE)
         pending->write_id = ledger_send_write(
             user->ledger,
             &(struct ledger_write){.offset = offset,
@@ -159,6 +159,8 @@ static void send_request(struct user *user, enum nbd_command command, uint16_t f
 
 static void send_any(struct user *user)
 {
+    static const uint16_t zero_flags[] = {0, NBD_NO_HOLE, NBD_FAST_ZERO,
+                                          NBD_NO_HOLE | NBD_FAST_ZERO};
     const struct habits *habits = &user->habits;
     struct sim *sim = &user->world->sim;
     uint64_t unit = habits->is_aligned ? BLOCK_BYTES : CELL_BYTES;
@@ -172,8 +174,8 @@ static void send_any(struct user *user)
         user->next_offset + length <= habits->start + habits->length)
         offset = user->next_offset;
     user->next_offset = offset + length;
-    if (asks_status(user) && sim_chance(sim, 20))
-        send_request(user, NBD_BLOCK_STATUS, 0, offset, length);
+    if (habits->is_structured && sim_chance(sim, 12))
+        send_request(user, sim_chance(sim, 80) ? NBD_BLOCK_STATUS : NBD_CACHE, 0, offset, length);
     else if (sim_chance(sim, habits->flush_percent))
         send_request(user, NBD_FLUSH, 0, 0, 0);
     else if (sim_chance(sim, habits->read_percent))
@@ -185,8 +187,8 @@ static void send_any(struct user *user)
     else if (habits->node != world_server(user->world) && sim_chance(sim, 30))
         send_request(user, NBD_TRIM, flags, offset, length); /* a client's trim reads as zeros */
     else
-        send_request(user, NBD_WRITE_ZEROES, flags | (sim_chance(sim, 50) ? NBD_NO_HOLE : 0),
-                     offset, length);
+        send_request(user, NBD_WRITE_ZEROES,
+                     flags | zero_flags[sim_below(sim, COUNT_OF(zero_flags))], offset, length);
 }
 
 static void sweep_on(struct user *user)
@@ -204,15 +206,15 @@ static void sweep_on(struct user *user)
 static bool take_data(struct user *user, const uint8_t *bytes, size_t available)
 {
     struct pending *pending = user->receiving;
-    size_t step = min_u64(available, user->chunk_end - user->received_bytes);
+    size_t step = min_u64(available, pending->read.length - user->received_bytes);
 
     memcpy(user->data + user->received_bytes, bytes, step);
     conn_consume(&user->conn, step);
     user->received_bytes += step;
-    if (user->received_bytes < user->chunk_end)
+    if (user->received_bytes < pending->read.length)
         return false;
     user->receiving = NULL;
-    if (user->received_bytes == pending->read.length)
+    if (!user->has_more_chunks)
         pending_end(user, pending, true);
     return true;
 }
@@ -225,6 +227,8 @@ static struct pending *take_cookie(struct user *user, uint64_t cookie, uint32_t 
     if (world->sim.is_tracing)
         sim_say(&world->sim, "<- %s v%zu #%" PRIu64 ": error %u", node_of(user)->host->name,
                 user->habits.volume, cookie, error);
+    user->pendings[cookie].is_refused = error == NBD_ENOTSUP && user->pendings[cookie].is_fast;
+    error = user->pendings[cookie].is_refused ? 0 : error;
     world->error_count += error != 0;
     if (error && !world->allows_errors)
         world_fail(world, "command %d through %s fails with error %u",
@@ -245,7 +249,6 @@ static bool take_simple_reply(struct user *user, struct decoder input)
     ASSERT(!user->habits.is_structured ||
            (pending->command != NBD_READ && pending->command != NBD_BLOCK_STATUS));
     user->received_bytes = 0;
-    user->chunk_end = pending->read.length;
     if (!error && pending->command == NBD_READ)
         user->receiving = pending;
     else
@@ -274,17 +277,19 @@ static bool take_chunk(struct user *user, struct decoder input)
         return false;
     conn_consume(&user->conn, NBD_CHUNK_HEADER_BYTES + fixed_bytes);
     pending = take_cookie(user, cookie, type == NBD_CHUNK_ERROR ? decode_u32(&input) : 0);
+    ASSERT(type != NBD_CHUNK_NONE || user->has_more_chunks);
+    user->has_more_chunks = flags != NBD_CHUNK_IS_LAST;
     if (type == NBD_CHUNK_DATA) {
-        user->received_bytes = decode_u64(&input) - pending->read.offset;
-        user->chunk_end = user->received_bytes + length - fixed_bytes;
+        ASSERT(decode_u64(&input) == pending->read.offset);
+        ASSERT(length - fixed_bytes == pending->read.length);
+        user->received_bytes = 0;
         user->receiving = pending;
-        ASSERT((flags == NBD_CHUNK_IS_LAST) == (user->chunk_end == pending->read.length));
     } else if (type == NBD_CHUNK_STATUS) {
         decode_u32(&input);
         length = decode_u32(&input);
         take_status(user, pending, length, decode_u32(&input));
     } else {
-        pending_end(user, pending, false);
+        pending_end(user, pending, type == NBD_CHUNK_NONE);
     }
     return true;
 }
@@ -301,7 +306,7 @@ static bool take_input(struct user *user)
         return decode_u32(&input) == NBD_CHUNK_MAGIC ? take_chunk(user, input)
                                                      : take_simple_reply(user, input);
     if (user->habits.is_structured)
-        greeting_bytes += asks_status(user) ? STRUCTURE_BYTES + CONTEXT_BYTES : STRUCTURE_BYTES;
+        greeting_bytes += STRUCTURE_BYTES;
     /* A daemon that is stopping refuses an option, and then hangs up. */
     user->is_ready = available >= greeting_bytes && !memmem(bytes, available, "stopping", 8);
 
@@ -318,11 +323,10 @@ static void conn_ready(struct conn *conn)
     sweep_on(user);
 }
 
-static void conn_closed(struct conn *conn, int error)
+static void conn_closed(struct conn *conn)
 {
     struct user *user = container_of(conn, struct user, conn);
 
-    (void)error;
     abandon(user);
     user->is_connected = false;
 }
@@ -336,7 +340,7 @@ static void encode_option(struct encoder *encoder, enum nbd_option option, size_
 
 static void connect_user(struct user *user)
 {
-    static const struct conn_handler handler = {conn_ready, conn_closed};
+    static const struct conn_handler handler = {.ready = conn_ready, .closed = conn_closed};
     const struct conf *conf = &user->world->conf;
     const char *name = conf->volumes[user->habits.volume].name, *context = NBD_ALLOCATION_CONTEXT;
     uint8_t hello[256];

@@ -11,7 +11,7 @@ struct habits {
     uint64_t read_percent, flush_percent, zero_percent, fua_percent;
     bool is_aligned; /* to blocks */
     bool is_sequential;
-    bool is_structured; /* at the server, it asks for block status too */
+    bool is_structured; /* it asks for block status and prefetching too */
 };
 
 void user_add(struct world *world, const struct habits *habits);

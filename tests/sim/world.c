@@ -57,7 +57,13 @@ static void describe_node(struct world *world, size_t index, const struct world_
 
 void world_init(struct world *world, const struct world_options *options)
 {
+    uint8_t secret[] = "the simulator's own secret";
+
     world->conf = conf_defaults();
+    if (options->has_tls)
+        world->conf.link_keys =
+            tls_keys_for_cluster((gnutls_datum_t){secret, sizeof secret}, "sim", &world->failure);
+    ASSERT(options->has_tls == (world->conf.link_keys != NULL));
     world->conf.lease_ms = 1000;
     world->conf.cooperation = options->cooperation;
     world->conf.log_interval_ms = options->log_interval_ms;
@@ -84,6 +90,7 @@ void world_init(struct world *world, const struct world_options *options)
 void world_free(struct world *world)
 {
     sim_free(&world->sim);
+    tls_keys_free(world->conf.link_keys);
     users_free(world);
     history_free(&world->history);
     for (size_t i = 0; i < world->conf.volume_count; i++)

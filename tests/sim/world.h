@@ -16,6 +16,7 @@ enum {
 struct world_options {
     size_t client_count, volume_count;
     bool has_contention; /* on the last volume, which `history` checks in place of its ledger */
+    bool has_tls;
     struct mode mode;
     enum cooperation cooperation;
     uint64_t volume_bytes, cache_bytes, log_bytes, log_interval_ms, io_timeout_ms;

@@ -26,7 +26,7 @@ static struct {
     char output[65536];
     pid_t nbdkit, background[BACKGROUND_MAX];
     struct buffer *buffers;
-    struct nbd_handle *handles[64];
+    struct nbd_handle *handles[1024];
     size_t handle_count;
 } rig;
 
@@ -82,6 +82,13 @@ void rig_configure(size_t client_count, const char *cluster, const char *node, c
     struct failure failure;
 
     cr_assert(scratch_configure(&rig.scratch, &plan, &failure), "%s", failure.text);
+}
+
+void rig_reload(void)
+{
+    struct failure failure;
+
+    cr_assert(scratch_reload(&rig.scratch, &failure), "%s", failure.text);
 }
 
 void rig_start_all(void)
@@ -297,7 +304,33 @@ uint64_t rig_memory_kib(const char *node, const char *field)
     return strtoull(rig.output, NULL, 10);
 }
 
+uint64_t rig_descriptor_count(const char *node)
+{
+    rig_run("ls /proc/%d/fd | wc -l", rig_pid(node));
+    return strtoull(rig.output, NULL, 10);
+}
+
+void rig_expect_bounded(const char *name)
+{
+    const struct conf_node *node = conf_find_node(&rig.scratch.conf, name);
+    uint64_t peak_kib = rig_memory_kib(name, "VmHWM");
+    uint64_t most_kib =
+        (node->cache_bytes + 64 * MIB + (node->cache_bytes + node->log_bytes) / 50) / KIB;
+
+    cr_log_info("%s has peaked at %" PRIu64 " MiB, of %" PRIu64, name, peak_kib / KIB,
+                most_kib / KIB);
+    cr_assert(RIG_IS_SANITIZED || peak_kib <= most_kib, "%s has taken %" PRIu64 " KiB", name,
+              peak_kib);
+}
+
 /* NBD. */
+
+static struct nbd_handle *keep(struct nbd_handle *handle)
+{
+    cr_assert_lt(rig.handle_count, COUNT_OF(rig.handles));
+    rig.handles[rig.handle_count++] = handle;
+    return handle;
+}
 
 struct nbd_handle *rig_connect(const char *node)
 {
@@ -305,8 +338,19 @@ struct nbd_handle *rig_connect(const char *node)
     struct nbd_handle *handle = scratch_connect(&rig.scratch, node, "vol", &failure);
 
     cr_assert_not_null(handle, "%s", failure.text);
-    cr_assert_lt(rig.handle_count, COUNT_OF(rig.handles));
-    rig.handles[rig.handle_count++] = handle;
+    return keep(handle);
+}
+
+struct nbd_handle *rig_connect_with_psk(const char *node, const char *identity)
+{
+    struct nbd_handle *handle = keep(nbd_create());
+
+    nbd_set_export_name(handle, "vol");
+    nbd_set_tls(handle, LIBNBD_TLS_REQUIRE);
+    nbd_set_tls_username(handle, identity);
+    nbd_set_tls_psk_file(handle, scratch_path(&rig.scratch, "psk/keys.psk").text);
+    if (nbd_connect_unix(handle, conf_find_node(&rig.scratch.conf, node)->nbd.host) != 0)
+        cr_assert_fail("%s", nbd_get_error());
     return handle;
 }
 

@@ -11,6 +11,12 @@
 
 #define RIG_SUITE(name) TestSuite(name, .init = rig_create, .fini = rig_destroy, .timeout = 240)
 
+#ifdef __SANITIZE_ADDRESS__
+#define RIG_IS_SANITIZED true
+#else
+#define RIG_IS_SANITIZED false
+#endif
+
 #define SMALL_NODE "cache = \"8M\"; log_size = \"16M\";"
 #define SHORT_LEASE "lease = \"1s\"; "
 /* Nothing is logged or destaged unless something asks for it. */
@@ -25,6 +31,15 @@
             rig_pause(since_ms, #condition);                                                       \
     } while (0)
 
+/* For a call of libnbd. */
+#define EXPECT_ERROR(call, error)                                                                  \
+    do {                                                                                           \
+        cr_assert_eq(call, -1);                                                                    \
+        cr_assert_eq(nbd_get_errno(), error, "%s", nbd_get_error());                               \
+    } while (0)
+
+static const char *const both_daemons[] = {"a", "s"};
+
 void rig_create(void);
 void rig_destroy(void);
 struct scratch *rig_scratch(void);
@@ -37,6 +52,7 @@ void rig_require(bool is_met, const char *what);
 
 /* Daemons. */
 void rig_configure(size_t client_count, const char *cluster, const char *node, const char *volumes);
+void rig_reload(void); /* after defer.conf was edited */
 void rig_start_all(void);
 void rig_cluster(size_t client_count, const char *cluster, const char *node, const char *volumes);
 void rig_kill(const char *nodes); /* one letter each, all at once */
@@ -67,8 +83,14 @@ bool rig_volume_is(const char *state);
 /* A field of /proc/PID/status, such as "VmHWM", in KiB. */
 uint64_t rig_memory_kib(const char *node, const char *field);
 
+uint64_t rig_descriptor_count(const char *node);
+
+/* Checks the node's peak RSS against the promise, unless a sanitizer inflates it. */
+void rig_expect_bounded(const char *node);
+
 /* NBD. The data is a pattern of the offset and `tag`; tag 0 stands for zeros. */
 struct nbd_handle *rig_connect(const char *node);
+struct nbd_handle *rig_connect_with_psk(const char *node, const char *identity); /* psk/keys.psk */
 void rig_disconnect(struct nbd_handle *handle); /* with no goodbye */
 void rig_fill(uint8_t *bytes, uint64_t offset, size_t length, unsigned tag);
 void rig_write(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag);

@@ -61,9 +61,8 @@ Test(commands, a_wrong_config_gets_its_file_line_and_cause_from_each_program)
 
 Test(commands, init_writes_a_cluster_that_runs_and_never_replaces_one)
 {
-    struct failure failure;
-
     rig_run("deferctl init new/cluster && deferctl -c new/cluster/defer.conf check");
+    rig_expect_output("links with TLS");
     rig_run("test $(stat -c %%a new/cluster/cluster.key) = 600 && test $(wc -c "
             "<new/cluster/cluster.key) = 65");
     cr_assert_eq(rig_shell("echo '# mine' >>new/cluster/defer.conf; deferctl init new/cluster"), 1);
@@ -71,11 +70,10 @@ Test(commands, init_writes_a_cluster_that_runs_and_never_replaces_one)
 
     /* Only its address and the size of its logs are changed, to suit a test. */
     rig_configure(2, "", SMALL_NODE, FILE_VOLUME("1M"));
-    rig_run("sed 's/127.0.0.1/%s/g; s/\"1G\"/\"16M\"/' new/cluster/defer.conf >defer.conf",
+    rig_run("sed 's/127.0.0.1/%s/g; s/\"1G\"/\"16M\"/' new/cluster/defer.conf >defer.conf; cp -p "
+            "new/cluster/cluster.key .",
             rig_scratch()->host);
-    conf_free(&rig_scratch()->conf);
-    cr_assert(
-        conf_load(&rig_scratch()->conf, scratch_path(rig_scratch(), "defer.conf").text, &failure));
+    rig_reload();
     rig_start_all();
     rig_run("qemu-io -f raw -c 'write -P 1 0 1M' 'nbd+unix:///vol0?socket=a.sock'");
     rig_run("qemu-io -f raw -c 'read -P 1 0 1M' nbd://%s/vol0", rig_scratch()->host);

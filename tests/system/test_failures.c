@@ -286,17 +286,6 @@ Test(failures, a_log_that_fails_under_load_costs_no_write_and_no_error)
     }
 }
 
-/* For a SMALL_NODE. */
-static void expect_ram_promise(const char *node)
-{
-    uint64_t peak_kib = rig_memory_kib(node, "VmHWM");
-
-    cr_log_info("%s peaked at %" PRIu64 " KiB", node, peak_kib);
-#ifndef __SANITIZE_ADDRESS__ /* whose own memory is no part of the promise */
-    cr_assert_leq(peak_kib, 73 * KIB);
-#endif
-}
-
 Test(failures, writes_that_time_out_at_a_hung_store_do_not_pile_up_in_ram)
 {
     rig_nbdkit("--filter=delay memory 512M wdelay=600");
@@ -305,7 +294,7 @@ Test(failures, writes_that_time_out_at_a_hung_store_do_not_pile_up_in_ram)
               "--offset_increment=100M --continue_on_error=all --name=a "
               "--uri='nbd+unix:///vol?socket=a.sock'");
     cr_assert(rig_file_has("a.out", "failing I/O"));
-    expect_ram_promise("a");
+    rig_expect_bounded("a");
 }
 
 Test(failures, a_read_waits_for_a_store_that_is_shutting_down_slowly)
@@ -337,7 +326,7 @@ Test(failures, two_full_peers_write_ten_times_their_logs_within_the_ram_promise)
             "--verify_fatal=1 --name=a --uri='nbd+unix:///vol?socket=a.sock' "
             "--name=b --uri='nbd+unix:///vol?socket=b.sock' --offset=160M");
     for (size_t i = 0; i < COUNT_OF(nodes); i++) {
-        expect_ram_promise(nodes[i]);
+        rig_expect_bounded(nodes[i]);
         cr_assert_geq(rig_number(nodes[i], "log_bytes"), 300 * MIB);
     }
 }

@@ -6,8 +6,6 @@
 
 RIG_SUITE(field);
 
-static const char *const both_daemons[] = {"a", "s"};
-
 /* A store in shell, with a write cache. A flush fails, and drops that cache, while `fail` exists. A
  * write that finds `hold` takes it, and waits for `go`. */
 static void start_scripted_store(void)
@@ -330,6 +328,30 @@ Test(field, a_log_that_holds_other_data_is_refused_untouched)
         rig_expect_output("holds other data");
         rig_run("cksum a/log | cmp - before");
     }
+}
+
+Test(field, a_log_that_was_given_a_new_use_is_refused_though_a_superblock_is_left)
+{
+    rig_cluster(2, "", SMALL_NODE, FILE_VOLUME("1M"));
+    rig_kill("abs");
+    rig_run("mkswap -q a/log && chmod 644 a/log && cksum a/log >before");
+    cr_assert_eq(rig_shell("deferd -c defer.conf -n a"), 1);
+    rig_expect_output("holds other data (swap)");
+    rig_run("cksum a/log | cmp - before && test $(stat -c %%a a/log) = 644");
+}
+
+Test(field, a_log_or_image_that_qemu_has_open_is_refused)
+{
+    rig_configure(2, "", SMALL_NODE, FILE_VOLUME("1M"));
+    rig_run("mkdir a; truncate -s 16M a/log vol.img");
+    rig_background("exec qemu-nbd -t -f raw -k $PWD/1.sock a/log");
+    rig_background("exec qemu-nbd -t -f raw -k $PWD/2.sock vol.img");
+    AWAIT(rig_shell("nbdinfo 'nbd+unix://?socket=1.sock' && nbdinfo 'nbd+unix://?socket=2.sock'") ==
+          0);
+    rig_run("deferd -c defer.conf -n a & nbdsrv -c defer.conf; test $? = 1 && { wait $!; test $? = "
+            "1; }");
+    rig_expect_output("a/log is in use by another process");
+    rig_expect_output("vol.img is in use by another process");
 }
 
 Test(field, a_backup_through_the_server_has_the_dirty_data)

@@ -37,7 +37,6 @@ static void block_input(pid_t host, const char *rule)
 Test(partition, a_client_that_is_cut_off_is_fenced_and_comes_back)
 {
     struct nbd_handle *at_a, *at_b;
-    struct failure failure;
     uint8_t bytes[BLOCK_BYTES], expected[BLOCK_BYTES];
     int64_t read, write;
     pid_t a, b, s;
@@ -47,12 +46,11 @@ Test(partition, a_client_that_is_cut_off_is_fenced_and_comes_back)
     a = add_host(1);
     b = add_host(2);
     s = add_host(3);
-    rig_configure(2, STAY_DIRTY "insecure = true;", SMALL_NODE, FILE_VOLUME("32M"));
+    rig_run("deferctl init keys");
+    rig_configure(2, STAY_DIRTY "key_file = \"keys/cluster.key\";", SMALL_NODE, FILE_VOLUME("32M"));
     rig_run("sed -i -E '/\"a\"/s/127[0-9.]+/192.0.2.1/; /\"b\"/s/127[0-9.]+/192.0.2.2/; "
             "/\"s\"/s/127[0-9.]+/192.0.2.3/' defer.conf");
-    conf_free(&rig_scratch()->conf);
-    cr_assert(
-        conf_load(&rig_scratch()->conf, scratch_path(rig_scratch(), "defer.conf").text, &failure));
+    rig_reload();
     start_in(s, "nbdsrv", "s");
     start_in(a, "deferd", "a");
     start_in(b, "deferd", "b");

@@ -1,5 +1,5 @@
 #include "base/units.h"
-#include "conf/conf.h"
+#include "conf/terms.h"
 
 #include <criterion/criterion.h>
 #include <stdio.h>
@@ -107,7 +107,20 @@ Test(conf, each_mistake_gets_its_line_and_cause)
         {WITH_CLUSTER("insecure = = true;"), ":2: syntax error"},
         {WITH_CLUSTER("protection = \"none\";"),
          ":2: protection = \"none\" needs logging = \"client\""},
-        {WITH_CLUSTER("key_file = \"k\";"), ":2: `key_file`: this version has no TLS"},
+        {WITH_CLIENTS(CLIENT("a", "2", "tls = { cert = \"c\"; key = \"k\"; };")),
+         ":3: `tls` needs either"},
+        {WITH_CLIENTS(CLIENT("a", "2", "tls = { psk_file = \"p\"; key = \"k\"; ca = \"c\"; };")),
+         ":3: `tls` needs either"},
+        {WITH_CLIENTS(CLIENT("a", "2", "tls = { psk = \"p\"; };")), ":3: `tls` has no key `psk`"},
+        {WITH_CLIENTS(CLIENT("a", "2", "tls = true;")), ":3: `tls` must be a group"},
+        {SERVER VOLUME("allow = [];"), ":2: `allow` must name identities"},
+        {SERVER VOLUME("allow = \"x\";"), ":2: `allow` must name identities"},
+        {SERVER VOLUME("allow = (\"x\", 1);"), ":2: each identity in `allow` must be a string"},
+        {WITH_CLIENTS(
+             CLIENT("a", "2", "nbd = \"unix:x\";") ",\n" CLIENT("b", "3", "nbd = \"unix:x\";")),
+         ":4: node \"a\" has the address unix:x too, as its `nbd`"},
+        {WITH_CLIENTS(CLIENT("a", "2", "nbd = \"127.0.0.1:2\";")),
+         ":3: node \"a\" has the address 127.0.0.1:2 too, as its `address`"},
         {SERVER VOLUME("size = 5368709120;"), ":2: this number is too large"},
         {SERVER VOLUME("server = \"t\";"), ":2: no server is named \"t\""},
         {SERVER "volumes = { };", ":2: `volumes` must be a list"},
@@ -132,8 +145,10 @@ Test(conf, each_mistake_gets_its_line_and_cause)
         {WITH_CLIENTS("{ name = \"a\"; address = \"127.0.0.1:2\"; }"),
          ":3: node \"a\" needs a `log`"},
         {WITH_CLIENTS("{ name = \"a\"; address = \"host:2\"; log = \"l\"; }"),
-         ":3: host:2 is beyond loopback"},
-        {WITH_CLIENTS(CLIENT("a", "2", "nbd = \"[::]:9\";")), ":3: [::]:9 is beyond loopback"},
+         ":3: host:2 is beyond loopback and has no TLS; set `key_file` or, on a network that you "
+         "trust, `insecure = true`"},
+        {WITH_CLIENTS(CLIENT("a", "2", "nbd = \"[::]:9\";")),
+         ":3: [::]:9 is beyond loopback and has no TLS; set this node's `tls` or"},
     };
 
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
@@ -155,6 +170,35 @@ Test(conf, insecure_allows_any_address)
         "{ name = \"a\"; address = \"host.example:2\"; nbd = \"[::]:9\"; log = \"l\"; }"));
     cr_assert_str_eq(conf.nodes[0].address.host, "host.example");
     cr_assert(strcmp(conf.nodes[0].nbd.host, "::") == 0 && conf.nodes[0].nbd.port == 9);
+}
+
+Test(conf, with_tls_any_address_is_allowed_and_hosts_may_share_a_local_one)
+{
+    parse("cluster = { key_file = \"k\"; };" WITH_CLIENTS(
+        "{ name = \"a\"; address = \"a:2\"; nbd = \"[::]:9\"; log = \"l\"; tls = { psk_file = "
+        "\"p\"; }; },"
+        "{ name = \"b\"; address = \"b:2\"; nbd = \"[::]:9\"; log = \"l\"; tls = { psk_file = "
+        "\"p\"; }; }"));
+    cr_assert_str_eq(conf.key_file.path, "dir/k");
+    cr_assert(conf.nodes[1].tls.psk_file.line == 3 && !conf.insecure);
+}
+
+Test(conf, terms_fit_a_hello_with_the_most_volumes_and_the_longest_names)
+{
+    static char text[CONF_VOLUMES_MAX * 128] = SERVER "volumes = (";
+    uint8_t bytes[TERMS_BYTES_MAX];
+    struct failure failure;
+    struct decoder terms;
+
+    for (int i = 0; i < CONF_VOLUMES_MAX; i++)
+        snprintf(text + strlen(text), 128, "{ name = \"%063d\"; backing = \"%d\"; }%s", i, i,
+                 i + 1 < CONF_VOLUMES_MAX ? "," : ");");
+    parse(text);
+    terms = terms_encode(&conf, bytes);
+    cr_assert(terms_agree(&conf, "a", terms, &failure), "%s", failure.text);
+    conf.volumes[255].mode.flush = FLUSH_MEMORY;
+    cr_assert_not(terms_agree(&conf, "a", terms, &failure));
+    cr_assert_not_null(strstr(failure.text, "0255: `flush` is \"disk\" on a but \"memory\" on s"));
 }
 
 Test(conf, sizes_are_exact_in_every_spelling)

@@ -1,0 +1,13 @@
+/* The keys that say who gets in, and the rule that nothing is open to a network by accident. */
+#pragma once
+
+#include "conf/keys.h"
+
+/* Reads `tls`, and checks the node's addresses against it and `key_file`. */
+bool access_read_node(struct reader *reader, const config_setting_t *group, const struct conf *conf,
+                      struct conf_node *node);
+
+/* Reads `allow`. Call access_free_volume() even if it fails. */
+bool access_read_volume(struct reader *reader, const config_setting_t *group,
+                        struct conf_volume *volume);
+void access_free_volume(struct conf_volume *volume);

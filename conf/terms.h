@@ -1,0 +1,20 @@
+/*
+ * What a node's config must have in common with the server's: the cooperation policy, the order of
+ * the clients, and each volume's mode. The server's may have further clients and volumes at the
+ * end of its lists, so that a cluster can grow one node at a time.
+ */
+#pragma once
+
+#include "base/codec.h"
+#include "conf/conf.h"
+
+enum {
+    TERMS_BYTES_MAX = 3840
+};
+
+/* Returns them as they lie in `bytes`. */
+struct decoder terms_encode(const struct conf *conf, uint8_t bytes[TERMS_BYTES_MAX]);
+
+/* Checks those of the node named `from` against the server's config, and says what differs. */
+bool terms_agree(const struct conf *conf, const char *from, struct decoder terms,
+                 struct failure *failure);

@@ -1,0 +1,270 @@
+/*
+ * A request's life: it is made into ops as the budget allows, and answered when the last is done.
+ *
+ * A read is held until all of it is there, because a simple reply cannot fail once it has begun.
+ * One that the budget cannot hold is *streamed*: it has the connection to itself, and each op is
+ * sent to make room for the next.
+ */
+#include "nbd/connection.h"
+
+#include <errno.h>
+#include <string.h>
+
+struct nbd_request {
+    struct nbd_connection *connection;
+    struct nbd_header header;
+    enum op_kind kind;
+    struct range rest; /* what has not been made into ops */
+    size_t running_count;
+    bool has_ops, is_streamed;
+    int error;
+    struct list results; /* a read's or a status's ops, in order. A `tag` of 1 marks one as done */
+};
+
+void nbd_requests_init(struct nbd_server *server)
+{
+    op_pool_init(&server->ops, server->io, NBD_OPS_MAX, NBD_PAGES_MAX);
+    /* Each request has an op, or is `current`. */
+    pool_init(&server->request_pool, server->io, sizeof(struct nbd_request),
+              NBD_OPS_MAX + NBD_CONNECTIONS_MAX);
+}
+
+enum op_kind nbd_command_kind(uint16_t command)
+{
+    static const enum op_kind kinds[] = {
+        [NBD_READ] = OP_READ,           [NBD_WRITE] = OP_WRITE, [NBD_FLUSH] = OP_FLUSH,
+        [NBD_TRIM] = OP_TRIM,           [NBD_CACHE] = OP_READ,  [NBD_WRITE_ZEROES] = OP_ZERO,
+        [NBD_BLOCK_STATUS] = OP_STATUS,
+    };
+
+    return command < COUNT_OF(kinds) ? kinds[command] : 0;
+}
+
+void nbd_request_begin(struct nbd_connection *connection, const struct nbd_header *header)
+{
+    struct nbd_request *request = pool_take(&connection->server->request_pool);
+    uint32_t length = header->length;
+
+    /* An answer to the first may stop short, and the second is only a hint. */
+    if (header->command == NBD_BLOCK_STATUS)
+        length = op_longest(OP_STATUS, header->offset, length);
+    else if (header->command == NBD_CACHE)
+        length = (uint32_t)min_u64(length, NBD_PAYLOAD_BYTES_MAX);
+    request->connection = connection;
+    request->header = *header;
+    request->kind = nbd_command_kind(header->command);
+    request->rest = (struct range){header->offset, header->offset + length};
+    list_init(&request->results);
+    connection->request_count++;
+    connection->current = request;
+}
+
+/* The end of an op, and of a request. */
+
+static void release(struct nbd_connection *connection, struct op *op)
+{
+    budget_give(&connection->server->budget, &connection->held, op);
+    op_free(op);
+}
+
+static void op_sent(struct op *op, int result)
+{
+    (void)result;
+    release(op->submitter, op);
+}
+
+/* A client that does not read keeps its ops, and so gets no others. */
+static void release_once_sent(struct nbd_connection *connection, struct op *op)
+{
+    op->done = op_sent;
+    op->submitter = connection;
+    output_trail(&connection->conn.output, op);
+}
+
+static uint32_t wire_error(const struct nbd_request *request)
+{
+    int error = -request->error;
+
+    if (error == ENOSPC || error == EDQUOT || error == EFBIG)
+        return NBD_ENOSPC;
+    if (error == ENOTSUP && (request->header.flags & NBD_FAST_ZERO))
+        return NBD_ENOTSUP;
+    return error ? NBD_EIO : 0;
+}
+
+static void answer_if_done(struct nbd_request *request)
+{
+    struct nbd_connection *connection = request->connection;
+
+    if (request->running_count > 0 || request == connection->current)
+        return;
+    if (request->is_streamed)
+        nbd_reply_end(connection, &request->header, wire_error(request));
+    else
+        nbd_reply(connection, &request->header, wire_error(request), &request->results);
+    LIST_EACH (op, &request->results, struct op, link)
+        release_once_sent(connection, op);
+    pool_give(&connection->server->request_pool, request);
+    connection->request_count--;
+    nbd_connection_reap(connection);
+}
+
+static void op_done(struct op *op, int result)
+{
+    struct nbd_request *request = op->submitter;
+    struct nbd_connection *connection = request->connection;
+
+    if (connection->is_held_back && !connection->conn.closing)
+        io_soon(connection->server->io, &connection->conn.resume);
+    if (request->error == 0)
+        request->error = result;
+    request->running_count--;
+    op->tag = 1;
+    if (!list_is_linked(&op->link))
+        release(connection, op);
+    answer_if_done(request);
+}
+
+static void let_go(struct nbd_connection *connection)
+{
+    struct nbd_request *request = connection->current;
+
+    connection->current = NULL;
+    answer_if_done(request);
+}
+
+void nbd_request_abandon(struct nbd_connection *connection)
+{
+    if (connection->filling)
+        release(connection, connection->filling);
+    if (connection->current) {
+        connection->current->error = -ENOTCONN;
+        let_go(connection);
+    }
+}
+
+bool nbd_request_is_stalled(const struct nbd_connection *connection)
+{
+    return connection->current && connection->current->running_count == 0 &&
+           connection->request_count == 1;
+}
+
+/* Making ops. */
+
+static bool needs_op(const struct nbd_request *request)
+{
+    /* A payload has to be taken, or a stream sent, to its end. */
+    return !request->has_ops ||
+           (request->rest.start < request->rest.end &&
+            (request->error == 0 || request->kind == OP_WRITE || request->is_streamed));
+}
+
+/* Returns NULL if it has to wait for the connection's other ops. */
+static struct op *make_op(struct nbd_request *request)
+{
+    struct nbd_connection *connection = request->connection;
+    struct nbd_server *server = connection->server;
+    struct nbd_load room = budget_allowance(&server->budget, connection->held);
+    uint64_t offset = request->rest.start;
+    uint32_t length = op_longest(request->kind, offset, request->rest.end - offset);
+    uint16_t flags = request->header.flags;
+    struct op *op;
+
+    if (op_pages_needed(request->kind, offset, length) > room.pages) {
+        if (connection->held.ops > 0)
+            return NULL;
+        length = (uint32_t)(room.pages * BLOCK_BYTES - offset % BLOCK_BYTES);
+    }
+    /* A fast zero may be refused only untouched, so its first op decides alone. */
+    if (room.ops == 0 || ((flags & NBD_FAST_ZERO) && request->running_count > 0))
+        return NULL;
+    op = op_new(&server->ops, request->kind, offset, length);
+    budget_take(&server->budget, &connection->held, op);
+    op->flags = (op_changes_data(op) && (flags & NBD_FUA) ? OP_DURABLE : 0) |
+                (flags & NBD_NO_HOLE ? OP_KEEP_ALLOCATED : 0) |
+                (request->has_ops        ? OP_CONTINUES
+                 : flags & NBD_FAST_ZERO ? OP_FAST
+                                         : 0);
+    op->done = op_done;
+    op->submitter = request;
+    if (request->header.command == NBD_READ || request->kind == OP_STATUS)
+        list_append(&request->results, &op->link);
+    request->has_ops = true;
+    request->rest.start += length;
+    return op;
+}
+
+static void submit(struct nbd_request *request, struct op *op)
+{
+    struct nbd_export *export = request->connection->export;
+
+    request->running_count++;
+    if (request->is_streamed && request->error)
+        op_done(op, 0);
+    else
+        export->submit(export, op);
+}
+
+/* Streaming. */
+
+static bool must_stream(const struct nbd_request *request)
+{
+    return request->header.command == NBD_READ && !request->is_streamed &&
+           nbd_request_is_stalled(request->connection) &&
+           request->connection->conn.output.bytes == 0;
+}
+
+/* After an error, a chunk is padded to its length, and a simple reply can only be cut off. */
+static void stream(struct nbd_request *request)
+{
+    struct nbd_connection *connection = request->connection;
+    struct op *op;
+
+    if (request->error && !connection->is_structured)
+        nbd_connection_reject(connection, "a long read failed after its reply had begun");
+    while ((op = LIST_FRONT(&request->results, struct op, link)) && op->tag) {
+        if (request->error) {
+            op_drop_pages(op);
+            op_add_pages(op, connection->server->pages);
+            for (size_t i = 0; i < op_page_count(op); i++)
+                memset(op->pages[i]->bytes, 0, BLOCK_BYTES);
+        }
+        nbd_reply_data(connection, op);
+        release_once_sent(connection, op);
+    }
+}
+
+static bool hold_back(struct nbd_request *request)
+{
+    if (must_stream(request)) {
+        request->is_streamed = true;
+        nbd_reply_begin(request->connection, &request->header);
+        return true;
+    }
+    request->connection->is_held_back = true;
+    return false;
+}
+
+bool nbd_request_step(struct nbd_connection *connection)
+{
+    struct nbd_request *request = connection->current;
+    struct op *op = connection->filling;
+
+    if (request->is_streamed)
+        stream(request);
+    if (!op && !needs_op(request)) {
+        if (request->is_streamed && request->running_count > 0)
+            return hold_back(request);
+        let_go(connection);
+        return true;
+    }
+    if (!op && !(op = make_op(request)))
+        return hold_back(request);
+    if (op->kind == OP_WRITE) {
+        op_add_pages(op, connection->server->pages);
+        connection->filling = conn_fill(&connection->conn, op) ? NULL : op;
+    }
+    if (!connection->filling)
+        submit(request, op);
+    return !connection->filling;
+}

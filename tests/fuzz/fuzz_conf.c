@@ -1,0 +1,45 @@
+/* Any text as a config, and as a file of keys. A refusal must name a line, and be safe to print. */
+#include "conf/terms.h"
+#include "tests/fuzz/fuzz.h"
+
+#include <ctype.h>
+#include <sanitizer/lsan_interface.h>
+
+/* libconfig 1.5 loses a string on some syntax errors. */
+const char *__lsan_default_suppressions(void)
+{
+    return "leak:libconfig.so\n";
+}
+
+static void check_conf(const struct conf *conf)
+{
+    uint8_t terms[TERMS_BYTES_MAX];
+    struct failure failure;
+
+    for (size_t i = 0; i < conf_node_count(conf); i++) {
+        const struct conf_node *node = &conf->nodes[i];
+
+        ASSERT(conf_find_node(conf, node->name) == node);
+        ASSERT(i == conf->client_count || node->peer < conf->client_count);
+        ASSERT(conf->insecure || conf->key_file.path[0] || address_is_local(&node->address));
+        ASSERT(conf->insecure || node->tls.is_set || address_is_local(&node->nbd));
+    }
+    ASSERT(terms_agree(conf, "a", terms_encode(conf, terms), &failure));
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+    struct failure failure;
+    struct conf conf;
+
+    if (conf_parse(&conf, (const char *)data, size, "d/x", &failure)) {
+        check_conf(&conf);
+        conf_free(&conf);
+    } else {
+        ASSERT(strncmp(failure.text, "d/x:", 4) == 0 && isdigit((unsigned char)failure.text[4]));
+        for (const char *at = failure.text; *at; at++)
+            ASSERT(!iscntrl((unsigned char)*at));
+    }
+    tls_keys_free(tls_keys_from_psks((gnutls_datum_t){(uint8_t *)data, (unsigned)size}, &failure));
+    return 0;
+}

@@ -1,0 +1,132 @@
+/* Clients that are too many, too slow or too greedy hold nobody else up, and RAM stays bounded. */
+#include "nbd/server.h"
+#include "tests/system/raw.h"
+
+#include <inttypes.h>
+#include <unistd.h>
+
+RIG_SUITE(limits);
+
+/* A daemon reserves its pools at start, so this leaves it little more. */
+static void cap_memory(const char *node)
+{
+    if (!RIG_IS_SANITIZED)
+        rig_run("prlimit --pid %d --data=%" PRIu64, rig_pid(node),
+                rig_memory_kib(node, "VmData") * KIB + 16 * MIB);
+}
+
+static void expect_service(struct nbd_handle *handle, unsigned tag)
+{
+    rig_write(handle, 64 * MIB, 2 * MIB, tag);
+    cr_assert_eq(nbd_flush(handle, 0), 0);
+    rig_expect(handle, 64 * MIB, 2 * MIB, tag);
+}
+
+static void misbehave(int descriptor, int manner)
+{
+    static const uint8_t payload[200000];
+
+    if (manner == 0) { /* reads nothing of long replies, */
+        for (int count = 0; count < 64; count++)
+            raw_request(descriptor, NBD_READ, 0, 0, count % 2 ? 64 * MIB : MIB);
+    } else if (manner == 1) { /* or of very many short ones, */
+        while (raw_request(descriptor, NBD_READ, 0, 4095, 2))
+            continue;
+    } else if (manner == 2) { /* or of refusals, */
+        while (raw_request(descriptor, 99, 0, 0, 0))
+            continue;
+    } else { /* or stalls in a payload. */
+        raw_request(descriptor, NBD_WRITE, 0, 0, 64 * MIB);
+        raw_put(descriptor, payload, sizeof payload);
+    }
+}
+
+Test(limits, with_all_other_connections_stalled_one_still_works_and_the_daemon_stops_cleanly)
+{
+    int stalled[NBD_CONNECTIONS_MAX - 1];
+
+    rig_cluster(2, "", SMALL_NODE, FILE_VOLUME("66M"));
+    for (unsigned i = 0; i < COUNT_OF(both_daemons); i++) {
+        const char *node = both_daemons[i];
+        struct nbd_handle *handle;
+        int one_too_many;
+
+        cap_memory(node);
+        for (size_t j = 0; j < COUNT_OF(stalled); j++)
+            misbehave(stalled[j] = raw_open(node), (int)j % 4);
+        handle = rig_connect(node);
+        expect_service(handle, i + 1);
+        one_too_many = raw_dial(&raw_node(node)->nbd);
+        cr_assert_eq(recv(one_too_many, &(char){0}, 1, 0), 0);
+        close(one_too_many);
+        rig_run("grep 'too many are open' %s.out", node);
+        rig_expect_bounded(node);
+        cr_assert_eq(rig_terminate(node), 0);
+        for (size_t j = 0; j < COUNT_OF(stalled); j++)
+            close(stalled[j]);
+    }
+}
+
+Test(limits, all_connections_at_once_under_tls_and_load_stay_within_the_promise)
+{
+    static uint8_t bytes[MIB];
+    struct nbd_handle *handles[NBD_CONNECTIONS_MAX];
+    int64_t cookies[NBD_CONNECTIONS_MAX];
+
+    rig_run(
+        "mkdir psk; psktool -u bob -p psk/keys.psk && chmod 600 psk/keys.psk && deferctl init .");
+    rig_cluster(2, "key_file = \"cluster.key\";",
+                SMALL_NODE "tls = { psk_file = \"psk/keys.psk\"; };", FILE_VOLUME("512M"));
+    for (size_t i = 0; i < COUNT_OF(both_daemons); i++) {
+        cap_memory(both_daemons[i]);
+        for (size_t j = 0; j < COUNT_OF(handles); j++) {
+            handles[j] = rig_connect_with_psk(both_daemons[i], "bob");
+            cookies[j] =
+                j % 2 ? nbd_aio_pread(handles[j], bytes, MIB, j * MIB, NBD_NULL_COMPLETION, 0)
+                      : nbd_aio_pwrite(handles[j], bytes, MIB / 2, j * MIB, NBD_NULL_COMPLETION, 0);
+        }
+        for (size_t j = 0; j < COUNT_OF(handles); j++)
+            cr_assert_eq(rig_await_command(handles[j], cookies[j]), 0);
+        rig_expect_bounded(both_daemons[i]);
+        for (size_t j = 0; j < COUNT_OF(handles); j++)
+            rig_disconnect(handles[j]);
+    }
+}
+
+Test(limits, callers_that_say_nothing_keep_neither_nbd_clients_nor_nodes_out)
+{
+    int silent[2][400];
+
+    rig_cluster(2, "lease = \"1m\";", SMALL_NODE, FILE_VOLUME("66M"));
+    for (size_t i = 0; i < COUNT_OF(silent[0]); i++) {
+        silent[0][i] = raw_dial(&raw_node("s")->nbd);
+        silent[1][i] = raw_dial(&raw_node("s")->address);
+    }
+    expect_service(rig_connect("s"), 1);
+    rig_kill("a");
+    rig_start_all();
+    expect_service(rig_connect("a"), 2);
+    for (size_t i = 0; i < COUNT_OF(silent[0]); i++) {
+        close(silent[0][i]);
+        close(silent[1][i]);
+    }
+}
+
+Test(limits, a_client_that_reads_no_option_replies_is_not_read_either)
+{
+    static const char list[] = "IHAVEOPT\0\0\0\3\0\0\0\0";
+    int deaf[32];
+
+    rig_cluster(0, "", SMALL_NODE, FILE_VOLUME("66M"));
+    for (size_t i = 0; i < COUNT_OF(deaf); i++) {
+        deaf[i] = raw_greet("s");
+        for (int count = 0; count < 100000; count++) {
+            if (send(deaf[i], list, sizeof list - 1, MSG_DONTWAIT | MSG_NOSIGNAL) < 0)
+                break;
+        }
+    }
+    expect_service(rig_connect("s"), 1);
+    rig_expect_bounded("s");
+    for (size_t i = 0; i < COUNT_OF(deaf); i++)
+        close(deaf[i]);
+}
