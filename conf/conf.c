@@ -56,7 +56,7 @@ static const struct key cluster_keys[] = {
     {"cooperation", KEY_CHOICE, CLUSTER(cooperation), .choices = conf_cooperation_names},
     {"chances", KEY_COUNT, CLUSTER(chances), .least = 0, .most = 100},
     {"log_interval", KEY_DURATION, CLUSTER(log_interval_ms), .least = 1, .most = 30 * DAY_MS},
-    {"lease", KEY_DURATION, CLUSTER(lease_ms), .least = 1000, .most = DAY_MS},
+    {"lease", KEY_DURATION, CLUSTER(lease_ms), .least = 1000, .most = CONF_LEASE_MS_MAX},
     {"io_timeout", KEY_DURATION, CLUSTER(io_timeout_ms), .least = 100, .most = 365 * DAY_MS},
     {"insecure", KEY_FLAG, CLUSTER(insecure)},
     {"key_file", KEY_FILE, CLUSTER(key_file)},

@@ -11,6 +11,7 @@ enum {
     CONF_CLIENTS_MAX = 1024,
     CONF_VOLUMES_MAX = 256,
     CONF_PATH_BYTES = 1024,
+    CONF_LEASE_MS_MAX = 24 * 3600 * 1000,
 };
 
 enum cooperation {

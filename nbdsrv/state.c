@@ -30,7 +30,8 @@ bool state_decode(struct stored_state *state, struct io *io, struct decoder blob
     state->lease_ms = decode_u64(&blob);
     state->volume_count = decode_u32(&blob);
     state->roster_count = decode_u32(&blob);
-    if (state->volume_count > CONF_VOLUMES_MAX ||
+    if (state->epoch >> 62 != 0 || state->lease_ms > CONF_LEASE_MS_MAX ||
+        state->volume_count > CONF_VOLUMES_MAX ||
         state->roster_count > ROSTERS_MAX + REGISTRY_CLOSED_MAX)
         return false;
     state->volumes = io_allocate(io, state->volume_count * sizeof *state->volumes);

@@ -271,6 +271,7 @@ Test(protocol, requests_ahead_of_disc_are_answered_though_the_client_has_ended_i
 
 Test(protocol, what_a_dead_connection_left_unread_never_lands_over_its_successor)
 {
+    static const uint8_t payload[100000] = {9};
     struct nbd_handle *next;
     int dead;
 
@@ -283,8 +284,10 @@ Test(protocol, what_a_dead_connection_left_unread_never_lands_over_its_successor
     for (int i = 0; i < 256; i++) {
         AWAIT(raw_request(dead, NBD_WRITE_ZEROES, 0, MIB + (uint64_t)i * 4096, 4096));
     }
-    raw_request(dead, NBD_WRITE, 0, 0, 100000);
-    raw_put(dead, memset(alloca(100000), 9, 100000), 100000);
+    raw_request(dead, NBD_WRITE, 0, 0, BLOCK_BYTES);
+    raw_put(dead, payload, BLOCK_BYTES);
+    raw_request(dead, NBD_WRITE, 0, BLOCK_BYTES, sizeof payload);
+    raw_put(dead, payload, sizeof payload);
     AWAIT(rig_number("a", "dirty_bytes") >= MIB);
     close(dead);
     rig_start_write(next, 0, BLOCK_BYTES, 2);
