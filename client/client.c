@@ -120,8 +120,7 @@ struct client *client_start(struct io *io, const struct conf *conf, const struct
     page_pool_init(&client->pages, io,
                    cache_pages + NBD_PAGES_MAX + READ_AHEAD_PAGES + holder_pages_needed(ram_pages) +
                        commons_spare_pages(conf) + THROUGH_UNSENT_PAGES_MAX + OP_PAGES_MAX);
-    link_pool_init(&client->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms,
-                   conf->link_keys);
+    link_pool_init(&client->links, io, 8 * conf->node_capacity, conf->lease_ms, conf->link_keys);
     *context = (struct client_context){
         .io = io,
         .conf = conf,

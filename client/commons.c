@@ -15,8 +15,7 @@ size_t commons_block_capacity(uint64_t cache_bytes)
 
 size_t commons_spare_pages(const struct conf *conf)
 {
-    return EVICTIONS_MAX +
-           (2 * conf->client_count + 1) * (NEIGHBOUR_UNSENT_BYTES_MAX / BLOCK_BYTES + 1);
+    return EVICTIONS_MAX + 2 * conf->node_capacity * (NEIGHBOUR_UNSENT_BYTES_MAX / BLOCK_BYTES + 1);
 }
 
 void commons_set_hint(struct commons *commons, uint32_t key, struct whereabouts place)
@@ -70,7 +69,7 @@ struct page *commons_take_guest(struct commons *commons, uint32_t volume, struct
     if (!guest || guest->version != place.version)
         return NULL;
     page = page_hold(guest->page);
-    if (place.holder != commons->neighbours.self + 1) {
+    if (place.holder != commons->neighbours.self) {
         commons_set_hint(commons, guest->volume, place);
         if (commons->policy->moved)
             commons->policy->moved(commons, guest);
@@ -138,7 +137,7 @@ static void evicting(struct cache *cache, struct cache_entry *entry)
         commons->policy->evicted(commons, entry);
 }
 
-void commons_start(struct commons *commons, struct link_pool *links, const struct conf_node *self)
+void commons_grow(struct commons *commons, struct link_pool *links)
 {
     static const struct policy *const policies[] = {
         [COOPERATION_NONE] = &policy_none,
@@ -146,21 +145,31 @@ void commons_start(struct commons *commons, struct link_pool *links, const struc
         [COOPERATION_HINTS] = &policy_hints,
     };
     const struct conf *conf = commons->conf;
-    size_t capacity = commons_block_capacity(self->cache_bytes);
-    struct io *io = links->io;
 
     commons->policy = conf->client_count > 1 ? policies[conf->cooperation] : &policy_none;
-    for (size_t i = 0; i < conf->client_count; i++)
+    commons->cluster_bytes = 0;
+    for (size_t i = 1; i <= conf->client_count; i++)
         commons->cluster_bytes += conf->nodes[i].cache_bytes;
-    commons->volumes = io_allocate(io, conf->volume_count * sizeof *commons->volumes);
-    cache_init(&commons->blocks, io, capacity);
-    cache_init(&commons->hints, io, HINTS_MIN + HINTS_PER_BLOCK * capacity);
-    commons->evictions = evictions_create(commons);
     if (!(commons->policy->read_flags & READ_SHARED))
         return;
     commons->blocks.evicting = evicting;
+    if (!commons->guest_links)
+        commons->guest_links =
+            io_allocate(links->io, conf->node_capacity * sizeof *commons->guest_links);
+    neighbours_grow(&commons->neighbours, links);
+}
+
+void commons_start(struct commons *commons, struct link_pool *links, const struct conf_node *self)
+{
+    const struct conf *conf = commons->conf;
+    size_t capacity = commons_block_capacity(self->cache_bytes);
+    struct io *io = links->io;
+
+    commons->volumes = io_allocate(io, conf->volume_capacity * sizeof *commons->volumes);
+    cache_init(&commons->blocks, io, capacity);
+    cache_init(&commons->hints, io, HINTS_MIN + HINTS_PER_BLOCK * capacity);
+    commons->evictions = evictions_create(commons);
     commons->last_version = first_version(io, true);
-    commons->guest_links = io_allocate(io, conf->client_count * sizeof *commons->guest_links);
-    neighbours_start(&commons->neighbours, links, commons->session, conf,
-                     conf_node_index(conf, self));
+    neighbours_init(&commons->neighbours, commons->session, conf, conf_node_index(conf, self));
+    commons_grow(commons, links);
 }

@@ -34,7 +34,7 @@ struct commons {
     struct cache blocks, hints;
     struct neighbours neighbours;
     struct evictions *evictions;
-    struct guest_link *guest_links; /* by client index */
+    struct guest_link *guest_links; /* by node index */
     uint64_t last_version;
     uint64_t busy_until_ms; /* its own work has lately had to evict its own blocks */
 };
@@ -47,6 +47,9 @@ size_t commons_spare_pages(const struct conf *conf);
 
 /* Needs `conf`, `session`, `pages` and `counters`. */
 void commons_start(struct commons *commons, struct link_pool *links, const struct conf_node *self);
+
+/* The config has more clients. */
+void commons_grow(struct commons *commons, struct link_pool *links);
 
 /* For the read and write paths. */
 

@@ -27,7 +27,7 @@ static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
     struct whereabouts here = fetch->places[index];
     struct page *page;
 
-    here.holder = (uint16_t)(commons->neighbours.self + 1);
+    here.holder = (uint16_t)commons->neighbours.self;
     page = commons_take_guest(commons, fetch->volume, here);
     if (page) {
         commons->counters->read_local_blocks++;

@@ -141,7 +141,7 @@ static enum verdict link_message(struct link *link, const struct message *messag
         take_lookup(from, volume, message);
     } else if (volume < commons->conf->volume_count) {
         take_forward(commons, volume, message);
-        neighbour_note_age(&commons->neighbours.all[from->tag - 1], (uint32_t)message->epoch);
+        neighbour_note_age(&commons->neighbours.all[from->tag], (uint32_t)message->epoch);
         io_soon(commons->blocks.io, &from->tell_age);
     }
     return VERDICT_TAKEN;
@@ -170,7 +170,7 @@ void guests_visit(struct commons *commons, struct link *link, const struct hello
     link_close(from->link);
     from->commons = commons;
     from->link = link;
-    from->tag = (uint16_t)(index + 1);
+    from->tag = (uint16_t)index;
     from->tell_age.run = tell_age;
     door_welcome(link, &handler, from);
     neighbours_notice(&commons->neighbours, index);

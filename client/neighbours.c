@@ -57,10 +57,10 @@ static void timed_out(struct io_timer *timer)
 
 bool neighbours_look_up(struct neighbours *neighbours, struct lookup *lookup)
 {
-    size_t index = (size_t)lookup->place.holder - 1;
+    size_t index = lookup->place.holder;
     struct neighbour *neighbour;
 
-    if (index >= neighbours->conf->client_count || index == neighbours->self)
+    if (!conf_is_client(neighbours->conf, index) || index == neighbours->self)
         return false;
     neighbour = &neighbours->all[index];
     /* Only the very first link is worth waiting for. */
@@ -128,7 +128,7 @@ static size_t target_count(const struct neighbours *neighbours)
 
 static struct neighbour *target_at(const struct neighbours *neighbours, size_t rank)
 {
-    return &neighbours->all[(neighbours->self + 1 + rank) % neighbours->conf->client_count];
+    return &neighbours->all[conf_client_after(neighbours->conf, neighbours->self, 1 + rank)];
 }
 
 bool neighbour_has_room(const struct neighbour *neighbour)
@@ -175,32 +175,39 @@ struct neighbour *neighbours_with_older(struct neighbours *neighbours, uint32_t 
     return oldest;
 }
 
-void neighbours_start(struct neighbours *neighbours, struct link_pool *links,
-                      struct session *session, const struct conf *conf, size_t self)
+void neighbours_grow(struct neighbours *neighbours, struct link_pool *links)
 {
     static const struct dialer_handler handler = {
         .up = link_up, .message = link_message, .down = link_down};
+    const struct conf *conf = neighbours->conf;
 
-    *neighbours = (struct neighbours){
-        .io = links->io,
-        .conf = conf,
-        .session = session,
-        .self = self,
-        .all = io_allocate(links->io, conf->client_count * sizeof(struct neighbour)),
-        .random_state = io_random(links->io),
-    };
-    for (size_t i = 0; i < conf->client_count; i++) {
+    for (size_t i = 1; i <= conf->client_count; i++) {
         struct neighbour *neighbour = &neighbours->all[i];
 
+        if (neighbour->neighbours)
+            continue;
         neighbour->neighbours = neighbours;
-        neighbour->tag = (uint16_t)(i + 1);
+        neighbour->tag = (uint16_t)i;
         neighbour->timeout.fire = timed_out;
         list_init(&neighbour->lookups);
-        dialer_init(&neighbour->dialer, links, session->self, LINK_CACHE, conf->nodes[i].name,
-                    &conf->nodes[i].address, &handler);
+        dialer_init(&neighbour->dialer, links, neighbours->session->self, LINK_CACHE,
+                    conf->nodes[i].name, &conf->nodes[i].address, &handler);
     }
     for (size_t rank = 0; rank < target_count(neighbours); rank++)
         dialer_start(&target_at(neighbours, rank)->dialer);
+}
+
+void neighbours_init(struct neighbours *neighbours, struct session *session,
+                     const struct conf *conf, size_t self)
+{
+    *neighbours = (struct neighbours){
+        .io = session->io,
+        .conf = conf,
+        .session = session,
+        .self = self,
+        .all = io_allocate(session->io, conf->node_capacity * sizeof(struct neighbour)),
+        .random_state = io_random(session->io),
+    };
 }
 
 void neighbours_notice(struct neighbours *neighbours, size_t index)

@@ -30,7 +30,7 @@ struct lookup {
 
 struct neighbour {
     struct neighbours *neighbours;
-    uint16_t tag; /* its index plus 1 */
+    uint16_t tag; /* its index */
     struct dialer dialer;
     struct list lookups;
     struct io_timer timeout;
@@ -43,12 +43,15 @@ struct neighbours {
     const struct conf *conf;
     struct session *session;
     size_t self;
-    struct neighbour *all; /* by client index */
+    struct neighbour *all; /* by node index */
     uint64_t last_lookup_id, random_state;
 };
 
-void neighbours_start(struct neighbours *neighbours, struct link_pool *links,
-                      struct session *session, const struct conf *conf, size_t self);
+void neighbours_init(struct neighbours *neighbours, struct session *session,
+                     const struct conf *conf, size_t self);
+
+/* Takes up the clients of the config that it does not know yet. */
+void neighbours_grow(struct neighbours *neighbours, struct link_pool *links);
 
 /* Returns false if that holder is not worth asking. Otherwise `done` runs later. */
 bool neighbours_look_up(struct neighbours *neighbours, struct lookup *lookup);

@@ -20,7 +20,7 @@ enum {
 
 struct whereabouts {
     uint64_t block, version;
-    uint16_t holder; /* a client's index plus 1, or 0 */
+    uint16_t holder; /* a client's index, or 0 */
 };
 
 struct whereabouts_batch {

@@ -11,6 +11,7 @@
 #include <strings.h>
 
 #define FILE_BYTES_MAX (4 * MIB)
+#define SPARE_CLIENTS 32
 #define DAY_MS ((uint64_t)24 * 3600 * 1000)
 
 /* Where a server keeps for clients without a `log` of its own, it still needs a small one. */
@@ -315,7 +316,7 @@ static bool read_peer(struct reader *reader, const config_setting_t *group, stru
     const struct conf_node *peer;
     const char *name;
 
-    conf->nodes[index].peer = (index + 1) % conf->client_count;
+    conf->nodes[index].peer = conf_client_after(conf, index, 1);
     if (!setting)
         return true;
     if (!keys_get_string(reader, setting, &name))
@@ -347,17 +348,18 @@ static bool read_file(struct reader *reader, const config_setting_t *root, struc
 
     if (!good)
         return false;
-    conf->nodes = calloc(conf_node_count(conf), sizeof *conf->nodes);
-    conf->volumes = calloc(volume_count + 1, sizeof *conf->volumes);
+    conf->node_capacity = 1 + min_u64(2 * conf->client_count + SPARE_CLIENTS, CONF_CLIENTS_MAX);
+    conf->volume_capacity = CONF_VOLUMES_MAX;
+    conf->nodes = calloc(conf->node_capacity, sizeof *conf->nodes);
+    conf->volumes = calloc(conf->volume_capacity, sizeof *conf->volumes);
     ASSERT(conf->nodes && conf->volumes);
     for (unsigned i = 0; good && i < volume_count; i++)
         good = read_volume(reader, config_setting_get_elem(volumes, i), conf);
+    good = good && read_node(reader, config_setting_get_elem(servers, 0), conf, &conf->nodes[0]);
     for (unsigned i = 0; good && i < conf->client_count; i++)
-        good = read_node(reader, config_setting_get_elem(clients, i), conf, &conf->nodes[i]);
-    good = good && read_node(reader, config_setting_get_elem(servers, 0), conf,
-                             &conf->nodes[conf->client_count]);
+        good = read_node(reader, config_setting_get_elem(clients, i), conf, &conf->nodes[i + 1]);
     for (unsigned i = 0; good && i < conf->client_count; i++)
-        good = read_peer(reader, config_setting_get_elem(clients, i), conf, i);
+        good = read_peer(reader, config_setting_get_elem(clients, i), conf, i + 1);
     for (unsigned i = 0; good && i < volume_count; i++)
         good = check_volume_server(reader, config_setting_get_elem(volumes, i), conf);
     return good;

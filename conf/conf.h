@@ -73,11 +73,11 @@ struct conf {
     struct conf_file key_file;
     struct tls_keys *link_keys; /* once conf/secrets.h has loaded them */
 
-    /* The clients, then the server. A node's index is its place in here. */
+    /* The server, then the clients. A node's index is its place in here, so no client has 0. */
     struct conf_node *nodes;
-    size_t client_count;
     struct conf_volume *volumes;
-    size_t volume_count;
+    size_t client_count, volume_count;
+    size_t node_capacity, volume_capacity; /* what conf/growth.h may raise the counts to */
 };
 
 /* The names of choices, in the order of their enums, and ended by NULL. */
@@ -114,7 +114,18 @@ static inline size_t conf_node_count(const struct conf *conf)
 
 static inline const struct conf_node *conf_server(const struct conf *conf)
 {
-    return &conf->nodes[conf->client_count];
+    return &conf->nodes[0];
+}
+
+static inline bool conf_is_client(const struct conf *conf, size_t index)
+{
+    return index >= 1 && index <= conf->client_count;
+}
+
+/* The index of the client so many places after this one, wrapping round. */
+static inline size_t conf_client_after(const struct conf *conf, size_t index, size_t steps)
+{
+    return 1 + (index - 1 + steps) % conf->client_count;
 }
 
 static inline size_t conf_node_index(const struct conf *conf, const struct conf_node *node)

@@ -15,7 +15,7 @@ static uint32_t digest_clients(const struct conf *conf, size_t count)
 {
     uint32_t digests[2] = {0};
 
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 1; i <= count; i++) {
         digests[1] = htobe32(digest_of(conf->nodes[i].name));
         digests[0] = htobe32(crc32c(digests, sizeof digests));
     }

@@ -58,8 +58,7 @@ int ctl_check(struct invocation *call)
            conf->link_keys ? "with TLS" : "in the clear", conf_cooperation_names[conf->cooperation],
            duration_text(conf->log_interval_ms).text, duration_text(conf->lease_ms).text,
            duration_text(conf->io_timeout_ms).text);
-    print_node(conf, conf_server(conf));
-    for (size_t i = 0; i < conf->client_count; i++)
+    for (size_t i = 0; i < conf_node_count(conf); i++)
         print_node(conf, &conf->nodes[i]);
     for (size_t i = 0; i < conf->volume_count; i++)
         print_volume(&conf->volumes[i]);

@@ -115,7 +115,7 @@ void scratch_destroy(struct scratch *scratch)
 static void print_node(FILE *file, const struct scratch *scratch, const struct scratch_plan *plan,
                        size_t index)
 {
-    int name = index == plan->client_count ? 's' : 'a' + (int)index;
+    int name = index == 0 ? 's' : 'a' + (int)index - 1;
 
     fprintf(file,
             "  { name = \"%c\"; address = \"%s:%u\"; nbd = \"unix:%c.sock\"; state_dir = \"%c\";\n"
@@ -133,9 +133,9 @@ bool scratch_configure(struct scratch *scratch, const struct scratch_plan *plan,
     if (!file)
         return FAIL(failure, "cannot write in %s: %s", scratch->folder, strerror(errno));
     fprintf(file, "cluster = { %s };\nservers = (\n", plan->cluster);
-    print_node(file, scratch, plan, plan->client_count);
+    print_node(file, scratch, plan, 0);
     fprintf(file, ");\nclients = (\n");
-    for (size_t i = 0; i < plan->client_count; i++)
+    for (size_t i = 1; i <= plan->client_count; i++)
         print_node(file, scratch, plan, i);
     fprintf(file, ");\nvolumes = ( %s );\n", plan->volumes);
     if (fclose(file) != 0)
@@ -194,7 +194,7 @@ void scratch_start(struct scratch *scratch, const char *node)
     if (scratch->pids[index])
         return;
     snprintf(program, sizeof program, "%s/%s", scratch->bin_folder,
-             index == scratch->conf.client_count ? "nbdsrv" : "deferd");
+             index == 0 ? "nbdsrv" : "deferd");
     snprintf(output, sizeof output, "%s.out", node);
     scratch->pids[index] = scratch_spawn(
         scratch, (const char *[]){program, "-c", "defer.conf", "-n", node, NULL}, output);
@@ -266,12 +266,12 @@ static bool has_best_keeper(const struct conf *conf, size_t index, const json_t 
 
     while (volume < conf->volumes + conf->volume_count && volume->read_only)
         volume++;
-    if (index == conf->client_count || volume == conf->volumes + conf->volume_count ||
+    if (index == 0 || volume == conf->volumes + conf->volume_count ||
         volume->mode.protection == PROTECTION_NONE ||
         (peer == index && volume->mode.logging == LOGGING_PEER))
         return true;
     if (peer == index || volume->mode.logging == LOGGING_SERVER)
-        peer = conf->client_count;
+        peer = 0;
     return strcmp(survey_text(node, "keeper"), conf->nodes[peer].name) == 0;
 }
 
@@ -280,7 +280,7 @@ bool scratch_start_all(struct scratch *scratch, struct failure *failure)
     const struct conf *conf = &scratch->conf;
     uint64_t deadline_ms = os_now_ms() + START_MS;
 
-    for (size_t i = conf_node_count(conf); i-- > 0;)
+    for (size_t i = 0; i < conf_node_count(conf); i++)
         scratch_start(scratch, conf->nodes[i].name);
     for (;;) {
         json_t *survey = survey_take(&scratch->asker, NULL);

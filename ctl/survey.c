@@ -152,10 +152,8 @@ json_t *survey_take(struct asker *asker, const bool *skipped)
     }
     asker_wait(asker, queries, count, ANSWER_MS);
     for (size_t i = 0; i < count; i++) {
-        size_t index = (i + conf->client_count) % count; /* the server first */
-
-        add_node(survey, conf, &conf->nodes[index], &queries[index]);
-        query_free(&queries[index]);
+        add_node(survey, conf, &conf->nodes[i], &queries[i]);
+        query_free(&queries[i]);
     }
     free(queries);
     return survey;

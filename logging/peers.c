@@ -3,14 +3,14 @@
 /* The clients in the order of preference: the node's own peer, then those that follow it. */
 static struct peer *client_at(const struct peers *peers, size_t rank)
 {
-    size_t index = (peers->self->peer + rank) % peers->conf->client_count;
+    size_t index = conf_client_after(peers->conf, peers->self->peer, rank);
 
     return index == conf_node_index(peers->conf, peers->self) ? NULL : &peers->all[index];
 }
 
 static struct peer *server_peer(const struct peers *peers)
 {
-    return &peers->all[peers->conf->client_count];
+    return &peers->all[0];
 }
 
 struct peer *peers_choose(const struct peers *peers, enum logging_mode logging)
@@ -88,26 +88,38 @@ static void peer_down(struct dialer *dialer, bool was_up)
     io_soon(peer->peers->io, &peer->peers->review);
 }
 
+void peers_grow(struct peers *peers)
+{
+    static const struct dialer_handler handler = {.message = peer_message, .down = peer_down};
+    const struct conf *conf = peers->conf;
+
+    if (!peers->all)
+        return;
+    for (size_t i = 0; i < conf_node_count(conf); i++) {
+        if (peers->all[i].peers)
+            continue;
+        peers->all[i].peers = peers;
+        list_init(&peers->all[i].users);
+        dialer_init(&peers->all[i].dialer, peers->links, peers->hello, LINK_KEEPER,
+                    conf->nodes[i].name, &conf->nodes[i].address, &handler);
+    }
+    io_soon(peers->io, &peers->review);
+}
+
 void peers_start(struct peers *peers, struct link_pool *links, const struct hello *hello,
                  const struct conf *conf, const struct conf_node *self, struct io_task *watcher)
 {
-    static const struct dialer_handler handler = {.message = peer_message, .down = peer_down};
-
     *peers = (struct peers){
         .conf = conf,
         .self = self,
         .io = links->io,
+        .links = links,
+        .hello = hello,
         .watcher = watcher,
         .review.run = review,
-        .all = io_allocate(links->io, conf_node_count(conf) * sizeof(struct peer)),
+        .all = io_allocate(links->io, conf->node_capacity * sizeof(struct peer)),
     };
-    for (size_t i = 0; i < conf_node_count(conf); i++) {
-        peers->all[i].peers = peers;
-        list_init(&peers->all[i].users);
-        dialer_init(&peers->all[i].dialer, links, hello, LINK_KEEPER, conf->nodes[i].name,
-                    &conf->nodes[i].address, &handler);
-    }
-    io_soon(peers->io, &peers->review);
+    peers_grow(peers);
 }
 
 void peers_notice(struct peers *peers, size_t node)

@@ -23,6 +23,8 @@ struct peers {
     const struct conf *conf;
     const struct conf_node *self;
     struct io *io;
+    struct link_pool *links;
+    const struct hello *hello;
     struct io_task *watcher; /* runs when the choice may have changed */
     struct io_task review;
     struct peer *all; /* by node index; NULL if this node uses no keepers */
@@ -31,6 +33,9 @@ struct peers {
 /* A zeroed `peers` is valid too, and never has one to choose. */
 void peers_start(struct peers *peers, struct link_pool *links, const struct hello *hello,
                  const struct conf *conf, const struct conf_node *self, struct io_task *watcher);
+
+/* The config has more clients, or names another peer. */
+void peers_grow(struct peers *peers);
 
 /* The best keeper that is available now, or NULL. */
 struct peer *peers_choose(const struct peers *peers, enum logging_mode logging);

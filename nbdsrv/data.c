@@ -220,7 +220,7 @@ void data_links_visit(struct data_links *links, struct link *link, const struct 
 
 void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages)
 {
-    size_t count = 2 * conf_node_count(registry->members->conf);
+    size_t count = 2 * registry->members->conf->node_capacity;
     struct io *io = registry->io;
 
     links->registry = registry;

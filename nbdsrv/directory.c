@@ -11,13 +11,13 @@ void directory_init(struct directory *directory, struct members *members, size_t
 
 static uint16_t tag_of(const struct member *member)
 {
-    return (uint16_t)(member->index + 1);
+    return (uint16_t)member->index;
 }
 
 /* A node that is away, or that somebody has waited for in vain, is as good as forgotten. */
 static struct member *live_holder(const struct directory *directory, uint16_t tag)
 {
-    struct member *member = tag ? &directory->members->all[tag - 1] : NULL;
+    struct member *member = tag ? &directory->members->all[tag] : NULL;
 
     return member && member->is_synced && !member->is_suspect ? member : NULL;
 }
@@ -124,12 +124,14 @@ enum verdict directory_take_evictions(struct directory *directory, uint32_t volu
         struct cache_entry *entry = cache_find(&directory->entries, volume, moved.block);
         bool is_known = entry && entry->version == moved.version;
 
-        if (body.failed || moved.holder > directory->members->conf->client_count)
+        if (body.failed)
             return VERDICT_INVALID;
         if (is_known)
             remove_holders(directory, entry, tag_of(member));
         are_singlets[count++] = !is_known || entry->holders[0] == 0;
-        if (is_known && entry->holders[0] == 0)
+        /* The node may have heard of a new client first. */
+        if (is_known && entry->holders[0] == 0 &&
+            conf_is_client(directory->members->conf, moved.holder))
             entry->holders[0] = moved.holder;
     }
     member_send(member, &(struct message){.type = MESSAGE_SINGLETS,

@@ -431,7 +431,7 @@ void leases_member_cleared(struct leases *leases, struct member *member)
 void leases_init(struct leases *leases, struct members *members, struct store *store,
                  uint64_t volume_id, size_t op_capacity)
 {
-    size_t node_count = conf_node_count(members->conf);
+    size_t node_count = members->conf->node_capacity;
 
     *leases = (struct leases){
         .io = members->io,
@@ -450,7 +450,7 @@ void leases_init(struct leases *leases, struct members *members, struct store *s
               op_capacity + node_count * ACQUIRES_MAX);
     for (size_t i = 0; i < node_count; i++) {
         leases->clients[i].member = &members->all[i];
-        if (members->all[i].has_lease && i < members->conf->client_count)
+        if (members->all[i].has_lease && conf_is_client(members->conf, i))
             share(leases, &leases->clients[i], RANGE_ALL);
     }
 }

@@ -97,6 +97,7 @@ static void describe_image(const struct cli *cli, const struct arguments *argume
     conf->nodes = malloc(sizeof node);
     conf->volumes = malloc(sizeof volume);
     ASSERT(conf->nodes && conf->volumes);
+    conf->node_capacity = conf->volume_capacity = 1;
     conf->nodes[0] = node;
     conf->volumes[conf->volume_count++] = volume;
 }

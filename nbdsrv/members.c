@@ -81,7 +81,7 @@ static enum verdict control_message(struct link *link, const struct message *mes
     if (message->type == MESSAGE_RENEW) {
         renew(member, message);
     } else if (message->type == MESSAGE_BYE) {
-        if (member->index < member->members->conf->client_count)
+        if (conf_is_client(member->members->conf, member->index))
             diag(member->members->io, DIAG_INFO, "%s has left", member->name);
         end_lease(member);
     } else {
@@ -127,7 +127,7 @@ void members_visit(struct members *members, struct link *link, const struct hell
                     member->control ? "is running" : "may hold a lease for a moment longer");
         return;
     }
-    if (hello->life != member->life && member->index < members->conf->client_count)
+    if (hello->life != member->life && conf_is_client(members->conf, member->index))
         diag(members->io, DIAG_INFO, "%s has joined", member->name);
     member->life = hello->life;
     member->lock_id = hello->lock_id;
@@ -144,14 +144,14 @@ void members_init(struct members *members, struct io *io, const struct conf *con
         .io = io,
         .conf = conf,
         .handler = handler,
-        .all = io_allocate(io, conf_node_count(conf) * sizeof(struct member)),
+        .all = io_allocate(io, conf->node_capacity * sizeof(struct member)),
     };
-    for (size_t i = 0; i < conf_node_count(conf); i++) {
+    for (size_t i = 0; i < conf->node_capacity; i++) {
         struct member *member = &members->all[i];
 
         *member = (struct member){
             .members = members, .name = conf->nodes[i].name, .index = i, .expiry.fire = expired};
-        if (old_lease_ms)
+        if (old_lease_ms && i < conf_node_count(conf))
             extend_lease(member, old_lease_ms);
     }
 }

@@ -37,7 +37,7 @@ struct members {
     struct io *io;
     const struct conf *conf;
     const struct members_handler *handler;
-    struct member *all; /* by node index */
+    struct member *all; /* by node index, with those that the config may yet gain */
 };
 
 /* `old_lease_ms` is how long a lease from before this start may still run; 0 if there is none. */

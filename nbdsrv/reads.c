@@ -65,7 +65,7 @@ static bool redirect(struct read *read, size_t index)
     if (holder)
         client->places[index] = (struct whereabouts){
             block, directory_add(directory, read->volume->key, block, client->member),
-            (uint16_t)(holder->index + 1)};
+            (uint16_t)holder->index};
     return holder != NULL;
 }
 

@@ -115,9 +115,8 @@ static enum verdict member_message(struct member *member, const struct message *
                                                  member, message)
                       : VERDICT_INVALID;
     case MESSAGE_SUSPECT:
-        if (message->code == 0 || message->code > server->conf->client_count)
-            return VERDICT_INVALID;
-        server->members.all[message->code - 1].is_suspect = true;
+        if (conf_is_client(server->conf, message->code))
+            server->members.all[message->code].is_suspect = true;
         return VERDICT_TAKEN;
     case MESSAGE_OPEN:
     case MESSAGE_CHANGE:
@@ -347,8 +346,7 @@ struct server *server_start(struct io *io, const struct conf *conf, struct failu
                    2 * (size_t)(NBD_PAGES_MAX + 2 * DATA_PAGES_MAX) +
                        reads_cache_pages(read_cache_bytes(conf)) + 1 +
                        holder_pages_needed(holder_ram_pages(conf)));
-    link_pool_init(&server->links, io, 8 * conf_node_count(conf) + 128, conf->lease_ms,
-                   conf->link_keys);
+    link_pool_init(&server->links, io, 8 * conf->node_capacity, conf->lease_ms, conf->link_keys);
     server->nbd = nbd_server_create(io, &server->pages, conf->request_percent);
     server->volumes.all = io_allocate(io, conf->volume_count * sizeof *server->volumes.all);
     server->registry.io = io;

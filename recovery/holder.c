@@ -377,10 +377,10 @@ bool holder_open(struct holder *holder, const struct holder_options *options,
         init_streams(holder, NULL);
     else if (!open_log(holder, failure))
         return false;
-    holder->volume_ids = io_allocate(io, conf->volume_count * sizeof *holder->volume_ids);
+    holder->volume_ids = io_allocate(io, conf->volume_capacity * sizeof *holder->volume_ids);
     list_init(&holder->rosters);
     pool_init(&holder->roster_pool, io, sizeof(struct known_roster), ROSTERS_MAX);
-    keeper_init(&holder->keeper, &holder->streams, options->pages, conf_node_count(conf));
+    keeper_init(&holder->keeper, &holder->streams, options->pages, conf->node_capacity);
     holder->context =
         (struct owner_context){.session = &holder->session, .peers = &holder->peers, .conf = conf};
     destage_pool_init(&holder->context.destage, io, &holder->session, options->pages,

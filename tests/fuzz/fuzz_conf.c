@@ -20,7 +20,7 @@ static void check_conf(const struct conf *conf)
         const struct conf_node *node = &conf->nodes[i];
 
         ASSERT(conf_find_node(conf, node->name) == node);
-        ASSERT(i == conf->client_count || node->peer < conf->client_count);
+        ASSERT(i == 0 || conf_is_client(conf, node->peer));
         ASSERT(conf->insecure || conf->key_file.path[0] || address_is_local(&node->address));
         ASSERT(conf->insecure || node->tls.is_set || address_is_local(&node->nbd));
     }

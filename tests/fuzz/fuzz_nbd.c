@@ -124,7 +124,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     if (!world)
         world = begin((uint8_t)(count / INPUTS_PER_WORLD));
     conn_connect(&visitor.conn, &world->conns, &handler,
-                 &world->conf.nodes[manner & TO_SERVER ? world_server(world) : 0].nbd);
+                 &world_conf_node(world, manner & TO_SERVER ? world_server(world) : 0)->nbd);
     speak(&visitor.conn, manner, input);
     fuzz_run(world, 20);
     conn_close(&visitor.conn, 0);

@@ -359,7 +359,8 @@ static void connect_user(struct user *user)
     encode_option(&encoder, NBD_OPTION_EXPORT_NAME, strlen(name));
     encode_bytes(&encoder, name, strlen(name));
     user->conn = (struct conn){0};
-    conn_connect(&user->conn, &user->world->conns, &handler, &conf->nodes[user->habits.node].nbd);
+    conn_connect(&user->conn, &user->world->conns, &handler,
+                 &world_conf_node(user->world, user->habits.node)->nbd);
     conn_write(&user->conn, hello, (size_t)(encoder.at - hello));
     user->is_connected = true;
 }

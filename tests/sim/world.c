@@ -39,13 +39,13 @@ void world_set_mode(struct world *world, struct mode mode)
 
 static void describe_node(struct world *world, size_t index, const struct world_options *options)
 {
-    struct conf_node *node = &world->conf.nodes[index];
+    struct conf_node *node = world_conf_node(world, index);
 
     *node = (struct conf_node){
         .name = {(char)(index == world_server(world) ? 's' : 'a' + index)},
         .cache_bytes = options->cache_bytes,
         .log_bytes = options->log_bytes,
-        .peer = index + 1 < options->client_count ? index + 1 : 0,
+        .peer = index + 1 < options->client_count ? index + 2 : 1,
     };
     node->address = (struct address){.text = {node->name[0]}, .host = {node->name[0]}, .port = 1};
     node->nbd = node->address;
@@ -71,6 +71,8 @@ void world_init(struct world *world, const struct world_options *options)
     world->conf.nodes = world->conf_nodes;
     world->conf.client_count = options->client_count;
     world->conf.volumes = world->conf_volumes;
+    world->conf.node_capacity = COUNT_OF(world->conf_nodes);
+    world->conf.volume_capacity = options->volume_count;
     world->conf.volume_count = options->volume_count;
     for (size_t i = 0; i < conf_node_count(&world->conf); i++)
         describe_node(world, i, options);
@@ -119,7 +121,7 @@ void world_start(struct world *world, size_t index)
         world->server_lives[world->server_life_count++] = node->writer;
         node->daemon = server_start(io, &world->conf, &failure);
     } else {
-        node->daemon = client_start(io, &world->conf, &world->conf.nodes[index], &failure);
+        node->daemon = client_start(io, &world->conf, world_conf_node(world, index), &failure);
     }
     if (node->daemon)
         return;
@@ -137,7 +139,7 @@ void world_start_all(struct world *world)
 void world_kill(struct world *world, size_t node, bool cuts_power)
 {
     sim_say(&world->sim, "%s %s", cuts_power ? "cut the power of" : "kill",
-            world->conf.nodes[node].name);
+            world_conf_node(world, node)->name);
     users_disconnect(world, node);
     sim_kill(world->nodes[node].host, cuts_power);
 }
@@ -146,7 +148,7 @@ void world_terminate(struct world *world, size_t node)
 {
     if (!world_is_up(world, node))
         return;
-    sim_say(&world->sim, "terminate %s", world->conf.nodes[node].name);
+    sim_say(&world->sim, "terminate %s", world_conf_node(world, node)->name);
     if (node == world_server(world))
         server_stop(world->nodes[node].daemon);
     else
@@ -156,7 +158,7 @@ void world_terminate(struct world *world, size_t node)
 
 struct sim_disk *world_log(struct world *world, size_t node)
 {
-    return disk_find(&world->sim, world->conf.nodes[node].log);
+    return disk_find(&world->sim, world_conf_node(world, node)->log);
 }
 
 struct sim_disk *world_backing(struct world *world, size_t volume)
@@ -208,10 +210,10 @@ static void discard(struct world *world)
         for (size_t volume = 0; volume < world->conf.volume_count; volume++)
             ledger_allow_loss(&world->ledgers[volume]);
         query_start(&query, &world->asker, conf_server(&world->conf), MESSAGE_DISCARD,
-                    world->conf.nodes[i].name);
+                    world_conf_node(world, i)->name);
         if (!asker_wait(&world->asker, &query, 1, PATIENCE_MS))
             fail_with_survey(world, "the discard never ends");
-        sim_say(&world->sim, "discard %s: %s", world->conf.nodes[i].name,
+        sim_say(&world->sim, "discard %s: %s", world_conf_node(world, i)->name,
                 query.text ? query.text : "");
         query_free(&query);
     }
@@ -322,7 +324,7 @@ uint64_t world_status(struct world *world, size_t node, const char *key)
 {
     json_t *survey = survey_take(&world->asker, NULL);
     uint64_t number =
-        survey_number(survey_find(survey, "nodes", world->conf.nodes[node].name), key);
+        survey_number(survey_find(survey, "nodes", world_conf_node(world, node)->name), key);
 
     json_decref(survey);
     return number;

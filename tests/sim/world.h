@@ -9,6 +9,7 @@
 
 enum {
     WORLD_CLIENTS_MAX = 4,
+    WORLD_NODE_CAPACITY = 16, /* the pools of links are sized by it */
     WORLD_VOLUMES_MAX = 20,
     WORLD_USERS_MAX = 24,
 };
@@ -22,7 +23,7 @@ struct world_options {
     uint64_t volume_bytes, cache_bytes, log_bytes, log_interval_ms, io_timeout_ms;
 };
 
-/* A node, by its index in the config. The server is the last. */
+/* Here the clients are numbered from 0, and the server is the last. */
 struct world_node {
     struct sim_host *host;
     void *daemon;
@@ -33,7 +34,7 @@ struct world_node {
 struct world {
     struct sim sim;
     struct conf conf;
-    struct conf_node conf_nodes[WORLD_CLIENTS_MAX + 1];
+    struct conf_node conf_nodes[WORLD_NODE_CAPACITY];
     struct conf_volume conf_volumes[WORLD_VOLUMES_MAX];
     struct world_node nodes[WORLD_CLIENTS_MAX + 1];
     struct ledger ledgers[WORLD_VOLUMES_MAX];
@@ -70,6 +71,11 @@ void world_set_mode(struct world *world, struct mode mode);
 static inline size_t world_server(const struct world *world)
 {
     return world->conf.client_count;
+}
+
+static inline struct conf_node *world_conf_node(struct world *world, size_t node)
+{
+    return &world->conf_nodes[(node + 1) % conf_node_count(&world->conf)];
 }
 
 static inline bool world_is_up(const struct world *world, size_t node)

@@ -40,9 +40,9 @@ Test(conf, absent_keys_get_their_defaults_and_paths_start_at_the_folder)
     cr_assert(conf.mode.logging == LOGGING_PEER && conf.mode.flush == FLUSH_DISK);
     cr_assert(conf.lease_ms == 5000 && conf.log_interval_ms == 15000 &&
               conf.io_timeout_ms == 300000);
-    cr_assert(conf.nodes[0].peer == 1 && conf.nodes[1].peer == 0);
-    cr_assert(conf.nodes[0].cache_bytes == 256 * MIB && conf.nodes[0].log_bytes == GIB);
-    cr_assert_str_eq(conf.nodes[0].log, "dir/log");
+    cr_assert(conf.nodes[1].peer == 2 && conf.nodes[2].peer == 1);
+    cr_assert(conf.nodes[1].cache_bytes == 256 * MIB && conf.nodes[1].log_bytes == GIB);
+    cr_assert_str_eq(conf.nodes[1].log, "dir/log");
     cr_assert_str_eq(conf_server(&conf)->state_dir, "dir/s");
     cr_assert_str_eq(conf.volumes[0].backing, "dir/v.img");
 }
@@ -168,8 +168,8 @@ Test(conf, insecure_allows_any_address)
 {
     parse("cluster = { insecure = true; };" WITH_CLIENTS(
         "{ name = \"a\"; address = \"host.example:2\"; nbd = \"[::]:9\"; log = \"l\"; }"));
-    cr_assert_str_eq(conf.nodes[0].address.host, "host.example");
-    cr_assert(strcmp(conf.nodes[0].nbd.host, "::") == 0 && conf.nodes[0].nbd.port == 9);
+    cr_assert_str_eq(conf.nodes[1].address.host, "host.example");
+    cr_assert(strcmp(conf.nodes[1].nbd.host, "::") == 0 && conf.nodes[1].nbd.port == 9);
 }
 
 Test(conf, with_tls_any_address_is_allowed_and_hosts_may_share_a_local_one)
@@ -180,7 +180,7 @@ Test(conf, with_tls_any_address_is_allowed_and_hosts_may_share_a_local_one)
         "{ name = \"b\"; address = \"b:2\"; nbd = \"[::]:9\"; log = \"l\"; tls = { psk_file = "
         "\"p\"; }; }"));
     cr_assert_str_eq(conf.key_file.path, "dir/k");
-    cr_assert(conf.nodes[1].tls.psk_file.line == 3 && !conf.insecure);
+    cr_assert(conf.nodes[2].tls.psk_file.line == 3 && !conf.insecure);
 }
 
 Test(conf, terms_fit_a_hello_with_the_most_volumes_and_the_longest_names)
