@@ -1,12 +1,14 @@
 # CONTRIBUTING.md lists the targets.
 
 PREFIX ?= /usr/local
+UNITDIR ?= $(PREFIX)/lib/systemd/system
 BUILD ?= build
 CFLAGS ?= -O2 -g -D_FORTIFY_SOURCE=2 -fstack-protector-strong
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wundef -Wvla -Wwrite-strings \
 	-Wstrict-prototypes -Wmissing-prototypes -Wimplicit-fallthrough
-LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I.
-LIBS := -Wl,--as-needed -luring -lconfig -lisal -lnbd -ljansson -lgnutls -lblkid
+LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -isystem /usr/include/libnl3
+LIBS := -Wl,--as-needed -luring -lconfig -lisal -lnbd -ljansson -lgnutls -lblkid \
+	-lnl-genl-3 -lnl-3 -lmicrohttpd -lsystemd -pthread
 SANITIZE := BUILD=$(BUILD)/sanitize \
 	CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
 FUZZ := BUILD=$(BUILD)/fuzz CC=clang WARNINGS= \
@@ -18,20 +20,26 @@ JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
 # System tests spend much of their time waiting for leases.
 SYSTEM_JOBS = -j$(shell echo $$(($$(nproc) + 2)))
 
-MODULES := base conf nbd cluster logging recovery nbdsrv client client/policy ctl
+MODULES := base conf nbd cluster host logging recovery nbdsrv client client/policy ctl
 SUITES := unit sim system
 SOURCES := $(wildcard $(MODULES:%=%/*.c))
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
 ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c tests/fuzz/*.c)
 C_FILES := $(ALL_SOURCES) $(wildcard $(addsuffix *.h,$(sort $(dir $(ALL_SOURCES)))))
-SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*)
+SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*) tests/package/check packaging/completion.bash
 PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
 BENCH_PROGRAMS := $(addprefix $(BUILD)/bench/,ceiling replay)
 LIBRARY := $(BUILD)/libdefer.a
 
+KERNEL_TESTS ?= ext4 devices pressure walkthrough systemd
+
+# scripts/setup puts promtool there.
+export PATH := $(PATH):$(CURDIR)/.tools
+
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
 
-.PHONY: all programs setup demo test suites test-kernel sim fuzz bench lint format install clean
+.PHONY: all programs setup demo test suites test-kernel test-package sim fuzz bench lint format \
+	install deb clean
 .SECONDARY:
 .SECONDEXPANSION:
 
@@ -74,11 +82,16 @@ bench: | $(filter setup,$(MAKECMDGOALS))
 	python3 -B -m bench --build $(BUILD) $(if $(TRACE),--trace '$(TRACE)') $(BENCH)
 
 test-kernel: all
-	tests/kernel/vm $(BUILD)/kernel-vm tests/kernel/ext4 $(BUILD)/bin
+	rm -rf $(BUILD)/guest
+	@$(MAKE) --no-print-directory install DESTDIR=$(BUILD)/guest PREFIX=/usr/local >/dev/null
+	tests/kernel/vm $(BUILD)/kernel-vm $(BUILD)/guest $(KERNEL_TESTS)
+
+test-package: | $(filter setup,$(MAKECMDGOALS))
+	tests/package/check
 
 lint: | $(filter setup,$(MAKECMDGOALS))
 	clang-format --dry-run --Werror $(C_FILES)
-	shellcheck $(SCRIPTS)
+	shellcheck -x $(SCRIPTS)
 	flake8 --max-line-length 100 bench
 	mypy --strict --cache-dir $(BUILD)/mypy bench
 	scripts/check-includes
@@ -91,6 +104,22 @@ format:
 
 install: all
 	install -D -t $(DESTDIR)$(PREFIX)/bin $(PROGRAMS)
+	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/man/man5 docs/man/*.5
+	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/man/man8 docs/man/*.8
+	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/doc/defer docs/*.md
+	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/defer conf/example.conf packaging/alerts.yml
+	for program in $(notdir $(PROGRAMS)); do install -Dm644 packaging/completion.bash \
+		$(DESTDIR)$(PREFIX)/share/bash-completion/completions/$$program || exit; done
+	install -Dm644 -t $(DESTDIR)$(UNITDIR) packaging/*.service
+	cd packaging && printf '%s\n' *.service | (cd $(abspath $(DESTDIR)$(UNITDIR)) && \
+		xargs sed -i 's|@BINDIR@|$(PREFIX)/bin|')
+
+# In a copy, as dpkg-buildpackage cleans its tree and writes beside it.
+deb: | $(filter setup,$(MAKECMDGOALS))
+	rm -rf $(BUILD)/deb && mkdir -p $(BUILD)/deb/source
+	cp -r Makefile debian docs packaging $(filter-out %/policy,$(MODULES)) $(BUILD)/deb/source
+	cd $(BUILD)/deb/source && env -u MAKEFLAGS -u BUILD dpkg-buildpackage -b -us -uc
+	@ls $(BUILD)/deb/defer_*.deb
 
 clean:
 	rm -rf $(BUILD)
@@ -122,7 +151,7 @@ $(BUILD)/tests/%: $$(call objects,$$(wildcard tests/$$*/*.c)) $(LIBRARY)
 	@$(CC) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -lcriterion -o $@
 
 $(BUILD)/fuzzers/%: $(call objects,tests/fuzz/fuzz_%.c tests/fuzz/fuzz.c \
-		$(filter-out tests/sim/test_%,$(wildcard tests/sim/*.c))) $(LIBRARY)
+		$(filter-out tests/sim/test_% %/story.c,$(wildcard tests/sim/*.c))) $(LIBRARY)
 	@mkdir -p $(@D)
 	@echo "  LD  $@"
 	@$(CC) $(CFLAGS) -fsanitize=fuzzer $(LDFLAGS) $^ $(LIBS) -o $@

@@ -76,9 +76,24 @@ bool address_is_local(const struct address *address)
     return inet_pton(AF_INET6, address->host, &six) == 1 && IN6_IS_ADDR_LOOPBACK(&six);
 }
 
+/* One spelling for what has several. */
+static const char *canonical_host(const struct address *address, char text[INET6_ADDRSTRLEN])
+{
+    struct in6_addr six;
+
+    if (strcasecmp(address->host, "localhost") == 0)
+        return "127.0.0.1";
+    return inet_pton(AF_INET6, address->host, &six) == 1
+               ? inet_ntop(AF_INET6, &six, text, INET6_ADDRSTRLEN)
+               : address->host;
+}
+
 bool address_equals(const struct address *a, const struct address *b)
 {
+    char texts[2][INET6_ADDRSTRLEN];
+
     if (a->port != b->port)
         return false;
-    return (a->port ? strcasecmp(a->host, b->host) : strcmp(a->host, b->host)) == 0;
+    return (a->port ? strcasecmp(canonical_host(a, texts[0]), canonical_host(b, texts[1]))
+                    : strcmp(a->host, b->host)) == 0;
 }

@@ -285,7 +285,7 @@ void conn_connect(struct conn *conn, struct conn_pool *pool, const struct conn_h
     io_submit(pool->io, &conn->send_request);
 }
 
-void conn_start_tls(struct conn *conn, const struct tls_keys *keys, bool is_server)
+void conn_start_tls(struct conn *conn, struct tls_keys *keys, bool is_server)
 {
     ASSERT(!conn_has_tls(conn) && !conn->filling);
     if (conn->closing)

@@ -61,8 +61,8 @@ void conn_connect(struct conn *conn, struct conn_pool *pool, const struct conn_h
                   const struct address *address);
 
 /* What is queued still goes out in the clear. Unparsed input is taken for TLS, so nobody can slip
- * plain text in behind the switch. The keys must outlive the conn. */
-void conn_start_tls(struct conn *conn, const struct tls_keys *keys, bool is_server);
+ * plain text in behind the switch. */
+void conn_start_tls(struct conn *conn, struct tls_keys *keys, bool is_server);
 
 static inline bool conn_has_tls(const struct conn *conn)
 {

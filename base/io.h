@@ -73,7 +73,7 @@ enum diag_level {
 
 /* What an implementation provides. Logic calls the wrappers below. */
 struct io_driver {
-    uint64_t (*now_ms)(struct io *io);
+    uint64_t (*now_us)(struct io *io);
     uint64_t (*random)(struct io *io);
     void *(*reserve)(struct io *io, size_t bytes);
     void (*print)(struct io *io, enum diag_level level, const char *text);
@@ -88,6 +88,7 @@ struct io_driver {
     int (*call)(struct io *io, struct io_request *request);
     bool (*has_hung_up)(struct io *io, int handle);
     bool (*identify)(struct io *io, const char *path, char type[NAME_BYTES]);
+    uint64_t (*measure)(struct io *io, int handle);
     void (*make_private)(struct io *io, int handle);
 };
 
@@ -109,23 +110,32 @@ struct io {
     const struct io_driver *driver;
     struct list tasks, late_tasks, release_tasks, allocations;
     RB_HEAD(io_timers, io_timer) timers;
-    uint64_t timer_order, recent_ms;
+    uint64_t timer_order, recent_us;
     bool stopped;
     int exit_code;
 };
 
 /* Counts time spent suspended, and is read afresh by every call: leases depend on both. */
+static inline uint64_t io_now_us(struct io *io)
+{
+    return io->recent_us = io->driver->now_us(io);
+}
+
 static inline uint64_t io_now_ms(struct io *io)
 {
-    io->recent_ms = io->driver->now_ms(io);
-    return io->recent_ms;
+    return io_now_us(io) / 1000;
 }
 
 /* The last reading, which is of this turn. Free, and good for ages and patience, but never for
  * leases. */
+static inline uint64_t io_recent_us(const struct io *io)
+{
+    return io->recent_us;
+}
+
 static inline uint64_t io_recent_ms(const struct io *io)
 {
-    return io->recent_ms;
+    return io->recent_us / 1000;
 }
 
 /* Never 0, so 0 can stand for "none" wherever the result is an id. */
@@ -155,6 +165,12 @@ static inline bool io_open(struct io *io, const char *path, unsigned flags, uint
 static inline bool io_identify(struct io *io, const char *path, char type[NAME_BYTES])
 {
     return io->driver->identify(io, path, type);
+}
+
+/* A disk's size now. */
+static inline uint64_t io_measure(struct io *io, int handle)
+{
+    return io->driver->measure(io, handle);
 }
 
 /* Leaves a file to its owner alone, if it can. A device keeps its permissions. */

@@ -9,6 +9,7 @@
 #include <netdb.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/file.h>
@@ -24,7 +25,11 @@ enum {
     BUSY_PAUSE_MS = 20,
 };
 
-#define UNIX_BUFFER_BYTES (1 << 20)
+enum {
+    UNIX_BUFFER_BYTES = 1 << 20,
+    KEEPALIVE_SECONDS = 60,
+    KEEPALIVE_PROBES = 9,
+};
 
 uint64_t os_now_us(void)
 {
@@ -84,8 +89,27 @@ bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
 void os_tune_socket(int descriptor)
 {
     /* A Unix socket refuses the first. Unlike TCP, it does not grow its buffer by itself. */
-    if (setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int)) != 0)
+    if (setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int)) != 0) {
         setsockopt(descriptor, SOL_SOCKET, SO_SNDBUF, &(int){UNIX_BUFFER_BYTES}, sizeof(int));
+        return;
+    }
+    /* Or the connections of hosts that have lost their power would stay for ever. */
+    setsockopt(descriptor, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
+    setsockopt(descriptor, IPPROTO_TCP, TCP_KEEPIDLE, &(int){KEEPALIVE_SECONDS}, sizeof(int));
+    setsockopt(descriptor, IPPROTO_TCP, TCP_KEEPINTVL, &(int){KEEPALIVE_SECONDS}, sizeof(int));
+    setsockopt(descriptor, IPPROTO_TCP, TCP_KEEPCNT, &(int){KEEPALIVE_PROBES}, sizeof(int));
+}
+
+/* Over TCP, a peer that has closed cannot be told from one that has only ended its side. */
+bool os_has_hung_up(int descriptor)
+{
+    struct pollfd state = {.fd = descriptor, .events = POLLRDHUP};
+    int family = AF_INET;
+
+    if (poll(&state, 1, 0) <= 0)
+        return false;
+    getsockopt(descriptor, SOL_SOCKET, SO_DOMAIN, &family, &(socklen_t){sizeof family});
+    return family != AF_UNIX || state.revents != POLLRDHUP;
 }
 
 /* Removes a socket file on which nobody listens, and nothing else. */

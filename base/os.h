@@ -19,6 +19,7 @@ bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
                 struct failure *failure);
 bool os_listen(const struct address *address, int *descriptor, struct failure *failure);
 void os_tune_socket(int descriptor);
+bool os_has_hung_up(int descriptor);
 
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
              struct failure *failure);

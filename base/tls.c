@@ -49,10 +49,13 @@ static void fail(struct tls *tls, int result)
 
 static void release(struct io_task *task)
 {
-    gnutls_deinit(container_of(task, struct tls, release)->session);
+    struct tls *tls = container_of(task, struct tls, release);
+
+    gnutls_deinit(tls->session);
+    tls_keys_drop(tls->peer.keys);
 }
 
-void tls_start(struct tls *tls, struct io *io, const struct tls_keys *keys, bool is_server,
+void tls_start(struct tls *tls, struct io *io, struct tls_keys *keys, bool is_server,
                struct buffer_pool *buffers, struct byte_buffer *incoming)
 {
     int result = gnutls_init(&tls->session, (is_server ? GNUTLS_SERVER : GNUTLS_CLIENT) |
@@ -63,7 +66,7 @@ void tls_start(struct tls *tls, struct io *io, const struct tls_keys *keys, bool
     tls->incoming = incoming;
     tls->plain = buffer_take(buffers);
     tls->outgoing = buffer_take(buffers);
-    tls->peer.keys = keys;
+    tls->peer.keys = tls_keys_hold(keys);
     tls->release.run = release;
     io_at_release(io, &tls->release);
     gnutls_transport_set_ptr(tls->session, tls);

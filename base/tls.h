@@ -26,7 +26,7 @@ struct tls {
 };
 
 /* Needs a zeroed tls. It consumes `incoming`, which it never moves. */
-void tls_start(struct tls *tls, struct io *io, const struct tls_keys *keys, bool is_server,
+void tls_start(struct tls *tls, struct io *io, struct tls_keys *keys, bool is_server,
                struct buffer_pool *buffers, struct byte_buffer *incoming);
 
 /* Does nothing if it was not started. `peer` and `fault` stay. */

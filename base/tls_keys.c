@@ -26,6 +26,7 @@ struct psk {
 };
 
 struct tls_keys {
+    size_t references;
     gnutls_priority_t priority;
     gnutls_psk_server_credentials_t psk_server;
     gnutls_psk_client_credentials_t psk_client;
@@ -33,9 +34,15 @@ struct tls_keys {
     struct psk *psks;
 };
 
-void tls_keys_free(struct tls_keys *keys)
+struct tls_keys *tls_keys_hold(struct tls_keys *keys)
 {
-    if (!keys)
+    keys->references++;
+    return keys;
+}
+
+void tls_keys_drop(struct tls_keys *keys)
+{
+    if (!keys || --keys->references > 0)
         return;
     gnutls_priority_deinit(keys->priority);
     if (keys->psk_server)
@@ -62,6 +69,7 @@ static struct tls_keys *keys_new(void)
     struct tls_keys *keys = calloc(1, sizeof *keys);
 
     ASSERT(keys);
+    keys->references = 1;
     return keys;
 }
 
@@ -70,7 +78,7 @@ static struct tls_keys *finish(struct tls_keys *keys, bool is_good, const char *
 {
     if (is_good && check(gnutls_priority_init(&keys->priority, priority, NULL), failure))
         return keys;
-    tls_keys_free(keys);
+    tls_keys_drop(keys);
     return NULL;
 }
 
@@ -228,7 +236,7 @@ int tls_keys_begin(struct tls_peer *peer, gnutls_session_t session, bool is_serv
 {
     static const gnutls_typed_vdata_st purpose = {GNUTLS_DT_KEY_PURPOSE_OID,
                                                   (unsigned char *)GNUTLS_KP_TLS_WWW_CLIENT, 0};
-    const struct tls_keys *keys = peer->keys;
+    struct tls_keys *keys = peer->keys;
     int result = gnutls_priority_set(session, keys->priority);
 
     gnutls_session_set_ptr(session, peer);

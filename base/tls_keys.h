@@ -25,12 +25,13 @@ struct tls_keys *tls_keys_from_psks(gnutls_datum_t text, struct failure *failure
 struct tls_keys *tls_keys_from_certificate(gnutls_datum_t certificate, gnutls_datum_t key,
                                            gnutls_datum_t authority, struct failure *failure);
 
-/* Takes NULL. */
-void tls_keys_free(struct tls_keys *keys);
+/* New keys have one reference. Dropping takes NULL. */
+struct tls_keys *tls_keys_hold(struct tls_keys *keys);
+void tls_keys_drop(struct tls_keys *keys);
 
 /* What a session learns of its peer. */
 struct tls_peer {
-    const struct tls_keys *keys;
+    struct tls_keys *keys;
     /* A PSK's identity or a certificate's common name. Only a claim until the handshake is over. */
     char identity[TLS_IDENTITY_BYTES];
 };

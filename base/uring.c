@@ -2,6 +2,7 @@
 
 #include "base/os.h"
 #include "base/patience.h"
+#include "base/printer.h"
 #include "base/uring_start.h"
 
 #include <errno.h>
@@ -15,7 +16,6 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
-#include <sys/signalfd.h>
 #include <unistd.h>
 
 enum {
@@ -36,11 +36,9 @@ struct uring {
     struct io io;
     struct io_uring ring;
     struct patience patience;
-    char label[NAME_BYTES * 2];
+    struct printer printer;
     struct list known_addresses, writes;
     struct backoff blocking;
-    struct io_request signal_request;
-    struct io_task *terminate_task;
     bool is_open[HANDLES_MAX];
 };
 
@@ -49,10 +47,10 @@ static struct uring *uring_of(struct io *io)
     return container_of(io, struct uring, io);
 }
 
-static uint64_t uring_now_ms(struct io *io)
+static uint64_t uring_now_us(struct io *io)
 {
     (void)io;
-    return os_now_ms();
+    return os_now_us();
 }
 
 static uint64_t uring_random(struct io *io)
@@ -73,10 +71,12 @@ static void *uring_reserve(struct io *io, size_t bytes)
 
 static void uring_print(struct io *io, enum diag_level level, const char *text)
 {
-    static const char *const prefixes[] = {
-        [DIAG_INFO] = "", [DIAG_WARNING] = "warning: ", [DIAG_ERROR] = "error: "};
+    printer_print(&uring_of(io)->printer, os_now_ms(), level, text);
+}
 
-    fprintf(stderr, "%s: %s%s\n", uring_of(io)->label, prefixes[level], text);
+void uring_set_level(struct io *io, enum diag_level least)
+{
+    uring_of(io)->printer.least = least;
 }
 
 static int adopt(struct uring *uring, int descriptor)
@@ -114,13 +114,21 @@ static bool uring_open(struct io *io, const char *path, unsigned flags, uint64_t
 static bool uring_has_hung_up(struct io *io, int handle)
 {
     (void)io;
-    return poll(&(struct pollfd){.fd = handle}, 1, 0) > 0;
+    return os_has_hung_up(handle);
 }
 
 static bool uring_identify(struct io *io, const char *path, char type[NAME_BYTES])
 {
     (void)io;
     return os_identify(path, type);
+}
+
+static uint64_t uring_measure(struct io *io, int handle)
+{
+    off_t size = lseek(handle, 0, SEEK_END);
+
+    (void)io;
+    return size > 0 ? (uint64_t)size : 0;
 }
 
 static void uring_make_private(struct io *io, int handle)
@@ -426,41 +434,10 @@ int uring_run(struct io *io)
     return io->exit_code;
 }
 
-static void signal_arrived(struct io_request *request, int result)
-{
-    struct uring *uring = container_of(request, struct uring, signal_request);
-    struct signalfd_siginfo signal;
-
-    (void)result;
-    if (read(request->handle, &signal, sizeof signal) == sizeof signal)
-        io_soon(&uring->io, uring->terminate_task);
-    uring_submit(&uring->io, request);
-}
-
-void uring_on_terminate(struct io *io, struct io_task *task)
-{
-    struct uring *uring = uring_of(io);
-    sigset_t signals;
-    int descriptor;
-
-    sigemptyset(&signals);
-    sigaddset(&signals, SIGTERM);
-    sigaddset(&signals, SIGINT);
-    sigprocmask(SIG_BLOCK, &signals, NULL);
-    descriptor = signalfd(-1, &signals, SFD_NONBLOCK | SFD_CLOEXEC);
-    ASSERT(descriptor >= 0);
-    uring->terminate_task = task;
-    uring->signal_request = (struct io_request){.done = signal_arrived,
-                                                .action = IO_POLL,
-                                                .handle = adopt(uring, descriptor),
-                                                .length = POLLIN};
-    uring_submit(io, &uring->signal_request);
-}
-
 struct io *uring_create(const char *label, struct failure *failure)
 {
     static const struct io_driver driver = {
-        .now_ms = uring_now_ms,
+        .now_us = uring_now_us,
         .random = uring_random,
         .reserve = uring_reserve,
         .print = uring_print,
@@ -473,6 +450,7 @@ struct io *uring_create(const char *label, struct failure *failure)
         .call = uring_call,
         .has_hung_up = uring_has_hung_up,
         .identify = uring_identify,
+        .measure = uring_measure,
         .make_private = uring_make_private,
     };
     struct uring *uring = calloc(1, sizeof *uring);
@@ -490,7 +468,7 @@ struct io *uring_create(const char *label, struct failure *failure)
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN); /* a file size limit is then an error like a full disk */
     io_init(&uring->io, &driver);
-    text_copy(uring->label, sizeof uring->label, label);
+    printer_init(&uring->printer, stderr, label);
     list_init(&uring->known_addresses);
     list_init(&uring->writes);
     return &uring->io;

@@ -6,8 +6,8 @@
 /* `label` starts each diagnostic line. Returns NULL on failure. */
 struct io *uring_create(const char *label, struct failure *failure);
 
-/* From now on, SIGTERM and SIGINT run the task instead of ending the process. */
-void uring_on_terminate(struct io *io, struct io_task *task);
+/* Diagnostics below this level are not printed. */
+void uring_set_level(struct io *io, enum diag_level least);
 
 /* Runs the loop until io_stop(), and returns its exit code. It may be run again. */
 int uring_run(struct io *io);

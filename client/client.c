@@ -1,6 +1,7 @@
 #include "client/client.h"
 
-#include "client/volume.h"
+#include "client/devices.h"
+#include "conf/growth.h"
 
 enum {
     STOP_POLL_MS = 10,
@@ -9,12 +10,14 @@ enum {
 
 struct client {
     struct client_context context;
+    struct conf *conf;
     const struct conf_node *node;
     struct page_pool pages;
     struct link_pool links;
     struct door door;
     struct holder holder;
     struct client_volume *volumes;
+    struct devices devices;
     struct io_task share_ram;
 
     struct io_timer stop_timer;
@@ -39,6 +42,7 @@ static void described(struct holder *holder, size_t volume, const struct volume_
                       bool read_only)
 {
     volume_describe(&client_of(holder)->volumes[volume], info, read_only);
+    devices_review(&client_of(holder)->devices);
 }
 
 static void opened(struct holder *holder, size_t volume, struct owner *owner)
@@ -58,17 +62,30 @@ static void changed(struct holder *holder)
 
     for (size_t i = 0; i < client->context.conf->volume_count; i++)
         volume_wake(&client->volumes[i]);
+    devices_review(&client->devices);
+}
+
+json_t *client_status(struct client *client)
+{
+    struct node_status status = {.name = client->node->name,
+                                 .is_protected = true,
+                                 .traffic = nbd_server_traffic(client->context.nbd)};
+
+    holder_report(&client->holder, &status);
+    devices_report(&client->devices, &status);
+    status.counters.messages_received = client->links.messages_received;
+    return status_to_json(&status);
 }
 
 static enum verdict operator_message(struct link *link, const struct message *message)
 {
     struct client *client = link->owner;
-    struct node_status status = {.name = client->node->name, .is_protected = true};
 
+    if (message->type == MESSAGE_ATTACH || message->type == MESSAGE_ADOPT)
+        return devices_take_message(&client->devices, link, message);
     if (message->type != MESSAGE_STATUS)
         return VERDICT_INVALID;
-    holder_report(&client->holder, &status);
-    status_send(link, &status);
+    status_send(link, client_status(client));
     return VERDICT_TAKEN;
 }
 
@@ -107,8 +124,8 @@ static uint64_t stream_pages(const struct conf *conf, uint64_t cache_pages)
     return min_u64(cache_pages / 4, conf->volume_count * 4 * STREAM_WINDOW_MAX);
 }
 
-struct client *client_start(struct io *io, const struct conf *conf, const struct conf_node *node,
-                            struct failure *failure)
+struct client *client_start(struct io *io, struct conf *conf, const struct conf_node *node,
+                            struct device_driver *driver, struct failure *failure)
 {
     static const struct holder_handler handler = {began, described, opened, lease_message, changed};
     struct client *client = io_allocate(io, sizeof *client);
@@ -116,6 +133,7 @@ struct client *client_start(struct io *io, const struct conf *conf, const struct
     uint64_t cache_pages = node->cache_bytes / BLOCK_BYTES;
     uint64_t ram_pages = stream_pages(conf, cache_pages);
 
+    client->conf = conf;
     client->node = node;
     page_pool_init(&client->pages, io,
                    cache_pages + NBD_PAGES_MAX + READ_AHEAD_PAGES + holder_pages_needed(ram_pages) +
@@ -143,16 +161,32 @@ struct client *client_start(struct io *io, const struct conf *conf, const struct
         !door_open(&client->door, &client->links, &client->holder.hello, &node->address, visit,
                    failure) ||
         (node->nbd.text[0] &&
-         !nbd_server_listen(context->nbd, &node->nbd, node->tls.keys, failure)))
+         !nbd_server_listen(context->nbd, &node->nbd, &node->tls.keys, failure)))
         return NULL;
     holder_join(&client->holder);
     commons_start(&context->commons, &client->links, node);
     client->share_ram.run = share_ram;
     client->holder.streams.ram_watcher = &client->share_ram;
-    client->volumes = io_allocate(io, conf->volume_count * sizeof *client->volumes);
+    client->volumes = io_allocate(io, conf->volume_capacity * sizeof *client->volumes);
     for (size_t i = 0; i < conf->volume_count; i++)
         volume_init(&client->volumes[i], context, i);
+    devices_start(&client->devices, context, client->volumes, driver);
     return client;
+}
+
+bool client_reload(struct client *client, struct conf *fresh, struct failure *failure)
+{
+    struct conf *conf = client->conf;
+    size_t old_count = conf->volume_count, count;
+
+    if (!growth_stage(conf, client->node, fresh, &count, failure))
+        return false;
+    growth_commit(conf, client->node, fresh, count);
+    for (size_t i = old_count; i < count; i++)
+        volume_init(&client->volumes[i], &client->context, i);
+    commons_grow(&client->context.commons, &client->links);
+    holder_grow(&client->holder);
+    return true;
 }
 
 static void left(struct holder *holder, bool is_clean)
@@ -180,6 +214,7 @@ void client_stop(struct client *client)
         diag(io, DIAG_INFO, "stopping: destaging and handing all duties over");
     client->stop_deadline_ms = is_first ? io_now_ms(io) + client->context.conf->lease_ms : 0;
     client->stop_timer.fire = poll_stop;
+    devices_stop(&client->devices);
     nbd_server_shut_down(client->context.nbd);
     io_timer_set(io, &client->stop_timer, 0);
 }

@@ -1,84 +1,56 @@
-#include "base/diag.h"
-#include "base/uring.h"
 #include "client/client.h"
-#include "conf/cli.h"
-
-#include <stdio.h>
-#include <unistd.h>
+#include "host/daemon.h"
+#include "host/device_worker.h"
 
 static const char help[] =
-    "Usage: deferd [-c FILE] [-n NAME]\n"
+    "Usage: deferd [-c FILE] [-n NAME] [-l LEVEL]\n"
     "Runs a Defer client in the foreground: exports every volume over NBD, with a write-back "
     "cache.\n"
     "\n"
-    "  -c, --config FILE  the cluster's config (default: " CONF_DEFAULT_PATH ")\n"
-    "  -n, --name NAME    which client this is (default: the host name)\n"
-    "  -h, --help         print this\n"
-    "  -V, --version      print the version\n"
+    "  -c, --config FILE      the cluster's config (default: " CONF_DEFAULT_PATH ")\n"
+    "  -n, --name NAME        which client this is (default: the host name)\n"
+    "  -l, --log-level LEVEL  print from info (default), warning or error up\n"
+    "  -h, --help             print this\n"
+    "  -V, --version          print the version\n"
     "\n"
-    "On SIGTERM it destages, hands its duties over and exits with 0. If it cannot destage, it "
-    "logs\n"
-    "everything and exits with 1. Exit 2 means a wrong call or config.\n";
+    "On SIGHUP it takes new volumes and clients from the config. On SIGTERM it destages, hands "
+    "its\n"
+    "duties over and exits with 0. If it cannot destage, it logs everything and exits with 1.\n"
+    "Exit 2 means a wrong call or config.\n";
 
-struct daemon {
-    struct client *client;
-    struct io_task terminate;
-};
-
-static void terminate(struct io_task *task)
+static void *start(struct io *io, struct conf *conf, const struct conf_node *self,
+                   struct failure *failure)
 {
-    client_stop(container_of(task, struct daemon, terminate)->client);
+    return client_start(io, conf, self, device_worker_create(io), failure);
 }
 
-static int run(const struct cli *cli, const struct conf *conf, const struct conf_node *node)
+static bool reload(void *client, struct conf *fresh, struct failure *failure)
 {
-    struct daemon daemon = {.terminate.run = terminate};
-    struct failure failure;
-    char label[2 * NAME_BYTES];
-    struct io *io;
-    int exit_code;
+    return client_reload(client, fresh, failure);
+}
 
-    snprintf(label, sizeof label, "%s %s", cli->program, node->name);
-    io = uring_create(label, &failure);
-    if (!io)
-        return cli_fail(cli, "%s", failure.text);
-    daemon.client = client_start(io, conf, node, &failure);
-    if (daemon.client) {
-        if (node->metrics.text[0])
-            diag(io, DIAG_WARNING,
-                 "this version serves no `metrics`; use `deferctl status --json`");
-        diag(io, DIAG_INFO, "started%s%s", node->nbd.text[0] ? "; NBD is on " : "", node->nbd.text);
-        uring_on_terminate(io, &daemon.terminate);
-        exit_code = uring_run(io);
-    } else {
-        exit_code = cli_fail(cli, "%s", failure.text);
-    }
-    uring_destroy(io);
-    return exit_code;
+static json_t *status(void *client)
+{
+    return client_status(client);
+}
+
+static void stop(void *client)
+{
+    client_stop(client);
 }
 
 int main(int argc, char **argv)
 {
-    static const struct option options[] = {
-        CLI_OPTIONS, {"name", required_argument, NULL, 'n'}, {0}};
+    static const struct daemon_handler handler = {start, reload, status, stop, NULL};
+    static const struct option known[] = {DAEMON_OPTIONS, {0}};
     struct cli cli = {.program = "deferd", .help = help};
-    char host_name[256] = "";
-    const char *name = host_name;
-    const struct conf_node *node;
+    struct daemon_options options = {0};
     struct conf conf;
-    int exit_code;
 
-    gethostname(host_name, sizeof host_name - 1);
-    while (cli_next(&cli, argc, argv, CLI_LETTERS "n:", options) == 'n')
-        name = optarg;
+    for (int letter; (letter = cli_next(&cli, argc, argv, DAEMON_LETTERS, known)) != -1;)
+        daemon_take_option(&cli, &options, letter);
     if (optind < argc)
         cli_misuse(&cli, "it takes no argument such as \"%s\"", argv[optind]);
     cli_load(&cli, &conf);
-    node = conf_find_node(&conf, name);
-    if (!node || node == conf_server(&conf))
-        cli_misuse(&cli, "the config has no client \"%s\"; name one with -n", name);
-    cli_load_keys(&cli, &conf, node);
-    exit_code = run(&cli, &conf, node);
-    conf_free(&conf);
-    return exit_code;
+    return daemon_run(&cli, &options, &conf, cli_find_client(&cli, &conf, options.name), &handler);
 }

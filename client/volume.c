@@ -408,7 +408,7 @@ void volume_init(struct client_volume *volume, struct client_context *context, s
     volume->context = context;
     volume->conf = &context->conf->volumes[index];
     volume->export = (struct nbd_export){
-        .name = volume->conf->name, .allow = volume->conf->allow, .submit = submit};
+        .name = volume->conf->name, .allow = &volume->conf->allow, .submit = submit};
     volume->observer = (struct owner_observer){stream_changed, stream_released, stream_surrender,
                                                stream_cached, stream_ended};
     volume->pump.run = pump;

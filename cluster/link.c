@@ -10,7 +10,7 @@ enum {
 };
 
 void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint64_t silence_ms,
-                    const struct tls_keys *keys)
+                    struct tls_keys *keys)
 {
     *pool = (struct link_pool){.io = io, .keys = keys, .silence_ms = silence_ms};
     conn_pool_init(&pool->conns, io, capacity);
@@ -56,8 +56,7 @@ static bool take_message(struct link *link)
     if (verdict != VERDICT_TAKEN)
         return false;
     conn_consume(&link->conn, MESSAGE_HEADER_BYTES + message.body_length);
-    link->pool->messages_received +=
-        message.type > MESSAGE_VOLUME && message.type != MESSAGE_STATUS;
+    link->pool->messages_received += message.type > MESSAGE_TERMS && message.type != MESSAGE_STATUS;
     return true;
 }
 

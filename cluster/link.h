@@ -10,7 +10,7 @@ struct link_pool {
     struct io *io;
     struct conn_pool conns;
     struct pool links;
-    const struct tls_keys *keys; /* NULL for links in the clear */
+    struct tls_keys *keys; /* NULL for links in the clear */
     uint64_t silence_ms;
     uint64_t messages_received; /* apart from those that only keep links and leases alive */
     struct diag_limit complaints;
@@ -48,7 +48,7 @@ struct link {
 
 /* The keys must outlive the pool. */
 void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint64_t silence_ms,
-                    const struct tls_keys *keys);
+                    struct tls_keys *keys);
 
 /* Both return NULL if the pool is empty. */
 struct link *link_adopt(struct link_pool *pool, int handle, const struct link_handler *handler,

@@ -32,6 +32,7 @@ enum message_type {
     MESSAGE_RENEWED = 11,
     MESSAGE_BYE = 12,
     MESSAGE_VOLUME = 13,
+    MESSAGE_TERMS = 14,
     /* leases, */
     MESSAGE_ACQUIRE = 20,
     MESSAGE_GRANT = 21,
@@ -71,6 +72,8 @@ enum message_type {
 
     /* deferctl's link, which also takes DRAIN and DISCARD. */
     MESSAGE_STATUS = 60,
+    MESSAGE_ATTACH = 61,
+    MESSAGE_ADOPT = 62,
 
     /* Cache links. FORWARD also goes to the server, on the direct link. */
     MESSAGE_LOOKUP = 70,

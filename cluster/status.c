@@ -54,26 +54,78 @@ static json_t *describe_counters(const struct counters *counters)
     return object;
 }
 
-void status_send(struct link *link, struct node_status *status)
+void status_add_device(struct node_status *status, unsigned index, const char *volume,
+                       const char *state, const char *advice)
+{
+    if (!status->devices)
+        status->devices = json_array();
+    json_array_append_new(status->devices,
+                          json_pack("{so so ss so*}", "path", json_sprintf("/dev/nbd%u", index),
+                                    "volume", status_string(volume), "state", state, "advice",
+                                    advice ? status_string(advice) : NULL));
+}
+
+static json_t *describe_traffic(const struct traffic *all)
+{
+    json_t *kinds = json_object();
+
+    for (const struct traffic *traffic = all; traffic < all + TRAFFIC_KINDS; traffic++) {
+        json_t *buckets = json_array(), *object = json_object();
+
+        for (size_t i = 0; i < TRAFFIC_BUCKETS; i++)
+            json_array_append_new(buckets, json_integer((json_int_t)traffic->buckets[i]));
+        set_count(object, "count", traffic->count);
+        set_count(object, "errors", traffic->errors);
+        set_count(object, "bytes", traffic->bytes);
+        set_count(object, "total_us", traffic->total_us);
+        json_object_set_new(object, "buckets", buckets);
+        json_object_set_new(kinds, traffic_names[traffic - all], object);
+    }
+    return kinds;
+}
+
+struct traffic status_read_traffic(const json_t *node, enum traffic_kind kind)
+{
+    const json_t *object = json_object_get(json_object_get(node, "requests"), traffic_names[kind]);
+    struct traffic traffic = {
+        .count = (uint64_t)json_integer_value(json_object_get(object, "count")),
+        .errors = (uint64_t)json_integer_value(json_object_get(object, "errors")),
+        .bytes = (uint64_t)json_integer_value(json_object_get(object, "bytes")),
+        .total_us = (uint64_t)json_integer_value(json_object_get(object, "total_us")),
+    };
+
+    for (size_t i = 0; i < TRAFFIC_BUCKETS; i++)
+        traffic.buckets[i] =
+            (uint64_t)json_integer_value(json_array_get(json_object_get(object, "buckets"), i));
+    return traffic;
+}
+
+json_t *status_to_json(struct node_status *status)
 {
     json_t *node = json_pack("{so ss ss so? sb}", "name", status_string(status->name), "role",
                              status->is_server ? "server" : "client", "state", "up", "keeper",
                              status->keeper ? status_string(status->keeper) : NULL, "protected",
                              status->is_protected);
-    json_t *all = json_pack("{so so?}", "node", node, "volumes", status->volumes);
-    char *text;
 
     set_count(node, "dirty_bytes", status->dirty_bytes);
     set_count(node, "unlogged_bytes", status->unlogged_bytes);
     set_count(node, "kept_bytes", status->kept_bytes);
     set_count(node, "oldest_dirty_ms", status->oldest_dirty_ms);
-    status->counters.messages_received = link->pool->messages_received;
+    set_count(node, "log_used_bytes", status->log_used_bytes);
+    set_count(node, "log_capacity_bytes", status->log_capacity_bytes);
     json_object_set_new(node, "counters", describe_counters(&status->counters));
-    text = json_dumps(all, JSON_COMPACT);
+    json_object_set_new(node, "requests", describe_traffic(status->traffic));
+    json_object_set_new(node, "devices", status->devices ? status->devices : json_array());
+    return json_pack("{so so?}", "node", node, "volumes", status->volumes);
+}
+
+void status_send(struct link *link, json_t *status)
+{
+    char *text = json_dumps(status, JSON_COMPACT);
+
     status_reply(link, 0, text ? text : "");
     free(text);
-    json_decref(all);
-    status->volumes = NULL;
+    json_decref(status);
 }
 
 void status_reply(struct link *link, int result, const char *text)

@@ -1,6 +1,7 @@
 /* What a node tells deferctl about itself. */
 #pragma once
 
+#include "base/traffic.h"
 #include "cluster/link.h"
 
 #include <jansson.h>
@@ -28,8 +29,10 @@ struct node_status {
     const char *keeper; /* or NULL */
     bool is_protected;
     uint64_t dirty_bytes, unlogged_bytes, kept_bytes, oldest_dirty_ms;
+    uint64_t log_used_bytes, log_capacity_bytes;
     struct counters counters;
-    json_t *volumes; /* what status_add_volume() has added */
+    const struct traffic *traffic; /* one for each kind */
+    json_t *volumes, *devices;     /* what the calls below have added */
 };
 
 /* One node's view of a volume. deferctl keeps the worst state. `size` is 0 and `advice` NULL if
@@ -37,8 +40,18 @@ struct node_status {
 void status_add_volume(struct node_status *status, const char *name, uint64_t size,
                        enum volume_state state, const char *advice);
 
-/* Answers MESSAGE_STATUS, and frees `volumes`. */
-void status_send(struct link *link, struct node_status *status);
+/* `advice` is NULL if it is well. */
+void status_add_device(struct node_status *status, unsigned index, const char *volume,
+                       const char *state, const char *advice);
+
+/* Returns {"node": ..., "volumes": ...}, which takes over what was added. */
+json_t *status_to_json(struct node_status *status);
+
+/* Answers MESSAGE_STATUS with that, and frees it. */
+void status_send(struct link *link, json_t *status);
+
+/* From a node's object. What is missing is 0. */
+struct traffic status_read_traffic(const json_t *node, enum traffic_kind kind);
 
 /* Sends text of any length as MESSAGE_DATA, then MESSAGE_REPLY. */
 void status_reply(struct link *link, int result, const char *text);

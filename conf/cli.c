@@ -5,6 +5,8 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
 
 _Noreturn void cli_misuse(const struct cli *cli, const char *format, ...)
 {
@@ -86,4 +88,19 @@ void cli_load_keys(const struct cli *cli, struct conf *conf, const struct conf_n
          !secrets_load_cluster(conf, path, node ? node->name : cli->program, &failure)) ||
         (node && !secrets_load_node(&conf->nodes[conf_node_index(conf, node)], path, &failure)))
         refuse(cli, conf, &failure);
+}
+
+const struct conf_node *cli_find_client(const struct cli *cli, const struct conf *conf,
+                                        const char *name)
+{
+    char host[256] = "";
+    const struct conf_node *node;
+
+    gethostname(host, sizeof host - 1);
+    if (!conf_find_node(conf, host))
+        host[strcspn(host, ".")] = '\0';
+    node = conf_find_node(conf, name ? name : host);
+    if (!node || node == conf_server(conf))
+        cli_misuse(cli, "the config has no client \"%s\"; name one with -n", name ? name : host);
+    return node;
 }

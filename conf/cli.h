@@ -31,6 +31,10 @@ void cli_load(const struct cli *cli, struct conf *conf);
 /* Those of the cluster, and of the node unless that is NULL. */
 void cli_load_keys(const struct cli *cli, struct conf *conf, const struct conf_node *node);
 
+/* `name` is NULL for the host name, with or without its domain. Exits with 2 if there is none. */
+const struct conf_node *cli_find_client(const struct cli *cli, const struct conf *conf,
+                                        const char *name);
+
 const char *cli_conf_path(const struct cli *cli);
 
 /* Prints "PROGRAM: error: ..." and returns 1. */

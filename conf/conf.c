@@ -125,6 +125,12 @@ bool conf_uses_logging(const struct conf *conf, enum logging_mode logging)
     return false;
 }
 
+bool conf_server_keeps_streams(const struct conf *conf)
+{
+    return conf->client_count > 0 &&
+           (conf_uses_logging(conf, LOGGING_SERVER) || conf_uses_logging(conf, LOGGING_CLIENT));
+}
+
 bool conf_is_uri(const char *backing)
 {
     size_t scheme_length = strspn(backing, "abcdefghijklmnopqrstuvwxyz+");
@@ -434,10 +440,10 @@ bool conf_load(struct conf *conf, const char *path, struct failure *failure)
 void conf_free(struct conf *conf)
 {
     for (size_t i = 0; conf->nodes && i < conf_node_count(conf); i++)
-        tls_keys_free(conf->nodes[i].tls.keys);
+        tls_keys_drop(conf->nodes[i].tls.keys);
     for (size_t i = 0; conf->volumes && i < conf->volume_count; i++)
         access_free_volume(&conf->volumes[i]);
-    tls_keys_free(conf->link_keys);
+    tls_keys_drop(conf->link_keys);
     free(conf->nodes);
     free(conf->volumes);
     *conf = conf_defaults();

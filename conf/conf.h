@@ -107,6 +107,8 @@ const struct conf_volume *conf_find_volume(const struct conf *conf, const char *
 /* Whether a writable volume uses this kind of logging. */
 bool conf_uses_logging(const struct conf *conf, enum logging_mode logging);
 
+bool conf_server_keeps_streams(const struct conf *conf);
+
 static inline size_t conf_node_count(const struct conf *conf)
 {
     return conf->client_count + 1;

@@ -8,7 +8,7 @@ struct invocation {
     struct cli cli;
     char **arguments; /* those after the command that are no options */
     size_t argument_count;
-    const char *log, *logging, *flush, *seed, *dir;
+    const char *log, *logging, *flush, *seed, *dir, *name, *count;
     bool json, discard, list;
 
     /* For the commands that need them. */
@@ -19,6 +19,9 @@ struct invocation {
 int ctl_init(struct invocation *call);
 int ctl_check(struct invocation *call);
 int ctl_status(struct invocation *call);
+int ctl_top(struct invocation *call);
+int ctl_attach(struct invocation *call);
+int ctl_detach(struct invocation *call);
 int ctl_drain(struct invocation *call);
 int ctl_recover(struct invocation *call);
 int ctl_log(struct invocation *call);

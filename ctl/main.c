@@ -11,6 +11,10 @@ static const char help[] =
     "  init DIR                 write a config and a key that work as they are\n"
     "  check                    validate the config, without contacting anything\n"
     "  status [--json]          show the cluster now\n"
+    "  top [--count N]          show rates and latencies each second, for ever or N times\n"
+    "  attach VOLUME [DEVICE]   make /dev/nbdX, which outlives deferd, and print its path\n"
+    "      -n, --name NAME      through this client (default: the host name)\n"
+    "  detach DEVICE|VOLUME     flush and remove it, unless it is mounted\n"
     "  drain [VOLUME]           wait until all answered writes are on the backing store\n"
     "  recover NAME --log PATH  replay the log of a node that will not return\n"
     "  recover NAME --discard   give up the data that is blocked on that node\n"
@@ -39,6 +43,8 @@ enum {
     FLUSH = 1 << 13,
     SEED = 1 << 14,
     DIR = 1 << 15,
+    NAME = 1 << 16,
+    COUNT = 1 << 17,
 };
 
 enum needs {
@@ -59,6 +65,9 @@ static const struct command commands[] = {
     {"init", "init DIR", ctl_init, 1, 1, 0, NEEDS_NOTHING},
     {"check", "check", ctl_check, 0, 0, 0, NEEDS_CONF},
     {"status", "status [--json]", ctl_status, 0, 0, JSON, NEEDS_CLUSTER},
+    {"top", "top [--count N]", ctl_top, 0, 0, COUNT, NEEDS_CLUSTER},
+    {"attach", "attach [-n NAME] VOLUME [/dev/nbdX]", ctl_attach, 1, 2, NAME, NEEDS_CLUSTER},
+    {"detach", "detach DEVICE", ctl_detach, 1, 1, 0, NEEDS_NOTHING},
     {"drain", "drain [VOLUME]", ctl_drain, 0, 1, 0, NEEDS_CLUSTER},
     {"recover", "recover NAME [--log PATH] [--discard]", ctl_recover, 1, 1, LOG | DISCARD,
      NEEDS_CLUSTER},
@@ -77,6 +86,8 @@ static const struct option options[] = {
     {"flush", required_argument, NULL, FLUSH},
     {"seed", required_argument, NULL, SEED},
     {"dir", required_argument, NULL, DIR},
+    {"name", required_argument, NULL, NAME},
+    {"count", required_argument, NULL, COUNT},
     {0},
 };
 
@@ -85,13 +96,16 @@ static int take_options(struct invocation *call, int argc, char **argv)
 {
     int given = 0;
 
-    for (int bit; (bit = cli_next(&call->cli, argc, argv, CLI_LETTERS, options)) != -1;) {
+    for (int bit; (bit = cli_next(&call->cli, argc, argv, CLI_LETTERS "n:", options)) != -1;) {
+        bit = bit == 'n' ? NAME : bit;
         given |= bit;
         call->log = bit == LOG ? optarg : call->log;
         call->logging = bit == LOGGING ? optarg : call->logging;
         call->flush = bit == FLUSH ? optarg : call->flush;
         call->seed = bit == SEED ? optarg : call->seed;
         call->dir = bit == DIR ? optarg : call->dir;
+        call->name = bit == NAME ? optarg : call->name;
+        call->count = bit == COUNT ? optarg : call->count;
     }
     call->json = given & JSON;
     call->discard = given & DISCARD;

@@ -308,10 +308,14 @@ bool scratch_start_all(struct scratch *scratch, struct failure *failure)
 struct nbd_handle *scratch_connect(struct scratch *scratch, const char *node, const char *volume,
                                    struct failure *failure)
 {
-    const char *path = scratch->conf.nodes[scratch_index(scratch, node)].nbd.host;
+    const struct address *nbd = &scratch->conf.nodes[scratch_index(scratch, node)].nbd;
     struct nbd_handle *handle = nbd_create();
+    char port[8];
 
-    if (handle && nbd_set_export_name(handle, volume) == 0 && nbd_connect_unix(handle, path) == 0)
+    snprintf(port, sizeof port, "%u", nbd->port);
+    if (handle && nbd_set_export_name(handle, volume) == 0 &&
+        (nbd->port ? nbd_connect_tcp(handle, nbd->host, port)
+                   : nbd_connect_unix(handle, nbd->host)) == 0)
         return handle;
     failure_set(failure, "cannot connect to %s: %s", node, nbd_get_error());
     nbd_close(handle);

@@ -1,94 +1,113 @@
 #include "base/units.h"
 #include "ctl/ctl.h"
 #include "ctl/survey.h"
+#include "ctl/table.h"
 
 #include <stdio.h>
 
-static int name_width(const json_t *entries, const char *heading)
+static void add_share(struct table *table, uint64_t part, uint64_t whole)
 {
-    size_t width = strlen(heading), i;
-    json_t *entry;
-
-    json_array_foreach (entries, i, entry)
-        width = max_u64(width, strlen(survey_text(entry, "name")));
-    return (int)min_u64(width, NAME_BYTES);
+    if (whole)
+        table_add(table, "%.0f%%", 100.0 * (double)min_u64(part, whole) / (double)whole);
+    else
+        table_add(table, "-");
 }
 
-/* Text from a node is defused like any other. */
-static void print_line(const char *line)
-{
-    char safe[1024];
-
-    text_copy(safe, sizeof safe, line);
-    text_defuse(safe);
-    puts(safe);
-}
-
-static void print_node(const json_t *node, int width)
+static void add_node(struct table *table, const json_t *node)
 {
     uint64_t local = survey_number(node, "read_local_blocks");
-    uint64_t all =
-        local + survey_number(node, "read_peer_blocks") + survey_number(node, "read_server_blocks");
+    uint64_t peer = survey_number(node, "read_peer_blocks");
+    uint64_t all = local + peer + survey_number(node, "read_server_blocks");
     uint64_t dirty_bytes = survey_number(node, "dirty_bytes");
     const char *keeper = survey_text(node, "keeper");
-    char line[512], hits[16] = "-";
-    int length =
-        snprintf(line, sizeof line, "%-*.64s  %-6.6s  %.5s", width, survey_text(node, "name"),
-                 survey_text(node, "role"), survey_text(node, "state"));
 
-    if (all)
-        snprintf(hits, sizeof hits, "%.0f%%", 100.0 * (double)local / (double)all);
-    if (strcmp(survey_text(node, "state"), "up") == 0)
-        snprintf(
-            line + length, sizeof line - (size_t)length, "     %-9s  %-*.64s  %10s  %8s  %10s  %4s",
-            json_is_true(json_object_get(node, "protected")) ? "yes" : "NO",
-            (int)max_u64((uint64_t)width, 6), keeper[0] ? keeper : "-", size_text(dirty_bytes).text,
-            dirty_bytes ? duration_text(survey_number(node, "oldest_dirty_ms")).text : "-",
-            size_text(survey_number(node, "kept_bytes")).text, hits);
-    print_line(line);
+    table_add_row(table);
+    table_add(table, "%s", survey_text(node, "name"));
+    table_add(table, "%s", survey_text(node, "role"));
+    table_add(table, "%s", survey_text(node, "state"));
+    if (!survey_is(node, "up"))
+        return;
+    table_add(table, "%s", json_is_true(json_object_get(node, "protected")) ? "yes" : "NO");
+    table_add(table, "%s", keeper[0] ? keeper : "-");
+    table_add(table, "%s", size_text(dirty_bytes).text);
+    table_add(table, "%s",
+              dirty_bytes ? duration_text(survey_number(node, "oldest_dirty_ms")).text : "-");
+    table_add(table, "%s", size_text(survey_number(node, "kept_bytes")).text);
+    add_share(table, survey_number(node, "log_used_bytes"),
+              survey_number(node, "log_capacity_bytes"));
+    add_share(table, local, all);
+    add_share(table, peer, all);
 }
 
-static void print_table(const json_t *survey)
+static void print_nodes(const json_t *nodes)
 {
-    const json_t *nodes = json_object_get(survey, "nodes"),
-                 *volumes = json_object_get(survey, "volumes");
-    int width = name_width(nodes, "NODE");
-    char line[1024];
-    json_t *entry;
+    struct table table = table_new("lllllrrrrrr");
+    json_t *node;
     size_t i;
 
-    printf("%-*s  ROLE    STATE  PROTECTED  %-*s  %10s  %8s  %10s  HITS\n", width, "NODE",
-           (int)max_u64((uint64_t)width, 6), "KEEPER", "DIRTY", "OLDEST", "KEPT");
-    json_array_foreach (nodes, i, entry)
-        print_node(entry, width);
-    width = name_width(volumes, "VOLUME");
-    printf("\n%-*s  %10s  STATE\n", width, "VOLUME", "SIZE");
-    json_array_foreach (volumes, i, entry) {
-        const char *advice = survey_text(entry, "advice");
-        uint64_t size = survey_number(entry, "size");
+    table_add_heading(&table,
+                      "NODE|ROLE|STATE|PROTECTED|KEEPER|DIRTY|OLDEST|KEPT|LOG|HITS|PEER HITS");
+    json_array_foreach (nodes, i, node)
+        add_node(&table, node);
+    table_print(&table);
+}
 
-        snprintf(line, sizeof line, "%-*s  %10s  %s%s%s", width, survey_text(entry, "name"),
-                 size ? size_text(size).text : "-", survey_text(entry, "state"),
-                 advice[0] ? ": " : "", advice);
-        print_line(line);
+/* The devices of a volume stand below it. */
+static void add_devices(struct table *table, const json_t *nodes, const char *volume)
+{
+    json_t *node, *device;
+    size_t i, j;
+
+    json_array_foreach (nodes, i, node) {
+        json_array_foreach (json_object_get(node, "devices"), j, device) {
+            if (strcmp(survey_text(device, "volume"), volume) != 0)
+                continue;
+            table_add_row(table);
+            table_add(table, "  %s on %s", survey_text(device, "path"), survey_text(node, "name"));
+            table_add(table, "%s", "");
+            table_add(table, "%s", survey_text(device, "state"));
+        }
     }
-    json_array_foreach (json_object_get(survey, "warnings"), i, entry) {
-        snprintf(line, sizeof line, "warning: %s", json_string_value(entry));
-        fputs(i == 0 ? "\n" : "", stdout);
-        print_line(line);
+}
+
+static void print_volumes(const json_t *survey)
+{
+    struct table table = table_new("lrl");
+    json_t *volume;
+    size_t i;
+
+    table_add_heading(&table, "VOLUME|SIZE|STATE");
+    json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
+        const char *advice = survey_text(volume, "advice");
+        uint64_t size = survey_number(volume, "size");
+
+        table_add_row(&table);
+        table_add(&table, "%s", survey_text(volume, "name"));
+        table_add(&table, "%s", size ? size_text(size).text : "-");
+        table_add(&table, "%s%s%s", survey_text(volume, "state"), advice[0] ? ": " : "", advice);
+        add_devices(&table, json_object_get(survey, "nodes"), survey_text(volume, "name"));
     }
+    table_print(&table);
 }
 
 int ctl_status(struct invocation *call)
 {
-    json_t *survey = survey_take(&call->asker, NULL);
+    json_t *survey = survey_take(&call->asker, NULL), *warning;
     bool is_healthy = survey_is_healthy(survey);
+    size_t i;
 
     if (call->json) {
         json_dumpf(survey, stdout, JSON_INDENT(2));
         printf("\n");
     } else {
-        print_table(survey);
+        printf("%s\n\n", survey_verdict(survey, &call->conf));
+        print_nodes(json_object_get(survey, "nodes"));
+        printf("\n");
+        print_volumes(survey);
+        json_array_foreach (json_object_get(survey, "warnings"), i, warning) {
+            fputs(i == 0 ? "\n" : "", stdout);
+            table_print_line("warning: %s", json_string_value(warning));
+        }
     }
     json_decref(survey);
     return is_healthy ? 0 : 1;

@@ -1,5 +1,6 @@
 #include "ctl/survey.h"
 
+#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -51,13 +52,18 @@ const json_t *survey_find(const json_t *survey, const char *list, const char *na
     return find(json_object_get(survey, list), name);
 }
 
+bool survey_is(const json_t *entry, const char *state)
+{
+    return strcmp(survey_text(entry, "state"), state) == 0;
+}
+
 static bool all_are(const json_t *array, const char *state)
 {
     json_t *entry;
     size_t i;
 
     json_array_foreach (array, i, entry) {
-        if (strcmp(survey_text(entry, "state"), state) != 0)
+        if (!survey_is(entry, state))
             return false;
     }
     return true;
@@ -67,6 +73,55 @@ bool survey_is_healthy(const json_t *survey)
 {
     return all_are(json_object_get(survey, "nodes"), "up") &&
            all_are(json_object_get(survey, "volumes"), volume_state_names[VOLUME_OK]);
+}
+
+const char *survey_verdict(const json_t *survey, const struct conf *conf)
+{
+    json_t *node;
+    size_t i;
+
+    json_array_foreach (json_object_get(survey, "nodes"), i, node) {
+        if (json_is_false(json_object_get(node, "protected")))
+            return "NOT PROTECTED: some dirty data has fewer copies than it should.";
+    }
+    if (!all_are(json_object_get(survey, "volumes"), volume_state_names[VOLUME_OK]))
+        return "NEEDS ATTENTION: not every volume is ok.";
+    for (i = 0; i < conf->volume_count; i++) {
+        if (!conf->volumes[i].read_only && conf->volumes[i].mode.protection == PROTECTION_NONE)
+            return "As configured: writes to volumes with protection = \"none\" have one copy.";
+    }
+    return survey_is_healthy(survey) ? "All answered writes are protected."
+                                     : "The writes of the nodes that are up are protected.";
+}
+
+PRINTF(2, 3) static void warn(json_t *survey, const char *format, ...)
+{
+    va_list arguments;
+    char text[1024];
+
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    json_array_append_new(json_object_get(survey, "warnings"), status_string(text));
+}
+
+static void look_for_trouble(json_t *survey, const json_t *node)
+{
+    uint64_t capacity = survey_number(node, "log_capacity_bytes");
+    const char *name = survey_text(node, "name");
+    json_t *device;
+    size_t i;
+
+    if (capacity && survey_number(node, "log_used_bytes") >= capacity / 10 * 9)
+        warn(survey,
+             "the log of %s is full, so writes go at the pace of the backing store; check "
+             "that, or raise `log_size`",
+             name);
+    json_array_foreach (json_object_get(node, "devices"), i, device) {
+        if (!survey_is(device, "ok"))
+            warn(survey, "%s on %s is %s: %s", survey_text(device, "path"), name,
+                 survey_text(device, "state"), survey_text(device, "advice"));
+    }
 }
 
 static void worsen(json_t *volume, uint64_t state, const char *advice)
@@ -110,21 +165,23 @@ static void add_node(json_t *survey, const struct conf *conf, const struct conf_
     if (json_is_object(json_object_get(answer, "node"))) {
         json_array_append(nodes, json_object_get(answer, "node"));
         merge_volumes(volumes, json_object_get(answer, "volumes"));
+        look_for_trouble(survey, json_object_get(answer, "node"));
         json_decref(answer);
         return;
     }
     json_decref(answer);
     json_array_append_new(nodes, json_pack("{so ss ss}", "name", status_string(node->name), "role",
                                            is_server ? "server" : "client", "state", "down"));
-    if (query->was_refused) {
+    if (query->was_refused)
         snprintf(advice, sizeof advice, "%s at %s refuses deferctl: %s", node->name,
                  node->address.text, query->text);
-        json_array_append_new(json_object_get(survey, "warnings"), status_string(advice));
-    } else {
-        snprintf(advice, sizeof advice, "server %s at %s is down (%s); start nbdsrv there",
-                 node->name, node->address.text,
-                 query->text && query->result ? query->text : "no answer");
-    }
+    else
+        snprintf(advice, sizeof advice, "%s %s at %s is down (%s); start %s there",
+                 is_server ? "server" : "client", node->name, node->address.text,
+                 query->text && query->result ? query->text : "no answer",
+                 is_server ? "nbdsrv" : "deferd");
+    if (!is_server)
+        warn(survey, "%s", advice);
     json_array_foreach (volumes, i, volume) {
         if (is_server)
             worsen(volume, VOLUME_BLOCKED, advice);

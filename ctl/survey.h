@@ -21,3 +21,9 @@ uint64_t survey_number(const json_t *entry, const char *key);
 
 /* The same, summed over all nodes. */
 uint64_t survey_total(const json_t *survey, const char *key);
+
+/* Whether a node, volume or device has that `state`. */
+bool survey_is(const json_t *entry, const char *state);
+
+/* One sentence on whether the data is protected now. */
+const char *survey_verdict(const json_t *survey, const struct conf *conf);

@@ -103,3 +103,9 @@ bool credit_is_crowded(const struct stream *stream)
         return used->pages > limit->pages / 2;
     return used->extents > limit->extents / 2 || used->blocks > limit->blocks / 2;
 }
+
+uint64_t credit_log_capacity(const struct streams *streams)
+{
+    return streams->limit.blocks * GREED / (GREED + 1) * EXTENTS_PER_BLOCK /
+           (EXTENTS_PER_BLOCK + 1);
+}

@@ -20,3 +20,6 @@ bool credit_is_crowded(const struct stream *stream);
 
 /* Books a change to the stream, and wakes the others if it frees what they lack. */
 void credit_account(struct stream *stream);
+
+/* How many blocks of data the log holds when a lone stream has run out of credit. */
+uint64_t credit_log_capacity(const struct streams *streams);

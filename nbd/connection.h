@@ -7,7 +7,7 @@
 
 struct nbd_server {
     struct io *io;
-    const struct tls_keys *keys; /* or NULL */
+    struct tls_keys *const *keys; /* it may point at NULL */
     struct conn_pool conns;
     struct page_pool *pages;
     struct listener listener;
@@ -15,6 +15,7 @@ struct nbd_server {
     struct pool connection_pool, request_pool;
     struct op_pool ops;
     struct nbd_budget budget;
+    struct traffic traffic[TRAFFIC_KINDS];
     bool shutting_down;
     struct diag_limit complaints;
 };
@@ -43,9 +44,11 @@ struct nbd_connection {
     bool is_closed, omit_zeroes, is_structured;
     const struct nbd_export *status_export; /* for which base:allocation was selected */
     struct io_timer deadline;               /* of the handshake, or of a stop */
-    uint64_t skip_bytes;                    /* input to throw away */
+    struct io_timer next_turn;
+    uint64_t skip_bytes; /* input to throw away */
 
     struct nbd_export *export;
+    struct nbd_tether *tether; /* or NULL */
     size_t request_count;
     struct nbd_load held;
     bool is_held_back; /* it has work that waits for its own earlier requests */

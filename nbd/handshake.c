@@ -6,6 +6,7 @@ enum {
     OPTION_BYTES_MAX = 2 * NBD_STRING_BYTES_MAX + 64,
     /* A client that sends options and reads no replies is not read either. */
     UNSENT_BYTES_MAX = 1024,
+    ABANDONED_MAX = NBD_CONNECTIONS_MAX / 4,
 };
 
 static void reply(struct nbd_connection *connection, uint32_t option, uint32_t type,
@@ -72,11 +73,34 @@ static bool is_allowed(const struct nbd_connection *connection, const struct nbd
 {
     const struct tls *tls = &connection->conn.tls;
 
-    for (char *const *identity = export->allow; identity && *identity; identity++) {
+    for (char *const *identity = *export->allow; identity && *identity; identity++) {
         if (tls->is_established && strcmp(*identity, tls->peer.identity) == 0)
             return true;
     }
-    return !export->allow;
+    return !*export->allow;
+}
+
+/* A closed connection keeps its place until its requests end. One stuck volume must not take all.
+ */
+static bool is_clogged(const struct nbd_server *server, const struct nbd_export *export)
+{
+    size_t count = 0;
+
+    LIST_EACH (other, &server->connections, struct nbd_connection, link)
+        count += other->is_closed && other->export == export;
+    return count >= ABANDONED_MAX;
+}
+
+/* Returns why this client may not use the export, or NULL. */
+static const char *find_objection(const struct nbd_connection *connection,
+                                  const struct nbd_export *export)
+{
+    if (!is_allowed(connection, export))
+        return *connection->server->keys ? "the volume's `allow` does not have this identity"
+                                         : "the volume has `allow`, and this address has no `tls`";
+    return is_clogged(connection->server, export)
+               ? "too many requests of closed connections are stuck on the volume; try again later"
+               : NULL;
 }
 
 /* Returns NULL, with the option refused, unless this client may use an export of that name. */
@@ -84,20 +108,17 @@ static struct nbd_export *admit(struct nbd_connection *connection, uint32_t opti
                                 struct decoder name)
 {
     struct nbd_export *export = find_export(connection->server, name);
-    const char *reason = connection->server->keys
-                             ? "the volume's `allow` does not have this identity"
-                             : "the volume has `allow`, and this address has no `tls`";
+    const char *objection = export ? find_objection(connection, export) : "no volume has this name";
 
-    if (export && is_allowed(connection, export))
+    if (!objection)
         return export;
     if (export)
-        nbd_connection_complain(connection, "volume %s: %s", export->name, reason);
+        nbd_connection_complain(connection, "volume %s: %s", export->name ? export->name : "",
+                                objection);
     if (option == NBD_OPTION_EXPORT_NAME)
-        nbd_connection_reject(connection, "it asked for an export that does not exist");
-    else if (export)
-        refuse(connection, option, NBD_REPLY_POLICY, reason);
+        nbd_connection_reject(connection, objection);
     else
-        refuse(connection, option, NBD_REPLY_UNKNOWN, "no volume has this name");
+        refuse(connection, option, export ? NBD_REPLY_POLICY : NBD_REPLY_UNKNOWN, objection);
     return NULL;
 }
 
@@ -203,12 +224,12 @@ static bool take_starttls(struct nbd_connection *connection, struct decoder data
     if (decode_left(&data) > 0 || conn_has_tls(&connection->conn))
         return refuse(connection, NBD_OPTION_STARTTLS, NBD_REPLY_INVALID,
                       "STARTTLS takes no data, and comes once");
-    if (!connection->server->keys)
+    if (!*connection->server->keys)
         return refuse(connection, NBD_OPTION_STARTTLS, NBD_REPLY_POLICY,
                       "this address has no `tls`");
     reply(connection, NBD_OPTION_STARTTLS, NBD_REPLY_ACK, NULL, 0);
     conn_consume(&connection->conn, NBD_OPTION_HEADER_BYTES);
-    conn_start_tls(&connection->conn, connection->server->keys, true);
+    conn_start_tls(&connection->conn, *connection->server->keys, true);
     return false;
 }
 
@@ -259,7 +280,7 @@ static bool take_meta_context(struct nbd_connection *connection, uint32_t option
 
 static bool lacks_tls(const struct nbd_connection *connection)
 {
-    return connection->server->keys && !conn_has_tls(&connection->conn);
+    return *connection->server->keys && !conn_has_tls(&connection->conn);
 }
 
 static bool demand_tls(struct nbd_connection *connection, uint32_t option)

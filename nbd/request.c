@@ -16,6 +16,7 @@ struct nbd_request {
     enum op_kind kind;
     struct range rest; /* what has not been made into ops */
     size_t running_count;
+    uint64_t since_us;
     bool has_ops, is_streamed;
     int error;
     struct list results; /* a read's or a status's ops, in order. A `tag` of 1 marks one as done */
@@ -52,6 +53,7 @@ void nbd_request_begin(struct nbd_connection *connection, const struct nbd_heade
         length = (uint32_t)min_u64(length, NBD_PAYLOAD_BYTES_MAX);
     request->connection = connection;
     request->header = *header;
+    request->since_us = io_recent_us(connection->server->io);
     request->kind = nbd_command_kind(header->command);
     request->rest = (struct range){header->offset, header->offset + length};
     list_init(&request->results);
@@ -92,12 +94,28 @@ static uint32_t wire_error(const struct nbd_request *request)
     return error ? NBD_EIO : 0;
 }
 
+static void count(const struct nbd_request *request)
+{
+    static const enum traffic_kind kinds[] = {
+        [OP_READ] = TRAFFIC_READ, [OP_WRITE] = TRAFFIC_WRITE, [OP_ZERO] = TRAFFIC_ZERO,
+        [OP_TRIM] = TRAFFIC_ZERO, [OP_FLUSH] = TRAFFIC_FLUSH, [OP_STATUS] = TRAFFIC_READ};
+    struct nbd_server *server = request->connection->server;
+    bool moves_bytes = request->header.command != NBD_CACHE && request->kind != OP_STATUS;
+
+    if (!request->connection->conn.closing || request->error != -ENOTCONN)
+        traffic_add(&server->traffic[kinds[request->kind]],
+                    moves_bytes ? request->header.length : 0,
+                    io_now_us(server->io) - request->since_us,
+                    request->error && wire_error(request) != NBD_ENOTSUP);
+}
+
 static void answer_if_done(struct nbd_request *request)
 {
     struct nbd_connection *connection = request->connection;
 
     if (request->running_count > 0 || request == connection->current)
         return;
+    count(request);
     if (request->is_streamed)
         nbd_reply_end(connection, &request->header, wire_error(request));
     else

@@ -8,6 +8,7 @@
 enum {
     HANDSHAKE_MS = 30000,
     STOP_STALL_MS = 500,
+    STEPS_MAX = 512, /* in one go: prefetching what is cached would never have to wait */
     /* Those that have made room for a new one take a moment to close. */
     SLOTS_MAX = NBD_CONNECTIONS_MAX + 4,
 };
@@ -61,7 +62,8 @@ static void check_for_hang_up(struct nbd_connection *connection)
 {
     struct io *io = connection->server->io;
 
-    if (connection->checked_ms != io_recent_ms(io) && io_has_hung_up(io, connection->conn.handle))
+    if (connection->checked_ms != io_recent_ms(io) && !nbd_transmit_has_ended(connection) &&
+        io_has_hung_up(io, connection->conn.handle))
         conn_close(&connection->conn, EPIPE);
     connection->checked_ms = io_recent_ms(io);
 }
@@ -73,8 +75,19 @@ static void connection_ready(struct conn *conn)
     if (connection->is_held_back)
         check_for_hang_up(connection);
     connection->is_held_back = false;
-    while (!conn->closing && step(connection))
-        continue;
+    for (size_t count = 0; !conn->closing && step(connection); count++) {
+        if (count == STEPS_MAX) {
+            io_timer_set(connection->server->io, &connection->next_turn, 0);
+            return;
+        }
+    }
+}
+
+static void next_turn_began(struct io_timer *timer)
+{
+    struct nbd_connection *connection = container_of(timer, struct nbd_connection, next_turn);
+
+    io_soon(connection->server->io, &connection->conn.resume);
 }
 
 /* A client may end its side straight after DISC, and still wait for its answers. */
@@ -91,7 +104,12 @@ static void connection_closed(struct conn *conn)
         nbd_connection_complain(connection, "its key or certificate is wrong (TLS: %s)",
                                 conn->tls.fault);
     io_timer_cancel(connection->server->io, &connection->deadline);
+    io_timer_cancel(connection->server->io, &connection->next_turn);
     nbd_request_abandon(connection);
+    if (connection->tether) {
+        connection->tether->connection = NULL;
+        connection->tether->ended(connection->tether, connection->phase == NBD_AWAIT_ANSWERS);
+    }
     connection->is_closed = true;
     nbd_connection_reap(connection);
 }
@@ -127,24 +145,61 @@ static bool make_room(struct nbd_server *server)
     return false;
 }
 
-static bool accepted(struct listener *listener, int handle)
+/* Returns NULL if there is no room. */
+static struct nbd_connection *connection_new(struct nbd_server *server, int handle)
 {
     static const struct conn_handler handler = {connection_ready, connection_closed,
                                                 connection_lingers};
-    struct nbd_server *server = container_of(listener, struct nbd_server, listener);
     size_t count = server->connection_pool.used;
     struct nbd_connection *connection;
 
     if (count == SLOTS_MAX || (count >= NBD_CONNECTIONS_MAX && !make_room(server)))
-        return false;
+        return NULL;
     connection = pool_take(&server->connection_pool);
     connection->server = server;
     connection->deadline.fire = deadline_passed;
-    set_deadline(connection, HANDSHAKE_MS);
+    connection->next_turn.fire = next_turn_began;
     list_append(&server->connections, &connection->link);
     conn_adopt(&connection->conn, &server->conns, &handler, handle);
+    return connection;
+}
+
+static bool accepted(struct listener *listener, int handle)
+{
+    struct nbd_connection *connection =
+        connection_new(container_of(listener, struct nbd_server, listener), handle);
+
+    if (!connection)
+        return false;
+    set_deadline(connection, HANDSHAKE_MS);
     nbd_handshake_greet(connection);
     return true;
+}
+
+bool nbd_server_adopt(struct nbd_server *server, struct nbd_export *export, int handle,
+                      struct nbd_tether *tether)
+{
+    tether->connection = server->shutting_down ? NULL : connection_new(server, handle);
+    if (!tether->connection)
+        return false;
+    tether->connection->tether = tether;
+    tether->connection->export = export;
+    tether->connection->phase = NBD_AWAIT_REQUEST;
+    return true;
+}
+
+void nbd_tether_cut(struct nbd_tether *tether)
+{
+    if (!tether->connection)
+        return;
+    tether->connection->tether = NULL;
+    conn_close(&tether->connection->conn, EIO);
+    tether->connection = NULL;
+}
+
+const struct traffic *nbd_server_traffic(const struct nbd_server *server)
+{
+    return server->traffic;
 }
 
 struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages, uint64_t spare_percent)
@@ -163,7 +218,7 @@ struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages, uin
 }
 
 bool nbd_server_listen(struct nbd_server *server, const struct address *address,
-                       const struct tls_keys *keys, struct failure *failure)
+                       struct tls_keys *const *keys, struct failure *failure)
 {
     server->keys = keys;
     return listener_start(&server->listener, server->io, address, accepted, failure);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/conn.h"
+#include "base/traffic.h"
 
 enum {
     NBD_CONNECTIONS_MAX = 256,
@@ -12,8 +13,8 @@ enum {
 };
 
 struct nbd_export {
-    const char *name;   /* NULL matches every name */
-    char *const *allow; /* identities, ended by NULL; NULL admits anybody */
+    const char *name;    /* NULL matches every name */
+    char **const *allow; /* where the list of identities is, if any; NULL ends that */
     bool read_only;
     bool size_is_known; /* handshakes wait until it is */
     uint64_t size;
@@ -29,13 +30,31 @@ struct nbd_server;
 struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages,
                                      uint64_t spare_percent);
 
-/* With keys, which must outlive the server, every client has to use TLS. */
+/* If `*keys` is set, every client has to use TLS. It is read anew for each. */
 bool nbd_server_listen(struct nbd_server *server, const struct address *address,
-                       const struct tls_keys *keys, struct failure *failure);
+                       struct tls_keys *const *keys, struct failure *failure);
 
 /* The export must outlive the server. */
 void nbd_server_add(struct nbd_server *server, struct nbd_export *export);
 void nbd_server_set_size(struct nbd_server *server, struct nbd_export *export, uint64_t size);
+
+/* Ties a connection to whoever has made it. */
+struct nbd_tether {
+    /* The connection is gone. `was_asked`: its client sent DISC. */
+    void (*ended)(struct nbd_tether *tether, bool was_asked);
+    struct nbd_connection *connection; /* NULL without one */
+};
+
+/* Serves the export on a socket that needs no handshake, with simple replies. Returns false, and
+ * leaves the handle to the caller, if there is no room or the server is stopping. */
+bool nbd_server_adopt(struct nbd_server *server, struct nbd_export *export, int handle,
+                      struct nbd_tether *tether);
+
+/* Closes its connection, if it has one, without a call to `ended`. */
+void nbd_tether_cut(struct nbd_tether *tether);
+
+/* By `enum traffic_kind`. */
+const struct traffic *nbd_server_traffic(const struct nbd_server *server);
 
 /* Closes the export's connections, so that their users see that something happened. */
 void nbd_server_disconnect(struct nbd_server *server, const struct nbd_export *export);

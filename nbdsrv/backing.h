@@ -18,19 +18,22 @@ struct backing {
      * call. OP_DURABLE is ignored, and flushes come one at a time. -ENOTCONN means that it may be
      * tried again. */
     void (*submit)(struct backing *backing, struct op *op, void *context);
-    void (*close)(struct backing *backing); /* optional; for what io_release() does not free */
+    /* With no op in flight and no write unflushed. `size` may rise, now or later, with `grown`. */
+    void (*measure)(struct backing *backing);
+    void (*close)(struct backing *backing); /* with no op in flight, or as the io ends */
 
     /* The user's. */
     bool may_block; /* the process serves nothing else, so a quick call need not leave its loop */
     void (*ended)(void *context, int result);
     void (*reset)(void *user); /* writes that were not flushed may be gone */
+    void (*grown)(void *user);
     void *user;
 };
 
 /* How much of a width background work may take, so that a read finds the store free. */
 #define BACKING_BACKGROUND_SHARE(width) ((width) / 4 * 3)
 
-/* Both block, and return NULL on failure. */
+/* Both block, for a few seconds at most, and return NULL on failure. */
 struct backing *backing_open_file(struct io *io, const struct conf_volume *volume, bool may_create,
                                   struct failure *failure);
 struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume,

@@ -173,6 +173,24 @@ static void submit(struct backing *backing, struct op *op, void *context)
     io_submit(file->io, &task->request);
 }
 
+static void measure(struct backing *backing)
+{
+    struct file_backing *file = container_of(backing, struct file_backing, backing);
+    uint64_t size = io_measure(file->io, file->handle);
+
+    if (size <= backing->size)
+        return;
+    backing->size = size;
+    backing->grown(backing->user);
+}
+
+static void close_file(struct backing *backing)
+{
+    struct file_backing *file = container_of(backing, struct file_backing, backing);
+
+    io_close(file->io, file->handle);
+}
+
 struct backing *backing_open_file(struct io *io, const struct conf_volume *volume, bool may_create,
                                   struct failure *failure)
 {
@@ -184,8 +202,12 @@ struct backing *backing_open_file(struct io *io, const struct conf_volume *volum
     if (!io_open(io, volume->backing, flags, volume->size, &disk, failure))
         return NULL;
     file = io_allocate(io, sizeof *file);
-    file->backing = (struct backing){
-        .size = disk.size, .width = BACKING_WIDTH, .alignment = 1, .submit = submit};
+    file->backing = (struct backing){.size = disk.size,
+                                     .width = BACKING_WIDTH,
+                                     .alignment = 1,
+                                     .submit = submit,
+                                     .measure = measure,
+                                     .close = close_file};
     file->io = io;
     file->handle = disk.handle;
     file->is_device = disk.is_device;

@@ -298,10 +298,21 @@ static void pump(struct io_task *pump_task)
     nbd->backing.width = BACKING_WIDTH * max_u64(nbd->shared.ready_count, 1);
 }
 
+/* Only a new connection learns a new size. */
+static void measure(struct backing *backing)
+{
+    struct nbd_backing *nbd = container_of(backing, struct nbd_backing, backing);
+
+    nbd->shared.may_grow = true;
+    for (size_t i = 0; i < REMOTES_MAX; i++)
+        remote_close(&nbd->remotes[i]);
+    remote_offer_work(nbd->remotes);
+}
+
 static void close_backing(struct backing *backing)
 {
     for (size_t i = 0; i < REMOTES_MAX; i++)
-        nbd_close(container_of(backing, struct nbd_backing, backing)->remotes[i].handle);
+        remote_close(&container_of(backing, struct nbd_backing, backing)->remotes[i]);
 }
 
 struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume,
@@ -310,7 +321,10 @@ struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume
     struct nbd_backing *nbd = io_allocate(io, sizeof *nbd);
 
     *nbd = (struct nbd_backing){
-        .backing = {.width = BACKING_WIDTH, .submit = submit, .close = close_backing},
+        .backing = {.width = BACKING_WIDTH,
+                    .submit = submit,
+                    .measure = measure,
+                    .close = close_backing},
         .shared = {.io = io, .volume = volume, .backing = &nbd->backing, .pump.run = pump},
         .buffers = io_allocate(io, (size_t)TASKS_MAX * BUFFER_BYTES),
     };

@@ -32,7 +32,14 @@ static void send_blocks(struct link *link, const struct data_request *request)
 
 static void op_sent(struct op *op, int result)
 {
+    struct data_link *from = op->submitter;
+
     (void)result;
+    if (op->kind == OP_READ) {
+        from->read_ops--;
+        from->read_pages -= op_page_count(op);
+        io_soon(from->ops->io, &from->resume);
+    }
     op_free(op);
 }
 
@@ -51,10 +58,11 @@ static void op_done(struct op *op, int result)
                                       .value = op->status});
     pool_give(&from->links->requests, request);
     op->done = op_sent;
+    op->submitter = from;
     if (link && op->kind == OP_READ)
         output_trail(&link->conn.output, op);
     else
-        op_free(op);
+        op_sent(op, 0);
 }
 
 /* The fence. It is checked as the op enters the store, whose order does the rest. */
@@ -112,9 +120,17 @@ static bool is_valid(const struct data_link *from, const struct server_volume *v
            op_longest(kind, message->offset, message->length) == message->length;
 }
 
+/* A member that stops reading keeps its reads, so it gets at most twice what it leaves over. */
+static bool has_its_share(const struct data_link *from, size_t page_count)
+{
+    return from->read_ops > 0 &&
+           !op_pool_has_room(from->ops, 1 + from->read_ops / 2, page_count + from->read_pages / 2);
+}
+
 static enum verdict take_op(struct data_link *from, const struct message *message)
 {
     struct server_volume *volume = volumes_find(from->links->registry->volumes, message->subject);
+    size_t page_count = op_pages_needed(message->code, message->offset, message->length);
     struct data_request *request;
     struct op *op;
 
@@ -122,9 +138,14 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
         return reads_take_discard(&volume->reads, message);
     if (!is_valid(from, volume, message))
         return VERDICT_INVALID;
-    if (!op_pool_admit(from->ops, &from->waiter, 1,
-                       op_pages_needed(message->code, message->offset, message->length)))
+    if (message->code == OP_READ && has_its_share(from, page_count)) {
+        op_pool_leave(from->ops, &from->waiter);
         return VERDICT_LATER;
+    }
+    if (!op_pool_admit(from->ops, &from->waiter, 1, page_count))
+        return VERDICT_LATER;
+    from->read_ops += message->code == OP_READ;
+    from->read_pages += message->code == OP_READ ? page_count : 0;
     op = op_new(from->ops, message->code, message->offset, message->length);
     request = pool_take(&from->links->requests);
     *request = (struct data_request){

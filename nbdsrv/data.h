@@ -7,7 +7,7 @@ enum {
     /* For each of the two kinds of link. They share nothing, so that ops which wait for a hand-over
      * can never keep out the destage that it needs. */
     DATA_OPS_MAX = 512,
-    DATA_PAGES_MAX = 2048,
+    DATA_PAGES_MAX = 2560,
 };
 
 struct data_link {
@@ -21,6 +21,7 @@ struct data_link {
     uint64_t session; /* rises with each link, so that a reply finds no later one */
     struct data_request *receiving;
     uint64_t next_offset;
+    size_t read_ops, read_pages; /* until they are sent */
 };
 
 struct data_links {

@@ -438,7 +438,6 @@ void leases_init(struct leases *leases, struct members *members, struct store *s
         .members = members,
         .store = store,
         .volume_id = volume_id,
-        .size = store->backing->size,
         .clients = io_allocate(members->io, node_count * sizeof(struct tenant)),
         .pump.run = pump,
         .tick.fire = tick,
@@ -448,9 +447,14 @@ void leases_init(struct leases *leases, struct members *members, struct store *s
     list_init(&leases->tickets);
     pool_init(&leases->ticket_pool, leases->io, sizeof(struct ticket),
               op_capacity + node_count * ACQUIRES_MAX);
-    for (size_t i = 0; i < node_count; i++) {
+    for (size_t i = 0; i < node_count; i++)
         leases->clients[i].member = &members->all[i];
-        if (members->all[i].has_lease && conf_is_client(members->conf, i))
+}
+
+void leases_assume_held(struct leases *leases)
+{
+    for (size_t i = 1; i <= leases->members->conf->client_count; i++) {
+        if (leases->members->all[i].has_lease)
             share(leases, &leases->clients[i], RANGE_ALL);
     }
 }

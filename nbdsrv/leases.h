@@ -35,11 +35,12 @@ struct leases {
      * else. */
     void (*run)(struct leases *leases, struct op *op);
     void (*wants_hints)(struct leases *leases, struct member *member, struct range range);
+    uint64_t size;
 
     struct io *io;
     struct members *members;
     struct store *store;
-    uint64_t volume_id, size;
+    uint64_t volume_id;
     struct tenant *clients; /* by node index */
     struct list sharers;    /* those of them that hold something */
     struct list streams;
@@ -56,6 +57,9 @@ size_t leases_set_capacity(const struct conf *conf);
 /* At most `op_capacity` ops may wait. */
 void leases_init(struct leases *leases, struct members *members, struct store *store,
                  uint64_t volume_id, size_t op_capacity);
+
+/* For a volume that an earlier run has served: whoever may still have a lease has all of it. */
+void leases_assume_held(struct leases *leases);
 
 /* Needs the tenant's `ranges` and `stream_id`. */
 void leases_add_stream(struct leases *leases, struct tenant *stream);

@@ -1,6 +1,4 @@
-#include "base/diag.h"
-#include "base/uring.h"
-#include "conf/cli.h"
+#include "host/daemon.h"
 #include "nbdsrv/server.h"
 
 #include <stdio.h>
@@ -10,20 +8,22 @@
 #define DEFAULT_NBD "127.0.0.1:10809"
 
 static const char help[] =
-    "Usage: nbdsrv [-c FILE] [-n NAME]\n"
-    "       nbdsrv [--nbd ADDRESS] [--read-only] [--insecure] IMAGE\n"
+    "Usage: nbdsrv [-c FILE] [-n NAME] [-l LEVEL]\n"
+    "       nbdsrv [--nbd ADDRESS] [--read-only] [--insecure] [-l LEVEL] IMAGE\n"
     "Runs a Defer server in the foreground. With IMAGE (a file, a block device or an NBD URI), it\n"
     "needs no config, and exports that under every name.\n"
     "\n"
-    "  -c, --config FILE  the cluster's config (default: " CONF_DEFAULT_PATH ")\n"
-    "  -n, --name NAME    which server this is (default: the first)\n"
-    "      --nbd ADDRESS  HOST:PORT or unix:PATH (default: " DEFAULT_NBD ")\n"
-    "      --read-only    refuse writes\n"
-    "      --insecure     allow an ADDRESS beyond loopback, which anybody there can use\n"
-    "  -h, --help         print this\n"
-    "  -V, --version      print the version\n"
+    "  -c, --config FILE      the cluster's config (default: " CONF_DEFAULT_PATH ")\n"
+    "  -n, --name NAME        which server this is (default: the first)\n"
+    "  -l, --log-level LEVEL  print from info (default), warning or error up\n"
+    "      --nbd ADDRESS      HOST:PORT or unix:PATH (default: " DEFAULT_NBD ")\n"
+    "      --read-only        refuse writes\n"
+    "      --insecure         allow an ADDRESS beyond loopback, which anybody there can use\n"
+    "  -h, --help             print this\n"
+    "  -V, --version          print the version\n"
     "\n"
-    "Exit 0 follows SIGTERM, 1 is a failure, and 2 a wrong call or config.\n";
+    "On SIGHUP it takes new volumes and clients from the config, and new sizes from the backing\n"
+    "stores. Exit 0 follows SIGTERM, 1 is a failure, and 2 a wrong call or config.\n";
 
 enum {
     OPTION_NBD = 256,
@@ -32,44 +32,36 @@ enum {
 };
 
 struct arguments {
-    const char *name, *nbd, *image;
+    struct daemon_options options;
+    const char *nbd, *image;
     bool read_only, insecure;
 };
 
-struct daemon {
-    struct server *server;
-    struct io_task terminate;
-};
-
-static void terminate(struct io_task *task)
+static void *start(struct io *io, struct conf *conf, const struct conf_node *self,
+                   struct failure *failure)
 {
-    server_stop(container_of(task, struct daemon, terminate)->server);
+    (void)self;
+    return server_start(io, conf, failure);
 }
 
-static int run(const struct cli *cli, const struct conf *conf)
+static bool reload(void *server, struct conf *fresh, struct failure *failure)
 {
-    const struct conf_node *node = conf_server(conf);
-    struct daemon daemon = {.terminate.run = terminate};
-    struct failure failure;
-    char label[2 * NAME_BYTES];
-    struct io *io;
-    int exit_code;
+    return server_reload(server, fresh, failure);
+}
 
-    snprintf(label, sizeof label, "%s%s%s", cli->program, node->name[0] ? " " : "", node->name);
-    io = uring_create(label, &failure);
-    if (!io)
-        return cli_fail(cli, "%s", failure.text);
-    daemon.server = server_start(io, conf, &failure);
-    if (daemon.server) {
-        diag(io, DIAG_INFO, "started%s%s", node->nbd.text[0] ? "; NBD is on " : "", node->nbd.text);
-        uring_on_terminate(io, &daemon.terminate);
-        exit_code = uring_run(io);
-        server_close(daemon.server);
-    } else {
-        exit_code = cli_fail(cli, "%s", failure.text);
-    }
-    uring_destroy(io);
-    return exit_code;
+static json_t *status(void *server)
+{
+    return server_status(server);
+}
+
+static void stop(void *server)
+{
+    server_stop(server);
+}
+
+static void close_server(void *server)
+{
+    server_close(server);
 }
 
 static void describe_image(const struct cli *cli, const struct arguments *arguments,
@@ -81,7 +73,7 @@ static void describe_image(const struct cli *cli, const struct arguments *argume
     struct conf_node node = {0};
     struct failure failure;
 
-    if (cli->conf_path || arguments->name)
+    if (cli->conf_path || arguments->options.name)
         cli_misuse(cli, "give either a config or an IMAGE");
     if (!address_parse(&node.nbd, arguments->nbd ? arguments->nbd : DEFAULT_NBD, "", &failure))
         cli_misuse(cli, "--nbd: %s", failure.text);
@@ -105,8 +97,7 @@ static void describe_image(const struct cli *cli, const struct arguments *argume
 static struct arguments parse(struct cli *cli, int argc, char **argv)
 {
     static const struct option options[] = {
-        CLI_OPTIONS,
-        {"name", required_argument, NULL, 'n'},
+        DAEMON_OPTIONS,
         {"nbd", required_argument, NULL, OPTION_NBD},
         {"read-only", no_argument, NULL, OPTION_READ_ONLY},
         {"insecure", no_argument, NULL, OPTION_INSECURE},
@@ -114,9 +105,8 @@ static struct arguments parse(struct cli *cli, int argc, char **argv)
     };
     struct arguments arguments = {0};
 
-    for (int letter; (letter = cli_next(cli, argc, argv, CLI_LETTERS "n:", options)) != -1;) {
-        if (letter == 'n')
-            arguments.name = optarg;
+    for (int letter; (letter = cli_next(cli, argc, argv, DAEMON_LETTERS, options)) != -1;) {
+        daemon_take_option(cli, &arguments.options, letter);
         if (letter == OPTION_NBD)
             arguments.nbd = optarg;
         arguments.read_only |= letter == OPTION_READ_ONLY;
@@ -132,19 +122,17 @@ static struct arguments parse(struct cli *cli, int argc, char **argv)
 
 int main(int argc, char **argv)
 {
+    static const struct daemon_handler handler = {start, reload, status, stop, close_server};
     struct cli cli = {.program = "nbdsrv", .help = help};
     struct arguments arguments = parse(&cli, argc, argv);
+    const char *name = arguments.options.name;
     struct conf conf;
-    int exit_code;
 
     if (arguments.image)
         describe_image(&cli, &arguments, &conf);
     else
         cli_load(&cli, &conf);
-    if (arguments.name && strcmp(arguments.name, conf_server(&conf)->name) != 0)
-        cli_misuse(&cli, "the config has no server \"%s\"", arguments.name);
-    cli_load_keys(&cli, &conf, conf_server(&conf));
-    exit_code = run(&cli, &conf);
-    conf_free(&conf);
-    return exit_code;
+    if (name && strcmp(name, conf_server(&conf)->name) != 0)
+        cli_misuse(&cli, "the config has no server \"%s\"", name);
+    return daemon_run(&cli, &arguments.options, &conf, conf_server(&conf), &handler);
 }

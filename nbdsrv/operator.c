@@ -34,9 +34,9 @@ static void answer(struct visitor *visitor, int result, const char *text)
     visitor->request = 0;
 }
 
-static void send_status(struct visitor *visitor)
+json_t *operators_status(struct operators *operators)
 {
-    const struct registry *registry = visitor->operators->registry;
+    const struct registry *registry = operators->registry;
     struct node_status status = {.name = conf_server(registry->members->conf)->name,
                                  .is_server = true,
                                  .is_protected = true};
@@ -58,8 +58,8 @@ static void send_status(struct visitor *visitor)
         if (state != VOLUME_OK)
             status_add_volume(&status, stream->volume->info.name, 0, state, advice.text);
     }
-    visitor->operators->describe(visitor->operators, &status);
-    status_send(visitor->link, &status);
+    operators->describe(operators, &status);
+    return status_to_json(&status);
 }
 
 /* Drain. */
@@ -244,7 +244,7 @@ static enum verdict link_message(struct link *link, const struct message *messag
     char name[NAME_BYTES] = "";
 
     if (message->type == MESSAGE_STATUS && !visitor->request) {
-        send_status(visitor);
+        status_send(link, operators_status(visitor->operators));
         return VERDICT_TAKEN;
     }
     if (visitor->request || message->body_length >= NAME_BYTES ||

@@ -28,3 +28,6 @@ void operators_visit(struct operators *operators, struct link *link);
 /* DRAINED or DISCARDED, from the stream's owner. */
 void operators_take_answer(struct operators *operators, struct open_stream *stream,
                            const struct message *message);
+
+/* As status_to_json(). */
+json_t *operators_status(struct operators *operators);

@@ -127,9 +127,8 @@ static struct range choose_fill(const struct read *read)
         end++;
     if (__builtin_popcountll(run_starts) > RUNS_MAX)
         end = 64 - (size_t)__builtin_clzll(missing);
-    return (struct range){
-        block_of(read, first) * BLOCK_BYTES,
-        min_u64(block_of(read, end) * BLOCK_BYTES, read->volume->store->backing->size)};
+    return (struct range){block_of(read, first) * BLOCK_BYTES,
+                          min_u64(block_of(read, end) * BLOCK_BYTES, read->volume->size)};
 }
 
 static void filled(struct op *fill, int result);

@@ -22,6 +22,7 @@ struct volume_reads {
     struct reads *shared;
     struct store *store;
     uint32_t key;
+    uint64_t size; /* the user's */
     struct list pending;
 };
 

@@ -10,6 +10,8 @@ static void send_volume(struct member *member, const struct server_volume *volum
     uint8_t body[VOLUME_INFO_BYTES];
     struct encoder encoder = encoder_of(body, sizeof body);
 
+    if (!volume->is_announced)
+        return;
     volume_info_encode(&volume->info, &encoder);
     member_send(member, &(struct message){.type = MESSAGE_VOLUME,
                                           .flags = volume->conf->read_only ? MESSAGE_READ_ONLY : 0,
@@ -27,10 +29,15 @@ static void send_roster(struct member *member, const struct roster *roster)
                             .type = MESSAGE_ROSTER, .body = body, .body_length = sizeof body});
 }
 
-void registry_sync(struct registry *registry, struct member *member)
+void registry_send_volumes(struct registry *registry, struct member *member)
 {
     for (size_t i = 0; i < registry->volumes->count; i++)
         send_volume(member, &registry->volumes->all[i]);
+}
+
+void registry_sync(struct registry *registry, struct member *member)
+{
+    registry_send_volumes(registry, member);
     for (size_t i = 0; i < min_u64(registry->closed_count, REGISTRY_CLOSED_MAX); i++) {
         if (roster_concerns(&registry->closed[i], member->name))
             send_roster(member, &registry->closed[i]);
@@ -92,20 +99,49 @@ static void save(struct io_task *task)
         return;
     LIST_EACH (stream, &registry->streams, struct open_stream, link)
         stream->is_saving = stream->is_changing;
+    for (size_t i = 0; i < registry->volumes->count; i++) {
+        registry->volumes->all[i].saving_size = registry->volumes->all[i].wanted_size;
+        registry->volumes->all[i].is_saving = true;
+    }
     blob = state_encode(registry);
     state_file_save(&registry->file, &blob);
+}
+
+static void announce(struct registry *registry, struct server_volume *volume)
+{
+    bool has_grown = volume->saving_size > volume->info.size;
+    /* Copies of a last block that was short have the wrong end now. A new session drops them. */
+    bool spoils_caches = has_grown && volume->info.size % BLOCK_BYTES != 0;
+
+    if (volume->is_announced && !has_grown)
+        return;
+    server_volume_announce(volume, volume->saving_size);
+    for (size_t i = 0; i < conf_node_count(registry->members->conf); i++) {
+        if (spoils_caches)
+            member_disconnect(&registry->members->all[i]);
+        send_volume(&registry->members->all[i], volume);
+    }
 }
 
 static void saved(struct state_file *file)
 {
     struct registry *registry = container_of(file, struct registry, file);
 
+    for (size_t i = 0; i < registry->volumes->count; i++) {
+        if (registry->volumes->all[i].is_saving)
+            announce(registry, &registry->volumes->all[i]);
+    }
     LIST_EACH (stream, &registry->streams, struct open_stream, link) {
         if (stream->is_saving)
             publish(registry, stream);
     }
     if (registry->wants_save)
         io_soon(registry->io, &registry->save);
+}
+
+void registry_save_volumes(struct registry *registry)
+{
+    io_soon(registry->io, &registry->save);
 }
 
 struct roster *registry_change(struct registry *registry, struct open_stream *stream)

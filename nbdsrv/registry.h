@@ -74,6 +74,11 @@ struct roster *registry_change(struct registry *registry, struct open_stream *st
 /* Records that answered writes of the stream may be lost, and tells the nodes. */
 void registry_note_loss(struct registry *registry, struct open_stream *stream);
 
+/* Saves the new volumes and sizes, and then announces them. */
+void registry_save_volumes(struct registry *registry);
+
+void registry_send_volumes(struct registry *registry, struct member *member);
+
 /* Tells a member of all volumes, and of the rosters that concern it. */
 void registry_sync(struct registry *registry, struct member *member);
 

@@ -4,6 +4,7 @@
 #include <string.h>
 
 enum {
+    FIRST_CONNECT_MS = 10000,
     RECONNECT_MS = 200,
     SPARE_PAUSE_MS = 30000,
     SEND_BUFFER_BYTES = 1 << 20,
@@ -17,14 +18,17 @@ static bool learn_export(struct remote *remote, struct failure *failure)
             most = nbd_get_block_size(handle, LIBNBD_SIZE_MAXIMUM);
     uint64_t alignment = least > 0 ? (uint64_t)least : 1;
     uint64_t op_bytes = op_longest(OP_WRITE, 0, UINT32_MAX);
+    bool has_grown = backing->alignment && (uint64_t)size > backing->size;
 
     remote->can_share = nbd_can_multi_conn(handle) == 1;
     if (!remote->shared->volume->read_only && nbd_is_read_only(handle) != 0)
         return FAIL(failure, "it is read-only; set `read_only = true` for the volume");
     if (size < 0 || alignment > BLOCK_BYTES || (uint64_t)size % alignment != 0)
         return FAIL(failure, "its minimum block size must divide 4096 and its size");
-    if (backing->alignment && (backing->size != (uint64_t)size || alignment > backing->alignment))
-        return FAIL(failure, "it came back with another size or block size");
+    if (backing->alignment && ((uint64_t)size < backing->size || alignment > backing->alignment))
+        return FAIL(failure, "it came back smaller, or with a larger block size");
+    if (has_grown && !remote->shared->may_grow)
+        return FAIL(failure, "it came back larger; if that is right, send nbdsrv SIGHUP");
     if (!remote->can_share && (!remote->is_first || remote->shared->ready_count > 0))
         return FAIL(failure, "it no longer allows several connections");
     backing->size = (uint64_t)size;
@@ -42,6 +46,8 @@ static bool learn_export(struct remote *remote, struct failure *failure)
     if (strstr(remote->shared->volume->backing, "+unix:"))
         setsockopt(nbd_aio_get_fd(handle), SOL_SOCKET, SO_SNDBUF, &(int){SEND_BUFFER_BYTES},
                    sizeof(int));
+    if (has_grown)
+        backing->grown(backing->user);
     return true;
 }
 
@@ -50,6 +56,16 @@ static void cancel_poll(struct remote *remote)
     if (remote->is_polling && !remote->poll_is_stale)
         io_cancel(remote->shared->io, &remote->poll);
     remote->poll_is_stale = remote->is_polling;
+}
+
+void remote_close(struct remote *remote)
+{
+    remote->shared->ready_count -= remote->is_ready;
+    remote->is_ready = remote->is_leaving = remote->has_unflushed = false;
+    cancel_poll(remote);
+    io_timer_cancel(remote->shared->io, &remote->pause);
+    nbd_close(remote->handle);
+    remote->handle = NULL;
 }
 
 static void disconnect(struct remote *remote, const char *cause)
@@ -61,14 +77,11 @@ static void disconnect(struct remote *remote, const char *cause)
         diag(shared->io, DIAG_WARNING,
              "volume %s: no connection to its backing store %s: %s; trying again",
              shared->volume->name, shared->volume->backing, cause);
-    shared->ready_count -= remote->is_ready;
+    remote->is_missed = remote->is_first;
     /* An idle spare may fall to a timeout. If the store has restarted, the first falls too. */
     if (remote->is_ready && (remote->is_first || remote->has_unflushed || remote->task_count > 0))
         shared->backing->reset(shared->backing->user);
-    remote->is_ready = remote->is_leaving = remote->has_unflushed = false;
-    cancel_poll(remote);
-    nbd_close(remote->handle);
-    remote->handle = NULL;
+    remote_close(remote);
     io_timer_set(shared->io, &remote->pause,
                  io_now_ms(shared->io) + (is_spare_refused ? SPARE_PAUSE_MS : RECONNECT_MS));
 }
@@ -89,11 +102,14 @@ void remote_check(struct remote *remote)
     if (nbd_aio_is_dead(remote->handle) || nbd_aio_is_closed(remote->handle)) {
         disconnect(remote, "it is closed");
     } else if (!remote->is_ready && nbd_aio_is_ready(remote->handle)) {
-        if (!learn_export(remote, &failure))
+        if (!learn_export(remote, &failure)) {
             disconnect(remote, failure.text);
-        else if (remote->is_first)
+            return;
+        }
+        if (remote->is_missed)
             diag(remote->shared->io, DIAG_INFO, "volume %s: its backing store is back",
                  remote->shared->volume->name);
+        remote->is_missed = remote->shared->may_grow = false;
     }
 }
 
@@ -161,14 +177,28 @@ static void pause_ended(struct io_timer *timer)
         remote_offer_work(remote);
 }
 
+/* The daemon may be serving other volumes, so a store that says nothing gets little time. */
+static bool connect_in_time(struct remote *remote, const char *uri, struct failure *failure)
+{
+    struct io *io = remote->shared->io;
+    uint64_t deadline_ms = io_now_ms(io) + FIRST_CONNECT_MS;
+    bool is_well = create_handle(remote) && nbd_aio_connect_uri(remote->handle, uri) == 0;
+
+    while (is_well && nbd_aio_is_connecting(remote->handle) && io_now_ms(io) < deadline_ms)
+        is_well = nbd_poll(remote->handle, RECONNECT_MS) >= 0;
+    if (is_well && nbd_aio_is_connecting(remote->handle))
+        return FAIL(failure, "it does not answer; it may allow no further connection");
+    return (is_well && nbd_aio_is_ready(remote->handle)) ||
+           FAIL(failure, "%s; start that NBD server first",
+                nbd_get_error() ? nbd_get_error() : "it refuses the export");
+}
+
 bool remote_connect_first(struct remote *remote, struct failure *failure)
 {
     const char *uri = remote->shared->volume->backing;
 
     remote->is_first = true;
-    if (!create_handle(remote) || nbd_connect_uri(remote->handle, uri) != 0)
-        failure_set(failure, "%s; start that NBD server first", nbd_get_error());
-    else if (learn_export(remote, failure))
+    if (connect_in_time(remote, uri, failure) && learn_export(remote, failure))
         io_soon(remote->shared->io, &remote->shared->pump);
     if (remote->is_ready)
         return true;

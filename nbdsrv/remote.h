@@ -16,6 +16,7 @@ struct remotes {
     struct backing *backing; /* gets its size from the first, and hears of losses */
     struct io_task pump;     /* must call remote_check() and remote_await_events() on each */
     size_t ready_count;
+    bool may_grow; /* the next connection may find a larger size */
     struct diag_limit complaints;
 };
 
@@ -30,7 +31,7 @@ struct remote {
     uint64_t payload_bytes_max;
 
     struct remotes *shared;
-    bool is_first, is_polling, poll_is_stale;
+    bool is_first, is_missed, is_polling, poll_is_stale;
     struct io_timer pause;
     struct io_request poll;
 };
@@ -42,6 +43,9 @@ bool remote_connect_first(struct remote *remote, struct failure *failure);
 
 /* Begins to connect, unless it has, or has failed lately. */
 void remote_offer_work(struct remote *remote);
+
+/* Ends its connection or attempt. It must have no task and no unflushed write. */
+void remote_close(struct remote *remote);
 
 /* For a server that is stopping, and waits for its clients to go. */
 void remote_leave(struct remote *remote);

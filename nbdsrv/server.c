@@ -1,12 +1,11 @@
 #include "nbdsrv/server.h"
 
+#include "conf/growth.h"
 #include "nbdsrv/data.h"
 #include "nbdsrv/operator.h"
-#include "nbdsrv/state.h"
+#include "nbdsrv/shelf.h"
 #include "nbdsrv/takeover.h"
 #include "recovery/holder.h"
-
-#include <inttypes.h>
 
 enum {
     STOP_POLL_MS = 10,
@@ -16,7 +15,7 @@ enum {
 
 struct server {
     struct io *io;
-    const struct conf *conf;
+    struct conf *conf;
     struct page_pool pages;
     struct link_pool links;
     struct hello hello;
@@ -24,6 +23,7 @@ struct server {
     struct nbd_server *nbd;
 
     struct server_volumes volumes;
+    struct shelf shelf;
     struct reads reads;
     struct members members;
     struct registry registry;
@@ -99,6 +99,19 @@ static enum verdict take_stream_message(struct server *server, struct member *me
     return VERDICT_TAKEN;
 }
 
+static void take_terms(struct server *server, struct member *member, const struct message *message)
+{
+    struct failure obstacle = {""};
+    bool agrees = terms_agree(server->conf, member->name, message_body(message), &obstacle);
+
+    member_send(member, &(struct message){.type = MESSAGE_TERMS,
+                                          .id = message->id,
+                                          .body = (const uint8_t *)obstacle.text,
+                                          .body_length = strlen(obstacle.text)});
+    if (agrees)
+        registry_send_volumes(&server->registry, member);
+}
+
 static enum verdict member_message(struct member *member, const struct message *message)
 {
     struct server *server = server_of(member);
@@ -117,6 +130,9 @@ static enum verdict member_message(struct member *member, const struct message *
     case MESSAGE_SUSPECT:
         if (conf_is_client(server->conf, message->code))
             server->members.all[message->code].is_suspect = true;
+        return VERDICT_TAKEN;
+    case MESSAGE_TERMS:
+        take_terms(server, member, message);
         return VERDICT_TAKEN;
     case MESSAGE_OPEN:
     case MESSAGE_CHANGE:
@@ -153,87 +169,11 @@ static void describe(struct operators *operators, struct node_status *status)
 
     if (server->holder)
         holder_report(server->holder, status);
+    status->counters.messages_received = server->links.messages_received;
+    status->traffic = nbd_server_traffic(server->nbd);
 }
 
 /* Start. */
-
-/* Dirty data belongs to one image, and would wreck any other. */
-static bool check_identity(const struct stored_volume *stored, const struct conf_volume *conf,
-                           uint64_t size, struct failure *failure)
-{
-    if (strcmp(stored->backing, conf->backing_as_written) != 0)
-        return FAIL(failure, "it may have dirty data for \"%s\", but its `backing` is \"%s\" now",
-                    stored->backing, conf->backing_as_written);
-    if (size != stored->info.size)
-        return FAIL(failure,
-                    "it may have dirty data for an image of %" PRIu64 " bytes, but %s has %" PRIu64,
-                    stored->info.size, conf->backing, size);
-    return !conf->read_only || FAIL(failure, "it may have dirty data, but is `read_only` now");
-}
-
-static bool open_volume(struct server *server, const struct conf_volume *conf,
-                        const struct stored_volume *stored, struct failure *failure)
-{
-    struct server_volume *volume = &server->volumes.all[server->volumes.count];
-    bool is_dirty = stored && stored->has_streams;
-    struct backing *backing;
-
-    if (is_dirty && !check_identity(stored, conf, stored->info.size, failure))
-        return false;
-    backing = conf->backing_is_uri ? backing_open_nbd(server->io, conf, failure)
-                                   : backing_open_file(server->io, conf, !is_dirty, failure);
-    if (!backing)
-        return false;
-    backing->may_block = server->conf->client_count == 0 && server->conf->volume_count == 1;
-    store_init(&volume->store, server->io, backing, &server->pages, conf->name, OPS_MAX,
-               server->conf->io_timeout_ms);
-    server->volumes.count++;
-    if (is_dirty && !check_identity(stored, conf, backing->size, failure))
-        return false;
-    volume->conf = conf;
-    if (stored && strcmp(stored->backing, conf->backing_as_written) == 0)
-        volume->info = stored->info;
-    else
-        volume->info.id = io_random(server->io);
-    text_copy(volume->info.name, NAME_BYTES, conf->name);
-    volume->info.size = backing->size;
-    leases_init(&volume->leases, &server->members, &volume->store, volume->info.id, OPS_MAX);
-    volume_reads_init(&volume->reads, &server->reads, &volume->store,
-                      (uint32_t)(volume - server->volumes.all));
-    server_volume_connect(volume, conf_server(server->conf)->address.text[0] ? conf->name : NULL);
-    nbd_server_add(server->nbd, &volume->export);
-    return true;
-}
-
-static bool open_volumes(struct server *server, const struct stored_state *state,
-                         struct failure *failure)
-{
-    static const char cure[] = "; undo that change, run `deferctl drain`, and then make it";
-    const struct conf *conf = server->conf;
-
-    for (size_t i = 0; i < state->volume_count; i++) {
-        const char *name = state->volumes[i].info.name;
-
-        if (state->volumes[i].has_streams && !conf_find_volume(conf, name))
-            return FAIL(failure, "volume %s may have dirty data, but is not in the config%s", name,
-                        cure);
-    }
-    for (size_t i = 0; i < conf->volume_count; i++) {
-        const struct stored_volume *stored = state_find_volume(state, conf->volumes[i].name);
-        struct failure cause;
-
-        if (!open_volume(server, &conf->volumes[i], stored, &cause))
-            return FAIL(failure, "volume %s: %s%s", conf->volumes[i].name, cause.text,
-                        strstr(cause.text, "dirty data") ? cure : "");
-    }
-    return true;
-}
-
-static bool keeps_streams(const struct conf *conf)
-{
-    return conf->client_count > 0 &&
-           (conf_uses_logging(conf, LOGGING_SERVER) || conf_uses_logging(conf, LOGGING_CLIENT));
-}
 
 static uint64_t holder_ram_pages(const struct conf *conf)
 {
@@ -243,14 +183,14 @@ static uint64_t holder_ram_pages(const struct conf *conf)
 /* A holder that only recovers, after a change of mode, takes next to no RAM. */
 static uint64_t read_cache_bytes(const struct conf *conf)
 {
-    return conf_server(conf)->cache_bytes / (keeps_streams(conf) ? 2 : 1);
+    return conf_server(conf)->cache_bytes / (conf_server_keeps_streams(conf) ? 2 : 1);
 }
 
 static bool start_holder(struct server *server, struct failure *failure)
 {
     const struct conf *conf = server->conf;
     const struct conf_node *node = conf_server(conf);
-    bool is_needed = keeps_streams(conf);
+    bool is_needed = conf_server_keeps_streams(conf);
 
     /* The mode may have changed while it held something. */
     LIST_EACH (stream, &server->registry.streams, struct open_stream, link)
@@ -328,13 +268,13 @@ static bool start(struct server *server, struct failure *failure)
     registry_init(&server->registry);
     data_links_init(&server->data, &server->registry, &server->pages);
     operators_init(&server->operators, &server->registry, describe);
-    return open_volumes(server, &state, failure) &&
+    return shelf_open(&server->shelf, &state, failure) &&
            (!has_cluster || start_cluster(server, &state, failure)) &&
            (!node->nbd.text[0] ||
-            nbd_server_listen(server->nbd, &node->nbd, node->tls.keys, failure));
+            nbd_server_listen(server->nbd, &node->nbd, &node->tls.keys, failure));
 }
 
-struct server *server_start(struct io *io, const struct conf *conf, struct failure *failure)
+struct server *server_start(struct io *io, struct conf *conf, struct failure *failure)
 {
     struct server *server = io_allocate(io, sizeof *server);
 
@@ -348,15 +288,43 @@ struct server *server_start(struct io *io, const struct conf *conf, struct failu
                        holder_pages_needed(holder_ram_pages(conf)));
     link_pool_init(&server->links, io, 8 * conf->node_capacity, conf->lease_ms, conf->link_keys);
     server->nbd = nbd_server_create(io, &server->pages, conf->request_percent);
-    server->volumes.all = io_allocate(io, conf->volume_count * sizeof *server->volumes.all);
+    server->volumes.all = io_allocate(io, conf->volume_capacity * sizeof *server->volumes.all);
     server->registry.io = io;
     server->registry.members = &server->members;
     server->registry.volumes = &server->volumes;
     server->registry.watcher = &server->operators.pump;
+    server->shelf = (struct shelf){.conf = conf,
+                                   .registry = &server->registry,
+                                   .reads = &server->reads,
+                                   .pages = &server->pages,
+                                   .nbd = server->nbd,
+                                   .op_capacity = OPS_MAX};
     if (start(server, failure))
         return server;
     server_close(server);
     return NULL;
+}
+
+bool server_reload(struct server *server, struct conf *fresh, struct failure *failure)
+{
+    struct conf *conf = server->conf;
+    size_t volume_count;
+
+    if (fresh) {
+        if (!growth_stage(conf, conf_server(conf), fresh, &volume_count, failure) ||
+            !shelf_add(&server->shelf, volume_count, failure))
+            return false;
+        growth_commit(conf, conf_server(conf), fresh, volume_count);
+    }
+    shelf_refresh(&server->shelf);
+    if (server->holder)
+        holder_grow(server->holder);
+    return true;
+}
+
+json_t *server_status(struct server *server)
+{
+    return operators_status(&server->operators);
 }
 
 /* Stop. */
@@ -408,10 +376,5 @@ void server_stop(struct server *server)
 
 void server_close(struct server *server)
 {
-    for (size_t i = 0; i < server->volumes.count; i++) {
-        struct backing *backing = server->volumes.all[i].store.backing;
-
-        if (backing->close)
-            backing->close(backing);
-    }
+    shelf_close(&server->shelf);
 }

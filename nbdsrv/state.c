@@ -86,7 +86,10 @@ struct encoder state_encode(struct registry *registry)
     encode_u32(&blob, (uint32_t)registry->volumes->count);
     encode_u32(&blob, roster_count);
     for (size_t i = 0; i < registry->volumes->count; i++) {
-        volume_info_encode(&registry->volumes->all[i].info, &blob);
+        struct volume_info info = registry->volumes->all[i].info;
+
+        info.size = registry->volumes->all[i].wanted_size;
+        volume_info_encode(&info, &blob);
         encode_bytes(&blob, registry->volumes->all[i].conf->backing_as_written, CONF_PATH_BYTES);
     }
     for (size_t i = registry->closed_count - closed_count; i < registry->closed_count; i++)

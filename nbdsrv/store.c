@@ -185,10 +185,15 @@ static void pump(struct io_task *task)
 {
     struct store *store = container_of(task, struct store, pump);
 
-    if (!store->is_flushing && !list_is_empty(&store->written))
+    if (!store->is_flushing &&
+        (!list_is_empty(&store->written) || (store->wants_measure && store->has_unflushed)))
         start_flush(store);
+    if (store->wants_measure && store->running_count == 0) {
+        store->wants_measure = false;
+        store->backing->measure(store->backing);
+    }
     /* One place is left for the flush. */
-    while (store->running_count < BACKING_OPS_MAX - 1) {
+    while (!store->wants_measure && store->running_count < BACKING_OPS_MAX - 1) {
         struct job *job = LIST_FRONT(&store->ready, struct job, queue_link);
 
         if (!job && store->background_count < BACKING_BACKGROUND_SHARE(store->backing->width))
@@ -226,6 +231,19 @@ void store_submit(struct store *store, struct op *op)
         make_ready(job);
 }
 
+void store_measure(struct store *store)
+{
+    store->wants_measure = true;
+    wake(store);
+}
+
+static void backing_grown(void *user)
+{
+    struct store *store = user;
+
+    io_soon(store->io, store->watcher);
+}
+
 void store_init(struct store *store, struct io *io, struct backing *backing,
                 struct page_pool *pages, const char *name, size_t capacity, uint64_t patience_ms)
 {
@@ -248,5 +266,6 @@ void store_init(struct store *store, struct io *io, struct backing *backing,
     list_init(&store->resting);
     backing->ended = backing_ended;
     backing->reset = backing_reset;
+    backing->grown = backing_grown;
     backing->user = store;
 }

@@ -14,7 +14,8 @@
 struct store {
     /* The user's: the range is about to change, or may have. */
     void (*changing)(struct store *store, struct range range);
-    uint64_t progress_ms; /* when a write last succeeded */
+    struct io_task *watcher; /* runs when the backing store has grown */
+    uint64_t progress_ms;    /* when a write last succeeded */
     bool has_lost_writes;
 
     struct io *io;
@@ -29,7 +30,7 @@ struct store {
     struct list resting;           /* wait to try again */
     size_t running_count, background_count, writer_count;
     uint64_t generation; /* rises whenever the backing store may have dropped writes */
-    bool has_unflushed, flush_covers_unflushed, is_flushing;
+    bool has_unflushed, flush_covers_unflushed, is_flushing, wants_measure;
     struct op flush;
     struct io_task pump;
     struct io_timer retry;
@@ -43,3 +44,6 @@ void store_init(struct store *store, struct io *io, struct backing *backing,
 
 /* The op's `done` never runs inside this call. */
 void store_submit(struct store *store, struct op *op);
+
+/* Finds out whether the backing store has grown. Ops wait until those in flight are flushed. */
+void store_measure(struct store *store);

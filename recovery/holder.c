@@ -235,7 +235,7 @@ static enum verdict take_volume(struct holder *holder, const struct message *mes
     if (decoder.failed)
         return VERDICT_INVALID;
     volume = conf_find_volume(conf, info.name);
-    if (!volume)
+    if (!volume || (size_t)(volume - conf->volumes) >= holder->consent.volume_count)
         return VERDICT_TAKEN;
     holder->volume_ids[volume - conf->volumes] = info.id;
     if (holder->options.handler)
@@ -301,6 +301,9 @@ static enum verdict session_message(struct session *session, const struct messag
         return take_volume(holder, message);
     case MESSAGE_ROSTER:
         return take_roster(holder, message);
+    case MESSAGE_TERMS:
+        consent_take_answer(&holder->consent, message);
+        return VERDICT_TAKEN;
     case MESSAGE_SEAL:
         copies_seal(&holder->copies, message);
         return VERDICT_TAKEN;
@@ -369,9 +372,8 @@ bool holder_open(struct holder *holder, const struct holder_options *options,
     holder->options = *options;
     holder->io = io;
     holder->review.run = review;
-    holder->hello = (struct hello){.life = io_random(io),
-                                   .lease_ms = conf->lease_ms,
-                                   .terms = terms_encode(conf, holder->terms)};
+    holder->hello = (struct hello){.life = io_random(io), .lease_ms = conf->lease_ms};
+    consent_init(&holder->consent, conf, &holder->session, &holder->hello);
     text_copy(holder->hello.from, NAME_BYTES, options->node->name);
     if (!options->node->log[0])
         init_streams(holder, NULL);
@@ -406,4 +408,10 @@ void holder_join(struct holder *holder)
     if (options->node != server && !options->is_stand_in)
         peers_start(&holder->peers, options->links, &holder->hello, options->conf, options->node,
                     &holder->review);
+}
+
+void holder_grow(struct holder *holder)
+{
+    peers_grow(&holder->peers);
+    consent_seek(&holder->consent);
 }

@@ -8,7 +8,7 @@
 #pragma once
 
 #include "cluster/volume_info.h"
-#include "conf/terms.h"
+#include "recovery/consent.h"
 #include "recovery/copy.h"
 #include "recovery/log_file.h"
 
@@ -43,7 +43,7 @@ struct holder {
 
     struct holder_options options;
     struct io *io;
-    uint8_t terms[TERMS_BYTES_MAX];
+    struct consent consent;
     struct log_file file;
     struct log log;
     bool log_is_damaged;
@@ -71,6 +71,9 @@ size_t holder_pages_needed(uint64_t ram_pages);
 bool holder_open(struct holder *holder, const struct holder_options *options,
                  struct failure *failure);
 void holder_join(struct holder *holder);
+
+/* The config has grown. */
+void holder_grow(struct holder *holder);
 
 /* Welcomes or refuses a LINK_KEEPER or LINK_SUPPLY. */
 void holder_visit(struct holder *holder, struct link *link, const struct hello *hello);

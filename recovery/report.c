@@ -1,5 +1,6 @@
 /* What a holder tells the operator: its status, and what a discard gives up. */
 #include "base/units.h"
+#include "logging/credit.h"
 #include "recovery/holder.h"
 
 #include <errno.h>
@@ -62,14 +63,22 @@ void holder_report(const struct holder *holder, struct node_status *status)
 
     status->keeper = first_keeper(holder);
     status->counters = holder->counters;
+    status->log_capacity_bytes = credit_log_capacity(&holder->streams) * BLOCK_BYTES;
     LIST_EACH (copy, &holder->copies.all, struct copy, link) {
         const struct stream *stream = copy->stream;
 
+        if (stream->medium == MEDIUM_LOG)
+            status->log_used_bytes += stream->logged.data_count * BLOCK_BYTES;
         if (copy->owner)
             report_owner(copy->owner, status, now_ms);
         else
             status->kept_bytes +=
                 (stream->open.layer.data_count + stream->frozen.layer.data_count) * BLOCK_BYTES;
+    }
+    for (size_t i = holder->consent.volume_count; i < conf->volume_count; i++) {
+        if (holder->consent.obstacle.text[0])
+            status_add_volume(status, conf->volumes[i].name, 0, VOLUME_BLOCKED,
+                              holder->consent.obstacle.text);
     }
     for (size_t i = 0; !holder->session.is_up && i < conf->volume_count; i++) {
         char advice[512];

@@ -40,6 +40,6 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         for (const char *at = failure.text; *at; at++)
             ASSERT(!iscntrl((unsigned char)*at));
     }
-    tls_keys_free(tls_keys_from_psks((gnutls_datum_t){(uint8_t *)data, (unsigned)size}, &failure));
+    tls_keys_drop(tls_keys_from_psks((gnutls_datum_t){(uint8_t *)data, (unsigned)size}, &failure));
     return 0;
 }

@@ -296,6 +296,11 @@ bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_
     return true;
 }
 
+void disk_enlarge(struct sim_disk *disk, uint64_t size)
+{
+    grow(disk, size);
+}
+
 void disk_flip_bit(struct sim_disk *disk, uint64_t offset)
 {
     uint8_t *block = disk->blocks[offset / BLOCK_BYTES];

@@ -32,9 +32,10 @@ int disk_call(struct io *io, struct io_request *request);
 /* NULL if there is none. */
 struct sim_disk *disk_find(struct sim *sim, const char *path);
 
-/* These three go behind the back of any process. */
+/* These four go behind the back of any process. */
 void disk_read(const struct sim_disk *disk, uint8_t *bytes, uint64_t offset, size_t length);
 void disk_flip_bit(struct sim_disk *disk, uint64_t offset);
+void disk_enlarge(struct sim_disk *disk, uint64_t size);
 void disk_remove(struct sim_disk *disk);
 
 /* Whether the block was written for the last sync, or since. */

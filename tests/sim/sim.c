@@ -108,12 +108,12 @@ int sim_free_handle(const struct sim_process *process)
 
 /* The driver. */
 
-static uint64_t host_now_ms(struct io *io)
+static uint64_t host_now_us(struct io *io)
 {
     const struct sim_host *host = sim_process_of(io)->host;
 
-    return host->clock_base_ms +
-           host->sim->now_us * (uint64_t)(1000000 + host->drift_ppm) / 1000000000;
+    return host->clock_base_ms * 1000 +
+           host->sim->now_us * (uint64_t)(1000000 + host->drift_ppm) / 1000000;
 }
 
 static uint64_t host_random(struct io *io)
@@ -192,6 +192,11 @@ static bool host_identify(struct io *io, const char *path, char type[NAME_BYTES]
     return false; /* no simulated disk has a file system */
 }
 
+static uint64_t host_measure(struct io *io, int handle)
+{
+    return sim_process_of(io)->disks[handle]->size;
+}
+
 static void host_make_private(struct io *io, int handle)
 {
     ASSERT(sim_process_of(io)->disks[handle]); /* nor are there other users */
@@ -205,7 +210,7 @@ static void host_submit(struct io *io, struct io_request *request)
 struct io *sim_boot(struct sim_host *host)
 {
     static const struct io_driver driver = {
-        .now_ms = host_now_ms,
+        .now_us = host_now_us,
         .random = host_random,
         .reserve = host_reserve,
         .print = host_print,
@@ -218,6 +223,7 @@ struct io *sim_boot(struct sim_host *host)
         .call = disk_call,
         .has_hung_up = net_has_hung_up,
         .identify = host_identify,
+        .measure = host_measure,
         .make_private = host_make_private,
     };
     struct sim_process *process = calloc(1, sizeof *process);

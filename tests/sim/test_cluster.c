@@ -2,105 +2,12 @@
 #include "logging/format.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/net.h"
-#include "tests/sim/user.h"
+#include "tests/sim/story.h"
 
-#include <criterion/criterion.h>
 #include <errno.h>
 #include <inttypes.h>
 
-enum {
-    A,
-    B
-};
-
-static struct sim_memory memory;
-static struct world *world;
-
-static const struct world_options usual = {
-    .client_count = 2,
-    .volume_count = 1,
-    .volume_bytes = 4 * MIB,
-    .cache_bytes = MIB,
-    .log_bytes = 4 * MIB,
-    .log_interval_ms = 3600000,
-    .io_timeout_ms = 60000,
-};
-
-static const struct mode all_modes[] = {
-    {LOGGING_PEER, FLUSH_DISK, PROTECTION_MIRROR},
-    {LOGGING_PEER, FLUSH_MEMORY, PROTECTION_MIRROR},
-    {LOGGING_CLIENT, FLUSH_DISK, PROTECTION_MIRROR},
-    {LOGGING_CLIENT, FLUSH_MEMORY, PROTECTION_MIRROR},
-    {LOGGING_CLIENT, FLUSH_DISK, PROTECTION_NONE},
-    {LOGGING_CLIENT, FLUSH_MEMORY, PROTECTION_NONE},
-    {LOGGING_SERVER, FLUSH_DISK, PROTECTION_MIRROR},
-    {LOGGING_SERVER, FLUSH_MEMORY, PROTECTION_MIRROR},
-};
-
-static void end(void)
-{
-    if (world)
-        world_free(world);
-    free(world);
-    world = NULL;
-}
-
-static void clean_up(void)
-{
-    end();
-    sim_memory_free(&memory);
-}
-
-TestSuite(cluster, .fini = clean_up, .timeout = 280);
-
-static void begin(uint64_t seed, const struct world_options *options)
-{
-    end();
-    world = calloc(1, sizeof *world);
-    cr_assert_not_null(world);
-    sim_init(&world->sim, seed, &memory);
-    world_init(world, options);
-}
-
-static void boot(void)
-{
-    world_start_all(world);
-    world_settle(world);
-}
-
-static void expect_no_failure(void)
-{
-    cr_assert_not(world->has_failed, "%s", world->failure.text);
-}
-
-static void add_writer(size_t node, uint64_t start, uint64_t length, uint64_t flush_percent)
-{
-    user_add(world, &(struct habits){.node = node,
-                                     .depth = 4,
-                                     .start = start,
-                                     .length = length,
-                                     .longest_bytes = 20000,
-                                     .read_percent = 10,
-                                     .flush_percent = flush_percent,
-                                     .zero_percent = 5});
-}
-
-static void work_until(uint64_t answered_count)
-{
-    users_set_pace(world, 2);
-    while (world->answered_count < answered_count && !world->has_failed &&
-           !world_has_lost_power(world))
-        world_run(world, 5);
-}
-
-static void cut_all_power(void)
-{
-    for (size_t i = 0; i < conf_node_count(&world->conf); i++)
-        world_kill(world, i, true);
-    world->sim.cut_power_at = 0;
-    ledger_allow_going_back(&world->ledgers[0], 0);
-    users_set_pace(world, 0);
-}
+STORY_SUITE(cluster);
 
 Test(cluster, a_lost_host_loses_no_answered_write)
 {
@@ -231,9 +138,10 @@ Test(cluster, no_flush_succeeds_while_the_only_log_fails)
     options.io_timeout_ms = 1000;
     begin(1, &options);
     boot();
-    add_writer(A, 0, 4 * MIB, 0);
+    user_add(world, &(struct habits){.depth = 1, .length = MIB, .longest_bytes = 512});
     work_until(3);
     users_retire(world);
+    cr_assert_gt(world_status(world, A, "unlogged_bytes"), 0);
     world_log(world, A)->write_failure_percent = 100;
     world->allows_errors = true;
     answered_count = world->answered_count;

@@ -45,7 +45,6 @@ static void describe_node(struct world *world, size_t index, const struct world_
         .name = {(char)(index == world_server(world) ? 's' : 'a' + index)},
         .cache_bytes = options->cache_bytes,
         .log_bytes = options->log_bytes,
-        .peer = index + 1 < options->client_count ? index + 2 : 1,
     };
     node->address = (struct address){.text = {node->name[0]}, .host = {node->name[0]}, .port = 1};
     node->nbd = node->address;
@@ -92,7 +91,7 @@ void world_init(struct world *world, const struct world_options *options)
 void world_free(struct world *world)
 {
     sim_free(&world->sim);
-    tls_keys_free(world->conf.link_keys);
+    tls_keys_drop(world->conf.link_keys);
     users_free(world);
     history_free(&world->history);
     for (size_t i = 0; i < world->conf.volume_count; i++)
@@ -104,24 +103,57 @@ bool world_has_lost_power(const struct world *world)
     return world->sim.cut_power_at && world->sim.disk_call_count >= world->sim.cut_power_at;
 }
 
+static void copy_conf(const struct world *world, struct world_node *node)
+{
+    node->conf = world->conf;
+    node->conf.client_count -= world->hidden_clients;
+    node->conf.volume_count -= world->hidden_volumes;
+    node->conf.nodes = memcpy(node->conf_nodes, world->conf_nodes,
+                              conf_node_count(&node->conf) * sizeof(struct conf_node));
+    node->conf.volumes = memcpy(node->conf_volumes, world->conf_volumes,
+                                node->conf.volume_count * sizeof(struct conf_volume));
+    for (size_t i = 1; i <= node->conf.client_count; i++)
+        node->conf_nodes[i].peer = conf_client_after(&node->conf, i, 1);
+}
+
+void world_reload(struct world *world, size_t index)
+{
+    struct world_node *node = &world->nodes[index], fresh;
+    struct failure failure;
+
+    if (!world_is_up(world, index))
+        return;
+    sim_say(&world->sim, "reload %s", node->host->name);
+    copy_conf(world, &fresh);
+    io_now_ms(&node->host->process->io);
+    if (!(index == world_server(world) ? server_reload(node->daemon, &fresh.conf, &failure)
+                                       : client_reload(node->daemon, &fresh.conf, &failure)))
+        world_fail(world, "%s does not reload: %s", node->host->name, failure.text);
+    node->host->process->needs_turn = true;
+}
+
 void world_start(struct world *world, size_t index)
 {
     struct world_node *node = &world->nodes[index];
     struct failure failure;
     struct io *io;
 
-    if (world_is_up(world, index))
+    if (world_is_up(world, index) ||
+        (index < world_server(world) && index + world->hidden_clients >= world_server(world)))
         return;
     users_disconnect(world, index);
     sim_say(&world->sim, "start %s", node->host->name);
     io = sim_boot(node->host);
-    *node = (struct world_node){.host = node->host, .writer = ++world->last_writer};
+    node->writer = ++world->last_writer;
+    memset(node->barriers, 0, sizeof node->barriers);
+    copy_conf(world, node);
     if (index == world_server(world)) {
         ASSERT(world->server_life_count < COUNT_OF(world->server_lives));
         world->server_lives[world->server_life_count++] = node->writer;
-        node->daemon = server_start(io, &world->conf, &failure);
+        node->daemon = server_start(io, &node->conf, &failure);
     } else {
-        node->daemon = client_start(io, &world->conf, world_conf_node(world, index), &failure);
+        node->daemon = client_start(io, &node->conf, &node->conf_nodes[index + 1],
+                                    sim_kernel_serve(&world->kernels[index], node->host), &failure);
     }
     if (node->daemon)
         return;
@@ -142,6 +174,8 @@ void world_kill(struct world *world, size_t node, bool cuts_power)
             world_conf_node(world, node)->name);
     users_disconnect(world, node);
     sim_kill(world->nodes[node].host, cuts_power);
+    if (cuts_power && node != world_server(world))
+        world->kernels[node].has_device = false;
 }
 
 void world_terminate(struct world *world, size_t node)

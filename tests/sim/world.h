@@ -5,6 +5,7 @@
 #include "ctl/ledger.h"
 #include "ctl/query.h"
 #include "tests/sim/history.h"
+#include "tests/sim/kernel.h"
 #include "tests/sim/sim.h"
 
 enum {
@@ -29,6 +30,11 @@ struct world_node {
     void *daemon;
     uint32_t writer;                      /* names this life in the ledgers */
     uint64_t barriers[WORLD_VOLUMES_MAX]; /* when its last answered FLUSH was sent */
+
+    /* Its own copy of the config, from its start or its last reload. */
+    struct conf conf;
+    struct conf_node conf_nodes[WORLD_NODE_CAPACITY];
+    struct conf_volume conf_volumes[WORLD_VOLUMES_MAX];
 };
 
 struct world {
@@ -37,6 +43,9 @@ struct world {
     struct conf_node conf_nodes[WORLD_NODE_CAPACITY];
     struct conf_volume conf_volumes[WORLD_VOLUMES_MAX];
     struct world_node nodes[WORLD_CLIENTS_MAX + 1];
+    struct sim_kernel kernels[WORLD_CLIENTS_MAX];
+    /* What nodes that start or reload do not find in the config yet, at the end of its lists. */
+    size_t hidden_clients, hidden_volumes;
     struct ledger ledgers[WORLD_VOLUMES_MAX];
     struct history history;
     size_t contended_volume; /* SIZE_MAX if none is */
@@ -88,6 +97,7 @@ void world_start(struct world *world, size_t index);
 void world_start_all(struct world *world);
 void world_kill(struct world *world, size_t node, bool cuts_power);
 void world_terminate(struct world *world, size_t node);
+void world_reload(struct world *world, size_t index); /* as on SIGHUP */
 
 /* NULL if the node has none. */
 struct sim_disk *world_log(struct world *world, size_t node);

@@ -3,6 +3,7 @@
 #include "tests/system/raw.h"
 
 #include <inttypes.h>
+#include <signal.h>
 #include <unistd.h>
 
 RIG_SUITE(limits);
@@ -129,4 +130,42 @@ Test(limits, a_client_that_reads_no_option_replies_is_not_read_either)
     rig_expect_bounded("s");
     for (size_t i = 0; i < COUNT_OF(deaf); i++)
         close(deaf[i]);
+}
+
+Test(limits, clients_that_give_up_on_a_stuck_volume_do_not_lock_the_others_out)
+{
+    uint32_t answer = NBD_REPLY_ACK;
+
+    rig_nbdkit("--filter=delay memory 64M rdelay=600");
+    rig_cluster(0, "", SMALL_NODE,
+                NBDKIT_VOLUME ", { name = \"other\"; backing = \"other.img\"; size = \"1M\"; }");
+    for (uint64_t i = 0; i < 2 * (uint64_t)NBD_CONNECTIONS_MAX; i++) {
+        int descriptor = raw_greet("s");
+
+        answer = raw_option(descriptor, NBD_OPTION_GO, GO_VOL);
+        if (answer == NBD_REPLY_ACK)
+            raw_request(descriptor, NBD_READ, 0, i * BLOCK_BYTES, 1);
+        close(descriptor);
+    }
+    cr_assert_eq(answer, NBD_REPLY_POLICY);
+    rig_run("nbdcopy 'nbd+unix:///other?socket=s.sock' copy");
+}
+
+Test(limits, a_paused_client_with_many_reads_at_the_server_holds_no_other_up)
+{
+    int reader;
+
+    rig_nbdkit("--filter=log --filter=delay pattern 256M rdelay=20ms logfile=$PWD/reads");
+    rig_cluster(
+        2, "lease = \"1h\"; cooperation = \"none\";", "cache = \"64M\"; log_size = \"16M\";",
+        "{ name = \"vol\"; backing = \"nbd+unix:///?socket=store.sock\"; read_only = true; }");
+    rig_run("nbdinfo 'nbd+unix:///vol?socket=a.sock'"); /* which gets it the lease */
+    for (uint64_t i = 0; i < 4; i++) {
+        reader = raw_open("a");
+        raw_request(reader, NBD_READ, 0, i * 64 * MIB, 32 * MIB);
+    }
+    AWAIT(rig_shell("test $(grep -c ' Read id' reads) -ge 20") == 0);
+    scratch_signal(rig_scratch(), "a", SIGSTOP);
+    for (int round = 0; round < 8; round++)
+        rig_run("qemu-io -r -f raw -c 'read %dM 1M' 'nbd+unix:///vol?socket=b.sock'", 240 + round);
 }

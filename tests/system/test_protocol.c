@@ -269,30 +269,38 @@ Test(protocol, requests_ahead_of_disc_are_answered_though_the_client_has_ended_i
     }
 }
 
-Test(protocol, what_a_dead_connection_left_unread_never_lands_over_its_successor)
+static void overtake_unread_write(uint64_t base)
 {
-    static const uint8_t payload[100000] = {9};
-    struct nbd_handle *next;
-    int dead;
+    static const uint8_t payload[70000] = {9};
+    struct nbd_handle *next = rig_connect("a");
+    int dead = raw_open("a");
 
-    rig_cluster(2, "lease = \"1m\";", "cache = \"64M\"; log_size = \"64M\";", FILE_VOLUME("2M"));
-    next = rig_connect("a");
-    rig_write(next, MIB, 1, 1);
-    dead = raw_open("a");
+    rig_write(next, base + MIB, 1, 1);
     scratch_signal(rig_scratch(), "b", SIGSTOP);
     /* More than it takes at a time, and then more than it buffers, so that it sees no end. */
-    for (int i = 0; i < 256; i++) {
-        AWAIT(raw_request(dead, NBD_WRITE_ZEROES, 0, MIB + (uint64_t)i * 4096, 4096));
-    }
-    raw_request(dead, NBD_WRITE, 0, 0, BLOCK_BYTES);
+    for (uint64_t i = 0; i < 256; i++)
+        AWAIT(raw_request(dead, NBD_WRITE_ZEROES, 0, base + MIB + i * BLOCK_BYTES, BLOCK_BYTES));
+    raw_request(dead, NBD_WRITE, 0, base, BLOCK_BYTES);
     raw_put(dead, payload, BLOCK_BYTES);
-    raw_request(dead, NBD_WRITE, 0, BLOCK_BYTES, sizeof payload);
+    raw_request(dead, NBD_WRITE, 0, base + BLOCK_BYTES, sizeof payload);
     raw_put(dead, payload, sizeof payload);
     AWAIT(rig_number("a", "dirty_bytes") >= MIB);
     close(dead);
-    rig_start_write(next, 0, BLOCK_BYTES, 2);
+    rig_start_write(next, base, BLOCK_BYTES, 2);
     AWAIT(rig_number("a", "dirty_bytes") >= MIB + BLOCK_BYTES);
     scratch_signal(rig_scratch(), "b", SIGCONT);
     rig_run("deferctl -c defer.conf drain");
-    rig_expect(next, 0, BLOCK_BYTES, 2);
+    rig_expect(next, base, BLOCK_BYTES, 2);
+}
+
+Test(protocol, what_a_dead_connection_left_unread_never_lands_over_its_successor)
+{
+    rig_cluster(2, "lease = \"1m\";", "cache = \"64M\"; log_size = \"64M\";", FILE_VOLUME("4M"));
+    overtake_unread_write(0);
+    rig_kill("a");
+    rig_run("sed -i 's/unix:a.sock/%s:10809/' defer.conf", rig_scratch()->host);
+    rig_reload();
+    rig_start_all();
+    overtake_unread_write(2 * MIB);
+    rig_run("ss -tno state established '( src %s:10809 )' | grep keepalive", rig_scratch()->host);
 }

@@ -113,6 +113,8 @@ Test(conf, each_mistake_gets_its_line_and_cause)
          ":3: `tls` needs either"},
         {WITH_CLIENTS(CLIENT("a", "2", "tls = { psk = \"p\"; };")), ":3: `tls` has no key `psk`"},
         {WITH_CLIENTS(CLIENT("a", "2", "tls = true;")), ":3: `tls` must be a group"},
+        {WITH_CLIENTS("{ name = \"a\"; address = \"LocalHost:1\"; log = \"l\"; }"),
+         ":3: node \"s\" has the address LocalHost:1 too"},
         {SERVER VOLUME("allow = [];"), ":2: `allow` must name identities"},
         {SERVER VOLUME("allow = \"x\";"), ":2: `allow` must name identities"},
         {SERVER VOLUME("allow = (\"x\", 1);"), ":2: each identity in `allow` must be a string"},

@@ -1,0 +1,49 @@
+/*
+ * A kernel device that `deferctl attach` has made. The kernel keeps a text with each, its *label*,
+ * and that is all the record there is: it lasts exactly as long as the device.
+ */
+#pragma once
+
+#include "base/util.h"
+
+enum {
+    DEVICES_MAX = 256,
+    DEVICE_LABEL_BYTES = 64 + 2 * NAME_BYTES,
+};
+
+struct device {
+    unsigned index; /* the X of /dev/nbdX */
+    uint64_t size;
+
+    /* The label. */
+    uint64_t cluster_id, volume_id;
+    uint64_t loss_count; /* the volume's, when it was attached */
+    char node[NAME_BYTES], volume[NAME_BYTES];
+};
+
+void device_write_label(const struct device *device, char label[DEVICE_LABEL_BYTES]);
+
+/* Returns false if it is another program's. */
+bool device_read_label(struct device *device, const char *label);
+
+enum device_action {
+    DEVICE_LIST,    /* fills `found` with all that have a label */
+    DEVICE_CONNECT, /* gives the device a new socket; result: the handle of its other end */
+    DEVICE_RESIZE,
+    DEVICE_FAIL, /* disconnects it, so that all its I/O fails */
+};
+
+/* It belongs to the driver from `submit` until `done`. */
+struct device_job {
+    /* Negative: an errno, which is ENODEV if that device is gone. */
+    void (*done)(struct device_job *job, int result);
+    enum device_action action;
+    struct device device;
+    size_t found_count;
+    struct device found[DEVICES_MAX];
+};
+
+/* The seam to the kernel's devices. It runs one job at a time. */
+struct device_driver {
+    void (*submit)(struct device_driver *driver, struct device_job *job);
+};

@@ -1,0 +1,379 @@
+#include "client/devices.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+enum {
+    RETRY_MS = 100,
+    LIST_AGAIN_MS = 5000, /* while a device that is out of use may go unnoticed */
+};
+
+#define EACH_ATTACHMENT(at, devices)                                                               \
+    for (size_t at##_index = 0;                                                                    \
+         at##_index < (devices)->count && ((at) = &(devices)->all[at##_index], true);              \
+         at##_index++)
+
+static struct io *io_of(const struct devices *devices)
+{
+    return devices->context->io;
+}
+
+static void wake(struct devices *devices)
+{
+    io_soon(io_of(devices), &devices->pump);
+}
+
+/* NULL if the config lacks it. */
+static struct client_volume *find_volume(const struct devices *devices, const char *name)
+{
+    const struct conf *conf = devices->context->conf;
+    const struct conf_volume *volume = conf_find_volume(conf, name);
+
+    return volume ? &devices->volumes[volume - conf->volumes] : NULL;
+}
+
+/* Until an earlier life's stream is taken over, nobody knows whether it has lost anything. Returns
+ * NULL, or what it waits for. */
+static const char *find_obstacle(const struct client_volume *volume)
+{
+    const struct holder *holder = volume->context->holder;
+
+    if (!holder->session.is_up)
+        return "deferd has not joined the server";
+    if (volume->info.id == 0)
+        return "the server does not have the volume yet";
+    return holder_awaits_takeover(holder, volume->info.id)
+               ? "earlier writes of this node are not recovered yet"
+               : NULL;
+}
+
+/* Returns NULL, or why the device must not go on. */
+static const char *find_doom(struct attachment *attachment)
+{
+    const struct device *device = &attachment->device;
+    const struct client_volume *volume = find_volume(attachment->devices, device->volume);
+    uint64_t losses = volume ? volume->info.loss_count - attachment->loss_count : 0;
+
+    if (!volume)
+        return "the config no longer has its volume";
+    if (volume->info.id == 0)
+        return NULL;
+    if (volume->info.id != device->volume_id || volume->info.size < device->size)
+        return "the server has changed its backing store";
+    /* The server remembers only whose the last loss was. */
+    if (losses > 1 || (losses == 1 && strcmp(volume->info.lost_writer, device->node) == 0))
+        return "writes that it was answered for may be lost";
+    attachment->loss_count = volume->info.loss_count;
+    return NULL;
+}
+
+/* Another cluster on this host may have a node of the same name. */
+static bool is_own(const struct attachment *attachment)
+{
+    return attachment->device.cluster_id == attachment->devices->context->holder->hello.cluster_id;
+}
+
+static bool is_in_use(const struct attachment *attachment)
+{
+    return (attachment->state == ATTACHMENT_WAITING || attachment->state == ATTACHMENT_CONNECTED) &&
+           is_own(attachment);
+}
+
+static void set_state(struct attachment *attachment, enum attachment_state state)
+{
+    struct devices *devices = attachment->devices;
+
+    nbd_tether_cut(&attachment->tether);
+    attachment->state = state;
+    if (devices->subject == attachment)
+        devices->subject = NULL;
+    wake(devices);
+}
+
+void devices_review(struct devices *devices)
+{
+    struct attachment *at;
+
+    EACH_ATTACHMENT (at, devices) {
+        const char *doom = is_in_use(at) ? find_doom(at) : NULL;
+
+        if (!doom)
+            continue;
+        diag(io_of(devices), DIAG_ERROR,
+             "failing /dev/nbd%u of volume %s, because %s; unmount and detach it, attach it again, "
+             "and check its file system",
+             at->device.index, at->device.volume, doom);
+        set_state(at, ATTACHMENT_DOOMED);
+    }
+    if (devices->count > 0)
+        wake(devices);
+}
+
+/* The jobs' ends. */
+
+static void connection_ended(struct nbd_tether *tether, bool was_asked)
+{
+    struct attachment *attachment = container_of(tether, struct attachment, tether);
+    struct io *io = io_of(attachment->devices);
+
+    if (was_asked)
+        diag(io, DIAG_INFO, "/dev/nbd%u is detached", attachment->device.index);
+    /* The kernel also drops a socket that came before it saw the old one die. */
+    attachment->retry_ms = io_now_ms(io) + RETRY_MS;
+    set_state(attachment, was_asked ? ATTACHMENT_DETACHED : ATTACHMENT_WAITING);
+}
+
+/* Returns the attachment with that index, or else a free one, or else NULL. */
+static struct attachment *find_place(struct devices *devices, unsigned index)
+{
+    struct attachment *at, *free_one = NULL;
+
+    EACH_ATTACHMENT (at, devices) {
+        if (at->state == ATTACHMENT_NONE)
+            free_one = at;
+        else if (at->device.index == index)
+            return at;
+    }
+    if (free_one || devices->count == DEVICES_MAX)
+        return free_one;
+    devices->all[devices->count].devices = devices;
+    return &devices->all[devices->count++];
+}
+
+static void listed(struct devices *devices)
+{
+    const struct device_job *job = &devices->job;
+    bool is_found[DEVICES_MAX] = {false};
+
+    for (const struct device *found = job->found; found < job->found + job->found_count; found++) {
+        struct attachment *at = strcmp(found->node, devices->context->holder->hello.from) == 0
+                                    ? find_place(devices, found->index)
+                                    : NULL;
+
+        if (at)
+            is_found[at - devices->all] = true;
+        if (at && at->state == ATTACHMENT_NONE)
+            *at = (struct attachment){devices, ATTACHMENT_WAITING, *found, found->loss_count,
+                                      .tether.ended = connection_ended};
+    }
+    for (size_t i = 0; i < devices->count; i++) {
+        if (!is_found[i] && devices->all[i].state != ATTACHMENT_CONNECTED)
+            devices->all[i].state = ATTACHMENT_NONE;
+    }
+    devices_review(devices);
+}
+
+static void take_error(struct attachment *attachment, int result)
+{
+    struct io *io = io_of(attachment->devices);
+
+    if (result == -ENODEV) {
+        set_state(attachment, ATTACHMENT_DETACHED);
+        return;
+    }
+    if (result != attachment->error)
+        diag(io, DIAG_ERROR, "cannot take care of /dev/nbd%u: %s%s", attachment->device.index,
+             strerror(-result), result == -EPERM ? "; deferd needs CAP_SYS_ADMIN" : "");
+    attachment->error = result;
+    attachment->retry_ms = io_now_ms(io) + 10 * (uint64_t)RETRY_MS;
+}
+
+/* Returns whether it has taken the handle. */
+static bool connected(struct attachment *attachment, int handle)
+{
+    struct devices *devices = attachment->devices;
+    struct client_volume *volume = find_volume(devices, attachment->device.volume);
+
+    if (!nbd_server_adopt(devices->context->nbd, &volume->export, handle, &attachment->tether)) {
+        take_error(attachment, -EMFILE);
+        return false;
+    }
+    attachment->state = ATTACHMENT_CONNECTED;
+    attachment->error = 0;
+    diag(io_of(devices), DIAG_INFO, "serving volume %s on /dev/nbd%u", attachment->device.volume,
+         attachment->device.index);
+    return true;
+}
+
+static void job_done(struct device_job *job, int result)
+{
+    struct devices *devices = container_of(job, struct devices, job);
+    struct attachment *subject = devices->is_stopping ? NULL : devices->subject;
+
+    devices->is_busy = false;
+    devices->subject = NULL;
+    wake(devices);
+    /* A list from before an ADOPT may show that device's predecessor. */
+    if (job->action == DEVICE_LIST && !devices->wants_list)
+        listed(devices);
+    else if (job->action == DEVICE_CONNECT && result >= 0 &&
+             !(subject && connected(subject, result)))
+        io_close(io_of(devices), result);
+    else if (subject && result < 0)
+        take_error(subject, result);
+    else if (subject && job->action == DEVICE_RESIZE)
+        subject->device.size = job->device.size;
+    else if (subject && job->action == DEVICE_FAIL)
+        subject->state = ATTACHMENT_FAILED;
+}
+
+/* The next job. */
+
+static void submit(struct devices *devices, enum device_action action)
+{
+    devices->job.action = action;
+    devices->is_busy = true;
+    devices->driver->submit(devices->driver, &devices->job);
+}
+
+/* Returns DEVICE_LIST if it needs none. */
+static enum device_action choose_action(const struct attachment *attachment, uint64_t *size)
+{
+    const struct client_volume *volume =
+        find_volume(attachment->devices, attachment->device.volume);
+
+    if (attachment->state == ATTACHMENT_DOOMED)
+        return DEVICE_FAIL;
+    if (!is_in_use(attachment) || !volume)
+        return DEVICE_LIST;
+    *size = volume->info.size;
+    if (attachment->state == ATTACHMENT_WAITING)
+        return find_obstacle(volume) ? DEVICE_LIST : DEVICE_CONNECT;
+    return *size > attachment->device.size ? DEVICE_RESIZE : DEVICE_LIST;
+}
+
+static void pump(struct io_task *task)
+{
+    struct devices *devices = container_of(task, struct devices, pump);
+    uint64_t now_ms = io_now_ms(io_of(devices));
+    struct attachment *at;
+
+    if (devices->is_busy || devices->is_stopping)
+        return;
+    if (devices->wants_list) {
+        devices->wants_list = false;
+        submit(devices, DEVICE_LIST);
+        return;
+    }
+    EACH_ATTACHMENT (at, devices) {
+        uint64_t size = 0;
+        enum device_action action = choose_action(at, &size);
+
+        if (at->state != ATTACHMENT_NONE && at->state != ATTACHMENT_CONNECTED)
+            io_timer_by(io_of(devices), &devices->timer, now_ms + LIST_AGAIN_MS);
+        if (action == DEVICE_LIST)
+            continue;
+        if (now_ms < at->retry_ms) {
+            io_timer_by(io_of(devices), &devices->timer, at->retry_ms);
+            continue;
+        }
+        devices->subject = at;
+        devices->job.device = at->device;
+        devices->job.device.size = size;
+        submit(devices, action);
+        return;
+    }
+}
+
+static void timer_fired(struct io_timer *timer)
+{
+    struct devices *devices = container_of(timer, struct devices, timer);
+
+    devices->wants_list = true;
+    wake(devices);
+}
+
+void devices_start(struct devices *devices, struct client_context *context,
+                   struct client_volume *volumes, struct device_driver *driver)
+{
+    devices->context = context;
+    devices->volumes = volumes;
+    devices->driver = driver;
+    devices->job.done = job_done;
+    devices->pump.run = pump;
+    devices->timer.fire = timer_fired;
+    timer_fired(&devices->timer);
+}
+
+void devices_stop(struct devices *devices)
+{
+    devices->is_stopping = true;
+}
+
+/* The operator. */
+
+static void offer(struct devices *devices, struct link *link, const char *name)
+{
+    const struct client_volume *volume = find_volume(devices, name);
+    const struct hello *self = &devices->context->holder->hello;
+    char label[DEVICE_LABEL_BYTES], text[DEVICE_LABEL_BYTES + 32];
+    struct device device = {.cluster_id = self->cluster_id};
+
+    if (!volume || find_obstacle(volume)) {
+        status_reply(link, volume ? -EAGAIN : -ENOENT,
+                     volume ? find_obstacle(volume) : "deferd does not know it; send it SIGHUP");
+        return;
+    }
+    device.volume_id = volume->info.id;
+    device.loss_count = volume->info.loss_count;
+    text_copy(device.node, NAME_BYTES, self->from);
+    text_copy(device.volume, NAME_BYTES, name);
+    device_write_label(&device, label);
+    snprintf(text, sizeof text, "%" PRIu64 " %s %s", volume->info.size,
+             volume->export.read_only ? "ro" : "rw", label);
+    status_reply(link, 0, text);
+}
+
+/* Whatever had that index before is gone, whether or not its connection has shown that yet. */
+static void adopt(struct devices *devices, struct link *link, unsigned long index)
+{
+    struct attachment *at;
+
+    EACH_ATTACHMENT (at, devices) {
+        if (at->device.index == index)
+            set_state(at, ATTACHMENT_NONE);
+    }
+    timer_fired(&devices->timer);
+    status_reply(link, 0, "");
+}
+
+enum verdict devices_take_message(struct devices *devices, struct link *link,
+                                  const struct message *message)
+{
+    char text[NAME_BYTES] = "";
+
+    if (message->body_length >= sizeof text)
+        return VERDICT_INVALID;
+    memcpy(text, message->body, message->body_length);
+    if (message->type == MESSAGE_ATTACH)
+        offer(devices, link, text);
+    else
+        adopt(devices, link, strtoul(text, NULL, 10));
+    return VERDICT_TAKEN;
+}
+
+void devices_report(const struct devices *devices, struct node_status *status)
+{
+    const struct attachment *at;
+
+    EACH_ATTACHMENT (at, devices) {
+        const struct device *device = &at->device;
+        const struct client_volume *volume = find_volume(devices, device->volume);
+
+        if (at->state == ATTACHMENT_DOOMED || at->state == ATTACHMENT_FAILED)
+            status_add_device(status, device->index, device->volume, "failed",
+                              "see deferd's messages; unmount and detach it, attach it again, and "
+                              "check its file system");
+        else if (at->state == ATTACHMENT_CONNECTED)
+            status_add_device(status, device->index, device->volume, "ok", NULL);
+        else if (is_in_use(at) && at->error)
+            status_add_device(status, device->index, device->volume, "stuck",
+                              at->error == -EPERM ? "deferd needs CAP_SYS_ADMIN; run it as root"
+                                                  : strerror(-at->error));
+        else if (is_in_use(at))
+            status_add_device(status, device->index, device->volume, "waiting",
+                              volume ? find_obstacle(volume) : NULL);
+    }
+}

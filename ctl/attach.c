@@ -1,0 +1,179 @@
+/* Makes a kernel device with a dead socket, and has deferd take it over as after a restart. */
+#include "ctl/ctl.h"
+#include "ctl/survey.h"
+#include "host/kernel.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+enum {
+    POLL_MS = 20,
+    ANSWER_MS = 10000,
+    ADOPT_MS = 10000,
+};
+
+struct attach {
+    struct asker *asker;
+    const struct conf_node *node;
+    struct device device;
+    bool read_only;
+    struct failure failure;
+};
+
+/* Returns the answer's result. Its text is the failure too. */
+static int ask(struct attach *attach, enum message_type type, const char *argument, char **text)
+{
+    struct query query;
+    int result;
+
+    query_start(&query, attach->asker, attach->node, type, argument);
+    result = asker_wait(attach->asker, &query, 1, ANSWER_MS) ? query.result : -ENOTCONN;
+    if (result == -ENOTCONN)
+        failure_set(&attach->failure, "no answer from deferd %s at %s (%s); start it first",
+                    attach->node->name, attach->node->address.text,
+                    query.is_done ? query.text : "it is silent");
+    else
+        failure_set(&attach->failure, "%s", query.text);
+    *text = query.text;
+    query.text = NULL;
+    query_free(&query);
+    return result;
+}
+
+static bool read_offer(struct attach *attach, char *text)
+{
+    attach->device.size = strtoull(text, &text, 10);
+    attach->read_only = strncmp(text, " ro ", 4) == 0;
+    if (strlen(text) < 4 || !device_read_label(&attach->device, text + 4))
+        return FAIL(&attach->failure, "deferd is of another release");
+    return attach->device.size >= 512 || FAIL(&attach->failure, "it is smaller than a sector");
+}
+
+/* At boot, the server or a recovery may take a while. */
+static bool await_offer(struct attach *attach, const char *volume)
+{
+    uint64_t since_ms = io_now_ms(attach->asker->io);
+    bool has_said = false;
+
+    for (;;) {
+        char *text;
+        int result = ask(attach, MESSAGE_ATTACH, volume, &text);
+        uint64_t waited_ms = io_now_ms(attach->asker->io) - since_ms;
+        bool is_good = result == 0 && read_offer(attach, text);
+
+        free(text);
+        if (result != -EAGAIN || waited_ms >= attach->asker->conf->io_timeout_ms)
+            return is_good;
+        if (waited_ms >= 1000 && !has_said)
+            fprintf(stderr, "deferctl: waiting, because %s\n", attach->failure.text);
+        has_said |= waited_ms >= 1000;
+        asker_wait(attach->asker, NULL, 0, POLL_MS);
+    }
+}
+
+/* Returns 0 if deferd is serving the device, or -EAGAIN if it may yet. */
+static int check_service(struct attach *attach)
+{
+    json_t *status, *device;
+    char *text, path[32];
+    int result = ask(attach, MESSAGE_STATUS, "", &text);
+    size_t i;
+
+    status = result == 0 ? json_loads(text, 0, NULL) : NULL;
+    free(text);
+    if (result < 0)
+        return result;
+    snprintf(path, sizeof path, "/dev/nbd%u", attach->device.index);
+    failure_set(&attach->failure, "deferd %s does not see %s; it must run on this host",
+                attach->node->name, path);
+    result = -EAGAIN;
+    json_array_foreach (json_object_get(json_object_get(status, "node"), "devices"), i, device) {
+        const char *state = survey_text(device, "state");
+
+        if (strcmp(survey_text(device, "path"), path) != 0)
+            continue;
+        failure_set(&attach->failure, "%s is %s: %s", path, state, survey_text(device, "advice"));
+        result = strcmp(state, "ok") == 0 ? 0 : strcmp(state, "waiting") == 0 ? -EAGAIN : -EIO;
+    }
+    json_decref(status);
+    return result;
+}
+
+static bool await_service(struct attach *attach)
+{
+    uint64_t deadline_ms = io_now_ms(attach->asker->io) + ADOPT_MS;
+    int result;
+
+    while ((result = check_service(attach)) == -EAGAIN &&
+           io_now_ms(attach->asker->io) < deadline_ms)
+        asker_wait(attach->asker, NULL, 0, POLL_MS);
+    return result == 0;
+}
+
+/* Two devices on one volume would each have a page cache of its own, so it makes a second only
+ * where that is named. */
+static bool find_existing(struct attach *attach)
+{
+    struct device *wanted = &attach->device, found[DEVICES_MAX];
+
+    for (size_t i = 0, count = kernel_list(found); i < count; i++) {
+        if (found[i].volume_id == wanted->volume_id && strcmp(found[i].node, wanted->node) == 0 &&
+            (wanted->index == KERNEL_ANY_INDEX || wanted->index == found[i].index)) {
+            wanted->index = found[i].index;
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool create(struct attach *attach)
+{
+    struct device *device = &attach->device, made;
+    int result = kernel_create(device, attach->read_only, attach->asker->conf->io_timeout_ms);
+    char index[16], *text = NULL;
+    bool is_served;
+
+    if (result == -EPERM)
+        return FAIL(&attach->failure, "it needs CAP_SYS_ADMIN; run it as root");
+    if (result == -EBUSY)
+        return FAIL(&attach->failure, "that device is in use; name none, and a free one is taken");
+    if (result < 0)
+        return FAIL(&attach->failure, "%s; see `dmesg`", strerror(-result));
+    if (!kernel_describe(device->index, &made))
+        return FAIL(&attach->failure,
+                    "the kernel shows no label on /dev/nbd%u, which needs Linux 5.14 and /sys; "
+                    "remove it with `nbd-client -d`",
+                    device->index);
+    snprintf(index, sizeof index, "%u", device->index);
+    is_served = ask(attach, MESSAGE_ADOPT, index, &text) == 0 && await_service(attach);
+    free(text);
+    if (is_served)
+        kernel_set_timer(device->index, true);
+    else
+        kernel_disconnect(device);
+    return is_served;
+}
+
+int ctl_attach(struct invocation *call)
+{
+    const char *volume = call->arguments[0];
+    struct attach attach = {.asker = &call->asker,
+                            .node = cli_find_client(&call->cli, &call->conf, call->name),
+                            .device.index = KERNEL_ANY_INDEX};
+
+    if (!conf_find_volume(&call->conf, volume))
+        cli_misuse(&call->cli, "the config has no volume \"%s\"", volume);
+    if (call->argument_count > 1 && !kernel_parse_path(call->arguments[1], &attach.device.index))
+        cli_misuse(&call->cli, "\"%s\" is not a device like /dev/nbd0", call->arguments[1]);
+    if (!kernel_has_driver())
+        return cli_fail(&call->cli,
+                        "cannot attach %s: the kernel's nbd driver is not loaded; run `modprobe "
+                        "nbd`, on the host and outside any network namespace",
+                        volume);
+    if (!await_offer(&attach, volume) ||
+        !(find_existing(&attach) ? await_service(&attach) : create(&attach)))
+        return cli_fail(&call->cli, "cannot attach %s: %s", volume, attach.failure.text);
+    printf("/dev/nbd%u\n", attach.device.index);
+    return 0;
+}

@@ -1,0 +1,151 @@
+/* The live view: what each node has done since the last look. */
+#include "base/units.h"
+#include "ctl/ctl.h"
+#include "ctl/survey.h"
+#include "ctl/table.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+enum {
+    INTERVAL_MS = 1000
+};
+
+struct span {
+    const json_t *before, *now; /* one node */
+    double seconds;
+};
+
+/* A node that has restarted counts from 0 again. */
+static uint64_t growth(uint64_t before, uint64_t now)
+{
+    return now >= before ? now - before : now;
+}
+
+static uint64_t counter(const struct span *span, const char *key)
+{
+    return growth(survey_number(span->before, key), survey_number(span->now, key));
+}
+
+static void add_rate(struct table *table, const struct span *span, uint64_t bytes)
+{
+    table_add(table, "%s", size_text((uint64_t)((double)bytes / span->seconds)).text);
+}
+
+static void add_node(struct table *table, const struct span *span)
+{
+    static const char *const sources[] = {"read_local_blocks", "read_peer_blocks",
+                                          "read_server_blocks"};
+    uint64_t all = 0;
+
+    table_add_row(table);
+    table_add(table, "%s", survey_text(span->now, "name"));
+    if (!survey_is(span->now, "up")) {
+        table_add(table, "down");
+        return;
+    }
+    table_add(table, "%s", json_is_true(json_object_get(span->now, "protected")) ? "yes" : "NO");
+    table_add(table, "%s", size_text(survey_number(span->now, "dirty_bytes")).text);
+    add_rate(table, span, counter(span, "log_bytes"));
+    add_rate(table, span, counter(span, "destaged_bytes"));
+    for (size_t i = 0; i < COUNT_OF(sources); i++)
+        all += counter(span, sources[i]);
+    for (size_t i = 0; all && i < COUNT_OF(sources); i++)
+        table_add(table, "%.0f%%", 100.0 * (double)counter(span, sources[i]) / (double)all);
+}
+
+static void add_latency(struct table *table, uint64_t duration_us)
+{
+    if (duration_us < 1000)
+        table_add(table, "%u us", (unsigned)duration_us);
+    else if (duration_us < 1000000)
+        table_add(table, "%.1f ms", (double)duration_us / 1e3);
+    else
+        table_add(table, "%.1f s", (double)duration_us / 1e6);
+}
+
+static void add_traffic(struct table *table, const struct span *span, enum traffic_kind kind)
+{
+    static const unsigned percents[] = {50, 90, 99};
+    struct traffic before = status_read_traffic(span->before, kind);
+    struct traffic now = status_read_traffic(span->now, kind);
+
+    if (now.count < before.count)
+        before = (struct traffic){0};
+    if (now.count == before.count)
+        return;
+    now.count -= before.count;
+    for (size_t i = 0; i < TRAFFIC_BUCKETS; i++)
+        now.buckets[i] = growth(before.buckets[i], now.buckets[i]);
+    table_add_row(table);
+    table_add(table, "%s", survey_text(span->now, "name"));
+    table_add(table, "%s", traffic_names[kind]);
+    table_add(table, "%.0f", (double)now.count / span->seconds);
+    add_rate(table, span, growth(before.bytes, now.bytes));
+    for (size_t i = 0; i < COUNT_OF(percents); i++)
+        add_latency(table, traffic_percentile_us(&now, percents[i]));
+    table_add(table, "%u", (unsigned)growth(before.errors, now.errors));
+}
+
+static void print_frame(const struct conf *conf, const json_t *before, const json_t *now,
+                        double seconds)
+{
+    struct table nodes = table_new("llrrrrrr"), requests = table_new("llrrrrrr");
+    json_t *entry;
+    size_t i;
+
+    table_add_heading(&nodes, "NODE|PROTECTED|DIRTY|LOGGED/s|DESTAGED/s|HITS|PEER|SERVER");
+    table_add_heading(&requests, "NODE|REQUEST|IOPS|BYTES/s|p50|p90|p99|ERRORS");
+    json_array_foreach (json_object_get(now, "nodes"), i, entry) {
+        const json_t *earlier = json_array_get(json_object_get(before, "nodes"), i);
+        struct span span = {survey_is(earlier, "up") ? earlier : entry, entry, seconds};
+
+        add_node(&nodes, &span);
+        for (enum traffic_kind kind = 0; kind < TRAFFIC_KINDS; kind++)
+            add_traffic(&requests, &span, kind);
+    }
+    printf("%s%s\n\n", isatty(STDOUT_FILENO) ? "\033[H\033[J" : "", survey_verdict(now, conf));
+    table_print(&nodes);
+    printf("\n");
+    table_print(&requests);
+    printf("\n");
+    json_array_foreach (json_object_get(now, "volumes"), i, entry) {
+        if (!survey_is(entry, "ok"))
+            table_print_line("volume %s is %s: %s", survey_text(entry, "name"),
+                             survey_text(entry, "state"), survey_text(entry, "advice"));
+    }
+}
+
+static uint64_t parse_count(struct invocation *call)
+{
+    if (!call->count)
+        return UINT64_MAX;
+    if (strlen(call->count) > 9 || call->count[strspn(call->count, "0123456789")] ||
+        strtoull(call->count, NULL, 10) == 0)
+        cli_misuse(&call->cli, "--count needs a number from 1, not \"%s\"", call->count);
+    return strtoull(call->count, NULL, 10);
+}
+
+int ctl_top(struct invocation *call)
+{
+    uint64_t count = parse_count(call), before_ms = io_now_ms(call->asker.io);
+    json_t *before = survey_take(&call->asker, NULL);
+    bool is_healthy;
+
+    do {
+        uint64_t now_ms;
+        json_t *now;
+
+        asker_wait(&call->asker, NULL, 0, INTERVAL_MS);
+        now_ms = io_now_ms(call->asker.io);
+        now = survey_take(&call->asker, NULL);
+        print_frame(&call->conf, before, now, (double)(now_ms - before_ms) / 1000);
+        json_decref(before);
+        before = now;
+        before_ms = now_ms;
+    } while (--count > 0 && fflush(stdout) == 0);
+    is_healthy = survey_is_healthy(before);
+    json_decref(before);
+    return is_healthy ? 0 : 1;
+}

@@ -1,0 +1,161 @@
+#include "host/daemon.h"
+
+#include "base/diag.h"
+#include "base/uring.h"
+#include "conf/secrets.h"
+#include "host/http.h"
+
+#include <poll.h>
+#include <signal.h>
+#include <sys/prctl.h>
+#include <sys/signalfd.h>
+#include <systemd/sd-daemon.h>
+#include <unistd.h>
+
+struct daemon {
+    const struct cli *cli;
+    const struct daemon_handler *handler;
+    struct conf *conf;
+    const struct conf_node *self;
+    struct io *io;
+    void *node;
+    bool is_stopping;
+    struct io_request signals;
+    struct http http;
+};
+
+void daemon_take_option(const struct cli *cli, struct daemon_options *options, int letter)
+{
+    static const char *const levels[] = {"info", "warning", "error", NULL};
+
+    if (letter == 'n')
+        options->name = optarg;
+    if (letter == 'l' && conf_find_choice(levels, optarg) < 0)
+        cli_misuse(cli, "--log-level is info, warning or error, not \"%s\"", optarg);
+    if (letter == 'l')
+        options->level = (enum diag_level)conf_find_choice(levels, optarg);
+}
+
+static bool load_again(struct daemon *daemon, struct failure *failure)
+{
+    const char *path = cli_conf_path(daemon->cli);
+    size_t index = conf_node_index(daemon->conf, daemon->self);
+    struct conf fresh;
+    bool is_taken;
+
+    if (!daemon->self->address.text[0])
+        return daemon->handler->reload(daemon->node, NULL, failure);
+    if (!conf_load(&fresh, path, failure))
+        return false;
+    /* A config that has moved this node is refused anyway, and for a better reason. */
+    is_taken = (conf_find_node(&fresh, daemon->self->name) != &fresh.nodes[index] ||
+                secrets_load_node(&fresh.nodes[index], path, failure)) &&
+               daemon->handler->reload(daemon->node, &fresh, failure);
+    conf_free(&fresh);
+    return is_taken;
+}
+
+static void reload(struct daemon *daemon)
+{
+    struct failure failure;
+
+    if (load_again(daemon, &failure))
+        diag(daemon->io, DIAG_INFO, "reloaded, with %zu clients and %zu volumes",
+             daemon->conf->client_count, daemon->conf->volume_count);
+    else
+        diag(daemon->io, DIAG_ERROR, "refused the new config, and keeps the old one: %s",
+             failure.text);
+}
+
+static void signal_arrived(struct io_request *request, int result)
+{
+    struct daemon *daemon = container_of(request, struct daemon, signals);
+    struct signalfd_siginfo signal;
+
+    (void)result;
+    io_submit(daemon->io, request);
+    if (read(request->handle, &signal, sizeof signal) != sizeof signal)
+        return;
+    if (signal.ssi_signo != SIGHUP) {
+        daemon->is_stopping = true;
+        sd_notify(0, "STOPPING=1");
+        daemon->handler->stop(daemon->node);
+    } else if (!daemon->is_stopping) {
+        reload(daemon);
+    }
+}
+
+static void take_signals(struct daemon *daemon, sigset_t *signals)
+{
+    sigaddset(signals, SIGTERM);
+    sigaddset(signals, SIGINT);
+    sigprocmask(SIG_BLOCK, signals, NULL);
+    daemon->signals =
+        (struct io_request){.done = signal_arrived,
+                            .action = IO_POLL,
+                            .handle = signalfd(-1, signals, SFD_NONBLOCK | SFD_CLOEXEC),
+                            .length = POLLIN};
+    ASSERT(daemon->signals.handle >= 0);
+    io_submit(daemon->io, &daemon->signals);
+}
+
+static json_t *status(struct http *http)
+{
+    struct daemon *daemon = container_of(http, struct daemon, http);
+
+    return daemon->handler->status(daemon->node);
+}
+
+static int serve(struct daemon *daemon)
+{
+    const struct conf_node *self = daemon->self;
+    struct failure failure;
+    sigset_t signals;
+    int exit_code;
+
+    /* A slow start may be ended, but a reload has to wait for it. */
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGHUP);
+    sigprocmask(SIG_BLOCK, &signals, NULL);
+    daemon->node = daemon->handler->start(daemon->io, daemon->conf, self, &failure);
+    if (!daemon->node)
+        return cli_fail(daemon->cli, "%s", failure.text);
+    if (self->metrics.text[0] && !http_start(&daemon->http, daemon->io, &self->metrics, &failure)) {
+        exit_code = cli_fail(daemon->cli, "%s", failure.text);
+    } else {
+        take_signals(daemon, &signals);
+        diag(daemon->io, DIAG_INFO, "started%s%s", self->nbd.text[0] ? "; NBD is on " : "",
+             self->nbd.text);
+        sd_notify(0, "READY=1");
+        exit_code = uring_run(daemon->io);
+    }
+    if (daemon->handler->close)
+        daemon->handler->close(daemon->node);
+    return exit_code;
+}
+
+int daemon_run(const struct cli *cli, const struct daemon_options *options, struct conf *conf,
+               const struct conf_node *self, const struct daemon_handler *handler)
+{
+    struct daemon daemon = {
+        .cli = cli, .handler = handler, .conf = conf, .self = self, .http.status = status};
+    char label[2 * NAME_BYTES];
+    struct failure failure;
+    int exit_code;
+
+    cli_load_keys(cli, conf, self);
+    /* So that reclaim never makes this process, or its ring's threads, wait for a device that
+     * waits for it. Without CAP_SYS_RESOURCE it fails. */
+    prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+    snprintf(label, sizeof label, "%s%s%s", cli->program, self->name[0] ? " " : "", self->name);
+    daemon.io = uring_create(label, &failure);
+    if (daemon.io) {
+        uring_set_level(daemon.io, options->level);
+        exit_code = serve(&daemon);
+        uring_destroy(daemon.io);
+    } else {
+        exit_code = cli_fail(cli, "%s", failure.text);
+    }
+    conf_free(conf);
+    return exit_code;
+}

@@ -1,0 +1,38 @@
+/* What both daemons are to their host: a process with signals, readiness and metrics. */
+#pragma once
+
+#include "base/io.h"
+#include "conf/cli.h"
+
+#include <jansson.h>
+
+/* Both daemons' options beyond CLI_OPTIONS, and their lines of --help. */
+#define DAEMON_LETTERS CLI_LETTERS "n:l:"
+/* clang-format off */
+#define DAEMON_OPTIONS                                                                             \
+    CLI_OPTIONS,                                                                                   \
+    {"name", required_argument, NULL, 'n'},                                                        \
+    {"log-level", required_argument, NULL, 'l'}
+/* clang-format on */
+
+struct daemon_options {
+    const char *name; /* NULL if -n was not given */
+    enum diag_level level;
+};
+
+/* Takes -n and -l, and ignores any other letter. */
+void daemon_take_option(const struct cli *cli, struct daemon_options *options, int letter);
+
+/* `node` is what `start` returns: a server or a client. */
+struct daemon_handler {
+    void *(*start)(struct io *io, struct conf *conf, const struct conf_node *self,
+                   struct failure *failure);
+    bool (*reload)(void *node, struct conf *fresh, struct failure *failure); /* NULL: no config */
+    json_t *(*status)(void *node);
+    void (*stop)(void *node);
+    void (*close)(void *node); /* optional */
+};
+
+/* Loads the keys, runs the node to its end, frees the config and returns the exit code. */
+int daemon_run(const struct cli *cli, const struct daemon_options *options, struct conf *conf,
+               const struct conf_node *self, const struct daemon_handler *handler);

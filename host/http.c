@@ -1,0 +1,110 @@
+#include "host/http.h"
+
+#include "base/os.h"
+#include "host/metrics.h"
+
+#include <microhttpd.h>
+#include <poll.h>
+#include <string.h>
+
+enum {
+    CONNECTIONS_MAX = 32,
+    IDLE_SECONDS = 5,
+};
+
+static struct MHD_Response *make_response(struct http *http, unsigned code)
+{
+    struct MHD_Response *response;
+    size_t length;
+    char *text;
+    FILE *file = open_memstream(&text, &length);
+
+    if (!file)
+        return NULL;
+    if (code == MHD_HTTP_OK) {
+        json_t *status = http->status(http);
+
+        metrics_print(file, status);
+        json_decref(status);
+    } else {
+        fputs("Use GET /metrics.\n", file);
+    }
+    fclose(file);
+    response = MHD_create_response_from_buffer(length, text, MHD_RESPMEM_MUST_FREE);
+    if (response)
+        MHD_add_response_header(response, MHD_HTTP_HEADER_CONTENT_TYPE,
+                                "text/plain; version=0.0.4; charset=utf-8");
+    return response;
+}
+
+/* NOLINTBEGIN(readability-non-const-parameter): libmicrohttpd's signature */
+static enum MHD_Result answer(void *context, struct MHD_Connection *connection, const char *path,
+                              const char *method, const char *version, const char *upload,
+                              size_t *upload_length, void **request)
+/* NOLINTEND(readability-non-const-parameter) */
+{
+    bool is_get = strcmp(method, "GET") == 0 || strcmp(method, "HEAD") == 0;
+    bool is_known = strcmp(path, "/metrics") == 0 || strcmp(path, "/") == 0;
+    unsigned code = !is_get    ? MHD_HTTP_METHOD_NOT_ALLOWED
+                    : is_known ? MHD_HTTP_OK
+                               : MHD_HTTP_NOT_FOUND;
+    struct MHD_Response *response = make_response(context, code);
+    enum MHD_Result result = response ? MHD_queue_response(connection, code, response) : MHD_NO;
+
+    (void)version;
+    (void)upload;
+    (void)upload_length;
+    (void)request;
+    MHD_destroy_response(response);
+    return result;
+}
+
+static void run(struct io_timer *timer)
+{
+    struct http *http = container_of(timer, struct http, timer);
+    MHD_UNSIGNED_LONG_LONG wait_ms;
+
+    MHD_run(http->daemon);
+    if (MHD_get_timeout(http->daemon, &wait_ms) == MHD_YES)
+        io_timer_set(http->io, timer, io_now_ms(http->io) + wait_ms + 1);
+}
+
+static void polled(struct io_request *request, int result)
+{
+    struct http *http = container_of(request, struct http, poll);
+
+    (void)result;
+    run(&http->timer);
+    io_submit(http->io, request);
+}
+
+static void release(struct io_task *task)
+{
+    MHD_stop_daemon(container_of(task, struct http, release)->daemon);
+}
+
+bool http_start(struct http *http, struct io *io, const struct address *address,
+                struct failure *failure)
+{
+    int descriptor;
+
+    if (!os_listen(address, &descriptor, failure))
+        return false;
+    http->io = io;
+    http->daemon =
+        MHD_start_daemon(MHD_USE_EPOLL, 0, NULL, NULL, answer, http, MHD_OPTION_LISTEN_SOCKET,
+                         descriptor, MHD_OPTION_CONNECTION_LIMIT, (unsigned)CONNECTIONS_MAX,
+                         MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_SECONDS, MHD_OPTION_END);
+    if (!http->daemon)
+        return FAIL(failure, "cannot serve `metrics` on %s", address->text);
+    http->release.run = release;
+    io_at_release(io, &http->release);
+    http->timer.fire = run;
+    http->poll = (struct io_request){
+        .done = polled,
+        .action = IO_POLL,
+        .handle = MHD_get_daemon_info(http->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd,
+        .length = POLLIN};
+    polled(&http->poll, 0);
+    return true;
+}

@@ -1,0 +1,274 @@
+#include "host/kernel.h"
+
+#include "base/os.h"
+#include "nbd/protocol.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/nbd-netlink.h>
+#include <netlink/genl/ctrl.h>
+#include <netlink/genl/genl.h>
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
+
+enum {
+    SECTOR_BYTES = 512,
+    SHORT_TIMER_MS = 3000,
+    USUAL_TIMER_MS = 30000,
+};
+
+bool kernel_parse_path(const char *path, unsigned *index)
+{
+    static const char prefix[] = "/dev/nbd";
+    size_t length = strlen(prefix), digits;
+
+    if (strncmp(path, prefix, length) != 0)
+        return false;
+    digits = strspn(path + length, "0123456789");
+    *index = (unsigned)strtoul(path + length, NULL, 10);
+    return digits >= 1 && digits <= 6 && path[length + digits] == '\0';
+}
+
+/* sysfs. */
+
+static int open_attribute(unsigned index, const char *name, int mode)
+{
+    char path[64];
+
+    snprintf(path, sizeof path, "/sys/block/nbd%u/%s", index, name);
+    return open(path, mode | O_CLOEXEC);
+}
+
+static bool read_attribute(unsigned index, const char *name, char *text, size_t capacity)
+{
+    int descriptor = open_attribute(index, name, O_RDONLY);
+    ssize_t length = descriptor < 0 ? -1 : read(descriptor, text, capacity - 1);
+
+    if (descriptor >= 0)
+        close(descriptor);
+    text[length > 0 ? length - 1 : 0] = '\0'; /* at its newline */
+    return length > 0;
+}
+
+bool kernel_describe(unsigned index, struct device *device)
+{
+    char label[DEVICE_LABEL_BYTES + 1], sectors[32];
+
+    if (!read_attribute(index, "backend", label, sizeof label) || !device_read_label(device, label))
+        return false;
+    read_attribute(index, "size", sectors, sizeof sectors);
+    device->index = index;
+    device->size = strtoull(sectors, NULL, 10) * SECTOR_BYTES;
+    return true;
+}
+
+bool kernel_is_busy(unsigned index)
+{
+    char pid[32];
+
+    return read_attribute(index, "pid", pid, sizeof pid);
+}
+
+size_t kernel_list(struct device found[DEVICES_MAX])
+{
+    DIR *folder = opendir("/sys/block");
+    size_t count = 0;
+
+    for (struct dirent *entry; folder && count < DEVICES_MAX && (entry = readdir(folder));) {
+        if (strncmp(entry->d_name, "nbd", 3) == 0)
+            count += kernel_describe((unsigned)strtoul(entry->d_name + 3, NULL, 10), &found[count]);
+    }
+    if (folder)
+        closedir(folder);
+    return count;
+}
+
+/* Through netlink, a timer would also close the socket whenever a request is slow. */
+void kernel_set_timer(unsigned index, bool is_short)
+{
+    int descriptor = open_attribute(index, "queue/io_timeout", O_WRONLY);
+
+    if (descriptor < 0)
+        return;
+    dprintf(descriptor, "%d", is_short ? SHORT_TIMER_MS : USUAL_TIMER_MS);
+    close(descriptor);
+}
+
+/* netlink. */
+
+struct order {
+    struct nl_sock *socket;
+    struct nl_msg *message;
+    int result;
+    unsigned index; /* from the answer */
+};
+
+static int take_answer(struct nl_msg *message, void *context)
+{
+    struct nlattr *index = nlmsg_find_attr(nlmsg_hdr(message), GENL_HDRLEN, NBD_ATTR_INDEX);
+
+    if (index)
+        ((struct order *)context)->index = nla_get_u32(index);
+    return NL_OK;
+}
+
+/* libnl's own codes lose the difference between many errors. */
+static int take_error(struct sockaddr_nl *sender, struct nlmsgerr *error, void *context)
+{
+    (void)sender;
+    ((struct order *)context)->result = error->error;
+    return NL_STOP;
+}
+
+/* Call order_end() even if it fails. */
+static bool order_begin(struct order *order, uint8_t command, unsigned index)
+{
+    int family;
+
+    *order =
+        (struct order){.socket = nl_socket_alloc(), .message = nlmsg_alloc(), .result = -ENOSYS};
+    ASSERT(order->socket && order->message);
+    if (genl_connect(order->socket) < 0 ||
+        (family = genl_ctrl_resolve(order->socket, NBD_GENL_FAMILY_NAME)) < 0)
+        return false;
+    genlmsg_put(order->message, NL_AUTO_PORT, NL_AUTO_SEQ, family, 0, 0, command, 0);
+    if (index != KERNEL_ANY_INDEX)
+        nla_put_u32(order->message, NBD_ATTR_INDEX, index);
+    order->result = 0;
+    return true;
+}
+
+/* Sends it, unless it has failed. */
+static int order_end(struct order *order)
+{
+    nl_socket_modify_cb(order->socket, NL_CB_VALID, NL_CB_CUSTOM, take_answer, order);
+    nl_socket_modify_err_cb(order->socket, NL_CB_CUSTOM, take_error, order);
+    if (order->result == 0 &&
+        (nl_send_auto(order->socket, order->message) < 0 || nl_wait_for_ack(order->socket) < 0))
+        order->result = order->result ? order->result : -EIO;
+    nlmsg_free(order->message);
+    nl_socket_free(order->socket);
+    return order->result;
+}
+
+static void put_label(struct order *order, const struct device *device)
+{
+    char label[DEVICE_LABEL_BYTES];
+
+    device_write_label(device, label);
+    nla_put_string(order->message, NBD_ATTR_BACKEND_IDENTIFIER, label);
+}
+
+static void put_socket(struct order *order, int descriptor)
+{
+    struct nlattr *list = nla_nest_start(order->message, NBD_ATTR_SOCKETS);
+    struct nlattr *item = nla_nest_start(order->message, NBD_SOCK_ITEM);
+
+    nla_put_u32(order->message, NBD_SOCK_FD, (uint32_t)descriptor);
+    nla_nest_end(order->message, item);
+    nla_nest_end(order->message, list);
+}
+
+bool kernel_has_driver(void)
+{
+    struct order order;
+    bool is_there = order_begin(&order, NBD_CMD_STATUS, KERNEL_ANY_INDEX);
+
+    order.result = -ECANCELED;
+    order_end(&order);
+    return is_there;
+}
+
+int kernel_create(struct device *device, bool read_only, uint64_t patience_ms)
+{
+    uint64_t flags = NBD_HAS_FLAGS | NBD_SEND_FLUSH | NBD_SEND_FUA |
+                     (read_only ? NBD_IS_READ_ONLY : NBD_SEND_TRIM | NBD_SEND_WRITE_ZEROES);
+    struct order order;
+    int ends[2], result;
+
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0)
+        return -errno;
+    close(ends[1]);
+    if (order_begin(&order, NBD_CMD_CONNECT, device->index)) {
+        nla_put_u64(order.message, NBD_ATTR_SIZE_BYTES, device->size);
+        nla_put_u64(order.message, NBD_ATTR_BLOCK_SIZE_BYTES, SECTOR_BYTES);
+        nla_put_u64(order.message, NBD_ATTR_SERVER_FLAGS, flags);
+        nla_put_u64(order.message, NBD_ATTR_TIMEOUT, 0);
+        nla_put_u64(order.message, NBD_ATTR_DEAD_CONN_TIMEOUT, round_up(patience_ms, 1000) / 1000);
+        put_label(&order, device);
+        put_socket(&order, ends[0]);
+    }
+    result = order_end(&order);
+    close(ends[0]);
+    if (result == 0)
+        device->index = order.index;
+    return result;
+}
+
+static bool is_there(const struct device *device)
+{
+    char wanted[DEVICE_LABEL_BYTES], label[DEVICE_LABEL_BYTES + 1];
+
+    device_write_label(device, wanted);
+    return read_attribute(device->index, "backend", label, sizeof label) &&
+           strcmp(label, wanted) == 0;
+}
+
+/* The kernel checks the label, and says EINVAL for another one as for a device that is down. */
+static int end_reconfigure(struct order *order, const struct device *device)
+{
+    int result;
+
+    if (order->result == 0)
+        put_label(order, device);
+    result = order_end(order);
+    return result == -EINVAL ? -ENODEV : result;
+}
+
+int kernel_reconnect(const struct device *device)
+{
+    struct order order;
+    int ends[2], result;
+
+    /* It checks no label on a device that has none. */
+    if (!is_there(device))
+        return -ENODEV;
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0)
+        return -errno;
+    os_tune_socket(ends[0]);
+    os_tune_socket(ends[1]);
+    if (order_begin(&order, NBD_CMD_RECONFIGURE, device->index))
+        put_socket(&order, ends[0]);
+    result = end_reconfigure(&order, device);
+    close(ends[0]);
+    if (result < 0)
+        close(ends[1]);
+    return result < 0 ? result : ends[1];
+}
+
+int kernel_resize(const struct device *device)
+{
+    struct order order;
+
+    if (!is_there(device))
+        return -ENODEV;
+    if (order_begin(&order, NBD_CMD_RECONFIGURE, device->index))
+        nla_put_u64(order.message, NBD_ATTR_SIZE_BYTES, device->size);
+    return end_reconfigure(&order, device);
+}
+
+int kernel_disconnect(const struct device *device)
+{
+    struct order order;
+    int result;
+
+    if (!is_there(device))
+        return -ENODEV;
+    order_begin(&order, NBD_CMD_DISCONNECT, device->index);
+    result = order_end(&order);
+    if (result == 0)
+        kernel_set_timer(device->index, false);
+    return result;
+}

@@ -1,0 +1,35 @@
+/* The kernel's nbd driver, through netlink and sysfs. All of it blocks. Errors are negative errnos.
+ */
+#pragma once
+
+#include "base/device.h"
+
+#define KERNEL_ANY_INDEX UINT32_MAX
+
+/* Whether the path is /dev/nbdX. It need not exist. */
+bool kernel_parse_path(const char *path, unsigned *index);
+
+/* Those with a label of Defer's. Returns how many. */
+size_t kernel_list(struct device found[DEVICES_MAX]);
+
+/* Whether that one has such a label. */
+bool kernel_describe(unsigned index, struct device *device);
+
+/* Whether anything is attached to it. */
+bool kernel_is_busy(unsigned index);
+
+/* Whether the driver is loaded. */
+bool kernel_has_driver(void);
+
+/* Makes a device whose socket is dead. Its I/O waits for a live one, each time for up to
+ * `patience_ms`. Sets the index if that is KERNEL_ANY_INDEX. */
+int kernel_create(struct device *device, bool read_only, uint64_t patience_ms);
+
+/* These three fail with -ENODEV unless the index has the device's label. */
+int kernel_reconnect(const struct device *device); /* returns the other end of its new socket */
+int kernel_resize(const struct device *device);
+int kernel_disconnect(const struct device *device);
+
+/* The kernel sends a request again only when its timer fires, so a device of Defer's has a short
+ * one. It stays after the device is gone, and has to be put back. */
+void kernel_set_timer(unsigned index, bool is_short);

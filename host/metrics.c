@@ -1,0 +1,180 @@
+#include "host/metrics.h"
+
+#include "cluster/status.h"
+
+#include <inttypes.h>
+
+struct metric {
+    const char *key, *name, *help;
+};
+
+static const struct metric gauges[] = {
+    {"dirty_bytes", "dirty_bytes", "Written or zeroed, and not destaged."},
+    {"unlogged_bytes", "unlogged_bytes", "Dirty, and in no log."},
+    {"kept_bytes", "kept_bytes", "RAM spent on other nodes' writes."},
+    {"log_used_bytes", "log_used_bytes", "Live data in the log."},
+    {"log_capacity_bytes", "log_capacity_bytes", "Live data at which the log is full."},
+};
+
+static const struct metric counters[] = {
+    {"read_local_blocks", "read_local_blocks_total", "Blocks read from this node's RAM or log."},
+    {"read_peer_blocks", "read_peer_blocks_total", "Blocks read from another client."},
+    {"read_server_blocks", "read_server_blocks_total", "Blocks read from the server."},
+    {"forwarded_blocks", "forwarded_blocks_total", "Evicted blocks sent to another node."},
+    {"segments_written", "segments_written_total", "Log segments begun."},
+    {"segments_collected", "segments_collected_total", "Log segments made free again."},
+    {"log_bytes", "log_written_bytes_total", "Bytes written to the log."},
+    {"destaged_bytes", "destaged_bytes_total", "Bytes made durable on a backing store."},
+    {"recovered_blocks", "recovered_blocks_total", "Blocks and zeroed ranges inherited."},
+    {"messages_received", "messages_received_total", "Cluster messages, without heartbeats."},
+};
+
+static uint64_t number_of(const json_t *object, const char *key)
+{
+    return (uint64_t)json_integer_value(json_object_get(object, key));
+}
+
+static const char *text_of(const json_t *object, const char *key)
+{
+    const char *text = json_string_value(json_object_get(object, key));
+
+    return text ? text : "";
+}
+
+static void describe(FILE *file, const char *name, const char *type, const char *help)
+{
+    fprintf(file, "# HELP defer_%s %s\n# TYPE defer_%s %s\n", name, help, name, type);
+}
+
+static void print_label(FILE *file, const char *before, const char *value)
+{
+    fprintf(file, "%s=\"", before);
+    for (; *value; value++)
+        fprintf(file, "%s%c", *value == '"' || *value == '\\' ? "\\" : "", *value);
+    fputc('"', file);
+}
+
+static void print_numbers(FILE *file, const json_t *object, const char *type,
+                          const struct metric *metrics, size_t count)
+{
+    for (const struct metric *metric = metrics; metric < metrics + count; metric++) {
+        describe(file, metric->name, type, metric->help);
+        fprintf(file, "defer_%s %" PRIu64 "\n", metric->name, number_of(object, metric->key));
+    }
+}
+
+static void print_node(FILE *file, const json_t *node)
+{
+    describe(file, "info", "gauge", "Who this is, and its keeper if it has one.");
+    print_label(file, "defer_info{node", text_of(node, "name"));
+    print_label(file, ",role", text_of(node, "role"));
+    print_label(file, ",keeper", text_of(node, "keeper"));
+    fprintf(file, ",version=\"" DEFER_VERSION "\"} 1\n");
+    describe(file, "protected", "gauge", "1 if every dirty byte has its configured redundancy.");
+    fprintf(file, "defer_protected %d\n", json_is_true(json_object_get(node, "protected")));
+    describe(file, "oldest_dirty_seconds", "gauge", "No dirty byte is older.");
+    fprintf(file, "defer_oldest_dirty_seconds %.3f\n",
+            (double)number_of(node, "oldest_dirty_ms") / 1000);
+    print_numbers(file, node, "gauge", gauges, COUNT_OF(gauges));
+    print_numbers(file, json_object_get(node, "counters"), "counter", counters, COUNT_OF(counters));
+}
+
+/* A node may have several things to say of one volume. Returns each name with the worst state. */
+static json_t *find_worst(const json_t *views)
+{
+    json_t *worst = json_object(), *view;
+    size_t i;
+
+    json_array_foreach (views, i, view) {
+        const char *name = text_of(view, "name");
+
+        if (number_of(view, "state") >= number_of(worst, name))
+            json_object_set(worst, name, json_object_get(view, "state"));
+    }
+    return worst;
+}
+
+static void print_volumes(FILE *file, const json_t *views)
+{
+    json_t *worst = find_worst(views), *value;
+    const char *name;
+    size_t i;
+
+    describe(file, "volume_state", "gauge", "1 for the state in which this node sees the volume.");
+    json_object_foreach (worst, name, value) {
+        for (int state = VOLUME_OK; state <= VOLUME_BLOCKED; state++) {
+            print_label(file, "defer_volume_state{volume", name);
+            fprintf(file, ",state=\"%s\"} %d\n", volume_state_names[state],
+                    json_integer_value(value) == state);
+        }
+    }
+    json_decref(worst);
+    describe(file, "volume_size_bytes", "gauge", "The volume's size. Only the server has it.");
+    json_array_foreach (views, i, value) {
+        if (number_of(value, "size") == 0)
+            continue;
+        print_label(file, "defer_volume_size_bytes{volume", text_of(value, "name"));
+        fprintf(file, "} %" PRIu64 "\n", number_of(value, "size"));
+    }
+}
+
+static void print_devices(FILE *file, const json_t *devices)
+{
+    json_t *device;
+    size_t i;
+
+    describe(file, "device_ok", "gauge", "1 if an attached device is being served.");
+    json_array_foreach (devices, i, device) {
+        print_label(file, "defer_device_ok{device", text_of(device, "path"));
+        print_label(file, ",volume", text_of(device, "volume"));
+        fprintf(file, "} %d\n", strcmp(text_of(device, "state"), "ok") == 0);
+    }
+}
+
+static void print_histogram(FILE *file, const char *kind, const struct traffic *traffic)
+{
+    static const char name[] = "defer_request_duration_seconds";
+    uint64_t count = 0;
+
+    for (size_t i = 0; i < COUNT_OF(traffic_bounds_us); i++)
+        fprintf(file, "%s_bucket{command=\"%s\",le=\"%g\"} %" PRIu64 "\n", name, kind,
+                traffic_bounds_us[i] / 1e6, count += traffic->buckets[i]);
+    fprintf(file, "%s_bucket{command=\"%s\",le=\"+Inf\"} %" PRIu64 "\n", name, kind,
+            traffic->count);
+    fprintf(file, "%s_sum{command=\"%s\"} %.6f\n", name, kind, (double)traffic->total_us / 1e6);
+    fprintf(file, "%s_count{command=\"%s\"} %" PRIu64 "\n", name, kind, traffic->count);
+}
+
+static void print_traffic(FILE *file, const json_t *node)
+{
+    static const struct metric totals[] = {
+        {"bytes", "request_bytes_total", "Bytes of the NBD requests that succeeded."},
+        {"errors", "request_errors_total", "Valid NBD requests that failed."},
+    };
+
+    for (size_t i = 0; i < COUNT_OF(totals); i++) {
+        describe(file, totals[i].name, "counter", totals[i].help);
+        for (size_t kind = 0; kind < TRAFFIC_KINDS; kind++)
+            fprintf(
+                file, "defer_%s{command=\"%s\"} %" PRIu64 "\n", totals[i].name, traffic_names[kind],
+                number_of(json_object_get(json_object_get(node, "requests"), traffic_names[kind]),
+                          totals[i].key));
+    }
+    describe(file, "request_duration_seconds", "histogram",
+             "From reading an NBD request to queueing its reply.");
+    for (enum traffic_kind kind = 0; kind < TRAFFIC_KINDS; kind++) {
+        struct traffic traffic = status_read_traffic(node, kind);
+
+        print_histogram(file, traffic_names[kind], &traffic);
+    }
+}
+
+void metrics_print(FILE *file, const json_t *status)
+{
+    const json_t *node = json_object_get(status, "node");
+
+    print_node(file, node);
+    print_volumes(file, json_object_get(status, "volumes"));
+    print_devices(file, json_object_get(node, "devices"));
+    print_traffic(file, node);
+}

@@ -1,0 +1,66 @@
+#include "recovery/consent.h"
+
+#include <stdio.h>
+
+enum {
+    REPEAT_MS = 200
+};
+
+static void adopt_terms(struct consent *consent)
+{
+    consent->hello->terms = terms_encode(consent->conf, consent->terms);
+    consent->volume_count = consent->conf->volume_count;
+    consent->obstacle.text[0] = '\0';
+}
+
+static void propose(struct io_timer *timer)
+{
+    struct consent *consent = container_of(timer, struct consent, repeat);
+    struct session *session = consent->session;
+    uint8_t bytes[TERMS_BYTES_MAX];
+    struct decoder terms = terms_encode(consent->conf, bytes);
+
+    if (session->is_up)
+        session_send(session, &(struct message){.type = MESSAGE_TERMS,
+                                                .id = consent->proposal_id,
+                                                .body = bytes,
+                                                .body_length = decode_left(&terms)});
+    io_timer_set(session->io, timer, io_now_ms(session->io) + REPEAT_MS);
+}
+
+void consent_init(struct consent *consent, const struct conf *conf, struct session *session,
+                  struct hello *hello)
+{
+    *consent =
+        (struct consent){.conf = conf, .session = session, .hello = hello, .repeat.fire = propose};
+    adopt_terms(consent);
+}
+
+void consent_seek(struct consent *consent)
+{
+    consent->proposal_id++;
+    propose(&consent->repeat);
+}
+
+void consent_take_answer(struct consent *consent, const struct message *message)
+{
+    struct io *io = consent->session->io;
+    struct failure obstacle;
+
+    if (message->id != consent->proposal_id)
+        return;
+    if (message->body_length == 0) {
+        if (consent->obstacle.text[0])
+            diag(io, DIAG_INFO, "the server agrees with the new config now");
+        io_timer_cancel(io, &consent->repeat);
+        adopt_terms(consent);
+        return;
+    }
+    failure_set(&obstacle,
+                "the server does not agree with the new config of %s yet: %.*s; give "
+                "nbdsrv the same one, and SIGHUP",
+                consent->hello->from, (int)message->body_length, (const char *)message->body);
+    if (strcmp(obstacle.text, consent->obstacle.text) != 0)
+        diag(io, DIAG_WARNING, "%s", obstacle.text);
+    consent->obstacle = obstacle;
+}
