@@ -31,7 +31,7 @@ PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
 BENCH_PROGRAMS := $(addprefix $(BUILD)/bench/,ceiling replay)
 LIBRARY := $(BUILD)/libdefer.a
 
-KERNEL_TESTS ?= ext4 devices pressure walkthrough systemd
+KERNEL_TESTS ?= pressure devices systemd ext4 walkthrough
 
 # scripts/setup puts promtool there.
 export PATH := $(PATH):$(CURDIR)/.tools

@@ -249,9 +249,11 @@ static int open_locked(const char *path, unsigned flags, bool is_device)
         close(descriptor);
         return -error;
     }
-    /* Where the file system has no direct I/O, the page cache is as safe, only slower. */
-    if (flags & IO_OPEN_DIRECT)
-        fcntl(descriptor, F_SETFL, O_DIRECT);
+    /* Where the file system has no direct I/O, the page cache is as safe, only slower. overlayfs
+     * takes the flag, and shows only in the next call that the layer below does not. */
+    if ((flags & IO_OPEN_DIRECT) && fcntl(descriptor, F_SETFL, O_DIRECT) == 0 &&
+        lseek(descriptor, 0, SEEK_END) < 0)
+        fcntl(descriptor, F_SETFL, 0);
     return descriptor;
 }
 

@@ -72,7 +72,16 @@ static bool await_offer(struct attach *attach, const char *volume)
     }
 }
 
-/* Returns 0 if deferd is serving the device, or -EAGAIN if it may yet. */
+static int result_of(const char *state)
+{
+    if (strcmp(state, "ok") == 0)
+        return 0;
+    if (strcmp(state, "waiting") == 0)
+        return -EAGAIN;
+    return strcmp(state, "failed") == 0 ? -ENODEV : -EIO;
+}
+
+/* Returns 0 if deferd is serving the device, and -ENOENT if it does not know it. */
 static int check_service(struct attach *attach)
 {
     json_t *status, *device;
@@ -87,14 +96,14 @@ static int check_service(struct attach *attach)
     snprintf(path, sizeof path, "/dev/nbd%u", attach->device.index);
     failure_set(&attach->failure, "deferd %s does not see %s; it must run on this host",
                 attach->node->name, path);
-    result = -EAGAIN;
+    result = -ENOENT;
     json_array_foreach (json_object_get(json_object_get(status, "node"), "devices"), i, device) {
         const char *state = survey_text(device, "state");
 
         if (strcmp(survey_text(device, "path"), path) != 0)
             continue;
         failure_set(&attach->failure, "%s is %s: %s", path, state, survey_text(device, "advice"));
-        result = strcmp(state, "ok") == 0 ? 0 : strcmp(state, "waiting") == 0 ? -EAGAIN : -EIO;
+        result = result_of(state);
     }
     json_decref(status);
     return result;
@@ -105,25 +114,31 @@ static bool await_service(struct attach *attach)
     uint64_t deadline_ms = io_now_ms(attach->asker->io) + ADOPT_MS;
     int result;
 
-    while ((result = check_service(attach)) == -EAGAIN &&
+    while (((result = check_service(attach)) == -EAGAIN || result == -ENOENT) &&
            io_now_ms(attach->asker->io) < deadline_ms)
         asker_wait(attach->asker, NULL, 0, POLL_MS);
     return result == 0;
 }
 
 /* Two devices on one volume would each have a page cache of its own, so it makes a second only
- * where that is named. */
+ * where that is named. One that is detached or has failed keeps its label while it is open. */
 static bool find_existing(struct attach *attach)
 {
     struct device *wanted = &attach->device, found[DEVICES_MAX];
+    unsigned named = wanted->index;
 
     for (size_t i = 0, count = kernel_list(found); i < count; i++) {
-        if (found[i].volume_id == wanted->volume_id && strcmp(found[i].node, wanted->node) == 0 &&
-            (wanted->index == KERNEL_ANY_INDEX || wanted->index == found[i].index)) {
-            wanted->index = found[i].index;
+        int result;
+
+        if (found[i].volume_id != wanted->volume_id || strcmp(found[i].node, wanted->node) != 0 ||
+            (named != KERNEL_ANY_INDEX && named != found[i].index))
+            continue;
+        wanted->index = found[i].index;
+        result = check_service(attach);
+        if (result != -ENOENT && result != -ENODEV)
             return true;
-        }
     }
+    wanted->index = named;
     return false;
 }
 
