@@ -6,6 +6,8 @@
 
 #include "base/util.h"
 
+#include <sys/uio.h>
+
 enum {
     DEVICES_MAX = 256,
     DEVICE_LABEL_BYTES = 64 + 2 * NAME_BYTES,
@@ -30,7 +32,8 @@ enum device_action {
     DEVICE_LIST,    /* fills `found` with all that have a label */
     DEVICE_CONNECT, /* gives the device a new socket; result: the handle of its other end */
     DEVICE_RESIZE,
-    DEVICE_FAIL, /* disconnects it, so that all its I/O fails */
+    DEVICE_FAIL,  /* disconnects it, so that all its I/O fails */
+    DEVICE_CLAIM, /* backs `ram` with real memory, and changes none of its bytes */
 };
 
 /* It belongs to the driver from `submit` until `done`. */
@@ -39,6 +42,7 @@ struct device_job {
     void (*done)(struct device_job *job, int result);
     enum device_action action;
     struct device device;
+    struct iovec ram;
     size_t found_count;
     struct device found[DEVICES_MAX];
 };

@@ -11,12 +11,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import growth, locality, speed, traces
+from . import growth, locality, speed, tls, traces
 from .report import Report
 from .scene import BenchError, Setup, run
 
-PARTS = ["speed", "locality", "growth", "trace"]
-TOOLS = ["fio", "nbdkit", "qemu-nbd", "qemu-io", "nbd-server", "nbdinfo", "gnuplot", "setpriv"]
+PARTS = ["speed", "tls", "locality", "growth", "trace"]
+TOOLS = ["fio", "nbdkit", "qemu-nbd", "qemu-io", "nbd-server", "nbdinfo", "nbdcopy", "gnuplot",
+         "setpriv"]
 
 
 def parse() -> argparse.Namespace:
@@ -64,6 +65,8 @@ def run_parts(options: argparse.Namespace, folder: Path) -> None:
     if "speed" in options.parts:
         speed.bench(setup, report, lambda name: any(
             fnmatch.fnmatch(name, pattern) for pattern in options.only or ["*"]))
+    if "tls" in options.parts:
+        tls.bench(setup, report)
     if "locality" in options.parts:
         locality.bench(setup, report)
     if "growth" in options.parts:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Callable
 
-from .measure import Samples, fio
+from .measure import Sample, Samples, fio
 from .report import Report, number
 from .scene import Scene, Setup, read_proc
 from .sides import DEFER_MODES, FILE_SERVERS, SIDES
@@ -25,6 +25,11 @@ class Work:
     sides: list[str]
     before: str = ""  # one pass that is not measured
     is_timed: bool = True  # or one pass
+
+    def measure(self, scene: Scene, target: str) -> Sample:
+        if self.before:
+            fio(scene, target, self.before)
+        return fio(scene, target, self.options, scene.setup.seconds if self.is_timed else 0)
 
 
 SCAN = "--rw=read --bs=1M --iodepth=8 --size=1G"
@@ -74,10 +79,7 @@ def measure_side(setup: Setup, side: str, works: list[Work], results: Results) -
     with Scene(setup) as scene:
         target = SIDES[side](scene)
         for work in works:
-            if work.before:
-                fio(scene, target, work.before)
-            results[work.title][side].rounds.append(
-                fio(scene, target, work.options, setup.seconds if work.is_timed else 0))
+            results[work.title][side].rounds.append(work.measure(scene, target))
 
 
 def idle_percent(setup: Setup) -> float:

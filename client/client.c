@@ -170,7 +170,9 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
     client->volumes = io_allocate(io, conf->volume_capacity * sizeof *client->volumes);
     for (size_t i = 0; i < conf->volume_count; i++)
         volume_init(&client->volumes[i], context, i);
-    devices_start(&client->devices, context, client->volumes, driver);
+    devices_start(
+        &client->devices, context, client->volumes, driver,
+        (struct iovec){client->pages.blocks, (cache_pages + NBD_PAGES_MAX) * BLOCK_BYTES});
     return client;
 }
 

@@ -192,6 +192,7 @@ static bool connected(struct attachment *attachment, int handle)
     }
     attachment->state = ATTACHMENT_CONNECTED;
     attachment->error = 0;
+    devices->has_served = true;
     diag(io_of(devices), DIAG_INFO, "serving volume %s on /dev/nbd%u", attachment->device.volume,
          attachment->device.index);
     return true;
@@ -217,6 +218,11 @@ static void job_done(struct device_job *job, int result)
         subject->device.size = job->device.size;
     else if (subject && job->action == DEVICE_FAIL)
         subject->state = ATTACHMENT_FAILED;
+    else if (job->action == DEVICE_CLAIM && result < 0)
+        diag(io_of(devices), DIAG_WARNING,
+             "cannot claim the cache's RAM: %s; lower `cache`, or devices may stall when memory "
+             "is short",
+             strerror(-result));
 }
 
 /* The next job. */
@@ -275,6 +281,12 @@ static void pump(struct io_task *task)
         submit(devices, action);
         return;
     }
+    /* Later, the RAM may be full of pages that only this process can clean. That may be so already
+     * after a restart, so the devices come first. */
+    if (devices->has_served && !devices->has_claimed) {
+        devices->has_claimed = true;
+        submit(devices, DEVICE_CLAIM);
+    }
 }
 
 static void timer_fired(struct io_timer *timer)
@@ -286,8 +298,9 @@ static void timer_fired(struct io_timer *timer)
 }
 
 void devices_start(struct devices *devices, struct client_context *context,
-                   struct client_volume *volumes, struct device_driver *driver)
+                   struct client_volume *volumes, struct device_driver *driver, struct iovec ram)
 {
+    devices->job.ram = ram;
     devices->context = context;
     devices->volumes = volumes;
     devices->driver = driver;

@@ -34,16 +34,16 @@ struct devices {
     struct device_driver *driver;
     struct attachment all[DEVICES_MAX];
     size_t count; /* none after so many has been in use */
-    bool wants_list, is_busy, is_stopping;
+    bool wants_list, is_busy, is_stopping, has_served, has_claimed;
     struct attachment *subject; /* of the job; NULL if that no longer matters */
     struct device_job job;
     struct io_task pump;
     struct io_timer timer;
 };
 
-/* Needs a zeroed struct. */
+/* Needs a zeroed struct. `ram` is what the process will come to use under load. */
 void devices_start(struct devices *devices, struct client_context *context,
-                   struct client_volume *volumes, struct device_driver *driver);
+                   struct client_volume *volumes, struct device_driver *driver, struct iovec ram);
 
 /* A volume was described, or the session or a roster has changed. It closes the connections of
  * devices that must fail before it returns. */

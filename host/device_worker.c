@@ -2,6 +2,7 @@
 
 #include "host/kernel.h"
 
+#include <errno.h>
 #include <poll.h>
 #include <pthread.h>
 #include <sys/eventfd.h>
@@ -41,6 +42,10 @@ static void run_job(struct device_worker *worker)
         break;
     case DEVICE_FAIL:
         worker->result = kernel_disconnect(&job->device);
+        break;
+    case DEVICE_CLAIM:
+        if (madvise(job->ram.iov_base, job->ram.iov_len, MADV_POPULATE_WRITE) != 0)
+            worker->result = -errno;
         break;
     }
 }
