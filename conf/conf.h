@@ -127,6 +127,7 @@ static inline bool conf_is_client(const struct conf *conf, size_t index)
 /* The index of the client so many places after this one, wrapping round. */
 static inline size_t conf_client_after(const struct conf *conf, size_t index, size_t steps)
 {
+    ASSERT(conf->client_count > 0);
     return 1 + (index - 1 + steps) % conf->client_count;
 }
 

@@ -134,6 +134,7 @@ static size_t take_arrived(struct sim_socket *socket, const struct iovec *part)
         if (packet->length == 0 || packet->taken < packet->length)
             break;
         list_remove(&packet->link);
+        ASSERT(socket->arrived.next != &packet->link);
         free(packet);
     }
     return length;

@@ -86,7 +86,7 @@ uint64_t rig_memory_kib(const char *node, const char *field);
 uint64_t rig_descriptor_count(const char *node);
 
 /* Checks the node's peak RSS against the promise, unless a sanitizer inflates it. */
-void rig_expect_bounded(const char *node);
+void rig_expect_bounded(const char *name);
 
 /* NBD. The data is a pattern of the offset and `tag`; tag 0 stands for zeros. */
 struct nbd_handle *rig_connect(const char *node);
