@@ -302,5 +302,7 @@ Test(protocol, what_a_dead_connection_left_unread_never_lands_over_its_successor
     rig_reload();
     rig_start_all();
     overtake_unread_write(2 * MIB);
-    rig_run("ss -tno state established '( src %s:10809 )' | grep keepalive", rig_scratch()->host);
+    /* It shows another timer until the last reply is acknowledged. */
+    AWAIT(rig_shell("ss -tno state established '( src %s:10809 )' | grep keepalive",
+                    rig_scratch()->host) == 0);
 }
