@@ -6,7 +6,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define CIPHERS "-CIPHER-ALL:+AES-128-GCM:+AES-256-GCM:+CHACHA20-POLY1305"
+/* Left to the order of most clients, a pre-shared key gets ChaCha20, which is far slower. */
+#define CIPHERS "-CIPHER-ALL:+AES-128-GCM:+AES-256-GCM:+CHACHA20-POLY1305:%SERVER_PRECEDENCE"
 #define CLUSTER_PRIORITY                                                                           \
     "NORMAL:-VERS-ALL:+VERS-TLS1.3:-KX-ALL:+ECDHE-PSK:-GROUP-ALL:+GROUP-X25519:" CIPHERS
 /* The NBD specification asks for TLS 1.2 too. */

@@ -59,6 +59,7 @@ Test(security, a_link_is_tls_1_3_and_nothing_older)
     rig_cluster(1, KEYED, SMALL_NODE, FILE_VOLUME("1M"));
     rig_run(call, rig_scratch()->host, raw_node("a")->address.port, 3);
     rig_expect_output("(TLS1.3");
+    rig_expect_output("(AES-128-GCM)"); /* though the caller prefers others */
     cr_assert_eq(rig_shell(call, rig_scratch()->host, raw_node("a")->address.port, 2), 1);
 }
 
