@@ -1,5 +1,8 @@
 #include "client/neighbours.h"
 
+#include "base/diag.h"
+#include "base/units.h"
+
 /* For all links together: forwarded pages have left the cache, and count against no pool. */
 enum {
     UNSENT_BYTES_MAX = 4 << 20
@@ -8,6 +11,13 @@ enum {
 static uint64_t now_ms(const struct neighbour *neighbour)
 {
     return io_now_ms(neighbour->neighbours->io);
+}
+
+/* A long lease says that hosts may falter, and makes it costly to shun one by mistake. */
+static uint64_t deadline_ms(const struct neighbour *neighbour)
+{
+    return neighbour->heard_ms +
+           max_u64(LOOKUP_TIMEOUT_MS_MIN, neighbour->neighbours->conf->lease_ms / 25);
 }
 
 void neighbour_note_age(struct neighbour *neighbour, uint32_t oldest_age_ms)
@@ -42,10 +52,13 @@ static void timed_out(struct io_timer *timer)
 
     if (list_is_empty(&neighbour->lookups))
         return;
-    if (now_ms(neighbour) < neighbour->heard_ms + LOOKUP_TIMEOUT_MS) {
-        io_timer_set(neighbours->io, timer, neighbour->heard_ms + LOOKUP_TIMEOUT_MS);
+    if (now_ms(neighbour) < deadline_ms(neighbour)) {
+        io_timer_set(neighbours->io, timer, deadline_ms(neighbour));
         return;
     }
+    diag(neighbours->io, DIAG_WARNING, "%s has not answered a read in %s; reading elsewhere for %s",
+         neighbour->dialer.name, duration_text(now_ms(neighbour) - neighbour->heard_ms).text,
+         duration_text(neighbours->conf->lease_ms).text);
     neighbour->shunned_until_ms = now_ms(neighbour) + neighbours->conf->lease_ms;
     if (neighbour->dialer.link)
         link_break(neighbour->dialer.link);
@@ -70,7 +83,7 @@ bool neighbours_look_up(struct neighbours *neighbours, struct lookup *lookup)
     dialer_start(&neighbour->dialer);
     if (list_is_empty(&neighbour->lookups))
         neighbour->heard_ms = now_ms(neighbour);
-    io_timer_by(neighbours->io, &neighbour->timeout, neighbour->heard_ms + LOOKUP_TIMEOUT_MS);
+    io_timer_by(neighbours->io, &neighbour->timeout, deadline_ms(neighbour));
     lookup->id = ++neighbours->last_lookup_id;
     list_append(&neighbour->lookups, &lookup->link);
     send_lookup(neighbour, lookup);

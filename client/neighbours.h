@@ -11,7 +11,7 @@
 #include "conf/conf.h"
 
 enum {
-    LOOKUP_TIMEOUT_MS = 200,
+    LOOKUP_TIMEOUT_MS_MIN = 200,
     /* Blocks are forwarded to this many clients: those after this one in the config. */
     FORWARD_TARGETS_MAX = 16,
     NEIGHBOUR_UNSENT_BYTES_MAX = 1 << 20,

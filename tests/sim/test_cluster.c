@@ -329,31 +329,51 @@ Test(cluster, more_volumes_than_the_log_has_streams_for_all_get_their_writes_thr
     expect_no_failure();
 }
 
+/* Ends with A reading from B's cache, and B just paused. */
+static void pause_a_holder(enum cooperation policy, uint64_t lease_ms)
+{
+    struct world_options options = usual;
+    struct habits reader = {.node = B,
+                            .depth = 1,
+                            .length = 4 * MIB,
+                            .longest_bytes = BLOCK_BYTES,
+                            .read_percent = 100,
+                            .is_aligned = true};
+
+    options.cooperation = policy;
+    options.cache_bytes = 2 * MIB;
+    begin(1, &options);
+    world->conf.lease_ms = lease_ms;
+    boot();
+    world->sim.latency_us = world_backing(world, 0)->latency_us = 20;
+    user_add(world, &reader);
+    work_until(2000);
+    users_retire(world);
+    reader.node = A;
+    user_add(world, &reader);
+    work_until(2100);
+    cr_assert_gt(world_status(world, A, "read_peer_blocks"), 0);
+    world->nodes[B].host->is_paused = true;
+}
+
+Test(cluster, under_a_long_lease_a_holder_that_falters_is_not_shunned)
+{
+    uint64_t before;
+
+    pause_a_holder(COOPERATION_HINTS, 60000);
+    world_run(world, 500);
+    before = world_status(world, A, "read_peer_blocks");
+    world->nodes[B].host->is_paused = false;
+    work_until(3000);
+    cr_assert_gt(world_status(world, A, "read_peer_blocks"), before + 100);
+}
+
 Test(cluster, a_paused_holder_costs_a_reader_one_short_timeout)
 {
     for (enum cooperation policy = COOPERATION_N_CHANCE; policy <= COOPERATION_HINTS; policy++) {
-        struct world_options options = usual;
-        struct habits reader = {.node = B,
-                                .depth = 1,
-                                .length = 4 * MIB,
-                                .longest_bytes = BLOCK_BYTES,
-                                .read_percent = 100,
-                                .is_aligned = true};
         uint64_t stalled_ms = 0;
 
-        options.cooperation = policy;
-        options.cache_bytes = 2 * MIB;
-        begin(1, &options);
-        boot();
-        world->sim.latency_us = world_backing(world, 0)->latency_us = 20;
-        user_add(world, &reader);
-        work_until(2000);
-        users_retire(world);
-        reader.node = A;
-        user_add(world, &reader);
-        work_until(2100);
-        cr_assert_gt(world_status(world, A, "read_peer_blocks"), 0);
-        world->nodes[B].host->is_paused = true;
+        pause_a_holder(policy, 1000);
         for (int slice = 0; slice < 60; slice++) {
             uint64_t before = world->answered_count;
 

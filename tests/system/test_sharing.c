@@ -12,6 +12,9 @@ RIG_SUITE(sharing);
 
 static const char *const policies[] = {"hints", "n-chance"};
 
+/* A holder that a busy machine holds up for 200 ms would be shunned, and spoil a count. */
+static const char *farm_lease = "1m";
+
 /* An image of noise behind nbdkit's log filter, and a server with a cache of 4M. */
 static void start_farm(size_t client_count, const char *policy, const char *cache,
                        unsigned image_mib, const char *volume)
@@ -22,7 +25,8 @@ static void start_farm(size_t client_count, const char *policy, const char *cach
         rig_kill(rig_scratch()->conf.nodes[i].name);
     rig_run("rm -rf ? store.log; head -c %uM /dev/urandom >vol.img", image_mib);
     rig_nbdkit("--filter=log file vol.img logfile=store.log");
-    snprintf(cluster, sizeof cluster, "cooperation = \"%s\"; log_interval = \"1h\";", policy);
+    snprintf(cluster, sizeof cluster,
+             "cooperation = \"%s\"; log_interval = \"1h\"; lease = \"%s\";", policy, farm_lease);
     snprintf(node, sizeof node, "cache = \"%s\"; log_size = \"16M\";", cache);
     rig_configure(client_count, cluster, node, volume);
     rig_run("sed -i '/\"s.log\"/s/cache = \"[0-9]*M\"/cache = \"4M\"/' defer.conf");
@@ -139,6 +143,7 @@ Test(sharing, a_host_takes_its_ram_back_from_forwarded_blocks)
 
 Test(sharing, a_paused_or_dead_holder_costs_no_error_and_no_wrong_data)
 {
+    farm_lease = "5s";
     for (size_t i = 0; i < 2 * COUNT_OF(policies); i++) {
         start_farm(2, policies[i / 2], "32M", 16, GOLD_VOLUME);
         read_randomly("b", 0, 16, 1);
