@@ -38,8 +38,8 @@ export PATH := $(PATH):$(CURDIR)/.tools
 
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
 
-.PHONY: all programs setup demo test suites test-kernel test-package sim fuzz bench lint format \
-	install deb clean
+.PHONY: all programs setup demo test test-sanitize suites test-kernel test-package sim fuzz bench \
+	lint format install deb clean
 .SECONDARY:
 .SECONDEXPANSION:
 
@@ -58,10 +58,12 @@ demo: all
 
 test: | $(filter setup,$(MAKECMDGOALS))
 	@$(MAKE) --no-print-directory $(JOBS) suites
-	@$(MAKE) --no-print-directory $(JOBS) $(SANITIZE) suites
 	$(BUILD)/tests/unit
 	$(BUILD)/tests/sim
 	$(BUILD)/tests/system $(SYSTEM_JOBS)
+
+test-sanitize: | $(filter setup,$(MAKECMDGOALS))
+	@$(MAKE) --no-print-directory $(JOBS) $(SANITIZE) suites
 	$(BUILD)/sanitize/tests/unit
 	SIM_SEEDS=100 SIM_SWEEP_STRIDE=29 $(BUILD)/sanitize/tests/sim
 	$(BUILD)/sanitize/tests/system $(SYSTEM_JOBS) --filter '!(drills/*memory*|sharing/four_clients*)'
