@@ -4,8 +4,8 @@
 
 void page_pool_init(struct page_pool *pool, struct io *io, size_t capacity)
 {
+    *pool = (struct page_pool){.blocks = io_reserve(io, capacity * BLOCK_BYTES)};
     pool_init(&pool->headers, io, sizeof(struct page), capacity);
-    pool->blocks = io_reserve(io, capacity * BLOCK_BYTES);
 }
 
 struct page *page_try(struct page_pool *pool)
@@ -48,6 +48,10 @@ struct page *page_hold(struct page *page)
 
 void page_drop(struct page *page)
 {
-    if (page && --page->references == 0)
+    if (!page || --page->references > 0)
+        return;
+    if (page->pool->release)
+        page->pool->release(page);
+    else
         pool_give(&page->pool->headers, page);
 }

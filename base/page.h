@@ -7,9 +7,13 @@
 
 #include "base/pool.h"
 
+struct page;
+
 struct page_pool {
     struct pool headers;
     uint8_t *blocks;
+    /* For a pool whose owner makes its pages itself: one has lost its last reference. */
+    void (*release)(struct page *page);
 };
 
 struct page {

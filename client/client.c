@@ -105,14 +105,14 @@ static void visit(struct door *door, struct link *link, const struct hello *hell
                     client->node->name);
 }
 
-/* The cache has what the streams, its own and kept ones, are not using. */
+/* The cache has what the pins and the streams, its own and kept ones, are not using. */
 static void share_ram(struct io_task *task)
 {
     struct client *client = container_of(task, struct client, share_ram);
     struct cache *blocks = &client->context.commons.blocks;
+    uint64_t taken = client->holder.streams.used.pages + client->holder.peers.pins.count;
 
-    cache_set_limit(blocks, blocks->entries.capacity - min_u64(client->holder.streams.used.pages,
-                                                               blocks->entries.capacity));
+    cache_set_limit(blocks, blocks->entries.capacity - min_u64(taken, blocks->entries.capacity));
 }
 
 /* The largest share of `cache` for data that is in no log. Under server logging, that is all dirty
@@ -166,7 +166,7 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
     holder_join(&client->holder);
     commons_start(&context->commons, &client->links, node);
     client->share_ram.run = share_ram;
-    client->holder.streams.ram_watcher = &client->share_ram;
+    client->holder.streams.ram_watcher = client->holder.peers.pins.watcher = &client->share_ram;
     client->volumes = io_allocate(io, conf->volume_capacity * sizeof *client->volumes);
     for (size_t i = 0; i < conf->volume_count; i++)
         volume_init(&client->volumes[i], context, i);

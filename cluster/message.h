@@ -69,6 +69,9 @@ enum message_type {
     MESSAGE_ACK = 53,
     MESSAGE_SUPPLY = 54,
     MESSAGE_SUPPLIED = 55,
+    MESSAGE_RECLAIM = 56,
+    MESSAGE_PINNED = 57,
+    MESSAGE_UNPIN = 58,
 
     /* deferctl's link, which also takes DRAIN and DISCARD. */
     MESSAGE_STATUS = 60,

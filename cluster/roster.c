@@ -50,7 +50,7 @@ void roster_decode(struct roster *roster, struct decoder *decoder)
     decode_seat(decoder, &roster->donor);
     decoder->failed |= roster->state > ROSTER_INHERITED || roster->mode.logging > LOGGING_SERVER ||
                        roster->mode.flush > FLUSH_MEMORY ||
-                       roster->mode.protection > PROTECTION_NONE || roster->stream_id == 0 ||
+                       roster->mode.protection > PROTECTION_PARITY || roster->stream_id == 0 ||
                        (roster->state != ROSTER_CLOSED && roster->owner.epoch == 0);
 }
 

@@ -131,6 +131,22 @@ bool conf_server_keeps_streams(const struct conf *conf)
            (conf_uses_logging(conf, LOGGING_SERVER) || conf_uses_logging(conf, LOGGING_CLIENT));
 }
 
+size_t conf_first_keeper(const struct conf *conf, size_t client, struct mode mode)
+{
+    size_t peer = conf->nodes[client].peer, sharer_count = 0;
+
+    if (mode.protection == PROTECTION_NONE)
+        return client;
+    if (mode.logging == LOGGING_SERVER || (mode.logging == LOGGING_CLIENT && peer == client))
+        return 0;
+    if (mode.protection == PROTECTION_MIRROR)
+        return peer;
+    /* Parity saves RAM only where several writers meet, and two would barely halve it. */
+    for (size_t i = 1; i <= conf->client_count; i++)
+        sharer_count += conf->nodes[i].peer == peer;
+    return sharer_count >= 3 ? peer : 0;
+}
+
 bool conf_is_uri(const char *backing)
 {
     size_t scheme_length = strspn(backing, "abcdefghijklmnopqrstuvwxyz+");
@@ -160,8 +176,6 @@ static bool check_mode(struct reader *reader, const config_setting_t *group, str
     if (mode.protection != PROTECTION_MIRROR && mode.logging != LOGGING_CLIENT)
         return reader_fail(reader, place, "protection = \"%s\" needs logging = \"client\"",
                            conf_protection_names[mode.protection]);
-    if (mode.protection == PROTECTION_PARITY)
-        return reader_fail(reader, place, "this version has no parity protection; use \"mirror\"");
     return true;
 }
 

@@ -109,6 +109,10 @@ bool conf_uses_logging(const struct conf *conf, enum logging_mode logging);
 
 bool conf_server_keeps_streams(const struct conf *conf);
 
+/* The index of the node that keeps this client's streams while all is well. Its own if none does.
+ */
+size_t conf_first_keeper(const struct conf *conf, size_t client, struct mode mode);
+
 static inline size_t conf_node_count(const struct conf *conf)
 {
     return conf->client_count + 1;

@@ -82,6 +82,9 @@ static bool play(const struct invocation *call, const struct scenario *scenario,
     bool has_passed;
 
     ASSERT(exercise);
+    mode.protection = scenario->protection;
+    if (mode.protection != PROTECTION_MIRROR)
+        mode.logging = LOGGING_CLIENT;
     exercise->mode = mode;
     exercise->seed = seed;
     exercise->parent_folder = call->dir;

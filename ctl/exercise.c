@@ -151,7 +151,7 @@ static void await_answers(struct exercise *exercise, uint64_t count)
         exercise_fail(exercise, "a write or flush has failed");
 }
 
-void exercise_write(struct exercise *exercise, const char *node, uint64_t count)
+static void open_load(struct exercise *exercise, const char *node)
 {
     load_close(&exercise->load);
     exercise->load = (struct load){
@@ -164,6 +164,24 @@ void exercise_write(struct exercise *exercise, const char *node, uint64_t count)
         .writes_left = UINT64_MAX,
         .flush_every = FLUSH_EVERY,
     };
+}
+
+void exercise_write_apart(struct exercise *exercise, const char *node, uint64_t count, bool flushes)
+{
+    struct load *load = &exercise->load;
+
+    open_load(exercise, node);
+    load->span_bytes = VOLUME_BYTES / SCRATCH_NODES_MAX / MIB * MIB;
+    load->start = (uint64_t)(node[0] - 'a') * load->span_bytes;
+    load->random_state += load->writer;
+    load->flush_every = flushes ? count - 1 : 0;
+    load->writes_left = count;
+    await_answers(exercise, count + LOAD_DEPTH);
+}
+
+void exercise_write(struct exercise *exercise, const char *node, uint64_t count)
+{
+    open_load(exercise, node);
     await_answers(exercise, count - FLUSH_EVERY);
     exercise->load.flush_every = 0;
     await_answers(exercise, FLUSH_EVERY);
@@ -311,8 +329,10 @@ void exercise_begin(struct exercise *exercise, size_t client_count)
     };
 
     snprintf(cluster, sizeof cluster,
-             "logging = \"%s\"; flush = \"%s\"; lease = \"1s\"; log_interval = \"5m\";",
-             conf_logging_names[exercise->mode.logging], conf_flush_names[exercise->mode.flush]);
+             "logging = \"%s\"; flush = \"%s\"; protection = \"%s\"; lease = \"1s\"; log_interval "
+             "= \"5m\";",
+             conf_logging_names[exercise->mode.logging], conf_flush_names[exercise->mode.flush],
+             conf_protection_names[exercise->mode.protection]);
     ledger_init(&exercise->ledger, VOLUME_BYTES, LOAD_CELL_BYTES);
     exercise->has_failed =
         !scratch_create(&exercise->scratch, exercise->parent_folder, ".", &exercise->failure) ||

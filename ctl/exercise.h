@@ -60,6 +60,11 @@ void exercise_note(struct exercise *exercise, const char *event, const char *for
  * flight. Some are flushed, and the last are not. */
 void exercise_write(struct exercise *exercise, const char *node, uint64_t count);
 
+/* Has so many writes answered, in a part of the volume that only this node uses. `flushes`: once,
+ * near the end. */
+void exercise_write_apart(struct exercise *exercise, const char *node, uint64_t count,
+                          bool flushes);
+
 /* Has so many more answered, with no error, and lets the load come to rest. */
 void exercise_write_on(struct exercise *exercise, uint64_t count);
 

@@ -34,6 +34,7 @@ static void send_one(struct load *load, struct load_slot *slot)
     uint64_t length = LOAD_CELL_BYTES * (1 + random_next(&load->random_state) %
                                                  (LOAD_WRITE_BYTES_MAX / LOAD_CELL_BYTES));
     uint64_t offset =
+        load->start +
         round_down(random_next(&load->random_state) % (load->span_bytes - length), LOAD_CELL_BYTES);
     bool is_flush = load->flush_every && load->unflushed_count >= load->flush_every;
     int64_t cookie;

@@ -25,7 +25,7 @@ struct load {
     struct ledger *ledger;
     struct nbd_handle *handle;
     uint32_t writer;
-    uint64_t span_bytes; /* it writes from 0 to here */
+    uint64_t start, span_bytes; /* where it writes */
     uint64_t random_state;
     bool flushes_to_disk;
     uint64_t writes_left, flush_every; /* 0: it never flushes */

@@ -253,15 +253,44 @@ static void damage_log(struct exercise *exercise)
     exercise_verify(exercise, "b");
 }
 
+static void parity(struct exercise *exercise)
+{
+    static const char *const writers[] = {"a", "b", "c"};
+    uint64_t unlogged_bytes, kept_bytes;
+
+    for (size_t i = 0; i < COUNT_OF(writers); i++)
+        exercise_write_apart(exercise, writers[i], WRITE_COUNT / 3, true);
+    for (size_t i = 0; i < COUNT_OF(writers); i++)
+        exercise_write_apart(exercise, writers[i], WRITE_COUNT / 10, false);
+    exercise_look(exercise);
+    unlogged_bytes = survey_total(exercise->survey, "unlogged_bytes");
+    kept_bytes = survey_total(exercise->survey, "kept_bytes");
+    if (kept_bytes >= unlogged_bytes)
+        exercise_fail(exercise, "no parity is in use, so the drill would show nothing");
+    kill_together(exercise, "a");
+    exercise_note(exercise, "fault",
+                  "a is killed while s keeps %s for the %s that three writers have not logged",
+                  size_text(kept_bytes).text, size_text(unlogged_bytes).text);
+    exercise_await(exercise, is_taken_over, "the takeover");
+    restart(exercise, "a starts again, as only its log has what it had logged");
+    exercise_first_io(exercise, "b", true);
+    exercise_verify(exercise, "b");
+}
+
 const struct scenario scenarios[] = {
-    {"kill-writer", "a client is killed with dirty data", 2, kill_writer},
-    {"lose-host", "a client is killed with dirty data, and its disk is deleted", 2, lose_host},
-    {"kill-keeper", "a writer's keeper is killed, and then the writer", 3, kill_keeper},
-    {"kill-server", "the server is killed under load, and starts again", 2, kill_server},
-    {"kill-all", "all processes are killed at once", 2, kill_all},
-    {"pause-writer", "a client is paused past its lease, and wakes", 2, pause_writer},
+    {"kill-writer", "a client is killed with dirty data", 2, kill_writer, PROTECTION_MIRROR},
+    {"lose-host", "a client is killed with dirty data, and its disk is deleted", 2, lose_host,
+     PROTECTION_MIRROR},
+    {"kill-keeper", "a writer's keeper is killed, and then the writer", 3, kill_keeper,
+     PROTECTION_MIRROR},
+    {"kill-server", "the server is killed under load, and starts again", 2, kill_server,
+     PROTECTION_MIRROR},
+    {"kill-all", "all processes are killed at once", 2, kill_all, PROTECTION_MIRROR},
+    {"pause-writer", "a client is paused past its lease, and wakes", 2, pause_writer,
+     PROTECTION_MIRROR},
     {"kill-in-recovery", "a client is killed, and then its heir and the server", 2,
-     kill_in_recovery},
-    {"damage-log", "a log is damaged while its node is down", 2, damage_log},
+     kill_in_recovery, PROTECTION_MIRROR},
+    {"damage-log", "a log is damaged while its node is down", 2, damage_log, PROTECTION_MIRROR},
+    {"parity", "one of three writers that share parity is killed", 3, parity, PROTECTION_PARITY},
     {0},
 };

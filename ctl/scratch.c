@@ -262,17 +262,14 @@ static bool explain_exit(const struct scratch *scratch, const char *node, struct
 static bool has_best_keeper(const struct conf *conf, size_t index, const json_t *node)
 {
     const struct conf_volume *volume = conf->volumes;
-    size_t peer = conf->nodes[index].peer;
+    size_t keeper;
 
     while (volume < conf->volumes + conf->volume_count && volume->read_only)
         volume++;
-    if (index == 0 || volume == conf->volumes + conf->volume_count ||
-        volume->mode.protection == PROTECTION_NONE ||
-        (peer == index && volume->mode.logging == LOGGING_PEER))
+    if (index == 0 || volume == conf->volumes + conf->volume_count)
         return true;
-    if (peer == index || volume->mode.logging == LOGGING_SERVER)
-        peer = 0;
-    return strcmp(survey_text(node, "keeper"), conf->nodes[peer].name) == 0;
+    keeper = conf_first_keeper(conf, index, volume->mode);
+    return keeper == index || strcmp(survey_text(node, "keeper"), conf->nodes[keeper].name) == 0;
 }
 
 bool scratch_start_all(struct scratch *scratch, struct failure *failure)

@@ -8,7 +8,10 @@ enum {
 
 static void emit(struct fill *fill, const struct record *record)
 {
-    record_send(fill->link, fill->epoch, record->sequence, MESSAGE_FILL, record);
+    record_send(
+        fill->link,
+        (struct message){.flags = MESSAGE_FILL, .epoch = fill->epoch, .id = record->sequence},
+        record);
     fill->sent_count++;
 }
 

@@ -9,8 +9,9 @@ void kept_stop(struct kept *kept, bool hang_up)
         link_break(kept->guest->link);
     list_remove(&kept->link);
     io_task_cancel(&kept->pump);
-    kept->guest = NULL;
     kept->stream->watcher = NULL;
+    parity_reclaim(&kept->guest->keeper->parity, &kept->guest->sharer, kept->stream);
+    kept->guest = NULL;
     credit_withdraw(kept->stream);
 }
 
@@ -66,6 +67,17 @@ static void pump(struct io_task *task)
     acknowledge(kept);
 }
 
+static void store(struct kept *kept, const struct record *record, uint64_t pin)
+{
+    struct guest *guest = kept->guest;
+    struct keeper *keeper = guest->keeper;
+
+    if (!pin || record->kind != RECORD_DATA || kept->stream->medium != MEDIUM_GAPS ||
+        !keeper->is_available ||
+        !parity_write(&keeper->parity, &guest->sharer, pin, kept->stream, record))
+        stream_write(kept->stream, record);
+}
+
 static enum verdict take_record(struct kept *kept, const struct message *message)
 {
     struct stream *stream = kept->stream;
@@ -86,7 +98,7 @@ static enum verdict take_record(struct kept *kept, const struct message *message
         if (stream->credit == 0 || kept->wants_final)
             return VERDICT_INVALID;
         record.page = link_copy_body(message, kept->guest->keeper->pages);
-        stream_write(stream, &record);
+        store(kept, &record, message->subject);
         page_drop(record.page);
     }
     stream_advance(stream, message->id);
@@ -113,12 +125,8 @@ static void take_cut(struct kept *kept, const struct message *message)
         stream_cut(stream, kept->wants_final);
 }
 
-static enum verdict guest_message(struct link *link, const struct message *message)
+static enum verdict take_stream_message(struct guest *guest, const struct message *message)
 {
-    struct guest *guest = link->owner;
-
-    if (message->type != MESSAGE_RECORD && message->type != MESSAGE_CUT)
-        return VERDICT_INVALID;
     LIST_EACH (kept, &guest->copies, struct kept, link) {
         if (kept->stream->epoch != message->epoch)
             continue;
@@ -131,9 +139,27 @@ static enum verdict guest_message(struct link *link, const struct message *messa
     return VERDICT_TAKEN;
 }
 
+static enum verdict guest_message(struct link *link, const struct message *message)
+{
+    struct guest *guest = link->owner;
+    uint64_t pin = message->subject;
+    enum verdict verdict;
+
+    if (message->type == MESSAGE_PINNED)
+        return parity_take_block(&guest->keeper->parity, &guest->sharer, message);
+    if ((message->type != MESSAGE_RECORD && message->type != MESSAGE_CUT) ||
+        (pin && parity_has_pin(&guest->sharer, pin)))
+        return VERDICT_INVALID;
+    verdict = take_stream_message(guest, message);
+    if (pin && !parity_has_pin(&guest->sharer, pin))
+        parity_unpin(&guest->sharer, pin);
+    return verdict;
+}
+
 static void guest_leave(struct guest *guest)
 {
-    guest->link = NULL;
+    guest->link = guest->sharer.link = NULL;
+    parity_lose(&guest->keeper->parity, &guest->sharer);
     LIST_EACH (kept, &guest->copies, struct kept, link)
         kept_end(kept);
 }
@@ -157,7 +183,7 @@ void keeper_admit(struct keeper *keeper, struct link *link, size_t node)
 
     link_close(guest->link);
     guest_leave(guest);
-    guest->link = link;
+    guest->link = guest->sharer.link = link;
     door_welcome(link, &handler, guest);
     announce(guest);
 }
@@ -167,8 +193,11 @@ void keeper_set_available(struct keeper *keeper, bool is_available)
     if (keeper->is_available == is_available)
         return;
     keeper->is_available = is_available;
-    for (size_t i = 0; i < keeper->guest_count; i++)
+    for (size_t i = 0; i < keeper->guest_count; i++) {
         announce(&keeper->guests[i]);
+        if (!is_available)
+            parity_reclaim(&keeper->parity, &keeper->guests[i].sharer, NULL);
+    }
 }
 
 bool kept_start(struct kept *kept, struct keeper *keeper, size_t node)
@@ -184,7 +213,7 @@ bool kept_start(struct kept *kept, struct keeper *keeper, size_t node)
 }
 
 void keeper_init(struct keeper *keeper, struct streams *streams, struct page_pool *pages,
-                 size_t node_count)
+                 size_t node_count, struct io_task *watcher)
 {
     *keeper = (struct keeper){
         .streams = streams,
@@ -192,6 +221,7 @@ void keeper_init(struct keeper *keeper, struct streams *streams, struct page_poo
         .guests = io_allocate(streams->io, node_count * sizeof(struct guest)),
         .guest_count = node_count,
     };
+    parity_init(&keeper->parity, streams->io, pages, streams->limit.pages, watcher);
     for (size_t i = 0; i < node_count; i++) {
         keeper->guests[i].keeper = keeper;
         list_init(&keeper->guests[i].copies);

@@ -8,13 +8,14 @@
 #pragma once
 
 #include "cluster/door.h"
-#include "logging/stream.h"
+#include "logging/parity.h"
 
 /* A node whose streams this one may keep. */
 struct guest {
     struct keeper *keeper;
     struct link *link;
     struct list copies;
+    struct sharer sharer;
 };
 
 struct keeper {
@@ -23,6 +24,7 @@ struct keeper {
     struct guest *guests; /* by node index */
     size_t guest_count;
     bool is_available;
+    struct parity parity;
 };
 
 struct kept {
@@ -40,13 +42,15 @@ struct kept {
     struct message last_ack;
 };
 
+/* `watcher` runs when a stream has gone beyond repair. */
 void keeper_init(struct keeper *keeper, struct streams *streams, struct page_pool *pages,
-                 size_t node_count);
+                 size_t node_count, struct io_task *watcher);
 
 /* Welcomes a LINK_KEEPER from the node with this index. */
 void keeper_admit(struct keeper *keeper, struct link *link, size_t node);
 
-/* Tells all guests whether they may count on this node for more. */
+/* Tells all guests whether they may count on this node for more. If not, it takes its parity lines
+ * apart, as it may soon lose all links at once. */
 void keeper_set_available(struct keeper *keeper, bool is_available);
 
 /* Offers an empty stream to its owner. Needs the first three fields. Returns false without a link

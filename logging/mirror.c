@@ -34,11 +34,12 @@ static void link_lost(struct peer_user *user)
     wake(mirror);
 }
 
-void mirror_init(struct mirror *mirror, struct stream *stream, uint64_t stream_id, bool keeper_logs)
+void mirror_init(struct mirror *mirror, struct stream *stream, uint64_t stream_id, struct mode mode)
 {
     *mirror = (struct mirror){
         .stream = stream,
-        .keeper_logs = keeper_logs,
+        .mode = mode,
+        .keeper_logs = mode.logging != LOGGING_CLIENT,
         .user = {.stream_id = stream_id, .ack = take_ack, .lost = link_lost},
     };
 }
@@ -62,7 +63,7 @@ void mirror_detach(struct mirror *mirror)
                                                                .flags = MESSAGE_DETACH,
                                                                .epoch = mirror->epoch});
     peer_detach(mirror->peer, &mirror->user);
-    mirror_init(mirror, mirror->stream, mirror->user.stream_id, mirror->keeper_logs);
+    mirror_init(mirror, mirror->stream, mirror->user.stream_id, mirror->mode);
 }
 
 bool mirror_fill(struct mirror *mirror)
@@ -91,13 +92,17 @@ bool mirror_fill(struct mirror *mirror)
 
 void mirror_send(struct mirror *mirror, uint64_t number, const struct record *record)
 {
+    struct message message = {.epoch = mirror->epoch, .id = number};
+
     if (mirror->state < MIRROR_FILLING)
         return;
     if (record->kind != RECORD_RELEASE) {
         ASSERT(mirror->state == MIRROR_CONFIRMED && mirror_credit(mirror) > 0);
         mirror->credit_used++;
     }
-    record_send(mirror->peer->dialer.link, mirror->epoch, number, 0, record);
+    if (record->kind == RECORD_DATA && mirror->mode.protection == PROTECTION_PARITY)
+        message.subject = peer_pin(mirror->peer, record);
+    record_send(mirror->peer->dialer.link, message, record);
 }
 
 /* A keeper that logs hears of a cut as it is made. One that drops what the writer has logged hears

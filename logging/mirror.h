@@ -30,6 +30,7 @@ struct mirror {
     bool is_crowded;
 
     struct stream *stream;
+    struct mode mode;
     bool keeper_logs;
     struct peer_user user;
     uint64_t older_epoch; /* offers up to this one belong to earlier attempts */
@@ -40,7 +41,7 @@ struct mirror {
 
 /* The stream's watcher runs whenever the keeper has said something. */
 void mirror_init(struct mirror *mirror, struct stream *stream, uint64_t stream_id,
-                 bool keeper_logs);
+                 struct mode mode);
 
 void mirror_propose(struct mirror *mirror, struct peer *peer, uint64_t roster_generation);
 void mirror_detach(struct mirror *mirror);

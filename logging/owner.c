@@ -23,9 +23,9 @@ static bool is_inherited(const struct owner *owner)
     return owner->roster.state == ROSTER_INHERITED;
 }
 
-static bool is_mirrored(const struct owner *owner)
+static bool wants_keeper(const struct owner *owner)
 {
-    return owner->roster.mode.protection == PROTECTION_MIRROR;
+    return owner->roster.mode.protection != PROTECTION_NONE;
 }
 
 static bool log_is_unfit(const struct owner *owner)
@@ -56,8 +56,7 @@ static struct peer *best_keeper(const struct owner *owner)
     if (is_inherited(owner) &&
         (owner->roster.mode.logging != LOGGING_PEER || owner->stream->logged.gap_count > 0))
         return NULL;
-    return is_mirrored(owner) ? peers_choose(owner->context->peers, owner->roster.mode.logging)
-                              : NULL;
+    return wants_keeper(owner) ? peers_choose(owner->context->peers, owner->roster.mode) : NULL;
 }
 
 /* Whether the roster names a keeper, or might by now. */
@@ -117,7 +116,7 @@ static bool is_ready_to_confirm(const struct owner *owner)
 
     if (stream_logged_sequence(owner->stream) < owner->filled_sequence)
         return false;
-    if (!is_mirrored(owner))
+    if (!wants_keeper(owner))
         return owner->roster.state == ROSTER_OPENING;
     return mirror->state == MIRROR_FILLED && mirror->logged_sequence >= owner->filled_sequence &&
            owner->roster.candidate.epoch == mirror->epoch;
@@ -279,6 +278,14 @@ static void answer_drain(struct owner *owner)
 
 /* Cuts. */
 
+/* Parity is of no use once two links have gone, and a writer cannot tell if its own was the first.
+ */
+static bool has_left_its_lines(const struct owner *owner)
+{
+    return owner->roster.mode.protection == PROTECTION_PARITY &&
+           owner->mirror.state != MIRROR_CONFIRMED;
+}
+
 static bool wants_cut(const struct owner *owner, bool is_draining, uint64_t now_ms)
 {
     const struct stream *stream = owner->stream;
@@ -296,7 +303,8 @@ static bool wants_cut(const struct owner *owner, bool is_draining, uint64_t now_
         return true;
     return open->layer.count >= half_window ||
            (open->layer.count > 0 &&
-            (is_draining || owner->is_starved || owner->mirror.state == MIRROR_PROPOSED));
+            (is_draining || owner->is_starved || owner->mirror.state == MIRROR_PROPOSED ||
+             has_left_its_lines(owner)));
 }
 
 static void cut(struct owner *owner)
@@ -338,7 +346,7 @@ static void pump(struct io_task *task)
     struct stream *stream = owner->stream;
     uint64_t now_ms = io_now_ms(io_of(owner));
     struct peer *best = best_keeper(owner);
-    bool lacks_keeper = is_mirrored(owner) && !best, is_draining, can_destage;
+    bool lacks_keeper = wants_keeper(owner) && !best, is_draining, can_destage;
 
     steer_mirror(owner, best, now_ms);
     take_releases(owner);
@@ -400,7 +408,7 @@ bool owner_can_write(struct owner *owner)
 
     if (owner->is_final || owner->roster.state != ROSTER_ACTIVE || should_resign(owner))
         return false;
-    if (is_mirrored(owner) && (mirror->state != MIRROR_CONFIRMED || !mirror->peer->is_available))
+    if (wants_keeper(owner) && (mirror->state != MIRROR_CONFIRMED || !mirror->peer->is_available))
         return false;
     return owner_has_credit(owner);
 }
@@ -481,8 +489,8 @@ void owner_set_roster(struct owner *owner, const struct roster *roster)
 bool owner_is_protected(const struct owner *owner)
 {
     return stream_is_empty(owner->stream) ||
-           (is_mirrored(owner) ? owner->mirror.state == MIRROR_CONFIRMED
-                               : owner->stream->logged.gap_count == 0);
+           (wants_keeper(owner) ? owner->mirror.state == MIRROR_CONFIRMED
+                                : owner->stream->logged.gap_count == 0);
 }
 
 static struct page *cached_block(struct destage *destage, uint64_t block)
@@ -502,7 +510,7 @@ void owner_start(struct owner *owner, struct owner_context *context, struct stre
     owner->pump.run = pump;
     owner->timer.fire = timer_fired;
     stream->watcher = &owner->pump;
-    mirror_init(&owner->mirror, stream, roster->stream_id, roster->mode.logging != LOGGING_CLIENT);
+    mirror_init(&owner->mirror, stream, roster->stream_id, roster->mode);
     destage_init(&owner->destage, &context->destage, stream, &owner->roster, volume_name);
     owner->destage.cached = cached_block;
     owner->last_write_ms = owner->progress_ms = io_now_ms(io_of(owner));

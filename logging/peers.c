@@ -13,27 +13,51 @@ static struct peer *server_peer(const struct peers *peers)
     return &peers->all[0];
 }
 
-struct peer *peers_choose(const struct peers *peers, enum logging_mode logging)
+static bool prefers_server(const struct peers *peers, struct mode mode)
 {
+    return conf_first_keeper(peers->conf, conf_node_index(peers->conf, peers->self), mode) == 0;
+}
+
+struct peer *peers_choose(const struct peers *peers, struct mode mode)
+{
+    struct peer *server;
+
     if (!peers->all)
         return NULL;
-    for (size_t rank = 0; logging != LOGGING_SERVER && rank < peers->conf->client_count; rank++) {
+    server = mode.logging != LOGGING_PEER && server_peer(peers)->is_available ? server_peer(peers)
+                                                                              : NULL;
+    if (mode.logging == LOGGING_SERVER || (server && prefers_server(peers, mode)))
+        return server;
+    for (size_t rank = 0; rank < peers->conf->client_count; rank++) {
         struct peer *peer = client_at(peers, rank);
 
         if (peer && peer->is_available)
             return peer;
     }
-    return logging != LOGGING_PEER && server_peer(peers)->is_available ? server_peer(peers) : NULL;
+    return server;
 }
 
 static void set_wanted(struct peer *peer, bool is_wanted)
 {
+    if (list_is_empty(&peer->users))
+        pins_send_all(&peer->peers->pins, &peer->pins, peer->dialer.link);
     if (is_wanted) {
         dialer_start(&peer->dialer);
-    } else if (list_is_empty(&peer->users)) {
+    } else if (list_is_empty(&peer->users) && list_is_empty(&peer->pins)) {
         dialer_stop(&peer->dialer);
         peer->has_answered = peer->is_available = false;
     }
+}
+
+static bool ever_prefers_server(const struct peers *peers)
+{
+    for (size_t i = 0; i < peers->conf->volume_count; i++) {
+        const struct conf_volume *volume = &peers->conf->volumes[i];
+
+        if (!volume->read_only && prefers_server(peers, volume->mode))
+            return true;
+    }
+    return false;
 }
 
 /* Dials down the order of preference only as far as it must, so links grow with the nodes and not
@@ -52,8 +76,8 @@ static void review(struct io_task *task)
         set_wanted(peer, is_searching);
         is_searching &= !peer->is_available && (peer->has_answered || peer->dialer.has_failed);
     }
-    set_wanted(server_peer(peers), conf_uses_logging(peers->conf, LOGGING_SERVER) ||
-                                       (is_searching && has_client_logging));
+    set_wanted(server_peer(peers),
+               ever_prefers_server(peers) || (is_searching && has_client_logging));
     io_soon(peers->io, peers->watcher);
 }
 
@@ -66,6 +90,11 @@ static enum verdict peer_message(struct dialer *dialer, const struct message *me
         peer->is_available = message->flags & MESSAGE_AVAILABLE;
         io_soon(peer->peers->io, &peer->peers->review);
         return VERDICT_TAKEN;
+    }
+    if (message->type == MESSAGE_RECLAIM || message->type == MESSAGE_UNPIN) {
+        if (list_is_empty(&peer->users))
+            io_soon(peer->peers->io, &peer->peers->review);
+        return pins_take_message(&peer->peers->pins, &peer->pins, dialer->link, message);
     }
     if (message->type != MESSAGE_ACK)
         return VERDICT_INVALID;
@@ -83,6 +112,7 @@ static void peer_down(struct dialer *dialer, bool was_up)
     if (was_up && !list_is_empty(&peer->users))
         diag(peer->peers->io, DIAG_WARNING, "lost keeper %s: %s", dialer->name, dialer->cause);
     peer->has_answered = peer->is_available = false;
+    pins_drop_all(&peer->peers->pins, &peer->pins);
     LIST_EACH (user, &peer->users, struct peer_user, link)
         user->lost(user);
     io_soon(peer->peers->io, &peer->peers->review);
@@ -100,6 +130,7 @@ void peers_grow(struct peers *peers)
             continue;
         peers->all[i].peers = peers;
         list_init(&peers->all[i].users);
+        list_init(&peers->all[i].pins);
         dialer_init(&peers->all[i].dialer, peers->links, peers->hello, LINK_KEEPER,
                     conf->nodes[i].name, &conf->nodes[i].address, &handler);
     }
@@ -107,7 +138,8 @@ void peers_grow(struct peers *peers)
 }
 
 void peers_start(struct peers *peers, struct link_pool *links, const struct hello *hello,
-                 const struct conf *conf, const struct conf_node *self, struct io_task *watcher)
+                 const struct conf *conf, const struct conf_node *self, struct io_task *watcher,
+                 size_t pin_capacity)
 {
     *peers = (struct peers){
         .conf = conf,
@@ -119,6 +151,7 @@ void peers_start(struct peers *peers, struct link_pool *links, const struct hell
         .review.run = review,
         .all = io_allocate(links->io, conf->node_capacity * sizeof(struct peer)),
     };
+    pins_init(&peers->pins, links->io, pin_capacity);
     peers_grow(peers);
 }
 
@@ -137,4 +170,16 @@ void peer_detach(struct peer *peer, struct peer_user *user)
 {
     list_remove(&user->link);
     io_soon(peer->peers->io, &peer->peers->review);
+}
+
+uint64_t peer_pin(struct peer *peer, const struct record *record)
+{
+    return pins_add(&peer->peers->pins, &peer->pins, record);
+}
+
+bool peers_unpin(struct peers *peers)
+{
+    for (size_t i = 0; peers->pins.count > 0 && i < conf_node_count(peers->conf); i++)
+        pins_send_all(&peers->pins, &peers->all[i].pins, peers->all[i].dialer.link);
+    return peers->pins.count == 0;
 }

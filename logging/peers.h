@@ -3,12 +3,13 @@
 
 #include "cluster/dialer.h"
 #include "conf/conf.h"
+#include "logging/pins.h"
 
 struct peer {
     struct peers *peers;
     struct dialer dialer;
     bool has_answered, is_available;
-    struct list users;
+    struct list users, pins;
 };
 
 /* A stream that is using a peer's link. */
@@ -27,21 +28,29 @@ struct peers {
     const struct hello *hello;
     struct io_task *watcher; /* runs when the choice may have changed */
     struct io_task review;
+    struct pins pins;
     struct peer *all; /* by node index; NULL if this node uses no keepers */
 };
 
 /* A zeroed `peers` is valid too, and never has one to choose. */
 void peers_start(struct peers *peers, struct link_pool *links, const struct hello *hello,
-                 const struct conf *conf, const struct conf_node *self, struct io_task *watcher);
+                 const struct conf *conf, const struct conf_node *self, struct io_task *watcher,
+                 size_t pin_capacity);
 
 /* The config has more clients, or names another peer. */
 void peers_grow(struct peers *peers);
 
 /* The best keeper that is available now, or NULL. */
-struct peer *peers_choose(const struct peers *peers, enum logging_mode logging);
+struct peer *peers_choose(const struct peers *peers, struct mode mode);
 
 /* That node has just shown that it is alive. */
 void peers_notice(struct peers *peers, size_t node);
 
 void peer_attach(struct peer *peer, struct peer_user *user);
 void peer_detach(struct peer *peer, struct peer_user *user);
+
+/* As pins_add(). The link stays up until the keeper has let all its pins go. */
+uint64_t peer_pin(struct peer *peer, const struct record *record);
+
+/* For a node that is stopping: has the keepers let all pins go. Returns whether they have. */
+bool peers_unpin(struct peers *peers);

@@ -219,6 +219,8 @@ void stream_forget_data(struct stream *stream, uint64_t sequence)
 bool stream_seal(struct stream *stream)
 {
     credit_withdraw(stream);
+    if (stream->absent_count > 0)
+        return false;
     if (stream->medium == MEDIUM_GAPS) {
         stream->medium = MEDIUM_LOG;
         for (struct extent *at = layer_from(&stream->logged, 0); at; at = layer_next(at))

@@ -66,6 +66,8 @@ struct stream {
     struct layer logged;
     bool is_cutting;
     uint64_t damage_count; /* extents whose data the log has lost while this process ran */
+    uint64_t absent_count; /* blocks of which a keeper has only the parity */
+    bool is_beyond_repair; /* one of those will never come back */
     uint64_t last_sequence;
     struct extent marker; /* the last logged cut, as the log has it; `sequence` is 0 before it */
 

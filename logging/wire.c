@@ -1,19 +1,12 @@
 #include "logging/wire.h"
 
-void record_send(struct link *link, uint64_t epoch, uint64_t number, unsigned flags,
-                 const struct record *record)
+void record_send(struct link *link, struct message message, const struct record *record)
 {
-    struct message message = {
-        .type = MESSAGE_RECORD,
-        .flags = flags,
-        .code = record->kind,
-        .epoch = epoch,
-        .id = number,
-        .value = record->sequence,
-        .offset = record->offset,
-        .length = record->length,
-    };
-
+    message.type = MESSAGE_RECORD;
+    message.code = record->kind;
+    message.value = record->sequence;
+    message.offset = record->offset;
+    message.length = record->length;
     if (record->kind == RECORD_DATA)
         link_send_page(link, &message, record->page);
     else

@@ -215,7 +215,7 @@ static enum verdict take_open(struct registry *registry, struct member *member,
     struct roster *next;
 
     if (!volume || volume->conf->read_only || message->code > LOGGING_SERVER ||
-        message->id > PROTECTION_NONE)
+        message->id > PROTECTION_PARITY)
         return VERDICT_INVALID;
     /* It asked in an earlier session too, and the roster is on its way. */
     if (has_own_stream(registry, member, volume))

@@ -211,6 +211,30 @@ static void hang_up(struct copy *copy)
     kept_ended(&copy->kept);
 }
 
+static void report_missing(struct copies *copies, uint64_t stream_id, uint64_t epoch)
+{
+    session_send(copies->context->session, &(struct message){.type = MESSAGE_REPORT,
+                                                             .code = message_code_of(-ENOENT),
+                                                             .subject = stream_id,
+                                                             .epoch = epoch});
+}
+
+void copies_drop_broken(struct copies *copies)
+{
+    LIST_EACH (copy, &copies->all, struct copy, link) {
+        if (!copy->stream->is_beyond_repair)
+            continue;
+        diag(io_of(copies), DIAG_WARNING,
+             "two writers that shared parity here were lost at once; what they had not logged "
+             "is now only in their own RAM");
+        if (copy->kept.guest)
+            kept_stop(&copy->kept, true);
+        if (copy->owes_report)
+            report_missing(copies, copy->stream_id, copy->stream->epoch);
+        copy_drop(copy, NULL);
+    }
+}
+
 void copies_seal(struct copies *copies, const struct message *message)
 {
     struct copy *copy = copies_find(copies, message->epoch);
@@ -223,10 +247,7 @@ void copies_seal(struct copies *copies, const struct message *message)
         io_soon(io_of(copies), &copy->settle);
         return;
     }
-    session_send(copies->context->session, &(struct message){.type = MESSAGE_REPORT,
-                                                             .code = message_code_of(-ENOENT),
-                                                             .subject = message->subject,
-                                                             .epoch = message->epoch});
+    report_missing(copies, message->subject, message->epoch);
 }
 
 bool copy_park(struct copy *copy)

@@ -47,6 +47,9 @@ struct owner *copies_follow(struct copies *copies, const struct roster *roster,
 /* Answers MESSAGE_SEAL, once all of that copy is logged. */
 void copies_seal(struct copies *copies, const struct message *message);
 
+/* Drops the copies whose parity has failed them, as if this node had lost its RAM. */
+void copies_drop_broken(struct copies *copies);
+
 /* `last` is as for owner_stop(). */
 void copy_drop(struct copy *copy, const struct roster *last);
 

@@ -11,8 +11,9 @@ struct known_roster {
 
 size_t holder_pages_needed(uint64_t ram_pages)
 {
-    /* Twice the streams' share: what they drop can linger in a link's queue or in a commit. */
-    return 2 * ram_pages + 2 * (size_t)ROSTERS_MAX + LOG_PAGES_MAX + DESTAGE_SWEEP_PAGES +
+    /* Twice the streams' share: what they drop can linger in a link's queue or in a commit.
+     * The same goes for pins, which have half that share. */
+    return 3 * ram_pages + 2 * (size_t)ROSTERS_MAX + LOG_PAGES_MAX + DESTAGE_SWEEP_PAGES +
            DESTAGE_URGENT_PAGES;
 }
 
@@ -29,7 +30,7 @@ static bool has_room(const struct holder *holder)
 bool holder_can_open(const struct holder *holder, struct mode mode)
 {
     return has_room(holder) && (mode.logging == LOGGING_SERVER || log_is_fit(holder)) &&
-           (mode.protection == PROTECTION_NONE || peers_choose(&holder->peers, mode.logging));
+           (mode.protection == PROTECTION_NONE || peers_choose(&holder->peers, mode));
 }
 
 bool holder_awaits_takeover(const struct holder *holder, uint64_t volume_id)
@@ -154,6 +155,7 @@ static void review(struct io_task *task)
     struct holder *holder = container_of(task, struct holder, review);
     struct session *session = &holder->session;
 
+    copies_drop_broken(&holder->copies);
     if (holder->log_is_damaged && session->is_up && !holder->options.is_stand_in &&
         !holder_is_needed(holder))
         replace_damaged_log(holder);
@@ -382,7 +384,8 @@ bool holder_open(struct holder *holder, const struct holder_options *options,
     holder->volume_ids = io_allocate(io, conf->volume_capacity * sizeof *holder->volume_ids);
     list_init(&holder->rosters);
     pool_init(&holder->roster_pool, io, sizeof(struct known_roster), ROSTERS_MAX);
-    keeper_init(&holder->keeper, &holder->streams, options->pages, conf->node_capacity);
+    keeper_init(&holder->keeper, &holder->streams, options->pages, conf->node_capacity,
+                &holder->review);
     holder->context =
         (struct owner_context){.session = &holder->session, .peers = &holder->peers, .conf = conf};
     destage_pool_init(&holder->context.destage, io, &holder->session, options->pages,
@@ -407,7 +410,7 @@ void holder_join(struct holder *holder)
                   &handler);
     if (options->node != server && !options->is_stand_in)
         peers_start(&holder->peers, options->links, &holder->hello, options->conf, options->node,
-                    &holder->review);
+                    &holder->review, options->ram_pages / 2);
 }
 
 void holder_grow(struct holder *holder)

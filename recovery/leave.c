@@ -26,10 +26,12 @@ static uint64_t own_dirty_bytes(const struct holder *holder)
 
 bool holder_park(struct holder *holder)
 {
-    bool is_parked = true;
+    bool is_parked = peers_unpin(&holder->peers);
 
     holder->is_leaving = true;
     io_soon(holder->io, &holder->review);
+    if (holder->keeper.parity.lines.used > 0) /* to hang up on their writers would break them */
+        return false;
     LIST_EACH (copy, &holder->copies.all, struct copy, link)
         is_parked &= copy_park(copy);
     return is_parked && (!holder->streams.log || log_settle(holder->streams.log));

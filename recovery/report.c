@@ -48,7 +48,7 @@ static const char *first_keeper(const struct holder *holder)
 
     for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
          at++) {
-        const struct peer *peer = peers_choose(&holder->peers, at->mode.logging);
+        const struct peer *peer = peers_choose(&holder->peers, at->mode);
 
         if (!at->read_only)
             return peer && at->mode.protection != PROTECTION_NONE ? peer->dialer.name : NULL;
@@ -72,9 +72,11 @@ void holder_report(const struct holder *holder, struct node_status *status)
         if (copy->owner)
             report_owner(copy->owner, status, now_ms);
         else
-            status->kept_bytes +=
-                (stream->open.layer.data_count + stream->frozen.layer.data_count) * BLOCK_BYTES;
+            status->kept_bytes += (stream->open.layer.data_count + stream->frozen.layer.data_count -
+                                   stream->absent_count) *
+                                  BLOCK_BYTES;
     }
+    status->kept_bytes += holder->keeper.parity.lines.used * BLOCK_BYTES;
     for (size_t i = holder->consent.volume_count; i < conf->volume_count; i++) {
         if (holder->consent.obstacle.text[0])
             status_add_volume(status, conf->volumes[i].name, 0, VOLUME_BLOCKED,

@@ -89,7 +89,11 @@ struct world *fuzz_world(uint8_t choice)
     world_init(world, &(struct world_options){
                           .client_count = 2,
                           .volume_count = 2,
-                          .mode = {.logging = choice % 3, .flush = choice / 3 % 2},
+                          .mode = {.logging = choice % 3,
+                                   .flush = choice / 3 % 2,
+                                   .protection = choice % 3 == LOGGING_CLIENT && choice / 36 % 2
+                                                     ? PROTECTION_PARITY
+                                                     : PROTECTION_MIRROR},
                           .cooperation = choice / 6 % 2 ? COOPERATION_N_CHANCE : COOPERATION_HINTS,
                           .volume_bytes = 256 * KIB,
                           .cache_bytes = 256 * KIB,

@@ -18,8 +18,9 @@ enum {
 struct episode {
     struct world *world;
     struct sim *sim;
-    unsigned ram_lost; /* a bit for each node that holds streams */
-    int disk_victim;   /* whose log was removed or damaged */
+    unsigned ram_lost;  /* a bit for each node that holds streams */
+    unsigned disturbed; /* and for each that may have lost its links */
+    int disk_victim;    /* whose log was removed or damaged */
     bool is_damaged;
     bool backing_failed, log_failed;
     uint64_t fault_count;
@@ -38,12 +39,12 @@ static size_t any_node(struct episode *episode)
 static struct mode any_mode(struct sim *sim)
 {
     static const enum logging_mode loggings[] = {LOGGING_PEER, LOGGING_PEER, LOGGING_CLIENT,
-                                                 LOGGING_SERVER};
+                                                 LOGGING_CLIENT, LOGGING_SERVER};
     struct mode mode = {loggings[sim_below(sim, COUNT_OF(loggings))],
                         sim_chance(sim, 65) ? FLUSH_DISK : FLUSH_MEMORY, PROTECTION_MIRROR};
 
-    if (mode.logging == LOGGING_CLIENT && sim_chance(sim, 25))
-        mode.protection = PROTECTION_NONE;
+    if (mode.logging == LOGGING_CLIENT && sim_chance(sim, 60))
+        mode.protection = sim_chance(sim, 25) ? PROTECTION_NONE : PROTECTION_PARITY;
     return mode;
 }
 
@@ -57,20 +58,36 @@ static void allow_going_back(struct world *world, uint32_t writer)
         ledger_allow_going_back(&world->ledgers[i], writer);
 }
 
-static void note_ram_lost(struct episode *episode, size_t node)
+static void weigh_faults(struct episode *episode)
 {
     struct world *world = episode->world;
+    enum protection protection = world->conf.mode.protection;
+    /* Parity needs the other writers' links, so a crash is covered only if it comes alone. */
+    unsigned failed =
+        episode->ram_lost | (protection == PROTECTION_PARITY ? episode->disturbed : 0);
 
-    if (node == world_server(world) && world->conf.mode.logging == LOGGING_PEER)
-        return;
-    episode->ram_lost |= 1U << node;
-    if (__builtin_popcount(episode->ram_lost) < 2 && world->conf.mode.protection != PROTECTION_NONE)
+    if (!episode->ram_lost || (__builtin_popcount(failed) < 2 && protection != PROTECTION_NONE))
         return;
     allow_going_back(world, 0);
     world->allows_errors = true;
     /* A writer without its keeper destages cuts that only its own log has. */
     for (size_t i = 0; episode->disk_victim != NOBODY && i < world->conf.volume_count; i++)
         world->ledgers[i].keeps_order = false;
+}
+
+static void note_ram_lost(struct episode *episode, size_t node)
+{
+    if (node == world_server(episode->world) && episode->world->conf.mode.logging == LOGGING_PEER)
+        return;
+    episode->ram_lost |= 1U << node;
+    weigh_faults(episode);
+}
+
+static void note_disturbed(struct episode *episode, unsigned nodes)
+{
+    episode->disturbed |= nodes;
+    if (episode->world->conf.mode.protection == PROTECTION_PARITY)
+        weigh_faults(episode);
 }
 
 static void crash(struct episode *episode, size_t node, bool cuts_power)
@@ -127,6 +144,7 @@ static void fault_pause(struct episode *episode)
     struct sim_host *host = episode->world->nodes[any_node(episode)].host;
 
     host->is_paused = host->process && !host->is_paused;
+    note_disturbed(episode, 1U << host->index);
     sim_say(episode->sim, "%s %s", host->is_paused ? "pause" : "resume", host->name);
 }
 
@@ -137,6 +155,7 @@ static void fault_partition(struct episode *episode)
     bool is_from_all = sim_chance(sim, 50);
     uint64_t ways = 1 + sim_below(sim, 3);
 
+    note_disturbed(episode, 1U << victim | (is_from_all ? 0 : 1U << one));
     for (size_t other = 0; other < node_count(episode); other++) {
         if (other == victim || (!is_from_all && other != one))
             continue;
@@ -159,6 +178,7 @@ static void fault_heal(struct episode *episode)
 static void fault_reset(struct episode *episode)
 {
     sim_say(episode->sim, "reset a connection");
+    note_disturbed(episode, ~0U);
     net_reset_one(episode->sim);
 }
 
@@ -176,8 +196,11 @@ static void make_fail(struct sim *sim, struct sim_disk *disk)
 
 static void fault_log(struct episode *episode)
 {
+    size_t node = any_node(episode);
+
     episode->log_failed = true;
-    make_fail(episode->sim, world_log(episode->world, any_node(episode)));
+    note_disturbed(episode, 1U << node);
+    make_fail(episode->sim, world_log(episode->world, node));
 }
 
 static void fault_state(struct episode *episode)
@@ -383,6 +406,20 @@ static void add_users(struct world *world)
     for (size_t count = 1 + sim_below(sim, 4), i = 0; i < count; i++)
         add_user(world, i > 0 && sim_chance(sim, 15) ? world_server(world)
                                                      : sim_below(sim, world->conf.client_count));
+    /* Lines need writers on several hosts, whose blocks stay unlogged. */
+    for (size_t node = 0;
+         world->conf.mode.protection == PROTECTION_PARITY && node < world->conf.client_count;
+         node++) {
+        uint64_t length =
+            round_down(world->ledgers[0].size / world->conf.client_count, BLOCK_BYTES);
+
+        user_add(world, &(struct habits){.node = node,
+                                         .depth = 1,
+                                         .start = node * length,
+                                         .length = length,
+                                         .longest_bytes = 10000,
+                                         .flush_percent = 3});
+    }
     world->server_contends = world->contended_volume != SIZE_MAX && sim_chance(sim, 50);
     for (size_t node = 0; world->contended_volume != SIZE_MAX &&
                           node < world->conf.client_count + world->server_contends;
@@ -422,6 +459,7 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
     options.io_timeout_ms = sim_chance(sim, 20) ? 1500 : 100000;
     options.has_tls = sim_chance(sim, 4); /* it takes most of such a run's time */
     world_init(world, &options);
+    world->shares_a_peer = options.mode.protection == PROTECTION_PARITY && sim_chance(sim, 50);
     /* So that requests are split, and reads streamed. */
     if (sim_chance(sim, 25))
         world->conf.request_percent = sim_below(sim, 2);

@@ -113,7 +113,8 @@ static void copy_conf(const struct world *world, struct world_node *node)
     node->conf.volumes = memcpy(node->conf_volumes, world->conf_volumes,
                                 node->conf.volume_count * sizeof(struct conf_volume));
     for (size_t i = 1; i <= node->conf.client_count; i++)
-        node->conf_nodes[i].peer = conf_client_after(&node->conf, i, 1);
+        node->conf_nodes[i].peer =
+            world->shares_a_peer && i > 1 ? 1 : conf_client_after(&node->conf, i, 1);
 }
 
 void world_reload(struct world *world, size_t index)

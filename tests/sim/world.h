@@ -46,6 +46,7 @@ struct world {
     struct sim_kernel kernels[WORLD_CLIENTS_MAX];
     /* What nodes that start or reload do not find in the config yet, at the end of its lists. */
     size_t hidden_clients, hidden_volumes;
+    bool shares_a_peer; /* all clients name the first, and that one the second */
     struct ledger ledgers[WORLD_VOLUMES_MAX];
     struct history history;
     size_t contended_volume; /* SIZE_MAX if none is */

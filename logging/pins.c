@@ -1,0 +1,94 @@
+#include "logging/pins.h"
+
+struct pin {
+    struct list link;
+    const struct list *held; /* NULL while it is free */
+    struct page *page;
+    uint64_t offset;
+    uint32_t length;
+    bool is_sent;
+};
+
+void pins_init(struct pins *pins, struct io *io, size_t capacity)
+{
+    *pins = (struct pins){
+        .io = io, .all = io_reserve(io, capacity * sizeof(struct pin)), .capacity = capacity};
+    list_init(&pins->free);
+}
+
+static uint64_t number_of(const struct pins *pins, const struct pin *pin)
+{
+    return (uint64_t)(pin - pins->all) + 1;
+}
+
+static void set_count(struct pins *pins, size_t count)
+{
+    pins->count = count;
+    if (pins->watcher)
+        io_soon(pins->io, pins->watcher);
+}
+
+uint64_t pins_add(struct pins *pins, struct list *held, const struct record *record)
+{
+    struct pin *pin = LIST_FRONT(&pins->free, struct pin, link);
+
+    if (pins->count == pins->capacity)
+        return 0;
+    if (pin)
+        list_remove(&pin->link);
+    else
+        pin = &pins->all[pins->touched++];
+    *pin = (struct pin){.held = held,
+                        .page = page_hold(record->page),
+                        .offset = record->offset,
+                        .length = record->length};
+    list_append(held, &pin->link);
+    set_count(pins, pins->count + 1);
+    return number_of(pins, pin);
+}
+
+static void drop(struct pins *pins, struct pin *pin)
+{
+    page_drop(pin->page);
+    pin->held = NULL;
+    list_move(&pins->free, &pin->link);
+    set_count(pins, pins->count - 1);
+}
+
+static void send_block(const struct pins *pins, struct pin *pin, struct link *link)
+{
+    if (!pin->is_sent)
+        link_send_page(link,
+                       &(struct message){.type = MESSAGE_PINNED,
+                                         .id = number_of(pins, pin),
+                                         .offset = pin->offset,
+                                         .length = pin->length},
+                       pin->page);
+    pin->is_sent = true;
+}
+
+enum verdict pins_take_message(struct pins *pins, struct list *held, struct link *link,
+                               const struct message *message)
+{
+    struct pin *pin = message->id - 1 < pins->touched ? &pins->all[message->id - 1] : NULL;
+
+    if (!pin || pin->held != held)
+        return VERDICT_INVALID;
+    if (message->type == MESSAGE_RECLAIM)
+        send_block(pins, pin, link);
+    else
+        drop(pins, pin);
+    return VERDICT_TAKEN;
+}
+
+void pins_send_all(const struct pins *pins, struct list *held, struct link *link)
+{
+    LIST_EACH (pin, held, struct pin, link)
+        send_block(pins, pin, link);
+}
+
+void pins_drop_all(struct pins *pins, struct list *held)
+{
+    LIST_EACH (pin, held, struct pin, link)
+        drop(pins, pin);
+}
