@@ -8,7 +8,7 @@ WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wundef -Wvla -Wwrite
 	-Wstrict-prototypes -Wmissing-prototypes -Wimplicit-fallthrough
 LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -isystem /usr/include/libnl3
 LIBS := -Wl,--as-needed -luring -lconfig -lisal -lnbd -ljansson -lgnutls -lblkid \
-	-lnl-genl-3 -lnl-3 -lmicrohttpd -lsystemd -pthread
+	-lnl-genl-3 -lnl-3 -lmicrohttpd -lsystemd -lm -pthread
 SANITIZE := BUILD=$(BUILD)/sanitize \
 	CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
 FUZZ := BUILD=$(BUILD)/fuzz CC=clang WARNINGS= \
@@ -24,11 +24,11 @@ MODULES := base conf nbd cluster host logging recovery nbdsrv client client/poli
 SUITES := unit sim system
 SOURCES := $(wildcard $(MODULES:%=%/*.c))
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
-ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c tests/fuzz/*.c)
+ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c bench/compare/*.c tests/fuzz/*.c)
 C_FILES := $(ALL_SOURCES) $(wildcard $(addsuffix *.h,$(sort $(dir $(ALL_SOURCES)))))
 SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*) tests/package/check packaging/completion.bash
 PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
-BENCH_PROGRAMS := $(addprefix $(BUILD)/bench/,ceiling replay)
+BENCH_PROGRAMS := $(addprefix $(BUILD)/bench/,ceiling replay compare)
 LIBRARY := $(BUILD)/libdefer.a
 
 KERNEL_TESTS ?= pressure devices systemd ext4 walkthrough
@@ -142,6 +142,8 @@ $(BUILD)/bin/deferd: $(call objects,client/main.c) $(LIBRARY)
 $(BUILD)/bin/deferctl: $(call objects,ctl/main.c) $(LIBRARY)
 $(BUILD)/bench/ceiling: $(call objects,bench/ceiling.c) $(LIBRARY)
 $(BUILD)/bench/replay: $(call objects,bench/replay.c bench/trace.c) $(LIBRARY)
+$(BUILD)/bench/compare: $(call objects,$(wildcard bench/compare/*.c) bench/trace.c \
+	$(addprefix tests/sim/,sim.c net.c disk.c kernel.c)) $(LIBRARY)
 $(PROGRAMS) $(BENCH_PROGRAMS):
 	@mkdir -p $(@D)
 	@echo "  LD  $@"

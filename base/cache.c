@@ -6,6 +6,14 @@ enum {
     GROUP_BLOCKS = 64
 };
 
+static void make_queues(struct cache *cache, size_t count)
+{
+    cache->queues = io_allocate(cache->io, count * sizeof *cache->queues);
+    cache->queue_count = count;
+    for (size_t i = 0; i < count; i++)
+        list_init(&cache->queues[i].entries);
+}
+
 void cache_init(struct cache *cache, struct io *io, size_t capacity)
 {
     /* At most one bucket for each entry, to keep within the RAM promise. */
@@ -18,8 +26,43 @@ void cache_init(struct cache *cache, struct io *io, size_t capacity)
         .hash_shift = 64 - bits,
     };
     pool_init(&cache->entries, io, sizeof(struct cache_entry), capacity);
-    for (enum cache_tier tier = 0; tier < TIER_COUNT; tier++)
-        list_init(&cache->tiers[tier]);
+    make_queues(cache, TIER_COUNT);
+}
+
+static struct cache_queue *queue_of(const struct cache *cache, const struct cache_entry *entry)
+{
+    return &cache->queues[cache->choose ? entry->volume & ~GUEST_KEY : entry->tier];
+}
+
+static void move_to(struct cache *cache, struct cache_entry *entry, enum cache_tier tier)
+{
+    queue_of(cache, entry)->count -= list_is_linked(&entry->age_link);
+    entry->tier = tier & 7;
+    queue_of(cache, entry)->count++;
+    list_move(&queue_of(cache, entry)->entries, &entry->age_link);
+}
+
+void cache_partition(struct cache *cache, size_t volume_count,
+                     struct cache_entry *(*choose)(struct cache *cache, uint32_t volume))
+{
+    struct cache_queue *tiers = cache->queues;
+
+    ASSERT(!cache->choose);
+    cache->choose = choose;
+    make_queues(cache, volume_count);
+    for (enum cache_tier tier = 0; tier < TIER_COUNT; tier++) {
+        LIST_EACH (entry, &tiers[tier].entries, struct cache_entry, age_link) {
+            list_remove(&entry->age_link);
+            move_to(cache, entry, tier);
+        }
+    }
+}
+
+void cache_count_anew(struct cache *cache)
+{
+    cache->counted_since_ms = (uint32_t)io_recent_ms(cache->io);
+    for (size_t i = 0; i < cache->queue_count; i++)
+        cache->queues[i].used_count = 0;
 }
 
 static struct cache_entry **bucket_of(const struct cache *cache, uint32_t volume, uint64_t block)
@@ -65,26 +108,35 @@ struct cache_entry *cache_find(const struct cache *cache, uint32_t volume, uint6
     return cache->entries.used ? *find_slot(cache, volume, block) : NULL;
 }
 
-struct cache_entry *cache_oldest(const struct cache *cache, enum cache_tier tier)
+struct cache_entry *cache_oldest(const struct cache *cache, size_t queue)
 {
-    return LIST_FRONT(&cache->tiers[tier], struct cache_entry, age_link);
+    return LIST_FRONT(&cache->queues[queue].entries, struct cache_entry, age_link);
+}
+
+struct cache_entry *cache_victim(struct cache *cache, uint32_t volume)
+{
+    struct cache_entry *victim = NULL;
+
+    if (cache->choose)
+        return cache->choose(cache, volume);
+    for (enum cache_tier tier = 0; !victim && tier < TIER_COUNT; tier++)
+        victim = cache_oldest(cache, tier);
+    return victim;
 }
 
 void cache_remove(struct cache *cache, struct cache_entry *entry)
 {
     *find_slot(cache, entry->volume, entry->block) = entry->next;
-    cache->protected_count -= entry->tier == TIER_PROTECTED;
+    queue_of(cache, entry)->count--;
     list_remove(&entry->age_link);
     page_drop(entry->page);
     pool_give(&cache->entries, entry);
 }
 
-static void evict_one(struct cache *cache)
+static void evict_one(struct cache *cache, uint32_t volume)
 {
-    struct cache_entry *victim = NULL;
+    struct cache_entry *victim = cache_victim(cache, volume);
 
-    for (enum cache_tier tier = 0; !victim && tier < TIER_COUNT; tier++)
-        victim = cache_oldest(cache, tier);
     ASSERT(victim);
     if (cache->evicting)
         cache->evicting(cache, victim);
@@ -95,24 +147,20 @@ void cache_set_limit(struct cache *cache, size_t limit)
 {
     cache->limit = max_u64(min_u64(limit, cache->entries.capacity), 1);
     while (cache->entries.used > cache->limit)
-        evict_one(cache);
-}
-
-static void move_to(struct cache *cache, struct cache_entry *entry, enum cache_tier tier)
-{
-    cache->protected_count -= entry->tier == TIER_PROTECTED;
-    cache->protected_count += tier == TIER_PROTECTED;
-    entry->tier = tier & 3;
-    list_move(&cache->tiers[tier], &entry->age_link);
+        evict_one(cache, CACHE_NO_VOLUME);
 }
 
 /* A quarter is left for probation, so that a new working set has time to prove itself. */
 static void place(struct cache *cache, struct cache_entry *entry, enum cache_tier tier)
 {
+    bool is_counted = list_is_linked(&entry->age_link) &&
+                      (int32_t)(entry->used_ms - cache->counted_since_ms) >= 0;
+
     cache->last_used = entry;
     entry->used_ms = (uint32_t)io_recent_ms(cache->io);
     move_to(cache, entry, tier);
-    while (cache->protected_count > cache->limit - cache->limit / 4)
+    queue_of(cache, entry)->used_count += !is_counted;
+    while (!cache->choose && cache->queues[TIER_PROTECTED].count > cache->limit - cache->limit / 4)
         move_to(cache, cache_oldest(cache, TIER_PROTECTED), TIER_PROBATION);
 }
 
@@ -124,7 +172,7 @@ struct cache_entry *cache_enter(struct cache *cache, uint32_t volume, uint64_t b
     if (entry)
         return entry;
     if (cache_is_full(cache))
-        evict_one(cache);
+        evict_one(cache, volume);
     entry = pool_take(&cache->entries);
     entry->volume = volume;
     entry->block = block;
@@ -141,7 +189,7 @@ void cache_touch(struct cache *cache, struct cache_entry *entry)
     entry->is_unused = false;
     if (is_new_use)
         entry->is_scanned = false;
-    place(cache, entry, is_new_use ? TIER_PROTECTED : entry->tier);
+    place(cache, entry, is_new_use && entry->tier > TIER_GUEST ? TIER_PROTECTED : entry->tier);
 }
 
 void cache_set_page(struct cache_entry *entry, struct page *page)
@@ -165,8 +213,8 @@ void cache_forget(struct cache *cache, uint32_t volume, struct range range)
         }
         return;
     }
-    for (enum cache_tier tier = 0; tier < TIER_COUNT; tier++) {
-        LIST_EACH (entry, &cache->tiers[tier], struct cache_entry, age_link) {
+    for (size_t i = 0; i < cache->queue_count; i++) {
+        LIST_EACH (entry, &cache->queues[i].entries, struct cache_entry, age_link) {
             if (entry->volume == volume && entry->block >= first && entry->block < end)
                 cache_remove(cache, entry);
         }

@@ -3,7 +3,8 @@
  * Whatever is in it can be had again from somewhere else.
  *
  * A block starts on probation, and is protected once it is used again. So one scan, however long,
- * pushes out only what is on probation.
+ * pushes out only what is on probation. Or the cache is *partitioned*: each volume has one queue in
+ * the order of use, and the cache's user picks each victim.
  */
 #pragma once
 
@@ -14,12 +15,21 @@ enum {
     CACHE_HOLDERS = 3
 };
 
+/* Added to a volume's index, in the keys of blocks that are held for another node. */
+#define GUEST_KEY 0x80000000U
+
 /* In the order in which they are evicted. */
 enum cache_tier {
-    TIER_GUEST, /* held for another node */
+    TIER_GUEST = 5, /* held for another node; the tiers below are for guests of lower rank */
     TIER_PROBATION,
     TIER_PROTECTED,
     TIER_COUNT,
+};
+
+struct cache_queue {
+    struct list entries; /* the oldest first */
+    size_t count;
+    size_t used_count; /* of different blocks, since cache_count_anew() */
 };
 
 struct cache_entry {
@@ -31,7 +41,7 @@ struct cache_entry {
     uint8_t is_unused : 1;  /* read ahead, so its first use is not its second */
     uint8_t is_scanned : 1; /* worth no other cache's room, unless it is used again */
 
-    uint8_t tier : 2;
+    uint8_t tier : 3;
     uint32_t volume, used_ms;
     uint64_t block;
     struct cache_entry *next;
@@ -41,14 +51,17 @@ struct cache_entry {
 struct cache {
     /* Optional: the entry is about to go, to make room. It must not change this cache. */
     void (*evicting)(struct cache *cache, struct cache_entry *entry);
+    /* For a partitioned cache: which entry gives way to a block of the volume with this key. */
+    struct cache_entry *(*choose)(struct cache *cache, uint32_t volume);
 
     struct io *io;
     struct pool entries;
     size_t limit;
     struct cache_entry **buckets;
     unsigned hash_shift;
-    struct list tiers[TIER_COUNT];
-    size_t protected_count;
+    struct cache_queue *queues; /* by tier, or by volume */
+    size_t queue_count;
+    uint32_t counted_since_ms;
     const struct cache_entry *last_used;
 };
 
@@ -56,6 +69,13 @@ struct cache {
 #define CACHE_ENTRY_BYTES (sizeof(struct cache_entry) + sizeof(void *))
 
 void cache_init(struct cache *cache, struct io *io, size_t capacity);
+
+/* For good. `choose` gets CACHE_NO_VOLUME when the limit is lowered. */
+#define CACHE_NO_VOLUME UINT32_MAX
+void cache_partition(struct cache *cache, size_t volume_count,
+                     struct cache_entry *(*choose)(struct cache *cache, uint32_t volume));
+
+void cache_count_anew(struct cache *cache);
 
 /* Up to the capacity. Evicts what no longer fits. */
 void cache_set_limit(struct cache *cache, size_t limit);
@@ -93,8 +113,11 @@ void cache_remove(struct cache *cache, struct cache_entry *entry);
 /* Removes each block that the range touches, in time bounded by the cache's size. */
 void cache_forget(struct cache *cache, uint32_t volume, struct range range);
 
-/* NULL if the tier is empty. */
-struct cache_entry *cache_oldest(const struct cache *cache, enum cache_tier tier);
+/* NULL if the queue is empty. */
+struct cache_entry *cache_oldest(const struct cache *cache, size_t queue);
+
+/* The entry that would give way to a block of that volume. NULL if there is none. */
+struct cache_entry *cache_victim(struct cache *cache, uint32_t volume);
 
 /* Ages wrap after 49 days, which costs at most a poor choice of victim. */
 static inline uint32_t cache_age_ms(const struct cache *cache, const struct cache_entry *entry)

@@ -11,11 +11,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import growth, locality, speed, tls, traces
+from . import growth, locality, policies, speed, tls, traces
 from .report import Report
 from .scene import BenchError, Setup, run
 
-PARTS = ["speed", "tls", "locality", "growth", "trace"]
+PARTS = ["speed", "tls", "locality", "growth", "trace", "policies"]
 TOOLS = ["fio", "nbdkit", "qemu-nbd", "qemu-io", "nbd-server", "nbdinfo", "nbdcopy", "gnuplot",
          "setpriv"]
 
@@ -73,6 +73,8 @@ def run_parts(options: argparse.Namespace, folder: Path) -> None:
         growth.bench(setup, report)
     if "trace" in options.parts and options.trace:
         traces.bench(setup, report, options.trace)
+    if "policies" in options.parts:
+        policies.bench(setup, report, options.trace)
     print(f"The report and its charts are in {report.folder}.")
 
 

@@ -35,7 +35,7 @@ static void began(struct holder *holder)
 
     for (size_t i = 0; i < client->context.conf->volume_count; i++)
         volume_begin_session(&client->volumes[i]);
-    evictions_begin_session(client->context.commons.evictions);
+    commons_begin_session(&client->context.commons);
 }
 
 static void described(struct holder *holder, size_t volume, const struct volume_info *info,

@@ -32,7 +32,7 @@ bool commons_find_hint(struct commons *commons, uint32_t volume, uint64_t block,
     const struct cache_entry *hint = cache_find(&commons->hints, volume, block);
 
     /* Only its writer knows where a private block went. */
-    if (!hint || !((commons->policy->read_flags & READ_HINTS) || (hint->version & VERSION_PRIVATE)))
+    if (!hint || !(commons->policy->follows_hints || (hint->version & VERSION_PRIVATE)))
         return false;
     *place = (struct whereabouts){block, hint->version, hint->holders[0]};
     return true;
@@ -55,6 +55,93 @@ struct cache_entry *commons_put(struct commons *commons, uint32_t volume, struct
     return entry;
 }
 
+/* Of a copy, which is about to go. */
+static void remember_source(struct commons *commons, const struct cache_entry *block)
+{
+    if (block->holders[0] && !block->is_master)
+        commons_set_hint(commons, block->volume,
+                         (struct whereabouts){block->block, block->version, block->holders[0]});
+}
+
+static bool is_kept(struct commons *commons, struct cache_entry *block)
+{
+    if (block->version == 0 || !commons->policy->keeps || commons->policy->keeps(commons, block))
+        return true;
+    remember_source(commons, block);
+    return false;
+}
+
+void commons_install(struct commons *commons, uint32_t volume, struct whereabouts place,
+                     struct page *page, bool is_master, unsigned op_flags)
+{
+    struct cache_entry *entry, arrival = {
+                                   .page = page,
+                                   .version = place.version,
+                                   .holders = {place.holder},
+                                   .is_master = is_master,
+                                   .is_unused = (op_flags & OP_BACKGROUND) != 0,
+                                   .is_scanned = (op_flags & OP_SCAN) != 0,
+                                   .volume = volume,
+                                   .used_ms = (uint32_t)io_recent_ms(commons->blocks.io),
+                                   .block = place.block,
+                               };
+
+    if (arrival.is_unused || is_kept(commons, &arrival)) {
+        place.holder = arrival.holders[0];
+        entry = commons_put(commons, volume, place, page, is_master);
+        entry->is_unused = arrival.is_unused;
+        entry->is_scanned = arrival.is_scanned;
+    }
+}
+
+void commons_use(struct commons *commons, struct cache_entry *block)
+{
+    bool is_first_use = block->is_unused;
+
+    commons->counters->read_local_blocks += !is_first_use;
+    cache_touch(&commons->blocks, block);
+    if (is_first_use && !is_kept(commons, block))
+        cache_remove(&commons->blocks, block);
+}
+
+bool commons_take_hints(struct commons *commons, uint32_t volume, const struct message *message)
+{
+    struct decoder body = message_body(message);
+
+    while (decode_left(&body) > 0) {
+        struct whereabouts place = whereabouts_decode(&body);
+        struct range range = {place.block * BLOCK_BYTES, (place.block + 1) * BLOCK_BYTES};
+
+        if (body.failed || !range_is_blocks(range) || place.version == 0 || !commons->guest_links)
+            return false;
+        /* Its own hint is the better one: the server hears of no forward. */
+        if (ranges_cover(commons->volumes[volume].leased, range) &&
+            !cache_find(&commons->blocks, volume, place.block) &&
+            !cache_find(&commons->hints, volume, place.block))
+            commons_set_hint(commons, volume, place);
+    }
+    return true;
+}
+
+enum verdict commons_take_message(struct commons *commons, uint32_t volume,
+                                  const struct message *message)
+{
+    if (message->type == MESSAGE_SINGLETS)
+        return evictions_take_answer(commons->evictions, message);
+    if (message->type == MESSAGE_HINTS)
+        return commons_take_hints(commons, volume, message) ? VERDICT_TAKEN : VERDICT_INVALID;
+    if (commons->policy->hear)
+        commons->policy->hear(commons, volume, message);
+    return VERDICT_TAKEN;
+}
+
+void commons_begin_session(struct commons *commons)
+{
+    commons->session_count++;
+    commons->moves.batch.count = 0;
+    evictions_begin_session(commons->evictions);
+}
+
 void commons_forget(struct commons *commons, uint32_t volume, struct range range)
 {
     cache_forget(&commons->blocks, volume, range);
@@ -69,11 +156,6 @@ struct page *commons_take_guest(struct commons *commons, uint32_t volume, struct
     if (!guest || guest->version != place.version)
         return NULL;
     page = page_hold(guest->page);
-    if (place.holder != commons->neighbours.self) {
-        commons_set_hint(commons, guest->volume, place);
-        if (commons->policy->moved)
-            commons->policy->moved(commons, guest);
-    }
     cache_remove(&commons->blocks, guest);
     return page;
 }
@@ -128,13 +210,33 @@ static void evicting(struct cache *cache, struct cache_entry *entry)
 {
     struct commons *commons = container_of(cache, struct commons, blocks);
 
-    if (entry->tier != TIER_GUEST)
+    if (!commons_is_guest(entry))
         commons->busy_until_ms = io_recent_ms(cache->io) + BUSY_MS;
-    if (entry->holders[0] && !entry->is_master)
-        commons_set_hint(commons, entry->volume,
-                         (struct whereabouts){entry->block, entry->version, entry->holders[0]});
+    remember_source(commons, entry);
     if (!entry->is_scanned)
         commons->policy->evicted(commons, entry);
+}
+
+static void tick(struct io_timer *timer)
+{
+    struct commons *commons = container_of(timer, struct commons, tick);
+
+    commons->policy->tick(commons);
+    io_timer_set(commons->blocks.io, timer, io_recent_ms(commons->blocks.io) + POLICY_TICK_MS);
+}
+
+static void start_sharing(struct commons *commons)
+{
+    struct io *io = commons->blocks.io;
+
+    commons->blocks.evicting = evicting;
+    commons->guest_links =
+        io_allocate(io, commons->conf->node_capacity * sizeof *commons->guest_links);
+    if (commons->policy->start)
+        commons->policy->start(commons);
+    commons->tick.fire = tick;
+    if (commons->policy->tick)
+        io_timer_set(io, &commons->tick, io_now_ms(io) + POLICY_TICK_MS);
 }
 
 void commons_grow(struct commons *commons, struct link_pool *links)
@@ -143,6 +245,9 @@ void commons_grow(struct commons *commons, struct link_pool *links)
         [COOPERATION_NONE] = &policy_none,
         [COOPERATION_N_CHANCE] = &policy_n_chance,
         [COOPERATION_HINTS] = &policy_hints,
+        [COOPERATION_IDLE_MEMORY] = &policy_idle_memory,
+        [COOPERATION_OPEN_VOLUME] = &policy_open_volume,
+        [COOPERATION_SINGLE_COPY] = &policy_single_copy,
     };
     const struct conf *conf = commons->conf;
 
@@ -152,10 +257,8 @@ void commons_grow(struct commons *commons, struct link_pool *links)
         commons->cluster_bytes += conf->nodes[i].cache_bytes;
     if (!(commons->policy->read_flags & READ_SHARED))
         return;
-    commons->blocks.evicting = evicting;
     if (!commons->guest_links)
-        commons->guest_links =
-            io_allocate(links->io, conf->node_capacity * sizeof *commons->guest_links);
+        start_sharing(commons);
     neighbours_grow(&commons->neighbours, links);
 }
 
@@ -169,6 +272,7 @@ void commons_start(struct commons *commons, struct link_pool *links, const struc
     cache_init(&commons->blocks, io, capacity);
     cache_init(&commons->hints, io, HINTS_MIN + HINTS_PER_BLOCK * capacity);
     commons->evictions = evictions_create(commons);
+    moves_init(&commons->moves, commons);
     commons->last_version = first_version(io, true);
     neighbours_init(&commons->neighbours, commons->session, conf, conf_node_index(conf, self));
     commons_grow(commons, links);

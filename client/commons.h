@@ -9,17 +9,18 @@
 #pragma once
 
 #include "client/evictions.h"
+#include "client/moves.h"
 #include "client/policy/policy.h"
 #include "cluster/door.h"
 #include "cluster/status.h"
 #include "logging/stream.h"
 
-/* Added to a volume's index, in the keys of guest blocks and their hints. */
-#define GUEST_KEY 0x80000000U
-
 struct commons_volume {
     uint64_t id;
     const struct stream *stream; /* this client's own, or NULL */
+    const struct ranges *leased;
+    uint64_t grant_count; /* in this life */
+    const size_t *connection_count;
 };
 
 struct commons {
@@ -34,8 +35,11 @@ struct commons {
     struct cache blocks, hints;
     struct neighbours neighbours;
     struct evictions *evictions;
+    struct moves moves;
     struct guest_link *guest_links; /* by node index */
-    uint64_t last_version;
+    void *policy_state;
+    struct io_timer tick;
+    uint64_t last_version, session_count;
     uint64_t busy_until_ms; /* its own work has lately had to evict its own blocks */
 };
 
@@ -51,7 +55,24 @@ void commons_start(struct commons *commons, struct link_pool *links, const struc
 /* The config has more clients. */
 void commons_grow(struct commons *commons, struct link_pool *links);
 
+void commons_begin_session(struct commons *commons);
+
+/* HINTS, SINGLETS, SOLE or USERS, from the server. */
+enum verdict commons_take_message(struct commons *commons, uint32_t volume,
+                                  const struct message *message);
+
 /* For the read and write paths. */
+
+/* Puts what a read has got, if the policy keeps it. `op_flags` are the read's. */
+void commons_install(struct commons *commons, uint32_t volume, struct whereabouts place,
+                     struct page *page, bool is_master, unsigned op_flags);
+
+/* A read has taken an own block. It may be gone after this. */
+void commons_use(struct commons *commons, struct cache_entry *block);
+
+/* MESSAGE_HINTS. Its versions must have been current at some time since the last grant. Returns
+ * whether it is well formed. */
+bool commons_take_hints(struct commons *commons, uint32_t volume, const struct message *message);
 
 /* `place.holder` is where it came from, or 0; `place.version` is 0 for what this client wrote. */
 struct cache_entry *commons_put(struct commons *commons, uint32_t volume, struct whereabouts place,
@@ -67,8 +88,8 @@ bool commons_find_hint(struct commons *commons, uint32_t volume, uint64_t block,
 /* Sets or changes one. */
 void commons_set_hint(struct commons *commons, uint32_t key, struct whereabouts place);
 
-/* Takes the guest block with that version out, for the reader with this tag. Returns its page, to
- * drop, or NULL. */
+/* Takes the guest block with that version out, for a reader here. Returns its page, to drop, or
+ * NULL. */
 struct page *commons_take_guest(struct commons *commons, uint32_t volume, struct whereabouts place);
 
 /* For policies. */
@@ -84,6 +105,11 @@ void commons_send(struct commons *commons, const struct cache_entry *block,
 /* Offers it to the server's cache. */
 void commons_discard(struct commons *commons, const struct cache_entry *block);
 
+static inline bool commons_is_guest(const struct cache_entry *block)
+{
+    return block->volume & GUEST_KEY;
+}
+
 static inline uint64_t commons_volume_id(const struct commons *commons,
                                          const struct cache_entry *block)
 {
@@ -97,6 +123,7 @@ struct guest_link {
     struct link *link;
     uint16_t tag;
     struct io_task tell_age;
+    uint32_t told_age_ms;
 };
 
 /* Welcomes or refuses a LINK_CACHE. */
@@ -104,4 +131,7 @@ void guests_visit(struct commons *commons, struct link *link, const struct hello
 
 /* The age of the block that a forwarded one would displace: UINT32_MAX with RAM to spare, and 0 if
  * there is none to give. */
-uint32_t guests_oldest_age_ms(const struct commons *commons);
+uint32_t guests_oldest_age_ms(struct commons *commons);
+
+/* Tells that age to each client that has last heard one on the other side of this mark. */
+void guests_report_age(struct commons *commons, uint32_t mark_ms);

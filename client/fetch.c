@@ -19,16 +19,36 @@ static void arrive(struct fetch *fetch, size_t index, struct page *page, bool is
 
 static void answered(struct lookup *lookup, const struct message *answer);
 
+/* The holder has answered under its own lease. With no grant since the question, this client has
+ * had its leases all the while too, so nobody has written those blocks. */
+static bool hinted(struct lookup *lookup, const struct message *hints)
+{
+    const struct fetch_lookup *slot = container_of(lookup, struct fetch_lookup, lookup);
+    const struct fetch *fetch = slot->fetch;
+
+    return slot->grant_count != fetch->commons->volumes[fetch->volume].grant_count ||
+           commons_take_hints(fetch->commons, fetch->volume, hints);
+}
+
+/* Once of each holder that the server has just named. */
+static bool wants_hints(const struct fetch *fetch, size_t index)
+{
+    if (!fetch->commons->policy->asks_for_hints || !(fetch->redirected & bit(index)))
+        return false;
+    EACH_BIT (i, fetch->looked_up) {
+        if (fetch->places[i].holder == fetch->places[index].holder)
+            return false;
+    }
+    return true;
+}
+
 /* It may be here already, as a guest. Returns false if there is nobody to ask. */
 static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
 {
     struct commons *commons = fetch->commons;
     struct fetch_lookup *slot = &fetch->lookups[index];
-    struct whereabouts here = fetch->places[index];
-    struct page *page;
+    struct page *page = commons_take_guest(commons, fetch->volume, fetch->places[index]);
 
-    here.holder = (uint16_t)commons->neighbours.self;
-    page = commons_take_guest(commons, fetch->volume, here);
     if (page) {
         commons->counters->read_local_blocks++;
         arrive(fetch, index, page, true);
@@ -36,13 +56,16 @@ static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
     }
     *slot = (struct fetch_lookup){
         .lookup = {.done = answered,
+                   .hinted = wants_hints(fetch, index) ? hinted : NULL,
                    .volume_id = commons->volumes[fetch->volume].id,
                    .place = fetch->places[index]},
         .fetch = fetch,
         .hop_count = hop_count,
+        .grant_count = commons->volumes[fetch->volume].grant_count,
     };
     if (hop_count > HOPS_MAX || !neighbours_look_up(&commons->neighbours, &slot->lookup))
         return false;
+    commons->counters->peer_lookups++;
     fetch->looked_up |= bit(index);
     return true;
 }
@@ -124,6 +147,7 @@ static void ask_server(struct fetch *fetch)
         fetch->done(fetch, fetch->missing ? -ENOTCONN : 0);
         return;
     }
+    commons->counters->server_reads++;
     fetch->redirected = 0;
     fetch->op->done = server_answered;
     fetch->op->submitter = fetch;
@@ -142,7 +166,7 @@ void fetch_start(struct fetch *fetch)
 {
     uint64_t first = fetch->op->offset / BLOCK_BYTES;
 
-    fetch->masters = fetch->looked_up = 0;
+    fetch->masters = fetch->looked_up = fetch->redirected = 0;
     fetch->server_count = 0;
     fetch->call = (struct call){0};
     EACH_BIT (i, fetch->missing) {

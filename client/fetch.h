@@ -16,6 +16,7 @@ struct fetch_lookup {
     struct lookup lookup;
     struct fetch *fetch;
     unsigned hop_count;
+    uint64_t grant_count; /* the volume's, when it was sent */
 };
 
 struct fetch {

@@ -6,12 +6,16 @@ enum {
     PROTECTED_MS = 60000
 };
 
-static struct cache_entry *find_victim(const struct commons *commons)
+static struct cache_entry *find_victim(struct commons *commons, uint32_t volume)
 {
-    const struct cache *blocks = &commons->blocks;
+    struct cache *blocks = &commons->blocks;
     bool is_busy = io_recent_ms(blocks->io) < commons->busy_until_ms;
-    struct cache_entry *victim = cache_oldest(blocks, TIER_GUEST);
+    struct cache_entry *victim = cache_victim(blocks, volume);
 
+    if (blocks->choose)
+        return victim;
+    if (victim && !commons_is_guest(victim))
+        victim = NULL;
     for (enum cache_tier tier = TIER_PROBATION; !is_busy && tier < TIER_COUNT; tier++) {
         struct cache_entry *own = cache_oldest(blocks, tier);
 
@@ -22,9 +26,9 @@ static struct cache_entry *find_victim(const struct commons *commons)
     return victim;
 }
 
-uint32_t guests_oldest_age_ms(const struct commons *commons)
+uint32_t guests_oldest_age_ms(struct commons *commons)
 {
-    const struct cache_entry *victim = find_victim(commons);
+    const struct cache_entry *victim = find_victim(commons, CACHE_NO_VOLUME);
 
     if (!cache_is_full(&commons->blocks))
         return UINT32_MAX;
@@ -35,8 +39,20 @@ static void tell_age(struct io_task *task)
 {
     struct guest_link *from = container_of(task, struct guest_link, tell_age);
 
-    link_send(from->link, &(struct message){.type = MESSAGE_AGE,
-                                            .length = guests_oldest_age_ms(from->commons)});
+    from->told_age_ms = guests_oldest_age_ms(from->commons);
+    link_send(from->link, &(struct message){.type = MESSAGE_AGE, .length = from->told_age_ms});
+}
+
+void guests_report_age(struct commons *commons, uint32_t mark_ms)
+{
+    bool is_beyond = guests_oldest_age_ms(commons) >= mark_ms;
+
+    for (size_t i = 1; i <= commons->conf->client_count; i++) {
+        struct guest_link *to = &commons->guest_links[i];
+
+        if (to->link && (to->told_age_ms >= mark_ms) != is_beyond)
+            io_soon(commons->blocks.io, &to->tell_age);
+    }
 }
 
 static bool has_version(const struct cache_entry *entry, uint64_t version)
@@ -44,26 +60,63 @@ static bool has_version(const struct cache_entry *entry, uint64_t version)
     return entry && entry->version == version;
 }
 
+/* Only own blocks, and only under the lease: nothing else here is known to be current. */
+static void send_hints(struct guest_link *to, uint32_t volume, const struct message *lookup)
+{
+    struct commons *commons = to->commons;
+    uint64_t first = round_down(lookup->offset / BLOCK_BYTES, OP_PAGES_MAX);
+    struct whereabouts_batch batch = {0};
+    struct message message;
+
+    for (uint64_t block = first; block < first + OP_PAGES_MAX; block++) {
+        const struct cache_entry *own = cache_find(&commons->blocks, volume, block);
+
+        if (own && own->version && !(own->version & VERSION_PRIVATE))
+            whereabouts_add(&batch, (struct whereabouts){block, own->version,
+                                                         (uint16_t)commons->neighbours.self});
+    }
+    message = whereabouts_message(&batch, MESSAGE_HINTS, lookup->subject);
+    message.id = lookup->id;
+    if (batch.count > 0 && session_has_lease(commons->session))
+        link_send(to->link, &message);
+}
+
+static void lend(struct guest_link *to, struct cache_entry *block, uint64_t lookup_id)
+{
+    struct commons *commons = to->commons;
+    /* By default, another's use does not keep a block here, so it is not touched. */
+    bool stays =
+        commons->policy->lends ? commons->policy->lends(commons, block) : !commons_is_guest(block);
+
+    link_send_page(to->link,
+                   &(struct message){.type = MESSAGE_FOUND,
+                                     .flags = stays ? 0 : MESSAGE_MASTER,
+                                     .id = lookup_id,
+                                     .length = BLOCK_BYTES},
+                   block->page);
+    if (stays)
+        return;
+    commons_set_hint(commons, block->volume,
+                     (struct whereabouts){block->block, block->version, to->tag});
+    cache_remove(&commons->blocks, block);
+}
+
 static void take_lookup(struct guest_link *from, uint32_t volume, const struct message *message)
 {
     struct commons *commons = from->commons;
     struct whereabouts place = {message->offset / BLOCK_BYTES, message->value, from->tag};
-    const struct cache_entry *own = cache_find(&commons->blocks, volume, place.block);
-    struct message answer = {.type = MESSAGE_FOUND, .id = message->id, .length = BLOCK_BYTES};
     const uint32_t keys[] = {volume, volume | GUEST_KEY};
-    struct page *page;
+    struct message answer;
 
-    /* Another's use does not keep a block here, so it is not touched. */
-    if (has_version(own, place.version)) {
-        link_send_page(from->link, &answer, own->page);
-        return;
-    }
-    page = commons_take_guest(commons, volume, place);
-    if (page) {
-        answer.flags = MESSAGE_MASTER;
-        link_send_page(from->link, &answer, page);
-        page_drop(page);
-        return;
+    if (message->flags & MESSAGE_WITH_HINTS)
+        send_hints(from, volume, message);
+    for (size_t i = 0; i < COUNT_OF(keys); i++) {
+        struct cache_entry *block = cache_find(&commons->blocks, keys[i], place.block);
+
+        if (has_version(block, place.version)) {
+            lend(from, block, message->id);
+            return;
+        }
     }
     answer = (struct message){.type = MESSAGE_MISSED, .id = message->id};
     for (size_t i = 0; i < COUNT_OF(keys); i++) {
@@ -76,14 +129,15 @@ static void take_lookup(struct guest_link *from, uint32_t volume, const struct m
 }
 
 /* Returns whether there is room now. */
-static bool make_room(struct commons *commons, uint32_t age_ms)
+static bool make_room(struct commons *commons, uint32_t volume, uint32_t age_ms)
 {
     struct cache_entry *victim;
 
     if (!cache_is_full(&commons->blocks))
         return true;
-    victim = find_victim(commons);
-    if (!victim || !commons->policy->admits(age_ms, cache_age_ms(&commons->blocks, victim)))
+    victim = find_victim(commons, volume);
+    if (!victim || (commons->policy->admits &&
+                    !commons->policy->admits(age_ms, cache_age_ms(&commons->blocks, victim))))
         return false;
     commons->policy->displaced(commons, victim);
     cache_remove(&commons->blocks, victim);
@@ -109,8 +163,12 @@ static void take_forward(struct commons *commons, uint32_t volume, const struct 
         return;
     }
     arrival.page = link_copy_body(message, commons->pages);
-    if (cache_find(blocks, arrival.volume, block) || make_room(commons, (uint32_t)message->id)) {
-        entry = cache_enter(blocks, arrival.volume, block, TIER_GUEST);
+    if (cache_find(blocks, arrival.volume, block) ||
+        make_room(commons, volume, (uint32_t)message->id)) {
+        uint64_t rank =
+            commons->policy->ranks_guests ? min_u64(arrival.chances - 1U, TIER_GUEST) : 0;
+
+        entry = cache_enter(blocks, arrival.volume, block, (enum cache_tier)(TIER_GUEST - rank));
         cache_set_page(entry, arrival.page);
         entry->version = arrival.version;
         entry->chances = arrival.chances;
@@ -173,5 +231,6 @@ void guests_visit(struct commons *commons, struct link *link, const struct hello
     from->tag = (uint16_t)index;
     from->tell_age.run = tell_age;
     door_welcome(link, &handler, from);
+    io_soon(commons->blocks.io, &from->tell_age);
     neighbours_notice(&commons->neighbours, index);
 }

@@ -27,11 +27,13 @@ void neighbour_note_age(struct neighbour *neighbour, uint32_t oldest_age_ms)
 
 static void send_lookup(struct neighbour *neighbour, const struct lookup *lookup)
 {
-    link_send(neighbour->dialer.link, &(struct message){.type = MESSAGE_LOOKUP,
-                                                        .subject = lookup->volume_id,
-                                                        .id = lookup->id,
-                                                        .offset = lookup->place.block * BLOCK_BYTES,
-                                                        .value = lookup->place.version});
+    link_send(neighbour->dialer.link,
+              &(struct message){.type = MESSAGE_LOOKUP,
+                                .flags = lookup->hinted ? MESSAGE_WITH_HINTS : 0,
+                                .subject = lookup->volume_id,
+                                .id = lookup->id,
+                                .offset = lookup->place.block * BLOCK_BYTES,
+                                .value = lookup->place.version});
 }
 
 static void fail_lookups(struct neighbour *neighbour)
@@ -114,8 +116,14 @@ static enum verdict link_message(struct dialer *dialer, const struct message *me
     neighbour->heard_ms = now_ms(neighbour);
     if (message->type == MESSAGE_AGE) {
         neighbour_note_age(neighbour, message->length);
+        neighbour->told_age_ms = message->length;
         return VERDICT_TAKEN;
     }
+    if (message->type == MESSAGE_HINTS)
+        return !lookup || lookup->id != message->id ||
+                       (lookup->hinted && lookup->hinted(lookup, message))
+                   ? VERDICT_TAKEN
+                   : VERDICT_INVALID;
     if (message->type != MESSAGE_MISSED &&
         (message->type != MESSAGE_FOUND || message->body_length != BLOCK_BYTES))
         return VERDICT_INVALID;
@@ -141,7 +149,9 @@ static size_t target_count(const struct neighbours *neighbours)
 
 static struct neighbour *target_at(const struct neighbours *neighbours, size_t rank)
 {
-    return &neighbours->all[conf_client_after(neighbours->conf, neighbours->self, 1 + rank)];
+    size_t steps = 1 + rank * (neighbours->conf->client_count - 1) / target_count(neighbours);
+
+    return &neighbours->all[conf_client_after(neighbours->conf, neighbours->self, steps)];
 }
 
 bool neighbour_has_room(const struct neighbour *neighbour)
@@ -166,12 +176,36 @@ static size_t find_targets(const struct neighbours *neighbours, struct neighbour
     return unsent_bytes < UNSENT_BYTES_MAX ? count : 0;
 }
 
-struct neighbour *neighbours_any(struct neighbours *neighbours)
+struct neighbour *neighbours_any(struct neighbours *neighbours, uint32_t least_told_age_ms)
 {
     struct neighbour *targets[FORWARD_TARGETS_MAX];
-    size_t count = find_targets(neighbours, targets);
+    size_t count = 0;
 
+    for (size_t i = 0, all = find_targets(neighbours, targets); i < all; i++) {
+        if (targets[i]->told_age_ms >= least_told_age_ms)
+            targets[count++] = targets[i];
+    }
     return count ? targets[random_next(&neighbours->random_state) % count] : NULL;
+}
+
+/* These need not be among the usual targets, so each link has only its share of the RAM. */
+struct neighbour *neighbours_among(struct neighbours *neighbours, const struct client_set *set)
+{
+    size_t count = neighbours->conf->client_count;
+    size_t first = 1 + random_next(&neighbours->random_state) % count;
+
+    for (size_t step = 0; step < count; step++) {
+        struct neighbour *neighbour =
+            &neighbours->all[conf_client_after(neighbours->conf, first, step)];
+
+        if (neighbour->tag == neighbours->self || !client_set_has(set, neighbour->tag))
+            continue;
+        dialer_start(&neighbour->dialer);
+        if (neighbour_has_room(neighbour) &&
+            neighbour->dialer.link->conn.output.bytes < UNSENT_BYTES_MAX / count)
+            return neighbour;
+    }
+    return NULL;
 }
 
 struct neighbour *neighbours_with_older(struct neighbours *neighbours, uint32_t age_ms)

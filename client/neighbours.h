@@ -12,15 +12,17 @@
 
 enum {
     LOOKUP_TIMEOUT_MS_MIN = 200,
-    /* Blocks are forwarded to this many clients: those after this one in the config. */
+    /* Blocks are forwarded to this many clients, spread evenly over the config. */
     FORWARD_TARGETS_MAX = 16,
     NEIGHBOUR_UNSENT_BYTES_MAX = 1 << 20,
 };
 
-/* The caller sets the first three fields. */
+/* The caller sets the first four fields. */
 struct lookup {
     /* `answer` is MESSAGE_FOUND or MESSAGE_MISSED, or NULL if there was none in time. */
     void (*done)(struct lookup *lookup, const struct message *answer);
+    /* Optional: asks for MESSAGE_HINTS too. Returns whether they are well formed. */
+    bool (*hinted)(struct lookup *lookup, const struct message *hints);
     uint64_t volume_id;
     struct whereabouts place;
 
@@ -35,7 +37,8 @@ struct neighbour {
     struct list lookups;
     struct io_timer timeout;
     uint64_t heard_ms, shunned_until_ms;
-    int64_t oldest_ms; /* when the block that it would give up was last used, by this clock */
+    int64_t oldest_ms;    /* when the block that it would give up was last used, by this clock */
+    uint32_t told_age_ms; /* that block's age, as it has last said */
 };
 
 struct neighbours {
@@ -59,8 +62,9 @@ bool neighbours_look_up(struct neighbours *neighbours, struct lookup *lookup);
 /* `done` will not run. Takes a lookup that has ended or is zeroed, too. */
 void lookup_cancel(struct lookup *lookup);
 
-/* Both choose among those that can take a block now, and return NULL if there is none. */
-struct neighbour *neighbours_any(struct neighbours *neighbours);
+/* These choose among those that can take a block now, and return NULL if there is none. */
+struct neighbour *neighbours_any(struct neighbours *neighbours, uint32_t least_told_age_ms);
+struct neighbour *neighbours_among(struct neighbours *neighbours, const struct client_set *set);
 struct neighbour *neighbours_with_older(struct neighbours *neighbours, uint32_t age_ms);
 
 bool neighbour_has_room(const struct neighbour *neighbour);

@@ -54,14 +54,12 @@ static void install(struct request *request, size_t index)
     struct whereabouts place = room->fetch.places[index];
     /* With the stream laid over it, it is no longer what that version names. */
     bool is_changed = room->gather.touched_blocks & bit(index);
-    struct cache_entry *entry;
 
     if (is_changed)
         place = (struct whereabouts){.block = room->part.offset / BLOCK_BYTES + index};
-    entry = commons_put(commons_of(request->volume), request->volume->index, place,
-                        room->part.pages[index], is_changed || (room->fetch.masters & bit(index)));
-    entry->is_unused = (request->op->flags & OP_BACKGROUND) != 0;
-    entry->is_scanned = (request->op->flags & OP_SCAN) != 0;
+    commons_install(commons_of(request->volume), request->volume->index, place,
+                    room->part.pages[index], is_changed || (room->fetch.masters & bit(index)),
+                    request->op->flags);
 }
 
 static void gathered(struct gather *gather, int result)
@@ -197,10 +195,8 @@ static void use(struct client_volume *volume, struct op *op, size_t index,
                 struct cache_entry *entry)
 {
     op->pages[index] = page_hold(entry->page);
-    if (op->flags & OP_BACKGROUND)
-        return;
-    commons_of(volume)->counters->read_local_blocks += !entry->is_unused;
-    cache_touch(&commons_of(volume)->blocks, entry);
+    if (!(op->flags & OP_BACKGROUND))
+        commons_use(commons_of(volume), entry);
 }
 
 void read_start(struct request *request)

@@ -64,6 +64,7 @@ enum verdict tenure_take_answer(struct tenure *tenure, const struct message *mes
         return VERDICT_TAKEN;
     make_room(tenure);
     tenure->grant_count++;
+    tenure->commons->volumes[tenure->volume].grant_count++;
     ranges_add(&tenure->shared, range);
     if ((message->flags & MESSAGE_EXCLUSIVE) && message->epoch == stream_id)
         ranges_add(&tenure->exclusive, range);
@@ -116,26 +117,6 @@ enum verdict tenure_take_recall(struct tenure *tenure, const struct message *mes
     return VERDICT_TAKEN;
 }
 
-enum verdict tenure_take_hints(struct tenure *tenure, const struct message *message)
-{
-    struct decoder body = message_body(message);
-
-    while (decode_left(&body) > 0) {
-        struct whereabouts place = whereabouts_decode(&body);
-        struct range range = {place.block * BLOCK_BYTES, (place.block + 1) * BLOCK_BYTES};
-
-        if (body.failed || !range_is_blocks(range) || place.version == 0 ||
-            !tenure->commons->guest_links)
-            return VERDICT_INVALID;
-        /* Its own hint is the better one: the server hears of no forward. */
-        if (tenure_covers(tenure, range, false) &&
-            !cache_find(&tenure->commons->blocks, tenure->volume, place.block) &&
-            !cache_find(&tenure->commons->hints, tenure->volume, place.block))
-            commons_set_hint(tenure->commons, tenure->volume, place);
-    }
-    return VERDICT_TAKEN;
-}
-
 void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume)
 {
     size_t capacity =
@@ -145,6 +126,7 @@ void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume
     tenure->session = session;
     tenure->commons = commons;
     tenure->volume = volume;
+    commons->volumes[volume].leased = &tenure->shared;
     ranges_init(&tenure->shared, session->io, capacity);
     ranges_init(&tenure->exclusive, session->io, capacity);
 }

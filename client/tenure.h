@@ -43,7 +43,6 @@ void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive);
 enum verdict tenure_take_answer(struct tenure *tenure, const struct message *message,
                                 uint64_t stream_id, struct wish *wish);
 
-enum verdict tenure_take_hints(struct tenure *tenure, const struct message *message);
 enum verdict tenure_take_recall(struct tenure *tenure, const struct message *message);
 
 /* As `surrender` in logging/owner.h. */

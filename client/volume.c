@@ -148,8 +148,9 @@ static void read_ahead(struct client_volume *volume, struct sequential_run *run,
 static void submit(struct nbd_export *export, struct op *op)
 {
     struct client_volume *volume = container_of(export, struct client_volume, export);
-    struct sequential_run *run =
-        op->kind == OP_READ ? read_ahead_note(&volume->read_ahead, op) : NULL;
+    struct sequential_run *run = op->kind == OP_READ && volume->context->conf->reads_ahead
+                                     ? read_ahead_note(&volume->read_ahead, op)
+                                     : NULL;
     unsigned flags =
         run && run->end - run->start > volume->context->commons.cluster_bytes ? OP_SCAN : 0;
 
@@ -384,10 +385,9 @@ enum verdict volume_take_message(struct client_volume *volume, const struct mess
 
     if (message->type == MESSAGE_RECALL)
         return tenure_take_recall(&volume->tenure, message);
-    if (message->type == MESSAGE_HINTS)
-        return tenure_take_hints(&volume->tenure, message);
-    if (message->type == MESSAGE_SINGLETS)
-        return evictions_take_answer(volume->context->commons.evictions, message);
+    if (message->type == MESSAGE_HINTS || message->type == MESSAGE_SINGLETS ||
+        message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS)
+        return commons_take_message(&volume->context->commons, volume->index, message);
     if (message->type == MESSAGE_DENY && message->id == 0) {
         volume_take_stream(volume, NULL);
     } else if ((message->type != MESSAGE_GRANT && message->type != MESSAGE_DENY) ||
@@ -418,5 +418,6 @@ void volume_init(struct client_volume *volume, struct client_context *context, s
     volume->index = (uint32_t)index;
     tenure_init(&volume->tenure, &context->commons, volume->index);
     volume->tenure.lost = leases_lost;
+    context->commons.volumes[index].connection_count = &volume->export.connection_count;
     nbd_server_add(context->nbd, &volume->export);
 }

@@ -61,6 +61,10 @@ enum message_type {
     MESSAGE_EVICTED = 43,
     MESSAGE_SINGLETS = 44,
     MESSAGE_SUSPECT = 45,
+    MESSAGE_MOVED = 46,
+    MESSAGE_SOLE = 47,
+    MESSAGE_USING = 48,
+    MESSAGE_USERS = 49,
 
     /* Keeper and supply links. */
     MESSAGE_DUTY = 50,
@@ -92,6 +96,9 @@ enum read_flags {
     READ_HINTS = 1 << 1,       /* and wants hints for the blocks nearby */
     READ_LAST_RESORT = 1 << 2, /* the holders that it was sent to have failed it */
     READ_HAS_GUESTS = 1 << 3,  /* it may hold some of the blocks for others */
+    READ_PEERS_FIRST = 1 << 4, /* it wants a holder even where the server has the block */
+    READ_IN_TURN = 1 << 5,     /* the same while the server is busy, and each holder in turn */
+    READ_BORROWED = 1 << 6,    /* it keeps no copy of what another client has */
 };
 
 enum message_flags {
@@ -104,7 +111,8 @@ enum message_flags {
     MESSAGE_AVAILABLE = 1 << 6,  /* DUTY */
     MESSAGE_READ_ONLY = 1 << 7,  /* VOLUME */
     MESSAGE_MASTER = 1 << 8,     /* DATA, FOUND: no other client answers for the block */
-    MESSAGE_WITH_HINTS = 1 << 9, /* ACQUIRE */
+    MESSAGE_WITH_HINTS = 1 << 9, /* ACQUIRE, LOOKUP */
+    MESSAGE_WITH_SOLE = 1 << 10, /* MOVED: tell a holder that is left alone */
 };
 
 struct message {

@@ -45,6 +45,8 @@ static json_t *describe_counters(const struct counters *counters)
     set_count(object, "read_peer_blocks", counters->read_peer_blocks);
     set_count(object, "read_server_blocks", counters->read_server_blocks);
     set_count(object, "forwarded_blocks", counters->forwarded_blocks);
+    set_count(object, "peer_lookups", counters->peer_lookups);
+    set_count(object, "server_reads", counters->server_reads);
     set_count(object, "segments_written", counters->segments_written);
     set_count(object, "segments_collected", counters->segments_collected);
     set_count(object, "log_bytes", counters->log_bytes);

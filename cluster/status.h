@@ -19,6 +19,7 @@ extern const char *const volume_state_names[VOLUME_BLOCKED + 1];
 /* Since the process started. */
 struct counters {
     uint64_t read_local_blocks, read_peer_blocks, read_server_blocks, forwarded_blocks;
+    uint64_t peer_lookups, server_reads;
     uint64_t segments_written, segments_collected, log_bytes;
     uint64_t destaged_bytes, recovered_blocks, messages_received;
 };

@@ -28,6 +28,23 @@ struct whereabouts_batch {
     uint8_t bytes[WHEREABOUTS_MAX * WHEREABOUTS_BYTES];
 };
 
+/* A bit for each client's index, which starts at 1. */
+struct client_set {
+    uint8_t bits[1024 / 8];
+};
+
+static inline bool client_set_has(const struct client_set *set, size_t index)
+{
+    ASSERT(index - 1 < 8 * sizeof set->bits);
+    return set->bits[(index - 1) / 8] >> (index - 1) % 8 & 1;
+}
+
+static inline void client_set_flip(struct client_set *set, size_t index)
+{
+    ASSERT(index - 1 < 8 * sizeof set->bits);
+    set->bits[(index - 1) / 8] ^= (uint8_t)bit((index - 1) % 8);
+}
+
 /* Each life counts on from a random number, far from that of any other. */
 static inline uint64_t first_version(struct io *io, bool is_private)
 {

@@ -179,15 +179,6 @@ static bool check_mode(struct reader *reader, const config_setting_t *group, str
     return true;
 }
 
-static bool check_cooperation(struct reader *reader, const config_setting_t *group,
-                              const struct conf *conf)
-{
-    return conf->cooperation <= COOPERATION_HINTS ||
-           reader_fail(reader, keys_place(group, "cooperation"),
-                       "this version has no \"%s\" policy; use \"hints\", \"n-chance\" or \"none\"",
-                       conf_cooperation_names[conf->cooperation]);
-}
-
 /* A relative socket path in a URI starts at the config's folder, like any other. */
 static bool resolve_uri(const struct reader *reader, const char *uri, char *resolved)
 {
@@ -360,8 +351,7 @@ static bool read_file(struct reader *reader, const config_setting_t *root, struc
     size_t server_count, volume_count;
     bool good = keys_read(reader, root, "the config", file_keys, conf) &&
                 (!cluster || (keys_read(reader, cluster, "`cluster`", cluster_keys, conf) &&
-                              check_mode(reader, cluster, conf->mode) &&
-                              check_cooperation(reader, cluster, conf))) &&
+                              check_mode(reader, cluster, conf->mode))) &&
                 count_list(reader, servers, 1, 1, &server_count) &&
                 count_list(reader, clients, 0, CONF_CLIENTS_MAX, &conf->client_count) &&
                 count_list(reader, volumes, 1, CONF_VOLUMES_MAX, &volume_count);
@@ -393,6 +383,7 @@ struct conf conf_defaults(void)
         .chances = 2,
         .bulk = {.write_bytes = 128 * KIB, .queue_bytes = 4 * MIB, .burst_percent = 100},
         .request_percent = 100,
+        .reads_ahead = true,
         .log_interval_ms = 15000,
         .lease_ms = 5000,
         .io_timeout_ms = 300000,

@@ -65,6 +65,7 @@ struct conf_bulk {
 struct conf {
     struct conf_bulk bulk;
     uint64_t request_percent; /* of the usual RAM for NBD requests; only the simulator lowers it */
+    bool reads_ahead;         /* only the comparison of policies clears it */
     struct mode mode;
     enum cooperation cooperation;
     unsigned chances;

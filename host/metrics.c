@@ -21,6 +21,8 @@ static const struct metric counters[] = {
     {"read_peer_blocks", "read_peer_blocks_total", "Blocks read from another client."},
     {"read_server_blocks", "read_server_blocks_total", "Blocks read from the server."},
     {"forwarded_blocks", "forwarded_blocks_total", "Evicted blocks sent to another node."},
+    {"peer_lookups", "peer_lookups_total", "Blocks asked of another client, in vain or not."},
+    {"server_reads", "server_reads_total", "Read requests sent to the server."},
     {"segments_written", "segments_written_total", "Log segments begun."},
     {"segments_collected", "segments_collected_total", "Log segments made free again."},
     {"log_bytes", "log_written_bytes_total", "Bytes written to the log."},

@@ -137,6 +137,7 @@ static void begin_transmission(struct nbd_connection *connection, struct nbd_exp
 {
     io_timer_cancel(connection->server->io, &connection->deadline);
     connection->export = export;
+    export->connection_count++;
     connection->phase = NBD_AWAIT_REQUEST;
 }
 

@@ -110,6 +110,8 @@ static void connection_closed(struct conn *conn)
         connection->tether->connection = NULL;
         connection->tether->ended(connection->tether, connection->phase == NBD_AWAIT_ANSWERS);
     }
+    if (connection->export)
+        connection->export->connection_count--;
     connection->is_closed = true;
     nbd_connection_reap(connection);
 }
@@ -184,6 +186,7 @@ bool nbd_server_adopt(struct nbd_server *server, struct nbd_export *export, int 
         return false;
     tether->connection->tether = tether;
     tether->connection->export = export;
+    export->connection_count++;
     tether->connection->phase = NBD_AWAIT_REQUEST;
     return true;
 }

@@ -22,6 +22,7 @@ struct nbd_export {
      * connections. */
     void (*submit)(struct nbd_export *export, struct op *op);
     struct list link;
+    size_t connection_count; /* for the owner to read */
 };
 
 struct nbd_server;

@@ -23,25 +23,26 @@ static struct member *live_holder(const struct directory *directory, uint16_t ta
 }
 
 static struct member *locate(const struct directory *directory, const struct cache_entry *entry,
-                             const struct member *reader, bool or_self)
+                             const struct member *reader, unsigned flags)
 {
-    struct member *found = NULL;
+    struct member *others[CACHE_HOLDERS], *self = NULL;
+    size_t count = 0;
 
     for (size_t i = 0; entry && i < CACHE_HOLDERS; i++) {
         struct member *holder = live_holder(directory, entry->holders[i]);
 
         if (holder && holder != reader)
-            return holder;
-        if (holder && or_self)
-            found = holder;
+            others[count++] = holder;
+        else if (holder && (flags & READ_HAS_GUESTS))
+            self = holder;
     }
-    return found;
+    return count ? others[flags & READ_IN_TURN ? directory->turn % count : 0] : self;
 }
 
 struct member *directory_locate(struct directory *directory, uint32_t volume, uint64_t block,
-                                const struct member *reader, bool or_self)
+                                const struct member *reader, unsigned flags)
 {
-    return locate(directory, cache_find(&directory->entries, volume, block), reader, or_self);
+    return locate(directory, cache_find(&directory->entries, volume, block), reader, flags);
 }
 
 /* Keeps the first holder first: it has the master copy, or knows where that went. */
@@ -77,7 +78,8 @@ uint64_t directory_add(struct directory *directory, uint32_t volume, uint64_t bl
         cache_touch(&directory->entries, entry);
     else
         entry->version = ++directory->last_version;
-    add_holder(directory, entry, tag_of(reader));
+    if (reader)
+        add_holder(directory, entry, tag_of(reader));
     return entry->version;
 }
 
@@ -98,7 +100,7 @@ void directory_send_hints(struct directory *directory, uint32_t volume, struct l
 
     for (uint64_t at = range.start; at < range.end; at += BLOCK_BYTES) {
         const struct cache_entry *entry = cache_find(&directory->entries, volume, at / BLOCK_BYTES);
-        const struct member *holder = locate(directory, entry, reader, false);
+        const struct member *holder = locate(directory, entry, reader, 0);
 
         if (holder && leases_keep_still(leases, reader, (struct range){at, at + BLOCK_BYTES}))
             whereabouts_add(&batch,
@@ -138,5 +140,31 @@ enum verdict directory_take_evictions(struct directory *directory, uint32_t volu
                                           .subject = message->subject,
                                           .body = are_singlets,
                                           .body_length = count});
+    return VERDICT_TAKEN;
+}
+
+enum verdict directory_take_moves(struct directory *directory, uint32_t volume,
+                                  const struct member *member, const struct message *message)
+{
+    struct decoder body = message_body(message);
+
+    while (decode_left(&body) > 0) {
+        struct whereabouts moved = whereabouts_decode(&body);
+        struct cache_entry *entry = cache_find(&directory->entries, volume, moved.block);
+
+        if (body.failed)
+            return VERDICT_INVALID;
+        if (!entry || entry->version != moved.version)
+            continue;
+        remove_holders(directory, entry, tag_of(member));
+        if (conf_is_client(directory->members->conf, moved.holder))
+            add_holder(directory, entry, moved.holder);
+        else if ((message->flags & MESSAGE_WITH_SOLE) && entry->holders[0] && !entry->holders[1])
+            member_send(&directory->members->all[entry->holders[0]],
+                        &(struct message){.type = MESSAGE_SOLE,
+                                          .subject = message->subject,
+                                          .offset = entry->block * BLOCK_BYTES,
+                                          .value = entry->version});
+    }
     return VERDICT_TAKEN;
 }

@@ -13,16 +13,17 @@
 struct directory {
     struct members *members;
     struct cache entries;
-    uint64_t last_version;
+    uint64_t last_version, turn;
 };
 
 void directory_init(struct directory *directory, struct members *members, size_t capacity);
 
-/* Another member that should have the block, or NULL. With `or_self`, the reader comes last. */
+/* Another member that should have the block, or NULL. `flags` are a read's: with READ_HAS_GUESTS,
+ * the reader itself comes last. */
 struct member *directory_locate(struct directory *directory, uint32_t volume, uint64_t block,
-                                const struct member *reader, bool or_self);
+                                const struct member *reader, unsigned flags);
 
-/* The reader is about to get the block's current content. Returns its version. */
+/* Returns the version of the block's current content. `reader` will hold it, unless it is NULL. */
 uint64_t directory_add(struct directory *directory, uint32_t volume, uint64_t block,
                        const struct member *reader);
 
@@ -36,3 +37,7 @@ void directory_send_hints(struct directory *directory, uint32_t volume, struct l
 /* Takes MESSAGE_EVICTED, and answers which of those blocks were singlets. */
 enum verdict directory_take_evictions(struct directory *directory, uint32_t volume,
                                       struct member *member, const struct message *message);
+
+/* Takes MESSAGE_MOVED, which has no answer. */
+enum verdict directory_take_moves(struct directory *directory, uint32_t volume,
+                                  const struct member *member, const struct message *message);

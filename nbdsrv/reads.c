@@ -4,6 +4,9 @@ enum {
     DIRECTORY_ENTRIES_MIN = 65536,
     /* Beyond this, one read across all the missing blocks is quicker than one for each run. */
     RUNS_MAX = 4,
+    /* The server is busy once its cache serves at about the rate of a gigabit link. */
+    SLICE_MS = 10,
+    BUSY_BLOCKS = 256,
 };
 
 struct read {
@@ -60,28 +63,45 @@ static bool redirect(struct read *read, size_t index)
 
     if (!cooperates(read) || (client->flags & READ_LAST_RESORT))
         return false;
-    holder = directory_locate(directory, read->volume->key, block, client->member,
-                              client->flags & READ_HAS_GUESTS);
+    holder = directory_locate(directory, read->volume->key, block, client->member, client->flags);
     if (holder)
         client->places[index] = (struct whereabouts){
-            block, directory_add(directory, read->volume->key, block, client->member),
+            block,
+            directory_add(directory, read->volume->key, block,
+                          client->flags & READ_BORROWED ? NULL : client->member),
             (uint16_t)holder->index};
     return holder != NULL;
 }
 
+static bool prefers_holders(const struct read *read)
+{
+    const struct reads *reads = read->volume->shared;
+    unsigned flags = read->client ? read->client->flags : 0;
+
+    return (flags & READ_PEERS_FIRST) ||
+           ((flags & READ_IN_TURN) && reads->slice_blocks >= BUSY_BLOCKS);
+}
+
 static void look_up(struct read *read)
 {
-    struct cache *cache = &read->volume->shared->cache;
+    struct reads *reads = read->volume->shared;
+    uint64_t slice = io_recent_ms(reads->cache.io) / SLICE_MS;
 
+    if (slice != reads->slice)
+        reads->slice_blocks = 0;
+    reads->slice = slice;
+    reads->directory.turn++;
     EACH_BIT (i, read->missing) {
-        struct cache_entry *entry = cache_find(cache, read->volume->key, block_of(read, i));
+        struct cache_entry *entry = cache_find(&reads->cache, read->volume->key, block_of(read, i));
 
-        if (entry) {
-            read->op->pages[i] = page_hold(entry->page);
-            cache_touch(cache, entry);
-        }
-        if (entry || redirect(read, i))
+        if ((!entry || prefers_holders(read)) && redirect(read, i)) {
             read->missing &= ~bit(i);
+        } else if (entry) {
+            read->op->pages[i] = page_hold(entry->page);
+            cache_touch(&reads->cache, entry);
+            reads->slice_blocks++;
+            read->missing &= ~bit(i);
+        }
     }
 }
 
@@ -93,7 +113,7 @@ static void name_blocks(struct read *read)
 
     EACH_BIT (i, client->wanted) {
         struct member *holder =
-            directory_locate(directory, key, block_of(read, i), client->member, false);
+            directory_locate(directory, key, block_of(read, i), client->member, 0);
 
         if (!read->op->pages[i])
             continue;
@@ -102,8 +122,9 @@ static void name_blocks(struct read *read)
             directory_drop(directory, key, block_of(read, i), holder);
         if (!holder || (client->flags & READ_LAST_RESORT))
             client->masters |= bit(i);
-        client->places[i].version =
-            directory_add(directory, key, block_of(read, i), client->member);
+        client->places[i].version = directory_add(
+            directory, key, block_of(read, i),
+            (client->flags & READ_BORROWED) && !(client->masters & bit(i)) ? NULL : client->member);
     }
 }
 

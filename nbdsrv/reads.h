@@ -15,6 +15,7 @@ struct reads {
     struct cache cache;
     bool has_cache;
     struct pool pool;
+    uint64_t slice, slice_blocks; /* the stretch of time, and what the cache has served in it */
 };
 
 /* One volume's part. */

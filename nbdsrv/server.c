@@ -65,8 +65,10 @@ static void member_lost(struct member *member)
     struct server *server = server_of(member);
 
     data_links_close(&server->data, member);
-    for (size_t i = 0; i < server->volumes.count; i++)
+    for (size_t i = 0; i < server->volumes.count; i++) {
         leases_member_lost(&server->volumes.all[i].leases, member);
+        attendance_member_lost(&server->volumes.all[i].attendance, member);
+    }
     if (!member->has_lease)
         clear_leases(server, member);
     LIST_EACH (stream, &server->registry.streams, struct open_stream, link)
@@ -112,21 +114,38 @@ static void take_terms(struct server *server, struct member *member, const struc
         registry_send_volumes(&server->registry, member);
 }
 
+static enum verdict take_volume_message(struct server *server, struct member *member,
+                                        const struct message *message)
+{
+    struct server_volume *volume = volumes_find(&server->volumes, message->subject);
+    struct directory *directory = &server->reads.directory;
+
+    if (!volume)
+        return VERDICT_INVALID;
+    switch (message->type) {
+    case MESSAGE_EVICTED:
+        return directory_take_evictions(directory, volume->reads.key, member, message);
+    case MESSAGE_MOVED:
+        return directory_take_moves(directory, volume->reads.key, member, message);
+    case MESSAGE_USING:
+        attendance_take_message(&volume->attendance, member, message);
+        return VERDICT_TAKEN;
+    default:
+        return leases_take_message(&volume->leases, member, message);
+    }
+}
+
 static enum verdict member_message(struct member *member, const struct message *message)
 {
     struct server *server = server_of(member);
-    struct server_volume *volume;
 
     switch (message->type) {
     case MESSAGE_ACQUIRE:
     case MESSAGE_YIELD:
-        volume = volumes_find(&server->volumes, message->subject);
-        return volume ? leases_take_message(&volume->leases, member, message) : VERDICT_INVALID;
     case MESSAGE_EVICTED:
-        volume = volumes_find(&server->volumes, message->subject);
-        return volume ? directory_take_evictions(&server->reads.directory, volume->reads.key,
-                                                 member, message)
-                      : VERDICT_INVALID;
+    case MESSAGE_MOVED:
+    case MESSAGE_USING:
+        return take_volume_message(server, member, message);
     case MESSAGE_SUSPECT:
         if (conf_is_client(server->conf, message->code))
             server->members.all[message->code].is_suspect = true;

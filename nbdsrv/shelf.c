@@ -57,6 +57,7 @@ static struct server_volume *add(struct shelf *shelf, struct backing *backing,
     else
         volume->info.id = io_random(io);
     text_copy(volume->info.name, NAME_BYTES, conf->name);
+    attendance_init(&volume->attendance, shelf->registry->members, volume->info.id);
     volume->info.size = volume->wanted_size = backing->size;
     leases_init(&volume->leases, shelf->registry->members, &volume->store, volume->info.id,
                 shelf->op_capacity);

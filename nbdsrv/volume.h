@@ -3,6 +3,7 @@
 
 #include "cluster/volume_info.h"
 #include "nbd/server.h"
+#include "nbdsrv/attendance.h"
 #include "nbdsrv/reads.h"
 
 struct server_volume {
@@ -14,6 +15,7 @@ struct server_volume {
     struct store store;
     struct leases leases;
     struct volume_reads reads;
+    struct attendance attendance;
     struct nbd_server *nbd;
     struct nbd_export export;
 };

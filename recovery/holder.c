@@ -323,7 +323,9 @@ static enum verdict session_message(struct session *session, const struct messag
         volume = find_volume(holder, message->subject);
         if (volume < holder->options.conf->volume_count && holder->options.handler)
             return holder->options.handler->message(holder, volume, message);
-        return VERDICT_INVALID;
+        /* These two come unasked, so also to a stand-in, or ahead of a reload. */
+        return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ? VERDICT_TAKEN
+                                                                               : VERDICT_INVALID;
     }
 }
 

@@ -31,4 +31,10 @@ static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
     return age_ms <= victim_age_ms;
 }
 
-const struct policy policy_hints = {READ_SHARED | READ_HINTS, evicted, displaced, NULL, admits};
+const struct policy policy_hints = {
+    .read_flags = READ_SHARED | READ_HINTS,
+    .follows_hints = true,
+    .evicted = evicted,
+    .displaced = displaced,
+    .admits = admits,
+};

@@ -15,14 +15,19 @@ static void evicted(struct commons *commons, struct cache_entry *block)
     bool has_a_chance = block->chances < commons->conf->chances;
 
     evictions_add(commons->evictions, block,
-                  has_a_chance ? neighbours_any(&commons->neighbours) : NULL);
+                  has_a_chance ? neighbours_any(&commons->neighbours, 0) : NULL);
 }
 
-static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
+static bool lends(struct commons *commons, struct cache_entry *block)
 {
-    (void)age_ms;
-    (void)victim_age_ms;
-    return true;
+    if (commons_is_guest(block))
+        report(commons, block);
+    return !commons_is_guest(block);
 }
 
-const struct policy policy_n_chance = {READ_SHARED, evicted, report, report, admits};
+const struct policy policy_n_chance = {
+    .read_flags = READ_SHARED,
+    .evicted = evicted,
+    .displaced = report,
+    .lends = lends,
+};

@@ -94,7 +94,7 @@ struct world *fuzz_world(uint8_t choice)
                                    .protection = choice % 3 == LOGGING_CLIENT && choice / 36 % 2
                                                      ? PROTECTION_PARITY
                                                      : PROTECTION_MIRROR},
-                          .cooperation = choice / 6 % 2 ? COOPERATION_N_CHANCE : COOPERATION_HINTS,
+                          .cooperation = choice / 6 % (COOPERATION_SINGLE_COPY + 1),
                           .volume_bytes = 256 * KIB,
                           .cache_bytes = 256 * KIB,
                           .log_bytes = 3200 * KIB,

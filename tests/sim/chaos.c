@@ -449,9 +449,9 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
     options.has_contention = sim_chance(sim, 30);
     options.volume_count = options.has_contention || sim_chance(sim, 20) ? 2 : 1;
     options.mode = any_mode(sim);
-    options.cooperation = sim_chance(sim, 10)   ? COOPERATION_NONE
-                          : sim_chance(sim, 50) ? COOPERATION_HINTS
-                                                : COOPERATION_N_CHANCE;
+    options.cooperation = sim_chance(sim, 20)
+                              ? COOPERATION_HINTS
+                              : (enum cooperation)sim_below(sim, COOPERATION_SINGLE_COPY + 1);
     options.volume_bytes = (256 * KIB << 2 * sim_below(sim, 3)) + CELL_BYTES * sim_below(sim, 3);
     options.cache_bytes = 256 * KIB << 2 * sim_below(sim, 3);
     options.log_bytes = (3200 + 900 * sim_below(sim, 2)) * KIB;

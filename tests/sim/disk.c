@@ -138,6 +138,7 @@ static int transfer(struct sim_disk *disk, const struct io_request *request)
         else
             return -EIO;
         offset += part->iov_len;
+        disk->read_bytes += request->action == IO_READ ? part->iov_len : 0;
     }
     return 0;
 }

@@ -20,7 +20,7 @@ struct sim_disk {
     uint8_t **blocks;                   /* NULL for zeros */
     uint32_t sync_count, *syncs_before; /* each block's last write */
     struct list undos, calls;
-    uint64_t write_count, doomed_count;
+    uint64_t write_count, doomed_count, read_bytes;
     bool is_direct, cannot_punch;
 };
 

@@ -74,14 +74,26 @@ static void finish(struct sim_socket *socket, struct io_request **request, int r
     *request = NULL;
 }
 
+static bool joins_nodes(const struct sim_socket *socket)
+{
+    size_t user = socket->host->sim->host_count - 1;
+
+    return socket->peer && socket->host->index != user && socket->peer_host->index != user;
+}
+
 static struct packet *post(struct sim_socket *to, size_t length)
 {
     struct sim *sim = to->host->sim;
     struct packet *packet = malloc(sizeof *packet + length);
 
     ASSERT(packet);
-    *packet =
-        (struct packet){.due_us = sim->now_us + sim_delay(sim, sim->latency_us), .length = length};
+    *packet = (struct packet){.due_us = sim->now_us, .length = length};
+    if (joins_nodes(to) || !sim->is_steady)
+        packet->due_us += sim_delay(sim, sim->latency_us) + length / BLOCK_BYTES * sim->block_us;
+    if (joins_nodes(to)) {
+        to->host->packet_count++;
+        to->peer_host->packet_count++;
+    }
     if (list_is_empty(&to->travelling))
         sim_schedule(sim, &to->event, packet->due_us);
     list_append(&to->travelling, &packet->link);
@@ -107,7 +119,7 @@ static void try_send(struct sim_socket *socket)
     length = min_u64(length, WINDOW_BYTES - socket->peer->unread_bytes);
     if (length == 0)
         return;
-    if (sim_chance(sim, 10))
+    if (!sim->is_steady && sim_chance(sim, 10))
         length = 1 + sim_below(sim, length);
     if (length >= BLOCK_BYTES && socket->host->traps_block_to == socket->peer_host) {
         socket->host->traps_block_to = NULL;
@@ -302,13 +314,6 @@ void net_heal(struct sim *sim)
         if (!socket->listens_on)
             sim_schedule(sim, &socket->event, sim->now_us + sim_delay(sim, 5000));
     }
-}
-
-static bool joins_nodes(const struct sim_socket *socket)
-{
-    size_t user = socket->host->sim->host_count - 1;
-
-    return socket->peer && socket->host->index != user && socket->peer_host->index != user;
 }
 
 /* NULL if there is none. */

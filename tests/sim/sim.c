@@ -50,7 +50,7 @@ uint64_t sim_delay(struct sim *sim, uint64_t usual_us)
     uint64_t draw = sim_below(sim, 1000);
     uint64_t most_us = draw < 2 ? 40000 + usual_us : draw < 30 ? 10 * usual_us : usual_us;
 
-    return usual_us / 2 + sim_below(sim, most_us + 1);
+    return sim->is_steady ? usual_us : usual_us / 2 + sim_below(sim, most_us + 1);
 }
 
 void sim_say(struct sim *sim, const char *format, ...)
@@ -308,7 +308,8 @@ void sim_step(struct sim *sim, uint64_t limit_us)
 {
     struct sim_event *event = RB_MIN(sim_events, &sim->events);
     /* A busy process finds several completions at once. */
-    bool lets_events_pile_up = event && event->due_us <= sim->now_us + 20 && sim_chance(sim, 50);
+    bool lets_events_pile_up =
+        !sim->is_steady && event && event->due_us <= sim->now_us + 20 && sim_chance(sim, 50);
 
     for (size_t i = 0; i < sim->host_count; i++) {
         struct sim_host *host = &sim->hosts[i];

@@ -7,8 +7,8 @@
 #include "base/io.h"
 
 enum {
-    SIM_HOSTS_MAX = 8,
-    SIM_HANDLES_MAX = 256,
+    SIM_HOSTS_MAX = 258,
+    SIM_HANDLES_MAX = 1280,
 };
 
 struct sim_process;
@@ -24,6 +24,7 @@ struct sim_host {
     bool cannot_reach[SIM_HOSTS_MAX];      /* one way; what it sends waits */
     const struct sim_host *traps_block_to; /* the next link to take a block there stalls, alone */
     uint64_t session_loss_count;           /* how often it has said that it lost the server */
+    uint64_t packet_count;                 /* sent and received, with other nodes */
     uint64_t clock_base_ms;
     int64_t drift_ppm;
 };
@@ -56,6 +57,8 @@ struct sim {
     size_t host_count;
     struct sim_host hosts[SIM_HOSTS_MAX];
     uint64_t latency_us; /* the usual one-way delay */
+    uint64_t block_us;   /* and more for each 4 KiB in a packet */
+    bool is_steady;      /* for measuring: no delay varies, and the user's host has none */
     uint64_t digest;     /* of all that has happened */
 
     uint64_t disk_call_count;

@@ -110,7 +110,7 @@ static void grow_under_load(uint64_t seed)
     options.client_count = 2 + seed % 3;
     options.volume_count = 2;
     options.volume_bytes = 256 * KIB;
-    options.cooperation = seed % 5 ? COOPERATION_HINTS : COOPERATION_N_CHANCE;
+    options.cooperation = (enum cooperation)(1 + seed % COOPERATION_SINGLE_COPY);
     begin(seed, &options);
     cr_assert(io_open(sim_boot(world->nodes[world_server(world)].host), "v0", IO_OPEN_CREATE,
                       old_size, &disk, &failure));

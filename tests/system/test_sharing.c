@@ -10,7 +10,8 @@ RIG_SUITE(sharing);
     "{ name = \"vol\"; backing = \"nbd+unix:///?socket=store.sock\"; read_only = true; }"
 #define FIO_READ "fio --ioengine=nbd --rw=randread --bs=4k --iodepth=8 "
 
-static const char *const policies[] = {"hints", "n-chance"};
+static const char *const policies[] = {"hints", "n-chance", "idle-memory", "open-volume",
+                                       "single-copy"};
 
 /* A holder that a busy machine holds up for 200 ms would be shunned, and spoil a count. */
 static const char *farm_lease = "1m";

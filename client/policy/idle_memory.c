@@ -1,0 +1,63 @@
+/*
+ * Caching in idle memory (Xu and Fleisch, YFS). The directory says, in batches, which evicted
+ * blocks are singlets. Those go only to a peer that has reported idle RAM, as often as there is
+ * one, and the ones that have travelled most are the first to be dropped. A busy server sends
+ * readers to the holders in turn, and a holder tells its reader what else it has nearby.
+ */
+#include "client/commons.h"
+
+/* RAM is idle if it is free, or its block has had no use for this long. */
+enum {
+    IDLE_MS = 30000
+};
+
+static void evicted(struct commons *commons, struct cache_entry *block)
+{
+    evictions_add(commons->evictions, block, neighbours_any(&commons->neighbours, IDLE_MS));
+}
+
+static void displaced(struct commons *commons, struct cache_entry *block)
+{
+    moves_add(&commons->moves, block, 0);
+}
+
+/* A report is old by the time that it is acted on. */
+static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
+{
+    (void)age_ms;
+    return victim_age_ms >= IDLE_MS;
+}
+
+static bool lends(struct commons *commons, struct cache_entry *block)
+{
+    if (commons_is_guest(block))
+        moves_add(&commons->moves, block, 0);
+    return !commons_is_guest(block);
+}
+
+/* The server does not see a read that goes straight to a holder. */
+static bool keeps(struct commons *commons, struct cache_entry *block)
+{
+    if (block->holders[0])
+        moves_add(&commons->moves, block, (uint16_t)commons->neighbours.self);
+    block->holders[0] = 0;
+    return true;
+}
+
+static void tick(struct commons *commons)
+{
+    guests_report_age(commons, IDLE_MS);
+}
+
+const struct policy policy_idle_memory = {
+    .read_flags = READ_SHARED | READ_IN_TURN,
+    .follows_hints = true,
+    .asks_for_hints = true,
+    .ranks_guests = true,
+    .evicted = evicted,
+    .displaced = displaced,
+    .admits = admits,
+    .lends = lends,
+    .keeps = keeps,
+    .tick = tick,
+};

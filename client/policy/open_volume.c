@@ -1,0 +1,113 @@
+/*
+ * N-chance with hints (Wang, Zhu and Xu, s2fs). A block's master flag stands for "singlet": it is
+ * set when the block comes from the server alone, cleared when another client reads it, and set
+ * again when the directory says that the others are gone. So an eviction asks nobody.
+ *
+ * A singlet is dropped if no host has its volume open. It goes to another host that has, or else to
+ * any, at most `chances` times in a row.
+ */
+#include "client/commons.h"
+
+struct volume_use {
+    struct client_set users; /* as the server has last said */
+    uint64_t told_session, told_id;
+    bool is_told_open;
+};
+
+static struct volume_use *use_of(const struct commons *commons, uint32_t volume)
+{
+    return (struct volume_use *)commons->policy_state + (volume & ~GUEST_KEY);
+}
+
+static bool is_open_here(const struct commons *commons, uint32_t volume)
+{
+    return *commons->volumes[volume & ~GUEST_KEY].connection_count > 0;
+}
+
+static struct neighbour *choose_target(struct commons *commons, const struct cache_entry *block)
+{
+    const struct client_set *users = &use_of(commons, block->volume)->users;
+    struct neighbour *user = NULL;
+
+    if (!commons_is_guest(block))
+        user = neighbours_among(&commons->neighbours, users);
+    if (user)
+        return user;
+    if (bytes_are_zero(users, sizeof *users) && !is_open_here(commons, block->volume))
+        return NULL;
+    return neighbours_any(&commons->neighbours, 0);
+}
+
+static void evicted(struct commons *commons, struct cache_entry *block)
+{
+    struct neighbour *target = block->is_master && block->chances < commons->conf->chances
+                                   ? choose_target(commons, block)
+                                   : NULL;
+
+    if (target)
+        commons_forward(commons, block, target);
+    moves_add(&commons->moves, block, target ? target->tag : 0);
+}
+
+static void displaced(struct commons *commons, struct cache_entry *block)
+{
+    moves_add(&commons->moves, block, 0);
+}
+
+static bool lends(struct commons *commons, struct cache_entry *block)
+{
+    block->is_master = false;
+    if (commons_is_guest(block))
+        moves_add(&commons->moves, block, 0);
+    return !commons_is_guest(block);
+}
+
+static void hear(struct commons *commons, uint32_t volume, const struct message *message)
+{
+    struct client_set *users = &use_of(commons, volume)->users;
+
+    if (message->type == MESSAGE_SOLE) {
+        struct cache_entry *own =
+            cache_find(&commons->blocks, volume, message->offset / BLOCK_BYTES);
+
+        if (own && own->version == message->value)
+            own->is_master = true;
+    } else if (message->body_length == sizeof users->bits) {
+        memcpy(users->bits, message->body, sizeof users->bits);
+    }
+}
+
+static void tick(struct commons *commons)
+{
+    for (uint32_t i = 0; commons->session->is_up && i < commons->conf->volume_count; i++) {
+        struct volume_use *use = use_of(commons, i);
+        uint64_t id = commons->volumes[i].id;
+        bool is_open = is_open_here(commons, i);
+
+        if (id == 0 || (use->told_session == commons->session_count && use->told_id == id &&
+                        use->is_told_open == is_open))
+            continue;
+        use->told_session = commons->session_count;
+        use->told_id = id;
+        use->is_told_open = is_open;
+        session_send(commons->session,
+                     &(struct message){.type = MESSAGE_USING, .subject = id, .value = is_open});
+    }
+}
+
+static void start(struct commons *commons)
+{
+    commons->policy_state =
+        io_allocate(commons->blocks.io, commons->conf->volume_capacity * sizeof(struct volume_use));
+    commons->moves.flags = MESSAGE_WITH_SOLE;
+}
+
+const struct policy policy_open_volume = {
+    .read_flags = READ_SHARED | READ_PEERS_FIRST,
+    .evicted = evicted,
+    .displaced = displaced,
+    .lends = lends,
+    .start = start,
+    .tick = tick,
+    .hear = hear,
+};
