@@ -138,7 +138,6 @@ enum verdict commons_take_message(struct commons *commons, uint32_t volume,
 void commons_begin_session(struct commons *commons)
 {
     commons->session_count++;
-    commons->moves.batch.count = 0;
     evictions_begin_session(commons->evictions);
 }
 

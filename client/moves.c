@@ -2,42 +2,43 @@
 
 #include "client/commons.h"
 
-/* Meanwhile, a reader may be sent here for a block that has gone. */
 enum {
-    DELAY_MS = 20
+    MOVE_BYTES = 8 + WHEREABOUTS_BYTES
 };
 
-static void send_batch(struct moves *moves)
+static void send_batch(struct io_timer *timer)
 {
-    struct message message = whereabouts_message(&moves->batch, MESSAGE_MOVED, moves->volume_id);
+    struct moves *moves = container_of(timer, struct moves, delay);
+    struct commons *commons = moves->commons;
 
-    message.flags = moves->flags;
-    if (moves->batch.count > 0 && moves->commons->session->is_up)
-        session_send(moves->commons->session, &message);
-    moves->batch.count = 0;
-}
-
-static void delay_ended(struct io_timer *timer)
-{
-    send_batch(container_of(timer, struct moves, delay));
+    if (moves->length > 0 && commons->session->is_up)
+        session_send(commons->session, &(struct message){.type = MESSAGE_MOVED,
+                                                         .flags = commons->policy->move_flags,
+                                                         .body = moves->body,
+                                                         .body_length = moves->length});
+    moves->length = 0;
+    io_timer_cancel(commons->blocks.io, timer);
 }
 
 void moves_add(struct moves *moves, const struct cache_entry *block, uint16_t holder)
 {
-    uint64_t volume_id = commons_volume_id(moves->commons, block);
-    struct io *io = moves->commons->blocks.io;
+    struct commons *commons = moves->commons;
+    struct io *io = commons->blocks.io;
+    struct encoder encoder = encoder_of(moves->body + moves->length, MOVE_BYTES);
 
     /* The directory knows nothing of what a client has written. */
     if (block->version == 0 || (block->version & VERSION_PRIVATE))
         return;
-    if (volume_id != moves->volume_id || moves->batch.count == WHEREABOUTS_MAX)
-        send_batch(moves);
-    moves->volume_id = volume_id;
-    whereabouts_add(&moves->batch, (struct whereabouts){block->block, block->version, holder});
-    io_timer_by(io, &moves->delay, io_recent_ms(io) + DELAY_MS);
+    encode_u64(&encoder, commons_volume_id(commons, block));
+    whereabouts_encode(&encoder, (struct whereabouts){block->block, block->version, holder});
+    moves->length += MOVE_BYTES;
+    if (moves->length + MOVE_BYTES > sizeof moves->body)
+        send_batch(&moves->delay);
+    else
+        io_timer_by(io, &moves->delay, io_recent_ms(io) + commons->policy->move_delay_ms);
 }
 
 void moves_init(struct moves *moves, struct commons *commons)
 {
-    *moves = (struct moves){.commons = commons, .delay.fire = delay_ended};
+    *moves = (struct moves){.commons = commons, .delay.fire = send_batch};
 }

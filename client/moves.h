@@ -7,12 +7,10 @@
 struct commons;
 
 struct moves {
-    unsigned flags; /* the policy's, for each message */
-
     struct commons *commons;
     struct io_timer delay;
-    uint64_t volume_id;
-    struct whereabouts_batch batch;
+    size_t length;
+    uint8_t body[MESSAGE_BODY_BYTES_MAX];
 };
 
 void moves_init(struct moves *moves, struct commons *commons);

@@ -51,6 +51,13 @@ static inline uint64_t first_version(struct io *io, bool is_private)
     return io_random(io) >> 2 | (is_private ? VERSION_PRIVATE : 0);
 }
 
+static inline void whereabouts_encode(struct encoder *encoder, struct whereabouts item)
+{
+    encode_u64(encoder, item.block);
+    encode_u64(encoder, item.version);
+    encode_u16(encoder, item.holder);
+}
+
 static inline void whereabouts_add(struct whereabouts_batch *batch, struct whereabouts item)
 {
     struct encoder encoder =
@@ -58,9 +65,7 @@ static inline void whereabouts_add(struct whereabouts_batch *batch, struct where
 
     ASSERT(batch->count < WHEREABOUTS_MAX);
     batch->count++;
-    encode_u64(&encoder, item.block);
-    encode_u64(&encoder, item.version);
-    encode_u16(&encoder, item.holder);
+    whereabouts_encode(&encoder, item);
 }
 
 static inline struct whereabouts whereabouts_decode(struct decoder *decoder)

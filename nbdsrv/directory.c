@@ -1,7 +1,5 @@
 #include "nbdsrv/directory.h"
 
-#include "cluster/whereabouts.h"
-
 void directory_init(struct directory *directory, struct members *members, size_t capacity)
 {
     directory->members = members;
@@ -143,28 +141,15 @@ enum verdict directory_take_evictions(struct directory *directory, uint32_t volu
     return VERDICT_TAKEN;
 }
 
-enum verdict directory_take_moves(struct directory *directory, uint32_t volume,
-                                  const struct member *member, const struct message *message)
+struct member *directory_move(struct directory *directory, uint32_t volume,
+                              const struct member *from, struct whereabouts moved)
 {
-    struct decoder body = message_body(message);
+    struct cache_entry *entry = cache_find(&directory->entries, volume, moved.block);
 
-    while (decode_left(&body) > 0) {
-        struct whereabouts moved = whereabouts_decode(&body);
-        struct cache_entry *entry = cache_find(&directory->entries, volume, moved.block);
-
-        if (body.failed)
-            return VERDICT_INVALID;
-        if (!entry || entry->version != moved.version)
-            continue;
-        remove_holders(directory, entry, tag_of(member));
-        if (conf_is_client(directory->members->conf, moved.holder))
-            add_holder(directory, entry, moved.holder);
-        else if ((message->flags & MESSAGE_WITH_SOLE) && entry->holders[0] && !entry->holders[1])
-            member_send(&directory->members->all[entry->holders[0]],
-                        &(struct message){.type = MESSAGE_SOLE,
-                                          .subject = message->subject,
-                                          .offset = entry->block * BLOCK_BYTES,
-                                          .value = entry->version});
-    }
-    return VERDICT_TAKEN;
+    if (!entry || entry->version != moved.version)
+        return NULL;
+    remove_holders(directory, entry, tag_of(from));
+    if (conf_is_client(directory->members->conf, moved.holder))
+        add_holder(directory, entry, moved.holder);
+    return moved.holder || entry->holders[1] ? NULL : live_holder(directory, entry->holders[0]);
 }

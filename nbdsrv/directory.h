@@ -8,6 +8,7 @@
 #pragma once
 
 #include "base/cache.h"
+#include "cluster/whereabouts.h"
 #include "nbdsrv/leases.h"
 
 struct directory {
@@ -38,6 +39,6 @@ void directory_send_hints(struct directory *directory, uint32_t volume, struct l
 enum verdict directory_take_evictions(struct directory *directory, uint32_t volume,
                                       struct member *member, const struct message *message);
 
-/* Takes MESSAGE_MOVED, which has no answer. */
-enum verdict directory_take_moves(struct directory *directory, uint32_t volume,
-                                  const struct member *member, const struct message *message);
+/* One entry of MESSAGE_MOVED. Returns the holder that this leaves alone with the block, if any. */
+struct member *directory_move(struct directory *directory, uint32_t volume,
+                              const struct member *from, struct whereabouts moved);

@@ -114,6 +114,30 @@ static void take_terms(struct server *server, struct member *member, const struc
         registry_send_volumes(&server->registry, member);
 }
 
+static enum verdict take_moves(struct server *server, const struct member *member,
+                               const struct message *message)
+{
+    struct decoder body = message_body(message);
+
+    while (decode_left(&body) > 0) {
+        struct server_volume *volume = volumes_find(&server->volumes, decode_u64(&body));
+        struct whereabouts moved = whereabouts_decode(&body);
+        struct member *sole;
+
+        if (body.failed)
+            return VERDICT_INVALID;
+        /* A batch may outlast a restart of the server with another image. */
+        sole = volume ? directory_move(&server->reads.directory, volume->reads.key, member, moved)
+                      : NULL;
+        if (sole && (message->flags & MESSAGE_WITH_SOLE))
+            member_send(sole, &(struct message){.type = MESSAGE_SOLE,
+                                                .subject = volume->info.id,
+                                                .offset = moved.block * BLOCK_BYTES,
+                                                .value = moved.version});
+    }
+    return VERDICT_TAKEN;
+}
+
 static enum verdict take_volume_message(struct server *server, struct member *member,
                                         const struct message *message)
 {
@@ -125,8 +149,6 @@ static enum verdict take_volume_message(struct server *server, struct member *me
     switch (message->type) {
     case MESSAGE_EVICTED:
         return directory_take_evictions(directory, volume->reads.key, member, message);
-    case MESSAGE_MOVED:
-        return directory_take_moves(directory, volume->reads.key, member, message);
     case MESSAGE_USING:
         attendance_take_message(&volume->attendance, member, message);
         return VERDICT_TAKEN;
@@ -143,9 +165,10 @@ static enum verdict member_message(struct member *member, const struct message *
     case MESSAGE_ACQUIRE:
     case MESSAGE_YIELD:
     case MESSAGE_EVICTED:
-    case MESSAGE_MOVED:
     case MESSAGE_USING:
         return take_volume_message(server, member, message);
+    case MESSAGE_MOVED:
+        return take_moves(server, member, message);
     case MESSAGE_SUSPECT:
         if (conf_is_client(server->conf, message->code))
             server->members.all[message->code].is_suspect = true;

@@ -18,12 +18,28 @@ static void evicted(struct commons *commons, struct cache_entry *block)
 
     if (target)
         commons_forward(commons, block, target);
+    moves_add(&commons->moves, block, target ? target->tag : 0);
 }
 
 static void displaced(struct commons *commons, struct cache_entry *block)
 {
     if (block->is_master && find_older(commons, block))
         commons_discard(commons, block);
+    moves_add(&commons->moves, block, 0);
+}
+
+static bool lends(struct commons *commons, struct cache_entry *block)
+{
+    if (commons_is_guest(block))
+        moves_add(&commons->moves, block, 0);
+    return !commons_is_guest(block);
+}
+
+static bool keeps(struct commons *commons, struct cache_entry *block)
+{
+    if (block->holders[0])
+        moves_add(&commons->moves, block, (uint16_t)commons->neighbours.self);
+    return true;
 }
 
 static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
@@ -34,6 +50,9 @@ static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
 const struct policy policy_hints = {
     .read_flags = READ_SHARED | READ_HINTS,
     .follows_hints = true,
+    .move_delay_ms = 2000,
+    .lends = lends,
+    .keeps = keeps,
     .evicted = evicted,
     .displaced = displaced,
     .admits = admits,

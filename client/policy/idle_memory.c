@@ -54,6 +54,7 @@ const struct policy policy_idle_memory = {
     .follows_hints = true,
     .asks_for_hints = true,
     .ranks_guests = true,
+    .move_delay_ms = 100,
     .evicted = evicted,
     .displaced = displaced,
     .admits = admits,

@@ -99,11 +99,12 @@ static void start(struct commons *commons)
 {
     commons->policy_state =
         io_allocate(commons->blocks.io, commons->conf->volume_capacity * sizeof(struct volume_use));
-    commons->moves.flags = MESSAGE_WITH_SOLE;
 }
 
 const struct policy policy_open_volume = {
     .read_flags = READ_SHARED | READ_PEERS_FIRST,
+    .move_flags = MESSAGE_WITH_SOLE,
+    .move_delay_ms = 100,
     .evicted = evicted,
     .displaced = displaced,
     .lends = lends,

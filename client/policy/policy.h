@@ -18,9 +18,11 @@ struct policy {
     /* `enum read_flags` for each read at the server. Without READ_SHARED, the client keeps to
      * itself, and needs nothing below. */
     unsigned read_flags;
-    bool follows_hints;  /* before it asks the server */
-    bool asks_for_hints; /* of a holder that the server has named */
-    bool ranks_guests;   /* those that were forwarded most often go first */
+    bool follows_hints;     /* before it asks the server */
+    bool asks_for_hints;    /* of a holder that the server has named */
+    bool ranks_guests;      /* those that were forwarded most often go first */
+    unsigned move_flags;    /* for MESSAGE_MOVED */
+    uint64_t move_delay_ms; /* for which that may wait to fill its batch */
 
     /* This host's own work needs the block's RAM. */
     void (*evicted)(struct commons *commons, struct cache_entry *block);

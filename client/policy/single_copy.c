@@ -156,6 +156,7 @@ static bool lends(struct commons *commons, struct cache_entry *block)
 const struct policy policy_single_copy = {
     .read_flags = READ_SHARED | READ_PEERS_FIRST | READ_BORROWED,
     .follows_hints = true,
+    .move_delay_ms = 100,
     .evicted = evicted,
     .displaced = displaced,
     .admits = admits,
