@@ -22,6 +22,7 @@ void commons_set_hint(struct commons *commons, uint32_t key, struct whereabouts 
 {
     struct cache_entry *hint = cache_enter(&commons->hints, key, place.block, TIER_PROBATION);
 
+    hint->used_ms = (uint32_t)io_recent_ms(commons->hints.io);
     hint->version = place.version;
     hint->holders[0] = place.holder;
 }
@@ -111,13 +112,14 @@ bool commons_take_hints(struct commons *commons, uint32_t volume, const struct m
     while (decode_left(&body) > 0) {
         struct whereabouts place = whereabouts_decode(&body);
         struct range range = {place.block * BLOCK_BYTES, (place.block + 1) * BLOCK_BYTES};
+        const struct cache_entry *old = cache_find(&commons->hints, volume, place.block);
 
         if (body.failed || !range_is_blocks(range) || place.version == 0 || !commons->guest_links)
             return false;
-        /* Its own hint is the better one: the server hears of no forward. */
+        /* A young hint may know of a move that the directory has yet to hear of. */
         if (ranges_cover(commons->volumes[volume].leased, range) &&
             !cache_find(&commons->blocks, volume, place.block) &&
-            !cache_find(&commons->hints, volume, place.block))
+            (!old || cache_age_ms(&commons->hints, old) > commons->policy->move_delay_ms))
             commons_set_hint(commons, volume, place);
     }
     return true;
