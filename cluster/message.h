@@ -99,6 +99,7 @@ enum read_flags {
     READ_PEERS_FIRST = 1 << 4, /* it wants a holder even where the server has the block */
     READ_IN_TURN = 1 << 5,     /* the same while the server is busy, and each holder in turn */
     READ_BORROWED = 1 << 6,    /* it keeps no copy of what another client has */
+    READ_RETURNS = 1 << 7,     /* it hands back blocks that the clients lose too early */
 };
 
 enum message_flags {

@@ -82,6 +82,17 @@ static bool prefers_holders(const struct read *read)
            ((flags & READ_IN_TURN) && reads->slice_blocks >= BUSY_BLOCKS);
 }
 
+/* Where readers return blocks, protected RAM is for those that no client has. */
+static void note_hit(const struct read *read, struct cache_entry *entry)
+{
+    struct cache *cache = &read->volume->shared->cache;
+
+    if (!read->client || !(read->client->flags & READ_RETURNS))
+        cache_touch(cache, entry);
+    else if (entry->tier == TIER_PROTECTED)
+        cache_remove(cache, entry);
+}
+
 static void look_up(struct read *read)
 {
     struct reads *reads = read->volume->shared;
@@ -98,7 +109,7 @@ static void look_up(struct read *read)
             read->missing &= ~bit(i);
         } else if (entry) {
             read->op->pages[i] = page_hold(entry->page);
-            cache_touch(&reads->cache, entry);
+            note_hit(read, entry);
             reads->slice_blocks++;
             read->missing &= ~bit(i);
         }

@@ -48,7 +48,7 @@ static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
 }
 
 const struct policy policy_hints = {
-    .read_flags = READ_SHARED | READ_HINTS,
+    .read_flags = READ_SHARED | READ_HINTS | READ_RETURNS,
     .follows_hints = true,
     .move_delay_ms = 2000,
     .lends = lends,
