@@ -15,19 +15,21 @@ static void arrive(struct fetch *fetch, size_t index, struct page *page, bool is
     fetch->masters |= is_master ? bit(index) : 0;
 }
 
+/* They were true when they were sent. With no grant since the fetch began, a lease that this client
+ * has now is one that it has had all the while, so nobody has written those blocks. */
+static bool take_hints(const struct fetch *fetch, const struct message *hints)
+{
+    return fetch->grant_count != fetch->commons->volumes[fetch->volume].grant_count ||
+           commons_take_hints(fetch->commons, fetch->volume, hints);
+}
+
 /* Holders. */
 
 static void answered(struct lookup *lookup, const struct message *answer);
 
-/* The holder has answered under its own lease. With no grant since the question, this client has
- * had its leases all the while too, so nobody has written those blocks. */
 static bool hinted(struct lookup *lookup, const struct message *hints)
 {
-    const struct fetch_lookup *slot = container_of(lookup, struct fetch_lookup, lookup);
-    const struct fetch *fetch = slot->fetch;
-
-    return slot->grant_count != fetch->commons->volumes[fetch->volume].grant_count ||
-           commons_take_hints(fetch->commons, fetch->volume, hints);
+    return take_hints(container_of(lookup, struct fetch_lookup, lookup)->fetch, hints);
 }
 
 /* Once of each holder that the server has just named. */
@@ -61,7 +63,6 @@ static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
                    .place = fetch->places[index]},
         .fetch = fetch,
         .hop_count = hop_count,
-        .grant_count = commons->volumes[fetch->volume].grant_count,
     };
     if (hop_count > HOPS_MAX || !neighbours_look_up(&commons->neighbours, &slot->lookup))
         return false;
@@ -97,6 +98,8 @@ static bool take_block(struct call *call, const struct message *message)
     const struct op *op = fetch->op;
     size_t index = op_page_index(op, message->offset);
 
+    if (message->type == MESSAGE_HINTS)
+        return take_hints(fetch, message);
     if (message->offset % BLOCK_BYTES != 0 || message->offset < op->offset ||
         message->offset >= op_end(op) || !(fetch->missing & ~fetch->redirected & bit(index)))
         return false;
@@ -168,6 +171,7 @@ void fetch_start(struct fetch *fetch)
 
     fetch->masters = fetch->looked_up = fetch->redirected = 0;
     fetch->server_count = 0;
+    fetch->grant_count = fetch->commons->volumes[fetch->volume].grant_count;
     fetch->call = (struct call){0};
     EACH_BIT (i, fetch->missing) {
         if (commons_find_hint(fetch->commons, fetch->volume, first + i, &fetch->places[i]))

@@ -16,7 +16,6 @@ struct fetch_lookup {
     struct lookup lookup;
     struct fetch *fetch;
     unsigned hop_count;
-    uint64_t grant_count; /* the volume's, when it was sent */
 };
 
 struct fetch {
@@ -33,6 +32,7 @@ struct fetch {
 
     uint64_t looked_up, redirected; /* bits */
     unsigned server_count;
+    uint64_t grant_count; /* the volume's, at the start */
     struct call call;
     struct fetch_lookup lookups[OP_PAGES_MAX];
 };

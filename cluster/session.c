@@ -168,7 +168,7 @@ static enum verdict data_link_message(struct dialer *dialer, const struct messag
     int result = message_result(message);
 
     if (message->type != MESSAGE_REPLY && message->type != MESSAGE_DATA &&
-        message->type != MESSAGE_ELSEWHERE)
+        message->type != MESSAGE_ELSEWHERE && message->type != MESSAGE_HINTS)
         return VERDICT_INVALID;
     if (!call) /* cancelled */
         return VERDICT_TAKEN;

@@ -34,7 +34,7 @@ struct call {
     uint64_t deadline_ms; /* for a write with no epoch: it will not start later than this */
 
     /* For a read: a bit for each of its pages that is wanted. `take_block` gets the DATA or
-     * ELSEWHERE of each, and returns whether that is valid. */
+     * ELSEWHERE of each, and any HINTS, and returns whether that is valid. */
     uint64_t wanted;
     unsigned read_flags;
     bool (*take_block)(struct call *call, const struct message *message);

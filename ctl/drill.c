@@ -82,9 +82,8 @@ static bool play(const struct invocation *call, const struct scenario *scenario,
     bool has_passed;
 
     ASSERT(exercise);
-    mode.protection = scenario->protection;
-    if (mode.protection != PROTECTION_MIRROR)
-        mode.logging = LOGGING_CLIENT;
+    if (scenario->protection != PROTECTION_MIRROR)
+        mode = (struct mode){LOGGING_CLIENT, FLUSH_DISK, scenario->protection};
     exercise->mode = mode;
     exercise->seed = seed;
     exercise->parent_folder = call->dir;

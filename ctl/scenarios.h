@@ -7,7 +7,7 @@ struct scenario {
     const char *name, *summary;
     size_t client_count;
     void (*play)(struct exercise *exercise);
-    enum protection protection; /* any but mirror takes client logging, whatever was asked */
+    enum protection protection; /* any but mirror has a mode of its own */
 };
 
 /* Ends with an empty one. */

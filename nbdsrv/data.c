@@ -12,8 +12,14 @@ struct data_request {
 
 static void send_blocks(struct link *link, const struct data_request *request)
 {
+    struct server_volume *volume = request->volume;
     const struct op *op = request->op;
 
+    if (link && (request->read.flags & (READ_HINTS | READ_LAST_RESORT)) == READ_HINTS)
+        directory_send_hints(&volume->reads.shared->directory, volume->reads.key, &volume->leases,
+                             request->from->member,
+                             range_widen(op_blocks(op), (uint64_t)OP_PAGES_MAX * BLOCK_BYTES), link,
+                             request->id);
     EACH_BIT (i, request->read.wanted) {
         struct message message = {.type = op->pages[i] ? MESSAGE_DATA : MESSAGE_ELSEWHERE,
                                   .flags = request->read.masters & bit(i) ? MESSAGE_MASTER : 0,
@@ -77,17 +83,6 @@ static bool is_current_owner(const struct data_request *request)
     return false;
 }
 
-static void run_read(struct data_request *request)
-{
-    struct server_volume *volume = request->volume;
-    struct range nearby = range_widen(op_blocks(request->op), (uint64_t)OP_PAGES_MAX * BLOCK_BYTES);
-
-    if ((request->read.flags & (READ_HINTS | READ_LAST_RESORT)) == READ_HINTS)
-        directory_send_hints(&volume->reads.shared->directory, volume->reads.key, &volume->leases,
-                             request->from->member, nearby);
-    reads_submit(&volume->reads, request->op, &request->read);
-}
-
 static void run(struct data_request *request)
 {
     struct server_volume *volume = request->volume;
@@ -96,7 +91,7 @@ static void run(struct data_request *request)
     if (request->from->is_through)
         leases_submit(&volume->leases, op, request->from->member, request->deadline_ms);
     else if (op->kind == OP_READ)
-        run_read(request);
+        reads_submit(&volume->reads, op, &request->read);
     else if (op->kind == OP_STATUS || is_current_owner(request))
         store_submit(&volume->store, op);
     else

@@ -90,9 +90,9 @@ void directory_drop(struct directory *directory, uint32_t volume, uint64_t block
         remove_holders(directory, entry, tag_of(holder));
 }
 
-/* On the control link, so that the recall which makes them wrong comes after them. */
 void directory_send_hints(struct directory *directory, uint32_t volume, struct leases *leases,
-                          struct member *reader, struct range range)
+                          const struct member *reader, struct range range, struct link *link,
+                          uint64_t id)
 {
     struct whereabouts_batch batch = {0};
 
@@ -106,7 +106,8 @@ void directory_send_hints(struct directory *directory, uint32_t volume, struct l
         if (batch.count == WHEREABOUTS_MAX || (batch.count > 0 && at + BLOCK_BYTES >= range.end)) {
             struct message message = whereabouts_message(&batch, MESSAGE_HINTS, leases->volume_id);
 
-            member_send(reader, &message);
+            message.id = id;
+            link_send(link, &message);
             batch.count = 0;
         }
     }

@@ -31,9 +31,11 @@ uint64_t directory_add(struct directory *directory, uint32_t volume, uint64_t bl
 void directory_drop(struct directory *directory, uint32_t volume, uint64_t block,
                     const struct member *holder);
 
-/* Tells the reader where the blocks in the range are, as far as its lease keeps that true. */
+/* Tells the reader where the blocks in the range are, as far as its lease keeps that true. `id`
+ * is that of the read which they go with, or 0. */
 void directory_send_hints(struct directory *directory, uint32_t volume, struct leases *leases,
-                          struct member *reader, struct range range);
+                          const struct member *reader, struct range range, struct link *link,
+                          uint64_t id);
 
 /* Takes MESSAGE_EVICTED, and answers which of those blocks were singlets. */
 enum verdict directory_take_evictions(struct directory *directory, uint32_t volume,

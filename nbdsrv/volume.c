@@ -21,7 +21,9 @@ static void send_hints(struct leases *leases, struct member *member, struct rang
 {
     struct volume_reads *reads = &container_of(leases, struct server_volume, leases)->reads;
 
-    directory_send_hints(&reads->shared->directory, reads->key, leases, member, range);
+    /* On the control link, the recall that makes them wrong comes after them. */
+    directory_send_hints(&reads->shared->directory, reads->key, leases, member, range,
+                         member->control, 0);
 }
 
 static void store_changing(struct store *store, struct range range)

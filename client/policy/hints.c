@@ -1,8 +1,11 @@
 /*
- * Hint-based caching (Sarkar and Hartman). The server hears of no eviction. Only a block's master
- * copy is forwarded, to the peer that is thought to have the oldest block, and readers follow hints
- * to it. A master that is displaced while somebody has an older block was a mistake, and goes to
- * the server's RAM.
+ * Hint-based caching (Sarkar and Hartman). An eviction asks nobody. Only a block's master copy is
+ * forwarded, to the peer that is thought to have the oldest block, and readers follow hints to it.
+ * A master that is displaced while somebody has an older block was a mistake, and goes to the
+ * server's RAM.
+ *
+ * Unlike the paper's, this directory hears of moves, late and in large batches. Without that, a
+ * block that many hosts pass round is soon lost to all of them.
  */
 #include "client/commons.h"
 

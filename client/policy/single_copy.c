@@ -45,9 +45,10 @@ static struct cache_entry *oldest_of(const struct commons *commons, enum donor d
     for (size_t i = 0; i < commons->conf->volume_count; i++) {
         struct cache_entry *entry = cache_oldest(blocks, i);
         size_t count = blocks->queues[i].count;
+        bool is_new = partitions->all[i].share == 0 && blocks->queues[i].used_count > 0;
 
         if (!entry || (donor != DONOR_ANY && count <= partitions->all[i].floor) ||
-            (donor == DONOR_OVER_SHARE && count <= partitions->all[i].share))
+            (donor == DONOR_OVER_SHARE && (is_new || count <= partitions->all[i].share)))
             continue;
         if (!oldest || cache_age_ms(blocks, entry) > cache_age_ms(blocks, oldest))
             oldest = entry;

@@ -28,9 +28,9 @@ struct user {
     struct world *world;
     struct habits habits;
     struct ledger *ledger;
-    uint64_t pause_ms, sweep_offset, sweep_end;
+    uint64_t pause_ms, sweep_offset, sweep_end, sweep_step;
     struct io_timer timer;
-    bool is_connected, is_ready, is_retired;
+    bool is_connected, is_ready, is_retired, is_away;
     size_t pending_count;
     struct pending pendings[DEPTH_MAX];
     bool is_orphaned;
@@ -193,7 +193,7 @@ static void send_any(struct user *user)
 
 static void sweep_on(struct user *user)
 {
-    uint64_t length = min_u64(SWEEP_BYTES, user->sweep_end - user->sweep_offset);
+    uint64_t length = min_u64(user->sweep_step, user->sweep_end - user->sweep_offset);
 
     if (!user->is_ready || length == 0 || user->pending_count > 0)
         return;
@@ -372,7 +372,7 @@ static void tick(struct io_timer *timer)
     uint64_t pause_ms =
         user->pause_ms ? 1 + sim_below(&world->sim, 2 * user->pause_ms) : RECONNECT_MS;
 
-    if (!user->is_connected && world_is_up(world, user->habits.node))
+    if (!user->is_connected && !user->is_away && world_is_up(world, user->habits.node))
         connect_user(user);
     for (uint64_t count = 1 + sim_below(&world->sim, user->habits.depth);
          user->is_ready && !user->is_retired && user->pause_ms && count > 0 &&
@@ -417,8 +417,37 @@ void users_read_all(struct world *world)
             continue;
         has_reader[user->habits.volume] = true;
         user->sweep_offset = 0;
+        user->sweep_step = SWEEP_BYTES;
         user->sweep_end = contends(user) ? HISTORY_BYTES : user->ledger->size;
     }
+}
+
+void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
+                      uint64_t count)
+{
+    struct user **user = world->users;
+
+    while (user < world->users + world->user_count &&
+           ((*user)->habits.node != node || (*user)->habits.volume != volume))
+        user++;
+    if (user == world->users + world->user_count)
+        user_add(world, &(struct habits){.node = node, .volume = volume, .depth = 1});
+    (*user)->is_away = false;
+    (*user)->sweep_step = BLOCK_BYTES;
+    (*user)->sweep_offset = first * BLOCK_BYTES;
+    (*user)->sweep_end = (first + count) * BLOCK_BYTES;
+    sim_process_of(world->io)->needs_turn = true;
+    while (!users_are_idle(world) && !world->has_failed) {
+        sweep_on(*user);
+        sim_step(&world->sim, UINT64_MAX);
+    }
+}
+
+void users_leave(struct world *world, size_t node)
+{
+    users_disconnect(world, node);
+    for (size_t i = 0; i < world->user_count; i++)
+        world->users[i]->is_away |= world->users[i]->habits.node == node;
 }
 
 bool users_are_idle(const struct world *world)

@@ -22,6 +22,13 @@ void users_set_pace(struct world *world, uint64_t pause_ms);
 /* Has one user of each volume read all of it. */
 void users_read_all(struct world *world);
 
+/* Reads these blocks one by one, and returns when that is done. The connection stays open. */
+void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
+                      uint64_t count);
+
+/* The node's users close their connections, until that is called for them again. */
+void users_leave(struct world *world, size_t node);
+
 bool users_are_idle(const struct world *world);
 
 /* The node's host is going down, and its users with it: they see no more replies. */

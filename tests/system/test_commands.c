@@ -107,19 +107,20 @@ Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
     rig_cluster(2, STAY_DIRTY, SMALL_NODE, FILE_VOLUME("10G"));
     rig_write(rig_connect("a"), 0, 8192, 1);
     status = status_json(0);
-    cr_assert_eq(json_unpack_ex(
-                     (json_t *)survey_find(status, "nodes", "a"), &error, JSON_STRICT,
-                     "{ss ss ss ss sb sI sI sI sI s{sI sI sI sI sI sI sI sI sI sI} sI sI s{*} s[]}",
-                     "name", &name, "role", &role, "state", &state, "keeper", &keeper, "protected",
-                     &is_protected, "dirty_bytes", &dirty, "unlogged_bytes", &unlogged,
-                     "kept_bytes", &ignored, "oldest_dirty_ms", &ignored, "counters",
-                     "read_local_blocks", &ignored, "read_peer_blocks", &ignored,
-                     "read_server_blocks", &ignored, "forwarded_blocks", &ignored,
-                     "segments_written", &ignored, "segments_collected", &ignored, "log_bytes",
-                     &ignored, "destaged_bytes", &ignored, "recovered_blocks", &ignored,
-                     "messages_received", &ignored, "log_used_bytes", &ignored,
-                     "log_capacity_bytes", &ignored, "requests", "devices"),
-                 0, "%s", error.text);
+    cr_assert_eq(
+        json_unpack_ex(
+            (json_t *)survey_find(status, "nodes", "a"), &error, JSON_STRICT,
+            "{ss ss ss ss sb sI sI sI sI s{sI sI sI sI sI sI sI sI sI sI sI sI} "
+            "sI sI s{*} s[]}",
+            "name", &name, "role", &role, "state", &state, "keeper", &keeper, "protected",
+            &is_protected, "dirty_bytes", &dirty, "unlogged_bytes", &unlogged, "kept_bytes",
+            &ignored, "oldest_dirty_ms", &ignored, "counters", "read_local_blocks", &ignored,
+            "read_peer_blocks", &ignored, "read_server_blocks", &ignored, "forwarded_blocks",
+            &ignored, "peer_lookups", &ignored, "server_reads", &ignored, "segments_written",
+            &ignored, "segments_collected", &ignored, "log_bytes", &ignored, "destaged_bytes",
+            &ignored, "recovered_blocks", &ignored, "messages_received", &ignored, "log_used_bytes",
+            &ignored, "log_capacity_bytes", &ignored, "requests", "devices"),
+        0, "%s", error.text);
     cr_assert(strcmp(role, "client") == 0 && strcmp(state, "up") == 0 && strcmp(keeper, "b") == 0);
     cr_assert(is_protected && dirty == 8192 && unlogged == 8192);
     cr_assert(json_is_null(json_object_get(survey_find(status, "nodes", "s"), "keeper")));

@@ -10,8 +10,7 @@ RIG_SUITE(sharing);
     "{ name = \"vol\"; backing = \"nbd+unix:///?socket=store.sock\"; read_only = true; }"
 #define FIO_READ "fio --ioengine=nbd --rw=randread --bs=4k --iodepth=8 "
 
-static const char *const policies[] = {"hints", "n-chance", "idle-memory", "open-volume",
-                                       "single-copy"};
+static const char *const policies[] = {"hints", "n-chance"};
 
 /* A holder that a busy machine holds up for 200 ms would be shunned, and spoil a count. */
 static const char *farm_lease = "1m";
@@ -154,6 +153,37 @@ Test(sharing, a_paused_or_dead_holder_costs_no_error_and_no_wrong_data)
         read_randomly("a", 0, 16, 1);
         rig_run("nbdcopy 'nbd+unix:///vol?socket=a.sock' - | cmp - vol.img");
     }
+}
+
+/* What sets these apart is tested on the simulator. */
+static void share_idle_ram(const char *policy)
+{
+    start_farm(3, policy, "8M", 12, NBDKIT_VOLUME);
+    rig_write(rig_connect("a"), 100, 100, 1);
+    read_randomly("a", 0, 12, 1);
+    read_randomly("a", 0, 12, 2);
+    cr_expect_gt(rig_number("a", "read_peer_blocks"), 500);
+    read_randomly("b", 0, 4, 3);
+    cr_expect_leq(bytes_read_at_store(), 13 * MIB);
+    rig_write(rig_connect("b"), MIB, 65536, 2);
+    rig_run("deferctl -c defer.conf drain");
+    rig_kill("c");
+    rig_run("nbdcopy 'nbd+unix:///vol?socket=a.sock' - | cmp - vol.img");
+}
+
+Test(sharing, idle_memory_shares_ram_and_outlives_a_holder)
+{
+    share_idle_ram("idle-memory");
+}
+
+Test(sharing, open_volume_shares_ram_and_outlives_a_holder)
+{
+    share_idle_ram("open-volume");
+}
+
+Test(sharing, single_copy_shares_ram_and_outlives_a_holder)
+{
+    share_idle_ram("single-copy");
 }
 
 Test(sharing, hosts_that_miss_on_one_block_at_once_cause_one_backing_read)
