@@ -108,7 +108,7 @@ install: all
 	install -D -t $(DESTDIR)$(PREFIX)/bin $(PROGRAMS)
 	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/man/man5 docs/man/*.5
 	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/man/man8 docs/man/*.8
-	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/doc/defer docs/*.md
+	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/doc/defer docs/*.md docs/*.svg
 	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/defer conf/example.conf packaging/alerts.yml
 	for program in $(notdir $(PROGRAMS)); do install -Dm644 packaging/completion.bash \
 		$(DESTDIR)$(PREFIX)/share/bash-completion/completions/$$program || exit; done
