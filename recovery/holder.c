@@ -12,7 +12,7 @@ struct known_roster {
 size_t holder_pages_needed(uint64_t ram_pages)
 {
     /* Twice the streams' share: what they drop can linger in a link's queue or in a commit.
-     * The same goes for pins, which have half that share. */
+     * The third is for pins. */
     return 3 * ram_pages + 2 * (size_t)ROSTERS_MAX + LOG_PAGES_MAX + DESTAGE_SWEEP_PAGES +
            DESTAGE_URGENT_PAGES;
 }
@@ -128,6 +128,10 @@ static bool open_log(struct holder *holder, struct failure *failure)
         failure_prefix(failure, "log %s", node->log);
         return false;
     }
+    /* Its sync may have failed. It would then vanish with the power, and all that follows it. */
+    if (scan.commit_count > 0 && !scan.is_damaged &&
+        !log_file_renew(&holder->file, scan.last_commit_start, holder->log.ring.head, failure))
+        return false;
     log_set_chain(&holder->log, holder->file.superblock.salt, scan.last_crc);
     holder->log_is_damaged = scan.is_damaged;
     if (scan.is_damaged)

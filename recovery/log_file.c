@@ -140,10 +140,29 @@ bool log_file_open(struct log_file *file, struct io *io, const char *path, unsig
                     path);
     if (result == 0 && may_write)
         io_make_private(io, file->disk.handle);
-    if (result == 0 && may_write && bad_copy != SUPERBLOCK_COPIES)
-        result = write_superblock(file, file->buffer, bad_copy);
-    /* A process that was killed may have left writes that can be read but are not durable. */
-    if (result == 0 && may_write)
-        result = io_call(io, IO_SYNC, file->disk.handle, NULL, 0, 0);
+    /* A process that was killed may have left writes that can be read but are not durable. No sync
+     * mends those whose sync has failed, so the good copy is written again too, after the other. */
+    for (size_t i = 0; result == 0 && may_write && i < SUPERBLOCK_COPIES; i++)
+        result = write_superblock(file, file->buffer, (bad_copy + i) % SUPERBLOCK_COPIES);
     return result == 0 || FAIL(failure, "cannot open the log %s: %s", path, strerror(-result));
+}
+
+bool log_file_renew(struct log_file *file, uint64_t start, uint64_t end, struct failure *failure)
+{
+    int result = 0;
+
+    for (uint64_t at = start, count; at < end && result == 0; at += count) {
+        uint64_t offset = log_disk_offset(file->superblock.ring_blocks, at);
+
+        count = min_u64(end - at, SEGMENT_BLOCKS - at % SEGMENT_BLOCKS);
+        result = io_call(file->io, IO_READ, file->disk.handle, file->buffer, count * BLOCK_BYTES,
+                         offset);
+        if (result == 0)
+            result = io_call(file->io, IO_WRITE, file->disk.handle, file->buffer,
+                             count * BLOCK_BYTES, offset);
+    }
+    if (result == 0)
+        result = io_call(file->io, IO_SYNC, file->disk.handle, NULL, 0, 0);
+    return result == 0 ||
+           FAIL(failure, "cannot write the log %s: %s", file->path, strerror(-result));
 }

@@ -24,3 +24,6 @@ static inline uint64_t log_file_size(const struct log_file *file)
 
 /* Makes the log empty and `size` long. All that it held is lost. */
 bool log_file_format(struct log_file *file, uint64_t size, struct failure *failure);
+
+/* Writes these positions of the ring again as they are, and syncs. */
+bool log_file_renew(struct log_file *file, uint64_t start, uint64_t end, struct failure *failure);

@@ -201,6 +201,7 @@ static bool replay_commit(struct scanner *scanner)
     if (scan->has_torn_tail)
         return false;
     scan->is_damaged = !apply_commit(scanner, tail);
+    scan->last_commit_start = ring->head;
     ring->head = position;
     ring->safe_tail = max_u64(ring->safe_tail, scanner->safe_tail);
     scan->last_crc = crc;

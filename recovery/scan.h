@@ -13,6 +13,7 @@
 struct scan {
     uint64_t cluster_id; /* 0 if no frame names one */
     uint32_t last_crc;
+    uint64_t last_commit_start; /* it ends at the ring's head */
     uint64_t frame_count, commit_count, damaged_blocks;
     bool has_torn_tail;
     bool is_damaged; /* then no stream is left */

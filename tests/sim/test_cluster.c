@@ -158,6 +158,34 @@ Test(cluster, no_flush_succeeds_while_the_only_log_fails)
     expect_no_failure();
 }
 
+/* After a failed sync, a commit can be read back and yet never reach the disk. */
+Test(cluster, a_restart_builds_on_no_commit_whose_sync_has_failed)
+{
+    for (uint64_t seed = 0; seed < 20; seed++) {
+        struct world_options options = usual;
+
+        options.mode = (struct mode){LOGGING_CLIENT, FLUSH_DISK, PROTECTION_NONE};
+        begin(seed, &options);
+        boot();
+        user_add(world, &(struct habits){
+                            .depth = 1, .length = MIB, .longest_bytes = 512, .fua_percent = 100});
+        work_until(1);
+        world_log(world, A)->write_failure_percent = 50;
+        while (world_log(world, A)->doomed_count == 0)
+            world_run(world, 1);
+        world_kill(world, A, false);
+        ledger_allow_going_back(&world->ledgers[0], 0);
+        world_log(world, A)->write_failure_percent = 0;
+        users_set_pace(world, 0);
+        boot();
+        work_until(world->answered_count + 1);
+        cut_all_power();
+        boot();
+        world_audit(world);
+        expect_no_failure();
+    }
+}
+
 /* From the first format, through writes, hand-overs and a takeover, to a drain. Returns whether the
  * power was cut before the end. */
 static bool run_with_power_until(uint64_t call, struct mode mode, uint64_t request_count)
