@@ -76,6 +76,7 @@ enum message_type {
     MESSAGE_RECLAIM = 56,
     MESSAGE_PINNED = 57,
     MESSAGE_UNPIN = 58,
+    MESSAGE_WITHDRAW = 59,
 
     /* deferctl's link, which also takes DRAIN and DISCARD. */
     MESSAGE_STATUS = 60,

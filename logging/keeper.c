@@ -147,6 +147,10 @@ static enum verdict guest_message(struct link *link, const struct message *messa
 
     if (message->type == MESSAGE_PINNED)
         return parity_take_block(&guest->keeper->parity, &guest->sharer, message);
+    if (message->type == MESSAGE_WITHDRAW) {
+        parity_reclaim(&guest->keeper->parity, &guest->sharer, NULL);
+        return VERDICT_TAKEN;
+    }
     if ((message->type != MESSAGE_RECORD && message->type != MESSAGE_CUT) ||
         (pin && parity_has_pin(&guest->sharer, pin)))
         return VERDICT_INVALID;
@@ -158,7 +162,7 @@ static enum verdict guest_message(struct link *link, const struct message *messa
 
 static void guest_leave(struct guest *guest)
 {
-    guest->link = guest->sharer.link = NULL;
+    guest->link = NULL;
     parity_lose(&guest->keeper->parity, &guest->sharer);
     LIST_EACH (kept, &guest->copies, struct kept, link)
         kept_end(kept);
@@ -183,7 +187,8 @@ void keeper_admit(struct keeper *keeper, struct link *link, size_t node)
 
     link_close(guest->link);
     guest_leave(guest);
-    guest->link = guest->sharer.link = link;
+    guest->link = link;
+    sharer_begin(&guest->sharer, link);
     door_welcome(link, &handler, guest);
     announce(guest);
 }

@@ -2,9 +2,11 @@
 
 #include <isa-l/raid.h>
 
-/* Wider lines save more RAM, and more pairs of crashes meet in one. */
 enum {
-    LINE_WIDTH = 4
+    /* Wider lines save more RAM, and more pairs of crashes meet in one. */
+    LINE_WIDTH = 4,
+    /* Of one writer. Asked for all at once, it would queue more than its link may hold. */
+    RECLAIMS_MAX = 64,
 };
 
 struct share {
@@ -16,7 +18,8 @@ struct share {
     RB_ENTRY(share) node;
     uint64_t pin;
     uint32_t crc;
-    bool is_wanted, is_asked;
+    struct list wanted_link;
+    bool is_wanted;
 };
 
 struct line {
@@ -77,6 +80,27 @@ void parity_unpin(const struct sharer *sharer, uint64_t pin)
     link_send(sharer->link, &(struct message){.type = MESSAGE_UNPIN, .id = pin});
 }
 
+static void ask_for_more(struct sharer *sharer)
+{
+    struct share *share;
+
+    while (sharer->asked_count < RECLAIMS_MAX &&
+           (share = LIST_FRONT(&sharer->wanted, struct share, wanted_link))) {
+        list_remove(&share->wanted_link);
+        sharer->asked_count++;
+        link_send(sharer->link, &(struct message){.type = MESSAGE_RECLAIM, .id = share->pin});
+    }
+}
+
+static void want(struct share *share)
+{
+    if (share->is_wanted || !share->sharer)
+        return;
+    share->is_wanted = true;
+    list_append(&share->sharer->wanted, &share->wanted_link);
+    ask_for_more(share->sharer);
+}
+
 /* `page` has the block, or is NULL if that cannot be had. */
 static void leave_line(struct parity *parity, struct share *share, struct page *page)
 {
@@ -90,6 +114,7 @@ static void leave_line(struct parity *parity, struct share *share, struct page *
         RB_REMOVE(share_tree, &share->sharer->shares, share);
         parity_unpin(share->sharer, share->pin);
     }
+    list_remove(&share->wanted_link);
     share->line = NULL;
     share->sharer = NULL;
     if (!is_needed(share)) {
@@ -133,15 +158,8 @@ static void settle(struct parity *parity, struct line *line)
     /* With one block lost, the line protects none of the others. */
     if (lost_count > 0)
         close_line(parity, line);
-    for (size_t i = 0; i < line->count; i++) {
-        struct share *share = line->shares[i];
-
-        if (!share->sharer || share->is_asked || (lost_count == 0 && !share->is_wanted))
-            continue;
-        share->is_asked = true;
-        link_send(share->sharer->link,
-                  &(struct message){.type = MESSAGE_RECLAIM, .id = share->pin});
-    }
+    for (size_t i = 0; lost_count > 0 && i < line->count; i++)
+        want(line->shares[i]);
 }
 
 /* The stream has dropped the block. That may be because the stream itself is going. */
@@ -222,9 +240,11 @@ enum verdict parity_take_block(struct parity *parity, struct sharer *sharer,
     struct page *page;
     bool is_right;
 
-    if (message->body_length == 0 ||
+    if (sharer->asked_count == 0 || message->body_length == 0 ||
         message->offset % BLOCK_BYTES + message->body_length > BLOCK_BYTES)
         return VERDICT_INVALID;
+    sharer->asked_count--;
+    ask_for_more(sharer);
     if (!share) /* it has crossed the UNPIN */
         return VERDICT_TAKEN;
     page = link_copy_body(message, parity->pages);
@@ -245,10 +265,12 @@ void parity_reclaim(struct parity *parity, struct sharer *sharer, const struct s
     /* A line has only one of its shares, so the next outlives whatever becomes of this one. */
     for (struct share *share = RB_MIN(share_tree, &sharer->shares), *next; share; share = next) {
         next = RB_NEXT(share_tree, NULL, share);
-        if (!is_needed(share) || (stream && share->stream != stream))
+        if (stream && (!is_needed(share) || share->stream != stream))
             continue;
-        share->is_wanted = true;
-        settle(parity, share->line);
+        if (share->line->count == 1)
+            end_line(parity, share->line);
+        else
+            want(share);
     }
 }
 
@@ -256,10 +278,17 @@ void parity_lose(struct parity *parity, struct sharer *sharer)
 {
     for (struct share *share; (share = RB_ROOT(&sharer->shares));) {
         RB_REMOVE(share_tree, &sharer->shares, share);
+        list_remove(&share->wanted_link);
         share->sharer = NULL;
         settle(parity, share->line);
     }
     *sharer = (struct sharer){0};
+}
+
+void sharer_begin(struct sharer *sharer, struct link *link)
+{
+    *sharer = (struct sharer){.link = link};
+    list_init(&sharer->wanted);
 }
 
 void parity_init(struct parity *parity, struct io *io, struct page_pool *pages, size_t capacity,

@@ -27,15 +27,19 @@ struct parity {
     uint64_t last_line_number;
 };
 
-/* One writer's link. Ready when zeroed, apart from `link`. */
+/* One writer's link. Zeroed while there is none. */
 struct sharer {
     struct link *link;
     RB_HEAD(share_tree, share) shares;
     uint64_t last_line_number; /* it joins lines in their order, and so none twice */
+    struct list wanted;        /* shares that it has yet to be asked for */
+    size_t asked_count;
 };
 
 void parity_init(struct parity *parity, struct io *io, struct page_pool *pages, size_t capacity,
                  struct io_task *watcher);
+
+void sharer_begin(struct sharer *sharer, struct link *link);
 
 bool parity_has_pin(struct sharer *sharer, uint64_t pin);
 
@@ -51,7 +55,7 @@ void parity_unpin(const struct sharer *sharer, uint64_t pin);
 enum verdict parity_take_block(struct parity *parity, struct sharer *sharer,
                                const struct message *message);
 
-/* Starts getting back the blocks of one of the writer's streams, or with NULL of all. */
+/* Starts taking the blocks of one of the writer's streams out of their lines, or with NULL all. */
 void parity_reclaim(struct parity *parity, struct sharer *sharer, const struct stream *stream);
 
 /* Its link is gone, and its pins with it. */

@@ -37,10 +37,18 @@ struct peer *peers_choose(const struct peers *peers, struct mode mode)
     return server;
 }
 
+static void withdraw(struct peer *peer)
+{
+    if (list_is_empty(&peer->pins) || peer->is_withdrawing)
+        return;
+    peer->is_withdrawing = true;
+    link_send(peer->dialer.link, &(struct message){.type = MESSAGE_WITHDRAW});
+}
+
 static void set_wanted(struct peer *peer, bool is_wanted)
 {
     if (list_is_empty(&peer->users))
-        pins_send_all(&peer->peers->pins, &peer->pins, peer->dialer.link);
+        withdraw(peer);
     if (is_wanted) {
         dialer_start(&peer->dialer);
     } else if (list_is_empty(&peer->users) && list_is_empty(&peer->pins)) {
@@ -174,12 +182,13 @@ void peer_detach(struct peer *peer, struct peer_user *user)
 
 uint64_t peer_pin(struct peer *peer, const struct record *record)
 {
+    peer->is_withdrawing = false;
     return pins_add(&peer->peers->pins, &peer->pins, record);
 }
 
 bool peers_unpin(struct peers *peers)
 {
     for (size_t i = 0; peers->pins.count > 0 && i < conf_node_count(peers->conf); i++)
-        pins_send_all(&peers->pins, &peers->all[i].pins, peers->all[i].dialer.link);
+        withdraw(&peers->all[i]);
     return peers->pins.count == 0;
 }

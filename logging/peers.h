@@ -10,6 +10,7 @@ struct peer {
     struct dialer dialer;
     bool has_answered, is_available;
     struct list users, pins;
+    bool is_withdrawing; /* it has been asked to let all these go */
 };
 
 /* A stream that is using a peer's link. */

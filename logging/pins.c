@@ -1,16 +1,20 @@
 #include "logging/pins.h"
 
+enum {
+    PINS_MAX = 16384
+};
+
 struct pin {
     struct list link;
     const struct list *held; /* NULL while it is free */
     struct page *page;
     uint64_t offset;
     uint32_t length;
-    bool is_sent;
 };
 
 void pins_init(struct pins *pins, struct io *io, size_t capacity)
 {
+    capacity = min_u64(capacity, PINS_MAX);
     *pins = (struct pins){
         .io = io, .all = io_reserve(io, capacity * sizeof(struct pin)), .capacity = capacity};
     list_init(&pins->free);
@@ -55,18 +59,6 @@ static void drop(struct pins *pins, struct pin *pin)
     set_count(pins, pins->count - 1);
 }
 
-static void send_block(const struct pins *pins, struct pin *pin, struct link *link)
-{
-    if (!pin->is_sent)
-        link_send_page(link,
-                       &(struct message){.type = MESSAGE_PINNED,
-                                         .id = number_of(pins, pin),
-                                         .offset = pin->offset,
-                                         .length = pin->length},
-                       pin->page);
-    pin->is_sent = true;
-}
-
 enum verdict pins_take_message(struct pins *pins, struct list *held, struct link *link,
                                const struct message *message)
 {
@@ -75,16 +67,15 @@ enum verdict pins_take_message(struct pins *pins, struct list *held, struct link
     if (!pin || pin->held != held)
         return VERDICT_INVALID;
     if (message->type == MESSAGE_RECLAIM)
-        send_block(pins, pin, link);
+        link_send_page(link,
+                       &(struct message){.type = MESSAGE_PINNED,
+                                         .id = message->id,
+                                         .offset = pin->offset,
+                                         .length = pin->length},
+                       pin->page);
     else
         drop(pins, pin);
     return VERDICT_TAKEN;
-}
-
-void pins_send_all(const struct pins *pins, struct list *held, struct link *link)
-{
-    LIST_EACH (pin, held, struct pin, link)
-        send_block(pins, pin, link);
 }
 
 void pins_drop_all(struct pins *pins, struct list *held)

@@ -18,6 +18,7 @@ struct pins {
     struct list free;
 };
 
+/* `capacity` is lowered to what a link can bear when all are let go at once. */
 void pins_init(struct pins *pins, struct io *io, size_t capacity);
 
 /* `held` is the list of one link's pins. */
@@ -29,9 +30,6 @@ uint64_t pins_add(struct pins *pins, struct list *held, const struct record *rec
 /* RECLAIM or UNPIN. */
 enum verdict pins_take_message(struct pins *pins, struct list *held, struct link *link,
                                const struct message *message);
-
-/* Sends all blocks unasked, so that the keeper can let them go. */
-void pins_send_all(const struct pins *pins, struct list *held, struct link *link);
 
 /* The link is gone. */
 void pins_drop_all(struct pins *pins, struct list *held);

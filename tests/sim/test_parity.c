@@ -135,3 +135,23 @@ Test(parity, two_crashes_at_once_go_back_to_the_last_cuts_and_spare_the_third_wr
         cr_assert_gt(world->lost_count, 0);
     }
 }
+
+/* More than a link may have unsent. */
+Test(parity, a_crash_that_takes_70_mib_to_repair_loses_nothing)
+{
+    struct world_options options = usual;
+    uint64_t length = 1000 * (uint64_t)BLOCK_BYTES;
+
+    options.mode = (struct mode){LOGGING_CLIENT, FLUSH_DISK, PROTECTION_PARITY};
+    options.volume_count = WORLD_VOLUMES_MAX;
+    options.volume_bytes = 2 * length;
+    options.cache_bytes = 3 * GIB;
+    options.log_bytes = 3 * GIB;
+    begin(1, &options);
+    boot();
+    for (size_t i = 0; i < 2 * options.volume_count; i++)
+        user_write_blocks(world, i % 2, i / 2, i % 2 * 1000, 1000);
+    cr_assert_gt(total("kept_bytes"), 70 * MIB);
+    world_kill(world, A, false);
+    expect_nothing_lost();
+}

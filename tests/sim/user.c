@@ -30,7 +30,7 @@ struct user {
     struct ledger *ledger;
     uint64_t pause_ms, sweep_offset, sweep_end, sweep_step;
     struct io_timer timer;
-    bool is_connected, is_ready, is_retired, is_away;
+    bool is_connected, is_ready, is_retired, is_away, sweep_writes;
     size_t pending_count;
     struct pending pendings[DEPTH_MAX];
     bool is_orphaned;
@@ -197,7 +197,7 @@ static void sweep_on(struct user *user)
 
     if (!user->is_ready || length == 0 || user->pending_count > 0)
         return;
-    send_request(user, NBD_READ, 0, user->sweep_offset, length);
+    send_request(user, user->sweep_writes ? NBD_WRITE : NBD_READ, 0, user->sweep_offset, length);
     user->sweep_offset += length;
 }
 
@@ -418,12 +418,13 @@ void users_read_all(struct world *world)
         has_reader[user->habits.volume] = true;
         user->sweep_offset = 0;
         user->sweep_step = SWEEP_BYTES;
+        user->sweep_writes = false;
         user->sweep_end = contends(user) ? HISTORY_BYTES : user->ledger->size;
     }
 }
 
-void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
-                      uint64_t count)
+static void sweep_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
+                         uint64_t count, bool writes)
 {
     struct user **user = world->users;
 
@@ -433,7 +434,8 @@ void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t 
     if (user == world->users + world->user_count)
         user_add(world, &(struct habits){.node = node, .volume = volume, .depth = 1});
     (*user)->is_away = false;
-    (*user)->sweep_step = BLOCK_BYTES;
+    (*user)->sweep_writes = writes;
+    (*user)->sweep_step = writes ? 64 * KIB : BLOCK_BYTES;
     (*user)->sweep_offset = first * BLOCK_BYTES;
     (*user)->sweep_end = (first + count) * BLOCK_BYTES;
     sim_process_of(world->io)->needs_turn = true;
@@ -441,6 +443,18 @@ void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t 
         sweep_on(*user);
         sim_step(&world->sim, UINT64_MAX);
     }
+}
+
+void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
+                      uint64_t count)
+{
+    sweep_blocks(world, node, volume, first, count, false);
+}
+
+void user_write_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
+                       uint64_t count)
+{
+    sweep_blocks(world, node, volume, first, count, true);
 }
 
 void users_leave(struct world *world, size_t node)

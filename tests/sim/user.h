@@ -26,6 +26,10 @@ void users_read_all(struct world *world);
 void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
                       uint64_t count);
 
+/* The same, in writes of 64 KiB. */
+void user_write_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
+                       uint64_t count);
+
 /* The node's users close their connections, until that is called for them again. */
 void users_leave(struct world *world, size_t node);
 

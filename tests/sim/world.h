@@ -12,7 +12,7 @@ enum {
     WORLD_CLIENTS_MAX = 4,
     WORLD_NODE_CAPACITY = 16, /* the pools of links are sized by it */
     WORLD_VOLUMES_MAX = 20,
-    WORLD_USERS_MAX = 24,
+    WORLD_USERS_MAX = 40,
 };
 
 struct world_options {
