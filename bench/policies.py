@@ -76,13 +76,14 @@ def ratio(one: float, other: float) -> str:
 def report_claims(report: Report, results: Mapping[str, Mapping[str, Outcome]]) -> None:
     report.table("The papers' claims", [
         "Workload", "hints / global-lru, time", "n-chance / hints, server messages",
-        "The same, beyond data", "open-volume / n-chance, time", "Fewest disk reads"], [
+        "The same, beyond data", "open-volume / n-chance, time",
+        "single-copy / best other, disk reads"], [
         [title, ratio(of["hints"].access_ms, of["global-lru"].access_ms),
          ratio(of["n-chance"].server_load, of["hints"].server_load),
          ratio(of["n-chance"].manager_load, of["hints"].manager_load),
          ratio(of["open-volume"].access_ms, of["n-chance"].access_ms),
-         ", ".join(name for name in POLICIES
-                   if of[name].disk == min(of[other].disk for other in POLICIES))]
+         ratio(of["single-copy"].disk,
+               min(of[name].disk for name in POLICIES if name != "single-copy"))]
         for title, of in results.items()])
 
 

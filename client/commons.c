@@ -20,7 +20,10 @@ size_t commons_spare_pages(const struct conf *conf)
 
 void commons_set_hint(struct commons *commons, uint32_t key, struct whereabouts place)
 {
-    struct cache_entry *hint = cache_enter(&commons->hints, key, place.block, TIER_PROBATION);
+    /* The directory can replace any other. */
+    bool is_sole_trace = (place.version & VERSION_PRIVATE) && !(key & GUEST_KEY);
+    struct cache_entry *hint = cache_enter(&commons->hints, key, place.block,
+                                           is_sole_trace ? TIER_PROTECTED : TIER_PROBATION);
 
     hint->used_ms = (uint32_t)io_recent_ms(commons->hints.io);
     hint->version = place.version;

@@ -13,7 +13,7 @@
 enum {
     LOOKUP_TIMEOUT_MS_MIN = 200,
     /* Blocks are forwarded to this many clients, spread evenly over the config. */
-    FORWARD_TARGETS_MAX = 16,
+    FORWARD_TARGETS_MAX = 64,
     NEIGHBOUR_UNSENT_BYTES_MAX = 1 << 20,
 };
 

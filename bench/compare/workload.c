@@ -186,22 +186,17 @@ static void close_holes(struct workload *workload)
 
 bool workload_from_trace(struct workload *workload, const char *path, struct failure *failure)
 {
-    size_t active_count = max_u64(workload->client_count / 3, 1), part;
     struct trace trace;
     bool is_sound =
         trace_load(&trace, path, failure) &&
         (trace.end / BLOCK_BYTES < UINT32_MAX || FAIL(failure, "%s reaches beyond 16 TiB", path));
 
-    part = (trace.count + active_count - 1) / active_count;
-    for (size_t turn = 0; is_sound && turn < part * active_count; turn++) {
-        size_t client = turn % active_count, index = client * part + turn / active_count;
-        const struct trace_request *request = &trace.requests[min_u64(index, trace.count)];
+    for (size_t i = 0; is_sound && i < trace.count; i++) {
+        const struct trace_request *request = &trace.requests[i];
 
-        if (index >= trace.count)
-            continue;
         for (uint64_t at = round_down(request->offset, BLOCK_BYTES);
              at < request->offset + request->length; at += BLOCK_BYTES)
-            add(workload, client, at / BLOCK_BYTES, request->is_write);
+            add(workload, 0, at / BLOCK_BYTES, request->is_write);
     }
     free(trace.requests);
     if (is_sound)

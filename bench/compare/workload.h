@@ -34,7 +34,7 @@ struct hits {
 /* Needs the first three fields. `name` is boot, idle, busy, mixed or shared. */
 bool workload_generate(struct workload *workload, const char *name, struct failure *failure);
 
-/* The same for a trace. A third of the clients replay one part of it each, side by side. */
+/* The same for a trace. One client replays it, and the others are idle. */
 bool workload_from_trace(struct workload *workload, const char *path, struct failure *failure);
 
 static inline size_t workload_block_count(const struct workload *workload)
