@@ -108,3 +108,28 @@ Test(shortcuts, the_replayer_checks_what_it_reads_and_names_a_wrong_line)
     cr_assert_eq(rig_shell("echo 1,0,2a,100,2 >>t; %s t", replay), 2);
     rig_expect_output("t:5: expected");
 }
+
+static uint64_t disk_reads(const char *policy)
+{
+    uint64_t count;
+    json_t *outcome;
+
+    rig_run("\"$(dirname \"$(command -v deferd)\")/../bench/compare\" %s 6 1 shared", policy);
+    outcome = json_loads(rig_output(), 0, NULL);
+    count = survey_number(outcome, "disk");
+    cr_expect_eq(count + survey_number(outcome, "local") + survey_number(outcome, "peer") +
+                     survey_number(outcome, "server"),
+                 2 * 6 * 256, "%s has not counted each read once", policy);
+    json_decref(outcome);
+    return count;
+}
+
+Test(shortcuts, the_comparison_counts_each_read_once_and_nothing_beats_its_optimum)
+{
+    uint64_t least = disk_reads("optimum");
+
+    cr_expect_gt(least, 0);
+    cr_expect_geq(disk_reads("global-lru"), least);
+    for (const char *const *policy = conf_cooperation_names; *policy; policy++)
+        cr_expect_geq(disk_reads(*policy), least);
+}
