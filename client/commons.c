@@ -201,6 +201,13 @@ void commons_forward(struct commons *commons, struct cache_entry *block, struct 
     commons_send(commons, block, target);
 }
 
+bool commons_lend(struct commons *commons, struct cache_entry *block)
+{
+    if (commons_is_guest(block))
+        moves_add(&commons->moves, block, 0);
+    return !commons_is_guest(block);
+}
+
 void commons_discard(struct commons *commons, const struct cache_entry *block)
 {
     struct message message = describe(commons, block);

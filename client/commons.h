@@ -102,6 +102,9 @@ void commons_forward(struct commons *commons, struct cache_entry *block, struct 
 void commons_send(struct commons *commons, const struct cache_entry *block,
                   struct neighbour *target);
 
+/* The usual `lends`: a guest goes with its reader. An own block stays, and is no younger for it. */
+bool commons_lend(struct commons *commons, struct cache_entry *block);
+
 /* Offers it to the server's cache. */
 void commons_discard(struct commons *commons, const struct cache_entry *block);
 

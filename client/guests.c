@@ -84,9 +84,7 @@ static void send_hints(struct guest_link *to, uint32_t volume, const struct mess
 static void lend(struct guest_link *to, struct cache_entry *block, uint64_t lookup_id)
 {
     struct commons *commons = to->commons;
-    /* By default, another's use does not keep a block here, so it is not touched. */
-    bool stays =
-        commons->policy->lends ? commons->policy->lends(commons, block) : !commons_is_guest(block);
+    bool stays = commons->policy->lends(commons, block);
 
     link_send_page(to->link,
                    &(struct message){.type = MESSAGE_FOUND,

@@ -31,13 +31,6 @@ static void displaced(struct commons *commons, struct cache_entry *block)
     moves_add(&commons->moves, block, 0);
 }
 
-static bool lends(struct commons *commons, struct cache_entry *block)
-{
-    if (commons_is_guest(block))
-        moves_add(&commons->moves, block, 0);
-    return !commons_is_guest(block);
-}
-
 static bool keeps(struct commons *commons, struct cache_entry *block)
 {
     if (block->holders[0])
@@ -54,7 +47,7 @@ const struct policy policy_hints = {
     .read_flags = READ_SHARED | READ_HINTS | READ_RETURNS,
     .follows_hints = true,
     .move_delay_ms = 2000,
-    .lends = lends,
+    .lends = commons_lend,
     .keeps = keeps,
     .evicted = evicted,
     .displaced = displaced,

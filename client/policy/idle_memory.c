@@ -28,13 +28,6 @@ static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
     return victim_age_ms >= IDLE_MS;
 }
 
-static bool lends(struct commons *commons, struct cache_entry *block)
-{
-    if (commons_is_guest(block))
-        moves_add(&commons->moves, block, 0);
-    return !commons_is_guest(block);
-}
-
 /* The server does not see a read that goes straight to a holder. */
 static bool keeps(struct commons *commons, struct cache_entry *block)
 {
@@ -58,7 +51,7 @@ const struct policy policy_idle_memory = {
     .evicted = evicted,
     .displaced = displaced,
     .admits = admits,
-    .lends = lends,
+    .lends = commons_lend,
     .keeps = keeps,
     .tick = tick,
 };

@@ -57,9 +57,7 @@ static void displaced(struct commons *commons, struct cache_entry *block)
 static bool lends(struct commons *commons, struct cache_entry *block)
 {
     block->is_master = false;
-    if (commons_is_guest(block))
-        moves_add(&commons->moves, block, 0);
-    return !commons_is_guest(block);
+    return commons_lend(commons, block);
 }
 
 static void hear(struct commons *commons, uint32_t volume, const struct message *message)

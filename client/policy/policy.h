@@ -31,13 +31,13 @@ struct policy {
      * client in turn, or one eviction could ripple through the cluster. */
     void (*displaced)(struct commons *commons, struct cache_entry *block);
 
+    /* Another client reads the block. Returns whether it stays. */
+    bool (*lends)(struct commons *commons, struct cache_entry *block);
+
     /* The rest is optional. */
 
     /* Whether a forwarded block may take the place of one of this age. By default, it may. */
     bool (*admits)(uint32_t age_ms, uint32_t victim_age_ms);
-
-    /* Another client reads the block. Returns whether it stays. By default, only own blocks do. */
-    bool (*lends)(struct commons *commons, struct cache_entry *block);
 
     /* A reader here has got the block, which need not be in the cache yet. `holders[0]` is the
      * client that it came from, if any. Returns whether it stays. By default, it does. */

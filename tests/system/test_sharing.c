@@ -186,6 +186,30 @@ Test(sharing, single_copy_shares_ram_and_outlives_a_holder)
     share_idle_ram("single-copy");
 }
 
+static uint64_t kept_for_three_writers(const char *protection)
+{
+    static const char *const nodes[] = {"a", "b", "c", "s"};
+    uint64_t kept_bytes = 0;
+    char cluster[100];
+
+    snprintf(cluster, sizeof cluster, STAY_DIRTY "logging = \"client\"; protection = \"%s\";",
+             protection);
+    rig_cluster(3, cluster, "cache = \"64M\"; log_size = \"64M\";", FILE_VOLUME("64M"));
+    for (unsigned i = 0; i < 3; i++)
+        rig_write(rig_connect(nodes[i]), 16 * MIB * i, MIB, 1 + i);
+    for (size_t i = 0; i < COUNT_OF(nodes); i++)
+        kept_bytes += rig_number(nodes[i], "kept_bytes");
+    rig_run("deferctl -c defer.conf drain");
+    rig_kill("abcs");
+    return kept_bytes;
+}
+
+Test(sharing, three_writers_with_parity_take_a_third_of_the_ram_of_mirrors)
+{
+    cr_expect_eq(kept_for_three_writers("mirror"), 3 * MIB);
+    cr_expect_eq(kept_for_three_writers("parity"), MIB);
+}
+
 Test(sharing, hosts_that_miss_on_one_block_at_once_cause_one_backing_read)
 {
     static const char *const nodes[] = {"a", "b", "c", "s"};
