@@ -1,5 +1,6 @@
 /* What sets the cooperation policies apart, on the simulator, where their minutes cost nothing. */
 #include "tests/sim/disk.h"
+#include "tests/sim/net.h"
 #include "tests/sim/story.h"
 
 #include <inttypes.h>
@@ -52,6 +53,27 @@ static uint64_t count_read(const char *key, size_t node, size_t volume, uint64_t
 
     read_blocks(node, volume, first, count);
     return world_status(world, node, key) - before;
+}
+
+Test(policies, a_hint_that_a_write_and_a_new_lease_have_overtaken_is_not_followed)
+{
+    size_t server = 2;
+
+    start(COOPERATION_HINTS, 2, 64 * KIB);
+    read_blocks(A, 0, 1000, 1);
+    read_blocks(B, 0, 0, 10);
+    read_blocks(B, 0, 100, CACHE_BLOCKS); /* so A has 0 to 9 as guests */
+    world->nodes[server].host->traps_block_to = world->nodes[A].host;
+    user_add_one_read(world, A, 0, 30);
+    world_run(world, 100);
+    cr_assert_null(world->nodes[server].host->traps_block_to);
+    user_write_blocks(world, server, 0, 5, 1);
+    user_add_one_read(world, A, 0, 31);
+    world_run(world, 100);
+    net_heal(&world->sim);
+    world_run(world, 100);
+    read_blocks(A, 0, 5, 1);
+    cr_assert_eq(world->nodes[A].host->session_loss_count, 0);
 }
 
 Test(policies, idle_memory_forwards_only_to_a_host_that_has_reported_idle_ram)

@@ -423,6 +423,22 @@ void users_read_all(struct world *world)
     }
 }
 
+static bool is_idle(const struct user *user)
+{
+    return user->pending_count == 0 && user->sweep_offset >= user->sweep_end;
+}
+
+void user_add_one_read(struct world *world, size_t node, size_t volume, uint64_t block)
+{
+    struct user *user;
+
+    user_add(world, &(struct habits){.node = node, .volume = volume, .depth = 1});
+    user = world->users[world->user_count - 1];
+    user->sweep_step = BLOCK_BYTES;
+    user->sweep_offset = block * BLOCK_BYTES;
+    user->sweep_end = (block + 1) * BLOCK_BYTES;
+}
+
 static void sweep_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
                          uint64_t count, bool writes)
 {
@@ -439,7 +455,7 @@ static void sweep_blocks(struct world *world, size_t node, size_t volume, uint64
     (*user)->sweep_offset = first * BLOCK_BYTES;
     (*user)->sweep_end = (first + count) * BLOCK_BYTES;
     sim_process_of(world->io)->needs_turn = true;
-    while (!users_are_idle(world) && !world->has_failed) {
+    while (!is_idle(*user) && !world->has_failed) {
         sweep_on(*user);
         sim_step(&world->sim, UINT64_MAX);
     }
@@ -467,8 +483,7 @@ void users_leave(struct world *world, size_t node)
 bool users_are_idle(const struct world *world)
 {
     for (size_t i = 0; i < world->user_count; i++) {
-        if (world->users[i]->pending_count ||
-            world->users[i]->sweep_offset < world->users[i]->sweep_end)
+        if (!is_idle(world->users[i]))
             return false;
     }
     return true;

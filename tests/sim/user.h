@@ -30,6 +30,9 @@ void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t 
 void user_write_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
                        uint64_t count);
 
+/* Does not wait for it. */
+void user_add_one_read(struct world *world, size_t node, size_t volume, uint64_t block);
+
 /* The node's users close their connections, until that is called for them again. */
 void users_leave(struct world *world, size_t node);
 
