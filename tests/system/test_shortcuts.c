@@ -119,7 +119,7 @@ static uint64_t disk_reads(const char *policy)
     count = survey_number(outcome, "disk");
     cr_expect_eq(count + survey_number(outcome, "local") + survey_number(outcome, "peer") +
                      survey_number(outcome, "server"),
-                 2 * 6 * 256, "%s has not counted each read once", policy);
+                 12 * MIB / BLOCK_BYTES, "%s has not counted each read once", policy);
     json_decref(outcome);
     return count;
 }
