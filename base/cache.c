@@ -189,7 +189,7 @@ void cache_touch(struct cache *cache, struct cache_entry *entry)
     entry->is_unused = false;
     if (is_new_use)
         entry->is_scanned = false;
-    place(cache, entry, is_new_use && entry->tier > TIER_GUEST ? TIER_PROTECTED : entry->tier);
+    place(cache, entry, is_new_use ? TIER_PROTECTED : entry->tier);
 }
 
 void cache_set_page(struct cache_entry *entry, struct page *page)

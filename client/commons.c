@@ -201,10 +201,21 @@ void commons_forward(struct commons *commons, struct cache_entry *block, struct 
     commons_send(commons, block, target);
 }
 
+void commons_report_loss(struct commons *commons, struct cache_entry *block)
+{
+    moves_add(&commons->moves, block, 0);
+}
+
+void commons_report_arrival(struct commons *commons, const struct cache_entry *block)
+{
+    if (block->holders[0])
+        moves_add(&commons->moves, block, (uint16_t)commons->neighbours.self);
+}
+
 bool commons_lend(struct commons *commons, struct cache_entry *block)
 {
     if (commons_is_guest(block))
-        moves_add(&commons->moves, block, 0);
+        commons_report_loss(commons, block);
     return !commons_is_guest(block);
 }
 
@@ -212,7 +223,7 @@ void commons_discard(struct commons *commons, const struct cache_entry *block)
 {
     struct message message = describe(commons, block);
 
-    if (block->version && !(block->version & VERSION_PRIVATE))
+    if (version_is_public(block->version))
         commons->counters->forwarded_blocks +=
             session_offer_page(commons->session, &message, block->page, NEIGHBOUR_UNSENT_BYTES_MAX);
 }

@@ -102,6 +102,11 @@ void commons_forward(struct commons *commons, struct cache_entry *block, struct 
 void commons_send(struct commons *commons, const struct cache_entry *block,
                   struct neighbour *target);
 
+/* Each tells the directory of a move: that this client no longer has the block, or that it has it
+ * from another, which the server need not have seen. */
+void commons_report_loss(struct commons *commons, struct cache_entry *block);
+void commons_report_arrival(struct commons *commons, const struct cache_entry *block);
+
 /* The usual `lends`: a guest goes with its reader. An own block stays, and is no younger for it. */
 bool commons_lend(struct commons *commons, struct cache_entry *block);
 

@@ -50,7 +50,7 @@ void evictions_add(struct evictions *evictions, struct cache_entry *block, struc
     struct eviction *eviction = at(evictions, evictions->added_count);
 
     /* The directory knows nothing of what this client has written, and nobody else has it. */
-    if (block->version == 0 || (block->version & VERSION_PRIVATE)) {
+    if (!version_is_public(block->version)) {
         if (target)
             commons_forward(commons, block, target);
         return;

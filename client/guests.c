@@ -71,7 +71,7 @@ static void send_hints(struct guest_link *to, uint32_t volume, const struct mess
     for (uint64_t block = first; block < first + OP_PAGES_MAX; block++) {
         const struct cache_entry *own = cache_find(&commons->blocks, volume, block);
 
-        if (own && own->version && !(own->version & VERSION_PRIVATE))
+        if (own && version_is_public(own->version))
             whereabouts_add(&batch, (struct whereabouts){block, own->version,
                                                          (uint16_t)commons->neighbours.self});
     }

@@ -26,8 +26,7 @@ void moves_add(struct moves *moves, const struct cache_entry *block, uint16_t ho
     struct io *io = commons->blocks.io;
     struct encoder encoder = encoder_of(moves->body + moves->length, MOVE_BYTES);
 
-    /* The directory knows nothing of what a client has written. */
-    if (block->version == 0 || (block->version & VERSION_PRIVATE))
+    if (!version_is_public(block->version))
         return;
     encode_u64(&encoder, commons_volume_id(commons, block));
     whereabouts_encode(&encoder, (struct whereabouts){block->block, block->version, holder});

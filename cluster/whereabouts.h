@@ -45,6 +45,12 @@ static inline void client_set_flip(struct client_set *set, size_t index)
     set->bits[(index - 1) / 8] ^= (uint8_t)bit((index - 1) % 8);
 }
 
+/* Whether the directory has given it out. What a client has written has 0 or a private one. */
+static inline bool version_is_public(uint64_t version)
+{
+    return version != 0 && !(version & VERSION_PRIVATE);
+}
+
 /* Each life counts on from a random number, far from that of any other. */
 static inline uint64_t first_version(struct io *io, bool is_private)
 {

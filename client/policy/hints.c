@@ -28,13 +28,12 @@ static void displaced(struct commons *commons, struct cache_entry *block)
 {
     if (block->is_master && find_older(commons, block))
         commons_discard(commons, block);
-    moves_add(&commons->moves, block, 0);
+    commons_report_loss(commons, block);
 }
 
 static bool keeps(struct commons *commons, struct cache_entry *block)
 {
-    if (block->holders[0])
-        moves_add(&commons->moves, block, (uint16_t)commons->neighbours.self);
+    commons_report_arrival(commons, block);
     return true;
 }
 

@@ -16,11 +16,6 @@ static void evicted(struct commons *commons, struct cache_entry *block)
     evictions_add(commons->evictions, block, neighbours_any(&commons->neighbours, IDLE_MS));
 }
 
-static void displaced(struct commons *commons, struct cache_entry *block)
-{
-    moves_add(&commons->moves, block, 0);
-}
-
 /* A report is old by the time that it is acted on. */
 static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
 {
@@ -31,8 +26,7 @@ static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
 /* The server does not see a read that goes straight to a holder. */
 static bool keeps(struct commons *commons, struct cache_entry *block)
 {
-    if (block->holders[0])
-        moves_add(&commons->moves, block, (uint16_t)commons->neighbours.self);
+    commons_report_arrival(commons, block);
     block->holders[0] = 0;
     return true;
 }
@@ -49,7 +43,7 @@ const struct policy policy_idle_memory = {
     .ranks_guests = true,
     .move_delay_ms = 100,
     .evicted = evicted,
-    .displaced = displaced,
+    .displaced = commons_report_loss,
     .admits = admits,
     .lends = commons_lend,
     .keeps = keeps,

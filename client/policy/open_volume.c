@@ -49,11 +49,6 @@ static void evicted(struct commons *commons, struct cache_entry *block)
     moves_add(&commons->moves, block, target ? target->tag : 0);
 }
 
-static void displaced(struct commons *commons, struct cache_entry *block)
-{
-    moves_add(&commons->moves, block, 0);
-}
-
 static bool lends(struct commons *commons, struct cache_entry *block)
 {
     block->is_master = false;
@@ -104,7 +99,7 @@ const struct policy policy_open_volume = {
     .move_flags = MESSAGE_WITH_SOLE,
     .move_delay_ms = 100,
     .evicted = evicted,
-    .displaced = displaced,
+    .displaced = commons_report_loss,
     .lends = lends,
     .start = start,
     .tick = tick,

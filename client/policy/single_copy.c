@@ -133,7 +133,7 @@ static bool keeps(struct commons *commons, struct cache_entry *block)
 static void displaced(struct commons *commons, struct cache_entry *block)
 {
     if (block->is_master)
-        moves_add(&commons->moves, block, 0);
+        commons_report_loss(commons, block);
 }
 
 /* What is written or read ahead must be here at first, so the victim travels in its place. */
