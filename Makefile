@@ -6,7 +6,9 @@ BUILD ?= build
 CFLAGS ?= -O2 -g -D_FORTIFY_SOURCE=2 -fstack-protector-strong
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wundef -Wvla -Wwrite-strings \
 	-Wstrict-prototypes -Wmissing-prototypes -Wimplicit-fallthrough
-LANGUAGE := -std=gnu11 -D_GNU_SOURCE -I. -isystem /usr/include/libnl3
+# 1 or 0. Only the headers are needed: nbdsrv loads the library when a volume is on Ceph.
+LIBRBD ?= $(shell $(CC) -E -include rbd/librbd.h -x c /dev/null >/dev/null 2>&1 && echo 1 || echo 0)
+LANGUAGE := -std=gnu11 -D_GNU_SOURCE -DHAVE_LIBRBD=$(LIBRBD) -I. -isystem /usr/include/libnl3
 LIBS := -Wl,--as-needed -luring -lconfig -lisal -lnbd -ljansson -lgnutls -lblkid \
 	-lnl-genl-3 -lnl-3 -lmicrohttpd -lsystemd -lm -pthread
 SANITIZE := BUILD=$(BUILD)/sanitize \
@@ -22,7 +24,7 @@ SYSTEM_JOBS = -j$(shell echo $$(($$(nproc) + 2)))
 
 MODULES := base conf nbd cluster host logging recovery nbdsrv client client/policy ctl
 SUITES := unit sim system
-SOURCES := $(wildcard $(MODULES:%=%/*.c))
+SOURCES := $(wildcard $(MODULES:%=%/*.c) $(if $(filter 1,$(LIBRBD)),host/rbd/*.c))
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
 ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c bench/compare/*.c tests/fuzz/*.c)
 C_FILES := $(ALL_SOURCES) $(wildcard $(addsuffix *.h,$(sort $(dir $(ALL_SOURCES)))))
@@ -40,7 +42,6 @@ objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
 
 .PHONY: all programs setup demo test test-sanitize suites test-kernel test-package sim fuzz bench \
 	lint format install deb clean
-.SECONDARY:
 .SECONDEXPANSION:
 
 # `make -j setup demo` must not compile before the libraries are there.
@@ -126,12 +127,19 @@ deb: | $(filter setup,$(MAKECMDGOALS))
 clean:
 	rm -rf $(BUILD)
 
+.SECONDARY: $(call objects,$(ALL_SOURCES))
+
 $(BUILD)/obj/%.o: %.c
 	@mkdir -p $(@D)
 	@echo "  CC  $@"
 	@$(CC) $(LANGUAGE) $(WARNINGS) $(WERROR) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
 
 $(BUILD)/obj/ctl/init.o: conf/example.conf
+
+# So that installing librbd-dev after a build takes effect.
+$(call objects,conf/backing.c nbdsrv/main.c): $(BUILD)/librbd-$(LIBRBD)
+$(BUILD)/librbd-%:
+	@mkdir -p $(@D) && rm -f $(BUILD)/librbd-* && touch $@
 
 $(LIBRARY): $(call objects,$(filter-out %/main.c,$(SOURCES)))
 	@rm -f $@

@@ -29,13 +29,9 @@ static struct client *client_of(struct holder *holder)
     return container_of(holder, struct client, holder);
 }
 
-static void began(struct holder *holder)
+static void began(struct holder *holder, size_t volume)
 {
-    struct client *client = client_of(holder);
-
-    for (size_t i = 0; i < client->context.conf->volume_count; i++)
-        volume_begin_session(&client->volumes[i]);
-    commons_begin_session(&client->context.commons);
+    volume_begin_session(&client_of(holder)->volumes[volume]);
 }
 
 static void described(struct holder *holder, size_t volume, const struct volume_info *info,
@@ -60,8 +56,11 @@ static void changed(struct holder *holder)
 {
     struct client *client = client_of(holder);
 
-    for (size_t i = 0; i < client->context.conf->volume_count; i++)
+    for (uint32_t i = 0; i < client->context.conf->volume_count; i++) {
         volume_wake(&client->volumes[i]);
+        if (!volume_session(&client->volumes[i])->is_up)
+            evictions_abandon(client->context.commons.evictions, i);
+    }
     devices_review(&client->devices);
 }
 
@@ -137,8 +136,11 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
     client->node = node;
     page_pool_init(&client->pages, io,
                    cache_pages + NBD_PAGES_MAX + READ_AHEAD_PAGES + holder_pages_needed(ram_pages) +
-                       commons_spare_pages(conf) + THROUGH_UNSENT_PAGES_MAX + OP_PAGES_MAX);
-    link_pool_init(&client->links, io, 8 * conf->node_capacity, conf->lease_ms, conf->link_keys);
+                       commons_spare_pages(conf) + THROUGH_UNSENT_PAGES_MAX +
+                       OP_PAGES_MAX * conf_authority_capacity(conf));
+    link_pool_init(&client->links, io,
+                   8 * (conf->member_capacity + conf->server_count + conf->ceph_capacity),
+                   conf->lease_ms, conf->link_keys);
     *context = (struct client_context){
         .io = io,
         .conf = conf,
@@ -146,7 +148,7 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
         .nbd = nbd_server_create(io, &client->pages, conf->request_percent),
         .pages = &client->pages,
         .commons = {.conf = conf,
-                    .session = &client->holder.session,
+                    .self = &client->holder.hello,
                     .pages = &client->pages,
                     .counters = &client->holder.counters},
         .rooms = io_reserve(io, REQUESTS_MAX * sizeof(struct request_room)),
@@ -184,10 +186,10 @@ bool client_reload(struct client *client, struct conf *fresh, struct failure *fa
     if (!growth_stage(conf, client->node, fresh, &count, failure))
         return false;
     growth_commit(conf, client->node, fresh, count);
+    holder_grow(&client->holder);
     for (size_t i = old_count; i < count; i++)
         volume_init(&client->volumes[i], &client->context, i);
     commons_grow(&client->context.commons, &client->links);
-    holder_grow(&client->holder);
     return true;
 }
 

@@ -1,5 +1,7 @@
 #include "client/commons.h"
 
+#include "conf/authority.h"
+
 enum {
     HINTS_PER_BLOCK = 4,
     HINTS_MIN = 16384,
@@ -15,7 +17,8 @@ size_t commons_block_capacity(uint64_t cache_bytes)
 
 size_t commons_spare_pages(const struct conf *conf)
 {
-    return EVICTIONS_MAX + 2 * conf->node_capacity * (NEIGHBOUR_UNSENT_BYTES_MAX / BLOCK_BYTES + 1);
+    return EVICTIONS_MAX + (2 * conf->member_capacity + conf_authority_capacity(conf)) *
+                               (NEIGHBOUR_UNSENT_BYTES_MAX / BLOCK_BYTES + 1);
 }
 
 void commons_set_hint(struct commons *commons, uint32_t key, struct whereabouts place)
@@ -132,7 +135,7 @@ enum verdict commons_take_message(struct commons *commons, uint32_t volume,
                                   const struct message *message)
 {
     if (message->type == MESSAGE_SINGLETS)
-        return evictions_take_answer(commons->evictions, message);
+        return evictions_take_answer(commons->evictions, volume, message);
     if (message->type == MESSAGE_HINTS)
         return commons_take_hints(commons, volume, message) ? VERDICT_TAKEN : VERDICT_INVALID;
     if (commons->policy->hear)
@@ -140,10 +143,10 @@ enum verdict commons_take_message(struct commons *commons, uint32_t volume,
     return VERDICT_TAKEN;
 }
 
-void commons_begin_session(struct commons *commons)
+void commons_begin_session(struct commons *commons, uint32_t volume)
 {
-    commons->session_count++;
-    evictions_begin_session(commons->evictions);
+    commons->volumes[volume].session_count++;
+    evictions_abandon(commons->evictions, volume);
 }
 
 void commons_forget(struct commons *commons, uint32_t volume, struct range range)
@@ -225,7 +228,8 @@ void commons_discard(struct commons *commons, const struct cache_entry *block)
 
     if (version_is_public(block->version))
         commons->counters->forwarded_blocks +=
-            session_offer_page(commons->session, &message, block->page, NEIGHBOUR_UNSENT_BYTES_MAX);
+            session_offer_page(commons_session(commons, block->volume), &message, block->page,
+                               NEIGHBOUR_UNSENT_BYTES_MAX);
 }
 
 static void evicting(struct cache *cache, struct cache_entry *entry)
@@ -253,7 +257,7 @@ static void start_sharing(struct commons *commons)
 
     commons->blocks.evicting = evicting;
     commons->guest_links =
-        io_allocate(io, commons->conf->node_capacity * sizeof *commons->guest_links);
+        io_allocate(io, commons->conf->member_capacity * sizeof *commons->guest_links);
     if (commons->policy->start)
         commons->policy->start(commons);
     commons->tick.fire = tick;
@@ -276,7 +280,7 @@ void commons_grow(struct commons *commons, struct link_pool *links)
     commons->policy = conf->client_count > 1 ? policies[conf->cooperation] : &policy_none;
     commons->cluster_bytes = 0;
     for (size_t i = 1; i <= conf->client_count; i++)
-        commons->cluster_bytes += conf->nodes[i].cache_bytes;
+        commons->cluster_bytes += conf_client(conf, i)->cache_bytes;
     if (!(commons->policy->read_flags & READ_SHARED))
         return;
     if (!commons->guest_links)
@@ -296,6 +300,6 @@ void commons_start(struct commons *commons, struct link_pool *links, const struc
     commons->evictions = evictions_create(commons);
     moves_init(&commons->moves, commons);
     commons->last_version = first_version(io, true);
-    neighbours_init(&commons->neighbours, commons->session, conf, conf_node_index(conf, self));
+    neighbours_init(&commons->neighbours, io, commons->self, conf, conf_number(conf, self));
     commons_grow(commons, links);
 }

@@ -17,6 +17,8 @@
 
 struct commons_volume {
     uint64_t id;
+    struct session *session; /* with its authority */
+    uint64_t session_count;
     const struct stream *stream; /* this client's own, or NULL */
     const struct ranges *leased;
     uint64_t grant_count; /* in this life */
@@ -26,7 +28,7 @@ struct commons_volume {
 struct commons {
     const struct conf *conf;
     const struct policy *policy;
-    struct session *session;
+    const struct hello *self;
     struct page_pool *pages;
     struct counters *counters;
     struct commons_volume *volumes; /* by index; their users keep them up to date */
@@ -36,10 +38,10 @@ struct commons {
     struct neighbours neighbours;
     struct evictions *evictions;
     struct moves moves;
-    struct guest_link *guest_links; /* by node index */
+    struct guest_link *guest_links; /* by number */
     void *policy_state;
     struct io_timer tick;
-    uint64_t last_version, session_count;
+    uint64_t last_version;
     uint64_t busy_until_ms; /* its own work has lately had to evict its own blocks */
 };
 
@@ -49,13 +51,13 @@ size_t commons_block_capacity(uint64_t cache_bytes);
 /* How many pages it can hold beyond that, in queues. */
 size_t commons_spare_pages(const struct conf *conf);
 
-/* Needs `conf`, `session`, `pages` and `counters`. */
+/* Needs `conf`, `self`, `pages` and `counters`. */
 void commons_start(struct commons *commons, struct link_pool *links, const struct conf_node *self);
 
 /* The config has more clients. */
 void commons_grow(struct commons *commons, struct link_pool *links);
 
-void commons_begin_session(struct commons *commons);
+void commons_begin_session(struct commons *commons, uint32_t volume);
 
 /* HINTS, SINGLETS, SOLE or USERS, from the server. */
 enum verdict commons_take_message(struct commons *commons, uint32_t volume,
@@ -122,6 +124,11 @@ static inline uint64_t commons_volume_id(const struct commons *commons,
                                          const struct cache_entry *block)
 {
     return commons->volumes[block->volume & ~GUEST_KEY].id;
+}
+
+static inline struct session *commons_session(const struct commons *commons, uint32_t key)
+{
+    return commons->volumes[key & ~GUEST_KEY].session;
 }
 
 /* In guests.c, which serves the other clients. */

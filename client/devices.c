@@ -40,11 +40,11 @@ static const char *find_obstacle(const struct client_volume *volume)
 {
     const struct holder *holder = volume->context->holder;
 
-    if (!holder->session.is_up)
+    if (!volume_session(volume)->is_up)
         return "deferd has not joined the server";
     if (volume->info.id == 0)
         return "the server does not have the volume yet";
-    return holder_awaits_takeover(holder, volume->info.id)
+    return holder_awaits_takeover(holder, volume->conf)
                ? "earlier writes of this node are not recovered yet"
                : NULL;
 }
@@ -72,7 +72,8 @@ static const char *find_doom(struct attachment *attachment)
 /* Another cluster on this host may have a node of the same name. */
 static bool is_own(const struct attachment *attachment)
 {
-    return attachment->device.cluster_id == attachment->devices->context->holder->hello.cluster_id;
+    return holder_knows_authority(attachment->devices->context->holder,
+                                  attachment->device.cluster_id);
 }
 
 static bool is_in_use(const struct attachment *attachment)
@@ -322,13 +323,14 @@ static void offer(struct devices *devices, struct link *link, const char *name)
     const struct client_volume *volume = find_volume(devices, name);
     const struct hello *self = &devices->context->holder->hello;
     char label[DEVICE_LABEL_BYTES], text[DEVICE_LABEL_BYTES + 32];
-    struct device device = {.cluster_id = self->cluster_id};
+    struct device device = {0};
 
     if (!volume || find_obstacle(volume)) {
         status_reply(link, volume ? -EAGAIN : -ENOENT,
                      volume ? find_obstacle(volume) : "deferd does not know it; send it SIGHUP");
         return;
     }
+    device.cluster_id = volume_session(volume)->self->cluster_id;
     device.volume_id = volume->info.id;
     device.loss_count = volume->info.loss_count;
     text_copy(device.node, NAME_BYTES, self->from);

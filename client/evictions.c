@@ -3,51 +3,55 @@
 #include "client/commons.h"
 
 struct eviction {
+    struct list link;
     struct cache_entry block; /* a copy, with a page only if it has a target */
     struct neighbour *target;
+};
+
+/* Each volume's are answered in order. */
+struct queue {
+    struct list unsent, sent;
+    size_t sent_count;
 };
 
 struct evictions {
     struct commons *commons;
     struct io_task send;
-    uint64_t answered_count, sent_count, added_count;
-    struct eviction ring[EVICTIONS_MAX];
+    struct pool pool;
+    struct queue *queues; /* by volume */
 };
 
-static struct eviction *at(struct evictions *evictions, uint64_t number)
+static void send_batch(struct commons *commons, uint32_t volume, struct queue *queue)
 {
-    return &evictions->ring[number % EVICTIONS_MAX];
+    struct whereabouts_batch batch = {0};
+    struct eviction *next;
+    struct message message;
+
+    while (batch.count < WHEREABOUTS_MAX &&
+           (next = LIST_FRONT(&queue->unsent, struct eviction, link))) {
+        whereabouts_add(&batch, (struct whereabouts){next->block.block, next->block.version,
+                                                     next->target ? next->target->tag : 0});
+        list_move(&queue->sent, &next->link);
+    }
+    queue->sent_count += batch.count;
+    message = whereabouts_message(&batch, MESSAGE_EVICTED, commons->volumes[volume].id);
+    session_send(commons_session(commons, volume), &message);
 }
 
 static void send_batches(struct io_task *task)
 {
     struct evictions *evictions = container_of(task, struct evictions, send);
-    struct commons *commons = evictions->commons;
 
-    while (evictions->sent_count < evictions->added_count) {
-        uint64_t volume_id =
-            commons_volume_id(commons, &at(evictions, evictions->sent_count)->block);
-        struct whereabouts_batch batch = {0};
-        struct message message;
-
-        for (; evictions->sent_count < evictions->added_count && batch.count < WHEREABOUTS_MAX;
-             evictions->sent_count++) {
-            const struct eviction *next = at(evictions, evictions->sent_count);
-
-            if (commons_volume_id(commons, &next->block) != volume_id)
-                break;
-            whereabouts_add(&batch, (struct whereabouts){next->block.block, next->block.version,
-                                                         next->target ? next->target->tag : 0});
-        }
-        message = whereabouts_message(&batch, MESSAGE_EVICTED, volume_id);
-        session_send(commons->session, &message);
+    for (uint32_t i = 0; i < evictions->commons->conf->volume_count; i++) {
+        while (!list_is_empty(&evictions->queues[i].unsent))
+            send_batch(evictions->commons, i, &evictions->queues[i]);
     }
 }
 
 void evictions_add(struct evictions *evictions, struct cache_entry *block, struct neighbour *target)
 {
     struct commons *commons = evictions->commons;
-    struct eviction *eviction = at(evictions, evictions->added_count);
+    struct eviction *eviction;
 
     /* The directory knows nothing of what this client has written, and nobody else has it. */
     if (!version_is_public(block->version)) {
@@ -55,45 +59,62 @@ void evictions_add(struct evictions *evictions, struct cache_entry *block, struc
             commons_forward(commons, block, target);
         return;
     }
-    if (!commons->session->is_up ||
-        evictions->added_count - evictions->answered_count == EVICTIONS_MAX)
+    eviction = commons_session(commons, block->volume)->is_up ? pool_try(&evictions->pool) : NULL;
+    if (!eviction)
         return;
-    *eviction = (struct eviction){*block, target};
+    *eviction = (struct eviction){.block = *block, .target = target};
     eviction->block.page = target ? page_hold(block->page) : NULL;
-    evictions->added_count++;
-    io_soon(commons->session->io, &evictions->send);
+    list_append(&evictions->queues[block->volume & ~GUEST_KEY].unsent, &eviction->link);
+    io_soon(commons->blocks.io, &evictions->send);
 }
 
-static void end_oldest(struct evictions *evictions, bool is_singlet)
+static void end_oldest(struct evictions *evictions, struct queue *queue, bool is_singlet)
 {
-    struct eviction *eviction = at(evictions, evictions->answered_count++);
+    struct eviction *eviction = container_of(queue->sent.next, struct eviction, link);
 
     if (is_singlet && eviction->target && neighbour_has_room(eviction->target))
         commons_send(evictions->commons, &eviction->block, eviction->target);
     page_drop(eviction->block.page);
+    list_remove(&eviction->link);
+    pool_give(&evictions->pool, eviction);
 }
 
-enum verdict evictions_take_answer(struct evictions *evictions, const struct message *message)
+enum verdict evictions_take_answer(struct evictions *evictions, uint32_t volume,
+                                   const struct message *message)
 {
-    if (message->body_length > evictions->sent_count - evictions->answered_count)
+    struct queue *queue = &evictions->queues[volume];
+
+    if (message->body_length > queue->sent_count)
         return VERDICT_INVALID;
+    queue->sent_count -= message->body_length;
     for (size_t i = 0; i < message->body_length; i++)
-        end_oldest(evictions, message->body[i]);
+        end_oldest(evictions, queue, message->body[i]);
     return VERDICT_TAKEN;
 }
 
-void evictions_begin_session(struct evictions *evictions)
+void evictions_abandon(struct evictions *evictions, uint32_t volume)
 {
-    evictions->sent_count = evictions->added_count;
-    while (evictions->answered_count < evictions->added_count)
-        end_oldest(evictions, false);
+    struct queue *queue = &evictions->queues[volume];
+
+    list_splice(&queue->sent, &queue->unsent);
+    while (!list_is_empty(&queue->sent))
+        end_oldest(evictions, queue, false);
+    queue->sent_count = 0;
 }
 
 struct evictions *evictions_create(struct commons *commons)
 {
-    struct evictions *evictions = io_allocate(commons->blocks.io, sizeof *evictions);
+    struct io *io = commons->blocks.io;
+    struct evictions *evictions = io_allocate(io, sizeof *evictions);
+    size_t count = commons->conf->volume_capacity;
 
     evictions->commons = commons;
     evictions->send.run = send_batches;
+    pool_init(&evictions->pool, io, sizeof(struct eviction), EVICTIONS_MAX);
+    evictions->queues = io_allocate(io, count * sizeof *evictions->queues);
+    for (size_t i = 0; i < count; i++) {
+        list_init(&evictions->queues[i].unsent);
+        list_init(&evictions->queues[i].sent);
+    }
     return evictions;
 }

@@ -19,7 +19,8 @@ void evictions_add(struct evictions *evictions, struct cache_entry *block,
                    struct neighbour *target);
 
 /* MESSAGE_SINGLETS. */
-enum verdict evictions_take_answer(struct evictions *evictions, const struct message *message);
+enum verdict evictions_take_answer(struct evictions *evictions, uint32_t volume,
+                                   const struct message *message);
 
-/* The answers will never come. */
-void evictions_begin_session(struct evictions *evictions);
+/* The volume's answers will never come. */
+void evictions_abandon(struct evictions *evictions, uint32_t volume);

@@ -59,6 +59,7 @@ static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
     *slot = (struct fetch_lookup){
         .lookup = {.done = answered,
                    .hinted = wants_hints(fetch, index) ? hinted : NULL,
+                   .session = commons_session(commons, fetch->volume),
                    .volume_id = commons->volumes[fetch->volume].id,
                    .place = fetch->places[index]},
         .fetch = fetch,
@@ -146,7 +147,7 @@ static void ask_server(struct fetch *fetch)
 {
     struct commons *commons = fetch->commons;
 
-    if (fetch->missing == 0 || !commons->session->is_up) {
+    if (fetch->missing == 0 || !commons_session(commons, fetch->volume)->is_up) {
         fetch->done(fetch, fetch->missing ? -ENOTCONN : 0);
         return;
     }
@@ -162,7 +163,7 @@ static void ask_server(struct fetch *fetch)
                       (has_guests(fetch) ? READ_HAS_GUESTS : 0),
         .take_block = take_block,
     };
-    session_call(commons->session, &fetch->call);
+    session_call(commons_session(commons, fetch->volume), &fetch->call);
 }
 
 void fetch_start(struct fetch *fetch)

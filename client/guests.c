@@ -77,7 +77,7 @@ static void send_hints(struct guest_link *to, uint32_t volume, const struct mess
     }
     message = whereabouts_message(&batch, MESSAGE_HINTS, lookup->subject);
     message.id = lookup->id;
-    if (batch.count > 0 && session_has_lease(commons->session))
+    if (batch.count > 0 && session_has_lease(commons_session(commons, volume)))
         link_send(to->link, &message);
 }
 
@@ -215,13 +215,13 @@ void guests_visit(struct commons *commons, struct link *link, const struct hello
     struct guest_link *from;
     size_t index;
 
-    if (!node || node == conf_server(commons->conf) || !commons->guest_links) {
+    if (!node || conf_is_server(commons->conf, node) || !commons->guest_links) {
         door_refuse(link, true,
                     "%s does not share its cache with \"%s\"; give all nodes the same config",
                     hello->to, hello->from);
         return;
     }
-    index = conf_node_index(commons->conf, node);
+    index = conf_number(commons->conf, node);
     from = &commons->guest_links[index];
     link_close(from->link);
     from->commons = commons;

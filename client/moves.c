@@ -2,36 +2,50 @@
 
 #include "client/commons.h"
 
-enum {
-    MOVE_BYTES = 8 + WHEREABOUTS_BYTES
-};
+/* Sends those for the first one's authority, and leaves the others. */
+static void send_some(struct moves *moves)
+{
+    struct session *session = moves->batch[0].session;
+    uint8_t body[MESSAGE_BODY_BYTES_MAX];
+    struct encoder encoder = encoder_of(body, sizeof body);
+    size_t left_count = 0;
+
+    for (const struct move *move = moves->batch; move < moves->batch + moves->count; move++) {
+        if (move->session != session) {
+            moves->batch[left_count++] = *move;
+            continue;
+        }
+        encode_u64(&encoder, move->volume_id);
+        whereabouts_encode(&encoder, move->place);
+    }
+    moves->count = left_count;
+    if (session->is_up)
+        session_send(session, &(struct message){.type = MESSAGE_MOVED,
+                                                .flags = moves->commons->policy->move_flags,
+                                                .body = body,
+                                                .body_length = (size_t)(encoder.at - body)});
+}
 
 static void send_batch(struct io_timer *timer)
 {
     struct moves *moves = container_of(timer, struct moves, delay);
-    struct commons *commons = moves->commons;
 
-    if (moves->length > 0 && commons->session->is_up)
-        session_send(commons->session, &(struct message){.type = MESSAGE_MOVED,
-                                                         .flags = commons->policy->move_flags,
-                                                         .body = moves->body,
-                                                         .body_length = moves->length});
-    moves->length = 0;
-    io_timer_cancel(commons->blocks.io, timer);
+    while (moves->count > 0)
+        send_some(moves);
+    io_timer_cancel(moves->commons->blocks.io, timer);
 }
 
 void moves_add(struct moves *moves, const struct cache_entry *block, uint16_t holder)
 {
     struct commons *commons = moves->commons;
     struct io *io = commons->blocks.io;
-    struct encoder encoder = encoder_of(moves->body + moves->length, MOVE_BYTES);
 
     if (!version_is_public(block->version))
         return;
-    encode_u64(&encoder, commons_volume_id(commons, block));
-    whereabouts_encode(&encoder, (struct whereabouts){block->block, block->version, holder});
-    moves->length += MOVE_BYTES;
-    if (moves->length + MOVE_BYTES > sizeof moves->body)
+    moves->batch[moves->count++] = (struct move){commons_session(commons, block->volume),
+                                                 commons_volume_id(commons, block),
+                                                 {block->block, block->version, holder}};
+    if (moves->count == MOVES_MAX)
         send_batch(&moves->delay);
     else
         io_timer_by(io, &moves->delay, io_recent_ms(io) + commons->policy->move_delay_ms);

@@ -51,8 +51,9 @@ static void timed_out(struct io_timer *timer)
 {
     struct neighbour *neighbour = container_of(timer, struct neighbour, timeout);
     struct neighbours *neighbours = neighbour->neighbours;
+    const struct lookup *oldest = LIST_FRONT(&neighbour->lookups, struct lookup, link);
 
-    if (list_is_empty(&neighbour->lookups))
+    if (!oldest)
         return;
     if (now_ms(neighbour) < deadline_ms(neighbour)) {
         io_timer_set(neighbours->io, timer, deadline_ms(neighbour));
@@ -64,8 +65,8 @@ static void timed_out(struct io_timer *timer)
     neighbour->shunned_until_ms = now_ms(neighbour) + neighbours->conf->lease_ms;
     if (neighbour->dialer.link)
         link_break(neighbour->dialer.link);
-    if (neighbours->session->is_up)
-        session_send(neighbours->session,
+    if (oldest->session->is_up)
+        session_send(oldest->session,
                      &(struct message){.type = MESSAGE_SUSPECT, .code = neighbour->tag});
     fail_lookups(neighbour);
 }
@@ -237,23 +238,23 @@ void neighbours_grow(struct neighbours *neighbours, struct link_pool *links)
         neighbour->tag = (uint16_t)i;
         neighbour->timeout.fire = timed_out;
         list_init(&neighbour->lookups);
-        dialer_init(&neighbour->dialer, links, neighbours->session->self, LINK_CACHE,
-                    conf->nodes[i].name, &conf->nodes[i].address, &handler);
+        dialer_init(&neighbour->dialer, links, neighbours->hello, LINK_CACHE,
+                    conf_client(conf, i)->name, &conf_client(conf, i)->address, &handler);
     }
     for (size_t rank = 0; rank < target_count(neighbours); rank++)
         dialer_start(&target_at(neighbours, rank)->dialer);
 }
 
-void neighbours_init(struct neighbours *neighbours, struct session *session,
+void neighbours_init(struct neighbours *neighbours, struct io *io, const struct hello *hello,
                      const struct conf *conf, size_t self)
 {
     *neighbours = (struct neighbours){
-        .io = session->io,
+        .io = io,
         .conf = conf,
-        .session = session,
+        .hello = hello,
         .self = self,
-        .all = io_allocate(session->io, conf->node_capacity * sizeof(struct neighbour)),
-        .random_state = io_random(session->io),
+        .all = io_allocate(io, conf->member_capacity * sizeof(struct neighbour)),
+        .random_state = io_random(io),
     };
 }
 

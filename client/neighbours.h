@@ -17,12 +17,13 @@ enum {
     NEIGHBOUR_UNSENT_BYTES_MAX = 1 << 20,
 };
 
-/* The caller sets the first four fields. */
+/* The caller sets the first five fields. */
 struct lookup {
     /* `answer` is MESSAGE_FOUND or MESSAGE_MISSED, or NULL if there was none in time. */
     void (*done)(struct lookup *lookup, const struct message *answer);
     /* Optional: asks for MESSAGE_HINTS too. Returns whether they are well formed. */
     bool (*hinted)(struct lookup *lookup, const struct message *hints);
+    struct session *session; /* hears of a holder that does not answer */
     uint64_t volume_id;
     struct whereabouts place;
 
@@ -32,7 +33,7 @@ struct lookup {
 
 struct neighbour {
     struct neighbours *neighbours;
-    uint16_t tag; /* its index */
+    uint16_t tag; /* its number */
     struct dialer dialer;
     struct list lookups;
     struct io_timer timeout;
@@ -44,13 +45,13 @@ struct neighbour {
 struct neighbours {
     struct io *io;
     const struct conf *conf;
-    struct session *session;
+    const struct hello *hello;
     size_t self;
-    struct neighbour *all; /* by node index */
+    struct neighbour *all; /* by number */
     uint64_t last_lookup_id, random_state;
 };
 
-void neighbours_init(struct neighbours *neighbours, struct session *session,
+void neighbours_init(struct neighbours *neighbours, struct io *io, const struct hello *hello,
                      const struct conf *conf, size_t self);
 
 /* Takes up the clients of the config that it does not know yet. */

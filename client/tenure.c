@@ -121,7 +121,7 @@ void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume
 {
     size_t capacity =
         RANGES_BYTES / sizeof(struct range) / 2 / max_u64(commons->conf->volume_count, 4);
-    struct session *session = commons->session;
+    struct session *session = commons->volumes[volume].session;
 
     tenure->session = session;
     tenure->commons = commons;

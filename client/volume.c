@@ -314,6 +314,7 @@ void volume_begin_session(struct client_volume *volume)
 {
     volume->is_opening = volume->knows_rosters = false;
     tenure_begin_session(&volume->tenure);
+    commons_begin_session(&volume->context->commons, volume->index);
 }
 
 static void disconnect(struct client_volume *volume, const char *reason)
@@ -416,6 +417,8 @@ void volume_init(struct client_volume *volume, struct client_context *context, s
     for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++)
         list_init(&volume->phases[phase]);
     volume->index = (uint32_t)index;
+    context->commons.volumes[index].session =
+        &holder_membership(context->holder, volume->conf)->session;
     tenure_init(&volume->tenure, &context->commons, volume->index);
     volume->tenure.lost = leases_lost;
     context->commons.volumes[index].connection_count = &volume->export.connection_count;

@@ -116,5 +116,5 @@ uint64_t request_deadline_ms(const struct request *request);
 
 static inline struct session *volume_session(const struct client_volume *volume)
 {
-    return &volume->context->holder->session;
+    return volume->tenure.session;
 }

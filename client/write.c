@@ -35,7 +35,7 @@ static void start_flush(struct request *request)
         return;
     }
     /* Writes of an earlier stream or life are in a log only once that has been taken over. */
-    if (!volume->knows_rosters || holder_awaits_takeover(volume->context->holder, volume->info.id))
+    if (!volume->knows_rosters || holder_awaits_takeover(volume->context->holder, volume->conf))
         return;
     request->sequence = owner ? min_u64(owner->write_sequence, owner->answered_sequence) : 0;
     if (owner)
@@ -173,7 +173,7 @@ static void write_through(struct request *request)
     const struct op *op = request->op;
     size_t skipped = block_index(request, request->offset);
 
-    if (!session_can_write_through(volume_session(volume)))
+    if (!holder_can_write_through(volume->context->holder, volume_session(volume)))
         return;
     room->part =
         (struct op){.kind = op->kind == OP_TRIM ? OP_ZERO : op->kind,
@@ -213,7 +213,7 @@ static void write_without_stream(struct request *request)
 
     if (!volume_session(volume)->is_up || volume->is_opening)
         return;
-    if (!holder_can_open(volume->context->holder, mode) ||
+    if (!holder_can_open(volume->context->holder, volume->conf) ||
         io_now_ms(volume->context->io) < volume->open_again_ms) {
         write_through(request);
     } else {

@@ -8,9 +8,13 @@
 
 void door_welcome(struct link *link, const struct link_handler *handler, void *owner)
 {
-    struct door *door = link->owner;
+    door_welcome_member(link, handler, owner, 0, 0);
+}
 
-    link_send(link, &(struct message){.type = MESSAGE_WELCOME, .id = door->self->cluster_id});
+void door_welcome_member(struct link *link, const struct link_handler *handler, void *owner,
+                         uint64_t id, uint64_t epoch)
+{
+    link_send(link, &(struct message){.type = MESSAGE_WELCOME, .id = id, .epoch = epoch});
     list_remove(&link->stranger);
     link->handler = handler;
     link->owner = owner;
@@ -34,6 +38,19 @@ void door_refuse(struct link *link, bool is_final, const char *format, ...)
     link_finish(link);
 }
 
+bool door_checks_cluster(struct link *link, const struct hello *hello, uint64_t cluster_id)
+{
+    if (!hello->cluster_id || !cluster_id || hello->cluster_id == cluster_id)
+        return true;
+    door_refuse(link, true,
+                "the log of %s belongs to another cluster (%016" PRIx64 ") than %s (%016" PRIx64
+                "); restore %s, or remove that log if its data is not needed",
+                hello->from, hello->cluster_id, hello->to, cluster_id,
+                hello->volume[0] ? "the volume's image and its record"
+                                 : "the server's `state_dir`");
+    return false;
+}
+
 static enum verdict first_message(struct link *link, const struct message *message)
 {
     struct door *door = link->owner;
@@ -54,13 +71,7 @@ static enum verdict first_message(struct link *link, const struct message *messa
         door_refuse(link, true, "`lease` is %s on %s but %s on %s; give all nodes the same config",
                     duration_text(hello.lease_ms).text, hello.from,
                     duration_text(self->lease_ms).text, self->from);
-    else if (hello.cluster_id && self->cluster_id && hello.cluster_id != self->cluster_id)
-        door_refuse(link, true,
-                    "the log of %s belongs to another cluster (%016" PRIx64 ") than %s (%016" PRIx64
-                    "); restore the server's `state_dir`, or remove that log if its data is not "
-                    "needed",
-                    hello.from, hello.cluster_id, self->from, self->cluster_id);
-    else
+    else if (door_checks_cluster(link, &hello, self->cluster_id))
         door->visit(door, link, &hello);
     return VERDICT_TAKEN;
 }

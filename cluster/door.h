@@ -22,5 +22,12 @@ bool door_open(struct door *door, struct link_pool *pool, const struct hello *se
 
 void door_welcome(struct link *link, const struct link_handler *handler, void *owner);
 
+/* The same on a control link, with the authority's id and the last epoch that it has handed out. */
+void door_welcome_member(struct link *link, const struct link_handler *handler, void *owner,
+                         uint64_t id, uint64_t epoch);
+
+/* Refuses a caller that knows another id. The door itself checks that of `self`, if any. */
+bool door_checks_cluster(struct link *link, const struct hello *hello, uint64_t cluster_id);
+
 /* A final refusal is one that waiting will not change. It is printed on this side too. */
 void door_refuse(struct link *link, bool is_final, const char *format, ...) PRINTF(3, 4);

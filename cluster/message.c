@@ -66,6 +66,7 @@ size_t hello_encode(const struct hello *hello, uint8_t body[MESSAGE_BODY_BYTES_M
     encode_u32(&encoder, hello->purpose);
     encode_name(&encoder, hello->from);
     encode_name(&encoder, hello->to);
+    encode_name(&encoder, hello->volume);
     encode_u64(&encoder, hello->life);
     encode_u64(&encoder, hello->lock_id);
     encode_u64(&encoder, hello->lease_ms);
@@ -87,6 +88,7 @@ const char *hello_decode(struct hello *hello, const struct message *message)
     hello->purpose = decode_u32(&decoder);
     decode_name(&decoder, hello->from);
     decode_name(&decoder, hello->to);
+    decode_name(&decoder, hello->volume);
     hello->life = decode_u64(&decoder);
     hello->lock_id = decode_u64(&decoder);
     hello->lease_ms = decode_u64(&decoder);

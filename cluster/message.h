@@ -154,11 +154,12 @@ enum link_purpose {
 struct hello {
     enum link_purpose purpose;
     char from[NAME_BYTES], to[NAME_BYTES];
-    uint64_t life;       /* random for each run of a process */
-    uint64_t lock_id;    /* names the lock on the node's log; 0 without one */
-    uint64_t lease_ms;   /* must be the same on all nodes */
-    uint64_t cluster_id; /* 0 until a server has told it */
-    bool is_known;       /* this life was welcomed before, or its log is older than it */
+    char volume[NAME_BYTES]; /* on Ceph, whose authority it wants; empty for the server's own */
+    uint64_t life;           /* random for each run of a process */
+    uint64_t lock_id;        /* names the lock on the node's log; 0 without one */
+    uint64_t lease_ms;       /* must be the same on all nodes */
+    uint64_t cluster_id;     /* the authority's id; 0 until it has told it */
+    bool is_known;           /* this life was welcomed before, or its log is older than it */
     /* On a control link: see conf/terms.h. Those of a received hello last as long as its body. */
     struct decoder terms;
 };

@@ -1,6 +1,7 @@
 #include "cluster/session.h"
 
 #include <errno.h>
+#include <stdio.h>
 
 enum {
     RENEWALS_PER_LEASE = 4
@@ -8,7 +9,7 @@ enum {
 
 void session_send(struct session *session, const struct message *message)
 {
-    link_send(session->control.link, message);
+    link_send(session->control->link, message);
 }
 
 bool session_offer_page(struct session *session, const struct message *message, struct page *page,
@@ -48,12 +49,69 @@ static void lapsed(struct io_timer *timer)
     session->handler->changed(session);
 }
 
+static struct session *session_of_control(struct dialer *dialer)
+{
+    return container_of(dialer, struct approach, dialer)->session;
+}
+
+static void call_all(struct io_timer *timer)
+{
+    struct session *session = container_of(timer, struct session, rest);
+
+    for (size_t i = 0; i < session->approach_count; i++)
+        dialer_start(&session->approaches[i].dialer);
+}
+
+static void set_title(struct session *session, const struct dialer *dialer)
+{
+    const char *volume = session->self->volume;
+
+    snprintf(session->title, sizeof session->title, "server %s%s%s", dialer->name,
+             volume[0] ? " for volume " : "", volume);
+}
+
+/* It goes on trying: one that has been a member may hold writes that are in no log. */
+static void take_refusal(struct session *session, const char *cause, bool is_final)
+{
+    text_copy(session->cause, sizeof session->cause, cause);
+    session->is_refused = is_final;
+    if (is_final)
+        session->handler->refused(session);
+    if (!session->io->stopped && diag_is_due(session->io, &session->complaints))
+        diag(session->io, DIAG_ERROR, "%s refuses this node: %s; trying again", session->title,
+             cause);
+}
+
+static enum verdict data_link_message(struct dialer *dialer, const struct message *message);
+static void data_link_up(struct dialer *dialer, const struct message *welcome);
+static void data_link_down(struct dialer *dialer, bool was_up);
+
 static void control_up(struct dialer *dialer, const struct message *welcome)
 {
-    struct session *session = container_of(dialer, struct session, control);
+    static const struct dialer_handler data = {
+        .up = data_link_up, .message = data_link_message, .down = data_link_down};
+    struct session *session = session_of_control(dialer);
+    struct failure failure;
+    bool may_join = session->handler->may_join(session, welcome->id, welcome->epoch, &failure);
 
+    session->control = dialer;
+    set_title(session, dialer);
+    for (size_t i = 0; i < session->approach_count; i++) {
+        if (!may_join || &session->approaches[i].dialer != dialer)
+            dialer_stop(&session->approaches[i].dialer);
+    }
+    if (!may_join) {
+        io_timer_set(session->io, &session->rest, io_now_ms(session->io) + session->self->lease_ms);
+        take_refusal(session, failure.text, true);
+        return;
+    }
+    session->is_refused = false;
     session->self->cluster_id = welcome->id;
     session->self->is_known = true;
+    dialer_init(&session->direct, session->links, session->self, LINK_DIRECT, dialer->name,
+                dialer->address, &data);
+    dialer_init(&session->through, session->links, session->self, LINK_THROUGH, dialer->name,
+                dialer->address, &data);
     dialer_start(&session->direct);
     dialer_start(&session->through);
 }
@@ -81,10 +139,11 @@ static enum verdict renewed(struct session *session, const struct message *messa
     session->server_clock_seen_ms = now_ms;
     session->is_up = session->has_joined = true;
     if (!was_up) {
-        if (strcmp(session->self->from, session->control.name) != 0)
-            diag(session->io, DIAG_INFO, "joined server %s", session->control.name);
-        session->has_complained = false;
-        session->handler->synced(session, message->epoch);
+        if (strcmp(session->self->from, session->control->name) != 0)
+            diag(session->io, DIAG_INFO, "joined %s", session->title);
+        container_of(session->control, struct approach, dialer)->has_complained = false;
+        session->since_ms = now_ms;
+        session->handler->synced(session);
     }
     if (!was_up || !had_lease || session->awaits_renewal)
         session->handler->changed(session);
@@ -94,34 +153,43 @@ static enum verdict renewed(struct session *session, const struct message *messa
 
 static enum verdict control_message(struct dialer *dialer, const struct message *message)
 {
-    struct session *session = container_of(dialer, struct session, control);
+    struct session *session = session_of_control(dialer);
 
     if (message->type == MESSAGE_RENEWED)
         return renewed(session, message);
     return session->handler->message(session, message);
 }
 
+static void explain(struct session *session, struct approach *approach, bool was_up)
+{
+    const struct dialer *dialer = &approach->dialer, *first = &session->approaches[0].dialer,
+                        *second = &session->approaches[1].dialer;
+
+    set_title(session, dialer);
+    if (dialer->is_mismatched) {
+        take_refusal(session, dialer->cause, dialer->is_final);
+        return;
+    }
+    if (!approach->has_complained)
+        diag(session->io, DIAG_WARNING, "%s %s at %s: %s; trying again",
+             was_up ? "lost" : "cannot join", session->title, dialer->address->text, dialer->cause);
+    approach->has_complained = true;
+    if (first->has_failed && second->has_failed)
+        snprintf(session->cause, sizeof session->cause, "%s: %.180s; %s: %.180s", first->name,
+                 first->cause, second->name, second->cause);
+    else
+        text_copy(session->cause, sizeof session->cause, dialer->cause);
+}
+
 static void control_down(struct dialer *dialer, bool was_up)
 {
-    struct session *session = container_of(dialer, struct session, control);
+    struct session *session = session_of_control(dialer);
     struct call *call;
 
-    /* One that has been a member may hold writes that are in no log. */
-    if (dialer->is_final && !session->has_joined) {
-        diag(session->io, DIAG_ERROR, "server %s refuses this node: %s", dialer->name,
-             dialer->cause);
-        io_stop(session->io, 1);
-    } else if (dialer->is_mismatched) {
-        if (diag_is_due(session->io, &session->complaints))
-            diag(session->io, DIAG_ERROR, "server %s refuses this node: %s; trying again",
-                 dialer->name, dialer->cause);
-    } else if (!session->has_complained) {
-        diag(session->io, DIAG_WARNING, "%s server %s at %s: %s; trying again",
-             was_up ? "lost" : "cannot join", dialer->name, dialer->address->text, dialer->cause);
-    }
-    session->has_complained = true;
+    explain(session, container_of(dialer, struct approach, dialer), was_up);
     if (!was_up)
         return;
+    call_all(&session->rest);
     session->is_up = false;
     io_timer_cancel(session->io, &session->renewal);
     dialer_stop(&session->direct);
@@ -149,7 +217,7 @@ static void data_link_down(struct dialer *dialer, bool was_up)
 {
     (void)was_up;
     dialer_stop(dialer);
-    link_break(session_of_data(dialer)->control.link);
+    link_break(session_of_data(dialer)->control->link);
 }
 
 static struct call *find_call(struct session *session, uint64_t id)
@@ -195,12 +263,9 @@ static uint64_t server_deadline(const struct session *session, uint64_t deadline
     return session->server_clock_ms + left_ms - left_ms / 32;
 }
 
-bool session_can_write_through(const struct session *session)
+size_t session_through_bytes(const struct session *session)
 {
-    const struct link *link = session->through.link;
-
-    return session->is_up && link &&
-           link->conn.output.bytes < (size_t)THROUGH_UNSENT_PAGES_MAX * BLOCK_BYTES;
+    return session->through.link ? session->through.link->conn.output.bytes : 0;
 }
 
 void session_call(struct session *session, struct call *call)
@@ -241,25 +306,35 @@ void session_leave(struct session *session)
     session_send(session, &(struct message){.type = MESSAGE_BYE});
 }
 
-void session_start(struct session *session, struct link_pool *links, struct hello *self,
-                   const char *server_name, const struct address *address,
-                   const struct session_handler *handler)
+void session_init(struct session *session, struct link_pool *links, struct hello *self,
+                  const struct session_handler *handler)
 {
-    static const struct dialer_handler control = {
-        .up = control_up, .message = control_message, .down = control_down};
-    static const struct dialer_handler data = {
-        .up = data_link_up, .message = data_link_message, .down = data_link_down};
-
     *session = (struct session){
+        .cause = "no answer yet",
         .io = links->io,
         .self = self,
         .handler = handler,
+        .links = links,
+        .control = &session->approaches[0].dialer,
         .renewal.fire = renew,
         .lapse.fire = lapsed,
+        .rest.fire = call_all,
     };
     list_init(&session->calls);
-    dialer_init(&session->control, links, self, LINK_CONTROL, server_name, address, &control);
-    dialer_init(&session->direct, links, self, LINK_DIRECT, server_name, address, &data);
-    dialer_init(&session->through, links, self, LINK_THROUGH, server_name, address, &data);
-    dialer_start(&session->control);
+}
+
+void session_add_server(struct session *session, const char *name, const struct address *address)
+{
+    static const struct dialer_handler handler = {
+        .up = control_up, .message = control_message, .down = control_down};
+    struct approach *approach = &session->approaches[session->approach_count++];
+
+    ASSERT(session->approach_count <= SESSION_SERVERS_MAX);
+    approach->session = session;
+    /* That a standby stands by is no news. */
+    approach->has_complained = session->approach_count > 1;
+    dialer_init(&approach->dialer, session->links, session->self, LINK_CONTROL, name, address,
+                &handler);
+    set_title(session, session->control);
+    dialer_start(&approach->dialer);
 }

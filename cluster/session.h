@@ -1,26 +1,34 @@
 /*
- * A node's membership at the server: three links that come and go together, and the clock of its
+ * A node's membership of one authority: three links that come and go together, and the clock of its
  * leases.
  *
  * Data has links of its own so that a renewal never queues behind it. Writes that may wait for a
  * hand-over have a third, because the hand-over may need this node's destage to get through.
+ *
+ * Without a session, it calls all the authority's servers at once, as one that is paused would hold
+ * it up. Only the one that runs the authority welcomes it.
  */
 #pragma once
 
 #include "cluster/dialer.h"
 
 enum {
-    THROUGH_UNSENT_PAGES_MAX = 1024
+    THROUGH_UNSENT_PAGES_MAX = 1024, /* for all of a node's sessions */
+    SESSION_SERVERS_MAX = 2,
 };
 
 struct session;
 
 struct session_handler {
+    /* A server has said who it is, and the last epoch that it has handed out. */
+    bool (*may_join)(struct session *session, uint64_t id, uint64_t epoch, struct failure *failure);
+    /* `is_refused` has been set, with the reason in `cause`. */
+    void (*refused)(struct session *session);
     /* The links are up. All leases of earlier sessions are void, and the server's account of
      * volumes and rosters follows. */
     void (*began)(struct session *session);
-    /* That account is complete as of `epoch`. */
-    void (*synced)(struct session *session, uint64_t epoch);
+    /* That account is complete. */
+    void (*synced)(struct session *session);
     enum verdict (*message)(struct session *session, const struct message *message);
     /* `is_up` or session_has_lease() has changed. */
     void (*changed)(struct session *session);
@@ -43,26 +51,44 @@ struct call {
     struct list link;
 };
 
+struct approach {
+    struct session *session;
+    struct dialer dialer;
+    bool has_complained;
+};
+
 struct session {
+    /* For the owner to read. */
     bool is_up; /* and synced */
+    bool has_joined;
+    bool is_refused;                 /* for a reason that waiting will not change */
+    uint64_t since_ms;               /* when it last came up */
+    char cause[512];                 /* why it is not up */
+    char title[2 * NAME_BYTES + 32]; /* "server s", or "server s for volume v" */
 
     struct io *io;
     struct hello *self;
     const struct session_handler *handler;
-    struct dialer control, direct, through;
-    struct io_timer renewal, lapse;
+    struct link_pool *links;
+    struct approach approaches[SESSION_SERVERS_MAX];
+    size_t approach_count;
+    struct dialer *control; /* the one of those that has last been welcomed */
+    struct dialer direct, through;
+    struct io_timer renewal, lapse, rest;
     uint64_t lease_until_ms;
     uint64_t server_clock_ms, server_clock_seen_ms;
     struct list calls;
     uint64_t last_call_id;
-    bool has_joined, has_complained, awaits_renewal;
+    bool awaits_renewal;
     struct diag_limit complaints;
 };
 
-/* `self` gets the cluster's id. A final refusal before it has ever joined stops the io. */
-void session_start(struct session *session, struct link_pool *links, struct hello *self,
-                   const char *server_name, const struct address *address,
-                   const struct session_handler *handler);
+/* `self` gets the authority's id. */
+void session_init(struct session *session, struct link_pool *links, struct hello *self,
+                  const struct session_handler *handler);
+
+/* Begins to call one of the authority's servers. The name and address must outlive the session. */
+void session_add_server(struct session *session, const char *name, const struct address *address);
 
 /* Leases outlast the links, until they lapse or the next session begins. */
 static inline bool session_has_lease(const struct session *session)
@@ -81,8 +107,15 @@ void session_send(struct session *session, const struct message *message);
 bool session_offer_page(struct session *session, const struct message *message, struct page *page,
                         size_t unsent_bytes_max);
 
-/* Whether a write may go through now. One that is cancelled stays in the link until it is sent. */
-bool session_can_write_through(const struct session *session);
+/* Whether ops can be sent now. A session is up until its control link hears of a data link's end.
+ */
+static inline bool session_can_write_through(const struct session *session)
+{
+    return session->is_up && session->through.link;
+}
+
+/* What the through link has yet to send. A write that is cancelled stays there until it is sent. */
+size_t session_through_bytes(const struct session *session);
 
 /* Needs `is_up`. The op's `done` never runs inside this call. */
 void session_call(struct session *session, struct call *call);

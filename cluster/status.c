@@ -37,6 +37,14 @@ void status_add_volume(struct node_status *status, const char *name, uint64_t si
     json_array_append_new(status->volumes, volume);
 }
 
+void status_add_post(struct node_status *status, const char *name, uint64_t size, bool serves,
+                     enum volume_state state, const char *advice)
+{
+    status_add_volume(status, name, size, state, advice);
+    json_object_set_new(json_array_get(status->volumes, json_array_size(status->volumes) - 1),
+                        "serves", json_boolean(serves));
+}
+
 static json_t *describe_counters(const struct counters *counters)
 {
     json_t *object = json_object();

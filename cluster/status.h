@@ -41,6 +41,10 @@ struct node_status {
 void status_add_volume(struct node_status *status, const char *name, uint64_t size,
                        enum volume_state state, const char *advice);
 
+/* A server's view of a volume that it may serve. Only one that `serves` it knows its state. */
+void status_add_post(struct node_status *status, const char *name, uint64_t size, bool serves,
+                     enum volume_state state, const char *advice);
+
 /* `advice` is NULL if it is well. */
 void status_add_device(struct node_status *status, unsigned index, const char *volume,
                        const char *state, const char *advice);

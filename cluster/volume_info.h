@@ -9,12 +9,23 @@ enum {
 
 struct volume_info {
     char name[NAME_BYTES];
-    uint64_t id; /* random; a volume that gets another backing store gets another one */
+    uint64_t id; /* a volume that gets another backing store gets another one */
     uint64_t size;
     uint64_t loss_count;     /* how often answered writes may have been lost */
     uint64_t lost_stream_id; /* whose they were the last time */
     char lost_writer[NAME_BYTES];
 };
+
+/* Half of an id comes from the name, so that a log shows which volume a stream was meant for. */
+static inline uint64_t volume_id_make(const char *name, uint64_t random)
+{
+    return (uint64_t)crc32c(name, strlen(name)) << 32 | max_u64((uint32_t)random, 1);
+}
+
+static inline bool volume_id_fits(uint64_t id, const char *name)
+{
+    return volume_id_make(name, id) == id;
+}
 
 static inline void volume_info_encode(const struct volume_info *info, struct encoder *encoder)
 {

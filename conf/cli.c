@@ -86,21 +86,40 @@ void cli_load_keys(const struct cli *cli, struct conf *conf, const struct conf_n
 
     if ((!conf->link_keys &&
          !secrets_load_cluster(conf, path, node ? node->name : cli->program, &failure)) ||
-        (node && !secrets_load_node(&conf->nodes[conf_node_index(conf, node)], path, &failure)))
+        (node && !secrets_load_node(conf_node(conf, conf_node_index(conf, node)), path, &failure)))
         refuse(cli, conf, &failure);
+}
+
+static const struct conf_node *find_this_host(const struct conf *conf, char *host, size_t capacity)
+{
+    gethostname(host, capacity - 1);
+    if (!conf_find_node(conf, host))
+        host[strcspn(host, ".")] = '\0';
+    return conf_find_node(conf, host);
 }
 
 const struct conf_node *cli_find_client(const struct cli *cli, const struct conf *conf,
                                         const char *name)
 {
     char host[256] = "";
-    const struct conf_node *node;
+    const struct conf_node *node =
+        name ? conf_find_node(conf, name) : find_this_host(conf, host, sizeof host);
 
-    gethostname(host, sizeof host - 1);
-    if (!conf_find_node(conf, host))
-        host[strcspn(host, ".")] = '\0';
-    node = conf_find_node(conf, name ? name : host);
-    if (!node || node == conf_server(conf))
+    if (!node || conf_is_server(conf, node))
         cli_misuse(cli, "the config has no client \"%s\"; name one with -n", name ? name : host);
     return node;
+}
+
+const struct conf_node *cli_find_server(const struct cli *cli, const struct conf *conf,
+                                        const char *name)
+{
+    char host[256] = "";
+    const struct conf_node *node =
+        name ? conf_find_node(conf, name) : find_this_host(conf, host, sizeof host);
+
+    if (node && conf_is_server(conf, node))
+        return node;
+    if (name)
+        cli_misuse(cli, "the config has no server \"%s\"", name);
+    return conf->servers;
 }

@@ -35,6 +35,10 @@ void cli_load_keys(const struct cli *cli, struct conf *conf, const struct conf_n
 const struct conf_node *cli_find_client(const struct cli *cli, const struct conf *conf,
                                         const char *name);
 
+/* The same for a server. If none has the host's name, it is the first. */
+const struct conf_node *cli_find_server(const struct cli *cli, const struct conf *conf,
+                                        const char *name);
+
 const char *cli_conf_path(const struct cli *cli);
 
 /* Prints "PROGRAM: error: ..." and returns 1. */

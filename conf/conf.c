@@ -1,9 +1,10 @@
 #include "conf/conf.h"
 
 #include "conf/access.h"
+#include "conf/authority.h"
+#include "conf/backing.h"
 #include "conf/text.h"
 
-#include <ctype.h>
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -12,6 +13,7 @@
 
 #define FILE_BYTES_MAX (4 * MIB)
 #define SPARE_CLIENTS 32
+#define SPARE_CEPH_VOLUMES 8
 #define DAY_MS ((uint64_t)24 * 3600 * 1000)
 
 /* Where a server keeps for clients without a `log` of its own, it still needs a small one. */
@@ -67,6 +69,8 @@ static const struct key cluster_keys[] = {
 static const struct key server_keys[] = {
     NODE_KEYS,
     {"state_dir", KEY_PATH, NODE(state_dir), .required = true},
+    {"ceph_conf", KEY_PATH, NODE(ceph_conf)},
+    {"ceph_user", KEY_NAME, NODE(ceph_user)},
     {0},
 };
 
@@ -84,7 +88,7 @@ static const struct key volume_keys[] = {
     {"read_only", KEY_FLAG, VOLUME(read_only)},
     MODE_KEYS(VOLUME),
     {"server", KEY_OTHER, .required = false},
-    {"standby", KEY_REFUSED, .refusal = "this version has no standby servers; remove it"},
+    {"standby", KEY_OTHER, .required = false},
     {"allow", KEY_OTHER, .required = false},
     {0},
 };
@@ -101,8 +105,8 @@ int conf_find_choice(const char *const *names, const char *text)
 const struct conf_node *conf_find_node(const struct conf *conf, const char *name)
 {
     for (size_t i = 0; i < conf_node_count(conf); i++) {
-        if (strcmp(conf->nodes[i].name, name) == 0)
-            return &conf->nodes[i];
+        if (strcmp(conf_node(conf, i)->name, name) == 0)
+            return conf_node(conf, i);
     }
     return NULL;
 }
@@ -123,35 +127,6 @@ bool conf_uses_logging(const struct conf *conf, enum logging_mode logging)
             return true;
     }
     return false;
-}
-
-bool conf_server_keeps_streams(const struct conf *conf)
-{
-    return conf->client_count > 0 &&
-           (conf_uses_logging(conf, LOGGING_SERVER) || conf_uses_logging(conf, LOGGING_CLIENT));
-}
-
-size_t conf_first_keeper(const struct conf *conf, size_t client, struct mode mode)
-{
-    size_t peer = conf->nodes[client].peer, sharer_count = 0;
-
-    if (mode.protection == PROTECTION_NONE)
-        return client;
-    if (mode.logging == LOGGING_SERVER || (mode.logging == LOGGING_CLIENT && peer == client))
-        return 0;
-    if (mode.protection == PROTECTION_MIRROR)
-        return peer;
-    /* Parity saves RAM only where several writers meet, and two would barely halve it. */
-    for (size_t i = 1; i <= conf->client_count; i++)
-        sharer_count += conf->nodes[i].peer == peer;
-    return sharer_count >= 3 ? peer : 0;
-}
-
-bool conf_is_uri(const char *backing)
-{
-    size_t scheme_length = strspn(backing, "abcdefghijklmnopqrstuvwxyz+");
-
-    return strncmp(backing + scheme_length, "://", 3) == 0;
 }
 
 static bool count_list(struct reader *reader, const config_setting_t *list, size_t least,
@@ -179,76 +154,19 @@ static bool check_mode(struct reader *reader, const config_setting_t *group, str
     return true;
 }
 
-/* A relative socket path in a URI starts at the config's folder, like any other. */
-static bool resolve_uri(const struct reader *reader, const char *uri, char *resolved)
-{
-    static const char key[] = "socket=";
-    const char *path = strstr(uri, key);
-    char folder[3 * CONF_PATH_BYTES] = "";
-
-    if (path)
-        path += strlen(key);
-    if (!path || !reader->folder[0] || path[0] == '/' || strncasecmp(path, "%2f", 3) == 0)
-        return text_copy(resolved, CONF_PATH_BYTES, uri);
-    for (const char *at = reader->folder; *at; at++)
-        snprintf(folder + strlen(folder), 4,
-                 isalnum((unsigned char)*at) || strchr("/._-", *at) ? "%c" : "%%%02X",
-                 (unsigned char)*at);
-    return snprintf(resolved, CONF_PATH_BYTES, "%.*s%s/%s", (int)(path - uri), uri, folder, path) <
-           CONF_PATH_BYTES;
-}
-
-static bool read_backing(struct reader *reader, const config_setting_t *place,
-                         struct conf_volume *volume)
-{
-    const char *written = volume->backing_as_written;
-
-    if (strncmp(written, "rbd:", 4) == 0)
-        return reader_fail(reader, place,
-                           "this version has no Ceph support; name a mapped /dev/rbdX instead");
-    volume->backing_is_uri = conf_is_uri(written);
-    if (!volume->backing_is_uri)
-        return keys_resolve_path(reader, place, written, volume->backing);
-    if (strncmp(written, "nbd", 3) != 0)
-        return reader_fail(reader, place, "\"%s\" is not an NBD URI, such as \"nbd://host/name\"",
-                           written);
-    return resolve_uri(reader, written, volume->backing) ||
-           reader_fail(reader, place, "the URI is too long");
-}
-
 static bool read_volume(struct reader *reader, const config_setting_t *group, struct conf *conf)
 {
     struct conf_volume *volume = &conf->volumes[conf->volume_count];
 
     volume->mode = conf->mode;
     if (!keys_read(reader, group, "a volume", volume_keys, volume) ||
-        !check_mode(reader, group, volume->mode) ||
-        !read_backing(reader, keys_place(group, "backing"), volume))
+        !check_mode(reader, group, volume->mode))
         return false;
     if (conf_find_volume(conf, volume->name))
         return reader_fail(reader, keys_place(group, "name"), "two volumes are named \"%s\"",
                            volume->name);
-    for (const struct conf_volume *other = conf->volumes; other < volume; other++) {
-        if (strcmp(other->backing, volume->backing) == 0 &&
-            !(other->read_only && volume->read_only))
-            return reader_fail(reader, keys_place(group, "backing"),
-                               "volume \"%s\" has this backing store too", other->name);
-    }
     conf->volume_count++;
-    return access_read_volume(reader, group, volume);
-}
-
-static bool check_volume_server(struct reader *reader, const config_setting_t *group,
-                                const struct conf *conf)
-{
-    const config_setting_t *setting = keys_find(group, "server");
-    const char *name;
-
-    if (!setting)
-        return true;
-    return keys_get_string(reader, setting, &name) &&
-           (conf_find_node(conf, name) == conf_server(conf) ||
-            reader_fail(reader, setting, "no server is named \"%s\"", name));
+    return backing_read(reader, group, conf, volume) && access_read_volume(reader, group, volume);
 }
 
 /* Nodes that reach each other on loopback share a host. Others may each have the same local one. */
@@ -267,7 +185,8 @@ static bool check_addresses(struct reader *reader, const config_setting_t *group
     static const char *const keys[] = {"address", "nbd", "metrics"};
     const struct address *own[] = {&node->address, &node->nbd, &node->metrics};
 
-    for (const struct conf_node *other = conf->nodes; other <= node; other++) {
+    for (size_t index = 0; index <= conf_node_index(conf, node); index++) {
+        const struct conf_node *other = conf_node(conf, index);
         const struct address *theirs[] = {&other->address, &other->nbd, &other->metrics};
 
         for (size_t i = 0; i < COUNT_OF(own); i++) {
@@ -286,8 +205,8 @@ static bool check_addresses(struct reader *reader, const config_setting_t *group
 static bool check_log(struct reader *reader, const config_setting_t *group, const struct conf *conf,
                       struct conf_node *node)
 {
-    bool is_server = node == conf_server(conf);
-    bool needed = is_server ? conf->client_count > 0 && conf_uses_logging(conf, LOGGING_SERVER)
+    bool is_server = conf_is_server(conf, node);
+    bool needed = is_server ? conf_server_logs(conf, node, LOGGING_SERVER)
                             : conf_uses_logging(conf, LOGGING_PEER) ||
                                   conf_uses_logging(conf, LOGGING_CLIENT);
 
@@ -296,7 +215,7 @@ static bool check_log(struct reader *reader, const config_setting_t *group, cons
     if (needed)
         return reader_fail(reader, group, "node \"%s\" needs a `log` for the logging mode in use",
                            node->name);
-    if (!is_server || conf->client_count == 0 || !conf_uses_logging(conf, LOGGING_CLIENT))
+    if (!is_server || !conf_server_logs(conf, node, LOGGING_CLIENT))
         return true;
     node->log_bytes = IMPLIED_LOG_BYTES;
     return snprintf(node->log, sizeof node->log, "%s/log", node->state_dir) < CONF_PATH_BYTES ||
@@ -306,7 +225,7 @@ static bool check_log(struct reader *reader, const config_setting_t *group, cons
 static bool read_node(struct reader *reader, const config_setting_t *group, struct conf *conf,
                       struct conf_node *node)
 {
-    bool is_server = node == conf_server(conf);
+    bool is_server = conf_is_server(conf, node);
 
     node->cache_bytes = is_server ? 128 * MIB : 256 * MIB;
     node->log_bytes = GIB;
@@ -317,29 +236,38 @@ static bool read_node(struct reader *reader, const config_setting_t *group, stru
         return reader_fail(reader, keys_place(group, "name"), "two nodes are named \"%s\"",
                            node->name);
     return access_read_node(reader, group, conf, node) &&
-           check_addresses(reader, group, conf, node) && check_log(reader, group, conf, node);
+           check_addresses(reader, group, conf, node);
 }
 
 static bool read_peer(struct reader *reader, const config_setting_t *group, struct conf *conf,
-                      size_t index)
+                      struct conf_node *client)
 {
     const config_setting_t *setting = keys_find(group, "peer");
     const struct conf_node *peer;
     const char *name;
 
-    conf->nodes[index].peer = conf_client_after(conf, index, 1);
+    client->peer = conf_client_after(conf, conf_number(conf, client), 1);
     if (!setting)
         return true;
     if (!keys_get_string(reader, setting, &name))
         return false;
     peer = conf_find_node(conf, name);
-    if (!peer || peer == conf_server(conf))
+    if (!peer || conf_is_server(conf, peer))
         return reader_fail(reader, setting, "the peer \"%s\" is not in `clients`", name);
-    if (peer == &conf->nodes[index])
+    if (peer == client)
         return reader_fail(reader, setting,
                            "client \"%s\" is its own peer; name a client on another host", name);
-    conf->nodes[index].peer = conf_node_index(conf, peer);
+    client->peer = conf_number(conf, peer);
     return true;
+}
+
+static const config_setting_t *node_group(const config_setting_t *root, const struct conf *conf,
+                                          size_t index)
+{
+    bool is_server = index < conf->server_count;
+
+    return config_setting_get_elem(keys_find(root, is_server ? "servers" : "clients"),
+                                   (unsigned)(is_server ? index : index - conf->server_count));
 }
 
 static bool read_file(struct reader *reader, const config_setting_t *root, struct conf *conf)
@@ -348,30 +276,31 @@ static bool read_file(struct reader *reader, const config_setting_t *root, struc
                            *servers = keys_find(root, "servers"),
                            *clients = keys_find(root, "clients"),
                            *volumes = keys_find(root, "volumes");
-    size_t server_count, volume_count;
+    size_t volume_count;
     bool good = keys_read(reader, root, "the config", file_keys, conf) &&
                 (!cluster || (keys_read(reader, cluster, "`cluster`", cluster_keys, conf) &&
                               check_mode(reader, cluster, conf->mode))) &&
-                count_list(reader, servers, 1, 1, &server_count) &&
+                count_list(reader, servers, 1, CONF_SERVERS_MAX, &conf->server_count) &&
                 count_list(reader, clients, 0, CONF_CLIENTS_MAX, &conf->client_count) &&
                 count_list(reader, volumes, 1, CONF_VOLUMES_MAX, &volume_count);
 
     if (!good)
         return false;
-    conf->node_capacity = 1 + min_u64(2 * conf->client_count + SPARE_CLIENTS, CONF_CLIENTS_MAX);
+    conf->member_capacity = 1 + min_u64(2 * conf->client_count + SPARE_CLIENTS, CONF_CLIENTS_MAX);
     conf->volume_capacity = CONF_VOLUMES_MAX;
-    conf->nodes = calloc(conf->node_capacity, sizeof *conf->nodes);
+    conf->servers = calloc(CONF_SERVERS_MAX, sizeof *conf->servers);
+    conf->clients = calloc(conf->member_capacity, sizeof *conf->clients);
     conf->volumes = calloc(conf->volume_capacity, sizeof *conf->volumes);
-    ASSERT(conf->nodes && conf->volumes);
+    ASSERT(conf->servers && conf->clients && conf->volumes);
+    for (size_t i = 0; good && i < conf_node_count(conf); i++)
+        good = read_node(reader, node_group(root, conf, i), conf, conf_node(conf, i));
     for (unsigned i = 0; good && i < volume_count; i++)
         good = read_volume(reader, config_setting_get_elem(volumes, i), conf);
-    good = good && read_node(reader, config_setting_get_elem(servers, 0), conf, &conf->nodes[0]);
-    for (unsigned i = 0; good && i < conf->client_count; i++)
-        good = read_node(reader, config_setting_get_elem(clients, i), conf, &conf->nodes[i + 1]);
-    for (unsigned i = 0; good && i < conf->client_count; i++)
-        good = read_peer(reader, config_setting_get_elem(clients, i), conf, i + 1);
-    for (unsigned i = 0; good && i < volume_count; i++)
-        good = check_volume_server(reader, config_setting_get_elem(volumes, i), conf);
+    for (size_t i = 0; good && i < conf_node_count(conf); i++)
+        good = check_log(reader, node_group(root, conf, i), conf, conf_node(conf, i)) &&
+               (i < conf->server_count ||
+                read_peer(reader, node_group(root, conf, i), conf, conf_node(conf, i)));
+    conf->ceph_capacity = 2 * conf_ceph_count(conf, conf->volume_count) + SPARE_CEPH_VOLUMES;
     return good;
 }
 
@@ -444,12 +373,13 @@ bool conf_load(struct conf *conf, const char *path, struct failure *failure)
 
 void conf_free(struct conf *conf)
 {
-    for (size_t i = 0; conf->nodes && i < conf_node_count(conf); i++)
-        tls_keys_drop(conf->nodes[i].tls.keys);
+    for (size_t i = 0; conf->servers && i < conf_node_count(conf); i++)
+        tls_keys_drop(conf_node(conf, i)->tls.keys);
     for (size_t i = 0; conf->volumes && i < conf->volume_count; i++)
         access_free_volume(&conf->volumes[i]);
     tls_keys_drop(conf->link_keys);
-    free(conf->nodes);
+    free(conf->servers);
+    free(conf->clients);
     free(conf->volumes);
     *conf = conf_defaults();
 }

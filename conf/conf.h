@@ -8,6 +8,7 @@
 #define CONF_DEFAULT_PATH "/etc/defer/defer.conf"
 
 enum {
+    CONF_SERVERS_MAX = 64,
     CONF_CLIENTS_MAX = 1024,
     CONF_VOLUMES_MAX = 256,
     CONF_PATH_BYTES = 1024,
@@ -43,15 +44,24 @@ struct conf_node {
     char state_dir[CONF_PATH_BYTES], log[CONF_PATH_BYTES];
     uint64_t cache_bytes, log_bytes;
     struct conf_tls tls;
-    size_t peer; /* a client's; its own index if it is the only one */
+    size_t peer; /* a client's, by number; its own if it is the only one */
+    char ceph_conf[CONF_PATH_BYTES], ceph_user[NAME_BYTES]; /* a server's */
+};
+
+enum backing_kind {
+    BACKING_FILE,
+    BACKING_NBD,
+    BACKING_RBD,
 };
 
 struct conf_volume {
     char name[NAME_BYTES];
     char backing[CONF_PATH_BYTES];
     char backing_as_written[CONF_PATH_BYTES]; /* stays the same when the folder moves */
-    bool backing_is_uri, read_only;
-    uint64_t size; /* 0 if not given */
+    enum backing_kind backing_kind;
+    bool read_only;
+    size_t server, standby; /* places in `servers`; the same one if there is no standby */
+    uint64_t size;          /* 0 if not given */
     struct mode mode;
     char **allow; /* identities, ended by NULL; NULL admits anybody */
 };
@@ -74,11 +84,12 @@ struct conf {
     struct conf_file key_file;
     struct tls_keys *link_keys; /* once conf/secrets.h has loaded them */
 
-    /* The server, then the clients. A node's index is its place in here, so no client has 0. */
-    struct conf_node *nodes;
+    /* Messages name a client by its *number*: its place in the list, from 1. Any server has 0. */
+    struct conf_node *servers, *clients;
     struct conf_volume *volumes;
-    size_t client_count, volume_count;
-    size_t node_capacity, volume_capacity; /* what conf/growth.h may raise the counts to */
+    size_t server_count, client_count, volume_count;
+    /* What conf/growth.h may raise these to: numbers in use, volumes, and those on Ceph. */
+    size_t member_capacity, volume_capacity, ceph_capacity;
 };
 
 /* The names of choices, in the order of their enums, and ended by NULL. */
@@ -100,43 +111,53 @@ struct conf conf_defaults(void);
 
 void conf_free(struct conf *conf);
 
-bool conf_is_uri(const char *backing);
-
 const struct conf_node *conf_find_node(const struct conf *conf, const char *name);
 const struct conf_volume *conf_find_volume(const struct conf *conf, const char *name);
 
 /* Whether a writable volume uses this kind of logging. */
 bool conf_uses_logging(const struct conf *conf, enum logging_mode logging);
 
-bool conf_server_keeps_streams(const struct conf *conf);
+static inline bool conf_is_server(const struct conf *conf, const struct conf_node *node)
+{
+    return (uintptr_t)node - (uintptr_t)conf->servers < conf->server_count * sizeof *node;
+}
 
-/* The index of the node that keeps this client's streams while all is well. Its own if none does.
- */
-size_t conf_first_keeper(const struct conf *conf, size_t client, struct mode mode);
-
+/* A node's *index* counts the servers, and then the clients. It moves when a server is added. */
 static inline size_t conf_node_count(const struct conf *conf)
 {
-    return conf->client_count + 1;
+    return conf->server_count + conf->client_count;
 }
 
-static inline const struct conf_node *conf_server(const struct conf *conf)
+static inline struct conf_node *conf_node(const struct conf *conf, size_t index)
 {
-    return &conf->nodes[0];
-}
-
-static inline bool conf_is_client(const struct conf *conf, size_t index)
-{
-    return index >= 1 && index <= conf->client_count;
-}
-
-/* The index of the client so many places after this one, wrapping round. */
-static inline size_t conf_client_after(const struct conf *conf, size_t index, size_t steps)
-{
-    ASSERT(conf->client_count > 0);
-    return 1 + (index - 1 + steps) % conf->client_count;
+    return index < conf->server_count ? &conf->servers[index]
+                                      : &conf->clients[index - conf->server_count];
 }
 
 static inline size_t conf_node_index(const struct conf *conf, const struct conf_node *node)
 {
-    return (size_t)(node - conf->nodes);
+    return conf_is_server(conf, node) ? (size_t)(node - conf->servers)
+                                      : conf->server_count + (size_t)(node - conf->clients);
+}
+
+static inline size_t conf_number(const struct conf *conf, const struct conf_node *node)
+{
+    return conf_is_server(conf, node) ? 0 : 1 + (size_t)(node - conf->clients);
+}
+
+static inline bool conf_is_client(const struct conf *conf, size_t number)
+{
+    return number >= 1 && number <= conf->client_count;
+}
+
+static inline struct conf_node *conf_client(const struct conf *conf, size_t number)
+{
+    return &conf->clients[number - 1];
+}
+
+/* The number of the client so many places after this one, wrapping round. */
+static inline size_t conf_client_after(const struct conf *conf, size_t number, size_t steps)
+{
+    ASSERT(conf->client_count > 0);
+    return 1 + (number - 1 + steps) % conf->client_count;
 }

@@ -1,5 +1,7 @@
 #include "conf/growth.h"
 
+#include "conf/authority.h"
+
 #include <string.h>
 
 #define RESTART "; that needs a restart"
@@ -31,19 +33,20 @@ static bool check_cluster(const struct conf *old, const struct conf *next, struc
         {"key_file", strcmp(old->key_file.path, next->key_file.path) != 0},
     };
 
-    if (next->client_count < old->client_count)
-        return FAIL(failure, "`clients` has become shorter" RESTART);
-    if (conf_node_count(next) > old->node_capacity)
+    if (next->client_count < old->client_count || next->server_count < old->server_count)
+        return FAIL(failure, "`%s` has become shorter" RESTART,
+                    next->client_count < old->client_count ? "clients" : "servers");
+    if (next->client_count >= old->member_capacity)
         return FAIL(failure, "this process has room for %zu clients" RESTART,
-                    old->node_capacity - 1);
-    /* It has divided its RAM by that. */
-    if (conf_server_keeps_streams(old) != conf_server_keeps_streams(next))
-        return FAIL(failure, "the server would become a keeper" RESTART);
+                    old->member_capacity - 1);
+    if (conf_ceph_count(next, next->volume_count) > old->ceph_capacity)
+        return FAIL(failure, "this process has room for %zu volumes on Ceph" RESTART,
+                    old->ceph_capacity);
     return find_none(differences, COUNT_OF(differences), "the cluster", "", failure);
 }
 
 static bool check_node(const struct conf_node *old, const struct conf_node *next, bool is_self,
-                       struct failure *failure)
+                       const char *list, struct failure *failure)
 {
     const struct difference differences[] = {
         {"address", !address_equals(&old->address, &next->address)},
@@ -55,11 +58,13 @@ static bool check_node(const struct conf_node *old, const struct conf_node *next
         {"cache", old->cache_bytes != next->cache_bytes},
         {"log", strcmp(old->log, next->log) != 0},
         {"log_size", old->log_bytes != next->log_bytes},
+        {"ceph_conf", strcmp(old->ceph_conf, next->ceph_conf) != 0},
+        {"ceph_user", strcmp(old->ceph_user, next->ceph_user) != 0},
     };
 
     if (strcmp(old->name, next->name) != 0)
-        return FAIL(failure, "node \"%s\" has taken the place of \"%s\"; add clients at the end",
-                    next->name, old->name);
+        return FAIL(failure, "node \"%s\" has taken the place of \"%s\"; add %s at the end",
+                    next->name, old->name, list);
     return find_none(differences, is_self ? COUNT_OF(differences) : 1, "node ", old->name, failure);
 }
 
@@ -68,6 +73,8 @@ static bool check_volume(const struct conf_volume *old, const struct conf_volume
 {
     const struct difference differences[] = {
         {"backing", strcmp(old->backing_as_written, next->backing_as_written) != 0},
+        {"server", old->server != next->server},
+        {"standby", old->standby != next->standby},
         {"read_only", old->read_only != next->read_only},
         {"logging", old->mode.logging != next->mode.logging},
         {"flush", old->mode.flush != next->mode.flush},
@@ -77,15 +84,29 @@ static bool check_volume(const struct conf_volume *old, const struct conf_volume
     return find_none(differences, COUNT_OF(differences), "volume ", old->name, failure);
 }
 
+static struct conf_node *same_place(const struct conf *conf, const struct conf_node *node,
+                                    const struct conf *other)
+{
+    return conf_is_server(conf, node) ? &other->servers[conf_node_index(conf, node)]
+                                      : conf_client(other, conf_number(conf, node));
+}
+
 bool growth_stage(struct conf *conf, const struct conf_node *self, const struct conf *fresh,
                   size_t *volume_count, struct failure *failure)
 {
     if (!check_cluster(conf, fresh, failure))
         return false;
     for (size_t i = 0; i < conf_node_count(conf); i++) {
-        if (!check_node(&conf->nodes[i], &fresh->nodes[i], &conf->nodes[i] == self, failure))
+        const struct conf_node *node = conf_node(conf, i);
+
+        if (!check_node(node, same_place(conf, node, fresh), node == self,
+                        conf_is_server(conf, node) ? "servers" : "clients", failure))
             return false;
     }
+    /* It has divided its RAM by that. */
+    if (conf_server_keeps_streams(conf, self) !=
+        conf_server_keeps_streams(fresh, same_place(conf, self, fresh)))
+        return FAIL(failure, "the server would become a keeper" RESTART);
     for (const struct conf_volume *old = conf->volumes; old < conf->volumes + conf->volume_count;
          old++) {
         const struct conf_volume *next = conf_find_volume(fresh, old->name);
@@ -109,15 +130,18 @@ bool growth_stage(struct conf *conf, const struct conf_node *self, const struct 
 void growth_commit(struct conf *conf, const struct conf_node *self, struct conf *fresh,
                    size_t volume_count)
 {
-    size_t own = conf_node_index(conf, self);
+    struct conf_node *own = same_place(conf, self, conf),
+                     *fresh_own = same_place(conf, self, fresh);
     struct conf_tls old_tls = self->tls;
 
-    conf->nodes[own].tls = fresh->nodes[own].tls;
-    fresh->nodes[own].tls = old_tls;
-    for (size_t i = 0; i < conf_node_count(fresh); i++) {
-        if (i >= conf_node_count(conf))
-            conf->nodes[i] = fresh->nodes[i];
-        conf->nodes[i].peer = fresh->nodes[i].peer;
+    own->tls = fresh_own->tls;
+    fresh_own->tls = old_tls;
+    for (; conf->server_count < fresh->server_count; conf->server_count++)
+        conf->servers[conf->server_count] = fresh->servers[conf->server_count];
+    for (size_t i = 0; i < fresh->client_count; i++) {
+        if (i >= conf->client_count)
+            conf->clients[i] = fresh->clients[i];
+        conf->clients[i].peer = fresh->clients[i].peer;
     }
     conf->client_count = fresh->client_count;
     conf->volume_count = volume_count;

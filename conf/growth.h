@@ -1,6 +1,6 @@
 /*
- * What a running daemon takes from a new config: further volumes, further clients at the end of
- * their list, each client's `peer`, each volume's `allow`, and the content of its own `tls` files.
+ * What a running daemon takes from a new config: further volumes, further nodes at the end of
+ * their lists, each client's `peer`, each volume's `allow`, and the content of its own `tls` files.
  * The running config grows in place, so pointers into it stay good.
  */
 #pragma once

@@ -172,8 +172,6 @@ static bool read_value(struct reader *reader, const config_setting_t *setting,
     switch (key->type) {
     case KEY_OTHER:
         return true;
-    case KEY_REFUSED:
-        return reader_fail(reader, setting, "`%s`: %s", key->name, key->refusal);
     case KEY_FLAG:
         *(bool *)field = config_setting_get_bool(setting);
         return config_setting_type(setting) == CONFIG_TYPE_BOOL ||

@@ -17,7 +17,6 @@ enum key_type {
     KEY_FLAG,     /* bool */
     KEY_CHOICE,   /* an enum, by `choices` */
     KEY_OTHER,    /* the caller reads it */
-    KEY_REFUSED,  /* an error, with `refusal` */
 };
 
 struct key {
@@ -27,7 +26,6 @@ struct key {
     size_t offset;
     uint64_t least, most;
     const char *const *choices;
-    const char *refusal;
 };
 
 struct reader {

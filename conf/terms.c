@@ -16,7 +16,7 @@ static uint32_t digest_clients(const struct conf *conf, size_t count)
     uint32_t digests[2] = {0};
 
     for (size_t i = 1; i <= count; i++) {
-        digests[1] = htobe32(digest_of(conf->nodes[i].name));
+        digests[1] = htobe32(digest_of(conf_client(conf, i)->name));
         digests[0] = htobe32(crc32c(digests, sizeof digests));
     }
     return be32toh(digests[0]);
@@ -30,19 +30,25 @@ static uint16_t pack_mode(const struct conf_volume *volume)
                              : (uint16_t)(mode.logging << 8 | mode.flush << 4 | mode.protection);
 }
 
-struct decoder terms_encode(const struct conf *conf, uint8_t bytes[TERMS_BYTES_MAX])
+struct decoder terms_encode(const struct conf *conf, const struct conf_authority *authority,
+                            uint8_t bytes[TERMS_BYTES_MAX])
 {
     struct encoder encoder = encoder_of(bytes, TERMS_BYTES_MAX);
     size_t share = (TERMS_BYTES_MAX - HEAD_BYTES) / conf->volume_count - VOLUME_BYTES;
+    size_t count = 0;
 
+    for (size_t i = 0; i < conf->volume_count; i++)
+        count += conf_authority_index(conf, &conf->volumes[i]) == authority->index;
     encode_u16(&encoder, (uint16_t)conf->cooperation);
     encode_u16(&encoder, (uint16_t)conf->client_count);
     encode_u32(&encoder, digest_clients(conf, conf->client_count));
-    encode_u16(&encoder, (uint16_t)conf->volume_count);
+    encode_u16(&encoder, (uint16_t)count);
     for (size_t i = 0; i < conf->volume_count; i++) {
         const struct conf_volume *volume = &conf->volumes[i];
         size_t length = strnlen(volume->name, share);
 
+        if (conf_authority_index(conf, volume) != authority->index)
+            continue;
         encode_u32(&encoder, digest_of(volume->name));
         encode_u16(&encoder, pack_mode(volume));
         encode_u16(&encoder, (uint16_t)length);
@@ -52,6 +58,7 @@ struct decoder terms_encode(const struct conf *conf, uint8_t bytes[TERMS_BYTES_M
 }
 
 struct comparison {
+    size_t authority;
     const char *from, *server;
     struct failure *failure;
 };
@@ -81,6 +88,9 @@ static bool volume_agrees(const struct conf *conf, const struct comparison *side
     if (own == end)
         return FAIL(sides->failure, "%s has a volume \"%s\" that %s lacks", sides->from, name,
                     sides->server);
+    if (conf_authority_index(conf, own) != sides->authority)
+        return FAIL(sides->failure, "volume %s has another `server` or `backing` on %s than on %s",
+                    own->name, sides->from, sides->server);
     /* Either side may forbid writes, and then no mode applies. */
     if (mode == READ_ONLY || own->read_only ||
         (choices_agree(sides, "logging", conf_logging_names, mode >> 8, own->mode.logging) &&
@@ -92,10 +102,11 @@ static bool volume_agrees(const struct conf *conf, const struct comparison *side
     return false;
 }
 
-bool terms_agree(const struct conf *conf, const char *from, struct decoder terms,
+bool terms_agree(const struct conf *conf, const struct conf_authority *authority,
+                 const char *server, const char *from, struct decoder terms,
                  struct failure *failure)
 {
-    struct comparison sides = {from, conf_server(conf)->name, failure};
+    struct comparison sides = {authority->index, from, server, failure};
     uint16_t cooperation = decode_u16(&terms), client_count = decode_u16(&terms);
     uint32_t clients = decode_u32(&terms);
 

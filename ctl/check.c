@@ -1,4 +1,5 @@
 #include "base/units.h"
+#include "conf/backing.h"
 #include "conf/secrets.h"
 #include "ctl/ctl.h"
 
@@ -6,14 +7,14 @@
 
 static void print_node(const struct conf *conf, const struct conf_node *node)
 {
-    bool is_server = node == conf_server(conf);
+    bool is_server = conf_is_server(conf, node);
 
     printf("%s %s: %s, cache %s", is_server ? "server" : "client", node->name, node->address.text,
            size_text(node->cache_bytes).text);
     if (node->log[0])
         printf(", log %s", size_text(node->log_bytes).text);
-    if (!is_server && &conf->nodes[node->peer] != node)
-        printf(", peer %s", conf->nodes[node->peer].name);
+    if (!is_server && conf_client(conf, node->peer) != node)
+        printf(", peer %s", conf_client(conf, node->peer)->name);
     if (node->tls.is_set)
         printf(", NBD with %s%s", node->tls.psk_file.path[0] ? "pre-shared keys" : "certificates",
                node->tls.keys ? "" : " (not checked: they are not on this host)");
@@ -29,7 +30,7 @@ static void print_safely(const char *before, const char *text)
     printf("%s%s", before, safe);
 }
 
-static void print_volume(const struct conf_volume *volume)
+static void print_volume(const struct conf *conf, const struct conf_volume *volume)
 {
     printf("volume %s", volume->name);
     print_safely(": ", volume->backing_as_written);
@@ -37,6 +38,10 @@ static void print_volume(const struct conf_volume *volume)
         print_safely(identity == volume->allow ? ", only for " : " and ", *identity);
     if (volume->size)
         printf(", %s", size_text(volume->size).text);
+    if (conf->server_count > 1)
+        printf(", server %s", conf->servers[volume->server].name);
+    if (volume->standby != volume->server)
+        printf(", standby %s", conf->servers[volume->standby].name);
     if (volume->read_only)
         printf(", read-only\n");
     else
@@ -49,19 +54,24 @@ static void print_volume(const struct conf_volume *volume)
 int ctl_check(struct invocation *call)
 {
     const struct conf *conf = &call->conf;
+    struct failure failure;
 
+    for (size_t i = 0; i < conf->volume_count; i++) {
+        if (!backing_is_supported(&conf->volumes[i], &failure))
+            cli_misuse(&call->cli, "%s", failure.text);
+    }
     for (size_t i = 0; i < conf_node_count(conf); i++) {
-        if (secrets_are_here(&conf->nodes[i]))
-            cli_load_keys(&call->cli, &call->conf, &conf->nodes[i]);
+        if (secrets_are_here(conf_node(conf, i)))
+            cli_load_keys(&call->cli, &call->conf, conf_node(conf, i));
     }
     printf("cluster: links %s, cooperation %s, log_interval %s, lease %s, io_timeout %s\n",
            conf->link_keys ? "with TLS" : "in the clear", conf_cooperation_names[conf->cooperation],
            duration_text(conf->log_interval_ms).text, duration_text(conf->lease_ms).text,
            duration_text(conf->io_timeout_ms).text);
     for (size_t i = 0; i < conf_node_count(conf); i++)
-        print_node(conf, &conf->nodes[i]);
+        print_node(conf, conf_node(conf, i));
     for (size_t i = 0; i < conf->volume_count; i++)
-        print_volume(&conf->volumes[i]);
+        print_volume(conf, &conf->volumes[i]);
     if (conf->client_count == 1 && conf_uses_logging(conf, LOGGING_PEER))
         printf("note: a lone client has no peer, so it writes through; logging = \"server\" gives "
                "it a keeper\n");

@@ -2,6 +2,7 @@
 
 #include "base/os.h"
 #include "base/units.h"
+#include "ctl/petition.h"
 #include "ctl/survey.h"
 
 #include <inttypes.h>
@@ -251,20 +252,21 @@ static bool ask_server(struct exercise *exercise, enum message_type type, const 
 {
     struct scratch *scratch = &exercise->scratch;
     uint64_t since_ms = os_now_ms();
-    struct query query;
+    struct petition petition;
     bool has_text;
 
     if (exercise->has_failed)
         return false;
-    query_start(&query, &scratch->asker, conf_server(&scratch->conf), type, argument);
-    while (!asker_wait(&scratch->asker, &query, 1, 1) && turn(exercise, since_ms, what))
+    petition_start(&petition, &scratch->asker, type, argument);
+    while (!petition_wait(&petition, 1) && turn(exercise, since_ms, what))
         continue;
-    if (query.result < 0)
-        exercise_fail(exercise, "%s has failed: %s", what, query.text);
-    has_text = query.text && query.text[0];
+    if (petition.has_failed)
+        exercise_fail(exercise, "%s has failed: %s", what, petition.failure.text);
+    has_text = petition.text[0];
     if (has_text)
-        exercise_note(exercise, "discard", "%.*s", (int)strcspn(query.text, ";\n"), query.text);
-    query_free(&query);
+        exercise_note(exercise, "discard", "%.*s", (int)strcspn(petition.text, ";\n"),
+                      petition.text);
+    petition_free(&petition);
     return has_text;
 }
 

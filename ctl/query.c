@@ -16,8 +16,8 @@ void asker_init(struct asker *asker, struct io *io, const struct conf *conf,
                 int (*run)(struct io *io))
 {
     *asker = (struct asker){.io = io, .conf = conf, .run = run};
-    link_pool_init(&asker->links, io, 4 * conf_node_count(conf) + 16, conf->lease_ms,
-                   conf->link_keys);
+    link_pool_init(&asker->links, io, 4 * (conf_node_count(conf) + conf->ceph_capacity) + 16,
+                   conf->lease_ms, conf->link_keys);
 }
 
 static void ring(struct io_timer *timer)
@@ -41,6 +41,15 @@ bool asker_wait(struct asker *asker, const struct query *queries, size_t count,
     }
     io_timer_cancel(asker->io, &alarm.timer);
     return done_count == count;
+}
+
+void asker_turn(struct asker *asker, uint64_t duration_ms)
+{
+    struct alarm alarm = {.timer.fire = ring, .io = asker->io};
+
+    io_timer_set(asker->io, &alarm.timer, io_now_ms(asker->io) + duration_ms);
+    asker->run(asker->io);
+    io_timer_cancel(asker->io, &alarm.timer);
 }
 
 static void append(struct query *query, const void *bytes, size_t length)
@@ -92,13 +101,20 @@ static void link_closed(struct link *link)
 void query_start(struct query *query, struct asker *asker, const struct conf_node *node,
                  enum message_type type, const char *argument)
 {
+    query_authority(query, asker, node, "", type, argument);
+}
+
+void query_authority(struct query *query, struct asker *asker, const struct conf_node *server,
+                     const char *volume, enum message_type type, const char *argument)
+{
     static const struct link_handler handler = {.message = link_message, .closed = link_closed};
     struct hello hello = {.purpose = LINK_OPERATOR, .from = "deferctl", .life = 1};
 
     *query = (struct query){.io = asker->io};
-    query->link = link_connect(&asker->links, &node->address, &handler, query);
+    query->link = link_connect(&asker->links, &server->address, &handler, query);
     ASSERT(query->link);
-    text_copy(hello.to, sizeof hello.to, node->name);
+    text_copy(hello.to, sizeof hello.to, server->name);
+    text_copy(hello.volume, sizeof hello.volume, volume);
     link_send_hello(query->link, &hello);
     link_send(query->link, &(struct message){.type = type,
                                              .body = (const uint8_t *)argument,

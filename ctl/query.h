@@ -32,8 +32,15 @@ void asker_init(struct asker *asker, struct io *io, const struct conf *conf,
 bool asker_wait(struct asker *asker, const struct query *queries, size_t count,
                 uint64_t duration_ms);
 
+/* Runs it until any query ends, or for at most so long. */
+void asker_turn(struct asker *asker, uint64_t duration_ms);
+
 void query_start(struct query *query, struct asker *asker, const struct conf_node *node,
                  enum message_type type, const char *argument);
+
+/* The same for the authority of a volume on Ceph, or with "" for the server's own. */
+void query_authority(struct query *query, struct asker *asker, const struct conf_node *server,
+                     const char *volume, enum message_type type, const char *argument);
 
 /* Ends it, if it has not ended, and frees its text. */
 void query_free(struct query *query);

@@ -1,10 +1,10 @@
 /* For a node that will not return: stands in for it with its log, or gives its data up. */
 #include "base/units.h"
 #include "ctl/ctl.h"
+#include "ctl/petition.h"
 #include "ctl/watch.h"
 #include "recovery/holder.h"
 
-#include <errno.h>
 #include <stdio.h>
 
 struct stand_in {
@@ -29,8 +29,8 @@ static bool open_stand_in(struct invocation *call, struct stand_in *stand_in,
     if (!text_copy(stand_in->node.log, sizeof stand_in->node.log, call->log))
         return FAIL(failure, "the log's path is too long");
     page_pool_init(&stand_in->pages, io, holder_pages_needed(ram_pages));
-    link_pool_init(&stand_in->links, io, ROSTERS_MAX + 16, call->conf.lease_ms,
-                   call->conf.link_keys);
+    link_pool_init(&stand_in->links, io, ROSTERS_MAX + 8 * conf_authority_capacity(&call->conf),
+                   call->conf.lease_ms, call->conf.link_keys);
     return holder_open(&stand_in->holder,
                        &(struct holder_options){.conf = &call->conf,
                                                 .node = &stand_in->node,
@@ -41,16 +41,18 @@ static bool open_stand_in(struct invocation *call, struct stand_in *stand_in,
                        failure);
 }
 
+/* Returns whether all have taken it. Otherwise it still does what it can for those that have. */
 static bool join(struct invocation *call, struct holder *holder, struct failure *failure)
 {
-    const struct dialer *dialer = &holder->session.control;
     uint64_t deadline_ms = io_now_ms(holder->io) + patience_ms(call);
+    const struct session *absent;
 
     holder_join(holder);
-    while (!holder->session.is_up && !dialer->is_final && io_now_ms(holder->io) < deadline_ms)
+    while ((absent = holder_find_absent(holder)) && !absent->is_refused &&
+           io_now_ms(holder->io) < deadline_ms)
         asker_wait(&call->asker, NULL, 0, 10);
-    return holder->session.is_up ||
-           FAIL(failure, "cannot stand in for %s: %s", holder->hello.from, dialer->cause);
+    return !absent || FAIL(failure, "cannot stand in for %s at %s: %s", holder->hello.from,
+                           absent->title, absent->cause);
 }
 
 static bool replay(struct invocation *call, const struct conf_node *node, struct failure *failure)
@@ -58,20 +60,22 @@ static bool replay(struct invocation *call, const struct conf_node *node, struct
     struct stand_in *stand_in = io_allocate(call->asker.io, sizeof *stand_in);
     struct holder *holder = &stand_in->holder;
     struct watch watch;
-    bool is_done;
+    bool is_done, has_all;
 
     stand_in->node = *node;
-    if (!open_stand_in(call, stand_in, failure) || !join(call, holder, failure))
+    if (!open_stand_in(call, stand_in, failure))
         return false;
-    if (!holder_is_needed(holder))
+    has_all = join(call, holder, failure);
+    if (has_all && !holder_is_needed(holder))
         printf("No stream needs the log of %s.\n", node->name);
     watch_begin(&watch, &call->asker, "");
     do {
         asker_wait(&call->asker, NULL, 0, WATCH_EVERY_MS);
-        is_done = holder->session.is_up && !holder_is_needed(holder);
+        is_done = (!has_all || !holder_find_absent(holder)) && !holder_is_needed(holder);
     } while (!is_done && watch_look(&watch, failure));
     watch_end(&watch);
-    session_leave(&holder->session);
+    holder_say_goodbye(holder);
+    is_done &= has_all;
     asker_wait(&call->asker, NULL, 0, 10);
     if (is_done)
         printf("Recovered: nothing needs %s or its log any more.\n", node->name);
@@ -89,25 +93,19 @@ static void print_lines(char *text)
 
 static bool discard(struct invocation *call, const struct conf_node *node, struct failure *failure)
 {
-    struct query query;
-    char *last_line;
+    struct petition petition;
     bool is_done;
 
-    query_start(&query, &call->asker, conf_server(&call->conf), MESSAGE_DISCARD, node->name);
-    asker_wait(&call->asker, &query, 1, patience_ms(call) + call->conf.io_timeout_ms);
-    is_done = query.is_done && query.result == 0;
-    failure_set(failure, "the server has not finished; see `deferctl status`");
-    /* What was given up comes first, then the reason for stopping. */
-    if (query.is_done && query.result < 0) {
-        last_line = strrchr(query.text, '\n');
-        failure_set(failure, "%s%s", query.result == -ENOTCONN ? "no answer from the server: " : "",
-                    last_line ? last_line + 1 : query.text);
-        *(last_line ? last_line : query.text) = '\0';
-    }
-    if (is_done && !query.text[0])
+    petition_start(&petition, &call->asker, MESSAGE_DISCARD, node->name);
+    is_done = petition_wait(&petition, patience_ms(call) + call->conf.io_timeout_ms) &&
+              !petition.has_failed;
+    failure_set(failure, "%s",
+                petition.has_failed ? petition.failure.text
+                                    : "the server has not finished; see `deferctl status`");
+    if (is_done && !petition.text[0])
         printf("Nothing is blocked on %s, so nothing was given up.\n", node->name);
-    print_lines(query.text);
-    query_free(&query);
+    print_lines(petition.text);
+    petition_free(&petition);
     return is_done;
 }
 
@@ -120,7 +118,7 @@ int ctl_recover(struct invocation *call)
         cli_misuse(&call->cli, "the config has no node \"%s\"", call->arguments[0]);
     if (!call->log == !call->discard)
         cli_misuse(&call->cli, "`recover` needs either --log PATH or --discard; try the log first");
-    if (call->log && node == conf_server(&call->conf))
+    if (call->log && conf_is_server(&call->conf, node))
         cli_misuse(&call->cli, "a server replays its own `log` when it starts");
     return (call->log ? replay : discard)(call, node, &failure)
                ? 0

@@ -2,6 +2,7 @@
 
 #include "base/os.h"
 #include "base/uring.h"
+#include "conf/authority.h"
 #include "conf/secrets.h"
 #include "ctl/survey.h"
 
@@ -102,8 +103,8 @@ static void drop_conf(struct scratch *scratch)
 
 void scratch_destroy(struct scratch *scratch)
 {
-    for (size_t i = 0; scratch->conf.nodes && i < conf_node_count(&scratch->conf); i++)
-        scratch_kill(scratch, scratch->conf.nodes[i].name);
+    for (size_t i = 0; scratch->conf.servers && i < conf_node_count(&scratch->conf); i++)
+        scratch_kill(scratch, conf_node(&scratch->conf, i)->name);
     drop_conf(scratch);
     if (scratch->folder_descriptor >= 0)
         close(scratch->folder_descriptor);
@@ -115,7 +116,8 @@ void scratch_destroy(struct scratch *scratch)
 static void print_node(FILE *file, const struct scratch *scratch, const struct scratch_plan *plan,
                        size_t index)
 {
-    int name = index == 0 ? 's' : 'a' + (int)index - 1;
+    int name =
+        index < SCRATCH_SERVERS_MAX ? 's' + (int)index : 'a' + (int)index - SCRATCH_SERVERS_MAX;
 
     fprintf(file,
             "  { name = \"%c\"; address = \"%s:%u\"; nbd = \"unix:%c.sock\"; state_dir = \"%c\";\n"
@@ -133,10 +135,11 @@ bool scratch_configure(struct scratch *scratch, const struct scratch_plan *plan,
     if (!file)
         return FAIL(failure, "cannot write in %s: %s", scratch->folder, strerror(errno));
     fprintf(file, "cluster = { %s };\nservers = (\n", plan->cluster);
-    print_node(file, scratch, plan, 0);
-    fprintf(file, ");\nclients = (\n");
-    for (size_t i = 1; i <= plan->client_count; i++)
+    for (size_t i = 0; i <= plan->has_second_server; i++)
         print_node(file, scratch, plan, i);
+    fprintf(file, ");\nclients = (\n");
+    for (size_t i = 0; i < plan->client_count; i++)
+        print_node(file, scratch, plan, SCRATCH_SERVERS_MAX + i);
     fprintf(file, ");\nvolumes = ( %s );\n", plan->volumes);
     if (fclose(file) != 0)
         return FAIL(failure, "cannot write in %s: %s", scratch->folder, strerror(errno));
@@ -194,7 +197,7 @@ void scratch_start(struct scratch *scratch, const char *node)
     if (scratch->pids[index])
         return;
     snprintf(program, sizeof program, "%s/%s", scratch->bin_folder,
-             index == 0 ? "nbdsrv" : "deferd");
+             index < scratch->conf.server_count ? "nbdsrv" : "deferd");
     snprintf(output, sizeof output, "%s.out", node);
     scratch->pids[index] = scratch_spawn(
         scratch, (const char *[]){program, "-c", "defer.conf", "-n", node, NULL}, output);
@@ -262,14 +265,16 @@ static bool explain_exit(const struct scratch *scratch, const char *node, struct
 static bool has_best_keeper(const struct conf *conf, size_t index, const json_t *node)
 {
     const struct conf_volume *volume = conf->volumes;
-    size_t keeper;
+    const struct conf_node *client = conf_node(conf, index), *keeper;
+    struct conf_authority authority;
 
     while (volume < conf->volumes + conf->volume_count && volume->read_only)
         volume++;
-    if (index == 0 || volume == conf->volumes + conf->volume_count)
+    if (conf_is_server(conf, client) || volume == conf->volumes + conf->volume_count)
         return true;
-    keeper = conf_first_keeper(conf, index, volume->mode);
-    return keeper == index || strcmp(survey_text(node, "keeper"), conf->nodes[keeper].name) == 0;
+    authority = conf_authority_of(conf, volume);
+    keeper = conf_first_keeper(conf, client, &authority, volume->mode);
+    return keeper == client || strcmp(survey_text(node, "keeper"), keeper->name) == 0;
 }
 
 bool scratch_start_all(struct scratch *scratch, struct failure *failure)
@@ -278,23 +283,23 @@ bool scratch_start_all(struct scratch *scratch, struct failure *failure)
     uint64_t deadline_ms = os_now_ms() + START_MS;
 
     for (size_t i = 0; i < conf_node_count(conf); i++)
-        scratch_start(scratch, conf->nodes[i].name);
+        scratch_start(scratch, conf_node(conf, i)->name);
     for (;;) {
         json_t *survey = survey_take(&scratch->asker, NULL);
         const char *late = NULL;
 
         for (size_t i = 0; i < conf_node_count(conf); i++) {
-            const json_t *node = survey_find(survey, "nodes", conf->nodes[i].name);
+            const json_t *node = survey_find(survey, "nodes", conf_node(conf, i)->name);
 
             if (strcmp(survey_text(node, "state"), "up") != 0 || !has_best_keeper(conf, i, node))
-                late = conf->nodes[i].name;
+                late = conf_node(conf, i)->name;
         }
         json_decref(survey);
         if (!late)
             return true;
         for (size_t i = 0; i < conf_node_count(conf); i++) {
-            if (scratch_wait(scratch, conf->nodes[i].name, 0) >= 0)
-                return explain_exit(scratch, conf->nodes[i].name, failure);
+            if (scratch_wait(scratch, conf_node(conf, i)->name, 0) >= 0)
+                return explain_exit(scratch, conf_node(conf, i)->name, failure);
         }
         if (os_now_ms() >= deadline_ms)
             return FAIL(failure, "node %s has not come up", late);
@@ -305,7 +310,7 @@ bool scratch_start_all(struct scratch *scratch, struct failure *failure)
 struct nbd_handle *scratch_connect(struct scratch *scratch, const char *node, const char *volume,
                                    struct failure *failure)
 {
-    const struct address *nbd = &scratch->conf.nodes[scratch_index(scratch, node)].nbd;
+    const struct address *nbd = &conf_find_node(&scratch->conf, node)->nbd;
     struct nbd_handle *handle = nbd_create();
     char port[8];
 

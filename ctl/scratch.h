@@ -12,13 +12,16 @@
 
 enum {
     SCRATCH_CLIENTS_MAX = 6,
-    SCRATCH_NODES_MAX = SCRATCH_CLIENTS_MAX + 1,
+    SCRATCH_SERVERS_MAX = 2,
+    SCRATCH_NODES_MAX = SCRATCH_CLIENTS_MAX + SCRATCH_SERVERS_MAX,
 };
 
-/* The server is "s", and the clients are "a", "b" and so on. Each string is config text. */
+/* The servers are "s" and perhaps "t", and the clients are "a", "b" and so on. Each string is
+ * config text. */
 struct scratch_plan {
     size_t client_count;
     const char *cluster, *node, *volumes;
+    bool has_second_server;
 };
 
 struct scratch {

@@ -53,7 +53,8 @@ static void print_nodes(const json_t *nodes)
 }
 
 /* The devices of a volume stand below it. */
-static void add_devices(struct table *table, const json_t *nodes, const char *volume)
+static void add_devices(struct table *table, const json_t *nodes, const char *volume,
+                        bool names_servers)
 {
     json_t *node, *device;
     size_t i, j;
@@ -65,27 +66,32 @@ static void add_devices(struct table *table, const json_t *nodes, const char *vo
             table_add_row(table);
             table_add(table, "  %s on %s", survey_text(device, "path"), survey_text(node, "name"));
             table_add(table, "%s", "");
+            if (names_servers)
+                table_add(table, "%s", "");
             table_add(table, "%s", survey_text(device, "state"));
         }
     }
 }
 
-static void print_volumes(const json_t *survey)
+static void print_volumes(const json_t *survey, bool names_servers)
 {
-    struct table table = table_new("lrl");
+    struct table table = table_new("lrll");
     json_t *volume;
     size_t i;
 
-    table_add_heading(&table, "VOLUME|SIZE|STATE");
+    table_add_heading(&table, names_servers ? "VOLUME|SIZE|SERVER|STATE" : "VOLUME|SIZE|STATE");
     json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
-        const char *advice = survey_text(volume, "advice");
+        const char *advice = survey_text(volume, "advice"), *server = survey_text(volume, "server");
         uint64_t size = survey_number(volume, "size");
 
         table_add_row(&table);
         table_add(&table, "%s", survey_text(volume, "name"));
         table_add(&table, "%s", size ? size_text(size).text : "-");
+        if (names_servers)
+            table_add(&table, "%s", server[0] ? server : "-");
         table_add(&table, "%s%s%s", survey_text(volume, "state"), advice[0] ? ": " : "", advice);
-        add_devices(&table, json_object_get(survey, "nodes"), survey_text(volume, "name"));
+        add_devices(&table, json_object_get(survey, "nodes"), survey_text(volume, "name"),
+                    names_servers);
     }
     table_print(&table);
 }
@@ -103,7 +109,7 @@ int ctl_status(struct invocation *call)
         printf("%s\n\n", survey_verdict(survey, &call->conf));
         print_nodes(json_object_get(survey, "nodes"));
         printf("\n");
-        print_volumes(survey);
+        print_volumes(survey, call->conf.server_count > 1);
         json_array_foreach (json_object_get(survey, "warnings"), i, warning) {
             fputs(i == 0 ? "\n" : "", stdout);
             table_print_line("warning: %s", json_string_value(warning));

@@ -39,7 +39,7 @@ void daemon_take_option(const struct cli *cli, struct daemon_options *options, i
 static bool load_again(struct daemon *daemon, struct failure *failure)
 {
     const char *path = cli_conf_path(daemon->cli);
-    size_t index = conf_node_index(daemon->conf, daemon->self);
+    const struct conf_node *self;
     struct conf fresh;
     bool is_taken;
 
@@ -47,9 +47,10 @@ static bool load_again(struct daemon *daemon, struct failure *failure)
         return daemon->handler->reload(daemon->node, NULL, failure);
     if (!conf_load(&fresh, path, failure))
         return false;
-    /* A config that has moved this node is refused anyway, and for a better reason. */
-    is_taken = (conf_find_node(&fresh, daemon->self->name) != &fresh.nodes[index] ||
-                secrets_load_node(&fresh.nodes[index], path, failure)) &&
+    self = conf_find_node(&fresh, daemon->self->name);
+    /* A config that lacks this node is refused anyway, and for a better reason. */
+    is_taken = (!self || secrets_load_node(conf_node(&fresh, conf_node_index(&fresh, self)), path,
+                                           failure)) &&
                daemon->handler->reload(daemon->node, &fresh, failure);
     conf_free(&fresh);
     return is_taken;

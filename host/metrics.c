@@ -118,6 +118,14 @@ static void print_volumes(FILE *file, const json_t *views)
         print_label(file, "defer_volume_size_bytes{volume", text_of(value, "name"));
         fprintf(file, "} %" PRIu64 "\n", number_of(value, "size"));
     }
+    describe(file, "volume_served", "gauge",
+             "1 if this server serves the volume, and 0 if it may.");
+    json_array_foreach (views, i, value) {
+        if (!json_object_get(value, "serves"))
+            continue;
+        print_label(file, "defer_volume_served{volume", text_of(value, "name"));
+        fprintf(file, "} %d\n", json_is_true(json_object_get(value, "serves")));
+    }
 }
 
 static void print_devices(FILE *file, const json_t *devices)

@@ -69,14 +69,14 @@ static void run_gathered(struct gather *gather, int result)
     struct run *run = container_of(gather, struct run, gather);
     struct destage *destage = run->destage;
 
-    if (result < 0 || !destage->pool->session->is_up) {
+    if (result < 0 || !destage->session->is_up) {
         run_failed(run);
         return;
     }
     destage->sent_sequence = max_u64(destage->sent_sequence, run->sequence);
     run->call = (struct call){
         .op = run->op, .volume_id = destage->roster->volume_id, .epoch = destage->roster->epoch};
-    session_call(destage->pool->session, &run->call);
+    session_call(destage->session, &run->call);
 }
 
 /* A cached block saves reading the log, unless it has moved on since the last cut. */
@@ -272,10 +272,11 @@ static void pause_ended(struct io_timer *timer)
     wake(container_of(timer, struct destage, pause));
 }
 
-void destage_init(struct destage *destage, struct destage_pool *pool, struct stream *stream,
-                  const struct roster *roster, const char *volume_name)
+void destage_init(struct destage *destage, struct destage_pool *pool, struct session *session,
+                  struct stream *stream, const struct roster *roster, const char *volume_name)
 {
     destage->pool = pool;
+    destage->session = session;
     destage->stream = stream;
     destage->roster = roster;
     destage->volume_name = volume_name;
@@ -295,10 +296,10 @@ void destage_stop(struct destage *destage)
     }
 }
 
-void destage_pool_init(struct destage_pool *pool, struct io *io, struct session *session,
-                       struct page_pool *pages, struct counters *counters)
+void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_pool *pages,
+                       struct counters *counters)
 {
-    *pool = (struct destage_pool){.session = session, .pages = pages, .counters = counters};
+    *pool = (struct destage_pool){.pages = pages, .counters = counters};
     op_pool_init(&pool->sweep_ops, io, 256, DESTAGE_SWEEP_PAGES);
     op_pool_init(&pool->urgent_ops, io, 128, DESTAGE_URGENT_PAGES);
 }

@@ -15,13 +15,12 @@
 enum {
     DESTAGE_SWEEP_RUNS = 96,
     DESTAGE_RUNS = DESTAGE_SWEEP_RUNS + 16,
-    DESTAGE_SWEEP_PAGES = 1536, /* for all of a node's streams */
+    DESTAGE_SWEEP_PAGES = 1536, /* in a pool */
     DESTAGE_URGENT_PAGES = 512,
 };
 
-/* What all of a node's streams share to destage. */
+/* What a node's streams share to destage. */
 struct destage_pool {
-    struct session *session;
     struct page_pool *pages;
     struct counters *counters;
     struct op_pool sweep_ops, urgent_ops;
@@ -54,6 +53,7 @@ struct destage {
     uint64_t progress_ms;
 
     struct destage_pool *pool;
+    struct session *session;
     struct stream *stream;
     const struct roster *roster;
     const char *volume_name;
@@ -65,12 +65,12 @@ struct destage {
     struct run runs[DESTAGE_RUNS];
 };
 
-void destage_pool_init(struct destage_pool *pool, struct io *io, struct session *session,
-                       struct page_pool *pages, struct counters *counters);
+void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_pool *pages,
+                       struct counters *counters);
 
 /* The stream's watcher runs whenever there is more to do. The arguments must outlive it. */
-void destage_init(struct destage *destage, struct destage_pool *pool, struct stream *stream,
-                  const struct roster *roster, const char *volume_name);
+void destage_init(struct destage *destage, struct destage_pool *pool, struct session *session,
+                  struct stream *stream, const struct roster *roster, const char *volume_name);
 void destage_stop(struct destage *destage);
 
 /* These two may be called only while all of the logged layer may go to the backing store. */

@@ -177,7 +177,9 @@ static void announce(struct guest *guest)
 {
     link_send(guest->link,
               &(struct message){.type = MESSAGE_DUTY,
-                                .flags = guest->keeper->is_available ? MESSAGE_AVAILABLE : 0});
+                                .flags = guest->keeper->is_available ? MESSAGE_AVAILABLE : 0,
+                                .body = (const uint8_t *)guest->keeper->standing.keys,
+                                .body_length = standing_bytes(&guest->keeper->standing)});
 }
 
 void keeper_admit(struct keeper *keeper, struct link *link, size_t node)
@@ -193,10 +195,11 @@ void keeper_admit(struct keeper *keeper, struct link *link, size_t node)
     announce(guest);
 }
 
-void keeper_set_available(struct keeper *keeper, bool is_available)
+void keeper_set_available(struct keeper *keeper, bool is_available, const struct standing *standing)
 {
-    if (keeper->is_available == is_available)
+    if (keeper->is_available == is_available && standing_equals(&keeper->standing, standing))
         return;
+    keeper->standing = *standing;
     keeper->is_available = is_available;
     for (size_t i = 0; i < keeper->guest_count; i++) {
         announce(&keeper->guests[i]);

@@ -8,6 +8,7 @@
 #pragma once
 
 #include "cluster/door.h"
+#include "cluster/standing.h"
 #include "logging/parity.h"
 
 /* A node whose streams this one may keep. */
@@ -21,9 +22,10 @@ struct guest {
 struct keeper {
     struct streams *streams;
     struct page_pool *pages;
-    struct guest *guests; /* by node index */
+    struct guest *guests; /* by number */
     size_t guest_count;
     bool is_available;
+    struct standing standing;
     struct parity parity;
 };
 
@@ -46,12 +48,13 @@ struct kept {
 void keeper_init(struct keeper *keeper, struct streams *streams, struct page_pool *pages,
                  size_t node_count, struct io_task *watcher);
 
-/* Welcomes a LINK_KEEPER from the node with this index. */
+/* Welcomes a LINK_KEEPER from the node with this number. */
 void keeper_admit(struct keeper *keeper, struct link *link, size_t node);
 
-/* Tells all guests whether they may count on this node for more. If not, it takes its parity lines
- * apart, as it may soon lose all links at once. */
-void keeper_set_available(struct keeper *keeper, bool is_available);
+/* Tells all guests whether they may count on this node for more, and with which authorities. If
+ * not, it takes its parity lines apart, as it may soon lose all links at once. */
+void keeper_set_available(struct keeper *keeper, bool is_available,
+                          const struct standing *standing);
 
 /* Offers an empty stream to its owner. Needs the first three fields. Returns false without a link
  * from that node. */

@@ -156,8 +156,7 @@ static void pump(struct io_task *task)
     bool has_work = log->wants_commit || log->drop_count > 0 || !list_is_empty(&log->waiting);
     bool has_room;
 
-    /* A frame names its cluster, so none is written before the server has been heard. */
-    if (log->is_writing || log->commit.frame.cluster_id == 0)
+    if (log->is_writing || !log->has_begun)
         return;
     log->counters->segments_collected += ring_advance_tail(&log->ring);
     /* The idle timer paces the reads of a failing disk. */
@@ -225,7 +224,7 @@ void log_drop(struct log *log, struct stream *stream)
 bool log_settle(struct log *log)
 {
     /* One that has never heard from the server cannot have anything new to write. */
-    if (log->commit.frame.cluster_id == 0)
+    if (!log->has_begun)
         return true;
     if (log->is_writing || log->drop_count > 0)
         return false;
@@ -242,11 +241,11 @@ void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc)
     log->commit.frame.previous_crc = previous_crc;
 }
 
-void log_set_cluster(struct log *log, uint64_t cluster_id)
+void log_begin(struct log *log, uint64_t cluster_id)
 {
-    if (log->commit.frame.cluster_id == 0 &&
-        log->ring.head > 0) /* for the last run's last commit */
+    if (!log->has_begun && log->ring.head > 0) /* for the last run's last commit */
         await_idle(log);
+    log->has_begun = true;
     log->commit.frame.cluster_id = cluster_id;
     wake(log);
 }

@@ -26,7 +26,7 @@ struct log {
     struct io_task *watcher; /* runs when `is_failing` changes, and when reads are free again */
     struct io_task pump;
     struct io_timer retry, idle;
-    bool is_writing, has_write_error, wants_commit;
+    bool has_begun, is_writing, has_write_error, wants_commit;
     bool is_vouched_for;             /* an empty commit has followed the last one with entries */
     struct list waiting, committing; /* streams */
     struct list moved;               /* extents */
@@ -43,7 +43,10 @@ void log_init(struct log *log, const char *path, struct counters *counters,
 
 /* Says what the next frame is to carry. */
 void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc);
-void log_set_cluster(struct log *log, uint64_t cluster_id);
+
+/* It writes nothing before this, so a log that the cluster refuses stays as it was. The id may be
+ * 0. */
+void log_begin(struct log *log, uint64_t cluster_id);
 
 /* Logs the stream's frozen cut, and then calls stream_cut_logged(). */
 void log_add_cut(struct log *log, struct stream *stream);

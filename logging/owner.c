@@ -50,13 +50,29 @@ static bool should_resign(const struct owner *owner)
            (owner->mirror.state == MIRROR_CONFIRMED && log_is_unfit(owner));
 }
 
-static struct peer *best_keeper(const struct owner *owner)
+/* When an authority comes back, its nodes rejoin in any order. */
+static uint64_t rejoined_ms(const struct owner *owner)
 {
+    const struct session *session = owner->context->session;
+
+    return session->is_up ? session->since_ms + owner->context->conf->lease_ms / 4 : IO_NEVER;
+}
+
+static struct peer *best_keeper(const struct owner *owner, uint64_t now_ms)
+{
+    const struct owner_context *context = owner->context;
+    const struct mirror *mirror = &owner->mirror;
+
     /* A heir finds a second holder too where that is cheap: it has all the data, and peers log. */
     if (is_inherited(owner) &&
         (owner->roster.mode.logging != LOGGING_PEER || owner->stream->logged.gap_count > 0))
         return NULL;
-    return wants_keeper(owner) ? peers_choose(owner->context->peers, owner->roster.mode) : NULL;
+    if (mirror->state == MIRROR_CONFIRMED && mirror->peer->is_available &&
+        now_ms < rejoined_ms(owner))
+        return mirror->peer;
+    return wants_keeper(owner)
+               ? peers_choose(context->peers, &context->authority, owner->roster.mode)
+               : NULL;
 }
 
 /* Whether the roster names a keeper, or might by now. */
@@ -332,6 +348,7 @@ static void set_timer(struct owner *owner, uint64_t now_ms)
         owner->dirty_since_ms ? owner->dirty_since_ms + conf->log_interval_ms : 0,
         owner->proposed_ms + conf->lease_ms,
         idle_deadline(owner),
+        owner->context->session->is_up ? rejoined_ms(owner) : 0,
     };
 
     for (size_t i = 0; i < COUNT_OF(deadlines); i++) {
@@ -345,7 +362,7 @@ static void pump(struct io_task *task)
     struct owner *owner = container_of(task, struct owner, pump);
     struct stream *stream = owner->stream;
     uint64_t now_ms = io_now_ms(io_of(owner));
-    struct peer *best = best_keeper(owner);
+    struct peer *best = best_keeper(owner, now_ms);
     bool lacks_keeper = wants_keeper(owner) && !best, is_draining, can_destage;
 
     steer_mirror(owner, best, now_ms);
@@ -511,7 +528,8 @@ void owner_start(struct owner *owner, struct owner_context *context, struct stre
     owner->timer.fire = timer_fired;
     stream->watcher = &owner->pump;
     mirror_init(&owner->mirror, stream, roster->stream_id, roster->mode);
-    destage_init(&owner->destage, &context->destage, stream, &owner->roster, volume_name);
+    destage_init(&owner->destage, context->destage, context->session, stream, &owner->roster,
+                 volume_name);
     owner->destage.cached = cached_block;
     owner->last_write_ms = owner->progress_ms = io_now_ms(io_of(owner));
     owner->is_final = is_inherited(owner);

@@ -30,11 +30,12 @@ struct owner_observer {
     void (*ended)(struct owner_observer *observer, const struct stream_ending *ending);
 };
 
-/* What all of a node's owners use. */
+/* What a node's owners of one authority's streams use. */
 struct owner_context {
+    struct conf_authority authority;
     struct session *session;
     struct peers *peers;
-    struct destage_pool destage;
+    struct destage_pool *destage;
     const struct conf *conf;
 };
 

@@ -1,38 +1,49 @@
 #include "logging/peers.h"
 
+static struct peer *peer_of(const struct peers *peers, const struct conf_node *node)
+{
+    const struct conf *conf = peers->conf;
+
+    return conf_is_server(conf, node) ? &peers->servers[node - conf->servers]
+                                      : &peers->clients[node - conf->clients];
+}
+
 /* The clients in the order of preference: the node's own peer, then those that follow it. */
 static struct peer *client_at(const struct peers *peers, size_t rank)
 {
-    size_t index = conf_client_after(peers->conf, peers->self->peer, rank);
+    const struct conf_node *node =
+        conf_client(peers->conf, conf_client_after(peers->conf, peers->self->peer, rank));
 
-    return index == conf_node_index(peers->conf, peers->self) ? NULL : &peers->all[index];
+    return node == peers->self ? NULL : peer_of(peers, node);
 }
 
-static struct peer *server_peer(const struct peers *peers)
+static bool prefers_server(const struct peers *peers, const struct conf_authority *authority,
+                           struct mode mode)
 {
-    return &peers->all[0];
+    return conf_is_server(peers->conf,
+                          conf_first_keeper(peers->conf, peers->self, authority, mode));
 }
 
-static bool prefers_server(const struct peers *peers, struct mode mode)
+static bool can_keep(const struct peer *peer, const struct conf_authority *authority)
 {
-    return conf_first_keeper(peers->conf, conf_node_index(peers->conf, peers->self), mode) == 0;
+    return peer && peer->is_available && standing_has(&peer->standing, authority->key);
 }
 
-struct peer *peers_choose(const struct peers *peers, struct mode mode)
+struct peer *peers_choose(const struct peers *peers, const struct conf_authority *authority,
+                          struct mode mode)
 {
-    struct peer *server;
+    const struct conf_node *node = conf_keeping_server(authority);
+    struct peer *server = NULL;
 
-    if (!peers->all)
+    if (!peers->clients)
         return NULL;
-    server = mode.logging != LOGGING_PEER && server_peer(peers)->is_available ? server_peer(peers)
-                                                                              : NULL;
-    if (mode.logging == LOGGING_SERVER || (server && prefers_server(peers, mode)))
+    if (mode.logging != LOGGING_PEER && node && can_keep(peer_of(peers, node), authority))
+        server = peer_of(peers, node);
+    if (mode.logging == LOGGING_SERVER || (server && prefers_server(peers, authority, mode)))
         return server;
     for (size_t rank = 0; rank < peers->conf->client_count; rank++) {
-        struct peer *peer = client_at(peers, rank);
-
-        if (peer && peer->is_available)
-            return peer;
+        if (can_keep(client_at(peers, rank), authority))
+            return client_at(peers, rank);
     }
     return server;
 }
@@ -57,15 +68,21 @@ static void set_wanted(struct peer *peer, bool is_wanted)
     }
 }
 
-static bool ever_prefers_server(const struct peers *peers)
+static void review_servers(struct peers *peers, bool lacks_clients)
 {
-    for (size_t i = 0; i < peers->conf->volume_count; i++) {
-        const struct conf_volume *volume = &peers->conf->volumes[i];
+    const struct conf *conf = peers->conf;
+    bool is_wanted[CONF_SERVERS_MAX] = {false};
 
-        if (!volume->read_only && prefers_server(peers, volume->mode))
-            return true;
+    for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
+         at++) {
+        struct conf_authority authority = conf_authority_of(conf, at);
+
+        is_wanted[at->server] |= !at->read_only && conf_keeping_server(&authority) &&
+                                 (prefers_server(peers, &authority, at->mode) ||
+                                  (lacks_clients && at->mode.logging == LOGGING_CLIENT));
     }
-    return false;
+    for (size_t i = 0; i < conf->server_count; i++)
+        set_wanted(&peers->servers[i], is_wanted[i]);
 }
 
 /* Dials down the order of preference only as far as it must, so links grow with the nodes and not
@@ -73,8 +90,8 @@ static bool ever_prefers_server(const struct peers *peers)
 static void review(struct io_task *task)
 {
     struct peers *peers = container_of(task, struct peers, review);
-    bool has_client_logging = conf_uses_logging(peers->conf, LOGGING_CLIENT);
-    bool is_searching = has_client_logging || conf_uses_logging(peers->conf, LOGGING_PEER);
+    bool is_searching = conf_uses_logging(peers->conf, LOGGING_CLIENT) ||
+                        conf_uses_logging(peers->conf, LOGGING_PEER);
 
     for (size_t rank = 0; rank < peers->conf->client_count; rank++) {
         struct peer *peer = client_at(peers, rank);
@@ -82,10 +99,11 @@ static void review(struct io_task *task)
         if (!peer)
             continue;
         set_wanted(peer, is_searching);
-        is_searching &= !peer->is_available && (peer->has_answered || peer->dialer.has_failed);
+        is_searching &=
+            !(peer->is_available && standing_covers(&peer->standing, &peers->standing)) &&
+            (peer->has_answered || peer->dialer.has_failed);
     }
-    set_wanted(server_peer(peers),
-               ever_prefers_server(peers) || (is_searching && has_client_logging));
+    review_servers(peers, is_searching);
     io_soon(peers->io, peers->watcher);
 }
 
@@ -96,6 +114,7 @@ static enum verdict peer_message(struct dialer *dialer, const struct message *me
     if (message->type == MESSAGE_DUTY) {
         peer->has_answered = true;
         peer->is_available = message->flags & MESSAGE_AVAILABLE;
+        standing_decode(&peer->standing, message);
         io_soon(peer->peers->io, &peer->peers->review);
         return VERDICT_TAKEN;
     }
@@ -131,16 +150,19 @@ void peers_grow(struct peers *peers)
     static const struct dialer_handler handler = {.message = peer_message, .down = peer_down};
     const struct conf *conf = peers->conf;
 
-    if (!peers->all)
+    if (!peers->clients)
         return;
     for (size_t i = 0; i < conf_node_count(conf); i++) {
-        if (peers->all[i].peers)
+        const struct conf_node *node = conf_node(conf, i);
+        struct peer *peer = peer_of(peers, node);
+
+        if (peer->peers)
             continue;
-        peers->all[i].peers = peers;
-        list_init(&peers->all[i].users);
-        list_init(&peers->all[i].pins);
-        dialer_init(&peers->all[i].dialer, peers->links, peers->hello, LINK_KEEPER,
-                    conf->nodes[i].name, &conf->nodes[i].address, &handler);
+        peer->peers = peers;
+        list_init(&peer->users);
+        list_init(&peer->pins);
+        dialer_init(&peer->dialer, peers->links, peers->hello, LINK_KEEPER, node->name,
+                    &node->address, &handler);
     }
     io_soon(peers->io, &peers->review);
 }
@@ -157,16 +179,25 @@ void peers_start(struct peers *peers, struct link_pool *links, const struct hell
         .hello = hello,
         .watcher = watcher,
         .review.run = review,
-        .all = io_allocate(links->io, conf->node_capacity * sizeof(struct peer)),
+        .servers = io_allocate(links->io, CONF_SERVERS_MAX * sizeof(struct peer)),
+        .clients = io_allocate(links->io, conf->member_capacity * sizeof(struct peer)),
     };
     pins_init(&peers->pins, links->io, pin_capacity);
     peers_grow(peers);
 }
 
-void peers_notice(struct peers *peers, size_t node)
+void peers_set_standing(struct peers *peers, const struct standing *standing)
 {
-    if (peers->all)
-        dialer_hurry(&peers->all[node].dialer);
+    if (!peers->clients || standing_equals(&peers->standing, standing))
+        return;
+    peers->standing = *standing;
+    io_soon(peers->io, &peers->review);
+}
+
+void peers_notice(struct peers *peers, const struct conf_node *node)
+{
+    if (peers->clients)
+        dialer_hurry(&peer_of(peers, node)->dialer);
 }
 
 void peer_attach(struct peer *peer, struct peer_user *user)
@@ -189,6 +220,6 @@ uint64_t peer_pin(struct peer *peer, const struct record *record)
 bool peers_unpin(struct peers *peers)
 {
     for (size_t i = 0; peers->pins.count > 0 && i < conf_node_count(peers->conf); i++)
-        withdraw(&peers->all[i]);
+        withdraw(peer_of(peers, conf_node(peers->conf, i)));
     return peers->pins.count == 0;
 }

@@ -2,7 +2,8 @@
 #pragma once
 
 #include "cluster/dialer.h"
-#include "conf/conf.h"
+#include "cluster/standing.h"
+#include "conf/authority.h"
 #include "logging/pins.h"
 
 struct peer {
@@ -11,6 +12,7 @@ struct peer {
     bool has_answered, is_available;
     struct list users, pins;
     bool is_withdrawing; /* it has been asked to let all these go */
+    struct standing standing;
 };
 
 /* A stream that is using a peer's link. */
@@ -30,7 +32,8 @@ struct peers {
     struct io_task *watcher; /* runs when the choice may have changed */
     struct io_task review;
     struct pins pins;
-    struct peer *all; /* by node index; NULL if this node uses no keepers */
+    struct standing standing;       /* this node's own */
+    struct peer *servers, *clients; /* as in the config; NULL if this node uses no keepers */
 };
 
 /* A zeroed `peers` is valid too, and never has one to choose. */
@@ -38,14 +41,18 @@ void peers_start(struct peers *peers, struct link_pool *links, const struct hell
                  const struct conf *conf, const struct conf_node *self, struct io_task *watcher,
                  size_t pin_capacity);
 
-/* The config has more clients, or names another peer. */
+/* The config has more nodes, or names another peer. */
 void peers_grow(struct peers *peers);
 
-/* The best keeper that is available now, or NULL. */
-struct peer *peers_choose(const struct peers *peers, struct mode mode);
+/* It looks for keepers for these authorities. */
+void peers_set_standing(struct peers *peers, const struct standing *standing);
+
+/* The best keeper that is available now for a stream of that authority, or NULL. */
+struct peer *peers_choose(const struct peers *peers, const struct conf_authority *authority,
+                          struct mode mode);
 
 /* That node has just shown that it is alive. */
-void peers_notice(struct peers *peers, size_t node);
+void peers_notice(struct peers *peers, const struct conf_node *node);
 
 void peer_attach(struct peer *peer, struct peer_user *user);
 void peer_detach(struct peer *peer, struct peer_user *user);

@@ -114,7 +114,7 @@ static enum verdict take_record(struct owner *heir, const struct message *messag
             break;
         }
         if (!record.page)
-            record.page = link_copy_body(message, heir->context->destage.pages);
+            record.page = link_copy_body(message, heir->context->destage->pages);
         owner_write(heir, (struct record){record.kind, 0, at, (uint32_t)(end - at), record.page});
     }
     page_drop(record.page);

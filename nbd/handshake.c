@@ -98,6 +98,8 @@ static const char *find_objection(const struct nbd_connection *connection,
     if (!is_allowed(connection, export))
         return *connection->server->keys ? "the volume's `allow` does not have this identity"
                                          : "the volume has `allow`, and this address has no `tls`";
+    if (export->absence)
+        return export->absence;
     return is_clogged(connection->server, export)
                ? "too many requests of closed connections are stuck on the volume; try again later"
                : NULL;
@@ -166,7 +168,7 @@ static bool take_list(struct nbd_connection *connection, struct decoder data)
         uint8_t entry[4 + NAME_BYTES];
         struct encoder encoder = encoder_of(entry, sizeof entry);
 
-        if (!is_allowed(connection, export))
+        if (!is_allowed(connection, export) || export->absence)
             continue;
         encode_u32(&encoder, (uint32_t)strlen(name));
         encode_bytes(&encoder, name, strlen(name));

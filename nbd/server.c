@@ -244,6 +244,16 @@ void nbd_server_set_size(struct nbd_server *server, struct nbd_export *export, u
 {
     export->size = size;
     export->size_is_known = true;
+    export->absence = NULL;
+    resume_all(server);
+}
+
+void nbd_server_withdraw(struct nbd_server *server, struct nbd_export *export, const char *absence)
+{
+    if (!export->size_is_known && export->absence == absence)
+        return;
+    export->size_is_known = false;
+    export->absence = absence;
     resume_all(server);
 }
 

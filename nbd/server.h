@@ -16,7 +16,8 @@ struct nbd_export {
     const char *name;    /* NULL matches every name */
     char **const *allow; /* where the list of identities is, if any; NULL ends that */
     bool read_only;
-    bool size_is_known; /* handshakes wait until it is */
+    const char *absence; /* why this daemon does not serve it now, or NULL */
+    bool size_is_known;  /* handshakes wait until it is */
     uint64_t size;
     /* The op is in bounds, and is not empty unless it is a flush. A flush must cover all
      * connections. */
@@ -38,6 +39,9 @@ bool nbd_server_listen(struct nbd_server *server, const struct address *address,
 /* The export must outlive the server. */
 void nbd_server_add(struct nbd_server *server, struct nbd_export *export);
 void nbd_server_set_size(struct nbd_server *server, struct nbd_export *export, uint64_t size);
+
+/* Until a size is set again, handshakes are refused with this reason, or without one wait. */
+void nbd_server_withdraw(struct nbd_server *server, struct nbd_export *export, const char *absence);
 
 /* Ties a connection to whoever has made it. */
 struct nbd_tether {

@@ -45,9 +45,8 @@ void attendance_member_lost(struct attendance *attendance, const struct member *
     note(attendance, member, false);
 }
 
-void attendance_init(struct attendance *attendance, struct members *members, uint64_t volume_id)
+void attendance_init(struct attendance *attendance, struct members *members)
 {
     attendance->members = members;
-    attendance->volume_id = volume_id;
     attendance->announcement.fire = announce;
 }

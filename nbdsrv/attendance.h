@@ -6,13 +6,13 @@
 
 struct attendance {
     struct members *members;
-    uint64_t volume_id;
+    uint64_t volume_id; /* the user's */
     struct io_timer announcement;
     struct client_set users;
 };
 
 /* Needs a zeroed one. */
-void attendance_init(struct attendance *attendance, struct members *members, uint64_t volume_id);
+void attendance_init(struct attendance *attendance, struct members *members);
 
 /* MESSAGE_USING. */
 void attendance_take_message(struct attendance *attendance, struct member *member,

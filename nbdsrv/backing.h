@@ -13,12 +13,14 @@ struct backing {
     uint64_t size;
     size_t width;       /* how many ops it is taken to work on at once, which may change */
     uint64_t alignment; /* ops that share a unit of this size must not run at the same time */
+    bool is_durable;    /* a write that has ended needs no flush */
 
     /* The op, with a page for each block, is borrowed until `ended`, which never runs inside this
      * call. OP_DURABLE is ignored, and flushes come one at a time. -ENOTCONN means that it may be
      * tried again. */
     void (*submit)(struct backing *backing, struct op *op, void *context);
-    /* With no op in flight and no write unflushed. `size` may rise, now or later, with `grown`. */
+    /* These two are only for a server's own volumes.
+     * With no op in flight and no write unflushed. `size` may rise, now or later, with `grown`. */
     void (*measure)(struct backing *backing);
     void (*close)(struct backing *backing); /* with no op in flight, or as the io ends */
 

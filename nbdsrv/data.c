@@ -46,6 +46,12 @@ static void op_sent(struct op *op, int result)
         from->read_pages -= op_page_count(op);
         io_soon(from->ops->io, &from->resume);
     }
+    from->share->op_count--;
+    from->share->page_count -= op_page_count(op);
+    LIST_EACH (other, &from->share->held_back, struct data_link, held_link) {
+        list_remove(&other->held_link);
+        io_soon(from->ops->io, &other->resume);
+    }
     op_free(op);
 }
 
@@ -62,7 +68,7 @@ static void op_done(struct op *op, int result)
                                       .id = request->id,
                                       .length = op->status_length,
                                       .value = op->status});
-    pool_give(&from->links->requests, request);
+    pool_give(&from->links->pools->requests, request);
     op->done = op_sent;
     op->submitter = from;
     if (link && op->kind == OP_READ)
@@ -122,6 +128,27 @@ static bool has_its_share(const struct data_link *from, size_t page_count)
            !op_pool_has_room(from->ops, 1 + from->read_ops / 2, page_count + from->read_pages / 2);
 }
 
+/* The same for an image that hangs, among the authorities that share a pool. */
+static bool authority_has_its_share(const struct data_link *from, size_t page_count)
+{
+    const struct data_share *share = from->share;
+
+    return from->links->pools->is_shared && share->op_count > 0 &&
+           !op_pool_has_room(from->ops, 1 + share->op_count / 2,
+                             page_count + share->page_count / 2);
+}
+
+/* Returns whether it may go on. If not, the link is resumed when it is worth asking again. */
+static bool admit(struct data_link *from, bool is_read, size_t page_count)
+{
+    if (authority_has_its_share(from, page_count))
+        list_move(&from->share->held_back, &from->held_link);
+    else if (!is_read || !has_its_share(from, page_count))
+        return op_pool_admit(from->ops, &from->waiter, 1, page_count);
+    op_pool_leave(from->ops, &from->waiter);
+    return false;
+}
+
 static enum verdict take_op(struct data_link *from, const struct message *message)
 {
     struct server_volume *volume = volumes_find(from->links->registry->volumes, message->subject);
@@ -133,16 +160,14 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
         return reads_take_discard(&volume->reads, message);
     if (!is_valid(from, volume, message))
         return VERDICT_INVALID;
-    if (message->code == OP_READ && has_its_share(from, page_count)) {
-        op_pool_leave(from->ops, &from->waiter);
+    if (!admit(from, message->code == OP_READ, page_count))
         return VERDICT_LATER;
-    }
-    if (!op_pool_admit(from->ops, &from->waiter, 1, page_count))
-        return VERDICT_LATER;
+    from->share->op_count++;
+    from->share->page_count += page_count;
     from->read_ops += message->code == OP_READ;
     from->read_pages += message->code == OP_READ ? page_count : 0;
     op = op_new(from->ops, message->code, message->offset, message->length);
-    request = pool_take(&from->links->requests);
+    request = pool_take(&from->links->pools->requests);
     *request = (struct data_request){
         .from = from,
         .op = op,
@@ -234,24 +259,33 @@ void data_links_visit(struct data_links *links, struct link *link, const struct 
     door_welcome(link, &handler, data);
 }
 
-void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages)
+void data_pools_init(struct data_pools *pools, struct io *io, bool is_shared)
 {
-    size_t count = 2 * registry->members->conf->node_capacity;
-    struct io *io = registry->io;
+    for (size_t i = 0; i < COUNT_OF(pools->ops); i++)
+        op_pool_init(&pools->ops[i], io, DATA_OPS_MAX, DATA_PAGES_MAX);
+    pool_init(&pools->requests, io, sizeof(struct data_request), 2 * (size_t)DATA_OPS_MAX);
+    pools->is_shared = is_shared;
+}
+
+void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages,
+                     struct data_pools *pools)
+{
+    size_t count = 2 * registry->members->conf->member_capacity;
 
     links->registry = registry;
     links->pages = pages;
-    links->all = io_allocate(io, count * sizeof *links->all);
-    op_pool_init(&links->direct_ops, io, DATA_OPS_MAX, DATA_PAGES_MAX);
-    op_pool_init(&links->through_ops, io, DATA_OPS_MAX, DATA_PAGES_MAX);
-    pool_init(&links->requests, io, sizeof(struct data_request), 2 * (size_t)DATA_OPS_MAX);
+    links->pools = pools;
+    links->all = io_allocate(registry->io, count * sizeof *links->all);
+    for (size_t i = 0; i < COUNT_OF(links->shares); i++)
+        list_init(&links->shares[i].held_back);
     for (size_t i = 0; i < count; i++) {
         struct data_link *data = &links->all[i];
 
         data->links = links;
         data->member = &registry->members->all[i / 2];
         data->is_through = i % 2;
-        data->ops = data->is_through ? &links->through_ops : &links->direct_ops;
+        data->ops = &pools->ops[i % 2];
+        data->share = &links->shares[i % 2];
         data->resume.run = room_came_free;
         data->waiter.task = &data->resume;
     }

@@ -10,11 +10,26 @@ enum {
     DATA_PAGES_MAX = 2560,
 };
 
+/* A server has one for its own authority, and one for all those on Ceph. */
+struct data_pools {
+    struct op_pool ops[2]; /* for direct links, and for through links */
+    struct pool requests;
+    bool is_shared;
+};
+
+/* What one authority has of such a pool. */
+struct data_share {
+    size_t op_count, page_count;
+    struct list held_back; /* links that wait for it to shrink */
+};
+
 struct data_link {
     struct data_links *links;
     struct member *member;
     struct link *link;
     struct op_pool *ops;
+    struct data_share *share;
+    struct list held_link;
     struct op_waiter waiter;
     struct io_task resume;
     bool is_through;
@@ -27,12 +42,15 @@ struct data_link {
 struct data_links {
     struct registry *registry;
     struct page_pool *pages;
-    struct op_pool direct_ops, through_ops;
-    struct pool requests;
-    struct data_link *all; /* two for each node index */
+    struct data_pools *pools;
+    struct data_share shares[2];
+    struct data_link *all; /* two for each number */
 };
 
-void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages);
+void data_pools_init(struct data_pools *pools, struct io *io, bool is_shared);
+
+void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages,
+                     struct data_pools *pools);
 
 /* Welcomes or refuses a LINK_DIRECT or LINK_THROUGH. */
 void data_links_visit(struct data_links *links, struct link *link, const struct hello *hello);

@@ -1,10 +1,9 @@
 #include "nbdsrv/directory.h"
 
-void directory_init(struct directory *directory, struct members *members, size_t capacity)
+void directory_init(struct directory *directory, struct io *io, size_t capacity)
 {
-    directory->members = members;
-    directory->last_version = first_version(members->io, false);
-    cache_init(&directory->entries, members->io, capacity);
+    directory->last_version = first_version(io, false);
+    cache_init(&directory->entries, io, capacity);
 }
 
 static uint16_t tag_of(const struct member *member)
@@ -13,9 +12,9 @@ static uint16_t tag_of(const struct member *member)
 }
 
 /* A node that is away, or that somebody has waited for in vain, is as good as forgotten. */
-static struct member *live_holder(const struct directory *directory, uint16_t tag)
+static struct member *live_holder(const struct members *members, uint16_t tag)
 {
-    struct member *member = tag ? &directory->members->all[tag] : NULL;
+    struct member *member = tag ? &members->all[tag] : NULL;
 
     return member && member->is_synced && !member->is_suspect ? member : NULL;
 }
@@ -27,7 +26,7 @@ static struct member *locate(const struct directory *directory, const struct cac
     size_t count = 0;
 
     for (size_t i = 0; entry && i < CACHE_HOLDERS; i++) {
-        struct member *holder = live_holder(directory, entry->holders[i]);
+        struct member *holder = live_holder(reader->members, entry->holders[i]);
 
         if (holder && holder != reader)
             others[count++] = holder;
@@ -44,24 +43,23 @@ struct member *directory_locate(struct directory *directory, uint32_t volume, ui
 }
 
 /* Keeps the first holder first: it has the master copy, or knows where that went. */
-static void remove_holders(const struct directory *directory, struct cache_entry *entry,
-                           uint16_t tag)
+static void remove_holders(const struct members *members, struct cache_entry *entry, uint16_t tag)
 {
     size_t kept = 0;
 
     for (size_t i = 0; i < CACHE_HOLDERS; i++) {
-        if (entry->holders[i] != tag && live_holder(directory, entry->holders[i]))
+        if (entry->holders[i] != tag && live_holder(members, entry->holders[i]))
             entry->holders[kept++] = entry->holders[i];
     }
     while (kept < CACHE_HOLDERS)
         entry->holders[kept++] = 0;
 }
 
-static void add_holder(const struct directory *directory, struct cache_entry *entry, uint16_t tag)
+static void add_holder(const struct members *members, struct cache_entry *entry, uint16_t tag)
 {
     size_t at = 0;
 
-    remove_holders(directory, entry, tag);
+    remove_holders(members, entry, tag);
     while (at < CACHE_HOLDERS - 1 && entry->holders[at])
         at++;
     entry->holders[at] = tag;
@@ -77,7 +75,7 @@ uint64_t directory_add(struct directory *directory, uint32_t volume, uint64_t bl
     else
         entry->version = ++directory->last_version;
     if (reader)
-        add_holder(directory, entry, tag_of(reader));
+        add_holder(reader->members, entry, tag_of(reader));
     return entry->version;
 }
 
@@ -87,7 +85,7 @@ void directory_drop(struct directory *directory, uint32_t volume, uint64_t block
     struct cache_entry *entry = cache_find(&directory->entries, volume, block);
 
     if (entry)
-        remove_holders(directory, entry, tag_of(holder));
+        remove_holders(holder->members, entry, tag_of(holder));
 }
 
 void directory_send_hints(struct directory *directory, uint32_t volume, struct leases *leases,
@@ -128,11 +126,11 @@ enum verdict directory_take_evictions(struct directory *directory, uint32_t volu
         if (body.failed)
             return VERDICT_INVALID;
         if (is_known)
-            remove_holders(directory, entry, tag_of(member));
+            remove_holders(member->members, entry, tag_of(member));
         are_singlets[count++] = !is_known || entry->holders[0] == 0;
         /* The node may have heard of a new client first. */
         if (is_known && entry->holders[0] == 0 &&
-            conf_is_client(directory->members->conf, moved.holder))
+            conf_is_client(member->members->conf, moved.holder))
             entry->holders[0] = moved.holder;
     }
     member_send(member, &(struct message){.type = MESSAGE_SINGLETS,
@@ -149,8 +147,8 @@ struct member *directory_move(struct directory *directory, uint32_t volume,
 
     if (!entry || entry->version != moved.version)
         return NULL;
-    remove_holders(directory, entry, tag_of(from));
-    if (conf_is_client(directory->members->conf, moved.holder))
-        add_holder(directory, entry, moved.holder);
-    return moved.holder || entry->holders[1] ? NULL : live_holder(directory, entry->holders[0]);
+    remove_holders(from->members, entry, tag_of(from));
+    if (conf_is_client(from->members->conf, moved.holder))
+        add_holder(from->members, entry, moved.holder);
+    return moved.holder || entry->holders[1] ? NULL : live_holder(from->members, entry->holders[0]);
 }

@@ -3,7 +3,7 @@
  * is never used again, and forgets that name when the block is written. A holder answers only to
  * the name, so a wrong entry costs time and nothing else.
  *
- * It follows no policy: clients say what they want of it.
+ * A server's authorities share it. It follows no policy: clients say what they want of it.
  */
 #pragma once
 
@@ -12,12 +12,11 @@
 #include "nbdsrv/leases.h"
 
 struct directory {
-    struct members *members;
     struct cache entries;
     uint64_t last_version, turn;
 };
 
-void directory_init(struct directory *directory, struct members *members, size_t capacity);
+void directory_init(struct directory *directory, struct io *io, size_t capacity);
 
 /* Another member that should have the block, or NULL. `flags` are a read's: with READ_HAS_GUESTS,
  * the reader itself comes last. */

@@ -292,12 +292,13 @@ static bool expire(struct leases *leases, struct ticket *ticket, uint64_t now_ms
 static void pump(struct io_task *task)
 {
     struct leases *leases = container_of(task, struct leases, pump);
+    bool has_mandate = members_have_mandate(leases->members);
     uint64_t now_ms = io_now_ms(leases->io);
 
     LIST_EACH (ticket, &leases->tickets, struct ticket, link) {
         struct op *op = ticket->op;
 
-        if (expire(leases, ticket, now_ms) || ticket->is_resting ||
+        if (expire(leases, ticket, now_ms) || !has_mandate || ticket->is_resting ||
             must_let_earlier_pass(leases, ticket) || !clear_the_way(leases, ticket))
             continue;
         if (!op) {
@@ -339,7 +340,8 @@ void leases_submit(struct leases *leases, struct op *op, struct member *member,
     bool is_alone = !member && list_is_empty(&leases->tickets) && list_is_empty(&leases->streams) &&
                     (list_is_empty(&leases->sharers) || !op_changes_data(op));
 
-    if (is_alone || op->kind == OP_FLUSH)
+    /* Without a mandate, the cache may be behind what another server has written. */
+    if ((is_alone && members_have_mandate(leases->members)) || op->kind == OP_FLUSH)
         leases->run(leases, op);
     else
         enqueue(leases, &(struct ticket){.range = op_blocks(op),
@@ -418,6 +420,12 @@ void leases_member_lost(struct leases *leases, struct member *member)
     }
 }
 
+void leases_refuse_all(struct leases *leases)
+{
+    LIST_EACH (ticket, &leases->tickets, struct ticket, link)
+        ticket_refuse(leases, ticket, -ENOTCONN);
+}
+
 void leases_member_cleared(struct leases *leases, struct member *member)
 {
     struct tenant *client = client_of(leases, member);
@@ -429,15 +437,14 @@ void leases_member_cleared(struct leases *leases, struct member *member)
 }
 
 void leases_init(struct leases *leases, struct members *members, struct store *store,
-                 uint64_t volume_id, size_t op_capacity)
+                 size_t op_capacity)
 {
-    size_t node_count = members->conf->node_capacity;
+    size_t node_count = members->conf->member_capacity;
 
     *leases = (struct leases){
         .io = members->io,
         .members = members,
         .store = store,
-        .volume_id = volume_id,
         .clients = io_allocate(members->io, node_count * sizeof(struct tenant)),
         .pump.run = pump,
         .tick.fire = tick,

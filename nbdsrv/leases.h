@@ -35,13 +35,12 @@ struct leases {
      * else. */
     void (*run)(struct leases *leases, struct op *op);
     void (*wants_hints)(struct leases *leases, struct member *member, struct range range);
-    uint64_t size;
+    uint64_t volume_id, size;
 
     struct io *io;
     struct members *members;
     struct store *store;
-    uint64_t volume_id;
-    struct tenant *clients; /* by node index */
+    struct tenant *clients; /* by number */
     struct list sharers;    /* those of them that hold something */
     struct list streams;
     struct list tickets;
@@ -56,7 +55,7 @@ size_t leases_set_capacity(const struct conf *conf);
 
 /* At most `op_capacity` ops may wait. */
 void leases_init(struct leases *leases, struct members *members, struct store *store,
-                 uint64_t volume_id, size_t op_capacity);
+                 size_t op_capacity);
 
 /* For a volume that an earlier run has served: whoever may still have a lease has all of it. */
 void leases_assume_held(struct leases *leases);
@@ -71,6 +70,9 @@ void leases_set_owner(struct leases *leases, struct tenant *stream, struct membe
 
 /* Drops what the member had asked for, and what it had been asked. Its ops end with -ENOTCONN. */
 void leases_member_lost(struct leases *leases, struct member *member);
+
+/* Ends all that waits. */
+void leases_refuse_all(struct leases *leases);
 
 /* The member holds no shared lease any more. */
 void leases_member_cleared(struct leases *leases, struct member *member);

@@ -1,3 +1,5 @@
+#include "conf/backing.h"
+#include "host/ceph.h"
 #include "host/daemon.h"
 #include "nbdsrv/server.h"
 
@@ -10,11 +12,11 @@
 static const char help[] =
     "Usage: nbdsrv [-c FILE] [-n NAME] [-l LEVEL]\n"
     "       nbdsrv [--nbd ADDRESS] [--read-only] [--insecure] [-l LEVEL] IMAGE\n"
-    "Runs a Defer server in the foreground. With IMAGE (a file, a block device or an NBD URI), it\n"
-    "needs no config, and exports that under every name.\n"
+    "Runs a Defer server in the foreground. With IMAGE (a file, a block device, an NBD URI or\n"
+    "rbd:POOL/IMAGE), it needs no config, and exports that under every name.\n"
     "\n"
     "  -c, --config FILE      the cluster's config (default: " CONF_DEFAULT_PATH ")\n"
-    "  -n, --name NAME        which server this is (default: the first)\n"
+    "  -n, --name NAME        which server this is (default: the host name, else the first)\n"
     "  -l, --log-level LEVEL  print from info (default), warning or error up\n"
     "      --nbd ADDRESS      HOST:PORT or unix:PATH (default: " DEFAULT_NBD ")\n"
     "      --read-only        refuse writes\n"
@@ -40,8 +42,7 @@ struct arguments {
 static void *start(struct io *io, struct conf *conf, const struct conf_node *self,
                    struct failure *failure)
 {
-    (void)self;
-    return server_start(io, conf, failure);
+    return server_start(io, conf, self, ceph_driver_create(io), failure);
 }
 
 static bool reload(void *server, struct conf *fresh, struct failure *failure)
@@ -69,8 +70,9 @@ static void describe_image(const struct cli *cli, const struct arguments *argume
 {
     const char *slash = strrchr(arguments->image, '/');
     struct conf_volume volume = {.read_only = arguments->read_only,
-                                 .backing_is_uri = conf_is_uri(arguments->image)};
+                                 .backing_kind = backing_kind_of(arguments->image)};
     struct conf_node node = {0};
+    struct ceph_name name;
     struct failure failure;
 
     if (cli->conf_path || arguments->options.name)
@@ -84,13 +86,15 @@ static void describe_image(const struct cli *cli, const struct arguments *argume
                    node.nbd.text);
     if (!text_copy(volume.backing, sizeof volume.backing, arguments->image))
         cli_misuse(cli, "the image's name is too long");
+    if (volume.backing_kind == BACKING_RBD && !backing_parse_rbd(volume.backing, &name, &failure))
+        cli_misuse(cli, "%s", failure.text);
     text_copy(volume.name, sizeof volume.name, slash ? slash + 1 : arguments->image);
     *conf = conf_defaults();
-    conf->nodes = malloc(sizeof node);
+    conf->servers = malloc(sizeof node);
     conf->volumes = malloc(sizeof volume);
-    ASSERT(conf->nodes && conf->volumes);
-    conf->node_capacity = conf->volume_capacity = 1;
-    conf->nodes[0] = node;
+    ASSERT(conf->servers && conf->volumes);
+    conf->member_capacity = conf->volume_capacity = 1;
+    conf->servers[conf->server_count++] = node;
     conf->volumes[conf->volume_count++] = volume;
 }
 
@@ -125,14 +129,16 @@ int main(int argc, char **argv)
     static const struct daemon_handler handler = {start, reload, status, stop, close_server};
     struct cli cli = {.program = "nbdsrv", .help = help};
     struct arguments arguments = parse(&cli, argc, argv);
-    const char *name = arguments.options.name;
+    const struct conf_node *self;
+    struct failure failure;
     struct conf conf;
 
     if (arguments.image)
         describe_image(&cli, &arguments, &conf);
     else
         cli_load(&cli, &conf);
-    if (name && strcmp(name, conf_server(&conf)->name) != 0)
-        cli_misuse(&cli, "the config has no server \"%s\"", name);
-    return daemon_run(&cli, &arguments.options, &conf, conf_server(&conf), &handler);
+    self = cli_find_server(&cli, &conf, arguments.options.name);
+    if (!server_supports(&conf, self, &failure))
+        cli_misuse(&cli, "%s", failure.text);
+    return daemon_run(&cli, &arguments.options, &conf, self, &handler);
 }

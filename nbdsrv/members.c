@@ -2,17 +2,21 @@
 
 #include "conf/terms.h"
 
-/* Clocks may run 1% fast or slow, and each side rounds to a millisecond. */
-static uint64_t with_margin(uint64_t lease_ms)
-{
-    return lease_ms + lease_ms / 40 + 5;
-}
-
 struct member *members_find(const struct members *members, const char *name)
 {
     const struct conf_node *node = conf_find_node(members->conf, name);
+    struct member *member = node ? &members->all[conf_number(members->conf, node)] : NULL;
 
-    return node ? &members->all[conf_node_index(members->conf, node)] : NULL;
+    return member && member->name == node->name ? member : NULL;
+}
+
+static void report(const struct member *member, enum diag_level level, const char *before,
+                   const char *after)
+{
+    const struct conf_volume *volume = member->members->authority->volume;
+
+    diag(member->members->io, level, "%s%s%s%s%s%s", volume ? "volume " : "",
+         volume ? volume->name : "", volume ? ": " : "", before, member->name, after);
 }
 
 void member_send(struct member *member, const struct message *message)
@@ -41,16 +45,18 @@ static void expired(struct io_timer *timer)
 {
     struct member *member = container_of(timer, struct member, expiry);
 
+    if (!members_have_mandate(member->members))
+        return;
     if (member->life)
-        diag(member->members->io, DIAG_WARNING, "the lease of %s has run out", member->name);
+        report(member, DIAG_WARNING, "the lease of ", " has run out");
     end_lease(member);
 }
 
 /* Never shortens it: an earlier life may have had a longer `lease`. */
-static void extend_lease(struct member *member, uint64_t lease_ms)
+static void extend_lease(struct member *member)
 {
     struct io *io = member->members->io;
-    uint64_t due_ms = io_now_ms(io) + with_margin(lease_ms);
+    uint64_t due_ms = io_now_ms(io) + lease_with_margin(member->members->conf->lease_ms);
 
     io_timer_set(io, &member->expiry,
                  member->has_lease ? max_u64(due_ms, member->expiry.due_ms) : due_ms);
@@ -64,11 +70,16 @@ static void renew(struct member *member, const struct message *message)
         .type = MESSAGE_RENEWED, .id = message->id, .value = io_now_ms(members->io)};
     bool is_first = !member->is_synced;
 
-    extend_lease(member, members->conf->lease_ms);
+    /* The next server waits one lease from the end of this mandate, and no longer. */
+    if (!members_have_mandate(members)) {
+        member_disconnect(member);
+        return;
+    }
+    extend_lease(member);
     member->is_synced = true;
     member->is_suspect = false;
     if (is_first)
-        reply.epoch = members->handler->syncing(member);
+        members->handler->syncing(member);
     member_send(member, &reply);
     if (is_first)
         members->handler->changed(member);
@@ -82,7 +93,7 @@ static enum verdict control_message(struct link *link, const struct message *mes
         renew(member, message);
     } else if (message->type == MESSAGE_BYE) {
         if (conf_is_client(member->members->conf, member->index))
-            diag(member->members->io, DIAG_INFO, "%s has left", member->name);
+            report(member, DIAG_INFO, "", " has left");
         end_lease(member);
     } else {
         return member->is_synced ? member->members->handler->message(member, message)
@@ -106,52 +117,106 @@ static bool may_enter(const struct member *member, const struct hello *hello)
     return hello->lock_id != 0 && hello->lock_id == member->lock_id;
 }
 
-void members_visit(struct members *members, struct link *link, const struct hello *hello)
+bool members_check_terms(struct members *members, struct link *link, const struct hello *hello)
+{
+    struct failure failure;
+
+    if (!members_find(members, hello->from))
+        door_refuse(link, true, "the server's config has no node \"%s\"; add it and restart nbdsrv",
+                    hello->from);
+    else if (!terms_agree(members->conf, members->authority, hello->to, hello->from, hello->terms,
+                          &failure))
+        door_refuse(link, true, "%s; give all nodes the same config", failure.text);
+    else
+        return true;
+    return false;
+}
+
+void members_visit(struct members *members, struct link *link, const struct hello *hello,
+                   uint64_t id, uint64_t epoch)
 {
     static const struct link_handler handler = {.message = control_message,
                                                 .closed = control_closed};
     struct member *member = members_find(members, hello->from);
-    struct failure failure;
 
-    if (!member) {
-        door_refuse(link, true, "the server's config has no node \"%s\"; add it and restart nbdsrv",
-                    hello->from);
-        return;
-    }
-    if (!terms_agree(members->conf, hello->from, hello->terms, &failure)) {
-        door_refuse(link, true, "%s; give all nodes the same config", failure.text);
-        return;
-    }
     if (!may_enter(member, hello)) {
         door_refuse(link, false, "another process named \"%s\" %s", member->name,
                     member->control ? "is running" : "may hold a lease for a moment longer");
         return;
     }
     if (hello->life != member->life && conf_is_client(members->conf, member->index))
-        diag(members->io, DIAG_INFO, "%s has joined", member->name);
+        report(member, DIAG_INFO, "", " has joined");
     member->life = hello->life;
     member->lock_id = hello->lock_id;
-    extend_lease(member, members->conf->lease_ms);
+    extend_lease(member);
     member_disconnect(member);
     member->control = link;
-    door_welcome(link, &handler, member);
+    door_welcome_member(link, &handler, member, id, epoch);
+}
+
+/* So that they go to the standby, if that has taken over. */
+static void mandate_lapsed(struct io_timer *timer)
+{
+    struct members *members = container_of(timer, struct members, lapse);
+
+    for (size_t i = 0; i < members_count(members); i++)
+        member_disconnect(&members->all[i]);
+}
+
+void members_set_mandate(struct members *members, uint64_t until_ms)
+{
+    bool had_mandate = members_have_mandate(members);
+
+    if (until_ms == members->mandate_until_ms)
+        return;
+    members->mandate_until_ms = until_ms;
+    io_timer_cancel(members->io, &members->lapse);
+    if (until_ms != IO_NEVER)
+        io_timer_set(members->io, &members->lapse, until_ms);
+    /* They could not renew meanwhile, which says nothing against them. */
+    for (size_t i = 0; !had_mandate && members_have_mandate(members) && i < members_count(members);
+         i++) {
+        struct member *member = &members->all[i];
+
+        if (member->has_lease && member->life)
+            extend_lease(member);
+        else if (member->has_lease)
+            io_timer_set(members->io, &member->expiry, member->expiry.due_ms);
+    }
+}
+
+void members_assume_leases(struct members *members, uint64_t until_ms)
+{
+    for (size_t i = 0; i < members_count(members); i++) {
+        members->all[i].has_lease = true;
+        io_timer_set(members->io, &members->all[i].expiry, until_ms);
+    }
+}
+
+void members_reset(struct members *members)
+{
+    members_set_mandate(members, 0);
+    for (size_t i = 0; i < members_count(members); i++) {
+        members->all[i].life = members->all[i].lock_id = 0;
+        end_lease(&members->all[i]);
+    }
 }
 
 void members_init(struct members *members, struct io *io, const struct conf *conf,
-                  const struct members_handler *handler, uint64_t old_lease_ms)
+                  const struct conf_authority *authority, const struct conf_node *self,
+                  const struct members_handler *handler)
 {
     *members = (struct members){
         .io = io,
         .conf = conf,
+        .authority = authority,
         .handler = handler,
-        .all = io_allocate(io, conf->node_capacity * sizeof(struct member)),
+        .all = io_allocate(io, conf->member_capacity * sizeof(struct member)),
+        .lapse.fire = mandate_lapsed,
     };
-    for (size_t i = 0; i < conf->node_capacity; i++) {
-        struct member *member = &members->all[i];
-
-        *member = (struct member){
-            .members = members, .name = conf->nodes[i].name, .index = i, .expiry.fire = expired};
-        if (old_lease_ms && i < conf_node_count(conf))
-            extend_lease(member, old_lease_ms);
-    }
+    for (size_t i = 0; i < conf->member_capacity; i++)
+        members->all[i] = (struct member){.members = members,
+                                          .name = i ? conf_client(conf, i)->name : self->name,
+                                          .index = i,
+                                          .expiry.fire = expired};
 }

@@ -4,6 +4,8 @@
 
 #include <errno.h>
 
+#define NOT_SERVING "it does not serve the volume now"
+
 enum {
     DISCARD_TICK_MS = 50
 };
@@ -34,34 +36,6 @@ static void answer(struct visitor *visitor, int result, const char *text)
     visitor->request = 0;
 }
 
-json_t *operators_status(struct operators *operators)
-{
-    const struct registry *registry = operators->registry;
-    struct node_status status = {.name = conf_server(registry->members->conf)->name,
-                                 .is_server = true,
-                                 .is_protected = true};
-    struct failure advice;
-
-    for (size_t i = 0; i < registry->volumes->count; i++) {
-        const struct server_volume *volume = &registry->volumes->all[i];
-
-        if (volume->store.has_lost_writes)
-            status_add_volume(&status, volume->info.name, volume->info.size, VOLUME_BLOCKED,
-                              "its backing store may have lost unflushed writes of the server's "
-                              "own NBD clients; check them, and restart nbdsrv");
-        else
-            status_add_volume(&status, volume->info.name, volume->info.size, VOLUME_OK, NULL);
-    }
-    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
-        enum volume_state state = takeover_state(registry, stream, &advice);
-
-        if (state != VOLUME_OK)
-            status_add_volume(&status, stream->volume->info.name, 0, state, advice.text);
-    }
-    operators->describe(operators, &status);
-    return status_to_json(&status);
-}
-
 /* Drain. */
 
 static void flushed(struct op *op, int result)
@@ -70,7 +44,7 @@ static void flushed(struct op *op, int result)
 
     visitor->is_flushing = false;
     visitor->next_volume++;
-    if (result < 0)
+    if (result < 0 && members_have_mandate(visitor->operators->registry->members))
         answer(visitor, result, "its backing store failed a flush; see the server's messages");
     wake(visitor->operators);
 }
@@ -209,6 +183,8 @@ static void pump(struct io_task *task)
         if (!visitor->link) {
             list_remove(&visitor->list_link);
             pool_give(&operators->pool, visitor);
+        } else if (visitor->request && !members_have_mandate(operators->registry->members)) {
+            answer(visitor, -EBUSY, NOT_SERVING);
         } else if (visitor->request == MESSAGE_DRAIN) {
             drain(visitor);
         } else if (visitor->request == MESSAGE_DISCARD) {
@@ -226,16 +202,19 @@ static void tick(struct io_timer *timer)
 static bool start_request(struct visitor *visitor, const char *name)
 {
     const struct registry *registry = visitor->operators->registry;
-    const struct conf *conf = registry->members->conf;
-    const struct conf_volume *volume = conf_find_volume(conf, name);
+    const struct server_volumes *volumes = registry->volumes;
+    size_t index = 0;
 
+    while (name[0] && index < volumes->count && strcmp(volumes->all[index].conf->name, name) != 0)
+        index++;
     visitor->id = ++visitor->operators->last_id;
     visitor->newest_stream_id = registry->epoch;
-    visitor->next_volume = volume ? (size_t)(volume - conf->volumes) : 0;
-    visitor->end_volume = volume ? visitor->next_volume + 1 : conf->volume_count;
+    visitor->next_volume = index;
+    visitor->end_volume = name[0] ? index + 1 : volumes->count;
     visitor->given_up = members_find(registry->members, name);
     wake(visitor->operators);
-    return visitor->request == MESSAGE_DRAIN ? volume || !name[0] : visitor->given_up != NULL;
+    return visitor->request == MESSAGE_DRAIN ? !name[0] || index < volumes->count
+                                             : visitor->given_up != NULL;
 }
 
 static enum verdict link_message(struct link *link, const struct message *message)
@@ -244,7 +223,7 @@ static enum verdict link_message(struct link *link, const struct message *messag
     char name[NAME_BYTES] = "";
 
     if (message->type == MESSAGE_STATUS && !visitor->request) {
-        status_send(link, operators_status(visitor->operators));
+        status_send(link, visitor->operators->reporter->report(visitor->operators->reporter));
         return VERDICT_TAKEN;
     }
     if (visitor->request || message->body_length >= NAME_BYTES ||
@@ -252,7 +231,10 @@ static enum verdict link_message(struct link *link, const struct message *messag
         return VERDICT_INVALID;
     memcpy(name, message->body, message->body_length);
     visitor->request = message->type;
-    if (!start_request(visitor, name))
+    /* Now, and not only later: a mandate that comes back may come with another state. */
+    if (!members_have_mandate(visitor->operators->registry->members))
+        answer(visitor, -EBUSY, NOT_SERVING);
+    else if (!start_request(visitor, name))
         answer(visitor, -ENOENT, "the server's config does not have that name");
     return VERDICT_TAKEN;
 }
@@ -281,10 +263,10 @@ void operators_visit(struct operators *operators, struct link *link)
 }
 
 void operators_init(struct operators *operators, struct registry *registry,
-                    void (*describe)(struct operators *operators, struct node_status *status))
+                    struct reporter *reporter)
 {
     *operators = (struct operators){
-        .registry = registry, .describe = describe, .pump.run = pump, .tick.fire = tick};
+        .registry = registry, .reporter = reporter, .pump.run = pump, .tick.fire = tick};
     list_init(&operators->all);
     pool_init(&operators->pool, registry->io, sizeof(struct visitor), OPERATORS_MAX);
 }

@@ -1,4 +1,4 @@
-/* deferctl's links to the server: status, drain and discard. Each has one request at a time. */
+/* deferctl's links to an authority: status, drain and discard. Each has one request at a time. */
 #pragma once
 
 #include "cluster/status.h"
@@ -8,9 +8,14 @@ enum {
     OPERATORS_MAX = 32
 };
 
+/* The status is that of the whole server. */
+struct reporter {
+    json_t *(*report)(struct reporter *reporter); /* as status_to_json() */
+};
+
 struct operators {
     struct registry *registry;
-    void (*describe)(struct operators *operators, struct node_status *status); /* the rest of it */
+    struct reporter *reporter;
     struct io_task pump; /* for the owner to run when streams or members have changed */
 
     struct list all;
@@ -20,7 +25,7 @@ struct operators {
 };
 
 void operators_init(struct operators *operators, struct registry *registry,
-                    void (*describe)(struct operators *operators, struct node_status *status));
+                    struct reporter *reporter);
 
 /* Welcomes or refuses a LINK_OPERATOR. */
 void operators_visit(struct operators *operators, struct link *link);
@@ -28,6 +33,3 @@ void operators_visit(struct operators *operators, struct link *link);
 /* DRAINED or DISCARDED, from the stream's owner. */
 void operators_take_answer(struct operators *operators, struct open_stream *stream,
                            const struct message *message);
-
-/* As status_to_json(). */
-json_t *operators_status(struct operators *operators);

@@ -27,13 +27,13 @@ size_t reads_cache_pages(uint64_t cache_bytes)
     return cache_bytes / 4 * 3 / (BLOCK_BYTES + CACHE_ENTRY_BYTES + sizeof(struct page));
 }
 
-void reads_init(struct reads *reads, struct members *members, uint64_t cache_bytes, size_t capacity)
+void reads_init(struct reads *reads, struct io *io, uint64_t cache_bytes, size_t capacity)
 {
     reads->has_cache = cache_bytes > 0;
-    cache_init(&reads->cache, members->io, max_u64(reads_cache_pages(cache_bytes), 1));
-    directory_init(&reads->directory, members,
+    cache_init(&reads->cache, io, max_u64(reads_cache_pages(cache_bytes), 1));
+    directory_init(&reads->directory, io,
                    DIRECTORY_ENTRIES_MIN + cache_bytes / 4 / CACHE_ENTRY_BYTES);
-    pool_init(&reads->pool, members->io, sizeof(struct read), capacity);
+    pool_init(&reads->pool, io, sizeof(struct read), capacity);
 }
 
 void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store,

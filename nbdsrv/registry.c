@@ -54,7 +54,7 @@ void registry_note_loss(struct registry *registry, struct open_stream *stream)
     stream->volume->info.lost_stream_id = stream->roster.stream_id;
     text_copy(stream->volume->info.lost_writer, NAME_BYTES, stream->roster.writer);
     io_soon(registry->io, &registry->save);
-    for (size_t i = 0; i < conf_node_count(registry->members->conf); i++)
+    for (size_t i = 0; i < members_count(registry->members); i++)
         send_volume(&registry->members->all[i], stream->volume);
 }
 
@@ -63,9 +63,16 @@ void registry_remember(struct registry *registry, const struct roster *closed)
     registry->closed[registry->closed_count++ % REGISTRY_CLOSED_MAX] = *closed;
 }
 
+static void remove_stream(struct registry *registry, struct open_stream *stream)
+{
+    leases_remove_stream(&stream->volume->leases, &stream->tenant);
+    list_remove(&stream->link);
+    pool_give(&registry->pool, stream);
+}
+
 static void publish(struct registry *registry, struct open_stream *stream)
 {
-    for (size_t i = 0; i < conf_node_count(registry->members->conf); i++) {
+    for (size_t i = 0; i < members_count(registry->members); i++) {
         struct member *member = &registry->members->all[i];
 
         if (roster_concerns(&stream->roster, member->name) ||
@@ -84,9 +91,7 @@ static void publish(struct registry *registry, struct open_stream *stream)
     }
     if (!stream->is_forgettable)
         registry_remember(registry, &stream->roster);
-    leases_remove_stream(&stream->volume->leases, &stream->tenant);
-    list_remove(&stream->link);
-    pool_give(&registry->pool, stream);
+    remove_stream(registry, stream);
 }
 
 static void save(struct io_task *task)
@@ -94,7 +99,7 @@ static void save(struct io_task *task)
     struct registry *registry = container_of(task, struct registry, save);
     struct encoder blob;
 
-    registry->wants_save = registry->file.is_saving;
+    registry->wants_save = registry->is_saving;
     if (registry->wants_save)
         return;
     LIST_EACH (stream, &registry->streams, struct open_stream, link)
@@ -104,7 +109,8 @@ static void save(struct io_task *task)
         registry->volumes->all[i].is_saving = true;
     }
     blob = state_encode(registry);
-    state_file_save(&registry->file, &blob);
+    registry->is_saving = true;
+    registry->home->save(registry->home, &blob);
 }
 
 static void announce(struct registry *registry, struct server_volume *volume)
@@ -116,17 +122,18 @@ static void announce(struct registry *registry, struct server_volume *volume)
     if (volume->is_announced && !has_grown)
         return;
     server_volume_announce(volume, volume->saving_size);
-    for (size_t i = 0; i < conf_node_count(registry->members->conf); i++) {
+    for (size_t i = 0; i < members_count(registry->members); i++) {
         if (spoils_caches)
             member_disconnect(&registry->members->all[i]);
         send_volume(&registry->members->all[i], volume);
     }
 }
 
-static void saved(struct state_file *file)
+static void saved(void *user)
 {
-    struct registry *registry = container_of(file, struct registry, file);
+    struct registry *registry = user;
 
+    registry->is_saving = false;
     for (size_t i = 0; i < registry->volumes->count; i++) {
         if (registry->volumes->all[i].is_saving)
             announce(registry, &registry->volumes->all[i]);
@@ -305,12 +312,21 @@ enum verdict registry_take_message(struct registry *registry, struct member *mem
     return (message->type == MESSAGE_OPEN ? take_open : take_change)(registry, member, message);
 }
 
+void registry_clear(struct registry *registry)
+{
+    LIST_EACH (stream, &registry->streams, struct open_stream, link)
+        remove_stream(registry, stream);
+    io_task_cancel(&registry->save);
+    registry->is_saving = registry->wants_save = false;
+    registry->closed_count = 0;
+}
+
 void registry_init(struct registry *registry)
 {
     list_init(&registry->streams);
     pool_init(&registry->pool, registry->io, sizeof(struct open_stream), ROSTERS_MAX);
     registry->sets = io_allocate(registry->io, ROSTERS_MAX * sizeof(struct ranges));
-    registry->started_ms = io_now_ms(registry->io);
     registry->save.run = save;
-    registry->file.saved = saved;
+    registry->home->saved = saved;
+    registry->home->user = registry;
 }

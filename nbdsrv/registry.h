@@ -6,7 +6,7 @@
 #pragma once
 
 #include "cluster/roster.h"
-#include "nbdsrv/state_file.h"
+#include "nbdsrv/state_home.h"
 #include "nbdsrv/volume.h"
 #include "recovery/decision.h"
 
@@ -42,14 +42,14 @@ struct registry {
     struct members *members;
     struct server_volumes *volumes;
     struct io_task *watcher; /* runs when a stream has changed or closed */
-    uint64_t cluster_id;
-    uint64_t epoch; /* the last number handed out */
+    struct state_home *home;
+    uint64_t cluster_id; /* the authority's id */
+    uint64_t epoch;      /* the last number handed out; it counts on from that id */
     struct list streams;
 
     uint64_t old_lease_ms, started_ms;
-    struct state_file file;
     struct io_task save;
-    bool wants_save; /* once the one in flight has ended */
+    bool is_saving, wants_save; /* the second: once the one in flight has ended */
     struct pool pool;
     struct ranges *sets; /* by a stream's place in the pool */
     /* For writers that come back: which of their unanswered writes were kept. */
@@ -57,8 +57,11 @@ struct registry {
     size_t closed_count;
 };
 
-/* Needs the first four fields. */
+/* Needs the first five fields. */
 void registry_init(struct registry *registry);
+
+/* Forgets all streams, and any save in flight. */
+void registry_clear(struct registry *registry);
 
 /* Adds a stream with this roster, and no save. Returns NULL if there are too many. */
 struct open_stream *registry_add(struct registry *registry, struct server_volume *volume,

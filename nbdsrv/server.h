@@ -1,7 +1,7 @@
 /* nbdsrv as a whole, on any io. */
 #pragma once
 
-#include "base/io.h"
+#include "base/ceph.h"
 #include "conf/conf.h"
 
 #include <jansson.h>
@@ -10,9 +10,16 @@ struct server;
 
 /*
  * Blocks while it opens the state and the volumes. A server with no `address` has no cluster and no
- * state, and exports its one volume under every name. The config must outlive the server.
+ * state, and exports its one volume under every name. Volumes on Ceph are opened later, and one
+ * that turns out to be unusable then stops the io. The config and the driver must outlive the
+ * server; the driver is NULL in a build without librbd.
  */
-struct server *server_start(struct io *io, struct conf *conf, struct failure *failure);
+struct server *server_start(struct io *io, struct conf *conf, const struct conf_node *self,
+                            struct ceph_driver *ceph, struct failure *failure);
+
+/* Whether this build can serve all that the config gives the server. */
+bool server_supports(const struct conf *conf, const struct conf_node *self,
+                     struct failure *failure);
 
 /* Grows the config by `fresh`, unless that is NULL, and each volume to the size that its backing
  * store has now. On failure, nothing has changed. It blocks while it opens new volumes. */

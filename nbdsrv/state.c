@@ -18,11 +18,19 @@ const struct stored_volume *state_find_volume(const struct stored_state *state, 
     return NULL;
 }
 
-bool state_decode(struct stored_state *state, struct io *io, struct decoder blob)
+void state_init(struct stored_state *state, struct io *io)
+{
+    *state = (struct stored_state){
+        .volumes = io_reserve(io, CONF_VOLUMES_MAX * sizeof *state->volumes),
+        .rosters = io_reserve(io, (ROSTERS_MAX + REGISTRY_CLOSED_MAX) * sizeof *state->rosters),
+    };
+}
+
+bool state_decode(struct stored_state *state, struct decoder blob)
 {
     size_t open_count = 0;
 
-    *state = (struct stored_state){0};
+    *state = (struct stored_state){.volumes = state->volumes, .rosters = state->rosters};
     if (decode_left(&blob) == 0)
         return true;
     state->cluster_id = decode_u64(&blob);
@@ -34,9 +42,8 @@ bool state_decode(struct stored_state *state, struct io *io, struct decoder blob
         state->volume_count > CONF_VOLUMES_MAX ||
         state->roster_count > ROSTERS_MAX + REGISTRY_CLOSED_MAX)
         return false;
-    state->volumes = io_allocate(io, state->volume_count * sizeof *state->volumes);
-    state->rosters = io_allocate(io, state->roster_count * sizeof *state->rosters);
     for (size_t i = 0; i < state->volume_count; i++) {
+        state->volumes[i].has_streams = false;
         volume_info_decode(&state->volumes[i].info, &blob);
         decode_bytes(&blob, state->volumes[i].backing, CONF_PATH_BYTES);
         state->volumes[i].backing[CONF_PATH_BYTES - 1] = '\0';
@@ -74,7 +81,7 @@ static uint64_t longest_lease_ms(const struct registry *registry)
 
 struct encoder state_encode(struct registry *registry)
 {
-    struct encoder blob = state_file_begin(&registry->file);
+    struct encoder blob = registry->home->begin(registry->home);
     uint32_t closed_count = (uint32_t)min_u64(registry->closed_count, REGISTRY_CLOSED_MAX);
     uint32_t roster_count = closed_count;
 

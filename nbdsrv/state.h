@@ -1,4 +1,4 @@
-/* The content of the server's durable state. docs/disk-format.md lays it out. */
+/* The content of an authority's durable state. docs/disk-format.md lays it out. */
 #pragma once
 
 #include "nbdsrv/registry.h"
@@ -9,7 +9,7 @@ struct stored_volume {
     bool has_streams;
 };
 
-/* What an earlier run has left; all zero after none. */
+/* What an earlier run has left; all zero after none, but for its room. */
 struct stored_state {
     uint64_t cluster_id, epoch, lease_ms;
     struct stored_volume *volumes;
@@ -17,8 +17,11 @@ struct stored_state {
     size_t volume_count, roster_count;
 };
 
+/* Makes an empty one, with room for any. */
+void state_init(struct stored_state *state, struct io *io);
+
 /* Returns false if the blob is malformed. */
-bool state_decode(struct stored_state *state, struct io *io, struct decoder blob);
+bool state_decode(struct stored_state *state, struct decoder blob);
 
 const struct stored_volume *state_find_volume(const struct stored_state *state, const char *name);
 

@@ -7,7 +7,6 @@
 
 enum {
     COPIES = 2,
-    BLOB_BYTES_MAX = STATE_COPY_BYTES - BLOCK_BYTES,
     RETRY_MS = 200,
 };
 
@@ -38,7 +37,7 @@ static enum copy_check read_copy(struct state_file *file, uint64_t copy, uint64_
     *generation = decode_u64(&header);
     file->length = decode_u32(&header);
     crc = decode_u32(&header);
-    if (file->length == 0 || file->length > BLOB_BYTES_MAX)
+    if (file->length == 0 || file->length > STATE_BYTES_MAX)
         return CHECK_BAD;
     if (io_call(file->io, IO_READ, file->disk.handle, file->bytes + BLOCK_BYTES,
                 round_up(file->length, BLOCK_BYTES), offset + BLOCK_BYTES) < 0)
@@ -69,37 +68,10 @@ static bool load(struct state_file *file, struct failure *failure)
                 file->path);
 }
 
-static void write_copy(struct io_timer *timer);
-
-bool state_file_open(struct state_file *file, struct io *io, const char *folder,
-                     struct decoder *blob, struct failure *failure)
+static struct encoder begin(struct state_home *home)
 {
-    int result;
-
-    file->io = io;
-    file->retry.fire = write_copy;
-    file->bytes = io_allocate_blocks(io, STATE_COPY_BYTES / BLOCK_BYTES);
-    snprintf(file->path, sizeof file->path, "%s/state", folder);
-    if (!io_open(io, file->path, IO_OPEN_CREATE | IO_OPEN_DIRECT,
-                 (uint64_t)COPIES * STATE_COPY_BYTES, &file->disk, failure))
-        return false;
-    if (file->disk.size != (uint64_t)COPIES * STATE_COPY_BYTES)
-        return FAIL(failure, "%s is no state file of Defer; name another `state_dir`", file->path);
-    /* A process that was killed may have left a copy that can be read but is not durable. */
-    result = io_call(io, IO_SYNC, file->disk.handle, NULL, 0, 0);
-    if (result < 0)
-        return FAIL(failure, "cannot sync %s: %s", file->path, strerror(-result));
-    if (!load(file, failure))
-        return false;
-    io_make_private(io, file->disk.handle);
-    *blob = decoder_of(file->bytes + BLOCK_BYTES, file->length);
-    return true;
-}
-
-struct encoder state_file_begin(struct state_file *file)
-{
-    ASSERT(!file->is_saving);
-    return encoder_of(file->bytes + BLOCK_BYTES, BLOB_BYTES_MAX);
+    return encoder_of(container_of(home, struct state_file, home)->bytes + BLOCK_BYTES,
+                      STATE_BYTES_MAX);
 }
 
 static void finish_blob(struct state_file *file, const struct encoder *blob)
@@ -128,6 +100,8 @@ static void copy_saved(struct state_file *file)
     file->copies_left--;
 }
 
+static void write_copy(struct io_timer *timer);
+
 static void step_done(struct io_request *request, int result)
 {
     struct state_file *file = container_of(request, struct state_file, request);
@@ -149,8 +123,7 @@ static void step_done(struct io_request *request, int result)
         write_copy(&file->retry);
         return;
     }
-    file->is_saving = false;
-    file->saved(file);
+    file->home.saved(file->home.user);
 }
 
 static void write_copy(struct io_timer *timer)
@@ -167,10 +140,11 @@ static void write_copy(struct io_timer *timer)
     io_submit(file->io, &file->request);
 }
 
-void state_file_save(struct state_file *file, const struct encoder *blob)
+static void save(struct state_home *home, const struct encoder *blob)
 {
+    struct state_file *file = container_of(home, struct state_file, home);
+
     finish_blob(file, blob);
-    file->is_saving = true;
     write_copy(&file->retry);
 }
 
@@ -186,5 +160,32 @@ bool state_file_save_now(struct state_file *file, const struct encoder *blob,
         if (result < 0)
             return FAIL(failure, "cannot write %s: %s", file->path, strerror(-result));
     }
+    return true;
+}
+
+bool state_file_open(struct state_file *file, struct io *io, const char *folder,
+                     struct decoder *blob, struct failure *failure)
+{
+    int result;
+
+    file->home.begin = begin;
+    file->home.save = save;
+    file->io = io;
+    file->retry.fire = write_copy;
+    file->bytes = io_allocate_blocks(io, STATE_COPY_BYTES / BLOCK_BYTES);
+    snprintf(file->path, sizeof file->path, "%s/state", folder);
+    if (!io_open(io, file->path, IO_OPEN_CREATE | IO_OPEN_DIRECT,
+                 (uint64_t)COPIES * STATE_COPY_BYTES, &file->disk, failure))
+        return false;
+    if (file->disk.size != (uint64_t)COPIES * STATE_COPY_BYTES)
+        return FAIL(failure, "%s is no state file of Defer; name another `state_dir`", file->path);
+    /* A process that was killed may have left a copy that can be read but is not durable. */
+    result = io_call(io, IO_SYNC, file->disk.handle, NULL, 0, 0);
+    if (result < 0)
+        return FAIL(failure, "cannot sync %s: %s", file->path, strerror(-result));
+    if (!load(file, failure))
+        return false;
+    io_make_private(io, file->disk.handle);
+    *blob = decoder_of(file->bytes + BLOCK_BYTES, file->length);
     return true;
 }

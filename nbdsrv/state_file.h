@@ -5,18 +5,16 @@
  */
 #pragma once
 
-#include "base/codec.h"
 #include "base/diag.h"
 #include "conf/conf.h"
+#include "nbdsrv/state_home.h"
 
 enum {
-    STATE_VERSION = 1,
-    STATE_COPY_BYTES = 1 << 20,
+    STATE_COPY_BYTES = BLOCK_BYTES + STATE_BYTES_MAX
 };
 
 struct state_file {
-    void (*saved)(struct state_file *file); /* the user's */
-    bool is_saving;
+    struct state_home home;
 
     struct io *io;
     char path[CONF_PATH_BYTES + 8];
@@ -31,15 +29,9 @@ struct state_file {
     struct diag_limit complaints;
 };
 
-/* Blocks. `blob` is empty if the file is new, and is valid until the next state_file_begin(). */
+/* Blocks. `blob` is empty if the file is new, and is valid until the next `begin`. */
 bool state_file_open(struct state_file *file, struct io *io, const char *folder,
                      struct decoder *blob, struct failure *failure);
-
-/* Returns room for a new blob. Not while `is_saving`. */
-struct encoder state_file_begin(struct state_file *file);
-
-/* Tries until it succeeds, and then calls `saved`. */
-void state_file_save(struct state_file *file, const struct encoder *blob);
 
 /* Blocks. */
 bool state_file_save_now(struct state_file *file, const struct encoder *blob,

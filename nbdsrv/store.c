@@ -65,7 +65,7 @@ static void job_retry(struct job *job)
     struct store *store = job->store;
     uint64_t now_ms = io_now_ms(store->io);
 
-    if (now_ms >= job->deadline_ms) {
+    if (now_ms >= job->deadline_ms || store->is_abandoned) {
         job_end(job, -EIO);
         return;
     }
@@ -101,7 +101,7 @@ static void flush_ended(struct store *store, int result)
         diag(store->io, DIAG_ERROR, "volume %s: cannot flush the backing store: %s; check it",
              store->name, strerror(-result));
     /* The kernel reports a failed sync once, and drops the pages. */
-    if (result < 0)
+    if (result < 0 && !store->backing->is_durable)
         backing_reset(store);
     store->is_flushing = store->flush_covers_unflushed = false;
     LIST_EACH (job, &store->flushing, struct job, queue_link) {
@@ -122,7 +122,7 @@ static void op_ended(struct job *job, int result)
 {
     struct store *store = job->store;
     const struct op *op = job->op;
-    bool has_written = result == 0 && op_changes_data(op);
+    bool has_written = result == 0 && op_changes_data(op) && !store->backing->is_durable;
     bool is_put_off = result < 0 && result != -ENOTCONN && (op->flags & OP_PATIENT);
 
     store->background_count -= (op->flags & OP_BACKGROUND) != 0;

@@ -17,6 +17,8 @@ struct store {
     struct io_task *watcher; /* runs when the backing store has grown */
     uint64_t progress_ms;    /* when a write last succeeded */
     bool has_lost_writes;
+    bool is_abandoned; /* the user's: no op is tried again, as the volume may have moved on by then
+                        */
 
     struct io *io;
     struct backing *backing;
@@ -47,3 +49,8 @@ void store_submit(struct store *store, struct op *op);
 
 /* Finds out whether the backing store has grown. Ops wait until those in flight are flushed. */
 void store_measure(struct store *store);
+
+static inline bool store_is_idle(const struct store *store)
+{
+    return store->jobs.used == 0;
+}

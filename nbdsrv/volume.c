@@ -1,6 +1,7 @@
 #include "nbdsrv/volume.h"
 
 #include "base/units.h"
+#include "nbdsrv/premises.h"
 
 static void export_submit(struct nbd_export *export, struct op *op)
 {
@@ -31,20 +32,37 @@ static void store_changing(struct store *store, struct range range)
     reads_forget(&container_of(store, struct server_volume, store)->reads, range);
 }
 
-void server_volume_connect(struct server_volume *volume, struct nbd_server *nbd,
-                           const char *export_name)
+void server_volume_init(struct server_volume *volume, struct premises *premises,
+                        struct members *members, const struct conf_volume *conf,
+                        struct backing *backing)
 {
-    volume->nbd = nbd;
+    volume->conf = conf;
+    volume->nbd = premises->nbd;
+    store_init(&volume->store, premises->io, backing, &premises->pages, conf->name,
+               PREMISES_OPS_MAX, premises->conf->io_timeout_ms);
+    attendance_init(&volume->attendance, members);
+    leases_init(&volume->leases, members, &volume->store, PREMISES_OPS_MAX);
+    volume_reads_init(&volume->reads, &premises->reads, &volume->store,
+                      (uint32_t)(conf - premises->conf->volumes));
     volume->leases.run = run;
     volume->leases.wants_hints = send_hints;
     volume->store.changing = store_changing;
     volume->export = (struct nbd_export){
-        .name = export_name,
+        .name = premises_have_cluster(premises) ? conf->name : NULL,
         .read_only = volume->conf->read_only,
         .allow = &volume->conf->allow,
         .submit = export_submit,
     };
-    nbd_server_add(nbd, &volume->export);
+    nbd_server_add(volume->nbd, &volume->export);
+}
+
+void server_volume_identify(struct server_volume *volume, struct volume_info info)
+{
+    volume->info = info;
+    text_copy(volume->info.name, NAME_BYTES, volume->conf->name);
+    volume->info.size = volume->wanted_size = volume->store.backing->size;
+    volume->attendance.volume_id = volume->leases.volume_id = info.id;
+    volume->store.is_abandoned = false;
 }
 
 void server_volume_announce(struct server_volume *volume, uint64_t size)
@@ -58,4 +76,14 @@ void server_volume_announce(struct server_volume *volume, uint64_t size)
     volume->info.size = volume->leases.size = volume->reads.size = size;
     volume->is_announced = true;
     nbd_server_set_size(volume->nbd, &volume->export, size);
+}
+
+void server_volume_withdraw(struct server_volume *volume)
+{
+    volume->is_announced = volume->is_saving = false;
+    volume->store.is_abandoned = true;
+    nbd_server_withdraw(volume->nbd, &volume->export, NULL);
+    nbd_server_disconnect(volume->nbd, &volume->export);
+    leases_refuse_all(&volume->leases);
+    reads_forget(&volume->reads, RANGE_ALL);
 }

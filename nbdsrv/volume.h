@@ -20,12 +20,21 @@ struct server_volume {
     struct nbd_export export;
 };
 
-/* Wires its parts together, and makes its export. A NULL name matches every name. */
-void server_volume_connect(struct server_volume *volume, struct nbd_server *nbd,
-                           const char *export_name);
+struct premises;
+
+/* Needs a zeroed one. Wires its parts together, and makes its export. */
+void server_volume_init(struct server_volume *volume, struct premises *premises,
+                        struct members *members, const struct conf_volume *conf,
+                        struct backing *backing);
+
+/* Says which image it is, with the size that its backing store has now. */
+void server_volume_identify(struct server_volume *volume, struct volume_info info);
 
 /* Puts it in use, at this size. */
 void server_volume_announce(struct server_volume *volume, uint64_t size);
+
+/* Takes it out of use, and fails all that waits for it. */
+void server_volume_withdraw(struct server_volume *volume);
 
 struct server_volumes {
     struct server_volume *all;

@@ -8,7 +8,7 @@ enum {
 
 static void adopt_terms(struct consent *consent)
 {
-    consent->hello->terms = terms_encode(consent->conf, consent->terms);
+    consent->hello->terms = terms_encode(consent->conf, consent->authority, consent->terms);
     consent->volume_count = consent->conf->volume_count;
     consent->obstacle.text[0] = '\0';
 }
@@ -18,7 +18,7 @@ static void propose(struct io_timer *timer)
     struct consent *consent = container_of(timer, struct consent, repeat);
     struct session *session = consent->session;
     uint8_t bytes[TERMS_BYTES_MAX];
-    struct decoder terms = terms_encode(consent->conf, bytes);
+    struct decoder terms = terms_encode(consent->conf, consent->authority, bytes);
 
     if (session->is_up)
         session_send(session, &(struct message){.type = MESSAGE_TERMS,
@@ -28,11 +28,15 @@ static void propose(struct io_timer *timer)
     io_timer_set(session->io, timer, io_now_ms(session->io) + REPEAT_MS);
 }
 
-void consent_init(struct consent *consent, const struct conf *conf, struct session *session,
+void consent_init(struct consent *consent, const struct conf *conf,
+                  const struct conf_authority *authority, struct session *session,
                   struct hello *hello)
 {
-    *consent =
-        (struct consent){.conf = conf, .session = session, .hello = hello, .repeat.fire = propose};
+    *consent = (struct consent){.conf = conf,
+                                .authority = authority,
+                                .session = session,
+                                .hello = hello,
+                                .repeat.fire = propose};
     adopt_terms(consent);
 }
 

@@ -12,6 +12,7 @@ struct consent {
     struct failure obstacle; /* why the server has not agreed to the others; or empty */
 
     const struct conf *conf;
+    const struct conf_authority *authority;
     struct session *session;
     struct hello *hello;
     uint64_t proposal_id;
@@ -20,7 +21,8 @@ struct consent {
 };
 
 /* Sets the hello's terms. The session need not have started. */
-void consent_init(struct consent *consent, const struct conf *conf, struct session *session,
+void consent_init(struct consent *consent, const struct conf *conf,
+                  const struct conf_authority *authority, struct session *session,
                   struct hello *hello);
 
 /* Asks the server, again and again, to agree to the config as it is now. */

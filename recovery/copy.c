@@ -22,7 +22,7 @@ static void settle(struct io_task *task)
     if (has_role(copy) || (copy->is_intact && !stream_seal(stream)) || !copy->owes_report)
         return;
     copy->owes_report = false;
-    session_send(copy->copies->context->session,
+    session_send(copy->context->session,
                  &(struct message){.type = MESSAGE_REPORT,
                                    .flags = (stream_is_final(stream) ? MESSAGE_FINAL : 0) |
                                             (stream->logged.gap_count ? MESSAGE_GAPS : 0),
@@ -81,8 +81,8 @@ static struct copy *copy_new(struct copies *copies, struct stream *stream)
     return copy;
 }
 
-static struct copy *copy_open(struct copies *copies, const struct roster *roster, uint64_t epoch,
-                              enum medium medium)
+static struct copy *copy_open(struct copies *copies, struct owner_context *context,
+                              const struct roster *roster, uint64_t epoch, enum medium medium)
 {
     struct stream *stream = medium == MEDIUM_RAM || copies->streams->log
                                 ? stream_new(copies->streams, epoch, roster->volume_id, medium)
@@ -90,6 +90,7 @@ static struct copy *copy_open(struct copies *copies, const struct roster *roster
     struct copy *copy = stream ? copy_new(copies, stream) : NULL;
 
     if (copy) {
+        copy->context = context;
         copy->stream_id = roster->stream_id;
         copy->is_named = copy->is_intact = true;
     }
@@ -106,7 +107,7 @@ static void become_owner(struct copy *copy, const struct roster *roster, const c
     stop_role(copy, roster);
     copy->is_intact = true;
     copy->owner = pool_take(&copy->copies->owners);
-    owner_start(copy->owner, copy->copies->context, copy->stream, roster, volume_name);
+    owner_start(copy->owner, copy->context, copy->stream, roster, volume_name);
 }
 
 static void inherit(struct copy *copy, const struct roster *roster, const char *volume_name)
@@ -115,14 +116,14 @@ static void inherit(struct copy *copy, const struct roster *roster, const char *
 
     diag(io_of(copy->copies), DIAG_INFO, "volume %s: recovering %s that %s had not destaged",
          volume_name, size_text(logged->bytes).text, roster->writer);
-    copy->copies->context->destage.counters->recovered_blocks += logged->count;
+    copy->context->destage->counters->recovered_blocks += logged->count;
     become_owner(copy, roster, volume_name);
 }
 
 static void become_donor(struct copy *copy, const struct roster *roster)
 {
     struct copies *copies = copy->copies;
-    const struct conf_node *heir = conf_find_node(copies->context->conf, roster->owner.node);
+    const struct conf_node *heir = conf_find_node(copies->conf, roster->owner.node);
 
     if (copy->donor.stream && copy->donor.heir_epoch == roster->epoch)
         return;
@@ -157,51 +158,54 @@ static void follow(struct copy *copy, const struct roster *roster, const char *v
     }
 }
 
-static void offer(struct copies *copies, const struct roster *roster)
+static void offer(struct copies *copies, struct owner_context *context, const struct roster *roster)
 {
-    const struct conf *conf = copies->context->conf;
+    const struct conf *conf = copies->conf;
     const struct conf_node *guest = conf_find_node(conf, roster->owner.node);
     enum medium medium = roster->mode.logging == LOGGING_CLIENT ? MEDIUM_GAPS : MEDIUM_LOG;
-    struct copy *copy = guest ? copy_open(copies, roster, roster->candidate.epoch, medium) : NULL;
+    struct copy *copy =
+        guest ? copy_open(copies, context, roster, roster->candidate.epoch, medium) : NULL;
 
     if (!copy)
         return;
     copy->kept =
         (struct kept){.ended = kept_ended, .stream = copy->stream, .stream_id = roster->stream_id};
-    if (!kept_start(&copy->kept, copies->keeper, conf_node_index(conf, guest)))
+    if (!kept_start(&copy->kept, copies->keeper, conf_number(conf, guest)))
         copy_drop(copy, NULL);
 }
 
-static struct owner *open_own(struct copies *copies, const struct roster *roster,
-                              const char *volume_name)
+static struct owner *open_own(struct copies *copies, struct owner_context *context,
+                              const struct roster *roster, const char *volume_name)
 {
     enum medium medium = roster->mode.logging == LOGGING_SERVER ? MEDIUM_RAM : MEDIUM_LOG;
-    struct copy *copy = copy_open(copies, roster, roster->owner.epoch, medium);
+    struct copy *copy = copy_open(copies, context, roster, roster->owner.epoch, medium);
 
     if (!copy) {
-        session_send(copies->context->session, &(struct message){.type = MESSAGE_CHANGE,
-                                                                 .code = CHANGE_CLOSE,
-                                                                 .subject = roster->stream_id,
-                                                                 .id = roster->generation});
+        session_send(context->session, &(struct message){.type = MESSAGE_CHANGE,
+                                                         .code = CHANGE_CLOSE,
+                                                         .subject = roster->stream_id,
+                                                         .id = roster->generation});
         return NULL;
     }
     become_owner(copy, roster, volume_name);
     return copy->owner;
 }
 
-struct owner *copies_follow(struct copies *copies, const struct roster *roster,
-                            const char *volume_name)
+struct owner *copies_follow(struct copies *copies, struct owner_context *context,
+                            const struct roster *roster, const char *volume_name)
 {
     LIST_EACH (copy, &copies->all, struct copy, link) {
-        if (copy->stream_id == roster->stream_id || roster_find_seat(roster, copy->stream->epoch))
-            follow(copy, roster, volume_name);
+        if (copy->stream_id != roster->stream_id && !roster_find_seat(roster, copy->stream->epoch))
+            continue;
+        copy->context = context;
+        follow(copy, roster, volume_name);
     }
     if (seat_is(&roster->candidate, copies->self->from) && copies->keeper->is_available &&
         !copies_find(copies, roster->candidate.epoch))
-        offer(copies, roster);
+        offer(copies, context, roster);
     if (roster->state == ROSTER_OPENING && is_mine(copies, roster) &&
         !copies_find(copies, roster->owner.epoch))
-        return open_own(copies, roster, volume_name);
+        return open_own(copies, context, roster, volume_name);
     return NULL;
 }
 
@@ -211,12 +215,12 @@ static void hang_up(struct copy *copy)
     kept_ended(&copy->kept);
 }
 
-static void report_missing(struct copies *copies, uint64_t stream_id, uint64_t epoch)
+static void report_missing(struct owner_context *context, uint64_t stream_id, uint64_t epoch)
 {
-    session_send(copies->context->session, &(struct message){.type = MESSAGE_REPORT,
-                                                             .code = message_code_of(-ENOENT),
-                                                             .subject = stream_id,
-                                                             .epoch = epoch});
+    session_send(context->session, &(struct message){.type = MESSAGE_REPORT,
+                                                     .code = message_code_of(-ENOENT),
+                                                     .subject = stream_id,
+                                                     .epoch = epoch});
 }
 
 void copies_drop_broken(struct copies *copies)
@@ -230,12 +234,13 @@ void copies_drop_broken(struct copies *copies)
         if (copy->kept.guest)
             kept_stop(&copy->kept, true);
         if (copy->owes_report)
-            report_missing(copies, copy->stream_id, copy->stream->epoch);
+            report_missing(copy->context, copy->stream_id, copy->stream->epoch);
         copy_drop(copy, NULL);
     }
 }
 
-void copies_seal(struct copies *copies, const struct message *message)
+void copies_seal(struct copies *copies, struct owner_context *context,
+                 const struct message *message)
 {
     struct copy *copy = copies_find(copies, message->epoch);
 
@@ -243,11 +248,12 @@ void copies_seal(struct copies *copies, const struct message *message)
         hang_up(copy);
     copy = copies_find(copies, message->epoch);
     if (copy) {
+        copy->context = context;
         copy->owes_report = true;
         io_soon(io_of(copies), &copy->settle);
         return;
     }
-    report_missing(copies, message->subject, message->epoch);
+    report_missing(context, message->subject, message->epoch);
 }
 
 bool copy_park(struct copy *copy)

@@ -11,7 +11,7 @@
 struct copies {
     struct streams *streams;
     struct keeper *keeper;
-    struct owner_context *context;
+    const struct conf *conf;
     struct link_pool *links;
     const struct hello *self;
     struct list all;
@@ -20,9 +20,10 @@ struct copies {
 
 struct copy {
     struct stream *stream;
-    struct owner *owner; /* NULL unless that is its role */
-    uint64_t stream_id;  /* 0 until a roster has named it */
-    bool is_named;       /* by a roster in this session */
+    struct owner_context *context; /* of its authority; NULL until that has been heard */
+    struct owner *owner;           /* NULL unless that is its role */
+    uint64_t stream_id;            /* 0 until a roster has named it */
+    bool is_named;                 /* by a roster in this session */
     struct list link;
 
     struct copies *copies;
@@ -41,11 +42,12 @@ struct owner *copies_find_owner(const struct copies *copies, uint64_t stream_id)
 
 /* Makes, drops and changes copies so that they agree with the roster. Returns the owner of a stream
  * that this node has just opened, or NULL. The name must outlive the copies. */
-struct owner *copies_follow(struct copies *copies, const struct roster *roster,
-                            const char *volume_name);
+struct owner *copies_follow(struct copies *copies, struct owner_context *context,
+                            const struct roster *roster, const char *volume_name);
 
 /* Answers MESSAGE_SEAL, once all of that copy is logged. */
-void copies_seal(struct copies *copies, const struct message *message);
+void copies_seal(struct copies *copies, struct owner_context *context,
+                 const struct message *message);
 
 /* Drops the copies whose parity has failed them, as if this node had lost its RAM. */
 void copies_drop_broken(struct copies *copies);

@@ -1,20 +1,18 @@
 #include "recovery/holder.h"
 
 #include "base/units.h"
+#include "recovery/lineage.h"
 
 #include <inttypes.h>
 
-struct known_roster {
-    struct list link;
-    struct roster roster;
-};
+_Static_assert((int)AUTHORITIES_MAX <= (int)STANDING_KEYS_MAX, "a standing has room for all");
 
 size_t holder_pages_needed(uint64_t ram_pages)
 {
     /* Twice the streams' share: what they drop can linger in a link's queue or in a commit.
      * The third is for pins. */
-    return 3 * ram_pages + 2 * (size_t)ROSTERS_MAX + LOG_PAGES_MAX + DESTAGE_SWEEP_PAGES +
-           DESTAGE_URGENT_PAGES;
+    return 3 * ram_pages + 2 * (size_t)ROSTERS_MAX + LOG_PAGES_MAX +
+           2 * (size_t)(DESTAGE_SWEEP_PAGES + DESTAGE_URGENT_PAGES);
 }
 
 static bool log_is_fit(const struct holder *holder)
@@ -27,15 +25,38 @@ static bool has_room(const struct holder *holder)
     return !holder->is_leaving && holder->streams.pool.used < holder->streams.pool.capacity;
 }
 
-bool holder_can_open(const struct holder *holder, struct mode mode)
+struct membership *holder_membership(const struct holder *holder, const struct conf_volume *volume)
 {
-    return has_room(holder) && (mode.logging == LOGGING_SERVER || log_is_fit(holder)) &&
-           (mode.protection == PROTECTION_NONE || peers_choose(&holder->peers, mode));
+    return holder->by_authority[conf_authority_index(holder->options.conf, volume)];
 }
 
-bool holder_awaits_takeover(const struct holder *holder, uint64_t volume_id)
+bool holder_can_open(const struct holder *holder, const struct conf_volume *volume)
 {
-    LIST_EACH (known, &holder->rosters, struct known_roster, link) {
+    struct mode mode = volume->mode;
+
+    return has_room(holder) && (mode.logging == LOGGING_SERVER || log_is_fit(holder)) &&
+           (mode.protection == PROTECTION_NONE ||
+            peers_choose(&holder->peers, &holder_membership(holder, volume)->context.authority,
+                         mode));
+}
+
+bool holder_can_write_through(const struct holder *holder, const struct session *session)
+{
+    size_t unsent_bytes = 0;
+
+    LIST_EACH (membership, &holder->memberships, struct membership, link)
+        unsent_bytes += session_through_bytes(&membership->session);
+    /* A link that is stuck must not hold the others up. */
+    return session_can_write_through(session) &&
+           (unsent_bytes < (size_t)THROUGH_UNSENT_PAGES_MAX * BLOCK_BYTES ||
+            session_through_bytes(session) == 0);
+}
+
+bool holder_awaits_takeover(const struct holder *holder, const struct conf_volume *volume)
+{
+    uint64_t volume_id = holder->volume_ids[volume - holder->options.conf->volumes];
+
+    LIST_EACH (known, &holder_membership(holder, volume)->rosters, struct known_roster, link) {
         const struct roster *roster = &known->roster;
 
         if (roster->volume_id == volume_id && roster->state == ROSTER_ACTIVE &&
@@ -50,17 +71,48 @@ bool holder_is_needed(const struct holder *holder)
 {
     const char *name = holder->hello.from;
 
-    LIST_EACH (known, &holder->rosters, struct known_roster, link) {
-        const struct roster *roster = &known->roster;
+    LIST_EACH (membership, &holder->memberships, struct membership, link) {
+        LIST_EACH (known, &membership->rosters, struct known_roster, link) {
+            const struct roster *roster = &known->roster;
 
-        if (seat_is(&roster->owner, name) || seat_is(&roster->keeper, name) ||
-            seat_is(&roster->donor, name))
+            if (seat_is(&roster->owner, name) || seat_is(&roster->keeper, name) ||
+                seat_is(&roster->donor, name))
+                return true;
+        }
+    }
+    return false;
+}
+
+const struct session *holder_find_absent(const struct holder *holder)
+{
+    const struct conf *conf = holder->options.conf;
+
+    for (size_t i = 0; i < conf->volume_count; i++) {
+        const struct membership *membership = holder_membership(holder, &conf->volumes[i]);
+
+        if (membership && !membership->session.is_up)
+            return &membership->session;
+    }
+    return NULL;
+}
+
+bool holder_knows_authority(const struct holder *holder, uint64_t id)
+{
+    LIST_EACH (membership, &holder->memberships, struct membership, link) {
+        if (membership->hello.cluster_id == id)
             return true;
     }
     return false;
 }
 
 /* The log. */
+
+/* Otherwise no server stands for the cluster: any may be replaced, or be down at the start. */
+static bool has_one_home(const struct conf *conf)
+{
+    return conf->server_count == 1 &&
+           conf_ceph_count(conf, conf->volume_count) < conf->volume_count;
+}
 
 static void start_empty_log(struct holder *holder)
 {
@@ -74,7 +126,7 @@ static void init_streams(struct holder *holder, struct log *log)
 {
     const struct conf *conf = holder->options.conf;
     /* For each volume, a client has its own stream and its peer's; the server has everyone's. */
-    uint64_t sharers = holder->options.node == conf_server(conf) ? conf->client_count : 2;
+    uint64_t sharers = conf_is_server(conf, holder->self) ? conf->client_count : 2;
 
     streams_init(&holder->streams, holder->io, log, holder->options.ram_pages,
                  max_u64(sharers * conf->volume_count, 1));
@@ -92,7 +144,7 @@ static void replace_damaged_log(struct holder *holder)
     diag(holder->io, DIAG_INFO, "nothing in the damaged log %s is needed any more; it is empty now",
          holder->file.path);
     start_empty_log(holder);
-    log_set_cluster(&holder->log, holder->hello.cluster_id);
+    log_begin(&holder->log, holder->hello.cluster_id);
     holder->log_is_damaged = false;
 }
 
@@ -144,7 +196,8 @@ static bool open_log(struct holder *holder, struct failure *failure)
              "the log %s has %" PRIu64
              " damaged blocks; those still needed are recovered from their other copies",
              node->log, scan.damaged_blocks);
-    holder->hello.cluster_id = scan.cluster_id;
+    if (has_one_home(holder->options.conf))
+        holder->hello.cluster_id = scan.cluster_id;
     if (is_stand_in)
         return true;
     holder->hello.lock_id = holder->file.disk.lock_id;
@@ -152,185 +205,44 @@ static bool open_log(struct holder *holder, struct failure *failure)
     return size == log_file_size(&holder->file) || resize_log(holder, size, failure);
 }
 
-/* The session. */
+/* The sessions. */
 
 static void review(struct io_task *task)
 {
     struct holder *holder = container_of(task, struct holder, review);
-    struct session *session = &holder->session;
+    struct standing standing;
 
     copies_drop_broken(&holder->copies);
-    if (holder->log_is_damaged && session->is_up && !holder->options.is_stand_in &&
+    if (holder->log_is_damaged && !holder_find_absent(holder) && !holder->options.is_stand_in &&
         !holder_is_needed(holder))
         replace_damaged_log(holder);
-    /* Not `is_up`: a restart of the server is no reason for writers to change their keepers. */
+    standing.count = 0;
+    LIST_EACH (membership, &holder->memberships, struct membership, link) {
+        /* Not `is_up`: a restart of the server is no reason for writers to change their keepers. */
+        if (session_has_lease(&membership->session))
+            standing_add(&standing, membership->context.authority.key);
+    }
     keeper_set_available(&holder->keeper,
-                         log_is_fit(holder) && has_room(holder) && session_has_lease(session));
+                         log_is_fit(holder) && has_room(holder) && standing.count > 0, &standing);
+    peers_set_standing(&holder->peers, &standing);
     streams_wake(&holder->streams);
     if (holder->options.handler)
         holder->options.handler->changed(holder);
 }
 
-static struct holder *holder_of(struct session *session)
+void holder_take_sync(struct holder *holder, const struct membership *membership)
 {
-    return container_of(session, struct holder, session);
-}
-
-static void session_changed(struct session *session)
-{
-    io_soon(session->io, &holder_of(session)->review);
-}
-
-static void session_began(struct session *session)
-{
-    struct holder *holder = holder_of(session);
-
-    LIST_EACH (known, &holder->rosters, struct known_roster, link) {
-        list_remove(&known->link);
-        pool_give(&holder->roster_pool, known);
-    }
-    LIST_EACH (copy, &holder->copies.all, struct copy, link) {
-        copy->is_named = copy->owes_report = false;
-        if (copy->owner)
-            owner_begin_session(copy->owner);
-    }
-    if (holder->options.handler)
-        holder->options.handler->began(holder);
-}
-
-static void session_synced(struct session *session, uint64_t epoch)
-{
-    struct holder *holder = holder_of(session);
-
-    LIST_EACH (copy, &holder->copies.all, struct copy, link) {
-        if (copy->stream->epoch <= epoch)
-            continue;
-        diag(holder->io, DIAG_ERROR,
-             "this node has a stream that is newer than the server's state, so that must be an old "
-             "copy; restore the current `state_dir` of server %s",
-             session->control.name);
-        io_stop(holder->io, 1);
-        return;
-    }
-    LIST_EACH (copy, &holder->copies.all, struct copy, link) {
-        if (!copy->is_named)
-            copy_drop(copy, NULL);
-    }
+    if (has_one_home(holder->options.conf) && membership->context.authority.index == 0)
+        holder->hello.cluster_id = membership->hello.cluster_id;
     if (holder->streams.log && !holder->log_is_damaged)
-        log_set_cluster(&holder->log, holder->hello.cluster_id);
-}
-
-/* Returns the config's index of the volume, or the count of volumes. */
-static size_t find_volume(const struct holder *holder, uint64_t id)
-{
-    size_t index = 0, count = holder->options.conf->volume_count;
-
-    while (index < count && (id == 0 || holder->volume_ids[index] != id))
-        index++;
-    return index;
-}
-
-static enum verdict take_volume(struct holder *holder, const struct message *message)
-{
-    const struct conf *conf = holder->options.conf;
-    struct decoder decoder = message_body(message);
-    const struct conf_volume *volume;
-    struct volume_info info;
-
-    volume_info_decode(&info, &decoder);
-    if (decoder.failed)
-        return VERDICT_INVALID;
-    volume = conf_find_volume(conf, info.name);
-    if (!volume || (size_t)(volume - conf->volumes) >= holder->consent.volume_count)
-        return VERDICT_TAKEN;
-    holder->volume_ids[volume - conf->volumes] = info.id;
-    if (holder->options.handler)
-        holder->options.handler->described(holder, (size_t)(volume - conf->volumes), &info,
-                                           message->flags & MESSAGE_READ_ONLY);
-    return VERDICT_TAKEN;
-}
-
-static bool remember(struct holder *holder, const struct roster *roster)
-{
-    struct known_roster *added;
-
-    LIST_EACH (known, &holder->rosters, struct known_roster, link) {
-        if (known->roster.stream_id == roster->stream_id) {
-            list_remove(&known->link);
-            pool_give(&holder->roster_pool, known);
-        }
+        log_begin(&holder->log, holder->hello.cluster_id);
+    LIST_EACH (other, &holder->memberships, struct membership, link) {
+        if (!other->session.has_joined)
+            return;
     }
-    if (roster->state == ROSTER_CLOSED || !roster_concerns(roster, holder->hello.from))
-        return true;
-    added = pool_try(&holder->roster_pool);
-    if (added) {
-        added->roster = *roster;
-        list_append(&holder->rosters, &added->link);
-    }
-    return added != NULL;
-}
-
-static enum verdict take_roster(struct holder *holder, const struct message *message)
-{
-    const struct conf *conf = holder->options.conf;
-    struct decoder decoder = message_body(message);
-    struct roster roster;
-    struct owner *opened;
-    bool has_cache;
-    size_t volume;
-
-    roster_decode(&roster, &decoder);
-    if (decoder.failed || !remember(holder, &roster))
-        return VERDICT_INVALID;
-    volume = find_volume(holder, roster.volume_id);
-    has_cache = volume < conf->volume_count && holder->options.handler;
-    opened = copies_follow(&holder->copies, &roster,
-                           volume < conf->volume_count ? conf->volumes[volume].name : "(unknown)");
-    if (opened && (!has_cache || holder->is_leaving))
-        owner_finish(opened);
-    else if (has_cache && (opened || (roster.state == ROSTER_OPENING &&
-                                      roster.owner_life == holder->hello.life &&
-                                      !copies_find(&holder->copies, roster.owner.epoch))))
-        holder->options.handler->opened(holder, volume, opened);
-    io_soon(holder->io, &holder->review);
-    return VERDICT_TAKEN;
-}
-
-static enum verdict session_message(struct session *session, const struct message *message)
-{
-    struct holder *holder = holder_of(session);
-    struct owner *owner;
-    size_t volume;
-
-    switch (message->type) {
-    case MESSAGE_VOLUME:
-        return take_volume(holder, message);
-    case MESSAGE_ROSTER:
-        return take_roster(holder, message);
-    case MESSAGE_TERMS:
-        consent_take_answer(&holder->consent, message);
-        return VERDICT_TAKEN;
-    case MESSAGE_SEAL:
-        copies_seal(&holder->copies, message);
-        return VERDICT_TAKEN;
-    case MESSAGE_HAND_OVER:
-    case MESSAGE_DRAIN:
-    case MESSAGE_DISCARD:
-        /* With no owner here, the stream is closing, which answers all three. */
-        owner = copies_find_owner(&holder->copies, message->subject);
-        if (owner && message->type == MESSAGE_DISCARD)
-            holder_discard(holder, owner);
-        else if (owner)
-            return owner_take_message(owner, message);
-        return VERDICT_TAKEN;
-    default:
-        volume = find_volume(holder, message->subject);
-        if (volume < holder->options.conf->volume_count && holder->options.handler)
-            return holder->options.handler->message(holder, volume, message);
-        /* These two come unasked, so also to a stand-in, or ahead of a reload. */
-        return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ? VERDICT_TAKEN
-                                                                               : VERDICT_INVALID;
-    }
+    if (!holder->has_heard_all)
+        lineage_settle(&holder->copies);
+    holder->has_heard_all = true;
 }
 
 /* Links from other holders. */
@@ -366,8 +278,8 @@ void holder_visit(struct holder *holder, struct link *link, const struct hello *
     } else if (hello->purpose == LINK_SUPPLY) {
         door_welcome(link, &unbound, holder);
     } else {
-        keeper_admit(&holder->keeper, link, conf_node_index(conf, node));
-        peers_notice(&holder->peers, conf_node_index(conf, node));
+        keeper_admit(&holder->keeper, link, conf_number(conf, node));
+        peers_notice(&holder->peers, node);
     }
 }
 
@@ -381,46 +293,54 @@ bool holder_open(struct holder *holder, const struct holder_options *options,
     holder->io = io;
     holder->review.run = review;
     holder->hello = (struct hello){.life = io_random(io), .lease_ms = conf->lease_ms};
-    consent_init(&holder->consent, conf, &holder->session, &holder->hello);
+    holder->self = conf_find_node(conf, options->node->name);
     text_copy(holder->hello.from, NAME_BYTES, options->node->name);
     if (!options->node->log[0])
         init_streams(holder, NULL);
     else if (!open_log(holder, failure))
         return false;
     holder->volume_ids = io_allocate(io, conf->volume_capacity * sizeof *holder->volume_ids);
-    list_init(&holder->rosters);
-    pool_init(&holder->roster_pool, io, sizeof(struct known_roster), ROSTERS_MAX);
-    keeper_init(&holder->keeper, &holder->streams, options->pages, conf->node_capacity,
+    list_init(&holder->memberships);
+    pool_init(&holder->roster_pool, io, sizeof(struct known_roster),
+              ROSTERS_MAX * (conf->server_count + conf->ceph_capacity));
+    keeper_init(&holder->keeper, &holder->streams, options->pages, conf->member_capacity,
                 &holder->review);
-    holder->context =
-        (struct owner_context){.session = &holder->session, .peers = &holder->peers, .conf = conf};
-    destage_pool_init(&holder->context.destage, io, &holder->session, options->pages,
-                      &holder->counters);
+    destage_pool_init(&holder->destage, io, options->pages, &holder->counters);
+    destage_pool_init(&holder->ceph_destage, io, options->pages, &holder->counters);
     holder->copies = (struct copies){.streams = &holder->streams,
                                      .keeper = &holder->keeper,
-                                     .context = &holder->context,
+                                     .conf = conf,
                                      .links = options->links,
                                      .self = &holder->hello};
     copies_init(&holder->copies);
     return true;
 }
 
+static void join_authorities(struct holder *holder)
+{
+    const struct conf *conf = holder->options.conf;
+
+    EACH_AUTHORITY (authority, conf) {
+        if (!holder->by_authority[authority.index] &&
+            (!conf_is_server(conf, holder->self) || conf_may_run(&authority, holder->self)))
+            holder->by_authority[authority.index] = membership_start(holder, &authority);
+    }
+}
+
 void holder_join(struct holder *holder)
 {
-    static const struct session_handler handler = {session_began, session_synced, session_message,
-                                                   session_changed};
     const struct holder_options *options = &holder->options;
-    const struct conf_node *server = conf_server(options->conf);
 
-    session_start(&holder->session, options->links, &holder->hello, server->name, &server->address,
-                  &handler);
-    if (options->node != server && !options->is_stand_in)
-        peers_start(&holder->peers, options->links, &holder->hello, options->conf, options->node,
+    join_authorities(holder);
+    if (!conf_is_server(options->conf, holder->self) && !options->is_stand_in)
+        peers_start(&holder->peers, options->links, &holder->hello, options->conf, holder->self,
                     &holder->review, options->ram_pages / 2);
 }
 
 void holder_grow(struct holder *holder)
 {
     peers_grow(&holder->peers);
-    consent_seek(&holder->consent);
+    LIST_EACH (membership, &holder->memberships, struct membership, link)
+        consent_seek(&membership->consent);
+    join_authorities(holder);
 }

@@ -1,6 +1,7 @@
 /*
  * A holder is a member of the cluster that has copies of streams: its own, those that it keeps, and
- * those that it has inherited. It ties a log, a session and the copies together.
+ * those that it has inherited. It ties a log, a session with each authority, and the copies
+ * together.
  *
  * deferd is a holder with a cache on top. nbdsrv runs one, which joins it like any other node, when
  * it keeps streams. `deferctl recover --log` runs one in the name of a client that is gone.
@@ -8,15 +9,12 @@
 #pragma once
 
 #include "cluster/volume_info.h"
-#include "recovery/consent.h"
-#include "recovery/copy.h"
 #include "recovery/log_file.h"
-
-struct holder;
+#include "recovery/membership.h"
 
 /* For the cache on top. `volume` is an index into the config's volumes. */
 struct holder_handler {
-    void (*began)(struct holder *holder); /* a session, which voids all leases */
+    void (*began)(struct holder *holder, size_t volume); /* a session, which voids all leases */
     void (*described)(struct holder *holder, size_t volume, const struct volume_info *info,
                       bool read_only);
     /* `owner` is NULL if the node had no room for the stream after all. */
@@ -38,22 +36,23 @@ struct holder_options {
 struct holder {
     /* For the cache on top to use. */
     struct hello hello;
-    struct session session;
     struct counters counters;
 
     struct holder_options options;
     struct io *io;
-    struct consent consent;
+    const struct conf_node *self; /* in the config; a stand-in's `node` has another log */
+    struct list memberships;
+    struct membership *by_authority[AUTHORITIES_MAX];
+    bool has_heard_all;
     struct log_file file;
     struct log log;
     bool log_is_damaged;
     struct streams streams;
     struct peers peers;
     struct keeper keeper;
-    struct owner_context context;
+    struct destage_pool destage, ceph_destage; /* so that a slow Ceph holds no other store up */
     struct copies copies;
     uint64_t *volume_ids;
-    struct list rosters; /* that concern this node */
     struct pool roster_pool;
     struct io_task review;
 
@@ -78,12 +77,26 @@ void holder_grow(struct holder *holder);
 /* Welcomes or refuses a LINK_KEEPER or LINK_SUPPLY. */
 void holder_visit(struct holder *holder, struct link *link, const struct hello *hello);
 
+/* After holder_join(). NULL only at a server that cannot run the volume's authority. */
+struct membership *holder_membership(const struct holder *holder, const struct conf_volume *volume);
+
+/* A session that some volume needs and that is not up, or NULL. */
+const struct session *holder_find_absent(const struct holder *holder);
+
+/* Whether one of its authorities has that id. */
+bool holder_knows_authority(const struct holder *holder, uint64_t id);
+
+/* For membership.c: the authority has given its whole account. */
+void holder_take_sync(struct holder *holder, const struct membership *membership);
+
+bool holder_can_write_through(const struct holder *holder, const struct session *session);
+
 /* Whether a stream opened now would have a log and a keeper, as far as its mode needs them. */
-bool holder_can_open(const struct holder *holder, struct mode mode);
+bool holder_can_open(const struct holder *holder, const struct conf_volume *volume);
 
 /* Whether writes that this node answered in a stream which it no longer owns may still be in their
  * keeper's RAM alone. */
-bool holder_awaits_takeover(const struct holder *holder, uint64_t volume_id);
+bool holder_awaits_takeover(const struct holder *holder, const struct conf_volume *volume);
 
 /* Whether a roster counts on this node's log. */
 bool holder_is_needed(const struct holder *holder);
@@ -97,6 +110,9 @@ void holder_discard(struct holder *holder, struct owner *owner);
 /* Takes a step towards having all copies logged, with no keeper's duty left; in leave.c. Returns
  * whether that is so. */
 bool holder_park(struct holder *holder);
+
+/* Gives all leases back; in leave.c. */
+void holder_say_goodbye(struct holder *holder);
 
 /*
  * Destages, gives all duties up and says goodbye; in leave.c. When that stops making progress, or

@@ -37,7 +37,13 @@ bool holder_park(struct holder *holder)
     return is_parked && (!holder->streams.log || log_settle(holder->streams.log));
 }
 
-static void say_goodbye(struct holder *holder)
+void holder_say_goodbye(struct holder *holder)
+{
+    LIST_EACH (membership, &holder->memberships, struct membership, link)
+        session_leave(&membership->session);
+}
+
+static void end(struct holder *holder)
 {
     uint64_t dirty_bytes = own_dirty_bytes(holder);
 
@@ -45,7 +51,7 @@ static void say_goodbye(struct holder *holder)
         diag(holder->io, DIAG_ERROR,
              "stopping with %s not destaged; it is recovered from the keeper or at the next start",
              size_text(dirty_bytes).text);
-    session_leave(&holder->session);
+    holder_say_goodbye(holder);
     holder->left(holder, dirty_bytes == 0);
 }
 
@@ -66,7 +72,7 @@ static void poll_progress(struct io_timer *timer)
     }
     is_done = (holder->is_parking || !has_duties) && holder_park(holder);
     if (is_done || (is_overdue && holder->is_parking)) {
-        say_goodbye(holder);
+        end(holder);
         return;
     }
     if (is_overdue) {

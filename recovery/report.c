@@ -48,12 +48,35 @@ static const char *first_keeper(const struct holder *holder)
 
     for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
          at++) {
-        const struct peer *peer = peers_choose(&holder->peers, at->mode);
+        struct conf_authority authority = conf_authority_of(conf, at);
+        const struct peer *peer = peers_choose(&holder->peers, &authority, at->mode);
 
         if (!at->read_only)
             return peer && at->mode.protection != PROTECTION_NONE ? peer->dialer.name : NULL;
     }
     return NULL;
+}
+
+static void report_membership(const struct holder *holder, size_t index, struct node_status *status)
+{
+    const struct conf *conf = holder->options.conf;
+    const struct conf_volume *volume = &conf->volumes[index];
+    const struct membership *membership = holder_membership(holder, volume);
+    char advice[768];
+
+    if (!membership)
+        return;
+    if (index >= membership->consent.volume_count && membership->consent.obstacle.text[0])
+        status_add_volume(status, volume->name, 0, VOLUME_BLOCKED,
+                          membership->consent.obstacle.text);
+    /* A standby has nothing to join. */
+    if (membership->session.is_up ||
+        (conf_is_server(conf, holder->self) && volume->standby != volume->server))
+        return;
+    snprintf(advice, sizeof advice, "%s has not joined the server: %s", holder->hello.from,
+             membership->session.cause);
+    status_add_volume(status, volume->name, 0,
+                      membership->session.is_refused ? VOLUME_BLOCKED : VOLUME_RECOVERING, advice);
 }
 
 void holder_report(const struct holder *holder, struct node_status *status)
@@ -77,18 +100,8 @@ void holder_report(const struct holder *holder, struct node_status *status)
                                   BLOCK_BYTES;
     }
     status->kept_bytes += holder->keeper.parity.lines.used * BLOCK_BYTES;
-    for (size_t i = holder->consent.volume_count; i < conf->volume_count; i++) {
-        if (holder->consent.obstacle.text[0])
-            status_add_volume(status, conf->volumes[i].name, 0, VOLUME_BLOCKED,
-                              holder->consent.obstacle.text);
-    }
-    for (size_t i = 0; !holder->session.is_up && i < conf->volume_count; i++) {
-        char advice[512];
-
-        snprintf(advice, sizeof advice, "%s has not joined the server: %s", holder->hello.from,
-                 holder->session.control.cause);
-        status_add_volume(status, conf->volumes[i].name, 0, VOLUME_RECOVERING, advice);
-    }
+    for (size_t i = 0; i < conf->volume_count; i++)
+        report_membership(holder, i, status);
 }
 
 static void list_gaps(const struct owner *owner, char *text, size_t capacity)
@@ -133,5 +146,5 @@ void holder_discard(struct holder *holder, struct owner *owner)
         reply.code = message_code_of(-EAGAIN);
     reply.body = (const uint8_t *)text;
     reply.body_length = strlen(text);
-    session_send(&holder->session, &reply);
+    session_send(owner->context->session, &reply);
 }

@@ -85,7 +85,8 @@ static void find_tail(struct scanner *scanner)
         ring->tail = max_u64(ring->tail, frame->tail);
         scanner->newest_position = max_u64(scanner->newest_position, frame->position);
         scanner->newest_commit = max_u64(scanner->newest_commit, frame->commit_start);
-        scanner->scan->cluster_id = frame->cluster_id;
+        if (frame->position == scanner->newest_position)
+            scanner->scan->cluster_id = frame->cluster_id;
     }
     ring->head = ring->safe_tail = ring->tail;
 }
@@ -178,7 +179,7 @@ static bool replay_commit(struct scanner *scanner)
 {
     struct scan *scan = scanner->scan;
     struct ring *ring = scanner->ring;
-    uint64_t position = ring->head, frame_count = 0, tail;
+    uint64_t position = ring->head, frame_count = 0, tail, cluster_id;
     uint32_t crc = scan->last_crc;
 
     scanner->staged_count = scanner->bad_blocks = 0;
@@ -197,11 +198,13 @@ static bool replay_commit(struct scanner *scanner)
         position += 1U + scanner->frame.data_blocks;
     } while (!scanner->frame.ends_commit);
     tail = scanner->frame.tail;
+    cluster_id = scanner->frame.cluster_id;
     scan->has_torn_tail = scanner->bad_blocks > 0 && !later_commit_exists(scanner);
     if (scan->has_torn_tail)
         return false;
     scan->is_damaged = !apply_commit(scanner, tail);
     scan->last_commit_start = ring->head;
+    scan->cluster_id = cluster_id;
     ring->head = position;
     ring->safe_tail = max_u64(ring->safe_tail, scanner->safe_tail);
     scan->last_crc = crc;

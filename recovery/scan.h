@@ -11,7 +11,7 @@
 #include "logging/stream.h"
 
 struct scan {
-    uint64_t cluster_id; /* 0 if no frame names one */
+    uint64_t cluster_id; /* as the newest frame has it, or 0 */
     uint32_t last_crc;
     uint64_t last_commit_start; /* it ends at the ring's head */
     uint64_t frame_count, commit_count, damaged_blocks;

@@ -86,7 +86,7 @@ static void line_open(struct farm *farm, struct line *line, size_t client, size_
     encode_u64(&encoder, NBD_OPTION_MAGIC);
     encode_u32(&encoder, NBD_OPTION_EXPORT_NAME);
     encode_u32(&encoder, (uint32_t)strlen(name));
-    conn_connect(&line->conn, &farm->conns, &handler, &farm->conf.nodes[1 + client].nbd);
+    conn_connect(&line->conn, &farm->conns, &handler, &farm->conf.clients[client].nbd);
     conn_write(&line->conn, bytes, sizeof bytes);
     conn_write(&line->conn, name, strlen(name));
 }
@@ -132,14 +132,16 @@ static void configure(struct farm *farm, enum cooperation policy)
     conf->cooperation = policy;
     conf->lease_ms = LEASE_MS;
     conf->reads_ahead = false; /* as the yardsticks do not */
+    conf->server_count = 1;
     conf->client_count = workload->client_count;
-    conf->node_capacity = conf_node_count(conf);
+    conf->member_capacity = conf_node_count(conf);
     conf->volume_count = conf->volume_capacity = 1 + workload->private_count;
-    conf->nodes = calloc(conf->node_capacity, sizeof *conf->nodes);
+    conf->servers = calloc(1, sizeof *conf->servers);
+    conf->clients = calloc(conf->client_count, sizeof *conf->clients);
     conf->volumes = calloc(conf->volume_capacity, sizeof *conf->volumes);
-    ASSERT(conf->nodes && conf->volumes);
+    ASSERT(conf->servers && conf->clients && conf->volumes);
     for (size_t i = 0; i < conf_node_count(conf); i++) {
-        struct conf_node *node = &conf->nodes[i];
+        struct conf_node *node = conf_node(conf, i);
 
         snprintf(node->name, sizeof node->name, "n%zu", i);
         text_copy(node->state_dir, sizeof node->state_dir, node->name);
@@ -181,16 +183,16 @@ static bool start(struct farm *farm, struct failure *failure)
     sim->latency_us = MESSAGE_US;
     sim->block_us = BLOCK_US;
     for (size_t i = 0; i < conf_node_count(conf); i++)
-        sim_add_host(sim, conf->nodes[i].name)->drift_ppm = 0;
+        sim_add_host(sim, conf_node(conf, i)->name)->drift_ppm = 0;
     farm->io = sim_boot(sim_add_host(sim, "user"));
     conn_pool_init(&farm->conns, farm->io, 2 * conf->client_count);
-    if (!server_start(sim_boot(&sim->hosts[0]), conf, failure))
+    if (!server_start(sim_boot(&sim->hosts[0]), conf, conf->servers, NULL, failure))
         return false;
     for (size_t i = 1; i <= conf->client_count; i++) {
         struct farm_client *client = &farm->clients[i - 1];
         struct io *io = sim_boot(&sim->hosts[i]);
 
-        client->daemon = client_start(io, conf, &conf->nodes[i],
+        client->daemon = client_start(io, conf, conf_node(conf, i),
                                       sim_kernel_serve(&client->kernel, &sim->hosts[i]), failure);
         if (!client->daemon)
             return false;

@@ -72,18 +72,20 @@ static void hear(struct commons *commons, uint32_t volume, const struct message 
 
 static void tick(struct commons *commons)
 {
-    for (uint32_t i = 0; commons->session->is_up && i < commons->conf->volume_count; i++) {
+    for (uint32_t i = 0; i < commons->conf->volume_count; i++) {
         struct volume_use *use = use_of(commons, i);
-        uint64_t id = commons->volumes[i].id;
+        const struct commons_volume *volume = &commons->volumes[i];
+        uint64_t id = volume->id;
         bool is_open = is_open_here(commons, i);
 
-        if (id == 0 || (use->told_session == commons->session_count && use->told_id == id &&
-                        use->is_told_open == is_open))
+        if (id == 0 || !volume->session->is_up ||
+            (use->told_session == volume->session_count && use->told_id == id &&
+             use->is_told_open == is_open))
             continue;
-        use->told_session = commons->session_count;
+        use->told_session = volume->session_count;
         use->told_id = id;
         use->is_told_open = is_open;
-        session_send(commons->session,
+        session_send(volume->session,
                      &(struct message){.type = MESSAGE_USING, .subject = id, .value = is_open});
     }
 }

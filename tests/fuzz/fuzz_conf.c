@@ -17,14 +17,17 @@ static void check_conf(const struct conf *conf)
     struct failure failure;
 
     for (size_t i = 0; i < conf_node_count(conf); i++) {
-        const struct conf_node *node = &conf->nodes[i];
+        const struct conf_node *node = conf_node(conf, i);
 
         ASSERT(conf_find_node(conf, node->name) == node);
-        ASSERT(i == 0 || conf_is_client(conf, node->peer));
+        ASSERT(conf_is_server(conf, node) || conf_is_client(conf, node->peer));
         ASSERT(conf->insecure || conf->key_file.path[0] || address_is_local(&node->address));
         ASSERT(conf->insecure || node->tls.is_set || address_is_local(&node->nbd));
     }
-    ASSERT(terms_agree(conf, "a", terms_encode(conf, terms), &failure));
+    EACH_AUTHORITY (authority, conf) {
+        ASSERT(terms_agree(conf, &authority, "s", "a", terms_encode(conf, &authority, terms),
+                           &failure));
+    }
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)

@@ -49,7 +49,7 @@ static void write_state(struct world *world, struct decoder *input)
 
     ASSERT(io_open(io, "v0", IO_OPEN_CREATE, 256 * KIB, &backing, &failure));
     ASSERT(state_file_open(&file, io, "s", &old, &failure));
-    blob = state_file_begin(&file);
+    blob = file.home.begin(&file.home);
     encode_state(input, &blob);
     ASSERT(state_file_save_now(&file, &blob, &failure));
     sim_kill(host, false);

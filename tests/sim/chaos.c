@@ -5,6 +5,7 @@
  */
 #include "tests/sim/chaos.h"
 
+#include "conf/authority.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/net.h"
 #include "tests/sim/user.h"
@@ -36,11 +37,17 @@ static size_t any_node(struct episode *episode)
     return sim_below(episode->sim, node_count(episode));
 }
 
-static struct mode any_mode(struct sim *sim)
+static size_t any_server(struct episode *episode)
+{
+    return world_server(episode->world) +
+           sim_below(episode->sim, episode->world->conf.server_count);
+}
+
+static struct mode any_mode(struct sim *sim, bool has_standby)
 {
     static const enum logging_mode loggings[] = {LOGGING_PEER, LOGGING_PEER, LOGGING_CLIENT,
                                                  LOGGING_CLIENT, LOGGING_SERVER};
-    struct mode mode = {loggings[sim_below(sim, COUNT_OF(loggings))],
+    struct mode mode = {loggings[sim_below(sim, COUNT_OF(loggings) - has_standby)],
                         sim_chance(sim, 65) ? FLUSH_DISK : FLUSH_MEMORY, PROTECTION_MIRROR};
 
     if (mode.logging == LOGGING_CLIENT && sim_chance(sim, 60))
@@ -77,7 +84,10 @@ static void weigh_faults(struct episode *episode)
 
 static void note_ram_lost(struct episode *episode, size_t node)
 {
-    if (node == world_server(episode->world) && episode->world->conf.mode.logging == LOGGING_PEER)
+    struct world *world = episode->world;
+
+    if (world_is_server(world, node) &&
+        !conf_server_keeps_streams(&world->conf, world_conf_node(world, node)))
         return;
     episode->ram_lost |= 1U << node;
     weigh_faults(episode);
@@ -97,7 +107,7 @@ static void crash(struct episode *episode, size_t node, bool cuts_power)
     world_kill(world, node, cuts_power);
     note_ram_lost(episode, node);
     /* The server's own NBD clients have the usual promise: what they flush is durable. */
-    for (size_t i = 0; node == world_server(world) && cuts_power && i < world->server_life_count;
+    for (size_t i = 0; world_is_server(world, node) && cuts_power && i < world->server_life_count;
          i++)
         allow_going_back(world, world->server_lives[i]);
 }
@@ -139,13 +149,18 @@ static void fault_start(struct episode *episode)
     world_start(episode->world, any_node(episode));
 }
 
-static void fault_pause(struct episode *episode)
+static void toggle_pause(struct episode *episode, size_t node)
 {
-    struct sim_host *host = episode->world->nodes[any_node(episode)].host;
+    struct sim_host *host = episode->world->nodes[node].host;
 
     host->is_paused = host->process && !host->is_paused;
     note_disturbed(episode, 1U << host->index);
     sim_say(episode->sim, "%s %s", host->is_paused ? "pause" : "resume", host->name);
+}
+
+static void fault_pause(struct episode *episode)
+{
+    toggle_pause(episode, any_node(episode));
 }
 
 static void fault_partition(struct episode *episode)
@@ -173,6 +188,7 @@ static void fault_heal(struct episode *episode)
 {
     sim_say(episode->sim, "heal the network");
     net_heal(episode->sim);
+    sim_ceph_heal(&episode->world->ceph);
 }
 
 static void fault_reset(struct episode *episode)
@@ -205,7 +221,10 @@ static void fault_log(struct episode *episode)
 
 static void fault_state(struct episode *episode)
 {
-    make_fail(episode->sim, disk_find(episode->sim, "s/state"));
+    make_fail(episode->sim,
+              disk_find(episode->sim, any_server(episode) == world_server(episode->world)
+                                          ? "s/state"
+                                          : "t/state"));
 }
 
 static void fault_backing(struct episode *episode)
@@ -227,8 +246,63 @@ static void fault_power_cut(struct episode *episode)
     /* Streams of the old mode may yet go back or wait, so the new one must not promise more. */
     if (episode->disk_victim == NOBODY && sim_chance(episode->sim, 30)) {
         episode->ram_lost = ~0U;
-        world_set_mode(world, any_mode(episode->sim));
+        world_set_mode(world, any_mode(episode->sim,
+                                       world_has_standby(world, 0) ||
+                                           world_has_standby(world, world->conf.volume_count - 1)));
     }
+}
+
+/* Faults for a cluster with Ceph. */
+
+static void note_server_disturbed(struct episode *episode, size_t node)
+{
+    struct world *world = episode->world;
+
+    /* A server that loses its mandate loses its own session too, and so its links as a keeper. */
+    note_disturbed(episode, conf_server_keeps_streams(&world->conf, world_conf_node(world, node))
+                                ? 1U << node
+                                : 0);
+}
+
+static void fault_ceph_away(struct episode *episode)
+{
+    struct sim_ceph *ceph = &episode->world->ceph;
+    struct sim_image *image = &ceph->images[sim_below(episode->sim, ceph->image_count)];
+
+    image->is_away = !image->is_away;
+    sim_say(episode->sim, "%s is %s", image->disk->path, image->is_away ? "away" : "back");
+}
+
+static void fault_ceph_cut(struct episode *episode)
+{
+    size_t node = any_server(episode);
+    bool *is_cut_off = &episode->world->ceph.hosts[node].is_cut_off;
+
+    *is_cut_off = !*is_cut_off;
+    note_server_disturbed(episode, node);
+    sim_say(episode->sim, "%s %s Ceph", episode->sim->hosts[node].name,
+            *is_cut_off ? "is cut off from" : "reaches");
+}
+
+static void fault_blocklist(struct episode *episode)
+{
+    size_t node = any_server(episode);
+
+    note_server_disturbed(episode, node);
+    sim_say(episode->sim, "blocklist %s", episode->sim->hosts[node].name);
+    sim_ceph_blocklist(&episode->world->ceph, &episode->sim->hosts[node]);
+}
+
+static void fault_crash_server(struct episode *episode)
+{
+    size_t node = any_server(episode);
+
+    crash(episode, node, sim_chance(episode->sim, 50));
+}
+
+static void fault_pause_server(struct episode *episode)
+{
+    toggle_pause(episode, any_server(episode));
 }
 
 /* Faults that take a copy for good. Only one may come, and first. */
@@ -267,7 +341,7 @@ static void fault_damage(struct episode *episode)
 {
     struct world *world = episode->world;
     size_t node = world->conf.mode.logging == LOGGING_SERVER
-                      ? world_server(world)
+                      ? world_server_of(world, 0)
                       : sim_below(episode->sim, world->conf.client_count);
     struct sim_disk *log = world_log(world, node);
     const uint64_t first = 128 * KIB;
@@ -328,6 +402,10 @@ static void inject(struct episode *episode)
         fault_backing,
         fault_power_cut,
     };
+    static void (*const ceph_faults[])(struct episode *) = {
+        fault_ceph_away,    fault_ceph_cut,     fault_blocklist,
+        fault_crash_server, fault_pause_server, fault_pause_server,
+    };
     static const uint64_t calms_ms[] = {1, 10, 100, 1100, 1100, 3000};
     struct sim *sim = episode->sim;
     uint64_t count = sim_chance(sim, 40) ? 1 : 2 + sim_below(sim, 6);
@@ -338,6 +416,8 @@ static void inject(struct episode *episode)
         episode->world->allows_errors |= episode->fault_count > 1;
         if (episode->fault_count == 1 && sim_chance(sim, 25))
             (sim_chance(sim, 60) ? fault_lose_host : fault_damage)(episode);
+        else if (episode->world->ceph.image_count > 0 && sim_chance(sim, 40))
+            ceph_faults[sim_below(sim, COUNT_OF(ceph_faults))](episode);
         else
             faults[sim_below(sim, COUNT_OF(faults))](episode);
         work(episode,
@@ -348,7 +428,6 @@ static void inject(struct episode *episode)
 static void run_episode(struct world *world, bool always_allows_errors)
 {
     struct episode episode = {.world = world, .sim = &world->sim, .disk_victim = NOBODY};
-    size_t server = world_server(world);
 
     world->allows_errors = always_allows_errors;
     users_set_pace(world, 2);
@@ -359,7 +438,8 @@ static void run_episode(struct world *world, bool always_allows_errors)
     heal(&episode);
     users_set_pace(world, 400);
     /* An error that sticks goes only with a restart, and what it was about with the power. */
-    if (episode.backing_failed) {
+    for (size_t server = world_server(world);
+         episode.backing_failed && server < node_count(&episode); server++) {
         crash(&episode, server, true);
         world_start(world, server);
     }
@@ -385,6 +465,8 @@ static void add_user(struct world *world, size_t node)
     struct habits habits = {.node = node};
 
     habits.volume = sim_below(sim, min_u64(world->conf.volume_count, world->contended_volume));
+    if (world_is_server(world, node))
+        habits.node = world_server_of(world, habits.volume);
     habits.depth = (size_t)1 << sim_below(sim, 5);
     habits.length = round_down(size >> (2 * (sim_below(sim, 6) % 4)), BLOCK_BYTES);
     habits.start = sim_chance(sim, 50) ? 0 : size - habits.length;
@@ -424,20 +506,39 @@ static void add_users(struct world *world)
     for (size_t node = 0; world->contended_volume != SIZE_MAX &&
                           node < world->conf.client_count + world->server_contends;
          node++)
-        user_add(world, &(struct habits){.node = node,
-                                         .volume = world->contended_volume,
-                                         .depth = 2,
-                                         .length = HISTORY_BYTES,
-                                         .longest_bytes = 70000,
-                                         .read_percent = 60,
-                                         .flush_percent = 5});
+        user_add(world,
+                 &(struct habits){.node = world_is_server(world, node)
+                                              ? world_server_of(world, world->contended_volume)
+                                              : node,
+                                  .volume = world->contended_volume,
+                                  .depth = 2,
+                                  .length = HISTORY_BYTES,
+                                  .longest_bytes = 70000,
+                                  .read_percent = 60,
+                                  .flush_percent = 5});
+}
+
+/* Returns whether a volume has a standby. */
+static bool place_volumes(struct sim *sim, struct world_options *options)
+{
+    bool has_ceph = sim_chance(sim, 40), has_standby = false;
+
+    options->has_second_server = sim_chance(sim, has_ceph ? 85 : 15);
+    for (struct world_place *place = options->places;
+         place < options->places + options->volume_count; place++) {
+        place->is_on_ceph = has_ceph && sim_chance(sim, 80);
+        place->is_at_second = options->has_second_server && sim_chance(sim, 50);
+        place->has_standby = options->has_second_server && place->is_on_ceph && sim_chance(sim, 85);
+        has_standby |= place->has_standby;
+    }
+    return has_standby;
 }
 
 bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *result)
 {
     static const uint64_t intervals_ms[] = {20, 300, 2000, 15000};
     struct world *world = calloc(1, sizeof *world);
-    struct world_options options;
+    struct world_options options = {0};
     struct sim *sim;
     bool has_passed;
 
@@ -448,7 +549,7 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
     options.client_count = 2 + sim_below(sim, 5) / 2;
     options.has_contention = sim_chance(sim, 30);
     options.volume_count = options.has_contention || sim_chance(sim, 20) ? 2 : 1;
-    options.mode = any_mode(sim);
+    options.mode = any_mode(sim, place_volumes(sim, &options));
     options.cooperation = sim_chance(sim, 20)
                               ? COOPERATION_HINTS
                               : (enum cooperation)sim_below(sim, COOPERATION_SINGLE_COPY + 1);

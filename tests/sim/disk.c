@@ -143,7 +143,7 @@ static int transfer(struct sim_disk *disk, const struct io_request *request)
     return 0;
 }
 
-static int probe(const struct sim_disk *disk, struct io_request *request)
+int disk_probe(const struct sim_disk *disk, struct io_request *request)
 {
     uint64_t end = request->offset + request->length, at = request->offset;
     bool is_hole = !disk->blocks[at / BLOCK_BYTES];
@@ -210,7 +210,7 @@ static void call_ended(struct sim *sim, struct sim_event *event)
     if (call->is_syncing)
         sync_writes(disk, call->covered_writes, call->covered, fails);
     else if (action == IO_PROBE)
-        result = probe(disk, call->request);
+        result = disk_probe(disk, call->request);
     else if (!fails || sim_chance(sim, 50)) /* a write that fails may have landed */
         result = transfer(disk, call->request);
     if (call->request->is_durable && !call->is_syncing && !fails) {
@@ -265,7 +265,7 @@ struct sim_disk *disk_find(struct sim *sim, const char *path)
     return NULL;
 }
 
-static struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64_t size)
+struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64_t size)
 {
     struct sim_disk *disk = calloc(1, sizeof *disk);
 
@@ -295,6 +295,12 @@ bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_
     *opened = (struct io_disk){sim_free_handle(process), disk->size, disk->lock_id, false};
     process->disks[opened->handle] = disk;
     return true;
+}
+
+void disk_write(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset, size_t length)
+{
+    write_range(disk, bytes, offset, length);
+    sync_writes(disk, disk->write_count, RANGE_ALL, false);
 }
 
 void disk_enlarge(struct sim_disk *disk, uint64_t size)

@@ -32,7 +32,11 @@ int disk_call(struct io *io, struct io_request *request);
 /* NULL if there is none. */
 struct sim_disk *disk_find(struct sim *sim, const char *path);
 
-/* These four go behind the back of any process. */
+struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64_t size);
+
+/* These go behind the back of any process. A write is durable at once, and NULL writes zeros. */
+int disk_probe(const struct sim_disk *disk, struct io_request *request);
+void disk_write(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset, size_t length);
 void disk_read(const struct sim_disk *disk, uint8_t *bytes, uint64_t offset, size_t length);
 void disk_flip_bit(struct sim_disk *disk, uint64_t offset);
 void disk_enlarge(struct sim_disk *disk, uint64_t size);

@@ -75,7 +75,7 @@ static void start(uint64_t size, uint64_t ram_pages)
     cr_assert(scan_log(&bench.scan, &bench.streams, &bench.file.superblock, &failure), "%s",
               failure.text);
     log_set_chain(bench.log, bench.file.superblock.salt, bench.scan.last_crc);
-    log_set_cluster(bench.log, 1);
+    log_begin(bench.log, 1);
     bench.stream = streams_find(&bench.streams, EPOCH);
     if (!bench.stream)
         bench.stream = stream_new(&bench.streams, EPOCH, 1, MEDIUM_LOG);

@@ -22,7 +22,7 @@ static void start(enum cooperation policy, size_t client_count, uint64_t server_
     options.volume_count = 2;
     begin(1, &options);
     world->conf.reads_ahead = false;
-    world->conf_nodes[0].cache_bytes = server_cache_bytes;
+    world->conf.servers->cache_bytes = server_cache_bytes;
     world->sim.is_steady = true;
     world->sim.latency_us = 20;
     boot();

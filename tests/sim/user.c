@@ -19,7 +19,7 @@ struct pending {
     bool is_used, is_durable, is_fast, is_refused;
     enum nbd_command command;
     uint32_t write_id;
-    uint64_t sent_at, session_loss_count;
+    uint64_t sent_at, sent_us, session_loss_count;
     struct ledger_read read;
     uint32_t event; /* in the history, on the contended volume */
 };
@@ -35,8 +35,8 @@ struct user {
     struct pending pendings[DEPTH_MAX];
     bool is_orphaned;
     size_t limbo_count;
-    uint32_t
-        limbo[32 * DEPTH_MAX]; /* writes that their dead host may have passed on to the server */
+    uint32_t limbo[32 * DEPTH_MAX]; /* writes that a dead node may have passed on to the server, or
+                                       Ceph */
     struct pending *receiving;
     uint8_t *data;
     size_t received_bytes;
@@ -55,11 +55,20 @@ static bool contends(const struct user *user)
     return user->habits.volume == user->world->contended_volume;
 }
 
+static bool is_at_server(const struct user *user)
+{
+    return world_is_server(user->world, user->habits.node);
+}
+
+static bool is_on_ceph(const struct user *user)
+{
+    return user->world->conf.volumes[user->habits.volume].backing_kind == BACKING_RBD;
+}
+
 /* Whether its FLUSH and FUA promise anything about a power cut. */
 static bool flushes_to_disk(const struct user *user)
 {
-    return user->habits.node == world_server(user->world) ||
-           user->world->conf.mode.flush == FLUSH_DISK;
+    return is_at_server(user) || user->world->conf.mode.flush == FLUSH_DISK;
 }
 
 static void pending_end(struct user *user, struct pending *pending, bool is_answered)
@@ -81,7 +90,8 @@ static void pending_end(struct user *user, struct pending *pending, bool is_answ
                              &failure))
             world_fail(user->world, "in a read of v%zu through %s, %s", user->habits.volume,
                        node_of(user)->host->name, failure.text);
-    } else if (pending->command != NBD_FLUSH && !is_answered && user->is_orphaned) {
+    } else if (pending->command != NBD_FLUSH && !is_answered &&
+               (user->is_orphaned || (is_at_server(user) && is_on_ceph(user)))) {
         ASSERT(user->limbo_count < COUNT_OF(user->limbo));
         user->limbo[user->limbo_count++] = pending->write_id;
         user->ledger->writes[pending->write_id].is_unsure = true;
@@ -89,7 +99,7 @@ static void pending_end(struct user *user, struct pending *pending, bool is_answ
         ledger_end_write(user->ledger, pending->write_id, is_answered, pending->is_durable);
     } else if (is_answered) {
         /* The server's own clients get no order among their writes, only durability. */
-        if (user->habits.node != world_server(user->world))
+        if (!is_at_server(user))
             *barrier = max_u64(*barrier, pending->sent_at);
         if (flushes_to_disk(user))
             ledger_make_durable(user->ledger, node_of(user)->writer, pending->sent_at);
@@ -126,6 +136,7 @@ static void send_request(struct user *user, enum nbd_command command, uint16_t f
                                 .command = command,
                                 .session_loss_count = node_of(user)->host->session_loss_count,
                                 .read = {.offset = offset, .length = length},
+                                .sent_us = user->world->sim.now_us,
                                 .sent_at = ledger_now(user->ledger)};
     user->pending_count++;
     if (contends(user) && command != NBD_FLUSH)
@@ -184,7 +195,7 @@ static void send_any(struct user *user)
         return;
     else if (!sim_chance(sim, habits->zero_percent))
         send_request(user, NBD_WRITE, flags, offset, length);
-    else if (habits->node != world_server(user->world) && sim_chance(sim, 30))
+    else if (!is_at_server(user) && sim_chance(sim, 30))
         send_request(user, NBD_TRIM, flags, offset, length); /* a client's trim reads as zeros */
     else
         send_request(user, NBD_WRITE_ZEROES,
@@ -413,7 +424,9 @@ void users_read_all(struct world *world)
     for (size_t i = 0; i < world->user_count; i++) {
         struct user *user = world->users[(first + i) % world->user_count];
 
-        if (has_reader[user->habits.volume])
+        /* Its server may be standing by. */
+        if (has_reader[user->habits.volume] ||
+            (is_at_server(user) && world_has_standby(world, user->habits.volume)))
             continue;
         has_reader[user->habits.volume] = true;
         user->sweep_offset = 0;
@@ -480,6 +493,22 @@ void users_leave(struct world *world, size_t node)
         world->users[i]->is_away |= world->users[i]->habits.node == node;
 }
 
+uint64_t users_wait_ms(const struct world *world, size_t node, size_t volume)
+{
+    uint64_t since_us = world->sim.now_us;
+
+    for (size_t i = 0; i < world->user_count; i++) {
+        const struct user *user = world->users[i];
+
+        for (size_t at = 0; at < DEPTH_MAX; at++) {
+            if (user->habits.node == node && user->habits.volume == volume &&
+                user->pendings[at].is_used)
+                since_us = min_u64(since_us, user->pendings[at].sent_us);
+        }
+    }
+    return (world->sim.now_us - since_us) / 1000;
+}
+
 bool users_are_idle(const struct world *world)
 {
     for (size_t i = 0; i < world->user_count; i++) {
@@ -496,7 +525,7 @@ void users_disconnect(struct world *world, size_t node)
 
         if (user->habits.node == node && user->is_connected) {
             conn_close(&user->conn, 0);
-            user->is_orphaned = node != world_server(world);
+            user->is_orphaned = !is_at_server(user);
             abandon(user);
             user->is_orphaned = false;
         }

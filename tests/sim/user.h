@@ -36,6 +36,9 @@ void user_add_one_read(struct world *world, size_t node, size_t volume, uint64_t
 /* The node's users close their connections, until that is called for them again. */
 void users_leave(struct world *world, size_t node);
 
+/* How long the oldest request for the volume has waited, among those of this node's users. */
+uint64_t users_wait_ms(const struct world *world, size_t node, size_t volume);
+
 bool users_are_idle(const struct world *world);
 
 /* The node's host is going down, and its users with it: they see no more replies. */

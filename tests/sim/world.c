@@ -1,6 +1,7 @@
 #include "tests/sim/world.h"
 
 #include "client/client.h"
+#include "ctl/petition.h"
 #include "ctl/survey.h"
 #include "nbdsrv/server.h"
 #include "tests/sim/disk.h"
@@ -42,7 +43,8 @@ static void describe_node(struct world *world, size_t index, const struct world_
     struct conf_node *node = world_conf_node(world, index);
 
     *node = (struct conf_node){
-        .name = {(char)(index == world_server(world) ? 's' : 'a' + index)},
+        .name = {(char)(world_is_server(world, index) ? 's' + index - world_server(world)
+                                                      : 'a' + index)},
         .cache_bytes = options->cache_bytes,
         .log_bytes = options->log_bytes,
     };
@@ -52,6 +54,31 @@ static void describe_node(struct world *world, size_t index, const struct world_
     node->state_dir[0] = node->name[0];
     snprintf(node->log, sizeof node->log, "%c/log", node->name[0]);
     world->nodes[index].host = sim_add_host(&world->sim, node->name);
+}
+
+static void describe_volume(struct world *world, size_t index, const struct world_options *options)
+{
+    struct conf_volume *volume = &world->conf.volumes[index];
+    struct world_place place = options->places[index];
+
+    *volume = (struct conf_volume){.name = {'v', (char)('0' + index)},
+                                   .backing_kind = place.is_on_ceph ? BACKING_RBD : BACKING_FILE,
+                                   .server = place.is_at_second,
+                                   .standby = place.is_at_second != place.has_standby,
+                                   .size = options->volume_bytes};
+    snprintf(volume->backing, sizeof volume->backing, "%sv%c", place.is_on_ceph ? "rbd:p/" : "",
+             volume->name[1]);
+    if (place.is_on_ceph)
+        sim_ceph_add_image(
+            &world->ceph, disk_new(sim_process_of(world->io)->host, volume->backing, volume->size));
+    ledger_init(&world->ledgers[index], volume->size, CELL_BYTES);
+}
+
+static void use_lists(struct conf *conf, struct world_lists *lists)
+{
+    conf->servers = lists->servers;
+    conf->clients = lists->clients;
+    conf->volumes = lists->volumes;
 }
 
 void world_init(struct world *world, const struct world_options *options)
@@ -67,23 +94,21 @@ void world_init(struct world *world, const struct world_options *options)
     world->conf.cooperation = options->cooperation;
     world->conf.log_interval_ms = options->log_interval_ms;
     world->conf.io_timeout_ms = options->io_timeout_ms;
-    world->conf.nodes = world->conf_nodes;
+    use_lists(&world->conf, &world->lists);
+    world->conf.server_count = 1 + options->has_second_server;
     world->conf.client_count = options->client_count;
-    world->conf.volumes = world->conf_volumes;
-    world->conf.node_capacity = COUNT_OF(world->conf_nodes);
+    world->conf.member_capacity = WORLD_NODE_CAPACITY;
     world->conf.volume_capacity = options->volume_count;
     world->conf.volume_count = options->volume_count;
     for (size_t i = 0; i < conf_node_count(&world->conf); i++)
         describe_node(world, i, options);
-    for (size_t i = 0; i < options->volume_count; i++) {
-        world->conf.volumes[i] = (struct conf_volume){.name = {'v', (char)('0' + i)},
-                                                      .backing = {'v', (char)('0' + i)},
-                                                      .size = options->volume_bytes};
-        ledger_init(&world->ledgers[i], options->volume_bytes, CELL_BYTES);
-    }
+    world->io = sim_boot(sim_add_host(&world->sim, "user"));
+    sim_ceph_init(&world->ceph, &world->sim);
+    for (size_t i = 0; i < options->volume_count; i++)
+        describe_volume(world, i, options);
+    world->conf.ceph_capacity = world->ceph.image_count;
     world->contended_volume = options->has_contention ? options->volume_count - 1 : SIZE_MAX;
     world_set_mode(world, options->mode);
-    world->io = sim_boot(sim_add_host(&world->sim, "user"));
     conn_pool_init(&world->conns, world->io, WORLD_USERS_MAX);
     asker_init(&world->asker, world->io, &world->conf, sim_run_io);
 }
@@ -91,6 +116,7 @@ void world_init(struct world *world, const struct world_options *options)
 void world_free(struct world *world)
 {
     sim_free(&world->sim);
+    sim_ceph_free(&world->ceph);
     tls_keys_drop(world->conf.link_keys);
     users_free(world);
     history_free(&world->history);
@@ -108,12 +134,10 @@ static void copy_conf(const struct world *world, struct world_node *node)
     node->conf = world->conf;
     node->conf.client_count -= world->hidden_clients;
     node->conf.volume_count -= world->hidden_volumes;
-    node->conf.nodes = memcpy(node->conf_nodes, world->conf_nodes,
-                              conf_node_count(&node->conf) * sizeof(struct conf_node));
-    node->conf.volumes = memcpy(node->conf_volumes, world->conf_volumes,
-                                node->conf.volume_count * sizeof(struct conf_volume));
+    node->lists = world->lists;
+    use_lists(&node->conf, &node->lists);
     for (size_t i = 1; i <= node->conf.client_count; i++)
-        node->conf_nodes[i].peer =
+        conf_client(&node->conf, i)->peer =
             world->shares_a_peer && i > 1 ? 1 : conf_client_after(&node->conf, i, 1);
 }
 
@@ -127,8 +151,8 @@ void world_reload(struct world *world, size_t index)
     sim_say(&world->sim, "reload %s", node->host->name);
     copy_conf(world, &fresh);
     io_now_ms(&node->host->process->io);
-    if (!(index == world_server(world) ? server_reload(node->daemon, &fresh.conf, &failure)
-                                       : client_reload(node->daemon, &fresh.conf, &failure)))
+    if (!(world_is_server(world, index) ? server_reload(node->daemon, &fresh.conf, &failure)
+                                        : client_reload(node->daemon, &fresh.conf, &failure)))
         world_fail(world, "%s does not reload: %s", node->host->name, failure.text);
     node->host->process->needs_turn = true;
 }
@@ -148,12 +172,14 @@ void world_start(struct world *world, size_t index)
     node->writer = ++world->last_writer;
     memset(node->barriers, 0, sizeof node->barriers);
     copy_conf(world, node);
-    if (index == world_server(world)) {
+    if (world_is_server(world, index)) {
         ASSERT(world->server_life_count < COUNT_OF(world->server_lives));
         world->server_lives[world->server_life_count++] = node->writer;
-        node->daemon = server_start(io, &node->conf, &failure);
+        node->daemon =
+            server_start(io, &node->conf, &node->conf.servers[index - world_server(world)],
+                         sim_ceph_driver(&world->ceph, node->host), &failure);
     } else {
-        node->daemon = client_start(io, &node->conf, &node->conf_nodes[index + 1],
+        node->daemon = client_start(io, &node->conf, &node->conf.clients[index],
                                     sim_kernel_serve(&world->kernels[index], node->host), &failure);
     }
     if (node->daemon)
@@ -175,7 +201,7 @@ void world_kill(struct world *world, size_t node, bool cuts_power)
             world_conf_node(world, node)->name);
     users_disconnect(world, node);
     sim_kill(world->nodes[node].host, cuts_power);
-    if (cuts_power && node != world_server(world))
+    if (cuts_power && !world_is_server(world, node))
         world->kernels[node].has_device = false;
 }
 
@@ -184,7 +210,7 @@ void world_terminate(struct world *world, size_t node)
     if (!world_is_up(world, node))
         return;
     sim_say(&world->sim, "terminate %s", world_conf_node(world, node)->name);
-    if (node == world_server(world))
+    if (world_is_server(world, node))
         server_stop(world->nodes[node].daemon);
     else
         client_stop(world->nodes[node].daemon);
@@ -237,20 +263,19 @@ static void fail_with_survey(struct world *world, const char *what)
 
 static void discard(struct world *world)
 {
-    struct query query;
+    struct petition petition;
 
     users_set_pace(world, 0);
     world_check_history(world, true);
     for (size_t i = 0; i < conf_node_count(&world->conf); i++) {
         for (size_t volume = 0; volume < world->conf.volume_count; volume++)
             ledger_allow_loss(&world->ledgers[volume]);
-        query_start(&query, &world->asker, conf_server(&world->conf), MESSAGE_DISCARD,
-                    world_conf_node(world, i)->name);
-        if (!asker_wait(&world->asker, &query, 1, PATIENCE_MS))
+        petition_start(&petition, &world->asker, MESSAGE_DISCARD, world_conf_node(world, i)->name);
+        if (!petition_wait(&petition, PATIENCE_MS))
             fail_with_survey(world, "the discard never ends");
-        sim_say(&world->sim, "discard %s: %s", world_conf_node(world, i)->name,
-                query.text ? query.text : "");
-        query_free(&query);
+        sim_say(&world->sim, "discard %s: %s%s", world_conf_node(world, i)->name, petition.text,
+                petition.failure.text);
+        petition_free(&petition);
     }
 }
 
@@ -282,21 +307,22 @@ void world_settle(struct world *world)
 void world_drain(struct world *world)
 {
     uint64_t moments[WORLD_VOLUMES_MAX] = {0}, waited_ms = 0;
-    struct query query;
+    struct petition petition;
+    bool is_done;
 
     for (size_t i = 0; i < world->conf.volume_count; i++)
         moments[i] = ledger_now(&world->ledgers[i]);
-    query_start(&query, &world->asker, conf_server(&world->conf), MESSAGE_DRAIN, "");
-    while (!asker_wait(&world->asker, &query, 1, BLOCKED_MS) && !world->has_failed &&
+    petition_start(&petition, &world->asker, MESSAGE_DRAIN, "");
+    while (!(is_done = petition_wait(&petition, BLOCKED_MS)) && !world->has_failed &&
            waited_ms < PATIENCE_MS) {
         waited_ms += BLOCKED_MS;
         if (world->may_discard)
             world_settle(world);
     }
-    sim_say(&world->sim, "drain: %d", query.result);
-    if (!query.is_done || query.result != 0)
+    sim_say(&world->sim, "drain: %s", petition.has_failed ? petition.failure.text : "done");
+    if (!is_done || petition.has_failed)
         fail_with_survey(world, "the drain fails");
-    query_free(&query);
+    petition_free(&petition);
     for (size_t i = 0; i < world->conf.volume_count; i++)
         ledger_make_drained(&world->ledgers[i], moments[i]);
 }

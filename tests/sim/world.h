@@ -4,18 +4,28 @@
 #include "base/conn.h"
 #include "ctl/ledger.h"
 #include "ctl/query.h"
+#include "tests/sim/ceph.h"
 #include "tests/sim/history.h"
 #include "tests/sim/kernel.h"
 #include "tests/sim/sim.h"
 
 enum {
     WORLD_CLIENTS_MAX = 4,
+    WORLD_SERVERS_MAX = 2,
     WORLD_NODE_CAPACITY = 16, /* the pools of links are sized by it */
     WORLD_VOLUMES_MAX = 20,
     WORLD_USERS_MAX = 40,
 };
 
+struct world_place {
+    bool is_on_ceph;
+    bool is_at_second; /* its `server` is "t", and not "s" */
+    bool has_standby;  /* the other one */
+};
+
 struct world_options {
+    bool has_second_server;
+    struct world_place places[WORLD_VOLUMES_MAX];
     size_t client_count, volume_count;
     bool has_contention; /* on the last volume, which `history` checks in place of its ledger */
     bool has_tls;
@@ -24,7 +34,12 @@ struct world_options {
     uint64_t volume_bytes, cache_bytes, log_bytes, log_interval_ms, io_timeout_ms;
 };
 
-/* Here the clients are numbered from 0, and the server is the last. */
+struct world_lists {
+    struct conf_node servers[WORLD_SERVERS_MAX], clients[WORLD_CLIENTS_MAX];
+    struct conf_volume volumes[WORLD_VOLUMES_MAX];
+};
+
+/* Here the clients are numbered from 0, and the servers follow. */
 struct world_node {
     struct sim_host *host;
     void *daemon;
@@ -33,16 +48,15 @@ struct world_node {
 
     /* Its own copy of the config, from its start or its last reload. */
     struct conf conf;
-    struct conf_node conf_nodes[WORLD_NODE_CAPACITY];
-    struct conf_volume conf_volumes[WORLD_VOLUMES_MAX];
+    struct world_lists lists;
 };
 
 struct world {
     struct sim sim;
     struct conf conf;
-    struct conf_node conf_nodes[WORLD_NODE_CAPACITY];
-    struct conf_volume conf_volumes[WORLD_VOLUMES_MAX];
-    struct world_node nodes[WORLD_CLIENTS_MAX + 1];
+    struct world_lists lists;
+    struct world_node nodes[WORLD_CLIENTS_MAX + WORLD_SERVERS_MAX];
+    struct sim_ceph ceph;
     struct sim_kernel kernels[WORLD_CLIENTS_MAX];
     /* What nodes that start or reload do not find in the config yet, at the end of its lists. */
     size_t hidden_clients, hidden_volumes;
@@ -52,7 +66,7 @@ struct world {
     size_t contended_volume; /* SIZE_MAX if none is */
     bool server_contends;    /* one of its own NBD clients uses that volume */
     uint32_t last_writer;
-    uint32_t server_lives[256]; /* its `writer` in each */
+    uint32_t server_lives[256]; /* the `writer` of each life of each server */
     size_t server_life_count;
 
     struct io *io; /* of the users and the operator */
@@ -78,14 +92,32 @@ void world_fail(struct world *world, const char *format, ...) PRINTF(2, 3);
 /* For the next start of each daemon. */
 void world_set_mode(struct world *world, struct mode mode);
 
+/* The first. */
 static inline size_t world_server(const struct world *world)
 {
     return world->conf.client_count;
 }
 
+static inline bool world_is_server(const struct world *world, size_t node)
+{
+    return node >= world_server(world);
+}
+
+/* The one that the config names first. */
+static inline size_t world_server_of(const struct world *world, size_t volume)
+{
+    return world_server(world) + world->conf.volumes[volume].server;
+}
+
+static inline bool world_has_standby(const struct world *world, size_t volume)
+{
+    return world->conf.volumes[volume].standby != world->conf.volumes[volume].server;
+}
+
 static inline struct conf_node *world_conf_node(struct world *world, size_t node)
 {
-    return &world->conf_nodes[(node + 1) % conf_node_count(&world->conf)];
+    return world_is_server(world, node) ? &world->lists.servers[node - world_server(world)]
+                                        : &world->lists.clients[node];
 }
 
 static inline bool world_is_up(const struct world *world, size_t node)

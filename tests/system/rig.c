@@ -76,12 +76,16 @@ void rig_require(bool is_met, const char *what)
 
 /* Daemons. */
 
-void rig_configure(size_t client_count, const char *cluster, const char *node, const char *volumes)
+void rig_configure_plan(const struct scratch_plan *plan)
 {
-    struct scratch_plan plan = {client_count, cluster, node, volumes};
     struct failure failure;
 
-    cr_assert(scratch_configure(&rig.scratch, &plan, &failure), "%s", failure.text);
+    cr_assert(scratch_configure(&rig.scratch, plan, &failure), "%s", failure.text);
+}
+
+void rig_configure(size_t client_count, const char *cluster, const char *node, const char *volumes)
+{
+    rig_configure_plan(&(struct scratch_plan){client_count, cluster, node, volumes, false});
 }
 
 void rig_reload(void)

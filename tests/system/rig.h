@@ -51,6 +51,7 @@ void rig_pause(uint64_t since_ms, const char *condition);
 void rig_require(bool is_met, const char *what);
 
 /* Daemons. */
+void rig_configure_plan(const struct scratch_plan *plan);
 void rig_configure(size_t client_count, const char *cluster, const char *node, const char *volumes);
 void rig_reload(void); /* after defer.conf was edited */
 void rig_start_all(void);

@@ -99,9 +99,10 @@ static int say_hello(const char *node, enum link_purpose purpose, uint64_t lease
 {
     struct hello hello = {.purpose = purpose, .from = "c", .life = 1, .lease_ms = lease_ms};
     int descriptor = raw_dial(&raw_node(node)->address);
+    struct conf_authority authority = conf_authority_from(&rig_scratch()->conf, 0);
     uint8_t body[MESSAGE_BODY_BYTES_MAX], terms[TERMS_BYTES_MAX];
 
-    hello.terms = terms_encode(&rig_scratch()->conf, terms);
+    hello.terms = terms_encode(&rig_scratch()->conf, &authority, terms);
     text_copy(hello.to, sizeof hello.to, node);
     put_message(descriptor, &(struct message){.type = MESSAGE_HELLO,
                                               .body = body,

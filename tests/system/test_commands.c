@@ -124,10 +124,10 @@ Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
     cr_assert(strcmp(role, "client") == 0 && strcmp(state, "up") == 0 && strcmp(keeper, "b") == 0);
     cr_assert(is_protected && dirty == 8192 && unlogged == 8192);
     cr_assert(json_is_null(json_object_get(survey_find(status, "nodes", "s"), "keeper")));
-    cr_assert_eq(json_unpack(status, "{s[{ss sI ss !} !]}", "volumes", "name", &name, "size", &size,
-                             "state", &state),
+    cr_assert_eq(json_unpack(status, "{s[{ss sI ss ss !} !]}", "volumes", "name", &name, "size",
+                             &size, "state", &state, "server", &name),
                  0);
-    cr_assert(size == 10737418240 && strcmp(state, "ok") == 0);
+    cr_assert(size == 10737418240 && strcmp(state, "ok") == 0 && strcmp(name, "s") == 0);
     json_decref(status);
 
     rig_kill("s");

@@ -21,8 +21,8 @@ static void start_farm(size_t client_count, const char *policy, const char *cach
 {
     char cluster[100], node[100];
 
-    for (size_t i = 0; rig_scratch()->conf.nodes && i < conf_node_count(&rig_scratch()->conf); i++)
-        rig_kill(rig_scratch()->conf.nodes[i].name);
+    for (size_t i = 0; i < conf_node_count(&rig_scratch()->conf); i++)
+        rig_kill(conf_node(&rig_scratch()->conf, i)->name);
     rig_run("rm -rf ? store.log; head -c %uM /dev/urandom >vol.img", image_mib);
     rig_nbdkit("--filter=log file vol.img logfile=store.log");
     snprintf(cluster, sizeof cluster,

@@ -40,10 +40,10 @@ Test(conf, absent_keys_get_their_defaults_and_paths_start_at_the_folder)
     cr_assert(conf.mode.logging == LOGGING_PEER && conf.mode.flush == FLUSH_DISK);
     cr_assert(conf.lease_ms == 5000 && conf.log_interval_ms == 15000 &&
               conf.io_timeout_ms == 300000);
-    cr_assert(conf.nodes[1].peer == 2 && conf.nodes[2].peer == 1);
-    cr_assert(conf.nodes[1].cache_bytes == 256 * MIB && conf.nodes[1].log_bytes == GIB);
-    cr_assert_str_eq(conf.nodes[1].log, "dir/log");
-    cr_assert_str_eq(conf_server(&conf)->state_dir, "dir/s");
+    cr_assert(conf.clients[0].peer == 2 && conf.clients[1].peer == 1);
+    cr_assert(conf.clients[0].cache_bytes == 256 * MIB && conf.clients[0].log_bytes == GIB);
+    cr_assert_str_eq(conf.clients[0].log, "dir/log");
+    cr_assert_str_eq(conf.servers->state_dir, "dir/s");
     cr_assert_str_eq(conf.volumes[0].backing, "dir/v.img");
 }
 
@@ -170,8 +170,8 @@ Test(conf, insecure_allows_any_address)
 {
     parse("cluster = { insecure = true; };" WITH_CLIENTS(
         "{ name = \"a\"; address = \"host.example:2\"; nbd = \"[::]:9\"; log = \"l\"; }"));
-    cr_assert_str_eq(conf.nodes[1].address.host, "host.example");
-    cr_assert(strcmp(conf.nodes[1].nbd.host, "::") == 0 && conf.nodes[1].nbd.port == 9);
+    cr_assert_str_eq(conf.clients[0].address.host, "host.example");
+    cr_assert(strcmp(conf.clients[0].nbd.host, "::") == 0 && conf.clients[0].nbd.port == 9);
 }
 
 Test(conf, with_tls_any_address_is_allowed_and_hosts_may_share_a_local_one)
@@ -182,7 +182,7 @@ Test(conf, with_tls_any_address_is_allowed_and_hosts_may_share_a_local_one)
         "{ name = \"b\"; address = \"b:2\"; nbd = \"[::]:9\"; log = \"l\"; tls = { psk_file = "
         "\"p\"; }; }"));
     cr_assert_str_eq(conf.key_file.path, "dir/k");
-    cr_assert(conf.nodes[2].tls.psk_file.line == 3 && !conf.insecure);
+    cr_assert(conf.clients[1].tls.psk_file.line == 3 && !conf.insecure);
 }
 
 Test(conf, terms_fit_a_hello_with_the_most_volumes_and_the_longest_names)
@@ -190,16 +190,18 @@ Test(conf, terms_fit_a_hello_with_the_most_volumes_and_the_longest_names)
     static char text[CONF_VOLUMES_MAX * 128] = SERVER "volumes = (";
     uint8_t bytes[TERMS_BYTES_MAX];
     struct failure failure;
+    struct conf_authority authority;
     struct decoder terms;
 
     for (int i = 0; i < CONF_VOLUMES_MAX; i++)
         snprintf(text + strlen(text), 128, "{ name = \"%063d\"; backing = \"%d\"; }%s", i, i,
                  i + 1 < CONF_VOLUMES_MAX ? "," : ");");
     parse(text);
-    terms = terms_encode(&conf, bytes);
-    cr_assert(terms_agree(&conf, "a", terms, &failure), "%s", failure.text);
+    authority = conf_authority_from(&conf, 0);
+    terms = terms_encode(&conf, &authority, bytes);
+    cr_assert(terms_agree(&conf, &authority, "s", "a", terms, &failure), "%s", failure.text);
     conf.volumes[255].mode.flush = FLUSH_MEMORY;
-    cr_assert_not(terms_agree(&conf, "a", terms, &failure));
+    cr_assert_not(terms_agree(&conf, &authority, "s", "a", terms, &failure));
     cr_assert_not_null(strstr(failure.text, "0255: `flush` is \"disk\" on a but \"memory\" on s"));
 }
 

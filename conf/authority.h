@@ -1,0 +1,68 @@
+/*
+ * An *authority* grants the leases and keeps the rosters of some volumes, and has a durable state
+ * of its own. Each server is one, for its volumes outside Ceph. Each volume on Ceph is another,
+ * whose state lies beside the image, so that either of two servers can run it.
+ */
+#pragma once
+
+#include "conf/conf.h"
+
+enum {
+    AUTHORITIES_MAX = CONF_SERVERS_MAX + CONF_VOLUMES_MAX,
+    AUTHORITY_SERVERS_MAX = 2,
+};
+
+struct conf_authority {
+    size_t index;                     /* below AUTHORITIES_MAX; it stays as the config grows */
+    uint32_t key;                     /* the same on all nodes */
+    const struct conf_volume *volume; /* NULL for a server's own */
+    const struct conf_node *servers[AUTHORITY_SERVERS_MAX]; /* the second is its standby */
+    size_t server_count;
+};
+
+#define EACH_AUTHORITY(at, conf)                                                                   \
+    for (struct conf_authority at = conf_authority_from(conf, 0); (at).server_count > 0;           \
+         (at) = conf_authority_from(conf, (at).index + 1))
+
+/* The first with this index or a higher one. It has no servers if there is none. */
+struct conf_authority conf_authority_from(const struct conf *conf, size_t index);
+
+size_t conf_authority_index(const struct conf *conf, const struct conf_volume *volume);
+
+static inline struct conf_authority conf_authority_of(const struct conf *conf,
+                                                      const struct conf_volume *volume)
+{
+    return conf_authority_from(conf, conf_authority_index(conf, volume));
+}
+
+bool conf_may_run(const struct conf_authority *authority, const struct conf_node *server);
+
+/* The server that may keep its streams. NULL with a standby: they could not follow it there. */
+static inline const struct conf_node *conf_keeping_server(const struct conf_authority *authority)
+{
+    return authority->server_count == 1 ? authority->servers[0] : NULL;
+}
+
+/* Whether the server is the keeper, or the last resort, for a volume with this kind of logging. */
+bool conf_server_logs(const struct conf *conf, const struct conf_node *server,
+                      enum logging_mode logging);
+
+static inline bool conf_server_keeps_streams(const struct conf *conf,
+                                             const struct conf_node *server)
+{
+    return conf_server_logs(conf, server, LOGGING_SERVER) ||
+           conf_server_logs(conf, server, LOGGING_CLIENT);
+}
+
+/* The node that keeps the client's streams while all is well. The client itself if none does. */
+const struct conf_node *conf_first_keeper(const struct conf *conf, const struct conf_node *client,
+                                          const struct conf_authority *authority, struct mode mode);
+
+/* How many there can be before a restart. */
+static inline size_t conf_authority_capacity(const struct conf *conf)
+{
+    return CONF_SERVERS_MAX + conf->ceph_capacity;
+}
+
+/* Of `count` volumes at the front of the list. */
+size_t conf_ceph_count(const struct conf *conf, size_t count);

@@ -1,0 +1,17 @@
+/* A volume's backing store, and the servers that may serve it. */
+#pragma once
+
+#include "base/ceph.h"
+#include "conf/keys.h"
+
+enum backing_kind backing_kind_of(const char *backing);
+
+/* Takes "rbd:POOL/IMAGE" or "rbd:POOL/NAMESPACE/IMAGE" apart. */
+bool backing_parse_rbd(const char *backing, struct ceph_name *name, struct failure *failure);
+
+/* Fails, with the reason, if the volume is on Ceph and this build has no librbd. */
+bool backing_is_supported(const struct conf_volume *volume, struct failure *failure);
+
+/* Reads `backing`, `server` and `standby`. Needs the volume's other keys, and the servers. */
+bool backing_read(struct reader *reader, const config_setting_t *group, const struct conf *conf,
+                  struct conf_volume *volume);

@@ -1,0 +1,51 @@
+/* Shared by the files of this folder only. */
+#pragma once
+
+#include "base/ceph.h"
+#include "host/rbd/library.h"
+#include "host/worker.h"
+
+enum {
+    CLIENT_BYTES = 256
+};
+
+struct rbd_image {
+    struct ceph_image image;
+    struct io *io;
+    struct ceph_options options;
+    struct io_task release, refusal;
+    struct mailbox mailbox;
+    /* Block status has a thread of its own, so that it never delays a pulse. */
+    struct worker jobs, probes;
+    struct errand errand;
+    struct ceph_job *job; /* NULL between jobs */
+    int result;
+
+    /* Only OPEN and CLOSE change these, and no op is in flight then. */
+    struct library call;
+    rados_t cluster; /* NULL while it is closed */
+    rados_ioctx_t pool;
+    rbd_image_t handle;
+
+    /* For jobs alone. */
+    char record[96]; /* the object's name */
+    char own_address[CLIENT_BYTES], seen_address[CLIENT_BYTES];
+};
+
+/* These block. Each returns 0, or a negative errno with the job's `failure`. */
+int image_open(struct rbd_image *image, struct ceph_job *job); /* in open.c */
+void image_close(struct rbd_image *image);
+int image_run_record_job(struct rbd_image *image, struct ceph_job *job); /* in record.c */
+
+/* In ops.c. */
+void image_submit(struct ceph_image *base, struct ceph_request *request);
+
+/* Never 0. */
+static inline uint64_t image_digest(const char *text)
+{
+    uint64_t digest = 0xcbf29ce484222325;
+
+    for (; *text; text++)
+        digest = (digest ^ (uint8_t)*text) * 0x100000001b3;
+    return max_u64(digest, 1);
+}

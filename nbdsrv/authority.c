@@ -1,0 +1,290 @@
+#include "nbdsrv/authority.h"
+
+#include "conf/terms.h"
+#include "nbdsrv/takeover.h"
+
+/* Members. */
+
+static struct authority *authority_of(const struct member *member)
+{
+    return container_of(member->members, struct authority, members);
+}
+
+static void clear_leases(struct authority *authority, struct member *member)
+{
+    for (size_t i = 0; i < authority->volumes.count; i++)
+        leases_member_cleared(&authority->volumes.all[i].leases, member);
+}
+
+static void member_syncing(struct member *member)
+{
+    struct authority *authority = authority_of(member);
+
+    clear_leases(authority, member);
+    registry_sync(&authority->registry, member);
+}
+
+static void member_lost(struct member *member)
+{
+    struct authority *authority = authority_of(member);
+
+    data_links_close(&authority->data, member);
+    for (size_t i = 0; i < authority->volumes.count; i++) {
+        leases_member_lost(&authority->volumes.all[i].leases, member);
+        attendance_member_lost(&authority->volumes.all[i].attendance, member);
+    }
+    if (!member->has_lease)
+        clear_leases(authority, member);
+    LIST_EACH (stream, &authority->registry.streams, struct open_stream, link)
+        takeover_forget(stream, member);
+}
+
+static void member_changed(struct member *member)
+{
+    struct authority *authority = authority_of(member);
+
+    LIST_EACH (stream, &authority->registry.streams, struct open_stream, link)
+        takeover_review(&authority->registry, stream);
+    io_soon(authority->premises->io, &authority->operators.pump);
+}
+
+/* An answer about a stream that has closed or moved on means nothing any more. */
+static enum verdict take_stream_message(struct authority *authority, struct member *member,
+                                        const struct message *message)
+{
+    struct open_stream *stream = registry_find(&authority->registry, message->subject);
+
+    if (stream && message->type == MESSAGE_REPORT)
+        takeover_take_report(&authority->registry, stream, member, message);
+    else if (!stream || stream->tenant.member != member)
+        return VERDICT_TAKEN;
+    else if (message->type == MESSAGE_HANDED)
+        return leases_take_handed(&stream->volume->leases, &stream->tenant, message);
+    else
+        operators_take_answer(&authority->operators, stream, message);
+    return VERDICT_TAKEN;
+}
+
+static void take_terms(struct authority *authority, struct member *member,
+                       const struct message *message)
+{
+    struct failure obstacle = {""};
+    bool agrees =
+        terms_agree(authority->premises->conf, &authority->conf, authority->premises->self->name,
+                    member->name, message_body(message), &obstacle);
+
+    member_send(member, &(struct message){.type = MESSAGE_TERMS,
+                                          .id = message->id,
+                                          .body = (const uint8_t *)obstacle.text,
+                                          .body_length = strlen(obstacle.text)});
+    if (agrees)
+        registry_send_volumes(&authority->registry, member);
+}
+
+static enum verdict take_moves(struct authority *authority, const struct member *member,
+                               const struct message *message)
+{
+    struct decoder body = message_body(message);
+
+    while (decode_left(&body) > 0) {
+        struct server_volume *volume = volumes_find(&authority->volumes, decode_u64(&body));
+        struct whereabouts moved = whereabouts_decode(&body);
+        struct member *sole;
+
+        if (body.failed)
+            return VERDICT_INVALID;
+        /* A batch may outlast a restart of the server with another image. */
+        sole = volume ? directory_move(&authority->premises->reads.directory, volume->reads.key,
+                                       member, moved)
+                      : NULL;
+        if (sole && (message->flags & MESSAGE_WITH_SOLE))
+            member_send(sole, &(struct message){.type = MESSAGE_SOLE,
+                                                .subject = volume->info.id,
+                                                .offset = moved.block * BLOCK_BYTES,
+                                                .value = moved.version});
+    }
+    return VERDICT_TAKEN;
+}
+
+static enum verdict take_volume_message(struct authority *authority, struct member *member,
+                                        const struct message *message)
+{
+    struct server_volume *volume = volumes_find(&authority->volumes, message->subject);
+    struct directory *directory = &authority->premises->reads.directory;
+
+    if (!volume)
+        return VERDICT_INVALID;
+    switch (message->type) {
+    case MESSAGE_EVICTED:
+        return directory_take_evictions(directory, volume->reads.key, member, message);
+    case MESSAGE_USING:
+        attendance_take_message(&volume->attendance, member, message);
+        return VERDICT_TAKEN;
+    default:
+        return leases_take_message(&volume->leases, member, message);
+    }
+}
+
+static enum verdict member_message(struct member *member, const struct message *message)
+{
+    struct authority *authority = authority_of(member);
+
+    switch (message->type) {
+    case MESSAGE_ACQUIRE:
+    case MESSAGE_YIELD:
+    case MESSAGE_EVICTED:
+    case MESSAGE_USING:
+        return take_volume_message(authority, member, message);
+    case MESSAGE_MOVED:
+        return take_moves(authority, member, message);
+    case MESSAGE_SUSPECT:
+        if (conf_is_client(authority->premises->conf, message->code))
+            authority->members.all[message->code].is_suspect = true;
+        return VERDICT_TAKEN;
+    case MESSAGE_TERMS:
+        take_terms(authority, member, message);
+        return VERDICT_TAKEN;
+    case MESSAGE_OPEN:
+    case MESSAGE_CHANGE:
+        return registry_take_message(&authority->registry, member, message);
+    case MESSAGE_REPORT:
+    case MESSAGE_HANDED:
+    case MESSAGE_DRAINED:
+    case MESSAGE_DISCARDED:
+        return take_stream_message(authority, member, message);
+    default:
+        return VERDICT_INVALID;
+    }
+}
+
+/* The whole. */
+
+void authority_visit(struct authority *authority, struct link *link, const struct hello *hello,
+                     const char *absence)
+{
+    const struct registry *registry = &authority->registry;
+
+    if (hello->purpose == LINK_OPERATOR)
+        operators_visit(&authority->operators, link);
+    else if (hello->purpose != LINK_CONTROL)
+        data_links_visit(&authority->data, link, hello);
+    else if (!members_check_terms(&authority->members, link, hello))
+        return;
+    else if (!members_have_mandate(&authority->members))
+        door_refuse(link, false, "%s", absence);
+    else if (door_checks_cluster(link, hello, registry->cluster_id))
+        members_visit(&authority->members, link, hello, registry->cluster_id, registry->epoch);
+}
+
+void authority_report(const struct authority *authority, struct node_status *status)
+{
+    const struct registry *registry = &authority->registry;
+    struct failure advice;
+
+    for (size_t i = 0; i < authority->volumes.count; i++) {
+        const struct server_volume *volume = &authority->volumes.all[i];
+        bool is_blocked = volume->store.has_lost_writes;
+
+        status_add_post(status, volume->info.name, volume->info.size, true,
+                        is_blocked ? VOLUME_BLOCKED : VOLUME_OK,
+                        is_blocked ? "its backing store may have lost unflushed writes of the "
+                                     "server's own NBD clients; check them, and restart nbdsrv"
+                                   : NULL);
+    }
+    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+        enum volume_state state = takeover_state(registry, stream, &advice);
+
+        if (state != VOLUME_OK)
+            status_add_volume(status, stream->volume->info.name, 0, state, advice.text);
+    }
+}
+
+struct server_volume *authority_add_volume(struct authority *authority,
+                                           const struct conf_volume *conf, struct backing *backing)
+{
+    struct server_volume *volume = &authority->volumes.all[authority->volumes.count++];
+
+    server_volume_init(volume, authority->premises, &authority->members, conf, backing);
+    return volume;
+}
+
+bool authority_take_up(struct authority *authority, uint64_t last_grant_ms, struct failure *failure)
+{
+    struct premises *premises = authority->premises;
+    const struct stored_state *state = &premises->state;
+    struct registry *registry = &authority->registry;
+
+    /* The mode may have changed while this server held something. */
+    for (size_t i = 0; i < state->roster_count; i++) {
+        if (state->rosters[i].state != ROSTER_CLOSED &&
+            roster_concerns(&state->rosters[i], premises->self->name) &&
+            !premises->needs_holder(premises, failure))
+            return false;
+    }
+    registry->cluster_id =
+        state->cluster_id ? state->cluster_id : authority_id_make(io_random(premises->io));
+    registry->epoch = state->cluster_id ? state->epoch : registry->cluster_id;
+    registry->old_lease_ms = state->lease_ms;
+    registry->started_ms = io_now_ms(premises->io);
+    if (state->lease_ms)
+        members_assume_leases(&authority->members,
+                              last_grant_ms + lease_with_margin(state->lease_ms));
+    for (size_t i = 0; i < authority->volumes.count; i++)
+        leases_assume_held(&authority->volumes.all[i].leases);
+    for (size_t i = 0; i < state->roster_count; i++) {
+        const struct roster *roster = &state->rosters[i];
+        struct open_stream *stream;
+
+        if (roster->state == ROSTER_CLOSED) {
+            registry_remember(registry, roster);
+            continue;
+        }
+        stream =
+            registry_add(registry, volumes_find(&authority->volumes, roster->volume_id), roster);
+        if (roster->state != ROSTER_OPENING)
+            ranges_add(&stream->tenant.ranges, RANGE_ALL);
+    }
+    return true;
+}
+
+void authority_set_mandate(struct authority *authority, uint64_t until_ms)
+{
+    bool had_mandate = members_have_mandate(&authority->members);
+
+    members_set_mandate(&authority->members, until_ms);
+    if (!had_mandate && members_have_mandate(&authority->members))
+        member_changed(&authority->members.all[0]);
+}
+
+void authority_depose(struct authority *authority)
+{
+    /* First, so that nobody's stream is taken over as the leases end. */
+    registry_clear(&authority->registry);
+    members_reset(&authority->members);
+    for (size_t i = 0; i < authority->volumes.count; i++)
+        server_volume_withdraw(&authority->volumes.all[i]);
+}
+
+void authority_init(struct authority *authority, struct premises *premises,
+                    const struct conf_authority *conf, struct state_home *home)
+{
+    static const struct members_handler handler = {member_syncing, member_lost, member_changed,
+                                                   member_message};
+    size_t capacity = conf->volume ? 1 : premises->conf->volume_capacity;
+    struct io *io = premises->io;
+
+    authority->premises = premises;
+    authority->conf = *conf;
+    authority->volumes.all = io_allocate(io, capacity * sizeof *authority->volumes.all);
+    members_init(&authority->members, io, premises->conf, &authority->conf, premises->self,
+                 &handler);
+    authority->registry.io = io;
+    authority->registry.members = &authority->members;
+    authority->registry.volumes = &authority->volumes;
+    authority->registry.watcher = &authority->operators.pump;
+    authority->registry.home = home;
+    registry_init(&authority->registry);
+    data_links_init(&authority->data, &authority->registry, &premises->pages,
+                    conf->volume ? &premises->ceph_data : &premises->data);
+    operators_init(&authority->operators, &authority->registry, &premises->reporter);
+}

@@ -1,0 +1,45 @@
+/*
+ * An RBD image as the backing store. It takes ops only while it is *attached*, which is while the
+ * server has the image's lock.
+ *
+ * librbd waits for ever and cancels nothing. So an op that has had no answer for `io_timeout` is
+ * failed, and left with librbd. It may yet land, so no other starts until it has ended.
+ */
+#pragma once
+
+#include "base/ceph.h"
+#include "nbdsrv/backing.h"
+
+struct rbd_backing {
+    struct backing backing;
+    /* The user's: Ceph has refused an op, because this client is fenced or has lost the lock. It
+     * must detach. */
+    void (*fenced)(struct rbd_backing *rbd, int result);
+
+    struct io *io;
+    struct ceph_image *image;
+    uint64_t timeout_ms;
+    bool is_attached;
+    struct pool tasks;
+    struct list running; /* the oldest first */
+    struct list refused;
+    size_t orphan_count;
+    struct io_task refuse;
+    struct io_timer deadline;
+};
+
+/* Needs a zeroed one. */
+void rbd_backing_init(struct rbd_backing *rbd, struct io *io, struct ceph_image *image,
+                      uint64_t timeout_ms);
+
+/* The user sets `backing.size`. */
+void rbd_backing_attach(struct rbd_backing *rbd);
+
+/* Fails the ops in flight, and all that follow. */
+void rbd_backing_detach(struct rbd_backing *rbd);
+
+/* Whether librbd has no op. */
+bool rbd_backing_is_idle(const struct rbd_backing *rbd);
+
+/* How long the oldest op with librbd has waited; 0 if there is none. */
+uint64_t rbd_backing_wait_ms(const struct rbd_backing *rbd);

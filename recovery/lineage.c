@@ -1,0 +1,66 @@
+#include "recovery/lineage.h"
+
+#include "base/units.h"
+#include "cluster/volume_info.h"
+
+/* No other authority's counter comes this near by chance. */
+#define NEAR_EPOCHS ((uint64_t)1 << 32)
+
+static const struct conf_volume *find_meant_volume(const struct membership *membership,
+                                                   const struct stream *stream)
+{
+    const struct conf *conf = membership->context.conf;
+
+    for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
+         at++) {
+        if (membership_has(membership, at) && volume_id_fits(stream->volume_id, at->name))
+            return at;
+    }
+    return NULL;
+}
+
+bool lineage_claim(struct copies *copies, struct membership *membership, uint64_t id,
+                   uint64_t last_epoch, struct failure *failure)
+{
+    const char *state =
+        membership->context.authority.volume ? "record beside the image" : "`state_dir`";
+
+    LIST_EACH (copy, &copies->all, struct copy, link) {
+        const struct stream *stream = copy->stream;
+        const struct conf_volume *volume;
+
+        if (stream->epoch > id && stream->epoch <= last_epoch) {
+            copy->context = &membership->context;
+            continue;
+        }
+        if (stream->epoch > last_epoch && stream->epoch - last_epoch < NEAR_EPOCHS)
+            return FAIL(failure,
+                        "this node has a stream that is newer than the server's state, so that "
+                        "must be an old copy; restore the current %s",
+                        state);
+        volume =
+            copy->context || stream_is_empty(stream) ? NULL : find_meant_volume(membership, stream);
+        if (volume)
+            return FAIL(failure,
+                        "the log of %s has writes to volume %s, but from another server, image or "
+                        "cluster; undo the change of its `server` or `backing`, restore its %s, or "
+                        "remove that log if its data is not needed",
+                        copies->self->from, volume->name, state);
+    }
+    return true;
+}
+
+void lineage_settle(struct copies *copies)
+{
+    LIST_EACH (copy, &copies->all, struct copy, link) {
+        if (copy->context)
+            continue;
+        if (stream_is_empty(copy->stream))
+            copy_drop(copy, NULL);
+        else
+            diag(copies->streams->io, DIAG_WARNING,
+                 "the log keeps %s of writes that no server of this config knows; if they are not "
+                 "needed, stop this node cleanly and remove its log",
+                 size_text(copy->stream->logged.bytes).text);
+    }
+}

@@ -1,0 +1,244 @@
+/* Several servers, volumes on Ceph, and the standby. Simulated time is exact, so it is checked. */
+#include "tests/sim/net.h"
+#include "tests/sim/story.h"
+
+#include <inttypes.h>
+
+STORY_SUITE(failover);
+
+enum {
+    C = 2,
+    S,
+    T,
+    LEASE_MS = 1000,
+    SEEDS = 6,
+};
+
+static const struct world_place with_standby = {.is_on_ceph = true, .has_standby = true};
+
+static void add_user_at(size_t node, size_t volume)
+{
+    user_add(world, &(struct habits){.node = node,
+                                     .volume = volume,
+                                     .depth = 4,
+                                     .start = node * MIB,
+                                     .length = 2 * MIB, /* so that neighbours overlap */
+                                     .longest_bytes = 20000,
+                                     .read_percent = 40,
+                                     .flush_percent = 5});
+}
+
+/* Three clients use both volumes. */
+static void start(uint64_t seed, struct mode mode, struct world_place first,
+                  struct world_place second, uint64_t io_timeout_ms)
+{
+    struct world_options options = usual;
+
+    options.client_count = 3;
+    options.volume_count = 2;
+    options.has_second_server = true;
+    options.places[0] = first;
+    options.places[1] = second;
+    options.mode = mode;
+    options.io_timeout_ms = io_timeout_ms;
+    begin(seed, &options);
+    world->sim.latency_us = 100;
+    boot();
+    for (size_t node = A; node <= C; node++) {
+        add_user_at(node, 0);
+        add_user_at(node, 1);
+    }
+    work_until(100 + 10 * seed);
+}
+
+static void start_with_standby(uint64_t seed, struct mode mode)
+{
+    start(seed, mode, with_standby, (struct world_place){.is_at_second = true}, 60000);
+    cr_assert_eq(sim_ceph_locker(world->ceph.images), world->nodes[S].host);
+}
+
+/* Runs for so long, and gives the longest that a request for each volume has waited. */
+static void watch(uint64_t duration_ms, uint64_t waits_ms[2])
+{
+    waits_ms[0] = waits_ms[1] = 0;
+    users_set_pace(world, 40);
+    for (uint64_t at_ms = 0; at_ms < duration_ms; at_ms += 10) {
+        world_run(world, 10);
+        for (size_t i = 0; i < 6; i++)
+            waits_ms[i % 2] = max_u64(waits_ms[i % 2], users_wait_ms(world, i / 2, i % 2));
+    }
+    expect_no_failure();
+}
+
+static void expect_move_to(size_t server)
+{
+    uint64_t waits_ms[2];
+
+    watch(4 * (uint64_t)LEASE_MS, waits_ms);
+    cr_assert_eq(sim_ceph_locker(world->ceph.images), world->nodes[server].host);
+    cr_assert_leq(waits_ms[0], 3 * (uint64_t)LEASE_MS, "it has waited %" PRIu64 " ms", waits_ms[0]);
+}
+
+static void expect_nothing_lost(void)
+{
+    users_set_pace(world, 400);
+    boot();
+    world_audit(world);
+    expect_no_failure();
+    cr_assert_eq(world->lost_count, 0);
+}
+
+static bool goes_with_a_standby(struct mode mode)
+{
+    return mode.logging != LOGGING_SERVER;
+}
+
+Test(failover, io_resumes_within_three_leases_of_the_servers_death)
+{
+    for (size_t i = 0; i < COUNT_OF(all_modes); i++) {
+        for (uint64_t seed = 1; seed <= 2 && goes_with_a_standby(all_modes[i]); seed++) {
+            start_with_standby(seed, all_modes[i]);
+            world_kill(world, S, seed % 2);
+            expect_move_to(T);
+            expect_nothing_lost();
+            cr_assert_eq(sim_ceph_locker(world->ceph.images), world->nodes[T].host);
+        }
+    }
+}
+
+Test(failover, a_paused_server_is_fenced_changes_nothing_and_becomes_the_standby)
+{
+    uint64_t fenced_count = 0, waits_ms[2];
+
+    for (uint64_t seed = 1; seed <= SEEDS; seed++) {
+        start_with_standby(seed, all_modes[seed % 4]);
+        /* Its writes are on their way to Ceph, and come only when it wakes. */
+        world->nodes[S].host->is_paused = world->ceph.hosts[S].is_cut_off = true;
+        expect_move_to(T);
+        world_drain(world);
+        world->nodes[S].host->is_paused = world->ceph.hosts[S].is_cut_off = false;
+        watch(2 * (uint64_t)LEASE_MS, waits_ms);
+        cr_assert_lt(waits_ms[0], LEASE_MS / 2);
+        expect_nothing_lost();
+        cr_assert_eq(sim_ceph_locker(world->ceph.images), world->nodes[T].host);
+        fenced_count += world->ceph.fenced_count;
+
+        world->nodes[T].host->is_paused = true;
+        expect_move_to(S);
+        world->nodes[T].host->is_paused = false;
+        expect_nothing_lost();
+    }
+    cr_assert_gt(fenced_count, 0);
+}
+
+Test(failover, a_server_and_a_writer_that_die_together_lose_nothing)
+{
+    for (uint64_t seed = 1; seed <= SEEDS; seed++) {
+        start_with_standby(seed, all_modes[seed % 2]);
+        cr_assert_gt(world_status(world, A, "dirty_bytes"), 0);
+        world_kill(world, S, true);
+        world_kill(world, A, true);
+        disk_remove(world_log(world, A));
+        expect_move_to(T);
+        expect_nothing_lost();
+    }
+}
+
+Test(failover, a_server_that_is_stopped_hands_over_without_the_wait)
+{
+    uint64_t waits_ms[2];
+
+    start_with_standby(1, all_modes[0]);
+    world_terminate(world, S);
+    watch(2 * (uint64_t)LEASE_MS, waits_ms);
+    cr_assert_eq(world->nodes[S].host->exit_code, 0);
+    cr_assert_eq(sim_ceph_locker(world->ceph.images), world->nodes[T].host);
+    cr_assert_lt(waits_ms[0], LEASE_MS);
+    expect_nothing_lost();
+}
+
+/* The old server cannot know that it is fenced, and its client would go on reading from RAM. */
+Test(failover, a_server_and_a_client_that_are_cut_off_together_serve_nothing_stale)
+{
+    uint64_t waits_ms[2];
+
+    for (uint64_t seed = 1; seed <= SEEDS; seed++) {
+        start_with_standby(seed, all_modes[0]);
+        user_add(world, &(struct habits){.node = S,
+                                         .depth = 2,
+                                         .start = MIB,
+                                         .length = 64 * KIB,
+                                         .longest_bytes = 4096,
+                                         .read_percent = 100});
+        for (size_t node = A; node <= B; node++)
+            user_add(world, &(struct habits){.node = node,
+                                             .depth = 2,
+                                             .start = MIB,
+                                             .length = 64 * KIB,
+                                             .longest_bytes = 4096,
+                                             .read_percent = node == A ? 100 : 0});
+        watch(200, waits_ms);
+        world->ceph.hosts[S].is_cut_off = true;
+        for (size_t node = B; node <= C; node++)
+            world->sim.hosts[node].cannot_reach[S] = world->sim.hosts[S].cannot_reach[node] = true;
+        world->sim.hosts[A].cannot_reach[T] = true;
+        watch(5 * (uint64_t)LEASE_MS, waits_ms);
+        cr_assert_eq(sim_ceph_locker(world->ceph.images), world->nodes[T].host);
+        sim_ceph_heal(&world->ceph);
+        net_heal(&world->sim);
+        expect_nothing_lost();
+    }
+}
+
+Test(failover, one_servers_death_touches_only_its_volumes)
+{
+    uint64_t waits_ms[2];
+
+    for (size_t i = 0; i < COUNT_OF(all_modes); i++) {
+        start(1 + i, all_modes[i], (struct world_place){0},
+              (struct world_place){.is_at_second = true}, 60000);
+        world_kill(world, S, i % 2);
+        watch(4 * (uint64_t)LEASE_MS, waits_ms);
+        cr_assert_gt(waits_ms[0], 2 * (uint64_t)LEASE_MS);
+        cr_assert_lt(waits_ms[1], LEASE_MS / 2, "mode %zu: %" PRIu64 " ms", i, waits_ms[1]);
+        expect_nothing_lost();
+    }
+}
+
+Test(failover, a_ceph_that_is_away_stalls_that_volume_alone_and_for_io_timeout_at_most)
+{
+    uint64_t waits_ms[2];
+
+    for (uint64_t seed = 1; seed <= SEEDS; seed++) {
+        start(seed, all_modes[0], with_standby, (struct world_place){.is_on_ceph = seed % 2}, 4000);
+        world->ceph.images[0].is_away = true;
+        watch(2000, waits_ms);
+        cr_assert_lt(waits_ms[1], LEASE_MS / 2);
+        world->ceph.images[0].is_away = false;
+        watch(2000, waits_ms);
+        cr_assert_eq(sim_ceph_locker(world->ceph.images), world->nodes[S].host);
+
+        world->ceph.images[0].is_away = world->allows_errors = true;
+        watch(9000, waits_ms);
+        cr_assert_gt(world->error_count, 0);
+        cr_assert_lt(waits_ms[0], 4000 + LEASE_MS, "%" PRIu64 " ms", waits_ms[0]);
+        cr_assert_lt(waits_ms[1], LEASE_MS / 2);
+        world->ceph.images[0].is_away = false;
+        expect_nothing_lost();
+    }
+}
+
+Test(failover, a_damaged_record_blocks_the_volume_until_it_is_restored)
+{
+    uint64_t waits_ms[2];
+
+    start_with_standby(1, all_modes[0]);
+    world_kill(world, S, true);
+    world_run(world, 100);
+    world->ceph.images[0].state[20] ^= 1;
+    watch(6 * (uint64_t)LEASE_MS, waits_ms);
+    cr_assert_gt(waits_ms[0], 5 * (uint64_t)LEASE_MS);
+    cr_assert_lt(waits_ms[1], LEASE_MS / 2);
+    world->ceph.images[0].state[20] ^= 1;
+    expect_nothing_lost();
+}
