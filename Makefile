@@ -7,7 +7,9 @@ CFLAGS ?= -O2 -g -D_FORTIFY_SOURCE=2 -fstack-protector-strong
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wundef -Wvla -Wwrite-strings \
 	-Wstrict-prototypes -Wmissing-prototypes -Wimplicit-fallthrough
 # 1 or 0. Only the headers are needed: nbdsrv loads the library when a volume is on Ceph.
-LIBRBD ?= $(shell $(CC) -E -include rbd/librbd.h -x c /dev/null >/dev/null 2>&1 && echo 1 || echo 0)
+ifndef LIBRBD
+LIBRBD := $(shell $(CC) -E -include rbd/librbd.h -x c /dev/null >/dev/null 2>&1 && echo 1 || echo 0)
+endif
 LANGUAGE := -std=gnu11 -D_GNU_SOURCE -DHAVE_LIBRBD=$(LIBRBD) -I. -isystem /usr/include/libnl3
 LIBS := -Wl,--as-needed -luring -lconfig -lisal -lnbd -ljansson -lgnutls -lblkid \
 	-lnl-genl-3 -lnl-3 -lmicrohttpd -lsystemd -lm -pthread
@@ -23,7 +25,7 @@ JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
 SYSTEM_JOBS = -j$(shell echo $$(($$(nproc) + 2)))
 
 MODULES := base conf nbd cluster host logging recovery nbdsrv client client/policy ctl
-SUITES := unit sim system
+SUITES := unit sim system ceph
 SOURCES := $(wildcard $(MODULES:%=%/*.c) $(if $(filter 1,$(LIBRBD)),host/rbd/*.c))
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
 ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c bench/compare/*.c tests/fuzz/*.c)
@@ -40,8 +42,8 @@ export PATH := $(PATH):$(CURDIR)/.tools
 
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
 
-.PHONY: all programs setup demo test test-sanitize suites test-kernel test-package sim fuzz bench \
-	lint format install deb clean
+.PHONY: all programs setup demo test test-sanitize suites test-ceph test-kernel test-package sim \
+	fuzz bench lint format install deb clean
 .SECONDEXPANSION:
 
 # `make -j setup demo` must not compile before the libraries are there.
@@ -69,7 +71,8 @@ test-sanitize: | $(filter setup,$(MAKECMDGOALS))
 	SIM_SEEDS=100 SIM_SWEEP_STRIDE=29 $(BUILD)/sanitize/tests/sim
 	$(BUILD)/sanitize/tests/system $(SYSTEM_JOBS) --filter '!(drills/*memory*|sharing/four_clients*)'
 
-suites: $(PROGRAMS) $(BENCH_PROGRAMS) $(SUITES:%=$(BUILD)/tests/%)
+suites: $(PROGRAMS) $(BENCH_PROGRAMS) $(SUITES:%=$(BUILD)/tests/%) \
+	$(BUILD)/tests/nbdsrv-without-librbd
 	@:
 
 sim:
@@ -83,6 +86,12 @@ fuzz: | $(filter setup,$(MAKECMDGOALS))
 bench: | $(filter setup,$(MAKECMDGOALS))
 	@$(MAKE) --no-print-directory $(JOBS) programs $(BENCH_PROGRAMS)
 	python3 -B -m bench --build $(BUILD) $(if $(TRACE),--trace '$(TRACE)') $(BENCH)
+
+test-ceph:
+	scripts/setup ceph
+	@$(MAKE) --no-print-directory $(JOBS) programs $(BUILD)/tests/ceph
+	scripts/with-ceph sh -c '"$$0" $(SYSTEM_JOBS) --filter "!(outage/*)" && "$$0" --filter "outage/*"' \
+		$(BUILD)/tests/ceph
 
 test-kernel: all
 	rm -rf $(BUILD)/guest
@@ -157,6 +166,12 @@ $(PROGRAMS) $(BENCH_PROGRAMS):
 	@echo "  LD  $@"
 	@$(CC) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -o $@
 
+$(BUILD)/tests/nbdsrv-without-librbd: nbdsrv/main.c conf/backing.c $(LIBRARY)
+	@mkdir -p $(@D)
+	@echo "  LD  $@"
+	@$(CC) $(subst LIBRBD=1,LIBRBD=0,$(LANGUAGE)) $(WARNINGS) $(WERROR) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -o $@
+
+$(BUILD)/tests/ceph: $(call objects,tests/system/rig.c)
 $(BUILD)/tests/%: $$(call objects,$$(wildcard tests/$$*/*.c)) $(LIBRARY)
 	@mkdir -p $(@D)
 	@echo "  LD  $@"

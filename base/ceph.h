@@ -4,7 +4,8 @@
  *
  * Beside each image lies its *record*: the authority's state, the client that has last claimed it,
  * and that client's *pulse*. A write to the record is atomic, and fails unless its client has the
- * claim. No callback runs inside the call that asked for it.
+ * claim. The claim passes on only after its client has withdrawn it or is blocklisted, so no write
+ * of that client can land later. No callback runs inside the call that asked for it.
  */
 #pragma once
 
@@ -25,11 +26,11 @@ enum ceph_action {
     CEPH_OPEN,
     CEPH_LOOK,  /* sets `sight` and `size` */
     CEPH_BREAK, /* blocklists `sight.locker`, and takes the exclusive lock from it */
-    CEPH_LOCK,  /* takes the lock, even from a dead client, and then the claim; sets `client` */
+    CEPH_LOCK,  /* takes the lock, and then the claim; sets `client` */
     CEPH_LOAD,  /* sets `sight.pulse`, and reads the state, which is empty if there is none */
     CEPH_PULSE, /* if it still has the lock, writes `sight.pulse`; sets `size` */
     CEPH_SAVE,  /* writes the state */
-    CEPH_CLOSE, /* with no op in flight; gives the lock up, if it can */
+    CEPH_CLOSE, /* with no op in flight; gives the lock and the claim up, if it can */
 };
 
 struct ceph_sight {

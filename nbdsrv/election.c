@@ -170,8 +170,9 @@ static void looked(struct election *election, uint64_t now_ms)
         note_trouble(election, text.text, true);
     } else if (now_ms >= end_of_seen_mandate(election)) {
         diag(election->io, DIAG_WARNING,
-             "volume %s: the holder of its lock%s%s has been silent for %s; fencing it",
-             volume_of(election)->name, pulse.server[0] ? ", last " : "", pulse.server,
+             "volume %s: %s, which has its lock, has been silent for %s; fencing it",
+             volume_of(election)->name,
+             sight->locker == pulse.client ? pulse.server : "a Ceph client",
              duration_text(now_ms - election->seen_ms).text);
         election->rival[0] = '\0';
         run(election, CEPH_BREAK);
@@ -395,6 +396,9 @@ static void job_done(struct ceph_job *job, int result)
         succeeded(election, now_ms);
     } else if (job->action == CEPH_BREAK && (result == -EBUSY || result == -ENOENT)) {
         election->seen_count = 0; /* the other server was first */
+    } else if (election->phase == ELECTION_WATCHING && (result == -EACCES || result == -EPERM)) {
+        note_trouble(election, job->failure.text, true);
+        begin_closing(election);
     } else {
         election->has_lock = false;
         election_step_down(election, job->failure.text);

@@ -29,13 +29,14 @@ struct rbd_image {
 
     /* For jobs alone. */
     char record[96]; /* the object's name */
-    char own_address[CLIENT_BYTES], seen_address[CLIENT_BYTES];
+    char own_address[CLIENT_BYTES], seen_address[CLIENT_BYTES], fenced_address[CLIENT_BYTES];
 };
 
 /* These block. Each returns 0, or a negative errno with the job's `failure`. */
 int image_open(struct rbd_image *image, struct ceph_job *job); /* in open.c */
 void image_close(struct rbd_image *image);
 int image_run_record_job(struct rbd_image *image, struct ceph_job *job); /* in record.c */
+void image_withdraw_claim(struct rbd_image *image);
 
 /* In ops.c. */
 void image_submit(struct ceph_image *base, struct ceph_request *request);

@@ -29,10 +29,8 @@ static const struct setting musts[] = {
     {"rbd_persistent_cache_mode", "disabled"},
     /* One that librados has given up could still land. */
     {"rados_osd_op_timeout", "0"},
-    /* The fence. By default it ends after an hour, and a pause may be longer: this is five years.
-     */
-    {"rbd_blocklist_on_break_lock", "true"},
-    {"rbd_blocklist_expire_seconds", "157680000"},
+    /* record.c fences for longer, which this would cut back to an hour. */
+    {"rbd_blocklist_on_break_lock", "false"},
     /* A replica may not have heard of the blocklist, or of the last write. */
     {"rbd_read_from_replica_policy", "default"},
     {"rbd_non_blocking_aio", "true"},
@@ -183,6 +181,8 @@ void image_close(struct rbd_image *image)
 {
     if (image->handle)
         image->call.rbd_close(image->handle);
+    if (image->own_address[0])
+        image_withdraw_claim(image);
     if (image->pool)
         image->call.rados_ioctx_destroy(image->pool);
     if (image->cluster)

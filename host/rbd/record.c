@@ -5,11 +5,15 @@
 #include "host/rbd/image.h"
 
 #include <errno.h>
+#include <jansson.h>
 #include <stdlib.h>
 #include <string.h>
 
 #define CLAIM "claim"
 #define PULSE "pulse"
+
+/* Ceph's default is an hour, and a pause may be longer. This is five years. */
+#define FENCE_SECONDS (5.0 * 365 * 24 * 3600)
 
 /* What is missing reads as zeros. */
 static int read_attribute(struct rbd_image *image, const char *name, void *bytes, size_t capacity)
@@ -79,20 +83,102 @@ static int check_lock(struct rbd_image *image)
     return result < 0 || is_owner ? result : -EROFS;
 }
 
+/* Not left to librbd, as its release 16 fails with any rbd_blocklist_expire_seconds. */
+static int fence(struct rbd_image *image, const char *address)
+{
+    json_t *command = json_pack("{ss ss ss sf}", "prefix", "osd blocklist", "blocklistop", "add",
+                                "addr", address, "expire", FENCE_SECONDS);
+    char *text = json_dumps(command, 0);
+    int result = text ? image->call.rados_mon_command(image->cluster, (const char *[]){text}, 1,
+                                                      NULL, 0, NULL, NULL, NULL, NULL)
+                      : -EINVAL;
+
+    free(text);
+    json_decref(command);
+    /* An OSD takes none of this client's ops from then on until it has that map too. */
+    if (result == 0)
+        result = image->call.rados_wait_for_latest_osdmap(image->cluster);
+    if (result == 0)
+        text_copy(image->fenced_address, CLIENT_BYTES, address);
+    return result;
+}
+
+static int break_lock(struct rbd_image *image)
+{
+    int result = fence(image, image->seen_address);
+
+    if (result == 0)
+        result =
+            image->call.rbd_lock_break(image->handle, RBD_LOCK_MODE_EXCLUSIVE, image->seen_address);
+    return result == -EAGAIN ? -EBUSY : result;
+}
+
+static rados_write_op_t begin_write(struct rbd_image *image, const char *claim)
+{
+    rados_write_op_t op = image->call.rados_create_write_op();
+
+    if (claim)
+        image->call.rados_write_op_cmpxattr(op, CLAIM, LIBRADOS_CMPXATTR_OP_EQ, claim,
+                                            strlen(claim));
+    else
+        image->call.rados_write_op_create(op, LIBRADOS_CREATE_EXCLUSIVE, NULL);
+    return op;
+}
+
+static int end_write(struct rbd_image *image, rados_write_op_t op)
+{
+    int result = image->call.rados_write_op_operate(op, image->pool, image->record, NULL, 0);
+
+    image->call.rados_release_write_op(op);
+    return result == -EEXIST ? -ECANCELED : result < 0 ? result : 0;
+}
+
+/* `old` is NULL if there is no record yet. */
+static int swap_claim(struct rbd_image *image, const char *old, const char *next)
+{
+    rados_write_op_t op = begin_write(image, old);
+
+    image->call.rados_write_op_setxattr(op, CLAIM, next, strlen(next));
+    return end_write(image, op);
+}
+
+/* A lock can change hands with no fence, so a claim that still stands is fenced here. */
+static int take_claim(struct rbd_image *image)
+{
+    char old[CLIENT_BYTES] = "";
+    int result = image->call.rados_getxattr(image->pool, image->record, CLAIM, old, sizeof old - 1);
+
+    if (result == -ENOENT)
+        return swap_claim(image, NULL, image->own_address);
+    result = result >= 0 || result == -ENODATA ? 0 : result;
+    if (result == 0 && old[0] && strcmp(old, image->fenced_address) != 0)
+        result = fence(image, old);
+    return result < 0 ? result : swap_claim(image, old, image->own_address);
+}
+
+/* If that fails, the next server fences this client, which does no harm. */
+void image_withdraw_claim(struct rbd_image *image)
+{
+    swap_claim(image, image->own_address, "");
+    image->own_address[0] = '\0';
+}
+
 /* Taken this way, librbd gives the lock to nobody who asks, and does not take it again by itself.
  */
 static int lock(struct rbd_image *image, struct ceph_job *job)
 {
+    char locker[CLIENT_BYTES] = "";
     int result = image->call.rbd_lock_acquire(image->handle, RBD_LOCK_MODE_EXCLUSIVE);
 
     if (result == 0)
-        result = find_locker(image, image->own_address);
+        result = find_locker(image, locker);
     if (result == 0)
-        result = image->own_address[0] ? check_lock(image) : -EROFS;
-    job->client = image_digest(image->own_address);
-    return result < 0 ? result
-                      : image->call.rados_setxattr(image->pool, image->record, CLAIM,
-                                                   image->own_address, strlen(image->own_address));
+        result = locker[0] ? check_lock(image) : -EROFS;
+    if (result < 0)
+        return result;
+    text_copy(image->own_address, CLIENT_BYTES, locker);
+    job->client = image_digest(locker);
+    return take_claim(image);
 }
 
 static int load(struct rbd_image *image, struct ceph_job *job)
@@ -106,23 +192,16 @@ static int load(struct rbd_image *image, struct ceph_job *job)
     return result >= 0 || (result == -ENOENT && image->options.read_only) ? 0 : result;
 }
 
-/* The claim holds even where a lock changes hands without a blocklist. */
 static int write_record(struct rbd_image *image, const struct ceph_job *job)
 {
-    const struct library *call = &image->call;
-    rados_write_op_t op = call->rados_create_write_op();
-    int result;
+    rados_write_op_t op = begin_write(image, image->own_address);
 
-    call->rados_write_op_cmpxattr(op, CLAIM, LIBRADOS_CMPXATTR_OP_EQ, image->own_address,
-                                  strlen(image->own_address));
     if (job->action == CEPH_PULSE)
-        call->rados_write_op_setxattr(op, PULSE, (const char *)job->sight.pulse,
-                                      sizeof job->sight.pulse);
+        image->call.rados_write_op_setxattr(op, PULSE, (const char *)job->sight.pulse,
+                                            sizeof job->sight.pulse);
     else
-        call->rados_write_op_write_full(op, (const char *)job->state, job->state_length);
-    result = call->rados_write_op_operate(op, image->pool, image->record, NULL, 0);
-    call->rados_release_write_op(op);
-    return result < 0 ? result : 0;
+        image->call.rados_write_op_write_full(op, (const char *)job->state, job->state_length);
+    return end_write(image, op);
 }
 
 static int run_job(struct rbd_image *image, struct ceph_job *job)
@@ -133,9 +212,7 @@ static int run_job(struct rbd_image *image, struct ceph_job *job)
     case CEPH_LOOK:
         return image->options.read_only ? 0 : look(image, &job->sight);
     case CEPH_BREAK:
-        result =
-            image->call.rbd_lock_break(image->handle, RBD_LOCK_MODE_EXCLUSIVE, image->seen_address);
-        return result == -EAGAIN ? -EBUSY : result;
+        return break_lock(image);
     case CEPH_LOCK:
         return lock(image, job);
     case CEPH_LOAD:

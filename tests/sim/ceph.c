@@ -43,6 +43,7 @@ struct call {
     struct sim_ceph_client *client;
     enum stage stage;
     int step, result;
+    uint64_t old_claimant;
 
     struct ceph_job *job, copy; /* one of these two */
     struct ceph_request *request;
@@ -80,34 +81,63 @@ static int look(struct sim_image *image, struct ceph_sight *sight, int step)
     return step < 2 ? MORE : 0;
 }
 
+static void fence(struct sim_ceph *ceph, uint64_t id)
+{
+    LIST_EACH (client, &ceph->clients, struct sim_ceph_client, link)
+        client->is_blocklisted |= client->id == id;
+}
+
 static int break_lock(struct sim_ceph *ceph, struct sim_image *image, uint64_t locker, int step)
 {
-    bool has_it = image->locker && image->locker->id == locker;
-
-    if (step == 0)
-        return has_it ? MORE : image->locker ? -EBUSY : -ENOENT;
-    LIST_EACH (client, &ceph->clients, struct sim_ceph_client, link)
-        client->is_blocklisted |= client->id == locker;
-    if (step == 2 && has_it)
-        image->locker = NULL;
-    return step < 2 ? MORE : 0;
+    if (step == 0) {
+        fence(ceph, locker);
+        return MORE;
+    }
+    if (!image->locker || image->locker->id != locker)
+        return image->locker ? -EBUSY : -ENOENT;
+    image->locker = NULL;
+    return 0;
 }
 
 /* librbd asks the holder, and breaks the lock of one that has lost its watch. */
-static int lock(struct sim_ceph_client *client, int step)
+static int acquire(struct sim_ceph_client *client)
 {
     struct sim_image *image = client->image;
 
-    if (step > 0) {
-        image->claimant = client->id;
-        return 0;
-    }
     if (image->locker && is_watching(image->locker))
         return can_be_heard(image->locker) ? -EROFS : AGAIN;
-    if (image->locker)
-        image->locker->is_blocklisted = true;
     image->locker = client;
     return MORE;
+}
+
+static int lock(struct call *call)
+{
+    struct sim_ceph_client *client = call->client;
+    struct sim_image *image = client->image;
+
+    if (call->step == 0)
+        return acquire(client);
+    if (call->step == 1)
+        call->old_claimant = image->claimant;
+    if (call->step == 2)
+        fence(client->place->ceph, call->old_claimant);
+    if (call->step < 3)
+        return MORE;
+    if (image->claimant != call->old_claimant)
+        return -ECANCELED;
+    image->claimant = client->id;
+    return 0;
+}
+
+static int close_image(struct sim_ceph_client *client, int step)
+{
+    struct sim_image *image = client->image;
+
+    if (step == 0 && image->locker == client)
+        image->locker = NULL;
+    if (step == 1 && image->claimant == client->id)
+        image->claimant = 0;
+    return step == 0 ? MORE : 0;
 }
 
 static int write_record(struct call *call)
@@ -152,7 +182,7 @@ static int step_job(struct call *call)
     case CEPH_BREAK:
         return break_lock(client->place->ceph, image, job->sight.locker, call->step);
     case CEPH_LOCK:
-        return lock(client, call->step);
+        return lock(call);
     case CEPH_LOAD:
         memcpy(job->sight.pulse, image->pulse, sizeof image->pulse);
         call->bytes = duplicate(image->state, job->state_length = image->state_length);
@@ -162,8 +192,7 @@ static int step_job(struct call *call)
     case CEPH_SAVE:
         return write_record(call);
     default:
-        image->locker = image->locker == client ? NULL : image->locker;
-        return 0;
+        return close_image(client, call->step);
     }
 }
 

@@ -293,6 +293,18 @@ static void fault_blocklist(struct episode *episode)
     sim_ceph_blocklist(&episode->world->ceph, &episode->sim->hosts[node]);
 }
 
+/* As a client does whose rbd_blocklist_on_break_lock is off. */
+static void fault_remove_lock(struct episode *episode)
+{
+    struct sim_ceph *ceph = &episode->world->ceph;
+    struct sim_image *image = &ceph->images[sim_below(episode->sim, ceph->image_count)];
+
+    if (image->locker)
+        note_server_disturbed(episode, sim_ceph_locker(image)->index);
+    sim_say(episode->sim, "remove the lock of %s", image->disk->path);
+    image->locker = NULL;
+}
+
 static void fault_crash_server(struct episode *episode)
 {
     size_t node = any_server(episode);
@@ -403,7 +415,7 @@ static void inject(struct episode *episode)
         fault_power_cut,
     };
     static void (*const ceph_faults[])(struct episode *) = {
-        fault_ceph_away,    fault_ceph_cut,     fault_blocklist,
+        fault_ceph_away,    fault_ceph_cut,     fault_blocklist,    fault_remove_lock,
         fault_crash_server, fault_pause_server, fault_pause_server,
     };
     static const uint64_t calms_ms[] = {1, 10, 100, 1100, 1100, 3000};

@@ -299,7 +299,12 @@ bool rig_is_protected(const char *node)
 
 bool rig_volume_is(const char *state)
 {
-    return has_text(take_entry("volumes", "vol"), "state", state);
+    return rig_volume_has("vol", "state", state);
+}
+
+bool rig_volume_has(const char *volume, const char *key, const char *text)
+{
+    return has_text(take_entry("volumes", volume), key, text);
 }
 
 uint64_t rig_memory_kib(const char *node, const char *field)
@@ -338,8 +343,13 @@ static struct nbd_handle *keep(struct nbd_handle *handle)
 
 struct nbd_handle *rig_connect(const char *node)
 {
+    return rig_connect_to(node, "vol");
+}
+
+struct nbd_handle *rig_connect_to(const char *node, const char *volume)
+{
     struct failure failure;
-    struct nbd_handle *handle = scratch_connect(&rig.scratch, node, "vol", &failure);
+    struct nbd_handle *handle = scratch_connect(&rig.scratch, node, volume, &failure);
 
     cr_assert_not_null(handle, "%s", failure.text);
     return keep(handle);

@@ -80,6 +80,7 @@ uint64_t rig_number(const char *node, const char *key);
 bool rig_has_keeper(const char *node, const char *keeper);
 bool rig_is_protected(const char *node);
 bool rig_volume_is(const char *state);
+bool rig_volume_has(const char *volume, const char *key, const char *text);
 
 /* A field of /proc/PID/status, such as "VmHWM", in KiB. */
 uint64_t rig_memory_kib(const char *node, const char *field);
@@ -91,6 +92,7 @@ void rig_expect_bounded(const char *name);
 
 /* NBD. The data is a pattern of the offset and `tag`; tag 0 stands for zeros. */
 struct nbd_handle *rig_connect(const char *node);
+struct nbd_handle *rig_connect_to(const char *node, const char *volume);
 struct nbd_handle *rig_connect_with_psk(const char *node, const char *identity); /* psk/keys.psk */
 void rig_disconnect(struct nbd_handle *handle); /* with no goodbye */
 void rig_fill(uint8_t *bytes, uint64_t offset, size_t length, unsigned tag);

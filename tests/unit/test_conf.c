@@ -11,6 +11,10 @@
 #define VOLUME(more) "volumes = ( { name = \"v\"; backing = \"v.img\"; " more " } );\n"
 #define WITH_CLUSTER(keys) "cluster = {\n" keys "\n};\n" SERVER CLIENTS VOLUME("")
 #define WITH_CLIENTS(list) SERVER "clients = (\n" list "\n);\n" VOLUME("")
+#define ON_CEPH(backing, more)                                                                     \
+    "servers = ( { name = \"s\"; address = \"127.0.0.1:1\"; state_dir = \"s\"; },"                 \
+    "{ name = \"t\"; address = \"127.0.0.1:9\"; state_dir = \"t\"; } );\n" CLIENTS                 \
+    "volumes = ( { name = \"v\"; backing = \"" backing "\"; " more " } );"
 
 static struct conf conf;
 
@@ -125,6 +129,18 @@ Test(conf, each_mistake_gets_its_line_and_cause)
          ":3: node \"a\" has the address 127.0.0.1:2 too, as its `address`"},
         {SERVER VOLUME("size = 5368709120;"), ":2: this number is too large"},
         {SERVER VOLUME("server = \"t\";"), ":2: no server is named \"t\""},
+        {ON_CEPH("v.img", "standby = \"t\";"),
+         ":3: a `standby` needs backing = \"rbd:POOL/IMAGE\""},
+        {ON_CEPH("nbd://h/v", "standby = \"t\";"), ":3: a `standby` needs backing"},
+        {ON_CEPH("rbd:p/v", "standby = \"s\";"), ":3: \"s\" is the volume's `server` already"},
+        {ON_CEPH("rbd:p/v", "standby = \"a\";"), ":3: no server is named \"a\""},
+        {ON_CEPH("rbd:p/v", "standby = \"t\"; logging = \"server\";"),
+         ":3: a `standby` cannot go with logging = \"server\""},
+        {ON_CEPH("rbd:v", ""), ":3: \"rbd:v\" is not \"rbd:POOL/IMAGE\""},
+        {ON_CEPH("RBD:p/", ""), ":3: \"RBD:p/\" is not \"rbd:POOL/IMAGE\""},
+        {ON_CEPH("rbd:p/v@snap", ""), ":3: \"rbd:p/v@snap\" names a snapshot or has options"},
+        {ON_CEPH("rbd:p/v", "}, { name = \"w\"; backing = \"rbd:p/v\"; server = \"t\";"),
+         ":3: volume \"v\" has this backing store too"},
         {SERVER "volumes = { };", ":2: `volumes` must be a list"},
         {SERVER "volumes = ( 1 );", ":2: a volume must be a group"},
         {SERVER "volumes = ( { name = \"v\"; } );", ":2: a volume needs `backing`"},
