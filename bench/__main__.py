@@ -11,11 +11,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import growth, locality, policies, speed, tls, traces
+from . import ceph, growth, locality, policies, speed, tls, traces
 from .report import Report
 from .scene import BenchError, Setup, run
 
-PARTS = ["speed", "tls", "locality", "growth", "trace", "policies"]
+PARTS = ["speed", "tls", "locality", "growth", "trace", "policies", "ceph"]
 TOOLS = ["fio", "nbdkit", "qemu-nbd", "qemu-io", "nbd-server", "nbdinfo", "nbdcopy", "gnuplot",
          "setpriv"]
 
@@ -58,6 +58,8 @@ def run_parts(options: argparse.Namespace, folder: Path) -> None:
     missing = [tool for tool in TOOLS if not shutil.which(tool)]
     if missing:
         raise BenchError(f"it needs {', '.join(missing)}; run `make setup`")
+    if "ceph" in options.parts and not shutil.which("ceph-osd"):
+        raise BenchError("the ceph part needs Ceph's daemons; run `scripts/setup ceph`")
     if options.trace:  # a wrong one is found now, and not after all the rest
         run(setup.program("bench/replay"), str(options.trace))
     report = Report(options.out or setup.build / "report")
@@ -75,6 +77,8 @@ def run_parts(options: argparse.Namespace, folder: Path) -> None:
         traces.bench(setup, report, options.trace)
     if "policies" in options.parts:
         policies.bench(setup, report, options.trace)
+    if "ceph" in options.parts:
+        ceph.bench(setup, report)
     print(f"The report and its charts are in {report.folder}.")
 
 

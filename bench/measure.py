@@ -54,11 +54,14 @@ def p99_us(latencies: Any) -> float:
 
 
 def fio(scene: Scene, target: str, options: str, seconds: float = 0) -> Sample:
-    """`target` is a URI or a file. Without `seconds`, fio makes one pass."""
+    """`target` is a URI, rbd:POOL/IMAGE or a file. Without `seconds`, fio makes one pass."""
     command = ["fio", "--name=load", "--output-format=json", "--lat_percentiles=1",
                "--randrepeat=0", *options.split()]
     if target.startswith("nbd"):
         command += ["--ioengine=nbd", f"--uri={target}"]
+    elif target.startswith("rbd:"):
+        pool, image = target.removeprefix("rbd:").split("/")
+        command += ["--ioengine=rbd", f"--pool={pool}", f"--rbdname={image}"]
     else:
         command += ["--ioengine=psync", "--direct=1", f"--filename={target}"]
     if seconds:

@@ -132,6 +132,16 @@ class Scene:
                     for field in read_proc(pid, "stat").rpartition(")")[2].split()[11:15])
         return ticks / os.sysconf("SC_CLK_TCK")
 
+    def idle_percent(self, seconds: float) -> float:
+        """Of one core, over so long. cpu_seconds() counts in ticks, which are too coarse."""
+        def running_ns() -> int:
+            return sum(int((read_proc(pid, f"task/{task}/schedstat") or "0").split()[0])
+                       for pid in self.pids() for task in os.listdir(f"/proc/{pid}/task"))
+
+        before_ns = running_ns()
+        time.sleep(seconds)
+        return 100 * (running_ns() - before_ns) / (1e9 * seconds)
+
     def peak_rss_bytes(self) -> int:
         return sum(int(line.split()[1]) * KIB for pid in self.pids()
                    for line in read_proc(pid, "status").splitlines() if line.startswith("VmHWM:"))

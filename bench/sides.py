@@ -65,9 +65,9 @@ def nbd_server(scene: Scene) -> str:
     return scene.uri("nbd")
 
 
-def nbdsrv(scene: Scene) -> str:
+def nbdsrv(scene: Scene, image: str = "") -> str:
     return scene.serve("s", scene.setup.program("bin/nbdsrv"), "--nbd",
-                       f"unix:{scene.path('s.sock')}", full_image(scene))
+                       f"unix:{scene.path('s.sock')}", image or full_image(scene))
 
 
 def ceiling(scene: Scene, *options: str) -> str:
@@ -86,30 +86,34 @@ class Defer:
     server_cache: int = 128 * MIB
     log: int = GIB
     settings: str = ""
+    servers: str = "s"  # a second is the standby
 
     def __call__(self, scene: Scene, image: str = "") -> str:
         self.configure(scene, slow_store(scene, image, measured=False))
         return self.start(scene)
 
-    def configure(self, scene: Scene, store: str) -> None:
+    def configure(self, scene: Scene, *stores: str) -> None:
         def node(name: str, port: int, cache: int, has_log: bool) -> str:
             log = f'log = "{name}/log"; log_size = "{self.log}";' if has_log else ""
             return (f'{{ name = "{name}"; address = "127.0.0.1:{port}"; nbd = "unix:{name}.sock"; '
                     f'state_dir = "{name}"; cache = "{cache}"; {log} }}')
 
-        server_port, *ports = free_ports(1 + len(self.clients))
-        server = node("s", server_port, self.server_cache, self.logging != "peer")
-        clients = ", ".join(node(name, port, self.cache, self.logging != "server")
-                            for name, port in zip(self.clients, ports))
+        ports = iter(free_ports(len(self.servers + self.clients)))
+        servers = ", ".join(node(name, next(ports), self.server_cache, self.logging != "peer")
+                            for name in self.servers)
+        clients = ", ".join(node(name, next(ports), self.cache, self.logging != "server")
+                            for name in self.clients)
+        standby = "".join(f'standby = "{name}";' for name in self.servers[1:])
+        volumes = ", ".join(f'{{ name = "vol{number or ""}"; backing = "{store}"; {standby} }}'
+                            for number, store in enumerate(stores))
         Path(scene.path("defer.conf")).write_text(
             f'cluster = {{ logging = "{self.logging}"; flush = "{self.flush}"; {self.settings} }};'
-            f"\nservers = ( {server} );\nclients = ( {clients} );\n"
-            f'volumes = ( {{ name = "vol"; backing = "{store}"; }} );\n')
+            f"\nservers = ( {servers} );\nclients = ( {clients} );\nvolumes = ( {volumes} );\n")
 
     def launch(self, scene: Scene) -> None:
-        scene.start("s", scene.setup.program("bin/nbdsrv"), "-c", "defer.conf")
-        for name in self.clients:
-            scene.start(name, scene.setup.program("bin/deferd"), "-c", "defer.conf", "-n", name)
+        for name in self.servers + self.clients:
+            program = "bin/nbdsrv" if name in self.servers else "bin/deferd"
+            scene.start(name, scene.setup.program(program), "-c", "defer.conf", "-n", name)
 
     def start(self, scene: Scene) -> str:
         status = [scene.setup.program("bin/deferctl"), "-c", scene.path("defer.conf"), "status"]

@@ -1,13 +1,12 @@
 """Each side against the ceiling and its peers, through fio."""
 
-import time
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Callable
 
 from .measure import Sample, Samples, fio
 from .report import Report, number
-from .scene import Scene, Setup, read_proc
+from .scene import Scene, Setup
 from .sides import DEFER_MODES, FILE_SERVERS, SIDES
 
 DISK, MEMORY, SMALL = "Defer peer, disk", "Defer peer, memory", "Defer, 32M cache and log"
@@ -85,13 +84,8 @@ def measure_side(setup: Setup, side: str, works: list[Work], results: Results) -
 def idle_percent(setup: Setup) -> float:
     """Of one core, for a server and two clients in the seconds after a load."""
     with Scene(setup) as scene:
-        def running_ns() -> int:  # Scene.cpu_seconds() counts in ticks, which are too coarse
-            return sum(int(read_proc(pid, "schedstat").split()[0]) for pid in scene.pids())
-
         fio(scene, SIDES[DISK](scene), FLUSH.options, setup.seconds)
-        before_ns = running_ns()
-        time.sleep(2 * setup.seconds)
-        return 100 * (running_ns() - before_ns) / (2e9 * setup.seconds)
+        return scene.idle_percent(2 * setup.seconds)
 
 
 def target_rows(results: Results) -> list[list[str]]:

@@ -24,7 +24,7 @@ static const char help[] =
     "  -h, --help             print this\n"
     "  -V, --version          print the version\n"
     "\n"
-    "On SIGHUP it takes new volumes and clients from the config, and new sizes from the backing\n"
+    "On SIGHUP it takes new volumes and nodes from the config, and new sizes from the backing\n"
     "stores. Exit 0 follows SIGTERM, 1 is a failure, and 2 a wrong call or config.\n";
 
 enum {

@@ -20,6 +20,15 @@ groups:
           summary: "I/O on volume {{ $labels.volume }} is waiting, and will fail."
           description: "`deferctl status` says which node or log it needs."
 
+      - alert: DeferVolumeUnserved
+        expr: max by (job, volume) (defer_volume_served) == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "No server serves volume {{ $labels.volume }}."
+          description: "`deferctl status` says why. Check Ceph."
+
       - alert: DeferLogFull
         expr: defer_log_used_bytes >= 0.9 * defer_log_capacity_bytes and defer_log_capacity_bytes > 0
         for: 5m
@@ -46,4 +55,4 @@ groups:
           severity: critical
         annotations:
           summary: "The Defer node {{ $labels.instance }} does not answer."
-          description: "Start it. While the server is down, I/O on all volumes waits."
+          description: "Start it. While a server is down, I/O waits on its volumes that have no standby."
