@@ -34,8 +34,8 @@ enum ceph_action {
 };
 
 struct ceph_sight {
-    uint64_t locker, claimant;       /* clients; 0 for none */
-    bool locker_is_watching;         /* Ceph has heard from it in the last half minute or so */
+    uint64_t locker;        /* a client; 0 for none */
+    bool locker_is_foreign; /* no server, and Ceph has heard from it in the last half minute */
     uint8_t pulse[CEPH_PULSE_BYTES]; /* zeros if there is none */
 };
 

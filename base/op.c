@@ -7,42 +7,11 @@ void op_pool_init(struct op_pool *pool, struct io *io, size_t op_count, size_t p
     pool->io = io;
     pool->pages_left = page_count;
     pool_init(&pool->ops, io, sizeof(struct op), op_count);
-    list_init(&pool->waiters);
-}
-
-static void wake_first_waiter(struct op_pool *pool)
-{
-    struct op_waiter *first = LIST_FRONT(&pool->waiters, struct op_waiter, link);
-
-    if (first)
-        io_soon(pool->io, first->task);
 }
 
 bool op_pool_has_room(const struct op_pool *pool, size_t op_count, size_t page_count)
 {
     return op_count <= pool->ops.capacity - pool->ops.used && page_count <= pool->pages_left;
-}
-
-bool op_pool_admit(struct op_pool *pool, struct op_waiter *waiter, size_t op_count,
-                   size_t page_count)
-{
-    bool is_first = list_is_empty(&pool->waiters) || pool->waiters.next == &waiter->link;
-
-    if (is_first && op_pool_has_room(pool, op_count, page_count)) {
-        op_pool_leave(pool, waiter);
-        return true;
-    }
-    if (!list_is_linked(&waiter->link))
-        list_append(&pool->waiters, &waiter->link);
-    return false;
-}
-
-void op_pool_leave(struct op_pool *pool, struct op_waiter *waiter)
-{
-    if (list_is_linked(&waiter->link)) {
-        list_remove(&waiter->link);
-        wake_first_waiter(pool);
-    }
 }
 
 struct op *op_new(struct op_pool *pool, enum op_kind kind, uint64_t offset, uint32_t length)
@@ -66,7 +35,6 @@ void op_free(struct op *op)
     op_drop_pages(op);
     pool->pages_left += op_page_count(op);
     pool_give(&pool->ops, op);
-    wake_first_waiter(pool);
 }
 
 static bool has_pages(enum op_kind kind)

@@ -59,28 +59,16 @@ struct op {
     struct op_pool *pool;
 };
 
-/* Admits ops while both their number and their pages stay within bounds, first come first served.
- */
+/* Its users see to it that the ops and their pages stay within its bounds; see base/budget.h. */
 struct op_pool {
     struct io *io;
     struct pool ops;
     size_t pages_left;
-    struct list waiters;
-};
-
-struct op_waiter {
-    struct io_task *task; /* runs when it is worth asking again */
-    struct list link;
 };
 
 void op_pool_init(struct op_pool *pool, struct io *io, size_t op_count, size_t page_count);
 
 bool op_pool_has_room(const struct op_pool *pool, size_t op_count, size_t page_count);
-
-/* Whether the caller may create that much right now. If not, the waiter is put in line. */
-bool op_pool_admit(struct op_pool *pool, struct op_waiter *waiter, size_t op_count,
-                   size_t page_count);
-void op_pool_leave(struct op_pool *pool, struct op_waiter *waiter);
 
 struct op *op_new(struct op_pool *pool, enum op_kind kind, uint64_t offset, uint32_t length);
 void op_free(struct op *op);

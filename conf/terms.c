@@ -1,7 +1,7 @@
 #include "conf/terms.h"
 
 enum {
-    HEAD_BYTES = 10,
+    HEAD_BYTES = 14,
     VOLUME_BYTES = 8, /* and its name, which is cut short if there are very many */
     READ_ONLY = 0xffff,
 };
@@ -20,6 +20,12 @@ static uint32_t digest_clients(const struct conf *conf, size_t count)
         digests[0] = htobe32(crc32c(digests, sizeof digests));
     }
     return be32toh(digests[0]);
+}
+
+/* Two servers with different images would each win theirs. */
+static uint32_t digest_image(const struct conf_authority *authority)
+{
+    return authority->volume ? digest_of(authority->volume->backing) : 0;
 }
 
 static uint16_t pack_mode(const struct conf_volume *volume)
@@ -42,6 +48,7 @@ struct decoder terms_encode(const struct conf *conf, const struct conf_authority
     encode_u16(&encoder, (uint16_t)conf->cooperation);
     encode_u16(&encoder, (uint16_t)conf->client_count);
     encode_u32(&encoder, digest_clients(conf, conf->client_count));
+    encode_u32(&encoder, digest_image(authority));
     encode_u16(&encoder, (uint16_t)count);
     for (size_t i = 0; i < conf->volume_count; i++) {
         const struct conf_volume *volume = &conf->volumes[i];
@@ -91,7 +98,11 @@ static bool volume_agrees(const struct conf *conf, const struct comparison *side
     if (conf_authority_index(conf, own) != sides->authority)
         return FAIL(sides->failure, "volume %s has another `server` or `backing` on %s than on %s",
                     own->name, sides->from, sides->server);
-    /* Either side may forbid writes, and then no mode applies. */
+    /* The other server may be taking writes. */
+    if (own->read_only && mode != READ_ONLY && own->standby != own->server)
+        return FAIL(sides->failure, "volume %s is `read_only` on %s but not on %s", own->name,
+                    sides->server, sides->from);
+    /* Otherwise either side may forbid writes, and then no mode applies. */
     if (mode == READ_ONLY || own->read_only ||
         (choices_agree(sides, "logging", conf_logging_names, mode >> 8, own->mode.logging) &&
          choices_agree(sides, "flush", conf_flush_names, mode >> 4 & 15, own->mode.flush) &&
@@ -108,7 +119,7 @@ bool terms_agree(const struct conf *conf, const struct conf_authority *authority
 {
     struct comparison sides = {authority->index, from, server, failure};
     uint16_t cooperation = decode_u16(&terms), client_count = decode_u16(&terms);
-    uint32_t clients = decode_u32(&terms);
+    uint32_t clients = decode_u32(&terms), image = decode_u32(&terms);
 
     if (!choices_agree(&sides, "cooperation", conf_cooperation_names, cooperation,
                        conf->cooperation))
@@ -117,6 +128,9 @@ bool terms_agree(const struct conf *conf, const struct conf_authority *authority
     if (client_count > conf->client_count || clients != digest_clients(conf, client_count))
         return FAIL(failure, "`clients` has other names, or another order, on %s than on %s", from,
                     sides.server);
+    if (authority->volume && image != digest_image(authority))
+        return FAIL(failure, "volume %s has another `backing` on %s than on %s",
+                    authority->volume->name, from, server);
     for (uint16_t count = decode_u16(&terms); count > 0; count--) {
         if (!volume_agrees(conf, &sides, &terms))
             return false;

@@ -1,8 +1,8 @@
 /*
  * What a node's config must have in common with the server's: the cooperation policy, the order of
- * the clients, and the mode of each volume of the authority that it joins. The server's may have
- * further clients and volumes at the end of its lists, so that a cluster can grow one node at a
- * time.
+ * the clients, any Ceph image, and the mode of each volume of the authority that it joins. The
+ * server's may have further clients and volumes at the end of its lists, so that a cluster can grow
+ * one node at a time.
  */
 #pragma once
 

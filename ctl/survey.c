@@ -153,7 +153,17 @@ static void note_vacancy(struct vacancy *vacancy, uint64_t state, const char *ad
     text_copy(vacancy->advice, sizeof vacancy->advice, advice);
 }
 
-static void merge_volumes(json_t *survey, const json_t *answer, struct vacancy *vacancies)
+static void note_server(json_t *volume, const char *node, bool is_read_only)
+{
+    if (json_is_null(json_object_get(volume, "server")))
+        json_object_set_new(volume, "server", status_string(node));
+    else if (!is_read_only)
+        worsen(volume, VOLUME_BLOCKED,
+               "two servers serve it; stop one, and give both the same config and the same Ceph");
+}
+
+static void merge_volumes(json_t *survey, const struct conf *conf, const json_t *answer,
+                          struct vacancy *vacancies)
 {
     const json_t *volumes = json_object_get(survey, "volumes");
     const char *node = survey_text(json_object_get(answer, "node"), "name");
@@ -170,7 +180,7 @@ static void merge_volumes(json_t *survey, const json_t *answer, struct vacancy *
             if (survey_number(view, "size"))
                 json_object_set(volume, "size", json_object_get(view, "size"));
             if (json_is_true(serves))
-                json_object_set_new(volume, "server", status_string(node));
+                note_server(volume, node, conf->volumes[j].read_only);
             if (!json_is_false(serves)) {
                 worsen(volume, state, survey_text(view, "advice"));
                 continue;
@@ -221,7 +231,7 @@ static void add_node(json_t *survey, const struct conf *conf, const struct conf_
 
     if (json_is_object(json_object_get(answer, "node"))) {
         json_array_append(json_object_get(survey, "nodes"), json_object_get(answer, "node"));
-        merge_volumes(survey, answer, vacancies);
+        merge_volumes(survey, conf, answer, vacancies);
         look_for_trouble(survey, json_object_get(answer, "node"));
     } else {
         add_absent(survey, conf, node, query, vacancies);

@@ -3,9 +3,7 @@
 #include <errno.h>
 
 enum {
-    PAUSE_MS = 200,
-    /* Less than the pool, so that one volume whose store hangs leaves some for the others. */
-    STREAM_SWEEP_PAGES = 1024,
+    PAUSE_MS = 200
 };
 
 static struct io *io_of(const struct destage *destage)
@@ -28,8 +26,7 @@ static void run_free(struct run *run)
     gather_cancel(&run->gather);
     session_cancel(&run->call);
     run->destage->durable_count -= run->is_durable;
-    lane_of(run)->run_count--;
-    lane_of(run)->page_count -= op_page_count(run->op);
+    budget_give(&lane_of(run)->supply->budget, &lane_of(run)->held, run->op);
     op_free(run->op);
     run->op = NULL;
 }
@@ -104,8 +101,7 @@ static void run_start(struct run *run, enum record_kind kind)
     op->flags |= OP_DURABLE | (kind == RECORD_ZERO_ALLOCATED ? OP_KEEP_ALLOCATED : 0);
     op->done = run_written;
     op->submitter = run;
-    lane_of(run)->run_count++;
-    lane_of(run)->page_count += op_page_count(op);
+    budget_take(&lane_of(run)->supply->budget, &lane_of(run)->held, op);
     if (kind != RECORD_DATA) {
         run_gathered(&run->gather, 0);
         return;
@@ -155,26 +151,28 @@ static uint64_t try_run(struct destage *destage, struct destage_lane *lane,
 {
     enum op_kind kind = first->kind == RECORD_DATA ? OP_WRITE : OP_ZERO;
     const struct log *log = destage->stream->streams->log;
+    struct op_load room = budget_allowance(&lane->supply->budget, lane->held);
     struct run *run = destage->runs;
     uint64_t sequence, end;
 
-    if (lane == &destage->sweep
-            ? lane->run_count == DESTAGE_SWEEP_RUNS || lane->page_count >= STREAM_SWEEP_PAGES
-            : lane->run_count == DESTAGE_RUNS - DESTAGE_SWEEP_RUNS)
+    if (room.ops == 0 ||
+        lane->held.ops ==
+            (lane == &destage->sweep ? DESTAGE_SWEEP_RUNS : DESTAGE_RUNS - DESTAGE_SWEEP_RUNS))
         return 0;
     /* All of a run's reads start at once, so that it holds one cut's data. */
     if (destage->pause.order || (log && ring_reads_left(&log->ring) < OP_PAGES_MAX))
         return 0;
+    /* With another in flight, it is better to wait for that than to cut this one short. */
+    if (lane->held.ops == 0)
+        limit = min_u64(limit, round_down(first->offset, BLOCK_BYTES) + room.pages * BLOCK_BYTES);
     end = run_end(first, limit, &sequence);
-    lane->has_asked = true;
-    if (!op_pool_admit(lane->ops, &lane->waiter, 1,
-                       op_pages_needed(kind, first->offset, end - first->offset)))
+    if (op_pages_needed(kind, first->offset, end - first->offset) > room.pages)
         return 0;
     while (run->op)
         run++;
     *run = (struct run){
         .destage = destage,
-        .op = op_new(lane->ops, kind, first->offset, (uint32_t)(end - first->offset)),
+        .op = op_new(&lane->supply->ops, kind, first->offset, (uint32_t)(end - first->offset)),
         .sequence = sequence,
     };
     run->op->flags = lane == &destage->sweep ? OP_BACKGROUND : 0;
@@ -216,7 +214,7 @@ static void sweep_on(struct destage *destage)
             return;
         destage->sweep_offset = end;
     }
-    if (destage->sweep.run_count > 0)
+    if (destage->sweep.held.ops > 0)
         return;
     destage->is_sweeping = false;
     if (!destage->sweep_has_skipped)
@@ -239,19 +237,6 @@ void destage_sweep(struct destage *destage, bool may_begin)
     }
     if (destage->is_sweeping)
         sweep_on(destage);
-}
-
-static void lane_rest(struct destage_lane *lane)
-{
-    if (!lane->has_asked)
-        op_pool_leave(lane->ops, &lane->waiter);
-    lane->has_asked = false;
-}
-
-void destage_rest(struct destage *destage)
-{
-    lane_rest(&destage->sweep);
-    lane_rest(&destage->urgent);
 }
 
 bool destage_take_release(struct destage *destage, struct record *release)
@@ -281,14 +266,12 @@ void destage_init(struct destage *destage, struct destage_pool *pool, struct ses
     destage->roster = roster;
     destage->volume_name = volume_name;
     destage->pause.fire = pause_ended;
-    destage->sweep = (struct destage_lane){.ops = &pool->sweep_ops, .waiter.task = stream->watcher};
-    destage->urgent =
-        (struct destage_lane){.ops = &pool->urgent_ops, .waiter.task = stream->watcher};
+    destage->sweep = (struct destage_lane){.supply = &pool->sweep};
+    destage->urgent = (struct destage_lane){.supply = &pool->urgent};
 }
 
 void destage_stop(struct destage *destage)
 {
-    destage_rest(destage);
     io_timer_cancel(io_of(destage), &destage->pause);
     for (struct run *run = destage->runs; run < destage->runs + DESTAGE_RUNS; run++) {
         if (run->op)
@@ -299,7 +282,10 @@ void destage_stop(struct destage *destage)
 void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_pool *pages,
                        struct counters *counters)
 {
-    *pool = (struct destage_pool){.pages = pages, .counters = counters};
-    op_pool_init(&pool->sweep_ops, io, 256, DESTAGE_SWEEP_PAGES);
-    op_pool_init(&pool->urgent_ops, io, 128, DESTAGE_URGENT_PAGES);
+    *pool = (struct destage_pool){.pages = pages,
+                                  .counters = counters,
+                                  .sweep.budget = {{1, 1}, {256, DESTAGE_SWEEP_PAGES}},
+                                  .urgent.budget = {{1, 1}, {128, DESTAGE_URGENT_PAGES}}};
+    budget_init_pool(&pool->sweep.budget, &pool->sweep.ops, io, ROSTERS_MAX);
+    budget_init_pool(&pool->urgent.budget, &pool->urgent.ops, io, ROSTERS_MAX);
 }

@@ -8,6 +8,7 @@
  */
 #pragma once
 
+#include "base/budget.h"
 #include "cluster/roster.h"
 #include "cluster/session.h"
 #include "logging/gather.h"
@@ -15,15 +16,21 @@
 enum {
     DESTAGE_SWEEP_RUNS = 96,
     DESTAGE_RUNS = DESTAGE_SWEEP_RUNS + 16,
-    DESTAGE_SWEEP_PAGES = 1536, /* in a pool */
-    DESTAGE_URGENT_PAGES = 512,
+    DESTAGE_SWEEP_PAGES = 1536, /* spare ones, in a pool */
+    DESTAGE_URGENT_PAGES = 768,
+    DESTAGE_PAGES_MAX = DESTAGE_SWEEP_PAGES + DESTAGE_URGENT_PAGES + 2 * ROSTERS_MAX,
 };
 
-/* What a node's streams share to destage. */
+struct destage_supply {
+    struct op_pool ops;
+    struct budget budget;
+};
+
+/* What a node's streams share to destage. One whose store hangs holds no other up. */
 struct destage_pool {
     struct page_pool *pages;
     struct counters *counters;
-    struct op_pool sweep_ops, urgent_ops;
+    struct destage_supply sweep, urgent;
     struct diag_limit complaints;
 };
 
@@ -37,10 +44,8 @@ struct run {
 };
 
 struct destage_lane {
-    struct op_pool *ops;
-    struct op_waiter waiter;
-    bool has_asked;
-    size_t run_count, page_count;
+    struct destage_supply *supply;
+    struct op_load held;
 };
 
 struct destage {
@@ -77,13 +82,10 @@ void destage_stop(struct destage *destage);
 void destage_range(struct destage *destage, struct range range);
 void destage_sweep(struct destage *destage, bool may_begin);
 
-/* Ends a round of those calls. */
-void destage_rest(struct destage *destage);
-
 /* Ends one durable run, if there is any, and says what it releases. */
 bool destage_take_release(struct destage *destage, struct record *release);
 
 static inline bool destage_is_idle(const struct destage *destage)
 {
-    return destage->sweep.run_count + destage->urgent.run_count == 0;
+    return destage->sweep.held.ops + destage->urgent.held.ops == 0;
 }

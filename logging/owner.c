@@ -378,7 +378,6 @@ static void pump(struct io_task *task)
     owner_hand_over(owner, can_destage);
     if (can_destage)
         sweep(owner, is_draining, now_ms);
-    destage_rest(&owner->destage);
     answer_drain(owner);
     if (!stream->is_cutting &&
         (!mirror_lags(&owner->mirror) || owner->filled_sequence > owner->cut_sequence) &&

@@ -1,9 +1,10 @@
 /* Shared by the files of this folder only. */
 #pragma once
 
+#include "base/budget.h"
 #include "base/listener.h"
-#include "nbd/budget.h"
 #include "nbd/protocol.h"
+#include "nbd/server.h"
 
 struct nbd_server {
     struct io *io;
@@ -14,7 +15,7 @@ struct nbd_server {
     struct list exports, connections;
     struct pool connection_pool, request_pool;
     struct op_pool ops;
-    struct nbd_budget budget;
+    struct budget budget;
     struct traffic traffic[TRAFFIC_KINDS];
     bool shutting_down;
     struct diag_limit complaints;
@@ -50,7 +51,7 @@ struct nbd_connection {
     struct nbd_export *export;
     struct nbd_tether *tether; /* or NULL */
     size_t request_count;
-    struct nbd_load held;
+    struct op_load held;
     bool is_held_back; /* it has work that waits for its own earlier requests */
     uint64_t checked_ms;
     struct nbd_header refused;

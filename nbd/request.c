@@ -182,7 +182,7 @@ static struct op *make_op(struct nbd_request *request)
 {
     struct nbd_connection *connection = request->connection;
     struct nbd_server *server = connection->server;
-    struct nbd_load room = budget_allowance(&server->budget, connection->held);
+    struct op_load room = budget_allowance(&server->budget, connection->held);
     uint64_t offset = request->rest.start;
     uint32_t length = op_longest(request->kind, offset, request->rest.end - offset);
     uint16_t flags = request->header.flags;

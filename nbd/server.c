@@ -6,6 +6,7 @@
 #include <stdio.h>
 
 enum {
+    RESERVED_PAGES = 8, /* for each connection */
     HANDSHAKE_MS = 30000,
     STOP_STALL_MS = 500,
     STEPS_MAX = 512, /* in one go: prefetching what is cached would never have to wait */
@@ -215,7 +216,10 @@ struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages, uin
     list_init(&server->exports);
     list_init(&server->connections);
     pool_init(&server->connection_pool, server->io, sizeof(struct nbd_connection), SLOTS_MAX);
-    budget_init(&server->budget, spare_percent);
+    server->budget = (struct budget){
+        .reserve = {1, RESERVED_PAGES},
+        .spare = {NBD_OPS_MAX - NBD_CONNECTIONS_MAX,
+                  (NBD_PAGES_MAX - NBD_CONNECTIONS_MAX * RESERVED_PAGES) * spare_percent / 100}};
     nbd_requests_init(server);
     return server;
 }

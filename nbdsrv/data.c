@@ -36,6 +36,22 @@ static void send_blocks(struct link *link, const struct data_request *request)
     }
 }
 
+static void wake_first(struct data_share *share)
+{
+    struct data_link *first = LIST_FRONT(&share->line, struct data_link, in_line);
+
+    if (first)
+        io_soon(first->ops->io, &first->resume);
+}
+
+static void leave_line(struct data_link *data)
+{
+    if (!list_is_linked(&data->in_line))
+        return;
+    list_remove(&data->in_line);
+    wake_first(data->share);
+}
+
 static void op_sent(struct op *op, int result)
 {
     struct data_link *from = op->submitter;
@@ -46,12 +62,8 @@ static void op_sent(struct op *op, int result)
         from->read_pages -= op_page_count(op);
         io_soon(from->ops->io, &from->resume);
     }
-    from->share->op_count--;
-    from->share->page_count -= op_page_count(op);
-    LIST_EACH (other, &from->share->held_back, struct data_link, held_link) {
-        list_remove(&other->held_link);
-        io_soon(from->ops->io, &other->resume);
-    }
+    budget_give(from->share->budget, &from->share->held, op);
+    wake_first(from->share);
     op_free(op);
 }
 
@@ -121,31 +133,37 @@ static bool is_valid(const struct data_link *from, const struct server_volume *v
            op_longest(kind, message->offset, message->length) == message->length;
 }
 
+static bool authority_has_room(const struct data_link *from, size_t op_count, size_t page_count)
+{
+    struct op_load room = budget_allowance(from->share->budget, from->share->held);
+
+    return op_count <= room.ops && page_count <= room.pages;
+}
+
 /* A member that stops reading keeps its reads, so it gets at most twice what it leaves over. */
 static bool has_its_share(const struct data_link *from, size_t page_count)
 {
     return from->read_ops > 0 &&
-           !op_pool_has_room(from->ops, 1 + from->read_ops / 2, page_count + from->read_pages / 2);
+           !authority_has_room(from, 1 + from->read_ops / 2, page_count + from->read_pages / 2);
 }
 
-/* The same for an image that hangs, among the authorities that share a pool. */
-static bool authority_has_its_share(const struct data_link *from, size_t page_count)
-{
-    const struct data_share *share = from->share;
-
-    return from->links->pools->is_shared && share->op_count > 0 &&
-           !op_pool_has_room(from->ops, 1 + share->op_count / 2,
-                             page_count + share->page_count / 2);
-}
-
-/* Returns whether it may go on. If not, the link is resumed when it is worth asking again. */
+/* Returns whether it may go on. If not, the link is resumed when it is worth asking again. Links
+ * take turns, or a large op might never find room. */
 static bool admit(struct data_link *from, bool is_read, size_t page_count)
 {
-    if (authority_has_its_share(from, page_count))
-        list_move(&from->share->held_back, &from->held_link);
-    else if (!is_read || !has_its_share(from, page_count))
-        return op_pool_admit(from->ops, &from->waiter, 1, page_count);
-    op_pool_leave(from->ops, &from->waiter);
+    struct list *line = &from->share->line;
+
+    if (is_read && has_its_share(from, page_count)) {
+        leave_line(from);
+        return false;
+    }
+    if ((list_is_empty(line) || line->next == &from->in_line) &&
+        authority_has_room(from, 1, page_count)) {
+        leave_line(from);
+        return true;
+    }
+    if (!list_is_linked(&from->in_line))
+        list_append(line, &from->in_line);
     return false;
 }
 
@@ -162,11 +180,10 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
         return VERDICT_INVALID;
     if (!admit(from, message->code == OP_READ, page_count))
         return VERDICT_LATER;
-    from->share->op_count++;
-    from->share->page_count += page_count;
     from->read_ops += message->code == OP_READ;
     from->read_pages += message->code == OP_READ ? page_count : 0;
     op = op_new(from->ops, message->code, message->offset, message->length);
+    budget_take(from->share->budget, &from->share->held, op);
     request = pool_take(&from->links->pools->requests);
     *request = (struct data_request){
         .from = from,
@@ -219,7 +236,7 @@ static void close_link(struct data_link *data)
     link_close(data->link);
     data->link = NULL;
     data->session++;
-    op_pool_leave(data->ops, &data->waiter);
+    leave_line(data);
     if (data->receiving)
         op_done(data->receiving->op, -ENOTCONN);
     data->receiving = NULL;
@@ -259,12 +276,31 @@ void data_links_visit(struct data_links *links, struct link *link, const struct 
     door_welcome(link, &handler, data);
 }
 
-void data_pools_init(struct data_pools *pools, struct io *io, bool is_shared)
+/* One that is alone has nothing to leave over. */
+static struct budget budget_for(size_t authority_count)
 {
-    for (size_t i = 0; i < COUNT_OF(pools->ops); i++)
-        op_pool_init(&pools->ops[i], io, DATA_OPS_MAX, DATA_PAGES_MAX);
-    pool_init(&pools->requests, io, sizeof(struct data_request), 2 * (size_t)DATA_OPS_MAX);
-    pools->is_shared = is_shared;
+    struct op_load all = {DATA_OPS_MAX, DATA_PAGES_MAX};
+
+    return authority_count == 1 ? (struct budget){.reserve = all}
+                                : (struct budget){.reserve = {1, OP_PAGES_MAX}, .spare = all};
+}
+
+struct op_load data_pools_capacity(size_t authority_count)
+{
+    struct budget budget = budget_for(authority_count);
+
+    return (struct op_load){2 * (budget.spare.ops + authority_count * budget.reserve.ops),
+                            2 * (budget.spare.pages + authority_count * budget.reserve.pages)};
+}
+
+void data_pools_init(struct data_pools *pools, struct io *io, size_t authority_count)
+{
+    for (size_t i = 0; i < COUNT_OF(pools->ops); i++) {
+        pools->budgets[i] = budget_for(authority_count);
+        budget_init_pool(&pools->budgets[i], &pools->ops[i], io, authority_count);
+    }
+    pool_init(&pools->requests, io, sizeof(struct data_request),
+              data_pools_capacity(authority_count).ops);
 }
 
 void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages,
@@ -276,8 +312,10 @@ void data_links_init(struct data_links *links, struct registry *registry, struct
     links->pages = pages;
     links->pools = pools;
     links->all = io_allocate(registry->io, count * sizeof *links->all);
-    for (size_t i = 0; i < COUNT_OF(links->shares); i++)
-        list_init(&links->shares[i].held_back);
+    for (size_t i = 0; i < COUNT_OF(links->shares); i++) {
+        links->shares[i].budget = &pools->budgets[i];
+        list_init(&links->shares[i].line);
+    }
     for (size_t i = 0; i < count; i++) {
         struct data_link *data = &links->all[i];
 
@@ -287,6 +325,5 @@ void data_links_init(struct data_links *links, struct registry *registry, struct
         data->ops = &pools->ops[i % 2];
         data->share = &links->shares[i % 2];
         data->resume.run = room_came_free;
-        data->waiter.task = &data->resume;
     }
 }

@@ -1,6 +1,7 @@
 /* The members' data links: checks each op, passes it on, and sends its reply. */
 #pragma once
 
+#include "base/budget.h"
 #include "nbdsrv/registry.h"
 
 enum {
@@ -12,15 +13,16 @@ enum {
 
 /* A server has one for its own authority, and one for all those on Ceph. */
 struct data_pools {
-    struct op_pool ops[2]; /* for direct links, and for through links */
+    struct op_pool ops[2];    /* for direct links, and for through links */
+    struct budget budgets[2]; /* so that an image that hangs holds no other up */
     struct pool requests;
-    bool is_shared;
 };
 
 /* What one authority has of such a pool. */
 struct data_share {
-    size_t op_count, page_count;
-    struct list held_back; /* links that wait for it to shrink */
+    struct budget *budget;
+    struct op_load held;
+    struct list line; /* links that wait for it to shrink */
 };
 
 struct data_link {
@@ -29,8 +31,7 @@ struct data_link {
     struct link *link;
     struct op_pool *ops;
     struct data_share *share;
-    struct list held_link;
-    struct op_waiter waiter;
+    struct list in_line;
     struct io_task resume;
     bool is_through;
     uint64_t session; /* rises with each link, so that a reply finds no later one */
@@ -47,7 +48,10 @@ struct data_links {
     struct data_link *all; /* two for each number */
 };
 
-void data_pools_init(struct data_pools *pools, struct io *io, bool is_shared);
+void data_pools_init(struct data_pools *pools, struct io *io, size_t authority_count);
+
+/* The most that such pools can hold at a time. */
+struct op_load data_pools_capacity(size_t authority_count);
 
 void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages,
                      struct data_pools *pools);

@@ -156,13 +156,16 @@ static void looked(struct election *election, uint64_t now_ms)
     election->seen = *sight;
     election->seen_count++;
     election->due_ms = now_ms + election->lease_ms / LOOKS_PER_LEASE;
-    if (!sight->locker) {
+    if (volume_of(election)->read_only) {
+        if (now_ms >= end_of_seen_mandate(election))
+            run(election, CEPH_LOAD);
+    } else if (!sight->locker) {
         if (election->self == election->authority->servers[0] ||
             election->seen_count > LOOKS_OF_HEAD_START)
             run(election, CEPH_LOCK);
     } else if (election->seen_count < LOOKS_TO_BREAK) {
         return;
-    } else if (sight->locker != sight->claimant && sight->locker_is_watching) {
+    } else if (sight->locker_is_foreign) {
         /* Such as a running virtual machine, which would even hand the lock over if asked. */
         failure_set(&text, "%s is in use by another Ceph client; see `rbd status`, and stop that",
                     volume_of(election)->backing);
@@ -293,8 +296,8 @@ static void hold(struct election *election, uint64_t now_ms)
         io_timer_by(election->io, &election->timer, election->due_ms);
         if (now_ms < election->vacant_ms)
             io_timer_by(election->io, &election->timer, election->vacant_ms);
-    } else if (is_read_only) { /* for its size */
-        election->due_ms = now_ms + election->lease_ms;
+    } else if (is_read_only) {
+        election->due_ms = now_ms + election->lease_ms / PULSES_PER_LEASE;
         run(election, CEPH_LOOK);
     } else {
         election->due_ms = now_ms + election->lease_ms / PULSES_PER_LEASE;
@@ -356,8 +359,6 @@ static void opened(struct election *election, int result, uint64_t now_ms)
     election->size = election->job.size;
     election->phase = election->is_resigning ? ELECTION_CLOSING : ELECTION_WATCHING;
     election->seen_count = election->due_ms = 0;
-    if (volume_of(election)->read_only && !election->is_resigning)
-        run(election, CEPH_LOAD);
 }
 
 static void succeeded(struct election *election, uint64_t now_ms)
@@ -367,6 +368,9 @@ static void succeeded(struct election *election, uint64_t now_ms)
     election->size = job->size;
     if (job->action == CEPH_LOOK && election->phase == ELECTION_WATCHING)
         looked(election, now_ms);
+    else if (job->action == CEPH_LOOK &&
+             memcmp(job->sight.pulse, election->seen.pulse, CEPH_PULSE_BYTES) != 0)
+        election_step_down(election, "it is `read_only` here, but another server writes its image");
     else if (job->action == CEPH_BREAK)
         run(election, CEPH_LOCK);
     else if (job->action == CEPH_LOCK)

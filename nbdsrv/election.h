@@ -69,7 +69,8 @@ struct election {
     size_t record_length;
 };
 
-/* Needs a zeroed one. A read-only volume has nothing to elect: each server opens it, and wins. */
+/* Needs a zeroed one. A read-only volume has nothing to elect: each server wins, for as long as no
+ * other writes a pulse. */
 void election_start(struct election *election, struct io *io, struct ceph_image *image,
                     const struct conf_authority *authority, const struct conf_node *self,
                     uint64_t lease_ms, const struct election_handler *handler);

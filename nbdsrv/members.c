@@ -61,6 +61,7 @@ static void extend_lease(struct member *member)
     io_timer_set(io, &member->expiry,
                  member->has_lease ? max_u64(due_ms, member->expiry.due_ms) : due_ms);
     member->has_lease = true;
+    member->has_had_grace = false;
 }
 
 static void renew(struct member *member, const struct message *message)
@@ -173,15 +174,18 @@ void members_set_mandate(struct members *members, uint64_t until_ms)
     io_timer_cancel(members->io, &members->lapse);
     if (until_ms != IO_NEVER)
         io_timer_set(members->io, &members->lapse, until_ms);
-    /* They could not renew meanwhile, which says nothing against them. */
+    /* They could not renew meanwhile, which says nothing against them. But only once, or a mandate
+     * that comes and goes would keep the dead alive. */
     for (size_t i = 0; !had_mandate && members_have_mandate(members) && i < members_count(members);
          i++) {
         struct member *member = &members->all[i];
 
-        if (member->has_lease && member->life)
+        if (member->has_lease && member->life && !member->has_had_grace) {
             extend_lease(member);
-        else if (member->has_lease)
+            member->has_had_grace = true;
+        } else if (member->has_lease) {
             io_timer_set(members->io, &member->expiry, member->expiry.due_ms);
+        }
     }
 }
 

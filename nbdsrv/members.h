@@ -23,6 +23,7 @@ struct member {
     struct link *control;
 
     uint64_t lock_id;
+    bool has_had_grace; /* its lease was last extended without a sign of life */
     struct io_timer expiry;
 };
 

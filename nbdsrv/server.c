@@ -118,6 +118,16 @@ static bool may_post(const struct server *server, const struct conf_volume *volu
            (volume->server == self || volume->standby == self);
 }
 
+/* A server that has other volumes stays up for them. */
+static bool has_one_volume(const struct server *server)
+{
+    size_t count = server->shelf.authority.volumes.count;
+
+    for (size_t i = 0; i < server->conf->volume_count; i++)
+        count += may_post(server, &server->conf->volumes[i]);
+    return count == 1;
+}
+
 static void start_posts(struct server *server, bool is_vital)
 {
     for (size_t i = 0; i < server->conf->volume_count; i++) {
@@ -144,7 +154,7 @@ static bool start(struct server *server, struct failure *failure)
         (self->nbd.text[0] &&
          !nbd_server_listen(premises->nbd, &self->nbd, &self->tls.keys, failure)))
         return false;
-    start_posts(server, true);
+    start_posts(server, has_one_volume(server));
     return true;
 }
 
@@ -153,6 +163,7 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
 {
     struct server *server = io_allocate(io, sizeof *server);
     struct premises *premises = &server->premises;
+    struct op_load ceph_load = data_pools_capacity(conf->ceph_capacity);
 
     server->conf = conf;
     server->ceph = ceph;
@@ -164,17 +175,16 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
     premises->reporter.report = report;
     premises->needs_holder = start_holder;
     page_pool_init(&premises->pages, io,
-                   2 * (size_t)(NBD_PAGES_MAX + 4 * DATA_PAGES_MAX) +
+                   2 * (NBD_PAGES_MAX + data_pools_capacity(1).pages + ceph_load.pages) +
                        reads_cache_pages(read_cache_bytes(premises)) + 1 +
                        holder_pages_needed(holder_ram_pages(premises)));
     /* Three links for each member of each authority, and as many for those on their way in. */
     link_pool_init(&server->links, io, (8 + 6 * conf->ceph_capacity) * conf->member_capacity,
                    conf->lease_ms, conf->link_keys);
     premises->nbd = nbd_server_create(io, &premises->pages, conf->request_percent);
-    reads_init(&premises->reads, io, read_cache_bytes(premises),
-               PREMISES_OPS_MAX + 2 * DATA_OPS_MAX);
-    data_pools_init(&premises->data, io, false);
-    data_pools_init(&premises->ceph_data, io, true);
+    reads_init(&premises->reads, io, read_cache_bytes(premises), PREMISES_OPS_MAX + ceph_load.ops);
+    data_pools_init(&premises->data, io, 1);
+    data_pools_init(&premises->ceph_data, io, conf->ceph_capacity);
     state_init(&premises->state, io);
     if (start(server, failure))
         return server;
@@ -265,6 +275,10 @@ static void poll_stop(struct io_timer *timer)
         return;
     }
     io_timer_set(io, timer, now_ms + STOP_POLL_MS);
+    /* That ends the requests that Ceph leaves unanswered, so that the other stores get flushed. */
+    if (now_ms + STOP_PATIENCE_MS >=
+        server->stop_deadline_ms + min_u64(server->conf->lease_ms, STOP_PATIENCE_MS / 2))
+        release_posts(server);
     if (!server->flush.done && nbd_server_is_idle(server->premises.nbd) &&
         (!server->holder || holder_park(server->holder))) {
         server->flush = (struct op){.kind = OP_FLUSH, .done = flush_next};

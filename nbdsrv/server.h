@@ -11,8 +11,8 @@ struct server;
 /*
  * Blocks while it opens the state and the volumes. A server with no `address` has no cluster and no
  * state, and exports its one volume under every name. Volumes on Ceph are opened later, and one
- * that turns out to be unusable then stops the io. The config and the driver must outlive the
- * server; the driver is NULL in a build without librbd.
+ * that turns out to be unusable then stops the io, if it is the server's only volume. The config
+ * and the driver must outlive the server; the driver is NULL in a build without librbd.
  */
 struct server *server_start(struct io *io, struct conf *conf, const struct conf_node *self,
                             struct ceph_driver *ceph, struct failure *failure);

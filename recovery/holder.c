@@ -11,8 +11,7 @@ size_t holder_pages_needed(uint64_t ram_pages)
 {
     /* Twice the streams' share: what they drop can linger in a link's queue or in a commit.
      * The third is for pins. */
-    return 3 * ram_pages + 2 * (size_t)ROSTERS_MAX + LOG_PAGES_MAX +
-           2 * (size_t)(DESTAGE_SWEEP_PAGES + DESTAGE_URGENT_PAGES);
+    return 3 * ram_pages + 2 * (size_t)ROSTERS_MAX + LOG_PAGES_MAX + 2 * (size_t)DESTAGE_PAGES_MAX;
 }
 
 static bool log_is_fit(const struct holder *holder)
@@ -90,7 +89,7 @@ const struct session *holder_find_absent(const struct holder *holder)
     for (size_t i = 0; i < conf->volume_count; i++) {
         const struct membership *membership = holder_membership(holder, &conf->volumes[i]);
 
-        if (membership && !membership->session.is_up)
+        if (membership && !membership->session.is_up && !membership_is_optional(membership))
             return &membership->session;
     }
     return NULL;
@@ -237,7 +236,7 @@ void holder_take_sync(struct holder *holder, const struct membership *membership
     if (holder->streams.log && !holder->log_is_damaged)
         log_begin(&holder->log, holder->hello.cluster_id);
     LIST_EACH (other, &holder->memberships, struct membership, link) {
-        if (!other->session.has_joined)
+        if (!other->session.has_joined && !membership_is_optional(other))
             return;
     }
     if (!holder->has_heard_all)

@@ -190,6 +190,12 @@ static enum verdict take_message(struct session *session, const struct message *
     }
 }
 
+bool membership_is_optional(const struct membership *membership)
+{
+    return membership->context.authority.server_count > 1 &&
+           conf_is_server(membership->context.conf, membership->holder->self);
+}
+
 struct membership *membership_start(struct holder *holder, const struct conf_authority *authority)
 {
     static const struct session_handler handler = {may_join, refused,      began,

@@ -25,6 +25,9 @@ struct known_roster {
 /* Begins to join. It lasts as long as the io. */
 struct membership *membership_start(struct holder *holder, const struct conf_authority *authority);
 
+/* Whether this is a server, and the authority may be running at another. */
+bool membership_is_optional(const struct membership *membership);
+
 /* Whether the volume is that authority's. */
 static inline bool membership_has(const struct membership *membership,
                                   const struct conf_volume *volume)

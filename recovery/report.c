@@ -69,9 +69,7 @@ static void report_membership(const struct holder *holder, size_t index, struct 
     if (index >= membership->consent.volume_count && membership->consent.obstacle.text[0])
         status_add_volume(status, volume->name, 0, VOLUME_BLOCKED,
                           membership->consent.obstacle.text);
-    /* A standby has nothing to join. */
-    if (membership->session.is_up ||
-        (conf_is_server(conf, holder->self) && volume->standby != volume->server))
+    if (membership->session.is_up || membership_is_optional(membership))
         return;
     snprintf(advice, sizeof advice, "%s has not joined the server: %s", holder->hello.from,
              membership->session.cause);

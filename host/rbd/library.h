@@ -12,8 +12,8 @@
 #define LIBRARY_CALLS(CALL)                                                                        \
     CALL(rados_create) CALL(rados_conf_read_file) CALL(rados_conf_parse_env) CALL(rados_conf_set)  \
     CALL(rados_connect) CALL(rados_shutdown) CALL(rados_ioctx_create) CALL(rados_ioctx_destroy)    \
-    CALL(rados_ioctx_set_namespace) CALL(rados_getxattr) CALL(rados_read)                          \
-    CALL(rados_mon_command) CALL(rados_wait_for_latest_osdmap) CALL(rados_write_op_create)         \
+    CALL(rados_ioctx_set_namespace) CALL(rados_getxattr) CALL(rados_setxattr) CALL(rados_read)     \
+    CALL(rados_mon_command) CALL(rados_wait_for_latest_osdmap) CALL(rados_get_instance_id)         \
     CALL(rados_create_write_op) CALL(rados_release_write_op) CALL(rados_write_op_cmpxattr)         \
     CALL(rados_write_op_setxattr) CALL(rados_write_op_write_full) CALL(rados_write_op_operate)     \
     CALL(rbd_create) CALL(rbd_open) CALL(rbd_open_read_only) CALL(rbd_close) CALL(rbd_get_id)      \

@@ -11,6 +11,7 @@
 
 #define CLAIM "claim"
 #define PULSE "pulse"
+#define INTENT "intent"
 
 /* Ceph's default is an hour, and a pause may be longer. This is five years. */
 #define FENCE_SECONDS (5.0 * 365 * 24 * 3600)
@@ -40,12 +41,15 @@ static int find_locker(struct rbd_image *image, char address[CLIENT_BYTES])
     return 0;
 }
 
-static int find_watcher(struct rbd_image *image, const char *address, bool *is_found)
+/* A server has the lock before it has the claim, and is known by its intent meanwhile. */
+static int find_stranger(struct rbd_image *image, const char *address, bool *is_found)
 {
     rbd_image_watcher_t *watchers = NULL;
     size_t count = 8;
-    int result = -ERANGE;
+    uint64_t intent;
+    int result = read_attribute(image, INTENT, &intent, sizeof intent);
 
+    result = result < 0 ? result : -ERANGE;
     while (result == -ERANGE) {
         free(watchers);
         watchers = calloc(count, sizeof *watchers);
@@ -53,7 +57,8 @@ static int find_watcher(struct rbd_image *image, const char *address, bool *is_f
             watchers ? image->call.rbd_watchers_list(image->handle, watchers, &count) : -ENOMEM;
     }
     for (size_t i = 0; result == 0 && i < count; i++)
-        *is_found |= strcmp(watchers[i].addr, address) == 0;
+        *is_found |=
+            strcmp(watchers[i].addr, address) == 0 && (uint64_t)watchers[i].id != be64toh(intent);
     if (result == 0)
         image->call.rbd_watchers_list_cleanup(watchers, count);
     free(watchers);
@@ -63,15 +68,15 @@ static int find_watcher(struct rbd_image *image, const char *address, bool *is_f
 static int look(struct rbd_image *image, struct ceph_sight *sight)
 {
     char claim[CLIENT_BYTES] = "";
-    int result = find_locker(image, image->seen_address);
+    /* Read-only, librbd hides the lock. The pulse shows a server that writes. */
+    int result = image->options.read_only ? 0 : find_locker(image, image->seen_address);
 
     if (result == 0)
         result = read_attribute(image, CLAIM, claim, sizeof claim - 1);
-    *sight = (struct ceph_sight){.locker =
-                                     image->seen_address[0] ? image_digest(image->seen_address) : 0,
-                                 .claimant = claim[0] ? image_digest(claim) : 0};
-    if (result == 0 && sight->locker && sight->locker != sight->claimant)
-        result = find_watcher(image, image->seen_address, &sight->locker_is_watching);
+    *sight = (struct ceph_sight){
+        .locker = image->seen_address[0] ? image_digest(image->seen_address) : 0};
+    if (result == 0 && sight->locker && strcmp(image->seen_address, claim) != 0)
+        result = find_stranger(image, image->seen_address, &sight->locker_is_foreign);
     return result < 0 ? result : read_attribute(image, PULSE, sight->pulse, sizeof sight->pulse);
 }
 
@@ -117,11 +122,7 @@ static rados_write_op_t begin_write(struct rbd_image *image, const char *claim)
 {
     rados_write_op_t op = image->call.rados_create_write_op();
 
-    if (claim)
-        image->call.rados_write_op_cmpxattr(op, CLAIM, LIBRADOS_CMPXATTR_OP_EQ, claim,
-                                            strlen(claim));
-    else
-        image->call.rados_write_op_create(op, LIBRADOS_CREATE_EXCLUSIVE, NULL);
+    image->call.rados_write_op_cmpxattr(op, CLAIM, LIBRADOS_CMPXATTR_OP_EQ, claim, strlen(claim));
     return op;
 }
 
@@ -130,10 +131,9 @@ static int end_write(struct rbd_image *image, rados_write_op_t op)
     int result = image->call.rados_write_op_operate(op, image->pool, image->record, NULL, 0);
 
     image->call.rados_release_write_op(op);
-    return result == -EEXIST ? -ECANCELED : result < 0 ? result : 0;
+    return result < 0 ? result : 0;
 }
 
-/* `old` is NULL if there is no record yet. */
 static int swap_claim(struct rbd_image *image, const char *old, const char *next)
 {
     rados_write_op_t op = begin_write(image, old);
@@ -146,11 +146,8 @@ static int swap_claim(struct rbd_image *image, const char *old, const char *next
 static int take_claim(struct rbd_image *image)
 {
     char old[CLIENT_BYTES] = "";
-    int result = image->call.rados_getxattr(image->pool, image->record, CLAIM, old, sizeof old - 1);
+    int result = read_attribute(image, CLAIM, old, sizeof old - 1);
 
-    if (result == -ENOENT)
-        return swap_claim(image, NULL, image->own_address);
-    result = result >= 0 || result == -ENODATA ? 0 : result;
     if (result == 0 && old[0] && strcmp(old, image->fenced_address) != 0)
         result = fence(image, old);
     return result < 0 ? result : swap_claim(image, old, image->own_address);
@@ -168,8 +165,12 @@ void image_withdraw_claim(struct rbd_image *image)
 static int lock(struct rbd_image *image, struct ceph_job *job)
 {
     char locker[CLIENT_BYTES] = "";
-    int result = image->call.rbd_lock_acquire(image->handle, RBD_LOCK_MODE_EXCLUSIVE);
+    uint64_t intent = htobe64(image->call.rados_get_instance_id(image->cluster));
+    int result = image->call.rados_setxattr(image->pool, image->record, INTENT,
+                                            (const char *)&intent, sizeof intent);
 
+    if (result == 0)
+        result = image->call.rbd_lock_acquire(image->handle, RBD_LOCK_MODE_EXCLUSIVE);
     if (result == 0)
         result = find_locker(image, locker);
     if (result == 0)
@@ -210,7 +211,7 @@ static int run_job(struct rbd_image *image, struct ceph_job *job)
 
     switch (job->action) {
     case CEPH_LOOK:
-        return image->options.read_only ? 0 : look(image, &job->sight);
+        return look(image, &job->sight);
     case CEPH_BREAK:
         return break_lock(image);
     case CEPH_LOCK:

@@ -123,14 +123,27 @@ Test(failover, a_server_whose_lock_is_removed_with_no_fence_is_fenced_by_the_nex
     image_audit();
 }
 
+Test(failover, a_server_that_dies_with_the_lock_but_no_claim_is_not_taken_for_a_stranger)
+{
+    start_with_standby(THREE_LEASES);
+    rig_kill("s");
+    rig_run("rados -p rbd rmxattr defer.$(rbd info $IMAGE | awk '$1 == \"id:\" {print $2}') claim");
+    work_until_served_by("t");
+    image_audit();
+}
+
 Test(failover, a_server_that_may_not_blocklist_takes_nothing_over_and_says_why)
 {
+    pid_t weak;
+
     start(STAY_DIRTY, SIZED);
     rig_kill("s");
     rig_run("ceph auth get-or-create client.$IMAGE mon 'allow r' osd 'profile rbd' -o keyring && "
             "sed s/'\"defer\"'/\\\"$IMAGE\\\"/ defer.conf >weak.conf");
-    cr_assert_eq(rig_shell("CEPH_KEYRING=keyring nbdsrv -c weak.conf -n s"), 1);
-    rig_expect_output("give `ceph_user` the caps `profile rbd`");
+    weak = rig_background("CEPH_KEYRING=keyring exec nbdsrv -c weak.conf -n s");
+    AWAIT(rig_file_has("x.out", "give `ceph_user` the caps `profile rbd`"));
+    cr_assert_not(rig_file_has("x.out", "serving it"));
+    rig_stop_background(weak);
     rig_start_all();
     image_audit();
 }

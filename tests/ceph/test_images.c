@@ -109,7 +109,7 @@ Test(images, both_servers_of_a_read_only_volume_serve_it_and_take_no_lock)
 
 static void expect_refusal(const char *change, const char *reason)
 {
-    rig_run("sed '%s' defer.conf >bad.conf", change);
+    rig_run("sed -e 's/name = \"file\";/& server = \"t\";/' -e '%s' defer.conf >bad.conf", change);
     cr_expect_eq(rig_shell("nbdsrv -c bad.conf -n s"), 1, "%s", rig_output());
     rig_expect_output(reason);
 }
@@ -135,6 +135,16 @@ Test(images, an_image_that_cannot_be_served_safely_is_refused_with_the_reason)
     AWAIT(rig_shell("rbd lock ls $IMAGE | grep -q exclusive") == 0);
     expect_refusal("", "in use by another Ceph client");
     rig_stop_background(other);
+}
+
+Test(images, an_unusable_image_blocks_only_its_volume_and_only_until_it_is_mended)
+{
+    image_configure(SHORT_LEASE, "");
+    scratch_start(rig_scratch(), "s");
+    AWAIT(rig_shell("deferctl -c defer.conf status | grep 'blocked: cannot open the image'") == 0);
+    rig_write(rig_connect_to("s", "file"), 0, 4096, 1);
+    rig_run(CREATE);
+    AWAIT(image_is_served_by("s"));
 }
 
 Test(images, a_second_cluster_cannot_take_an_image_that_is_served)

@@ -70,15 +70,11 @@ static bool is_watching(struct sim_ceph_client *client)
 
 static int look(struct sim_image *image, struct ceph_sight *sight, int step)
 {
-    if (step == 0) {
+    if (step == 0)
         sight->locker = image->locker ? image->locker->id : 0;
-        sight->locker_is_watching = image->locker && is_watching(image->locker);
-    } else if (step == 1) {
-        sight->claimant = image->claimant;
-    } else {
+    else
         memcpy(sight->pulse, image->pulse, sizeof sight->pulse);
-    }
-    return step < 2 ? MORE : 0;
+    return step == 0 ? MORE : 0;
 }
 
 static void fence(struct sim_ceph *ceph, uint64_t id)
@@ -242,8 +238,10 @@ static void call_moved(struct sim *sim, struct sim_event *event)
 {
     struct call *call = container_of(event, struct call, event);
     struct sim_ceph_client *client = call->client;
-    uint64_t usual_us = call->job ? CALL_US : client->image->disk->latency_us / 2;
-    bool is_held = client->place->is_cut_off || client->image->is_away;
+    uint64_t usual_us =
+        call->job ? CALL_US + client->image->job_delay_us : client->image->disk->latency_us / 2;
+    bool is_held = client->place->is_cut_off || client->image->is_away ||
+                   (!call->job && client->image->has_hung_data);
 
     if (!call->handle && call->stage != STAGE_SENT) {
         call_free(call);
@@ -416,7 +414,7 @@ void sim_ceph_blocklist(struct sim_ceph *ceph, const struct sim_host *host)
 void sim_ceph_heal(struct sim_ceph *ceph)
 {
     for (size_t i = 0; i < SIM_IMAGES_MAX; i++)
-        ceph->images[i].is_away = false;
+        ceph->images[i].is_away = ceph->images[i].has_hung_data = false;
     for (size_t i = 0; i < SIM_CEPH_HOSTS_MAX; i++)
         ceph->hosts[i].is_cut_off = false;
 }

@@ -9,13 +9,15 @@
 #include "tests/sim/disk.h"
 
 enum {
-    SIM_IMAGES_MAX = 4,
+    SIM_IMAGES_MAX = 8,
     SIM_CEPH_HOSTS_MAX = 8,
 };
 
 struct sim_image {
     struct sim_disk *disk; /* whose path is the image's `backing`; it sets delays and failures */
     bool is_away;          /* calls wait, as when its OSDs are down */
+    bool has_hung_data;    /* only ops wait, as when the record's OSD is not among those */
+    uint64_t job_delay_us; /* further, for each way of each call of a job */
 
     struct sim_ceph_client *locker;
     uint64_t claimant;

@@ -268,9 +268,11 @@ static void fault_ceph_away(struct episode *episode)
 {
     struct sim_ceph *ceph = &episode->world->ceph;
     struct sim_image *image = &ceph->images[sim_below(episode->sim, ceph->image_count)];
+    bool *is_away = sim_chance(episode->sim, 60) ? &image->is_away : &image->has_hung_data;
 
-    image->is_away = !image->is_away;
-    sim_say(episode->sim, "%s is %s", image->disk->path, image->is_away ? "away" : "back");
+    *is_away = !*is_away;
+    sim_say(episode->sim, "%s%s is %s", is_away == &image->is_away ? "" : "the data of ",
+            image->disk->path, *is_away ? "away" : "back");
 }
 
 static void fault_ceph_cut(struct episode *episode)

@@ -175,8 +175,9 @@ static void send_any(struct user *user)
     const struct habits *habits = &user->habits;
     struct sim *sim = &user->world->sim;
     uint64_t unit = habits->is_aligned ? BLOCK_BYTES : CELL_BYTES;
-    uint64_t longest =
-        sim_chance(sim, 10) ? habits->longest_bytes : min_u64(habits->longest_bytes, 12288);
+    uint64_t longest = habits->is_large || sim_chance(sim, 10)
+                           ? habits->longest_bytes
+                           : min_u64(habits->longest_bytes, 12288);
     uint64_t length = unit * (1 + sim_below(sim, min_u64(longest, habits->length) / unit));
     uint64_t offset = habits->start + unit * sim_below(sim, (habits->length - length) / unit + 1);
     uint16_t flags = sim_chance(sim, habits->fua_percent) ? NBD_FUA : 0;
@@ -386,8 +387,8 @@ static void tick(struct io_timer *timer)
     if (!user->is_connected && !user->is_away && world_is_up(world, user->habits.node))
         connect_user(user);
     for (uint64_t count = 1 + sim_below(&world->sim, user->habits.depth);
-         user->is_ready && !user->is_retired && user->pause_ms && count > 0 &&
-         user->pending_count < user->habits.depth;
+         user->is_ready && !user->is_retired && user->habits.length && user->pause_ms &&
+         count > 0 && user->pending_count < user->habits.depth;
          count--)
         send_any(user);
     sweep_on(user);

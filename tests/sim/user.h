@@ -11,6 +11,7 @@ struct habits {
     uint64_t read_percent, flush_percent, zero_percent, fua_percent;
     bool is_aligned; /* to blocks */
     bool is_sequential;
+    bool is_large;      /* all its requests may be of the longest, and not just one in ten */
     bool is_structured; /* it asks for block status and prefetching too */
 };
 
