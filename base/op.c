@@ -64,9 +64,10 @@ void op_add_pages(struct op *op, struct page_pool *pages)
     }
 }
 
+/* The last first, so that the next op gets them in the same order. */
 void op_drop_pages(struct op *op)
 {
-    for (size_t i = 0, count = op_page_count(op); i < count; i++) {
+    for (size_t i = op_page_count(op); i-- > 0;) {
         page_drop(op->pages[i]);
         op->pages[i] = NULL;
     }

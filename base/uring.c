@@ -245,9 +245,25 @@ static void prepare(struct uring *uring, struct io_request *request)
     io_uring_sqe_set_data(entry, request);
 }
 
+/* Pages often lie in a row, and the kernel copies a long part faster than many short ones. */
+static void join_parts(struct io_request *request)
+{
+    struct iovec *last = request->parts;
+
+    for (size_t i = 1; i < request->part_count; i++) {
+        if ((uint8_t *)last->iov_base + last->iov_len == request->parts[i].iov_base)
+            last->iov_len += request->parts[i].iov_len;
+        else
+            *++last = request->parts[i];
+    }
+    request->part_count = (size_t)(last - request->parts) + 1;
+}
+
 /* Disk writes go after the turn's sends, so that a peer starts its own meanwhile. */
 static void uring_submit(struct io *io, struct io_request *request)
 {
+    if (request->part_count > 1)
+        join_parts(request);
     if (request->action == IO_WRITE || request->may_block) {
         request->scratch.link = (struct list){0};
         list_append(&uring_of(io)->writes, &request->scratch.link);
