@@ -31,6 +31,7 @@ void io_init(struct io *io, const struct io_driver *driver)
     list_init(&io->late_tasks);
     list_init(&io->release_tasks);
     list_init(&io->allocations);
+    list_init(&io->poisons);
 }
 
 void io_release(struct io *io)
@@ -39,14 +40,14 @@ void io_release(struct io *io)
         list_remove(&task->link);
         task->run(task);
     }
+    LIST_EACH (poison, &io->poisons, struct io_poison, link)
+        ASAN_UNPOISON_MEMORY_REGION(poison->bytes, poison->length);
+    list_init(&io->poisons);
     LIST_EACH (allocation, &io->allocations, struct allocation, link) {
-        if (allocation->mapped_bytes) {
-            /* Pools poison what is free, and the next mapping may land here. */
-            ASAN_UNPOISON_MEMORY_REGION(allocation->bytes, allocation->mapped_bytes);
+        if (allocation->mapped_bytes)
             munmap(allocation->bytes, allocation->mapped_bytes);
-        } else {
+        else
             free(allocation->bytes);
-        }
         free(allocation);
     }
     list_init(&io->allocations);
@@ -80,6 +81,15 @@ void *io_allocate(struct io *io, size_t bytes)
 void *io_allocate_blocks(struct io *io, size_t count)
 {
     return allocate(io, count * BLOCK_BYTES, true);
+}
+
+struct io_poison *io_poison_new(struct io *io, void *bytes)
+{
+    struct io_poison *poison = io_allocate(io, sizeof *poison);
+
+    poison->bytes = bytes;
+    list_append(&io->poisons, &poison->link);
+    return poison;
 }
 
 uint64_t io_random(struct io *io)

@@ -108,7 +108,7 @@ struct io_timer {
 /* Only base/io.c and the implementations look inside. */
 struct io {
     const struct io_driver *driver;
-    struct list tasks, late_tasks, release_tasks, allocations;
+    struct list tasks, late_tasks, release_tasks, allocations, poisons;
     RB_HEAD(io_timers, io_timer) timers;
     uint64_t timer_order, recent_us;
     bool stopped;
@@ -218,6 +218,16 @@ static inline void *io_reserve(struct io *io, size_t bytes)
 {
     return io->driver->reserve(io, bytes);
 }
+
+/* Memory that may have been poisoned for the address sanitizer, and is cleared when the io ends. To
+ * clear all that is reserved would take longer than most tests. */
+struct io_poison {
+    struct list link;
+    void *bytes;
+    size_t length; /* for the caller to raise */
+};
+
+struct io_poison *io_poison_new(struct io *io, void *bytes);
 
 void io_soon(struct io *io, struct io_task *task);
 void io_late(struct io *io, struct io_task *task);

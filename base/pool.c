@@ -11,6 +11,7 @@ void pool_init(struct pool *pool, struct io *io, size_t object_bytes, size_t cap
         .object_bytes = object_bytes,
         .capacity = capacity,
     };
+    pool->touched = io_poison_new(io, pool->objects);
 }
 
 void *pool_take_dirty(struct pool *pool)
@@ -19,8 +20,11 @@ void *pool_take_dirty(struct pool *pool)
 
     ASSERT(pool->used < pool->capacity);
     pool->used++;
-    if (!object)
-        return pool->objects + pool->object_bytes * pool->touched++;
+    if (!object) {
+        object = pool->objects + pool->touched->length;
+        pool->touched->length += pool->object_bytes;
+        return object;
+    }
     ASAN_UNPOISON_MEMORY_REGION(object, pool->object_bytes);
     memcpy(&pool->first_free, object, sizeof pool->first_free);
     __builtin_prefetch(pool->first_free, 1);

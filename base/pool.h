@@ -5,8 +5,9 @@
 
 struct pool {
     uint8_t *objects;
-    size_t object_bytes, capacity, touched, used;
+    size_t object_bytes, capacity, used;
     void *first_free;
+    struct io_poison *touched; /* the objects that have ever been in use */
 };
 
 void pool_init(struct pool *pool, struct io *io, size_t object_bytes, size_t capacity);

@@ -3,7 +3,6 @@
 #include "tests/sim/disk.h"
 #include "tests/sim/net.h"
 
-#include <sanitizer/asan_interface.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -148,13 +147,6 @@ static void *host_reserve(struct io *io, size_t bytes)
     return region->bytes;
 }
 
-static void release_regions(struct sim_process *process)
-{
-    LIST_EACH (region, &process->regions, struct region, link)
-        ASAN_UNPOISON_MEMORY_REGION(region->bytes, region->length);
-    list_splice(&process->host->sim->memory->spare, &process->regions);
-}
-
 void sim_memory_free(struct sim_memory *memory)
 {
     if (!list_is_linked(&memory->spare))
@@ -252,7 +244,7 @@ void sim_kill(struct sim_host *host, bool cuts_power)
         LIST_EACH (completion, &process->completions, struct completion, link)
             free(completion);
         io_release(&process->io);
-        release_regions(process);
+        list_splice(&host->sim->memory->spare, &process->regions);
         free(process);
     }
     host->process = NULL;
