@@ -21,6 +21,8 @@
 #define SHORT_LEASE "lease = \"1s\"; "
 /* Nothing is logged or destaged unless something asks for it. */
 #define STAY_DIRTY SHORT_LEASE "log_interval = \"1h\"; "
+/* For counting messages: a busy machine can outlast a short lease, and nodes then have to talk. */
+#define STAY_QUIET "lease = \"1m\"; log_interval = \"1h\"; "
 #define FILE_VOLUME(size) "{ name = \"vol\"; backing = \"vol.img\"; size = \"" size "\"; }"
 #define NBDKIT_VOLUME "{ name = \"vol\"; backing = \"nbd+unix:///?socket=store.sock\"; }"
 

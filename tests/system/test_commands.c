@@ -147,7 +147,7 @@ Test(commands, a_lone_writer_sends_the_server_nothing_for_a_write_or_a_cached_re
     struct nbd_handle *handle;
     uint64_t before;
 
-    rig_cluster(2, STAY_DIRTY, SMALL_NODE, FILE_VOLUME("1G"));
+    rig_cluster(2, STAY_QUIET, SMALL_NODE, FILE_VOLUME("1G"));
     handle = rig_connect("a");
     rig_write(handle, 0, BLOCK_BYTES, 1);
     before = rig_number("s", "messages_received");

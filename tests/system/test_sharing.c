@@ -298,7 +298,7 @@ Test(sharing, writers_of_different_extents_or_blocks_settle_and_then_leave_the_s
 {
     struct nbd_handle *handles[2];
 
-    rig_cluster(2, STAY_DIRTY, SMALL_NODE, FILE_VOLUME("1G"));
+    rig_cluster(2, STAY_QUIET, SMALL_NODE, FILE_VOLUME("1G"));
     handles[0] = rig_connect("a");
     handles[1] = rig_connect("b");
     cr_assert_lt(write_in_turn(handles, 512 * MIB, 65536, BLOCK_BYTES), 20);
