@@ -40,9 +40,11 @@ static void add_text(struct petition *petition, const char *text, size_t length)
 static void take_answer(struct petition *petition, const struct query *query,
                         const struct conf_node *server)
 {
-    const char *last_break = strrchr(query->text, '\n');
-    const char *reason = last_break ? last_break + 1 : query->text;
+    const char *last_break, *reason;
 
+    ASSERT(query->text);
+    last_break = strrchr(query->text, '\n');
+    reason = last_break ? last_break + 1 : query->text;
     add_text(petition, query->text, (size_t)(reason - query->text));
     if (query->result == 0 || query->result == -EBUSY || petition->has_failed)
         return;

@@ -160,7 +160,8 @@ static void looked(struct election *election, uint64_t now_ms)
         if (now_ms >= end_of_seen_mandate(election))
             run(election, CEPH_LOAD);
     } else if (!sight->locker) {
-        if (election->self == election->authority->servers[0] ||
+        /* A rival that has just let go needs no head start. */
+        if (election->self == election->authority->servers[0] || election->rival[0] ||
             election->seen_count > LOOKS_OF_HEAD_START)
             run(election, CEPH_LOCK);
     } else if (election->seen_count < LOOKS_TO_BREAK) {

@@ -43,7 +43,7 @@ static bool is_own(const struct shelf *shelf, const struct conf_volume *conf)
 {
     const struct authority *authority = &shelf->authority;
 
-    return conf && conf_authority_index(authority->premises->conf, conf) == authority->conf.index;
+    return conf_authority_index(authority->premises->conf, conf) == authority->conf.index;
 }
 
 static struct server_volume *add(struct shelf *shelf, const struct conf_volume *conf,
@@ -102,11 +102,12 @@ bool shelf_open(struct shelf *shelf, struct failure *failure)
 
     for (size_t i = 0; i < state->volume_count; i++) {
         const char *name = state->volumes[i].info.name;
+        const struct conf_volume *volume = conf_find_volume(conf, name);
 
-        if (state->volumes[i].has_streams && !conf_find_volume(conf, name))
+        if (state->volumes[i].has_streams && !volume)
             return FAIL(failure, "volume %s may have dirty data, but is not in the config%s", name,
                         cure);
-        if (state->volumes[i].has_streams && !is_own(shelf, conf_find_volume(conf, name)))
+        if (state->volumes[i].has_streams && !is_own(shelf, volume))
             return FAIL(
                 failure,
                 "volume %s may have dirty data, but has another `server` or `backing` now%s", name,

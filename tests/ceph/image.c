@@ -96,6 +96,13 @@ void image_work(uint64_t write_count)
     AWAIT(turn(goals));
 }
 
+void image_pause(void)
+{
+    for (size_t i = 0; i < CLIENTS; i++)
+        loads[i].writes_left = 0;
+    AWAIT(turn(NULL));
+}
+
 void image_audit(void)
 {
     uint8_t *bytes = malloc(IMAGE_BYTES);
@@ -103,9 +110,7 @@ void image_audit(void)
     struct failure failure;
     FILE *file;
 
-    for (size_t i = 0; i < CLIENTS; i++)
-        loads[i].writes_left = 0;
-    AWAIT(turn(NULL));
+    image_pause();
     rig_run("deferctl -c defer.conf drain vol");
     image_export();
     file = fopen(scratch_path(rig_scratch(), "vol.img").text, "re");

@@ -30,5 +30,8 @@ struct load *image_load(const char *client);
 /* Runs all loads until each has had so many more writes answered. None may fail. */
 void image_work(uint64_t write_count);
 
+/* Lets the requests in flight end, and sends no more. */
+void image_pause(void);
+
 /* Ends the loads and drains. The image must have every answered write. */
 void image_audit(void);

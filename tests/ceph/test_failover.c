@@ -159,3 +159,17 @@ Test(failover, a_server_with_no_standby_takes_its_volume_back_after_a_crash_or_a
     work_until_served_by("s");
     image_audit();
 }
+
+Test(failover, a_volume_is_given_to_another_server_with_its_dirty_data)
+{
+    start(STAY_DIRTY, SIZED);
+    image_pause();
+    /* As both holders die. */
+    cr_assert(nbd_flush(rig_connect("a"), 0) == 0 && nbd_flush(rig_connect("b"), 0) == 0);
+    rig_kill("stabc");
+    rig_run("sed -i 's/name = \"vol\";/& server = \"t\";/' defer.conf");
+    rig_reload();
+    rig_start_all();
+    cr_assert(image_is_served_by("t"));
+    image_audit();
+}

@@ -81,6 +81,18 @@ Test(images, ceph_can_snapshot_and_grow_a_served_image_but_no_other_client_can_w
     cr_assert_not(rig_file_has("s.out", "no longer"));
 }
 
+Test(images, an_image_in_a_namespace_has_its_record_there)
+{
+    image_configure(STAY_DIRTY, SIZED);
+    rig_run("rbd namespace create rbd/$IMAGE && sed -i s,rbd:rbd/,\\&$IMAGE/, defer.conf");
+    rig_reload();
+    rig_start_all();
+    rig_write(rig_connect("a"), 0, MIB, 1);
+    rig_run("deferctl -c defer.conf drain && rbd export --no-progress rbd/$IMAGE/$IMAGE vol.img && "
+            "rados -p rbd -N $IMAGE ls | grep -q '^defer[.]'");
+    cr_assert(rig_image_has(0, MIB, 1));
+}
+
 Test(images, a_clone_shows_its_parents_data_as_data)
 {
     rig_run("yes | head -c 1M >seed && truncate -s 32M seed && rbd import seed $IMAGE.p && "

@@ -156,11 +156,12 @@ Test(failover, a_server_that_is_stopped_hands_over_without_the_wait)
     uint64_t waits_ms[2];
 
     start_with_standby(1, all_modes[0]);
+    watch(LEASE_MS, waits_ms);
     world_terminate(world, S);
     watch(2 * (uint64_t)LEASE_MS, waits_ms);
     cr_assert_eq(world->nodes[S].host->exit_code, 0);
     cr_assert_eq(sim_ceph_locker(world->ceph.images), world->nodes[T].host);
-    cr_assert_lt(waits_ms[0], LEASE_MS);
+    cr_assert_lt(waits_ms[0], LEASE_MS / 2, "%" PRIu64 " ms", waits_ms[0]);
     expect_nothing_lost();
 }
 
@@ -251,7 +252,7 @@ Test(failover, images_that_hang_hold_no_other_up)
     since_us = world->sim.now_us;
     user_read_blocks(world, S, healthy, 0, 2);
     user_read_blocks(world, C, healthy, 4000, 2);
-    cr_assert_lt(world->sim.now_us - since_us, LEASE_MS * 1000);
+    cr_assert_lt(world->sim.now_us - since_us, 1000 * (uint64_t)LEASE_MS);
     sim_ceph_heal(&world->ceph);
     expect_nothing_lost();
 }
