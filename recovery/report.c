@@ -42,19 +42,36 @@ static void report_owner(const struct owner *owner, struct node_status *status, 
     }
 }
 
+/* A stream can stay with its keeper for a while after another has become the first choice. */
+static const struct peer *keeper_of(const struct holder *holder, size_t index)
+{
+    const struct conf *conf = holder->options.conf;
+    const struct conf_volume *volume = &conf->volumes[index];
+    struct conf_authority authority = conf_authority_of(conf, volume);
+    const struct peer *choice = volume->mode.protection == PROTECTION_NONE
+                                    ? NULL
+                                    : peers_choose(&holder->peers, &authority, volume->mode);
+
+    LIST_EACH (copy, &holder->copies.all, struct copy, link) {
+        const struct owner *owner = copy->owner;
+
+        if (owner && owner->roster.volume_id == holder->volume_ids[index] && owner->mirror.peer &&
+            owner->mirror.peer != choice)
+            return owner->mirror.peer;
+    }
+    return choice;
+}
+
 static const char *first_keeper(const struct holder *holder)
 {
     const struct conf *conf = holder->options.conf;
+    const struct peer *peer;
+    size_t index = 0;
 
-    for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
-         at++) {
-        struct conf_authority authority = conf_authority_of(conf, at);
-        const struct peer *peer = peers_choose(&holder->peers, &authority, at->mode);
-
-        if (!at->read_only)
-            return peer && at->mode.protection != PROTECTION_NONE ? peer->dialer.name : NULL;
-    }
-    return NULL;
+    while (index < conf->volume_count && conf->volumes[index].read_only)
+        index++;
+    peer = index < conf->volume_count ? keeper_of(holder, index) : NULL;
+    return peer ? peer->dialer.name : NULL;
 }
 
 static void report_membership(const struct holder *holder, size_t index, struct node_status *status)

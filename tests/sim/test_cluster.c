@@ -1,4 +1,5 @@
 /* Stories with a known end, on the simulator. */
+#include "ctl/survey.h"
 #include "logging/format.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/net.h"
@@ -272,6 +273,48 @@ Test(cluster, a_change_of_keeper_never_replaces_the_only_good_copy)
     world_terminate(world, B);
     world_run(world, 10000);
     world_settle(world);
+    world_audit(world);
+    expect_no_failure();
+    cr_assert_eq(world->lost_count, 0);
+}
+
+static bool status_says_that_b_protects_a(void)
+{
+    json_t *survey = survey_take(&world->asker, NULL);
+    const json_t *writer = survey_find(survey, "nodes", "a");
+    bool says_so = strcmp(survey_text(writer, "keeper"), "b") == 0 &&
+                   json_is_true(json_object_get(writer, "protected"));
+
+    json_decref(survey);
+    return says_so;
+}
+
+/* Just after it has joined, a writer stays with c although it would choose b. */
+Test(cluster, the_keeper_in_the_status_is_the_one_that_has_the_data)
+{
+    struct world_options options = usual;
+    const size_t stand_in = 2;
+
+    options.client_count = 3;
+    begin(1, &options);
+    boot();
+    world_kill(world, B, false);
+    add_writer(A, 0, 4 * MIB, 20);
+    work_until(30);
+    users_retire(world);
+    world_run(world, 2 * world->conf.lease_ms);
+    world_kill(world, world_server(world), false);
+    world_start_all(world);
+    for (int i = 0; !status_says_that_b_protects_a(); i++) {
+        cr_assert_lt(i, 10000);
+        world_run(world, 5);
+    }
+    cr_assert_gt(world_status(world, A, "dirty_bytes"), 0);
+    for (size_t node = A; node <= stand_in; node += stand_in) {
+        world_kill(world, node, true);
+        disk_remove(world_log(world, node));
+    }
+    boot();
     world_audit(world);
     expect_no_failure();
     cr_assert_eq(world->lost_count, 0);
