@@ -5,6 +5,7 @@
 #pragma once
 
 #include "client/bulk.h"
+#include "client/cadence.h"
 #include "client/fetch.h"
 #include "client/read_ahead.h"
 #include "client/tenure.h"
@@ -82,6 +83,7 @@ struct client_volume {
     struct tenure tenure;
     struct read_ahead read_ahead;
     struct bulk bulk;
+    struct cadence cadence;
 
     struct owner *owner; /* of its own stream; NULL without one */
     struct owner_observer observer;

@@ -34,6 +34,7 @@ static void start_flush(struct request *request)
         request_end(request, 0);
         return;
     }
+    cadence_note_flush(&volume->cadence);
     /* Writes of an earlier stream or life are in a log only once that has been taken over. */
     if (!volume->knows_rosters || holder_awaits_takeover(volume->context->holder, volume->conf))
         return;
@@ -118,8 +119,11 @@ static void write_to_stream(struct request *request)
         request->room->sequences[block_index(request, record.offset)] = request->sequence;
         request->offset += record.length;
     } while (request->offset < op_end(op) && owner_has_credit(volume->owner));
-    if (request->offset == op_end(op))
-        request_enter(request, PHASE_UNACKED);
+    if (request->offset < op_end(op))
+        return;
+    request_enter(request, PHASE_UNACKED);
+    if (needs_logs(request) || cadence_note_write(&volume->cadence))
+        owner_want_complete(volume->owner, request->sequence);
 }
 
 void write_prefetch(struct client_volume *volume)

@@ -492,6 +492,8 @@ static void add_user(struct world *world, size_t node)
     habits.is_aligned = sim_chance(sim, 30);
     habits.is_structured = sim_chance(sim, 50);
     habits.is_sequential = sim_chance(sim, 15);
+    habits.flush_period =
+        habits.read_percent == 0 && sim_chance(sim, 30) ? 1 + sim_below(sim, 3) : 0;
     user_add(world, &habits);
 }
 

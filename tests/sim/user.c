@@ -41,7 +41,7 @@ struct user {
     uint8_t *data;
     size_t received_bytes;
     bool has_more_chunks;
-    uint64_t next_offset;
+    uint64_t next_offset, turn_count;
     struct conn conn;
 };
 
@@ -188,7 +188,8 @@ static void send_any(struct user *user)
     user->next_offset = offset + length;
     if (habits->is_structured && sim_chance(sim, 12))
         send_request(user, sim_chance(sim, 80) ? NBD_BLOCK_STATUS : NBD_CACHE, 0, offset, length);
-    else if (sim_chance(sim, habits->flush_percent))
+    else if (habits->flush_period ? ++user->turn_count % (habits->flush_period + 1) == 0
+                                  : sim_chance(sim, habits->flush_percent))
         send_request(user, NBD_FLUSH, 0, 0, 0);
     else if (sim_chance(sim, habits->read_percent))
         send_request(user, NBD_READ, 0, offset, length);

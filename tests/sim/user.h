@@ -9,7 +9,8 @@ struct habits {
     uint64_t start, length; /* the part of the volume that it uses */
     uint64_t longest_bytes;
     uint64_t read_percent, flush_percent, zero_percent, fua_percent;
-    bool is_aligned; /* to blocks */
+    uint64_t flush_period; /* if not 0, it sends a FLUSH after so many other requests */
+    bool is_aligned;       /* to blocks */
     bool is_sequential;
     bool is_large;      /* all its requests may be of the longest, and not just one in ten */
     bool is_structured; /* it asks for block status and prefetching too */

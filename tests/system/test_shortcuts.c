@@ -1,6 +1,8 @@
 /* What Defer does for speed alone happens when it should, and keeps the data right. */
 #include "tests/system/rig.h"
 
+#include <signal.h>
+
 RIG_SUITE(shortcuts);
 
 #define FIO_ON_A "fio --name=a --ioengine=nbd --uri='nbd+unix:///vol?socket=a.sock' "
@@ -40,6 +42,53 @@ Test(shortcuts, a_hot_set_and_a_shallow_queue_stay_with_the_log)
     cr_assert(rig_image_has(0, 2 * MIB, 0));
     rig_run(FIO_ON_A "--rw=write --bs=1M --iodepth=2 --offset=8M --size=40M --end_fsync=1");
     cr_assert_gt(rig_number("a", "log_bytes"), 40 * MIB);
+}
+
+static void write_and_flush(struct nbd_handle *handle, unsigned write_count)
+{
+    for (unsigned i = 0; i < write_count; i++)
+        rig_write(handle, (uint64_t)i * BLOCK_BYTES, BLOCK_BYTES, write_count);
+    cr_assert_eq(nbd_flush(handle, 0), 0);
+}
+
+Test(shortcuts, the_logs_start_before_a_flush_that_is_due_and_before_no_other)
+{
+    struct nbd_handle *handle;
+
+    rig_cluster(2, STAY_QUIET, SMALL_NODE, FILE_VOLUME("8M"));
+    handle = rig_connect("a");
+    for (unsigned i = 0; i < 6; i++)
+        write_and_flush(handle, 2 - i % 2);
+    rig_write(handle, 0, BLOCK_BYTES, 1);
+    cr_assert_eq(rig_number("a", "unlogged_bytes"), BLOCK_BYTES);
+    for (unsigned i = 0; i < 6; i++)
+        write_and_flush(handle, 2);
+    rig_write(handle, 0, BLOCK_BYTES, 3);
+    cr_assert_eq(rig_number("a", "unlogged_bytes"), BLOCK_BYTES);
+    rig_write(handle, BLOCK_BYTES, BLOCK_BYTES, 3);
+    AWAIT(rig_number("a", "unlogged_bytes") == 0 && rig_number("b", "kept_bytes") == 0);
+    rig_kill("abs");
+    rig_start_all();
+    rig_expect(rig_connect("b"), 0, 2 * (size_t)BLOCK_BYTES, 3);
+}
+
+Test(shortcuts, a_fua_write_is_logged_before_its_keeper_has_it_but_not_answered)
+{
+    static const uint8_t block[BLOCK_BYTES] = {1};
+    struct nbd_handle *handle;
+    int64_t cookie;
+
+    rig_cluster(2, STAY_QUIET, SMALL_NODE, FILE_VOLUME("8M"));
+    handle = rig_connect("a");
+    write_and_flush(handle, 1);
+    scratch_signal(rig_scratch(), "b", SIGSTOP);
+    cookie =
+        nbd_aio_pwrite(handle, block, sizeof block, MIB, NBD_NULL_COMPLETION, LIBNBD_CMD_FLAG_FUA);
+    AWAIT(rig_number("a", "log_used_bytes") == 2 * (uint64_t)BLOCK_BYTES);
+    cr_assert(rig_is_protected("a"), "it has waited until its keeper was lost");
+    cr_assert_eq(nbd_poll(handle, 0), 0);
+    scratch_signal(rig_scratch(), "b", SIGCONT);
+    cr_assert_eq(rig_await_command(handle, cookie), 0);
 }
 
 /* Destages through a store with these filters, and returns how many connections took writes. */

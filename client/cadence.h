@@ -1,0 +1,19 @@
+/*
+ * Foresees a FLUSH from the count of writes between the last ones, so that the logs can start while
+ * the write's answer and the FLUSH are on their way. A wrong guess costs one commit.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+/* Ready when zeroed. */
+struct cadence {
+    uint64_t write_count;          /* since the last FLUSH */
+    uint64_t period, repeat_count; /* the count before that, and how often it has come again */
+};
+
+/* Returns whether a FLUSH is due after this write. */
+bool cadence_note_write(struct cadence *cadence);
+
+void cadence_note_flush(struct cadence *cadence);
