@@ -115,6 +115,7 @@ enum message_flags {
     MESSAGE_MASTER = 1 << 8,     /* DATA, FOUND: no other client answers for the block */
     MESSAGE_WITH_HINTS = 1 << 9, /* ACQUIRE, LOOKUP */
     MESSAGE_WITH_SOLE = 1 << 10, /* MOVED: tell a holder that is left alone */
+    MESSAGE_DEPOSED = 1 << 11,   /* ROSTER: one with a new epoch is being saved */
 };
 
 struct message {

@@ -242,7 +242,8 @@ static void take_releases(struct owner *owner)
  * log would mix two cuts.
  *
  * Without its keeper, an owner destages writes that are not answered yet. If it is taken over after
- * that, they are in doubt and must fail. So it first makes sure that it is not the one cut off.
+ * that, they are in doubt and must fail. So it first makes sure that it is not the one cut off,
+ * nor back too late.
  */
 static bool may_destage(struct owner *owner, uint64_t now_ms)
 {
@@ -255,8 +256,8 @@ static bool may_destage(struct owner *owner, uint64_t now_ms)
         owner->orphaned_ms = 0;
     else if (owner->orphaned_ms == 0)
         owner->orphaned_ms = now_ms;
-    return !mirror_lags(&owner->mirror) && session->is_up && session_has_lease(session) &&
-           session_was_heard_since(session, owner->orphaned_ms);
+    return !mirror_lags(&owner->mirror) && !owner->is_deposed && session->is_up &&
+           session_has_lease(session) && session_was_heard_since(session, owner->orphaned_ms);
 }
 
 static void sweep(struct owner *owner, bool is_draining, uint64_t now_ms)

@@ -71,6 +71,7 @@ struct owner {
         orphaned_ms;
     bool is_final, is_starved;
 
+    bool is_deposed;             /* unless the server dies before it has saved that */
     bool awaits_roster;          /* a change has been asked for */
     uint64_t confirm_generation; /* that of the roster which a CONFIRM may yet replace */
     uint64_t filled_sequence;

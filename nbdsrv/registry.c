@@ -19,14 +19,16 @@ static void send_volume(struct member *member, const struct server_volume *volum
                                           .body_length = sizeof body});
 }
 
-static void send_roster(struct member *member, const struct roster *roster)
+static void send_roster(struct member *member, const struct roster *roster, unsigned flags)
 {
     uint8_t body[ROSTER_BYTES];
     struct encoder encoder = encoder_of(body, sizeof body);
 
     roster_encode(roster, &encoder);
-    member_send(member, &(struct message){
-                            .type = MESSAGE_ROSTER, .body = body, .body_length = sizeof body});
+    member_send(member, &(struct message){.type = MESSAGE_ROSTER,
+                                          .flags = flags,
+                                          .body = body,
+                                          .body_length = sizeof body});
 }
 
 void registry_send_volumes(struct registry *registry, struct member *member)
@@ -35,16 +37,21 @@ void registry_send_volumes(struct registry *registry, struct member *member)
         send_volume(member, &registry->volumes->all[i]);
 }
 
+static bool is_deposed(const struct open_stream *stream)
+{
+    return stream->is_changing && stream->next.epoch != stream->roster.epoch;
+}
+
 void registry_sync(struct registry *registry, struct member *member)
 {
     registry_send_volumes(registry, member);
     for (size_t i = 0; i < min_u64(registry->closed_count, REGISTRY_CLOSED_MAX); i++) {
         if (roster_concerns(&registry->closed[i], member->name))
-            send_roster(member, &registry->closed[i]);
+            send_roster(member, &registry->closed[i], 0);
     }
     LIST_EACH (stream, &registry->streams, struct open_stream, link) {
         if (stream->roster.state != ROSTER_CLOSED && roster_concerns(&stream->roster, member->name))
-            send_roster(member, &stream->roster);
+            send_roster(member, &stream->roster, is_deposed(stream) ? MESSAGE_DEPOSED : 0);
     }
 }
 
@@ -77,7 +84,7 @@ static void publish(struct registry *registry, struct open_stream *stream)
 
         if (roster_concerns(&stream->roster, member->name) ||
             roster_concerns(&stream->next, member->name))
-            send_roster(member, &stream->next);
+            send_roster(member, &stream->next, 0);
     }
     if (stream->roster.state == ROSTER_INHERITED && stream->next.state == ROSTER_CLOSED)
         diag(registry->io, DIAG_INFO, "volume %s: the stream of %s is recovered and closed",
@@ -194,9 +201,8 @@ struct member *registry_live_owner(const struct registry *registry,
 {
     const struct roster *roster = &stream->roster;
     struct member *member = members_find(registry->members, roster->owner.node);
-    bool is_replaced = stream->is_changing && stream->next.epoch != roster->epoch;
 
-    if (!member || !member->has_lease || roster->owner_life == 0 || is_replaced)
+    if (!member || !member->has_lease || roster->owner_life == 0 || is_deposed(stream))
         return NULL;
     return member->life == 0 || member->life == roster->owner_life ? member : NULL;
 }

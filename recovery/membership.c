@@ -131,7 +131,7 @@ static enum verdict take_roster(struct membership *membership, const struct mess
     const struct conf *conf = holder->options.conf;
     struct decoder decoder = message_body(message);
     struct roster roster;
-    struct owner *opened;
+    struct owner *opened, *owner;
     bool has_cache;
     size_t volume;
 
@@ -142,6 +142,9 @@ static enum verdict take_roster(struct membership *membership, const struct mess
     has_cache = volume < conf->volume_count && holder->options.handler;
     opened = copies_follow(&holder->copies, &membership->context, &roster,
                            volume < conf->volume_count ? conf->volumes[volume].name : "(unknown)");
+    owner = copies_find_owner(&holder->copies, roster.stream_id);
+    if (owner)
+        owner->is_deposed = message->flags & MESSAGE_DEPOSED;
     if (opened && (!has_cache || holder->is_leaving))
         owner_finish(opened);
     else if (has_cache && (opened || (roster.state == ROSTER_OPENING &&

@@ -130,6 +130,36 @@ Test(cluster, a_destage_that_arrives_after_its_owner_has_resigned_changes_nothin
     expect_no_failure();
 }
 
+static void return_after(struct mode mode, uint64_t away_ms)
+{
+    struct world_options options = usual;
+
+    options.mode = mode;
+    options.log_interval_ms = 200;
+    begin(away_ms, &options);
+    boot();
+    add_writer(A, 0, MIB, 0);
+    work_until(30);
+    disk_find(&world->sim, "s/state")->latency_us = 100000;
+    for (size_t other = B; other <= world_server(world); other++)
+        world->nodes[A].host->cannot_reach[other] = true;
+    world_run(world, away_ms);
+    net_heal(&world->sim);
+    world_run(world, 1000);
+    disk_find(&world->sim, "s/state")->latency_us = 100;
+    world_audit(world);
+    cr_assert_not(world->has_failed, "after %" PRIu64 " ms: %s", away_ms, world->failure.text);
+}
+
+/* Some return while the server saves the heir's roster, and are told of the old one. */
+Test(cluster, a_writer_that_returns_at_any_point_of_its_takeover_fails_no_write)
+{
+    for (size_t i = 0; i < COUNT_OF(all_modes); i += 2) {
+        for (uint64_t away_ms = 700; away_ms < 1700; away_ms += 50)
+            return_after(all_modes[i], away_ms);
+    }
+}
+
 Test(cluster, no_flush_succeeds_while_the_only_log_fails)
 {
     struct world_options options = usual;
