@@ -101,6 +101,35 @@ Test(cluster, with_memory_flushes_a_power_cut_loses_nothing_older_than_two_log_i
     cr_assert_gt(lost_count, 0, "the power cuts found nothing to lose");
 }
 
+/* Under `flush = "disk"` the flood passes the log by, which shows that the load is one. */
+Test(cluster, a_flood_reaches_no_disk_before_the_writes_that_were_flushed_ahead_of_it)
+{
+    for (size_t i = 0; i < COUNT_OF(all_modes); i++) {
+        struct world_options options = usual;
+
+        options.mode = all_modes[i];
+        begin(i, &options);
+        world->conf.bulk = (struct conf_bulk){.write_bytes = 8 * KIB, .queue_bytes = 8 * KIB};
+        boot();
+        user_add(world, &(struct habits){
+                            .depth = 1, .length = MIB, .longest_bytes = 512, .flush_period = 1});
+        work_until(10);
+        users_retire(world);
+        user_add(world, &(struct habits){.depth = 4,
+                                         .start = MIB,
+                                         .length = 3 * MIB,
+                                         .longest_bytes = 64 * KIB,
+                                         .is_large = true});
+        work_until(world->answered_count + 4);
+        if (options.mode.flush == FLUSH_DISK)
+            cr_assert_lt(world_status(world, A, "dirty_bytes"), 32 * KIB);
+        cut_all_power();
+        boot();
+        world_audit(world);
+        expect_no_failure();
+    }
+}
+
 /* An owner that resigns keeps its links, so only the epoch fences it. */
 Test(cluster, a_destage_that_arrives_after_its_owner_has_resigned_changes_nothing)
 {
