@@ -18,6 +18,15 @@ const struct stored_volume *state_find_volume(const struct stored_state *state, 
     return NULL;
 }
 
+static bool is_opened_twice(const struct stored_state *state, const struct roster *roster)
+{
+    for (const struct roster *earlier = state->rosters; earlier < roster; earlier++) {
+        if (earlier->state != ROSTER_CLOSED && earlier->stream_id == roster->stream_id)
+            return true;
+    }
+    return false;
+}
+
 void state_init(struct stored_state *state, struct io *io)
 {
     *state = (struct stored_state){
@@ -43,10 +52,16 @@ bool state_decode(struct stored_state *state, struct decoder blob)
         state->roster_count > ROSTERS_MAX + REGISTRY_CLOSED_MAX)
         return false;
     for (size_t i = 0; i < state->volume_count; i++) {
-        state->volumes[i].has_streams = false;
-        volume_info_decode(&state->volumes[i].info, &blob);
-        decode_bytes(&blob, state->volumes[i].backing, CONF_PATH_BYTES);
-        state->volumes[i].backing[CONF_PATH_BYTES - 1] = '\0';
+        struct stored_volume *volume = &state->volumes[i];
+
+        volume->has_streams = false;
+        volume_info_decode(&volume->info, &blob);
+        decode_bytes(&blob, volume->backing, CONF_PATH_BYTES);
+        volume->backing[CONF_PATH_BYTES - 1] = '\0';
+        /* The config refers to a volume by name, and its streams by id. */
+        if (state_find_volume(state, volume->info.name) != volume ||
+            find_by_id(state, volume->info.id) != volume)
+            return false;
     }
     for (size_t i = 0; i < state->roster_count; i++) {
         struct stored_volume *volume;
@@ -55,7 +70,7 @@ bool state_decode(struct stored_state *state, struct decoder blob)
         if (state->rosters[i].state == ROSTER_CLOSED)
             continue;
         volume = find_by_id(state, state->rosters[i].volume_id);
-        if (!volume || ++open_count > ROSTERS_MAX)
+        if (!volume || ++open_count > ROSTERS_MAX || is_opened_twice(state, &state->rosters[i]))
             return false;
         volume->has_streams = true;
     }
