@@ -1,5 +1,7 @@
 #include "cluster/status.h"
 
+#include <stdarg.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 const char *const volume_state_names[] = {"ok", "degraded", "recovering", "blocked"};
@@ -75,6 +77,19 @@ void status_add_device(struct node_status *status, unsigned index, const char *v
                                     advice ? status_string(advice) : NULL));
 }
 
+void status_add_warning(struct node_status *status, const char *format, ...)
+{
+    va_list arguments;
+    char text[1024];
+
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    if (!status->warnings)
+        status->warnings = json_array();
+    json_array_append_new(status->warnings, status_string(text));
+}
+
 static json_t *describe_traffic(const struct traffic *all)
 {
     json_t *kinds = json_object();
@@ -126,7 +141,8 @@ json_t *status_to_json(struct node_status *status)
     json_object_set_new(node, "counters", describe_counters(&status->counters));
     json_object_set_new(node, "requests", describe_traffic(status->traffic));
     json_object_set_new(node, "devices", status->devices ? status->devices : json_array());
-    return json_pack("{so so?}", "node", node, "volumes", status->volumes);
+    return json_pack("{so so? so?}", "node", node, "volumes", status->volumes, "warnings",
+                     status->warnings);
 }
 
 void status_send(struct link *link, json_t *status)

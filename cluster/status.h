@@ -33,7 +33,7 @@ struct node_status {
     uint64_t log_used_bytes, log_capacity_bytes;
     struct counters counters;
     const struct traffic *traffic; /* one for each kind */
-    json_t *volumes, *devices;     /* what the calls below have added */
+    json_t *volumes, *devices, *warnings; /* what the calls below have added */
 };
 
 /* One node's view of a volume. deferctl keeps the worst state. `size` is 0 and `advice` NULL if
@@ -48,6 +48,9 @@ void status_add_post(struct node_status *status, const char *name, uint64_t size
 /* `advice` is NULL if it is well. */
 void status_add_device(struct node_status *status, unsigned index, const char *volume,
                        const char *state, const char *advice);
+
+/* Something that the operator should know, and that leaves the cluster healthy. */
+void status_add_warning(struct node_status *status, const char *format, ...) PRINTF(2, 3);
 
 /* Returns {"node": ..., "volumes": ...}, which takes over what was added. */
 json_t *status_to_json(struct node_status *status);

@@ -39,6 +39,7 @@ const char *const conf_cooperation_names[] = {"none",        "n-chance",    "hin
     {"name", KEY_NAME, NODE(name), .required = true},                                              \
     {"address", KEY_ADDRESS, NODE(address), .required = true},                                     \
     {"nbd", KEY_ADDRESS, NODE(nbd)},                                                               \
+    {"nbd_group", KEY_NAME, NODE(nbd_group)},                                                      \
     {"metrics", KEY_ADDRESS, NODE(metrics)},                                                       \
     {"cache", KEY_SIZE, NODE(cache_bytes), .least = 4 * MIB, .most = 4096 * GIB},                  \
     {"log", KEY_PATH, NODE(log)},                                                                  \
@@ -235,6 +236,9 @@ static bool read_node(struct reader *reader, const config_setting_t *group, stru
     if (conf_find_node(conf, node->name) != node)
         return reader_fail(reader, keys_place(group, "name"), "two nodes are named \"%s\"",
                            node->name);
+    if (node->nbd_group[0] && (!node->nbd.text[0] || node->nbd.port != 0))
+        return reader_fail(reader, keys_place(group, "nbd_group"),
+                           "`nbd_group` needs nbd = \"unix:PATH\"; a port is guarded by `tls`");
     return access_read_node(reader, group, conf, node) &&
            check_addresses(reader, group, conf, node);
 }

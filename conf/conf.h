@@ -41,6 +41,7 @@ struct conf_tls {
 struct conf_node {
     char name[NAME_BYTES];
     struct address address, nbd, metrics;
+    char nbd_group[NAME_BYTES];
     char state_dir[CONF_PATH_BYTES], log[CONF_PATH_BYTES];
     uint64_t cache_bytes, log_bytes;
     struct conf_tls tls;

@@ -52,6 +52,7 @@ static bool check_node(const struct conf_node *old, const struct conf_node *next
         {"address", !address_equals(&old->address, &next->address)},
         /* The others matter only to the node itself. */
         {"nbd", !address_equals(&old->nbd, &next->nbd)},
+        {"nbd_group", strcmp(old->nbd_group, next->nbd_group) != 0},
         {"metrics", !address_equals(&old->metrics, &next->metrics)},
         {"tls", old->tls.is_set != next->tls.is_set},
         {"state_dir", strcmp(old->state_dir, next->state_dir) != 0},

@@ -9,7 +9,7 @@ struct invocation {
     char **arguments; /* those after the command that are no options */
     size_t argument_count;
     const char *log, *logging, *flush, *seed, *dir, *name, *count;
-    bool json, discard, list;
+    bool json, discard, list, force;
 
     /* For the commands that need them. */
     struct conf conf;

@@ -15,6 +15,7 @@ static const char help[] =
     "  attach VOLUME [DEVICE]   make /dev/nbdX, which outlives deferd, and print its path\n"
     "      -n, --name NAME      through this client (default: the host name)\n"
     "  detach DEVICE|VOLUME     flush and remove it, unless it is mounted\n"
+    "      --force              end a device whose deferd is gone, and fail what waits on it\n"
     "  drain [VOLUME]           wait until all answered writes are on the backing store\n"
     "  recover NAME --log PATH  replay the log of a node that will not return\n"
     "  recover NAME --discard   give up the data that is blocked on that node\n"
@@ -45,6 +46,7 @@ enum {
     DIR = 1 << 15,
     NAME = 1 << 16,
     COUNT = 1 << 17,
+    FORCE = 1 << 18,
 };
 
 enum needs {
@@ -67,7 +69,7 @@ static const struct command commands[] = {
     {"status", "status [--json]", ctl_status, 0, 0, JSON, NEEDS_CLUSTER},
     {"top", "top [--count N]", ctl_top, 0, 0, COUNT, NEEDS_CLUSTER},
     {"attach", "attach [-n NAME] VOLUME [/dev/nbdX]", ctl_attach, 1, 2, NAME, NEEDS_CLUSTER},
-    {"detach", "detach DEVICE", ctl_detach, 1, 1, 0, NEEDS_NOTHING},
+    {"detach", "detach [--force] DEVICE", ctl_detach, 1, 1, FORCE, NEEDS_NOTHING},
     {"drain", "drain [VOLUME]", ctl_drain, 0, 1, 0, NEEDS_CLUSTER},
     {"recover", "recover NAME [--log PATH] [--discard]", ctl_recover, 1, 1, LOG | DISCARD,
      NEEDS_CLUSTER},
@@ -88,6 +90,7 @@ static const struct option options[] = {
     {"dir", required_argument, NULL, DIR},
     {"name", required_argument, NULL, NAME},
     {"count", required_argument, NULL, COUNT},
+    {"force", no_argument, NULL, FORCE},
     {0},
 };
 
@@ -110,6 +113,7 @@ static int take_options(struct invocation *call, int argc, char **argv)
     call->json = given & JSON;
     call->discard = given & DISCARD;
     call->list = given & LIST;
+    call->force = given & FORCE;
     return given;
 }
 

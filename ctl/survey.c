@@ -228,11 +228,17 @@ static void add_node(json_t *survey, const struct conf *conf, const struct conf_
                      const struct query *query, struct vacancy *vacancies)
 {
     json_t *answer = query->is_done && query->result == 0 ? json_loads(query->text, 0, NULL) : NULL;
+    json_t *warning;
+    size_t i;
 
     if (json_is_object(json_object_get(answer, "node"))) {
         json_array_append(json_object_get(survey, "nodes"), json_object_get(answer, "node"));
         merge_volumes(survey, conf, answer, vacancies);
         look_for_trouble(survey, json_object_get(answer, "node"));
+        json_array_foreach (json_object_get(answer, "warnings"), i, warning) {
+            if (json_is_string(warning))
+                warn(survey, "%s: %s", node->name, json_string_value(warning));
+        }
     } else {
         add_absent(survey, conf, node, query, vacancies);
     }

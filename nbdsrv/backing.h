@@ -9,11 +9,21 @@ enum {
     BACKING_WIDTH = 16, /* the threads that a typical NBD server has for a connection */
 };
 
+enum backing_connection {
+    BACKING_CONNECTED,
+    BACKING_CONNECTING, /* for the first time */
+    BACKING_AWAY,
+    BACKING_MISMATCHED, /* what answers there does not fit the volume */
+};
+
 struct backing {
     uint64_t size;
     size_t width;       /* how many ops it is taken to work on at once, which may change */
     uint64_t alignment; /* ops that share a unit of this size must not run at the same time */
     bool is_durable;    /* a write that has ended needs no flush */
+    enum backing_connection connection;
+    char cause[320];      /* why it is away or mismatched */
+    uint64_t advanced_ms; /* when an op that takes several steps last finished one */
 
     /* The op, with a page for each block, is borrowed until `ended`, which never runs inside this
      * call. OP_DURABLE is ignored, and flushes come one at a time. -ENOTCONN means that it may be
@@ -35,8 +45,16 @@ struct backing {
 /* How much of a width background work may take, so that a read finds the store free. */
 #define BACKING_BACKGROUND_SHARE(width) ((width) / 4 * 3)
 
-/* Both block, for a few seconds at most, and return NULL on failure. */
-struct backing *backing_open_file(struct io *io, const struct conf_volume *volume, bool may_create,
-                                  struct failure *failure);
+/* It takes no op until it has a disk. */
+struct backing *backing_file_create(struct io *io);
+
+/* With no op in flight. It takes the handle over, and closes any that it had. */
+void backing_file_use(struct backing *backing, const struct io_disk *disk);
+
+/* Blocks, for a few seconds at most, and returns NULL on failure. */
 struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume,
                                  struct failure *failure);
+
+/* Connects in the background to a store that has had this size. `alignment` is 0 until then. */
+struct backing *backing_start_nbd(struct io *io, const struct conf_volume *volume, uint64_t size,
+                                  bool may_grow);

@@ -188,30 +188,33 @@ static void close_file(struct backing *backing)
 {
     struct file_backing *file = container_of(backing, struct file_backing, backing);
 
-    io_close(file->io, file->handle);
+    if (file->handle >= 0)
+        io_close(file->io, file->handle);
+    file->handle = -1;
 }
 
-struct backing *backing_open_file(struct io *io, const struct conf_volume *volume, bool may_create,
-                                  struct failure *failure)
+void backing_file_use(struct backing *backing, const struct io_disk *disk)
 {
-    unsigned flags = (volume->read_only ? IO_OPEN_READ_ONLY : 0) |
-                     (may_create && volume->size ? IO_OPEN_CREATE : 0);
-    struct file_backing *file;
-    struct io_disk disk;
+    struct file_backing *file = container_of(backing, struct file_backing, backing);
 
-    if (!io_open(io, volume->backing, flags, volume->size, &disk, failure))
-        return NULL;
-    file = io_allocate(io, sizeof *file);
-    file->backing = (struct backing){.size = disk.size,
-                                     .width = BACKING_WIDTH,
+    close_file(backing);
+    backing->size = disk->size;
+    file->handle = disk->handle;
+    file->is_device = disk->is_device;
+    file->unsynced_bytes = disk->size; /* for all that it knows */
+}
+
+struct backing *backing_file_create(struct io *io)
+{
+    struct file_backing *file = io_allocate(io, sizeof *file);
+
+    file->backing = (struct backing){.width = BACKING_WIDTH,
                                      .alignment = 1,
                                      .submit = submit,
                                      .measure = measure,
                                      .close = close_file};
     file->io = io;
-    file->handle = disk.handle;
-    file->is_device = disk.is_device;
-    file->unsynced_bytes = disk.size; /* for all that it knows */
+    file->handle = -1;
     file->zeros = io_allocate_blocks(io, 1);
     pool_init(&file->tasks, io, sizeof(struct task), BACKING_OPS_MAX);
     return &file->backing;

@@ -315,13 +315,13 @@ static void close_backing(struct backing *backing)
         remote_close(&container_of(backing, struct nbd_backing, backing)->remotes[i]);
 }
 
-struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume,
-                                 struct failure *failure)
+static struct nbd_backing *create(struct io *io, const struct conf_volume *volume)
 {
     struct nbd_backing *nbd = io_allocate(io, sizeof *nbd);
 
     *nbd = (struct nbd_backing){
         .backing = {.width = BACKING_WIDTH,
+                    .connection = BACKING_CONNECTING,
                     .submit = submit,
                     .measure = measure,
                     .close = close_backing},
@@ -332,12 +332,25 @@ struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume
     list_init(&nbd->answered);
     for (size_t i = 0; i < REMOTES_MAX; i++)
         remote_init(&nbd->remotes[i], &nbd->shared);
-    if (!remote_connect_first(nbd->remotes, failure))
-        return NULL;
-    if (!nbd->remotes->can_flush && !volume->read_only)
-        diag(io, DIAG_WARNING,
-             "volume %s: its backing store takes no FLUSH, so it must make every write durable "
-             "before it answers",
-             volume->name);
+    nbd->remotes->is_first = true;
+    return nbd;
+}
+
+struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume,
+                                 struct failure *failure)
+{
+    struct nbd_backing *nbd = create(io, volume);
+
+    return remote_connect_first(nbd->remotes, failure) ? &nbd->backing : NULL;
+}
+
+struct backing *backing_start_nbd(struct io *io, const struct conf_volume *volume, uint64_t size,
+                                  bool may_grow)
+{
+    struct nbd_backing *nbd = create(io, volume);
+
+    nbd->backing.size = size;
+    nbd->shared.may_grow = may_grow;
+    remote_connect_soon(nbd->remotes);
     return &nbd->backing;
 }

@@ -1,5 +1,6 @@
 #include "nbdsrv/remote.h"
 
+#include <inttypes.h>
 #include <poll.h>
 #include <string.h>
 
@@ -18,19 +19,27 @@ static bool learn_export(struct remote *remote, struct failure *failure)
             most = nbd_get_block_size(handle, LIBNBD_SIZE_MAXIMUM);
     uint64_t alignment = least > 0 ? (uint64_t)least : 1;
     uint64_t op_bytes = op_longest(OP_WRITE, 0, UINT32_MAX);
-    bool has_grown = backing->alignment && (uint64_t)size > backing->size;
+    bool has_grown = backing->size && (uint64_t)size > backing->size;
 
     remote->can_share = nbd_can_multi_conn(handle) == 1;
     if (!remote->shared->volume->read_only && nbd_is_read_only(handle) != 0)
         return FAIL(failure, "it is read-only; set `read_only = true` for the volume");
     if (size < 0 || alignment > BLOCK_BYTES || (uint64_t)size % alignment != 0)
         return FAIL(failure, "its minimum block size must divide 4096 and its size");
-    if (backing->alignment && ((uint64_t)size < backing->size || alignment > backing->alignment))
-        return FAIL(failure, "it came back smaller, or with a larger block size");
-    if (has_grown && !remote->shared->may_grow)
-        return FAIL(failure, "it came back larger; if that is right, send nbdsrv SIGHUP");
+    if ((uint64_t)size < backing->size || (has_grown && !remote->shared->may_grow))
+        return FAIL(failure, "it came back %s, with %" PRId64 " bytes in place of %" PRIu64,
+                    has_grown ? "larger" : "smaller", size, backing->size);
+    if (backing->alignment && alignment > backing->alignment)
+        return FAIL(failure, "it came back with a larger block size");
     if (!remote->can_share && (!remote->is_first || remote->shared->ready_count > 0))
         return FAIL(failure, "it no longer allows several connections");
+    if (!backing->alignment && !remote->shared->volume->read_only && nbd_can_flush(handle) != 1)
+        diag(remote->shared->io, DIAG_WARNING,
+             "volume %s: its backing store takes no FLUSH, so it must make every write durable "
+             "before it answers",
+             remote->shared->volume->name);
+    if (remote->is_first)
+        backing->connection = BACKING_CONNECTED;
     backing->size = (uint64_t)size;
     backing->alignment = max_u64(alignment, backing->alignment);
     remote->payload_bytes_max =
@@ -68,16 +77,15 @@ void remote_close(struct remote *remote)
     remote->handle = NULL;
 }
 
-static void disconnect(struct remote *remote, const char *cause)
+static void disconnect(struct remote *remote, enum backing_connection state, const char *cause)
 {
     struct remotes *shared = remote->shared;
     bool is_spare_refused = !remote->is_first && !remote->is_ready;
 
-    if (remote->is_first && (remote->is_ready || diag_is_due(shared->io, &shared->complaints)))
-        diag(shared->io, DIAG_WARNING,
-             "volume %s: no connection to its backing store %s: %s; trying again",
-             shared->volume->name, shared->volume->backing, cause);
-    remote->is_missed = remote->is_first;
+    if (remote->is_first) {
+        shared->backing->connection = state;
+        text_copy(shared->backing->cause, sizeof shared->backing->cause, cause);
+    }
     /* An idle spare may fall to a timeout. If the store has restarted, the first falls too. */
     if (remote->is_ready && (remote->is_first || remote->has_unflushed || remote->task_count > 0))
         shared->backing->reset(shared->backing->user);
@@ -100,16 +108,12 @@ void remote_check(struct remote *remote)
     if (!remote->handle)
         return;
     if (nbd_aio_is_dead(remote->handle) || nbd_aio_is_closed(remote->handle)) {
-        disconnect(remote, "it is closed");
+        disconnect(remote, BACKING_AWAY, "the connection is closed or refused");
     } else if (!remote->is_ready && nbd_aio_is_ready(remote->handle)) {
-        if (!learn_export(remote, &failure)) {
-            disconnect(remote, failure.text);
-            return;
-        }
-        if (remote->is_missed)
-            diag(remote->shared->io, DIAG_INFO, "volume %s: its backing store is back",
-                 remote->shared->volume->name);
-        remote->is_missed = remote->shared->may_grow = false;
+        if (learn_export(remote, &failure))
+            remote->shared->may_grow = false;
+        else
+            disconnect(remote, BACKING_MISMATCHED, failure.text);
     }
 }
 
@@ -165,7 +169,7 @@ void remote_offer_work(struct remote *remote)
         return;
     if (!create_handle(remote) ||
         nbd_aio_connect_uri(remote->handle, remote->shared->volume->backing) != 0)
-        disconnect(remote, nbd_get_error());
+        disconnect(remote, BACKING_AWAY, nbd_get_error());
     io_soon(remote->shared->io, &remote->shared->pump);
 }
 
@@ -197,7 +201,6 @@ bool remote_connect_first(struct remote *remote, struct failure *failure)
 {
     const char *uri = remote->shared->volume->backing;
 
-    remote->is_first = true;
     if (connect_in_time(remote, uri, failure) && learn_export(remote, failure))
         io_soon(remote->shared->io, &remote->shared->pump);
     if (remote->is_ready)
@@ -205,6 +208,11 @@ bool remote_connect_first(struct remote *remote, struct failure *failure)
     failure_prefix(failure, "cannot use %s", uri);
     nbd_close(remote->handle);
     return false;
+}
+
+void remote_connect_soon(struct remote *remote)
+{
+    io_timer_set(remote->shared->io, &remote->pause, 0);
 }
 
 void remote_init(struct remote *remote, struct remotes *shared)

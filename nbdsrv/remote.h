@@ -17,11 +17,11 @@ struct remotes {
     struct io_task pump;     /* must call remote_check() and remote_await_events() on each */
     size_t ready_count;
     bool may_grow; /* the next connection may find a larger size */
-    struct diag_limit complaints;
 };
 
 struct remote {
     /* The user's. */
+    bool is_first;
     size_t task_count;
     bool has_unflushed; /* cleared when the connection is lost */
 
@@ -31,7 +31,7 @@ struct remote {
     uint64_t payload_bytes_max;
 
     struct remotes *shared;
-    bool is_first, is_missed, is_polling, poll_is_stale;
+    bool is_polling, poll_is_stale;
     struct io_timer pause;
     struct io_request poll;
 };
@@ -40,6 +40,9 @@ void remote_init(struct remote *remote, struct remotes *shared);
 
 /* Blocks. */
 bool remote_connect_first(struct remote *remote, struct failure *failure);
+
+/* In a later turn, when the backing has its user. */
+void remote_connect_soon(struct remote *remote);
 
 /* Begins to connect, unless it has, or has failed lately. */
 void remote_offer_work(struct remote *remote);

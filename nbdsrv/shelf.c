@@ -16,6 +16,21 @@ static bool check_identity(const struct stored_volume *stored, const struct conf
     return !conf->read_only || FAIL(failure, "it may have dirty data, but is `read_only` now");
 }
 
+static struct backing *backing_open_file(struct io *io, const struct conf_volume *volume,
+                                         bool may_create, struct failure *failure)
+{
+    unsigned flags = (volume->read_only ? IO_OPEN_READ_ONLY : 0) |
+                     (may_create && volume->size ? IO_OPEN_CREATE : 0);
+    struct backing *backing;
+    struct io_disk disk;
+
+    if (!io_open(io, volume->backing, flags, volume->size, &disk, failure))
+        return NULL;
+    backing = backing_file_create(io);
+    backing_file_use(backing, &disk);
+    return backing;
+}
+
 static struct backing *open_backing(struct shelf *shelf, const struct conf_volume *conf,
                                     const struct stored_volume *stored, struct failure *failure)
 {
