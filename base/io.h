@@ -63,6 +63,7 @@ struct io_disk {
     uint64_t size;
     uint64_t lock_id; /* two processes that saw the same one cannot both be alive; never 0 */
     bool is_device;
+    bool is_volatile; /* it lies in RAM, as on tmpfs, so no sync makes it durable */
 };
 
 enum diag_level {

@@ -6,6 +6,7 @@
 #include <isa-l/crc64.h>
 #include <libgen.h>
 #include <limits.h>
+#include <linux/magic.h>
 #include <netdb.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -16,6 +17,7 @@
 #include <sys/random.h>
 #include <sys/stat.h>
 #include <sys/un.h>
+#include <sys/vfs.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -278,6 +280,14 @@ static uint64_t identify_lock(int descriptor)
     return crc64_ecma_refl(0, (const unsigned char *)&facts, sizeof facts) | 1;
 }
 
+static bool is_in_ram(int descriptor)
+{
+    struct statfs system;
+
+    return fstatfs(descriptor, &system) == 0 &&
+           (system.f_type == TMPFS_MAGIC || system.f_type == RAMFS_MAGIC);
+}
+
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
              struct failure *failure)
 {
@@ -306,6 +316,7 @@ bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_
     disk->size = (uint64_t)lseek(disk->handle, 0, SEEK_END);
     disk->lock_id = identify_lock(disk->handle);
     disk->is_device = S_ISBLK(status.st_mode);
+    disk->is_volatile = !disk->is_device && is_in_ram(disk->handle);
     return true;
 }
 

@@ -159,6 +159,11 @@ struct tls_keys *tls_keys_for_cluster(gnutls_datum_t secret, const char *name,
     return finish(keys, is_good, CLUSTER_PRIORITY, failure);
 }
 
+bool tls_keys_share_secret(const struct tls_keys *a, const struct tls_keys *b)
+{
+    return gnutls_memcmp(a->psks->key, b->psks->key, SHA256_BYTES) == 0;
+}
+
 /* Returns what is wrong with the line, or NULL. */
 static const char *take_psk(struct tls_keys *keys, gnutls_datum_t line)
 {

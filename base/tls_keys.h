@@ -18,6 +18,9 @@ struct tls_keys;
 struct tls_keys *tls_keys_for_cluster(gnutls_datum_t secret, const char *name,
                                       struct failure *failure);
 
+/* Whether two of those were made from the same secret. */
+bool tls_keys_share_secret(const struct tls_keys *a, const struct tls_keys *b);
+
 /* For a server. The text has lines of IDENTITY:HEX, as psktool writes them. */
 struct tls_keys *tls_keys_from_psks(gnutls_datum_t text, struct failure *failure);
 

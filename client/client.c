@@ -1,6 +1,7 @@
 #include "client/client.h"
 
 #include "client/devices.h"
+#include "conf/digest.h"
 #include "conf/growth.h"
 
 enum {
@@ -12,6 +13,7 @@ struct client {
     struct client_context context;
     struct conf *conf;
     const struct conf_node *node;
+    struct process *process;
     struct page_pool pages;
     struct link_pool links;
     struct door door;
@@ -66,12 +68,22 @@ static void changed(struct holder *holder)
 
 json_t *client_status(struct client *client)
 {
+    struct conf_digest digest = conf_digest(client->conf);
     struct node_status status = {.name = client->node->name,
+                                 .layout_digest = digest.layout,
+                                 .settings_digest = digest.settings,
                                  .is_protected = true,
                                  .traffic = nbd_server_traffic(client->context.nbd)};
 
     holder_report(&client->holder, &status);
+    neighbours_report(&client->context.commons.neighbours, &status);
     devices_report(&client->devices, &status);
+    if (client->process)
+        client->process->report(client->process, &status);
+    for (size_t i = 0; i < client->conf->volume_count; i++)
+        status_add_waiting(
+            &status, client->conf->volumes[i].name,
+            nbd_server_count_waiting(client->context.nbd, &client->volumes[i].export));
     status.counters.messages_received = client->links.messages_received;
     return status_to_json(&status);
 }
@@ -82,9 +94,12 @@ static enum verdict operator_message(struct link *link, const struct message *me
 
     if (message->type == MESSAGE_ATTACH || message->type == MESSAGE_ADOPT)
         return devices_take_message(&client->devices, link, message);
-    if (message->type != MESSAGE_STATUS)
+    if (message->type == MESSAGE_RELOAD)
+        process_answer_reload(client->process, link);
+    else if (message->type == MESSAGE_STATUS)
+        status_send(link, client_status(client));
+    else
         return VERDICT_INVALID;
-    status_send(link, client_status(client));
     return VERDICT_TAKEN;
 }
 
@@ -124,7 +139,8 @@ static uint64_t stream_pages(const struct conf *conf, uint64_t cache_pages)
 }
 
 struct client *client_start(struct io *io, struct conf *conf, const struct conf_node *node,
-                            struct device_driver *driver, struct failure *failure)
+                            struct device_driver *driver, struct process *process,
+                            struct failure *failure)
 {
     static const struct holder_handler handler = {began, described, opened, lease_message, changed};
     struct client *client = io_allocate(io, sizeof *client);
@@ -134,6 +150,7 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
 
     client->conf = conf;
     client->node = node;
+    client->process = process;
     page_pool_init(&client->pages, io,
                    cache_pages + NBD_PAGES_MAX + READ_AHEAD_PAGES + holder_pages_needed(ram_pages) +
                        commons_spare_pages(conf) + THROUGH_UNSENT_PAGES_MAX +

@@ -3,15 +3,16 @@
 
 #include "base/device.h"
 #include "base/io.h"
+#include "cluster/process.h"
 #include "conf/conf.h"
-
-#include <jansson.h>
 
 struct client;
 
-/* Blocks while it opens and scans the log. The config and the driver must outlive the client. */
+/* Blocks while it opens and scans the log. The config, the driver and the process must outlive the
+ * client; the process may be NULL. */
 struct client *client_start(struct io *io, struct conf *conf, const struct conf_node *node,
-                            struct device_driver *driver, struct failure *failure);
+                            struct device_driver *driver, struct process *process,
+                            struct failure *failure);
 
 /* Grows the config by `fresh`. On failure, nothing has changed. */
 bool client_reload(struct client *client, struct conf *fresh, struct failure *failure);

@@ -19,13 +19,15 @@ static const char help[] =
     "Exit 2 means a wrong call or config.\n";
 
 static void *start(struct io *io, struct conf *conf, const struct conf_node *self,
-                   struct failure *failure)
+                   struct process *process, struct failure *failure)
 {
-    return client_start(io, conf, self, device_worker_create(io), failure);
+    return client_start(io, conf, self, device_worker_create(io), process, failure);
 }
 
-static bool reload(void *client, struct conf *fresh, struct failure *failure)
+static bool reload(void *client, struct conf *fresh, struct failure *unapplied,
+                   struct failure *failure)
 {
+    (void)unapplied;
     return client_reload(client, fresh, failure);
 }
 

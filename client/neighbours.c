@@ -262,3 +262,9 @@ void neighbours_notice(struct neighbours *neighbours, size_t index)
 {
     dialer_hurry(&neighbours->all[index].dialer);
 }
+
+void neighbours_report(const struct neighbours *neighbours, struct node_status *status)
+{
+    for (size_t i = 1; neighbours->all && i <= neighbours->conf->client_count; i++)
+        dialer_report(&neighbours->all[i].dialer, "the cache of", status);
+}

@@ -75,3 +75,6 @@ void neighbour_note_age(struct neighbour *neighbour, uint32_t oldest_age_ms);
 
 /* That client has just shown that it is alive. */
 void neighbours_notice(struct neighbours *neighbours, size_t index);
+
+/* Adds the health of the links that it has begun to use. */
+void neighbours_report(const struct neighbours *neighbours, struct node_status *status);

@@ -24,6 +24,7 @@ static void failed(struct dialer *dialer, const char *cause, size_t length)
     text_defuse(dialer->cause);
     dialer->link = dialer->attempt = NULL;
     dialer->has_failed = true;
+    dialer->is_unreachable = !was_up;
     await_attempt(dialer);
     dialer->handler->down(dialer, was_up);
 }
@@ -50,10 +51,10 @@ static enum verdict link_message(struct link *link, const struct message *messag
         failed(dialer, (const char *)message->body, message->body_length);
         return VERDICT_TAKEN;
     }
-    if (message->type != MESSAGE_WELCOME)
+    if (!link_take_welcome(link, message))
         return VERDICT_INVALID;
     dialer->link = link;
-    dialer->has_failed = false;
+    dialer->has_failed = dialer->is_unreachable = false;
     dialer->pause_ms = PAUSE_MS_MIN;
     if (dialer->handler->up)
         dialer->handler->up(dialer, message);
@@ -114,11 +115,28 @@ void dialer_stop(struct dialer *dialer)
     io_timer_cancel(dialer->pool->io, &dialer->pause);
     link_close(dialer->attempt);
     dialer->link = dialer->attempt = NULL;
-    dialer->is_wanted = dialer->has_failed = false;
+    dialer->is_wanted = dialer->has_failed = dialer->is_unreachable = false;
 }
 
 void dialer_hurry(struct dialer *dialer)
 {
     if (dialer->is_wanted && !dialer->attempt)
         io_timer_set(dialer->pool->io, &dialer->pause, 0);
+}
+
+void dialer_report(const struct dialer *dialer, const char *role, struct node_status *status)
+{
+    struct health health = {0};
+    /* A cache link is closed on purpose after a slow answer, and is back within milliseconds. */
+    bool is_down = dialer->purpose == LINK_CACHE ? dialer->is_unreachable : dialer->has_failed;
+
+    if (is_down && dialer->is_mismatched)
+        health_set(&health, HEALTH_REFUSED, "%s %s at %s refuses its link: %s", role, dialer->name,
+                   dialer->address->text, dialer->cause);
+    else if (is_down)
+        health_set(&health, HEALTH_AWAY,
+                   "cannot reach %s %s at %s: %s; check that node, its `address` and the network",
+                   role, dialer->name, dialer->address->text, dialer->cause);
+    if (dialer->is_wanted)
+        status_add_health(status, HEALTH_OF_LINK, dialer->name, &health);
 }

@@ -1,7 +1,7 @@
 /* Keeps one outgoing link up: connects, says hello, and tries again when the link is lost. */
 #pragma once
 
-#include "cluster/link.h"
+#include "cluster/status.h"
 
 struct dialer;
 
@@ -15,10 +15,11 @@ struct dialer_handler {
 
 struct dialer {
     /* For the owner to read. */
-    struct link *link;  /* NULL unless it is up */
-    bool has_failed;    /* since it was last up */
-    bool is_mismatched; /* the keys or configs differ */
-    bool is_final;      /* and the node has said so itself */
+    struct link *link;   /* NULL unless it is up */
+    bool has_failed;     /* since it was last up */
+    bool is_unreachable; /* and an attempt to connect has failed since */
+    bool is_mismatched;  /* the keys or configs differ */
+    bool is_final;       /* and the node has said so itself */
     char cause[320];
 
     struct link_pool *pool;
@@ -46,3 +47,6 @@ void dialer_stop(struct dialer *dialer);
 
 /* Cuts the pause before the next attempt short. */
 void dialer_hurry(struct dialer *dialer);
+
+/* Adds the health of its link, if it was started. `role` says what the callee is to this node. */
+void dialer_report(const struct dialer *dialer, const char *role, struct node_status *status);

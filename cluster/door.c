@@ -14,7 +14,8 @@ void door_welcome(struct link *link, const struct link_handler *handler, void *o
 void door_welcome_member(struct link *link, const struct link_handler *handler, void *owner,
                          uint64_t id, uint64_t epoch)
 {
-    link_send(link, &(struct message){.type = MESSAGE_WELCOME, .id = id, .epoch = epoch});
+    link_send(link, &(struct message){
+                        .type = MESSAGE_WELCOME, .code = link->version, .id = id, .epoch = epoch});
     list_remove(&link->stranger);
     link->handler = handler;
     link->owner = owner;
@@ -55,9 +56,10 @@ static enum verdict first_message(struct link *link, const struct message *messa
 {
     struct door *door = link->owner;
     const struct hello *self = door->self;
-    struct hello hello;
+    struct hello hello = {0};
     const char *fault = hello_decode(&hello, message);
 
+    link->version = hello.version;
     if (fault)
         door_refuse(link, true, "%s", fault);
     else if (door->pool->keys && !conn_has_tls(&link->conn))

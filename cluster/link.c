@@ -166,10 +166,15 @@ void link_send(struct link *link, const struct message *message)
 void link_send_hello(struct link *link, const struct hello *hello)
 {
     uint8_t body[MESSAGE_BODY_BYTES_MAX];
+    struct message message = hello_encode(hello, body);
 
-    link_send(link, &(struct message){.type = MESSAGE_HELLO,
-                                      .body = body,
-                                      .body_length = hello_encode(hello, body)});
+    link_send(link, &message);
+}
+
+bool link_take_welcome(struct link *link, const struct message *message)
+{
+    link->version = message->code ? message->code : 1; /* version 1 leaves the field at 0 */
+    return message->type == MESSAGE_WELCOME && link->version <= PROTOCOL_VERSION;
 }
 
 void link_send_page(struct link *link, const struct message *message, struct page *page)

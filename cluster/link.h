@@ -38,6 +38,7 @@ struct link {
     const struct link_handler *handler; /* the owner may change both */
     void *owner;
     struct list stranger; /* in the door's list, until it is welcomed */
+    unsigned version;     /* of the protocol, from the welcome on */
 
     struct link_pool *pool;
     struct io_timer heartbeat;
@@ -60,6 +61,10 @@ struct link *link_connect(struct link_pool *pool, const struct address *address,
 void link_send(struct link *link, const struct message *message);
 
 void link_send_hello(struct link *link, const struct hello *hello);
+
+/* Learns the version that the callee has chosen. Returns false if the message is no valid WELCOME.
+ */
+bool link_take_welcome(struct link *link, const struct message *message);
 
 /* The body is the `length` bytes at volume offset `offset` in the page. */
 void link_send_page(struct link *link, const struct message *message, struct page *page);

@@ -57,12 +57,13 @@ int message_result(const struct message *message)
     return message->code < COUNT_OF(errors) ? -errors[message->code] : -EIO;
 }
 
-size_t hello_encode(const struct hello *hello, uint8_t body[MESSAGE_BODY_BYTES_MAX])
+/* The body is laid out as in the oldest version. Version 1 ignores the header's code and flags. */
+struct message hello_encode(const struct hello *hello, uint8_t body[MESSAGE_BODY_BYTES_MAX])
 {
     struct encoder encoder = encoder_of(body, MESSAGE_BODY_BYTES_MAX);
 
     encode_u64(&encoder, HELLO_MAGIC);
-    encode_u32(&encoder, PROTOCOL_VERSION);
+    encode_u32(&encoder, PROTOCOL_VERSION_OLDEST);
     encode_u32(&encoder, hello->purpose);
     encode_name(&encoder, hello->from);
     encode_name(&encoder, hello->to);
@@ -74,17 +75,25 @@ size_t hello_encode(const struct hello *hello, uint8_t body[MESSAGE_BODY_BYTES_M
     encode_u32(&encoder, hello->is_known);
     if (hello->purpose == LINK_CONTROL)
         encode_bytes(&encoder, hello->terms.at, decode_left(&hello->terms));
-    return (size_t)(encoder.at - body);
+    return (struct message){.type = MESSAGE_HELLO,
+                            .flags = hello->is_rejoining ? MESSAGE_REJOINING : 0,
+                            .code = PROTOCOL_VERSION,
+                            .body = body,
+                            .body_length = (size_t)(encoder.at - body)};
 }
 
 const char *hello_decode(struct hello *hello, const struct message *message)
 {
     struct decoder decoder = message_body(message);
+    uint32_t oldest;
 
     if (message->type != MESSAGE_HELLO || decode_u64(&decoder) != HELLO_MAGIC)
         return "it does not speak Defer's cluster protocol";
-    if (decode_u32(&decoder) != PROTOCOL_VERSION)
-        return "the two sides speak different protocol versions; run one release on all nodes";
+    oldest = decode_u32(&decoder);
+    hello->version = (unsigned)min_u64(max_u64(oldest, message->code), PROTOCOL_VERSION);
+    if (oldest > PROTOCOL_VERSION || hello->version < PROTOCOL_VERSION_OLDEST)
+        return "the two sides have no protocol version in common; upgrade the older one";
+    hello->is_rejoining = message->flags & MESSAGE_REJOINING;
     hello->purpose = decode_u32(&decoder);
     decode_name(&decoder, hello->from);
     decode_name(&decoder, hello->to);

@@ -7,7 +7,12 @@
 #include "base/codec.h"
 
 enum {
-    PROTOCOL_VERSION = 1,
+    PROTOCOL_VERSION_OLDEST = 1, /* that this release speaks */
+    PROTOCOL_VERSION = 2,
+    /* The first version with each feature. */
+    PROTOCOL_OBJECTIONS = 2, /* OBJECT, and REJOINING in a hello */
+    PROTOCOL_RELOAD = 2,
+    PROTOCOL_ACCEPT = 2,
     MESSAGE_HEADER_BYTES = 56,
     MESSAGE_BODY_BYTES_MAX = BLOCK_BYTES,
     /* What one node may have unanswered for one volume or stream. */
@@ -33,6 +38,7 @@ enum message_type {
     MESSAGE_BYE = 12,
     MESSAGE_VOLUME = 13,
     MESSAGE_TERMS = 14,
+    MESSAGE_OBJECT = 15,
     /* leases, */
     MESSAGE_ACQUIRE = 20,
     MESSAGE_GRANT = 21,
@@ -82,6 +88,9 @@ enum message_type {
     MESSAGE_STATUS = 60,
     MESSAGE_ATTACH = 61,
     MESSAGE_ADOPT = 62,
+    MESSAGE_RELOAD = 65,
+    MESSAGE_ACCEPT_STORE = 66,
+    MESSAGE_ACCEPT_STATE = 67,
 
     /* Cache links. FORWARD also goes to the server, on the direct link. */
     MESSAGE_LOOKUP = 70,
@@ -116,6 +125,14 @@ enum message_flags {
     MESSAGE_WITH_HINTS = 1 << 9, /* ACQUIRE, LOOKUP */
     MESSAGE_WITH_SOLE = 1 << 10, /* MOVED: tell a holder that is left alone */
     MESSAGE_DEPOSED = 1 << 11,   /* ROSTER: one with a new epoch is being saved */
+    MESSAGE_REJOINING = 1 << 12, /* HELLO: this process has been a member of `cluster_id` */
+};
+
+/* The `code` of MESSAGE_OBJECT. */
+enum objection {
+    OBJECTION_FOREIGN =
+        1,               /* the node's log has writes from another authority in this one's place */
+    OBJECTION_NEWER = 2, /* the node knows `epoch`, which the authority has not handed out yet */
 };
 
 struct message {
@@ -161,12 +178,14 @@ struct hello {
     uint64_t lease_ms;       /* must be the same on all nodes */
     uint64_t cluster_id;     /* the authority's id; 0 until it has told it */
     bool is_known;           /* this life was welcomed before, or its log is older than it */
+    bool is_rejoining;       /* this life has joined the authority with that id */
+    unsigned version;        /* of a received hello: the newest that both sides speak */
     /* On a control link: see conf/terms.h. Those of a received hello last as long as its body. */
     struct decoder terms;
 };
 
-/* Returns the length. */
-size_t hello_encode(const struct hello *hello, uint8_t body[MESSAGE_BODY_BYTES_MAX]);
+/* The message refers to `body`. */
+struct message hello_encode(const struct hello *hello, uint8_t body[MESSAGE_BODY_BYTES_MAX]);
 
-/* Returns NULL, or why the message is no hello of this protocol version. */
+/* Returns NULL, or why the message is no hello of a protocol version that this release speaks. */
 const char *hello_decode(struct hello *hello, const struct message *message);

@@ -82,6 +82,31 @@ static void take_refusal(struct session *session, const char *cause, bool is_fin
              cause);
 }
 
+/* Soon enough to reach a server that is listening to its clients after a restart. */
+static void rest_after_objection(struct session *session)
+{
+    struct failure cause;
+
+    session->is_objecting = false;
+    dialer_stop(session->control);
+    io_timer_set(session->io, &session->rest,
+                 io_now_ms(session->io) + session->self->lease_ms / RENEWALS_PER_LEASE);
+    failure_set(&cause, "%s", session->cause);
+    take_refusal(session, cause.text, true);
+}
+
+/* A refusal may end the process, so it waits until the server has heard this and closed the link.
+ */
+static void object(struct session *session, const struct message *objection, const char *cause)
+{
+    text_copy(session->cause, sizeof session->cause, cause);
+    session->is_objecting = true;
+    if (session->control->link->version >= PROTOCOL_OBJECTIONS)
+        session_send(session, objection);
+    else
+        rest_after_objection(session);
+}
+
 static enum verdict data_link_message(struct dialer *dialer, const struct message *message);
 static void data_link_up(struct dialer *dialer, const struct message *welcome);
 static void data_link_down(struct dialer *dialer, bool was_up);
@@ -92,19 +117,21 @@ static void control_up(struct dialer *dialer, const struct message *welcome)
         .up = data_link_up, .message = data_link_message, .down = data_link_down};
     struct session *session = session_of_control(dialer);
     struct failure failure;
-    bool may_join = session->handler->may_join(session, welcome->id, welcome->epoch, &failure);
+    struct message objection = {.type = MESSAGE_OBJECT};
+    bool may_join =
+        session->handler->may_join(session, welcome->id, welcome->epoch, &objection, &failure);
 
     session->control = dialer;
     set_title(session, dialer);
     for (size_t i = 0; i < session->approach_count; i++) {
-        if (!may_join || &session->approaches[i].dialer != dialer)
+        if (&session->approaches[i].dialer != dialer)
             dialer_stop(&session->approaches[i].dialer);
     }
     if (!may_join) {
-        io_timer_set(session->io, &session->rest, io_now_ms(session->io) + session->self->lease_ms);
-        take_refusal(session, failure.text, true);
+        object(session, &objection, failure.text);
         return;
     }
+    text_copy(session->cause, sizeof session->cause, "it does not serve yet");
     session->is_refused = false;
     session->self->cluster_id = welcome->id;
     session->self->is_known = true;
@@ -137,7 +164,7 @@ static enum verdict renewed(struct session *session, const struct message *messa
     io_timer_set(session->io, &session->lapse, session->lease_until_ms);
     session->server_clock_ms = message->value;
     session->server_clock_seen_ms = now_ms;
-    session->is_up = session->has_joined = true;
+    session->is_up = session->has_joined = session->self->is_rejoining = true;
     if (!was_up) {
         if (strcmp(session->self->from, session->control->name) != 0)
             diag(session->io, DIAG_INFO, "joined %s", session->title);
@@ -155,6 +182,8 @@ static enum verdict control_message(struct dialer *dialer, const struct message 
 {
     struct session *session = session_of_control(dialer);
 
+    if (session->is_objecting)
+        return VERDICT_INVALID;
     if (message->type == MESSAGE_RENEWED)
         return renewed(session, message);
     return session->handler->message(session, message);
@@ -186,11 +215,18 @@ static void control_down(struct dialer *dialer, bool was_up)
     struct session *session = session_of_control(dialer);
     struct call *call;
 
+    if (session->is_objecting) {
+        rest_after_objection(session);
+        return;
+    }
     explain(session, container_of(dialer, struct approach, dialer), was_up);
     if (!was_up)
         return;
     call_all(&session->rest);
     session->is_up = false;
+    /* A server that has never served this node may come back with its right state. */
+    if (!session->has_joined)
+        session->self->cluster_id = session->first_cluster_id;
     io_timer_cancel(session->io, &session->renewal);
     dialer_stop(&session->direct);
     dialer_stop(&session->through);
@@ -306,6 +342,20 @@ void session_leave(struct session *session)
     session_send(session, &(struct message){.type = MESSAGE_BYE});
 }
 
+void session_report(const struct session *session, struct node_status *status)
+{
+    struct health health = {0};
+
+    if (session->is_refused)
+        health_set(&health, HEALTH_REFUSED, "%s refuses this node: %s", session->title,
+                   session->cause);
+    else if (!session->control->link)
+        health_set(&health, HEALTH_AWAY,
+                   "cannot join %s at %s: %s; check that node, its `address` and the network",
+                   session->title, session->control->address->text, session->cause);
+    status_add_health(status, HEALTH_OF_LINK, session->control->name, &health);
+}
+
 void session_init(struct session *session, struct link_pool *links, struct hello *self,
                   const struct session_handler *handler)
 {
@@ -315,6 +365,7 @@ void session_init(struct session *session, struct link_pool *links, struct hello
         .self = self,
         .handler = handler,
         .links = links,
+        .first_cluster_id = self->cluster_id,
         .control = &session->approaches[0].dialer,
         .renewal.fire = renew,
         .lapse.fire = lapsed,

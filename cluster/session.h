@@ -20,8 +20,10 @@ enum {
 struct session;
 
 struct session_handler {
-    /* A server has said who it is, and the last epoch that it has handed out. */
-    bool (*may_join)(struct session *session, uint64_t id, uint64_t epoch, struct failure *failure);
+    /* A server has said who it is, and the last epoch that it has handed out. If the node knows
+     * better, this sets the `code` and `epoch` of a MESSAGE_OBJECT. */
+    bool (*may_join)(struct session *session, uint64_t id, uint64_t epoch,
+                     struct message *objection, struct failure *failure);
     /* `is_refused` has been set, with the reason in `cause`. */
     void (*refused)(struct session *session);
     /* The links are up. All leases of earlier sessions are void, and the server's account of
@@ -78,8 +80,8 @@ struct session {
     uint64_t lease_until_ms;
     uint64_t server_clock_ms, server_clock_seen_ms;
     struct list calls;
-    uint64_t last_call_id;
-    bool awaits_renewal;
+    uint64_t last_call_id, first_cluster_id;
+    bool awaits_renewal, is_objecting;
     struct diag_limit complaints;
 };
 
@@ -125,3 +127,6 @@ void session_cancel(struct call *call);
 
 /* Gives all leases back, so that nobody waits for them. */
 void session_leave(struct session *session);
+
+/* Adds the health of its links. */
+void session_report(const struct session *session, struct node_status *status);

@@ -9,7 +9,7 @@ const char *const volume_state_names[] = {"ok", "degraded", "recovering", "block
 json_t *status_string(const char *text)
 {
     json_t *string = json_string(text);
-    char ascii[512];
+    char ascii[1024];
 
     if (string)
         return string;
@@ -77,6 +77,41 @@ void status_add_device(struct node_status *status, unsigned index, const char *v
                                     advice ? status_string(advice) : NULL));
 }
 
+static bool has_text(const json_t *object, const char *key, const char *text)
+{
+    return strcmp(json_string_value(json_object_get(object, key)), text) == 0;
+}
+
+void status_add_health(struct node_status *status, enum health_kind kind, const char *name,
+                       const struct health *health)
+{
+    json_t *entry;
+    size_t i;
+
+    if (!status->health)
+        status->health = json_array();
+    json_array_foreach (status->health, i, entry) {
+        if (!has_text(entry, "kind", health_kind_names[kind]) || !has_text(entry, "name", name))
+            continue;
+        if (!has_text(entry, "state", health_state_names[HEALTH_OK]))
+            return;
+        json_array_remove(status->health, i);
+        break;
+    }
+    json_array_append_new(
+        status->health,
+        json_pack("{ss so ss so*}", "kind", health_kind_names[kind], "name", status_string(name),
+                  "state", health_state_names[health->state], "advice",
+                  health->state == HEALTH_OK ? NULL : status_string(health->advice.text)));
+}
+
+void status_add_waiting(struct node_status *status, const char *volume, uint64_t count)
+{
+    if (!status->waiting)
+        status->waiting = json_object();
+    set_count(status->waiting, volume, count);
+}
+
 void status_add_warning(struct node_status *status, const char *format, ...)
 {
     va_list arguments;
@@ -141,8 +176,12 @@ json_t *status_to_json(struct node_status *status)
     json_object_set_new(node, "counters", describe_counters(&status->counters));
     json_object_set_new(node, "requests", describe_traffic(status->traffic));
     json_object_set_new(node, "devices", status->devices ? status->devices : json_array());
-    return json_pack("{so so? so?}", "node", node, "volumes", status->volumes, "warnings",
-                     status->warnings);
+    json_object_set_new(node, "health", status->health ? status->health : json_array());
+    set_count(node, "protocol", PROTOCOL_VERSION);
+    json_object_set_new(node, "layout_digest", json_sprintf("%08x", status->layout_digest));
+    json_object_set_new(node, "settings_digest", json_sprintf("%08x", status->settings_digest));
+    return json_pack("{so so? so? so?}", "node", node, "volumes", status->volumes, "waiting",
+                     status->waiting, "warnings", status->warnings);
 }
 
 void status_send(struct link *link, json_t *status)

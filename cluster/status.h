@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/traffic.h"
+#include "cluster/health.h"
 #include "cluster/link.h"
 
 #include <jansson.h>
@@ -31,9 +32,10 @@ struct node_status {
     bool is_protected;
     uint64_t dirty_bytes, unlogged_bytes, kept_bytes, oldest_dirty_ms;
     uint64_t log_used_bytes, log_capacity_bytes;
+    uint32_t layout_digest, settings_digest; /* see conf/digest.h */
     struct counters counters;
-    const struct traffic *traffic; /* one for each kind */
-    json_t *volumes, *devices, *warnings; /* what the calls below have added */
+    const struct traffic *traffic;                           /* one for each kind */
+    json_t *volumes, *devices, *health, *waiting, *warnings; /* what the calls below have added */
 };
 
 /* One node's view of a volume. deferctl keeps the worst state. `size` is 0 and `advice` NULL if
@@ -49,10 +51,17 @@ void status_add_post(struct node_status *status, const char *name, uint64_t size
 void status_add_device(struct node_status *status, unsigned index, const char *volume,
                        const char *state, const char *advice);
 
+/* Of several reports on one thing, the first that is not ok counts. */
+void status_add_health(struct node_status *status, enum health_kind kind, const char *name,
+                       const struct health *health);
+
+/* How many NBD requests for the volume wait at this node. */
+void status_add_waiting(struct node_status *status, const char *volume, uint64_t count);
+
 /* Something that the operator should know, and that leaves the cluster healthy. */
 void status_add_warning(struct node_status *status, const char *format, ...) PRINTF(2, 3);
 
-/* Returns {"node": ..., "volumes": ...}, which takes over what was added. */
+/* Returns {"node", "volumes", "waiting", "warnings"}, which takes over what was added. */
 json_t *status_to_json(struct node_status *status);
 
 /* Answers MESSAGE_STATUS with that, and frees it. */

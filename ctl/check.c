@@ -2,6 +2,8 @@
 #include "conf/backing.h"
 #include "conf/secrets.h"
 #include "ctl/ctl.h"
+#include "ctl/table.h"
+#include "host/store_probe.h"
 
 #include <stdio.h>
 
@@ -50,6 +52,16 @@ static void print_volume(const struct conf *conf, const struct conf_volume *volu
                conf_protection_names[volume->mode.protection]);
 }
 
+static void warn_of_format(const struct conf_volume *volume)
+{
+    const char *format =
+        volume->backing_kind == BACKING_FILE ? store_probe_format(volume->backing) : NULL;
+
+    if (format)
+        table_print_line("warning: " STORE_FORMAT_WARNING, volume->name, volume->backing, format,
+                         format);
+}
+
 /* Prints what it has understood, so that a misreading would show. */
 int ctl_check(struct invocation *call)
 {
@@ -72,6 +84,8 @@ int ctl_check(struct invocation *call)
         print_node(conf, conf_node(conf, i));
     for (size_t i = 0; i < conf->volume_count; i++)
         print_volume(conf, &conf->volumes[i]);
+    for (size_t i = 0; i < conf->volume_count; i++)
+        warn_of_format(&conf->volumes[i]);
     if (conf->client_count == 1 && conf_uses_logging(conf, LOGGING_PEER))
         printf("note: a lone client has no peer, so it writes through; logging = \"server\" gives "
                "it a keeper\n");

@@ -9,7 +9,7 @@ struct invocation {
     char **arguments; /* those after the command that are no options */
     size_t argument_count;
     const char *log, *logging, *flush, *seed, *dir, *name, *count;
-    bool json, discard, list, force;
+    bool json, discard, list, force, yes, client, server;
 
     /* For the commands that need them. */
     struct conf conf;
@@ -23,6 +23,8 @@ int ctl_top(struct invocation *call);
 int ctl_attach(struct invocation *call);
 int ctl_detach(struct invocation *call);
 int ctl_drain(struct invocation *call);
+int ctl_reload(struct invocation *call);
+int ctl_accept(struct invocation *call);
 int ctl_recover(struct invocation *call);
 int ctl_log(struct invocation *call);
 int ctl_drill(struct invocation *call);

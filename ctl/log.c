@@ -32,7 +32,7 @@ static int inspect(struct invocation *call, struct io *io)
     if (!log_file_open(&file, io, call->arguments[0], IO_OPEN_READ_ONLY, NULL, 0, &failure))
         return cli_fail(&call->cli, "%s", failure.text);
     ring_init(&log->ring, io, NULL, file.disk.handle, file.superblock.ring_blocks);
-    log_init(log, file.path, NULL, NULL);
+    log_init(log, file.path, 0, NULL, NULL);
     streams_init(&streams, io, log, 0, 1);
     if (!scan_log(&scan, &streams, &file.superblock, &failure))
         return cli_fail(&call->cli, "log %s: %s", file.path, failure.text);

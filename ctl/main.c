@@ -17,6 +17,12 @@ static const char help[] =
     "  detach DEVICE|VOLUME     flush and remove it, unless it is mounted\n"
     "      --force              end a device whose deferd is gone, and fail what waits on it\n"
     "  drain [VOLUME]           wait until all answered writes are on the backing store\n"
+    "  reload                   have every node read its own config again\n"
+    "      -n, --name NAME      only this node\n"
+    "      --client, --server   only this host's client or server\n"
+    "  accept store VOLUME      use a store that has been moved or replaced\n"
+    "  accept state SERVER      use a state that is empty or old, and give up the dirty data\n"
+    "      --yes                do not ask\n"
     "  recover NAME --log PATH  replay the log of a node that will not return\n"
     "  recover NAME --discard   give up the data that is blocked on that node\n"
     "  log PATH                 verify and list a log, read-only\n"
@@ -47,6 +53,10 @@ enum {
     NAME = 1 << 16,
     COUNT = 1 << 17,
     FORCE = 1 << 18,
+    YES = 1 << 19,
+    CLIENT = 1 << 20,
+    SERVER = 1 << 21,
+    LOG_LEVEL = 1 << 22,
 };
 
 enum needs {
@@ -71,6 +81,11 @@ static const struct command commands[] = {
     {"attach", "attach [-n NAME] VOLUME [/dev/nbdX]", ctl_attach, 1, 2, NAME, NEEDS_CLUSTER},
     {"detach", "detach [--force] DEVICE", ctl_detach, 1, 1, FORCE, NEEDS_NOTHING},
     {"drain", "drain [VOLUME]", ctl_drain, 0, 1, 0, NEEDS_CLUSTER},
+    /* It takes a daemon's own options, so that a unit can pass both the same ones. */
+    {"reload", "reload [-n NAME] [--client | --server]", ctl_reload, 0, 0,
+     NAME | CLIENT | SERVER | LOG_LEVEL, NEEDS_CLUSTER},
+    {"accept", "accept {store VOLUME | state SERVER} [--yes]", ctl_accept, 2, 2, YES,
+     NEEDS_CLUSTER},
     {"recover", "recover NAME [--log PATH] [--discard]", ctl_recover, 1, 1, LOG | DISCARD,
      NEEDS_CLUSTER},
     {"log", "log PATH", ctl_log, 1, 1, 0, NEEDS_NOTHING},
@@ -91,6 +106,10 @@ static const struct option options[] = {
     {"name", required_argument, NULL, NAME},
     {"count", required_argument, NULL, COUNT},
     {"force", no_argument, NULL, FORCE},
+    {"yes", no_argument, NULL, YES},
+    {"client", no_argument, NULL, CLIENT},
+    {"server", no_argument, NULL, SERVER},
+    {"log-level", required_argument, NULL, LOG_LEVEL},
     {0},
 };
 
@@ -99,8 +118,8 @@ static int take_options(struct invocation *call, int argc, char **argv)
 {
     int given = 0;
 
-    for (int bit; (bit = cli_next(&call->cli, argc, argv, CLI_LETTERS "n:", options)) != -1;) {
-        bit = bit == 'n' ? NAME : bit;
+    for (int bit; (bit = cli_next(&call->cli, argc, argv, CLI_LETTERS "n:l:", options)) != -1;) {
+        bit = bit == 'n' ? NAME : bit == 'l' ? LOG_LEVEL : bit;
         given |= bit;
         call->log = bit == LOG ? optarg : call->log;
         call->logging = bit == LOGGING ? optarg : call->logging;
@@ -114,6 +133,9 @@ static int take_options(struct invocation *call, int argc, char **argv)
     call->discard = given & DISCARD;
     call->list = given & LIST;
     call->force = given & FORCE;
+    call->yes = given & YES;
+    call->client = given & CLIENT;
+    call->server = given & SERVER;
     return given;
 }
 

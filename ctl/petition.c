@@ -51,6 +51,8 @@ static void take_answer(struct petition *petition, const struct query *query,
     if (query->result == -ENOTCONN)
         failure_set(&petition->failure, "no answer from server %s at %s: %s", server->name,
                     server->address.text, reason);
+    else if (query->result == -EPROTONOSUPPORT)
+        failure_set(&petition->failure, "server %s: %s; upgrade it", server->name, reason);
     else
         failure_set(&petition->failure, "%s", reason);
 }
@@ -115,24 +117,52 @@ static bool is_concerned(const struct petition *petition, const struct conf_auth
     return false;
 }
 
+static struct petition petition_of(struct asker *asker, enum message_type type,
+                                   const char *argument)
+{
+    struct petition petition = {.text = strdup(""),
+                                .asker = asker,
+                                .type = type,
+                                .argument = argument,
+                                .pleas = calloc(AUTHORITIES_MAX, sizeof(struct plea))};
+
+    ASSERT(petition.text && petition.pleas);
+    return petition;
+}
+
+static void add_plea(struct petition *petition, const struct conf_authority *authority)
+{
+    struct plea *plea = &petition->pleas[petition->plea_count++];
+
+    plea->authority = *authority;
+    for (size_t i = 0; i < authority->server_count; i++)
+        ask(petition, plea, i);
+}
+
 void petition_start(struct petition *petition, struct asker *asker, enum message_type type,
                     const char *argument)
 {
-    *petition = (struct petition){.text = strdup(""),
-                                  .asker = asker,
-                                  .type = type,
-                                  .argument = argument,
-                                  .pleas = calloc(AUTHORITIES_MAX, sizeof(struct plea))};
-    ASSERT(petition->text && petition->pleas);
+    *petition = petition_of(asker, type, argument);
     EACH_AUTHORITY (authority, asker->conf) {
-        struct plea *plea = &petition->pleas[petition->plea_count];
+        if (is_concerned(petition, &authority))
+            add_plea(petition, &authority);
+    }
+}
 
-        if (!is_concerned(petition, &authority))
-            continue;
-        petition->plea_count++;
-        plea->authority = authority;
-        for (size_t i = 0; i < authority.server_count; i++)
-            ask(petition, plea, i);
+void petition_start_at(struct petition *petition, struct asker *asker,
+                       const struct conf_authority *authority, enum message_type type,
+                       const char *argument)
+{
+    *petition = petition_of(asker, type, argument);
+    add_plea(petition, authority);
+}
+
+void petition_print(struct petition *petition)
+{
+    for (char *line, *text = petition->text; (line = strsep(&text, "\n"));) {
+        text_defuse(line);
+        if (line[0])
+            puts(line);
     }
 }
 

@@ -1,6 +1,7 @@
 /*
- * A drain or a discard, put to every authority that it concerns. It asks all of an authority's
- * servers, and asks again for as long as none of them serves the volume but one of them might.
+ * A drain, a discard or an acceptance, put to every authority that it concerns. It asks all of an
+ * authority's servers, and asks again for as long as none of them serves the volume but one of them
+ * might.
  */
 #pragma once
 
@@ -27,7 +28,15 @@ struct petition {
 void petition_start(struct petition *petition, struct asker *asker, enum message_type type,
                     const char *argument);
 
+/* Any request, to this authority alone. */
+void petition_start_at(struct petition *petition, struct asker *asker,
+                       const struct conf_authority *authority, enum message_type type,
+                       const char *argument);
+
 /* Runs the loop until it is done, or for at most so long. Returns whether it is done. */
 bool petition_wait(struct petition *petition, uint64_t duration_ms);
+
+/* Prints `text`, and spoils it. */
+void petition_print(struct petition *petition);
 
 void petition_free(struct petition *petition);

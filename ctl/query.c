@@ -73,6 +73,37 @@ static void end(struct query *query, int result, const void *text, size_t length
     io_stop(query->io, 0);
 }
 
+static unsigned first_version_with(enum message_type type)
+{
+    switch (type) {
+    case MESSAGE_RELOAD:
+        return PROTOCOL_RELOAD;
+    case MESSAGE_ACCEPT_STORE:
+    case MESSAGE_ACCEPT_STATE:
+        return PROTOCOL_ACCEPT;
+    default:
+        return PROTOCOL_VERSION_OLDEST;
+    }
+}
+
+static void send_question(struct query *query)
+{
+    link_send(query->link, &(struct message){.type = query->type,
+                                             .body = (const uint8_t *)query->argument,
+                                             .body_length = strlen(query->argument)});
+}
+
+static void welcomed(struct query *query)
+{
+    static const char too_old[] = "it runs an older release, which lacks this command";
+    unsigned needed = first_version_with(query->type);
+
+    if (query->link->version < needed)
+        end(query, -EPROTONOSUPPORT, too_old, strlen(too_old));
+    else if (needed > PROTOCOL_VERSION_OLDEST)
+        send_question(query);
+}
+
 static enum verdict link_message(struct link *link, const struct message *message)
 {
     struct query *query = link->owner;
@@ -84,7 +115,9 @@ static enum verdict link_message(struct link *link, const struct message *messag
         end(query, -ENOTCONN, message->body, message->body_length);
     else if (message->type == MESSAGE_DATA && query->length < TEXT_BYTES_MAX)
         append(query, message->body, message->body_length);
-    else if (message->type != MESSAGE_WELCOME)
+    else if (link_take_welcome(link, message))
+        welcomed(query);
+    else
         return VERDICT_INVALID;
     return VERDICT_TAKEN;
 }
@@ -110,15 +143,15 @@ void query_authority(struct query *query, struct asker *asker, const struct conf
     static const struct link_handler handler = {.message = link_message, .closed = link_closed};
     struct hello hello = {.purpose = LINK_OPERATOR, .from = "deferctl", .life = 1};
 
-    *query = (struct query){.io = asker->io};
+    *query = (struct query){.io = asker->io, .type = type, .argument = argument};
     query->link = link_connect(&asker->links, &server->address, &handler, query);
     ASSERT(query->link);
     text_copy(hello.to, sizeof hello.to, server->name);
     text_copy(hello.volume, sizeof hello.volume, volume);
     link_send_hello(query->link, &hello);
-    link_send(query->link, &(struct message){.type = type,
-                                             .body = (const uint8_t *)argument,
-                                             .body_length = strlen(argument)});
+    /* Any other question waits for the welcome, which says whether the node knows it. */
+    if (first_version_with(type) == PROTOCOL_VERSION_OLDEST)
+        send_question(query);
 }
 
 void query_free(struct query *query)

@@ -15,13 +15,15 @@ struct asker {
 
 struct query {
     bool is_done;
-    int result;       /* -ENOTCONN if the node gave no answer */
+    int result;       /* -ENOTCONN if the node gave no answer; -EPROTONOSUPPORT if it is too old */
     bool was_refused; /* it runs, but its key or config differs */
     char *text;       /* what it sent, or why it did not; never NULL once it is done */
 
     struct io *io;
     struct link *link;
     size_t length;
+    enum message_type type;
+    const char *argument;
 };
 
 void asker_init(struct asker *asker, struct io *io, const struct conf *conf,
@@ -35,6 +37,7 @@ bool asker_wait(struct asker *asker, const struct query *queries, size_t count,
 /* Runs it until any query ends, or for at most so long. */
 void asker_turn(struct asker *asker, uint64_t duration_ms);
 
+/* The argument must outlive the query. */
 void query_start(struct query *query, struct asker *asker, const struct conf_node *node,
                  enum message_type type, const char *argument);
 

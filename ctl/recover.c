@@ -82,15 +82,6 @@ static bool replay(struct invocation *call, const struct conf_node *node, struct
     return is_done;
 }
 
-static void print_lines(char *text)
-{
-    for (char *line; (line = strsep(&text, "\n"));) {
-        text_defuse(line);
-        if (line[0])
-            puts(line);
-    }
-}
-
 static bool discard(struct invocation *call, const struct conf_node *node, struct failure *failure)
 {
     struct petition petition;
@@ -104,7 +95,7 @@ static bool discard(struct invocation *call, const struct conf_node *node, struc
                                     : "the server has not finished; see `deferctl status`");
     if (is_done && !petition.text[0])
         printf("Nothing is blocked on %s, so nothing was given up.\n", node->name);
-    print_lines(petition.text);
+    petition_print(&petition);
     petition_free(&petition);
     return is_done;
 }

@@ -1,6 +1,6 @@
 #include "base/units.h"
 #include "ctl/ctl.h"
-#include "ctl/survey.h"
+#include "ctl/findings.h"
 #include "ctl/table.h"
 
 #include <stdio.h>
@@ -81,7 +81,7 @@ static void print_volumes(const json_t *survey, bool names_servers)
 
     table_add_heading(&table, names_servers ? "VOLUME|SIZE|SERVER|STATE" : "VOLUME|SIZE|STATE");
     json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
-        const char *advice = survey_text(volume, "advice"), *server = survey_text(volume, "server");
+        const char *server = survey_text(volume, "server");
         uint64_t size = survey_number(volume, "size");
 
         table_add_row(&table);
@@ -89,7 +89,7 @@ static void print_volumes(const json_t *survey, bool names_servers)
         table_add(&table, "%s", size ? size_text(size).text : "-");
         if (names_servers)
             table_add(&table, "%s", server[0] ? server : "-");
-        table_add(&table, "%s%s%s", survey_text(volume, "state"), advice[0] ? ": " : "", advice);
+        table_add(&table, "%s", findings_describe_volume(volume).text);
         add_devices(&table, json_object_get(survey, "nodes"), survey_text(volume, "name"),
                     names_servers);
     }
@@ -98,9 +98,8 @@ static void print_volumes(const json_t *survey, bool names_servers)
 
 int ctl_status(struct invocation *call)
 {
-    json_t *survey = survey_take(&call->asker, NULL), *warning;
+    json_t *survey = survey_take(&call->asker, NULL);
     bool is_healthy = survey_is_healthy(survey);
-    size_t i;
 
     if (call->json) {
         json_dumpf(survey, stdout, JSON_INDENT(2));
@@ -110,10 +109,7 @@ int ctl_status(struct invocation *call)
         print_nodes(json_object_get(survey, "nodes"));
         printf("\n");
         print_volumes(survey, call->conf.server_count > 1);
-        json_array_foreach (json_object_get(survey, "warnings"), i, warning) {
-            fputs(i == 0 ? "\n" : "", stdout);
-            table_print_line("warning: %s", json_string_value(warning));
-        }
+        findings_print(survey);
     }
     json_decref(survey);
     return is_healthy ? 0 : 1;

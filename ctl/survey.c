@@ -1,8 +1,8 @@
 #include "ctl/survey.h"
 
 #include "conf/authority.h"
+#include "ctl/findings.h"
 
-#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -71,9 +71,35 @@ static bool all_are(const json_t *array, const char *state)
     return true;
 }
 
+json_t *survey_find_health(const json_t *node, enum health_kind kind, const char *name)
+{
+    json_t *entry;
+    size_t i;
+
+    json_array_foreach (json_object_get(node, "health"), i, entry) {
+        if (strcmp(survey_text(entry, "kind"), health_kind_names[kind]) == 0 &&
+            (!name || strcmp(survey_text(entry, "name"), name) == 0))
+            return entry;
+    }
+    return NULL;
+}
+
+static bool nodes_are_well(const json_t *survey)
+{
+    json_t *node;
+    size_t i;
+
+    json_array_foreach (json_object_get(survey, "nodes"), i, node) {
+        if (!all_are(json_object_get(node, "health"), "ok") ||
+            !all_are(json_object_get(node, "devices"), "ok"))
+            return false;
+    }
+    return true;
+}
+
 bool survey_is_healthy(const json_t *survey)
 {
-    return all_are(json_object_get(survey, "nodes"), "up") &&
+    return all_are(json_object_get(survey, "nodes"), "up") && nodes_are_well(survey) &&
            all_are(json_object_get(survey, "volumes"), volume_state_names[VOLUME_OK]);
 }
 
@@ -88,42 +114,14 @@ const char *survey_verdict(const json_t *survey, const struct conf *conf)
     }
     if (!all_are(json_object_get(survey, "volumes"), volume_state_names[VOLUME_OK]))
         return "NEEDS ATTENTION: not every volume is ok.";
+    if (all_are(json_object_get(survey, "nodes"), "up") && !nodes_are_well(survey))
+        return "NEEDS ATTENTION: see the warnings.";
     for (i = 0; i < conf->volume_count; i++) {
         if (!conf->volumes[i].read_only && conf->volumes[i].mode.protection == PROTECTION_NONE)
             return "As configured: writes to volumes with protection = \"none\" have one copy.";
     }
     return survey_is_healthy(survey) ? "All answered writes are protected."
                                      : "The writes of the nodes that are up are protected.";
-}
-
-PRINTF(2, 3) static void warn(json_t *survey, const char *format, ...)
-{
-    va_list arguments;
-    char text[1024];
-
-    va_start(arguments, format);
-    vsnprintf(text, sizeof text, format, arguments);
-    va_end(arguments);
-    json_array_append_new(json_object_get(survey, "warnings"), status_string(text));
-}
-
-static void look_for_trouble(json_t *survey, const json_t *node)
-{
-    uint64_t capacity = survey_number(node, "log_capacity_bytes");
-    const char *name = survey_text(node, "name");
-    json_t *device;
-    size_t i;
-
-    if (capacity && survey_number(node, "log_used_bytes") >= capacity / 10 * 9)
-        warn(survey,
-             "the log of %s is full, so writes go at the pace of the backing store; check "
-             "that, or raise `log_size`",
-             name);
-    json_array_foreach (json_object_get(node, "devices"), i, device) {
-        if (!survey_is(device, "ok"))
-            warn(survey, "%s on %s is %s: %s", survey_text(device, "path"), name,
-                 survey_text(device, "state"), survey_text(device, "advice"));
-    }
 }
 
 static void worsen(json_t *volume, uint64_t state, const char *advice)
@@ -189,9 +187,22 @@ static void merge_volumes(json_t *survey, const struct conf *conf, const json_t 
                          state ? survey_text(view, "advice")
                                : "its server is silent, and its standby is about to take over");
             if (state != VOLUME_OK)
-                warn(survey, "%s cannot serve volume %s now: %s", node, survey_text(volume, "name"),
-                     survey_text(view, "advice"));
+                findings_warn(survey, "%s cannot serve volume %s now: %s", node,
+                              survey_text(volume, "name"), survey_text(view, "advice"));
         }
+    }
+}
+
+static void add_waiting(json_t *survey, const json_t *counts)
+{
+    json_t *volume;
+    size_t i;
+
+    json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
+        uint64_t count = survey_number(volume, "waiting_requests") +
+                         survey_number(counts, survey_text(volume, "name"));
+
+        json_object_set_new(volume, "waiting_requests", json_integer((json_int_t)count));
     }
 }
 
@@ -221,7 +232,7 @@ static void add_absent(json_t *survey, const struct conf *conf, const struct con
         is_explained |= authority.server_count == 1;
     }
     if (!is_explained)
-        warn(survey, "%s", advice);
+        findings_warn(survey, "%s", advice);
 }
 
 static void add_node(json_t *survey, const struct conf *conf, const struct conf_node *node,
@@ -234,10 +245,10 @@ static void add_node(json_t *survey, const struct conf *conf, const struct conf_
     if (json_is_object(json_object_get(answer, "node"))) {
         json_array_append(json_object_get(survey, "nodes"), json_object_get(answer, "node"));
         merge_volumes(survey, conf, answer, vacancies);
-        look_for_trouble(survey, json_object_get(answer, "node"));
+        add_waiting(survey, json_object_get(answer, "waiting"));
         json_array_foreach (json_object_get(answer, "warnings"), i, warning) {
             if (json_is_string(warning))
-                warn(survey, "%s: %s", node->name, json_string_value(warning));
+                findings_warn(survey, "%s: %s", node->name, json_string_value(warning));
         }
     } else {
         add_absent(survey, conf, node, query, vacancies);
@@ -267,11 +278,11 @@ json_t *survey_take(struct asker *asker, const bool *skipped)
 
     ASSERT(queries && vacancies && survey);
     for (size_t i = 0; i < conf->volume_count; i++)
-        json_array_append_new(json_object_get(survey, "volumes"),
-                              json_pack("{so sI ss sn}", "name",
-                                        status_string(conf->volumes[i].name), "size",
-                                        (json_int_t)conf->volumes[i].size, "state",
-                                        volume_state_names[VOLUME_OK], "server"));
+        json_array_append_new(
+            json_object_get(survey, "volumes"),
+            json_pack("{so sI ss sn si}", "name", status_string(conf->volumes[i].name), "size",
+                      (json_int_t)conf->volumes[i].size, "state", volume_state_names[VOLUME_OK],
+                      "server", "waiting_requests", 0));
     for (size_t i = 0; i < count; i++) {
         if (skipped && skipped[i])
             queries[i] = (struct query){.is_done = true, .result = -1};
@@ -285,6 +296,7 @@ json_t *survey_take(struct asker *asker, const bool *skipped)
             add_vacancies(survey, vacancies);
         query_free(&queries[i]);
     }
+    findings_add(survey, conf);
     free(vacancies);
     free(queries);
     return survey;

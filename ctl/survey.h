@@ -7,11 +7,14 @@
 /* `skipped`, by node index, may be NULL; those nodes count as down. Free with json_decref(). */
 json_t *survey_take(struct asker *asker, const bool *skipped);
 
-/* Every node is up and every volume is ok. */
+/* Every node is up, and every volume, device and entry of a node's "health" is ok. */
 bool survey_is_healthy(const json_t *survey);
 
 /* An entry of "nodes" or "volumes", or NULL. */
 const json_t *survey_find(const json_t *survey, const char *list, const char *name);
+
+/* The node's first such entry of "health", or NULL. `name` may be NULL for any. */
+json_t *survey_find_health(const json_t *node, enum health_kind kind, const char *name);
 
 /* "" if it is missing or null. */
 const char *survey_text(const json_t *entry, const char *key);

@@ -7,7 +7,7 @@
 
 enum {
     COLUMNS_MAX = 16,
-    TEXT_BYTES = 1024,
+    TEXT_BYTES = 1536,
 };
 
 struct table table_new(const char *alignment)

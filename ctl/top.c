@@ -1,7 +1,7 @@
 /* The live view: what each node has done since the last look. */
 #include "base/units.h"
 #include "ctl/ctl.h"
-#include "ctl/survey.h"
+#include "ctl/findings.h"
 #include "ctl/table.h"
 
 #include <stdio.h>
@@ -111,10 +111,11 @@ static void print_frame(const struct conf *conf, const json_t *before, const jso
     table_print(&requests);
     printf("\n");
     json_array_foreach (json_object_get(now, "volumes"), i, entry) {
-        if (!survey_is(entry, "ok"))
-            table_print_line("volume %s is %s: %s", survey_text(entry, "name"),
-                             survey_text(entry, "state"), survey_text(entry, "advice"));
+        if (!survey_is(entry, "ok") || survey_number(entry, "waiting_requests"))
+            table_print_line("volume %s is %s", survey_text(entry, "name"),
+                             findings_describe_volume(entry).text);
     }
+    findings_print(now);
 }
 
 static uint64_t parse_count(struct invocation *call)

@@ -40,17 +40,49 @@ static void print_progress(struct watch *watch, uint64_t dirty_bytes, uint64_t n
     watch->has_printed = true;
 }
 
+static bool is_watched(const struct watch *watch, const json_t *volume)
+{
+    return !watch->volume[0] || strcmp(watch->volume, survey_text(volume, "name")) == 0;
+}
+
+/* Destage goes on trying such a store, so it gets as long as one that is away. */
+static bool has_failing_store(const json_t *survey, const json_t *volume)
+{
+    const json_t *health =
+        survey_find_health(survey_find(survey, "nodes", survey_text(volume, "server")),
+                           HEALTH_OF_STORE, survey_text(volume, "name"));
+
+    return survey_is(health, health_state_names[HEALTH_FULL]) ||
+           survey_is(health, health_state_names[HEALTH_FAILING]);
+}
+
 static const json_t *find_blocked(const struct watch *watch, const json_t *survey)
 {
     json_t *volume;
     size_t i;
 
     json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
-        if ((!watch->volume[0] || strcmp(watch->volume, survey_text(volume, "name")) == 0) &&
-            strcmp(survey_text(volume, "state"), volume_state_names[VOLUME_BLOCKED]) == 0)
+        if (is_watched(watch, volume) && survey_is(volume, volume_state_names[VOLUME_BLOCKED]) &&
+            !has_failing_store(survey, volume))
             return volume;
     }
     return NULL;
+}
+
+static void explain_stall(const struct watch *watch, const json_t *survey, uint64_t stall_ms,
+                          struct failure *failure)
+{
+    json_t *volume;
+    size_t i;
+
+    failure_set(failure, "check the backing store and the daemons' messages");
+    json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
+        if (is_watched(watch, volume) && !survey_is(volume, "ok"))
+            failure_set(failure, "volume %s is %s: %s", survey_text(volume, "name"),
+                        survey_text(volume, "state"), survey_text(volume, "advice"));
+    }
+    failure_prefix(failure, "nothing was destaged for %s",
+                   duration_text(round_down(stall_ms, 1000)).text);
 }
 
 bool watch_look(struct watch *watch, struct failure *failure)
@@ -74,14 +106,13 @@ bool watch_look(struct watch *watch, struct failure *failure)
     watch->destaged_bytes = destaged_bytes;
     print_progress(watch, survey_total(survey, "dirty_bytes"), now_ms);
     /* A node that is restarting looks blocked for a moment. */
-    if (now_ms >= watch->unblocked_ms + 2 * conf->lease_ms)
+    if (now_ms >= watch->unblocked_ms + 2 * conf->lease_ms) {
         has_hope = FAIL(failure, "volume %s is blocked: %s", survey_text(blocked, "name"),
                         survey_text(blocked, "advice"));
-    else if (now_ms >= watch->progress_ms + max_u64(conf->io_timeout_ms, 2 * conf->lease_ms))
-        has_hope = FAIL(failure,
-                        "nothing was destaged for %s; check the backing store and the daemons' "
-                        "messages",
-                        duration_text(round_down(now_ms - watch->progress_ms, 1000)).text);
+    } else if (now_ms >= watch->progress_ms + max_u64(conf->io_timeout_ms, 2 * conf->lease_ms)) {
+        explain_stall(watch, survey, now_ms - watch->progress_ms, failure);
+        has_hope = false;
+    }
     json_decref(survey);
     return has_hope;
 }

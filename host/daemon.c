@@ -20,6 +20,9 @@ struct daemon {
     struct io *io;
     void *node;
     bool is_stopping;
+    struct process process;
+    struct health config; /* both as of the last reload */
+    struct failure unapplied;
     struct io_request signals;
     struct http http;
 };
@@ -36,7 +39,24 @@ void daemon_take_option(const struct cli *cli, struct daemon_options *options, i
         options->level = (enum diag_level)conf_find_choice(levels, optarg);
 }
 
-static bool load_again(struct daemon *daemon, struct failure *failure)
+/* With a new key, this node could make no link with those that still have the old one. */
+static void compare_cluster_key(struct daemon *daemon, struct conf *fresh,
+                                struct failure *unapplied)
+{
+    struct failure failure;
+
+    if (!secrets_load_cluster(fresh, cli_conf_path(daemon->cli), daemon->self->name, &failure))
+        failure_append(unapplied, "%s; this node keeps the old key until it restarts",
+                       failure.text);
+    else if (fresh->link_keys && daemon->conf->link_keys &&
+             !tls_keys_share_secret(fresh->link_keys, daemon->conf->link_keys))
+        failure_append(unapplied,
+                       "%s holds a new key, and this node keeps the old one; to change the key, "
+                       "drain, and restart all nodes together",
+                       fresh->key_file.path);
+}
+
+static bool load_again(struct daemon *daemon, struct failure *unapplied, struct failure *failure)
 {
     const char *path = cli_conf_path(daemon->cli);
     const struct conf_node *self;
@@ -44,34 +64,58 @@ static bool load_again(struct daemon *daemon, struct failure *failure)
     bool is_taken;
 
     if (!daemon->self->address.text[0])
-        return daemon->handler->reload(daemon->node, NULL, failure);
+        return daemon->handler->reload(daemon->node, NULL, unapplied, failure);
     if (!conf_load(&fresh, path, failure))
         return false;
     self = conf_find_node(&fresh, daemon->self->name);
+    compare_cluster_key(daemon, &fresh, unapplied);
     /* A config that lacks this node is refused anyway, and for a better reason. */
     is_taken = (!self || secrets_load_node(conf_node(&fresh, conf_node_index(&fresh, self)), path,
                                            failure)) &&
-               daemon->handler->reload(daemon->node, &fresh, failure);
+               daemon->handler->reload(daemon->node, &fresh, unapplied, failure);
     conf_free(&fresh);
     return is_taken;
 }
 
-static void reload(struct daemon *daemon)
+static bool reload(struct process *process, struct failure *outcome)
 {
-    struct failure failure;
+    struct daemon *daemon = container_of(process, struct daemon, process);
+    struct failure unapplied = {""}, failure;
 
-    if (load_again(daemon, &failure))
-        diag(daemon->io, DIAG_INFO, "reloaded, with %zu clients and %zu volumes",
-             daemon->conf->client_count, daemon->conf->volume_count);
-    else
-        diag(daemon->io, DIAG_ERROR, "refused the new config, and keeps the old one: %s",
-             failure.text);
+    if (daemon->is_stopping)
+        return FAIL(outcome, "it is stopping");
+    if (!load_again(daemon, &unapplied, &failure)) {
+        failure_set(outcome, "refused the new config, and keeps the old one: %s", failure.text);
+        health_set(&daemon->config, HEALTH_REFUSED,
+                   "%s; correct the file and run `deferctl reload`, or restart this node",
+                   outcome->text);
+        diag(daemon->io, DIAG_ERROR, "%s", outcome->text);
+        return false;
+    }
+    daemon->config.state = HEALTH_OK;
+    daemon->unapplied = unapplied;
+    failure_set(outcome, "reloaded, with %zu clients and %zu volumes%s%s",
+                daemon->conf->client_count, daemon->conf->volume_count,
+                unapplied.text[0] ? ", but did not apply this: " : "", unapplied.text);
+    diag(daemon->io, unapplied.text[0] ? DIAG_WARNING : DIAG_INFO, "%s", outcome->text);
+    return !unapplied.text[0];
+}
+
+static void report(struct process *process, struct node_status *status)
+{
+    struct daemon *daemon = container_of(process, struct daemon, process);
+
+    status_add_health(status, HEALTH_OF_CONFIG, cli_conf_path(daemon->cli), &daemon->config);
+    if (daemon->unapplied.text[0])
+        status_add_warning(status, "its last reload did not apply this: %s",
+                           daemon->unapplied.text);
 }
 
 static void signal_arrived(struct io_request *request, int result)
 {
     struct daemon *daemon = container_of(request, struct daemon, signals);
     struct signalfd_siginfo signal;
+    struct failure outcome;
 
     (void)result;
     io_submit(daemon->io, request);
@@ -81,8 +125,8 @@ static void signal_arrived(struct io_request *request, int result)
         daemon->is_stopping = true;
         sd_notify(0, "STOPPING=1");
         daemon->handler->stop(daemon->node);
-    } else if (!daemon->is_stopping) {
-        reload(daemon);
+    } else {
+        reload(&daemon->process, &outcome);
     }
 }
 
@@ -118,7 +162,8 @@ static int serve(struct daemon *daemon)
     sigemptyset(&signals);
     sigaddset(&signals, SIGHUP);
     sigprocmask(SIG_BLOCK, &signals, NULL);
-    daemon->node = daemon->handler->start(daemon->io, daemon->conf, self, &failure);
+    daemon->node =
+        daemon->handler->start(daemon->io, daemon->conf, self, &daemon->process, &failure);
     if (!daemon->node)
         return cli_fail(daemon->cli, "%s", failure.text);
     if (self->metrics.text[0] && !http_start(&daemon->http, daemon->io, &self->metrics, &failure)) {
@@ -138,8 +183,12 @@ static int serve(struct daemon *daemon)
 int daemon_run(const struct cli *cli, const struct daemon_options *options, struct conf *conf,
                const struct conf_node *self, const struct daemon_handler *handler)
 {
-    struct daemon daemon = {
-        .cli = cli, .handler = handler, .conf = conf, .self = self, .http.status = status};
+    struct daemon daemon = {.cli = cli,
+                            .handler = handler,
+                            .conf = conf,
+                            .self = self,
+                            .process = {reload, report},
+                            .http.status = status};
     char label[2 * NAME_BYTES];
     struct failure failure;
     int exit_code;

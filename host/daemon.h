@@ -2,9 +2,8 @@
 #pragma once
 
 #include "base/io.h"
+#include "cluster/process.h"
 #include "conf/cli.h"
-
-#include <jansson.h>
 
 /* Both daemons' options beyond CLI_OPTIONS, and their lines of --help. */
 #define DAEMON_LETTERS CLI_LETTERS "n:l:"
@@ -26,8 +25,11 @@ void daemon_take_option(const struct cli *cli, struct daemon_options *options, i
 /* `node` is what `start` returns: a server or a client. */
 struct daemon_handler {
     void *(*start)(struct io *io, struct conf *conf, const struct conf_node *self,
+                   struct process *process, struct failure *failure);
+    /* `fresh` is NULL if there is no config. It appends to `unapplied` what it has left as it was.
+     */
+    bool (*reload)(void *node, struct conf *fresh, struct failure *unapplied,
                    struct failure *failure);
-    bool (*reload)(void *node, struct conf *fresh, struct failure *failure); /* NULL: no config */
     json_t *(*status)(void *node);
     void (*stop)(void *node);
     void (*close)(void *node); /* optional */

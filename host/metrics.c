@@ -52,7 +52,7 @@ static void print_label(FILE *file, const char *before, const char *value)
 {
     fprintf(file, "%s=\"", before);
     for (; *value; value++)
-        fprintf(file, "%s%c", *value == '"' || *value == '\\' ? "\\" : "", *value);
+        fprintf(file, "%s%c", strchr("\"\\\n", *value) ? "\\" : "", *value == '\n' ? 'n' : *value);
     fputc('"', file);
 }
 
@@ -72,6 +72,12 @@ static void print_node(FILE *file, const json_t *node)
     print_label(file, ",role", text_of(node, "role"));
     print_label(file, ",keeper", text_of(node, "keeper"));
     fprintf(file, ",version=\"" DEFER_VERSION "\"} 1\n");
+    describe(file, "config_info", "gauge", "Checksums of the config that this node runs.");
+    print_label(file, "defer_config_info{layout", text_of(node, "layout_digest"));
+    print_label(file, ",settings", text_of(node, "settings_digest"));
+    fprintf(file, "} 1\n");
+    describe(file, "protocol_version", "gauge", "The newest cluster protocol that it speaks.");
+    fprintf(file, "defer_protocol_version %" PRIu64 "\n", number_of(node, "protocol"));
     describe(file, "protected", "gauge", "1 if every dirty byte has its configured redundancy.");
     fprintf(file, "defer_protected %d\n", json_is_true(json_object_get(node, "protected")));
     describe(file, "oldest_dirty_seconds", "gauge", "No dirty byte is older.");
@@ -141,6 +147,39 @@ static void print_devices(FILE *file, const json_t *devices)
     }
 }
 
+static void print_health(FILE *file, const json_t *entries)
+{
+    json_t *entry;
+    size_t i;
+
+    describe(file, "healthy", "gauge", "1 if this store, log, state, link or config is ok.");
+    json_array_foreach (entries, i, entry) {
+        print_label(file, "defer_healthy{kind", text_of(entry, "kind"));
+        print_label(file, ",name", text_of(entry, "name"));
+        fprintf(file, "} %d\n", !json_object_get(entry, "advice"));
+    }
+    describe(file, "health_info", "gauge", "The state of each of those.");
+    json_array_foreach (entries, i, entry) {
+        print_label(file, "defer_health_info{kind", text_of(entry, "kind"));
+        print_label(file, ",name", text_of(entry, "name"));
+        print_label(file, ",state", text_of(entry, "state"));
+        fprintf(file, "} 1\n");
+    }
+}
+
+static void print_waiting(FILE *file, json_t *counts)
+{
+    const char *name;
+    json_t *count;
+
+    describe(file, "volume_waiting_requests", "gauge",
+             "NBD requests that this node has left unanswered for half a second.");
+    json_object_foreach (counts, name, count) {
+        print_label(file, "defer_volume_waiting_requests{volume", name);
+        fprintf(file, "} %" PRIu64 "\n", (uint64_t)json_integer_value(count));
+    }
+}
+
 static void print_histogram(FILE *file, const char *kind, const struct traffic *traffic)
 {
     static const char name[] = "defer_request_duration_seconds";
@@ -185,6 +224,8 @@ void metrics_print(FILE *file, const json_t *status)
 
     print_node(file, node);
     print_volumes(file, json_object_get(status, "volumes"));
+    print_waiting(file, json_object_get(status, "waiting"));
+    print_health(file, json_object_get(node, "health"));
     print_devices(file, json_object_get(node, "devices"));
     print_traffic(file, node);
 }

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <poll.h>
 #include <sys/eventfd.h>
+#include <time.h>
 #include <unistd.h>
 
 static void mail_came(struct io_request *request, int result)
@@ -98,13 +99,28 @@ void worker_send(struct worker *worker, struct errand *errand)
     pthread_mutex_unlock(&worker->mutex);
 }
 
-void worker_stop(struct worker *worker)
+static void ask_to_end(struct worker *worker)
 {
-    if (!worker->has_thread)
-        return;
     pthread_mutex_lock(&worker->mutex);
     worker->is_ending = true;
     pthread_cond_signal(&worker->news);
     pthread_mutex_unlock(&worker->mutex);
+}
+
+void worker_stop(struct worker *worker)
+{
+    if (!worker->has_thread)
+        return;
+    ask_to_end(worker);
     pthread_join(worker->thread, NULL);
+}
+
+bool worker_stop_within(struct worker *worker, unsigned seconds)
+{
+    struct timespec deadline;
+
+    ask_to_end(worker);
+    clock_gettime(CLOCK_REALTIME, &deadline);
+    deadline.tv_sec += seconds;
+    return pthread_timedjoin_np(worker->thread, NULL, &deadline) == 0;
 }

@@ -41,3 +41,6 @@ void worker_send(struct worker *worker, struct errand *errand);
 /* As the io ends, with no errand left. Both take one that is zeroed, too. */
 void worker_stop(struct worker *worker);
 void mailbox_close(struct mailbox *mailbox);
+
+/* The same for one that may be at work. Returns false if it still is after that long. */
+bool worker_stop_within(struct worker *worker, unsigned seconds);

@@ -1,5 +1,6 @@
 #include "logging/log.h"
 
+#include "base/units.h"
 #include "logging/stream.h"
 
 #include <errno.h>
@@ -43,6 +44,46 @@ static void note_error(struct log *log, const char *action, int result)
     if (!log->is_failing)
         io_soon(log->ring.io, log->watcher);
     log->is_failing = true;
+    log->error = result;
+}
+
+void log_check_health(const struct log *log, struct health *health)
+{
+    if (log->is_hung)
+        health_set(health, HEALTH_HUNG,
+                   "the log %s has not answered a write for %s; check its disk", log->path,
+                   duration_text(round_down(io_now_ms(log->ring.io) - log->attempt_ms, 100)).text);
+    else if (log->is_failing && health_of_write_error(log->error) == HEALTH_FULL)
+        health_set(health, HEALTH_FULL, "the disk of the log %s is full (%s); make room there",
+                   log->path, strerror(-log->error));
+    else if (log->is_failing)
+        health_set(health, HEALTH_FAILING, "the log %s fails with \"%s\"; check its disk",
+                   log->path, strerror(-log->error));
+}
+
+/* The timer is not moved for each commit, so it may find a later write in flight. */
+static void check_for_hang(struct io_timer *timer)
+{
+    struct log *log = container_of(timer, struct log, watchdog);
+    struct io *io = log->ring.io;
+    struct health health;
+
+    if (!log->is_writing || log->retry.order)
+        return;
+    log->is_hung = io_now_ms(io) >= log->attempt_ms + log->hang_ms;
+    if (!log->is_hung) {
+        io_timer_set(io, timer, log->attempt_ms + log->hang_ms);
+        return;
+    }
+    log_check_health(log, &health);
+    diag(io, DIAG_ERROR, "%s", health.advice.text);
+}
+
+static void attempt_write(struct log *log)
+{
+    log->attempt_ms = io_recent_ms(log->ring.io);
+    io_timer_by(log->ring.io, &log->watchdog, log->attempt_ms + log->hang_ms);
+    commit_write(&log->commit);
 }
 
 static void note_damage(struct log *log, uint32_t block)
@@ -50,6 +91,7 @@ static void note_damage(struct log *log, uint32_t block)
     if (diag_is_due(log->ring.io, &log->complaints))
         diag(log->ring.io, DIAG_ERROR, "the log %s has a damaged block; replace its disk",
              log->path);
+    log->has_found_damage = true;
     LIST_EACH (extent, &ring_segment(&log->ring, block)->extents, struct extent, place) {
         if (extent->kind == RECORD_DATA && extent->block == block)
             stream_lose_data(extent->stream, extent);
@@ -138,7 +180,7 @@ static void write_commit(struct log *log)
     log->counters->log_bytes += (end - start) * BLOCK_BYTES;
     log->counters->segments_written +=
         (round_up(end, SEGMENT_BLOCKS) - round_up(start, SEGMENT_BLOCKS)) / SEGMENT_BLOCKS;
-    commit_write(&log->commit);
+    attempt_write(log);
 }
 
 /*
@@ -174,21 +216,23 @@ static void pump(struct io_task *task)
 
 static void retry(struct io_timer *timer)
 {
-    commit_write(&container_of(timer, struct log, retry)->commit);
+    attempt_write(container_of(timer, struct log, retry));
 }
 
 static void commit_ended(struct commit *commit, int result)
 {
     struct log *log = container_of(commit, struct log, commit);
     struct io *io = log->ring.io;
+    bool was_hung = log->is_hung;
 
+    log->is_hung = false;
     if (result < 0) {
         note_error(log, "write", result);
         log->has_write_error = true;
         io_timer_set(io, &log->retry, io_now_ms(io) + RETRY_MS);
         return;
     }
-    if (log->has_write_error)
+    if (log->has_write_error || was_hung)
         diag(io, DIAG_INFO, "the log %s takes writes again", log->path);
     if (log->is_failing)
         io_soon(io, log->watcher);
@@ -250,15 +294,18 @@ void log_begin(struct log *log, uint64_t cluster_id)
     wake(log);
 }
 
-void log_init(struct log *log, const char *path, struct counters *counters, struct io_task *watcher)
+void log_init(struct log *log, const char *path, uint64_t hang_ms, struct counters *counters,
+              struct io_task *watcher)
 {
     log->ring.read_ended = read_ended;
     log->path = path;
+    log->hang_ms = hang_ms;
     log->counters = counters;
     log->watcher = watcher;
     log->pump.run = pump;
     log->retry.fire = retry;
     log->idle.fire = became_idle;
+    log->watchdog.fire = check_for_hang;
     list_init(&log->waiting);
     list_init(&log->committing);
     list_init(&log->moved);

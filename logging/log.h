@@ -20,12 +20,16 @@ enum {
 struct log {
     struct ring ring;
     bool is_failing; /* from an I/O error until the next commit that succeeds */
+    bool has_found_damage;
 
     const char *path;
     struct counters *counters;
     struct io_task *watcher; /* runs when `is_failing` changes, and when reads are free again */
     struct io_task pump;
-    struct io_timer retry, idle;
+    struct io_timer retry, idle, watchdog;
+    uint64_t hang_ms, attempt_ms; /* when the write in flight began */
+    int error;                    /* the last */
+    bool is_hung;
     bool has_begun, is_writing, has_write_error, wants_commit;
     bool is_vouched_for;             /* an empty commit has followed the last one with entries */
     struct list waiting, committing; /* streams */
@@ -37,9 +41,13 @@ struct log {
     struct diag_limit complaints;
 };
 
-/* Needs `ring` to be initialised. The path must outlive the log. */
-void log_init(struct log *log, const char *path, struct counters *counters,
+/* Needs `ring` to be initialised. The path must outlive the log. A write that takes `hang_ms`
+ * counts as hung. */
+void log_init(struct log *log, const char *path, uint64_t hang_ms, struct counters *counters,
               struct io_task *watcher);
+
+/* Sets `health`, unless the log is well. */
+void log_check_health(const struct log *log, struct health *health);
 
 /* Says what the next frame is to carry. */
 void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc);

@@ -223,3 +223,9 @@ bool peers_unpin(struct peers *peers)
         withdraw(peer_of(peers, conf_node(peers->conf, i)));
     return peers->pins.count == 0;
 }
+
+void peers_report(const struct peers *peers, struct node_status *status)
+{
+    for (size_t i = 0; peers->clients && i < conf_node_count(peers->conf); i++)
+        dialer_report(&peer_of(peers, conf_node(peers->conf, i))->dialer, "its keeper", status);
+}

@@ -62,3 +62,6 @@ uint64_t peer_pin(struct peer *peer, const struct record *record);
 
 /* For a node that is stopping: has the keepers let all pins go. Returns whether they have. */
 bool peers_unpin(struct peers *peers);
+
+/* Adds the health of the links to the keepers that it uses or wants. */
+void peers_report(const struct peers *peers, struct node_status *status);

@@ -12,7 +12,7 @@ struct nbd_server {
     struct conn_pool conns;
     struct page_pool *pages;
     struct listener listener;
-    struct list exports, connections;
+    struct list exports, connections, requests;
     struct pool connection_pool, request_pool;
     struct op_pool ops;
     struct budget budget;

@@ -10,8 +10,13 @@
 #include <errno.h>
 #include <string.h>
 
+enum {
+    WAITING_US = 500000
+};
+
 struct nbd_request {
     struct nbd_connection *connection;
+    struct list link; /* in the server's list, the oldest first */
     struct nbd_header header;
     enum op_kind kind;
     struct range rest; /* what has not been made into ops */
@@ -28,6 +33,17 @@ void nbd_requests_init(struct nbd_server *server)
     /* Each request has an op, or is `current`. */
     pool_init(&server->request_pool, server->io, sizeof(struct nbd_request),
               NBD_OPS_MAX + NBD_CONNECTIONS_MAX);
+    list_init(&server->requests);
+}
+
+size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nbd_export *export)
+{
+    uint64_t now_us = io_now_us(server->io);
+    size_t count = 0;
+
+    LIST_EACH (request, &server->requests, struct nbd_request, link)
+        count += request->connection->export == export && now_us >= request->since_us + WAITING_US;
+    return count;
 }
 
 enum op_kind nbd_command_kind(uint16_t command)
@@ -57,6 +73,7 @@ void nbd_request_begin(struct nbd_connection *connection, const struct nbd_heade
     request->kind = nbd_command_kind(header->command);
     request->rest = (struct range){header->offset, header->offset + length};
     list_init(&request->results);
+    list_append(&connection->server->requests, &request->link);
     connection->request_count++;
     connection->current = request;
 }
@@ -122,6 +139,7 @@ static void answer_if_done(struct nbd_request *request)
         nbd_reply(connection, &request->header, wire_error(request), &request->results);
     LIST_EACH (op, &request->results, struct op, link)
         release_once_sent(connection, op);
+    list_remove(&request->link);
     pool_give(&connection->server->request_pool, request);
     connection->request_count--;
     nbd_connection_reap(connection);

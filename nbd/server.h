@@ -61,6 +61,9 @@ void nbd_tether_cut(struct nbd_tether *tether);
 /* By `enum traffic_kind`. */
 const struct traffic *nbd_server_traffic(const struct nbd_server *server);
 
+/* How many requests for the export have had no answer for half a second. */
+size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nbd_export *export);
+
 /* Closes the export's connections, so that their users see that something happened. */
 void nbd_server_disconnect(struct nbd_server *server, const struct nbd_export *export);
 

@@ -1,5 +1,6 @@
 #include "nbdsrv/authority.h"
 
+#include "base/store_driver.h"
 #include "conf/terms.h"
 #include "nbdsrv/takeover.h"
 
@@ -157,6 +158,27 @@ static enum verdict member_message(struct member *member, const struct message *
     }
 }
 
+static void member_heard(struct member *member, const struct message *objection)
+{
+    struct state_guard *guard = &authority_of(member)->guard;
+
+    if (!objection)
+        state_guard_review(guard);
+    else if (objection->code != OBJECTION_NEWER)
+        state_guard_hear_stranger(guard, member->name, 0, false);
+    else if (objection->epoch > guard->first_epoch && objection->epoch >> 62 == 0)
+        state_guard_dispute(guard, TRUST_OLDER_THAN_CLIENT, member->name, 0, objection->epoch);
+}
+
+static void members_resumed(struct members *members)
+{
+    struct authority *authority = container_of(members, struct authority, members);
+
+    member_changed(&members->all[0]);
+    for (size_t i = 0; i < authority->volumes.count; i++)
+        leases_resume(&authority->volumes.all[i].leases);
+}
+
 /* The whole. */
 
 void authority_visit(struct authority *authority, struct link *link, const struct hello *hello,
@@ -174,6 +196,9 @@ void authority_visit(struct authority *authority, struct link *link, const struc
         door_refuse(link, false, "%s", absence);
     else if (door_checks_cluster(link, hello, registry->cluster_id))
         members_visit(&authority->members, link, hello, registry->cluster_id, registry->epoch);
+    else
+        state_guard_hear_stranger(&authority->guard, hello->from, hello->cluster_id,
+                                  hello->is_rejoining);
 }
 
 void authority_report(const struct authority *authority, struct node_status *status)
@@ -181,15 +206,18 @@ void authority_report(const struct authority *authority, struct node_status *sta
     const struct registry *registry = &authority->registry;
     struct failure advice;
 
+    state_guard_report(&authority->guard, status);
     for (size_t i = 0; i < authority->volumes.count; i++) {
         const struct server_volume *volume = &authority->volumes.all[i];
-        bool is_blocked = volume->store.has_lost_writes;
+        const struct conf_volume *conf = volume->conf;
 
-        status_add_post(status, volume->info.name, volume->info.size, true,
-                        is_blocked ? VOLUME_BLOCKED : VOLUME_OK,
-                        is_blocked ? "its backing store may have lost unflushed writes of the "
-                                     "server's own NBD clients; check them, and restart nbdsrv"
-                                   : NULL);
+        status_add_post(status, conf->name, volume->info.size, true, VOLUME_OK, NULL);
+        monitor_report(&volume->monitor, status);
+        status_add_waiting(status, conf->name,
+                           nbd_server_count_waiting(volume->nbd, &volume->export));
+        if (volume->format)
+            status_add_warning(status, STORE_FORMAT_WARNING, conf->name, conf->backing,
+                               volume->format, volume->format);
     }
     LIST_EACH (stream, &registry->streams, struct open_stream, link) {
         enum volume_state state = takeover_state(registry, stream, &advice);
@@ -252,8 +280,10 @@ void authority_set_mandate(struct authority *authority, uint64_t until_ms)
     bool had_mandate = members_have_mandate(&authority->members);
 
     members_set_mandate(&authority->members, until_ms);
-    if (!had_mandate && members_have_mandate(&authority->members))
-        member_changed(&authority->members.all[0]);
+    if (had_mandate || !members_have_mandate(&authority->members))
+        return;
+    member_changed(&authority->members.all[0]);
+    state_guard_listen(&authority->guard);
 }
 
 void authority_depose(struct authority *authority)
@@ -268,8 +298,8 @@ void authority_depose(struct authority *authority)
 void authority_init(struct authority *authority, struct premises *premises,
                     const struct conf_authority *conf, struct state_home *home)
 {
-    static const struct members_handler handler = {member_syncing, member_lost, member_changed,
-                                                   member_message};
+    static const struct members_handler handler = {member_syncing, member_lost,  member_changed,
+                                                   member_message, member_heard, members_resumed};
     size_t capacity = conf->volume ? 1 : premises->conf->volume_capacity;
     struct io *io = premises->io;
 
@@ -283,8 +313,11 @@ void authority_init(struct authority *authority, struct premises *premises,
     authority->registry.volumes = &authority->volumes;
     authority->registry.watcher = &authority->operators.pump;
     authority->registry.home = home;
+    authority->registry.save_watcher = &authority->guard.review;
     registry_init(&authority->registry);
+    state_guard_init(&authority->guard, &authority->registry, &premises->has_holder,
+                     conf->volume ? conf->volume->backing : premises->self->state_dir);
     data_links_init(&authority->data, &authority->registry, &premises->pages,
                     conf->volume ? &premises->ceph_data : &premises->data);
-    operators_init(&authority->operators, &authority->registry, &premises->reporter);
+    operators_init(&authority->operators, &authority->guard, &premises->reporter);
 }

@@ -9,6 +9,7 @@ struct authority {
     struct server_volumes volumes;
     struct members members;
     struct registry registry;
+    struct state_guard guard;
     struct data_links data;
     struct operators operators;
 };
@@ -27,7 +28,8 @@ struct server_volume *authority_add_volume(struct authority *authority,
                                            const struct conf_volume *conf, struct backing *backing);
 
 /* Takes up the premises' `state`, whose volumes with streams it must have identified. No earlier
- * run grants a lease after `last_grant_ms`. On failure, nothing has changed. */
+ * run grants a lease after `last_grant_ms`. state_guard_begin() must follow. On failure, nothing
+ * has changed. */
 bool authority_take_up(struct authority *authority, uint64_t last_grant_ms,
                        struct failure *failure);
 

@@ -336,7 +336,9 @@ static void step(struct io_timer *timer)
     } else if (!election->is_resigning) {
         /* An image that goes missing later may have had dirty data. */
         election->job.create_bytes =
-            election->has_opened || volume_of(election)->read_only ? 0 : volume_of(election)->size;
+            election->has_opened || election->is_known || volume_of(election)->read_only
+                ? 0
+                : volume_of(election)->size;
         run(election, election->phase == ELECTION_CLOSED ? CEPH_OPEN : CEPH_LOOK);
     }
     election->handler->changed(election);

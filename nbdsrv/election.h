@@ -44,6 +44,8 @@ enum election_phase {
 struct election {
     struct state_home home;
 
+    bool is_known; /* the user's: the image has existed before, so it must not be created */
+
     /* For the user to read. */
     enum election_phase phase;
     uint64_t mandate_until_ms, size, image_id;

@@ -32,6 +32,16 @@ static void wake(struct leases *leases)
     io_soon(leases->io, &leases->pump);
 }
 
+static bool may_serve(const struct leases *leases)
+{
+    return members_may_serve(leases->members) && !leases->store->is_held;
+}
+
+void leases_resume(struct leases *leases)
+{
+    wake(leases);
+}
+
 static struct tenant *client_of(struct leases *leases, const struct member *member)
 {
     return &leases->clients[member->index];
@@ -292,13 +302,13 @@ static bool expire(struct leases *leases, struct ticket *ticket, uint64_t now_ms
 static void pump(struct io_task *task)
 {
     struct leases *leases = container_of(task, struct leases, pump);
-    bool has_mandate = members_have_mandate(leases->members);
+    bool is_open = may_serve(leases);
     uint64_t now_ms = io_now_ms(leases->io);
 
     LIST_EACH (ticket, &leases->tickets, struct ticket, link) {
         struct op *op = ticket->op;
 
-        if (expire(leases, ticket, now_ms) || !has_mandate || ticket->is_resting ||
+        if (expire(leases, ticket, now_ms) || !is_open || ticket->is_resting ||
             must_let_earlier_pass(leases, ticket) || !clear_the_way(leases, ticket))
             continue;
         if (!op) {
@@ -341,7 +351,7 @@ void leases_submit(struct leases *leases, struct op *op, struct member *member,
                     (list_is_empty(&leases->sharers) || !op_changes_data(op));
 
     /* Without a mandate, the cache may be behind what another server has written. */
-    if ((is_alone && members_have_mandate(leases->members)) || op->kind == OP_FLUSH)
+    if ((is_alone && may_serve(leases)) || op->kind == OP_FLUSH)
         leases->run(leases, op);
     else
         enqueue(leases, &(struct ticket){.range = op_blocks(op),

@@ -71,6 +71,9 @@ void leases_set_owner(struct leases *leases, struct tenant *stream, struct membe
 /* Drops what the member had asked for, and what it had been asked. Its ops end with -ENOTCONN. */
 void leases_member_lost(struct leases *leases, struct member *member);
 
+/* Nothing is granted or run while the members are paused or the store is held. Call this after. */
+void leases_resume(struct leases *leases);
+
 /* Ends all that waits. */
 void leases_refuse_all(struct leases *leases);
 

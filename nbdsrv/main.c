@@ -1,6 +1,7 @@
 #include "conf/backing.h"
 #include "host/ceph.h"
 #include "host/daemon.h"
+#include "host/store_worker.h"
 #include "nbdsrv/server.h"
 
 #include <stdio.h>
@@ -40,14 +41,17 @@ struct arguments {
 };
 
 static void *start(struct io *io, struct conf *conf, const struct conf_node *self,
-                   struct failure *failure)
+                   struct process *process, struct failure *failure)
 {
-    return server_start(io, conf, self, ceph_driver_create(io), failure);
+    struct server_host host = {store_worker_create(io), ceph_driver_create(io), process};
+
+    return server_start(io, conf, self, host, failure);
 }
 
-static bool reload(void *server, struct conf *fresh, struct failure *failure)
+static bool reload(void *server, struct conf *fresh, struct failure *unapplied,
+                   struct failure *failure)
 {
-    return server_reload(server, fresh, failure);
+    return server_reload(server, fresh, unapplied, failure);
 }
 
 static json_t *status(void *server)

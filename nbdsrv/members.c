@@ -29,7 +29,7 @@ void member_disconnect(struct member *member)
 {
     link_close(member->control);
     member->control = NULL;
-    member->is_synced = false;
+    member->is_synced = member->awaits_renewal = false;
     member->members->handler->lost(member);
     member->members->handler->changed(member);
 }
@@ -64,11 +64,10 @@ static void extend_lease(struct member *member)
     member->has_had_grace = false;
 }
 
-static void renew(struct member *member, const struct message *message)
+static void renew(struct member *member, uint64_t id)
 {
     struct members *members = member->members;
-    struct message reply = {
-        .type = MESSAGE_RENEWED, .id = message->id, .value = io_now_ms(members->io)};
+    struct message reply = {.type = MESSAGE_RENEWED, .id = id, .value = io_now_ms(members->io)};
     bool is_first = !member->is_synced;
 
     /* The next server waits one lease from the end of this mandate, and no longer. */
@@ -77,6 +76,14 @@ static void renew(struct member *member, const struct message *message)
         return;
     }
     extend_lease(member);
+    if (!member->has_agreed) {
+        member->has_agreed = true;
+        members->handler->heard(member, NULL);
+    }
+    member->awaits_renewal = members->is_paused;
+    member->renewal_id = id;
+    if (members->is_paused)
+        return;
     member->is_synced = true;
     member->is_suspect = false;
     if (is_first)
@@ -91,7 +98,11 @@ static enum verdict control_message(struct link *link, const struct message *mes
     struct member *member = link->owner;
 
     if (message->type == MESSAGE_RENEW) {
-        renew(member, message);
+        renew(member, message->id);
+    } else if (message->type == MESSAGE_OBJECT && !member->is_synced) {
+        member->has_agreed = false;
+        member_disconnect(member);
+        member->members->handler->heard(member, message);
     } else if (message->type == MESSAGE_BYE) {
         if (conf_is_client(member->members->conf, member->index))
             report(member, DIAG_INFO, "", " has left");
@@ -189,6 +200,23 @@ void members_set_mandate(struct members *members, uint64_t until_ms)
     }
 }
 
+void members_set_paused(struct members *members, bool is_paused)
+{
+    if (is_paused == members->is_paused)
+        return;
+    members->is_paused = is_paused;
+    for (struct member *at = members->all; at < members->all + members_count(members); at++) {
+        if (is_paused) {
+            at->has_agreed = false;
+            member_disconnect(at);
+        } else if (at->awaits_renewal) {
+            renew(at, at->renewal_id);
+        }
+    }
+    if (!is_paused)
+        members->handler->resumed(members);
+}
+
 void members_assume_leases(struct members *members, uint64_t until_ms)
 {
     for (size_t i = 0; i < members_count(members); i++) {
@@ -202,6 +230,7 @@ void members_reset(struct members *members)
     members_set_mandate(members, 0);
     for (size_t i = 0; i < members_count(members); i++) {
         members->all[i].life = members->all[i].lock_id = 0;
+        members->all[i].has_agreed = false;
         end_lease(&members->all[i]);
     }
 }

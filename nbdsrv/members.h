@@ -20,8 +20,12 @@ struct member {
     bool has_lease;
     bool is_synced;  /* it has dropped its old leases, and has heard of all volumes and rosters */
     bool is_suspect; /* a reader has waited for it in vain since its last renewal */
+    bool
+        has_agreed; /* to the authority's state: it has asked for a lease, and not objected since */
     struct link *control;
 
+    bool awaits_renewal; /* during a pause */
+    uint64_t renewal_id;
     uint64_t lock_id;
     bool has_had_grace; /* its lease was last extended without a sign of life */
     struct io_timer expiry;
@@ -35,6 +39,9 @@ struct members_handler {
     /* `has_lease`, `life` or `is_synced` may have changed. */
     void (*changed)(struct member *member);
     enum verdict (*message)(struct member *member, const struct message *message);
+    /* `has_agreed` has been set; or with MESSAGE_OBJECT, cleared. */
+    void (*heard)(struct member *member, const struct message *objection);
+    void (*resumed)(struct members *members);
 };
 
 struct members {
@@ -45,6 +52,7 @@ struct members {
     struct member *all; /* by number, with those that the config may yet gain; 0 is this server */
     uint64_t mandate_until_ms;
     struct io_timer lapse;
+    bool is_paused;
 };
 
 /* They have no lease, and the authority no mandate. */
@@ -65,6 +73,14 @@ static inline bool members_have_mandate(const struct members *members)
 {
     return members->mandate_until_ms == IO_NEVER ||
            io_now_ms(members->io) < members->mandate_until_ms;
+}
+
+/* During a pause, members are welcomed, but their first renewal is answered only after it. */
+void members_set_paused(struct members *members, bool is_paused);
+
+static inline bool members_may_serve(const struct members *members)
+{
+    return !members->is_paused && members_have_mandate(members);
 }
 
 /* How many numbers are in use. */

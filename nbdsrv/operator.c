@@ -1,5 +1,6 @@
 #include "nbdsrv/operator.h"
 
+#include "nbdsrv/store_guard.h"
 #include "nbdsrv/takeover.h"
 
 #include <errno.h>
@@ -44,7 +45,7 @@ static void flushed(struct op *op, int result)
 
     visitor->is_flushing = false;
     visitor->next_volume++;
-    if (result < 0 && members_have_mandate(visitor->operators->registry->members))
+    if (result < 0 && members_may_serve(visitor->operators->registry->members))
         answer(visitor, result, "its backing store failed a flush; see the server's messages");
     wake(visitor->operators);
 }
@@ -171,6 +172,48 @@ void operators_take_answer(struct operators *operators, struct open_stream *stre
     stream->discard_asked_id = 0;
 }
 
+/* Accept. */
+
+static int accept_state(struct operators *operators, struct failure *outcome)
+{
+    const struct server_volumes *volumes = operators->registry->volumes;
+    int result = state_guard_accept(operators->guard, outcome);
+
+    for (size_t i = 0; result == 0 && i < volumes->count; i++) {
+        if (volumes->all[i].guard)
+            store_guard_accept_former_mark(volumes->all[i].guard);
+    }
+    return result;
+}
+
+static int accept_store(struct operators *operators, const char *name, struct failure *outcome)
+{
+    const struct server_volumes *volumes = operators->registry->volumes;
+
+    for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
+        /* On Ceph, the state lies beside the image, and stands for it. */
+        if (strcmp(at->conf->name, name) == 0)
+            return at->guard ? store_guard_accept(at->guard, outcome)
+                             : accept_state(operators, outcome);
+    }
+    failure_set(outcome, "the server's config does not have that name");
+    return -ENOENT;
+}
+
+static void take_acceptance(struct visitor *visitor, const char *name)
+{
+    struct operators *operators = visitor->operators;
+    struct failure outcome = {NOT_SERVING};
+    int result = -EBUSY;
+
+    if (members_have_mandate(operators->registry->members))
+        result = visitor->request == MESSAGE_ACCEPT_STATE ? accept_state(operators, &outcome)
+                                                          : accept_store(operators, name, &outcome);
+    if (result == 0)
+        say(visitor, outcome.text, strlen(outcome.text));
+    answer(visitor, result, result == 0 ? "\n" : outcome.text);
+}
+
 /* Links. */
 
 static void pump(struct io_task *task)
@@ -183,7 +226,7 @@ static void pump(struct io_task *task)
         if (!visitor->link) {
             list_remove(&visitor->list_link);
             pool_give(&operators->pool, visitor);
-        } else if (visitor->request && !members_have_mandate(operators->registry->members)) {
+        } else if (visitor->request && !members_may_serve(operators->registry->members)) {
             answer(visitor, -EBUSY, NOT_SERVING);
         } else if (visitor->request == MESSAGE_DRAIN) {
             drain(visitor);
@@ -220,19 +263,27 @@ static bool start_request(struct visitor *visitor, const char *name)
 static enum verdict link_message(struct link *link, const struct message *message)
 {
     struct visitor *visitor = link->owner;
+    bool is_acceptance =
+        message->type == MESSAGE_ACCEPT_STORE || message->type == MESSAGE_ACCEPT_STATE;
     char name[NAME_BYTES] = "";
 
     if (message->type == MESSAGE_STATUS && !visitor->request) {
         status_send(link, visitor->operators->reporter->report(visitor->operators->reporter));
         return VERDICT_TAKEN;
     }
+    if (message->type == MESSAGE_RELOAD && !visitor->request) {
+        process_answer_reload(visitor->operators->reporter->process, link);
+        return VERDICT_TAKEN;
+    }
     if (visitor->request || message->body_length >= NAME_BYTES ||
-        (message->type != MESSAGE_DRAIN && message->type != MESSAGE_DISCARD))
+        (message->type != MESSAGE_DRAIN && message->type != MESSAGE_DISCARD && !is_acceptance))
         return VERDICT_INVALID;
     memcpy(name, message->body, message->body_length);
     visitor->request = message->type;
+    if (is_acceptance)
+        take_acceptance(visitor, name);
     /* Now, and not only later: a mandate that comes back may come with another state. */
-    if (!members_have_mandate(visitor->operators->registry->members))
+    else if (!members_may_serve(visitor->operators->registry->members))
         answer(visitor, -EBUSY, NOT_SERVING);
     else if (!start_request(visitor, name))
         answer(visitor, -ENOENT, "the server's config does not have that name");
@@ -262,11 +313,14 @@ void operators_visit(struct operators *operators, struct link *link)
     door_welcome(link, &handler, visitor);
 }
 
-void operators_init(struct operators *operators, struct registry *registry,
+void operators_init(struct operators *operators, struct state_guard *guard,
                     struct reporter *reporter)
 {
-    *operators = (struct operators){
-        .registry = registry, .reporter = reporter, .pump.run = pump, .tick.fire = tick};
+    *operators = (struct operators){.registry = guard->registry,
+                                    .guard = guard,
+                                    .reporter = reporter,
+                                    .pump.run = pump,
+                                    .tick.fire = tick};
     list_init(&operators->all);
-    pool_init(&operators->pool, registry->io, sizeof(struct visitor), OPERATORS_MAX);
+    pool_init(&operators->pool, guard->registry->io, sizeof(struct visitor), OPERATORS_MAX);
 }

@@ -1,8 +1,9 @@
-/* deferctl's links to an authority: status, drain and discard. Each has one request at a time. */
+/* deferctl's links to an authority: status, reload, drain, discard and accept. Each has one request
+ * at a time. */
 #pragma once
 
-#include "cluster/status.h"
-#include "nbdsrv/registry.h"
+#include "cluster/process.h"
+#include "nbdsrv/state_guard.h"
 
 enum {
     OPERATORS_MAX = 32
@@ -11,10 +12,12 @@ enum {
 /* The status is that of the whole server. */
 struct reporter {
     json_t *(*report)(struct reporter *reporter); /* as status_to_json() */
+    struct process *process;                      /* or NULL */
 };
 
 struct operators {
     struct registry *registry;
+    struct state_guard *guard;
     struct reporter *reporter;
     struct io_task pump; /* for the owner to run when streams or members have changed */
 
@@ -24,7 +27,7 @@ struct operators {
     struct io_timer tick;
 };
 
-void operators_init(struct operators *operators, struct registry *registry,
+void operators_init(struct operators *operators, struct state_guard *guard,
                     struct reporter *reporter);
 
 /* Welcomes or refuses a LINK_OPERATOR. */

@@ -17,6 +17,8 @@ struct post {
     struct election election;
     struct rbd_backing rbd;
     struct server_volume *volume;
+    struct known_image *known;
+    struct io_task remember;
     uint64_t vital_until_ms;
     struct failure absence; /* why it does not serve, as last worked out */
 };
@@ -66,6 +68,38 @@ static bool check_dirty(const struct post *post, const struct stored_volume *sto
     return true;
 }
 
+/* A record that has never had a stream may be a new one, beside an image that was replaced. */
+static void guard_state(struct post *post, const struct stored_state *state)
+{
+    const struct conf_volume *conf = post->volume->conf;
+    uint64_t known_id = post->known->authority_id;
+    struct trust trust = {.level = TRUST_UNCONFIRMED};
+
+    if (conf->read_only || state_has_had_streams(state) ||
+        !premises_have_cluster(post->authority.premises)) {
+        trust.level = TRUST_CONFIRMED;
+    } else if (known_id && known_id != state->cluster_id) {
+        trust = (struct trust){.level = TRUST_NEW_IMAGE, .other_id = known_id};
+        text_copy(trust.witness, NAME_BYTES, conf->name);
+    }
+    state_guard_begin(&post->authority.guard, trust, trust.level != TRUST_CONFIRMED);
+}
+
+static void remember(struct io_task *task)
+{
+    struct post *post = container_of(task, struct post, remember);
+    struct registry *registry = post->authority.premises->own_registry;
+    struct known_image now = *post->known;
+
+    now.is_known |= post->election.has_opened;
+    if (members_may_serve(&post->authority.members) && !post->volume->conf->read_only)
+        now.authority_id = post->authority.registry.cluster_id;
+    if (registry &&
+        (now.is_known != post->known->is_known || now.authority_id != post->known->authority_id))
+        registry_save(registry);
+    *post->known = now;
+}
+
 static bool won(struct election *election, struct decoder blob, uint64_t vacant_ms,
                 struct failure *failure)
 {
@@ -76,6 +110,7 @@ static bool won(struct election *election, struct decoder blob, uint64_t vacant_
     /* With no record, two servers of a read-only volume must come to the same ids. */
     uint64_t seed = conf->read_only ? election->image_id : io_random(premises->io);
     const struct stored_volume *stored;
+    struct volume_info info;
     struct failure cause;
 
     if (!state_decode(state, blob) || state->volume_count > 1)
@@ -88,13 +123,14 @@ static bool won(struct election *election, struct decoder blob, uint64_t vacant_
         state->cluster_id = state->epoch = authority_id_make(seed);
     stored = state_find_volume(state, conf->name);
     post->rbd.backing.size = election->size;
-    server_volume_identify(post->volume,
-                           stored ? stored->info
-                                  : (struct volume_info){.id = volume_id_make(conf->name, seed)});
+    info = stored ? stored->info : (struct volume_info){.id = volume_id_make(conf->name, seed)};
+    info.size = election->size;
+    server_volume_identify(post->volume, info);
     if (!authority_take_up(&post->authority, vacant_ms, failure))
         return false;
+    guard_state(post, state);
     rbd_backing_attach(&post->rbd);
-    registry_save_volumes(&post->authority.registry);
+    registry_save(&post->authority.registry);
     return true;
 }
 
@@ -163,22 +199,41 @@ void post_visit(struct post *post, struct link *link, const struct hello *hello)
     authority_visit(&post->authority, link, hello, post->absence.text);
 }
 
+static void examine(void *user, struct health *health)
+{
+    const struct post *post = user;
+    uint64_t wait_ms = rbd_backing_wait_ms(&post->rbd);
+
+    if (wait_ms < post->election.lease_ms)
+        return;
+    health->state = HEALTH_HUNG;
+    describe_stall(post, wait_ms, &health->advice);
+}
+
 void post_report(struct post *post, struct node_status *status)
 {
-    const char *name = post->volume->conf->name;
-    struct failure advice;
+    const struct server_volume *volume = post->volume;
+    struct health health = {0};
     enum volume_state state;
 
-    if (!members_have_mandate(&post->authority.members)) {
-        state = explain_absence(post);
-        status_add_post(status, name, post->election.size, false, state, post->absence.text);
+    if (members_have_mandate(&post->authority.members)) {
+        authority_report(&post->authority, status);
         return;
     }
-    authority_report(&post->authority, status);
-    if (rbd_backing_wait_ms(&post->rbd) >= post->election.lease_ms) {
-        describe_stall(post, rbd_backing_wait_ms(&post->rbd), &advice);
-        status_add_volume(status, name, 0, VOLUME_RECOVERING, advice.text);
-    }
+    state = explain_absence(post);
+    status_add_post(status, volume->conf->name, post->election.size, false, state,
+                    post->absence.text);
+    if (state != VOLUME_OK)
+        health_set(&health, state == VOLUME_BLOCKED ? HEALTH_MISSING : HEALTH_AWAY, "%s",
+                   post->absence.text);
+    status_add_health(status, HEALTH_OF_STORE, volume->conf->name, &health);
+    status_add_waiting(status, volume->conf->name,
+                       nbd_server_count_waiting(volume->nbd, &volume->export));
+}
+
+uint64_t post_image_size(const struct post *post)
+{
+    return post->election.size;
 }
 
 /* Events. */
@@ -192,7 +247,7 @@ static void follow_size(struct post *post)
         election_step_down(&post->election, "its image has shrunk");
     } else if (size > volume->wanted_size) {
         volume->wanted_size = post->rbd.backing.size = size;
-        registry_save_volumes(&post->authority.registry);
+        registry_save(&post->authority.registry);
     }
 }
 
@@ -206,7 +261,10 @@ static void changed(struct election *election)
         follow_size(post);
     if (volume->is_announced || election->rival[0])
         post->vital_until_ms = 0;
-    if (election->is_stuck && io_now_ms(io) < post->vital_until_ms)
+    io_soon(io, &post->remember);
+    /* An image that the server knows may only be late. */
+    if (election->is_stuck && io_now_ms(io) < post->vital_until_ms &&
+        (election->has_opened || !post->known->is_known))
         io_stop(io, 1);
     if (volume->is_announced) {
         authority_set_mandate(&post->authority, election->mandate_until_ms);
@@ -237,6 +295,12 @@ struct post *post_start(struct premises *premises, const struct conf_volume *vol
     post->rbd.fenced = fenced;
     authority_init(&post->authority, premises, &authority, &post->election.home);
     post->volume = authority_add_volume(&post->authority, volume, &post->rbd.backing);
+    post->volume->monitor.examine = examine;
+    post->volume->monitor.user = post;
+    post->known = &premises->images[volume - conf->volumes];
+    post->remember.run = remember;
+    post->authority.guard.watcher = &post->remember;
+    post->election.is_known = post->known->is_known;
     election_start(&post->election, premises->io, image, &post->authority.conf, premises->self,
                    conf->lease_ms, &handler);
     return post;

@@ -7,7 +7,13 @@
 
 enum {
     /* In one volume's store. */
-    PREMISES_OPS_MAX = NBD_OPS_MAX + 2 * DATA_OPS_MAX + OPERATORS_MAX + 1,
+    PREMISES_OPS_MAX = NBD_OPS_MAX + 2 * DATA_OPS_MAX + OPERATORS_MAX + 2,
+};
+
+/* What a server's own state remembers of a volume on Ceph. */
+struct known_image {
+    bool is_known;         /* so it is never created again */
+    uint64_t authority_id; /* that this server has last served it under; or 0 */
 };
 
 struct premises {
@@ -20,6 +26,9 @@ struct premises {
     struct data_pools data, ceph_data; /* so that a slow Ceph holds no other store up */
     struct stored_state state;         /* the one that is being taken up */
     struct reporter reporter;
+    struct known_image *images;    /* by the config's volumes */
+    struct registry *own_registry; /* whose saves include those; NULL without a cluster */
+    bool has_holder;
     /* A roster names this server. Returns whether it has a holder now. */
     bool (*needs_holder)(struct premises *premises, struct failure *failure);
 };

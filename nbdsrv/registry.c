@@ -90,6 +90,7 @@ static void publish(struct registry *registry, struct open_stream *stream)
         diag(registry->io, DIAG_INFO, "volume %s: the stream of %s is recovered and closed",
              stream->volume->info.name, stream->roster.writer);
     stream->roster = stream->next;
+    stream->volume->stream_epoch = max_u64(stream->volume->stream_epoch, stream->roster.generation);
     stream->is_changing = stream->is_saving = false;
     io_soon(registry->io, registry->watcher);
     if (stream->roster.state != ROSTER_CLOSED) {
@@ -117,6 +118,7 @@ static void save(struct io_task *task)
     }
     blob = state_encode(registry);
     registry->is_saving = true;
+    registry->begun_saves++;
     registry->home->save(registry->home, &blob);
 }
 
@@ -126,7 +128,9 @@ static void announce(struct registry *registry, struct server_volume *volume)
     /* Copies of a last block that was short have the wrong end now. A new session drops them. */
     bool spoils_caches = has_grown && volume->info.size % BLOCK_BYTES != 0;
 
-    if (volume->is_announced && !has_grown)
+    if (volume->is_withheld)
+        volume->info.size = volume->saving_size;
+    if (volume->is_withheld || (volume->is_announced && !has_grown))
         return;
     server_volume_announce(volume, volume->saving_size);
     for (size_t i = 0; i < members_count(registry->members); i++) {
@@ -136,11 +140,21 @@ static void announce(struct registry *registry, struct server_volume *volume)
     }
 }
 
+void registry_announce(struct registry *registry, struct server_volume *volume)
+{
+    volume->is_withheld = false;
+    server_volume_announce(volume, volume->info.size);
+    for (size_t i = 0; i < members_count(registry->members); i++)
+        send_volume(&registry->members->all[i], volume);
+}
+
 static void saved(void *user)
 {
     struct registry *registry = user;
 
     registry->is_saving = false;
+    registry->ended_saves = registry->begun_saves;
+    io_soon(registry->io, registry->save_watcher);
     for (size_t i = 0; i < registry->volumes->count; i++) {
         if (registry->volumes->all[i].is_saving)
             announce(registry, &registry->volumes->all[i]);
@@ -153,9 +167,10 @@ static void saved(void *user)
         io_soon(registry->io, &registry->save);
 }
 
-void registry_save_volumes(struct registry *registry)
+uint64_t registry_save(struct registry *registry)
 {
     io_soon(registry->io, &registry->save);
+    return registry->begun_saves + 1;
 }
 
 struct roster *registry_change(struct registry *registry, struct open_stream *stream)
@@ -224,7 +239,7 @@ static enum verdict take_open(struct registry *registry, struct member *member,
                               const struct message *message)
 {
     struct server_volume *volume = volumes_find(registry->volumes, message->subject);
-    struct open_stream *stream;
+    struct open_stream *stream = NULL;
     struct roster *next;
 
     if (!volume || volume->conf->read_only || message->code > LOGGING_SERVER ||
@@ -233,9 +248,10 @@ static enum verdict take_open(struct registry *registry, struct member *member,
     /* It asked in an earlier session too, and the roster is on its way. */
     if (has_own_stream(registry, member, volume))
         return VERDICT_TAKEN;
-    stream = registry_add(
-        registry, volume,
-        &(struct roster){.volume_id = volume->info.id, .stream_id = registry->epoch + 1});
+    if (!volume->is_blocked)
+        stream = registry_add(
+            registry, volume,
+            &(struct roster){.volume_id = volume->info.id, .stream_id = registry->epoch + 1});
     if (!stream) {
         member_send(member, &(struct message){.type = MESSAGE_DENY,
                                               .code = message_code_of(-EBUSY),

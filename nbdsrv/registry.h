@@ -49,7 +49,9 @@ struct registry {
 
     uint64_t old_lease_ms, started_ms;
     struct io_task save;
-    bool is_saving, wants_save; /* the second: once the one in flight has ended */
+    uint64_t begun_saves, ended_saves;
+    struct io_task *save_watcher; /* runs when one has ended */
+    bool is_saving, wants_save;   /* the second: once the one in flight has ended */
     struct pool pool;
     struct ranges *sets; /* by a stream's place in the pool */
     /* For writers that come back: which of their unanswered writes were kept. */
@@ -77,8 +79,16 @@ struct roster *registry_change(struct registry *registry, struct open_stream *st
 /* Records that answered writes of the stream may be lost, and tells the nodes. */
 void registry_note_loss(struct registry *registry, struct open_stream *stream);
 
-/* Saves the new volumes and sizes, and then announces them. */
-void registry_save_volumes(struct registry *registry);
+/* Saves the state, and then announces new volumes and sizes. Returns the number of that save. */
+uint64_t registry_save(struct registry *registry);
+
+static inline bool registry_has_saved(const struct registry *registry, uint64_t save_number)
+{
+    return registry->ended_saves >= save_number;
+}
+
+/* Ends the volume's `is_withheld`. */
+void registry_announce(struct registry *registry, struct server_volume *volume);
 
 void registry_send_volumes(struct registry *registry, struct member *member);
 

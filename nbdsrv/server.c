@@ -1,6 +1,8 @@
 #include "nbdsrv/server.h"
 
+#include "base/units.h"
 #include "conf/backing.h"
+#include "conf/digest.h"
 #include "conf/growth.h"
 #include "nbdsrv/post.h"
 #include "nbdsrv/shelf.h"
@@ -14,7 +16,7 @@ enum {
 struct server {
     struct premises premises;
     struct conf *conf;
-    struct ceph_driver *ceph;
+    struct server_host host;
     struct link_pool links;
     struct hello hello;
     struct door door;
@@ -54,16 +56,22 @@ static void visit(struct door *door, struct link *link, const struct hello *hell
 
 json_t *server_status(struct server *server)
 {
-    struct node_status status = {
-        .name = server->premises.self->name, .is_server = true, .is_protected = true};
+    struct conf_digest digest = conf_digest(server->conf);
+    struct node_status status = {.name = server->premises.self->name,
+                                 .is_server = true,
+                                 .is_protected = true,
+                                 .layout_digest = digest.layout,
+                                 .settings_digest = digest.settings};
 
-    authority_report(&server->shelf.authority, &status);
+    shelf_report(&server->shelf, &status);
     for (size_t i = 0; i < server->conf->volume_count; i++) {
         if (server->posts[i])
             post_report(server->posts[i], &status);
     }
     if (server->holder)
         holder_report(server->holder, &status);
+    if (server->host.process)
+        server->host.process->report(server->host.process, &status);
     status.counters.messages_received = server->links.messages_received;
     status.traffic = nbd_server_traffic(server->premises.nbd);
     return status_to_json(&status);
@@ -107,6 +115,7 @@ static bool start_holder(struct premises *premises, struct failure *failure)
     holder->hello.is_known = true; /* the state's lock shows that its last life is over */
     holder_join(holder);
     server->holder = holder;
+    premises->has_holder = true;
     return true;
 }
 
@@ -134,7 +143,7 @@ static void start_posts(struct server *server, bool is_vital)
         const struct conf_volume *volume = &server->conf->volumes[i];
 
         if (!server->posts[i] && may_post(server, volume))
-            server->posts[i] = post_start(&server->premises, volume, server->ceph, is_vital);
+            server->posts[i] = post_start(&server->premises, volume, server->host.ceph, is_vital);
     }
 }
 
@@ -144,7 +153,7 @@ static bool start(struct server *server, struct failure *failure)
     const struct conf_node *self = premises->self;
 
     /* The lock first: a second instance must fail before it has changed anything. */
-    if (!shelf_lock(&server->shelf, premises, failure) ||
+    if (!shelf_lock(&server->shelf, premises, server->host.stores, failure) ||
         (premises_have_cluster(premises) &&
          !door_open(&server->door, &server->links, &server->hello, &self->address, visit,
                     failure)) ||
@@ -159,24 +168,26 @@ static bool start(struct server *server, struct failure *failure)
 }
 
 struct server *server_start(struct io *io, struct conf *conf, const struct conf_node *self,
-                            struct ceph_driver *ceph, struct failure *failure)
+                            struct server_host host, struct failure *failure)
 {
     struct server *server = io_allocate(io, sizeof *server);
     struct premises *premises = &server->premises;
     struct op_load ceph_load = data_pools_capacity(conf->ceph_capacity);
 
     server->conf = conf;
-    server->ceph = ceph;
+    server->host = host;
     server->hello.lease_ms = conf->lease_ms;
     text_copy(server->hello.from, NAME_BYTES, self->name);
     premises->io = io;
     premises->conf = conf;
     premises->self = self;
     premises->reporter.report = report;
+    premises->reporter.process = host.process;
+    premises->images = io_allocate(io, conf->volume_capacity * sizeof *premises->images);
     premises->needs_holder = start_holder;
     page_pool_init(&premises->pages, io,
                    2 * (NBD_PAGES_MAX + data_pools_capacity(1).pages + ceph_load.pages) +
-                       reads_cache_pages(read_cache_bytes(premises)) + 1 +
+                       reads_cache_pages(read_cache_bytes(premises)) + 1 + conf->volume_capacity +
                        holder_pages_needed(holder_ram_pages(premises)));
     /* Three links for each member of each authority, and as many for those on their way in. */
     link_pool_init(&server->links, io, (8 + 6 * conf->ceph_capacity) * conf->member_capacity,
@@ -203,21 +214,58 @@ bool server_supports(const struct conf *conf, const struct conf_node *self, stru
     return true;
 }
 
-bool server_reload(struct server *server, struct conf *fresh, struct failure *failure)
+/* 0 if this server does not know. */
+static uint64_t store_size(const struct server *server, const struct conf_volume *conf)
+{
+    const struct server_volumes *volumes = &server->shelf.authority.volumes;
+    const struct post *post = server->posts[conf - server->conf->volumes];
+
+    for (size_t i = 0; i < volumes->count; i++) {
+        if (volumes->all[i].conf == conf)
+            return volumes->all[i].store.backing->size;
+    }
+    return post ? post_image_size(post) : 0;
+}
+
+/* The running config keeps the old `size` then, so that the next reload says so again. */
+static void check_size(struct server *server, struct conf_volume *volume, uint64_t old_size,
+                       struct failure *unapplied)
+{
+    uint64_t size = store_size(server, volume);
+
+    if (volume->size == old_size || volume->size == 0 || size == 0 || volume->size == size ||
+        (volume->size > old_size && volume->size < size))
+        return;
+    failure_append(unapplied, "`size` of volume %s is %s now, but its backing store has %s; %s",
+                   volume->name, size_text(volume->size).text, size_text(size).text,
+                   volume->size < size
+                       ? "a volume never shrinks"
+                       : "enlarge the store itself (`truncate -s`, `lvextend`, `rbd resize`), and "
+                         "reload again");
+    volume->size = old_size;
+}
+
+bool server_reload(struct server *server, struct conf *fresh, struct failure *unapplied,
+                   struct failure *failure)
 {
     const struct conf_node *self = server->premises.self;
     struct conf *conf = server->conf;
-    size_t volume_count;
+    size_t volume_count, old_count = conf->volume_count;
+    uint64_t old_sizes[CONF_VOLUMES_MAX];
 
+    for (size_t i = 0; i < old_count; i++)
+        old_sizes[i] = conf->volumes[i].size;
     if (fresh) {
         if (!growth_stage(conf, self, fresh, &volume_count, failure) ||
-            (!server->ceph &&
+            (!server->host.ceph &&
              !server_supports(fresh, conf_find_node(fresh, self->name), failure)) ||
             !shelf_add(&server->shelf, volume_count, failure))
             return false;
         growth_commit(conf, self, fresh, volume_count);
     }
     shelf_refresh(&server->shelf);
+    for (size_t i = 0; i < old_count; i++)
+        check_size(server, &conf->volumes[i], old_sizes[i], unapplied);
     start_posts(server, false);
     if (server->holder)
         holder_grow(server->holder);

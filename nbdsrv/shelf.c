@@ -1,52 +1,8 @@
 #include "nbdsrv/shelf.h"
 
-#include <inttypes.h>
+#include "nbdsrv/new_store.h"
 
-/* Dirty data belongs to one image, and would wreck any other. */
-static bool check_identity(const struct stored_volume *stored, const struct conf_volume *conf,
-                           uint64_t size, struct failure *failure)
-{
-    if (strcmp(stored->backing, conf->backing_as_written) != 0)
-        return FAIL(failure, "it may have dirty data for \"%s\", but its `backing` is \"%s\" now",
-                    stored->backing, conf->backing_as_written);
-    if (size != stored->info.size)
-        return FAIL(failure,
-                    "it may have dirty data for an image of %" PRIu64 " bytes, but %s has %" PRIu64,
-                    stored->info.size, conf->backing, size);
-    return !conf->read_only || FAIL(failure, "it may have dirty data, but is `read_only` now");
-}
-
-static struct backing *backing_open_file(struct io *io, const struct conf_volume *volume,
-                                         bool may_create, struct failure *failure)
-{
-    unsigned flags = (volume->read_only ? IO_OPEN_READ_ONLY : 0) |
-                     (may_create && volume->size ? IO_OPEN_CREATE : 0);
-    struct backing *backing;
-    struct io_disk disk;
-
-    if (!io_open(io, volume->backing, flags, volume->size, &disk, failure))
-        return NULL;
-    backing = backing_file_create(io);
-    backing_file_use(backing, &disk);
-    return backing;
-}
-
-static struct backing *open_backing(struct shelf *shelf, const struct conf_volume *conf,
-                                    const struct stored_volume *stored, struct failure *failure)
-{
-    struct io *io = shelf->authority.premises->io;
-    bool is_dirty = stored && stored->has_streams;
-    struct backing *backing;
-
-    if (is_dirty && !check_identity(stored, conf, stored->info.size, failure))
-        return NULL;
-    backing = conf->backing_kind == BACKING_NBD ? backing_open_nbd(io, conf, failure)
-                                                : backing_open_file(io, conf, !is_dirty, failure);
-    if (!backing || !is_dirty || check_identity(stored, conf, backing->size, failure))
-        return backing;
-    backing->close(backing);
-    return NULL;
-}
+#define CURE "; undo that change, run `deferctl drain`, and then make it"
 
 /* With nothing else to serve, the loop may wait for a quick call. */
 static bool is_alone(const struct conf *conf)
@@ -61,93 +17,303 @@ static bool is_own(const struct shelf *shelf, const struct conf_volume *conf)
     return conf_authority_index(authority->premises->conf, conf) == authority->conf.index;
 }
 
+static bool has_state(const struct shelf *shelf)
+{
+    return premises_have_cluster(shelf->authority.premises);
+}
+
+/* Adding volumes. */
+
 static struct server_volume *add(struct shelf *shelf, const struct conf_volume *conf,
-                                 struct backing *backing, const struct stored_volume *stored)
+                                 struct backing *backing, struct volume_info info)
 {
     struct premises *premises = shelf->authority.premises;
     struct server_volume *volume = authority_add_volume(&shelf->authority, conf, backing);
 
     backing->may_block = is_alone(premises->conf);
-    volume->store.watcher = &shelf->review;
-    server_volume_identify(
-        volume,
-        stored && strcmp(stored->backing, conf->backing_as_written) == 0
-            ? stored->info
-            : (struct volume_info){.id = volume_id_make(conf->name, io_random(premises->io))});
+    volume->store.watcher = &shelf->follow_sizes;
+    server_volume_identify(volume, info);
+    if (!has_state(shelf))
+        return volume;
+    volume->guard = io_allocate(premises->io, sizeof *volume->guard);
+    *volume->guard = (struct store_guard){
+        .state = &shelf->authority.guard, .volume = volume, .driver = shelf->driver, .handle = -1};
     return volume;
 }
 
-static void review(struct io_task *task)
+static void add_known(struct shelf *shelf, const struct conf_volume *conf,
+                      const struct stored_volume *stored)
 {
-    struct authority *authority = &container_of(task, struct shelf, review)->authority;
-    bool has_state = premises_have_cluster(authority->premises);
+    struct io *io = shelf->authority.premises->io;
+    const struct known_store *known = state_extension_find(&shelf->extension, conf->name);
+    struct server_volume *volume =
+        add(shelf, conf,
+            conf->backing_kind == BACKING_NBD
+                ? backing_start_nbd(io, conf, stored->info.size, !stored->has_streams)
+                : backing_file_create(io),
+            stored->info);
 
-    for (size_t i = 0; i < authority->volumes.count; i++) {
-        struct server_volume *volume = &authority->volumes.all[i];
-
-        volume->wanted_size = volume->store.backing->size;
-        if (!has_state)
-            server_volume_announce(volume, volume->wanted_size);
-    }
-    if (has_state)
-        registry_save_volumes(&authority->registry);
+    volume->is_withheld = true;
+    text_copy(volume->backing, sizeof volume->backing, stored->backing);
+    if (known && known->id == stored->info.id)
+        volume->guard->record = known->record;
+    volume->guard->has_moved = shelf->extension.state_inode != shelf->state_inode;
 }
 
-bool shelf_lock(struct shelf *shelf, struct premises *premises, struct failure *failure)
+static struct server_volume *add_new(struct shelf *shelf, const struct conf_volume *conf,
+                                     const struct new_store *store)
+{
+    struct premises *premises = shelf->authority.premises;
+    const struct store_mark *mark = &store->facts.mark;
+    struct server_volume *volume =
+        add(shelf, conf, store->backing,
+            (struct volume_info){.id = volume_id_make(conf->name, io_random(premises->io)),
+                                 .size = store->facts.size});
+
+    volume->format = store->facts.format;
+    if (!volume->guard) {
+        if (mark->volume_id)
+            diag(premises->io, DIAG_WARNING,
+                 "%s is a volume of a cluster, whose clients may have newer data; drain it first",
+                 conf->backing);
+        return volume;
+    }
+    volume->guard->handle = store->handle;
+    volume->guard->mark = *mark;
+    volume->guard->record.identity = store->facts.identity;
+    return volume;
+}
+
+/* A renamed volume, or a clone of one, has a mark of this cluster. Any other mark blocks it. */
+static void start_guard(struct shelf *shelf, struct store_guard *guard)
+{
+    if (guard->mark.cluster_id == shelf->authority.registry.cluster_id)
+        guard->record.former_mark = guard->mark.volume_id;
+    store_guard_start(guard);
+}
+
+/* The state. */
+
+static void extend(struct state_file *file, struct encoder *bytes)
+{
+    struct shelf *shelf = container_of(file, struct shelf, file);
+    const struct premises *premises = shelf->authority.premises;
+    const struct server_volumes *volumes = &shelf->authority.volumes;
+    struct state_extension *extension = &shelf->extension;
+    size_t count = 0;
+
+    for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
+        extension->stores[count] =
+            (struct known_store){.id = at->info.id, .record = at->guard->record};
+        text_copy(extension->stores[count++].name, NAME_BYTES, at->conf->name);
+    }
+    for (size_t i = 0; i < premises->conf->volume_count; i++) {
+        const struct conf_volume *conf = &premises->conf->volumes[i];
+        struct known_store *store = &extension->stores[count];
+
+        if (!premises->images[i].is_known)
+            continue;
+        *store = (struct known_store){.id = premises->images[i].authority_id,
+                                      .record.identity.type = STORE_CEPH};
+        text_copy(store->name, NAME_BYTES, conf->name);
+        text_copy(store->record.identity.serial, STORE_SERIAL_BYTES, conf->backing);
+        count++;
+    }
+    extension->store_count = count;
+    extension->trust = shelf->authority.guard.trust;
+    /* Until each store has been seen, the next start must allow for the move too. */
+    if (!extension->is_present || store_guards_have_served(volumes))
+        extension->state_inode = shelf->state_inode;
+    extension->is_present = true;
+    state_extension_encode(extension, bytes);
+}
+
+static void follow_sizes(struct io_task *task)
+{
+    struct shelf *shelf = container_of(task, struct shelf, follow_sizes);
+    struct server_volumes *volumes = &shelf->authority.volumes;
+
+    for (struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
+        if (!at->store.is_held)
+            at->wanted_size = at->store.backing->size;
+        if (!has_state(shelf))
+            server_volume_announce(at, at->wanted_size);
+    }
+    if (has_state(shelf))
+        registry_save(&shelf->authority.registry);
+}
+
+static void review_guards(struct io_task *task)
+{
+    struct server_volumes *volumes =
+        &container_of(task, struct shelf, review_guards)->authority.volumes;
+
+    for (size_t i = 0; i < volumes->count && volumes->all[i].guard; i++)
+        store_guard_review(volumes->all[i].guard);
+}
+
+static bool read_state(struct shelf *shelf, struct failure *failure)
+{
+    struct premises *premises = shelf->authority.premises;
+    struct store_job job = {.action = STORE_INSPECT, .path = shelf->file.path};
+    struct decoder blob, extension;
+
+    if (!state_file_open(&shelf->file, premises->io, premises->self->state_dir, &blob, &extension,
+                         failure))
+        return false;
+    if (!state_decode(&premises->state, blob) ||
+        !state_extension_decode(&shelf->extension, extension))
+        return FAIL(failure, "%s is malformed", shelf->file.path);
+    job.handle = shelf->file.disk.handle;
+    if (shelf->driver->call(shelf->driver, &job) < 0)
+        return FAIL(failure, "%s", job.failure.text);
+    shelf->state_inode = job.facts.identity.inode;
+    if (shelf->file.disk.is_volatile)
+        diag(premises->io, DIAG_WARNING, STATE_FILE_VOLATILE, shelf->file.path);
+    return true;
+}
+
+bool shelf_lock(struct shelf *shelf, struct premises *premises, struct store_driver *driver,
+                struct failure *failure)
 {
     struct conf_authority conf =
         conf_authority_from(premises->conf, conf_node_index(premises->conf, premises->self));
-    struct decoder blob;
 
-    shelf->review.run = review;
+    shelf->driver = driver;
+    shelf->follow_sizes.run = follow_sizes;
+    shelf->review_guards.run = review_guards;
+    shelf->file.extend = extend;
+    shelf->file.hang_ms = premises->conf->lease_ms;
+    shelf->extension.stores =
+        io_reserve(premises->io, CONF_VOLUMES_MAX * sizeof(struct known_store));
     authority_init(&shelf->authority, premises, &conf, &shelf->file.home);
-    return !premises_have_cluster(premises) ||
-           (state_file_open(&shelf->file, premises->io, premises->self->state_dir, &blob,
-                            failure) &&
-            (state_decode(&premises->state, blob) ||
-             FAIL(failure, "%s is malformed", shelf->file.path)));
+    shelf->authority.guard.watcher = &shelf->review_guards;
+    premises->own_registry = has_state(shelf) ? &shelf->authority.registry : NULL;
+    return !has_state(shelf) || read_state(shelf, failure);
+}
+
+/* Opening. */
+
+static bool check_dirty(const struct shelf *shelf, const struct stored_volume *stored,
+                        struct failure *failure)
+{
+    const char *name = stored->info.name;
+    const struct conf_volume *conf = conf_find_volume(shelf->authority.premises->conf, name);
+
+    if (!conf)
+        return FAIL(failure, "volume %s may have dirty data, but is not in the config" CURE, name);
+    if (!is_own(shelf, conf))
+        return FAIL(failure,
+                    "volume %s may have dirty data, but has another `server` or `backing` now" CURE,
+                    name);
+    return !conf->read_only ||
+           FAIL(failure, "volume %s: it may have dirty data, but is `read_only` now" CURE, name);
+}
+
+/* Whether the volume goes on as the state has it, with the same id. */
+static bool continues(const struct stored_volume *stored, const struct conf_volume *conf)
+{
+    return stored && conf &&
+           (stored->has_streams || strcmp(stored->backing, conf->backing_as_written) == 0);
+}
+
+/* Those that the state knows are opened later, so their locks do not show this yet. */
+static bool check_unused(const struct shelf *shelf, const struct conf_volume *conf,
+                         const struct new_store *store, struct failure *failure)
+{
+    const struct premises *premises = shelf->authority.premises;
+
+    for (size_t i = 0; i < shelf->extension.store_count; i++) {
+        const struct known_store *known = &shelf->extension.stores[i];
+        const struct conf_volume *other = conf_find_volume(premises->conf, known->name);
+
+        if (identity_matches(&known->record.identity, &store->facts.identity) &&
+            continues(state_find_volume(&premises->state, known->name), other) &&
+            !(other->read_only && conf->read_only))
+            return FAIL(failure, "%s is the backing store of volume %s", conf->backing,
+                        known->name);
+    }
+    return true;
+}
+
+static bool open_at_start(struct shelf *shelf, const struct conf_volume *conf,
+                          struct failure *failure)
+{
+    struct premises *premises = shelf->authority.premises;
+    const struct stored_volume *stored = state_find_volume(&premises->state, conf->name);
+    bool may_create = !stored && !state_extension_find(&shelf->extension, conf->name);
+    struct new_store store;
+
+    if (continues(stored, conf)) {
+        add_known(shelf, conf, stored);
+        return true;
+    }
+    if (!new_store_open(&store, premises->io, shelf->driver, conf, may_create, failure))
+        return false;
+    /* The state is saved before the loop runs. */
+    server_volume_announce(add_new(shelf, conf, &store), store.facts.size);
+    return check_unused(shelf, conf, &store, failure);
+}
+
+static void recall_image(const struct shelf *shelf, const struct conf_volume *conf,
+                         struct known_image *image)
+{
+    const struct known_store *known = state_extension_find(&shelf->extension, conf->name);
+
+    image->is_known = known || state_find_volume(&shelf->authority.premises->state, conf->name);
+    if (known && known->record.identity.type == STORE_CEPH &&
+        strncmp(known->record.identity.serial, conf->backing, STORE_SERIAL_BYTES - 1) == 0)
+        image->authority_id = known->id;
+}
+
+static void start_guards(struct shelf *shelf, bool was_empty)
+{
+    struct authority *authority = &shelf->authority;
+
+    for (size_t i = 0; i < authority->volumes.count && has_state(shelf); i++) {
+        struct store_guard *guard = authority->volumes.all[i].guard;
+        const char *name = guard->volume->conf->name;
+
+        start_guard(shelf, guard);
+        if (was_empty && guard->mark.volume_id && volume_id_fits(guard->mark.volume_id, name))
+            state_guard_dispute(&authority->guard, TRUST_FOREIGN_TO_STORE, name,
+                                guard->mark.cluster_id, 0);
+    }
 }
 
 bool shelf_open(struct shelf *shelf, struct failure *failure)
 {
-    static const char cure[] = "; undo that change, run `deferctl drain`, and then make it";
-    struct premises *premises = shelf->authority.premises;
+    struct authority *authority = &shelf->authority;
+    struct premises *premises = authority->premises;
     const struct stored_state *state = &premises->state;
     const struct conf *conf = premises->conf;
+    struct trust trust = shelf->extension.trust;
 
     for (size_t i = 0; i < state->volume_count; i++) {
-        const char *name = state->volumes[i].info.name;
-        const struct conf_volume *volume = conf_find_volume(conf, name);
-
-        if (state->volumes[i].has_streams && !volume)
-            return FAIL(failure, "volume %s may have dirty data, but is not in the config%s", name,
-                        cure);
-        if (state->volumes[i].has_streams && !is_own(shelf, volume))
-            return FAIL(
-                failure,
-                "volume %s may have dirty data, but has another `server` or `backing` now%s", name,
-                cure);
+        if (state->volumes[i].has_streams && !check_dirty(shelf, &state->volumes[i], failure))
+            return false;
     }
-    for (size_t i = 0; i < conf->volume_count; i++) {
-        const struct stored_volume *stored = state_find_volume(state, conf->volumes[i].name);
-        struct failure cause;
-        struct backing *backing;
-
-        if (!is_own(shelf, &conf->volumes[i]))
-            continue;
-        backing = open_backing(shelf, &conf->volumes[i], stored, &cause);
-        if (!backing)
-            return FAIL(failure, "volume %s: %s%s", conf->volumes[i].name, cause.text,
-                        strstr(cause.text, "dirty data") ? cure : "");
-        /* The state is saved before the loop runs. */
-        server_volume_announce(add(shelf, &conf->volumes[i], backing, stored), backing->size);
+    for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
+         at++) {
+        if (at->backing_kind == BACKING_RBD) {
+            recall_image(shelf, at, &premises->images[at - conf->volumes]);
+        } else if (is_own(shelf, at) && !open_at_start(shelf, at, failure)) {
+            failure_prefix(failure, "volume %s", at->name);
+            return false;
+        }
     }
-    return authority_take_up(&shelf->authority, io_now_ms(premises->io), failure);
+    if (!authority_take_up(authority, io_now_ms(premises->io), failure))
+        return false;
+    if (!shelf->extension.is_present && (!has_state(shelf) || state_has_had_streams(state)))
+        trust.level = TRUST_CONFIRMED;
+    state_guard_begin(&authority->guard, trust, has_state(shelf));
+    start_guards(shelf, state->cluster_id == 0);
+    return true;
 }
 
 bool shelf_serve(struct shelf *shelf, struct failure *failure)
 {
-    if (premises_have_cluster(shelf->authority.premises)) {
+    if (has_state(shelf)) {
         struct encoder blob = state_encode(&shelf->authority.registry);
 
         if (!state_file_save_now(&shelf->file, &blob, failure))
@@ -157,27 +323,30 @@ bool shelf_serve(struct shelf *shelf, struct failure *failure)
     return true;
 }
 
+/* Later. */
+
 bool shelf_add(struct shelf *shelf, size_t count, struct failure *failure)
 {
-    const struct conf *conf = shelf->authority.premises->conf;
-    struct backing *backings[CONF_VOLUMES_MAX] = {NULL};
-    bool is_open = true;
+    struct premises *premises = shelf->authority.premises;
+    const struct conf *conf = premises->conf;
+    struct new_store stores[CONF_VOLUMES_MAX];
+    size_t end = conf->volume_count;
 
-    for (size_t i = conf->volume_count; is_open && i < count; i++) {
+    while (end < count && (!is_own(shelf, &conf->volumes[end]) ||
+                           new_store_open(&stores[end], premises->io, shelf->driver,
+                                          &conf->volumes[end], true, failure)))
+        end++;
+    for (size_t i = conf->volume_count; i < end; i++) {
         if (!is_own(shelf, &conf->volumes[i]))
             continue;
-        backings[i] = open_backing(shelf, &conf->volumes[i], NULL, failure);
-        is_open = backings[i] != NULL;
-        if (!is_open)
-            failure_prefix(failure, "volume %s", conf->volumes[i].name);
+        if (end == count)
+            start_guard(shelf, add_new(shelf, &conf->volumes[i], &stores[i])->guard);
+        else
+            stores[i].backing->close(stores[i].backing);
     }
-    for (size_t i = conf->volume_count; i < count; i++) {
-        if (backings[i] && is_open)
-            add(shelf, &conf->volumes[i], backings[i], NULL);
-        else if (backings[i])
-            backings[i]->close(backings[i]);
-    }
-    return is_open;
+    if (end < count)
+        failure_prefix(failure, "volume %s", conf->volumes[end].name);
+    return end == count;
 }
 
 void shelf_refresh(struct shelf *shelf)
@@ -186,11 +355,29 @@ void shelf_refresh(struct shelf *shelf)
     struct server_volumes *volumes = &shelf->authority.volumes;
 
     for (struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
-        at->store.backing->may_block = is_alone(premises->conf);
-        if (at->is_announced)
+        struct backing *backing = at->store.backing;
+
+        backing->may_block = is_alone(premises->conf);
+        /* A file's size is there at once, so that the reload can say whether it has grown. */
+        if (at->conf->backing_kind == BACKING_NBD && at->is_announced)
             store_measure(&at->store);
+        else if (at->conf->backing_kind == BACKING_FILE && !at->store.is_held)
+            backing->measure(backing);
     }
-    io_soon(premises->io, &shelf->review);
+    io_soon(premises->io, &shelf->follow_sizes);
+}
+
+void shelf_report(const struct shelf *shelf, struct node_status *status)
+{
+    struct health health = {0};
+
+    authority_report(&shelf->authority, status);
+    if (!has_state(shelf))
+        return;
+    state_file_check_health(&shelf->file, &health);
+    status_add_health(status, HEALTH_OF_STATE, shelf->authority.guard.place, &health);
+    if (shelf->file.disk.is_volatile)
+        status_add_warning(status, STATE_FILE_VOLATILE, shelf->file.path);
 }
 
 void shelf_close(struct shelf *shelf)

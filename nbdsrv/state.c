@@ -112,7 +112,7 @@ struct encoder state_encode(struct registry *registry)
 
         info.size = registry->volumes->all[i].wanted_size;
         volume_info_encode(&info, &blob);
-        encode_bytes(&blob, registry->volumes->all[i].conf->backing_as_written, CONF_PATH_BYTES);
+        encode_bytes(&blob, registry->volumes->all[i].backing, CONF_PATH_BYTES);
     }
     for (size_t i = registry->closed_count - closed_count; i < registry->closed_count; i++)
         roster_encode(&registry->closed[i % REGISTRY_CLOSED_MAX], &blob);

@@ -23,6 +23,12 @@ void state_init(struct stored_state *state, struct io *io);
 /* Returns false if the blob is malformed. */
 bool state_decode(struct stored_state *state, struct decoder blob);
 
+/* Then clients have agreed to it. Epochs count on from the id. */
+static inline bool state_has_had_streams(const struct stored_state *state)
+{
+    return state->epoch != state->cluster_id;
+}
+
 const struct stored_volume *state_find_volume(const struct stored_state *state, const char *name);
 
 /* With the next roster of each stream that is changing. */

@@ -1,5 +1,7 @@
 #include "nbdsrv/state_file.h"
 
+#include "base/units.h"
+
 #include <errno.h>
 #include <stdio.h>
 
@@ -22,7 +24,8 @@ static enum copy_check read_copy(struct state_file *file, uint64_t copy, uint64_
 {
     uint64_t offset = copy * STATE_COPY_BYTES;
     struct decoder header;
-    uint32_t version, crc;
+    uint32_t version, crc, extension_crc;
+    uint8_t *blob = file->bytes + BLOCK_BYTES;
 
     if (io_call(file->io, IO_READ, file->disk.handle, file->bytes, BLOCK_BYTES, offset) < 0)
         return CHECK_UNREADABLE;
@@ -37,12 +40,19 @@ static enum copy_check read_copy(struct state_file *file, uint64_t copy, uint64_
     *generation = decode_u64(&header);
     file->length = decode_u32(&header);
     crc = decode_u32(&header);
-    if (file->length == 0 || file->length > STATE_BYTES_MAX)
+    file->extension_length = decode_u32(&header);
+    extension_crc = decode_u32(&header);
+    if (file->length == 0 || file->length + file->extension_length > STATE_BYTES_MAX)
         return CHECK_BAD;
-    if (io_call(file->io, IO_READ, file->disk.handle, file->bytes + BLOCK_BYTES,
-                round_up(file->length, BLOCK_BYTES), offset + BLOCK_BYTES) < 0)
+    if (io_call(file->io, IO_READ, file->disk.handle, blob,
+                round_up(file->length + file->extension_length, BLOCK_BYTES),
+                offset + BLOCK_BYTES) < 0)
         return CHECK_UNREADABLE;
-    return crc32c(file->bytes + BLOCK_BYTES, file->length) == crc ? CHECK_GOOD : CHECK_BAD;
+    return crc32c(blob, file->length) == crc &&
+                   (file->extension_length == 0 ||
+                    crc32c(blob + file->length, file->extension_length) == extension_crc)
+               ? CHECK_GOOD
+               : CHECK_BAD;
 }
 
 static bool load(struct state_file *file, struct failure *failure)
@@ -61,7 +71,7 @@ static bool load(struct state_file *file, struct failure *failure)
         return true;
     }
     /* The first save starts with the first copy, and never got to the second. */
-    file->length = 0;
+    file->length = file->extension_length = 0;
     return (checks[1] == CHECK_BLANK && (checks[0] == CHECK_BLANK || checks[0] == CHECK_BAD)) ||
            FAIL(failure,
                 "both copies in %s are damaged or unreadable; without it, no log can be replayed",
@@ -77,15 +87,20 @@ static struct encoder begin(struct state_home *home)
 static void finish_blob(struct state_file *file, const struct encoder *blob)
 {
     size_t blob_length = (size_t)(blob->at - file->bytes) - BLOCK_BYTES;
-    struct encoder header = checksummed_begin(file->bytes);
+    struct encoder header = checksummed_begin(file->bytes), extension = *blob;
 
+    if (file->extend)
+        file->extend(file, &extension);
+    file->extension_length = (size_t)(extension.at - blob->at);
     encode_u32(&header, STATE_VERSION);
     encode_u64(&header, STATE_MAGIC);
     encode_u64(&header, ++file->generation);
     encode_u32(&header, (uint32_t)blob_length);
     encode_u32(&header, crc32c(file->bytes + BLOCK_BYTES, blob_length));
+    encode_u32(&header, (uint32_t)file->extension_length);
+    encode_u32(&header, crc32c(blob->at, file->extension_length));
     checksummed_finish(file->bytes);
-    file->length = BLOCK_BYTES + round_up(blob_length, BLOCK_BYTES);
+    file->length = BLOCK_BYTES + round_up(blob_length + file->extension_length, BLOCK_BYTES);
     file->copies_left = COPIES;
 }
 
@@ -100,13 +115,45 @@ static void copy_saved(struct state_file *file)
     file->copies_left--;
 }
 
+void state_file_check_health(const struct state_file *file, struct health *health)
+{
+    if (file->is_hung)
+        health_set(health, HEALTH_HUNG,
+                   "a write to %s has had no answer for over %s, so no stream can open or close; "
+                   "check its disk",
+                   file->path, duration_text(file->hang_ms).text);
+    else if (file->error)
+        health_set(health, health_of_write_error(file->error),
+                   "cannot write %s (%s), so no stream can open or close; check its disk",
+                   file->path, strerror(-file->error));
+}
+
+static void hung(struct io_timer *timer)
+{
+    struct state_file *file = container_of(timer, struct state_file, watchdog);
+    struct health health;
+
+    file->is_hung = true;
+    state_file_check_health(file, &health);
+    diag(file->io, DIAG_ERROR, "%s", health.advice.text);
+}
+
+static void submit(struct state_file *file)
+{
+    io_timer_set(file->io, &file->watchdog, io_now_ms(file->io) + file->hang_ms);
+    io_submit(file->io, &file->request);
+}
+
 static void write_copy(struct io_timer *timer);
 
 static void step_done(struct io_request *request, int result)
 {
     struct state_file *file = container_of(request, struct state_file, request);
 
+    io_timer_cancel(file->io, &file->watchdog);
     if (result < 0) {
+        file->error = result;
+        file->is_hung = false;
         if (diag_is_due(file->io, &file->complaints))
             diag(file->io, DIAG_ERROR, "cannot write %s: %s; check its disk; trying again",
                  file->path, strerror(-result));
@@ -115,7 +162,7 @@ static void step_done(struct io_request *request, int result)
     }
     if (request->action == IO_WRITE) {
         request->action = IO_SYNC;
-        io_submit(file->io, request);
+        submit(file);
         return;
     }
     copy_saved(file);
@@ -123,6 +170,10 @@ static void step_done(struct io_request *request, int result)
         write_copy(&file->retry);
         return;
     }
+    if (file->error || file->is_hung)
+        diag(file->io, DIAG_INFO, "%s takes writes again", file->path);
+    file->error = 0;
+    file->is_hung = false;
     file->home.saved(file->home.user);
 }
 
@@ -137,7 +188,7 @@ static void write_copy(struct io_timer *timer)
                                         .parts = &file->part,
                                         .part_count = 1,
                                         .offset = next_offset(file)};
-    io_submit(file->io, &file->request);
+    submit(file);
 }
 
 static void save(struct state_home *home, const struct encoder *blob)
@@ -164,7 +215,7 @@ bool state_file_save_now(struct state_file *file, const struct encoder *blob,
 }
 
 bool state_file_open(struct state_file *file, struct io *io, const char *folder,
-                     struct decoder *blob, struct failure *failure)
+                     struct decoder *blob, struct decoder *extension, struct failure *failure)
 {
     int result;
 
@@ -172,6 +223,7 @@ bool state_file_open(struct state_file *file, struct io *io, const char *folder,
     file->home.save = save;
     file->io = io;
     file->retry.fire = write_copy;
+    file->watchdog.fire = hung;
     file->bytes = io_allocate_blocks(io, STATE_COPY_BYTES / BLOCK_BYTES);
     snprintf(file->path, sizeof file->path, "%s/state", folder);
     if (!io_open(io, file->path, IO_OPEN_CREATE | IO_OPEN_DIRECT,
@@ -187,5 +239,6 @@ bool state_file_open(struct state_file *file, struct io *io, const char *folder,
         return false;
     io_make_private(io, file->disk.handle);
     *blob = decoder_of(file->bytes + BLOCK_BYTES, file->length);
+    *extension = decoder_of(file->bytes + BLOCK_BYTES + file->length, file->extension_length);
     return true;
 }

@@ -14,6 +14,7 @@ struct job {
     struct list order_link, queue_link;
     size_t blocker_count, follower_count;
     uint64_t generation, deadline_ms;
+    uint64_t started_ms; /* IO_NEVER unless the backing store has it */
 };
 
 static void wake(struct store *store)
@@ -85,6 +86,7 @@ static void backing_reset(void *user)
 
     store->generation++;
     store->changing(store, RANGE_ALL);
+    io_soon(store->io, store->reset_watcher);
     if (store->has_lost_writes || !(store->has_unflushed || store->flush_covers_unflushed))
         return;
     store->has_lost_writes = true;
@@ -141,12 +143,35 @@ static void op_ended(struct job *job, int result)
     }
 }
 
+static struct store_lane *lane_of(struct store *store, const struct op *op)
+{
+    return &store->lanes[op->kind != OP_READ && op->kind != OP_STATUS];
+}
+
+static void run(struct job *job, struct op *op)
+{
+    struct store *store = job->store;
+    struct store_lane *lane = lane_of(store, op);
+
+    job->started_ms = io_recent_ms(store->io);
+    if (lane->running_count++ == 0)
+        lane->active_ms = job->started_ms;
+    store->running_count++;
+    store->backing->submit(store->backing, op, job);
+}
+
 static void backing_ended(void *context, int result)
 {
     struct job *job = context;
     struct store *store = job->store;
+    const struct op *op = job->op ? job->op : &store->flush;
+    struct store_lane *lane = lane_of(store, op);
 
+    job->started_ms = IO_NEVER;
+    lane->running_count--;
+    lane->active_ms = io_recent_ms(store->io);
     store->running_count--;
+    store->answered(store, op, result);
     if (job->op) {
         op_ended(job, result);
     } else {
@@ -165,8 +190,7 @@ static void start_flush(struct store *store)
     store->is_flushing = true;
     store->flush_covers_unflushed = store->has_unflushed;
     store->has_unflushed = false;
-    store->running_count++;
-    store->backing->submit(store->backing, &store->flush, job);
+    run(job, &store->flush);
 }
 
 static void start(struct job *job)
@@ -175,25 +199,37 @@ static void start(struct job *job)
 
     list_remove(&job->queue_link);
     job->generation = store->generation;
-    store->running_count++;
     store->background_count += (job->op->flags & OP_BACKGROUND) != 0;
     op_add_pages(job->op, store->pages);
-    store->backing->submit(store->backing, job->op, job);
+    run(job, job->op);
+}
+
+static void put_off(struct list *queue)
+{
+    struct job *job;
+
+    while ((job = LIST_FRONT(queue, struct job, queue_link)))
+        job_retry(job);
 }
 
 static void pump(struct io_task *task)
 {
     struct store *store = container_of(task, struct store, pump);
 
-    if (!store->is_flushing &&
-        (!list_is_empty(&store->written) || (store->wants_measure && store->has_unflushed)))
+    if (store->is_held) {
+        put_off(&store->ready);
+        put_off(&store->background);
+        put_off(&store->written);
+    }
+    if (!store->is_flushing && (!list_is_empty(&store->written) ||
+                                ((store->wants_measure || store->is_held) && store->has_unflushed)))
         start_flush(store);
     if (store->wants_measure && store->running_count == 0) {
         store->wants_measure = false;
         store->backing->measure(store->backing);
     }
     /* One place is left for the flush. */
-    while (!store->wants_measure && store->running_count < BACKING_OPS_MAX - 1) {
+    while (!store->wants_measure && !store->is_held && store->running_count < BACKING_OPS_MAX - 1) {
         struct job *job = LIST_FRONT(&store->ready, struct job, queue_link);
 
         if (!job && store->background_count < BACKING_BACKGROUND_SHARE(store->backing->width))
@@ -204,17 +240,19 @@ static void pump(struct io_task *task)
     }
 }
 
-void store_submit(struct store *store, struct op *op)
+static void submit(struct store *store, struct op *op, uint64_t patience_ms)
 {
     struct job *job = pool_take(&store->jobs);
+    uint64_t alignment = store->backing->alignment ? store->backing->alignment : BLOCK_BYTES;
 
+    job->started_ms = IO_NEVER;
     job->store = store;
     job->op = op;
     if (op_changes_data(op))
         store->changing(store, op_blocks(op));
-    job->deadline_ms = io_recent_ms(store->io) + store->patience_ms;
+    job->deadline_ms = io_recent_ms(store->io) + patience_ms;
     if (op->kind != OP_FLUSH) {
-        job->range = range_widen((struct range){op->offset, op_end(op)}, store->backing->alignment);
+        job->range = range_widen((struct range){op->offset, op_end(op)}, alignment);
         store->writer_count += op_changes_data(op);
         for (struct list *at = store->all.next; store->writer_count && at != &store->all;
              at = at->next) {
@@ -229,6 +267,54 @@ void store_submit(struct store *store, struct op *op)
     }
     if (job->blocker_count == 0)
         make_ready(job);
+}
+
+void store_submit(struct store *store, struct op *op)
+{
+    submit(store, op, store->patience_ms);
+}
+
+void store_try(struct store *store, struct op *op)
+{
+    submit(store, op, 0);
+}
+
+void store_hold(struct store *store, bool is_held)
+{
+    if (store->is_held && !is_held)
+        rest_ended(&store->retry);
+    store->is_held = is_held;
+    wake(store);
+}
+
+static uint64_t age_ms(const struct store *store, uint64_t since_ms)
+{
+    uint64_t now_ms = io_now_ms(store->io);
+
+    return now_ms - min_u64(now_ms, max_u64(since_ms, store->backing->advanced_ms));
+}
+
+uint64_t store_stall_ms(const struct store *store, uint64_t limit_ms)
+{
+    uint64_t stall_ms = 0;
+
+    for (size_t i = 0; i < COUNT_OF(store->lanes); i++) {
+        if (store->lanes[i].running_count > 0)
+            stall_ms = max_u64(stall_ms, age_ms(store, store->lanes[i].active_ms));
+    }
+    /* While others end, one op may only be at the back of a slow store's queue. */
+    LIST_EACH (job, &store->all, struct job, order_link) {
+        if (job->started_ms != IO_NEVER && age_ms(store, job->started_ms) >= store->patience_ms / 2)
+            stall_ms = max_u64(stall_ms, age_ms(store, job->started_ms));
+    }
+    return stall_ms >= limit_ms ? stall_ms : 0;
+}
+
+uint64_t store_idle_ms(const struct store *store)
+{
+    return store_is_idle(store)
+               ? age_ms(store, max_u64(store->lanes[0].active_ms, store->lanes[1].active_ms))
+               : 0;
 }
 
 void store_measure(struct store *store)

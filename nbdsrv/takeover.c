@@ -92,7 +92,7 @@ void takeover_review(struct registry *registry, struct open_stream *stream)
                      owner && owner->is_synced ? owner : NULL, roster->state != ROSTER_INHERITED);
     if (!stream->tenant.member) /* the next owner must be asked again */
         stream->drain_asked_id = stream->discard_asked_id = 0;
-    if (owner || stream->is_changing) {
+    if (owner || stream->is_changing || registry->members->is_paused) {
         stream->owner_says = stream->keeper_says = (struct testimony){0};
         stream->has_complained = false;
         return;

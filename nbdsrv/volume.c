@@ -29,7 +29,15 @@ static void send_hints(struct leases *leases, struct member *member, struct rang
 
 static void store_changing(struct store *store, struct range range)
 {
-    reads_forget(&container_of(store, struct server_volume, store)->reads, range);
+    struct server_volume *volume = container_of(store, struct server_volume, store);
+
+    reads_forget(&volume->reads, range);
+    monitor_note_change(&volume->monitor, range);
+}
+
+static void store_answered(struct store *store, const struct op *op, int result)
+{
+    monitor_note_result(&container_of(store, struct server_volume, store)->monitor, op, result);
 }
 
 void server_volume_init(struct server_volume *volume, struct premises *premises,
@@ -40,6 +48,8 @@ void server_volume_init(struct server_volume *volume, struct premises *premises,
     volume->nbd = premises->nbd;
     store_init(&volume->store, premises->io, backing, &premises->pages, conf->name,
                PREMISES_OPS_MAX, premises->conf->io_timeout_ms);
+    text_copy(volume->backing, sizeof volume->backing, conf->backing_as_written);
+    monitor_init(&volume->monitor, &volume->store, conf, premises->conf->lease_ms);
     attendance_init(&volume->attendance, members);
     leases_init(&volume->leases, members, &volume->store, PREMISES_OPS_MAX);
     volume_reads_init(&volume->reads, &premises->reads, &volume->store,
@@ -47,6 +57,8 @@ void server_volume_init(struct server_volume *volume, struct premises *premises,
     volume->leases.run = run;
     volume->leases.wants_hints = send_hints;
     volume->store.changing = store_changing;
+    volume->store.answered = store_answered;
+    volume->store.reset_watcher = &volume->monitor.review;
     volume->export = (struct nbd_export){
         .name = premises_have_cluster(premises) ? conf->name : NULL,
         .read_only = volume->conf->read_only,
@@ -60,7 +72,7 @@ void server_volume_identify(struct server_volume *volume, struct volume_info inf
 {
     volume->info = info;
     text_copy(volume->info.name, NAME_BYTES, volume->conf->name);
-    volume->info.size = volume->wanted_size = volume->store.backing->size;
+    volume->wanted_size = info.size;
     volume->attendance.volume_id = volume->leases.volume_id = info.id;
     volume->store.is_abandoned = false;
 }
@@ -84,6 +96,7 @@ void server_volume_withdraw(struct server_volume *volume)
     volume->store.is_abandoned = true;
     nbd_server_withdraw(volume->nbd, &volume->export, NULL);
     nbd_server_disconnect(volume->nbd, &volume->export);
+    monitor_forget(&volume->monitor);
     leases_refuse_all(&volume->leases);
     reads_forget(&volume->reads, RANGE_ALL);
 }

@@ -4,6 +4,7 @@
 #include "cluster/volume_info.h"
 #include "nbd/server.h"
 #include "nbdsrv/attendance.h"
+#include "nbdsrv/monitor.h"
 #include "nbdsrv/reads.h"
 
 struct server_volume {
@@ -12,7 +13,14 @@ struct server_volume {
     /* A new volume, or a new size, is announced only once the state has it. */
     uint64_t wanted_size, saving_size;
     bool is_announced, is_saving;
+    bool is_withheld;              /* from clients, until its store has been looked for */
+    bool is_blocked;               /* its store is missing or foreign, so no stream may open */
+    char backing[CONF_PATH_BYTES]; /* as the config had it when the store was accepted */
+    const char *format;            /* of a new store that does not look raw; else NULL */
+    uint64_t stream_epoch;         /* of the last saved change to its streams in this run */
+    struct store_guard *guard;     /* NULL on Ceph, and without a cluster */
     struct store store;
+    struct monitor monitor;
     struct leases leases;
     struct volume_reads reads;
     struct attendance attendance;
@@ -27,7 +35,7 @@ void server_volume_init(struct server_volume *volume, struct premises *premises,
                         struct members *members, const struct conf_volume *conf,
                         struct backing *backing);
 
-/* Says which image it is, with the size that its backing store has now. */
+/* Says which image it is, and how large. */
 void server_volume_identify(struct server_volume *volume, struct volume_info info);
 
 /* Puts it in use, at this size. */

@@ -117,7 +117,8 @@ static void start_empty_log(struct holder *holder)
 {
     ring_init(&holder->log.ring, holder->io, holder->options.pages, holder->file.disk.handle,
               holder->file.superblock.ring_blocks);
-    log_init(&holder->log, holder->file.path, &holder->counters, &holder->review);
+    log_init(&holder->log, holder->file.path, holder->options.conf->lease_ms, &holder->counters,
+             &holder->review);
     log_set_chain(&holder->log, holder->file.superblock.salt, 0);
 }
 
@@ -185,6 +186,9 @@ static bool open_log(struct holder *holder, struct failure *failure)
         return false;
     log_set_chain(&holder->log, holder->file.superblock.salt, scan.last_crc);
     holder->log_is_damaged = scan.is_damaged;
+    holder->log.has_found_damage = scan.is_damaged || scan.damaged_blocks;
+    if (holder->file.disk.is_volatile && !is_stand_in)
+        diag(holder->io, DIAG_WARNING, HOLDER_VOLATILE_LOG, node->log);
     if (scan.is_damaged)
         diag(holder->io, DIAG_ERROR,
              "the log %s is damaged at byte %" PRIu64

@@ -12,6 +12,9 @@
 #include "recovery/log_file.h"
 #include "recovery/membership.h"
 
+#define HOLDER_VOLATILE_LOG                                                                        \
+    "the log %s is on tmpfs, so a power cut loses flushed writes; put it on a disk"
+
 /* For the cache on top. `volume` is an index into the config's volumes. */
 struct holder_handler {
     void (*began)(struct holder *holder, size_t volume); /* a session, which voids all leases */

@@ -20,11 +20,23 @@ static const struct conf_volume *find_meant_volume(const struct membership *memb
 }
 
 bool lineage_claim(struct copies *copies, struct membership *membership, uint64_t id,
-                   uint64_t last_epoch, struct failure *failure)
+                   uint64_t last_epoch, struct message *objection, struct failure *failure)
 {
     const char *state =
         membership->context.authority.volume ? "record beside the image" : "`state_dir`";
+    uint64_t newest_epoch = membership->newest_epoch;
 
+    LIST_EACH (copy, &copies->all, struct copy, link) {
+        if (copy->stream->epoch - last_epoch < NEAR_EPOCHS)
+            newest_epoch = max_u64(newest_epoch, copy->stream->epoch);
+    }
+    objection->code = newest_epoch > last_epoch ? OBJECTION_NEWER : OBJECTION_FOREIGN;
+    objection->epoch = newest_epoch;
+    if (newest_epoch > last_epoch)
+        return FAIL(failure,
+                    "this node has a stream that is newer than the server's state, so that must be "
+                    "an old copy; restore the current %s",
+                    state);
     LIST_EACH (copy, &copies->all, struct copy, link) {
         const struct stream *stream = copy->stream;
         const struct conf_volume *volume;
@@ -33,11 +45,6 @@ bool lineage_claim(struct copies *copies, struct membership *membership, uint64_
             copy->context = &membership->context;
             continue;
         }
-        if (stream->epoch > last_epoch && stream->epoch - last_epoch < NEAR_EPOCHS)
-            return FAIL(failure,
-                        "this node has a stream that is newer than the server's state, so that "
-                        "must be an old copy; restore the current %s",
-                        state);
         volume =
             copy->context || stream_is_empty(stream) ? NULL : find_meant_volume(membership, stream);
         if (volume)

@@ -8,11 +8,12 @@ static struct membership *membership_of(struct session *session)
 
 /* The session. */
 
-static bool may_join(struct session *session, uint64_t id, uint64_t epoch, struct failure *failure)
+static bool may_join(struct session *session, uint64_t id, uint64_t epoch,
+                     struct message *objection, struct failure *failure)
 {
     struct membership *membership = membership_of(session);
 
-    return lineage_claim(&membership->holder->copies, membership, id, epoch, failure);
+    return lineage_claim(&membership->holder->copies, membership, id, epoch, objection, failure);
 }
 
 /* A node that can join any authority runs, so that a mistake about one volume spares the others. */
@@ -138,6 +139,7 @@ static enum verdict take_roster(struct membership *membership, const struct mess
     roster_decode(&roster, &decoder);
     if (decoder.failed || !remember(membership, &roster))
         return VERDICT_INVALID;
+    membership->newest_epoch = max_u64(membership->newest_epoch, roster.generation);
     volume = find_volume(membership, roster.volume_id);
     has_cache = volume < conf->volume_count && holder->options.handler;
     opened = copies_follow(&holder->copies, &membership->context, &roster,

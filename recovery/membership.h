@@ -11,7 +11,8 @@ struct membership {
     struct hello hello;
     struct consent consent;
     struct owner_context context;
-    struct list rosters; /* that concern this node */
+    struct list rosters;   /* that concern this node */
+    uint64_t newest_epoch; /* in any roster that this process has seen */
 
     struct holder *holder;
     struct list link;

@@ -86,12 +86,35 @@ static void report_membership(const struct holder *holder, size_t index, struct 
     if (index >= membership->consent.volume_count && membership->consent.obstacle.text[0])
         status_add_volume(status, volume->name, 0, VOLUME_BLOCKED,
                           membership->consent.obstacle.text);
-    if (membership->session.is_up || membership_is_optional(membership))
+    if (membership_is_optional(membership))
+        return;
+    session_report(&membership->session, status);
+    if (membership->session.is_up)
         return;
     snprintf(advice, sizeof advice, "%s has not joined the server: %s", holder->hello.from,
              membership->session.cause);
     status_add_volume(status, volume->name, 0,
                       membership->session.is_refused ? VOLUME_BLOCKED : VOLUME_RECOVERING, advice);
+}
+
+static void report_log(const struct holder *holder, struct node_status *status)
+{
+    const char *path = holder->file.path;
+    struct health health = {0};
+
+    if (!holder->streams.log)
+        return;
+    if (holder->log_is_damaged)
+        health_set(&health, HEALTH_DAMAGED,
+                   "the log %s is damaged, and is emptied once no volume needs it; check its disk",
+                   path);
+    else
+        log_check_health(&holder->log, &health);
+    status_add_health(status, HEALTH_OF_LOG, path, &health);
+    if (holder->log.has_found_damage && !holder->log_is_damaged)
+        status_add_warning(status, "the log %s has had damaged blocks; check its disk", path);
+    if (holder->file.disk.is_volatile)
+        status_add_warning(status, HOLDER_VOLATILE_LOG, path);
 }
 
 void holder_report(const struct holder *holder, struct node_status *status)
@@ -117,6 +140,8 @@ void holder_report(const struct holder *holder, struct node_status *status)
     status->kept_bytes += holder->keeper.parity.lines.used * BLOCK_BYTES;
     for (size_t i = 0; i < conf->volume_count; i++)
         report_membership(holder, i, status);
+    report_log(holder, status);
+    peers_report(&holder->peers, status);
 }
 
 static void list_gaps(const struct owner *owner, char *text, size_t capacity)

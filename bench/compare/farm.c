@@ -7,6 +7,7 @@
 #include "nbdsrv/server.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/kernel.h"
+#include "tests/sim/stores.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -177,6 +178,7 @@ static bool start(struct farm *farm, struct failure *failure)
 {
     struct conf *conf = &farm->conf;
     struct sim *sim = &farm->sim;
+    struct io *server_io;
 
     sim_init(sim, 1, &farm->memory);
     sim->is_steady = true;
@@ -186,14 +188,17 @@ static bool start(struct farm *farm, struct failure *failure)
         sim_add_host(sim, conf_node(conf, i)->name)->drift_ppm = 0;
     farm->io = sim_boot(sim_add_host(sim, "user"));
     conn_pool_init(&farm->conns, farm->io, 2 * conf->client_count);
-    if (!server_start(sim_boot(&sim->hosts[0]), conf, conf->servers, NULL, failure))
+    server_io = sim_boot(&sim->hosts[0]);
+    if (!server_start(server_io, conf, conf->servers,
+                      (struct server_host){.stores = sim_stores_create(server_io)}, failure))
         return false;
     for (size_t i = 1; i <= conf->client_count; i++) {
         struct farm_client *client = &farm->clients[i - 1];
         struct io *io = sim_boot(&sim->hosts[i]);
 
-        client->daemon = client_start(io, conf, conf_node(conf, i),
-                                      sim_kernel_serve(&client->kernel, &sim->hosts[i]), failure);
+        client->daemon =
+            client_start(io, conf, conf_node(conf, i),
+                         sim_kernel_serve(&client->kernel, &sim->hosts[i]), NULL, failure);
         if (!client->daemon)
             return false;
     }

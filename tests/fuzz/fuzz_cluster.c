@@ -21,7 +21,7 @@ static void encode_hello(struct decoder *input, struct encoder *body)
     fuzz_name(input, hello.from);
     fuzz_name(input, hello.to);
     hello.terms = decoder_of(input->at, min_u64(decode_left(input), 64));
-    body->at += hello_encode(&hello, body->at);
+    body->at += hello_encode(&hello, body->at).body_length;
 }
 
 static void encode_body(struct decoder *input, const struct message *message, uint64_t volume_id,

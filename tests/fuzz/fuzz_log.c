@@ -92,7 +92,7 @@ static void scan(struct io *io)
     if (!log_file_open(&file, io, "log", 0, "a", LOG_BYTES, &failure))
         return;
     ring_init(&log->ring, io, NULL, file.disk.handle, file.superblock.ring_blocks);
-    log_init(log, file.path, NULL, NULL);
+    log_init(log, file.path, 0, NULL, NULL);
     streams_init(&streams, io, log, 0, 1);
     ASSERT(scan_log(&result, &streams, &file.superblock, &failure));
     ASSERT(!result.is_damaged || streams.pool.used == 0);

@@ -44,11 +44,11 @@ static void write_state(struct world *world, struct decoder *input)
     struct state_file file = {0};
     struct failure failure;
     struct io_disk backing;
-    struct decoder old;
+    struct decoder old, old_extension;
     struct encoder blob;
 
     ASSERT(io_open(io, "v0", IO_OPEN_CREATE, 256 * KIB, &backing, &failure));
-    ASSERT(state_file_open(&file, io, "s", &old, &failure));
+    ASSERT(state_file_open(&file, io, "s", &old, &old_extension, &failure));
     blob = file.home.begin(&file.home);
     encode_state(input, &blob);
     ASSERT(state_file_save_now(&file, &blob, &failure));

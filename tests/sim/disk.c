@@ -271,6 +271,7 @@ struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64_t size
 
     ASSERT(disk && text_copy(disk->path, sizeof disk->path, path));
     disk->host = host;
+    disk->inode = ++host->sim->last_inode;
     disk->lock_id = 1 + sim_below(host->sim, UINT64_MAX);
     disk->latency_us = (uint64_t)50 << sim_below(host->sim, 7);
     disk->cannot_punch = sim_chance(host->sim, 20);
@@ -292,7 +293,8 @@ bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_
     if (!disk)
         disk = disk_new(process->host, path, create_bytes);
     disk->is_direct = flags & IO_OPEN_DIRECT;
-    *opened = (struct io_disk){sim_free_handle(process), disk->size, disk->lock_id, false};
+    *opened = (struct io_disk){
+        .handle = sim_free_handle(process), .size = disk->size, .lock_id = disk->lock_id};
     process->disks[opened->handle] = disk;
     return true;
 }

@@ -5,12 +5,17 @@
  */
 #pragma once
 
+#include "base/store_driver.h"
 #include "tests/sim/sim.h"
 
 struct sim_disk {
     uint64_t latency_us, read_latency_us;                 /* the second, if set, for reads */
     uint64_t unreadable_offset;                           /* of a bad block; 0 for none */
     uint64_t write_failure_percent, read_failure_percent; /* of calls that do not block */
+
+    bool takes_no_mark;
+    struct store_mark mark;
+    uint64_t inode;
 
     struct list link;
     char path[64];

@@ -61,7 +61,7 @@ struct sim {
     bool is_steady;      /* for measuring: no delay varies, and the user's host has none */
     uint64_t digest;     /* of all that has happened */
 
-    uint64_t disk_call_count;
+    uint64_t disk_call_count, last_inode;
     uint64_t cut_power_at; /* from this disk call on, none succeeds; 0 for never */
 
     RB_HEAD(sim_events, sim_event) events;

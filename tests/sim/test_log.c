@@ -70,7 +70,7 @@ static void start(uint64_t size, uint64_t ram_pages)
               failure.text);
     ring_init(&bench.log->ring, io, &bench.pages, bench.file.disk.handle,
               bench.file.superblock.ring_blocks);
-    log_init(bench.log, "log", &bench.counters, &bench.watcher);
+    log_init(bench.log, "log", 1000, &bench.counters, &bench.watcher);
     streams_init(&bench.streams, io, bench.log, ram_pages, 1);
     cr_assert(scan_log(&bench.scan, &bench.streams, &bench.file.superblock, &failure), "%s",
               failure.text);

@@ -5,6 +5,7 @@
 #include "ctl/survey.h"
 #include "nbdsrv/server.h"
 #include "tests/sim/disk.h"
+#include "tests/sim/stores.h"
 #include "tests/sim/user.h"
 
 #include <stdarg.h>
@@ -144,15 +145,16 @@ static void copy_conf(const struct world *world, struct world_node *node)
 void world_reload(struct world *world, size_t index)
 {
     struct world_node *node = &world->nodes[index], fresh;
-    struct failure failure;
+    struct failure unapplied = {""}, failure;
 
     if (!world_is_up(world, index))
         return;
     sim_say(&world->sim, "reload %s", node->host->name);
     copy_conf(world, &fresh);
     io_now_ms(&node->host->process->io);
-    if (!(world_is_server(world, index) ? server_reload(node->daemon, &fresh.conf, &failure)
-                                        : client_reload(node->daemon, &fresh.conf, &failure)))
+    if (!(world_is_server(world, index)
+              ? server_reload(node->daemon, &fresh.conf, &unapplied, &failure)
+              : client_reload(node->daemon, &fresh.conf, &failure)))
         world_fail(world, "%s does not reload: %s", node->host->name, failure.text);
     node->host->process->needs_turn = true;
 }
@@ -177,10 +179,13 @@ void world_start(struct world *world, size_t index)
         world->server_lives[world->server_life_count++] = node->writer;
         node->daemon =
             server_start(io, &node->conf, &node->conf.servers[index - world_server(world)],
-                         sim_ceph_driver(&world->ceph, node->host), &failure);
+                         (struct server_host){.stores = sim_stores_create(io),
+                                              .ceph = sim_ceph_driver(&world->ceph, node->host)},
+                         &failure);
     } else {
-        node->daemon = client_start(io, &node->conf, &node->conf.clients[index],
-                                    sim_kernel_serve(&world->kernels[index], node->host), &failure);
+        node->daemon =
+            client_start(io, &node->conf, &node->conf.clients[index],
+                         sim_kernel_serve(&world->kernels[index], node->host), NULL, &failure);
     }
     if (node->daemon)
         return;
@@ -236,6 +241,16 @@ void world_run(struct world *world, uint64_t duration_ms)
         sim_step(&world->sim, end_us);
 }
 
+/* A device that has failed stays so, and the tests of devices check when that is right. */
+static void ignore_devices(json_t *survey)
+{
+    json_t *node;
+    size_t i;
+
+    json_array_foreach (json_object_get(survey, "nodes"), i, node)
+        json_object_del(node, "devices");
+}
+
 static bool all_are_protected(const json_t *survey)
 {
     json_t *node;
@@ -287,6 +302,7 @@ void world_settle(struct world *world)
     for (int good_count = 0; !world->has_failed;) {
         json_t *survey = survey_take(&world->asker, NULL);
 
+        ignore_devices(survey);
         good_count = survey_is_healthy(survey) && all_are_protected(survey) ? good_count + 1 : 0;
         json_decref(survey);
         if (good_count == 2)

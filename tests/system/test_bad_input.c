@@ -104,9 +104,10 @@ static int say_hello(const char *node, enum link_purpose purpose, uint64_t lease
 
     hello.terms = terms_encode(&rig_scratch()->conf, &authority, terms);
     text_copy(hello.to, sizeof hello.to, node);
-    put_message(descriptor, &(struct message){.type = MESSAGE_HELLO,
-                                              .body = body,
-                                              .body_length = hello_encode(&hello, body)});
+    put_message(descriptor,
+                &(struct message){.type = MESSAGE_HELLO,
+                                  .body = body,
+                                  .body_length = hello_encode(&hello, body).body_length});
     return descriptor;
 }
 
@@ -172,7 +173,7 @@ static void expect_refusal(int descriptor, const char *reason)
 
 Test(bad_input, a_node_of_another_version_or_config_is_told_why_it_is_refused)
 {
-    static const uint8_t newer[256] = "DeferLnk\0\0\0\2";
+    static const uint8_t newer[256] = "DeferLnk\0\0\0\3";
     int descriptor;
 
     rig_cluster(2, "", SMALL_NODE, FILE_VOLUME("1M"));
@@ -181,5 +182,5 @@ Test(bad_input, a_node_of_another_version_or_config_is_told_why_it_is_refused)
     descriptor = raw_dial(&raw_node("a")->address);
     put_message(descriptor, &(struct message){
                                 .type = MESSAGE_HELLO, .body = newer, .body_length = sizeof newer});
-    expect_refusal(descriptor, "different protocol versions");
+    expect_refusal(descriptor, "no protocol version in common");
 }

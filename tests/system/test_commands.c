@@ -98,10 +98,10 @@ static json_t *status_json(int exit_code)
 
 Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
 {
-    const char *name, *role, *state, *keeper;
+    const char *name, *role, *state, *keeper, *digest;
     json_int_t dirty, unlogged, ignored, size;
     json_error_t error;
-    int is_protected;
+    int is_protected, protocol;
     json_t *status;
 
     rig_cluster(2, STAY_DIRTY, SMALL_NODE, FILE_VOLUME("10G"));
@@ -111,7 +111,7 @@ Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
         json_unpack_ex(
             (json_t *)survey_find(status, "nodes", "a"), &error, JSON_STRICT,
             "{ss ss ss ss sb sI sI sI sI s{sI sI sI sI sI sI sI sI sI sI sI sI} "
-            "sI sI s{*} s[]}",
+            "sI sI s{*} s[] s[*] si ss ss}",
             "name", &name, "role", &role, "state", &state, "keeper", &keeper, "protected",
             &is_protected, "dirty_bytes", &dirty, "unlogged_bytes", &unlogged, "kept_bytes",
             &ignored, "oldest_dirty_ms", &ignored, "counters", "read_local_blocks", &ignored,
@@ -119,13 +119,14 @@ Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
             &ignored, "peer_lookups", &ignored, "server_reads", &ignored, "segments_written",
             &ignored, "segments_collected", &ignored, "log_bytes", &ignored, "destaged_bytes",
             &ignored, "recovered_blocks", &ignored, "messages_received", &ignored, "log_used_bytes",
-            &ignored, "log_capacity_bytes", &ignored, "requests", "devices"),
+            &ignored, "log_capacity_bytes", &ignored, "requests", "devices", "health", "protocol",
+            &protocol, "layout_digest", &digest, "settings_digest", &digest),
         0, "%s", error.text);
     cr_assert(strcmp(role, "client") == 0 && strcmp(state, "up") == 0 && strcmp(keeper, "b") == 0);
     cr_assert(is_protected && dirty == 8192 && unlogged == 8192);
     cr_assert(json_is_null(json_object_get(survey_find(status, "nodes", "s"), "keeper")));
-    cr_assert_eq(json_unpack(status, "{s[{ss sI ss ss !} !]}", "volumes", "name", &name, "size",
-                             &size, "state", &state, "server", &name),
+    cr_assert_eq(json_unpack(status, "{s[{ss sI ss ss sI !} !]}", "volumes", "name", &name, "size",
+                             &size, "state", &state, "server", &name, "waiting_requests", &ignored),
                  0);
     cr_assert(size == 10737418240 && strcmp(state, "ok") == 0 && strcmp(name, "s") == 0);
     json_decref(status);

@@ -297,18 +297,15 @@ Test(field, a_server_state_from_before_the_logs_is_refused)
     rig_run("cksum a/log | cmp - before");
 }
 
-Test(field, a_volume_with_dirty_data_refuses_any_other_image)
+Test(field, a_volume_with_dirty_data_must_stay_in_the_config_and_writable)
 {
     stop_with_dirty_data();
-    cr_assert_eq(rig_shell("sed s/vol.img/other.img/ defer.conf >x.conf; nbdsrv -c x.conf"), 1);
-    rig_expect_output("dirty data for \"vol.img\", but its `backing` is \"other.img\"");
     cr_assert_eq(rig_shell("sed 's/\"vol\"/\"new\"/' defer.conf >x.conf; nbdsrv -c x.conf"), 1);
     rig_expect_output("volume vol may have dirty data, but is not in the config");
-    cr_assert_eq(rig_shell("mv vol.img away; nbdsrv -c defer.conf"), 1);
-    rig_expect_output("No such file");
-    cr_assert_eq(rig_shell("truncate -s 2M vol.img; nbdsrv -c defer.conf"), 1);
-    rig_expect_output("image of 1048576 bytes");
-    rig_run("test ! -e other.img; mv away vol.img");
+    cr_assert_eq(rig_shell("sed 's/size = \"1M\"/read_only = true/' defer.conf >x.conf; "
+                           "nbdsrv -c x.conf"),
+                 1);
+    rig_expect_output("is `read_only` now");
     rig_start_all();
     rig_expect(rig_connect("s"), 0, 65536, 1);
 }

@@ -1,0 +1,53 @@
+#include "conf/digest.h"
+
+#include "base/codec.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+
+/* A sum of these does not depend on the order of its terms. */
+PRINTF(1, 2) static uint32_t term(const char *format, ...)
+{
+    char text[CONF_PATH_BYTES + 4 * NAME_BYTES];
+    va_list arguments;
+
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    return crc32c(text, strlen(text));
+}
+
+static void add_node(struct conf_digest *digest, const struct conf *conf, size_t index)
+{
+    const struct conf_node *node = conf_node(conf, index);
+
+    digest->layout += term("node %zu %d %s", index, conf_is_server(conf, node), node->name);
+    digest->settings += term("node %s %zu %s %u", node->name, node->peer,
+                             node->address.port ? node->address.host : "", node->address.port);
+}
+
+static void add_volume(struct conf_digest *digest, const struct conf_volume *volume)
+{
+    digest->layout +=
+        term("volume %s %zu %zu %d %d %d", volume->name, volume->server, volume->standby,
+             volume->mode.logging, volume->mode.flush, volume->mode.protection);
+    digest->settings +=
+        term("volume %s %d %s", volume->name, volume->read_only, volume->backing_as_written);
+    for (char **identity = volume->allow; identity && *identity; identity++)
+        digest->settings += term("allow %s %s", volume->name, *identity);
+}
+
+struct conf_digest conf_digest(const struct conf *conf)
+{
+    struct conf_digest digest = {
+        .layout = term("%d %llu", conf->cooperation, (unsigned long long)conf->lease_ms),
+        .settings = term("%u %llu %llu", conf->chances, (unsigned long long)conf->log_interval_ms,
+                         (unsigned long long)conf->io_timeout_ms),
+    };
+
+    for (size_t i = 0; i < conf_node_count(conf); i++)
+        add_node(&digest, conf, i);
+    for (size_t i = 0; i < conf->volume_count; i++)
+        add_volume(&digest, &conf->volumes[i]);
+    return digest;
+}

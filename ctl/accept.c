@@ -1,0 +1,105 @@
+/* The operator's word that a store or a state, which the server doubts, is the one to use. */
+#include "ctl/ctl.h"
+#include "ctl/petition.h"
+#include "ctl/survey.h"
+#include "ctl/table.h"
+
+#include <stdio.h>
+#include <strings.h>
+#include <unistd.h>
+
+enum {
+    LOOK_EVERY_MS = 50,
+    SLACK_MS = 5000,
+};
+
+struct subject {
+    const struct conf_volume *volume; /* NULL for a server's own state */
+    struct conf_authority authority;
+};
+
+static struct subject find_subject(const struct invocation *call)
+{
+    const struct conf *conf = &call->conf;
+    const char *kind = call->arguments[0], *name = call->arguments[1];
+    const struct conf_volume *volume = conf_find_volume(conf, name);
+    const struct conf_node *node = conf_find_node(conf, name);
+
+    if (strcmp(kind, "store") == 0 && !volume)
+        cli_misuse(&call->cli, "the config has no volume \"%s\"", name);
+    if (strcmp(kind, "store") == 0)
+        return (struct subject){volume, conf_authority_of(conf, volume)};
+    if (strcmp(kind, "state") != 0)
+        cli_misuse(&call->cli, "the call is `deferctl accept store VOLUME` or `deferctl accept "
+                               "state SERVER`");
+    if (!node || !conf_is_server(conf, node))
+        cli_misuse(&call->cli, "the config has no server \"%s\"", name);
+    return (struct subject){NULL, conf_authority_from(conf, conf_node_index(conf, node))};
+}
+
+static bool is_confirmed(const struct subject *subject)
+{
+    char answer[16] = "";
+
+    if (subject->volume)
+        table_print_line("If %s does not have the data of volume %s, its users will read wrong "
+                         "data, and it will be overwritten.",
+                         subject->volume->backing, subject->volume->name);
+    else
+        table_print_line("Writes that were not destaged will be lost for good, even if the right "
+                         "state turns up later.");
+    printf("Accept it? [y/N] ");
+    fflush(stdout);
+    return fgets(answer, sizeof answer, stdin) &&
+           (strcasecmp(answer, "y\n") == 0 || strcasecmp(answer, "yes\n") == 0);
+}
+
+/* Returns whether a server still doubts the subject, and why. */
+static bool find_doubt(struct invocation *call, const struct subject *subject,
+                       struct failure *advice)
+{
+    json_t *survey = survey_take(&call->asker, NULL);
+    bool has_doubt = false;
+
+    for (size_t i = 0; i < subject->authority.server_count; i++) {
+        const json_t *node = survey_find(survey, "nodes", subject->authority.servers[i]->name);
+        const json_t *entry = subject->volume
+                                  ? survey_find_health(node, HEALTH_OF_STORE, subject->volume->name)
+                                  : NULL;
+
+        if (survey_is(entry, health_state_names[HEALTH_FOREIGN]) ||
+            survey_is(entry, health_state_names[HEALTH_AWAY]))
+            has_doubt = !FAIL(advice, "%s", survey_text(entry, "advice"));
+    }
+    json_decref(survey);
+    return has_doubt;
+}
+
+int ctl_accept(struct invocation *call)
+{
+    struct subject subject = find_subject(call);
+    uint64_t patience_ms = 2 * call->conf.lease_ms + SLACK_MS, end_ms;
+    struct failure failure = {"the server has not finished; see `deferctl status`"};
+    struct petition petition;
+    bool is_done;
+
+    if (!call->yes && !isatty(STDIN_FILENO))
+        cli_misuse(&call->cli, "a wrong `accept` destroys data, so it needs a terminal or --yes");
+    if (!call->yes && !is_confirmed(&subject))
+        return cli_fail(&call->cli, "nothing was changed");
+    petition_start_at(&petition, &call->asker, &subject.authority,
+                      subject.volume ? MESSAGE_ACCEPT_STORE : MESSAGE_ACCEPT_STATE,
+                      subject.volume ? subject.volume->name : "");
+    is_done = petition_wait(&petition, patience_ms) && !petition.has_failed;
+    if (petition.has_failed)
+        failure = petition.failure;
+    petition_print(&petition);
+    petition_free(&petition);
+    /* The server looks at the store once more, and saves its state, before it serves. */
+    end_ms = io_now_ms(call->asker.io) + patience_ms;
+    while (is_done && find_doubt(call, &subject, &failure)) {
+        is_done = io_now_ms(call->asker.io) < end_ms;
+        asker_wait(&call->asker, NULL, 0, LOOK_EVERY_MS);
+    }
+    return is_done ? 0 : cli_fail(&call->cli, "%s", failure.text);
+}

@@ -1,0 +1,79 @@
+/* Has the nodes read their own config files again, and prints each answer. */
+#include "ctl/ctl.h"
+#include "ctl/table.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+enum {
+    /* A server answers only once it has opened the new volumes' stores. */
+    ANSWER_MS = 60000,
+    SILENCE_MS = 15000,
+};
+
+/* Returns whether the node has applied it. */
+static bool print_answer(const struct conf_node *node, const struct query *query)
+{
+    if (!query->is_done)
+        table_print_line("%s: no answer", node->name);
+    else if (query->result == -EPROTONOSUPPORT)
+        table_print_line("%s: %s; send it SIGHUP, and read its messages", node->name, query->text);
+    else if (query->was_refused)
+        table_print_line(
+            "%s: not reloaded, as it refuses deferctl: %s. A new key needs a drain, and "
+            "a restart of all nodes together",
+            node->name, query->text);
+    else if (query->result == -ENOTCONN)
+        table_print_line("%s: not reloaded, as there is no answer at %s: %s", node->name,
+                         node->address.text, query->text);
+    else
+        table_print_line("%s: %s", node->name, query->text);
+    return query->is_done && query->result == 0;
+}
+
+static bool reload_nodes(struct invocation *call, const struct conf_node *nodes, size_t count)
+{
+    struct query *queries = calloc(count + 1, sizeof *queries);
+    bool is_applied = true;
+
+    ASSERT(queries);
+    for (size_t i = 0; i < count; i++)
+        query_start(&queries[i], &call->asker, &nodes[i], MESSAGE_RELOAD, "");
+    if (count > 0)
+        asker_wait(&call->asker, queries, count, ANSWER_MS);
+    for (size_t i = 0; i < count; i++) {
+        is_applied &= print_answer(&nodes[i], &queries[i]);
+        query_free(&queries[i]);
+    }
+    free(queries);
+    return is_applied;
+}
+
+/* NULL for all. */
+static const struct conf_node *choose_node(const struct invocation *call)
+{
+    if (call->client && call->server)
+        cli_misuse(&call->cli, "give either --client or --server");
+    if (call->client)
+        return cli_find_client(&call->cli, &call->conf, call->name);
+    if (call->server)
+        return cli_find_server(&call->cli, &call->conf, call->name);
+    if (call->name && !conf_find_node(&call->conf, call->name))
+        cli_misuse(&call->cli, "the config has no node \"%s\"", call->name);
+    return call->name ? conf_find_node(&call->conf, call->name) : NULL;
+}
+
+int ctl_reload(struct invocation *call)
+{
+    const struct conf *conf = &call->conf;
+    const struct conf_node *node = choose_node(call);
+    bool is_applied;
+
+    call->asker.links.silence_ms = max_u64(conf->lease_ms, SILENCE_MS);
+    if (node)
+        return reload_nodes(call, node, 1) ? 0 : 1;
+    /* The servers first, so that they know each new volume that a client then asks for. */
+    is_applied = reload_nodes(call, conf->servers, conf->server_count);
+    is_applied &= reload_nodes(call, conf->clients, conf->client_count);
+    return is_applied ? 0 : 1;
+}
