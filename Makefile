@@ -33,7 +33,8 @@ SOURCES := $(wildcard $(MODULES:%=%/*.c) $(if $(filter 1,$(LIBRBD)),host/rbd/*.c
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
 ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c bench/compare/*.c tests/fuzz/*.c)
 C_FILES := $(ALL_SOURCES) $(wildcard $(addsuffix *.h,$(sort $(dir $(ALL_SOURCES)))))
-SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*) tests/package/check packaging/completion.bash
+SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*) tests/package/check tests/system/check-alert \
+	packaging/completion.bash
 PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
 BENCH_PROGRAMS := $(addprefix $(BUILD)/bench/,ceiling replay compare)
 LIBRARY := $(BUILD)/libdefer.a

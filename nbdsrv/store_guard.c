@@ -336,6 +336,8 @@ int store_guard_accept(struct store_guard *guard, struct failure *outcome)
     struct server_volume *volume = guard->volume;
     struct backing *backing = volume->store.backing;
 
+    if (volume->conf->backing_kind == BACKING_NBD)
+        look_at_nbd(guard);
     if (guard->phase == GUARD_OPENING || guard->phase == GUARD_RECORDING)
         return -EBUSY;
     if (guard->fault.state != HEALTH_FOREIGN || guard->verdict == STORE_IS_TOO_SMALL) {

@@ -18,7 +18,7 @@ groups:
           severity: critical
         annotations:
           summary: "I/O on volume {{ $labels.volume }} is waiting, and will fail."
-          description: "`deferctl status` says which node or log it needs."
+          description: "`deferctl status` says which node, log, store or state it needs."
 
       - alert: DeferVolumeUnserved
         expr: max by (job, volume) (defer_volume_served) == 0
@@ -28,6 +28,70 @@ groups:
         annotations:
           summary: "No server serves volume {{ $labels.volume }}."
           description: "`deferctl status` says why. Check Ceph."
+
+      - alert: DeferRequestsWaiting
+        expr: defer_volume_waiting_requests > 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Requests for volume {{ $labels.volume }} wait on {{ $labels.instance }}."
+          description: "They fail after `io_timeout` without progress. `deferctl status` says what they wait for."
+
+      - alert: DeferStoreUnhealthy
+        expr: defer_health_info{kind="store", state!="ok"}
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The backing store of volume {{ $labels.name }} is {{ $labels.state }}."
+          description: "Mend or mount it, and it is used again. `deferctl status` has the cause and the cure."
+
+      - alert: DeferLogUnhealthy
+        expr: defer_health_info{kind="log", state!="ok"}
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The log {{ $labels.name }} of {{ $labels.instance }} is {{ $labels.state }}."
+          description: "Mend or replace its disk. `deferctl status` has the cause."
+
+      - alert: DeferStateUnhealthy
+        expr: defer_health_info{kind="state", state!="ok"}
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The state {{ $labels.name }} of {{ $labels.instance }} is {{ $labels.state }}."
+          description: "Mend, mount or restore its disk, and remove no log. `deferctl status` has the cause."
+
+      - alert: DeferLinkDown
+        expr: defer_health_info{kind="link", state!="ok"}
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The link from {{ $labels.instance }} to node {{ $labels.name }} is {{ $labels.state }}."
+          description: "Check that node, its `address`, the key and the network."
+
+      - alert: DeferConfigRefused
+        expr: defer_health_info{kind="config", state!="ok"}
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has refused {{ $labels.name }}, and runs the old config."
+          description: "`deferctl status` says why. Correct the file and reload, or restart the node."
+
+      # It allows for a rollout that reaches one host after another.
+      - alert: DeferConfigDiffers
+        expr: count by (job) (count by (job, layout) (defer_config_info)) > 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Not all nodes run the same config."
+          description: "`deferctl status` names them. Give every host the same file, and run `deferctl reload`."
 
       - alert: DeferLogFull
         expr: defer_log_used_bytes >= 0.9 * defer_log_capacity_bytes and defer_log_capacity_bytes > 0

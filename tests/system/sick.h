@@ -1,0 +1,34 @@
+/* What the tests of sick storage share: health from the status, alerts, and disks that misbehave.
+ */
+#pragma once
+
+#include "tests/system/rig.h"
+
+#define SICK_SUITE(name) TestSuite(name, .init = rig_create, .fini = sick_destroy, .timeout = 240)
+
+void sick_destroy(void);
+
+/* Gives each node of the config a `metrics` socket. */
+void sick_add_metrics(void);
+
+/* Starts all nodes, waits until `deferctl status` succeeds, and records their metrics. */
+void sick_start_all(void);
+
+/* The three steps together. */
+void sick_cluster(size_t client_count, const char *cluster, const char *volumes);
+
+/* Runs `deferctl status`, and returns whether it exits so and prints the text. */
+bool sick_status_says(int exit_code, const char *text);
+
+/* Whether the node's first entry of that kind has this state. */
+bool sick_health_is(const char *node, enum health_kind kind, const char *state);
+
+/* Records the metrics now, and checks that the alert fires on them, and none did at the start. */
+void sick_expect_alert(const char *alert);
+
+/*
+ * Makes `path` a link to a blank file of that size on FUSE. It fails writes with ENOSPC while the
+ * file `full` exists, and reads with EIO while `unreadable` does. Returns the process to pause, if
+ * it is to hang.
+ */
+pid_t sick_disk(const char *path, const char *size);
