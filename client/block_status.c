@@ -11,7 +11,7 @@ static uint32_t status_of(const struct owner *owner, const struct extent *extent
 {
     if (extent->sequence > owner->answered_sequence)
         return 0;
-    if (extent->kind == RECORD_ZERO)
+    if (extent->kind == RECORD_ZERO || extent->kind == RECORD_TRIM)
         return OP_STATUS_HOLE | OP_STATUS_ZERO;
     return extent->kind == RECORD_ZERO_ALLOCATED ? OP_STATUS_ZERO : 0;
 }

@@ -116,6 +116,7 @@ enum message_flags {
     MESSAGE_WITH_HINTS = 1 << 9, /* ACQUIRE, LOOKUP */
     MESSAGE_WITH_SOLE = 1 << 10, /* MOVED: tell a holder that is left alone */
     MESSAGE_DEPOSED = 1 << 11,   /* ROSTER: one with a new epoch is being saved */
+    MESSAGE_TRIM = 1 << 15,      /* RECORD: these zeros must not be allocated */
 };
 
 struct message {

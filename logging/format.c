@@ -38,6 +38,11 @@ enum superblock_check superblock_decode(struct superblock *superblock, const uin
     return SUPERBLOCK_VALID;
 }
 
+/* In place of the checksum, which a zero entry does not have. */
+enum {
+    TRIM_MARK = 1
+};
+
 uint32_t frame_encode(const struct frame *frame, uint8_t *block)
 {
     struct encoder encoder = checksummed_begin(block);
@@ -55,13 +60,14 @@ uint32_t frame_encode(const struct frame *frame, uint8_t *block)
     encode_u16(&encoder, frame->entry_count);
     for (size_t i = 0; i < frame->entry_count; i++) {
         const struct entry *entry = &frame->entries[i];
+        bool is_trim = entry->record.kind == RECORD_TRIM;
 
         encode_u64(&encoder, entry->epoch);
         encode_u64(&encoder, entry->record.sequence);
         encode_u64(&encoder, entry->record.offset);
         encode_u32(&encoder, entry->record.length);
-        encode_u32(&encoder, entry->crc);
-        encode_u16(&encoder, (uint16_t)entry->record.kind);
+        encode_u32(&encoder, is_trim ? TRIM_MARK : entry->crc);
+        encode_u16(&encoder, (uint16_t)(is_trim ? RECORD_ZERO : entry->record.kind));
         encode_u16(&encoder, entry->data_index);
     }
     return checksummed_finish(block);
@@ -70,6 +76,7 @@ uint32_t frame_encode(const struct frame *frame, uint8_t *block)
 static bool decode_entry(struct decoder *decoder, struct entry *entry, uint16_t data_blocks)
 {
     struct record *record = &entry->record;
+    bool is_sound;
 
     entry->epoch = decode_u64(decoder);
     record->sequence = decode_u64(decoder);
@@ -79,10 +86,13 @@ static bool decode_entry(struct decoder *decoder, struct entry *entry, uint16_t 
     entry->crc = decode_u32(decoder);
     record->kind = decode_u16(decoder);
     entry->data_index = decode_u16(decoder);
-    return entry->epoch != 0 && entry->data_index <= data_blocks &&
-           (entry->data_index != 0) == (record->kind == RECORD_DATA) &&
-           (record->kind == RECORD_CUT || record->kind == RECORD_DROP ||
-            record_has_valid_range(record));
+    is_sound = entry->epoch != 0 && entry->data_index <= data_blocks &&
+               (entry->data_index != 0) == (record->kind == RECORD_DATA) &&
+               (record->kind == RECORD_CUT || record->kind == RECORD_DROP ||
+                record_has_valid_range(record));
+    if (record->kind == RECORD_ZERO && entry->crc == TRIM_MARK)
+        record->kind = RECORD_TRIM;
+    return is_sound;
 }
 
 bool frame_decode(struct frame *frame, uint32_t *crc, const uint8_t *block,

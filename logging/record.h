@@ -12,6 +12,8 @@ enum record_kind {
     RECORD_RELEASE = 5, /* what the range holds up to `sequence` is durable on the backing store */
     RECORD_CUT = 6,     /* only in logs */
     RECORD_DROP = 7,    /* only in logs: forget the stream */
+    /* Logs and links carry it as a RECORD_ZERO with a mark, which older nodes pass over. */
+    RECORD_TRIM = 8,
 };
 
 struct record {

@@ -115,7 +115,7 @@ void stream_write(struct stream *stream, const struct record *record)
 {
     struct extent *extent = extent_new(&stream->streams->extents, stream, record);
 
-    ASSERT(stream->credit > 0 && record->kind < RECORD_RELEASE);
+    ASSERT(stream->credit > 0 && (record->kind < RECORD_RELEASE || record->kind == RECORD_TRIM));
     stream->credit--;
     stream_advance(stream, record->sequence);
     /* Now, while the processor still has the page in its cache. */
