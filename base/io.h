@@ -28,9 +28,14 @@ enum io_action {
     IO_READ,    /* Disk actions are never short, and their result is 0 */
     IO_WRITE,
     IO_SYNC,  /* covers the writes that were done before it was submitted */
-    IO_PUNCH, /* zeros `length` bytes and frees their space */
-    IO_ZERO,  /* zeros `length` bytes and keeps their space */
     IO_PROBE, /* shortens `length` to what is all hole or all data; result: 1 for a hole */
+    /* On a device, these three drop the range's unsynced writes first, even if they then fail. */
+    IO_PUNCH,   /* zeros `length` bytes; a file frees their space, and a device may */
+    IO_ZERO,    /* zeros `length` bytes and keeps their space */
+    IO_DISCARD, /* lets a device free `length` bytes, which may then hold anything */
+    /* Puts the range's writes beyond the reach of those three. It makes nothing durable, and
+     * IO_SYNC still reports a write that fails here. */
+    IO_WRITE_BACK,
 };
 
 /* The request, its parts and their buffers belong to the io from submission until `done`. */
@@ -43,11 +48,13 @@ struct io_request {
     uint64_t offset, length;
     const struct address *address;
     bool is_durable; /* a write that ends only once it is synced, though others may not be */
+    bool is_direct;  /* a read of whole blocks from the disk: the page cache keeps failed writes */
     bool may_block;  /* a write or sync that nothing else would mind waiting for */
 
     union { /* the implementation's */
         struct msghdr message;
         struct list link;
+        int descriptor; /* or a negative errno */
     } scratch;
 };
 
@@ -63,6 +70,7 @@ struct io_disk {
     uint64_t size;
     uint64_t lock_id; /* two processes that saw the same one cannot both be alive; never 0 */
     bool is_device;
+    bool cannot_punch; /* a device that says so itself */
 };
 
 enum diag_level {

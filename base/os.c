@@ -15,6 +15,7 @@
 #include <sys/file.h>
 #include <sys/random.h>
 #include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <sys/un.h>
 #include <time.h>
 #include <unistd.h>
@@ -278,6 +279,25 @@ static uint64_t identify_lock(int descriptor)
     return crc64_ecma_refl(0, (const unsigned char *)&facts, sizeof facts) | 1;
 }
 
+/* A partition has the queue of its disk. */
+static bool lacks_write_zeroes(dev_t device)
+{
+    char path[96], first = '\0';
+    int limit = -1;
+
+    for (int is_partition = 0; limit < 0 && is_partition <= 1; is_partition++) {
+        snprintf(path, sizeof path, "/sys/dev/block/%u:%u/%squeue/write_zeroes_max_bytes",
+                 major(device), minor(device), is_partition ? "../" : "");
+        limit = open(path, O_RDONLY | O_CLOEXEC);
+    }
+    if (limit < 0)
+        return false;
+    if (read(limit, &first, 1) != 1)
+        first = '\0';
+    close(limit);
+    return first == '0';
+}
+
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
              struct failure *failure)
 {
@@ -306,6 +326,7 @@ bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_
     disk->size = (uint64_t)lseek(disk->handle, 0, SEEK_END);
     disk->lock_id = identify_lock(disk->handle);
     disk->is_device = S_ISBLK(status.st_mode);
+    disk->cannot_punch = disk->is_device && lacks_write_zeroes(status.st_rdev);
     return true;
 }
 

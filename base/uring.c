@@ -3,6 +3,7 @@
 #include "base/os.h"
 #include "base/patience.h"
 #include "base/printer.h"
+#include "base/uring_disk.h"
 #include "base/uring_start.h"
 
 #include <errno.h>
@@ -40,6 +41,7 @@ struct uring {
     struct list known_addresses, writes;
     struct backoff blocking;
     bool is_open[HANDLES_MAX];
+    int second_handles[HANDLES_MAX]; /* see uring_disk_reopen(); 0 until one is needed */
 };
 
 static struct uring *uring_of(struct io *io)
@@ -88,9 +90,25 @@ static int adopt(struct uring *uring, int descriptor)
 
 static void uring_close(struct io *io, int handle)
 {
-    if (handle < HANDLES_MAX)
-        uring_of(io)->is_open[handle] = false;
+    struct uring *uring = uring_of(io);
+
+    if (handle < HANDLES_MAX) {
+        if (uring->second_handles[handle] > 0)
+            close(uring->second_handles[handle]);
+        uring->second_handles[handle] = 0;
+        uring->is_open[handle] = false;
+    }
     close(handle);
+}
+
+/* A negative errno if there is none, which the ring takes for a bad descriptor. */
+static int second_handle(struct uring *uring, int handle)
+{
+    if (handle < 0 || handle >= HANDLES_MAX)
+        return -EBADF;
+    if (uring->second_handles[handle] <= 0)
+        uring->second_handles[handle] = uring_disk_reopen(handle);
+    return uring->second_handles[handle];
 }
 
 static bool uring_listen(struct io *io, const struct address *address, int *handle,
@@ -221,7 +239,8 @@ static void prepare(struct uring *uring, struct io_request *request)
         io_uring_prep_poll_add(entry, handle, (unsigned)request->length);
         break;
     case IO_READ:
-        io_uring_prep_readv(entry, handle, request->parts, part_count, request->offset);
+        io_uring_prep_readv(entry, request->is_direct ? second_handle(uring, handle) : handle,
+                            request->parts, part_count, request->offset);
         break;
     case IO_WRITE:
         io_uring_prep_writev2(entry, handle, request->parts, part_count, request->offset,
@@ -240,6 +259,17 @@ static void prepare(struct uring *uring, struct io_request *request)
             FALLOC_FL_KEEP_SIZE |
                 (request->action == IO_PUNCH ? FALLOC_FL_PUNCH_HOLE : FALLOC_FL_ZERO_RANGE),
             (off_t)request->offset, (off_t)request->length);
+        break;
+    case IO_DISCARD:
+        request->scratch.descriptor =
+            uring_disk_start_discard(handle, request->offset, request->length);
+        io_uring_prep_poll_add(entry, request->scratch.descriptor, POLLIN);
+        break;
+    case IO_WRITE_BACK:
+        request->scratch.descriptor = second_handle(uring, handle);
+        io_uring_prep_sync_file_range(
+            entry, request->scratch.descriptor, (unsigned)request->length, request->offset,
+            SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER);
         break;
     }
     io_uring_sqe_set_data(entry, request);
@@ -332,6 +362,9 @@ static void complete(struct uring *uring, struct io_request *request, int result
         result = poll(&now, 1, 0) > 0 ? now.revents : 0;
     } else if (request->action == IO_PROBE) {
         result = os_probe(request->handle, request->offset, &request->length);
+    } else if (request->action == IO_DISCARD) {
+        result = request->scratch.descriptor;
+        result = result < 0 ? result : uring_disk_end_discard(result);
     } else if (request->action == IO_ACCEPT && result >= 0) {
         os_tune_socket(adopt(uring, result));
     }
@@ -498,7 +531,7 @@ void uring_destroy(struct io *io)
     for (int handle = 0; handle < HANDLES_MAX; handle++) {
         if (uring->is_open[handle]) {
             shutdown(handle, SHUT_RDWR);
-            close(handle);
+            uring_close(io, handle);
         }
     }
     io_release(io);

@@ -1,0 +1,90 @@
+#include "base/uring_disk.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+
+/* After fcntl.h, which it would otherwise clash with. */
+#include <linux/fs.h>
+
+/* The thread owns this and both descriptors, as it may outlive the ring. */
+struct discard {
+    int disk, news;
+    uint64_t range[2];
+};
+
+int uring_disk_reopen(int descriptor)
+{
+    char path[32];
+    int second;
+
+    snprintf(path, sizeof path, "/proc/self/fd/%d", descriptor);
+    second = open(path, O_RDONLY | O_CLOEXEC | O_DIRECT);
+    if (second < 0 && errno == EINVAL)
+        second = open(path, O_RDONLY | O_CLOEXEC);
+    return second < 0 ? -errno : second;
+}
+
+static void *run_discard(void *context)
+{
+    struct discard discard = *(struct discard *)context;
+    int result = ioctl(discard.disk, BLKDISCARD, discard.range) == 0 ? 0 : -errno;
+
+    free(context);
+    close(discard.disk);
+    while (write(discard.news, &result, sizeof result) < 0 && errno == EINTR)
+        continue;
+    close(discard.news);
+    return NULL;
+}
+
+static int start_thread(struct discard facts)
+{
+    struct discard *discard = malloc(sizeof *discard);
+    pthread_attr_t attributes;
+    pthread_t thread;
+    int error;
+
+    if (!discard)
+        return -ENOMEM;
+    *discard = facts;
+    pthread_attr_init(&attributes);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    pthread_attr_setstacksize(&attributes, 256 * KIB);
+    error = pthread_create(&thread, &attributes, run_discard, discard);
+    pthread_attr_destroy(&attributes);
+    if (error)
+        free(discard);
+    return -error;
+}
+
+int uring_disk_start_discard(int descriptor, uint64_t offset, uint64_t length)
+{
+    int ends[2], disk, result;
+
+    if (pipe2(ends, O_CLOEXEC) != 0)
+        return -errno;
+    disk = fcntl(descriptor, F_DUPFD_CLOEXEC, 0);
+    result = disk < 0 ? -errno : start_thread((struct discard){disk, ends[1], {offset, length}});
+    if (result == 0)
+        return ends[0];
+    if (disk >= 0)
+        close(disk);
+    close(ends[0]);
+    close(ends[1]);
+    return result;
+}
+
+int uring_disk_end_discard(int news)
+{
+    int result;
+
+    if (read(news, &result, sizeof result) != sizeof result)
+        result = -EIO;
+    close(news);
+    return result;
+}
