@@ -18,7 +18,7 @@ enum op_kind {
     OP_READ = 1,
     OP_WRITE = 2,
     OP_ZERO = 3,
-    OP_TRIM = 4, /* the content is undefined afterwards */
+    OP_TRIM = 4, /* zeros too, but allocates nothing, and may leave anything if it fails */
     OP_FLUSH = 5,
     OP_STATUS = 6,
 };
@@ -31,6 +31,7 @@ enum op_flags {
     OP_PATIENT = 16,       /* a store that fails it is tried again, as for one that is away */
     OP_SCAN = 32,          /* a read, in a sequential run that no cache can hold */
     OP_FAST = 64,          /* zero only if that beats writing; else -ENOTSUP, with no effect */
+    OP_AS_TRIM = 128,      /* on the wire: an OP_ZERO that is a trim; older servers just zero */
 };
 
 enum op_status {

@@ -78,7 +78,9 @@ static struct record next_record(struct request *request)
 
     if (op->kind != OP_WRITE) {
         /* A trim reads as zeros too, so that all hosts read the same. */
-        record.kind = op->flags & OP_KEEP_ALLOCATED ? RECORD_ZERO_ALLOCATED : RECORD_ZERO;
+        record.kind = op->kind == OP_TRIM             ? RECORD_TRIM
+                      : op->flags & OP_KEEP_ALLOCATED ? RECORD_ZERO_ALLOCATED
+                                                      : RECORD_ZERO;
         record.length = op->length;
         commons_forget(&volume->context->commons, volume->index, op_blocks(op));
         return record;
@@ -179,13 +181,13 @@ static void write_through(struct request *request)
 
     if (!holder_can_write_through(volume->context->holder, volume_session(volume)))
         return;
-    room->part =
-        (struct op){.kind = op->kind == OP_TRIM ? OP_ZERO : op->kind,
-                    .flags = op->flags | (request->is_bulk ? OP_BACKGROUND | OP_PATIENT : 0),
-                    .offset = request->offset,
-                    .length = (uint32_t)(op_end(op) - request->offset),
-                    .done = written_through,
-                    .submitter = request};
+    room->part = (struct op){.kind = op->kind == OP_TRIM ? OP_ZERO : op->kind,
+                             .flags = op->flags | (op->kind == OP_TRIM ? OP_AS_TRIM : 0) |
+                                      (request->is_bulk ? OP_BACKGROUND | OP_PATIENT : 0),
+                             .offset = request->offset,
+                             .length = (uint32_t)(op_end(op) - request->offset),
+                             .done = written_through,
+                             .submitter = request};
     for (size_t i = 0; i < op_page_count(&room->part); i++)
         room->part.pages[i] = op->pages[skipped + i]; /* borrowed */
     /* The server recalls this client's lease like any other, and that clears its cache. */

@@ -98,7 +98,8 @@ static void run_start(struct run *run, enum record_kind kind)
     struct destage *destage = run->destage;
     struct op *op = run->op;
 
-    op->flags |= OP_DURABLE | (kind == RECORD_ZERO_ALLOCATED ? OP_KEEP_ALLOCATED : 0);
+    op->flags |= OP_DURABLE | (kind == RECORD_ZERO_ALLOCATED ? OP_KEEP_ALLOCATED : 0) |
+                 (kind == RECORD_TRIM ? OP_AS_TRIM : 0);
     op->done = run_written;
     op->submitter = run;
     budget_take(&lane_of(run)->supply->budget, &lane_of(run)->held, op);

@@ -1,35 +1,34 @@
 /* A file or block device as the backing store. */
 #include "nbdsrv/backing.h"
 
+#include "nbdsrv/zeroing.h"
+
 #include <errno.h>
 
 /* A longer write is better left to another thread, while this one receives the next. */
 #define QUICK_BYTES (32 * KIB)
+
+#define CHECK_BYTES (128 * KIB)
 
 struct file_backing {
     struct backing backing;
     struct io *io;
     int handle;
     bool is_device;
+    struct zero_means means;
     struct pool tasks;
-    uint8_t *zeros; /* one block */
+    uint8_t *zeros;       /* one block */
+    uint8_t *check_bytes; /* for the first of `checks` */
+    struct list checks;   /* trims that take turns to read */
     uint64_t unsynced_bytes;
-};
-
-/* Zeroing takes the best way that the store has, and each failure leads to the next. */
-enum zero_method {
-    ZERO_BY_PUNCHING,
-    ZERO_IN_PLACE,
-    ZERO_BY_WRITING,
 };
 
 struct task {
     struct file_backing *file;
     struct op *op;
     void *context;
-    enum zero_method method;
-    struct range stages[3], *stage; /* what is left to zero */
-    uint64_t step_end;
+    struct zeroing zeroing;
+    struct list link;
     struct io_request request;
     struct iovec parts[OP_PAGES_MAX];
 };
@@ -53,33 +52,104 @@ static void probed(struct io_request *request, int result)
     task_end(request, result < 0 ? result : 0);
 }
 
-static void zero_step(struct task *task);
+/* Zeroes and trims. */
 
-/* A device may zero in place by writing. */
-static bool is_slow(const struct task *task)
+static void step_done(struct io_request *request, int result);
+
+static void prepare_step(struct task *task, enum io_action action)
 {
-    return task->method == ZERO_BY_WRITING ||
-           (task->method == ZERO_IN_PLACE && task->file->is_device);
+    struct range step = task->zeroing.step;
+
+    task->request = (struct io_request){.done = step_done,
+                                        .action = action,
+                                        .handle = task->file->handle,
+                                        .offset = step.start,
+                                        .length = step.end - step.start,
+                                        .parts = task->parts};
 }
 
-static void zero_step_done(struct io_request *request, int result)
+static void start_check(struct task *task)
+{
+    struct range wide = range_widen(task->zeroing.step, BLOCK_BYTES);
+
+    prepare_step(task, IO_READ);
+    task->request.offset = wide.start;
+    task->request.is_direct = task->zeroing.action == ZERO_READ;
+    task->parts[task->request.part_count++] = (struct iovec){
+        task->file->check_bytes, min_u64(wide.end, task->file->backing.size) - wide.start};
+    io_submit(task->file->io, &task->request);
+}
+
+static void start_writing(struct task *task)
+{
+    struct range step = task->zeroing.step;
+
+    prepare_step(task, IO_WRITE);
+    for (uint64_t at = step.start; at < step.end; at = block_end(at, step.end))
+        task->parts[task->request.part_count++] =
+            (struct iovec){task->file->zeros, block_end(at, step.end) - at};
+    io_submit(task->file->io, &task->request);
+}
+
+static void start_command(struct task *task)
+{
+    static const enum io_action actions[] = {[ZERO_PUNCH] = IO_PUNCH,
+                                             [ZERO_IN_PLACE] = IO_ZERO,
+                                             [ZERO_DISCARD] = IO_DISCARD,
+                                             [ZERO_PROBE] = IO_PROBE};
+
+    prepare_step(task, actions[task->zeroing.action]);
+    io_submit(task->file->io, &task->request);
+}
+
+/* EIO and ENOSPC may be old news of any write, and the next flush deals with those. */
+static void written_back(struct io_request *request, int result)
+{
+    if (result == 0 || result == -EIO || result == -ENOSPC)
+        start_command(container_of(request, struct task, request));
+    else
+        step_done(request, -ENOTSUP);
+}
+
+static void start_step(struct task *task)
+{
+    struct file_backing *file = task->file;
+
+    if (task->zeroing.action == ZERO_READ || task->zeroing.action == ZERO_READ_CACHED) {
+        list_append(&file->checks, &task->link);
+        if (file->checks.next == &task->link)
+            start_check(task);
+    } else if (task->zeroing.action == ZERO_WRITE) {
+        start_writing(task);
+    } else if (file->is_device) {
+        /* Or a command that the device refuses would bring older data back. */
+        prepare_step(task, IO_WRITE_BACK);
+        task->request.done = written_back;
+        io_submit(file->io, &task->request);
+    } else {
+        start_command(task);
+    }
+}
+
+static void step_done(struct io_request *request, int result)
 {
     struct task *task = container_of(request, struct task, request);
-    bool is_unsupported =
-        request->action != IO_WRITE && (result == -EOPNOTSUPP || result == -EINVAL);
+    struct file_backing *file = task->file;
+    struct range *step = &task->zeroing.step;
 
-    if (is_unsupported && task->op->kind == OP_TRIM) {
-        task_end(request, 0);
-        return;
+    if (request->action == IO_PROBE)
+        step->end = step->start + request->length;
+    file->backing.advanced_ms = io_now_ms(file->io);
+    result = zeroing_advance(&task->zeroing, result, file->check_bytes + step->start % BLOCK_BYTES);
+    if (list_is_linked(&task->link)) {
+        list_remove(&task->link);
+        if (!list_is_empty(&file->checks))
+            start_check(LIST_FRONT(&file->checks, struct task, link));
     }
-    if (is_unsupported)
-        task->method++;
+    if (result > 0)
+        start_step(task);
     else
-        task->stage->start = task->step_end;
-    if (result < 0 && !is_unsupported)
         task_end(request, result);
-    else
-        zero_step(task);
 }
 
 /* By way of a probe, as no op may end inside the call that submits it. */
@@ -89,54 +159,37 @@ static void zero_refused(struct io_request *request, int result)
     task_end(request, -ENOTSUP);
 }
 
-static void zero_step(struct task *task)
-{
-    struct io_request *request = &task->request;
-    struct range *stage = task->stage;
-
-    while (stage->start == stage->end) {
-        if (++stage == task->stages + COUNT_OF(task->stages)) {
-            task_end(request, 0);
-            return;
-        }
-    }
-    task->stage = stage;
-    *request = (struct io_request){.done = zero_step_done,
-                                   .handle = task->file->handle,
-                                   .offset = stage->start,
-                                   .length = stage->end - stage->start,
-                                   .parts = task->parts};
-    task->step_end = stage->end;
-    if (stage == task->stages && is_slow(task) && (task->op->flags & OP_FAST)) {
-        request->done = zero_refused;
-        request->action = IO_PROBE;
-    } else if (stage == task->stages && task->method != ZERO_BY_WRITING) {
-        request->action = task->method == ZERO_BY_PUNCHING ? IO_PUNCH : IO_ZERO;
-    } else {
-        task->step_end = stage->start + op_longest(OP_WRITE, stage->start, request->length);
-        request->action = IO_WRITE;
-        for (uint64_t at = stage->start; at < task->step_end; at = block_end(at, stage->end))
-            task->parts[request->part_count++] =
-                (struct iovec){task->file->zeros, block_end(at, stage->end) - at};
-    }
-    io_submit(task->file->io, request);
-}
-
-/* A block device zeros whole sectors only, so the ragged ends are written. They go last, so that a
- * refusal leaves all as it was. */
 static void start_zero(struct task *task)
 {
-    uint64_t start = task->op->offset, end = op_end(task->op);
-    uint64_t inner_start = min_u64(round_up(start, BLOCK_BYTES), end);
-    uint64_t inner_end = max_u64(round_down(end, BLOCK_BYTES), inner_start);
-
-    task->stages[0] = (struct range){inner_start, inner_end};
-    task->stages[1] = (struct range){start, inner_start};
-    task->stages[2] = (struct range){inner_end, end};
-    task->stage = task->stages;
-    task->method = task->op->flags & OP_KEEP_ALLOCATED ? ZERO_IN_PLACE : ZERO_BY_PUNCHING;
-    zero_step(task);
+    if (zeroing_begin(&task->zeroing, task->op, task->file->means) > 0) {
+        start_step(task);
+        return;
+    }
+    task->request = (struct io_request){.done = zero_refused,
+                                        .action = IO_PROBE,
+                                        .handle = task->file->handle,
+                                        .offset = task->op->offset,
+                                        .length = task->op->length};
+    io_submit(task->file->io, &task->request);
 }
+
+/* A device zeros whole sectors only, and may zero in place by writing. */
+static struct zero_means means_of(const struct io_disk *disk)
+{
+    uint64_t punch = disk->cannot_punch ? 0 : bit(ZERO_PUNCH);
+
+    return (struct zero_means){
+        .offered = punch | bit(ZERO_IN_PLACE) | bit(disk->is_device ? ZERO_DISCARD : ZERO_PROBE),
+        .fast = punch | (disk->is_device ? 0 : bit(ZERO_IN_PLACE)),
+        .punch_frees = !disk->is_device,
+        .has_page_cache = true,
+        .unit = BLOCK_BYTES,
+        .command_bytes_max = ZERO_COMMAND_BYTES,
+        .data_bytes_max = CHECK_BYTES,
+    };
+}
+
+/* The store. */
 
 static void submit(struct backing *backing, struct op *op, void *context)
 {
@@ -176,7 +229,7 @@ static void submit(struct backing *backing, struct op *op, void *context)
 static void measure(struct backing *backing)
 {
     struct file_backing *file = container_of(backing, struct file_backing, backing);
-    uint64_t size = io_measure(file->io, file->handle);
+    uint64_t size = file->handle < 0 ? 0 : io_measure(file->io, file->handle);
 
     if (size <= backing->size)
         return;
@@ -201,6 +254,7 @@ void backing_file_use(struct backing *backing, const struct io_disk *disk)
     backing->size = disk->size;
     file->handle = disk->handle;
     file->is_device = disk->is_device;
+    file->means = means_of(disk);
     file->unsynced_bytes = disk->size; /* for all that it knows */
 }
 
@@ -216,6 +270,8 @@ struct backing *backing_file_create(struct io *io)
     file->io = io;
     file->handle = -1;
     file->zeros = io_allocate_blocks(io, 1);
+    file->check_bytes = io_allocate_blocks(io, CHECK_BYTES / BLOCK_BYTES);
+    list_init(&file->checks);
     pool_init(&file->tasks, io, sizeof(struct task), BACKING_OPS_MAX);
     return &file->backing;
 }

@@ -198,7 +198,9 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
     /* A client keeps no copy of what it has been answered for. */
     if (op_changes_data(op))
         op->flags = OP_DURABLE | (message->flags & (OP_BACKGROUND | OP_PATIENT));
-    if (op->kind == OP_ZERO)
+    if (op->kind == OP_ZERO && (message->flags & OP_AS_TRIM))
+        op->kind = OP_TRIM;
+    else if (op->kind == OP_ZERO)
         op->flags |= message->flags & (OP_KEEP_ALLOCATED | OP_FAST);
     op->done = op_done;
     op->submitter = request;

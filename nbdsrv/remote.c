@@ -1,5 +1,7 @@
 #include "nbdsrv/remote.h"
 
+#include "nbdsrv/zeroing.h"
+
 #include <inttypes.h>
 #include <poll.h>
 #include <string.h>
@@ -42,8 +44,11 @@ static bool learn_export(struct remote *remote, struct failure *failure)
         backing->connection = BACKING_CONNECTED;
     backing->size = (uint64_t)size;
     backing->alignment = max_u64(alignment, backing->alignment);
-    remote->payload_bytes_max =
-        most > 0 ? round_down(min_u64((uint64_t)most, op_bytes), alignment) : op_bytes;
+    /* A server may refuse a zero, a trim or a block status above its maximum too. */
+    remote->command_bytes_max = round_down(
+        min_u64(most > 0 ? (uint64_t)most : UINT64_MAX, ZERO_COMMAND_BYTES), backing->alignment);
+    remote->command_bytes_max = max_u64(remote->command_bytes_max, backing->alignment);
+    remote->payload_bytes_max = min_u64(remote->command_bytes_max, op_bytes);
     remote->can_flush = nbd_can_flush(handle) == 1;
     remote->can_zero = nbd_can_zero(handle) == 1;
     remote->can_zero_fast = remote->can_zero && nbd_can_fast_zero(handle) == 1;

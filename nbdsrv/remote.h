@@ -28,7 +28,7 @@ struct remote {
     struct nbd_handle *handle; /* NULL between attempts */
     bool is_leaving;           /* it takes no new command, but answers may still come */
     bool is_ready, can_flush, can_zero, can_zero_fast, can_trim, can_tell_status, can_share;
-    uint64_t payload_bytes_max;
+    uint64_t payload_bytes_max, command_bytes_max; /* with data, and without */
 
     struct remotes *shared;
     bool is_polling, poll_is_stale;

@@ -105,12 +105,11 @@ static int start(struct transfer *transfer, const struct op *op)
         op_copy_out(op, 0, (uint8_t *)transfer->bytes, op->length);
         return call->rbd_aio_write(handle, op->offset, op->length, transfer->bytes,
                                    transfer->completion);
-    case OP_ZERO: /* not by a discard, which skips what is smaller than its granularity */
+    case OP_ZERO:
+    case OP_TRIM: /* frees space as a discard does, but skips nothing below its granularity */
         return call->rbd_aio_write_zeroes(
             handle, op->offset, op->length, transfer->completion,
             op->flags & OP_KEEP_ALLOCATED ? RBD_WRITE_ZEROES_FLAG_THICK_PROVISION : 0, 0);
-    case OP_TRIM:
-        return call->rbd_aio_discard(handle, op->offset, op->length, transfer->completion);
     default:
         return call->rbd_aio_flush(handle, transfer->completion);
     }

@@ -200,9 +200,13 @@ static int step_op(struct sim *sim, struct call *call)
     struct io_request probe = {.offset = op->offset, .length = op->length};
     bool fails = sim_chance(sim, op->kind == OP_READ ? disk->read_failure_percent
                                                      : disk->write_failure_percent);
+    int refusal =
+        op_changes_data(op) ? disk_refusal(disk, op->offset, op->length, op->kind == OP_WRITE) : 0;
 
     if (fails && sim_chance(sim, 50))
         return -EIO;
+    if (refusal)
+        return refusal;
     if (op->kind == OP_READ)
         disk_read(disk, call->bytes, op->offset, op->length);
     if (op_changes_data(op))

@@ -230,10 +230,13 @@ static void fault_state(struct episode *episode)
 static void fault_backing(struct episode *episode)
 {
     struct world *world = episode->world;
+    struct sim_disk *disk = world_backing(world, sim_below(episode->sim, world->conf.volume_count));
 
     episode->backing_failed = world->allows_errors = true;
-    make_fail(episode->sim,
-              world_backing(world, sim_below(episode->sim, world->conf.volume_count)));
+    if (sim_chance(episode->sim, 50))
+        make_fail(episode->sim, disk);
+    else if (disk)
+        disk_refuse_some_writes(disk);
 }
 
 static void fault_power_cut(struct episode *episode)
@@ -381,7 +384,7 @@ static void heal(struct episode *episode)
 {
     fault_heal(episode);
     LIST_EACH (disk, &episode->sim->disks, struct sim_disk, link)
-        disk->write_failure_percent = disk->read_failure_percent = 0;
+        disk_heal(disk);
     for (size_t i = 0; i < node_count(episode); i++)
         episode->world->nodes[i].host->is_paused = false;
     world_start_all(episode->world);
@@ -584,6 +587,11 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
     if (sim_chance(sim, 25))
         world->conf.bulk = (struct conf_bulk){.write_bytes = 8 * KIB,
                                               .queue_bytes = 12 * KIB << sim_below(sim, 3)};
+    for (size_t i = 0; i < options.volume_count; i++) {
+        if (!options.places[i].is_on_ceph && sim_chance(sim, 35))
+            disk_new_device(world->nodes[world_server_of(world, i)].host,
+                            world->conf.volumes[i].backing, options.volume_bytes);
+    }
     world_start_all(world);
     for (size_t i = 0; i < options.volume_count; i++)
         world_backing(world, i)->latency_us = (uint64_t)100 << 2 * sim_below(sim, 5);

@@ -1,7 +1,5 @@
 #include "tests/sim/disk.h"
 
-#include "base/ranges.h"
-
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -16,6 +14,7 @@ struct undo {
     uint64_t block, write_number;
     uint8_t *bytes; /* NULL for zeros */
     bool is_doomed;
+    bool is_cached; /* it has not been written back */
 };
 
 struct disk_call {
@@ -44,7 +43,13 @@ static void undo_free(struct undo *undo)
     free(undo);
 }
 
-/* `bytes` is NULL for zeros. They lie within one block. */
+static void set_block(struct sim_disk *disk, uint64_t index, uint8_t *bytes)
+{
+    disk->used_blocks += (uint64_t)((bytes != NULL) - (disk->blocks[index] != NULL));
+    disk->blocks[index] = bytes;
+}
+
+/* `bytes` is NULL for zeros, which free a whole block. They lie within one block. */
 static void write_in_block(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset,
                            size_t length)
 {
@@ -61,17 +66,21 @@ static void write_in_block(struct sim_disk *disk, const uint8_t *bytes, uint64_t
         }
     }
     disk->syncs_before[offset / BLOCK_BYTES] = disk->sync_count;
-    if (!*block && (!bytes || bytes_are_zero(bytes, length)))
+    if (!*block && (!bytes || bytes_are_zero(bytes, length))) {
+        disk->zero_fill_count += bytes != NULL;
         return;
+    }
     undo = calloc(1, sizeof *undo);
     ASSERT(undo);
-    *undo = (struct undo){
-        .block = offset / BLOCK_BYTES, .write_number = disk->write_count, .bytes = *block};
+    *undo = (struct undo){.block = offset / BLOCK_BYTES,
+                          .write_number = disk->write_count,
+                          .bytes = *block,
+                          .is_cached = bytes != NULL};
     list_append(&disk->undos, &undo->link);
-    *block = copy_block(*block);
+    set_block(disk, undo->block, bytes || length < BLOCK_BYTES ? copy_block(*block) : NULL);
     if (bytes)
         memcpy(*block + offset % BLOCK_BYTES, bytes, length);
-    else
+    else if (*block)
         memset(*block + offset % BLOCK_BYTES, 0, length);
 }
 
@@ -114,21 +123,124 @@ void disk_read(const struct sim_disk *disk, uint8_t *bytes, uint64_t offset, siz
     }
 }
 
+int disk_refusal(const struct sim_disk *disk, uint64_t offset, uint64_t length, bool allocates)
+{
+    uint64_t used = disk->used_blocks;
+
+    if (range_touches(disk->unwritable, (struct range){offset, offset + length}))
+        return -EIO;
+    for (uint64_t at = offset; allocates && disk->space_blocks && at < offset + length;
+         at = block_end(at, offset + length)) {
+        if (!disk->blocks[at / BLOCK_BYTES] && ++used > disk->space_blocks)
+            return -ENOSPC;
+    }
+    return 0;
+}
+
+static bool lies_in(const struct undo *undo, struct range range)
+{
+    return undo->block * BLOCK_BYTES >= range.start && undo->block * BLOCK_BYTES < range.end;
+}
+
+static void write_back(struct sim_disk *disk, struct range range)
+{
+    LIST_EACH (undo, &disk->undos, struct undo, link)
+        undo->is_cached &= !lies_in(undo, range);
+}
+
+/* The blocks of a sync that has failed are as good as lost, so no user may tell. */
+static void drop_cache(struct sim_disk *disk, struct range range)
+{
+    for (struct list *at = disk->undos.previous; at != &disk->undos;) {
+        struct undo *undo = container_of(at, struct undo, link);
+        uint8_t *newer = disk->blocks[undo->block];
+
+        at = at->previous;
+        if (!undo->is_cached || !lies_in(undo, range))
+            continue;
+        set_block(disk, undo->block, undo->bytes);
+        undo->bytes = newer;
+        undo_free(undo);
+    }
+}
+
+/* What a read past the page cache finds. */
+static void read_stored(struct sim_disk *disk, uint8_t *bytes, struct range range)
+{
+    write_back(disk, range);
+    for (struct list *at = disk->undos.previous; at != &disk->undos; at = at->previous) {
+        const struct undo *undo = container_of(at, struct undo, link);
+        uint64_t start = undo->block * BLOCK_BYTES;
+
+        if (undo->is_doomed && lies_in(undo, range) && undo->bytes)
+            memcpy(bytes + (start - range.start), undo->bytes, block_end(start, range.end) - start);
+        else if (undo->is_doomed && lies_in(undo, range))
+            memset(bytes + (start - range.start), 0, block_end(start, range.end) - start);
+    }
+}
+
+/* What it does not free keeps its content, and the page cache shows that afterwards. */
+static void discard(struct sim_disk *disk, struct range range)
+{
+    for (uint64_t at = range.start; at < range.end; at += BLOCK_BYTES) {
+        struct range chunk = range_widen((struct range){at, at + 1}, disk->chunk_bytes);
+        uint8_t stored[BLOCK_BYTES];
+
+        if (range_covers(range, chunk)) {
+            write_in_block(disk, NULL, at, BLOCK_BYTES);
+        } else if (disk->doomed_count > 0 && disk->blocks[at / BLOCK_BYTES]) {
+            disk_read(disk, stored, at, BLOCK_BYTES);
+            read_stored(disk, stored, (struct range){at, at + BLOCK_BYTES});
+            memcpy(disk->blocks[at / BLOCK_BYTES], stored, BLOCK_BYTES);
+        }
+    }
+}
+
+static int run_command(struct sim_disk *disk, const struct io_request *request)
+{
+    struct range range = {request->offset, request->offset + request->length};
+    bool allocates = request->action == IO_ZERO || (request->action == IO_PUNCH && disk->is_device);
+    int result = disk_refusal(disk, range.start, request->length, allocates);
+
+    if (request->action == IO_WRITE_BACK) {
+        write_back(disk, range);
+        return 0;
+    }
+    if (request->action == IO_DISCARD && !disk->chunk_bytes)
+        return -EOPNOTSUPP;
+    if (disk->is_device)
+        drop_cache(disk, range);
+    if (disk->cannot_punch && request->action != IO_DISCARD &&
+        (request->action == IO_PUNCH || !disk->is_device))
+        return -EOPNOTSUPP;
+    if (result < 0)
+        return result;
+    for (uint64_t at = range.start; allocates && at < range.end; at += BLOCK_BYTES)
+        disk->zero_fill_count += !disk->blocks[at / BLOCK_BYTES];
+    if (request->action == IO_DISCARD)
+        discard(disk, range);
+    else
+        write_range(disk, NULL, range.start, request->length);
+    return 0;
+}
+
 static int transfer(struct sim_disk *disk, const struct io_request *request)
 {
     uint64_t offset = request->offset;
 
     disk->write_count++;
-    if (request->action == IO_PUNCH || request->action == IO_ZERO) {
-        if (disk->cannot_punch)
-            return -EOPNOTSUPP;
-        write_range(disk, NULL, offset, request->length);
-        return 0;
-    }
+    if (request->action > IO_PROBE)
+        return run_command(disk, request);
     for (const struct iovec *part = request->parts; part < request->parts + request->part_count;
          part++) {
+        int refusal = request->action == IO_WRITE && !disk->fails_late
+                          ? disk_refusal(disk, offset, part->iov_len, true)
+                          : 0;
+
         ASSERT(!disk->is_direct ||
                ((uintptr_t)part->iov_base | part->iov_len | offset) % BLOCK_BYTES == 0);
+        if (refusal)
+            return refusal;
         if (request->action == IO_WRITE)
             write_range(disk, part->iov_base, offset, part->iov_len);
         else if (offset + part->iov_len <= disk->size &&
@@ -137,6 +249,8 @@ static int transfer(struct sim_disk *disk, const struct io_request *request)
             disk_read(disk, part->iov_base, offset, part->iov_len);
         else
             return -EIO;
+        if (request->is_direct)
+            read_stored(disk, part->iov_base, (struct range){offset, offset + part->iov_len});
         offset += part->iov_len;
         disk->read_bytes += request->action == IO_READ ? part->iov_len : 0;
     }
@@ -154,21 +268,30 @@ int disk_probe(const struct sim_disk *disk, struct io_request *request)
     return is_hole;
 }
 
-static void sync_writes(struct sim_disk *disk, uint64_t covered_writes, struct range covered,
+/* Returns false if it has met a bad block. */
+static bool sync_writes(struct sim_disk *disk, uint64_t covered_writes, struct range covered,
                         bool fails)
 {
+    struct range bad =
+        disk->fails_late ? range_widen(disk->unwritable, BLOCK_BYTES) : (struct range){0};
+    bool is_clean = true;
+
     disk->sync_count += !fails;
     LIST_EACH (undo, &disk->undos, struct undo, link) {
-        if (undo->is_doomed || (!fails && undo->write_number > covered_writes) ||
-            undo->block * BLOCK_BYTES < covered.start || undo->block * BLOCK_BYTES >= covered.end)
+        bool is_lost = fails || lies_in(undo, bad);
+
+        if (undo->is_doomed || (!is_lost && undo->write_number > covered_writes) ||
+            !lies_in(undo, covered))
             continue;
-        if (fails) {
+        if (is_lost) {
             undo->is_doomed = true;
+            undo->is_cached = is_clean = false;
             disk->doomed_count++;
         } else {
             undo_free(undo);
         }
     }
+    return is_clean;
 }
 
 static bool has_power(struct sim *sim)
@@ -208,12 +331,12 @@ static void call_ended(struct sim *sim, struct sim_event *event)
     if (!has_power(sim))
         return;
     if (call->is_syncing)
-        sync_writes(disk, call->covered_writes, call->covered, fails);
+        result = sync_writes(disk, call->covered_writes, call->covered, fails) ? 0 : -EIO;
     else if (action == IO_PROBE)
         result = disk_probe(disk, call->request);
-    else if (!fails || sim_chance(sim, 50)) /* a write that fails may have landed */
+    else if (!fails || action == IO_WRITE_BACK || sim_chance(sim, 50)) /* it may have landed */
         result = transfer(disk, call->request);
-    if (call->request->is_durable && !call->is_syncing && !fails) {
+    if (call->request->is_durable && !call->is_syncing && !fails && result == 0) {
         start_own_sync(call);
         return;
     }
@@ -281,6 +404,39 @@ struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64_t size
     return disk;
 }
 
+struct sim_disk *disk_new_device(struct sim_host *host, const char *path, uint64_t size)
+{
+    static const uint64_t chunks[] = {0, BLOCK_BYTES, 16 * KIB, 64 * KIB, GIB};
+    struct sim_disk *disk = disk_new(host, path, size);
+
+    disk->is_device = true;
+    disk->cannot_punch = sim_chance(host->sim, 50);
+    disk->chunk_bytes = chunks[sim_below(host->sim, COUNT_OF(chunks))];
+    return disk;
+}
+
+void disk_refuse_some_writes(struct sim_disk *disk)
+{
+    struct sim *sim = disk->host->sim;
+
+    if (sim_chance(sim, 40)) {
+        disk->space_blocks = disk->used_blocks + 1;
+        sim_say(sim, "%s is full", disk->path);
+        return;
+    }
+    disk->unwritable.start = round_down(sim_below(sim, disk->size), BLOCK_BYTES);
+    disk->unwritable.end = disk->unwritable.start + (BLOCK_BYTES << sim_below(sim, 4));
+    /* Ceph has no page cache. */
+    disk->fails_late = strncmp(disk->path, "rbd:", 4) != 0 && sim_chance(sim, 50);
+    sim_say(sim, "%s has bad blocks at %zu", disk->path, (size_t)disk->unwritable.start);
+}
+
+void disk_heal(struct sim_disk *disk)
+{
+    disk->write_failure_percent = disk->read_failure_percent = disk->space_blocks = 0;
+    disk->unwritable = (struct range){0};
+}
+
 bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_bytes,
                struct io_disk *opened, struct failure *failure)
 {
@@ -292,7 +448,8 @@ bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_
     if (!disk)
         disk = disk_new(process->host, path, create_bytes);
     disk->is_direct = flags & IO_OPEN_DIRECT;
-    *opened = (struct io_disk){sim_free_handle(process), disk->size, disk->lock_id, false};
+    *opened = (struct io_disk){sim_free_handle(process), disk->size, disk->lock_id, disk->is_device,
+                               false};
     process->disks[opened->handle] = disk;
     return true;
 }
@@ -352,6 +509,8 @@ static void lose_power(struct sim *sim, struct sim_disk *disk)
         for (size_t at = 0; at < BLOCK_BYTES; at += unit) {
             if (!undo->is_doomed && !sim_chance(sim, percent))
                 continue;
+            if (!disk->blocks[undo->block])
+                set_block(disk, undo->block, copy_block(NULL));
             if (undo->bytes)
                 memcpy(disk->blocks[undo->block] + at, undo->bytes + at, unit);
             else

@@ -2,15 +2,23 @@
  * Simulated disks. A write is visible once it is done, and durable once a later sync is. A power
  * cut leaves each sector at any of its versions since then. After a sync that fails, the blocks it
  * covered never become durable until they are written again, as on Linux.
+ *
+ * A device drops a range's cached writes before it looks at a zero or a discard, also as on Linux.
  */
 #pragma once
 
+#include "base/ranges.h"
 #include "tests/sim/sim.h"
 
 struct sim_disk {
     uint64_t latency_us, read_latency_us;                 /* the second, if set, for reads */
     uint64_t unreadable_offset;                           /* of a bad block; 0 for none */
     uint64_t write_failure_percent, read_failure_percent; /* of calls that do not block */
+    struct range unwritable;
+    bool fails_late;       /* a write to that range succeeds, and the sync fails */
+    uint64_t space_blocks; /* it is full with so many; 0 for never */
+    bool is_device;
+    uint64_t chunk_bytes; /* a device's discard frees only whole ones; with 0, it takes none */
 
     struct list link;
     char path[64];
@@ -21,6 +29,8 @@ struct sim_disk {
     uint32_t sync_count, *syncs_before; /* each block's last write */
     struct list undos, calls;
     uint64_t write_count, doomed_count, read_bytes;
+    uint64_t used_blocks;
+    uint64_t zero_fill_count; /* of holes that a real disk would have allocated for zeros */
     bool is_direct, cannot_punch;
 };
 
@@ -33,6 +43,18 @@ int disk_call(struct io *io, struct io_request *request);
 struct sim_disk *disk_find(struct sim *sim, const char *path);
 
 struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64_t size);
+
+/* A device of any kind. */
+struct sim_disk *disk_new_device(struct sim_host *host, const char *path, uint64_t size);
+
+/* Gives it a few bad blocks, or takes its free space. */
+void disk_refuse_some_writes(struct sim_disk *disk);
+
+/* Ends that, and its random failures. */
+void disk_heal(struct sim_disk *disk);
+
+/* 0, or the errno with which a bad block or the lack of space refuses that write. */
+int disk_refusal(const struct sim_disk *disk, uint64_t offset, uint64_t length, bool allocates);
 
 /* These go behind the back of any process. A write is durable at once, and NULL writes zeros. */
 int disk_probe(const struct sim_disk *disk, struct io_request *request);

@@ -197,8 +197,8 @@ static void send_any(struct user *user)
         return;
     else if (!sim_chance(sim, habits->zero_percent))
         send_request(user, NBD_WRITE, flags, offset, length);
-    else if (!is_at_server(user) && sim_chance(sim, 30))
-        send_request(user, NBD_TRIM, flags, offset, length); /* a client's trim reads as zeros */
+    else if (sim_chance(sim, 30))
+        send_request(user, NBD_TRIM, flags, offset, length); /* which reads as zeros */
     else
         send_request(user, NBD_WRITE_ZEROES,
                      flags | zero_flags[sim_below(sim, COUNT_OF(zero_flags))], offset, length);
