@@ -1,7 +1,6 @@
 #include "tests/sim/user.h"
 
 #include "base/codec.h"
-#include "nbd/protocol.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -30,7 +29,8 @@ struct user {
     struct ledger *ledger;
     uint64_t pause_ms, sweep_offset, sweep_end, sweep_step;
     struct io_timer timer;
-    bool is_connected, is_ready, is_retired, is_away, sweep_writes;
+    bool is_connected, is_ready, is_retired, is_away;
+    enum nbd_command sweep_command;
     size_t pending_count;
     struct pending pendings[DEPTH_MAX];
     bool is_orphaned;
@@ -210,7 +210,7 @@ static void sweep_on(struct user *user)
 
     if (!user->is_ready || length == 0 || user->pending_count > 0)
         return;
-    send_request(user, user->sweep_writes ? NBD_WRITE : NBD_READ, 0, user->sweep_offset, length);
+    send_request(user, user->sweep_command, 0, user->sweep_offset, length);
     user->sweep_offset += length;
 }
 
@@ -433,7 +433,7 @@ void users_read_all(struct world *world)
         has_reader[user->habits.volume] = true;
         user->sweep_offset = 0;
         user->sweep_step = SWEEP_BYTES;
-        user->sweep_writes = false;
+        user->sweep_command = NBD_READ;
         user->sweep_end = contends(user) ? HISTORY_BYTES : user->ledger->size;
     }
 }
@@ -455,7 +455,7 @@ void user_add_one_read(struct world *world, size_t node, size_t volume, uint64_t
 }
 
 static void sweep_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
-                         uint64_t count, bool writes)
+                         uint64_t count, enum nbd_command command, uint64_t step)
 {
     struct user **user = world->users;
 
@@ -465,8 +465,8 @@ static void sweep_blocks(struct world *world, size_t node, size_t volume, uint64
     if (user == world->users + world->user_count)
         user_add(world, &(struct habits){.node = node, .volume = volume, .depth = 1});
     (*user)->is_away = false;
-    (*user)->sweep_writes = writes;
-    (*user)->sweep_step = writes ? 64 * KIB : BLOCK_BYTES;
+    (*user)->sweep_command = command;
+    (*user)->sweep_step = step;
     (*user)->sweep_offset = first * BLOCK_BYTES;
     (*user)->sweep_end = (first + count) * BLOCK_BYTES;
     sim_process_of(world->io)->needs_turn = true;
@@ -479,13 +479,19 @@ static void sweep_blocks(struct world *world, size_t node, size_t volume, uint64
 void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
                       uint64_t count)
 {
-    sweep_blocks(world, node, volume, first, count, false);
+    sweep_blocks(world, node, volume, first, count, NBD_READ, BLOCK_BYTES);
 }
 
 void user_write_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
                        uint64_t count)
 {
-    sweep_blocks(world, node, volume, first, count, true);
+    sweep_blocks(world, node, volume, first, count, NBD_WRITE, 64 * KIB);
+}
+
+void user_send_one(struct world *world, size_t node, enum nbd_command command, uint64_t first,
+                   uint64_t count)
+{
+    sweep_blocks(world, node, 0, first, count, command, count * BLOCK_BYTES);
 }
 
 void users_leave(struct world *world, size_t node)

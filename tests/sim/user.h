@@ -1,6 +1,7 @@
 /* Simulated NBD clients. Each keeps one connection to one node, and has every reply checked. */
 #pragma once
 
+#include "nbd/protocol.h"
 #include "tests/sim/world.h"
 
 struct habits {
@@ -31,6 +32,10 @@ void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t 
 /* The same, in writes of 64 KiB. */
 void user_write_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
                        uint64_t count);
+
+/* The same, in one request to the first volume. */
+void user_send_one(struct world *world, size_t node, enum nbd_command command, uint64_t first,
+                   uint64_t count);
 
 /* Does not wait for it. */
 void user_add_one_read(struct world *world, size_t node, size_t volume, uint64_t block);
