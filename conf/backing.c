@@ -48,23 +48,43 @@ bool backing_is_supported(const struct conf_volume *volume, struct failure *fail
                 volume->name);
 }
 
-/* A relative socket path in a URI starts at the config's folder, like any other. */
+/* The length of "KEY=", if the parameter's value is a relative path; else 0. */
+static size_t key_of_relative_path(const char *parameter)
+{
+    static const char *const keys[] = {"socket=", "tls-psk-file=", "tls-certificates="};
+
+    for (size_t i = 0; i < COUNT_OF(keys); i++) {
+        size_t length = strlen(keys[i]);
+
+        if (strncmp(parameter, keys[i], length) == 0 && !strchr("/&;", parameter[length]) &&
+            strncasecmp(parameter + length, "%2f", 3) != 0)
+            return length;
+    }
+    return 0;
+}
+
+/* A relative path in a URI starts at the config's folder, like any other. */
 static bool resolve_uri(const struct reader *reader, const char *uri, char *resolved)
 {
-    static const char key[] = "socket=";
-    const char *path = strstr(uri, key);
-    char folder[3 * CONF_PATH_BYTES] = "";
+    char folder[3 * CONF_PATH_BYTES + 1] = "";
+    size_t used = 0;
 
-    if (path)
-        path += strlen(key);
-    if (!path || !reader->folder[0] || path[0] == '/' || strncasecmp(path, "%2f", 3) == 0)
-        return text_copy(resolved, CONF_PATH_BYTES, uri);
     for (const char *at = reader->folder; *at; at++)
         snprintf(folder + strlen(folder), 4,
                  isalnum((unsigned char)*at) || strchr("/._-", *at) ? "%c" : "%%%02X",
                  (unsigned char)*at);
-    return snprintf(resolved, CONF_PATH_BYTES, "%.*s%s/%s", (int)(path - uri), uri, folder, path) <
-           CONF_PATH_BYTES;
+    /* Each part ends with its separator, and all but the first are parameters. */
+    for (const char *part = uri; *part && used < CONF_PATH_BYTES;) {
+        size_t length = strcspn(part, part == uri ? "?" : "&;");
+        size_t key = part == uri || !folder[0] ? 0 : key_of_relative_path(part);
+
+        length += part[length] != '\0';
+        used += (size_t)snprintf(resolved + used, CONF_PATH_BYTES - used, "%.*s%s%s%.*s", (int)key,
+                                 part, key ? folder : "", key ? "/" : "", (int)(length - key),
+                                 part + key);
+        part += length;
+    }
+    return used < CONF_PATH_BYTES;
 }
 
 static bool read_store(struct reader *reader, const config_setting_t *place,

@@ -59,6 +59,21 @@ Test(conf, a_relative_socket_in_a_uri_starts_at_the_folder_too)
     cr_assert_str_eq(conf.volumes[1].backing, "nbd+unix:///?socket=/run/w");
 }
 
+Test(conf, so_do_the_keys_and_certificates_of_a_uri)
+{
+    parse(SERVER "volumes = ( { name = \"v\"; backing = "
+                 "\"nbds+unix://u@/socket=e?tls-psk-file=k.psk&socket=v.sock\"; },"
+                 "{ name = \"w\"; backing = "
+                 "\"nbds://h/?x-socket=y;tls-certificates=pki&tls-psk-file=%2Fk\"; } );");
+    cr_assert_str_eq(conf.volumes[0].backing,
+                     "nbds+unix://u@/socket=e?tls-psk-file=dir/k.psk&socket=dir/v.sock");
+    cr_assert_str_eq(conf.volumes[1].backing,
+                     "nbds://h/?x-socket=y;tls-certificates=dir/pki&tls-psk-file=%2Fk");
+    /* The server's state has this one. */
+    cr_assert_str_eq(conf.volumes[0].backing_as_written,
+                     "nbds+unix://u@/socket=e?tls-psk-file=k.psk&socket=v.sock");
+}
+
 Test(conf, a_volume_overrides_the_mode_of_the_cluster)
 {
     parse("cluster = { logging = \"client\"; flush = \"memory\"; };" SERVER CLIENTS VOLUME(
