@@ -39,6 +39,7 @@ struct backing {
     void (*ended)(void *context, int result);
     void (*reset)(void *user); /* writes that were not flushed may be gone */
     void (*grown)(void *user);
+    void (*measure_again)(void *user); /* asks for another call of `measure` */
     void *user;
 };
 

@@ -237,6 +237,11 @@ void store_measure(struct store *store)
     wake(store);
 }
 
+static void backing_wants_measure(void *user)
+{
+    store_measure(user);
+}
+
 static void backing_grown(void *user)
 {
     struct store *store = user;
@@ -267,5 +272,6 @@ void store_init(struct store *store, struct io *io, struct backing *backing,
     backing->ended = backing_ended;
     backing->reset = backing_reset;
     backing->grown = backing_grown;
+    backing->measure_again = backing_wants_measure;
     backing->user = store;
 }
