@@ -1,6 +1,7 @@
 /* A file or block device as the backing store. */
 #include "nbdsrv/backing.h"
 
+#include "nbdsrv/isolation.h"
 #include "nbdsrv/zeroing.h"
 
 #include <errno.h>
@@ -16,6 +17,7 @@ struct file_backing {
     int handle;
     bool is_device;
     struct zero_means means;
+    struct isolation isolation;
     struct pool tasks;
     uint8_t *zeros;       /* one block */
     uint8_t *check_bytes; /* for the first of `checks` */
@@ -37,10 +39,11 @@ static void task_end(struct io_request *request, int result)
 {
     struct task *task = container_of(request, struct task, request);
     struct file_backing *file = task->file;
+    const struct op *op = task->op;
     void *context = task->context;
 
     pool_give(&file->tasks, task);
-    file->backing.ended(context, result);
+    isolation_take_end(&file->isolation, op, context, result);
 }
 
 static void probed(struct io_request *request, int result)
@@ -191,7 +194,7 @@ static struct zero_means means_of(const struct io_disk *disk)
 
 /* The store. */
 
-static void submit(struct backing *backing, struct op *op, void *context)
+static void start(struct backing *backing, struct op *op, void *context)
 {
     struct file_backing *file = container_of(backing, struct file_backing, backing);
     struct task *task = pool_take(&file->tasks);
@@ -224,6 +227,11 @@ static void submit(struct backing *backing, struct op *op, void *context)
         task->request.part_count = op_to_parts(op, 0, task->parts);
     }
     io_submit(file->io, &task->request);
+}
+
+static void submit(struct backing *backing, struct op *op, void *context)
+{
+    isolation_submit(&container_of(backing, struct file_backing, backing)->isolation, op, context);
 }
 
 static void measure(struct backing *backing)
@@ -268,6 +276,8 @@ struct backing *backing_file_create(struct io *io)
                                      .measure = measure,
                                      .close = close_file};
     file->io = io;
+    file->isolation.backing = &file->backing;
+    file->isolation.start = start;
     file->handle = -1;
     file->zeros = io_allocate_blocks(io, 1);
     file->check_bytes = io_allocate_blocks(io, CHECK_BYTES / BLOCK_BYTES);

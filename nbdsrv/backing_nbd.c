@@ -3,6 +3,7 @@
  * opens more, if the server allows that. A flush goes to each one that has taken a write.
  */
 #include "nbdsrv/backing_nbd_task.h"
+#include "nbdsrv/isolation.h"
 
 enum {
     REMOTES_MAX = BACKING_OPS_MAX / BACKING_WIDTH,
@@ -11,10 +12,20 @@ enum {
         BACKING_BACKGROUND_SHARE(BACKING_WIDTH) - 1, /* background work alone can get there */
 };
 
+enum measuring {
+    MEASURING_NOTHING,
+    MEASURING_BY_PROBE,
+    MEASURING_AWAITS_QUIET, /* to replace the connections */
+    MEASURING_RECONNECTS,   /* the probe stays meanwhile, as some servers exit with no client */
+};
+
 struct nbd_backing {
     struct backing backing;
     struct remotes shared;
     struct remote remotes[REMOTES_MAX];
+    struct remote probe; /* only a new connection learns a new size */
+    enum measuring measuring;
+    struct isolation isolation;
     struct pool tasks;
     uint8_t *buffers;
     struct list answered;
@@ -24,16 +35,17 @@ struct nbd_backing {
 
 static void task_end(struct nbd_backing *nbd, struct nbd_task *task, int result)
 {
-    bool is_flush = task->op->kind == OP_FLUSH;
+    const struct op *op = task->op;
+    bool is_flush = op->kind == OP_FLUSH;
     void *context = task->context;
 
     task->remote->task_count--;
-    task->remote->has_unflushed |= result == 0 && op_changes_data(task->op);
+    task->remote->has_unflushed |= result == 0 && op_changes_data(op);
     pool_give(&nbd->tasks, task);
     if (is_flush && nbd->flush_result == 0)
         nbd->flush_result = result;
     if (!is_flush || --nbd->flush_count == 0)
-        nbd->backing.ended(context, is_flush ? nbd->flush_result : result);
+        isolation_take_end(&nbd->isolation, op, context, is_flush ? nbd->flush_result : result);
 }
 
 static void task_start(struct nbd_backing *nbd, struct remote *remote, struct op *op, void *context)
@@ -88,7 +100,7 @@ static void start_flush(struct nbd_backing *nbd, struct op *op, void *context)
     }
 }
 
-static void submit(struct backing *backing, struct op *op, void *context)
+static void start(struct backing *backing, struct op *op, void *context)
 {
     struct nbd_backing *nbd = container_of(backing, struct nbd_backing, backing);
 
@@ -97,6 +109,68 @@ static void submit(struct backing *backing, struct op *op, void *context)
     else
         task_start(nbd, choose_remote(nbd), op, context);
 }
+
+static void submit(struct backing *backing, struct op *op, void *context)
+{
+    isolation_submit(&container_of(backing, struct nbd_backing, backing)->isolation, op, context);
+}
+
+/* The size. */
+
+static void measure(struct backing *backing)
+{
+    struct nbd_backing *nbd = container_of(backing, struct nbd_backing, backing);
+
+    if (nbd->remotes->is_ready && nbd->measuring != MEASURING_AWAITS_QUIET) {
+        nbd->measuring = MEASURING_BY_PROBE;
+        remote_close(&nbd->probe);
+        remote_offer_work(&nbd->probe);
+        return;
+    }
+    nbd->measuring = MEASURING_RECONNECTS;
+    nbd->shared.may_grow = true;
+    for (size_t i = 0; i < REMOTES_MAX; i++)
+        remote_close(&nbd->remotes[i]);
+    remote_offer_work(nbd->remotes);
+}
+
+/*
+ * A server that hangs up on the probe still listens, and has a limit on its clients, so it will
+ * take the first one back. One that leaves the probe waiting may exit instead, as qemu-nbd does.
+ */
+static void review_probe(struct nbd_backing *nbd)
+{
+    struct remote *probe = &nbd->probe;
+
+    if (probe->has_greeted ? remote_size(probe) != nbd->backing.size : probe->was_turned_away) {
+        nbd->measuring = MEASURING_AWAITS_QUIET;
+        nbd->backing.measure_again(nbd->backing.user);
+        return;
+    }
+    if (!probe->handle)
+        diag(nbd->shared.io, DIAG_INFO,
+             "volume %s: its backing store takes no second connection, so its size was not "
+             "checked; if it has grown, restart it and reload again",
+             nbd->shared.volume->name);
+    nbd->measuring = MEASURING_NOTHING;
+    remote_close(probe);
+}
+
+static void review_measuring(struct nbd_backing *nbd)
+{
+    const struct remote *first = nbd->remotes;
+
+    remote_check(&nbd->probe);
+    if (nbd->measuring == MEASURING_BY_PROBE && (nbd->probe.has_greeted || !nbd->probe.handle))
+        review_probe(nbd);
+    if (nbd->measuring == MEASURING_RECONNECTS && (first->is_ready || !first->handle)) {
+        nbd->measuring = MEASURING_NOTHING;
+        remote_close(&nbd->probe);
+    }
+    remote_await_events(&nbd->probe);
+}
+
+/* The store. */
 
 static void pump(struct io_task *pump_task)
 {
@@ -117,24 +191,18 @@ static void pump(struct io_task *pump_task)
         remote_check(&nbd->remotes[i]);
         remote_await_events(&nbd->remotes[i]);
     }
+    review_measuring(nbd);
     nbd->backing.width = BACKING_WIDTH * max_u64(nbd->shared.ready_count, 1);
-}
-
-/* Only a new connection learns a new size. */
-static void measure(struct backing *backing)
-{
-    struct nbd_backing *nbd = container_of(backing, struct nbd_backing, backing);
-
-    nbd->shared.may_grow = true;
-    for (size_t i = 0; i < REMOTES_MAX; i++)
-        remote_close(&nbd->remotes[i]);
-    remote_offer_work(nbd->remotes);
 }
 
 static void close_backing(struct backing *backing)
 {
+    struct nbd_backing *nbd = container_of(backing, struct nbd_backing, backing);
+
+    nbd->measuring = MEASURING_NOTHING;
+    remote_close(&nbd->probe);
     for (size_t i = 0; i < REMOTES_MAX; i++)
-        remote_close(&container_of(backing, struct nbd_backing, backing)->remotes[i]);
+        remote_close(&nbd->remotes[i]);
 }
 
 static struct nbd_backing *create(struct io *io, const struct conf_volume *volume)
@@ -148,13 +216,15 @@ static struct nbd_backing *create(struct io *io, const struct conf_volume *volum
                     .measure = measure,
                     .close = close_backing},
         .shared = {.io = io, .volume = volume, .backing = &nbd->backing, .pump.run = pump},
+        .isolation = {.backing = &nbd->backing, .start = start},
         .buffers = io_allocate(io, (size_t)TASKS_MAX * NBD_TASK_BUFFER_BYTES),
     };
     pool_init(&nbd->tasks, io, sizeof(struct nbd_task), TASKS_MAX);
     list_init(&nbd->answered);
     for (size_t i = 0; i < REMOTES_MAX; i++)
         remote_init(&nbd->remotes[i], &nbd->shared);
-    nbd->remotes->is_first = true;
+    remote_init(&nbd->probe, &nbd->shared);
+    nbd->remotes->is_first = nbd->probe.is_probe = true;
     return nbd;
 }
 

@@ -2,16 +2,27 @@
 
 #include "nbdsrv/zeroing.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <poll.h>
 #include <string.h>
 
 enum {
-    FIRST_CONNECT_MS = 10000,
+    CONNECT_MS = 10000,
     RECONNECT_MS = 200,
     SPARE_PAUSE_MS = 30000,
     SEND_BUFFER_BYTES = 1 << 20,
 };
+
+static bool is_unix(const struct remote *remote)
+{
+    return strstr(remote->shared->volume->backing, "+unix:") != NULL;
+}
+
+uint64_t remote_size(const struct remote *remote)
+{
+    return (uint64_t)nbd_get_size(remote->handle);
+}
 
 static bool learn_export(struct remote *remote, struct failure *failure)
 {
@@ -40,8 +51,10 @@ static bool learn_export(struct remote *remote, struct failure *failure)
              "volume %s: its backing store takes no FLUSH, so it must make every write durable "
              "before it answers",
              remote->shared->volume->name);
-    if (remote->is_first)
+    if (remote->is_first) {
         backing->connection = BACKING_CONNECTED;
+        backing->cause[0] = '\0';
+    }
     backing->size = (uint64_t)size;
     backing->alignment = max_u64(alignment, backing->alignment);
     /* A server may refuse a zero, a trim or a block status above its maximum too. */
@@ -54,10 +67,10 @@ static bool learn_export(struct remote *remote, struct failure *failure)
     remote->can_zero_fast = remote->can_zero && nbd_can_fast_zero(handle) == 1;
     remote->can_trim = nbd_can_trim(handle) == 1;
     remote->can_tell_status = nbd_can_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 1;
-    remote->is_ready = true;
+    remote->is_ready = remote->has_greeted = true;
     remote->shared->ready_count++;
     /* A Unix socket does not grow its buffer by itself, and starts with less than one op. */
-    if (strstr(remote->shared->volume->backing, "+unix:"))
+    if (is_unix(remote))
         setsockopt(nbd_aio_get_fd(handle), SOL_SOCKET, SO_SNDBUF, &(int){SEND_BUFFER_BYTES},
                    sizeof(int));
     if (has_grown)
@@ -74,10 +87,14 @@ static void cancel_poll(struct remote *remote)
 
 void remote_close(struct remote *remote)
 {
+    /* An idle connection sends it within this call. */
+    if (remote->handle && nbd_aio_is_ready(remote->handle))
+        remote_leave(remote);
     remote->shared->ready_count -= remote->is_ready;
-    remote->is_ready = remote->is_leaving = remote->has_unflushed = false;
+    remote->is_ready = remote->has_greeted = remote->is_leaving = remote->has_unflushed = false;
     cancel_poll(remote);
     io_timer_cancel(remote->shared->io, &remote->pause);
+    io_timer_cancel(remote->shared->io, &remote->patience);
     nbd_close(remote->handle);
     remote->handle = NULL;
 }
@@ -114,7 +131,11 @@ void remote_check(struct remote *remote)
         return;
     if (nbd_aio_is_dead(remote->handle) || nbd_aio_is_closed(remote->handle)) {
         disconnect(remote, BACKING_AWAY, "the connection is closed or refused");
-    } else if (!remote->is_ready && nbd_aio_is_ready(remote->handle)) {
+    } else if (!remote->has_greeted && nbd_aio_is_ready(remote->handle)) {
+        remote->has_greeted = true;
+        io_timer_cancel(remote->shared->io, &remote->patience);
+        if (remote->is_probe)
+            return;
         if (learn_export(remote, &failure))
             remote->shared->may_grow = false;
         else
@@ -122,17 +143,28 @@ void remote_check(struct remote *remote)
     }
 }
 
+/* After a call of libnbd that has failed. It has no errno for an end of input. */
+static void note_hang_up(struct remote *remote)
+{
+    int error = nbd_get_errno();
+
+    remote->was_turned_away = error == 0 || error == ECONNRESET || error == EPIPE;
+}
+
 static void polled(struct io_request *request, int result)
 {
     struct remote *remote = container_of(request, struct remote, poll);
     bool is_news = !remote->poll_is_stale && result > 0;
+    int outcome = 0;
 
     remote->is_polling = remote->poll_is_stale = false;
     if (is_news && (result & ~POLLOUT) &&
         (nbd_aio_get_direction(remote->handle) & LIBNBD_AIO_DIRECTION_READ))
-        nbd_aio_notify_read(remote->handle);
+        outcome = nbd_aio_notify_read(remote->handle);
     else if (is_news && (nbd_aio_get_direction(remote->handle) & LIBNBD_AIO_DIRECTION_WRITE))
-        nbd_aio_notify_write(remote->handle);
+        outcome = nbd_aio_notify_write(remote->handle);
+    if (outcome != 0)
+        note_hang_up(remote);
     io_soon(remote->shared->io, &remote->shared->pump);
 }
 
@@ -172,9 +204,23 @@ void remote_offer_work(struct remote *remote)
 {
     if (remote->handle || remote->pause.order)
         return;
+    remote->was_turned_away = false;
+    io_timer_set(remote->shared->io, &remote->patience, io_now_ms(remote->shared->io) + CONNECT_MS);
     if (!create_handle(remote) ||
-        nbd_aio_connect_uri(remote->handle, remote->shared->volume->backing) != 0)
+        nbd_aio_connect_uri(remote->handle, remote->shared->volume->backing) != 0) {
+        /* Over TCP, what fails so early is the lookup of the name. */
+        if (is_unix(remote))
+            note_hang_up(remote);
         disconnect(remote, BACKING_AWAY, nbd_get_error());
+    }
+    io_soon(remote->shared->io, &remote->shared->pump);
+}
+
+static void patience_ended(struct io_timer *timer)
+{
+    struct remote *remote = container_of(timer, struct remote, patience);
+
+    disconnect(remote, BACKING_AWAY, "it does not answer; it may allow no further connection");
     io_soon(remote->shared->io, &remote->shared->pump);
 }
 
@@ -190,7 +236,7 @@ static void pause_ended(struct io_timer *timer)
 static bool connect_in_time(struct remote *remote, const char *uri, struct failure *failure)
 {
     struct io *io = remote->shared->io;
-    uint64_t deadline_ms = io_now_ms(io) + FIRST_CONNECT_MS;
+    uint64_t deadline_ms = io_now_ms(io) + CONNECT_MS;
     bool is_well = create_handle(remote) && nbd_aio_connect_uri(remote->handle, uri) == 0;
 
     while (is_well && nbd_aio_is_connecting(remote->handle) && io_now_ms(io) < deadline_ms)
@@ -211,7 +257,7 @@ bool remote_connect_first(struct remote *remote, struct failure *failure)
     if (remote->is_ready)
         return true;
     failure_prefix(failure, "cannot use %s", uri);
-    nbd_close(remote->handle);
+    remote_close(remote);
     return false;
 }
 
@@ -222,5 +268,6 @@ void remote_connect_soon(struct remote *remote)
 
 void remote_init(struct remote *remote, struct remotes *shared)
 {
-    *remote = (struct remote){.shared = shared, .pause.fire = pause_ended};
+    *remote = (struct remote){
+        .shared = shared, .pause.fire = pause_ended, .patience.fire = patience_ended};
 }

@@ -22,17 +22,20 @@ struct remotes {
 struct remote {
     /* The user's. */
     bool is_first;
+    bool is_probe; /* it only asks for the size, and never becomes ready */
     size_t task_count;
     bool has_unflushed; /* cleared when the connection is lost */
 
     struct nbd_handle *handle; /* NULL between attempts */
     bool is_leaving;           /* it takes no new command, but answers may still come */
+    bool has_greeted;          /* the handshake is done */
+    bool was_turned_away;      /* the server took the last attempt, and hung up on it */
     bool is_ready, can_flush, can_zero, can_zero_fast, can_trim, can_tell_status, can_share;
     uint64_t payload_bytes_max, command_bytes_max; /* with data, and without */
 
     struct remotes *shared;
     bool is_polling, poll_is_stale;
-    struct io_timer pause;
+    struct io_timer pause, patience;
     struct io_request poll;
 };
 
@@ -47,7 +50,10 @@ void remote_connect_soon(struct remote *remote);
 /* Begins to connect, unless it has, or has failed lately. */
 void remote_offer_work(struct remote *remote);
 
-/* Ends its connection or attempt. It must have no task and no unflushed write. */
+/* Once it has greeted. */
+uint64_t remote_size(const struct remote *remote);
+
+/* Ends its attempt, or its connection with a DISC. It must have no task and no unflushed write. */
 void remote_close(struct remote *remote);
 
 /* For a server that is stopping, and waits for its clients to go. */

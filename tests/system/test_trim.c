@@ -179,6 +179,15 @@ Test(trim, write_zeroes_never_rests_on_a_discard)
     cr_assert_not(rig_file_has("store.log", "Trim"));
 }
 
+/* nbdkit's own check leaves some commands out. */
+static void expect_no_request_above_64_kib(void)
+{
+    rig_run(
+        "grep -o 'count=0x[0-9a-f]*' store.log | cut -d= -f2 | sort -u | xargs printf '%%d\\n' | "
+        "sort -n | tail -n 1");
+    cr_assert_str_eq(rig_output(), "65536\n");
+}
+
 Test(trim, all_requests_fit_the_limits_of_an_nbd_store)
 {
     serve_nbdkit("--filter=log --filter=blocksize-policy file vol.img logfile=store.log "
@@ -195,20 +204,19 @@ Test(trim, all_requests_fit_the_limits_of_an_nbd_store)
         cr_assert(rig_image_has(0, 1, 2) && rig_image_has(1, MIB - 3, 0));
         cr_assert(rig_image_has(MIB - 2, 2, 2) && rig_image_has(MIB, MIB, 0));
     }
-    rig_run("nbdinfo --map 'nbd+unix:///vol?socket=%s'",
-            conf_find_node(&rig_scratch()->conf, "s")->nbd.host);
-    cr_assert_eq(rig_shell("grep -E 'count=0x([0-9a-f]{6}|[2-9a-f][0-9a-f]{4})|EINVAL' store.log"),
-                 1, "%s", rig_output());
+    rig_run("nbdinfo --map 'nbd+unix:///vol?socket=s.sock'");
+    expect_no_request_above_64_kib();
 }
 
 Test(trim, a_fast_zero_is_split_to_the_limits_too)
 {
     struct nbd_handle *server;
 
-    serve_nbdkit("--filter=blocksize-policy memory 16M blocksize-maximum=64K "
-                 "blocksize-error-policy=error");
+    serve_nbdkit("--filter=log --filter=blocksize-policy memory 16M logfile=store.log "
+                 "blocksize-maximum=64K blocksize-error-policy=error");
     server = rig_connect("s");
     rig_write(server, 0, MIB, 1);
     cr_assert_eq(nbd_zero(server, MIB, 0, LIBNBD_CMD_FLAG_FAST_ZERO), 0, "%s", nbd_get_error());
     rig_expect(server, 0, MIB, 0);
+    expect_no_request_above_64_kib();
 }
