@@ -1,9 +1,13 @@
 #include "logging/destage.h"
 
 #include <errno.h>
+#include <inttypes.h>
 
 enum {
-    PAUSE_MS = 200
+    PAUSE_MS = 200,
+    SUSPECT_PIECES = OP_PAGES_MAX,
+    /* Releasing the middle of a zeroed range makes an extent more, for which there is no credit. */
+    SPLIT_EXTENTS_MAX = 256,
 };
 
 static struct io *io_of(const struct destage *destage)
@@ -36,8 +40,35 @@ static void run_failed(struct run *run)
     struct destage *destage = run->destage;
 
     destage->sweep_has_skipped = true;
-    io_timer_by(io_of(destage), &destage->pause, io_now_ms(io_of(destage)) + PAUSE_MS);
+    io_timer_by(io_of(destage), &lane_of(run)->pause, io_now_ms(io_of(destage)) + PAUSE_MS);
     run_free(run);
+    wake(destage); /* the other lane may be waiting for that range */
+}
+
+/* They take turns in the order of their offsets, which the subtraction wraps around. */
+static void note_suspect(struct destage *destage, const struct op *op)
+{
+    struct range *next = &destage->next_suspect;
+
+    if (next->end == 0 || op->offset - destage->suspect.end < next->start - destage->suspect.end)
+        *next = (struct range){op->offset, op_end(op)};
+}
+
+static void run_refused(struct run *run, int result)
+{
+    struct destage *destage = run->destage;
+    struct destage_pool *pool = destage->pool;
+    const struct op *op = run->op;
+    bool is_one_block = block_end(op->offset, op_end(op)) == op_end(op);
+
+    destage->is_refused = true;
+    if (!is_one_block)
+        note_suspect(destage, op);
+    if (diag_is_due(io_of(destage), is_one_block ? &pool->block_complaints : &pool->run_complaints))
+        diag(io_of(destage), DIAG_WARNING,
+             "volume %s: cannot destage %" PRIu32 " bytes at offset %" PRIu64
+             ": %s; the data is kept; check the backing store",
+             destage->volume_name, op->length, op->offset, strerror(-result));
 }
 
 static void run_written(struct op *op, int result)
@@ -53,11 +84,8 @@ static void run_written(struct op *op, int result)
         wake(destage);
         return;
     }
-    if (result != -ENOTCONN && result != -ESTALE &&
-        diag_is_due(io_of(destage), &destage->pool->complaints))
-        diag(io_of(destage), DIAG_WARNING,
-             "volume %s: cannot destage: %s; the data is kept; check the backing store",
-             destage->volume_name, strerror(-result));
+    if (result != -ENOTCONN && result != -ESTALE)
+        run_refused(run, result);
     run_failed(run);
 }
 
@@ -146,9 +174,10 @@ static uint64_t run_end(const struct extent *first, uint64_t limit, uint64_t *se
     return end;
 }
 
-/* Starts a run at `first`, and returns where it ends; or 0 if something is short. */
+/* Starts a run at `part`, which is `first` or some of its zeros. Returns where the run ends; or 0
+ * if something is short. */
 static uint64_t try_run(struct destage *destage, struct destage_lane *lane,
-                        const struct extent *first, uint64_t limit)
+                        const struct extent *first, struct range part, uint64_t limit)
 {
     enum op_kind kind = first->kind == RECORD_DATA ? OP_WRITE : OP_ZERO;
     const struct log *log = destage->stream->streams->log;
@@ -161,19 +190,20 @@ static uint64_t try_run(struct destage *destage, struct destage_lane *lane,
             (lane == &destage->sweep ? DESTAGE_SWEEP_RUNS : DESTAGE_RUNS - DESTAGE_SWEEP_RUNS))
         return 0;
     /* All of a run's reads start at once, so that it holds one cut's data. */
-    if (destage->pause.order || (log && ring_reads_left(&log->ring) < OP_PAGES_MAX))
+    if (lane->pause.order || (log && ring_reads_left(&log->ring) < OP_PAGES_MAX))
         return 0;
     /* With another in flight, it is better to wait for that than to cut this one short. */
     if (lane->held.ops == 0)
         limit = min_u64(limit, round_down(first->offset, BLOCK_BYTES) + room.pages * BLOCK_BYTES);
     end = run_end(first, limit, &sequence);
-    if (op_pages_needed(kind, first->offset, end - first->offset) > room.pages)
+    end = kind == OP_WRITE ? end : part.end;
+    if (op_pages_needed(kind, part.start, end - part.start) > room.pages)
         return 0;
     while (run->op)
         run++;
     *run = (struct run){
         .destage = destage,
-        .op = op_new(&lane->supply->ops, kind, first->offset, (uint32_t)(end - first->offset)),
+        .op = op_new(&lane->supply->ops, kind, part.start, (uint32_t)(end - part.start)),
         .sequence = sequence,
     };
     run->op->flags = lane == &destage->sweep ? OP_BACKGROUND : 0;
@@ -192,11 +222,38 @@ void destage_range(struct destage *destage, struct range range)
         if (extent->kind == RECORD_GAP || busy.start < extent_end(extent))
             range.start = extent_end(extent);
         else
-            range.start =
-                try_run(destage, &destage->urgent, extent, min_u64(range.end, busy.start));
+            range.start = try_run(destage, &destage->urgent, extent, extent_range(extent),
+                                  min_u64(range.end, busy.start));
         if (range.start == 0)
             return;
     }
+}
+
+/* How far a run of the sweep may go from `offset`, for the sake of the suspect. */
+static uint64_t piece_end(const struct destage *destage, uint64_t offset)
+{
+    struct range suspect = range_widen(destage->suspect, BLOCK_BYTES);
+    uint64_t piece_bytes = round_up((suspect.end - suspect.start) / SUSPECT_PIECES, BLOCK_BYTES);
+
+    if (offset >= suspect.end)
+        return RANGE_ALL.end;
+    if (offset < suspect.start)
+        return suspect.start;
+    return min_u64(suspect.end, round_down(offset, BLOCK_BYTES) + piece_bytes);
+}
+
+static struct range next_part(const struct destage *destage, const struct extent *extent)
+{
+    const struct layer *logged = &destage->stream->logged;
+    struct range part = extent_range(extent);
+
+    if (extent->kind == RECORD_DATA || extent->kind == RECORD_GAP ||
+        !range_touches(part, destage->suspect))
+        return part;
+    part.start = max_u64(part.start, destage->sweep_offset);
+    if (logged->count - logged->data_count < SPLIT_EXTENTS_MAX)
+        part.end = min_u64(part.end, piece_end(destage, part.start));
+    return part;
 }
 
 static void sweep_on(struct destage *destage)
@@ -204,13 +261,16 @@ static void sweep_on(struct destage *destage)
     const struct extent *extent;
 
     while ((extent = layer_from(&destage->stream->logged, destage->sweep_offset))) {
-        struct range busy = next_busy(destage, extent->offset);
-        uint64_t end = extent_end(extent);
+        struct range part = next_part(destage, extent), busy = next_busy(destage, part.start);
+        uint64_t end = part.end;
 
         if (extent->kind == RECORD_GAP)
             destage->sweep_has_skipped = true;
+        else if (busy.start < end)
+            return;
         else
-            end = busy.start < end ? 0 : try_run(destage, &destage->sweep, extent, busy.start);
+            end = try_run(destage, &destage->sweep, extent, part,
+                          min_u64(busy.start, piece_end(destage, part.start)));
         if (end == 0)
             return;
         destage->sweep_offset = end;
@@ -218,8 +278,10 @@ static void sweep_on(struct destage *destage)
     if (destage->sweep.held.ops > 0)
         return;
     destage->is_sweeping = false;
-    if (!destage->sweep_has_skipped)
+    if (!destage->sweep_has_skipped) {
         destage->swept_sequence = destage->sweep_sequence;
+        destage->is_refused = false;
+    }
     wake(destage);
 }
 
@@ -227,10 +289,16 @@ void destage_sweep(struct destage *destage, bool may_begin)
 {
     const struct layer *logged = &destage->stream->logged;
 
+    /* Somebody may be waiting for a good part of it. */
+    may_begin |= destage->next_suspect.end != 0;
     if (!destage->is_sweeping && logged->count == logged->gap_count) {
+        destage->next_suspect = (struct range){0};
+        destage->is_refused = false;
         if (logged->count == 0)
             destage->swept_sequence = stream_logged_sequence(destage->stream);
-    } else if (!destage->is_sweeping && may_begin && !destage->pause.order) {
+    } else if (!destage->is_sweeping && may_begin && !destage->sweep.pause.order) {
+        destage->suspect = destage->next_suspect;
+        destage->next_suspect = (struct range){0};
         destage->is_sweeping = true;
         destage->sweep_has_skipped = false;
         destage->sweep_offset = 0;
@@ -255,7 +323,7 @@ bool destage_take_release(struct destage *destage, struct record *release)
 
 static void pause_ended(struct io_timer *timer)
 {
-    wake(container_of(timer, struct destage, pause));
+    wake(container_of(timer, struct destage_lane, pause)->destage);
 }
 
 void destage_init(struct destage *destage, struct destage_pool *pool, struct session *session,
@@ -266,14 +334,14 @@ void destage_init(struct destage *destage, struct destage_pool *pool, struct ses
     destage->stream = stream;
     destage->roster = roster;
     destage->volume_name = volume_name;
-    destage->pause.fire = pause_ended;
-    destage->sweep = (struct destage_lane){.supply = &pool->sweep};
-    destage->urgent = (struct destage_lane){.supply = &pool->urgent};
+    destage->sweep = (struct destage_lane){destage, &pool->sweep, .pause.fire = pause_ended};
+    destage->urgent = (struct destage_lane){destage, &pool->urgent, .pause.fire = pause_ended};
 }
 
 void destage_stop(struct destage *destage)
 {
-    io_timer_cancel(io_of(destage), &destage->pause);
+    io_timer_cancel(io_of(destage), &destage->sweep.pause);
+    io_timer_cancel(io_of(destage), &destage->urgent.pause);
     for (struct run *run = destage->runs; run < destage->runs + DESTAGE_RUNS; run++) {
         if (run->op)
             run_free(run);

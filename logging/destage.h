@@ -5,6 +5,9 @@
  *
  * The server answers a run once it is durable, and each then becomes one release record. A run
  * that fails is forgotten: its extents are still there, and are taken again. Runs never overlap.
+ *
+ * A run that the store has refused may have had just one bad block. So each sweep takes one such
+ * run, the *suspect*, in small pieces. That bounds the cost when the store refuses everything.
  */
 #pragma once
 
@@ -31,7 +34,7 @@ struct destage_pool {
     struct page_pool *pages;
     struct counters *counters;
     struct destage_supply sweep, urgent;
-    struct diag_limit complaints;
+    struct diag_limit run_complaints, block_complaints;
 };
 
 struct run {
@@ -44,8 +47,10 @@ struct run {
 };
 
 struct destage_lane {
+    struct destage *destage;
     struct destage_supply *supply;
     struct op_load held;
+    struct io_timer pause; /* after a failure */
 };
 
 struct destage {
@@ -53,6 +58,7 @@ struct destage {
     struct page *(*cached)(struct destage *destage, uint64_t block);
 
     bool is_sweeping;
+    bool is_refused;         /* the store has refused a run, and no sweep has succeeded since */
     uint64_t swept_sequence; /* every write up to here is on the backing store, or a later one is */
     uint64_t sent_sequence;  /* no later write has ever left for it */
     uint64_t progress_ms;
@@ -64,8 +70,8 @@ struct destage {
     const char *volume_name;
     uint64_t sweep_offset, sweep_sequence;
     bool sweep_has_skipped;
-    size_t durable_count;  /* of the runs */
-    struct io_timer pause; /* after a failure */
+    struct range suspect, next_suspect;
+    size_t durable_count; /* of the runs */
     struct destage_lane sweep, urgent;
     struct run runs[DESTAGE_RUNS];
 };

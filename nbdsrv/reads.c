@@ -17,6 +17,7 @@ struct read {
     uint64_t missing;  /* a bit for each page of the op */
     bool is_overtaken; /* by a write, so what it has is good to answer with but not to keep */
     bool is_filling;
+    bool is_exact; /* a fill has failed, perhaps on a block that it does not miss */
     struct read *awaited;
     struct op fill;
 };
@@ -150,14 +151,19 @@ static void end(struct read *read, int result)
     op->done(op, result);
 }
 
+static bool has_many_runs(const struct read *read)
+{
+    return __builtin_popcountll(read->missing & ~(read->missing << 1)) > RUNS_MAX;
+}
+
 static struct range choose_fill(const struct read *read)
 {
-    uint64_t missing = read->missing, run_starts = missing & ~(missing << 1);
+    uint64_t missing = read->missing;
     size_t first = (size_t)__builtin_ctzll(missing), end = first;
 
     while (end < OP_PAGES_MAX && (missing & bit(end)))
         end++;
-    if (__builtin_popcountll(run_starts) > RUNS_MAX)
+    if (has_many_runs(read) && !read->is_exact)
         end = 64 - (size_t)__builtin_clzll(missing);
     return (struct range){block_of(read, first) * BLOCK_BYTES,
                           min_u64(block_of(read, end) * BLOCK_BYTES, read->volume->size)};
@@ -226,10 +232,12 @@ static void filled(struct op *fill, int result)
     if (result == 0)
         take_pages(read, fill);
     op_drop_pages(fill);
-    if (result == 0)
-        advance(read);
-    else
+    if (result < 0 && (read->is_exact || !has_many_runs(read))) {
         end(read, result);
+        return;
+    }
+    read->is_exact |= result < 0;
+    advance(read);
 }
 
 void reads_submit(struct volume_reads *volume, struct op *op, struct client_read *client)
