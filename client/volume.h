@@ -49,6 +49,8 @@ struct request {
     /* A write. What lies before `offset` is numbered, or safe. */
     uint64_t offset;
     bool is_bulk;
+    bool is_freeing;       /* a trim, of which a part passes a full log by */
+    uint64_t freed_offset; /* how far that has come */
 
     /* A read. */
     bool is_overtaken; /* its data is good to answer with, but not to cache */

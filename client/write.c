@@ -156,7 +156,10 @@ static void written_through(struct op *part, int result)
 {
     struct request *request = part->submitter;
     struct client_volume *volume = request->volume;
+    bool is_put_off = result == -ENOTCONN || result == -EAGAIN || result == -ETIMEDOUT;
+    bool was_freeing = request->is_freeing;
 
+    request->is_freeing = false;
     if (result == 0)
         volume->write_progress_ms = io_now_ms(volume->context->io);
     if (result == -EAGAIN || result == -ETIMEDOUT)
@@ -164,28 +167,30 @@ static void written_through(struct op *part, int result)
                              request->room->call.deadline_ms - volume->context->conf->io_timeout_ms,
                              result);
     volume_wake(volume);
-    if (result != -ENOTCONN && result != -EAGAIN && result != -ETIMEDOUT) {
+    /* The log can still take a trim, once it has room. */
+    if (was_freeing ? result == 0 && part->length == request->op->length : !is_put_off) {
         request_end(request, result);
         return;
     }
     request_enter(request, PHASE_WAITING);
-    request_rest(request);
+    if (result == 0)
+        request->freed_offset = op_end(part);
+    else
+        request_rest(request);
 }
 
-static void write_through(struct request *request)
+static void write_range_through(struct request *request, struct range range)
 {
     struct client_volume *volume = request->volume;
     struct request_room *room = request->room;
     const struct op *op = request->op;
-    size_t skipped = block_index(request, request->offset);
+    size_t skipped = block_index(request, range.start);
 
-    if (!holder_can_write_through(volume->context->holder, volume_session(volume)))
-        return;
     room->part = (struct op){.kind = op->kind == OP_TRIM ? OP_ZERO : op->kind,
                              .flags = op->flags | (op->kind == OP_TRIM ? OP_AS_TRIM : 0) |
                                       (request->is_bulk ? OP_BACKGROUND | OP_PATIENT : 0),
-                             .offset = request->offset,
-                             .length = (uint32_t)(op_end(op) - request->offset),
+                             .offset = range.start,
+                             .length = (uint32_t)(range.end - range.start),
                              .done = written_through,
                              .submitter = request};
     for (size_t i = 0; i < op_page_count(&room->part); i++)
@@ -196,6 +201,17 @@ static void write_through(struct request *request)
                                .deadline_ms = request_deadline_ms(request)};
     request_enter(request, PHASE_THROUGH);
     session_call(volume_session(volume), &room->call);
+}
+
+static bool can_write_through(const struct client_volume *volume)
+{
+    return holder_can_write_through(volume->context->holder, volume_session(volume));
+}
+
+static void write_through(struct request *request)
+{
+    if (can_write_through(request->volume))
+        write_range_through(request, (struct range){request->offset, op_end(request->op)});
 }
 
 /* The choice. */
@@ -239,22 +255,67 @@ static void write_bulk(struct request *request)
         write_through(request);
 }
 
+/* The first part of the range whose blocks have no dirty byte. It may be empty. */
+static struct range first_clean_part(const struct stream *stream, struct range range)
+{
+    while (range.start < range.end) {
+        uint64_t start = round_down(range.start, BLOCK_BYTES);
+        uint64_t end = round_up(range.end, BLOCK_BYTES);
+
+        if (!stream_find(stream, start, &end) && end >= start + BLOCK_BYTES)
+            return (struct range){range.start, min_u64(range.end, round_down(end, BLOCK_BYTES))};
+        range.start = round_up(end, BLOCK_BYTES);
+    }
+    return (struct range){range.end, range.end};
+}
+
+/*
+ * With the log full of what a full store refuses, only a trim can make room, so its clean parts go
+ * to the store. If it has dirty parts too, it then waits for the log like any write.
+ */
+static void trim_past_the_log(struct request *request)
+{
+    struct client_volume *volume = request->volume;
+    struct owner *owner = volume->owner;
+    uint64_t answered = min_u64(owner->write_sequence, owner->answered_sequence);
+    struct range part = first_clean_part(
+        owner->stream,
+        (struct range){max_u64(request->offset, request->freed_offset), op_end(request->op)});
+
+    request->freed_offset = part.start;
+    if (part.start == part.end || follows_unsettled_write(request, PHASE_UNACKED) ||
+        !can_write_through(volume))
+        return;
+    /* It must not reach a disk before the writes that were flushed ahead of it. */
+    if (volume->conf->mode.flush == FLUSH_MEMORY && owner->complete_sequence < answered) {
+        owner_want_complete(owner, answered);
+        return;
+    }
+    request->is_freeing = true;
+    write_range_through(request, part);
+}
+
 void write_start(struct request *request)
 {
     struct client_volume *volume = request->volume;
+    bool is_held_up;
 
     if (request->offset == op_end(request->op)) {
         start_flush(request);
         return;
     }
+    if (!session_has_lease(volume_session(volume)))
+        return;
+    is_held_up = volume->owner && !request->is_bulk && !owner_can_write(volume->owner);
     /* Spares the searches below while all writes are held up anyway. */
-    if (!session_has_lease(volume_session(volume)) ||
-        (volume->owner && !request->is_bulk && !owner_can_write(volume->owner)))
+    if (is_held_up && !(request->op->kind == OP_TRIM && volume->owner->destage.is_refused))
         return;
     if ((volume->waiting_writes > 1 && follows_unsettled_write(request, PHASE_WAITING)) ||
         follows_unsettled_write(request, PHASE_THROUGH))
         return;
-    if (request->is_bulk)
+    if (is_held_up)
+        trim_past_the_log(request);
+    else if (request->is_bulk)
         write_bulk(request);
     else if (volume->owner)
         write_to_stream(request);
