@@ -93,7 +93,7 @@ bench: | $(filter setup,$(MAKECMDGOALS))
 test-ceph:
 	scripts/setup ceph
 	@$(MAKE) --no-print-directory $(JOBS) programs $(BUILD)/tests/ceph
-	scripts/with-ceph sh -c '"$$0" $(SYSTEM_JOBS) --filter "!(outage/*)" && "$$0" --filter "outage/*"' \
+	scripts/with-ceph sh -c '"$$0" $(SYSTEM_JOBS) --filter "!(outage/*)" && "$$0" -j1 --filter "outage/*"' \
 		$(BUILD)/tests/ceph
 
 test-kernel: all

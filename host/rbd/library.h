@@ -22,7 +22,8 @@
     CALL(rbd_lock_get_owners) CALL(rbd_lock_get_owners_cleanup) CALL(rbd_is_exclusive_lock_owner)  \
     CALL(rbd_watchers_list) CALL(rbd_watchers_list_cleanup) CALL(rbd_diff_iterate2)                \
     CALL(rbd_aio_create_completion) CALL(rbd_aio_get_return_value) CALL(rbd_aio_release)           \
-    CALL(rbd_aio_read) CALL(rbd_aio_write) CALL(rbd_aio_write_zeroes) CALL(rbd_aio_flush)
+    CALL(rbd_aio_read) CALL(rbd_aio_write) CALL(rbd_aio_write_zeroes) CALL(rbd_aio_flush)    \
+    CALL(rados_set_pool_full_try)
 /* clang-format on */
 
 struct library {

@@ -90,6 +90,8 @@ static int open_handle(struct rbd_image *image, uint64_t create_bytes, struct fa
         return result;
     }
     call->rados_ioctx_set_namespace(image->pool, name->space);
+    /* Or a full pool holds back every write without a word, those that free space too. */
+    call->rados_set_pool_full_try(image->pool);
     result = open_call(image->pool, name->image, &image->handle, NULL);
     if (result == -ENOENT && create_bytes) {
         result = call->rbd_create(image->pool, name->image, create_bytes, &order);

@@ -25,6 +25,8 @@ static void transfer_done(struct errand *errand)
     struct op *op = request->op;
     int result = transfer->result < 0 ? (int)transfer->result : 0;
 
+    if (result == -EDQUOT) /* the pool has reached its quota */
+        result = -ENOSPC;
     if (transfer->completion)
         transfer->image->call.rbd_aio_release(transfer->completion);
     /* A read is short if the image has shrunk. */

@@ -126,9 +126,12 @@ static rados_write_op_t begin_write(struct rbd_image *image, const char *claim)
     return op;
 }
 
+/* Even in a full pool: without its pulse and its state, a server could serve no read and no trim.
+ * FULL_TRY would refuse a state that has grown. */
 static int end_write(struct rbd_image *image, rados_write_op_t op)
 {
-    int result = image->call.rados_write_op_operate(op, image->pool, image->record, NULL, 0);
+    int result = image->call.rados_write_op_operate(op, image->pool, image->record, NULL,
+                                                    LIBRADOS_OPERATION_FULL_FORCE);
 
     image->call.rados_release_write_op(op);
     return result < 0 ? result : 0;

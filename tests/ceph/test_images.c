@@ -13,6 +13,27 @@ static void start(const char *keys)
     rig_start_all();
 }
 
+Test(images, a_trim_reads_as_zeros_to_the_byte_and_allocates_nothing)
+{
+    image_configure(STAY_DIRTY, SIZED);
+    rig_start_all();
+    for (size_t i = 0; i < COUNT_OF(both_daemons); i++) {
+        struct nbd_handle *handle = rig_connect(both_daemons[i]);
+
+        rig_write(rig_connect("s"), 0, 12 * MIB, 1);
+        cr_assert_eq(nbd_trim(handle, 100, 1000, 0), 0);
+        cr_assert_eq(nbd_trim(handle, 22 * MIB, 4 * MIB - 1000, 0), 0);
+        rig_run("deferctl -c defer.conf drain");
+        image_export();
+        cr_assert(rig_image_has(0, 1000, 1) && rig_image_has(1000, 100, 0));
+        cr_assert(rig_image_has(1100, 4 * MIB - 2100, 1) &&
+                  rig_image_has(4 * MIB - 1000, 28 * MIB, 0));
+        rig_run(
+            "rados -p rbd ls | grep -c $(rbd info $IMAGE | sed -n 's/.*block_name_prefix: //p')");
+        cr_assert_str_eq(rig_output(), "1\n");
+    }
+}
+
 Test(images, what_is_written_zeroed_and_trimmed_reaches_the_image_to_the_byte)
 {
     struct nbd_handle *client, *server;
