@@ -142,17 +142,18 @@ static void step_done(struct io_request *request, int result)
 
     if (request->action == IO_PROBE)
         step->end = step->start + request->length;
-    file->backing.advanced_ms = io_now_ms(file->io);
     result = zeroing_advance(&task->zeroing, result, file->check_bytes + step->start % BLOCK_BYTES);
     if (list_is_linked(&task->link)) {
         list_remove(&task->link);
         if (!list_is_empty(&file->checks))
             start_check(LIST_FRONT(&file->checks, struct task, link));
     }
-    if (result > 0)
-        start_step(task);
-    else
+    if (result <= 0) {
         task_end(request, result);
+        return;
+    }
+    file->backing.advanced_ms = io_now_ms(file->io);
+    start_step(task);
 }
 
 /* By way of a probe, as no op may end inside the call that submits it. */

@@ -210,9 +210,8 @@ void nbd_task_start(struct nbd_task *task)
         refuse(task, -ENOTSUP);
 }
 
-int nbd_task_advance(struct nbd_task *task)
+static int advance(struct nbd_task *task)
 {
-    struct remotes *shared = task->remote->shared;
     struct op *op = task->op;
     int result = task->remote->is_ready ? task->result : -ENOTCONN;
 
@@ -222,7 +221,6 @@ int nbd_task_advance(struct nbd_task *task)
     }
     if (task->is_refused || result == -ENOTCONN)
         return result;
-    shared->backing->advanced_ms = io_recent_ms(shared->io);
     if (result == 0 && task->is_writing_edges) {
         send_write(task);
         return 1;
@@ -241,4 +239,14 @@ int nbd_task_advance(struct nbd_task *task)
         return result;
     start_next_transfer(task);
     return 1;
+}
+
+int nbd_task_advance(struct nbd_task *task)
+{
+    struct remotes *shared = task->remote->shared;
+    int result = advance(task);
+
+    if (result > 0)
+        shared->backing->advanced_ms = io_now_ms(shared->io);
+    return result;
 }

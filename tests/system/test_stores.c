@@ -48,6 +48,19 @@ Test(stores, a_bad_block_that_fails_the_flush_holds_back_only_itself)
     expect_one_block_to_stay("cannot destage 4096 bytes at offset 8192");
 }
 
+static void send_what_fits(struct nbd_handle *client)
+{
+    while (nbd_poll(client, 20) == 1)
+        continue;
+}
+
+/* The last credit goes when a few blocks are still free. */
+static bool log_is_full(void)
+{
+    return rig_number("a", "log_used_bytes") + 8 * (uint64_t)BLOCK_BYTES >=
+           rig_number("a", "log_capacity_bytes");
+}
+
 /* Fills a store of 24 MiB with clean data, and then the log. Returns the write that waits. */
 static int64_t fill_store_and_log(struct nbd_handle *client)
 {
@@ -57,8 +70,8 @@ static int64_t fill_store_and_log(struct nbd_handle *client)
     /* In small writes, which are no flood. */
     for (uint64_t offset = 24 * MIB; offset < 40 * MIB; offset += 64 * KIB)
         cookie = rig_start_write(client, offset, 64 * KIB, 2);
-    AWAIT((nbd_poll(client, 10), rig_file_has("a.out", "No space left on device") &&
-                                     rig_number("a", "dirty_bytes") >= 7 * MIB));
+    AWAIT((send_what_fits(client), log_is_full()));
+    AWAIT(rig_file_has("a.out", "No space left on device"));
     return cookie;
 }
 

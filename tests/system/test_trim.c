@@ -192,7 +192,6 @@ Test(trim, all_requests_fit_the_limits_of_an_nbd_store)
 {
     serve_nbdkit("--filter=log --filter=blocksize-policy file vol.img logfile=store.log "
                  "blocksize-minimum=512 blocksize-maximum=64K blocksize-error-policy=error");
-    expect_trims_to_free_the_image();
     for (size_t i = 0; i < COUNT_OF(both_daemons); i++) {
         struct nbd_handle *handle = rig_connect(both_daemons[i]);
 
@@ -204,6 +203,8 @@ Test(trim, all_requests_fit_the_limits_of_an_nbd_store)
         cr_assert(rig_image_has(0, 1, 2) && rig_image_has(1, MIB - 3, 0));
         cr_assert(rig_image_has(MIB - 2, 2, 2) && rig_image_has(MIB, MIB, 0));
     }
+    expect_no_request_above_64_kib();
+    expect_trims_to_free_the_image();
     rig_run("nbdinfo --map 'nbd+unix:///vol?socket=s.sock'");
     expect_no_request_above_64_kib();
 }
