@@ -71,6 +71,7 @@ struct io_disk {
     uint64_t lock_id; /* two processes that saw the same one cannot both be alive; never 0 */
     bool is_device;
     bool cannot_punch; /* a device that says so itself */
+    bool is_volatile;  /* it lies in RAM, as on tmpfs, so no sync makes it durable */
 };
 
 enum diag_level {

@@ -6,6 +6,7 @@
 #include <isa-l/crc64.h>
 #include <libgen.h>
 #include <limits.h>
+#include <linux/magic.h>
 #include <netdb.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -17,6 +18,7 @@
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <sys/un.h>
+#include <sys/vfs.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -298,6 +300,14 @@ static bool lacks_write_zeroes(dev_t device)
     return first == '0';
 }
 
+static bool is_in_ram(int descriptor)
+{
+    struct statfs system;
+
+    return fstatfs(descriptor, &system) == 0 &&
+           (system.f_type == TMPFS_MAGIC || system.f_type == RAMFS_MAGIC);
+}
+
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
              struct failure *failure)
 {
@@ -327,6 +337,7 @@ bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_
     disk->lock_id = identify_lock(disk->handle);
     disk->is_device = S_ISBLK(status.st_mode);
     disk->cannot_punch = disk->is_device && lacks_write_zeroes(status.st_rdev);
+    disk->is_volatile = !disk->is_device && is_in_ram(disk->handle);
     return true;
 }
 

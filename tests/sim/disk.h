@@ -8,6 +8,7 @@
 #pragma once
 
 #include "base/ranges.h"
+#include "base/store_driver.h"
 #include "tests/sim/sim.h"
 
 struct sim_disk {
@@ -19,6 +20,10 @@ struct sim_disk {
     uint64_t space_blocks; /* it is full with so many; 0 for never */
     bool is_device;
     uint64_t chunk_bytes; /* a device's discard frees only whole ones; with 0, it takes none */
+
+    bool takes_no_mark;
+    struct store_mark mark;
+    uint64_t inode;
 
     struct list link;
     char path[64];
