@@ -126,6 +126,7 @@ enum message_flags {
     MESSAGE_WITH_SOLE = 1 << 10, /* MOVED: tell a holder that is left alone */
     MESSAGE_DEPOSED = 1 << 11,   /* ROSTER: one with a new epoch is being saved */
     MESSAGE_REJOINING = 1 << 12, /* HELLO: this process has been a member of `cluster_id` */
+    MESSAGE_TRIM = 1 << 15,      /* RECORD: these zeros must not be allocated */
 };
 
 /* The `code` of MESSAGE_OBJECT. */
