@@ -8,6 +8,7 @@
 #include "conf/authority.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/net.h"
+#include "tests/sim/swaps.h"
 #include "tests/sim/user.h"
 
 #include <stdlib.h>
@@ -25,6 +26,7 @@ struct episode {
     bool is_damaged;
     bool backing_failed, log_failed;
     uint64_t fault_count;
+    struct sim_disk *impostors[WORLD_VOLUMES_MAX]; /* at the path of a store that is away */
 };
 
 static size_t node_count(const struct episode *episode)
@@ -255,6 +257,61 @@ static void fault_power_cut(struct episode *episode)
     }
 }
 
+/* Each of these is a store that docs/identity.md says is never taken for the volume's. */
+static struct sim_disk *make_impostor(struct sim *sim, struct sim_disk *store, const char *path)
+{
+    static const uint8_t noise[BLOCK_BYTES] = {1, 2, 3};
+    uint64_t kind = sim_below(sim, 4);
+    struct sim_disk *impostor =
+        disk_new(store->host, path, store->size + (kind == 1 ? 4 * KIB : 0));
+
+    if (kind > 0)
+        disk_write(impostor, noise, 0, sizeof noise);
+    if (kind == 2)
+        impostor->mark = (struct store_mark){.cluster_id = 7, .volume_id = 7};
+    if (kind == 3)
+        impostor->mark =
+            (struct store_mark){store->mark.cluster_id | !store->mark.cluster_id, 7, 0};
+    return impostor;
+}
+
+static void fault_store_away(struct episode *episode)
+{
+    struct world *world = episode->world;
+    size_t volume = sim_below(episode->sim, world->conf.volume_count);
+    const char *path = world->conf.volumes[volume].backing;
+    struct sim_disk *store;
+
+    if (world->conf.volumes[volume].backing_kind != BACKING_FILE || swap_find(episode->sim, path))
+        return;
+    store = swap_out(episode->sim, path);
+    if (sim_chance(episode->sim, 60))
+        episode->impostors[volume] = make_impostor(episode->sim, store, path);
+    sim_say(episode->sim, "%s is %s", path, episode->impostors[volume] ? "replaced" : "missing");
+    if (sim_chance(episode->sim, 60)) {
+        crash(episode, world_server_of(world, volume), false);
+        world_start(world, world_server_of(world, volume));
+    }
+}
+
+static void bring_stores_back(struct episode *episode)
+{
+    struct world *world = episode->world;
+
+    for (size_t i = 0; i < world->conf.volume_count; i++) {
+        const char *path = world->conf.volumes[i].backing;
+        const struct sim_disk *other;
+
+        if (!swap_find(episode->sim, path))
+            continue;
+        other = swap_back(episode->sim, path);
+        if (other != episode->impostors[i])
+            world_fail(world, "the server has created %s anew", path);
+        else if (other && (other->write_count > 0 || other->read_bytes > 0))
+            world_fail(world, "the server has used another store in the place of %s", path);
+    }
+}
+
 /* Faults for a cluster with Ceph. */
 
 static void note_server_disturbed(struct episode *episode, size_t node)
@@ -378,11 +435,71 @@ static void fault_damage(struct episode *episode)
         crash(episode, node, false);
 }
 
+/* The server starts on an empty or an old state. This comes alone, as a client or a mark must be
+ * left to show that. */
+
+static void pause_users(struct world *world)
+{
+    users_set_pace(world, 0);
+    world_run(world, 500);
+}
+
+/* Returns NULL if the state is as it was. */
+static struct sim_disk *outdate_state(struct world *world, const char *path)
+{
+    struct sim_disk *old;
+
+    pause_users(world);
+    old = swap_copy(disk_find(&world->sim, path), "");
+    world_drain(world);
+    users_set_pace(world, 2);
+    world_run(world, sim_below(&world->sim, 50));
+    pause_users(world);
+    users_set_pace(world, 2);
+    return swap_state_epoch(old) < swap_state_epoch(disk_find(&world->sim, path)) ? old : NULL;
+}
+
+static void fault_wrong_state(struct episode *episode)
+{
+    struct world *world = episode->world;
+    size_t server = world_server_of(world, 0);
+    const char *path = server == world_server(world) ? "s/state" : "t/state";
+    struct sim_disk *store = world_backing(world, 0), *old = NULL;
+    uint64_t call_count;
+
+    if (world->conf.volumes->backing_kind != BACKING_FILE ||
+        (sim_chance(episode->sim, 50) && !(old = outdate_state(world, path))))
+        return;
+    episode->fault_count++;
+    crash(episode, server, false);
+    if (store->mark.volume_id && (!old || store->mark.epoch > swap_state_epoch(old)) &&
+        sim_chance(episode->sim, 50)) {
+        world->allows_errors = true;
+        for (size_t i = 0; i < world->conf.client_count; i++)
+            crash(episode, i, false);
+    }
+    sim_say(episode->sim, "%s is %s", path, old ? "an old copy" : "empty");
+    swap_out(episode->sim, path);
+    if (old)
+        swap_move(old, path);
+    call_count = store->write_count;
+    for (uint64_t count = 1 + sim_below(episode->sim, 2); count > 0; count--) {
+        world_start(world, server);
+        users_set_pace(world, 50);
+        world_run(world, sim_below(episode->sim, 2500));
+        crash(episode, server, false);
+    }
+    if (store->write_count != call_count)
+        world_fail(world, "%s was used on a state that is %s", store->path, old ? "old" : "empty");
+    swap_back(episode->sim, path);
+}
+
 /* An episode. */
 
 static void heal(struct episode *episode)
 {
     fault_heal(episode);
+    bring_stores_back(episode);
     LIST_EACH (disk, &episode->sim->disks, struct sim_disk, link)
         disk_heal(disk);
     for (size_t i = 0; i < node_count(episode); i++)
@@ -418,6 +535,7 @@ static void inject(struct episode *episode)
         fault_state,
         fault_backing,
         fault_power_cut,
+        fault_store_away,
     };
     static void (*const ceph_faults[])(struct episode *) = {
         fault_ceph_away,    fault_ceph_cut,     fault_blocklist,    fault_remove_lock,
@@ -451,7 +569,7 @@ static void run_episode(struct world *world, bool always_allows_errors)
     /* Now and then for long enough that the logs wrap, and collection is at work. */
     world_run(world, 20 + sim_below(&world->sim, sim_chance(&world->sim, 8) ? 1500 : 100));
     work(&episode, sim_chance(&world->sim, 30) ? 1000 : 0);
-    inject(&episode);
+    (sim_chance(&world->sim, 8) ? fault_wrong_state : inject)(&episode);
     heal(&episode);
     users_set_pace(world, 400);
     /* An error that sticks goes only with a restart, and what it was about with the power. */
@@ -593,8 +711,10 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
                             world->conf.volumes[i].backing, options.volume_bytes);
     }
     world_start_all(world);
-    for (size_t i = 0; i < options.volume_count; i++)
+    for (size_t i = 0; i < options.volume_count; i++) {
         world_backing(world, i)->latency_us = (uint64_t)100 << 2 * sim_below(sim, 5);
+        world_backing(world, i)->takes_no_mark = sim_chance(sim, 30);
+    }
     add_users(world);
     world_settle(world);
     for (uint64_t count = 1 + sim_below(sim, 3); count > 0 && !world->has_failed; count--)

@@ -6,6 +6,7 @@
 #include "nbdsrv/server.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/stores.h"
+#include "tests/sim/swaps.h"
 #include "tests/sim/user.h"
 
 #include <stdarg.h>
@@ -229,7 +230,10 @@ struct sim_disk *world_log(struct world *world, size_t node)
 
 struct sim_disk *world_backing(struct world *world, size_t volume)
 {
-    return disk_find(&world->sim, world->conf.volumes[volume].backing);
+    const char *path = world->conf.volumes[volume].backing;
+    struct sim_disk *away = swap_find(&world->sim, path);
+
+    return away ? away : disk_find(&world->sim, path);
 }
 
 void world_run(struct world *world, uint64_t duration_ms)

@@ -154,6 +154,7 @@ Test(health, a_log_that_is_full_or_hangs_gives_a_warning_that_names_it)
 
     sick_cluster(3, SHORT_LEASE, FILE_VOLUME("1M"));
     handle = rig_connect("b");
+    rig_write(handle, 0, BLOCK_BYTES, 1);
     kill(disk, SIGSTOP);
     rig_write(handle, 0, BLOCK_BYTES, 1);
     flush = nbd_aio_flush(handle, NBD_NULL_COMPLETION, 0);
