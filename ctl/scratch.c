@@ -192,11 +192,12 @@ size_t scratch_index(const struct scratch *scratch, const char *node)
 void scratch_start(struct scratch *scratch, const char *node)
 {
     size_t index = scratch_index(scratch, node);
+    const char *bin_folder = scratch->node_bin_folders[index];
     char program[PATH_MAX + 16], output[NAME_BYTES + 8];
 
     if (scratch->pids[index])
         return;
-    snprintf(program, sizeof program, "%s/%s", scratch->bin_folder,
+    snprintf(program, sizeof program, "%s/%s", bin_folder ? bin_folder : scratch->bin_folder,
              index < scratch->conf.server_count ? "nbdsrv" : "deferd");
     snprintf(output, sizeof output, "%s.out", node);
     scratch->pids[index] = scratch_spawn(

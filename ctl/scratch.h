@@ -1,6 +1,7 @@
 /*
  * A cluster of real processes in a folder of its own, for drills and tests. The daemons are those
- * beside this program. They listen on loopback only, and die with the process that started them.
+ * beside this program, unless a node is given others. They listen on loopback only, and die with
+ * the process that started them.
  */
 #pragma once
 
@@ -32,6 +33,9 @@ struct scratch {
     struct asker asker;
     pid_t pids[SCRATCH_NODES_MAX];   /* by node index; 0 while it is not running */
     bool is_away[SCRATCH_NODES_MAX]; /* not running, or paused */
+
+    /* The caller's, by node index: where its next start finds the daemon. NULL for `bin_folder`. */
+    const char *node_bin_folders[SCRATCH_NODES_MAX];
 
     int folder_descriptor;
     char host[16];
