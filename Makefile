@@ -28,7 +28,7 @@ HUGE_HEAP := GLIBC_TUNABLES=glibc.malloc.hugetlb=1
 SYSTEM_JOBS = -j$(shell echo $$(($$(nproc) + 2)))
 
 MODULES := base conf nbd cluster host logging recovery nbdsrv client client/policy ctl
-SUITES := unit sim system ceph
+SUITES := unit sim system ceph upgrade
 SOURCES := $(wildcard $(MODULES:%=%/*.c) $(if $(filter 1,$(LIBRBD)),host/rbd/*.c))
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
 ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c bench/compare/*.c tests/fuzz/*.c)
@@ -186,4 +186,6 @@ $(BUILD)/fuzzers/%: $(call objects,tests/fuzz/fuzz_%.c tests/fuzz/fuzz.c \
 	@echo "  LD  $@"
 	@$(CC) $(CFLAGS) -fsanitize=fuzzer $(LDFLAGS) $^ $(LIBS) -o $@
 
+# The copy that `make deb` builds has no tests.
+-include tests/upgrade/rules.mk
 -include $(patsubst %.c,$(BUILD)/obj/%.d,$(ALL_SOURCES))
