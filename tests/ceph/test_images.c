@@ -180,6 +180,32 @@ Test(images, an_unusable_image_blocks_only_its_volume_and_only_until_it_is_mende
     AWAIT(image_is_served_by("s"));
 }
 
+Test(images, an_image_that_the_server_knows_is_never_created_again)
+{
+    start(SIZED);
+    rig_write(rig_connect("a"), 0, 4096, 1);
+    rig_run("deferctl -c defer.conf drain");
+    cr_assert_eq(rig_terminate("s"), 0);
+    rig_run("rbd rename $IMAGE $IMAGE.away");
+    scratch_start(rig_scratch(), "s");
+    AWAIT(rig_shell("deferctl -c defer.conf status | grep 'blocked: cannot open the image'") == 0);
+    rig_run("! rbd info $IMAGE && rbd rename $IMAGE.away $IMAGE");
+    rig_expect(rig_connect("b"), 0, 4096, 1);
+}
+
+Test(images, another_image_of_the_same_name_is_served_only_on_the_operators_word)
+{
+    start(SIZED);
+    rig_write(rig_connect("a"), 0, 4096, 1);
+    cr_assert_eq(rig_terminate("s"), 0);
+    rig_run("rbd rename $IMAGE $IMAGE.away && " CREATE);
+    scratch_start(rig_scratch(), "s");
+    AWAIT(rig_shell("deferctl -c defer.conf status | grep 'blocked: the record of rbd:'") == 0);
+    cr_assert_eq(rig_shell("deferctl -c defer.conf drain vol"), 1);
+    rig_run("deferctl -c defer.conf accept store vol --yes");
+    rig_expect(rig_connect("s"), 0, 4096, 0);
+}
+
 Test(images, a_second_cluster_cannot_take_an_image_that_is_served)
 {
     start(SIZED);

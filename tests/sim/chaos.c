@@ -263,7 +263,8 @@ static struct sim_disk *make_impostor(struct sim *sim, struct sim_disk *store, c
     static const uint8_t noise[BLOCK_BYTES] = {1, 2, 3};
     uint64_t kind = sim_below(sim, 4);
     struct sim_disk *impostor =
-        disk_new(store->host, path, store->size + (kind == 1 ? 4 * KIB : 0));
+        store->is_device ? disk_new_device(store->host, path, store->size)
+                         : disk_new(store->host, path, store->size + (kind == 1 ? 4 * KIB : 0));
 
     if (kind > 0)
         disk_write(impostor, noise, 0, sizeof noise);

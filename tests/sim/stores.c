@@ -3,6 +3,7 @@
 #include "tests/sim/disk.h"
 
 #include <errno.h>
+#include <stdio.h>
 
 struct sim_stores {
     struct store_driver driver;
@@ -44,6 +45,10 @@ static int call(struct store_driver *driver, struct store_job *job)
         .size = disk->size,
         .is_blank = job->is_new && !disk->mark.volume_id && is_blank(disk),
     };
+    if (disk->is_device) {
+        job->facts = (struct store_facts){.identity.type = STORE_DEVICE, .size = disk->size};
+        snprintf(job->facts.identity.serial, STORE_SERIAL_BYTES, "wwid-%u", (unsigned)disk->inode);
+    }
     return 0;
 }
 
