@@ -62,6 +62,22 @@ Test(stores, a_trim_frees_what_the_store_can_free_and_allocates_nothing)
     }
 }
 
+Test(stores, a_zero_that_a_device_refuses_brings_no_older_data_back)
+{
+    struct sim_disk *store = start(1, all_modes[0], 300);
+    size_t server = world_server(world);
+
+    user_write_blocks(world, server, 0, 0, 8);
+    world_drain(world);
+    user_write_blocks(world, server, 0, 0, 8);
+    store->unwritable = blocks(15, 1);
+    world->allows_errors = true;
+    user_send_one(world, server, NBD_WRITE_ZEROES, 0, 16);
+    cr_assert_eq(world->error_count, 1);
+    user_read_blocks(world, server, 0, 0, 8);
+    finish(store);
+}
+
 Test(stores, bad_blocks_hold_back_only_themselves)
 {
     for (uint64_t seed = 1; seed <= SEEDS; seed++) {

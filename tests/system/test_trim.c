@@ -10,15 +10,20 @@ RIG_SUITE(trim);
 
 static char device[32];
 
-static uint64_t number_from(const char *command)
+static uint64_t allocated_kib(void)
 {
-    rig_run("%s", command);
+    rig_run("du -k vol.img");
     return strtoull(rig_output(), NULL, 10);
 }
 
-static uint64_t allocated_kib(void)
+/* The file system may keep a second block, for the file's map. */
+static void expect_only_the_first_block_in_use(void)
 {
-    return number_from("du -k vol.img");
+    int image = open(scratch_path(rig_scratch(), "vol.img").text, O_RDONLY | O_CLOEXEC);
+
+    cr_assert_leq(allocated_kib(), 8, "%" PRIu64 " KiB are in use", allocated_kib());
+    cr_assert(lseek(image, BLOCK_BYTES, SEEK_DATA) == -1 && errno == ENXIO);
+    close(image);
 }
 
 static void drain(void)
@@ -77,7 +82,7 @@ static void expect_trims_to_free_the_image(void)
     for (size_t i = 0; i < COUNT_OF(both_daemons); i++) {
         trim_most(both_daemons[i]);
         expect_most_trimmed();
-        cr_assert_eq(allocated_kib(), 4, "%" PRIu64 " KiB are in use", allocated_kib());
+        expect_only_the_first_block_in_use();
     }
 }
 
@@ -103,7 +108,7 @@ Test(trim, a_device_gets_a_discard)
         trim_most(both_daemons[i]);
         expect_most_trimmed();
         cr_assert_eq(device_figure(14) - discarded_sectors, (16 * MIB - 8192) / 512);
-        cr_assert_eq(allocated_kib(), 4);
+        expect_only_the_first_block_in_use();
     }
 }
 
@@ -166,7 +171,7 @@ Test(trim, it_stays_a_trim_at_the_keeper_and_in_the_logs)
     rig_run("rm a/log");
     rig_start_all();
     expect_most_trimmed();
-    cr_assert_eq(allocated_kib(), 4);
+    expect_only_the_first_block_in_use();
 }
 
 /* After a discard, a store does not promise to go on reading as zeros. */
@@ -175,7 +180,7 @@ Test(trim, write_zeroes_never_rests_on_a_discard)
     serve_nbdkit("--filter=log --filter=nozero file vol.img logfile=store.log");
     cr_assert_eq(nbd_zero(rig_connect("a"), MIB, 0, 0), 0);
     drain();
-    cr_assert_eq(allocated_kib(), 1024);
+    cr_assert_geq(allocated_kib(), 1024);
     cr_assert_not(rig_file_has("store.log", "Trim"));
 }
 
