@@ -64,14 +64,21 @@ enum io_open_flags {
     IO_OPEN_READ_ONLY = 4, /* and share the lock with other readers */
 };
 
+/* What is known of IO_PUNCH on a disk. Any may yet refuse it. */
+enum io_punch {
+    IO_PUNCH_FREES,
+    IO_PUNCH_MAY_ALLOCATE,
+    IO_PUNCH_IS_REFUSED,
+};
+
 /* An open file or block device, locked against other processes. */
 struct io_disk {
     int handle;
     uint64_t size;
     uint64_t lock_id; /* two processes that saw the same one cannot both be alive; never 0 */
+    enum io_punch punch;
     bool is_device;
-    bool cannot_punch; /* a device that says so itself */
-    bool is_volatile;  /* it lies in RAM, as on tmpfs, so no sync makes it durable */
+    bool is_volatile; /* it lies in RAM, as on tmpfs, so no sync makes it durable */
 };
 
 enum diag_level {

@@ -7,6 +7,7 @@
 #include <libgen.h>
 #include <limits.h>
 #include <linux/magic.h>
+#include <linux/major.h>
 #include <netdb.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -281,23 +282,34 @@ static uint64_t identify_lock(int descriptor)
     return crc64_ecma_refl(0, (const unsigned char *)&facts, sizeof facts) | 1;
 }
 
-/* A partition has the queue of its disk. */
-static bool lacks_write_zeroes(dev_t device)
+/* Its first digit, or 0 if that is unknown. A partition has the queue of its disk. */
+static char read_queue_limit(dev_t device, const char *name)
 {
-    char path[96], first = '\0';
+    char path[128], first = 0;
     int limit = -1;
 
     for (int is_partition = 0; limit < 0 && is_partition <= 1; is_partition++) {
-        snprintf(path, sizeof path, "/sys/dev/block/%u:%u/%squeue/write_zeroes_max_bytes",
-                 major(device), minor(device), is_partition ? "../" : "");
+        snprintf(path, sizeof path, "/sys/dev/block/%u:%u/%squeue/%s", major(device), minor(device),
+                 is_partition ? "../" : "", name);
         limit = open(path, O_RDONLY | O_CLOEXEC);
     }
     if (limit < 0)
-        return false;
+        return 0;
     if (read(limit, &first, 1) != 1)
-        first = '\0';
+        first = 0;
     close(limit);
-    return first == '0';
+    return first;
+}
+
+/* A loop device passes the call on to its file. */
+static enum io_punch punch_of_device(dev_t device)
+{
+    if (read_queue_limit(device, "write_zeroes_max_bytes") == '0')
+        return IO_PUNCH_IS_REFUSED;
+    if (major(device) == LOOP_MAJOR ||
+        read_queue_limit(device, "write_zeroes_unmap_max_bytes") > '0')
+        return IO_PUNCH_FREES;
+    return IO_PUNCH_MAY_ALLOCATE;
 }
 
 static bool is_in_ram(int descriptor)
@@ -336,7 +348,7 @@ bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_
     disk->size = (uint64_t)lseek(disk->handle, 0, SEEK_END);
     disk->lock_id = identify_lock(disk->handle);
     disk->is_device = S_ISBLK(status.st_mode);
-    disk->cannot_punch = disk->is_device && lacks_write_zeroes(status.st_rdev);
+    disk->punch = disk->is_device ? punch_of_device(status.st_rdev) : IO_PUNCH_FREES;
     disk->is_volatile = !disk->is_device && is_in_ram(disk->handle);
     return true;
 }

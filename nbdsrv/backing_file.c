@@ -9,7 +9,7 @@
 /* A longer write is better left to another thread, while this one receives the next. */
 #define QUICK_BYTES (32 * KIB)
 
-#define CHECK_BYTES (128 * KIB)
+#define CHECK_BYTES (256 * KIB)
 
 struct file_backing {
     struct backing backing;
@@ -20,8 +20,9 @@ struct file_backing {
     struct isolation isolation;
     struct pool tasks;
     uint8_t *zeros;       /* one block */
-    uint8_t *check_bytes; /* for the first of `checks` */
-    struct list checks;   /* trims that take turns to read */
+    uint8_t *check_bytes; /* for `checking` */
+    struct task *checking;
+    struct list checks; /* trims that wait to read */
     uint64_t unsynced_bytes;
 };
 
@@ -30,7 +31,7 @@ struct task {
     struct op *op;
     void *context;
     struct zeroing zeroing;
-    struct list link;
+    struct list link; /* in `checks` */
     struct io_request request;
     struct iovec parts[OP_PAGES_MAX];
 };
@@ -71,10 +72,24 @@ static void prepare_step(struct task *task, enum io_action action)
                                         .parts = task->parts};
 }
 
-static void start_check(struct task *task)
+static uint64_t bytes_left(const struct task *task)
 {
-    struct range wide = range_widen(task->zeroing.step, BLOCK_BYTES);
+    return op_end(task->op) - task->zeroing.step.start;
+}
 
+/* The one with the least left goes first. In turns, many large trims would all end late. */
+static void start_next_check(struct file_backing *file)
+{
+    struct task *task = LIST_FRONT(&file->checks, struct task, link);
+    struct range wide;
+
+    if (!task || file->checking)
+        return;
+    LIST_EACH (other, &file->checks, struct task, link)
+        task = bytes_left(other) < bytes_left(task) ? other : task;
+    list_remove(&task->link);
+    file->checking = task;
+    wide = range_widen(task->zeroing.step, BLOCK_BYTES);
     prepare_step(task, IO_READ);
     task->request.offset = wide.start;
     task->request.is_direct = task->zeroing.action == ZERO_READ;
@@ -120,8 +135,7 @@ static void start_step(struct task *task)
 
     if (task->zeroing.action == ZERO_READ || task->zeroing.action == ZERO_READ_CACHED) {
         list_append(&file->checks, &task->link);
-        if (file->checks.next == &task->link)
-            start_check(task);
+        start_next_check(file);
     } else if (task->zeroing.action == ZERO_WRITE) {
         start_writing(task);
     } else if (file->is_device) {
@@ -143,17 +157,15 @@ static void step_done(struct io_request *request, int result)
     if (request->action == IO_PROBE)
         step->end = step->start + request->length;
     result = zeroing_advance(&task->zeroing, result, file->check_bytes + step->start % BLOCK_BYTES);
-    if (list_is_linked(&task->link)) {
-        list_remove(&task->link);
-        if (!list_is_empty(&file->checks))
-            start_check(LIST_FRONT(&file->checks, struct task, link));
+    if (file->checking == task)
+        file->checking = NULL;
+    if (result > 0) {
+        file->backing.advanced_ms = io_now_ms(file->io);
+        start_step(task);
     }
-    if (result <= 0) {
+    start_next_check(file);
+    if (result <= 0)
         task_end(request, result);
-        return;
-    }
-    file->backing.advanced_ms = io_now_ms(file->io);
-    start_step(task);
 }
 
 /* By way of a probe, as no op may end inside the call that submits it. */
@@ -180,12 +192,12 @@ static void start_zero(struct task *task)
 /* A device zeros whole sectors only, and may zero in place by writing. */
 static struct zero_means means_of(const struct io_disk *disk)
 {
-    uint64_t punch = disk->cannot_punch ? 0 : bit(ZERO_PUNCH);
+    uint64_t punch = disk->punch == IO_PUNCH_IS_REFUSED ? 0 : bit(ZERO_PUNCH);
 
     return (struct zero_means){
         .offered = punch | bit(ZERO_IN_PLACE) | bit(disk->is_device ? ZERO_DISCARD : ZERO_PROBE),
         .fast = punch | (disk->is_device ? 0 : bit(ZERO_IN_PLACE)),
-        .punch_frees = !disk->is_device,
+        .punch_frees = disk->punch == IO_PUNCH_FREES,
         .has_page_cache = true,
         .unit = BLOCK_BYTES,
         .command_bytes_max = ZERO_COMMAND_BYTES,

@@ -49,13 +49,13 @@ static int plan_clearing(struct zeroing *zeroing)
 
 static int plan_trim(struct zeroing *zeroing, struct range rest)
 {
-    if (zeroing->means.punch_frees && offers(zeroing, ZERO_PUNCH))
-        return take_step(zeroing, ZERO_PUNCH, rest);
     if (offers(zeroing, ZERO_DISCARD)) {
         if (zeroing->discarded_end <= rest.start)
             return take_step(zeroing, ZERO_DISCARD, rest);
         rest.end = zeroing->discarded_end;
     }
+    if (zeroing->means.punch_frees && offers(zeroing, ZERO_PUNCH))
+        return take_step(zeroing, ZERO_PUNCH, rest);
     if (offers(zeroing, ZERO_PROBE)) {
         if (zeroing->probed_end <= rest.start)
             return take_step(zeroing, ZERO_PROBE, rest);

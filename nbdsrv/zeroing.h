@@ -28,7 +28,7 @@ enum zero_action {
 /* What a store can do. Every store takes writes and reads, exact to the byte. */
 struct zero_means {
     uint64_t offered, fast; /* a bit for each other action; and for those that OP_FAST may try */
-    bool punch_frees;       /* ZERO_PUNCH never allocates, as on a file */
+    bool punch_frees;       /* ZERO_PUNCH never allocates, so a trim needs no check */
     bool has_page_cache;    /* after a failed sync, that differs from the disk until a discard */
     uint64_t unit;          /* of the other actions; divides a block and both limits */
     uint64_t command_bytes_max, data_bytes_max;

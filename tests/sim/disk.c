@@ -199,7 +199,8 @@ static void discard(struct sim_disk *disk, struct range range)
 static int run_command(struct sim_disk *disk, const struct io_request *request)
 {
     struct range range = {request->offset, request->offset + request->length};
-    bool allocates = request->action == IO_ZERO || (request->action == IO_PUNCH && disk->is_device);
+    bool allocates =
+        request->action == IO_ZERO || (request->action == IO_PUNCH && disk->punch_allocates);
     int result = disk_refusal(disk, range.start, request->length, allocates);
 
     if (request->action == IO_WRITE_BACK) {
@@ -411,6 +412,7 @@ struct sim_disk *disk_new_device(struct sim_host *host, const char *path, uint64
     struct sim_disk *disk = disk_new(host, path, size);
 
     disk->is_device = true;
+    disk->punch_allocates = sim_chance(host->sim, 70);
     disk->cannot_punch = sim_chance(host->sim, 50);
     disk->chunk_bytes = chunks[sim_below(host->sim, COUNT_OF(chunks))];
     return disk;
@@ -449,10 +451,12 @@ bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_
     if (!disk)
         disk = disk_new(process->host, path, create_bytes);
     disk->is_direct = flags & IO_OPEN_DIRECT;
-    *opened = (struct io_disk){.handle = sim_free_handle(process),
-                               .size = disk->size,
-                               .lock_id = disk->lock_id,
-                               .is_device = disk->is_device};
+    *opened =
+        (struct io_disk){.handle = sim_free_handle(process),
+                         .size = disk->size,
+                         .lock_id = disk->lock_id,
+                         .punch = disk->punch_allocates ? IO_PUNCH_MAY_ALLOCATE : IO_PUNCH_FREES,
+                         .is_device = disk->is_device};
     process->disks[opened->handle] = disk;
     return true;
 }

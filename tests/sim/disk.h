@@ -18,7 +18,7 @@ struct sim_disk {
     struct range unwritable;
     bool fails_late;       /* a write to that range succeeds, and the sync fails */
     uint64_t space_blocks; /* it is full with so many; 0 for never */
-    bool is_device;
+    bool is_device, punch_allocates;
     uint64_t chunk_bytes; /* a device's discard frees only whole ones; with 0, it takes none */
 
     bool takes_no_mark;
