@@ -196,6 +196,7 @@ Test(stores, such_a_trim_reaches_no_disk_before_the_writes_that_were_flushed_ahe
 {
     for (size_t i = 0; i < COUNT_OF(all_modes); i++) {
         struct sim_disk *store;
+        uint64_t sent_us;
 
         if (all_modes[i].flush != FLUSH_MEMORY)
             continue;
@@ -205,7 +206,10 @@ Test(stores, such_a_trim_reaches_no_disk_before_the_writes_that_were_flushed_ahe
         world_run(world, 1000);
         set_log_latency(5000000);
         write_until_stuck(500);
+        sent_us = world->sim.now_us;
         user_send_one(world, A, NBD_TRIM, 0, 16);
+        /* The ledger cannot tell the order of zeros. No log has those writes within a second. */
+        cr_assert(store->blocks[0] || world->sim.now_us > sent_us + 1000000);
         cut_all_power();
         disk_heal(store);
         set_log_latency(100);
