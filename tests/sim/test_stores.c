@@ -62,6 +62,22 @@ Test(stores, a_trim_frees_what_the_store_can_free_and_allocates_nothing)
     }
 }
 
+Test(stores, a_zero_that_a_device_refuses_brings_no_older_data_back)
+{
+    struct sim_disk *store = start(1, all_modes[0], 300);
+    size_t server = world_server(world);
+
+    user_write_blocks(world, server, 0, 0, 8);
+    world_drain(world);
+    user_write_blocks(world, server, 0, 0, 8);
+    store->unwritable = blocks(15, 1);
+    world->allows_errors = true;
+    user_send_one(world, server, NBD_WRITE_ZEROES, 0, 16);
+    cr_assert_eq(world->error_count, 1);
+    user_read_blocks(world, server, 0, 0, 8);
+    finish(store);
+}
+
 Test(stores, bad_blocks_hold_back_only_themselves)
 {
     for (uint64_t seed = 1; seed <= SEEDS; seed++) {
@@ -180,6 +196,7 @@ Test(stores, such_a_trim_reaches_no_disk_before_the_writes_that_were_flushed_ahe
 {
     for (size_t i = 0; i < COUNT_OF(all_modes); i++) {
         struct sim_disk *store;
+        uint64_t sent_us;
 
         if (all_modes[i].flush != FLUSH_MEMORY)
             continue;
@@ -189,7 +206,10 @@ Test(stores, such_a_trim_reaches_no_disk_before_the_writes_that_were_flushed_ahe
         world_run(world, 1000);
         set_log_latency(5000000);
         write_until_stuck(500);
+        sent_us = world->sim.now_us;
         user_send_one(world, A, NBD_TRIM, 0, 16);
+        /* The ledger cannot tell the order of zeros. No log has those writes within a second. */
+        cr_assert(store->blocks[0] || world->sim.now_us > sent_us + 1000000);
         cut_all_power();
         disk_heal(store);
         set_log_latency(100);
