@@ -91,7 +91,7 @@ static void check_node(json_t *survey, const json_t *node)
         findings_warn(
             survey,
             "%s runs an older release (protocol %u), which holds back its health checks, "
-            "`deferctl reload`, and the check that the server's state is current; upgrade "
+            "`deferctl reload`, TRIM that never allocates, and the check that the server's state is current; upgrade "
             "it",
             name, (unsigned)survey_number(node, "protocol"));
 }

@@ -31,6 +31,7 @@ _defer() {
     -c:* | --config:* | --log:* | --dir:*) compopt -o default 2>/dev/null ;;
     --seed:* | --count:* | --nbd:*) ;;
     -n:*:nbdsrv:* | --name:*:nbdsrv:*) _defer_offer < <(_defer_names server) ;;
+    -n:*:deferctl:reload:* | --name:*:deferctl:reload:*) _defer_offer < <(_defer_names server; _defer_names client) ;;
     -n:* | --name:*) _defer_offer < <(_defer_names client) ;;
     -l:* | --log-level:*) _defer_offer < <(printf '%s\n' info warning error) ;;
     --logging:*) _defer_offer < <(printf '%s\n' peer client server) ;;
@@ -39,6 +40,9 @@ _defer() {
     *:deferctl::0) _defer_offer < <("$1" --help | sed -n 's/^  \([a-z]\+\) .*/\1/p' | sort -u) ;;
     *:deferctl:attach:1 | *:deferctl:drain:1) _defer_offer < <(_defer_names volume) ;;
     *:deferctl:attach:2 | *:deferctl:detach:1) _defer_offer < <(compgen -G '/dev/nbd*') ;;
+    *:deferctl:accept:1) _defer_offer < <(printf '%s\n' store state) ;;
+    store:*:deferctl:accept:2) _defer_offer < <(_defer_names volume) ;;
+    state:*:deferctl:accept:2) _defer_offer < <(_defer_names server) ;;
     *:deferctl:recover:1) _defer_offer < <(_defer_names client) ;;
     *:deferctl:drill:*) _defer_offer < <("$1" drill --list | cut -d' ' -f1) ;;
     *:deferctl:init:1 | *:deferctl:log:1 | *:nbdsrv::0) compopt -o default 2>/dev/null ;;

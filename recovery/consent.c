@@ -62,7 +62,7 @@ void consent_take_answer(struct consent *consent, const struct message *message)
     }
     failure_set(&obstacle,
                 "the server does not agree with the new config of %s yet: %.*s; give "
-                "nbdsrv the same one, and SIGHUP",
+                "nbdsrv the same one, and reload it",
                 consent->hello->from, (int)message->body_length, (const char *)message->body);
     if (strcmp(obstacle.text, consent->obstacle.text) != 0)
         diag(io, DIAG_WARNING, "%s", obstacle.text);
