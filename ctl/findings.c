@@ -88,12 +88,12 @@ static void check_node(json_t *survey, const json_t *node)
                           survey_text(entry, "state"), survey_text(entry, "advice"));
     }
     if (survey_number(node, "protocol") < PROTOCOL_VERSION)
-        findings_warn(
-            survey,
-            "%s runs an older release (protocol %u), which holds back its health checks, "
-            "`deferctl reload`, TRIM that never allocates, and the check that the server's state is current; upgrade "
-            "it",
-            name, (unsigned)survey_number(node, "protocol"));
+        findings_warn(survey,
+                      "%s runs an older release (protocol %u), which holds back its health checks, "
+                      "`deferctl reload`, TRIM that never allocates, and the check that the "
+                      "server's state is current; upgrade "
+                      "it",
+                      name, (unsigned)survey_number(node, "protocol"));
 }
 
 void findings_add(json_t *survey, const struct conf *conf)

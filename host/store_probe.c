@@ -162,9 +162,10 @@ static void read_serial(const struct statx *device, char serial[STORE_SERIAL_BYT
 
 /* Both. */
 
+/* To ask for its other times would make NFS write the file's dirty pages back. */
 static int look_at(int descriptor, const char *path, struct statx *status)
 {
-    return statx(descriptor, path, path[0] ? 0 : AT_EMPTY_PATH, STATX_BASIC_STATS | STATX_BTIME,
+    return statx(descriptor, path, path[0] ? 0 : AT_EMPTY_PATH, STATX_TYPE | STATX_INO | STATX_SIZE | STATX_BTIME,
                  status);
 }
 
@@ -185,13 +186,13 @@ static bool is_open_on(int descriptor, const char *path)
 static bool describe(struct store_job *job, int descriptor)
 {
     struct store_facts *facts = &job->facts;
-    off_t size = lseek(descriptor, 0, SEEK_END);
     int is_read_only = 0;
     struct statx status;
 
-    if (size < 0 || look_at(descriptor, "", &status) != 0)
+    if (look_at(descriptor, "", &status) != 0 ||
+        (S_ISBLK(status.stx_mode) && ioctl(descriptor, BLKGETSIZE64, &status.stx_size) != 0))
         return FAIL(&job->failure, "cannot examine %s: %s", job->path, strerror(errno));
-    *facts = (struct store_facts){.size = (uint64_t)size};
+    *facts = (struct store_facts){.size = status.stx_size};
     if (S_ISBLK(status.stx_mode)) {
         facts->identity.type = STORE_DEVICE;
         read_serial(&status, facts->identity.serial);

@@ -239,6 +239,7 @@ Test(health, a_dead_keeper_and_a_full_log_raise_their_alerts)
     handle = rig_connect("a");
     rig_write(handle, 0, BLOCK_BYTES, 1);
     rig_run("kill -STOP $(cat store.pid)");
+    AWAIT(rig_volume_is("recovering"));
     for (uint64_t at = 0; !sick_status_says(1, "the log of a is full"); at += 256 * KIB) {
         cr_assert_lt(at, 64 * MIB);
         rig_write(handle, at, 256 * KIB, 1);
