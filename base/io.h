@@ -38,6 +38,12 @@ enum io_action {
     IO_WRITE_BACK,
 };
 
+struct io_connect_progress {
+    size_t first, attempt_count; /* among the address's endpoints */
+    int error;                   /* of a step that could not be started */
+    bool awaits_lookup, is_cancelled;
+};
+
 /* The request, its parts and their buffers belong to the io from submission until `done`. */
 struct io_request {
     void (*done)(struct io_request *request, int result); /* negative: an errno */
@@ -54,6 +60,7 @@ struct io_request {
     union { /* the implementation's */
         struct msghdr message;
         struct list link;
+        struct io_connect_progress connect;
         int descriptor; /* or a negative errno */
     } scratch;
 };

@@ -64,30 +64,43 @@ void os_sleep_ms(uint64_t duration_ms)
     nanosleep(&pause, NULL);
 }
 
-bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
-                struct failure *failure)
+size_t os_resolve_all(const struct address *address, bool may_ask, struct os_endpoint *endpoints,
+                      size_t capacity, struct failure *failure)
 {
-    struct addrinfo hints = {.ai_socktype = SOCK_STREAM, .ai_flags = AI_NUMERICSERV}, *found;
+    struct addrinfo hints = {.ai_socktype = SOCK_STREAM,
+                             .ai_flags = AI_NUMERICSERV | (may_ask ? 0 : AI_NUMERICHOST)};
+    struct addrinfo *found;
+    size_t count = 0;
     char port[8];
     int error;
 
-    *endpoint = (struct os_endpoint){0};
+    memset(endpoints, 0, capacity * sizeof *endpoints);
     if (address->port == 0) {
         struct sockaddr_un local = {.sun_family = AF_UNIX};
 
         text_copy(local.sun_path, sizeof local.sun_path, address->host);
-        memcpy(&endpoint->storage, &local, sizeof local);
-        endpoint->length = sizeof local;
-        return true;
+        memcpy(&endpoints->storage, &local, sizeof local);
+        endpoints->length = sizeof local;
+        return 1;
     }
     snprintf(port, sizeof port, "%u", address->port);
     error = getaddrinfo(address->host, port, &hints, &found);
-    if (error)
-        return FAIL(failure, "cannot resolve %s: %s", address->host, gai_strerror(error));
-    memcpy(&endpoint->storage, found->ai_addr, found->ai_addrlen);
-    endpoint->length = found->ai_addrlen;
+    if (error) {
+        failure_set(failure, "cannot resolve %s: %s", address->host, gai_strerror(error));
+        return 0;
+    }
+    for (const struct addrinfo *at = found; at && count < capacity; at = at->ai_next) {
+        memcpy(&endpoints[count].storage, at->ai_addr, at->ai_addrlen);
+        endpoints[count++].length = at->ai_addrlen;
+    }
     freeaddrinfo(found);
-    return true;
+    return count;
+}
+
+bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
+                struct failure *failure)
+{
+    return os_resolve_all(address, true, endpoint, 1, failure) > 0;
 }
 
 void os_tune_socket(int descriptor)

@@ -17,6 +17,9 @@ void os_sleep_ms(uint64_t duration_ms);
 
 bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
                 struct failure *failure);
+/* Returns how many endpoints it has found. Without `may_ask` it never blocks, and knows no name. */
+size_t os_resolve_all(const struct address *address, bool may_ask, struct os_endpoint *endpoints,
+                      size_t capacity, struct failure *failure);
 bool os_listen(const struct address *address, int *descriptor, struct failure *failure);
 void os_tune_socket(int descriptor);
 bool os_has_hung_up(int descriptor);

@@ -1,6 +1,6 @@
 /*
- * The seam through which a server opens a file or block device as a backing store, and finds out
- * which one it is. Any of these calls can hang on sick storage, so they run off the loop.
+ * The seam through which a server opens a backing store outside Ceph, and finds out which one it
+ * is. Any of these calls can hang on sick storage, so they run off the loop.
  * host/store_worker.c and the simulator each implement it.
  */
 #pragma once
@@ -48,6 +48,9 @@ enum store_action {
     STORE_INSPECT,
     /* Writes `facts.mark` to `handle`. A mark for a new volume id is durable at the end. */
     STORE_MARK,
+    /* Has `nbd` begin to connect to the URI in `path`, which includes the lookup of its host. The
+     * driver closes that handle if the io ends first. */
+    STORE_CONNECT,
 };
 
 /* It and its path belong to the driver from `submit` until `done`. */
@@ -58,6 +61,7 @@ struct store_job {
     unsigned flags;        /* enum io_open_flags */
     uint64_t create_bytes; /* with IO_OPEN_CREATE */
     int handle;            /* -1 for none */
+    struct nbd_handle *nbd;
 
     bool is_new;
     struct io_disk disk;

@@ -3,6 +3,7 @@
 #include "base/os.h"
 #include "base/patience.h"
 #include "base/printer.h"
+#include "base/uring_connect.h"
 #include "base/uring_disk.h"
 #include "base/uring_start.h"
 
@@ -21,16 +22,7 @@
 
 enum {
     HANDLES_MAX = 65536,
-    RESOLVE_AGAIN_MS = 30000,
     HUGE_PAGE_BYTES = 2 << 20,
-};
-
-/* Resolving blocks the loop, so each answer is kept, and a name that fails is asked for rarely. */
-struct known_address {
-    struct list link;
-    struct address address;
-    struct os_endpoint endpoint; /* length 0 while it does not resolve */
-    uint64_t again_ms;
 };
 
 struct uring {
@@ -38,7 +30,8 @@ struct uring {
     struct io_uring ring;
     struct patience patience;
     struct printer printer;
-    struct list known_addresses, writes;
+    struct resolver resolver;
+    struct list writes;
     struct backoff blocking;
     bool is_open[HANDLES_MAX];
     int second_handles[HANDLES_MAX]; /* see uring_disk_reopen(); 0 until one is needed */
@@ -155,38 +148,13 @@ static void uring_make_private(struct io *io, int handle)
     os_make_private(handle);
 }
 
-static struct known_address *find_address(struct uring *uring, const struct address *address)
-{
-    struct known_address *added;
-
-    LIST_EACH (known, &uring->known_addresses, struct known_address, link) {
-        if (address_equals(&known->address, address))
-            return known;
-    }
-    added = io_allocate(&uring->io, sizeof *added);
-    added->address = *address;
-    list_append(&uring->known_addresses, &added->link);
-    return added;
-}
-
+/* It only holds the number, until IO_CONNECT knows the address family. */
 static int uring_socket(struct io *io, const struct address *address)
 {
-    struct known_address *known = find_address(uring_of(io), address);
-    struct failure failure;
-    int descriptor;
+    int descriptor = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
 
-    if (known->endpoint.length == 0 && os_now_ms() >= known->again_ms &&
-        !os_resolve(address, &known->endpoint, &failure)) {
-        uring_print(io, DIAG_WARNING, failure.text);
-        known->again_ms = os_now_ms() + RESOLVE_AGAIN_MS;
-    }
-    if (known->endpoint.length == 0)
-        return -EHOSTUNREACH;
-    descriptor = socket(known->endpoint.storage.ss_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    if (descriptor < 0)
-        return -errno;
-    os_tune_socket(descriptor);
-    return adopt(uring_of(io), descriptor);
+    (void)address;
+    return descriptor < 0 ? -errno : adopt(uring_of(io), descriptor);
 }
 
 static struct io_uring_sqe *next_entry(struct uring *uring)
@@ -210,11 +178,17 @@ static struct msghdr *message_of(struct io_request *request)
     return &request->scratch.message;
 }
 
+static void prepare_connect(struct uring *uring, struct io_request *request)
+{
+    while (io_uring_sq_space_left(&uring->ring) < 2)
+        io_uring_submit(&uring->ring);
+    uring_connect_prepare(&uring->ring, &uring->resolver, request);
+}
+
 static void prepare(struct uring *uring, struct io_request *request)
 {
     struct io_uring_sqe *entry = next_entry(uring);
     unsigned part_count = (unsigned)request->part_count;
-    struct os_endpoint *endpoint;
     int handle = request->handle;
 
     switch (request->action) {
@@ -222,9 +196,7 @@ static void prepare(struct uring *uring, struct io_request *request)
         io_uring_prep_accept(entry, handle, NULL, NULL, SOCK_CLOEXEC);
         break;
     case IO_CONNECT:
-        endpoint = &find_address(uring, request->address)->endpoint;
-        io_uring_prep_connect(entry, handle, (struct sockaddr *)&endpoint->storage,
-                              endpoint->length);
+        ASSERT(false);
         break;
     case IO_RECEIVE:
         if (part_count == 1)
@@ -294,7 +266,10 @@ static void uring_submit(struct io *io, struct io_request *request)
 {
     if (request->part_count > 1)
         join_parts(request);
-    if (request->action == IO_WRITE || request->may_block) {
+    if (request->action == IO_CONNECT) {
+        request->scratch.connect = (struct io_connect_progress){0};
+        prepare_connect(uring_of(io), request);
+    } else if (request->action == IO_WRITE || request->may_block) {
         request->scratch.link = (struct list){0};
         list_append(&uring_of(io)->writes, &request->scratch.link);
     } else {
@@ -306,6 +281,8 @@ static void uring_cancel(struct io *io, struct io_request *request)
 {
     struct io_uring_sqe *entry = next_entry(uring_of(io));
 
+    if (request->action == IO_CONNECT)
+        request->scratch.connect.is_cancelled = true;
     io_uring_prep_cancel(entry, request, 0);
     io_uring_sqe_set_data(entry, NULL);
 }
@@ -352,6 +329,12 @@ static void complete(struct uring *uring, struct io_request *request, int result
         result = transfer_advance(request, result);
         if (result > 0) {
             uring_submit(&uring->io, request);
+            return;
+        }
+    } else if (request->action == IO_CONNECT) {
+        result = uring_connect_advance(&uring->resolver, request, result);
+        if (result > 0) {
+            prepare_connect(uring, request);
             return;
         }
     } else if (request->action == IO_POLL && result > 0) {
@@ -518,7 +501,7 @@ struct io *uring_create(const char *label, struct failure *failure)
     signal(SIGXFSZ, SIG_IGN); /* a file size limit is then an error like a full disk */
     io_init(&uring->io, &driver);
     printer_init(&uring->printer, stderr, label);
-    list_init(&uring->known_addresses);
+    resolver_init(&uring->resolver, &uring->io);
     list_init(&uring->writes);
     return &uring->io;
 }
@@ -534,6 +517,7 @@ void uring_destroy(struct io *io)
             uring_close(io, handle);
         }
     }
+    resolver_release(&uring->resolver);
     io_release(io);
     free(uring);
 }

@@ -8,8 +8,7 @@
 #include <string.h>
 
 enum {
-    CONNECTIONS_MAX = 32,
-    IDLE_SECONDS = 5,
+    IDLE_SECONDS = 5
 };
 
 static struct MHD_Response *make_response(struct http *http, unsigned code)
@@ -59,11 +58,40 @@ static enum MHD_Result answer(void *context, struct MHD_Connection *connection, 
     return result;
 }
 
+/* The last free place costs the oldest connection its own, so that silent ones delay no scrape. */
+static void note_connection(void *context, struct MHD_Connection *connection, void **slot,
+                            enum MHD_ConnectionNotificationCode event)
+{
+    struct http *http = context;
+    struct http_connection *own = *slot, *oldest;
+
+    if (event == MHD_CONNECTION_NOTIFY_CLOSED) {
+        if (own) {
+            list_remove(&own->link);
+            pool_give(&http->connections, own);
+        }
+        return;
+    }
+    *slot = own = pool_try(&http->connections);
+    oldest = LIST_FRONT(&http->open, struct http_connection, link);
+    if (oldest && http->connections.used == HTTP_CONNECTIONS_MAX) {
+        list_remove(&oldest->link);
+        shutdown(oldest->descriptor, SHUT_RDWR);
+    }
+    if (!own)
+        return;
+    own->descriptor =
+        MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+    list_append(&http->open, &own->link);
+}
+
 static void run(struct io_timer *timer)
 {
     struct http *http = container_of(timer, struct http, timer);
     MHD_UNSIGNED_LONG_LONG wait_ms;
 
+    MHD_run(http->daemon);
+    /* A run that frees a place leaves it to the next one to listen again. */
     MHD_run(http->daemon);
     if (MHD_get_timeout(http->daemon, &wait_ms) == MHD_YES)
         io_timer_set(http->io, timer, io_now_ms(http->io) + wait_ms + 1);
@@ -91,9 +119,12 @@ bool http_start(struct http *http, struct io *io, const struct address *address,
     if (!os_listen(address, &descriptor, failure))
         return false;
     http->io = io;
+    pool_init(&http->connections, io, sizeof(struct http_connection), HTTP_CONNECTIONS_MAX);
+    list_init(&http->open);
     http->daemon =
         MHD_start_daemon(MHD_USE_EPOLL, 0, NULL, NULL, answer, http, MHD_OPTION_LISTEN_SOCKET,
-                         descriptor, MHD_OPTION_CONNECTION_LIMIT, (unsigned)CONNECTIONS_MAX,
+                         descriptor, MHD_OPTION_CONNECTION_LIMIT, (unsigned)HTTP_CONNECTIONS_MAX,
+                         MHD_OPTION_NOTIFY_CONNECTION, note_connection, http,
                          MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_SECONDS, MHD_OPTION_END);
     if (!http->daemon)
         return FAIL(failure, "cannot serve `metrics` on %s", address->text);

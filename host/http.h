@@ -1,9 +1,18 @@
 /* Serves /metrics with libmicrohttpd, from the daemon's own loop. No socket of it ever blocks. */
 #pragma once
 
-#include "base/io.h"
+#include "base/pool.h"
 
 #include <jansson.h>
+
+enum {
+    HTTP_CONNECTIONS_MAX = 32
+};
+
+struct http_connection {
+    struct list link; /* in the list of those that may be closed, the oldest first */
+    int descriptor;
+};
 
 struct http {
     /* The user's: as status_to_json(). */
@@ -11,6 +20,8 @@ struct http {
 
     struct io *io;
     struct MHD_Daemon *daemon;
+    struct pool connections;
+    struct list open;
     struct io_request poll;
     struct io_timer timer;
     struct io_task release;

@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <libnbd.h>
 #include <linux/fs.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -165,8 +166,8 @@ static void read_serial(const struct statx *device, char serial[STORE_SERIAL_BYT
 /* To ask for its other times would make NFS write the file's dirty pages back. */
 static int look_at(int descriptor, const char *path, struct statx *status)
 {
-    return statx(descriptor, path, path[0] ? 0 : AT_EMPTY_PATH, STATX_TYPE | STATX_INO | STATX_SIZE | STATX_BTIME,
-                 status);
+    return statx(descriptor, path, path[0] ? 0 : AT_EMPTY_PATH,
+                 STATX_TYPE | STATX_INO | STATX_SIZE | STATX_BTIME, status);
 }
 
 static bool is_open_on(int descriptor, const char *path)
@@ -230,7 +231,22 @@ static int inspect(struct store_job *job)
     return -EIO;
 }
 
+static int connect_nbd(struct store_job *job)
+{
+    if (nbd_aio_connect_uri(job->nbd, job->path) == 0)
+        return 0;
+    failure_set(&job->failure, "%s", nbd_get_error());
+    return -EIO;
+}
+
 int store_probe_run(struct store_job *job)
 {
-    return job->action == STORE_MARK ? write_mark(job) : inspect(job);
+    switch (job->action) {
+    case STORE_MARK:
+        return write_mark(job);
+    case STORE_CONNECT:
+        return connect_nbd(job);
+    default:
+        return inspect(job);
+    }
 }

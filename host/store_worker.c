@@ -3,6 +3,7 @@
 #include "host/store_probe.h"
 #include "host/worker.h"
 
+#include <libnbd.h>
 #include <unistd.h>
 
 enum {
@@ -100,7 +101,11 @@ static void release(struct io_task *task)
     LIST_EACH (thread, &pool->threads, struct thread, link) {
         if (!worker_stop_within(&thread->worker, EXIT_WAIT_SECONDS))
             _exit(pool->io->exit_code);
+        if (thread->job)
+            nbd_close(thread->job->nbd);
     }
+    LIST_EACH (job, &pool->queue, struct store_job, link)
+        nbd_close(job->nbd);
     mailbox_close(&pool->mailbox);
 }
 

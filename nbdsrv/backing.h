@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/op.h"
+#include "base/store_driver.h"
 #include "conf/conf.h"
 
 enum {
@@ -53,9 +54,9 @@ struct backing *backing_file_create(struct io *io);
 void backing_file_use(struct backing *backing, const struct io_disk *disk);
 
 /* Blocks, for a few seconds at most, and returns NULL on failure. */
-struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume,
-                                 struct failure *failure);
+struct backing *backing_open_nbd(struct io *io, struct store_driver *driver,
+                                 const struct conf_volume *volume, struct failure *failure);
 
 /* Connects in the background to a store that has had this size. `alignment` is 0 until then. */
-struct backing *backing_start_nbd(struct io *io, const struct conf_volume *volume, uint64_t size,
-                                  bool may_grow);
+struct backing *backing_start_nbd(struct io *io, struct store_driver *driver,
+                                  const struct conf_volume *volume, uint64_t size, bool may_grow);

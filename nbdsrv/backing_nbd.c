@@ -205,7 +205,8 @@ static void close_backing(struct backing *backing)
         remote_close(&nbd->remotes[i]);
 }
 
-static struct nbd_backing *create(struct io *io, const struct conf_volume *volume)
+static struct nbd_backing *create(struct io *io, struct store_driver *driver,
+                                  const struct conf_volume *volume)
 {
     struct nbd_backing *nbd = io_allocate(io, sizeof *nbd);
 
@@ -215,7 +216,11 @@ static struct nbd_backing *create(struct io *io, const struct conf_volume *volum
                     .submit = submit,
                     .measure = measure,
                     .close = close_backing},
-        .shared = {.io = io, .volume = volume, .backing = &nbd->backing, .pump.run = pump},
+        .shared = {.io = io,
+                   .volume = volume,
+                   .driver = driver,
+                   .backing = &nbd->backing,
+                   .pump.run = pump},
         .isolation = {.backing = &nbd->backing, .start = start},
         .buffers = io_allocate(io, (size_t)TASKS_MAX * NBD_TASK_BUFFER_BYTES),
     };
@@ -228,18 +233,18 @@ static struct nbd_backing *create(struct io *io, const struct conf_volume *volum
     return nbd;
 }
 
-struct backing *backing_open_nbd(struct io *io, const struct conf_volume *volume,
-                                 struct failure *failure)
+struct backing *backing_open_nbd(struct io *io, struct store_driver *driver,
+                                 const struct conf_volume *volume, struct failure *failure)
 {
-    struct nbd_backing *nbd = create(io, volume);
+    struct nbd_backing *nbd = create(io, driver, volume);
 
     return remote_connect_first(nbd->remotes, failure) ? &nbd->backing : NULL;
 }
 
-struct backing *backing_start_nbd(struct io *io, const struct conf_volume *volume, uint64_t size,
-                                  bool may_grow)
+struct backing *backing_start_nbd(struct io *io, struct store_driver *driver,
+                                  const struct conf_volume *volume, uint64_t size, bool may_grow)
 {
-    struct nbd_backing *nbd = create(io, volume);
+    struct nbd_backing *nbd = create(io, driver, volume);
 
     nbd->backing.size = size;
     nbd->shared.may_grow = may_grow;

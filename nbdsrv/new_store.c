@@ -31,8 +31,8 @@ bool new_store_open(struct new_store *store, struct io *io, struct store_driver 
 {
     if (volume->backing_kind != BACKING_NBD)
         return open_file(store, io, driver, volume, may_create, failure);
-    *store =
-        (struct new_store){backing_open_nbd(io, volume, failure), {.identity.type = STORE_NBD}, -1};
+    *store = (struct new_store){
+        backing_open_nbd(io, driver, volume, failure), {.identity.type = STORE_NBD}, -1};
     if (store->backing)
         store->facts.size = store->backing->size;
     return store->backing != NULL;

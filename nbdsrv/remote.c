@@ -4,6 +4,8 @@
 
 #include <errno.h>
 #include <inttypes.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <poll.h>
 #include <string.h>
 
@@ -12,11 +14,35 @@ enum {
     RECONNECT_MS = 200,
     SPARE_PAUSE_MS = 30000,
     SEND_BUFFER_BYTES = 1 << 20,
+    KEEPALIVE_SECONDS = 10,
+    KEEPALIVE_PROBES = 6,
 };
 
 static bool is_unix(const struct remote *remote)
 {
     return strstr(remote->shared->volume->backing, "+unix:") != NULL;
+}
+
+/* Then no call may touch the handle, as another thread has it. */
+static bool is_looking_up(const struct remote *remote)
+{
+    return remote->handle && remote->handle == remote->job.nbd;
+}
+
+/* A Unix socket does not grow its buffer by itself, and starts with less than one op. Over TCP, a
+ * store that has lost its power would leave a request that it has received unanswered for ever. */
+static void tune_socket(const struct remote *remote)
+{
+    int descriptor = nbd_aio_get_fd(remote->handle);
+
+    if (is_unix(remote)) {
+        setsockopt(descriptor, SOL_SOCKET, SO_SNDBUF, &(int){SEND_BUFFER_BYTES}, sizeof(int));
+        return;
+    }
+    setsockopt(descriptor, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
+    setsockopt(descriptor, IPPROTO_TCP, TCP_KEEPIDLE, &(int){KEEPALIVE_SECONDS}, sizeof(int));
+    setsockopt(descriptor, IPPROTO_TCP, TCP_KEEPINTVL, &(int){KEEPALIVE_SECONDS}, sizeof(int));
+    setsockopt(descriptor, IPPROTO_TCP, TCP_KEEPCNT, &(int){KEEPALIVE_PROBES}, sizeof(int));
 }
 
 uint64_t remote_size(const struct remote *remote)
@@ -69,10 +95,7 @@ static bool learn_export(struct remote *remote, struct failure *failure)
     remote->can_tell_status = nbd_can_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 1;
     remote->is_ready = remote->has_greeted = true;
     remote->shared->ready_count++;
-    /* A Unix socket does not grow its buffer by itself, and starts with less than one op. */
-    if (is_unix(remote))
-        setsockopt(nbd_aio_get_fd(handle), SOL_SOCKET, SO_SNDBUF, &(int){SEND_BUFFER_BYTES},
-                   sizeof(int));
+    tune_socket(remote);
     if (has_grown)
         backing->grown(backing->user);
     return true;
@@ -87,6 +110,8 @@ static void cancel_poll(struct remote *remote)
 
 void remote_close(struct remote *remote)
 {
+    if (is_looking_up(remote))
+        remote->handle = NULL;
     /* An idle connection sends it within this call. */
     if (remote->handle && nbd_aio_is_ready(remote->handle))
         remote_leave(remote);
@@ -127,7 +152,7 @@ void remote_check(struct remote *remote)
 {
     struct failure failure;
 
-    if (!remote->handle)
+    if (!remote->handle || is_looking_up(remote))
         return;
     if (nbd_aio_is_dead(remote->handle) || nbd_aio_is_closed(remote->handle)) {
         disconnect(remote, BACKING_AWAY, "the connection is closed or refused");
@@ -173,7 +198,7 @@ void remote_await_events(struct remote *remote)
     unsigned direction;
     uint64_t events;
 
-    if (!remote->handle)
+    if (!remote->handle || is_looking_up(remote))
         return;
     direction = nbd_aio_get_direction(remote->handle);
     events = (direction & LIBNBD_AIO_DIRECTION_READ ? POLLIN : 0) |
@@ -200,27 +225,54 @@ static bool create_handle(struct remote *remote)
            nbd_set_pread_initialize(remote->handle, false) == 0;
 }
 
+static void looked_up(struct store_job *job, int result)
+{
+    struct remote *remote = container_of(job, struct remote, job);
+    bool is_wanted = is_looking_up(remote);
+
+    if (!is_wanted)
+        nbd_close(job->nbd);
+    job->nbd = NULL;
+    if (is_wanted && result < 0)
+        disconnect(remote, BACKING_AWAY, job->failure.text);
+    io_soon(remote->shared->io, &remote->shared->pump);
+}
+
 void remote_offer_work(struct remote *remote)
 {
+    struct remotes *shared = remote->shared;
+
     if (remote->handle || remote->pause.order)
         return;
+    /* An attempt that was given up is still in its lookup. */
+    if (remote->job.nbd) {
+        io_timer_set(shared->io, &remote->pause, io_now_ms(shared->io) + RECONNECT_MS);
+        return;
+    }
     remote->was_turned_away = false;
-    io_timer_set(remote->shared->io, &remote->patience, io_now_ms(remote->shared->io) + CONNECT_MS);
-    if (!create_handle(remote) ||
-        nbd_aio_connect_uri(remote->handle, remote->shared->volume->backing) != 0) {
-        /* Over TCP, what fails so early is the lookup of the name. */
-        if (is_unix(remote))
-            note_hang_up(remote);
+    io_timer_set(shared->io, &remote->patience, io_now_ms(shared->io) + CONNECT_MS);
+    if (!create_handle(remote)) {
+        disconnect(remote, BACKING_AWAY, nbd_get_error());
+    } else if (!is_unix(remote)) {
+        remote->job = (struct store_job){.done = looked_up,
+                                         .action = STORE_CONNECT,
+                                         .path = shared->volume->backing,
+                                         .nbd = remote->handle};
+        shared->driver->submit(shared->driver, &remote->job);
+    } else if (nbd_aio_connect_uri(remote->handle, shared->volume->backing) != 0) {
+        note_hang_up(remote);
         disconnect(remote, BACKING_AWAY, nbd_get_error());
     }
-    io_soon(remote->shared->io, &remote->shared->pump);
+    io_soon(shared->io, &shared->pump);
 }
 
 static void patience_ended(struct io_timer *timer)
 {
     struct remote *remote = container_of(timer, struct remote, patience);
 
-    disconnect(remote, BACKING_AWAY, "it does not answer; it may allow no further connection");
+    disconnect(remote, BACKING_AWAY,
+               is_looking_up(remote) ? "the lookup of its name gets no answer"
+                                     : "it does not answer; it may allow no further connection");
     io_soon(remote->shared->io, &remote->shared->pump);
 }
 

@@ -13,6 +13,7 @@
 struct remotes {
     struct io *io;
     const struct conf_volume *volume;
+    struct store_driver *driver;
     struct backing *backing; /* gets its size from the first, and hears of losses */
     struct io_task pump;     /* must call remote_check() and remote_await_events() on each */
     size_t ready_count;
@@ -37,6 +38,7 @@ struct remote {
     bool is_polling, poll_is_stale;
     struct io_timer pause, patience;
     struct io_request poll;
+    struct store_job job; /* its `nbd` is the driver's until that is NULL again */
 };
 
 void remote_init(struct remote *remote, struct remotes *shared);

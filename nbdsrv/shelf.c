@@ -46,12 +46,12 @@ static void add_known(struct shelf *shelf, const struct conf_volume *conf,
 {
     struct io *io = shelf->authority.premises->io;
     const struct known_store *known = state_extension_find(&shelf->extension, conf->name);
-    struct server_volume *volume =
-        add(shelf, conf,
-            conf->backing_kind == BACKING_NBD
-                ? backing_start_nbd(io, conf, stored->info.size, !stored->has_streams)
-                : backing_file_create(io),
-            stored->info);
+    struct server_volume *volume = add(
+        shelf, conf,
+        conf->backing_kind == BACKING_NBD
+            ? backing_start_nbd(io, shelf->driver, conf, stored->info.size, !stored->has_streams)
+            : backing_file_create(io),
+        stored->info);
 
     volume->is_withheld = true;
     text_copy(volume->backing, sizeof volume->backing, stored->backing);

@@ -1,5 +1,6 @@
 /* The NBD backing store on a real ring, in this process. */
 #include "base/uring.h"
+#include "host/store_worker.h"
 #include "nbdsrv/backing.h"
 #include "tests/system/rig.h"
 
@@ -54,7 +55,7 @@ static void open_store(void)
     rig_configure(1, "", SMALL_NODE, NBDKIT_VOLUME);
     io = uring_create("test", &failure);
     cr_assert_not_null(io, "%s", failure.text);
-    backing = backing_open_nbd(io, rig_scratch()->conf.volumes, &failure);
+    backing = backing_open_nbd(io, store_worker_create(io), rig_scratch()->conf.volumes, &failure);
     cr_assert_not_null(backing, "%s", failure.text);
 }
 

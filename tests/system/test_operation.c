@@ -221,6 +221,23 @@ static void scrape(const char *node)
             raw_node(node)->metrics.port);
 }
 
+Test(operation, silent_connections_to_metrics_make_way_for_a_scrape)
+{
+    int idle[40];
+
+    rig_configure(2, "", SMALL_NODE, FILE_VOLUME("1M"));
+    rig_run("sed -i 's/\"unix:a.sock\";/& metrics = \"%s:9901\";/' defer.conf",
+            rig_scratch()->host);
+    rig_reload();
+    rig_start_all();
+    for (size_t i = 0; i < COUNT_OF(idle); i++)
+        idle[i] = raw_dial(&raw_node("a")->metrics);
+    scrape("a");
+    /* Had the scrape waited for their timeout, the 20th would be closed by now. */
+    raw_expect_hang_up(idle[0]);
+    cr_assert_eq(recv(idle[20], &(char){0}, 1, MSG_DONTWAIT), -1);
+}
+
 Test(operation, metrics_pass_promtool_count_requests_and_never_hold_the_daemon_up)
 {
     struct nbd_handle *handle;
