@@ -54,25 +54,21 @@ static bool is_confirmed(const struct subject *subject)
            (strcasecmp(answer, "y\n") == 0 || strcasecmp(answer, "yes\n") == 0);
 }
 
-/* Returns whether a server still doubts the subject, and why. */
-static bool find_doubt(struct invocation *call, const struct subject *subject,
-                       struct failure *advice)
+/* Returns whether the volume's server uses its store now, and else why not. */
+static bool is_in_use(struct invocation *call, const struct conf_volume *volume,
+                      struct failure *advice)
 {
     json_t *survey = survey_take(&call->asker, NULL);
-    bool has_doubt = false;
+    const json_t *view = survey_find(survey, "volumes", volume->name);
+    const json_t *health = survey_find_health(
+        survey_find(survey, "nodes", survey_text(view, "server")), HEALTH_OF_STORE, volume->name);
+    bool is_used = survey_is(health, health_state_names[HEALTH_OK]) ||
+                   survey_is(health, health_state_names[HEALTH_DAMAGED]);
 
-    for (size_t i = 0; i < subject->authority.server_count; i++) {
-        const json_t *node = survey_find(survey, "nodes", subject->authority.servers[i]->name);
-        const json_t *entry = subject->volume
-                                  ? survey_find_health(node, HEALTH_OF_STORE, subject->volume->name)
-                                  : NULL;
-
-        if (survey_is(entry, health_state_names[HEALTH_FOREIGN]) ||
-            survey_is(entry, health_state_names[HEALTH_AWAY]))
-            has_doubt = !FAIL(advice, "%s", survey_text(entry, "advice"));
-    }
+    failure_set(advice, "volume %s is %s: %s", volume->name, survey_text(view, "state"),
+                survey_text(view, "advice"));
     json_decref(survey);
-    return has_doubt;
+    return is_used;
 }
 
 int ctl_accept(struct invocation *call)
@@ -97,7 +93,7 @@ int ctl_accept(struct invocation *call)
     petition_free(&petition);
     /* The server looks at the store once more, and saves its state, before it serves. */
     end_ms = io_now_ms(call->asker.io) + patience_ms;
-    while (is_done && find_doubt(call, &subject, &failure)) {
+    while (is_done && subject.volume && !is_in_use(call, subject.volume, &failure)) {
         is_done = io_now_ms(call->asker.io) < end_ms;
         asker_wait(&call->asker, NULL, 0, LOOK_EVERY_MS);
     }

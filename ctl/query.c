@@ -127,7 +127,7 @@ static void link_closed(struct link *link)
     struct query *query = link->owner;
     char cause[320];
 
-    query->was_refused = link_explain(link, cause, sizeof cause);
+    query->was_refused = query->has_wrong_key = link_explain(link, cause, sizeof cause);
     end(query, -ENOTCONN, cause, strlen(cause));
 }
 

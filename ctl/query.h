@@ -17,7 +17,8 @@ struct query {
     bool is_done;
     int result;       /* -ENOTCONN if the node gave no answer; -EPROTONOSUPPORT if it is too old */
     bool was_refused; /* it runs, but its key or config differs */
-    char *text;       /* what it sent, or why it did not; never NULL once it is done */
+    bool has_wrong_key;
+    char *text; /* what it sent, or why it did not; never NULL once it is done */
 
     struct io *io;
     struct link *link;

@@ -19,10 +19,10 @@ static bool print_answer(const struct conf_node *node, const struct query *query
     else if (query->result == -EPROTONOSUPPORT)
         table_print_line("%s: %s; send it SIGHUP, and read its messages", node->name, query->text);
     else if (query->was_refused)
-        table_print_line(
-            "%s: not reloaded, as it refuses deferctl: %s. A new key needs a drain, and "
-            "a restart of all nodes together",
-            node->name, query->text);
+        table_print_line("%s: not reloaded, as it refuses deferctl: %s%s", node->name, query->text,
+                         query->has_wrong_key
+                             ? ". A new key needs a drain, and a restart of all nodes together"
+                             : "");
     else if (query->result == -ENOTCONN)
         table_print_line("%s: not reloaded, as there is no answer at %s: %s", node->name,
                          node->address.text, query->text);

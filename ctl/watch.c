@@ -19,7 +19,8 @@ void watch_begin(struct watch *watch, struct asker *asker, const char *volume)
                             .is_on_terminal = isatty(STDOUT_FILENO),
                             .started_ms = now_ms,
                             .progress_ms = now_ms,
-                            .unblocked_ms = now_ms};
+                            .unblocked_ms = now_ms,
+                            .stores_well_ms = now_ms};
 }
 
 static void print_progress(struct watch *watch, uint64_t dirty_bytes, uint64_t now_ms)
@@ -45,15 +46,31 @@ static bool is_watched(const struct watch *watch, const json_t *volume)
     return !watch->volume[0] || strcmp(watch->volume, survey_text(volume, "name")) == 0;
 }
 
+static bool store_is(const json_t *survey, const json_t *volume, enum health_state state)
+{
+    return survey_is(survey_find_health(survey_find(survey, "nodes", survey_text(volume, "server")),
+                                        HEALTH_OF_STORE, survey_text(volume, "name")),
+                     health_state_names[state]);
+}
+
 /* Destage goes on trying such a store, so it gets as long as one that is away. */
 static bool has_failing_store(const json_t *survey, const json_t *volume)
 {
-    const json_t *health =
-        survey_find_health(survey_find(survey, "nodes", survey_text(volume, "server")),
-                           HEALTH_OF_STORE, survey_text(volume, "name"));
+    return store_is(survey, volume, HEALTH_FULL) || store_is(survey, volume, HEALTH_FAILING);
+}
 
-    return survey_is(health, health_state_names[HEALTH_FULL]) ||
-           survey_is(health, health_state_names[HEALTH_FAILING]);
+static bool has_sick_store(const struct watch *watch, const json_t *survey)
+{
+    json_t *volume;
+    size_t i;
+
+    json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
+        if (is_watched(watch, volume) &&
+            (has_failing_store(survey, volume) || store_is(survey, volume, HEALTH_AWAY) ||
+             store_is(survey, volume, HEALTH_HUNG)))
+            return true;
+    }
+    return false;
 }
 
 static const json_t *find_blocked(const struct watch *watch, const json_t *survey)
@@ -91,7 +108,7 @@ bool watch_look(struct watch *watch, struct failure *failure)
     json_t *survey = survey_take(watch->asker, NULL);
     const json_t *blocked = find_blocked(watch, survey);
     uint64_t now_ms = io_now_ms(watch->asker->io);
-    uint64_t destaged_bytes = survey_total(survey, "destaged_bytes");
+    uint64_t destaged_bytes = survey_total(survey, "destaged_bytes"), stall_ms;
     bool has_hope = true;
 
     if (!watch->has_looked || destaged_bytes < watch->destaged_bytes) { /* or a node has gone */
@@ -102,6 +119,9 @@ bool watch_look(struct watch *watch, struct failure *failure)
         watch->progress_ms = now_ms;
     if (!blocked)
         watch->unblocked_ms = now_ms;
+    if (!has_sick_store(watch, survey))
+        watch->stores_well_ms = now_ms;
+    stall_ms = now_ms - min_u64(watch->progress_ms, watch->stores_well_ms);
     watch->has_looked = true;
     watch->destaged_bytes = destaged_bytes;
     print_progress(watch, survey_total(survey, "dirty_bytes"), now_ms);
@@ -109,8 +129,8 @@ bool watch_look(struct watch *watch, struct failure *failure)
     if (now_ms >= watch->unblocked_ms + 2 * conf->lease_ms) {
         has_hope = FAIL(failure, "volume %s is blocked: %s", survey_text(blocked, "name"),
                         survey_text(blocked, "advice"));
-    } else if (now_ms >= watch->progress_ms + max_u64(conf->io_timeout_ms, 2 * conf->lease_ms)) {
-        explain_stall(watch, survey, now_ms - watch->progress_ms, failure);
+    } else if (stall_ms >= max_u64(conf->io_timeout_ms, 2 * conf->lease_ms)) {
+        explain_stall(watch, survey, stall_ms, failure);
         has_hope = false;
     }
     json_decref(survey);

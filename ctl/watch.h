@@ -12,6 +12,7 @@ struct watch {
     const char *volume; /* "" for all */
     bool is_on_terminal, has_printed;
     uint64_t started_ms, printed_ms, progress_ms, unblocked_ms;
+    uint64_t stores_well_ms; /* other volumes' destage is no progress for one whose store is sick */
     uint64_t destaged_bytes, first_destaged_bytes;
     bool has_looked;
 };

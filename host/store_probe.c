@@ -165,8 +165,8 @@ static void read_serial(const struct statx *device, char serial[STORE_SERIAL_BYT
 /* To ask for its other times would make NFS write the file's dirty pages back. */
 static int look_at(int descriptor, const char *path, struct statx *status)
 {
-    return statx(descriptor, path, path[0] ? 0 : AT_EMPTY_PATH, STATX_TYPE | STATX_INO | STATX_SIZE | STATX_BTIME,
-                 status);
+    return statx(descriptor, path, path[0] ? 0 : AT_EMPTY_PATH,
+                 STATX_TYPE | STATX_INO | STATX_SIZE | STATX_BTIME, status);
 }
 
 static bool is_open_on(int descriptor, const char *path)

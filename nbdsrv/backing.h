@@ -22,8 +22,9 @@ struct backing {
     uint64_t alignment; /* ops that share a unit of this size must not run at the same time */
     bool is_durable;    /* a write that has ended needs no flush */
     enum backing_connection connection;
-    char cause[320];      /* why it is away or mismatched */
-    uint64_t advanced_ms; /* when an op that takes several steps last finished one */
+    char cause[320];       /* why it is away or mismatched */
+    uint64_t refused_size; /* of a store that is mismatched in nothing but that; else 0 */
+    uint64_t advanced_ms;  /* when an op that takes several steps last finished one */
 
     /* The op, with a page for each block, is borrowed until `ended`, which never runs inside this
      * call. OP_DURABLE is ignored, and flushes come one at a time. -ENOTCONN means that it may be

@@ -6,6 +6,7 @@
 #include "nbdsrv/isolation.h"
 
 enum {
+    GROWTH_MS = 3000, /* a store that limits its clients may turn the first attempts away */
     REMOTES_MAX = BACKING_OPS_MAX / BACKING_WIDTH,
     TASKS_MAX = BACKING_OPS_MAX + REMOTES_MAX,
     BUSY_TASKS =
@@ -128,7 +129,7 @@ static void measure(struct backing *backing)
         return;
     }
     nbd->measuring = MEASURING_RECONNECTS;
-    nbd->shared.may_grow = true;
+    nbd->shared.may_grow_until_ms = io_now_ms(nbd->shared.io) + GROWTH_MS;
     for (size_t i = 0; i < REMOTES_MAX; i++)
         remote_close(&nbd->remotes[i]);
     remote_offer_work(nbd->remotes);

@@ -43,7 +43,7 @@ static bool check_size(const struct store_expectation *expected, const struct st
 static bool check_copy(const struct store_expectation *expected, const struct store_facts *facts,
                        struct failure *reason)
 {
-    if (expected->was_served)
+    if (expected->was_served || expected->record->was_displaced)
         return FAIL(reason, "another file has taken its place while it was served");
     if (facts->is_blank)
         return FAIL(reason, "it is another file, and blank");
@@ -55,8 +55,9 @@ static bool check_copy(const struct store_expectation *expected, const struct st
 static bool check_device(const struct store_identity *known, const struct store_identity *found,
                          struct failure *reason)
 {
-    return !known->serial[0] || !found->serial[0] ||
-           FAIL(reason, "it is the device \"%s\", and not \"%s\"", found->serial, known->serial);
+    return !known->serial[0] ||
+           FAIL(reason, "it is the device \"%s\", and not \"%s\"",
+                found->serial[0] ? found->serial : "(no identity)", known->serial);
 }
 
 enum store_verdict identity_judge(const struct store_expectation *expected,
@@ -66,7 +67,7 @@ enum store_verdict identity_judge(const struct store_expectation *expected,
 
     if (facts->size < expected->info->size) {
         check_size(expected, facts, reason);
-        return expected->is_dirty ? STORE_IS_TOO_SMALL : STORE_IS_FOREIGN;
+        return expected->is_dirty || facts->size == 0 ? STORE_IS_UNFIT : STORE_IS_FOREIGN;
     }
     if (strcmp(expected->backing, expected->conf->backing_as_written) != 0) {
         failure_set(reason, "`backing` was \"%s\", and the volume may have dirty data for that",

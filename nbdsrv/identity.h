@@ -9,6 +9,7 @@
 struct store_record {
     struct store_identity identity; /* of type STORE_UNKNOWN if an older release wrote the state */
     uint64_t former_mark; /* the volume id in a mark that the store had when it was accepted */
+    bool was_displaced;   /* it went missing while it was served, so no copy can be up to date */
 };
 
 struct store_expectation {
@@ -24,9 +25,9 @@ struct store_expectation {
 
 enum store_verdict {
     STORE_IS_SAME,
-    STORE_IS_COPY,      /* another file, which may stand in for it */
-    STORE_IS_FOREIGN,   /* unless the operator says otherwise */
-    STORE_IS_TOO_SMALL, /* for the dirty data, whatever the operator says */
+    STORE_IS_COPY,    /* another file, which may stand in for it */
+    STORE_IS_FOREIGN, /* unless the operator says otherwise */
+    STORE_IS_UNFIT,   /* whatever the operator says, as when it is too small for the dirty data */
 };
 
 /* For the last two verdicts, `reason` says what differs. */

@@ -8,7 +8,7 @@
 #define NOT_SERVING "it does not serve the volume now"
 
 enum {
-    DISCARD_TICK_MS = 50
+    TICK_MS = 50
 };
 
 struct visitor {
@@ -20,8 +20,9 @@ struct visitor {
 
     uint64_t newest_stream_id; /* those opened after the request do not count */
     size_t next_volume, end_volume;
-    bool is_flushing;
-    struct op flush;
+    uint64_t round; /* of the next volume's barrier; 0 until that has been asked */
+
+    uint64_t awaited_save; /* after an acceptance */
 
     const struct member *given_up;
 };
@@ -35,20 +36,10 @@ static void answer(struct visitor *visitor, int result, const char *text)
 {
     status_reply(visitor->link, result, text);
     visitor->request = 0;
+    visitor->round = visitor->awaited_save = 0;
 }
 
 /* Drain. */
-
-static void flushed(struct op *op, int result)
-{
-    struct visitor *visitor = container_of(op, struct visitor, flush);
-
-    visitor->is_flushing = false;
-    visitor->next_volume++;
-    if (result < 0 && members_may_serve(visitor->operators->registry->members))
-        answer(visitor, result, "its backing store failed a flush; see the server's messages");
-    wake(visitor->operators);
-}
 
 /* An owner's answer covers all that were asked before it. Returns whether all have answered. */
 static bool ask_owners_to_drain(struct visitor *visitor)
@@ -81,17 +72,22 @@ static void drain(struct visitor *visitor)
 
     if (!ask_owners_to_drain(visitor))
         return;
-    while (visitor->next_volume < visitor->end_volume &&
-           volumes[visitor->next_volume].conf->read_only)
-        visitor->next_volume++;
-    if (visitor->next_volume == visitor->end_volume) {
-        answer(visitor, 0, "");
-        return;
+    for (; visitor->next_volume < visitor->end_volume; visitor->next_volume++) {
+        struct server_volume *volume = &volumes[visitor->next_volume];
+        int result;
+
+        if (volume->conf->read_only)
+            continue;
+        if (visitor->round == 0)
+            visitor->round = barrier_next_round(&volume->barrier);
+        result = barrier_poll(volume, visitor->round, &visitor->operators->pump);
+        if (result < 0)
+            answer(visitor, result, "its backing store failed a flush; see the server's messages");
+        if (result != 0)
+            return;
+        visitor->round = 0;
     }
-    /* For what the server's own NBD clients have written. */
-    visitor->is_flushing = true;
-    visitor->flush = (struct op){.kind = OP_FLUSH, .done = flushed};
-    store_submit(&volumes[visitor->next_volume].store, &visitor->flush);
+    answer(visitor, 0, "");
 }
 
 /* Discard. */
@@ -150,7 +146,7 @@ static void discard(struct visitor *visitor)
     if (is_done)
         answer(visitor, obstacle.text[0] ? -ENODATA : 0, obstacle.text);
     else
-        io_timer_by(operators->registry->io, &operators->tick, now_ms + DISCARD_TICK_MS);
+        io_timer_by(operators->registry->io, &operators->tick, now_ms + TICK_MS);
 }
 
 void operators_take_answer(struct operators *operators, struct open_stream *stream,
@@ -192,9 +188,15 @@ static int accept_store(struct operators *operators, const char *name, struct fa
 
     for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
         /* On Ceph, the state lies beside the image, and stands for it. */
-        if (strcmp(at->conf->name, name) == 0)
-            return at->guard ? store_guard_accept(at->guard, outcome)
-                             : accept_state(operators, outcome);
+        if (!at->guard && strcmp(at->conf->name, name) == 0)
+            return accept_state(operators, outcome);
+        if (strcmp(at->conf->name, name) != 0)
+            continue;
+        if (!trust_is_disputed(&operators->guard->trust))
+            return store_guard_accept(at->guard, outcome);
+        failure_set(outcome, "nothing was changed, as the server's state is in doubt too; see "
+                             "`deferctl status`");
+        return -ENOENT;
     }
     failure_set(outcome, "the server's config does not have that name");
     return -ENOENT;
@@ -209,9 +211,28 @@ static void take_acceptance(struct visitor *visitor, const char *name)
     if (members_have_mandate(operators->registry->members))
         result = visitor->request == MESSAGE_ACCEPT_STATE ? accept_state(operators, &outcome)
                                                           : accept_store(operators, name, &outcome);
-    if (result == 0)
-        say(visitor, outcome.text, strlen(outcome.text));
-    answer(visitor, result, result == 0 ? "\n" : outcome.text);
+    if (result < 0) {
+        answer(visitor, result, outcome.text);
+        return;
+    }
+    say(visitor, outcome.text, strlen(outcome.text));
+    say(visitor, "\n", 1);
+    visitor->awaited_save = registry_save(operators->registry);
+    wake(operators);
+}
+
+static void await_save(struct visitor *visitor)
+{
+    struct operators *operators = visitor->operators;
+    struct registry *registry = operators->registry;
+
+    if (!members_have_mandate(registry->members))
+        answer(visitor, -EIO,
+               "the server has lost the volume before it could save that; try again");
+    else if (registry_has_saved(registry, visitor->awaited_save))
+        answer(visitor, 0, "");
+    else
+        io_timer_by(registry->io, &operators->tick, io_now_ms(registry->io) + TICK_MS);
 }
 
 /* Links. */
@@ -221,11 +242,11 @@ static void pump(struct io_task *task)
     struct operators *operators = container_of(task, struct operators, pump);
 
     LIST_EACH (visitor, &operators->all, struct visitor, list_link) {
-        if (visitor->is_flushing)
-            continue;
         if (!visitor->link) {
             list_remove(&visitor->list_link);
             pool_give(&operators->pool, visitor);
+        } else if (visitor->awaited_save) {
+            await_save(visitor);
         } else if (visitor->request && !members_may_serve(operators->registry->members)) {
             answer(visitor, -EBUSY, NOT_SERVING);
         } else if (visitor->request == MESSAGE_DRAIN) {

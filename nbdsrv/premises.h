@@ -6,8 +6,8 @@
 #include "nbdsrv/state.h"
 
 enum {
-    /* In one volume's store. */
-    PREMISES_OPS_MAX = NBD_OPS_MAX + 2 * DATA_OPS_MAX + OPERATORS_MAX + 2,
+    /* In one volume's store, with a drain's flush, a stop's, and a probe. */
+    PREMISES_OPS_MAX = NBD_OPS_MAX + 2 * DATA_OPS_MAX + 3,
 };
 
 /* What a server's own state remembers of a volume on Ceph. */

@@ -33,17 +33,23 @@ static bool learn_export(struct remote *remote, struct failure *failure)
     uint64_t alignment = least > 0 ? (uint64_t)least : 1;
     uint64_t op_bytes = op_longest(OP_WRITE, 0, UINT32_MAX);
     bool has_grown = backing->size && (uint64_t)size > backing->size;
+    bool may_grow = remote->shared->may_grow ||
+                    io_now_ms(remote->shared->io) < remote->shared->may_grow_until_ms;
 
+    if (remote->is_first)
+        backing->refused_size = 0;
     remote->can_share = nbd_can_multi_conn(handle) == 1;
     if (!remote->shared->volume->read_only && nbd_is_read_only(handle) != 0)
         return FAIL(failure, "it is read-only; set `read_only = true` for the volume");
     if (size < 0 || alignment > BLOCK_BYTES || (uint64_t)size % alignment != 0)
         return FAIL(failure, "its minimum block size must divide 4096 and its size");
-    if ((uint64_t)size < backing->size || (has_grown && !remote->shared->may_grow))
-        return FAIL(failure, "it came back %s, with %" PRId64 " bytes in place of %" PRIu64,
-                    has_grown ? "larger" : "smaller", size, backing->size);
     if (backing->alignment && alignment > backing->alignment)
         return FAIL(failure, "it came back with a larger block size");
+    if ((uint64_t)size < backing->size || (has_grown && !may_grow)) {
+        backing->refused_size = remote->is_first ? (uint64_t)size : backing->refused_size;
+        return FAIL(failure, "it came back %s, with %" PRId64 " bytes in place of %" PRIu64,
+                    has_grown ? "larger" : "smaller", size, backing->size);
+    }
     if (!remote->can_share && (!remote->is_first || remote->shared->ready_count > 0))
         return FAIL(failure, "it no longer allows several connections");
     if (!backing->alignment && !remote->shared->volume->read_only && nbd_can_flush(handle) != 1)
@@ -104,6 +110,9 @@ static void disconnect(struct remote *remote, enum backing_connection state, con
     struct remotes *shared = remote->shared;
     bool is_spare_refused = !remote->is_first && !remote->is_ready;
 
+    /* A reload vouches for the store that answers then, and not for one that turns up later. */
+    if (remote->is_first && !remote->was_turned_away)
+        shared->may_grow_until_ms = 0;
     if (remote->is_first) {
         shared->backing->connection = state;
         text_copy(shared->backing->cause, sizeof shared->backing->cause, cause);
@@ -136,10 +145,12 @@ void remote_check(struct remote *remote)
         io_timer_cancel(remote->shared->io, &remote->patience);
         if (remote->is_probe)
             return;
-        if (learn_export(remote, &failure))
-            remote->shared->may_grow = false;
-        else
+        if (!learn_export(remote, &failure)) {
             disconnect(remote, BACKING_MISMATCHED, failure.text);
+            return;
+        }
+        remote->shared->may_grow = false;
+        remote->shared->may_grow_until_ms = 0;
     }
 }
 

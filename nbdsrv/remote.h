@@ -16,7 +16,8 @@ struct remotes {
     struct backing *backing; /* gets its size from the first, and hears of losses */
     struct io_task pump;     /* must call remote_check() and remote_await_events() on each */
     size_t ready_count;
-    bool may_grow; /* the next connection may find a larger size */
+    bool may_grow;              /* the first connection may find a larger size */
+    uint64_t may_grow_until_ms; /* and so may one that follows a reload at once */
 };
 
 struct remote {

@@ -11,7 +11,8 @@ static void decode_store(struct known_store *store, struct decoder *bytes)
     store->record.former_mark = decode_u64(bytes);
     identity->inode = decode_u64(bytes);
     identity->birth_ns = decode_u64(bytes);
-    identity->type = decode_u32(bytes);
+    store->record.was_displaced = decode_u16(bytes) != 0;
+    identity->type = decode_u16(bytes);
     length = decode_u32(bytes);
     bytes->failed |= identity->type > STORE_CEPH || length >= STORE_SERIAL_BYTES;
     if (!bytes->failed)
@@ -58,7 +59,8 @@ void state_extension_encode(const struct state_extension *extension, struct enco
         encode_u64(bytes, store->record.former_mark);
         encode_u64(bytes, identity->inode);
         encode_u64(bytes, identity->birth_ns);
-        encode_u32(bytes, identity->type);
+        encode_u16(bytes, store->record.was_displaced);
+        encode_u16(bytes, (uint16_t)identity->type);
         encode_u32(bytes, (uint32_t)strlen(identity->serial));
         encode_bytes(bytes, identity->serial, strlen(identity->serial));
     }

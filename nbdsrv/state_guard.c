@@ -36,6 +36,10 @@ static void describe_dispute(const struct state_guard *guard, struct health *hea
                         "volume was drained"
                       : "Stop nbdsrv, mount or restore the current `state_dir`, and start it again",
                volume ? "store" : "state", volume ? volume->name : server);
+    if (trust->level == TRUST_FOREIGN_TO_CLIENT)
+        failure_append(&health->advice,
+                       "if this is the right state, it is enough to restart that client, with its "
+                       "log moved away if it is refused again");
 }
 
 /* NULL once all have agreed. */

@@ -5,7 +5,8 @@
 #include <errno.h>
 
 enum {
-    PAUSE_MS_MAX = 500
+    PAUSE_MS_MAX = 500,
+    ACCEPT_MS = 3000, /* for the next connection to an NBD store */
 };
 
 static struct registry *registry_of(const struct store_guard *guard)
@@ -66,6 +67,18 @@ static void enter(struct store_guard *guard, enum guard_phase phase)
         settle(guard);
 }
 
+/* Writes may have gone to the old file since a copy was made, and a restart must not forget that.
+ */
+static void block(struct store_guard *guard)
+{
+    if (guard->was_served && guard->record.identity.type == STORE_FILE &&
+        !guard->record.was_displaced && !guard->volume->conf->read_only) {
+        guard->record.was_displaced = true;
+        registry_save(registry_of(guard));
+    }
+    enter(guard, GUARD_BLOCKED);
+}
+
 static void opening_timed_out(struct io_timer *timer)
 {
     struct store_guard *guard = container_of(timer, struct store_guard, opening_deadline);
@@ -81,15 +94,16 @@ static void block_as_foreign(struct store_guard *guard, enum store_verdict verdi
     const struct conf_volume *conf = guard->volume->conf;
 
     guard->verdict = verdict;
-    health_set(&guard->fault, HEALTH_FOREIGN,
-               "%s is not known to be its backing store: %s. Put the right one back", conf->backing,
-               reason);
-    if (verdict != STORE_IS_TOO_SMALL)
-        failure_append(&guard->fault.advice,
-                       "`deferctl accept store %s` takes this one, if it really has the volume's "
-                       "data",
-                       conf->name);
-    enter(guard, GUARD_BLOCKED);
+    if (verdict == STORE_IS_UNFIT)
+        health_set(&guard->fault, HEALTH_FOREIGN,
+                   "%s cannot be its backing store: %s. Mend that, or put the right one back",
+                   conf->backing, reason);
+    else
+        health_set(&guard->fault, HEALTH_FOREIGN,
+                   "%s is not known to be its backing store: %s. Put the right one back. Or, if "
+                   "this one really has the volume's data, run `deferctl accept store %s`",
+                   conf->backing, reason, conf->name);
+    block(guard);
 }
 
 /* Every cache holds blocks of the former store, and a new session drops them. */
@@ -116,7 +130,8 @@ static bool records_differ(const struct store_record *a, const struct store_reco
 {
     return a->identity.type != b->identity.type || a->identity.inode != b->identity.inode ||
            a->identity.birth_ns != b->identity.birth_ns ||
-           strcmp(a->identity.serial, b->identity.serial) != 0 || a->former_mark != b->former_mark;
+           strcmp(a->identity.serial, b->identity.serial) != 0 ||
+           a->former_mark != b->former_mark || a->was_displaced != b->was_displaced;
 }
 
 /* The state names the store before anything is written to it. */
@@ -130,9 +145,6 @@ static void take(struct store_guard *guard, const struct store_facts *facts, boo
         replace(guard, facts->size);
     if (facts->mark.volume_id != volume->info.id)
         record.former_mark = facts->mark.volume_id;
-    /* A device that has lost its serial for now must still be told from others later. */
-    if (record.identity.type == STORE_DEVICE && !record.identity.serial[0] && !is_replaced)
-        text_copy(record.identity.serial, STORE_SERIAL_BYTES, guard->record.identity.serial);
     has_grown = volume->store.backing->size > volume->wanted_size;
     guard->fault.state = HEALTH_OK;
     guard->is_accepting = false;
@@ -147,6 +159,17 @@ static void take(struct store_guard *guard, const struct store_facts *facts, boo
         enter(guard, GUARD_RECORDING);
     }
     store_guard_review(guard);
+}
+
+static bool is_from_newer_state(const struct store_guard *guard, const struct store_mark *mark)
+{
+    const struct registry *registry = registry_of(guard);
+    /* This process may have written that of a volume which it has served, or of a clone's parent.
+     */
+    bool is_from_before = !guard->was_served && mark->volume_id == guard->volume->info.id;
+
+    return mark->cluster_id == registry->cluster_id &&
+           mark->epoch > (is_from_before ? guard->state->first_epoch : registry->epoch);
 }
 
 /* Returns whether the store may be used. `*is_replaced`: only on the operator's word. */
@@ -165,8 +188,7 @@ static bool admit(struct store_guard *guard, const struct store_facts *facts, bo
     enum store_verdict verdict = identity_judge(&expected, facts, &reason);
 
     guard->mark = facts->mark;
-    if (!guard->was_served && facts->mark.cluster_id == expected.cluster_id &&
-        facts->mark.epoch > guard->state->first_epoch)
+    if (is_from_newer_state(guard, &facts->mark))
         state_guard_dispute(guard->state, TRUST_OLDER_THAN_STORE, volume->conf->name, 0,
                             facts->mark.epoch);
     *is_replaced = verdict == STORE_IS_FOREIGN && guard->is_accepting;
@@ -183,13 +205,28 @@ static bool admit(struct store_guard *guard, const struct store_facts *facts, bo
 
 /* NBD stores. */
 
+static enum store_verdict judge_mismatch(const struct store_guard *guard)
+{
+    const struct server_volume *volume = guard->volume;
+    uint64_t size = volume->store.backing->refused_size;
+
+    return size > volume->info.size || (size > 0 && !is_dirty(guard)) ? STORE_IS_FOREIGN
+                                                                      : STORE_IS_UNFIT;
+}
+
 static void look_at_nbd(struct store_guard *guard)
 {
     struct backing *backing = guard->volume->store.backing;
     bool is_replaced;
 
+    /* The operator's word is for the store that was there at the time, and no later one. */
+    if (guard->is_accepting && backing->connection != BACKING_CONNECTED &&
+        io_now_ms(registry_of(guard)->io) >= guard->accepted_ms + ACCEPT_MS) {
+        guard->is_accepting = false;
+        backing->size = guard->volume->wanted_size;
+    }
     if (backing->connection == BACKING_MISMATCHED) {
-        block_as_foreign(guard, STORE_IS_FOREIGN, backing->cause);
+        block_as_foreign(guard, judge_mismatch(guard), backing->cause);
     } else if (backing->connection == BACKING_AWAY) {
         guard->fault.state = HEALTH_OK; /* the monitor says why */
         if (guard->phase != GUARD_SERVING)
@@ -242,7 +279,7 @@ static void block_as_missing(struct store_guard *guard, int result)
         failure_append(&guard->fault.advice,
                        "`backing` was \"%s\", and the volume may have dirty data for that",
                        guard->volume->backing);
-    enter(guard, GUARD_BLOCKED);
+    block(guard);
     /* After a remount, the lock that is in the way may be that descriptor's. */
     if (result == -EBUSY && store_is_quiet(store)) {
         store->backing->close(store->backing);
@@ -279,6 +316,10 @@ static void job_done(struct store_job *job, int result)
     struct store_guard *guard = container_of(job, struct store_guard, job);
 
     guard->is_busy = false;
+    if (job->action == STORE_INSPECT) {
+        guard->ended_inspections = guard->begun_inspections;
+        io_soon(registry_of(guard)->io, registry_of(guard)->watcher);
+    }
     if (job->action == STORE_MARK)
         marked(guard, result);
     else if (result < 0)
@@ -306,6 +347,7 @@ static void submit(struct store_guard *guard, enum store_action action)
                        max_u64(volume->stream_epoch, is_own_mark ? guard->mark.epoch : 0)},
     };
     guard->is_busy = true;
+    guard->begun_inspections += action == STORE_INSPECT;
     guard->job_since_ms = io_now_ms(volume->store.io);
     guard->driver->submit(guard->driver, &guard->job);
 }
@@ -331,6 +373,12 @@ void store_guard_review(struct store_guard *guard)
         submit(guard, STORE_MARK);
 }
 
+uint64_t store_guard_inspect(struct store_guard *guard)
+{
+    look_soon(guard);
+    return guard->begun_inspections + 1;
+}
+
 int store_guard_accept(struct store_guard *guard, struct failure *outcome)
 {
     struct server_volume *volume = guard->volume;
@@ -340,17 +388,16 @@ int store_guard_accept(struct store_guard *guard, struct failure *outcome)
         look_at_nbd(guard);
     if (guard->phase == GUARD_OPENING || guard->phase == GUARD_RECORDING)
         return -EBUSY;
-    if (guard->fault.state != HEALTH_FOREIGN || guard->verdict == STORE_IS_TOO_SMALL) {
+    if (guard->fault.state != HEALTH_FOREIGN || guard->verdict == STORE_IS_UNFIT) {
         failure_set(outcome, "volume %s: nothing was changed, as %s", volume->conf->name,
                     guard->fault.state != HEALTH_OK ? guard->fault.advice.text
                                                     : "its backing store is not in doubt");
         return -ENOENT;
     }
     guard->is_accepting = true;
-    if (backing->connection == BACKING_MISMATCHED) {
-        backing->size = is_dirty(guard) ? volume->info.size : 0;
-        store_measure(&volume->store);
-    }
+    guard->accepted_ms = io_now_ms(volume->store.io);
+    if (backing->connection == BACKING_MISMATCHED)
+        backing->size = backing->refused_size;
     look_soon(guard);
     failure_set(outcome, "volume %s: accepting %s", volume->conf->name, volume->conf->backing);
     return 0;

@@ -29,7 +29,8 @@ struct store_guard {
     enum store_verdict verdict; /* while that fault is HEALTH_FOREIGN */
     struct store_mark mark;     /* as last seen */
     bool is_busy, is_accepting, is_settled, was_served, cannot_mark;
-    uint64_t job_since_ms, pause_ms, awaited_save;
+    uint64_t job_since_ms, pause_ms, awaited_save, accepted_ms;
+    uint64_t begun_inspections, ended_inspections;
     struct store_job job;
     struct io_timer timer, opening_deadline;
 };
@@ -40,6 +41,15 @@ void store_guard_start(struct store_guard *guard);
 
 /* The state has been saved, or service has begun. */
 void store_guard_review(struct store_guard *guard);
+
+/* Has it look at a file or device soon. The registry's `watcher` runs after each inspection.
+ * Returns the number of the first that begins after this call. */
+uint64_t store_guard_inspect(struct store_guard *guard);
+
+static inline bool store_guard_has_inspected(const struct store_guard *guard, uint64_t number)
+{
+    return guard->ended_inspections >= number;
+}
 
 /* The operator says that what is at the volume's `backing` is its store. Returns 0, -EBUSY if it
  * should be asked again, or an error. `outcome` says what will be done, or why not. */

@@ -4,6 +4,7 @@
 #include "cluster/volume_info.h"
 #include "nbd/server.h"
 #include "nbdsrv/attendance.h"
+#include "nbdsrv/barrier.h"
 #include "nbdsrv/monitor.h"
 #include "nbdsrv/reads.h"
 
@@ -21,6 +22,7 @@ struct server_volume {
     struct store_guard *guard;     /* NULL on Ceph, and without a cluster */
     struct store store;
     struct monitor monitor;
+    struct barrier barrier;
     struct leases leases;
     struct volume_reads reads;
     struct attendance attendance;

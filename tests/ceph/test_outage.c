@@ -79,6 +79,7 @@ Test(outage, a_full_pool_serves_reads_and_trims_and_keeps_writes_dirty)
     cr_assert_eq(nbd_trim(server, 4 * MIB, 8 * MIB, 0), 0, "%s", nbd_get_error());
     drain = rig_background("exec deferctl -c defer.conf drain vol");
     AWAIT(rig_file_has("a.out", "No space left on device"));
+    AWAIT(rig_shell("deferctl -c defer.conf status | grep 'blocked: .* is full'") == 0);
     rig_stop_background(drain);
     rig_expect(client, 0, 4 * MIB, 1);
     rig_expect(rig_connect("b"), 8 * MIB, 4 * MIB, 0);

@@ -6,6 +6,7 @@
 #include "tests/sim/chaos.h"
 
 #include "conf/authority.h"
+#include "ctl/survey.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/net.h"
 #include "tests/sim/swaps.h"
@@ -460,6 +461,18 @@ static struct sim_disk *outdate_state(struct world *world, const char *path)
     return swap_state_epoch(old) < swap_state_epoch(disk_find(&world->sim, path)) ? old : NULL;
 }
 
+/* A server that has a log of its own exits instead. */
+static void expect_dispute(struct world *world, size_t server)
+{
+    json_t *survey = survey_take(&world->asker, NULL);
+    const json_t *node = survey_find(survey, "nodes", world_conf_node(world, server)->name);
+
+    if (survey_is(node, "up") &&
+        !survey_is(survey_find_health(node, HEALTH_OF_STATE, NULL), "disputed"))
+        world_fail(world, "the server does not know that its state is wrong");
+    json_decref(survey);
+}
+
 static void fault_wrong_state(struct episode *episode)
 {
     struct world *world = episode->world;
@@ -485,9 +498,13 @@ static void fault_wrong_state(struct episode *episode)
         swap_move(old, path);
     call_count = store->write_count;
     for (uint64_t count = 1 + sim_below(episode->sim, 2); count > 0; count--) {
+        uint64_t duration_ms = sim_below(episode->sim, 2500);
+
         world_start(world, server);
         users_set_pace(world, 50);
-        world_run(world, sim_below(episode->sim, 2500));
+        world_run(world, duration_ms);
+        if (duration_ms > 3 * world->conf.lease_ms / 2)
+            expect_dispute(world, server);
         crash(episode, server, false);
     }
     if (store->write_count != call_count)

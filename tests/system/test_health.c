@@ -107,6 +107,20 @@ Test(health, a_store_that_refuses_writes_blocks_the_volume_and_fails_a_drain)
     expect_recovery();
 }
 
+Test(health, the_drain_of_a_dead_store_fails_though_another_volume_makes_progress)
+{
+    rig_nbdkit("memory 1M");
+    sick_cluster(2, SHORT_LEASE "log_interval = \"100ms\"; io_timeout = \"2s\";",
+                 NBDKIT_VOLUME ", { name = \"w\"; backing = \"w\"; size = \"1M\"; }");
+    rig_background("while :; do qemu-io -f raw -c 'write 0 4k' 'nbd+unix:///w?socket=b.sock'; "
+                   "sleep 0.1; done >/dev/null");
+    rig_write(rig_connect("a"), 0, BLOCK_BYTES, 1);
+    rig_run("kill -KILL $(cat store.pid)");
+    rig_write(rig_connect("a"), 0, BLOCK_BYTES, 2);
+    cr_assert_eq(rig_shell("deferctl -c defer.conf drain vol"), 1);
+    rig_expect_output("no connection to its backing store");
+}
+
 Test(health, a_full_store_stays_blocked_until_it_has_room_though_nobody_writes_again)
 {
     static const uint8_t bytes[BLOCK_BYTES];

@@ -188,6 +188,66 @@ Test(identity, a_store_that_goes_while_it_is_served_blocks_the_volume_until_it_i
     expect_served(1);
 }
 
+Test(identity, a_drain_into_a_file_that_was_just_replaced_fails_and_a_restart_takes_no_stale_copy)
+{
+    sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
+    write_flushed(1);
+    cr_assert_eq(rig_shell("ln vol.img right; cp -a vol.img new; mv new vol.img; "
+                           "deferctl -c defer.conf drain"),
+                 1);
+    cr_assert_eq(rig_terminate("s"), 0);
+    start_blocked("another file has taken its place while it was served");
+    rig_run("mv right vol.img");
+    expect_served(1);
+}
+
+Test(identity, a_clone_of_a_volume_may_be_added_while_its_parent_is_in_use)
+{
+    sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
+    write_flushed(1);
+    rig_run("deferctl -c defer.conf drain; cp -a vol.img clone.img");
+    write_flushed(2);
+    rig_run(
+        "sed -i 's/^volumes = (/& { name = \"clone\"; backing = \"clone.img\"; },/' defer.conf; "
+        "deferctl -c defer.conf reload");
+    rig_reload();
+    expect_served(2);
+    rig_expect(rig_connect_to("b", "clone"), 0, 65536, 1);
+}
+
+Test(identity, drains_that_have_given_up_on_a_store_do_not_lock_the_operator_out)
+{
+    stop_drained(FILE_VOLUME("1M"));
+    rig_run("mv vol.img away; touch vol.img");
+    start_blocked("vol.img cannot be its backing store: it has 0 bytes");
+    rig_run(
+        "for round in 1 2; do for i in $(seq 20); do deferctl -c defer.conf drain & done; wait; "
+        "done");
+    cr_assert_eq(rig_shell(ACCEPT), 1);
+    rig_expect_output("it has 0 bytes");
+    rig_run("mv away vol.img");
+    expect_served(1);
+}
+
+Test(identity, neither_a_refused_accept_nor_a_reload_lets_a_later_nbd_store_in)
+{
+    rig_run("truncate -s 1M vol.img");
+    rig_nbdkit("file vol.img");
+    sick_cluster(2, STAY_DIRTY, NBDKIT_VOLUME);
+    write_flushed(1);
+    rig_nbdkit("memory 512K");
+    AWAIT(sick_status_says(1, "cannot be its backing store: it came back smaller"));
+    cr_assert_eq(rig_shell(ACCEPT), 1);
+    rig_run("kill -KILL $(cat store.pid)");
+    AWAIT(sick_status_says(1, "no connection to its backing store"));
+    rig_run("deferctl -c defer.conf reload");
+    rig_nbdkit("memory 2M");
+    AWAIT(sick_status_says(1, "it came back larger") || rig_volume_is("ok"));
+    cr_assert(rig_volume_is("blocked"));
+    rig_nbdkit("file vol.img");
+    expect_served(1);
+}
+
 Test(identity, no_cache_outlives_a_store_that_the_operator_has_replaced)
 {
     sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));

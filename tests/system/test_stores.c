@@ -26,6 +26,7 @@ Test(stores, a_bad_block_holds_back_only_itself_and_is_named)
     rig_cluster(2, STAY_DIRTY, SMALL_NODE, NBDKIT_VOLUME);
     rig_write(rig_connect("a"), 0, 17 * (size_t)BLOCK_BYTES, 1);
     expect_one_block_to_stay("volume vol: cannot destage 4096 bytes at offset 32768");
+    AWAIT(rig_shell("deferctl -c defer.conf status | grep 'blocked: .*as at offset 32768'") == 0);
     cr_assert(rig_image_has(0, 32768, 1) && rig_image_has(36864, 32768, 1));
     rig_expect(rig_connect("b"), 36864, 32768, 1);
     rig_nbdkit("file vol.img");
@@ -72,6 +73,7 @@ static int64_t fill_store_and_log(struct nbd_handle *client)
         cookie = rig_start_write(client, offset, 64 * KIB, 2);
     AWAIT((send_what_fits(client), log_is_full()));
     AWAIT(rig_file_has("a.out", "No space left on device"));
+    AWAIT(rig_shell("deferctl -c defer.conf status | grep 'blocked: .* is full'") == 0);
     return cookie;
 }
 

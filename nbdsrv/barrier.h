@@ -1,0 +1,37 @@
+/*
+ * The last step of a drain, for one volume: it flushes what the server's own NBD clients have
+ * written, and then checks that the volume's path still leads to the store that has all of it.
+ * Drains share these steps, so one that has given up on a sick store leaves nothing behind.
+ */
+#pragma once
+
+#include "base/op.h"
+
+struct server_volume;
+
+enum barrier_phase {
+    BARRIER_IDLE,
+    BARRIER_FLUSHING,
+    BARRIER_INSPECTING,
+};
+
+/* Ready when zeroed. */
+struct barrier {
+    enum barrier_phase phase;
+    uint64_t begun, ended; /* rounds */
+    uint64_t inspection;
+    int result; /* of the round that has ended last */
+    struct op flush;
+    struct io *io;
+    struct io_task *watcher;
+};
+
+/* The number of the first round that begins after this call. */
+static inline uint64_t barrier_next_round(const struct barrier *barrier)
+{
+    return barrier->begun + 1;
+}
+
+/* Returns 1 until that round has ended, and then 0 or a negative errno. Call it again whenever
+ * `watcher`, which is the registry's, has run. */
+int barrier_poll(struct server_volume *volume, uint64_t round, struct io_task *watcher);
