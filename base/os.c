@@ -112,6 +112,16 @@ bool os_has_hung_up(int descriptor)
     return family != AF_UNIX || state.revents != POLLRDHUP;
 }
 
+void os_close(int descriptor)
+{
+    int family = AF_UNSPEC;
+
+    getsockopt(descriptor, SOL_SOCKET, SO_DOMAIN, &family, &(socklen_t){sizeof family});
+    if (family == AF_UNIX)
+        shutdown(descriptor, SHUT_RDWR);
+    close(descriptor);
+}
+
 /* Removes a socket file on which nobody listens, and nothing else. */
 static void remove_stale_socket(const char *path, const struct os_endpoint *endpoint)
 {

@@ -21,6 +21,9 @@ bool os_listen(const struct address *address, int *descriptor, struct failure *f
 void os_tune_socket(int descriptor);
 bool os_has_hung_up(int descriptor);
 
+/* It ends a Unix socket even if another process has it too, as a device's guard does. */
+void os_close(int descriptor);
+
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
              struct failure *failure);
 

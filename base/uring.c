@@ -90,7 +90,7 @@ static void uring_close(struct io *io, int handle)
 {
     if (handle < HANDLES_MAX)
         uring_of(io)->is_open[handle] = false;
-    close(handle);
+    os_close(handle);
 }
 
 static bool uring_listen(struct io *io, const struct address *address, int *handle,
