@@ -13,6 +13,10 @@ enum {
     DEVICE_LABEL_BYTES = 64 + 2 * NAME_BYTES,
 };
 
+#define DEVICE_FLUSHER_WARNING                                                                     \
+    "PR_SET_IO_FLUSHER is refused (%s), so this host's devices may hang when memory is short; "    \
+    "give the daemon CAP_SYS_RESOURCE"
+
 struct device {
     unsigned index; /* the X of /dev/nbdX */
     uint64_t size;
@@ -29,8 +33,10 @@ void device_write_label(const struct device *device, char label[DEVICE_LABEL_BYT
 bool device_read_label(struct device *device, const char *label);
 
 enum device_action {
-    DEVICE_LIST,    /* fills `found` with all that have a label */
-    DEVICE_CONNECT, /* gives the device a new socket; result: the handle of its other end */
+    DEVICE_LIST, /* fills `found` with all that have a label */
+    /* Gives the device a new socket; result: the handle of its other end. A device whose I/O the
+     * kernel has failed is disconnected instead, with ETIMEDOUT. */
+    DEVICE_CONNECT,
     DEVICE_RESIZE,
     DEVICE_FAIL,  /* disconnects it, so that all its I/O fails */
     DEVICE_CLAIM, /* backs `ram` with real memory, and changes none of its bytes */
@@ -42,6 +48,9 @@ struct device_job {
     void (*done)(struct device_job *job, int result);
     enum device_action action;
     struct device device;
+    uint64_t timeout_ms; /* how long a connected device waits for a daemon that hangs */
+    /* From DEVICE_CONNECT: the errno with which the host has refused each, or 0. */
+    int lock_error, flusher_error;
     struct iovec ram;
     size_t found_count;
     struct device found[DEVICES_MAX];

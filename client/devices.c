@@ -10,6 +10,11 @@ enum {
     LIST_AGAIN_MS = 5000, /* while a device that is out of use may go unnoticed */
 };
 
+#define FAILED_CURE "unmount and detach it, attach it again, and check its file system"
+#define LOCK_WARNING                                                                               \
+    "cannot lock its memory (mlockall: %s), so its devices may hang when memory is short; give "   \
+    "deferd CAP_IPC_LOCK"
+
 #define EACH_ATTACHMENT(at, devices)                                                               \
     for (size_t at##_index = 0;                                                                    \
          at##_index < (devices)->count && ((at) = &(devices)->all[at##_index], true);              \
@@ -93,6 +98,15 @@ static void set_state(struct attachment *attachment, enum attachment_state state
     wake(devices);
 }
 
+static void fail(struct attachment *attachment, enum attachment_state state, const char *cause)
+{
+    diag(io_of(attachment->devices), DIAG_ERROR,
+         "failing /dev/nbd%u of volume %s, because %s; " FAILED_CURE, attachment->device.index,
+         attachment->device.volume, cause);
+    attachment->cause = cause;
+    set_state(attachment, state);
+}
+
 void devices_review(struct devices *devices)
 {
     struct attachment *at;
@@ -100,13 +114,8 @@ void devices_review(struct devices *devices)
     EACH_ATTACHMENT (at, devices) {
         const char *doom = is_in_use(at) ? find_doom(at) : NULL;
 
-        if (!doom)
-            continue;
-        diag(io_of(devices), DIAG_ERROR,
-             "failing /dev/nbd%u of volume %s, because %s; unmount and detach it, attach it again, "
-             "and check its file system",
-             at->device.index, at->device.volume, doom);
-        set_state(at, ATTACHMENT_DOOMED);
+        if (doom)
+            fail(at, ATTACHMENT_DOOMED, doom);
     }
     if (devices->count > 0)
         wake(devices);
@@ -124,6 +133,14 @@ static void connection_ended(struct nbd_tether *tether, bool was_asked)
     /* The kernel also drops a socket that came before it saw the old one die. */
     attachment->retry_ms = io_now_ms(io) + RETRY_MS;
     set_state(attachment, was_asked ? ATTACHMENT_DETACHED : ATTACHMENT_WAITING);
+}
+
+/* The write fails with the disconnect. An answer before it could be followed by a crash, and the
+ * next process would not know of it. */
+static void write_failed(struct nbd_tether *tether)
+{
+    fail(container_of(tether, struct attachment, tether), ATTACHMENT_DOOMED,
+         "a write or a flush has failed");
 }
 
 /* Returns the attachment with that index, or else a free one, or else NULL. */
@@ -157,13 +174,22 @@ static void listed(struct devices *devices)
             is_found[at - devices->all] = true;
         if (at && at->state == ATTACHMENT_NONE)
             *at = (struct attachment){devices, ATTACHMENT_WAITING, *found, found->loss_count,
-                                      .tether.ended = connection_ended};
+                                      .tether = {connection_ended, write_failed, NULL}};
     }
     for (size_t i = 0; i < devices->count; i++) {
         if (!is_found[i] && devices->all[i].state != ATTACHMENT_CONNECTED)
             devices->all[i].state = ATTACHMENT_NONE;
     }
     devices_review(devices);
+}
+
+static const char *advise(int error)
+{
+    if (error == -EPERM)
+        return "deferd needs CAP_SYS_ADMIN; run it as root";
+    if (error == -ENOENT || error == -EACCES)
+        return "deferd cannot open it, or has no /proc; run deferd as root, with the host's /dev";
+    return strerror(-error);
 }
 
 static void take_error(struct attachment *attachment, int result)
@@ -174,9 +200,15 @@ static void take_error(struct attachment *attachment, int result)
         set_state(attachment, ATTACHMENT_DETACHED);
         return;
     }
+    if (result == -ETIMEDOUT) {
+        fail(attachment, ATTACHMENT_FAILED,
+             "it was not served for `io_timeout` or was detached, and the kernel has failed its "
+             "I/O");
+        return;
+    }
     if (result != attachment->error)
-        diag(io, DIAG_ERROR, "cannot take care of /dev/nbd%u: %s%s", attachment->device.index,
-             strerror(-result), result == -EPERM ? "; deferd needs CAP_SYS_ADMIN" : "");
+        diag(io, DIAG_ERROR, "cannot take care of /dev/nbd%u: %s", attachment->device.index,
+             advise(result));
     attachment->error = result;
     attachment->retry_ms = io_now_ms(io) + 10 * (uint64_t)RETRY_MS;
 }
@@ -194,6 +226,10 @@ static bool connected(struct attachment *attachment, int handle)
     attachment->state = ATTACHMENT_CONNECTED;
     attachment->error = 0;
     devices->has_served = true;
+    if (devices->job.lock_error && !devices->lock_error)
+        diag(io_of(devices), DIAG_WARNING, LOCK_WARNING, strerror(devices->job.lock_error));
+    devices->lock_error = devices->job.lock_error;
+    devices->flusher_error = devices->job.flusher_error;
     diag(io_of(devices), DIAG_INFO, "serving volume %s on /dev/nbd%u", attachment->device.volume,
          attachment->device.index);
     return true;
@@ -302,6 +338,7 @@ void devices_start(struct devices *devices, struct client_context *context,
                    struct client_volume *volumes, struct device_driver *driver, struct iovec ram)
 {
     devices->job.ram = ram;
+    devices->job.timeout_ms = context->conf->io_timeout_ms;
     devices->context = context;
     devices->volumes = volumes;
     devices->driver = driver;
@@ -372,23 +409,27 @@ enum verdict devices_take_message(struct devices *devices, struct link *link,
 void devices_report(const struct devices *devices, struct node_status *status)
 {
     const struct attachment *at;
+    bool has_device = false;
 
     EACH_ATTACHMENT (at, devices) {
         const struct device *device = &at->device;
         const struct client_volume *volume = find_volume(devices, device->volume);
+        char advice[256];
 
+        has_device |= is_in_use(at);
+        snprintf(advice, sizeof advice, "%s; " FAILED_CURE, at->cause ? at->cause : "");
         if (at->state == ATTACHMENT_DOOMED || at->state == ATTACHMENT_FAILED)
-            status_add_device(status, device->index, device->volume, "failed",
-                              "see deferd's messages; unmount and detach it, attach it again, and "
-                              "check its file system");
+            status_add_device(status, device->index, device->volume, "failed", advice);
         else if (at->state == ATTACHMENT_CONNECTED)
             status_add_device(status, device->index, device->volume, "ok", NULL);
         else if (is_in_use(at) && at->error)
-            status_add_device(status, device->index, device->volume, "stuck",
-                              at->error == -EPERM ? "deferd needs CAP_SYS_ADMIN; run it as root"
-                                                  : strerror(-at->error));
+            status_add_device(status, device->index, device->volume, "stuck", advise(at->error));
         else if (is_in_use(at))
             status_add_device(status, device->index, device->volume, "waiting",
                               volume ? find_obstacle(volume) : NULL);
     }
+    if (has_device && devices->lock_error)
+        status_add_warning(status, LOCK_WARNING, strerror(devices->lock_error));
+    if (has_device && devices->flusher_error)
+        status_add_warning(status, DEVICE_FLUSHER_WARNING, strerror(devices->flusher_error));
 }

@@ -1,6 +1,7 @@
 /*
  * This client's kernel devices. It finds them by their labels when it starts, and gives each a new
- * socket, unless writes that the device was answered for may be lost: then it fails the device.
+ * socket. It fails a device for good once a write has failed or may be lost, because the page cache
+ * above the device then has data that the volume lacks.
  *
  * A device that `deferctl attach` has just made has a dead socket too, and takes the same path.
  */
@@ -25,7 +26,8 @@ struct attachment {
     uint64_t loss_count; /* the volume's, with the losses that were not this node's */
     struct nbd_tether tether;
     uint64_t retry_ms;
-    int error; /* of the last attempt */
+    int error;         /* of the last attempt */
+    const char *cause; /* why it has failed */
 };
 
 struct devices {
@@ -35,7 +37,8 @@ struct devices {
     struct attachment all[DEVICES_MAX];
     size_t count; /* none after so many has been in use */
     bool wants_list, is_busy, is_stopping, has_served, has_claimed;
-    struct attachment *subject; /* of the job; NULL if that no longer matters */
+    int lock_error, flusher_error; /* as the last DEVICE_CONNECT has found them */
+    struct attachment *subject;    /* of the job; NULL if that no longer matters */
     struct device_job job;
     struct io_task pump;
     struct io_timer timer;

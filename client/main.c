@@ -1,6 +1,13 @@
 #include "client/client.h"
 #include "host/daemon.h"
+#include "host/device_guard.h"
+#include "host/device_probe.h"
 #include "host/device_worker.h"
+#include "host/kernel.h"
+
+enum {
+    REQUEUE = 256
+};
 
 static const char help[] =
     "Usage: deferd [-c FILE] [-n NAME] [-l LEVEL]\n"
@@ -10,6 +17,7 @@ static const char help[] =
     "  -c, --config FILE      the cluster's config (default: " CONF_DEFAULT_PATH ")\n"
     "  -n, --name NAME        which client this is (default: the host name)\n"
     "  -l, --log-level LEVEL  print from info (default), warning or error up\n"
+    "      --requeue          have requests that a killed deferd left fail after io_timeout; exit\n"
     "  -h, --help             print this\n"
     "  -V, --version          print the version\n"
     "\n"
@@ -39,18 +47,36 @@ static void stop(void *client)
     client_stop(client);
 }
 
+/* What the guards do, for when they were killed together with the daemon. */
+static int requeue(void)
+{
+    struct device found[DEVICES_MAX];
+
+    for (size_t i = 0, count = kernel_list(found); i < count; i++)
+        device_requeue(&found[i]);
+    return 0;
+}
+
 int main(int argc, char **argv)
 {
     static const struct daemon_handler handler = {start, reload, status, stop, NULL};
-    static const struct option known[] = {DAEMON_OPTIONS, {0}};
+    static const struct option known[] = {
+        DAEMON_OPTIONS, {"requeue", no_argument, NULL, REQUEUE}, {0}};
     struct cli cli = {.program = "deferd", .help = help};
     struct daemon_options options = {0};
+    bool only_requeues = false;
     struct conf conf;
 
-    for (int letter; (letter = cli_next(&cli, argc, argv, DAEMON_LETTERS, known)) != -1;)
+    if (argc > 0 && strcmp(argv[0], DEVICE_GUARD_NAME) == 0)
+        return device_guard_main(argc, argv);
+    for (int letter; (letter = cli_next(&cli, argc, argv, DAEMON_LETTERS, known)) != -1;) {
+        only_requeues |= letter == REQUEUE;
         daemon_take_option(&cli, &options, letter);
+    }
     if (optind < argc)
         cli_misuse(&cli, "it takes no argument such as \"%s\"", argv[optind]);
+    if (only_requeues)
+        return requeue();
     cli_load(&cli, &conf);
     return daemon_run(&cli, &options, &conf, cli_find_client(&cli, &conf, options.name), &handler);
 }

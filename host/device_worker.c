@@ -1,5 +1,7 @@
 #include "host/device_worker.h"
 
+#include "host/device_guard.h"
+#include "host/device_links.h"
 #include "host/kernel.h"
 
 #include <errno.h>
@@ -7,6 +9,7 @@
 #include <pthread.h>
 #include <sys/eventfd.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -23,6 +26,22 @@ struct device_worker {
     int result;
 };
 
+static int connect_device(struct device_job *job)
+{
+    int result;
+
+    /* Paging this process in could wait for the device. */
+    job->lock_error = mlockall(MCL_CURRENT | MCL_ONFAULT) == 0 ? 0 : errno;
+    /* This thread has inherited it, unless it was refused at the start. */
+    job->flusher_error = prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) == 0 ? 0 : errno;
+    result = device_guard_connect(&job->device, job->timeout_ms);
+    if (result >= 0)
+        device_links_add(&job->device); /* an older deferctl has made none */
+    if (result == -ETIMEDOUT)
+        device_links_remove(job->device.index);
+    return result;
+}
+
 static void run_job(struct device_worker *worker)
 {
     struct device_job *job = worker->job;
@@ -31,17 +50,18 @@ static void run_job(struct device_worker *worker)
     switch (job->action) {
     case DEVICE_LIST:
         job->found_count = kernel_list(job->found);
+        device_links_prune();
         break;
     case DEVICE_CONNECT:
-        /* Paging this process in could wait for the device. It needs CAP_IPC_LOCK. */
-        mlockall(MCL_CURRENT | MCL_ONFAULT);
-        worker->result = kernel_reconnect(&job->device);
+        worker->result = connect_device(job);
         break;
     case DEVICE_RESIZE:
         worker->result = kernel_resize(&job->device);
         break;
     case DEVICE_FAIL:
         worker->result = kernel_disconnect(&job->device);
+        if (worker->result == 0)
+            device_links_remove(job->device.index);
         break;
     case DEVICE_CLAIM:
         if (madvise(job->ram.iov_base, job->ram.iov_len, MADV_POPULATE_WRITE) != 0)
@@ -83,7 +103,7 @@ static void submit(struct device_driver *driver, struct device_job *job)
     worker->job = job;
     pthread_attr_init(&attributes);
     pthread_attr_setstacksize(&attributes, 512 * KIB);
-    /* A list only reads sysfs. */
+    /* A list touches only sysfs and /dev. */
     if (job->action == DEVICE_LIST) {
         run_thread(worker);
     } else {

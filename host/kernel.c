@@ -1,6 +1,5 @@
 #include "host/kernel.h"
 
-#include "base/os.h"
 #include "nbd/protocol.h"
 
 #include <dirent.h>
@@ -13,10 +12,11 @@
 #include <string.h>
 #include <unistd.h>
 
+#define SHORT_TIMER_MS "3000"
+#define USUAL_TIMER_MS "30000"
+
 enum {
-    SECTOR_BYTES = 512,
-    SHORT_TIMER_MS = 3000,
-    USUAL_TIMER_MS = 30000,
+    SECTOR_BYTES = 512
 };
 
 bool kernel_parse_path(const char *path, unsigned *index)
@@ -29,6 +29,14 @@ bool kernel_parse_path(const char *path, unsigned *index)
     digits = strspn(path + length, "0123456789");
     *index = (unsigned)strtoul(path + length, NULL, 10);
     return digits >= 1 && digits <= 6 && path[length + digits] == '\0';
+}
+
+struct kernel_path kernel_path(unsigned index)
+{
+    struct kernel_path path;
+
+    snprintf(path.text, sizeof path.text, "/dev/nbd%u", index);
+    return path;
 }
 
 /* sysfs. */
@@ -52,6 +60,28 @@ static bool read_attribute(unsigned index, const char *name, char *text, size_t 
     return length > 0;
 }
 
+static void write_attribute(unsigned index, const char *name, const char *text)
+{
+    int descriptor = open_attribute(index, name, O_WRONLY);
+
+    if (descriptor < 0)
+        return;
+    dprintf(descriptor, "%s", text);
+    close(descriptor);
+}
+
+/* Adds up those of the attribute's numbers whose bit is in `fields`. */
+static uint64_t sum_attribute(unsigned index, const char *name, uint32_t fields)
+{
+    char text[512], *rest = text;
+    uint64_t sum = 0;
+
+    read_attribute(index, name, text, sizeof text);
+    for (; fields; fields >>= 1)
+        sum += strtoull(rest, &rest, 10) * (fields & 1);
+    return sum;
+}
+
 bool kernel_describe(unsigned index, struct device *device)
 {
     char label[DEVICE_LABEL_BYTES + 1], sectors[32];
@@ -62,6 +92,31 @@ bool kernel_describe(unsigned index, struct device *device)
     device->index = index;
     device->size = strtoull(sectors, NULL, 10) * SECTOR_BYTES;
     return true;
+}
+
+bool kernel_is_there(const struct device *device)
+{
+    char wanted[DEVICE_LABEL_BYTES], label[DEVICE_LABEL_BYTES + 1];
+
+    device_write_label(device, wanted);
+    return read_attribute(device->index, "backend", label, sizeof label) &&
+           strcmp(label, wanted) == 0;
+}
+
+bool kernel_has_requests(unsigned index)
+{
+    return sum_attribute(index, "inflight", 1 << 0 | 1 << 1) > 0;
+}
+
+uint64_t kernel_count_ended(unsigned index)
+{
+    /* Reads, writes, discards and flushes. */
+    return sum_attribute(index, "stat", 1 << 0 | 1 << 4 | 1 << 11 | 1 << 15);
+}
+
+void kernel_announce(unsigned index)
+{
+    write_attribute(index, "uevent", "change");
 }
 
 bool kernel_is_busy(unsigned index)
@@ -88,12 +143,7 @@ size_t kernel_list(struct device found[DEVICES_MAX])
 /* Through netlink, a timer would also close the socket whenever a request is slow. */
 void kernel_set_timer(unsigned index, bool is_short)
 {
-    int descriptor = open_attribute(index, "queue/io_timeout", O_WRONLY);
-
-    if (descriptor < 0)
-        return;
-    dprintf(descriptor, "%d", is_short ? SHORT_TIMER_MS : USUAL_TIMER_MS);
-    close(descriptor);
+    write_attribute(index, "queue/io_timeout", is_short ? SHORT_TIMER_MS : USUAL_TIMER_MS);
 }
 
 /* netlink. */
@@ -171,6 +221,21 @@ static void put_socket(struct order *order, int descriptor)
     nla_nest_end(order->message, list);
 }
 
+static void put_patience(struct order *order, uint64_t patience_ms)
+{
+    nla_put_u64(order->message, NBD_ATTR_DEAD_CONN_TIMEOUT, round_up(patience_ms, 1000) / 1000);
+}
+
+static int make_dead_socket(void)
+{
+    int ends[2];
+
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0)
+        return -errno;
+    close(ends[1]);
+    return ends[0];
+}
+
 bool kernel_has_driver(void)
 {
     struct order order;
@@ -186,77 +251,88 @@ int kernel_create(struct device *device, bool read_only, uint64_t patience_ms)
     uint64_t flags = NBD_HAS_FLAGS | NBD_SEND_FLUSH | NBD_SEND_FUA |
                      (read_only ? NBD_IS_READ_ONLY : NBD_SEND_TRIM | NBD_SEND_WRITE_ZEROES);
     struct order order;
-    int ends[2], result;
+    int socket = make_dead_socket(), result;
 
-    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0)
-        return -errno;
-    close(ends[1]);
+    if (socket < 0)
+        return socket;
     if (order_begin(&order, NBD_CMD_CONNECT, device->index)) {
         nla_put_u64(order.message, NBD_ATTR_SIZE_BYTES, device->size);
         nla_put_u64(order.message, NBD_ATTR_BLOCK_SIZE_BYTES, SECTOR_BYTES);
         nla_put_u64(order.message, NBD_ATTR_SERVER_FLAGS, flags);
         nla_put_u64(order.message, NBD_ATTR_TIMEOUT, 0);
-        nla_put_u64(order.message, NBD_ATTR_DEAD_CONN_TIMEOUT, round_up(patience_ms, 1000) / 1000);
+        put_patience(&order, patience_ms);
         put_label(&order, device);
-        put_socket(&order, ends[0]);
+        put_socket(&order, socket);
     }
     result = order_end(&order);
-    close(ends[0]);
+    close(socket);
     if (result == 0)
         device->index = order.index;
     return result;
 }
 
-static bool is_there(const struct device *device)
+/* Call end_reconfigure() even if it fails. The kernel checks no label on a device that has none. */
+static bool begin_reconfigure(struct order *order, const struct device *device)
 {
-    char wanted[DEVICE_LABEL_BYTES], label[DEVICE_LABEL_BYTES + 1];
-
-    device_write_label(device, wanted);
-    return read_attribute(device->index, "backend", label, sizeof label) &&
-           strcmp(label, wanted) == 0;
+    if (order_begin(order, NBD_CMD_RECONFIGURE, device->index))
+        put_label(order, device);
+    if (!kernel_is_there(device))
+        order->result = -ENODEV;
+    return order->result == 0;
 }
 
-/* The kernel checks the label, and says EINVAL for another one as for a device that is down. */
-static int end_reconfigure(struct order *order, const struct device *device)
+/* The kernel says EINVAL for another label as for a device that is down. */
+static int end_reconfigure(struct order *order)
 {
-    int result;
+    int result = order_end(order);
 
-    if (order->result == 0)
-        put_label(order, device);
-    result = order_end(order);
     return result == -EINVAL ? -ENODEV : result;
 }
 
-int kernel_reconnect(const struct device *device)
+bool kernel_may_configure(const struct device *device)
 {
     struct order order;
-    int ends[2], result;
 
-    /* It checks no label on a device that has none. */
-    if (!is_there(device))
-        return -ENODEV;
-    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0)
-        return -errno;
-    os_tune_socket(ends[0]);
-    os_tune_socket(ends[1]);
-    if (order_begin(&order, NBD_CMD_RECONFIGURE, device->index))
-        put_socket(&order, ends[0]);
-    result = end_reconfigure(&order, device);
-    close(ends[0]);
-    if (result < 0)
-        close(ends[1]);
-    return result < 0 ? result : ends[1];
+    begin_reconfigure(&order, device);
+    return end_reconfigure(&order) != -EPERM;
+}
+
+int kernel_reconnect(const struct device *device, int socket)
+{
+    struct order order;
+
+    if (begin_reconfigure(&order, device))
+        put_socket(&order, socket);
+    return end_reconfigure(&order);
+}
+
+int kernel_requeue(const struct device *device)
+{
+    int socket = make_dead_socket(), result;
+
+    if (socket < 0)
+        return socket;
+    result = kernel_reconnect(device, socket);
+    close(socket);
+    return result;
+}
+
+int kernel_set_patience(const struct device *device, uint64_t patience_ms)
+{
+    struct order order;
+
+    if (begin_reconfigure(&order, device))
+        put_patience(&order, patience_ms);
+    return end_reconfigure(&order);
 }
 
 int kernel_resize(const struct device *device)
 {
     struct order order;
 
-    if (!is_there(device))
-        return -ENODEV;
-    if (order_begin(&order, NBD_CMD_RECONFIGURE, device->index))
+    if (begin_reconfigure(&order, device))
         nla_put_u64(order.message, NBD_ATTR_SIZE_BYTES, device->size);
-    return end_reconfigure(&order, device);
+    return end_reconfigure(&order);
 }
 
 int kernel_disconnect(const struct device *device)
@@ -264,7 +340,7 @@ int kernel_disconnect(const struct device *device)
     struct order order;
     int result;
 
-    if (!is_there(device))
+    if (!kernel_is_there(device))
         return -ENODEV;
     order_begin(&order, NBD_CMD_DISCONNECT, device->index);
     result = order_end(&order);

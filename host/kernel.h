@@ -9,11 +9,29 @@
 /* Whether the path is /dev/nbdX. It need not exist. */
 bool kernel_parse_path(const char *path, unsigned *index);
 
+struct kernel_path {
+    char text[24];
+};
+
+struct kernel_path kernel_path(unsigned index);
+
 /* Those with a label of Defer's. Returns how many. */
 size_t kernel_list(struct device found[DEVICES_MAX]);
 
 /* Whether that one has such a label. */
 bool kernel_describe(unsigned index, struct device *device);
+
+/* Whether the index has the device's label. */
+bool kernel_is_there(const struct device *device);
+
+/* Whether requests are sent and not answered. Those that wait for a socket do not count. */
+bool kernel_has_requests(unsigned index);
+
+/* The requests that have ended on it, well or not. */
+uint64_t kernel_count_ended(unsigned index);
+
+/* Has udev look at it again. */
+void kernel_announce(unsigned index);
 
 /* Whether anything is attached to it. */
 bool kernel_is_busy(unsigned index);
@@ -25,8 +43,14 @@ bool kernel_has_driver(void);
  * `patience_ms`. Sets the index if that is KERNEL_ANY_INDEX. */
 int kernel_create(struct device *device, bool read_only, uint64_t patience_ms);
 
-/* These three fail with -ENODEV unless the index has the device's label. */
-int kernel_reconnect(const struct device *device); /* returns the other end of its new socket */
+/* False without CAP_SYS_ADMIN. */
+bool kernel_may_configure(const struct device *device);
+
+/* These fail with -ENODEV unless the index has the device's label. The kernel drops a new socket
+ * while the old one lives. If it takes one, a device that has timed out goes on. */
+int kernel_reconnect(const struct device *device, int socket);
+int kernel_requeue(const struct device *device); /* reconnects it with a dead socket */
+int kernel_set_patience(const struct device *device, uint64_t patience_ms);
 int kernel_resize(const struct device *device);
 int kernel_disconnect(const struct device *device);
 

@@ -116,6 +116,9 @@ static void answer_if_done(struct nbd_request *request)
     if (request->running_count > 0 || request == connection->current)
         return;
     count(request);
+    if (connection->tether && request->error && !connection->conn.closing &&
+        (request->kind == OP_WRITE || request->kind == OP_ZERO || request->kind == OP_FLUSH))
+        connection->tether->write_failed(connection->tether);
     if (request->is_streamed)
         nbd_reply_end(connection, &request->header, wire_error(request));
     else

@@ -47,6 +47,8 @@ void nbd_server_withdraw(struct nbd_server *server, struct nbd_export *export, c
 struct nbd_tether {
     /* The connection is gone. `was_asked`: its client sent DISC. */
     void (*ended)(struct nbd_tether *tether, bool was_asked);
+    /* A write, zero or flush has failed. No answer is sent if this cuts the connection. */
+    void (*write_failed)(struct nbd_tether *tether);
     struct nbd_connection *connection; /* NULL without one */
 };
 
