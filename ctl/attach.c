@@ -1,14 +1,19 @@
 /* Makes a kernel device with a dead socket, and has deferd take it over as after a restart. */
 #include "ctl/ctl.h"
+#include "ctl/instance.h"
 #include "ctl/survey.h"
+#include "host/device_links.h"
 #include "host/kernel.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 enum {
     POLL_MS = 20,
+    SLOW_POLL_MS = 250,
     ANSWER_MS = 10000,
     ADOPT_MS = 10000,
 };
@@ -17,7 +22,7 @@ struct attach {
     struct asker *asker;
     const struct conf_node *node;
     struct device device;
-    bool read_only;
+    bool read_only, is_unit;
     struct failure failure;
 };
 
@@ -50,10 +55,12 @@ static bool read_offer(struct attach *attach, char *text)
     return attach->device.size >= 512 || FAIL(&attach->failure, "it is smaller than a sector");
 }
 
-/* At boot, the server or a recovery may take a while. */
+/* At boot, the server or a recovery may take a while. Nothing would start a unit again, so that
+ * waits as long as deferd does, and for `io_timeout` while deferd restarts. */
 static bool await_offer(struct attach *attach, const char *volume)
 {
-    uint64_t since_ms = io_now_ms(attach->asker->io);
+    uint64_t since_ms = io_now_ms(attach->asker->io),
+             patience_ms = attach->asker->conf->io_timeout_ms;
     bool has_said = false;
 
     for (;;) {
@@ -63,12 +70,15 @@ static bool await_offer(struct attach *attach, const char *volume)
         bool is_good = result == 0 && read_offer(attach, text);
 
         free(text);
-        if (result != -EAGAIN || waited_ms >= attach->asker->conf->io_timeout_ms)
+        if (attach->is_unit && result == -EAGAIN)
+            patience_ms = waited_ms + attach->asker->conf->io_timeout_ms;
+        if ((result != -EAGAIN && !(attach->is_unit && result == -ENOTCONN)) ||
+            waited_ms >= patience_ms)
             return is_good;
         if (waited_ms >= 1000 && !has_said)
             fprintf(stderr, "deferctl: waiting, because %s\n", attach->failure.text);
         has_said |= waited_ms >= 1000;
-        asker_wait(attach->asker, NULL, 0, POLL_MS);
+        asker_wait(attach->asker, NULL, 0, has_said ? SLOW_POLL_MS : POLL_MS);
     }
 }
 
@@ -85,7 +95,8 @@ static int result_of(const char *state)
 static int check_service(struct attach *attach)
 {
     json_t *status, *device;
-    char *text, path[32];
+    struct kernel_path path = kernel_path(attach->device.index);
+    char *text;
     int result = ask(attach, MESSAGE_STATUS, "", &text);
     size_t i;
 
@@ -93,23 +104,23 @@ static int check_service(struct attach *attach)
     free(text);
     if (result < 0)
         return result;
-    snprintf(path, sizeof path, "/dev/nbd%u", attach->device.index);
     failure_set(&attach->failure, "deferd %s does not see %s; it must run on this host",
-                attach->node->name, path);
+                attach->node->name, path.text);
     result = -ENOENT;
     json_array_foreach (json_object_get(json_object_get(status, "node"), "devices"), i, device) {
         const char *state = survey_text(device, "state");
 
-        if (strcmp(survey_text(device, "path"), path) != 0)
+        if (strcmp(survey_text(device, "path"), path.text) != 0)
             continue;
-        failure_set(&attach->failure, "%s is %s: %s", path, state, survey_text(device, "advice"));
+        failure_set(&attach->failure, "%s is %s: %s", path.text, state,
+                    survey_text(device, "advice"));
         result = result_of(state);
     }
     json_decref(status);
     return result;
 }
 
-static bool await_service(struct attach *attach)
+static int await_service(struct attach *attach)
 {
     uint64_t deadline_ms = io_now_ms(attach->asker->io) + ADOPT_MS;
     int result;
@@ -117,12 +128,13 @@ static bool await_service(struct attach *attach)
     while (((result = check_service(attach)) == -EAGAIN || result == -ENOENT) &&
            io_now_ms(attach->asker->io) < deadline_ms)
         asker_wait(attach->asker, NULL, 0, POLL_MS);
-    return result == 0;
+    return result;
 }
 
 /* Two devices on one volume would each have a page cache of its own, so it makes a second only
- * where that is named. One that is detached or has failed keeps its label while it is open. */
-static bool find_existing(struct attach *attach)
+ * where that is named. One that is detached or has failed keeps its label while it is open.
+ * Returns as check_service(). */
+static int find_existing(struct attach *attach)
 {
     struct device *wanted = &attach->device, found[DEVICES_MAX];
     unsigned named = wanted->index;
@@ -135,17 +147,33 @@ static bool find_existing(struct attach *attach)
             continue;
         wanted->index = found[i].index;
         result = check_service(attach);
+        if (result == -EAGAIN)
+            result = await_service(attach);
         if (result != -ENOENT && result != -ENODEV)
-            return true;
+            return result;
     }
     wanted->index = named;
-    return false;
+    return -ENOENT;
+}
+
+/* The kernel keeps a writeback error that nobody has seen, even from the index's last device, and
+ * would give it to the first fsync on this one. */
+static void forget_old_error(unsigned index)
+{
+    int descriptor = open(kernel_path(index).text, O_RDONLY | O_CLOEXEC);
+
+    if (descriptor < 0)
+        return;
+    sync_file_range(descriptor, 0, 1, SYNC_FILE_RANGE_WAIT_BEFORE);
+    close(descriptor);
 }
 
 static bool create(struct attach *attach)
 {
     struct device *device = &attach->device, made;
-    int result = kernel_create(device, attach->read_only, attach->asker->conf->io_timeout_ms);
+    uint64_t timeout_ms = attach->asker->conf->io_timeout_ms;
+    /* udev reads it at once, and that must not time out before deferd is there. */
+    int result = kernel_create(device, attach->read_only, timeout_ms + ADOPT_MS);
     char index[16], *text = NULL;
     bool is_served;
 
@@ -160,22 +188,43 @@ static bool create(struct attach *attach)
                     "the kernel shows no label on /dev/nbd%u, which needs Linux 5.14 and /sys; "
                     "remove it with `nbd-client -d`",
                     device->index);
+    device_links_remove(device->index);
     snprintf(index, sizeof index, "%u", device->index);
-    is_served = ask(attach, MESSAGE_ADOPT, index, &text) == 0 && await_service(attach);
+    is_served = ask(attach, MESSAGE_ADOPT, index, &text) == 0 && await_service(attach) == 0;
     free(text);
-    if (is_served)
-        kernel_set_timer(device->index, true);
-    else
+    if (!is_served) {
         kernel_disconnect(device);
-    return is_served;
+        device_links_remove(device->index);
+        return false;
+    }
+    kernel_set_patience(device, timeout_ms);
+    kernel_set_timer(device->index, true);
+    forget_old_error(device->index);
+    return true;
+}
+
+static bool find_or_create(struct attach *attach)
+{
+    int result = find_existing(attach);
+
+    if (result == -ENOENT ? !create(attach) : result < 0)
+        return false;
+    result = device_links_add(&attach->device);
+    if (result < 0)
+        fprintf(stderr, "deferctl: warning: cannot make its link in " DEVICE_LINKS_FOLDER ": %s\n",
+                strerror(-result));
+    kernel_announce(attach->device.index);
+    return true;
 }
 
 int ctl_attach(struct invocation *call)
 {
-    const char *volume = call->arguments[0];
+    struct instance_name instance = instance_volume(call->arguments[0], &call->conf);
+    const char *volume = call->unit ? instance.text : call->arguments[0];
     struct attach attach = {.asker = &call->asker,
                             .node = cli_find_client(&call->cli, &call->conf, call->name),
-                            .device.index = KERNEL_ANY_INDEX};
+                            .device.index = KERNEL_ANY_INDEX,
+                            .is_unit = call->unit};
 
     if (!conf_find_volume(&call->conf, volume))
         cli_misuse(&call->cli, "the config has no volume \"%s\"", volume);
@@ -186,8 +235,7 @@ int ctl_attach(struct invocation *call)
                         "cannot attach %s: the kernel's nbd driver is not loaded; run `modprobe "
                         "nbd`, on the host and outside any network namespace",
                         volume);
-    if (!await_offer(&attach, volume) ||
-        !(find_existing(&attach) ? await_service(&attach) : create(&attach)))
+    if (!await_offer(&attach, volume) || !find_or_create(&attach))
         return cli_fail(&call->cli, "cannot attach %s: %s", volume, attach.failure.text);
     printf("/dev/nbd%u\n", attach.device.index);
     return 0;

@@ -9,7 +9,7 @@ struct invocation {
     char **arguments; /* those after the command that are no options */
     size_t argument_count;
     const char *log, *logging, *flush, *seed, *dir, *name, *count;
-    bool json, discard, list, force;
+    bool json, discard, list, force, unit;
 
     /* For the commands that need them. */
     struct conf conf;
@@ -18,6 +18,7 @@ struct invocation {
 
 int ctl_init(struct invocation *call);
 int ctl_check(struct invocation *call);
+int ctl_paths(struct invocation *call);
 int ctl_status(struct invocation *call);
 int ctl_top(struct invocation *call);
 int ctl_attach(struct invocation *call);

@@ -1,10 +1,15 @@
 #include "base/os.h"
 #include "ctl/ctl.h"
+#include "ctl/instance.h"
+#include "host/device_guard.h"
+#include "host/device_links.h"
 #include "host/kernel.h"
 
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 enum {
@@ -12,64 +17,120 @@ enum {
     RELEASE_MS = 3000,
 };
 
-static bool find_by_volume(const char *name, struct device *device, struct failure *failure)
+/* `node` may be NULL. Returns how many devices match. */
+static size_t find_by_volume(const char *name, const char *node, struct device *device)
 {
     struct device found[DEVICES_MAX];
     size_t match_count = 0;
 
     for (size_t i = 0, count = kernel_list(found); i < count; i++) {
-        if (strcmp(found[i].volume, name) == 0) {
+        if (strcmp(found[i].volume, name) == 0 && (!node || strcmp(found[i].node, node) == 0)) {
             *device = found[i];
             match_count++;
         }
     }
+    return match_count;
+}
+
+/* A unit must stop even if the config has become unreadable. */
+static size_t find_by_instance(const struct invocation *call, struct device *device)
+{
+    struct conf conf = conf_defaults();
+    struct failure ignored;
+    bool has_conf = conf_load(&conf, cli_conf_path(&call->cli), &ignored);
+    struct instance_name name = instance_volume(call->arguments[0], has_conf ? &conf : NULL);
+
+    conf_free(&conf);
+    return find_by_volume(name.text, call->name, device);
+}
+
+/* It may be a link, as in /dev/defer. */
+static bool parse_path(const char *name, unsigned *index)
+{
+    char target[PATH_MAX];
+
+    return kernel_parse_path(name, index) ||
+           (strncmp(name, "/dev/", 5) == 0 && realpath(name, target) &&
+            kernel_parse_path(target, index));
+}
+
+static bool find(const struct invocation *call, struct device *device, struct failure *failure)
+{
+    const char *name = call->arguments[0];
+    size_t match_count;
+    unsigned index;
+
+    if (!call->unit && parse_path(name, &index))
+        return kernel_describe(index, device) ||
+               FAIL(failure, kernel_is_busy(index)
+                                 ? "`deferctl attach` did not make it; use `nbd-client -d`"
+                                 : "it is not attached");
+    match_count =
+        call->unit ? find_by_instance(call, device) : find_by_volume(name, call->name, device);
     return match_count == 1 ||
            FAIL(failure, match_count ? "several devices have that volume; name one"
                                      : "that is neither an attached volume nor /dev/nbdX");
 }
 
-static bool find(const char *name, struct device *device, struct failure *failure)
+static bool disconnect(const struct device *device, struct failure *failure)
 {
-    unsigned index;
+    int result = kernel_disconnect(device);
 
-    if (!kernel_parse_path(name, &index))
-        return find_by_volume(name, device, failure);
-    return kernel_describe(index, device) ||
-           FAIL(failure, kernel_is_busy(index)
-                             ? "`deferctl attach` did not make it; use `nbd-client -d`"
-                             : "it is not attached");
-}
-
-static bool detach(const struct device *device, struct failure *failure)
-{
-    int descriptor, flush_error, result;
-    char path[32];
-
-    snprintf(path, sizeof path, "/dev/nbd%u", device->index);
-    /* This fails while it or a partition is mounted, and keeps that from happening meanwhile. */
-    descriptor = open(path, O_RDONLY | O_EXCL | O_CLOEXEC);
-    if (descriptor < 0 && errno == EBUSY)
-        return FAIL(failure, "%s is mounted, or claimed by LVM or the like; unmount it first",
-                    path);
-    if (descriptor < 0)
-        return FAIL(failure, "%s%s", strerror(errno), errno == EACCES ? "; run it as root" : "");
-    /* A device that has failed takes no flush, and must still go. */
-    flush_error = fsync(descriptor) == 0 ? 0 : errno;
-    result = kernel_disconnect(device);
-    close(descriptor);
     if (result == -EPERM)
         return FAIL(failure, "it needs CAP_SYS_ADMIN; run it as root");
     if (result < 0 && result != -ENODEV)
         return FAIL(failure, "%s; see `dmesg`", strerror(-result));
-    for (int waited_ms = 0; waited_ms < RELEASE_MS && kernel_is_busy(device->index);
+    if (result == 0)
+        device_links_remove(device->index);
+    return true;
+}
+
+static void await_release(const struct device *device, int limit_ms)
+{
+    for (int waited_ms = 0; waited_ms < limit_ms && kernel_is_busy(device->index);
          waited_ms += POLL_MS)
         os_sleep_ms(POLL_MS);
     if (kernel_is_busy(device->index))
         fprintf(stderr, "deferctl: %s is free only once the programs that have it open close it\n",
-                path);
+                kernel_path(device->index).text);
+}
+
+static bool detach(const struct device *device, struct failure *failure)
+{
+    struct kernel_path path = kernel_path(device->index);
+    int descriptor, flush_error;
+    bool is_disconnected;
+
+    /* This fails while it or a partition is mounted, and keeps that from happening meanwhile. */
+    descriptor = open(path.text, O_RDONLY | O_EXCL | O_CLOEXEC);
+    if (descriptor < 0 && errno == EBUSY)
+        return FAIL(failure, "%s is mounted, or claimed by LVM or the like; unmount it first",
+                    path.text);
+    if (descriptor < 0)
+        return FAIL(failure, "%s%s", strerror(errno), errno == EACCES ? "; run it as root" : "");
+    /* If deferd has died without a guard, the flush would wait for these for ever. */
+    if (kernel_has_requests(device->index))
+        kernel_requeue(device);
+    /* A device that has failed takes no flush, and must still go. */
+    flush_error = fsync(descriptor) == 0 ? 0 : errno;
+    is_disconnected = disconnect(device, failure);
+    close(descriptor);
+    if (!is_disconnected)
+        return false;
+    await_release(device, RELEASE_MS);
     return !flush_error ||
            FAIL(failure, "%s is detached, but could not be flushed (%s); check its file system",
-                path, strerror(flush_error));
+                path.text, strerror(flush_error));
+}
+
+/* It does not open the device, as even that can wait for I/O. */
+static bool force(const struct device *device, struct failure *failure)
+{
+    device_guard_hang_up(device);
+    if (!disconnect(device, failure))
+        return false;
+    await_release(device, RELEASE_MS / 10);
+    return true;
 }
 
 int ctl_detach(struct invocation *call)
@@ -77,7 +138,7 @@ int ctl_detach(struct invocation *call)
     struct failure failure;
     struct device device;
 
-    if (!find(call->arguments[0], &device, &failure) || !detach(&device, &failure))
+    if (!find(call, &device, &failure) || !(call->force ? force : detach)(&device, &failure))
         return cli_fail(&call->cli, "detaching %s: %s", call->arguments[0], failure.text);
     return 0;
 }

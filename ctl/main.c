@@ -14,8 +14,10 @@ static const char help[] =
     "  top [--count N]          show rates and latencies each second, for ever or N times\n"
     "  attach VOLUME [DEVICE]   make /dev/nbdX, which outlives deferd, and print its path\n"
     "      -n, --name NAME      through this client (default: the host name)\n"
+    "      --unit               VOLUME is a unit's instance; wait for the server without a limit\n"
     "  detach DEVICE|VOLUME     flush and remove it, unless it is mounted\n"
     "      --force              end a device whose deferd is gone, and fail what waits on it\n"
+    "  paths [-n NAME]          list the files and folders that each kind of daemon needs\n"
     "  drain [VOLUME]           wait until all answered writes are on the backing store\n"
     "  recover NAME --log PATH  replay the log of a node that will not return\n"
     "  recover NAME --discard   give up the data that is blocked on that node\n"
@@ -47,6 +49,7 @@ enum {
     NAME = 1 << 16,
     COUNT = 1 << 17,
     FORCE = 1 << 18,
+    UNIT = 1 << 24,
 };
 
 enum needs {
@@ -68,8 +71,9 @@ static const struct command commands[] = {
     {"check", "check", ctl_check, 0, 0, 0, NEEDS_CONF},
     {"status", "status [--json]", ctl_status, 0, 0, JSON, NEEDS_CLUSTER},
     {"top", "top [--count N]", ctl_top, 0, 0, COUNT, NEEDS_CLUSTER},
-    {"attach", "attach [-n NAME] VOLUME [/dev/nbdX]", ctl_attach, 1, 2, NAME, NEEDS_CLUSTER},
-    {"detach", "detach [--force] DEVICE", ctl_detach, 1, 1, FORCE, NEEDS_NOTHING},
+    {"attach", "attach [-n NAME] VOLUME [/dev/nbdX]", ctl_attach, 1, 2, NAME | UNIT, NEEDS_CLUSTER},
+    {"detach", "detach [--force] DEVICE", ctl_detach, 1, 1, FORCE | NAME | UNIT, NEEDS_NOTHING},
+    {"paths", "paths [-n NAME]", ctl_paths, 0, 0, NAME, NEEDS_NOTHING},
     {"drain", "drain [VOLUME]", ctl_drain, 0, 1, 0, NEEDS_CLUSTER},
     {"recover", "recover NAME [--log PATH] [--discard]", ctl_recover, 1, 1, LOG | DISCARD,
      NEEDS_CLUSTER},
@@ -91,6 +95,7 @@ static const struct option options[] = {
     {"name", required_argument, NULL, NAME},
     {"count", required_argument, NULL, COUNT},
     {"force", no_argument, NULL, FORCE},
+    {"unit", no_argument, NULL, UNIT},
     {0},
 };
 
@@ -114,6 +119,7 @@ static int take_options(struct invocation *call, int argc, char **argv)
     call->discard = given & DISCARD;
     call->list = given & LIST;
     call->force = given & FORCE;
+    call->unit = given & UNIT;
     return given;
 }
 

@@ -1,0 +1,43 @@
+/* For the systemd generator, which orders the daemons after the mounts that hold these paths. */
+#include "ctl/ctl.h"
+
+#include <stdio.h>
+
+static void print_path(const char *kind, const char *path)
+{
+    if (path[0] && !strchr(path, '\n'))
+        printf("%s %s\n", kind, path);
+}
+
+static void print_node(const struct conf *conf, const struct conf_node *node)
+{
+    const char *kind = conf_is_server(conf, node) ? "server" : "client";
+    const char *paths[] = {conf->key_file.path, node->state_dir,        node->log,
+                           node->ceph_conf,     node->tls.cert.path,    node->tls.key.path,
+                           node->tls.ca.path,   node->tls.psk_file.path};
+
+    for (size_t i = 0; i < COUNT_OF(paths); i++)
+        print_path(kind, paths[i]);
+    for (size_t i = 0; i < conf->volume_count; i++) {
+        const struct conf_volume *volume = &conf->volumes[i];
+
+        if (volume->backing_kind == BACKING_FILE &&
+            (node == &conf->servers[volume->server] || node == &conf->servers[volume->standby]))
+            print_path("store", volume->backing);
+    }
+}
+
+/* It loads no key, as those may be on a mount that is not up. */
+int ctl_paths(struct invocation *call)
+{
+    const struct conf *conf = &call->conf;
+
+    cli_load(&call->cli, &call->conf);
+    if (call->name && !conf_find_node(conf, call->name))
+        cli_misuse(&call->cli, "the config has no node \"%s\"", call->name);
+    for (size_t i = 0; i < conf_node_count(conf); i++) {
+        if (!call->name || strcmp(conf_node(conf, i)->name, call->name) == 0)
+            print_node(conf, conf_node(conf, i));
+    }
+    return 0;
+}
