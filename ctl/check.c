@@ -2,6 +2,7 @@
 #include "conf/backing.h"
 #include "conf/secrets.h"
 #include "ctl/ctl.h"
+#include "host/socket_group.h"
 
 #include <stdio.h>
 
@@ -18,6 +19,9 @@ static void print_node(const struct conf *conf, const struct conf_node *node)
     if (node->tls.is_set)
         printf(", NBD with %s%s", node->tls.psk_file.path[0] ? "pre-shared keys" : "certificates",
                node->tls.keys ? "" : " (not checked: they are not on this host)");
+    if (node->nbd_group[0])
+        printf(", NBD for group %s%s", node->nbd_group,
+               socket_group_is_here(node) ? "" : " (not checked: the node is not on this host)");
     printf("\n");
 }
 
@@ -61,6 +65,8 @@ int ctl_check(struct invocation *call)
             cli_misuse(&call->cli, "%s", failure.text);
     }
     for (size_t i = 0; i < conf_node_count(conf); i++) {
+        if (!socket_group_check(conf_node(conf, i), &failure))
+            cli_misuse(&call->cli, "%s", failure.text);
         if (secrets_are_here(conf_node(conf, i)))
             cli_load_keys(&call->cli, &call->conf, conf_node(conf, i));
     }

@@ -1,12 +1,16 @@
 #include "host/daemon.h"
 
+#include "base/device.h"
 #include "base/diag.h"
 #include "base/uring.h"
 #include "conf/secrets.h"
 #include "host/http.h"
+#include "host/socket_group.h"
 
+#include <errno.h>
 #include <poll.h>
 #include <signal.h>
+#include <string.h>
 #include <sys/prctl.h>
 #include <sys/signalfd.h>
 #include <systemd/sd-daemon.h>
@@ -112,16 +116,23 @@ static int serve(struct daemon *daemon)
     const struct conf_node *self = daemon->self;
     struct failure failure;
     sigset_t signals;
+    gid_t group;
     int exit_code;
 
     /* A slow start may be ended, but a reload has to wait for it. */
     sigemptyset(&signals);
     sigaddset(&signals, SIGHUP);
     sigprocmask(SIG_BLOCK, &signals, NULL);
+    if (!socket_group_prepare(self, &group, &failure)) {
+        cli_fail(daemon->cli, "%s", failure.text);
+        return EXIT_USAGE;
+    }
     daemon->node = daemon->handler->start(daemon->io, daemon->conf, self, &failure);
     if (!daemon->node)
         return cli_fail(daemon->cli, "%s", failure.text);
-    if (self->metrics.text[0] && !http_start(&daemon->http, daemon->io, &self->metrics, &failure)) {
+    if (!socket_group_apply(daemon->io, self, group, &failure) ||
+        (self->metrics.text[0] &&
+         !http_start(&daemon->http, daemon->io, &self->metrics, &failure))) {
         exit_code = cli_fail(daemon->cli, "%s", failure.text);
     } else {
         take_signals(daemon, &signals);
@@ -142,16 +153,19 @@ int daemon_run(const struct cli *cli, const struct daemon_options *options, stru
         .cli = cli, .handler = handler, .conf = conf, .self = self, .http.status = status};
     char label[2 * NAME_BYTES];
     struct failure failure;
-    int exit_code;
+    int exit_code, flusher_error;
 
     cli_load_keys(cli, conf, self);
     /* So that reclaim never makes this process, or its ring's threads, wait for a device that
      * waits for it. Without CAP_SYS_RESOURCE it fails. */
-    prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+    flusher_error = prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) == 0 ? 0 : errno;
     snprintf(label, sizeof label, "%s%s%s", cli->program, self->name[0] ? " " : "", self->name);
     daemon.io = uring_create(label, &failure);
     if (daemon.io) {
         uring_set_level(daemon.io, options->level);
+        /* A server needs it only on a host that may have devices. */
+        if (flusher_error && (!conf_is_server(conf, self) || access("/sys/module/nbd", F_OK) == 0))
+            diag(daemon.io, DIAG_WARNING, DEVICE_FLUSHER_WARNING, strerror(flusher_error));
         exit_code = serve(&daemon);
         uring_destroy(daemon.io);
     } else {

@@ -129,7 +129,8 @@ Test(shortcuts, a_store_that_does_not_allow_several_connections_gets_one)
 Test(shortcuts, a_store_that_refuses_further_connections_is_no_error)
 {
     cr_assert_eq(destage_scattered("--filter=limit", "limit=2"), 2);
-    cr_assert_not(rig_file_has("s.out", "warning"));
+    /* That one depends on the host's capabilities. */
+    rig_run("! grep warning s.out | grep -v PR_SET_IO_FLUSHER");
 }
 
 Test(shortcuts, a_scan_is_forwarded_only_as_far_as_all_caches_reach)
