@@ -2,6 +2,8 @@
 
 PREFIX ?= /usr/local
 UNITDIR ?= $(PREFIX)/lib/systemd/system
+GENERATORDIR ?= $(UNITDIR)-generators
+UDEVDIR ?= $(PREFIX)/lib/udev/rules.d
 BUILD ?= build
 CFLAGS ?= -O2 -g -D_FORTIFY_SOURCE=2 -fstack-protector-strong
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wformat=2 -Wundef -Wvla -Wwrite-strings \
@@ -33,12 +35,13 @@ SOURCES := $(wildcard $(MODULES:%=%/*.c) $(if $(filter 1,$(LIBRBD)),host/rbd/*.c
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
 ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c bench/compare/*.c tests/fuzz/*.c)
 C_FILES := $(ALL_SOURCES) $(wildcard $(addsuffix *.h,$(sort $(dir $(ALL_SOURCES)))))
-SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*) tests/package/check packaging/completion.bash
+SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*) tests/package/check \
+	packaging/completion.bash packaging/defer-generator
 PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
 BENCH_PROGRAMS := $(addprefix $(BUILD)/bench/,ceiling replay compare)
 LIBRARY := $(BUILD)/libdefer.a
 
-KERNEL_TESTS ?= pressure devices systemd ext4 walkthrough
+KERNEL_TESTS ?= pressure devices libvirt late systemd absence units ext4 walkthrough names thin
 
 # scripts/setup puts promtool there.
 export PATH := $(PATH):$(CURDIR)/.tools
@@ -56,8 +59,9 @@ all: | $(filter setup,$(MAKECMDGOALS))
 programs: $(PROGRAMS)
 	@:
 
+# It installs what the other targets on the command line need.
 setup:
-	scripts/setup
+	scripts/setup $(filter-out setup $(BUILD)/%,$(MAKECMDGOALS))
 
 demo: all
 	$(BUILD)/bin/deferctl drill lose-host
@@ -78,7 +82,7 @@ suites: $(PROGRAMS) $(BENCH_PROGRAMS) $(SUITES:%=$(BUILD)/tests/%) \
 	$(BUILD)/tests/nbdsrv-without-librbd
 	@:
 
-sim:
+sim: | $(filter setup,$(MAKECMDGOALS))
 	@$(MAKE) --no-print-directory $(JOBS) $(BUILD)/tests/sim
 	$(BUILD)/tests/sim --filter 'seeds/*'
 
@@ -90,8 +94,8 @@ bench: | $(filter setup,$(MAKECMDGOALS))
 	@$(MAKE) --no-print-directory $(JOBS) programs $(BENCH_PROGRAMS)
 	python3 -B -m bench --build $(BUILD) $(if $(TRACE),--trace '$(TRACE)') $(BENCH)
 
-test-ceph:
-	scripts/setup ceph
+test-ceph: | $(filter setup,$(MAKECMDGOALS))
+	scripts/setup test-ceph
 	@$(MAKE) --no-print-directory $(JOBS) programs $(BUILD)/tests/ceph
 	scripts/with-ceph sh -c '"$$0" $(SYSTEM_JOBS) --filter "!(outage/*)" && "$$0" --filter "outage/*"' \
 		$(BUILD)/tests/ceph
@@ -114,7 +118,7 @@ lint: | $(filter setup,$(MAKECMDGOALS))
 	printf '%s\n' $(ALL_SOURCES) | $(HUGE_HEAP) \
 		xargs -P $$(nproc) -I{} clang-tidy --quiet {} -- $(LANGUAGE) -fno-caret-diagnostics
 
-format:
+format: | $(filter setup,$(MAKECMDGOALS))
 	clang-format -i $(C_FILES)
 
 install: all
@@ -125,9 +129,12 @@ install: all
 	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/defer conf/example.conf packaging/alerts.yml
 	for program in $(notdir $(PROGRAMS)); do install -Dm644 packaging/completion.bash \
 		$(DESTDIR)$(PREFIX)/share/bash-completion/completions/$$program || exit; done
-	install -Dm644 -t $(DESTDIR)$(UNITDIR) packaging/*.service
+	install -Dm644 -t $(DESTDIR)$(UNITDIR) packaging/*.service packaging/*.target
 	cd packaging && printf '%s\n' *.service | (cd $(abspath $(DESTDIR)$(UNITDIR)) && \
 		xargs sed -i 's|@BINDIR@|$(PREFIX)/bin|')
+	install -D -t $(DESTDIR)$(GENERATORDIR) packaging/defer-generator
+	sed -i 's|@BINDIR@|$(PREFIX)/bin|' $(DESTDIR)$(GENERATORDIR)/defer-generator
+	install -Dm644 -t $(DESTDIR)$(UDEVDIR) packaging/*.rules
 
 # In a copy, as dpkg-buildpackage cleans its tree and writes beside it.
 deb: | $(filter setup,$(MAKECMDGOALS))

@@ -38,7 +38,7 @@ _defer() {
     *:-*) _defer_offer < <("$1" --help | grep -oE -- '--[a-z-]+' | sort -u) ;;
     *:deferctl::0) _defer_offer < <("$1" --help | sed -n 's/^  \([a-z]\+\) .*/\1/p' | sort -u) ;;
     *:deferctl:attach:1 | *:deferctl:drain:1) _defer_offer < <(_defer_names volume) ;;
-    *:deferctl:attach:2 | *:deferctl:detach:1) _defer_offer < <(compgen -G '/dev/nbd*') ;;
+    *:deferctl:attach:2 | *:deferctl:detach:1) _defer_offer < <(compgen -G '/dev/nbd*'; compgen -G '/dev/defer/*') ;;
     *:deferctl:recover:1) _defer_offer < <(_defer_names client) ;;
     *:deferctl:drill:*) _defer_offer < <("$1" drill --list | cut -d' ' -f1) ;;
     *:deferctl:init:1 | *:deferctl:log:1 | *:nbdsrv::0) compopt -o default 2>/dev/null ;;
