@@ -30,12 +30,12 @@ HUGE_HEAP := GLIBC_TUNABLES=glibc.malloc.hugetlb=1
 SYSTEM_JOBS = -j$(shell echo $$(($$(nproc) + 2)))
 
 MODULES := base conf nbd cluster host logging recovery nbdsrv client client/policy ctl
-SUITES := unit sim system ceph
+SUITES := unit sim system ceph upgrade
 SOURCES := $(wildcard $(MODULES:%=%/*.c) $(if $(filter 1,$(LIBRBD)),host/rbd/*.c))
 TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
 ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c bench/compare/*.c tests/fuzz/*.c)
 C_FILES := $(ALL_SOURCES) $(wildcard $(addsuffix *.h,$(sort $(dir $(ALL_SOURCES)))))
-SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*) tests/package/check \
+SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*) tests/package/check tests/system/check-alert \
 	packaging/completion.bash packaging/defer-generator
 PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
 BENCH_PROGRAMS := $(addprefix $(BUILD)/bench/,ceiling replay compare)
@@ -97,7 +97,7 @@ bench: | $(filter setup,$(MAKECMDGOALS))
 test-ceph: | $(filter setup,$(MAKECMDGOALS))
 	scripts/setup test-ceph
 	@$(MAKE) --no-print-directory $(JOBS) programs $(BUILD)/tests/ceph
-	scripts/with-ceph sh -c '"$$0" $(SYSTEM_JOBS) --filter "!(outage/*)" && "$$0" --filter "outage/*"' \
+	scripts/with-ceph sh -c '"$$0" $(SYSTEM_JOBS) --filter "!(outage/*)" && "$$0" -j1 --filter "outage/*"' \
 		$(BUILD)/tests/ceph
 
 test-kernel: all
@@ -170,7 +170,7 @@ $(BUILD)/bin/deferctl: $(call objects,ctl/main.c) $(LIBRARY)
 $(BUILD)/bench/ceiling: $(call objects,bench/ceiling.c) $(LIBRARY)
 $(BUILD)/bench/replay: $(call objects,bench/replay.c bench/trace.c) $(LIBRARY)
 $(BUILD)/bench/compare: $(call objects,$(wildcard bench/compare/*.c) bench/trace.c \
-	$(addprefix tests/sim/,sim.c net.c disk.c kernel.c)) $(LIBRARY)
+	$(addprefix tests/sim/,sim.c net.c disk.c kernel.c stores.c)) $(LIBRARY)
 $(PROGRAMS) $(BENCH_PROGRAMS):
 	@mkdir -p $(@D)
 	@echo "  LD  $@"
@@ -193,4 +193,6 @@ $(BUILD)/fuzzers/%: $(call objects,tests/fuzz/fuzz_%.c tests/fuzz/fuzz.c \
 	@echo "  LD  $@"
 	@$(CC) $(CFLAGS) -fsanitize=fuzzer $(LDFLAGS) $^ $(LIBS) -o $@
 
+# The copy that `make deb` builds has no tests.
+-include tests/upgrade/rules.mk
 -include $(patsubst %.c,$(BUILD)/obj/%.d,$(ALL_SOURCES))

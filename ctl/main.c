@@ -19,6 +19,12 @@ static const char help[] =
     "      --force              end a device whose deferd is gone, and fail what waits on it\n"
     "  paths [-n NAME]          list the files and folders that each kind of daemon needs\n"
     "  drain [VOLUME]           wait until all answered writes are on the backing store\n"
+    "  reload                   have every node read its own config again\n"
+    "      -n, --name NAME      only this node\n"
+    "      --client, --server   only this host's client or server\n"
+    "  accept store VOLUME      use a store that has been moved or replaced\n"
+    "  accept state SERVER      use a state that is empty or old, and give up the dirty data\n"
+    "      --yes                do not ask\n"
     "  recover NAME --log PATH  replay the log of a node that will not return\n"
     "  recover NAME --discard   give up the data that is blocked on that node\n"
     "  log PATH                 verify and list a log, read-only\n"
@@ -49,7 +55,11 @@ enum {
     NAME = 1 << 16,
     COUNT = 1 << 17,
     FORCE = 1 << 18,
-    UNIT = 1 << 24,
+    YES = 1 << 19,
+    CLIENT = 1 << 20,
+    SERVER = 1 << 21,
+    LOG_LEVEL = 1 << 22,
+    UNIT = 1 << 23,
 };
 
 enum needs {
@@ -66,15 +76,22 @@ struct command {
     enum needs needs;
 };
 
+/* Those that the units run take a daemon's own options, so that both can get the same ones. */
 static const struct command commands[] = {
     {"init", "init DIR", ctl_init, 1, 1, 0, NEEDS_NOTHING},
     {"check", "check", ctl_check, 0, 0, 0, NEEDS_CONF},
     {"status", "status [--json]", ctl_status, 0, 0, JSON, NEEDS_CLUSTER},
     {"top", "top [--count N]", ctl_top, 0, 0, COUNT, NEEDS_CLUSTER},
-    {"attach", "attach [-n NAME] VOLUME [/dev/nbdX]", ctl_attach, 1, 2, NAME | UNIT, NEEDS_CLUSTER},
-    {"detach", "detach [--force] DEVICE", ctl_detach, 1, 1, FORCE | NAME | UNIT, NEEDS_NOTHING},
-    {"paths", "paths [-n NAME]", ctl_paths, 0, 0, NAME, NEEDS_NOTHING},
+    {"attach", "attach [-n NAME] VOLUME [/dev/nbdX]", ctl_attach, 1, 2, NAME | UNIT | LOG_LEVEL,
+     NEEDS_CLUSTER},
+    {"detach", "detach [--force] DEVICE", ctl_detach, 1, 1, FORCE | NAME | UNIT | LOG_LEVEL,
+     NEEDS_NOTHING},
+    {"paths", "paths [-n NAME]", ctl_paths, 0, 0, NAME | LOG_LEVEL, NEEDS_NOTHING},
     {"drain", "drain [VOLUME]", ctl_drain, 0, 1, 0, NEEDS_CLUSTER},
+    {"reload", "reload [-n NAME] [--client | --server]", ctl_reload, 0, 0,
+     NAME | CLIENT | SERVER | LOG_LEVEL, NEEDS_CLUSTER},
+    {"accept", "accept {store VOLUME | state SERVER} [--yes]", ctl_accept, 2, 2, YES,
+     NEEDS_CLUSTER},
     {"recover", "recover NAME [--log PATH] [--discard]", ctl_recover, 1, 1, LOG | DISCARD,
      NEEDS_CLUSTER},
     {"log", "log PATH", ctl_log, 1, 1, 0, NEEDS_NOTHING},
@@ -95,6 +112,10 @@ static const struct option options[] = {
     {"name", required_argument, NULL, NAME},
     {"count", required_argument, NULL, COUNT},
     {"force", no_argument, NULL, FORCE},
+    {"yes", no_argument, NULL, YES},
+    {"client", no_argument, NULL, CLIENT},
+    {"server", no_argument, NULL, SERVER},
+    {"log-level", required_argument, NULL, LOG_LEVEL},
     {"unit", no_argument, NULL, UNIT},
     {0},
 };
@@ -104,8 +125,8 @@ static int take_options(struct invocation *call, int argc, char **argv)
 {
     int given = 0;
 
-    for (int bit; (bit = cli_next(&call->cli, argc, argv, CLI_LETTERS "n:", options)) != -1;) {
-        bit = bit == 'n' ? NAME : bit;
+    for (int bit; (bit = cli_next(&call->cli, argc, argv, CLI_LETTERS "n:l:", options)) != -1;) {
+        bit = bit == 'n' ? NAME : bit == 'l' ? LOG_LEVEL : bit;
         given |= bit;
         call->log = bit == LOG ? optarg : call->log;
         call->logging = bit == LOGGING ? optarg : call->logging;
@@ -119,6 +140,9 @@ static int take_options(struct invocation *call, int argc, char **argv)
     call->discard = given & DISCARD;
     call->list = given & LIST;
     call->force = given & FORCE;
+    call->yes = given & YES;
+    call->client = given & CLIENT;
+    call->server = given & SERVER;
     call->unit = given & UNIT;
     return given;
 }
