@@ -57,7 +57,7 @@ def run_parts(options: argparse.Namespace, folder: Path) -> None:
     setup = Setup(options.build.resolve(), folder, options.rounds, options.seconds)
     missing = [tool for tool in TOOLS if not shutil.which(tool)]
     if missing:
-        raise BenchError(f"it needs {', '.join(missing)}; run `make setup`")
+        raise BenchError(f"it needs {', '.join(missing)}; run `scripts/setup bench`")
     if "ceph" in options.parts and not shutil.which("ceph-osd"):
         raise BenchError("the ceph part needs Ceph's daemons; run `scripts/setup ceph`")
     if options.trace:  # a wrong one is found now, and not after all the rest
