@@ -12,7 +12,6 @@
 #include <unistd.h>
 
 enum {
-    SECTOR_BYTES = 512,
     SAMPLE_MS = 4,
     BLOCKED_SAMPLES = 10,   /* in a row */
     UNCLEAR_SAMPLES = 1500, /* twice the time in which the kernel queues requests again */
@@ -21,7 +20,7 @@ enum {
 /* The child. It writes a byte to `report` once the device is open, and exits with an errno. */
 _Noreturn static void read_last_sector(const struct device *device, int report)
 {
-    _Alignas(BLOCK_BYTES) char sector[SECTOR_BYTES];
+    _Alignas(BLOCK_BYTES) char sector[KERNEL_SECTOR_BYTES];
     int descriptor;
 
     dup2(report, STDOUT_FILENO);

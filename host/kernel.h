@@ -6,6 +6,10 @@
 
 #define KERNEL_ANY_INDEX UINT32_MAX
 
+enum {
+    KERNEL_SECTOR_BYTES = 512
+};
+
 /* Whether the path is /dev/nbdX. It need not exist. */
 bool kernel_parse_path(const char *path, unsigned *index);
 
