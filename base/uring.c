@@ -98,7 +98,7 @@ static void uring_close(struct io *io, int handle)
         uring->second_handles[handle] = 0;
         uring->is_open[handle] = false;
     }
-    close(handle);
+    os_close(handle);
 }
 
 /* A negative errno if there is none, which the ring takes for a bad descriptor. */
