@@ -14,8 +14,10 @@ static const char help[] =
     "  top [--count N]          show rates and latencies each second, for ever or N times\n"
     "  attach VOLUME [DEVICE]   make /dev/nbdX, which outlives deferd, and print its path\n"
     "      -n, --name NAME      through this client (default: the host name)\n"
+    "      --unit               VOLUME is a unit's instance; wait for the server without a limit\n"
     "  detach DEVICE|VOLUME     flush and remove it, unless it is mounted\n"
     "      --force              end a device whose deferd is gone, and fail what waits on it\n"
+    "  paths [-n NAME]          list the files and folders that each kind of daemon needs\n"
     "  drain [VOLUME]           wait until all answered writes are on the backing store\n"
     "  reload                   have every node read its own config again\n"
     "      -n, --name NAME      only this node\n"
@@ -57,6 +59,7 @@ enum {
     CLIENT = 1 << 20,
     SERVER = 1 << 21,
     LOG_LEVEL = 1 << 22,
+    UNIT = 1 << 23,
 };
 
 enum needs {
@@ -73,15 +76,18 @@ struct command {
     enum needs needs;
 };
 
+/* Those that the units run take a daemon's own options, so that both can get the same ones. */
 static const struct command commands[] = {
     {"init", "init DIR", ctl_init, 1, 1, 0, NEEDS_NOTHING},
     {"check", "check", ctl_check, 0, 0, 0, NEEDS_CONF},
     {"status", "status [--json]", ctl_status, 0, 0, JSON, NEEDS_CLUSTER},
     {"top", "top [--count N]", ctl_top, 0, 0, COUNT, NEEDS_CLUSTER},
-    {"attach", "attach [-n NAME] VOLUME [/dev/nbdX]", ctl_attach, 1, 2, NAME, NEEDS_CLUSTER},
-    {"detach", "detach [--force] DEVICE", ctl_detach, 1, 1, FORCE, NEEDS_NOTHING},
+    {"attach", "attach [-n NAME] VOLUME [/dev/nbdX]", ctl_attach, 1, 2, NAME | UNIT | LOG_LEVEL,
+     NEEDS_CLUSTER},
+    {"detach", "detach [--force] DEVICE", ctl_detach, 1, 1, FORCE | NAME | UNIT | LOG_LEVEL,
+     NEEDS_NOTHING},
+    {"paths", "paths [-n NAME]", ctl_paths, 0, 0, NAME | LOG_LEVEL, NEEDS_NOTHING},
     {"drain", "drain [VOLUME]", ctl_drain, 0, 1, 0, NEEDS_CLUSTER},
-    /* It takes a daemon's own options, so that a unit can pass both the same ones. */
     {"reload", "reload [-n NAME] [--client | --server]", ctl_reload, 0, 0,
      NAME | CLIENT | SERVER | LOG_LEVEL, NEEDS_CLUSTER},
     {"accept", "accept {store VOLUME | state SERVER} [--yes]", ctl_accept, 2, 2, YES,
@@ -110,6 +116,7 @@ static const struct option options[] = {
     {"client", no_argument, NULL, CLIENT},
     {"server", no_argument, NULL, SERVER},
     {"log-level", required_argument, NULL, LOG_LEVEL},
+    {"unit", no_argument, NULL, UNIT},
     {0},
 };
 
@@ -136,6 +143,7 @@ static int take_options(struct invocation *call, int argc, char **argv)
     call->yes = given & YES;
     call->client = given & CLIENT;
     call->server = given & SERVER;
+    call->unit = given & UNIT;
     return given;
 }
 
