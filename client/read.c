@@ -248,13 +248,40 @@ void read_overtake(struct client_volume *volume, struct range range)
     }
 }
 
+/* Blocks that it has taken from the cache need nothing of the stream. */
+static bool needs_stream(const struct request *request, struct range range)
+{
+    struct range span = op_blocks(request->op);
+
+    EACH_BIT (i, range_touches(span, range) ? ~request->room->gather.skipped_blocks : 0) {
+        uint64_t start = span.start + i * BLOCK_BYTES;
+
+        if (range_touches((struct range){start, start + BLOCK_BYTES}, range))
+            return true;
+    }
+    return false;
+}
+
 void read_repeat(struct client_volume *volume, struct range range)
 {
     for (enum request_phase phase = PHASE_FETCHING; phase <= PHASE_GATHERING; phase++) {
         LIST_EACH (request, &volume->phases[phase], struct request, link) {
-            if ((phase == PHASE_FETCHING || request->is_stalled) &&
-                range_touches(op_blocks(request->op), range))
-                read_restart(request);
+            if ((phase != PHASE_FETCHING && !request->is_stalled) || !needs_stream(request, range))
+                continue;
+            volume->repeated_reads += !request->is_repeated;
+            request->is_repeated = true;
+            read_restart(request);
         }
     }
+}
+
+bool read_holds_release(struct client_volume *volume, struct range range)
+{
+    if (volume->repeated_reads == 0)
+        return false;
+    LIST_EACH (request, &volume->phases[PHASE_FETCHING], struct request, link) {
+        if (request->is_repeated && needs_stream(request, range))
+            return true;
+    }
+    return false;
 }

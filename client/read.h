@@ -25,3 +25,7 @@ void read_repeat(struct client_volume *volume, struct range range);
 
 /* Cancels what it has in flight, and puts it back to wait. */
 void read_restart(struct request *request);
+
+/* Whether a read that was repeated once is fetching the range. A writer that keeps a block hot
+ * could otherwise have it repeated for ever. */
+bool read_holds_release(struct client_volume *volume, struct range range);

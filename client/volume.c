@@ -28,6 +28,8 @@ static void leave_phase(struct request *request)
 {
     if (request->phase == PHASE_WAITING && op_changes_data(request->op))
         request->volume->waiting_writes--;
+    if (request->phase == PHASE_FETCHING && request->is_repeated && request->volume->owner)
+        owner_wake(request->volume->owner);
     list_remove(&request->link);
 }
 
@@ -65,6 +67,7 @@ void request_end(struct request *request, int result)
     struct op *op = request->op;
 
     leave_phase(request);
+    request->volume->repeated_reads -= request->is_repeated;
     bulk_end(&request->volume->bulk, &request->volume->context->conf->bulk, op);
     pool_give(&request->volume->context->requests, request);
     op->done(op, result);
@@ -80,7 +83,7 @@ uint64_t request_deadline_ms(const struct request *request)
         progress_ms = 0;
     else if (request->op->kind == OP_READ || request->op->kind == OP_STATUS)
         progress_ms = volume->read_progress_ms;
-    else if (volume->owner)
+    else if (volume->owner && request->phase != PHASE_WAITING)
         progress_ms = max_u64(progress_ms, volume->owner->progress_ms);
     return max_u64(request->since_ms, progress_ms) + volume->context->conf->io_timeout_ms;
 }
@@ -181,6 +184,10 @@ static void pump(struct io_task *task)
 
     volume->knows_rosters |= volume_session(volume)->is_up;
     if (volume->owner) {
+        /* What the logs do for other requests brings a write that waits for a lease no nearer. */
+        if (io_recent_ms(io_of(volume)) < volume_session(volume)->lease_until_ms)
+            volume->write_progress_ms =
+                max_u64(volume->write_progress_ms, volume->owner->progress_ms);
         answer_up_to(volume, PHASE_UNACKED, volume->owner->answered_sequence);
         answer_up_to(volume, PHASE_UNLOGGED, volume->owner->complete_sequence);
         read_resume(volume);
@@ -244,6 +251,11 @@ static void stream_changed(struct owner_observer *observer)
 static void stream_released(struct owner_observer *observer, struct range range)
 {
     read_repeat(observed(observer), range);
+}
+
+static bool stream_needed(struct owner_observer *observer, struct range range)
+{
+    return read_holds_release(observed(observer), range);
 }
 
 static uint64_t stream_surrender(struct owner_observer *observer, struct range core,
@@ -410,8 +422,8 @@ void volume_init(struct client_volume *volume, struct client_context *context, s
     volume->conf = &context->conf->volumes[index];
     volume->export = (struct nbd_export){
         .name = volume->conf->name, .allow = &volume->conf->allow, .submit = submit};
-    volume->observer = (struct owner_observer){stream_changed, stream_released, stream_surrender,
-                                               stream_cached, stream_ended};
+    volume->observer = (struct owner_observer){stream_changed,   stream_released, stream_needed,
+                                               stream_surrender, stream_cached,   stream_ended};
     volume->pump.run = pump;
     volume->tick.fire = tick;
     for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++)

@@ -55,6 +55,7 @@ struct request {
     /* A read. */
     bool is_overtaken; /* its data is good to answer with, but not to cache */
     bool is_awaited;   /* by a read of the same blocks */
+    bool is_repeated;  /* because of a release, so further ones wait for its fetch */
     bool is_stalled;   /* for want of log reads */
 
     struct request_room *room;
@@ -95,7 +96,7 @@ struct client_volume {
     uint64_t failed_sequence; /* a write that timed out; nobody may read it before it is safe */
 
     struct list phases[PHASE_COUNT];
-    size_t waiting_writes;
+    size_t waiting_writes, repeated_reads;
     uint64_t last_order, read_progress_ms, write_progress_ms;
     struct io_task pump;
     struct io_timer tick;

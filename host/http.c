@@ -8,7 +8,15 @@
 #include <string.h>
 
 enum {
-    IDLE_SECONDS = 5
+    CONNECTIONS_MAX = 32,
+    /* With those that it has yet to close. At its limit, libmicrohttpd would stop listening. */
+    CONNECTIONS_LIMIT = 2 * CONNECTIONS_MAX,
+    IDLE_SECONDS = 5,
+};
+
+struct http_connection {
+    struct list link;
+    int descriptor;
 };
 
 static struct MHD_Response *make_response(struct http *http, unsigned code)
@@ -58,7 +66,7 @@ static enum MHD_Result answer(void *context, struct MHD_Connection *connection, 
     return result;
 }
 
-/* The last free place costs the oldest connection its own, so that silent ones delay no scrape. */
+/* A connection too many closes the oldest, so that silent ones delay no scrape. */
 static void note_connection(void *context, struct MHD_Connection *connection, void **slot,
                             enum MHD_ConnectionNotificationCode event)
 {
@@ -74,7 +82,7 @@ static void note_connection(void *context, struct MHD_Connection *connection, vo
     }
     *slot = own = pool_try(&http->connections);
     oldest = LIST_FRONT(&http->open, struct http_connection, link);
-    if (oldest && http->connections.used == HTTP_CONNECTIONS_MAX) {
+    if (oldest && http->connections.used > CONNECTIONS_MAX) {
         list_remove(&oldest->link);
         shutdown(oldest->descriptor, SHUT_RDWR);
     }
@@ -90,8 +98,6 @@ static void run(struct io_timer *timer)
     struct http *http = container_of(timer, struct http, timer);
     MHD_UNSIGNED_LONG_LONG wait_ms;
 
-    MHD_run(http->daemon);
-    /* A run that frees a place leaves it to the next one to listen again. */
     MHD_run(http->daemon);
     if (MHD_get_timeout(http->daemon, &wait_ms) == MHD_YES)
         io_timer_set(http->io, timer, io_now_ms(http->io) + wait_ms + 1);
@@ -119,11 +125,11 @@ bool http_start(struct http *http, struct io *io, const struct address *address,
     if (!os_listen(address, &descriptor, failure))
         return false;
     http->io = io;
-    pool_init(&http->connections, io, sizeof(struct http_connection), HTTP_CONNECTIONS_MAX);
+    pool_init(&http->connections, io, sizeof(struct http_connection), CONNECTIONS_LIMIT);
     list_init(&http->open);
     http->daemon =
         MHD_start_daemon(MHD_USE_EPOLL, 0, NULL, NULL, answer, http, MHD_OPTION_LISTEN_SOCKET,
-                         descriptor, MHD_OPTION_CONNECTION_LIMIT, (unsigned)HTTP_CONNECTIONS_MAX,
+                         descriptor, MHD_OPTION_CONNECTION_LIMIT, (unsigned)CONNECTIONS_LIMIT,
                          MHD_OPTION_NOTIFY_CONNECTION, note_connection, http,
                          MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_SECONDS, MHD_OPTION_END);
     if (!http->daemon)

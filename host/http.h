@@ -5,15 +5,6 @@
 
 #include <jansson.h>
 
-enum {
-    HTTP_CONNECTIONS_MAX = 32
-};
-
-struct http_connection {
-    struct list link; /* in the list of those that may be closed, the oldest first */
-    int descriptor;
-};
-
 struct http {
     /* The user's: as status_to_json(). */
     json_t *(*status)(struct http *http);
@@ -21,7 +12,7 @@ struct http {
     struct io *io;
     struct MHD_Daemon *daemon;
     struct pool connections;
-    struct list open;
+    struct list open; /* the oldest first */
     struct io_request poll;
     struct io_timer timer;
     struct io_task release;

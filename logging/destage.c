@@ -310,8 +310,13 @@ void destage_sweep(struct destage *destage, bool may_begin)
 
 bool destage_take_release(struct destage *destage, struct record *release)
 {
-    for (struct run *run = destage->runs; destage->durable_count > 0; run++) {
+    size_t left = destage->durable_count;
+
+    for (struct run *run = destage->runs; left > 0; run++) {
         if (!run->op || !run->is_durable)
+            continue;
+        left--;
+        if (destage->is_being_read && destage->is_being_read(destage, op_blocks(run->op)))
             continue;
         *release =
             (struct record){RECORD_RELEASE, run->sequence, run->op->offset, run->op->length, NULL};

@@ -57,6 +57,9 @@ struct destage {
     /* Optional: the block's current content, if that is in RAM. */
     struct page *(*cached)(struct destage *destage, uint64_t block);
 
+    /* Optional: whether the release of this range has to wait. */
+    bool (*is_being_read)(struct destage *destage, struct range range);
+
     bool is_sweeping;
     bool is_refused;         /* the store has refused a run, and no sweep has succeeded since */
     uint64_t swept_sequence; /* every write up to here is on the backing store, or a later one is */

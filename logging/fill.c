@@ -47,7 +47,9 @@ bool fill_run(struct fill *fill, uint64_t limit)
     for (; extent; extent = layer_next(extent)) {
         struct record record = extent_record(extent);
 
-        if (fill->sent_count + fill->reading_count >= limit)
+        if (fill->sent_count + fill->reading_count >= limit ||
+            fill->link->conn.output.bytes + fill->reading_count * BLOCK_BYTES >=
+                fill->unsent_bytes_max)
             return false;
         if (record.kind == RECORD_DATA && fill->without_data)
             record.kind = RECORD_GAP;

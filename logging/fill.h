@@ -8,9 +8,10 @@ struct fill {
     /* The caller's. */
     struct stream *stream;
     struct link *link;
-    uint64_t epoch;       /* of the copy at the other end */
-    struct io_task *task; /* runs when a read has ended */
-    bool without_data;    /* send gaps instead */
+    uint64_t epoch;          /* of the copy at the other end */
+    struct io_task *task;    /* runs when a read has ended */
+    size_t unsent_bytes_max; /* it pauses while the link has so much to send */
+    bool without_data;       /* send gaps instead */
 
     uint64_t sent_count;
     bool has_failed; /* a read did */
@@ -20,7 +21,8 @@ struct fill {
 
 void fill_begin(struct fill *fill);
 
-/* Goes on for as long as `sent_count` cannot pass `limit`. Returns whether all is sent. */
+/* Goes on for as long as `sent_count` cannot pass `limit`, and the link has room. Returns whether
+ * all is sent. */
 bool fill_run(struct fill *fill, uint64_t limit);
 
 /* Takes a fill that has ended or is zeroed, too. */

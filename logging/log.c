@@ -75,6 +75,9 @@ static void check_for_hang(struct io_timer *timer)
         io_timer_set(io, timer, log->attempt_ms + log->hang_ms);
         return;
     }
+    if (!log->is_failing)
+        io_soon(io, log->watcher);
+    log->is_failing = true;
     log_check_health(log, &health);
     diag(io, DIAG_ERROR, "%s", health.advice.text);
 }

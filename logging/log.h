@@ -19,7 +19,7 @@ enum {
 
 struct log {
     struct ring ring;
-    bool is_failing; /* from an I/O error until the next commit that succeeds */
+    bool is_failing; /* from an I/O error or a hang until the next commit that succeeds */
     bool has_found_damage;
 
     const char *path;

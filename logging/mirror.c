@@ -2,6 +2,11 @@
 
 #include "logging/wire.h"
 
+/* For all the streams that fill over one link. */
+enum {
+    FILL_UNSENT_BYTES_MAX = 4 << 20
+};
+
 static void wake(struct mirror *mirror)
 {
     io_soon(mirror->stream->streams->io, mirror->stream->watcher);
@@ -34,13 +39,24 @@ static void link_lost(struct peer_user *user)
     wake(mirror);
 }
 
+static void link_has_room(struct peer_user *user)
+{
+    struct mirror *mirror = container_of(user, struct mirror, user);
+
+    if (mirror->state == MIRROR_FILLING)
+        wake(mirror);
+}
+
 void mirror_init(struct mirror *mirror, struct stream *stream, uint64_t stream_id, struct mode mode)
 {
     *mirror = (struct mirror){
         .stream = stream,
         .mode = mode,
         .keeper_logs = mode.logging != LOGGING_CLIENT,
-        .user = {.stream_id = stream_id, .ack = take_ack, .lost = link_lost},
+        .user = {.stream_id = stream_id,
+                 .ack = take_ack,
+                 .lost = link_lost,
+                 .writable = link_has_room},
     };
 }
 
@@ -76,6 +92,7 @@ bool mirror_fill(struct mirror *mirror)
                                      .link = mirror->peer->dialer.link,
                                      .epoch = mirror->epoch,
                                      .task = stream->watcher,
+                                     .unsent_bytes_max = FILL_UNSENT_BYTES_MAX,
                                      .without_data = !mirror->keeper_logs};
         fill_begin(&mirror->fill);
     }
@@ -83,8 +100,10 @@ bool mirror_fill(struct mirror *mirror)
         return false;
     if (mirror->fill.has_failed)
         link_break(mirror->peer->dialer.link);
-    if (!fill_run(&mirror->fill, mirror->credit_total) || stream->is_cutting)
+    if (!fill_run(&mirror->fill, mirror->credit_total) || stream->is_cutting) {
+        mirror->peer->has_fills = true;
         return false;
+    }
     mirror->state = MIRROR_FILLED;
     mirror->credit_used = mirror->fill.sent_count;
     return true;

@@ -101,6 +101,7 @@ static void note_unlogged(struct owner *owner)
 static void ask(struct owner *owner, enum roster_change change, const char *node)
 {
     owner->awaits_roster = true;
+    owner->asked_ms = io_now_ms(io_of(owner));
     session_send(owner->context->session,
                  &(struct message){.type = MESSAGE_CHANGE,
                                    .code = change,
@@ -115,6 +116,7 @@ static void steer_mirror(struct owner *owner, const struct peer *best, uint64_t 
 {
     struct mirror *mirror = &owner->mirror;
     bool has_no_offer = mirror->state == MIRROR_PROPOSED && mirror->epoch == 0 &&
+                        !owner->awaits_roster &&
                         now_ms >= owner->proposed_ms + owner->context->conf->lease_ms;
 
     /* A writer stays with a keeper that is leaving, if there is no other, while it destages. */
@@ -139,7 +141,7 @@ static bool is_ready_to_confirm(const struct owner *owner)
 }
 
 /* One change at a time, each against the generation that it was decided on. */
-static void change_roster(struct owner *owner, struct peer *best, uint64_t now_ms)
+static void change_roster(struct owner *owner, struct peer *best)
 {
     struct mirror *mirror = &owner->mirror;
 
@@ -157,7 +159,6 @@ static void change_roster(struct owner *owner, struct peer *best, uint64_t now_m
         ask(owner, CHANGE_CONFIRM, "");
     } else if (mirror->state == MIRROR_IDLE && best) {
         mirror_propose(mirror, best, owner->roster.generation);
-        owner->proposed_ms = now_ms;
         ask(owner, CHANGE_PROPOSE, best->dialer.name);
     } else if (mirror->state == MIRROR_IDLE && is_inherited(owner) && is_bound(owner)) {
         /* A heir began with one copy, and others are waiting for its hand-overs. */
@@ -371,7 +372,8 @@ static void pump(struct io_task *task)
     advance_sequences(owner, now_ms);
     if (stream_is_empty(stream)) {
         owner->dirty_since_ms = 0;
-        if (lacks_keeper || now_ms >= idle_deadline(owner) || log_is_unfit(owner))
+        if (lacks_keeper || (now_ms >= idle_deadline(owner) && !owner->awaits_roster) ||
+            log_is_unfit(owner))
             owner_finish(owner);
     }
     can_destage = may_destage(owner, now_ms);
@@ -387,7 +389,7 @@ static void pump(struct io_task *task)
     if (owner->cut_sequence >= owner->filled_sequence &&
         (owner->mirror.keeper_logs || stream_logged_sequence(stream) >= owner->filled_sequence))
         mirror_send_cut(&owner->mirror);
-    change_roster(owner, best, now_ms);
+    change_roster(owner, best);
     if (!owner->is_final || stream->logged.gap_count > 0)
         credit_top_up(stream);
     if (owner->is_starved)
@@ -494,8 +496,15 @@ void owner_set_roster(struct owner *owner, const struct roster *roster)
 {
     struct mirror *mirror = &owner->mirror;
 
-    if (roster->generation != owner->roster.generation)
+    /* The time that the server takes to save a change counts neither against a candidate, which
+     * hears of it only now, nor as idleness. */
+    if (roster->generation != owner->roster.generation && owner->awaits_roster) {
+        uint64_t now_ms = io_now_ms(io_of(owner));
+
         owner->awaits_roster = false;
+        owner->proposed_ms = now_ms;
+        owner->last_write_ms = min_u64(now_ms, owner->last_write_ms + now_ms - owner->asked_ms);
+    }
     owner->roster = *roster;
     if (mirror->epoch && roster->generation >= mirror->epoch &&
         !roster_find_seat(roster, mirror->epoch))
@@ -517,6 +526,18 @@ static struct page *cached_block(struct destage *destage, uint64_t block)
     return observer ? observer->cached(observer, block) : NULL;
 }
 
+static bool is_being_read(struct destage *destage, struct range range)
+{
+    struct owner_observer *observer = container_of(destage, struct owner, destage)->observer;
+
+    return observer && observer->needs(observer, range);
+}
+
+void owner_wake(struct owner *owner)
+{
+    wake(owner);
+}
+
 void owner_start(struct owner *owner, struct owner_context *context, struct stream *stream,
                  const struct roster *roster, const char *volume_name)
 {
@@ -531,6 +552,7 @@ void owner_start(struct owner *owner, struct owner_context *context, struct stre
     destage_init(&owner->destage, context->destage, context->session, stream, &owner->roster,
                  volume_name);
     owner->destage.cached = cached_block;
+    owner->destage.is_being_read = is_being_read;
     owner->last_write_ms = owner->progress_ms = io_now_ms(io_of(owner));
     owner->is_final = is_inherited(owner);
     owner->write_sequence = stream->last_sequence;

@@ -23,6 +23,8 @@ struct owner_observer {
     void (*changed)(struct owner_observer *observer);
     /* The range has left the stream for the backing store. */
     void (*released)(struct owner_observer *observer, struct range range);
+    /* Whether that must not happen yet. Call owner_wake() once it may. */
+    bool (*needs)(struct owner_observer *observer, struct range range);
     /* Write no more in `core`, nor in as much of `room` around it as is idle, and narrow `room` to
      * that. Returns how many grants have come in this session. */
     uint64_t (*surrender)(struct owner_observer *observer, struct range core, struct range *room);
@@ -73,6 +75,7 @@ struct owner {
 
     bool is_deposed;             /* unless the server dies before it has saved that */
     bool awaits_roster;          /* a change has been asked for */
+    uint64_t asked_ms;           /* and when */
     uint64_t confirm_generation; /* that of the roster which a CONFIRM may yet replace */
     uint64_t filled_sequence;
 
@@ -93,6 +96,8 @@ void owner_start(struct owner *owner, struct owner_context *context, struct stre
 void owner_stop(struct owner *owner, const struct roster *last);
 
 void owner_set_roster(struct owner *owner, const struct roster *roster);
+
+void owner_wake(struct owner *owner);
 
 /* Forgets what the last session had asked. */
 void owner_begin_session(struct owner *owner);

@@ -145,9 +145,21 @@ static void peer_down(struct dialer *dialer, bool was_up)
     io_soon(peer->peers->io, &peer->peers->review);
 }
 
+static void peer_writable(struct dialer *dialer)
+{
+    struct peer *peer = container_of(dialer, struct peer, dialer);
+
+    if (!peer->has_fills)
+        return;
+    peer->has_fills = false;
+    LIST_EACH (user, &peer->users, struct peer_user, link)
+        user->writable(user);
+}
+
 void peers_grow(struct peers *peers)
 {
-    static const struct dialer_handler handler = {.message = peer_message, .down = peer_down};
+    static const struct dialer_handler handler = {
+        .message = peer_message, .down = peer_down, .writable = peer_writable};
     const struct conf *conf = peers->conf;
 
     if (!peers->clients)

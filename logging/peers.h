@@ -12,6 +12,7 @@ struct peer {
     bool has_answered, is_available;
     struct list users, pins;
     bool is_withdrawing; /* it has been asked to let all these go */
+    bool has_fills;      /* a user has set this, to hear when some output has left */
     struct standing standing;
 };
 
@@ -20,6 +21,7 @@ struct peer_user {
     uint64_t stream_id;
     enum verdict (*ack)(struct peer_user *user, const struct message *message);
     void (*lost)(struct peer_user *user); /* must leave the list */
+    void (*writable)(struct peer_user *user);
     struct list link;
 };
 

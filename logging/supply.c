@@ -4,6 +4,8 @@
 #include "logging/wire.h"
 
 enum {
+    /* Each donor has a link of its own, and a share of the first. */
+    UNSENT_BYTES_ALL = 8 << 20,
     UNSENT_BYTES_MAX = 1 << 20,
     RECORDS_PER_TURN = 256,
 };
@@ -24,8 +26,9 @@ static void donor_pump(struct io_task *task)
     }
     if (donor->fill.has_failed)
         link_break(link);
-    if (link->conn.output.bytes > UNSENT_BYTES_MAX ||
-        !fill_run(&donor->fill, donor->fill.sent_count + RECORDS_PER_TURN))
+    donor->fill.unsent_bytes_max =
+        min_u64(UNSENT_BYTES_ALL / stream->streams->pool.used, UNSENT_BYTES_MAX);
+    if (!fill_run(&donor->fill, donor->fill.sent_count + RECORDS_PER_TURN))
         return;
     donor->has_ended = true;
     /* A donor with gaps of its own cannot vouch that the rest was destaged. */

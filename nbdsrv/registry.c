@@ -228,6 +228,9 @@ static bool has_own_stream(const struct registry *registry, const struct member 
     LIST_EACH (stream, &registry->streams, struct open_stream, link) {
         const struct roster *roster = stream->roster.generation ? &stream->roster : &stream->next;
 
+        /* Its writer has had the roster of one that is closing, and waits for another. */
+        if (stream->is_changing && stream->next.state == ROSTER_CLOSED)
+            continue;
         if (stream->volume == volume && roster->state != ROSTER_INHERITED &&
             seat_is(&roster->owner, member->name) && roster->owner_life == member->life)
             return true;

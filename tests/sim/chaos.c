@@ -230,6 +230,25 @@ static void fault_state(struct episode *episode)
                                           : "t/state"));
 }
 
+/* From slow to hung, for a log or a state. A log that hangs is treated as one that fails. */
+static void fault_stall(struct episode *episode)
+{
+    size_t node = any_node(episode);
+    bool is_state = world_is_server(episode->world, node) && sim_chance(episode->sim, 60);
+    struct sim_disk *disk =
+        !is_state
+            ? world_log(episode->world, node)
+            : disk_find(episode->sim, node == world_server(episode->world) ? "s/state" : "t/state");
+
+    if (!disk)
+        return;
+    disk->stall_us = (uint64_t)50000 << sim_below(episode->sim, 7);
+    episode->log_failed |= !is_state;
+    note_disturbed(episode, is_state ? 0 : 1U << node);
+    sim_say(episode->sim, "%s takes %u ms more for each call", disk->path,
+            (unsigned)(disk->stall_us / 1000));
+}
+
 static void fault_backing(struct episode *episode)
 {
     struct world *world = episode->world;
@@ -551,6 +570,7 @@ static void inject(struct episode *episode)
         fault_reset,
         fault_log,
         fault_state,
+        fault_stall,
         fault_backing,
         fault_power_cut,
         fault_store_away,

@@ -363,7 +363,7 @@ void disk_submit(struct sim_process *process, struct io_request *request)
                                .covered = RANGE_ALL};
     list_append(&disk->calls, &call->link);
     sim_schedule(sim, &call->event,
-                 sim->now_us +
+                 sim->now_us + disk->stall_us +
                      sim_delay(sim, is_slow_read ? disk->read_latency_us : disk->latency_us));
 }
 
@@ -437,6 +437,7 @@ void disk_refuse_some_writes(struct sim_disk *disk)
 void disk_heal(struct sim_disk *disk)
 {
     disk->write_failure_percent = disk->read_failure_percent = disk->space_blocks = 0;
+    disk->stall_us = 0;
     disk->unwritable = (struct range){0};
 }
 

@@ -21,6 +21,7 @@ struct sim_disk {
     bool is_device, punch_allocates;
     uint64_t chunk_bytes; /* a device's discard frees only whole ones; with 0, it takes none */
 
+    uint64_t stall_us; /* further, for each call that does not block */
     bool takes_no_mark;
     struct store_mark mark;
     uint64_t inode;

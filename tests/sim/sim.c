@@ -3,6 +3,7 @@
 #include "tests/sim/disk.h"
 #include "tests/sim/net.h"
 
+#include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -164,6 +165,7 @@ static void host_print(struct io *io, enum diag_level level, const char *text)
 
     (void)level;
     host->session_loss_count += strncmp(text, "lost server", 11) == 0;
+    host->overflow_count += strstr(text, strerror(ENOBUFS)) != NULL;
     sim_say(host->sim, "%s: %s", host->name, text);
 }
 

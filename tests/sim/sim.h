@@ -24,6 +24,7 @@ struct sim_host {
     bool cannot_reach[SIM_HOSTS_MAX];      /* one way; what it sends waits */
     const struct sim_host *traps_block_to; /* the next link to take a block there stalls, alone */
     uint64_t session_loss_count;           /* how often it has said that it lost the server */
+    uint64_t overflow_count;               /* and a keeper, for having queued too much for it */
     uint64_t packet_count;                 /* sent and received, with other nodes */
     uint64_t clock_base_ms;
     int64_t drift_ppm;

@@ -9,7 +9,8 @@ enum {
 };
 
 /* A file, a device or an image on Ceph, by the seed. */
-static struct sim_disk *start(uint64_t seed, struct mode mode, uint64_t log_interval_ms)
+static struct sim_disk *start_with_lease(uint64_t seed, struct mode mode, uint64_t log_interval_ms,
+                                         uint64_t lease_ms)
 {
     struct world_options options = usual;
 
@@ -18,10 +19,16 @@ static struct sim_disk *start(uint64_t seed, struct mode mode, uint64_t log_inte
     options.log_interval_ms = log_interval_ms;
     options.places[0].is_on_ceph = seed % 4 == 0;
     begin(seed, &options);
+    world->conf.lease_ms = lease_ms;
     if (seed % 2)
         disk_new_device(world->nodes[world_server(world)].host, "v0", options.volume_bytes);
     boot();
     return world_backing(world, 0);
+}
+
+static struct sim_disk *start(uint64_t seed, struct mode mode, uint64_t log_interval_ms)
+{
+    return start_with_lease(seed, mode, log_interval_ms, 1000);
 }
 
 static struct range blocks(uint64_t first, uint64_t count)
@@ -200,7 +207,7 @@ Test(stores, such_a_trim_reaches_no_disk_before_the_writes_that_were_flushed_ahe
 
         if (all_modes[i].flush != FLUSH_MEMORY)
             continue;
-        store = start(2, all_modes[i], 300);
+        store = start_with_lease(2, all_modes[i], 300, 30000); /* so that the logs are only slow */
         store->cannot_punch = false;
         fill_store(store);
         world_run(world, 1000);

@@ -4,13 +4,17 @@
 
 #include <netinet/in.h>
 #include <sched.h>
+#include <stdio.h>
 #include <sys/mount.h>
 
 RIG_SUITE(names);
 
 static void replace_file(const char *path, const char *name)
 {
-    cr_assert_eq(mount(scratch_path(rig_scratch(), name).text, path, NULL, MS_BIND, NULL), 0);
+    char source[PATH_MAX + 32];
+
+    snprintf(source, sizeof source, "%s/%s", rig_scratch()->folder, name);
+    cr_assert_eq(mount(source, path, NULL, MS_BIND, NULL), 0);
 }
 
 /* Returns the name server's socket. */
@@ -51,6 +55,13 @@ static void start_calling_by_name(const char *client, const char *callee)
     rig_run("mv numbers.conf defer.conf");
 }
 
+static void start_the_others(void)
+{
+    for (const char *node = "sbc"; *node; node++)
+        scratch_start(rig_scratch(), (char[]){*node, '\0'});
+    AWAIT(rig_volume_is("ok") && rig_has_keeper("a", "c"));
+}
+
 Test(names, a_lookup_that_hangs_stalls_no_daemon)
 {
     int server = isolate("");
@@ -58,8 +69,7 @@ Test(names, a_lookup_that_hangs_stalls_no_daemon)
     rig_configure(3, SHORT_LEASE "insecure = true;", SMALL_NODE, FILE_VOLUME("1M"));
     start_calling_by_name("a", "b");
     await_question(server);
-    rig_start_all();
-    AWAIT(rig_has_keeper("a", "c"));
+    start_the_others();
     rig_write(rig_connect("a"), 0, 65536, 1);
     rig_expect(rig_connect("c"), 0, 65536, 1);
     cr_assert_eq(rig_terminate("a"), 0);
@@ -70,8 +80,7 @@ Test(names, a_name_that_moves_is_followed_and_each_of_its_addresses_is_tried)
     isolate("127.9.9.9 peer\\n");
     rig_configure(3, SHORT_LEASE "insecure = true;", SMALL_NODE, FILE_VOLUME("1M"));
     start_calling_by_name("a", "b");
-    rig_start_all();
-    AWAIT(rig_has_keeper("a", "c"));
+    start_the_others();
     /* One address refuses, and one drops all packets. */
     rig_run("nft 'add table ip t; add chain ip t in { type filter hook input priority 0; }; "
             "add rule ip t in ip daddr 127.0.0.3 drop'; "

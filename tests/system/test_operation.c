@@ -233,9 +233,9 @@ Test(operation, silent_connections_to_metrics_make_way_for_a_scrape)
     for (size_t i = 0; i < COUNT_OF(idle); i++)
         idle[i] = raw_dial(&raw_node("a")->metrics);
     scrape("a");
-    /* Had the scrape waited for their timeout, the 20th would be closed by now. */
+    /* Had the scrape waited for their timeout, the 32nd would be closed by now. */
     raw_expect_hang_up(idle[0]);
-    cr_assert_eq(recv(idle[20], &(char){0}, 1, MSG_DONTWAIT), -1);
+    cr_assert_eq(recv(idle[31], &(char){0}, 1, MSG_DONTWAIT), -1);
 }
 
 Test(operation, metrics_pass_promtool_count_requests_and_never_hold_the_daemon_up)
