@@ -329,24 +329,23 @@ bool shelf_add(struct shelf *shelf, size_t count, struct failure *failure)
 {
     struct premises *premises = shelf->authority.premises;
     const struct conf *conf = premises->conf;
-    struct new_store stores[CONF_VOLUMES_MAX];
-    size_t end = conf->volume_count;
+    struct new_store stores[CONF_VOLUMES_MAX] = {0};
+    bool is_open = true;
 
-    while (end < count && (!is_own(shelf, &conf->volumes[end]) ||
-                           new_store_open(&stores[end], premises->io, shelf->driver,
-                                          &conf->volumes[end], true, failure)))
-        end++;
-    for (size_t i = conf->volume_count; i < end; i++) {
-        if (!is_own(shelf, &conf->volumes[i]))
-            continue;
-        if (end == count)
+    for (size_t i = conf->volume_count; is_open && i < count; i++) {
+        is_open = !is_own(shelf, &conf->volumes[i]) ||
+                  new_store_open(&stores[i], premises->io, shelf->driver, &conf->volumes[i], true,
+                                 failure);
+        if (!is_open)
+            failure_prefix(failure, "volume %s", conf->volumes[i].name);
+    }
+    for (size_t i = conf->volume_count; i < count; i++) {
+        if (stores[i].backing && is_open)
             start_guard(shelf, add_new(shelf, &conf->volumes[i], &stores[i])->guard);
-        else
+        else if (stores[i].backing)
             stores[i].backing->close(stores[i].backing);
     }
-    if (end < count)
-        failure_prefix(failure, "volume %s", conf->volumes[end].name);
-    return end == count;
+    return is_open;
 }
 
 void shelf_refresh(struct shelf *shelf)

@@ -39,6 +39,7 @@ static int call(struct store_driver *driver, struct store_job *job)
         !io_open(io, job->path, job->flags, job->create_bytes, &job->disk, &job->failure))
         return -EIO;
     disk = job->is_new ? process->disks[job->disk.handle] : disk;
+    ASSERT(disk);
     job->facts = (struct store_facts){
         .identity = {.type = STORE_FILE, .inode = disk->inode},
         .mark = disk->mark,
