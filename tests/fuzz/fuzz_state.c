@@ -1,4 +1,5 @@
 /* Any state file, with right checksums or not. A server that accepts it must then run on it. */
+#include "nbdsrv/state_extension.h"
 #include "nbdsrv/state_file.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/sim/disk.h"
@@ -37,21 +38,49 @@ static void encode_state(struct decoder *input, struct encoder *blob)
     }
 }
 
+struct fuzzed_file {
+    struct state_file file;
+    struct decoder *input;
+};
+
+static void encode_extension(struct state_file *file, struct encoder *bytes)
+{
+    struct decoder *input = container_of(file, struct fuzzed_file, file)->input;
+    struct known_store store = {.name = "v0", .id = VOLUME_ID};
+    struct state_extension extension = {.store_count = 1, .stores = &store};
+    uint8_t *start = bytes->at;
+
+    if (fuzz_byte(input) < 100)
+        return;
+    extension.trust.level = fuzz_byte(input) % 8;
+    extension.trust.newest_epoch = fuzz_number(input, VOLUME_ID);
+    fuzz_name(input, extension.trust.witness);
+    store.record.identity.type = fuzz_byte(input) % 6;
+    store.record.identity.inode = fuzz_byte(input);
+    state_extension_encode(&extension, bytes);
+    while (fuzz_byte(input) > 127) {
+        uint8_t *place = start + decode_u16(input) % (bytes->at - start);
+
+        *place = fuzz_byte(input);
+    }
+}
+
 static void write_state(struct world *world, struct decoder *input)
 {
     struct sim_host *host = world->nodes[world_server(world)].host;
     struct io *io = sim_boot(host);
-    struct state_file file = {0};
+    struct fuzzed_file fuzzed = {.file.extend = encode_extension, .input = input};
+    struct state_file *file = &fuzzed.file;
     struct failure failure;
     struct io_disk backing;
     struct decoder old, old_extension;
     struct encoder blob;
 
     ASSERT(io_open(io, "v0", IO_OPEN_CREATE, 256 * KIB, &backing, &failure));
-    ASSERT(state_file_open(&file, io, "s", &old, &old_extension, &failure));
-    blob = file.home.begin(&file.home);
+    ASSERT(state_file_open(file, io, "s", &old, &old_extension, &failure));
+    blob = file->home.begin(&file->home);
     encode_state(input, &blob);
-    ASSERT(state_file_save_now(&file, &blob, &failure));
+    ASSERT(state_file_save_now(file, &blob, &failure));
     sim_kill(host, false);
     for (uint8_t copy; (copy = fuzz_byte(input)) > 127;)
         disk_flip_bit(disk_find(&world->sim, "s/state"), copy % 2 * (uint64_t)STATE_COPY_BYTES +
