@@ -1,6 +1,6 @@
 #include "nbdsrv/operator.h"
 
-#include "nbdsrv/store_guard.h"
+#include "nbdsrv/acceptance.h"
 #include "nbdsrv/takeover.h"
 
 #include <errno.h>
@@ -170,38 +170,6 @@ void operators_take_answer(struct operators *operators, struct open_stream *stre
 
 /* Accept. */
 
-static int accept_state(struct operators *operators, struct failure *outcome)
-{
-    const struct server_volumes *volumes = operators->registry->volumes;
-    int result = state_guard_accept(operators->guard, outcome);
-
-    for (size_t i = 0; result == 0 && i < volumes->count; i++) {
-        if (volumes->all[i].guard)
-            store_guard_accept_former_mark(volumes->all[i].guard);
-    }
-    return result;
-}
-
-static int accept_store(struct operators *operators, const char *name, struct failure *outcome)
-{
-    const struct server_volumes *volumes = operators->registry->volumes;
-
-    for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
-        /* On Ceph, the state lies beside the image, and stands for it. */
-        if (!at->guard && strcmp(at->conf->name, name) == 0)
-            return accept_state(operators, outcome);
-        if (strcmp(at->conf->name, name) != 0)
-            continue;
-        if (!trust_is_disputed(&operators->guard->trust))
-            return store_guard_accept(at->guard, outcome);
-        failure_set(outcome, "nothing was changed, as the server's state is in doubt too; see "
-                             "`deferctl status`");
-        return -ENOENT;
-    }
-    failure_set(outcome, "the server's config does not have that name");
-    return -ENOENT;
-}
-
 static void take_acceptance(struct visitor *visitor, const char *name)
 {
     struct operators *operators = visitor->operators;
@@ -209,8 +177,9 @@ static void take_acceptance(struct visitor *visitor, const char *name)
     int result = -EBUSY;
 
     if (members_have_mandate(operators->registry->members))
-        result = visitor->request == MESSAGE_ACCEPT_STATE ? accept_state(operators, &outcome)
-                                                          : accept_store(operators, name, &outcome);
+        result = visitor->request == MESSAGE_ACCEPT_STATE
+                     ? acceptance_of_state(operators->guard, &outcome)
+                     : acceptance_of_store(operators->guard, name, &outcome);
     if (result < 0) {
         answer(visitor, result, outcome.text);
         return;
