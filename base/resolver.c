@@ -56,6 +56,8 @@ static void start_lookup(struct resolved *resolved)
 
     if (!job)
         return;
+    if (resolved->lookup_ended < 0)
+        resolved->lookup_ended = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
     *job = (struct lookup_job){.references = 2,
                                .address = resolved->address,
                                .eventfd = fcntl(resolved->lookup_ended, F_DUPFD_CLOEXEC, 0)};
@@ -98,7 +100,8 @@ static struct resolved *add(struct resolver *resolver, const struct address *add
     resolved->address = *address;
     resolved->count = os_resolve_all(address, false, resolved->endpoints, 1, &failure);
     resolved->is_stale = resolved->count == 0;
-    resolved->lookup_ended = resolved->count ? -1 : eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+    resolved->is_name = resolved->count == 0;
+    resolved->lookup_ended = -1;
     list_append(&resolver->all, &resolved->link);
     return resolved;
 }
@@ -115,8 +118,7 @@ struct resolved *resolver_find(struct resolver *resolver, const struct address *
         found = add(resolver, address);
     if (found->lookup && atomic_load(&found->lookup->has_ended))
         take_lookup(resolver, found);
-    if (!found->lookup && found->is_stale && found->lookup_ended >= 0 &&
-        os_now_ms() >= found->again_ms)
+    if (!found->lookup && found->is_stale && found->is_name && os_now_ms() >= found->again_ms)
         start_lookup(found);
     return found;
 }

@@ -1,7 +1,7 @@
 /*
  * The endpoints of the addresses that a process connects to. A host name is looked up on a thread
- * of its own, and again after a connection to it has failed. Its old endpoints stay in use
- * meanwhile.
+ * of its own, and again with each later connection, once a second at most. Its old endpoints stay
+ * in use meanwhile.
  */
 #pragma once
 
@@ -20,7 +20,7 @@ struct resolved {
                        */
 
     size_t preferred; /* the user's: the endpoint to try first */
-    bool is_stale;    /* the user's: one has failed */
+    bool is_stale;    /* the user's: one has been tried */
 
     struct list link;
     struct address address;

@@ -61,11 +61,11 @@ int uring_connect_advance(struct resolver *resolver, struct io_request *request,
     if (progress->awaits_lookup)
         return progress->is_cancelled ? -ECANCELED : 1;
     result = progress->error ? progress->error : result;
+    resolved->is_stale = true; /* even after a success, as another node may have its old address */
     if (result == 0) {
         resolved->preferred = progress->first + progress->attempt_count;
         return 0;
     }
-    resolved->is_stale = true;
     if (!progress->is_cancelled && ++progress->attempt_count < resolved->count)
         return 1;
     /* So that each in turn is the last, which has no time limit. */

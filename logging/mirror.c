@@ -2,9 +2,9 @@
 
 #include "logging/wire.h"
 
-/* For all the streams that fill over one link. */
+/* For all the streams on one link: more than their writes can queue, and half of what it takes. */
 enum {
-    FILL_UNSENT_BYTES_MAX = 4 << 20
+    FILL_UNSENT_BYTES_MAX = 32 << 20
 };
 
 static void wake(struct mirror *mirror)
