@@ -2,6 +2,7 @@
 #include "ctl/ctl.h"
 #include "ctl/instance.h"
 #include "ctl/survey.h"
+#include "host/device_guard.h"
 #include "host/device_links.h"
 #include "host/kernel.h"
 
@@ -193,7 +194,7 @@ static bool create(struct attach *attach)
     is_served = ask(attach, MESSAGE_ADOPT, index, &text) == 0 && await_service(attach) == 0;
     free(text);
     if (!is_served) {
-        kernel_disconnect(device);
+        device_guard_disconnect(device, false);
         device_links_remove(device->index);
         return false;
     }

@@ -3,6 +3,7 @@
 #include "ctl/instance.h"
 #include "host/device_guard.h"
 #include "host/device_links.h"
+#include "host/device_probe.h"
 #include "host/kernel.h"
 
 #include <errno.h>
@@ -72,9 +73,9 @@ static bool find(const struct invocation *call, struct device *device, struct fa
                                      : "that is neither an attached volume nor /dev/nbdX");
 }
 
-static bool disconnect(const struct device *device, struct failure *failure)
+static bool disconnect(const struct device *device, bool is_forced, struct failure *failure)
 {
-    int result = kernel_disconnect(device);
+    int result = device_guard_disconnect(device, is_forced);
 
     if (result == -EPERM)
         return FAIL(failure, "it needs CAP_SYS_ADMIN; run it as root");
@@ -108,12 +109,13 @@ static bool detach(const struct device *device, struct failure *failure)
                     path.text);
     if (descriptor < 0)
         return FAIL(failure, "%s%s", strerror(errno), errno == EACCES ? "; run it as root" : "");
-    /* If deferd has died without a guard, the flush would wait for these for ever. */
-    if (kernel_has_requests(device->index))
+    /* If deferd has died without a guard, the flush would wait for ever behind the requests that
+     * it had. A device that has timed out and shows none need not wait again. */
+    if (kernel_has_requests(device->index) || device_probe(device) == 0)
         kernel_requeue(device);
     /* A device that has failed takes no flush, and must still go. */
     flush_error = fsync(descriptor) == 0 ? 0 : errno;
-    is_disconnected = disconnect(device, failure);
+    is_disconnected = disconnect(device, false, failure);
     close(descriptor);
     if (!is_disconnected)
         return false;
@@ -126,8 +128,7 @@ static bool detach(const struct device *device, struct failure *failure)
 /* It does not open the device, as even that can wait for I/O. */
 static bool force(const struct device *device, struct failure *failure)
 {
-    device_guard_hang_up(device);
-    if (!disconnect(device, failure))
+    if (!disconnect(device, true, failure))
         return false;
     await_release(device, RELEASE_MS / 10);
     return true;

@@ -26,7 +26,8 @@
 enum {
     SOCKET = STDIN_FILENO, /* in the guard: deferd's end, which it never reads */
     TICK_MS = 500,
-    SETTLE_MS = 100, /* the kernel drops a socket that comes before it saw the old one die */
+    STILL_MS_MIN = 10000, /* an idle deferd runs only to renew its lease */
+    SETTLE_MS = 100,      /* the kernel drops a socket that comes before it saw the old one die */
 };
 
 struct guard {
@@ -42,6 +43,7 @@ static void hang_up(int signal)
 {
     (void)signal;
     shutdown(SOCKET, SHUT_RDWR);
+    _exit(0);
 }
 
 static uint64_t daemon_cpu_ns(const struct guard *guard)
@@ -52,12 +54,13 @@ static uint64_t daemon_cpu_ns(const struct guard *guard)
     return (uint64_t)used.tv_sec * 1000000000 + (uint64_t)used.tv_nsec;
 }
 
-/* Returns true once the connection or deferd has ended, and false if deferd hangs: one that has
- * requests runs a timer several times a second. Counting ticks leaves out a pause of the host. */
+/* Returns false if deferd hangs while the device has requests: a deferd that has any runs a timer
+ * several times a second. Returns true once the connection or deferd has ended, and if deferd hangs
+ * with none that the kernel shows. Counting ticks leaves out a pause of the host. */
 static bool await_end(const struct guard *guard)
 {
     struct pollfd events[] = {{SOCKET, 0, 0}, {guard->daemon, POLLIN, 0}};
-    uint64_t last_cpu_ns = 0;
+    uint64_t last_cpu_ns = 0, still_ms = 0;
 
     for (uint64_t hung_ms = 0; hung_ms < max_u64(guard->timeout_ms, 2 * (uint64_t)TICK_MS);) {
         uint64_t cpu_ns;
@@ -65,10 +68,11 @@ static bool await_end(const struct guard *guard)
         if (poll(events, COUNT_OF(events), TICK_MS) > 0)
             return true;
         cpu_ns = daemon_cpu_ns(guard);
-        hung_ms = cpu_ns == last_cpu_ns && kernel_has_requests(guard->device.index)
-                      ? hung_ms + TICK_MS
-                      : 0;
+        still_ms = cpu_ns == last_cpu_ns ? still_ms + TICK_MS : 0;
+        hung_ms = still_ms && kernel_has_requests(guard->device.index) ? hung_ms + TICK_MS : 0;
         last_cpu_ns = cpu_ns;
+        if (hung_ms == 0 && still_ms >= max_u64(guard->timeout_ms, STILL_MS_MIN))
+            return true;
     }
     return false;
 }
@@ -83,7 +87,9 @@ static void run_guard(struct guard *guard)
     shutdown(SOCKET, SHUT_RDWR);
     if (has_ended) {
         os_sleep_ms(SETTLE_MS);
-        device_requeue(&guard->device);
+        /* Always, as the kernel shows no flush. The socket has lived until now, so the device has
+         * not timed out, and whoever disconnects it dismisses the guard first. */
+        kernel_requeue(&guard->device);
     } else if (kernel_disconnect(&guard->device) == 0) {
         device_links_remove(guard->device.index);
         fprintf(stderr,
@@ -122,7 +128,7 @@ int device_guard_main(int argc, char **argv)
     return child < 0 ? errno : 0;
 }
 
-/* In deferctl. */
+/* In deferctl and deferd. */
 
 static bool begins_with(int folder, const char *name, const char *wanted, size_t length)
 {
@@ -138,7 +144,7 @@ static bool begins_with(int folder, const char *name, const char *wanted, size_t
     return is_same;
 }
 
-void device_guard_hang_up(const struct device *device)
+static void signal_guards(const struct device *device, int signal)
 {
     char wanted[64];
     int length = 1 + snprintf(wanted, sizeof wanted, DEVICE_GUARD_NAME "%c%s", '\0',
@@ -157,10 +163,20 @@ void device_guard_hang_up(const struct device *device)
         /* The name first: reading another process's arguments can wait for its I/O. */
         if (begins_with(process, "comm", DEVICE_GUARD_NAME "\n", sizeof DEVICE_GUARD_NAME) &&
             begins_with(process, "cmdline", wanted, (size_t)length))
-            pidfd_send_signal(process, SIGUSR1, NULL, 0);
+            pidfd_send_signal(process, signal, NULL, 0);
         close(process);
     }
     globfree(&paths);
+}
+
+int device_guard_disconnect(const struct device *device, bool hangs_up)
+{
+    if (!kernel_is_there(device))
+        return -ENODEV;
+    if (!kernel_may_configure(device))
+        return -EPERM;
+    signal_guards(device, hangs_up ? SIGUSR1 : SIGKILL);
+    return kernel_disconnect(device);
 }
 
 /* In deferd. */
@@ -208,8 +224,12 @@ int device_guard_connect(const struct device *device, uint64_t timeout_ms)
     close(ends[0]);
     /* The kernel may have given up between the probe and the new socket. Nobody has answered on
      * that yet, so what has ended has failed, unless the kernel has dropped it for a live one. */
-    if (result == 0 && kernel_count_ended(device->index) != ended_count && !os_has_hung_up(ends[1]))
+    if (result == 0 && os_has_hung_up(ends[1]))
+        signal_guards(device, SIGKILL); /* the next attempt has to probe again */
+    else if (result == 0 && kernel_count_ended(device->index) != ended_count)
         result = -ETIMEDOUT;
+    if (result < 0)
+        signal_guards(device, SIGKILL);
     if (result == -ETIMEDOUT)
         kernel_disconnect(device);
     if (result < 0)

@@ -14,8 +14,9 @@
  * or a negative errno. With -ETIMEDOUT the device has failed I/O, and is now disconnected. */
 int device_guard_connect(const struct device *device, uint64_t timeout_ms);
 
-/* Has the device's guard, if it has one, end the connection. A disconnect would wait for a sender
- * that is blocked on the full socket of a deferd that hangs. */
-void device_guard_hang_up(const struct device *device);
+/* As kernel_disconnect(), but it first dismisses the guard, whose dead socket would revive the
+ * device on older kernels. With `hangs_up` the guard ends the connection as it goes: a disconnect
+ * would wait for a sender that is blocked on the full socket of a deferd that hangs. */
+int device_guard_disconnect(const struct device *device, bool hangs_up);
 
 int device_guard_main(int argc, char **argv);

@@ -59,7 +59,7 @@ static void run_job(struct device_worker *worker)
         worker->result = kernel_resize(&job->device);
         break;
     case DEVICE_FAIL:
-        worker->result = kernel_disconnect(&job->device);
+        worker->result = device_guard_disconnect(&job->device, false);
         if (worker->result == 0)
             device_links_remove(job->device.index);
         break;

@@ -28,7 +28,8 @@ bool kernel_describe(unsigned index, struct device *device);
 /* Whether the index has the device's label. */
 bool kernel_is_there(const struct device *device);
 
-/* Whether requests are sent and not answered. Those that wait for a socket do not count. */
+/* Whether requests are sent and not answered. Flushes do not count, nor do those that wait for a
+ * socket. */
 bool kernel_has_requests(unsigned index);
 
 /* The requests that have ended on it, well or not. */
