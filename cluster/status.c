@@ -184,6 +184,15 @@ json_t *status_to_json(struct node_status *status)
                      status->waiting, "warnings", status->warnings);
 }
 
+void status_discard(struct node_status *status)
+{
+    json_decref(status->volumes);
+    json_decref(status->devices);
+    json_decref(status->health);
+    json_decref(status->waiting);
+    json_decref(status->warnings);
+}
+
 void status_send(struct link *link, json_t *status)
 {
     char *text = json_dumps(status, JSON_COMPACT);

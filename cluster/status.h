@@ -64,6 +64,9 @@ void status_add_warning(struct node_status *status, const char *format, ...) PRI
 /* Returns {"node", "volumes", "waiting", "warnings"}, which takes over what was added. */
 json_t *status_to_json(struct node_status *status);
 
+/* Frees what was added, for a caller that wants only the numbers. */
+void status_discard(struct node_status *status);
+
 /* Answers MESSAGE_STATUS with that, and frees it. */
 void status_send(struct link *link, json_t *status);
 

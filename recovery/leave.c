@@ -20,7 +20,7 @@ static uint64_t own_dirty_bytes(const struct holder *holder)
     struct node_status status = {0};
 
     holder_report(holder, &status);
-    json_decref(status.volumes);
+    status_discard(&status);
     return status.dirty_bytes;
 }
 
