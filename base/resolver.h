@@ -16,14 +16,14 @@ struct resolved {
     /* For the user to read. */
     struct os_endpoint endpoints[RESOLVER_ENDPOINTS_MAX];
     size_t count;
-    int lookup_ended; /* an eventfd that is readable unless a lookup is running; -1 without a name
-                       */
+    int lookup_ended; /* an eventfd for the lookup that is running; -1 before the first */
 
     size_t preferred; /* the user's: the endpoint to try first */
     bool is_stale;    /* the user's: one has been tried */
 
     struct list link;
     struct address address;
+    bool is_name;
     struct lookup_job *lookup;
     uint64_t again_ms;
     struct diag_limit complaints;

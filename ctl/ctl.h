@@ -16,6 +16,10 @@ struct invocation {
     struct asker asker;
 };
 
+/* The one node that -n, --client or --server names, or NULL for all. Exits with 2 if there is none.
+ */
+const struct conf_node *ctl_choose_node(const struct invocation *call);
+
 int ctl_init(struct invocation *call);
 int ctl_check(struct invocation *call);
 int ctl_paths(struct invocation *call);

@@ -18,6 +18,7 @@ static const char help[] =
     "  detach DEVICE|VOLUME     flush and remove it, unless it is mounted\n"
     "      --force              end a device whose deferd is gone, and fail what waits on it\n"
     "  paths [-n NAME]          list the files and folders that each kind of daemon needs\n"
+    "      --client, --server   only this host's client or server\n"
     "  drain [VOLUME]           wait until all answered writes are on the backing store\n"
     "  reload                   have every node read its own config again\n"
     "      -n, --name NAME      only this node\n"
@@ -86,7 +87,8 @@ static const struct command commands[] = {
      NEEDS_CLUSTER},
     {"detach", "detach [--force] DEVICE", ctl_detach, 1, 1, FORCE | NAME | UNIT | LOG_LEVEL,
      NEEDS_NOTHING},
-    {"paths", "paths [-n NAME]", ctl_paths, 0, 0, NAME | LOG_LEVEL, NEEDS_NOTHING},
+    {"paths", "paths [-n NAME] [--client | --server]", ctl_paths, 0, 0,
+     NAME | CLIENT | SERVER | LOG_LEVEL, NEEDS_NOTHING},
     {"drain", "drain [VOLUME]", ctl_drain, 0, 1, 0, NEEDS_CLUSTER},
     {"reload", "reload [-n NAME] [--client | --server]", ctl_reload, 0, 0,
      NAME | CLIENT | SERVER | LOG_LEVEL, NEEDS_CLUSTER},

@@ -31,12 +31,12 @@ static void print_node(const struct conf *conf, const struct conf_node *node)
 int ctl_paths(struct invocation *call)
 {
     const struct conf *conf = &call->conf;
+    const struct conf_node *only;
 
     cli_load(&call->cli, &call->conf);
-    if (call->name && !conf_find_node(conf, call->name))
-        cli_misuse(&call->cli, "the config has no node \"%s\"", call->name);
+    only = ctl_choose_node(call);
     for (size_t i = 0; i < conf_node_count(conf); i++) {
-        if (!call->name || strcmp(conf_node(conf, i)->name, call->name) == 0)
+        if (!only || conf_node(conf, i) == only)
             print_node(conf, conf_node(conf, i));
     }
     return 0;

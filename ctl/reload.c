@@ -49,24 +49,10 @@ static bool reload_nodes(struct invocation *call, const struct conf_node *nodes,
     return is_applied;
 }
 
-/* NULL for all. */
-static const struct conf_node *choose_node(const struct invocation *call)
-{
-    if (call->client && call->server)
-        cli_misuse(&call->cli, "give either --client or --server");
-    if (call->client)
-        return cli_find_client(&call->cli, &call->conf, call->name);
-    if (call->server)
-        return cli_find_server(&call->cli, &call->conf, call->name);
-    if (call->name && !conf_find_node(&call->conf, call->name))
-        cli_misuse(&call->cli, "the config has no node \"%s\"", call->name);
-    return call->name ? conf_find_node(&call->conf, call->name) : NULL;
-}
-
 int ctl_reload(struct invocation *call)
 {
     const struct conf *conf = &call->conf;
-    const struct conf_node *node = choose_node(call);
+    const struct conf_node *node = ctl_choose_node(call);
     bool is_applied;
 
     call->asker.links.silence_ms = max_u64(conf->lease_ms, SILENCE_MS);

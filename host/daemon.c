@@ -205,6 +205,7 @@ int daemon_run(const struct cli *cli, const struct daemon_options *options, stru
     int exit_code, flusher_error;
 
     cli_load_keys(cli, conf, self);
+    signal(SIGCHLD, SIG_DFL); /* if it is inherited as ignored, no child can be waited for */
     /* So that reclaim never makes this process, or its ring's threads, wait for a device that
      * waits for it. Without CAP_SYS_RESOURCE it fails. */
     flusher_error = prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) == 0 ? 0 : errno;

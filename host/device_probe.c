@@ -52,7 +52,7 @@ static int is_blocked(pid_t pid)
 
 /* Opening a device that has failed scans its partitions, which first waits for any writeback that
  * is stuck in flight. So a child that is blocked there proves nothing: that gives -EBUSY. */
-static int watch(const struct device *device, pid_t child, int report, unsigned unclear_samples)
+static int watch(const struct device *device, pid_t child, int report)
 {
     unsigned blocked_count = 0;
     bool was_open = false;
@@ -68,14 +68,14 @@ static int watch(const struct device *device, pid_t child, int report, unsigned 
         was_open = is_open;
         if (blocked_count >= BLOCKED_SAMPLES && (is_open || !kernel_has_requests(device->index)))
             return 0;
-        if (blocked_count >= unclear_samples)
+        if (blocked_count >= UNCLEAR_SAMPLES)
             return -EBUSY;
         os_sleep_ms(SAMPLE_MS);
     }
     return WIFEXITED(status) ? -WEXITSTATUS(status) : -EINTR;
 }
 
-static int probe(const struct device *device, unsigned unclear_samples)
+static int probe(const struct device *device)
 {
     int report[2], result;
     pid_t child;
@@ -85,7 +85,7 @@ static int probe(const struct device *device, unsigned unclear_samples)
     child = fork();
     if (child == 0)
         read_last_sector(device, report[1]);
-    result = child < 0 ? -errno : watch(device, child, report[0], unclear_samples);
+    result = child < 0 ? -errno : watch(device, child, report[0]);
     close(report[0]);
     close(report[1]);
     return result;
@@ -93,14 +93,21 @@ static int probe(const struct device *device, unsigned unclear_samples)
 
 int device_probe(const struct device *device)
 {
-    int result = probe(device, UNCLEAR_SAMPLES);
+    int result = probe(device);
 
     return result == -EBUSY ? -ETIMEDOUT : result;
 }
 
 void device_requeue(const struct device *device)
 {
+    int result;
+
     /* The probe's read would make an idle device fail. */
-    if (kernel_has_requests(device->index) && probe(device, BLOCKED_SAMPLES) != -ETIMEDOUT)
+    if (!kernel_has_requests(device->index))
+        return;
+    result = probe(device);
+    if (result == 0)
         kernel_requeue(device);
+    else if (result == -EBUSY)
+        kernel_disconnect(device); /* a requeue would clear the failure that it may have */
 }

@@ -17,5 +17,6 @@ int device_probe(const struct device *device);
 
 /* The kernel waits without a limit for a request that it has sent on a socket that then died. This
  * has it queue those again, where they wait for `io_timeout` like new ones. It leaves alone a
- * device that is being served, has failed, or shows no request. */
+ * device that is being served, has failed, or shows no request. One that may have failed is
+ * disconnected, which fails what waits on it. */
 void device_requeue(const struct device *device);

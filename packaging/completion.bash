@@ -31,7 +31,9 @@ _defer() {
     -c:* | --config:* | --log:* | --dir:*) compopt -o default 2>/dev/null ;;
     --seed:* | --count:* | --nbd:*) ;;
     -n:*:nbdsrv:* | --name:*:nbdsrv:*) _defer_offer < <(_defer_names server) ;;
-    -n:*:deferctl:reload:* | --name:*:deferctl:reload:*) _defer_offer < <(_defer_names server; _defer_names client) ;;
+    -n:*:deferctl:reload:* | --name:*:deferctl:reload:* | -n:*:deferctl:paths:* | --name:*:deferctl:paths:*)
+        _defer_offer < <(_defer_names server; _defer_names client)
+        ;;
     -n:* | --name:*) _defer_offer < <(_defer_names client) ;;
     -l:* | --log-level:*) _defer_offer < <(printf '%s\n' info warning error) ;;
     --logging:*) _defer_offer < <(printf '%s\n' peer client server) ;;
