@@ -87,8 +87,9 @@ Test(names, a_name_that_moves_is_followed_and_each_of_its_addresses_is_tried)
             "printf '127.0.0.2 peer\\n127.0.0.3 peer\\n%s peer\\n' >hosts",
             rig_scratch()->host);
     AWAIT(rig_has_keeper("a", "b"));
-    rig_run("sed '/name = \"b\"/s/address = \"[0-9.]*:/address = \"peer:/' defer.conf >name.conf; "
-            "deferctl -c name.conf status");
+    rig_run("sed '/name = \"b\"/s/address = \"[0-9.]*:/address = \"peer:/' defer.conf >name.conf");
+    /* The link to the cache of b is made again on its own schedule. */
+    AWAIT(rig_shell("deferctl -c name.conf status") == 0);
 }
 
 Test(names, an_nbd_store_whose_lookup_hangs_stalls_no_other_volume)
