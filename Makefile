@@ -170,7 +170,7 @@ $(BUILD)/bin/deferctl: $(call objects,ctl/main.c) $(LIBRARY)
 $(BUILD)/bench/ceiling: $(call objects,bench/ceiling.c) $(LIBRARY)
 $(BUILD)/bench/replay: $(call objects,bench/replay.c bench/trace.c) $(LIBRARY)
 $(BUILD)/bench/compare: $(call objects,$(wildcard bench/compare/*.c) bench/trace.c \
-	$(addprefix tests/sim/,sim.c net.c disk.c kernel.c stores.c)) $(LIBRARY)
+	$(addprefix tests/sim/,sim.c net.c wiretap.c disk.c kernel.c stores.c)) $(LIBRARY)
 $(PROGRAMS) $(BENCH_PROGRAMS):
 	@mkdir -p $(@D)
 	@echo "  LD  $@"

@@ -162,7 +162,7 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
         .io = io,
         .conf = conf,
         .holder = &client->holder,
-        .nbd = nbd_server_create(io, &client->pages, conf->request_percent),
+        .nbd = nbd_server_create(io, &client->pages, conf->limits.request_percent),
         .pages = &client->pages,
         .commons = {.conf = conf,
                     .self = &client->holder.hello,

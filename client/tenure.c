@@ -119,8 +119,9 @@ enum verdict tenure_take_recall(struct tenure *tenure, const struct message *mes
 
 void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume)
 {
-    size_t capacity =
-        RANGES_BYTES / sizeof(struct range) / 2 / max_u64(commons->conf->volume_count, 4);
+    const struct conf *conf = commons->conf;
+    size_t capacity = min_u64(RANGES_BYTES / sizeof(struct range) / 2 / max_u64(conf->volume_count, 4),
+    conf->limits.lease_ranges);
     struct session *session = commons->volumes[volume].session;
 
     tenure->session = session;

@@ -13,6 +13,7 @@ enum {
     PROTOCOL_OBJECTIONS = 2, /* OBJECT, and REJOINING in a hello */
     PROTOCOL_RELOAD = 2,
     PROTOCOL_ACCEPT = 2,
+    PROTOCOL_FULL_KEEPER = 2, /* CROWDED in a DUTY */
     MESSAGE_HEADER_BYTES = 56,
     MESSAGE_BODY_BYTES_MAX = BLOCK_BYTES,
     /* What one node may have unanswered for one volume or stream. */
@@ -117,7 +118,7 @@ enum message_flags {
     MESSAGE_FINAL = 1 << 1,      /* CUT, REPORT: no write follows; REFUSE: do not try again */
     MESSAGE_DETACH = 1 << 2,     /* CUT: nothing at all follows */
     MESSAGE_FILL = 1 << 3,       /* RECORD: old data, for a new keeper */
-    MESSAGE_CROWDED = 1 << 4,    /* ACK: please destage */
+    MESSAGE_CROWDED = 1 << 4,    /* ACK: please destage; DUTY: no room for another stream */
     MESSAGE_GAPS = 1 << 5,       /* REPORT: the copy lacks the data of some ranges */
     MESSAGE_AVAILABLE = 1 << 6,  /* DUTY */
     MESSAGE_READ_ONLY = 1 << 7,  /* VOLUME */

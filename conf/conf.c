@@ -315,7 +315,7 @@ struct conf conf_defaults(void)
         .cooperation = COOPERATION_HINTS,
         .chances = 2,
         .bulk = {.write_bytes = 128 * KIB, .queue_bytes = 4 * MIB, .burst_percent = 100},
-        .request_percent = 100,
+        .limits = {100, 100, 100, SIZE_MAX, SIZE_MAX, SIZE_MAX, SIZE_MAX, SIZE_MAX},
         .reads_ahead = true,
         .log_interval_ms = 15000,
         .lease_ms = 5000,

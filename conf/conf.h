@@ -73,10 +73,18 @@ struct conf_bulk {
     uint64_t burst_percent; /* of what the log can hold */
 };
 
+/* No key sets these either. The simulator lowers them, so that its small loads fill each table. */
+struct conf_limits {
+    /* Of the usual spare room for NBD requests, clients' ops at a server, and destage. */
+    uint64_t request_percent, data_percent, destage_percent;
+    /* Upper bounds, which apply where the usual size is larger. */
+    size_t lease_ranges, node_streams, server_streams, directory_entries, log_reads;
+};
+
 struct conf {
     struct conf_bulk bulk;
-    uint64_t request_percent; /* of the usual RAM for NBD requests; only the simulator lowers it */
-    bool reads_ahead;         /* only the comparison of policies clears it */
+    struct conf_limits limits;
+    bool reads_ahead; /* only the comparison of policies clears it */
     struct mode mode;
     enum cooperation cooperation;
     unsigned chances;

@@ -65,7 +65,7 @@ bool ledger_is_idle(const struct ledger *ledger, uint64_t offset, uint64_t lengt
     struct ledger_write range = {.offset = offset, .length = length};
 
     EACH_CELL (cell, ledger, &range) {
-        if (ledger->cells[cell].is_busy)
+        if (ledger->cells[cell].busy_count > 0)
             return false;
     }
     return true;
@@ -82,8 +82,7 @@ uint32_t ledger_send_write(struct ledger *ledger, const struct ledger_write *wri
     }
     ledger->writes[id] = *write;
     EACH_CELL (cell, ledger, write) {
-        ASSERT(!ledger->cells[cell].is_busy);
-        ledger->cells[cell].is_busy = true;
+        ledger->cells[cell].busy_count++;
         if (write->is_zero)
             ledger->cells[cell].last_zero = id;
         for (size_t i = 0; !write->is_zero && i < ledger->cell_bytes / 8; i++, bytes += 8)
@@ -98,12 +97,14 @@ void ledger_end_write(struct ledger *ledger, uint32_t id, bool is_answered, bool
 
     write->is_unsure = !is_answered;
     write->answered_at = is_answered ? ledger_now(ledger) : 0;
-    EACH_CELL (cell, ledger, write) {
-        ledger->cells[cell].is_busy = false;
+    EACH_CELL (index, ledger, write) {
+        struct ledger_cell *cell = &ledger->cells[index];
+
+        cell->busy_count--;
         if (is_answered)
-            ledger->cells[cell].floor = id;
+            cell->floor = max_id(cell->floor, id);
         if (is_answered && is_durable)
-            ledger->cells[cell].durable = id;
+            cell->durable = max_id(cell->durable, id);
     }
 }
 
@@ -115,7 +116,7 @@ void ledger_refuse_zero(struct ledger *ledger, uint32_t id)
     ledger->writes[id].length = 0;
     EACH_CELL (cell, ledger, &refused)
         ledger->cells[cell].last_zero = 0;
-    for (uint32_t other = 1; other < id; other++) {
+    for (uint32_t other = 1; other <= ledger->last_id; other++) {
         const struct ledger_write *write = &ledger->writes[other];
 
         if (!write->is_zero ||

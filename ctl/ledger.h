@@ -3,8 +3,9 @@
  * an NBD client sees, and shares no logic with the daemons. Drills and the simulator use it.
  *
  * The volume is divided into cells, and requests cover whole ones. Each write fills its cells with
- * a pattern that names it. Two writes in flight never share a cell, so the writes to a cell are in
- * the order of their ids, and a cell needs just a floor: the oldest write that it may still show.
+ * a pattern that names it. Two writes in flight share a cell only if they must take effect in the
+ * order in which they were sent. So the writes to a cell are in the order of their ids, and a cell
+ * needs just a floor: the oldest write that it may still show.
  */
 #pragma once
 
@@ -26,7 +27,7 @@ struct ledger_cell {
     uint32_t drained; /* the floor after anything */
     uint32_t audited; /* what the last audit found */
     uint32_t last_zero;
-    bool is_busy;
+    uint32_t busy_count; /* writes in flight */
 };
 
 struct ledger {

@@ -33,7 +33,7 @@ static int inspect(struct invocation *call, struct io *io)
         return cli_fail(&call->cli, "%s", failure.text);
     ring_init(&log->ring, io, NULL, file.disk.handle, file.superblock.ring_blocks);
     log_init(log, file.path, 0, NULL, NULL);
-    streams_init(&streams, io, log, 0, 1);
+    streams_init(&streams, io, log, 0, 1, SIZE_MAX);
     if (!scan_log(&scan, &streams, &file.superblock, &failure))
         return cli_fail(&call->cli, "log %s: %s", file.path, failure.text);
     text_defuse(file.superblock.node);

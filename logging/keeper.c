@@ -173,13 +173,21 @@ static void guest_closed(struct link *link)
     guest_leave(link->owner);
 }
 
+/* An older owner would keep asking a full keeper, so it is told to leave. */
 static void announce(struct guest *guest)
 {
-    link_send(guest->link,
-              &(struct message){.type = MESSAGE_DUTY,
-                                .flags = guest->keeper->is_available ? MESSAGE_AVAILABLE : 0,
-                                .body = (const uint8_t *)guest->keeper->standing.keys,
-                                .body_length = standing_bytes(&guest->keeper->standing)});
+    const struct keeper *keeper = guest->keeper;
+    bool is_available;
+
+    if (!guest->link)
+        return;
+    is_available = keeper->is_available &&
+                   (!keeper->is_full || guest->link->version >= PROTOCOL_FULL_KEEPER);
+    link_send(guest->link, &(struct message){.type = MESSAGE_DUTY,
+                                             .flags = (is_available ? MESSAGE_AVAILABLE : 0) |
+                                                      (keeper->is_full ? MESSAGE_CROWDED : 0),
+                                             .body = (const uint8_t *)keeper->standing.keys,
+                                             .body_length = standing_bytes(&keeper->standing)});
 }
 
 void keeper_admit(struct keeper *keeper, struct link *link, size_t node)
@@ -195,12 +203,13 @@ void keeper_admit(struct keeper *keeper, struct link *link, size_t node)
     announce(guest);
 }
 
-void keeper_set_available(struct keeper *keeper, bool is_available, const struct standing *standing)
+void keeper_set_available(struct keeper *keeper, bool is_available, bool is_full, const struct standing *standing)
 {
-    if (keeper->is_available == is_available && standing_equals(&keeper->standing, standing))
+    if (keeper->is_available == is_available && keeper->is_full == is_full && standing_equals(&keeper->standing, standing))
         return;
     keeper->standing = *standing;
     keeper->is_available = is_available;
+    keeper->is_full = is_full;
     for (size_t i = 0; i < keeper->guest_count; i++) {
         announce(&keeper->guests[i]);
         if (!is_available)

@@ -24,25 +24,25 @@ static bool prefers_server(const struct peers *peers, const struct conf_authorit
                           conf_first_keeper(peers->conf, peers->self, authority, mode));
 }
 
-static bool can_keep(const struct peer *peer, const struct conf_authority *authority)
+static bool can_keep(const struct peer *peer, const struct conf_authority *authority, const struct peer *current)
 {
-    return peer && peer->is_available && standing_has(&peer->standing, authority->key);
+    return peer && peer->is_available && (!peer->is_full || peer == current) && standing_has(&peer->standing, authority->key);
 }
 
 struct peer *peers_choose(const struct peers *peers, const struct conf_authority *authority,
-                          struct mode mode)
+                          struct mode mode, const struct peer *current)
 {
     const struct conf_node *node = conf_keeping_server(authority);
     struct peer *server = NULL;
 
     if (!peers->clients)
         return NULL;
-    if (mode.logging != LOGGING_PEER && node && can_keep(peer_of(peers, node), authority))
+    if (mode.logging != LOGGING_PEER && node && can_keep(peer_of(peers, node), authority, current))
         server = peer_of(peers, node);
     if (mode.logging == LOGGING_SERVER || (server && prefers_server(peers, authority, mode)))
         return server;
     for (size_t rank = 0; rank < peers->conf->client_count; rank++) {
-        if (can_keep(client_at(peers, rank), authority))
+        if (can_keep(client_at(peers, rank), authority, current))
             return client_at(peers, rank);
     }
     return server;
@@ -100,7 +100,7 @@ static void review(struct io_task *task)
             continue;
         set_wanted(peer, is_searching);
         is_searching &=
-            !(peer->is_available && standing_covers(&peer->standing, &peers->standing)) &&
+            !(peer->is_available && !peer->is_full && standing_covers(&peer->standing, &peers->standing)) &&
             (peer->has_answered || peer->dialer.has_failed);
     }
     review_servers(peers, is_searching);
@@ -114,6 +114,7 @@ static enum verdict peer_message(struct dialer *dialer, const struct message *me
     if (message->type == MESSAGE_DUTY) {
         peer->has_answered = true;
         peer->is_available = message->flags & MESSAGE_AVAILABLE;
+        peer->is_full = message->flags & MESSAGE_CROWDED;
         standing_decode(&peer->standing, message);
         io_soon(peer->peers->io, &peer->peers->review);
         return VERDICT_TAKEN;

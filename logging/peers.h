@@ -10,6 +10,7 @@ struct peer {
     struct peers *peers;
     struct dialer dialer;
     bool has_answered, is_available;
+    bool is_full; /* it takes no further stream */
     struct list users, pins;
     bool is_withdrawing; /* it has been asked to let all these go */
     bool has_fills;      /* a user has set this, to hear when some output has left */
@@ -49,9 +50,10 @@ void peers_grow(struct peers *peers);
 /* It looks for keepers for these authorities. */
 void peers_set_standing(struct peers *peers, const struct standing *standing);
 
-/* The best keeper that is available now for a stream of that authority, or NULL. */
+/* The best keeper that is available now for a stream of that authority, or NULL. `current` has the
+ * stream already, or is NULL. */
 struct peer *peers_choose(const struct peers *peers, const struct conf_authority *authority,
-                          struct mode mode);
+                          struct mode mode, const struct peer *current);
 
 /* That node has just shown that it is alive. */
 void peers_notice(struct peers *peers, const struct conf_node *node);

@@ -36,6 +36,7 @@ void ring_init(struct ring *ring, struct io *io, struct page_pool *pages, int ha
         .pages = pages,
         .handle = handle,
         .blocks = blocks,
+        .read_limit = RING_READS_MAX,
         .plan = ring_plan_for(blocks),
         .segments = io_allocate(io, blocks / SEGMENT_BLOCKS * sizeof(struct segment)),
     };

@@ -46,6 +46,7 @@ struct ring {
     uint64_t safe_tail;
 
     struct pool reads;
+    size_t read_limit; /* RING_READS_MAX, unless the user lowers it; an op's worth at least */
     /* Runs after a read, with its result, before the reader hears of it. */
     void (*read_ended)(struct ring *ring, uint32_t block, int result);
 };
@@ -86,7 +87,7 @@ static inline uint64_t ring_room(const struct ring *ring)
 
 static inline size_t ring_reads_left(const struct ring *ring)
 {
-    return RING_READS_MAX - min_u64(ring->reads.used, RING_READS_MAX);
+    return ring->read_limit - min_u64(ring->reads.used, ring->read_limit);
 }
 
 /* Reads a data extent's block. The read is in the list `pending` until just before `done`. */

@@ -10,13 +10,12 @@ enum {
     SPARE_EXTENTS = 65536,
 };
 
-void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages,
-                  uint64_t expected)
+void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages, uint64_t expected, size_t limit)
 {
     uint64_t live_blocks = log ? log->ring.plan.live_blocks : 0;
     uint64_t window = min_u64(ram_pages / (2 * expected), STREAM_WINDOW_MAX);
     /* Each may overdraw by one credit, which the ring's reserve must cover. */
-    size_t capacity = log ? min_u64(log->ring.blocks / 64, ROSTERS_MAX) : ROSTERS_MAX;
+    size_t capacity = min_u64(log ? log->ring.blocks / 64 : limit, min_u64(limit, ROSTERS_MAX));
 
     if (log)
         window = min_u64(window, min_u64(log->ring.plan.cut_blocks, live_blocks / (4 * expected)));

@@ -79,9 +79,9 @@ struct stream {
     struct charge charge;
 };
 
-/* `ram_pages` bounds the data in RAM, and `expected` is how many streams are to share it. */
-void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages,
-                  uint64_t expected);
+/* `ram_pages` bounds the data in RAM, and `expected` is how many streams are to share it.
+ * There is room for `limit` at most. */
+void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages, uint64_t expected, size_t limit);
 
 struct stream *streams_find(const struct streams *streams, uint64_t epoch);
 

@@ -24,7 +24,7 @@ size_t leases_set_capacity(const struct conf *conf)
 {
     uint64_t tenants = 2 * max_u64(conf->client_count, 1) * conf->volume_count;
 
-    return min_u64(max_u64(RANGES_BYTES / sizeof(struct range) / tenants, 64), 16384);
+    return min_u64(max_u64(RANGES_BYTES / sizeof(struct range) / tenants, 64), min_u64(16384, conf->limits.lease_ranges));
 }
 
 static void wake(struct leases *leases)

@@ -28,12 +28,12 @@ size_t reads_cache_pages(uint64_t cache_bytes)
     return cache_bytes / 4 * 3 / (BLOCK_BYTES + CACHE_ENTRY_BYTES + sizeof(struct page));
 }
 
-void reads_init(struct reads *reads, struct io *io, uint64_t cache_bytes, size_t capacity)
+void reads_init(struct reads *reads, struct io *io, uint64_t cache_bytes, size_t capacity, size_t directory_limit)
 {
     reads->has_cache = cache_bytes > 0;
     cache_init(&reads->cache, io, max_u64(reads_cache_pages(cache_bytes), 1));
     directory_init(&reads->directory, io,
-                   DIRECTORY_ENTRIES_MIN + cache_bytes / 4 / CACHE_ENTRY_BYTES);
+                   min_u64(DIRECTORY_ENTRIES_MIN + cache_bytes / 4 / CACHE_ENTRY_BYTES, directory_limit));
     pool_init(&reads->pool, io, sizeof(struct read), capacity);
 }
 

@@ -192,8 +192,8 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
     /* Three links for each member of each authority, and as many for those on their way in. */
     link_pool_init(&server->links, io, (8 + 6 * conf->ceph_capacity) * conf->member_capacity,
                    conf->lease_ms, conf->link_keys);
-    premises->nbd = nbd_server_create(io, &premises->pages, conf->request_percent);
-    reads_init(&premises->reads, io, read_cache_bytes(premises), PREMISES_OPS_MAX + ceph_load.ops);
+    premises->nbd = nbd_server_create(io, &premises->pages, conf->limits.request_percent);
+    reads_init(&premises->reads, io, read_cache_bytes(premises), PREMISES_OPS_MAX + ceph_load.ops, conf->limits.directory_entries);
     data_pools_init(&premises->data, io, 1);
     data_pools_init(&premises->ceph_data, io, conf->ceph_capacity);
     state_init(&premises->state, io);

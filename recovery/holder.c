@@ -19,9 +19,9 @@ static bool log_is_fit(const struct holder *holder)
     return holder->streams.log && !holder->log_is_damaged && !holder->log.is_failing;
 }
 
-static bool has_room(const struct holder *holder)
+static bool is_full(const struct holder *holder)
 {
-    return !holder->is_leaving && holder->streams.pool.used < holder->streams.pool.capacity;
+    return holder->streams.pool.used == holder->streams.pool.capacity;
 }
 
 struct membership *holder_membership(const struct holder *holder, const struct conf_volume *volume)
@@ -33,10 +33,9 @@ bool holder_can_open(const struct holder *holder, const struct conf_volume *volu
 {
     struct mode mode = volume->mode;
 
-    return has_room(holder) && (mode.logging == LOGGING_SERVER || log_is_fit(holder)) &&
+    return !holder->is_leaving && !is_full(holder) && (mode.logging == LOGGING_SERVER || log_is_fit(holder)) &&
            (mode.protection == PROTECTION_NONE ||
-            peers_choose(&holder->peers, &holder_membership(holder, volume)->context.authority,
-                         mode));
+            peers_choose(&holder->peers, &holder_membership(holder, volume)->context.authority, mode, NULL));
 }
 
 bool holder_can_write_through(const struct holder *holder, const struct session *session)
@@ -117,6 +116,7 @@ static void start_empty_log(struct holder *holder)
 {
     ring_init(&holder->log.ring, holder->io, holder->options.pages, holder->file.disk.handle,
               holder->file.superblock.ring_blocks);
+    holder->log.ring.read_limit = min_u64(RING_READS_MAX, holder->options.conf->limits.log_reads);
     log_init(&holder->log, holder->file.path, holder->options.conf->lease_ms, &holder->counters,
              &holder->review);
     log_set_chain(&holder->log, holder->file.superblock.salt, 0);
@@ -129,7 +129,7 @@ static void init_streams(struct holder *holder, struct log *log)
     uint64_t sharers = conf_is_server(conf, holder->self) ? conf->client_count : 2;
 
     streams_init(&holder->streams, holder->io, log, holder->options.ram_pages,
-                 max_u64(sharers * conf->volume_count, 1));
+                 max_u64(sharers * conf->volume_count, 1), conf->limits.node_streams);
 }
 
 /* Until now it was left as it was, in case the other copies were lost too. */
@@ -226,7 +226,7 @@ static void review(struct io_task *task)
             standing_add(&standing, membership->context.authority.key);
     }
     keeper_set_available(&holder->keeper,
-                         log_is_fit(holder) && has_room(holder) && standing.count > 0, &standing);
+                         log_is_fit(holder) && !holder->is_leaving && standing.count > 0, is_full(holder), &standing);
     peers_set_standing(&holder->peers, &standing);
     streams_wake(&holder->streams);
     if (holder->options.handler)

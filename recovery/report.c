@@ -50,7 +50,7 @@ static const struct peer *keeper_of(const struct holder *holder, size_t index)
     struct conf_authority authority = conf_authority_of(conf, volume);
     const struct peer *choice = volume->mode.protection == PROTECTION_NONE
                                     ? NULL
-                                    : peers_choose(&holder->peers, &authority, volume->mode);
+                                    : peers_choose(&holder->peers, &authority, volume->mode, NULL);
 
     LIST_EACH (copy, &holder->copies.all, struct copy, link) {
         const struct owner *owner = copy->owner;

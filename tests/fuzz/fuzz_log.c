@@ -93,7 +93,7 @@ static void scan(struct io *io)
         return;
     ring_init(&log->ring, io, NULL, file.disk.handle, file.superblock.ring_blocks);
     log_init(log, file.path, 0, NULL, NULL);
-    streams_init(&streams, io, log, 0, 1);
+    streams_init(&streams, io, log, 0, 1, SIZE_MAX);
     ASSERT(scan_log(&result, &streams, &file.superblock, &failure));
     ASSERT(!result.is_damaged || streams.pool.used == 0);
     check_index(&streams);

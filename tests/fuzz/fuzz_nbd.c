@@ -101,7 +101,7 @@ static struct world *begin(uint8_t choice)
 {
     struct world *world = fuzz_world(choice);
 
-    world->conf.request_percent = choice % 2;
+    world->conf.limits.request_percent = choice % 2;
     world_start_all(world);
     world_settle(world);
     user_add(world, &(struct habits){

@@ -215,6 +215,8 @@ static int step_op(struct sim *sim, struct call *call)
         op->status = disk_probe(disk, &probe) ? OP_STATUS_HOLE | OP_STATUS_ZERO : 0;
         op->status_length = (uint32_t)probe.length;
     }
+    if (!fails)
+        disk->progress_us = sim->now_us;
     return fails ? -EIO : 0;
 }
 

@@ -10,7 +10,7 @@
 
 enum {
     SIM_IMAGES_MAX = 8,
-    SIM_CEPH_HOSTS_MAX = 8,
+    SIM_CEPH_HOSTS_MAX = 10,
 };
 
 struct sim_image {

@@ -45,15 +45,15 @@ static void undo_free(struct undo *undo)
 
 static void set_block(struct sim_disk *disk, uint64_t index, uint8_t *bytes)
 {
-    disk->used_blocks += (uint64_t)((bytes != NULL) - (disk->blocks[index] != NULL));
-    disk->blocks[index] = bytes;
+    disk->used_blocks += (uint64_t)((bytes != NULL) - (disk_block(disk, index)->bytes != NULL));
+    disk_block(disk, index)->bytes = bytes;
 }
 
 /* `bytes` is NULL for zeros, which free a whole block. They lie within one block. */
 static void write_in_block(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset,
                            size_t length)
 {
-    uint8_t **block = &disk->blocks[offset / BLOCK_BYTES];
+    uint8_t **block = &disk_block(disk, offset / BLOCK_BYTES)->bytes;
     struct undo *undo;
 
     if (disk->doomed_count > 0) {
@@ -65,7 +65,7 @@ static void write_in_block(struct sim_disk *disk, const uint8_t *bytes, uint64_t
             }
         }
     }
-    disk->syncs_before[offset / BLOCK_BYTES] = disk->sync_count;
+    disk_block(disk, offset / BLOCK_BYTES)->syncs_before = disk->sync_count;
     if (!*block && (!bytes || bytes_are_zero(bytes, length))) {
         disk->zero_fill_count += bytes != NULL;
         return;
@@ -86,18 +86,15 @@ static void write_in_block(struct sim_disk *disk, const uint8_t *bytes, uint64_t
 
 static void grow(struct sim_disk *disk, uint64_t size)
 {
-    size_t old = disk->capacity;
+    size_t old = disk->capacity, last = (size - disk->origin) / BLOCK_BYTES;
 
     disk->size = max_u64(disk->size, size);
-    if (size / BLOCK_BYTES < old)
+    if (last < old)
         return;
-    disk->capacity = 2 * (size / BLOCK_BYTES + 1);
+    disk->capacity = 2 * (last + 1);
     disk->blocks = reallocarray(disk->blocks, disk->capacity, sizeof *disk->blocks);
-    disk->syncs_before =
-        reallocarray(disk->syncs_before, disk->capacity, sizeof *disk->syncs_before);
-    ASSERT(disk->blocks && disk->syncs_before);
+    ASSERT(disk->blocks);
     memset(disk->blocks + old, 0, (disk->capacity - old) * sizeof *disk->blocks);
-    memset(disk->syncs_before + old, 0, (disk->capacity - old) * sizeof *disk->syncs_before);
 }
 
 static void write_range(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset,
@@ -113,7 +110,7 @@ static void write_range(struct sim_disk *disk, const uint8_t *bytes, uint64_t of
 void disk_read(const struct sim_disk *disk, uint8_t *bytes, uint64_t offset, size_t length)
 {
     for (uint64_t at = offset, end; at < offset + length; at = end) {
-        const uint8_t *block = disk->blocks[at / BLOCK_BYTES];
+        const uint8_t *block = disk_block(disk, at / BLOCK_BYTES)->bytes;
 
         end = block_end(at, offset + length);
         if (block)
@@ -131,7 +128,7 @@ int disk_refusal(const struct sim_disk *disk, uint64_t offset, uint64_t length, 
         return -EIO;
     for (uint64_t at = offset; allocates && disk->space_blocks && at < offset + length;
          at = block_end(at, offset + length)) {
-        if (!disk->blocks[at / BLOCK_BYTES] && ++used > disk->space_blocks)
+        if (!disk_block(disk, at / BLOCK_BYTES)->bytes && ++used > disk->space_blocks)
             return -ENOSPC;
     }
     return 0;
@@ -153,7 +150,7 @@ static void drop_cache(struct sim_disk *disk, struct range range)
 {
     for (struct list *at = disk->undos.previous; at != &disk->undos;) {
         struct undo *undo = container_of(at, struct undo, link);
-        uint8_t *newer = disk->blocks[undo->block];
+        uint8_t *newer = disk_block(disk, undo->block)->bytes;
 
         at = at->previous;
         if (!undo->is_cached || !lies_in(undo, range))
@@ -188,10 +185,10 @@ static void discard(struct sim_disk *disk, struct range range)
 
         if (range_covers(range, chunk)) {
             write_in_block(disk, NULL, at, BLOCK_BYTES);
-        } else if (disk->doomed_count > 0 && disk->blocks[at / BLOCK_BYTES]) {
+        } else if (disk->doomed_count > 0 && disk_block(disk, at / BLOCK_BYTES)->bytes) {
             disk_read(disk, stored, at, BLOCK_BYTES);
             read_stored(disk, stored, (struct range){at, at + BLOCK_BYTES});
-            memcpy(disk->blocks[at / BLOCK_BYTES], stored, BLOCK_BYTES);
+            memcpy(disk_block(disk, at / BLOCK_BYTES)->bytes, stored, BLOCK_BYTES);
         }
     }
 }
@@ -217,7 +214,7 @@ static int run_command(struct sim_disk *disk, const struct io_request *request)
     if (result < 0)
         return result;
     for (uint64_t at = range.start; allocates && at < range.end; at += BLOCK_BYTES)
-        disk->zero_fill_count += !disk->blocks[at / BLOCK_BYTES];
+        disk->zero_fill_count += !disk_block(disk, at / BLOCK_BYTES)->bytes;
     if (request->action == IO_DISCARD)
         discard(disk, range);
     else
@@ -261,9 +258,9 @@ static int transfer(struct sim_disk *disk, const struct io_request *request)
 int disk_probe(const struct sim_disk *disk, struct io_request *request)
 {
     uint64_t end = request->offset + request->length, at = request->offset;
-    bool is_hole = !disk->blocks[at / BLOCK_BYTES];
+    bool is_hole = !disk_block(disk, at / BLOCK_BYTES)->bytes;
 
-    while (at < end && is_hole == !disk->blocks[at / BLOCK_BYTES])
+    while (at < end && is_hole == !disk_block(disk, at / BLOCK_BYTES)->bytes)
         at = block_end(at, end);
     request->length = at - request->offset;
     return is_hole;
@@ -341,17 +338,41 @@ static void call_ended(struct sim *sim, struct sim_event *event)
         start_own_sync(call);
         return;
     }
+    if (!fails && result >= 0)
+        disk->progress_us = sim->now_us;
     sim_complete(call->process, call->request,
                  fails ? action == IO_WRITE && sim_chance(sim, 50) ? -ENOSPC : -EIO : result);
     call_free(call);
+}
+
+static void start_call(struct disk_call *call)
+{
+    const struct sim_disk *disk = call->disk;
+    struct sim *sim = disk->host->sim;
+    bool is_slow_read = call->request->action == IO_READ && disk->read_latency_us;
+
+    sim_schedule(sim, &call->event,
+                 sim->now_us + disk->stall_us +
+                     sim_delay(sim, is_slow_read ? disk->read_latency_us : disk->latency_us));
+}
+
+/* Returns whether the call has to wait for disk_heal(). */
+static bool take_hang(struct sim_disk *disk, enum io_action action)
+{
+    enum disk_hang hang = disk->hang;
+    bool is_read = action == IO_READ || action == IO_PROBE;
+
+    if (hang == (is_read ? HANG_NEXT_READ : HANG_NEXT_WRITE)) {
+        disk->hang = HANG_NONE;
+        return true;
+    }
+    return hang == HANG_ALL || (hang == HANG_WRITES && !is_read);
 }
 
 void disk_submit(struct sim_process *process, struct io_request *request)
 {
     struct sim_disk *disk = process->disks[request->handle];
     struct disk_call *call = calloc(1, sizeof *call);
-    struct sim *sim = process->host->sim;
-    bool is_slow_read = request->action == IO_READ && disk->read_latency_us;
 
     ASSERT(call);
     *call = (struct disk_call){.event.fire = call_ended,
@@ -362,9 +383,8 @@ void disk_submit(struct sim_process *process, struct io_request *request)
                                .is_syncing = request->action == IO_SYNC,
                                .covered = RANGE_ALL};
     list_append(&disk->calls, &call->link);
-    sim_schedule(sim, &call->event,
-                 sim->now_us + disk->stall_us +
-                     sim_delay(sim, is_slow_read ? disk->read_latency_us : disk->latency_us));
+    if (!take_hang(disk, request->action))
+        start_call(call);
 }
 
 int disk_call(struct io *io, struct io_request *request)
@@ -395,6 +415,7 @@ struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64_t size
 
     ASSERT(disk && text_copy(disk->path, sizeof disk->path, path));
     disk->host = host;
+    disk->origin = size > host->sim->origin ? host->sim->origin : 0;
     disk->inode = ++host->sim->last_inode;
     disk->lock_id = 1 + sim_below(host->sim, UINT64_MAX);
     disk->latency_us = (uint64_t)50 << sim_below(host->sim, 7);
@@ -427,7 +448,7 @@ void disk_refuse_some_writes(struct sim_disk *disk)
         sim_say(sim, "%s is full", disk->path);
         return;
     }
-    disk->unwritable.start = round_down(sim_below(sim, disk->size), BLOCK_BYTES);
+    disk->unwritable.start = disk->origin + round_down(sim_below(sim, disk->size - disk->origin), BLOCK_BYTES);
     disk->unwritable.end = disk->unwritable.start + (BLOCK_BYTES << sim_below(sim, 4));
     /* Ceph has no page cache. */
     disk->fails_late = strncmp(disk->path, "rbd:", 4) != 0 && sim_chance(sim, 50);
@@ -438,7 +459,12 @@ void disk_heal(struct sim_disk *disk)
 {
     disk->write_failure_percent = disk->read_failure_percent = disk->space_blocks = 0;
     disk->stall_us = 0;
+    disk->hang = HANG_NONE;
     disk->unwritable = (struct range){0};
+    LIST_EACH (call, &disk->calls, struct disk_call, link) {
+        if (call->event.order == 0)
+            start_call(call);
+    }
 }
 
 bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_bytes,
@@ -475,7 +501,7 @@ void disk_enlarge(struct sim_disk *disk, uint64_t size)
 
 void disk_flip_bit(struct sim_disk *disk, uint64_t offset)
 {
-    uint8_t *block = disk->blocks[offset / BLOCK_BYTES];
+    uint8_t *block = disk_block(disk, offset / BLOCK_BYTES)->bytes;
 
     if (block)
         block[offset % BLOCK_BYTES] ^= 1;
@@ -483,7 +509,7 @@ void disk_flip_bit(struct sim_disk *disk, uint64_t offset)
 
 bool disk_is_newest(const struct sim_disk *disk, uint64_t offset)
 {
-    return disk->syncs_before[offset / BLOCK_BYTES] + 1 >= disk->sync_count;
+    return disk_block(disk, offset / BLOCK_BYTES)->syncs_before + 1 >= disk->sync_count;
 }
 
 void disks_abandon(struct sim_process *process)
@@ -517,12 +543,12 @@ static void lose_power(struct sim *sim, struct sim_disk *disk)
         for (size_t at = 0; at < BLOCK_BYTES; at += unit) {
             if (!undo->is_doomed && !sim_chance(sim, percent))
                 continue;
-            if (!disk->blocks[undo->block])
+            if (!disk_block(disk, undo->block)->bytes)
                 set_block(disk, undo->block, copy_block(NULL));
             if (undo->bytes)
-                memcpy(disk->blocks[undo->block] + at, undo->bytes + at, unit);
+                memcpy(disk_block(disk, undo->block)->bytes + at, undo->bytes + at, unit);
             else
-                memset(disk->blocks[undo->block] + at, 0, unit);
+                memset(disk_block(disk, undo->block)->bytes + at, 0, unit);
         }
         undo_free(undo);
     }
@@ -544,9 +570,8 @@ void disk_remove(struct sim_disk *disk)
     LIST_EACH (undo, &disk->undos, struct undo, link)
         undo_free(undo);
     for (size_t i = 0; i < disk->capacity; i++)
-        free(disk->blocks[i]);
+        free(disk->blocks[i].bytes);
     free(disk->blocks);
-    free(disk->syncs_before);
     list_remove(&disk->link);
     free(disk);
 }

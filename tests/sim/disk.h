@@ -11,6 +11,20 @@
 #include "base/store_driver.h"
 #include "tests/sim/sim.h"
 
+/* Which calls get no answer until the disk is healed. Those that block are exempt. */
+enum disk_hang {
+    HANG_NONE,
+    HANG_ALL,
+    HANG_WRITES, /* as on a frozen file system */
+    HANG_NEXT_READ,
+    HANG_NEXT_WRITE,
+};
+
+struct sim_block {
+    uint8_t *bytes;        /* NULL for zeros */
+    uint32_t syncs_before; /* its last write */
+};
+
 struct sim_disk {
     uint64_t latency_us, read_latency_us;                 /* the second, if set, for reads */
     uint64_t unreadable_offset;                           /* of a bad block; 0 for none */
@@ -22,6 +36,7 @@ struct sim_disk {
     uint64_t chunk_bytes; /* a device's discard frees only whole ones; with 0, it takes none */
 
     uint64_t stall_us; /* further, for each call that does not block */
+    enum disk_hang hang;
     bool takes_no_mark;
     struct store_mark mark;
     uint64_t inode;
@@ -31,14 +46,22 @@ struct sim_disk {
     struct sim_host *host;
     uint64_t size, lock_id;
     size_t capacity;
-    uint8_t **blocks;                   /* NULL for zeros */
-    uint32_t sync_count, *syncs_before; /* each block's last write */
+    uint64_t origin; /* nothing before this offset may be touched */
+    struct sim_block *blocks; /* from there on */
+    uint32_t sync_count;
+    uint64_t progress_us; /* when a call last succeeded */
     struct list undos, calls;
     uint64_t write_count, doomed_count, read_bytes;
     uint64_t used_blocks;
     uint64_t zero_fill_count; /* of holes that a real disk would have allocated for zeros */
     bool is_direct, cannot_punch;
 };
+
+static inline struct sim_block *disk_block(const struct sim_disk *disk, uint64_t index)
+{
+    ASSERT(index - disk->origin / BLOCK_BYTES < disk->capacity);
+    return &disk->blocks[index - disk->origin / BLOCK_BYTES];
+}
 
 bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_bytes,
                struct io_disk *opened, struct failure *failure);
@@ -56,7 +79,7 @@ struct sim_disk *disk_new_device(struct sim_host *host, const char *path, uint64
 /* Gives it a few bad blocks, or takes its free space. */
 void disk_refuse_some_writes(struct sim_disk *disk);
 
-/* Ends that, and its random failures. */
+/* Ends that, its random failures, its stall and its hang. */
 void disk_heal(struct sim_disk *disk);
 
 /* 0, or the errno with which a bad block or the lack of space refuses that write. */

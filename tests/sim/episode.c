@@ -1,70 +1,117 @@
 #include "tests/sim/episode.h"
 
-#include "conf/authority.h"
-
-static void allow_going_back(struct world *world, uint32_t writer)
+uint32_t episode_volumes_at(const struct episode *episode, unsigned nodes)
 {
-    if (!writer || world->server_contends)
+    const struct world *world = episode->world;
+    uint32_t volumes = 0;
+
+    if (nodes & first_bits(world->conf.client_count))
+        return world_all_volumes(world);
+    EACH_BIT (i, world_all_volumes(world)) {
+        const struct conf_volume *volume = &world->conf.volumes[i];
+
+        if ((nodes >> world_server(world)) & (bit(volume->server) | bit(volume->standby)))
+            volumes |= 1U << i;
+    }
+    return volumes;
+}
+
+/* A bit for each node that may hold a copy of one of the volume's streams. */
+static unsigned holders_of(const struct world *world, size_t volume)
+{
+    bool server_keeps = world->conf.volumes[volume].mode.logging != LOGGING_PEER &&
+                        !world_has_standby(world, volume);
+
+    return (unsigned)first_bits(world->conf.client_count) |
+           (server_keeps ? 1U << world_server_of(world, volume) : 0);
+}
+
+/* `writer` is 0 for all. */
+static void allow_going_back(struct world *world, size_t volume, uint32_t writer)
+{
+    if (volume == world->contended_volume && (!writer || world->server_contends))
         world_check_history(world, true);
-    for (size_t i = 0; i < world->conf.volume_count; i++)
-        ledger_allow_going_back(&world->ledgers[i], writer);
+    ledger_allow_going_back(&world->ledgers[volume], writer);
 }
 
-static void weigh_faults(struct episode *episode)
+static void weigh_faults(struct episode *episode, size_t volume)
 {
     struct world *world = episode->world;
-    enum protection protection = world->conf.mode.protection;
+    enum protection protection = world->conf.volumes[volume].mode.protection;
+    unsigned ram_lost = episode->ram_lost & holders_of(world, volume);
     /* Parity needs the other writers' links, so a crash is covered only if it comes alone. */
-    unsigned failed =
-        episode->ram_lost | (protection == PROTECTION_PARITY ? episode->disturbed : 0);
+    unsigned failed = ram_lost | (protection == PROTECTION_PARITY ? episode->disturbed : 0);
 
-    if (!episode->ram_lost || (__builtin_popcount(failed) < 2 && protection != PROTECTION_NONE))
+    if (!ram_lost || (__builtin_popcount(failed) < 2 && protection != PROTECTION_NONE))
         return;
-    allow_going_back(world, 0);
-    world->allows_errors = true;
+    allow_going_back(world, volume, 0);
+    excuses_open(&world->excuses, EXCUSE_LOSS, 1U << volume);
     /* A writer without its keeper destages cuts that only its own log has. */
-    for (size_t i = 0; episode->disk_victim != NOBODY && i < world->conf.volume_count; i++)
-        world->ledgers[i].keeps_order = false;
+    if (episode->disk_victim != NOBODY)
+        world->ledgers[volume].keeps_order = false;
 }
 
-static void note_ram_lost(struct episode *episode, size_t node)
+void episode_note_delay(struct episode *episode, uint32_t volumes)
 {
-    struct world *world = episode->world;
-
-    if (world_is_server(world, node) &&
-        !conf_server_keeps_streams(&world->conf, world_conf_node(world, node)))
-        return;
-    episode->ram_lost |= 1U << node;
-    weigh_faults(episode);
+    excuses_open(&episode->world->excuses, EXCUSE_WAIT, volumes);
 }
 
-void episode_note_disturbed(struct episode *episode, unsigned nodes)
+void episode_note_failure(struct episode *episode, uint32_t volumes, unsigned nodes)
 {
+    episode_note_delay(episode, volumes);
     episode->disturbed |= nodes;
-    if (episode->world->conf.mode.protection == PROTECTION_PARITY)
-        weigh_faults(episode);
+    EACH_BIT (volume, volumes) {
+        if (++episode->failure_counts[volume] > 1)
+            excuses_open(&episode->world->excuses, EXCUSE_DOUBT, 1U << volume);
+        if (episode->world->conf.volumes[volume].mode.protection == PROTECTION_PARITY)
+            weigh_faults(episode, volume);
+    }
+}
+
+void episode_note_node_failure(struct episode *episode, size_t node)
+{
+    episode_note_failure(episode, episode_volumes_at(episode, 1U << node), 1U << node);
 }
 
 void episode_crash(struct episode *episode, size_t node, bool cuts_power)
 {
     struct world *world = episode->world;
+    uint32_t volumes = episode_volumes_at(episode, 1U << node);
 
     world_kill(world, node, cuts_power);
-    note_ram_lost(episode, node);
-    /* The server's own NBD clients have the usual promise: what they flush is durable. */
-    for (size_t i = 0; world_is_server(world, node) && cuts_power && i < world->server_life_count;
-         i++)
-        allow_going_back(world, world->server_lives[i]);
+    episode->ram_lost |= 1U << node;
+    episode_note_failure(episode, volumes, 0);
+    EACH_BIT (volume, volumes) {
+        if (holders_of(world, volume) & bit(node))
+            weigh_faults(episode, volume);
+        /* The server's own NBD clients have the usual promise: what they flush is durable. */
+        for (size_t i = 0;
+             world_is_server(world, node) && cuts_power && i < world->server_life_count; i++)
+            allow_going_back(world, volume, world->server_lives[i]);
+    }
 }
 
-bool episode_may_block(const struct episode *episode)
+static bool may_block(const struct episode *episode, size_t volume)
 {
-    enum logging_mode logging = episode->world->conf.mode.logging;
+    enum logging_mode logging = episode->world->conf.volumes[volume].mode.logging;
+    bool is_damaged_twice = episode->is_damaged && episode->failure_counts[volume] > 1;
 
-    if (episode->disk_victim == NOBODY || logging == LOGGING_CLIENT)
-        return episode->disk_victim != NOBODY;
+    if (episode->disk_victim == NOBODY ||
+        !(holders_of(episode->world, volume) & bit((size_t)episode->disk_victim)))
+        return false;
+    if (logging == LOGGING_CLIENT)
+        return true;
     if (logging == LOGGING_SERVER)
-        return episode->is_damaged && episode->fault_count > 1;
+        return is_damaged_twice && world_is_server(episode->world, (size_t)episode->disk_victim);
     /* The damaged node may have become a heir, and so the only holder, before it went down. */
-    return episode->is_damaged && episode->ram_lost && episode->fault_count > 1;
+    return is_damaged_twice && episode->ram_lost;
+}
+
+uint32_t episode_may_block(const struct episode *episode)
+{
+    uint32_t volumes = 0;
+
+    EACH_BIT (volume, world_all_volumes(episode->world))
+        volumes |= may_block(episode, volume) ? 1U << volume : 0;
+    return volumes;
 }

@@ -21,7 +21,7 @@ uint32_t history_begin(struct history *history, uint64_t offset, uint64_t length
     history->events[number] = (struct event){.first_cell = offset / CELL_BYTES,
                                              .cell_count = length / CELL_BYTES,
                                              .began_at = ++history->clock,
-                                             .is_write = bytes != NULL};
+                                             .is_write = bytes != NULL, .may_repeat = true /* until it has ended */};
     for (uint64_t at = 0; bytes && at < length; at += sizeof number)
         memcpy(bytes + at, &number, sizeof number);
     return number;
@@ -67,9 +67,10 @@ static size_t find_clusters(const struct history *history, uint64_t cell, struct
         const struct event *event = &history->events[i];
 
         places[i] = SIZE_MAX;
-        if (event->is_write && event->ended_at && !event->may_repeat && covers(event, cell)) {
+        if (event->is_write && !event->may_repeat && covers(event, cell)) {
             places[i] = count;
-            clusters[count++] = (struct cluster){i, event->ended_at, event->began_at};
+            clusters[count++] = (struct cluster){i, event->ended_at ? event->ended_at : UINT64_MAX,
+                                                 event->began_at};
         }
     }
     for (uint32_t i = 1; i <= history->count; i++) {

@@ -34,8 +34,8 @@ struct history {
 /* Returns the event's number. It is a write if `bytes` is not NULL, and then fills those. */
 uint32_t history_begin(struct history *history, uint64_t offset, uint64_t length, uint8_t *bytes);
 
-/* `bytes` are a read's. A write that failed or `may_repeat` is left out, with the reads that saw
- * it. */
+/* `bytes` are a read's. A write that failed may take effect once, at any later time. One that
+ * `may_repeat` is left out, with the reads that saw it. */
 void history_end(struct history *history, uint32_t number, bool is_answered, bool may_repeat,
                  const uint8_t *bytes);
 

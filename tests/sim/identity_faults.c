@@ -14,7 +14,7 @@ static struct sim_disk *make_impostor(struct sim *sim, struct sim_disk *store, c
                          : disk_new(store->host, path, store->size + (kind == 1 ? 4 * KIB : 0));
 
     if (kind > 0)
-        disk_write(impostor, noise, 0, sizeof noise);
+        disk_write(impostor, noise, impostor->origin, sizeof noise);
     if (kind == 2)
         impostor->mark = (struct store_mark){.cluster_id = 7, .volume_id = 7};
     if (kind == 3)
@@ -32,6 +32,7 @@ void fault_store_away(struct episode *episode)
 
     if (world->conf.volumes[volume].backing_kind != BACKING_FILE || swap_find(episode->sim, path))
         return;
+    episode_note_delay(episode, 1U << volume);
     store = swap_out(episode->sim, path);
     if (sim_chance(episode->sim, 60))
         episode->impostors[volume] = make_impostor(episode->sim, store, path);
@@ -108,7 +109,6 @@ void fault_wrong_state(struct episode *episode)
     episode_crash(episode, server, false);
     if (store->mark.volume_id && (!old || store->mark.epoch > swap_state_epoch(old)) &&
         sim_chance(episode->sim, 50)) {
-        world->allows_errors = true;
         for (size_t i = 0; i < world->conf.client_count; i++)
             episode_crash(episode, i, false);
     }

@@ -1,5 +1,7 @@
 #include "tests/sim/net.h"
 
+#include "tests/sim/wiretap.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -29,6 +31,7 @@ struct sim_socket {
     bool is_reset, is_stalled;
     struct io_request *reader, *writer; /* accept counts as reading, and connect as writing */
     struct sim_event event;
+    struct wiretap_reader sent;
 };
 
 static void arrive(struct sim *sim, struct sim_event *event);
@@ -91,6 +94,7 @@ static struct packet *post(struct sim_socket *to, size_t length)
     if (joins_nodes(to) || !sim->is_steady)
         packet->due_us += sim_delay(sim, sim->latency_us) + length / BLOCK_BYTES * sim->block_us;
     if (joins_nodes(to)) {
+        packet->due_us += to->host->delay_us;
         to->host->packet_count++;
         to->peer_host->packet_count++;
     }
@@ -130,6 +134,8 @@ static void try_send(struct sim_socket *socket)
         memcpy(packet->bytes + copied, part->iov_base, min_u64(part->iov_len, length - copied));
         copied += part->iov_len;
     }
+    if (joins_nodes(socket))
+        wiretap_read(&socket->sent, socket->host, socket->peer_host, packet->bytes, length);
     finish(socket, &socket->writer, (int)length);
 }
 
@@ -307,8 +313,10 @@ int net_socket(struct io *io, const struct address *address)
 
 void net_heal(struct sim *sim)
 {
-    for (size_t i = 0; i < sim->host_count; i++)
+    for (size_t i = 0; i < sim->host_count; i++) {
         memset(sim->hosts[i].cannot_reach, 0, sizeof sim->hosts[i].cannot_reach);
+        sim->hosts[i].delay_us = 0;
+    }
     LIST_EACH (socket, &sim->sockets, struct sim_socket, link) {
         socket->is_stalled = false;
         if (!socket->listens_on)
@@ -331,15 +339,23 @@ static struct sim_socket *choose_link(struct sim *sim, uint64_t choice)
     return NULL;
 }
 
+static void reset(struct sim_socket *socket)
+{
+    if (!socket)
+        return;
+    socket->is_reset = true;
+    try_receive(socket);
+    try_send(socket);
+}
+
 void net_reset_one(struct sim *sim)
 {
-    struct sim_socket *victim = choose_link(sim, sim_below(sim, UINT32_MAX));
+    reset(choose_link(sim, sim_below(sim, UINT32_MAX)));
+}
 
-    if (!victim)
-        return;
-    victim->is_reset = true;
-    try_receive(victim);
-    try_send(victim);
+void net_reset_peer(struct io *io, int handle)
+{
+    reset(sim_process_of(io)->sockets[handle]->peer);
 }
 
 void net_inject(struct sim *sim, size_t choice, const uint8_t *bytes, size_t length)

@@ -12,11 +12,14 @@ void net_cancel(struct io *io, struct io_request *request);
 /* With `is_silent`, the other end never hears of it. */
 void net_close(struct sim_process *process, int handle, bool is_silent);
 
-/* Ends all partitions and stalls, and delivers what they held up. */
+/* Ends all partitions, delays and stalls, and delivers what they held up. */
 void net_heal(struct sim *sim);
 
 /* Resets one connection between two hosts that are not the user's. */
 void net_reset_one(struct sim *sim);
+
+/* The other end loses what it has not read, and learns of that at once, as on a Unix socket. */
+void net_reset_peer(struct io *io, int handle);
 
 /* Slips bytes into one direction of a link between nodes. Any `choice` names one. */
 void net_inject(struct sim *sim, size_t choice, const uint8_t *bytes, size_t length);

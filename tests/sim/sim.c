@@ -166,6 +166,7 @@ static void host_print(struct io *io, enum diag_level level, const char *text)
     (void)level;
     host->session_loss_count += strncmp(text, "lost server", 11) == 0;
     host->overflow_count += strstr(text, strerror(ENOBUFS)) != NULL;
+    host->damage_count += strstr(text, "damaged") != NULL;
     sim_say(host->sim, "%s: %s", host->name, text);
 }
 

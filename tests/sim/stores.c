@@ -5,6 +5,10 @@
 #include <errno.h>
 #include <stdio.h>
 
+enum {
+    HUNG_POLL_MS = 50
+};
+
 struct sim_stores {
     struct store_driver driver;
     struct io *io;
@@ -15,7 +19,7 @@ struct sim_stores {
 static bool is_blank(const struct sim_disk *disk)
 {
     for (size_t i = 0; i < disk->capacity; i++) {
-        if (disk->blocks[i] && !bytes_are_zero(disk->blocks[i], BLOCK_BYTES))
+        if (disk->blocks[i].bytes && !bytes_are_zero(disk->blocks[i].bytes, BLOCK_BYTES))
             return false;
     }
     return true;
@@ -64,13 +68,19 @@ static void await_job(struct sim_stores *stores)
 static void delay_ended(struct io_timer *timer)
 {
     struct sim_stores *stores = container_of(timer, struct sim_stores, delay);
-    struct store_job *job = LIST_FRONT(&stores->jobs, struct store_job, link);
 
-    if (!job)
+    LIST_EACH (job, &stores->jobs, struct store_job, link) {
+        const struct sim_disk *disk = disk_find(sim_process_of(stores->io)->host->sim, job->path);
+
+        if (disk && disk->hang == HANG_ALL)
+            continue;
+        list_remove(&job->link);
+        job->done(job, call(&stores->driver, job));
+        await_job(stores);
         return;
-    list_remove(&job->link);
-    job->done(job, call(&stores->driver, job));
-    await_job(stores);
+    }
+    if (!list_is_empty(&stores->jobs))
+        io_timer_set(stores->io, timer, io_now_ms(stores->io) + HUNG_POLL_MS);
 }
 
 static void submit(struct store_driver *driver, struct store_job *job)

@@ -42,9 +42,9 @@ struct sim_disk *swap_copy(struct sim_disk *disk, const char *path)
 {
     struct sim_disk *copy = disk_new(disk->host, path, disk->size);
 
-    for (uint64_t at = 0; at < disk->size; at += BLOCK_BYTES) {
-        if (disk->blocks[at / BLOCK_BYTES])
-            disk_write(copy, disk->blocks[at / BLOCK_BYTES], at, block_end(at, disk->size) - at);
+    for (uint64_t at = disk->origin; at < disk->size; at += BLOCK_BYTES) {
+        if (disk_block(disk, at / BLOCK_BYTES)->bytes)
+            disk_write(copy, disk_block(disk, at / BLOCK_BYTES)->bytes, at, block_end(at, disk->size) - at);
     }
     copy->mark = disk->mark;
     copy->takes_no_mark = disk->takes_no_mark;

@@ -71,7 +71,7 @@ static void start(uint64_t size, uint64_t ram_pages)
     ring_init(&bench.log->ring, io, &bench.pages, bench.file.disk.handle,
               bench.file.superblock.ring_blocks);
     log_init(bench.log, "log", 1000, &bench.counters, &bench.watcher);
-    streams_init(&bench.streams, io, bench.log, ram_pages, 1);
+    streams_init(&bench.streams, io, bench.log, ram_pages, 1, SIZE_MAX);
     cr_assert(scan_log(&bench.scan, &bench.streams, &bench.file.superblock, &failure), "%s",
               failure.text);
     log_set_chain(bench.log, bench.file.superblock.salt, bench.scan.last_crc);

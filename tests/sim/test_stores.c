@@ -216,7 +216,7 @@ Test(stores, such_a_trim_reaches_no_disk_before_the_writes_that_were_flushed_ahe
         sent_us = world->sim.now_us;
         user_send_one(world, A, NBD_TRIM, 0, 16);
         /* The ledger cannot tell the order of zeros. No log has those writes within a second. */
-        cr_assert(store->blocks[0] || world->sim.now_us > sent_us + 1000000);
+        cr_assert(store->blocks[0].bytes || world->sim.now_us > sent_us + 1000000);
         cut_all_power();
         disk_heal(store);
         set_log_latency(100);

@@ -11,6 +11,8 @@ struct habits {
     uint64_t longest_bytes;
     uint64_t read_percent, flush_percent, zero_percent, fua_percent;
     uint64_t flush_period; /* if not 0, it sends a FLUSH after so many other requests */
+    uint64_t pause_ms; /* if not 0, it keeps this pace whenever the others have any */
+    bool overlaps; /* it may overwrite its own writes before they are answered */
     bool is_aligned;       /* to blocks */
     bool is_sequential;
     bool is_large;      /* all its requests may be of the longest, and not just one in ten */
@@ -50,6 +52,12 @@ bool users_are_idle(const struct world *world);
 
 /* The node's host is going down, and its users with it: they see no more replies. */
 void users_disconnect(struct world *world, size_t node);
+
+/* The user connects again, and the daemon goes on with the requests that it has read. */
+void user_reset_connection(struct world *world, size_t index);
+
+/* Takes a write-through that a client has sent to a server. */
+void users_note_write_through(struct world *world, const struct tapped_message *message);
 
 /* A write that was in flight then can land until its node is fenced, so its cells stay busy until
  * this call. */

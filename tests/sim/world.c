@@ -9,6 +9,7 @@
 #include "tests/sim/swaps.h"
 #include "tests/sim/user.h"
 
+#include <inttypes.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -31,13 +32,12 @@ void world_fail(struct world *world, const char *format, ...)
     sim_say(&world->sim, "FAILED: %s", world->failure.text);
 }
 
-void world_set_mode(struct world *world, struct mode mode)
+void world_set_mode(struct world *world, size_t volume, struct mode mode)
 {
-    for (size_t i = 0; i < world->conf.volume_count; i++)
-        world->conf.volumes[i].mode = mode;
-    world->conf.mode = mode;
-    sim_say(&world->sim, "logging %s, flush %s, protection %s", conf_logging_names[mode.logging],
-            conf_flush_names[mode.flush], conf_protection_names[mode.protection]);
+    world->conf.volumes[volume].mode = mode;
+    sim_say(&world->sim, "v%zu: logging %s, flush %s, protection %s", volume,
+            conf_logging_names[mode.logging], conf_flush_names[mode.flush],
+            conf_protection_names[mode.protection]);
 }
 
 static void describe_node(struct world *world, size_t index, const struct world_options *options)
@@ -67,13 +67,13 @@ static void describe_volume(struct world *world, size_t index, const struct worl
                                    .backing_kind = place.is_on_ceph ? BACKING_RBD : BACKING_FILE,
                                    .server = place.is_at_second,
                                    .standby = place.is_at_second != place.has_standby,
-                                   .size = options->volume_bytes};
+                                   .mode = options->mode, .size = options->origin + options->volume_bytes};
     snprintf(volume->backing, sizeof volume->backing, "%sv%c", place.is_on_ceph ? "rbd:p/" : "",
              volume->name[1]);
     if (place.is_on_ceph)
         sim_ceph_add_image(
             &world->ceph, disk_new(sim_process_of(world->io)->host, volume->backing, volume->size));
-    ledger_init(&world->ledgers[index], volume->size, CELL_BYTES);
+    ledger_init(&world->ledgers[index], options->volume_bytes, CELL_BYTES);
 }
 
 static void use_lists(struct conf *conf, struct world_lists *lists)
@@ -83,10 +83,31 @@ static void use_lists(struct conf *conf, struct world_lists *lists)
     conf->volumes = lists->volumes;
 }
 
+static void message_sent(struct wiretap *tap, const struct tapped_message *message)
+{
+    struct world *world = container_of(tap, struct world, tap);
+    const struct message *header = &message->header;
+
+    if (world->sim.is_tracing && header->type > MESSAGE_RENEWED)
+        sim_say(&world->sim,
+                "%s to %s: type %u flags %u code %u subject %" PRIx64 " epoch %" PRIx64
+                " id %" PRIu64 " offset %" PRIu64 " length %u value %" PRIu64,
+                message->from->name, message->to->name, header->type, header->flags, header->code,
+                header->subject & UINT16_MAX, header->epoch & UINT16_MAX, header->id,
+                header->offset, header->length, header->value);
+    if (header->type == MESSAGE_OP && op_kind_changes_data(header->code) && header->epoch == 0)
+        users_note_write_through(world, message);
+    if (header->type == world->awaited_type) {
+        world->awaited = *message;
+        world->awaited_type = 0;
+    }
+}
+
 void world_init(struct world *world, const struct world_options *options)
 {
     uint8_t secret[] = "the simulator's own secret";
 
+    world->sim.origin = options->origin;
     world->conf = conf_defaults();
     if (options->has_tls)
         world->conf.link_keys =
@@ -110,7 +131,8 @@ void world_init(struct world *world, const struct world_options *options)
         describe_volume(world, i, options);
     world->conf.ceph_capacity = world->ceph.image_count;
     world->contended_volume = options->has_contention ? options->volume_count - 1 : SIZE_MAX;
-    world_set_mode(world, options->mode);
+    world->tap.sent = message_sent;
+    world->sim.tap = options->has_tls ? NULL : &world->tap;
     conn_pool_init(&world->conns, world->io, WORLD_USERS_MAX);
     asker_init(&world->asker, world->io, &world->conf, sim_run_io);
 }
@@ -172,6 +194,7 @@ void world_start(struct world *world, size_t index)
     users_disconnect(world, index);
     sim_say(&world->sim, "start %s", node->host->name);
     io = sim_boot(node->host);
+    node->is_stopping = false;
     node->writer = ++world->last_writer;
     memset(node->barriers, 0, sizeof node->barriers);
     copy_conf(world, node);
@@ -216,6 +239,7 @@ void world_terminate(struct world *world, size_t node)
     if (!world_is_up(world, node))
         return;
     sim_say(&world->sim, "terminate %s", world_conf_node(world, node)->name);
+    world->nodes[node].is_stopping = true;
     if (world_is_server(world, node))
         server_stop(world->nodes[node].daemon);
     else
@@ -243,6 +267,20 @@ void world_run(struct world *world, uint64_t duration_ms)
     sim_process_of(world->io)->needs_turn = true;
     while (world->sim.now_us < end_us && !world->has_failed && !world_has_lost_power(world))
         sim_step(&world->sim, end_us);
+}
+
+bool world_await_message(struct world *world, enum message_type type, uint64_t duration_ms)
+{
+    uint64_t end_us = world->sim.now_us + duration_ms * 1000;
+    bool has_come;
+
+    world->awaited_type = type;
+    sim_process_of(world->io)->needs_turn = true;
+    while (world->awaited_type && world->sim.now_us < end_us && !world->has_failed)
+        sim_step(&world->sim, end_us);
+    has_come = !world->awaited_type;
+    world->awaited_type = 0;
+    return has_come;
 }
 
 /* A device that has failed stays so, and the tests of devices check when that is right. */
@@ -285,9 +323,11 @@ static void discard(struct world *world)
     struct petition petition;
 
     users_set_pace(world, 0);
-    world_check_history(world, true);
+    world_check_history(world, world->contended_volume != SIZE_MAX &&
+                                   (world->may_discard & bit(world->contended_volume)));
+    excuses_open(&world->excuses, EXCUSE_LOSS, world->may_discard);
     for (size_t i = 0; i < conf_node_count(&world->conf); i++) {
-        for (size_t volume = 0; volume < world->conf.volume_count; volume++)
+        EACH_BIT (volume, world->may_discard)
             ledger_allow_loss(&world->ledgers[volume]);
         petition_start(&petition, &world->asker, MESSAGE_DISCARD, world_conf_node(world, i)->name);
         if (!petition_wait(&petition, PATIENCE_MS))
@@ -366,7 +406,7 @@ static void audit_backing(struct world *world, size_t volume)
     struct failure failure;
 
     ASSERT(image);
-    disk_read(world_backing(world, volume), image, 0, ledger->size);
+    disk_read(world_backing(world, volume), image, world->sim.origin, ledger->size);
     if (!ledger_audit(ledger, image, &audit, &failure))
         world_fail(world, "on the backing store of v%zu, %s", volume, failure.text);
     world->lost_count += audit.lost;

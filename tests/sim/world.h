@@ -5,16 +5,18 @@
 #include "ctl/ledger.h"
 #include "ctl/query.h"
 #include "tests/sim/ceph.h"
+#include "tests/sim/excuses.h"
 #include "tests/sim/history.h"
 #include "tests/sim/kernel.h"
+#include "tests/sim/wiretap.h"
 #include "tests/sim/sim.h"
 
 enum {
-    WORLD_CLIENTS_MAX = 4,
+    WORLD_CLIENTS_MAX = 8,
     WORLD_SERVERS_MAX = 2,
     WORLD_NODE_CAPACITY = 16, /* the pools of links are sized by it */
     WORLD_VOLUMES_MAX = 20,
-    WORLD_USERS_MAX = 40,
+    WORLD_USERS_MAX = 64,
 };
 
 struct world_place {
@@ -31,6 +33,7 @@ struct world_options {
     bool has_tls;
     struct mode mode;
     enum cooperation cooperation;
+    uint64_t origin; /* where the used part of each volume starts; it has `volume_bytes` */
     uint64_t volume_bytes, cache_bytes, log_bytes, log_interval_ms, io_timeout_ms;
 };
 
@@ -43,6 +46,7 @@ struct world_lists {
 struct world_node {
     struct sim_host *host;
     void *daemon;
+    bool is_stopping, has_had_damage;
     uint32_t writer;                      /* names this life in the ledgers */
     uint64_t barriers[WORLD_VOLUMES_MAX]; /* when its last answered FLUSH was sent */
 
@@ -75,9 +79,15 @@ struct world {
     size_t user_count;
     struct user *users[WORLD_USERS_MAX];
 
-    bool allows_errors;
-    bool
-        may_discard; /* a volume that stays blocked is no failure: the operator gives its data up */
+    struct wiretap tap;
+    enum message_type awaited_type; /* see world_await_message(); 0 for none */
+    struct tapped_message awaited;
+
+    struct excuses excuses;
+    bool allows_errors; /* any at all, for a test that checks them itself */
+    bool is_strict;     /* a long wait and a closed connection need an excuse too */
+    /* A bit for each volume that may stay blocked, whose data the operator then gives up. */
+    uint32_t may_discard;
     uint64_t answered_count, error_count, lost_count;
     bool has_failed;
     struct failure failure; /* the first */
@@ -90,7 +100,13 @@ void world_free(struct world *world);
 void world_fail(struct world *world, const char *format, ...) PRINTF(2, 3);
 
 /* For the next start of each daemon. */
-void world_set_mode(struct world *world, struct mode mode);
+void world_set_mode(struct world *world, size_t volume, struct mode mode);
+
+/* A bit for each. */
+static inline uint32_t world_all_volumes(const struct world *world)
+{
+    return (uint32_t)first_bits(world->conf.volume_count);
+}
 
 /* The first. */
 static inline size_t world_server(const struct world *world)
@@ -141,6 +157,9 @@ bool world_has_lost_power(const struct world *world);
 
 /* Stops early on a failure, or when the power is cut. */
 void world_run(struct world *world, uint64_t duration_ms);
+
+/* Runs until a node sends such a message, which is then in `awaited`. Returns whether one has. */
+bool world_await_message(struct world *world, enum message_type type, uint64_t duration_ms);
 
 /* Each of these fails the run if it takes too long. */
 
