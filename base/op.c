@@ -9,11 +9,6 @@ void op_pool_init(struct op_pool *pool, struct io *io, size_t op_count, size_t p
     pool_init(&pool->ops, io, sizeof(struct op), op_count);
 }
 
-bool op_pool_has_room(const struct op_pool *pool, size_t op_count, size_t page_count)
-{
-    return op_count <= pool->ops.capacity - pool->ops.used && page_count <= pool->pages_left;
-}
-
 struct op *op_new(struct op_pool *pool, enum op_kind kind, uint64_t offset, uint32_t length)
 {
     struct op *op = pool_take(&pool->ops);

@@ -32,6 +32,7 @@ enum op_flags {
     OP_SCAN = 32,          /* a read, in a sequential run that no cache can hold */
     OP_FAST = 64,          /* zero only if that beats writing; else -ENOTSUP, with no effect */
     OP_AS_TRIM = 128,      /* on the wire: an OP_ZERO that is a trim; older servers just zero */
+    OP_NO_TIMEOUT = 256,   /* a destage, which a slow store may take as long as it needs for */
 };
 
 enum op_status {
@@ -68,8 +69,6 @@ struct op_pool {
 };
 
 void op_pool_init(struct op_pool *pool, struct io *io, size_t op_count, size_t page_count);
-
-bool op_pool_has_room(const struct op_pool *pool, size_t op_count, size_t page_count);
 
 struct op *op_new(struct op_pool *pool, enum op_kind kind, uint64_t offset, uint32_t length);
 void op_free(struct op *op);

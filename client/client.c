@@ -168,6 +168,7 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
                     .self = &client->holder.hello,
                     .pages = &client->pages,
                     .counters = &client->holder.counters},
+        .read_ahead_budget.spare = {READ_AHEAD_OPS, READ_AHEAD_PAGES},
         .rooms = io_reserve(io, REQUESTS_MAX * sizeof(struct request_room)),
     };
     op_pool_init(&context->read_ahead_ops, io, READ_AHEAD_OPS, READ_AHEAD_PAGES);

@@ -184,7 +184,7 @@ void fetch_start(struct fetch *fetch)
 
 void fetch_cancel(struct fetch *fetch)
 {
-    session_cancel(&fetch->call);
+    call_cancel(&fetch->call);
     EACH_BIT (i, fetch->looked_up)
         lookup_cancel(&fetch->lookups[i].lookup);
     fetch->looked_up = 0;

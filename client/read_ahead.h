@@ -5,8 +5,8 @@
 
 enum {
     READ_AHEAD_RUNS = 8,
-    READ_AHEAD_OPS = 16,
-    READ_AHEAD_PAGES = 1024,
+    READ_AHEAD_OPS = 24,
+    READ_AHEAD_PAGES = 1536,
 };
 
 struct sequential_run {

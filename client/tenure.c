@@ -120,8 +120,9 @@ enum verdict tenure_take_recall(struct tenure *tenure, const struct message *mes
 void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume)
 {
     const struct conf *conf = commons->conf;
-    size_t capacity = min_u64(RANGES_BYTES / sizeof(struct range) / 2 / max_u64(conf->volume_count, 4),
-    conf->limits.lease_ranges);
+    size_t capacity =
+        min_u64(RANGES_BYTES / sizeof(struct range) / 2 / max_u64(conf->volume_count, 4),
+                conf->limits.lease_ranges);
     struct session *session = commons->volumes[volume].session;
 
     tenure->session = session;

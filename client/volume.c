@@ -127,6 +127,7 @@ static void take_op(struct client_volume *volume, struct op *op)
 static void read_ahead_done(struct op *op, int result)
 {
     (void)result;
+    budget_give(op->submitter, op_load_of(op));
     op_free(op);
 }
 
@@ -134,15 +135,18 @@ static void read_ahead(struct client_volume *volume, struct sequential_run *run,
 {
     struct op_pool *ops = &volume->context->read_ahead_ops;
     /* It must fit well into the part of the cache that is on probation. */
-    uint64_t pages = min_u64(READ_AHEAD_PAGES / 2, volume->context->commons.blocks.limit / 8);
+    uint64_t pages = min_u64(READ_AHEAD_PAGES / 3, volume->context->commons.blocks.limit / 8);
     uint64_t goal = min_u64(read_ahead_goal(run, pages * BLOCK_BYTES), volume->info.size);
 
-    while (run->ahead < goal && op_pool_has_room(ops, 1, OP_PAGES_MAX)) {
+    while (run->ahead < goal && op_load_fits((struct op_load){1, OP_PAGES_MAX},
+                                             budget_allowance(&volume->read_ahead_account))) {
         struct op *op =
             op_new(ops, OP_READ, run->ahead, op_longest(OP_READ, run->ahead, goal - run->ahead));
 
         op->flags = OP_BACKGROUND | flags;
         op->done = read_ahead_done;
+        op->submitter = &volume->read_ahead_account;
+        budget_take(&volume->read_ahead_account, op_load_of(op));
         run->ahead = op_end(op);
         take_op(volume, op);
     }
@@ -208,7 +212,7 @@ static void fail(struct request *request)
     if (request->op->kind == OP_READ)
         read_restart(request);
     else if (request->phase == PHASE_THROUGH)
-        session_cancel(&request->room->call);
+        call_cancel(&request->room->call);
     else if (volume->owner)
         volume->failed_sequence = max_u64(volume->failed_sequence, request->sequence);
     request_end(request, -EIO);
@@ -424,6 +428,8 @@ void volume_init(struct client_volume *volume, struct client_context *context, s
         .name = volume->conf->name, .allow = &volume->conf->allow, .submit = submit};
     volume->observer = (struct owner_observer){stream_changed,   stream_released, stream_needed,
                                                stream_surrender, stream_cached,   stream_ended};
+    volume->read_ahead_account = (struct budget_account){.budget = &context->read_ahead_budget,
+                                                         .volume_load = &volume->read_ahead_load};
     volume->pump.run = pump;
     volume->tick.fire = tick;
     for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++)

@@ -21,6 +21,7 @@ struct client_context {
     struct page_pool *pages;
     struct commons commons;
     struct op_pool read_ahead_ops;
+    struct budget read_ahead_budget;
     struct pool requests;
     struct request_room *rooms; /* by a request's place in that pool */
 };
@@ -85,6 +86,8 @@ struct client_volume {
     struct nbd_export export;
     struct tenure tenure;
     struct read_ahead read_ahead;
+    struct budget_account read_ahead_account;
+    struct op_load read_ahead_load;
     struct bulk bulk;
     struct cadence cadence;
 

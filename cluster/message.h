@@ -14,6 +14,7 @@ enum {
     PROTOCOL_RELOAD = 2,
     PROTOCOL_ACCEPT = 2,
     PROTOCOL_FULL_KEEPER = 2, /* CROWDED in a DUTY */
+    PROTOCOL_OP_CREDIT = 2,   /* QUEUE_FULL, WANT_CREDIT and CREDIT */
     MESSAGE_HEADER_BYTES = 56,
     MESSAGE_BODY_BYTES_MAX = BLOCK_BYTES,
     /* What one node may have unanswered for one volume or stream. */
@@ -62,6 +63,9 @@ enum message_type {
     /* Data links. */
     MESSAGE_OP = 40,
     MESSAGE_ELSEWHERE = 41,
+    MESSAGE_QUEUE_FULL = 80,
+    MESSAGE_WANT_CREDIT = 81,
+    MESSAGE_CREDIT = 82,
 
     /* The directory, on the control link. */
     MESSAGE_HINTS = 42,

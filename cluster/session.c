@@ -162,8 +162,8 @@ static enum verdict renewed(struct session *session, const struct message *messa
     /* From when the renewal was sent: the server cannot have begun counting before that. */
     session->lease_until_ms = message->id + session->self->lease_ms;
     io_timer_set(session->io, &session->lapse, session->lease_until_ms);
-    session->server_clock_ms = message->value;
-    session->server_clock_seen_ms = now_ms;
+    session->calls.server_clock_ms = message->value;
+    session->calls.server_clock_seen_ms = now_ms;
     session->is_up = session->has_joined = session->self->is_rejoining = true;
     if (!was_up) {
         if (strcmp(session->self->from, session->control->name) != 0)
@@ -213,7 +213,6 @@ static void explain(struct session *session, struct approach *approach, bool was
 static void control_down(struct dialer *dialer, bool was_up)
 {
     struct session *session = session_of_control(dialer);
-    struct call *call;
 
     if (session->is_objecting) {
         rest_after_objection(session);
@@ -230,10 +229,7 @@ static void control_down(struct dialer *dialer, bool was_up)
     io_timer_cancel(session->io, &session->renewal);
     dialer_stop(&session->direct);
     dialer_stop(&session->through);
-    while ((call = LIST_FRONT(&session->calls, struct call, link))) {
-        list_remove(&call->link);
-        call->op->done(call->op, -ENOTCONN);
-    }
+    calls_fail(&session->calls);
     session->handler->changed(session);
 }
 
@@ -256,47 +252,17 @@ static void data_link_down(struct dialer *dialer, bool was_up)
     link_break(session_of_data(dialer)->control->link);
 }
 
-static struct call *find_call(struct session *session, uint64_t id)
-{
-    LIST_EACH (call, &session->calls, struct call, link) {
-        if (call->id == id)
-            return call;
-    }
-    return NULL;
-}
-
 static enum verdict data_link_message(struct dialer *dialer, const struct message *message)
 {
-    struct session *session = session_of_data(dialer);
-    struct call *call = find_call(session, message->id);
-    int result = message_result(message);
-
-    if (message->type != MESSAGE_REPLY && message->type != MESSAGE_DATA &&
-        message->type != MESSAGE_ELSEWHERE && message->type != MESSAGE_HINTS)
-        return VERDICT_INVALID;
-    if (!call) /* cancelled */
-        return VERDICT_TAKEN;
-    if (message->type != MESSAGE_REPLY)
-        return call->take_block && call->take_block(call, message) ? VERDICT_TAKEN
-                                                                   : VERDICT_INVALID;
-    if (call->op->kind == OP_STATUS && result == 0) {
-        if (message->length == 0 || message->length > call->op->length)
-            return VERDICT_INVALID;
-        call->op->status_length = message->length;
-        call->op->status = message->value & (OP_STATUS_HOLE | OP_STATUS_ZERO);
-    }
-    list_remove(&call->link);
-    call->op->done(call->op, result);
-    return VERDICT_TAKEN;
+    return calls_take_message(&session_of_data(dialer)->calls,
+                              dialer->purpose == LINK_DIRECT ? DATA_DIRECT : DATA_THROUGH, message);
 }
 
-/* Errs early: the server's clock has run on since it was read, and may run a little fast or slow.
- */
-static uint64_t server_deadline(const struct session *session, uint64_t deadline_ms)
+static bool may_write_through(struct calls *calls)
 {
-    uint64_t left_ms = deadline_ms - min_u64(deadline_ms, session->server_clock_seen_ms);
+    struct session *session = container_of(calls, struct session, calls);
 
-    return session->server_clock_ms + left_ms - left_ms / 32;
+    return session->handler->may_write_through(session);
 }
 
 size_t session_through_bytes(const struct session *session)
@@ -306,33 +272,8 @@ size_t session_through_bytes(const struct session *session)
 
 void session_call(struct session *session, struct call *call)
 {
-    const struct op *op = call->op;
-    bool is_through = op_changes_data(op) && call->epoch == 0;
-    struct link *link = is_through ? session->through.link : session->direct.link;
-
     ASSERT(session->is_up);
-    call->id = ++session->last_call_id;
-
-    list_append(&session->calls, &call->link);
-    link_send(link,
-              &(struct message){
-                  .type = MESSAGE_OP,
-                  .code = op->kind,
-                  .flags = op->kind == OP_READ ? call->read_flags : op->flags,
-                  .subject = call->volume_id,
-                  .epoch = call->epoch,
-                  .id = call->id,
-                  .offset = op->offset,
-                  .length = op->length,
-                  .value = is_through ? server_deadline(session, call->deadline_ms) : call->wanted,
-              });
-    if (op->kind == OP_WRITE)
-        link_send_data(link, call->id, op);
-}
-
-void session_cancel(struct call *call)
-{
-    list_remove(&call->link);
+    calls_start(&session->calls, call);
 }
 
 void session_leave(struct session *session)
@@ -367,11 +308,13 @@ void session_init(struct session *session, struct link_pool *links, struct hello
         .links = links,
         .first_cluster_id = self->cluster_id,
         .control = &session->approaches[0].dialer,
+        .calls = {.links = {&session->direct.link, &session->through.link},
+                  .may_write_through = may_write_through},
         .renewal.fire = renew,
         .lapse.fire = lapsed,
         .rest.fire = call_all,
     };
-    list_init(&session->calls);
+    calls_init(&session->calls);
 }
 
 void session_add_server(struct session *session, const char *name, const struct address *address)

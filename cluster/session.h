@@ -10,6 +10,7 @@
  */
 #pragma once
 
+#include "cluster/calls.h"
 #include "cluster/dialer.h"
 
 enum {
@@ -34,23 +35,8 @@ struct session_handler {
     enum verdict (*message)(struct session *session, const struct message *message);
     /* `is_up` or session_has_lease() has changed. */
     void (*changed)(struct session *session);
-};
-
-/* An op on its way to the server. The caller sets all but the last two fields. */
-struct call {
-    struct op *op; /* ends with -ENOTCONN if the session does */
-    uint64_t volume_id;
-    uint64_t epoch;       /* a destage shows its stream's; otherwise 0 */
-    uint64_t deadline_ms; /* for a write with no epoch: it will not start later than this */
-
-    /* For a read: a bit for each of its pages that is wanted. `take_block` gets the DATA or
-     * ELSEWHERE of each, and any HINTS, and returns whether that is valid. */
-    uint64_t wanted;
-    unsigned read_flags;
-    bool (*take_block)(struct call *call, const struct message *message);
-
-    uint64_t id;
-    struct list link;
+    /* Whether the node can afford to queue another write-through on this session's link. */
+    bool (*may_write_through)(struct session *session);
 };
 
 struct approach {
@@ -78,9 +64,8 @@ struct session {
     struct dialer direct, through;
     struct io_timer renewal, lapse, rest;
     uint64_t lease_until_ms;
-    uint64_t server_clock_ms, server_clock_seen_ms;
-    struct list calls;
-    uint64_t last_call_id, first_cluster_id;
+    struct calls calls;
+    uint64_t first_cluster_id;
     bool awaits_renewal, is_objecting;
     struct diag_limit complaints;
 };
@@ -121,9 +106,6 @@ size_t session_through_bytes(const struct session *session);
 
 /* Needs `is_up`. The op's `done` never runs inside this call. */
 void session_call(struct session *session, struct call *call);
-
-/* The op's `done` will not run. The server may carry it out all the same. */
-void session_cancel(struct call *call);
 
 /* Gives all leases back, so that nobody waits for them. */
 void session_leave(struct session *session);

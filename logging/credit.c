@@ -1,7 +1,9 @@
 #include "logging/credit.h"
 
 enum {
-    GREED = 8,
+    /* How many times what it leaves free each may have. */
+    VOLUME_RATIO = 3,
+    STREAM_RATIO = 8,
     /* A record can split one extent as it enters the open layer, and each of the two can split
      * another as it enters the logged layer. */
     GROWTH = 2,
@@ -25,14 +27,20 @@ static struct charge measure(const struct stream *stream)
     };
 }
 
+static void book(struct charge *total, struct charge old, struct charge new)
+{
+    total->pages += new.pages - old.pages;
+    total->blocks += new.blocks - old.blocks;
+    total->extents += new.extents - old.extents;
+}
+
 void credit_account(struct stream *stream)
 {
     struct streams *streams = stream->streams;
     struct charge old = stream->charge, new = measure(stream);
 
-    streams->used.pages += new.pages - old.pages;
-    streams->used.blocks += new.blocks - old.blocks;
-    streams->used.extents += new.extents - old.extents;
+    book(&streams->used, old, new);
+    book(&stream->usage->charge, old, new);
     stream->charge = new;
     if (streams->ram_watcher && new.pages != old.pages)
         io_soon(streams->io, streams->ram_watcher);
@@ -43,12 +51,30 @@ void credit_account(struct stream *stream)
     }
 }
 
-/* How much more a stream that has `own` may take. */
-static uint64_t headroom(uint64_t own, uint64_t used, uint64_t limit)
+/* How much of `room` one that has `own` may take. */
+static uint64_t share_of(uint64_t room, uint64_t own, uint64_t ratio)
 {
-    uint64_t allowed = GREED * (limit - min_u64(used, limit));
+    return (ratio * room - min_u64(own, ratio * room)) / (ratio + 1);
+}
 
-    return (allowed - min_u64(own, allowed)) / (GREED + 1);
+static struct charge share_of_charge(struct charge room, struct charge own, uint64_t ratio)
+{
+    return (struct charge){share_of(room.pages, own.pages, ratio),
+                           share_of(room.blocks, own.blocks, ratio),
+                           share_of(room.extents, own.extents, ratio)};
+}
+
+/* How much more the stream may take. */
+static struct charge headroom(const struct stream *stream)
+{
+    const struct charge *used = &stream->streams->used, *limit = &stream->streams->limit;
+    struct charge room = {limit->pages - min_u64(used->pages, limit->pages),
+                          limit->blocks - min_u64(used->blocks, limit->blocks),
+                          limit->extents - min_u64(used->extents, limit->extents)};
+
+    if (stream->streams->has_several_volumes)
+        room = share_of_charge(room, stream->usage->charge, VOLUME_RATIO);
+    return share_of_charge(room, stream->charge, STREAM_RATIO);
 }
 
 /*
@@ -58,12 +84,9 @@ static uint64_t headroom(uint64_t own, uint64_t used, uint64_t limit)
  */
 static uint64_t affordable(const struct stream *stream)
 {
-    const struct charge *own = &stream->charge, *used = &stream->streams->used,
-                        *limit = &stream->streams->limit;
-    uint64_t by_ram =
-        max_u64(headroom(own->pages, used->pages, limit->pages) / GROWTH, own->pages == 0);
-    uint64_t by_log = min_u64(headroom(own->extents, used->extents, limit->extents),
-                              headroom(own->blocks, used->blocks, limit->blocks));
+    const struct charge *own = &stream->charge, room = headroom(stream);
+    uint64_t by_ram = max_u64(room.pages / GROWTH, own->pages == 0);
+    uint64_t by_log = min_u64(room.extents, room.blocks);
     /* A heir's gaps can only be filled, which takes credit. */
     uint64_t stuck_extents = stream->medium == MEDIUM_GAPS ? 0 : stream->logged.gap_count;
 
@@ -106,6 +129,9 @@ bool credit_is_crowded(const struct stream *stream)
 
 uint64_t credit_log_capacity(const struct streams *streams)
 {
-    return streams->limit.blocks * GREED / (GREED + 1) * EXTENTS_PER_BLOCK /
-           (EXTENTS_PER_BLOCK + 1);
+    uint64_t blocks = streams->limit.blocks;
+
+    if (streams->has_several_volumes)
+        blocks = share_of(blocks, 0, VOLUME_RATIO);
+    return share_of(blocks, 0, STREAM_RATIO) * EXTENTS_PER_BLOCK / (EXTENTS_PER_BLOCK + 1);
 }

@@ -3,8 +3,9 @@
  * is backed by RAM, log space and extents, so that a cut always fits. Releases need none, so
  * destage can always go on, however full both peers are.
  *
- * No stream has a fixed share. Each may grow until it has eight times what is still free, which
- * gives a lone stream most of the log and still leaves room for the next one.
+ * No share is fixed. With several volumes, each may take three quarters of what the others leave,
+ * so one whose store is sick cannot fill the log. A stream may take eight ninths of what its
+ * volume's other streams leave of that.
  */
 #pragma once
 

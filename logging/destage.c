@@ -28,9 +28,9 @@ static struct destage_lane *lane_of(struct run *run)
 static void run_free(struct run *run)
 {
     gather_cancel(&run->gather);
-    session_cancel(&run->call);
+    call_cancel(&run->call);
     run->destage->durable_count -= run->is_durable;
-    budget_give(&lane_of(run)->supply->budget, &lane_of(run)->held, run->op);
+    budget_give(&lane_of(run)->account, op_load_of(run->op));
     op_free(run->op);
     run->op = NULL;
 }
@@ -130,7 +130,7 @@ static void run_start(struct run *run, enum record_kind kind)
                  (kind == RECORD_TRIM ? OP_AS_TRIM : 0);
     op->done = run_written;
     op->submitter = run;
-    budget_take(&lane_of(run)->supply->budget, &lane_of(run)->held, op);
+    budget_take(&lane_of(run)->account, op_load_of(op));
     if (kind != RECORD_DATA) {
         run_gathered(&run->gather, 0);
         return;
@@ -181,19 +181,19 @@ static uint64_t try_run(struct destage *destage, struct destage_lane *lane,
 {
     enum op_kind kind = first->kind == RECORD_DATA ? OP_WRITE : OP_ZERO;
     const struct log *log = destage->stream->streams->log;
-    struct op_load room = budget_allowance(&lane->supply->budget, lane->held);
+    struct op_load room = budget_allowance(&lane->account);
     struct run *run = destage->runs;
     uint64_t sequence, end;
 
     if (room.ops == 0 ||
-        lane->held.ops ==
+        lane->account.held.ops ==
             (lane == &destage->sweep ? DESTAGE_SWEEP_RUNS : DESTAGE_RUNS - DESTAGE_SWEEP_RUNS))
         return 0;
     /* All of a run's reads start at once, so that it holds one cut's data. */
     if (lane->pause.order || (log && ring_reads_left(&log->ring) < OP_PAGES_MAX))
         return 0;
     /* With another in flight, it is better to wait for that than to cut this one short. */
-    if (lane->held.ops == 0)
+    if (lane->account.held.ops == 0)
         limit = min_u64(limit, round_down(first->offset, BLOCK_BYTES) + room.pages * BLOCK_BYTES);
     end = run_end(first, limit, &sequence);
     end = kind == OP_WRITE ? end : part.end;
@@ -275,7 +275,7 @@ static void sweep_on(struct destage *destage)
             return;
         destage->sweep_offset = end;
     }
-    if (destage->sweep.held.ops > 0)
+    if (destage->sweep.account.held.ops > 0)
         return;
     destage->is_sweeping = false;
     if (!destage->sweep_has_skipped) {
@@ -331,6 +331,16 @@ static void pause_ended(struct io_timer *timer)
     wake(container_of(timer, struct destage_lane, pause)->destage);
 }
 
+static void lane_init(struct destage_lane *lane, struct destage *destage,
+                      struct destage_supply *supply, struct op_load *volume_load)
+{
+    *lane =
+        (struct destage_lane){.destage = destage,
+                              .supply = supply,
+                              .account = {.budget = &supply->budget, .volume_load = volume_load},
+                              .pause.fire = pause_ended};
+}
+
 void destage_init(struct destage *destage, struct destage_pool *pool, struct session *session,
                   struct stream *stream, const struct roster *roster, const char *volume_name)
 {
@@ -339,8 +349,8 @@ void destage_init(struct destage *destage, struct destage_pool *pool, struct ses
     destage->stream = stream;
     destage->roster = roster;
     destage->volume_name = volume_name;
-    destage->sweep = (struct destage_lane){destage, &pool->sweep, .pause.fire = pause_ended};
-    destage->urgent = (struct destage_lane){destage, &pool->urgent, .pause.fire = pause_ended};
+    lane_init(&destage->sweep, destage, &pool->sweep, &stream->usage->sweep_load);
+    lane_init(&destage->urgent, destage, &pool->urgent, &stream->usage->urgent_load);
 }
 
 void destage_stop(struct destage *destage)
@@ -353,13 +363,21 @@ void destage_stop(struct destage *destage)
     }
 }
 
-void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_pool *pages,
-                       struct counters *counters)
+static void supply_init(struct destage_supply *supply, struct io *io, struct op_load spare)
 {
-    *pool = (struct destage_pool){.pages = pages,
-                                  .counters = counters,
-                                  .sweep.budget = {{1, 1}, {256, DESTAGE_SWEEP_PAGES}},
-                                  .urgent.budget = {{1, 1}, {128, DESTAGE_URGENT_PAGES}}};
-    budget_init_pool(&pool->sweep.budget, &pool->sweep.ops, io, ROSTERS_MAX);
-    budget_init_pool(&pool->urgent.budget, &pool->urgent.ops, io, ROSTERS_MAX);
+    struct op_load capacity;
+
+    supply->budget = (struct budget){.user_reserve = {1, 1}, .spare = spare};
+    capacity = budget_capacity(&supply->budget, 0, ROSTERS_MAX);
+    op_pool_init(&supply->ops, io, capacity.ops, capacity.pages);
+}
+
+void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_pool *pages,
+                       struct counters *counters, uint64_t spare_percent)
+{
+    *pool = (struct destage_pool){.pages = pages, .counters = counters};
+    supply_init(&pool->sweep, io,
+                op_load_percent((struct op_load){256, DESTAGE_SWEEP_PAGES}, spare_percent));
+    supply_init(&pool->urgent, io,
+                op_load_percent((struct op_load){128, DESTAGE_URGENT_PAGES}, spare_percent));
 }

@@ -19,8 +19,8 @@
 enum {
     DESTAGE_SWEEP_RUNS = 96,
     DESTAGE_RUNS = DESTAGE_SWEEP_RUNS + 16,
-    DESTAGE_SWEEP_PAGES = 1536, /* spare ones, in a pool */
-    DESTAGE_URGENT_PAGES = 768,
+    DESTAGE_SWEEP_PAGES = 1600, /* spare ones, in a pool */
+    DESTAGE_URGENT_PAGES = 800,
     DESTAGE_PAGES_MAX = DESTAGE_SWEEP_PAGES + DESTAGE_URGENT_PAGES + 2 * ROSTERS_MAX,
 };
 
@@ -49,7 +49,7 @@ struct run {
 struct destage_lane {
     struct destage *destage;
     struct destage_supply *supply;
-    struct op_load held;
+    struct budget_account account;
     struct io_timer pause; /* after a failure */
 };
 
@@ -79,8 +79,9 @@ struct destage {
     struct run runs[DESTAGE_RUNS];
 };
 
+/* It has `spare_percent` of the usual room beyond each stream's reserve. */
 void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_pool *pages,
-                       struct counters *counters);
+                       struct counters *counters, uint64_t spare_percent);
 
 /* The stream's watcher runs whenever there is more to do. The arguments must outlive it. */
 void destage_init(struct destage *destage, struct destage_pool *pool, struct session *session,
@@ -96,5 +97,5 @@ bool destage_take_release(struct destage *destage, struct record *release);
 
 static inline bool destage_is_idle(const struct destage *destage)
 {
-    return destage->sweep.held.ops + destage->urgent.held.ops == 0;
+    return destage->sweep.account.held.ops + destage->urgent.account.held.ops == 0;
 }

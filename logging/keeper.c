@@ -181,8 +181,8 @@ static void announce(struct guest *guest)
 
     if (!guest->link)
         return;
-    is_available = keeper->is_available &&
-                   (!keeper->is_full || guest->link->version >= PROTOCOL_FULL_KEEPER);
+    is_available =
+        keeper->is_available && (!keeper->is_full || guest->link->version >= PROTOCOL_FULL_KEEPER);
     link_send(guest->link, &(struct message){.type = MESSAGE_DUTY,
                                              .flags = (is_available ? MESSAGE_AVAILABLE : 0) |
                                                       (keeper->is_full ? MESSAGE_CROWDED : 0),
@@ -203,9 +203,11 @@ void keeper_admit(struct keeper *keeper, struct link *link, size_t node)
     announce(guest);
 }
 
-void keeper_set_available(struct keeper *keeper, bool is_available, bool is_full, const struct standing *standing)
+void keeper_set_available(struct keeper *keeper, bool is_available, bool is_full,
+                          const struct standing *standing)
 {
-    if (keeper->is_available == is_available && keeper->is_full == is_full && standing_equals(&keeper->standing, standing))
+    if (keeper->is_available == is_available && keeper->is_full == is_full &&
+        standing_equals(&keeper->standing, standing))
         return;
     keeper->standing = *standing;
     keeper->is_available = is_available;

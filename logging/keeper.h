@@ -54,7 +54,8 @@ void keeper_admit(struct keeper *keeper, struct link *link, size_t node);
 
 /* Tells all guests whether they may count on this node for more, and with which authorities. If
  * not, it takes its parity lines apart, as it may soon lose all links at once. */
-void keeper_set_available(struct keeper *keeper, bool is_available, bool is_full, const struct standing *standing);
+void keeper_set_available(struct keeper *keeper, bool is_available, bool is_full,
+                          const struct standing *standing);
 
 /* Offers an empty stream to its owner. Needs the first three fields. Returns false without a link
  * from that node. */

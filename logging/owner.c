@@ -71,7 +71,8 @@ static struct peer *best_keeper(const struct owner *owner, uint64_t now_ms)
         now_ms < rejoined_ms(owner))
         return mirror->peer;
     return wants_keeper(owner)
-               ? peers_choose(context->peers, &context->authority, owner->roster.mode, mirror->epoch ? mirror->peer : NULL)
+               ? peers_choose(context->peers, &context->authority, owner->roster.mode,
+                              mirror->epoch ? mirror->peer : NULL)
                : NULL;
 }
 

@@ -24,9 +24,11 @@ static bool prefers_server(const struct peers *peers, const struct conf_authorit
                           conf_first_keeper(peers->conf, peers->self, authority, mode));
 }
 
-static bool can_keep(const struct peer *peer, const struct conf_authority *authority, const struct peer *current)
+static bool can_keep(const struct peer *peer, const struct conf_authority *authority,
+                     const struct peer *current)
 {
-    return peer && peer->is_available && (!peer->is_full || peer == current) && standing_has(&peer->standing, authority->key);
+    return peer && peer->is_available && (!peer->is_full || peer == current) &&
+           standing_has(&peer->standing, authority->key);
 }
 
 struct peer *peers_choose(const struct peers *peers, const struct conf_authority *authority,
@@ -99,9 +101,9 @@ static void review(struct io_task *task)
         if (!peer)
             continue;
         set_wanted(peer, is_searching);
-        is_searching &=
-            !(peer->is_available && !peer->is_full && standing_covers(&peer->standing, &peers->standing)) &&
-            (peer->has_answered || peer->dialer.has_failed);
+        is_searching &= !(peer->is_available && !peer->is_full &&
+                          standing_covers(&peer->standing, &peers->standing)) &&
+                        (peer->has_answered || peer->dialer.has_failed);
     }
     review_servers(peers, is_searching);
     io_soon(peers->io, peers->watcher);

@@ -10,7 +10,8 @@ enum {
     SPARE_EXTENTS = 65536,
 };
 
-void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages, uint64_t expected, size_t limit)
+void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages,
+                  uint64_t expected, size_t limit)
 {
     uint64_t live_blocks = log ? log->ring.plan.live_blocks : 0;
     uint64_t window = min_u64(ram_pages / (2 * expected), STREAM_WINDOW_MAX);
@@ -29,6 +30,7 @@ void streams_init(struct streams *streams, struct io *io, struct log *log, uint6
     };
     list_init(&streams->all);
     pool_init(&streams->pool, io, sizeof(struct stream), capacity);
+    pool_init(&streams->usages, io, sizeof(struct volume_usage), capacity);
     pool_init(&streams->extents, io, sizeof(struct extent),
               2 * (streams->limit.extents + ram_pages) +
                   capacity * 2 * (STREAM_RELEASES_MAX + WINDOW_MIN));
@@ -69,6 +71,26 @@ static void cut_clear(struct cut *cut)
     cut_init(cut, cut->layer.pool);
 }
 
+static void join_volume(struct stream *stream, uint64_t volume_id)
+{
+    stream->volume_id = stream->marker.offset = volume_id;
+    LIST_EACH (other, &stream->streams->all, struct stream, link) {
+        if (other->volume_id == volume_id && other->usage)
+            stream->usage = other->usage;
+    }
+    if (!stream->usage)
+        stream->usage = pool_take(&stream->streams->usages);
+    stream->usage->stream_count++;
+}
+
+/* The stream must have no charge. */
+static void leave_volume(struct stream *stream)
+{
+    if (--stream->usage->stream_count == 0)
+        pool_give(&stream->streams->usages, stream->usage);
+    stream->usage = NULL;
+}
+
 struct stream *stream_new(struct streams *streams, uint64_t epoch, uint64_t volume_id,
                           enum medium medium)
 {
@@ -79,12 +101,12 @@ struct stream *stream_new(struct streams *streams, uint64_t epoch, uint64_t volu
     ASSERT(streams->log || medium == MEDIUM_RAM);
     stream->streams = streams;
     stream->epoch = epoch;
-    stream->volume_id = volume_id;
     stream->medium = medium;
     cut_init(&stream->open, &streams->extents);
     cut_init(&stream->frozen, &streams->extents);
     stream->logged.pool = &streams->extents;
-    stream->marker = (struct extent){.stream = stream, .kind = RECORD_CUT, .offset = volume_id};
+    stream->marker = (struct extent){.stream = stream, .kind = RECORD_CUT};
+    join_volume(stream, volume_id);
     list_init(&stream->unplaced);
     list_append(&streams->all, &stream->link);
     return stream;
@@ -102,6 +124,7 @@ void stream_drop(struct stream *stream)
     layer_clear(&stream->logged);
     list_remove(&stream->marker.place);
     credit_withdraw(stream);
+    leave_volume(stream);
     pool_give(&streams->pool, stream);
 }
 
@@ -252,7 +275,11 @@ void stream_replay(struct stream *stream, const struct entry *entry, uint32_t bl
     }
     if (record->kind == RECORD_CUT) {
         stream->last_sequence = extent->sequence = record->sequence;
-        stream->volume_id = extent->offset = record->offset;
+        /* A scan learns the volume only here, and books the stream at its end. */
+        if (stream->volume_id != record->offset) {
+            leave_volume(stream);
+            join_volume(stream, record->offset);
+        }
         extent->length = record->length;
     } else {
         extent = extent_new(&stream->streams->extents, stream, record);

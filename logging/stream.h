@@ -12,6 +12,7 @@
  */
 #pragma once
 
+#include "base/budget.h"
 #include "logging/log.h"
 
 enum {
@@ -42,12 +43,20 @@ struct charge {
     uint64_t pages, blocks, extents;
 };
 
+/* What one volume's streams take together. */
+struct volume_usage {
+    size_t stream_count;
+    struct charge charge;
+    struct op_load sweep_load, urgent_load; /* of destage */
+};
+
 /* The copies that a node holds, and what they share. */
 struct streams {
     struct io *io;
     struct log *log; /* NULL without one */
     struct list all;
-    struct pool pool, extents;
+    struct pool pool, extents, usages;
+    bool has_several_volumes; /* the user's: then each gets only a share */
 
     uint64_t window; /* extents that one stream may have unlogged */
     struct charge limit, used;
@@ -59,6 +68,7 @@ struct stream {
     struct streams *streams;
     struct list link;
     uint64_t epoch, volume_id;
+    struct volume_usage *usage;
     enum medium medium;
     struct io_task *watcher; /* runs when a cut is logged, room comes free or data is lost */
 
@@ -81,7 +91,8 @@ struct stream {
 
 /* `ram_pages` bounds the data in RAM, and `expected` is how many streams are to share it.
  * There is room for `limit` at most. */
-void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages, uint64_t expected, size_t limit);
+void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages,
+                  uint64_t expected, size_t limit);
 
 struct stream *streams_find(const struct streams *streams, uint64_t epoch);
 

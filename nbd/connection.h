@@ -51,7 +51,7 @@ struct nbd_connection {
     struct nbd_export *export;
     struct nbd_tether *tether; /* or NULL */
     size_t request_count;
-    struct op_load held;
+    struct budget_account account;
     bool is_held_back; /* it has work that waits for its own earlier requests */
     uint64_t checked_ms;
     struct nbd_header refused;

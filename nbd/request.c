@@ -67,6 +67,8 @@ void nbd_request_begin(struct nbd_connection *connection, const struct nbd_heade
         length = op_longest(OP_STATUS, header->offset, length);
     else if (header->command == NBD_CACHE)
         length = (uint32_t)min_u64(length, NBD_PAYLOAD_BYTES_MAX);
+    connection->account.budget = &connection->server->budget;
+    connection->account.volume_load = &connection->export->load;
     request->connection = connection;
     request->header = *header;
     request->since_us = io_recent_us(connection->server->io);
@@ -82,7 +84,7 @@ void nbd_request_begin(struct nbd_connection *connection, const struct nbd_heade
 
 static void release(struct nbd_connection *connection, struct op *op)
 {
-    budget_give(&connection->server->budget, &connection->held, op);
+    budget_give(&connection->account, op_load_of(op));
     op_free(op);
 }
 
@@ -203,14 +205,14 @@ static struct op *make_op(struct nbd_request *request)
 {
     struct nbd_connection *connection = request->connection;
     struct nbd_server *server = connection->server;
-    struct op_load room = budget_allowance(&server->budget, connection->held);
+    struct op_load room = budget_allowance(&connection->account);
     uint64_t offset = request->rest.start;
     uint32_t length = op_longest(request->kind, offset, request->rest.end - offset);
     uint16_t flags = request->header.flags;
     struct op *op;
 
     if (op_pages_needed(request->kind, offset, length) > room.pages) {
-        if (connection->held.ops > 0)
+        if (connection->account.held.ops > 0)
             return NULL;
         length = (uint32_t)(room.pages * BLOCK_BYTES - offset % BLOCK_BYTES);
     }
@@ -218,7 +220,7 @@ static struct op *make_op(struct nbd_request *request)
     if (room.ops == 0 || ((flags & NBD_FAST_ZERO) && request->running_count > 0))
         return NULL;
     op = op_new(&server->ops, request->kind, offset, length);
-    budget_take(&server->budget, &connection->held, op);
+    budget_take(&connection->account, op_load_of(op));
     op->flags = (op_changes_data(op) && (flags & NBD_FUA) ? OP_DURABLE : 0) |
                 (flags & NBD_NO_HOLE ? OP_KEEP_ALLOCATED : 0) |
                 (request->has_ops        ? OP_CONTINUES
@@ -238,7 +240,8 @@ static void submit(struct nbd_request *request, struct op *op)
     struct nbd_export *export = request->connection->export;
 
     request->running_count++;
-    if (request->is_streamed && request->error)
+    /* Each further op of a request that has failed could wait for `io_timeout` again. */
+    if (request->error)
         op_done(op, 0);
     else
         export->submit(export, op);

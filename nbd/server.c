@@ -217,7 +217,7 @@ struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages, uin
     list_init(&server->connections);
     pool_init(&server->connection_pool, server->io, sizeof(struct nbd_connection), SLOTS_MAX);
     server->budget = (struct budget){
-        .reserve = {1, RESERVED_PAGES},
+        .user_reserve = {1, RESERVED_PAGES},
         .spare = {NBD_OPS_MAX - NBD_CONNECTIONS_MAX,
                   (NBD_PAGES_MAX - NBD_CONNECTIONS_MAX * RESERVED_PAGES) * spare_percent / 100}};
     nbd_requests_init(server);

@@ -1,6 +1,7 @@
 /* The serving side of NBD. It validates requests, splits them into ops and answers them. */
 #pragma once
 
+#include "base/budget.h"
 #include "base/conn.h"
 #include "base/traffic.h"
 
@@ -24,6 +25,7 @@ struct nbd_export {
     void (*submit)(struct nbd_export *export, struct op *op);
     struct list link;
     size_t connection_count; /* for the owner to read */
+    struct op_load load;     /* its share of the budget */
 };
 
 struct nbd_server;

@@ -317,7 +317,6 @@ void authority_init(struct authority *authority, struct premises *premises,
     registry_init(&authority->registry);
     state_guard_init(&authority->guard, &authority->registry, &premises->has_holder,
                      conf->volume ? conf->volume->backing : premises->self->state_dir);
-    data_links_init(&authority->data, &authority->registry, &premises->pages,
-                    conf->volume ? &premises->ceph_data : &premises->data);
+    data_links_init(&authority->data, &authority->registry, &premises->pages, &premises->data);
     operators_init(&authority->operators, &authority->guard, &premises->reporter);
 }

@@ -45,21 +45,7 @@ static void orphan(struct task *task)
     if (!task->request.op)
         return;
     task->request.op = NULL;
-    task->rbd->orphan_count++;
     refuse(task->rbd, task->context, -EIO);
-}
-
-static void deadline_passed(struct io_timer *timer)
-{
-    struct rbd_backing *rbd = container_of(timer, struct rbd_backing, deadline);
-    uint64_t now_ms = io_now_ms(rbd->io);
-
-    LIST_EACH (task, &rbd->running, struct task, link) {
-        if (now_ms >= task->since_ms + rbd->timeout_ms)
-            orphan(task);
-        else
-            io_timer_by(rbd->io, timer, task->since_ms + rbd->timeout_ms);
-    }
 }
 
 static void request_done(struct ceph_request *request, int result)
@@ -73,7 +59,6 @@ static void request_done(struct ceph_request *request, int result)
     if (rbd->is_attached && (result == -ESHUTDOWN || result == -EROFS))
         rbd->fenced(rbd, result);
     is_orphan = !request->op;
-    rbd->orphan_count -= is_orphan;
     task_free(task);
     if (!is_orphan)
         rbd->backing.ended(context, result);
@@ -84,7 +69,7 @@ static void submit(struct backing *backing, struct op *op, void *context)
     struct rbd_backing *rbd = container_of(backing, struct rbd_backing, backing);
     struct task *task;
 
-    if (!rbd->is_attached || rbd->orphan_count > 0) {
+    if (!rbd->is_attached) {
         refuse(rbd, context, -ENOTCONN);
         return;
     }
@@ -99,7 +84,6 @@ static void submit(struct backing *backing, struct op *op, void *context)
                           .since_ms = io_recent_ms(rbd->io),
                           .request = {request_done, op}};
     list_append(&rbd->running, &task->link);
-    io_timer_by(rbd->io, &rbd->deadline, task->since_ms + rbd->timeout_ms);
     rbd->image->submit(rbd->image, &task->request);
 }
 
@@ -128,16 +112,13 @@ uint64_t rbd_backing_wait_ms(const struct rbd_backing *rbd)
     return oldest ? io_now_ms(rbd->io) - oldest->since_ms : 0;
 }
 
-void rbd_backing_init(struct rbd_backing *rbd, struct io *io, struct ceph_image *image,
-                      uint64_t timeout_ms)
+void rbd_backing_init(struct rbd_backing *rbd, struct io *io, struct ceph_image *image)
 {
     rbd->backing = (struct backing){
         .width = BACKING_OPS_MAX, .alignment = 1, .is_durable = true, .submit = submit};
     rbd->io = io;
     rbd->image = image;
-    rbd->timeout_ms = timeout_ms;
     rbd->refuse.run = end_refused;
-    rbd->deadline.fire = deadline_passed;
     /* Each op may have been given up, and followed by another. */
     pool_init(&rbd->tasks, io, sizeof(struct task), 2 * (size_t)BACKING_OPS_MAX);
     list_init(&rbd->running);

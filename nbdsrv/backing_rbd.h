@@ -2,8 +2,8 @@
  * An RBD image as the backing store. It takes ops only while it is *attached*, which is while the
  * server has the image's lock.
  *
- * librbd waits for ever and cancels nothing. So an op that has had no answer for `io_timeout` is
- * failed, and left with librbd. It may yet land, so no other starts until it has ended.
+ * librbd waits for ever and cancels nothing. So the ops that it has at a detach are failed, and
+ * left with it. They may yet land, so the image is attached again only once they have ended.
  */
 #pragma once
 
@@ -18,19 +18,15 @@ struct rbd_backing {
 
     struct io *io;
     struct ceph_image *image;
-    uint64_t timeout_ms;
     bool is_attached;
     struct pool tasks;
     struct list running; /* the oldest first */
     struct list refused;
-    size_t orphan_count;
     struct io_task refuse;
-    struct io_timer deadline;
 };
 
 /* Needs a zeroed one. */
-void rbd_backing_init(struct rbd_backing *rbd, struct io *io, struct ceph_image *image,
-                      uint64_t timeout_ms);
+void rbd_backing_init(struct rbd_backing *rbd, struct io *io, struct ceph_image *image);
 
 /* The user sets `backing.size`. */
 void rbd_backing_attach(struct rbd_backing *rbd);

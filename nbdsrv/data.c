@@ -6,6 +6,7 @@ struct data_request {
     struct data_link *from;
     struct op *op;
     struct server_volume *volume;
+    struct admission_client *admitted;
     uint64_t session, id, epoch, deadline_ms;
     struct client_read read;
 };
@@ -36,35 +37,14 @@ static void send_blocks(struct link *link, const struct data_request *request)
     }
 }
 
-static void wake_first(struct data_share *share)
-{
-    struct data_link *first = LIST_FRONT(&share->line, struct data_link, in_line);
-
-    if (first)
-        io_soon(first->ops->io, &first->resume);
-}
-
-static void leave_line(struct data_link *data)
-{
-    if (!list_is_linked(&data->in_line))
-        return;
-    list_remove(&data->in_line);
-    wake_first(data->share);
-}
-
 static void op_sent(struct op *op, int result)
 {
-    struct data_link *from = op->submitter;
+    struct admission_client *admitted = op->submitter;
+    struct op_load load = op_load_of(op);
 
     (void)result;
-    if (op->kind == OP_READ) {
-        from->read_ops--;
-        from->read_pages -= op_page_count(op);
-        io_soon(from->ops->io, &from->resume);
-    }
-    budget_give(from->share->budget, &from->share->held, op);
-    wake_first(from->share);
     op_free(op);
+    admission_give(admitted, load);
 }
 
 static void op_done(struct op *op, int result)
@@ -80,9 +60,9 @@ static void op_done(struct op *op, int result)
                                       .id = request->id,
                                       .length = op->status_length,
                                       .value = op->status});
-    pool_give(&from->links->pools->requests, request);
     op->done = op_sent;
-    op->submitter = from;
+    op->submitter = request->admitted;
+    pool_give(&from->links->pools->requests, request);
     if (link && op->kind == OP_READ)
         output_trail(&link->conn.output, op);
     else
@@ -106,7 +86,7 @@ static void run(struct data_request *request)
     struct server_volume *volume = request->volume;
     struct op *op = request->op;
 
-    if (request->from->is_through)
+    if (request->from->kind == DATA_THROUGH)
         leases_submit(&volume->leases, op, request->from->member, request->deadline_ms);
     else if (op->kind == OP_READ)
         reads_submit(&volume->reads, op, &request->read);
@@ -123,7 +103,7 @@ static bool is_valid(const struct data_link *from, const struct server_volume *v
 
     if (!volume || message->type != MESSAGE_OP || kind < OP_READ || kind > OP_STATUS ||
         kind == OP_FLUSH ||
-        (op_kind_changes_data(kind) ? volume->conf->read_only : from->is_through))
+        (op_kind_changes_data(kind) ? volume->conf->read_only : from->kind == DATA_THROUGH))
         return false;
     if (kind == OP_READ &&
         (message->offset % BLOCK_BYTES != 0 ||
@@ -133,62 +113,81 @@ static bool is_valid(const struct data_link *from, const struct server_volume *v
            op_longest(kind, message->offset, message->length) == message->length;
 }
 
-static bool authority_has_room(const struct data_link *from, size_t op_count, size_t page_count)
-{
-    struct op_load room = budget_allowance(from->share->budget, from->share->held);
+/* Admission. */
 
-    return op_count <= room.ops && page_count <= room.pages;
+static bool takes_credit(const struct data_link *from)
+{
+    return from->link->version >= PROTOCOL_OP_CREDIT;
 }
 
-/* A member that stops reading keeps its reads, so it gets at most twice what it leaves over. */
-static bool has_its_share(const struct data_link *from, size_t page_count)
+static struct admission_client *admission_for(const struct data_link *from,
+                                              struct server_volume *volume)
 {
-    return from->read_ops > 0 &&
-           !authority_has_room(from, 1 + from->read_ops / 2, page_count + from->read_pages / 2);
+    return admission_client_of(&volume->admissions[from->kind], from->member->index);
 }
 
-/* Returns whether it may go on. If not, the link is resumed when it is worth asking again. Links
- * take turns, or a large op might never find room. */
-static bool admit(struct data_link *from, bool is_read, size_t page_count)
+static void credited(struct admission_client *client)
 {
-    struct list *line = &from->share->line;
+    const struct data_link *to = client->user;
+    const struct server_volume *volume =
+        container_of(client->admission - to->kind, struct server_volume, admissions);
 
-    if (is_read && has_its_share(from, page_count)) {
-        leave_line(from);
-        return false;
+    if (takes_credit(to))
+        link_send(to->link, &(struct message){.type = MESSAGE_CREDIT,
+                                              .subject = volume->info.id,
+                                              .code = (uint32_t)client->credit.ops,
+                                              .length = (uint32_t)client->credit.pages});
+    else
+        link_resume(to->link);
+}
+
+static void ask_for_credit(struct data_link *from, struct admission_client *client, bool is_wanted)
+{
+    client->credited = credited;
+    client->user = from;
+    admission_ask(client, is_wanted);
+}
+
+/* An older client cannot send an op again, so its link waits, with the ops of all its volumes. */
+static bool admit_or_wait(struct data_link *from, struct admission_client *client,
+                          struct op_load load)
+{
+    bool is_admitted = admission_take(client, load);
+
+    if (!is_admitted) {
+        ask_for_credit(from, client, true);
+        is_admitted = client->credit.ops > 0 && admission_take(client, load);
     }
-    if ((list_is_empty(line) || line->next == &from->in_line) &&
-        authority_has_room(from, 1, page_count)) {
-        leave_line(from);
+    if (is_admitted)
+        ask_for_credit(from, client, false);
+    return is_admitted;
+}
+
+static bool admit_or_refuse(struct data_link *from, struct admission_client *client,
+                            struct op_load load, const struct message *message)
+{
+    if (admission_take(client, load))
         return true;
-    }
-    if (!list_is_linked(&from->in_line))
-        list_append(line, &from->in_line);
+    from->skipped_count = message->code == OP_WRITE ? load.pages : 0;
+    link_send(from->link, &(struct message){.type = MESSAGE_QUEUE_FULL, .id = message->id});
     return false;
 }
 
-static enum verdict take_op(struct data_link *from, const struct message *message)
-{
-    struct server_volume *volume = volumes_find(from->links->registry->volumes, message->subject);
-    size_t page_count = op_pages_needed(message->code, message->offset, message->length);
-    struct data_request *request;
-    struct op *op;
+/* Messages. */
 
-    if (volume && message->type == MESSAGE_FORWARD)
-        return reads_take_discard(&volume->reads, message);
-    if (!is_valid(from, volume, message))
-        return VERDICT_INVALID;
-    if (!admit(from, message->code == OP_READ, page_count))
-        return VERDICT_LATER;
-    from->read_ops += message->code == OP_READ;
-    from->read_pages += message->code == OP_READ ? page_count : 0;
-    op = op_new(from->ops, message->code, message->offset, message->length);
-    budget_take(from->share->budget, &from->share->held, op);
-    request = pool_take(&from->links->pools->requests);
+static void start_op(struct data_link *from, struct server_volume *volume,
+                     const struct message *message)
+{
+    struct data_pools *pools = from->links->pools;
+    struct op *op =
+        op_new(&pools->ops[from->kind], message->code, message->offset, message->length);
+    struct data_request *request = pool_take(&pools->requests);
+
     *request = (struct data_request){
         .from = from,
         .op = op,
         .volume = volume,
+        .admitted = admission_for(from, volume),
         .session = from->session,
         .id = message->id,
         .epoch = message->epoch,
@@ -197,7 +196,8 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
     };
     /* A client keeps no copy of what it has been answered for. */
     if (op_changes_data(op))
-        op->flags = OP_DURABLE | (message->flags & (OP_BACKGROUND | OP_PATIENT));
+        op->flags = OP_DURABLE | (message->flags & (OP_BACKGROUND | OP_PATIENT)) |
+                    (from->kind == DATA_DIRECT ? OP_NO_TIMEOUT : 0);
     if (op->kind == OP_ZERO && (message->flags & OP_AS_TRIM))
         op->kind = OP_TRIM;
     else if (op->kind == OP_ZERO)
@@ -209,6 +209,25 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
         from->receiving = request;
     else
         run(request);
+}
+
+static enum verdict take_op(struct data_link *from, const struct message *message)
+{
+    struct server_volume *volume = volumes_find(from->links->registry->volumes, message->subject);
+    struct op_load load = {1, op_pages_needed(message->code, message->offset, message->length)};
+
+    if (volume && message->type == MESSAGE_FORWARD)
+        return reads_take_discard(&volume->reads, message);
+    if (volume && message->type == MESSAGE_WANT_CREDIT) {
+        ask_for_credit(from, admission_for(from, volume), message->value != 0);
+        return VERDICT_TAKEN;
+    }
+    if (!is_valid(from, volume, message))
+        return VERDICT_INVALID;
+    if (!takes_credit(from) && !admit_or_wait(from, admission_for(from, volume), load))
+        return VERDICT_LATER;
+    if (!takes_credit(from) || admit_or_refuse(from, admission_for(from, volume), load, message))
+        start_op(from, volume, message);
     return VERDICT_TAKEN;
 }
 
@@ -217,6 +236,10 @@ static enum verdict link_message(struct link *link, const struct message *messag
     struct data_link *from = link->owner;
     struct data_request *request = from->receiving;
 
+    if (from->skipped_count > 0) {
+        from->skipped_count--;
+        return message->type == MESSAGE_DATA ? VERDICT_TAKEN : VERDICT_INVALID;
+    }
     if (!request)
         return take_op(from, message);
     if (!link_take_data(message, request->op, &from->next_offset, from->links->pages))
@@ -235,27 +258,34 @@ static void link_closed(struct link *link)
 
 static void close_link(struct data_link *data)
 {
+    const struct server_volumes *volumes = data->links->registry->volumes;
+
+    for (size_t i = 0; data->link && i < volumes->count; i++) {
+        struct admission_client *client =
+            &volumes->all[i].admissions[data->kind].clients[data->member->index];
+
+        if (client->user)
+            admission_ask(client, false);
+    }
     link_close(data->link);
     data->link = NULL;
     data->session++;
-    leave_line(data);
+    data->skipped_count = 0;
     if (data->receiving)
         op_done(data->receiving->op, -ENOTCONN);
     data->receiving = NULL;
 }
 
-void data_links_close(struct data_links *links, const struct member *member)
+static struct data_link *link_of(struct data_links *links, const struct member *member,
+                                 enum data_link_kind kind)
 {
-    close_link(&links->all[2 * member->index]);
-    close_link(&links->all[2 * member->index + 1]);
+    return &links->all[DATA_LINK_KINDS * member->index + kind];
 }
 
-static void room_came_free(struct io_task *task)
+void data_links_close(struct data_links *links, const struct member *member)
 {
-    struct data_link *data = container_of(task, struct data_link, resume);
-
-    if (data->link)
-        link_resume(data->link);
+    close_link(link_of(links, member, DATA_DIRECT));
+    close_link(link_of(links, member, DATA_THROUGH));
 }
 
 void data_links_visit(struct data_links *links, struct link *link, const struct hello *hello)
@@ -268,7 +298,7 @@ void data_links_visit(struct data_links *links, struct link *link, const struct 
         door_refuse(link, false, "its session has ended");
         return;
     }
-    data = &links->all[2 * member->index + (hello->purpose == LINK_THROUGH)];
+    data = link_of(links, member, hello->purpose == LINK_THROUGH ? DATA_THROUGH : DATA_DIRECT);
     /* Only a hello that was held up in an earlier session comes second. */
     if (data->link) {
         door_refuse(link, false, "its session has that link already");
@@ -278,54 +308,43 @@ void data_links_visit(struct data_links *links, struct link *link, const struct 
     door_welcome(link, &handler, data);
 }
 
-/* One that is alone has nothing to leave over. */
-static struct budget budget_for(size_t authority_count)
+static struct budget budget_for(const struct conf *conf)
 {
-    struct op_load all = {DATA_OPS_MAX, DATA_PAGES_MAX};
-
-    return authority_count == 1 ? (struct budget){.reserve = all}
-                                : (struct budget){.reserve = {1, OP_PAGES_MAX}, .spare = all};
+    return (struct budget){.volume_reserve = {1, OP_PAGES_MAX},
+                           .spare = op_load_percent((struct op_load){DATA_OPS_MAX, DATA_PAGES_MAX},
+                                                    conf->limits.data_percent)};
 }
 
-struct op_load data_pools_capacity(size_t authority_count)
+struct op_load data_pools_capacity(const struct conf *conf)
 {
-    struct budget budget = budget_for(authority_count);
+    struct budget budget = budget_for(conf);
+    struct op_load each = budget_capacity(&budget, conf->volume_capacity, 0);
 
-    return (struct op_load){2 * (budget.spare.ops + authority_count * budget.reserve.ops),
-                            2 * (budget.spare.pages + authority_count * budget.reserve.pages)};
+    return (struct op_load){DATA_LINK_KINDS * each.ops, DATA_LINK_KINDS * each.pages};
 }
 
-void data_pools_init(struct data_pools *pools, struct io *io, size_t authority_count)
+void data_pools_init(struct data_pools *pools, struct io *io, const struct conf *conf)
 {
-    for (size_t i = 0; i < COUNT_OF(pools->ops); i++) {
-        pools->budgets[i] = budget_for(authority_count);
-        budget_init_pool(&pools->budgets[i], &pools->ops[i], io, authority_count);
+    struct op_load all = data_pools_capacity(conf);
+
+    for (size_t i = 0; i < DATA_LINK_KINDS; i++) {
+        pools->budgets[i] = budget_for(conf);
+        op_pool_init(&pools->ops[i], io, all.ops / DATA_LINK_KINDS, all.pages / DATA_LINK_KINDS);
     }
-    pool_init(&pools->requests, io, sizeof(struct data_request),
-              data_pools_capacity(authority_count).ops);
+    pool_init(&pools->requests, io, sizeof(struct data_request), all.ops);
 }
 
 void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages,
                      struct data_pools *pools)
 {
-    size_t count = 2 * registry->members->conf->member_capacity;
+    size_t count = DATA_LINK_KINDS * registry->members->conf->member_capacity;
 
     links->registry = registry;
     links->pages = pages;
     links->pools = pools;
     links->all = io_allocate(registry->io, count * sizeof *links->all);
-    for (size_t i = 0; i < COUNT_OF(links->shares); i++) {
-        links->shares[i].budget = &pools->budgets[i];
-        list_init(&links->shares[i].line);
-    }
-    for (size_t i = 0; i < count; i++) {
-        struct data_link *data = &links->all[i];
-
-        data->links = links;
-        data->member = &registry->members->all[i / 2];
-        data->is_through = i % 2;
-        data->ops = &pools->ops[i % 2];
-        data->share = &links->shares[i % 2];
-        data->resume.run = room_came_free;
-    }
+    for (size_t i = 0; i < count; i++)
+        links->all[i] = (struct data_link){.links = links,
+                                           .member = &registry->members->all[i / DATA_LINK_KINDS],
+                                           .kind = (enum data_link_kind)(i % DATA_LINK_KINDS)};
 }

@@ -14,6 +14,7 @@ struct ticket {
     struct range range;
     bool is_exclusive, wants_hints;
     bool is_blocked; /* an owner lacks its data */
+    bool is_failing; /* the store has failed the last write to its range */
     bool is_resting; /* so it asks again only at the next tick */
     struct member *member;
     struct op *op; /* NULL if it asks for a lease */
@@ -24,7 +25,8 @@ size_t leases_set_capacity(const struct conf *conf)
 {
     uint64_t tenants = 2 * max_u64(conf->client_count, 1) * conf->volume_count;
 
-    return min_u64(max_u64(RANGES_BYTES / sizeof(struct range) / tenants, 64), min_u64(16384, conf->limits.lease_ranges));
+    return min_u64(max_u64(RANGES_BYTES / sizeof(struct range) / tenants, 64),
+                   min_u64(16384, conf->limits.lease_ranges));
 }
 
 static void wake(struct leases *leases)
@@ -272,14 +274,25 @@ static bool clear_the_way(struct leases *leases, const struct ticket *ticket)
     return is_clear;
 }
 
-/* Writes to the store bring a ticket nearer its turn only if somebody is destaging its range. */
+void leases_note_write(struct leases *leases, struct range range, int result)
+{
+    LIST_EACH (ticket, &leases->tickets, struct ticket, link) {
+        if (range_touches(ticket->range, range))
+            ticket->is_failing = result < 0;
+    }
+}
+
+/* Writes to the store bring a ticket nearer its turn only if its own range can be destaged too. */
 static uint64_t progress_for(const struct leases *leases, const struct ticket *ticket)
 {
     LIST_EACH (stream, &leases->streams, struct tenant, link) {
         if (!stream->member && ranges_touch(&stream->ranges, ticket->range))
             return 0;
     }
-    return ticket->is_blocked ? 0 : leases->store->progress_ms;
+    if (ticket->is_blocked || ticket->is_failing ||
+        store_is_writing_since(leases->store, ticket->range, ticket->since_ms))
+        return 0;
+    return leases->store->progress_ms;
 }
 
 /* Returns whether it has. */

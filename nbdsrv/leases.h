@@ -84,6 +84,9 @@ void leases_member_cleared(struct leases *leases, struct member *member);
 bool leases_keep_still(const struct leases *leases, const struct member *member,
                        struct range range);
 
+/* The backing store has answered a write. */
+void leases_note_write(struct leases *leases, struct range range, int result);
+
 /* ACQUIRE or YIELD. */
 enum verdict leases_take_message(struct leases *leases, struct member *member,
                                  const struct message *message);

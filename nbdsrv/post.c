@@ -291,7 +291,7 @@ struct post *post_start(struct premises *premises, const struct conf_volume *vol
     image = driver->create(driver, &options);
     if (is_vital)
         post->vital_until_ms = io_now_ms(premises->io) + START_MS + 2 * conf->lease_ms;
-    rbd_backing_init(&post->rbd, premises->io, image, conf->io_timeout_ms);
+    rbd_backing_init(&post->rbd, premises->io, image);
     post->rbd.fenced = fenced;
     authority_init(&post->authority, premises, &authority, &post->election.home);
     post->volume = authority_add_volume(&post->authority, volume, &post->rbd.backing);

@@ -23,8 +23,9 @@ struct premises {
     struct page_pool pages;
     struct nbd_server *nbd;
     struct reads reads;
-    struct data_pools data, ceph_data; /* so that a slow Ceph holds no other store up */
-    struct stored_state state;         /* the one that is being taken up */
+    struct data_pools data;
+    struct budget store_budget;
+    struct stored_state state; /* the one that is being taken up */
     struct reporter reporter;
     struct known_image *images;    /* by the config's volumes */
     struct registry *own_registry; /* whose saves include those; NULL without a cluster */

@@ -17,7 +17,8 @@ struct read {
     uint64_t missing;  /* a bit for each page of the op */
     bool is_overtaken; /* by a write, so what it has is good to answer with but not to keep */
     bool is_filling;
-    bool is_exact; /* a fill has failed, perhaps on a block that it does not miss */
+    bool is_exact;        /* a fill has failed, perhaps on a block that it does not miss */
+    uint64_t progress_ms; /* when it came, or last got blocks */
     struct read *awaited;
     struct op fill;
 };
@@ -28,12 +29,14 @@ size_t reads_cache_pages(uint64_t cache_bytes)
     return cache_bytes / 4 * 3 / (BLOCK_BYTES + CACHE_ENTRY_BYTES + sizeof(struct page));
 }
 
-void reads_init(struct reads *reads, struct io *io, uint64_t cache_bytes, size_t capacity, size_t directory_limit)
+void reads_init(struct reads *reads, struct io *io, uint64_t cache_bytes, size_t capacity,
+                size_t directory_limit)
 {
     reads->has_cache = cache_bytes > 0;
     cache_init(&reads->cache, io, max_u64(reads_cache_pages(cache_bytes), 1));
-    directory_init(&reads->directory, io,
-                   min_u64(DIRECTORY_ENTRIES_MIN + cache_bytes / 4 / CACHE_ENTRY_BYTES, directory_limit));
+    directory_init(
+        &reads->directory, io,
+        min_u64(DIRECTORY_ENTRIES_MIN + cache_bytes / 4 / CACHE_ENTRY_BYTES, directory_limit));
     pool_init(&reads->pool, io, sizeof(struct read), capacity);
 }
 
@@ -194,7 +197,7 @@ static void advance(struct read *read)
                              .offset = range.start,
                              .length = (uint32_t)(range.end - range.start),
                              .done = filled};
-    store_submit(read->volume->store, &read->fill);
+    store_submit_since(read->volume->store, &read->fill, read->progress_ms);
 }
 
 /* Those that waited get the pages themselves, as a small cache might not keep them for long enough.
@@ -216,6 +219,7 @@ static void filled(struct op *fill, int result)
     struct read *read = container_of(fill, struct read, fill);
     struct volume_reads *volume = read->volume;
     bool is_current = result == 0 && !read->is_overtaken;
+    uint64_t now_ms = io_recent_ms(volume->store->io);
 
     read->is_filling = false;
     for (size_t i = 0; is_current && i < op_page_count(fill); i++)
@@ -227,10 +231,14 @@ static void filled(struct op *fill, int result)
             continue;
         if (is_current)
             take_pages(other, fill);
+        if (result == 0)
+            other->progress_ms = now_ms;
         advance(other);
     }
-    if (result == 0)
+    if (result == 0) {
         take_pages(read, fill);
+        read->progress_ms = now_ms;
+    }
     op_drop_pages(fill);
     if (result < 0 && (read->is_exact || !has_many_runs(read))) {
         end(read, result);
@@ -252,6 +260,7 @@ void reads_submit(struct volume_reads *volume, struct op *op, struct client_read
     read->volume = volume;
     read->op = op;
     read->client = client;
+    read->progress_ms = io_recent_ms(volume->store->io);
     read->missing = client ? client->wanted : first_bits(op_page_count(op));
     list_append(&volume->pending, &read->link);
     advance(read);

@@ -39,7 +39,8 @@ struct client_read {
 };
 
 /* `cache_bytes` may be 0. At most `capacity` reads may be in it. */
-void reads_init(struct reads *reads, struct io *io, uint64_t cache_bytes, size_t capacity, size_t directory_limit);
+void reads_init(struct reads *reads, struct io *io, uint64_t cache_bytes, size_t capacity,
+                size_t directory_limit);
 
 /* How many pages its cache can take. */
 size_t reads_cache_pages(uint64_t cache_bytes);

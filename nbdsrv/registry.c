@@ -349,7 +349,8 @@ void registry_clear(struct registry *registry)
 void registry_init(struct registry *registry)
 {
     list_init(&registry->streams);
-    pool_init(&registry->pool, registry->io, sizeof(struct open_stream), min_u64(ROSTERS_MAX, registry->members->conf->limits.server_streams));
+    pool_init(&registry->pool, registry->io, sizeof(struct open_stream),
+              min_u64(ROSTERS_MAX, registry->members->conf->limits.server_streams));
     registry->sets = io_allocate(registry->io, ROSTERS_MAX * sizeof(struct ranges));
     registry->save.run = save;
     registry->home->saved = saved;

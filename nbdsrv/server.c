@@ -172,7 +172,7 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
 {
     struct server *server = io_allocate(io, sizeof *server);
     struct premises *premises = &server->premises;
-    struct op_load ceph_load = data_pools_capacity(conf->ceph_capacity);
+    struct op_load data_load = data_pools_capacity(conf);
 
     server->conf = conf;
     server->host = host;
@@ -185,17 +185,19 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
     premises->reporter.process = host.process;
     premises->images = io_allocate(io, conf->volume_capacity * sizeof *premises->images);
     premises->needs_holder = start_holder;
+    premises->store_budget = store_budget();
     page_pool_init(&premises->pages, io,
-                   2 * (NBD_PAGES_MAX + data_pools_capacity(1).pages + ceph_load.pages) +
+                   2 * (NBD_PAGES_MAX + data_load.pages) +
+                       budget_capacity(&premises->store_budget, conf->volume_capacity, 0).pages +
                        reads_cache_pages(read_cache_bytes(premises)) + 1 + conf->volume_capacity +
                        holder_pages_needed(holder_ram_pages(premises)));
     /* Three links for each member of each authority, and as many for those on their way in. */
     link_pool_init(&server->links, io, (8 + 6 * conf->ceph_capacity) * conf->member_capacity,
                    conf->lease_ms, conf->link_keys);
     premises->nbd = nbd_server_create(io, &premises->pages, conf->limits.request_percent);
-    reads_init(&premises->reads, io, read_cache_bytes(premises), PREMISES_OPS_MAX + ceph_load.ops, conf->limits.directory_entries);
-    data_pools_init(&premises->data, io, 1);
-    data_pools_init(&premises->ceph_data, io, conf->ceph_capacity);
+    reads_init(&premises->reads, io, read_cache_bytes(premises), NBD_OPS_MAX + data_load.ops,
+               conf->limits.directory_entries);
+    data_pools_init(&premises->data, io, conf);
     state_init(&premises->state, io);
     if (start(server, failure))
         return server;

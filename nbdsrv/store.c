@@ -5,6 +5,7 @@
 
 enum {
     RETRY_MS = 100,
+    CHECKS_PER_TIMEOUT = 16,
 };
 
 struct job {
@@ -14,7 +15,10 @@ struct job {
     struct list order_link, queue_link;
     size_t blocker_count, follower_count;
     uint64_t generation, deadline_ms;
-    uint64_t started_ms; /* IO_NEVER unless the backing store has it */
+    uint64_t started_ms;  /* IO_NEVER unless the backing store has it */
+    uint64_t since_ms;    /* when its sender began to wait */
+    uint64_t progress_ms; /* when an earlier job last succeeded, as far as it has been told */
+    struct op call;       /* what the backing store has. After a timeout, `op` points here */
 };
 
 static void wake(struct store *store)
@@ -37,11 +41,24 @@ static void make_ready(struct job *job)
     wake(store);
 }
 
-static void job_end(struct job *job, int result)
+static bool has_timed_out(const struct job *job)
+{
+    return job->op == &job->call;
+}
+
+/* Takes it out of the order. */
+static void job_leave(struct job *job)
 {
     struct store *store = job->store;
-    struct op *op = job->op;
 
+    for (struct list *at = job->order_link.previous; job->blocker_count > 0; at = at->previous) {
+        struct job *earlier = container_of(at, struct job, order_link);
+
+        if (must_wait_for(job, earlier)) {
+            job->blocker_count--;
+            earlier->follower_count--;
+        }
+    }
     for (struct list *at = job->order_link.next; job->follower_count > 0; at = at->next) {
         struct job *later = container_of(at, struct job, order_link);
 
@@ -51,13 +68,32 @@ static void job_end(struct job *job, int result)
         if (--later->blocker_count == 0)
             make_ready(later);
     }
-    store->writer_count -= op_changes_data(op);
-    if (result == 0 && op_changes_data(op))
-        store->progress_ms = io_recent_ms(store->io);
+    store->writer_count -= op_changes_data(job->op);
     list_remove(&job->order_link);
     list_remove(&job->queue_link);
+}
+
+static void job_end(struct job *job, int result)
+{
+    struct store *store = job->store;
+    struct op *op = job->op;
+
+    if (result == 0 && op_changes_data(op))
+        store->progress_ms = io_recent_ms(store->io);
+    if (job->order_link.next != &store->all) {
+        struct job *next = container_of(job->order_link.next, struct job, order_link);
+
+        next->progress_ms =
+            result == 0 ? io_recent_ms(store->io) : max_u64(next->progress_ms, job->progress_ms);
+    }
+    job_leave(job);
+    if (has_timed_out(job)) {
+        op_drop_pages(op);
+        op = NULL;
+    }
     pool_give(&store->jobs, job);
-    op->done(op, result);
+    if (op)
+        op->done(op, result);
 }
 
 /* It keeps its place in the order meanwhile. */
@@ -132,8 +168,10 @@ static void op_ended(struct job *job, int result)
         diag(store->io, DIAG_WARNING,
              "volume %s: cannot write the backing store: %s; check it; trying again", store->name,
              strerror(-result));
-    if (is_put_off || result == -ENOTCONN ||
-        (has_written && job->generation != store->generation)) {
+    if (has_timed_out(job)) {
+        job_end(job, result);
+    } else if (is_put_off || result == -ENOTCONN ||
+               (has_written && job->generation != store->generation)) {
         job_retry(job);
     } else if (has_written && (op->flags & OP_DURABLE)) {
         list_append(&store->written, &job->queue_link);
@@ -173,6 +211,9 @@ static void backing_ended(void *context, int result)
     store->running_count--;
     store->answered(store, op, result);
     if (job->op) {
+        budget_give(&store->account, op_load_of(op));
+        job->op->status = job->call.status;
+        job->op->status_length = job->call.status_length;
         op_ended(job, result);
     } else {
         pool_give(&store->jobs, job);
@@ -201,7 +242,9 @@ static void start(struct job *job)
     job->generation = store->generation;
     store->background_count += (job->op->flags & OP_BACKGROUND) != 0;
     op_add_pages(job->op, store->pages);
-    run(job, job->op);
+    budget_take(&store->account, op_load_of(job->op));
+    job->call = *job->op;
+    run(job, &job->call);
 }
 
 static void put_off(struct list *queue)
@@ -234,13 +277,56 @@ static void pump(struct io_task *task)
 
         if (!job && store->background_count < BACKING_BACKGROUND_SHARE(store->backing->width))
             job = LIST_FRONT(&store->background, struct job, queue_link);
-        if (!job)
+        if (!job || !op_load_fits(op_load_of(job->op), budget_allowance(&store->account)))
             return;
         start(job);
     }
 }
 
-static void submit(struct store *store, struct op *op, uint64_t patience_ms)
+static uint64_t age_ms(const struct store *store, uint64_t since_ms)
+{
+    uint64_t now_ms = io_now_ms(store->io);
+
+    return now_ms - min_u64(now_ms, max_u64(since_ms, store->backing->advanced_ms));
+}
+
+static void time_out(struct job *job)
+{
+    struct op *op = job->op;
+
+    if (job->started_ms == IO_NEVER) {
+        job_end(job, -EIO);
+        return;
+    }
+    for (size_t i = 0; i < op_page_count(op); i++)
+        page_hold(op->pages[i]);
+    job->op = &job->call;
+    op->done(op, -EIO);
+}
+
+static void await_timeouts(struct store *store)
+{
+    if (store->watchdog.order == 0 && !list_is_empty(&store->all))
+        io_timer_set(store->io, &store->watchdog,
+                     io_recent_ms(store->io) + 1 + store->patience_ms / CHECKS_PER_TIMEOUT);
+}
+
+/* Later ops that succeed are no progress: one call can hang while all others end. */
+static void check_for_timeouts(struct io_timer *timer)
+{
+    struct store *store = container_of(timer, struct store, watchdog);
+    uint64_t progress_ms = 0;
+
+    LIST_EACH (job, &store->all, struct job, order_link) {
+        progress_ms = max_u64(progress_ms, job->progress_ms);
+        if (age_ms(store, max_u64(progress_ms, job->since_ms)) >= store->patience_ms &&
+            !has_timed_out(job) && !(job->op->flags & OP_NO_TIMEOUT))
+            time_out(job);
+    }
+    await_timeouts(store);
+}
+
+static void submit(struct store *store, struct op *op, uint64_t since_ms, uint64_t retry_ms)
 {
     struct job *job = pool_take(&store->jobs);
     uint64_t alignment = store->backing->alignment ? store->backing->alignment : BLOCK_BYTES;
@@ -250,33 +336,39 @@ static void submit(struct store *store, struct op *op, uint64_t patience_ms)
     job->op = op;
     if (op_changes_data(op))
         store->changing(store, op_blocks(op));
-    job->deadline_ms = io_recent_ms(store->io) + patience_ms;
-    if (op->kind != OP_FLUSH) {
+    job->since_ms = since_ms;
+    job->deadline_ms = since_ms + retry_ms;
+    if (op->kind != OP_FLUSH)
         job->range = range_widen((struct range){op->offset, op_end(op)}, alignment);
-        store->writer_count += op_changes_data(op);
-        for (struct list *at = store->all.next; store->writer_count && at != &store->all;
-             at = at->next) {
-            struct job *earlier = container_of(at, struct job, order_link);
+    store->writer_count += op_changes_data(op);
+    for (struct list *at = store->all.next; store->writer_count && at != &store->all;
+         at = at->next) {
+        struct job *earlier = container_of(at, struct job, order_link);
 
-            if (must_wait_for(job, earlier)) {
-                job->blocker_count++;
-                earlier->follower_count++;
-            }
+        if (must_wait_for(job, earlier)) {
+            job->blocker_count++;
+            earlier->follower_count++;
         }
-        list_append(&store->all, &job->order_link);
     }
+    list_append(&store->all, &job->order_link);
     if (job->blocker_count == 0)
         make_ready(job);
+    await_timeouts(store);
 }
 
 void store_submit(struct store *store, struct op *op)
 {
-    submit(store, op, store->patience_ms);
+    store_submit_since(store, op, io_recent_ms(store->io));
+}
+
+void store_submit_since(struct store *store, struct op *op, uint64_t since_ms)
+{
+    submit(store, op, since_ms, store->patience_ms);
 }
 
 void store_try(struct store *store, struct op *op)
 {
-    submit(store, op, 0);
+    submit(store, op, io_recent_ms(store->io), 0);
 }
 
 void store_hold(struct store *store, bool is_held)
@@ -285,13 +377,6 @@ void store_hold(struct store *store, bool is_held)
         rest_ended(&store->retry);
     store->is_held = is_held;
     wake(store);
-}
-
-static uint64_t age_ms(const struct store *store, uint64_t since_ms)
-{
-    uint64_t now_ms = io_now_ms(store->io);
-
-    return now_ms - min_u64(now_ms, max_u64(since_ms, store->backing->advanced_ms));
 }
 
 uint64_t store_stall_ms(const struct store *store, uint64_t limit_ms)
@@ -308,6 +393,16 @@ uint64_t store_stall_ms(const struct store *store, uint64_t limit_ms)
             stall_ms = max_u64(stall_ms, age_ms(store, job->started_ms));
     }
     return stall_ms >= limit_ms ? stall_ms : 0;
+}
+
+bool store_is_writing_since(const struct store *store, struct range range, uint64_t since_ms)
+{
+    LIST_EACH (job, &store->all, struct job, order_link) {
+        if (job->started_ms <= since_ms && op_changes_data(job->op) &&
+            range_touches(job->range, range))
+            return store->backing->advanced_ms <= since_ms;
+    }
+    return false;
 }
 
 uint64_t store_idle_ms(const struct store *store)
@@ -335,8 +430,16 @@ static void backing_grown(void *user)
     io_soon(store->io, store->watcher);
 }
 
+/* A lone store gets all that it can use. */
+struct budget store_budget(void)
+{
+    return (struct budget){.volume_reserve = {1, OP_PAGES_MAX},
+                           .spare = {16 * (size_t)BACKING_OPS_MAX, 6144}};
+}
+
 void store_init(struct store *store, struct io *io, struct backing *backing,
-                struct page_pool *pages, const char *name, size_t capacity, uint64_t patience_ms)
+                struct page_pool *pages, struct budget *budget, const char *name, size_t capacity,
+                uint64_t patience_ms)
 {
     *store = (struct store){
         .io = io,
@@ -347,8 +450,10 @@ void store_init(struct store *store, struct io *io, struct backing *backing,
         .flush.kind = OP_FLUSH,
         .pump.run = pump,
         .retry.fire = rest_ended,
+        .watchdog.fire = check_for_timeouts,
+        .account = {.budget = budget, .volume_load = &store->load},
     };
-    pool_init(&store->jobs, io, sizeof(struct job), capacity + 1);
+    pool_init(&store->jobs, io, sizeof(struct job), capacity + BACKING_OPS_MAX);
     list_init(&store->all);
     list_init(&store->ready);
     list_init(&store->background);

@@ -1,13 +1,17 @@
 /*
- * The only way to a volume's backing store. It adds three things:
+ * The only way to a volume's backing store. It adds four things:
  *
  * - Order. Ops that overlap run in the order they came, whichever connection or epoch sent them.
  * - Durability. A durable write is answered after a flush that began after it ended, with no failed
  *   flush or lost connection in between. Otherwise it is written again. Flushes are shared.
  * - Sticking errors. If a write that was answered without a flush may be gone, no FLUSH succeeds.
+ * - Timeouts. An op fails with EIO once neither it nor an earlier one has made progress for
+ *   `patience_ms`. A call to the backing store cannot be cancelled, so it keeps its pages and its
+ *   place in the order until it ends.
  */
 #pragma once
 
+#include "base/budget.h"
 #include "base/diag.h"
 #include "nbdsrv/backing.h"
 
@@ -34,7 +38,9 @@ struct store {
     const char *name;
     uint64_t patience_ms;
     struct pool jobs;
-    struct list all;               /* reads and writes, in the order they came */
+    struct budget_account account; /* of the ops that the backing store has */
+    struct op_load load;
+    struct list all;               /* in the order they came */
     struct list ready, background; /* may start */
     struct list written, flushing; /* wait for the next flush, or for the one in flight */
     struct list resting;           /* wait to try again */
@@ -44,17 +50,23 @@ struct store {
     bool has_unflushed, flush_covers_unflushed, is_flushing, wants_measure;
     struct op flush;
     struct io_task pump;
-    struct io_timer retry;
+    struct io_timer retry, watchdog;
     struct diag_limit complaints;
 };
 
-/* At most `capacity` ops may be in it. One that cannot reach the store fails after `patience_ms`.
- */
+/* For all the stores of a server. It bounds the pages that calls keep after their timeout. */
+struct budget store_budget(void);
+
+/* At most `capacity` ops may be in it. */
 void store_init(struct store *store, struct io *io, struct backing *backing,
-                struct page_pool *pages, const char *name, size_t capacity, uint64_t patience_ms);
+                struct page_pool *pages, struct budget *budget, const char *name, size_t capacity,
+                uint64_t patience_ms);
 
 /* The op's `done` never runs inside this call. */
 void store_submit(struct store *store, struct op *op);
+
+/* The same for an op whose sender has had no progress since that time. */
+void store_submit_since(struct store *store, struct op *op, uint64_t since_ms);
 
 /* The same for an op that is not worth a second attempt. */
 void store_try(struct store *store, struct op *op);
@@ -70,6 +82,9 @@ static inline bool store_is_quiet(const struct store *store)
 
 /* How long the backing store has made no progress, if that is `limit_ms` or more; else 0. */
 uint64_t store_stall_ms(const struct store *store, uint64_t limit_ms);
+
+/* Whether a write to the range has been with the backing store from that time on. */
+bool store_is_writing_since(const struct store *store, struct range range, uint64_t since_ms);
 
 /* How long it has had nothing to do. */
 uint64_t store_idle_ms(const struct store *store);

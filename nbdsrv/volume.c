@@ -37,7 +37,11 @@ static void store_changing(struct store *store, struct range range)
 
 static void store_answered(struct store *store, const struct op *op, int result)
 {
-    monitor_note_result(&container_of(store, struct server_volume, store)->monitor, op, result);
+    struct server_volume *volume = container_of(store, struct server_volume, store);
+
+    monitor_note_result(&volume->monitor, op, result);
+    if (op_changes_data(op))
+        leases_note_write(&volume->leases, op_blocks(op), result);
 }
 
 void server_volume_init(struct server_volume *volume, struct premises *premises,
@@ -46,10 +50,13 @@ void server_volume_init(struct server_volume *volume, struct premises *premises,
 {
     volume->conf = conf;
     volume->nbd = premises->nbd;
-    store_init(&volume->store, premises->io, backing, &premises->pages, conf->name,
-               PREMISES_OPS_MAX, premises->conf->io_timeout_ms);
+    store_init(&volume->store, premises->io, backing, &premises->pages, &premises->store_budget,
+               conf->name, PREMISES_OPS_MAX, premises->conf->io_timeout_ms);
     text_copy(volume->backing, sizeof volume->backing, conf->backing_as_written);
     monitor_init(&volume->monitor, &volume->store, conf, premises->conf->lease_ms);
+    for (size_t i = 0; i < DATA_LINK_KINDS; i++)
+        admission_init(&volume->admissions[i], premises->io, &premises->data.budgets[i],
+                       premises->conf->member_capacity);
     attendance_init(&volume->attendance, members);
     leases_init(&volume->leases, members, &volume->store, PREMISES_OPS_MAX);
     volume_reads_init(&volume->reads, &premises->reads, &volume->store,

@@ -1,8 +1,10 @@
 /* A volume at the server. */
 #pragma once
 
+#include "cluster/calls.h"
 #include "cluster/volume_info.h"
 #include "nbd/server.h"
+#include "nbdsrv/admission.h"
 #include "nbdsrv/attendance.h"
 #include "nbdsrv/barrier.h"
 #include "nbdsrv/monitor.h"
@@ -26,6 +28,7 @@ struct server_volume {
     struct leases leases;
     struct volume_reads reads;
     struct attendance attendance;
+    struct admission admissions[DATA_LINK_KINDS];
     struct nbd_server *nbd;
     struct nbd_export export;
 };

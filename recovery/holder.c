@@ -33,9 +33,11 @@ bool holder_can_open(const struct holder *holder, const struct conf_volume *volu
 {
     struct mode mode = volume->mode;
 
-    return !holder->is_leaving && !is_full(holder) && (mode.logging == LOGGING_SERVER || log_is_fit(holder)) &&
+    return !holder->is_leaving && !is_full(holder) &&
+           (mode.logging == LOGGING_SERVER || log_is_fit(holder)) &&
            (mode.protection == PROTECTION_NONE ||
-            peers_choose(&holder->peers, &holder_membership(holder, volume)->context.authority, mode, NULL));
+            peers_choose(&holder->peers, &holder_membership(holder, volume)->context.authority,
+                         mode, NULL));
 }
 
 bool holder_can_write_through(const struct holder *holder, const struct session *session)
@@ -122,6 +124,15 @@ static void start_empty_log(struct holder *holder)
     log_set_chain(&holder->log, holder->file.superblock.salt, 0);
 }
 
+static bool has_several_writable_volumes(const struct conf *conf)
+{
+    size_t count = 0;
+
+    for (size_t i = 0; i < conf->volume_count; i++)
+        count += !conf->volumes[i].read_only;
+    return count > 1;
+}
+
 static void init_streams(struct holder *holder, struct log *log)
 {
     const struct conf *conf = holder->options.conf;
@@ -130,6 +141,7 @@ static void init_streams(struct holder *holder, struct log *log)
 
     streams_init(&holder->streams, holder->io, log, holder->options.ram_pages,
                  max_u64(sharers * conf->volume_count, 1), conf->limits.node_streams);
+    holder->streams.has_several_volumes = has_several_writable_volumes(conf);
 }
 
 /* Until now it was left as it was, in case the other copies were lost too. */
@@ -226,7 +238,8 @@ static void review(struct io_task *task)
             standing_add(&standing, membership->context.authority.key);
     }
     keeper_set_available(&holder->keeper,
-                         log_is_fit(holder) && !holder->is_leaving && standing.count > 0, is_full(holder), &standing);
+                         log_is_fit(holder) && !holder->is_leaving && standing.count > 0,
+                         is_full(holder), &standing);
     peers_set_standing(&holder->peers, &standing);
     streams_wake(&holder->streams);
     if (holder->options.handler)
@@ -308,8 +321,8 @@ bool holder_open(struct holder *holder, const struct holder_options *options,
               ROSTERS_MAX * (conf->server_count + conf->ceph_capacity));
     keeper_init(&holder->keeper, &holder->streams, options->pages, conf->member_capacity,
                 &holder->review);
-    destage_pool_init(&holder->destage, io, options->pages, &holder->counters);
-    destage_pool_init(&holder->ceph_destage, io, options->pages, &holder->counters);
+    destage_pool_init(&holder->destage, io, options->pages, &holder->counters,
+                      conf->limits.destage_percent);
     holder->copies = (struct copies){.streams = &holder->streams,
                                      .keeper = &holder->keeper,
                                      .conf = conf,
@@ -342,6 +355,7 @@ void holder_join(struct holder *holder)
 
 void holder_grow(struct holder *holder)
 {
+    holder->streams.has_several_volumes = has_several_writable_volumes(holder->options.conf);
     peers_grow(&holder->peers);
     LIST_EACH (membership, &holder->memberships, struct membership, link)
         consent_seek(&membership->consent);

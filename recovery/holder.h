@@ -53,7 +53,7 @@ struct holder {
     struct streams streams;
     struct peers peers;
     struct keeper keeper;
-    struct destage_pool destage, ceph_destage; /* so that a slow Ceph holds no other store up */
+    struct destage_pool destage;
     struct copies copies;
     uint64_t *volume_ids;
     struct pool roster_pool;

@@ -34,6 +34,11 @@ static void changed(struct session *session)
     io_soon(session->io, &membership_of(session)->holder->review);
 }
 
+static bool may_write_through(struct session *session)
+{
+    return holder_can_write_through(membership_of(session)->holder, session);
+}
+
 static void forget(struct membership *membership, struct known_roster *known)
 {
     list_remove(&known->link);
@@ -203,8 +208,8 @@ bool membership_is_optional(const struct membership *membership)
 
 struct membership *membership_start(struct holder *holder, const struct conf_authority *authority)
 {
-    static const struct session_handler handler = {may_join, refused,      began,
-                                                   synced,   take_message, changed};
+    static const struct session_handler handler = {
+        may_join, refused, began, synced, take_message, changed, may_write_through};
     const struct conf *conf = holder->options.conf;
     struct membership *membership = io_allocate(holder->io, sizeof *membership);
 
@@ -214,12 +219,11 @@ struct membership *membership_start(struct holder *holder, const struct conf_aut
         membership->hello.cluster_id = 0;
     if (authority->volume)
         text_copy(membership->hello.volume, NAME_BYTES, authority->volume->name);
-    membership->context = (struct owner_context){
-        .authority = *authority,
-        .session = &membership->session,
-        .peers = &holder->peers,
-        .destage = authority->volume ? &holder->ceph_destage : &holder->destage,
-        .conf = conf};
+    membership->context = (struct owner_context){.authority = *authority,
+                                                 .session = &membership->session,
+                                                 .peers = &holder->peers,
+                                                 .destage = &holder->destage,
+                                                 .conf = conf};
     list_init(&membership->rosters);
     list_append(&holder->memberships, &membership->link);
     consent_init(&membership->consent, conf, &membership->context.authority, &membership->session,

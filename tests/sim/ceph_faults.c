@@ -27,7 +27,8 @@ static void note_lost_mandate(struct episode *episode, size_t volume)
     const struct world *world = episode->world;
 
     episode_note_failure(episode, 1U << volume,
-                         world_has_standby(world, volume) ? 0 : 1U << world_server_of(world, volume));
+                         world_has_standby(world, volume) ? 0
+                                                          : 1U << world_server_of(world, volume));
 }
 
 static void note_lost_mandates(struct episode *episode, size_t server)

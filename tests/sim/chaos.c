@@ -27,7 +27,8 @@ static void inject(struct episode *episode)
     uint64_t count = sim_chance(sim, 40) ? 1 : 2 + sim_below(sim, 6);
 
     while (episode->fault_count < count && !episode->world->has_failed) {
-        uint64_t calm_ms = sim_chance(sim, 4) ? 12000 : calms_ms[sim_below(sim, COUNT_OF(calms_ms))];
+        uint64_t calm_ms =
+            sim_chance(sim, 4) ? 12000 : calms_ms[sim_below(sim, COUNT_OF(calms_ms))];
 
         episode->fault_count++;
         faults_inject(episode);
@@ -82,17 +83,16 @@ static void run_episode(struct world *world)
 {
     struct sim *sim = &world->sim;
     struct episode episode = {.world = world, .sim = sim, .disk_victim = NOBODY, .target = NOBODY};
-    bool has_grown = world->hidden_volumes > 0;
 
-    /* Each node learns of the last volume with its next reload or start. */
-    if (has_grown)
+    episode.has_new_volume = world->hidden_volumes > 0;
+    if (episode.has_new_volume)
         episode_note_delay(&episode, 1U << (world->conf.volume_count - 1));
     world->hidden_volumes = 0;
     users_set_pace(world, 2);
     /* Now and then for long enough that the logs wrap, and collection is at work. */
     world_run(world, 20 + sim_below(sim, sim_chance(sim, 8) ? 1500 : 100));
     work(&episode, sim_chance(sim, 30) ? 1000 : 0);
-    (!has_grown && sim_chance(sim, 8) ? fault_wrong_state : inject)(&episode);
+    (!episode.has_new_volume && sim_chance(sim, 8) ? fault_wrong_state : inject)(&episode);
     recover(&episode);
     check_for_false_damage(world);
 }

@@ -448,7 +448,8 @@ void disk_refuse_some_writes(struct sim_disk *disk)
         sim_say(sim, "%s is full", disk->path);
         return;
     }
-    disk->unwritable.start = disk->origin + round_down(sim_below(sim, disk->size - disk->origin), BLOCK_BYTES);
+    disk->unwritable.start =
+        disk->origin + round_down(sim_below(sim, disk->size - disk->origin), BLOCK_BYTES);
     disk->unwritable.end = disk->unwritable.start + (BLOCK_BYTES << sim_below(sim, 4));
     /* Ceph has no page cache. */
     disk->fails_late = strncmp(disk->path, "rbd:", 4) != 0 && sim_chance(sim, 50);

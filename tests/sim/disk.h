@@ -46,7 +46,7 @@ struct sim_disk {
     struct sim_host *host;
     uint64_t size, lock_id;
     size_t capacity;
-    uint64_t origin; /* nothing before this offset may be touched */
+    uint64_t origin;          /* nothing before this offset may be touched */
     struct sim_block *blocks; /* from there on */
     uint32_t sync_count;
     uint64_t progress_us; /* when a call last succeeded */

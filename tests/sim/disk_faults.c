@@ -45,7 +45,8 @@ static struct sim_disk *sicken_log(struct episode *episode)
         return NULL;
     episode->log_failed = true;
     episode_note_node_failure(episode, node);
-    excuses_open(&episode->world->excuses, EXCUSE_SLOW_LOG, episode_volumes_at(episode, 1U << node));
+    excuses_open(&episode->world->excuses, EXCUSE_SLOW_LOG,
+                 episode_volumes_at(episode, 1U << node));
     return log;
 }
 

@@ -17,9 +17,10 @@ struct episode {
     int disk_victim;    /* whose log was removed or damaged */
     int target;         /* the node that the next fault should hit */
     bool is_damaged;
+    bool has_new_volume; /* the last, which each node learns of with its next reload or start */
     bool backing_failed, log_failed;
     uint64_t fault_count;
-    uint64_t failure_counts[WORLD_VOLUMES_MAX]; /* of the nodes and links that each needs */
+    uint64_t failure_counts[WORLD_VOLUMES_MAX];    /* of the nodes and links that each needs */
     struct sim_disk *impostors[WORLD_VOLUMES_MAX]; /* at the path of a store that is away */
 };
 

@@ -1,6 +1,7 @@
 /*
  * What docs/guarantees.md allows to go wrong, for each volume and for how long. A fault opens a
- * window, and the episode closes it. A request is excused only if it was in flight in such a window.
+ * window, and the episode closes it. A request is excused only if it was in flight in such a
+ * window.
  */
 #pragma once
 

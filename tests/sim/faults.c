@@ -47,7 +47,8 @@ static void fault_terminate(struct episode *episode)
         world_run(world, 20);
     /* A daemon that cannot finish gives up, and what it could not log goes with it. */
     if (world_is_up(world, node) || episode->log_failed ||
-        (conf_uses_logging(&world->conf, LOGGING_SERVER) && world->nodes[node].host->exit_code != 0))
+        (conf_uses_logging(&world->conf, LOGGING_SERVER) &&
+         world->nodes[node].host->exit_code != 0))
         episode_crash(episode, node, false);
 }
 
@@ -118,16 +119,16 @@ void faults_inject(struct episode *episode)
         void (*cause)(struct episode *episode);
         uint64_t weight;
     } faults[] = {
-        {fault_crash, 4},         {fault_crash_and_restart, 5},
-        {fault_terminate, 2},     {fault_start, 2},
-        {fault_reload, 1},        {fault_pause, 3},
-        {fault_power_cut, 2},     {fault_partition, 3},
-        {fault_congestion, 1},    {fault_late_return, 2},
-        {fault_heal_network, 2},  {fault_spreading_partition, 1},
-        {fault_reset_link, 2},    {fault_reset_users, 1},
-        {fault_log_fails, 2},     {fault_log_stalls, 2},
-        {fault_state_fails, 1},   {fault_state_stalls, 2},
-        {fault_store_fails, 2},   {fault_store_stalls, 2},
+        {fault_crash, 4},        {fault_crash_and_restart, 5},
+        {fault_terminate, 2},    {fault_start, 2},
+        {fault_reload, 1},       {fault_pause, 3},
+        {fault_power_cut, 2},    {fault_partition, 3},
+        {fault_congestion, 1},   {fault_late_return, 2},
+        {fault_heal_network, 2}, {fault_spreading_partition, 1},
+        {fault_reset_link, 2},   {fault_reset_users, 1},
+        {fault_log_fails, 2},    {fault_log_stalls, 2},
+        {fault_state_fails, 1},  {fault_state_stalls, 2},
+        {fault_store_fails, 2},  {fault_store_stalls, 2},
         {fault_store_away, 1},
     };
     struct sim *sim = episode->sim;

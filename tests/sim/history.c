@@ -21,7 +21,8 @@ uint32_t history_begin(struct history *history, uint64_t offset, uint64_t length
     history->events[number] = (struct event){.first_cell = offset / CELL_BYTES,
                                              .cell_count = length / CELL_BYTES,
                                              .began_at = ++history->clock,
-                                             .is_write = bytes != NULL, .may_repeat = true /* until it has ended */};
+                                             .is_write = bytes != NULL,
+                                             .may_repeat = true /* until it has ended */};
     for (uint64_t at = 0; bytes && at < length; at += sizeof number)
         memcpy(bytes + at, &number, sizeof number);
     return number;

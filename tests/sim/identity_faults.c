@@ -30,7 +30,8 @@ void fault_store_away(struct episode *episode)
     const char *path = world->conf.volumes[volume].backing;
     struct sim_disk *store;
 
-    if (world->conf.volumes[volume].backing_kind != BACKING_FILE || swap_find(episode->sim, path))
+    if (world->conf.volumes[volume].backing_kind != BACKING_FILE || swap_find(episode->sim, path) ||
+        (episode->has_new_volume && volume + 1 == world->conf.volume_count))
         return;
     episode_note_delay(episode, 1U << volume);
     store = swap_out(episode->sim, path);

@@ -32,7 +32,9 @@ static size_t any_client(struct episode *episode)
 {
     size_t node = faults_any_node(episode);
 
-    return world_is_server(episode->world, node) ? sim_below(episode->sim, episode->world->conf.client_count) : node;
+    return world_is_server(episode->world, node)
+               ? sim_below(episode->sim, episode->world->conf.client_count)
+               : node;
 }
 
 void fault_partition(struct episode *episode)
@@ -61,18 +63,27 @@ void fault_congestion(struct episode *episode)
         cut_off(episode, victim, ~0U, any_ways(sim));
 }
 
-/* The users go on until the victim's lease has run out, and for a moment after it is back. */
+/* So that it has leases and dirty data, and writes in flight, when the fault comes. */
+static void work_alone(struct episode *episode, size_t node)
+{
+    users_set_pace(episode->world, 0);
+    users_set_pace_at(episode->world, node, 2);
+    world_run(episode->world, 20 + sim_below(episode->sim, 200));
+}
+
+/* The others use its ranges as soon as its lease has run out, and are busy when it comes back. */
 static void return_after_a_lease(struct episode *episode, uint64_t most_ms)
 {
     struct world *world = episode->world;
 
-    users_set_pace(world, 2);
     world_run(world, sim_below(episode->sim, 10));
-    users_set_pace(world, 200);
+    if (sim_chance(episode->sim, 30))
+        fault_reset_users(episode);
+    users_set_pace(world, 100);
     world_run(world, world->conf.lease_ms * 4 / 5 + sim_below(episode->sim, most_ms));
     fault_heal_network(episode);
     users_set_pace(world, 10);
-    world_run(world, 150);
+    world_run(world, 400);
 }
 
 /* A client comes back while its streams are being taken over, which a slow state disk draws out. */
@@ -81,10 +92,11 @@ void fault_late_return(struct episode *episode)
     struct sim *sim = episode->sim;
     size_t victim = any_client(episode), server = faults_any_server(episode);
 
+    work_alone(episode, victim);
     episode_note_node_failure(episode, victim);
     cut_off(episode, victim, ~0U, BOTH_WAYS);
-    if (sim_chance(sim, 70))
-        faults_slow_state(episode, server, (uint64_t)5000 << sim_below(sim, 6));
+    if (sim_chance(sim, 80))
+        faults_slow_state(episode, server, (uint64_t)10000 << sim_below(sim, 4));
     return_after_a_lease(episode, 900);
 }
 
@@ -93,18 +105,21 @@ void fault_spreading_partition(struct episode *episode)
 {
     struct world *world = episode->world;
     size_t victim = any_client(episode);
-    uint64_t end_us = episode->sim->now_us + 1500 * world->conf.lease_ms;
+    uint64_t end_us;
 
+    work_alone(episode, victim);
     episode_note_node_failure(episode, victim);
     cut_off(episode, victim, (unsigned)first_bits(world->conf.client_count), BOTH_WAYS);
+    world_run(world, 10);
     users_set_pace(world, 100);
     world_run(world, world->conf.lease_ms * 3 / 4);
-    while (episode->sim->now_us < end_us && world_await_message(world, MESSAGE_OP, 500) &&
+    end_us = episode->sim->now_us + 1000 * world->conf.lease_ms;
+    while (episode->sim->now_us < end_us && world_await_message(world, MESSAGE_OP, 600) &&
            (world->awaited.from->index != victim || world->awaited.header.epoch == 0))
         continue;
     world_run(world, sim_below(episode->sim, 3));
     episode_note_node_failure(episode, victim);
-    cut_off(episode, victim, ~0U, sim_chance(episode->sim, 70) ? INWARD : BOTH_WAYS);
+    cut_off(episode, victim, ~0U, BOTH_WAYS);
     return_after_a_lease(episode, 2000);
 }
 

@@ -25,8 +25,8 @@ struct sim_host {
     const struct sim_host *traps_block_to; /* the next link to take a block there stalls, alone */
     uint64_t session_loss_count;           /* how often it has said that it lost the server */
     uint64_t overflow_count;               /* and a keeper, for having queued too much for it */
-    uint64_t damage_count; /* and that its log is damaged */
-    uint64_t delay_us; /* further, for what other nodes send to it */
+    uint64_t damage_count;                 /* and that its log is damaged */
+    uint64_t delay_us;                     /* further, for what other nodes send to it */
     uint64_t packet_count;                 /* sent and received, with other nodes */
     uint64_t clock_base_ms;
     int64_t drift_ppm;
@@ -64,7 +64,7 @@ struct sim {
     bool is_steady;      /* for measuring: no delay varies, and the user's host has none */
     uint64_t digest;     /* of all that has happened */
 
-    uint64_t origin; /* of every disk that is larger: where the used part of a volume starts */
+    uint64_t origin;     /* of every disk that is larger: where the used part of a volume starts */
     struct wiretap *tap; /* optional */
     uint64_t disk_call_count, last_inode;
     uint64_t cut_power_at; /* from this disk call on, none succeeds; 0 for never */

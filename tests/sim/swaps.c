@@ -44,7 +44,8 @@ struct sim_disk *swap_copy(struct sim_disk *disk, const char *path)
 
     for (uint64_t at = disk->origin; at < disk->size; at += BLOCK_BYTES) {
         if (disk_block(disk, at / BLOCK_BYTES)->bytes)
-            disk_write(copy, disk_block(disk, at / BLOCK_BYTES)->bytes, at, block_end(at, disk->size) - at);
+            disk_write(copy, disk_block(disk, at / BLOCK_BYTES)->bytes, at,
+                       block_end(at, disk->size) - at);
     }
     copy->mark = disk->mark;
     copy->takes_no_mark = disk->takes_no_mark;

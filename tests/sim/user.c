@@ -41,8 +41,8 @@ static void send_any(struct user *user)
     else if (sim_chance(sim, 30))
         user_send(user, NBD_TRIM, flags, offset, length); /* which reads as zeros */
     else
-        user_send(user, NBD_WRITE_ZEROES,
-                     flags | zero_flags[sim_below(sim, COUNT_OF(zero_flags))], offset, length);
+        user_send(user, NBD_WRITE_ZEROES, flags | zero_flags[sim_below(sim, COUNT_OF(zero_flags))],
+                  offset, length);
 }
 
 void user_sweep_on(struct user *user)
@@ -88,14 +88,22 @@ void user_add(struct world *world, const struct habits *habits)
     world->users[world->user_count++] = user;
 }
 
-void users_set_pace(struct world *world, uint64_t pause_ms)
+void users_set_pace_at(struct world *world, size_t node, uint64_t pause_ms)
 {
     for (size_t i = 0; i < world->user_count; i++) {
-        uint64_t own_ms = world->users[i]->habits.pause_ms;
+        struct user *user = world->users[i];
 
-        world->users[i]->pause_ms = own_ms && pause_ms ? own_ms : pause_ms;
-        io_timer_by(world->io, &world->users[i]->timer, io_now_ms(world->io) + pause_ms);
+        if (user->habits.node != node)
+            continue;
+        user->pause_ms = user->habits.pause_ms && pause_ms ? user->habits.pause_ms : pause_ms;
+        io_timer_by(world->io, &user->timer, io_now_ms(world->io) + pause_ms);
     }
+}
+
+void users_set_pace(struct world *world, uint64_t pause_ms)
+{
+    for (size_t node = 0; node < conf_node_count(&world->conf); node++)
+        users_set_pace_at(world, node, pause_ms);
 }
 
 void users_read_all(struct world *world)

@@ -11,8 +11,8 @@ struct habits {
     uint64_t longest_bytes;
     uint64_t read_percent, flush_percent, zero_percent, fua_percent;
     uint64_t flush_period; /* if not 0, it sends a FLUSH after so many other requests */
-    uint64_t pause_ms; /* if not 0, it keeps this pace whenever the others have any */
-    bool overlaps; /* it may overwrite its own writes before they are answered */
+    uint64_t pause_ms;     /* if not 0, it keeps this pace whenever the others have any */
+    bool overlaps;         /* it may overwrite its own writes before they are answered */
     bool is_aligned;       /* to blocks */
     bool is_sequential;
     bool is_large;      /* all its requests may be of the longest, and not just one in ten */
@@ -23,6 +23,7 @@ void user_add(struct world *world, const struct habits *habits);
 
 /* Each user sends up to its depth of requests at a time, about this often; with 0, none. */
 void users_set_pace(struct world *world, uint64_t pause_ms);
+void users_set_pace_at(struct world *world, size_t node, uint64_t pause_ms);
 
 /* Has one user of each volume read all of it. */
 void users_read_all(struct world *world);

@@ -116,13 +116,17 @@ void users_note_write_through(struct world *world, const struct tapped_message *
     }
 }
 
-/* A write-through is repeated if its session ends before the answer. That may yet happen to a write
- * whose connection has gone. */
-static bool may_repeat(const struct user *user, const struct pending *pending)
+static bool may_repeat(const struct user *user, const struct pending *pending, bool is_answered)
 {
+    /* What a store has of a write that failed there may come and go until it is written again. */
+    if (!is_answered && (pending->went_through || user_is_at_server(user)))
+        return true;
+    /* A daemon may yet write an abandoned request through. */
+    if (user->is_orphaned && world_is_up(user->world, user->habits.node))
+        return true;
+    /* A write-through is repeated if its session ends before the answer. */
     return (pending->went_through &&
             node_of(user)->host->session_loss_count != pending->session_loss_count) ||
-           (user->is_orphaned && world_is_up(user->world, user->habits.node)) ||
            is_excused(user, EXCUSE_REPEAT, pending->sent_us);
 }
 
@@ -159,8 +163,8 @@ void user_end_request(struct user *user, struct pending *pending, bool is_answer
     struct failure failure;
 
     if (pending->event)
-        history_end(&user->world->history, pending->event, is_answered, may_repeat(user, pending),
-                    user->data);
+        history_end(&user->world->history, pending->event, is_answered,
+                    may_repeat(user, pending, is_answered), user->data);
     else if (changes_data(pending))
         end_write(user, pending, is_answered);
     else if (pending->command == NBD_FLUSH && is_answered)
@@ -230,8 +234,9 @@ void user_check_silence(struct user *user)
 void user_check_disconnect(struct user *user)
 {
     struct world *world = user->world;
-    /* A server that may have lost its volume on Ceph to another withdraws the export. */
-    bool may_withdraw = user_is_at_server(user) && volume_of(user)->backing_kind == BACKING_RBD;
+    /* A server withdraws a volume on Ceph that it may have lost, and exits on a wrong state. */
+    bool may_withdraw = user_is_at_server(user) && (volume_of(user)->backing_kind == BACKING_RBD ||
+                                                    !world_is_up(world, user->habits.node));
 
     if (!world->is_strict || node_of(user)->is_stopping ||
         is_excused(user, may_withdraw ? EXCUSE_WAIT : EXCUSE_LOSS, user->quiet_since_us))

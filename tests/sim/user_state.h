@@ -14,9 +14,9 @@ struct pending {
     enum nbd_command command;
     uint32_t write_id;
     uint64_t sent_at, sent_us;
-    struct ledger_read read; /* has the range of any request */
-    uint32_t event;          /* in the history, on the contended volume */
-    bool went_through;       /* its node has sent a write-through for its range */
+    struct ledger_read read;     /* has the range of any request */
+    uint32_t event;              /* in the history, on the contended volume */
+    bool went_through;           /* its node has sent a write-through for its range */
     uint64_t session_loss_count; /* its node's, at that time */
 };
 

@@ -67,7 +67,8 @@ static void describe_volume(struct world *world, size_t index, const struct worl
                                    .backing_kind = place.is_on_ceph ? BACKING_RBD : BACKING_FILE,
                                    .server = place.is_at_second,
                                    .standby = place.is_at_second != place.has_standby,
-                                   .mode = options->mode, .size = options->origin + options->volume_bytes};
+                                   .mode = options->mode,
+                                   .size = options->origin + options->volume_bytes};
     snprintf(volume->backing, sizeof volume->backing, "%sv%c", place.is_on_ceph ? "rbd:p/" : "",
              volume->name[1]);
     if (place.is_on_ceph)

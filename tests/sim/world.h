@@ -8,8 +8,8 @@
 #include "tests/sim/excuses.h"
 #include "tests/sim/history.h"
 #include "tests/sim/kernel.h"
-#include "tests/sim/wiretap.h"
 #include "tests/sim/sim.h"
+#include "tests/sim/wiretap.h"
 
 enum {
     WORLD_CLIENTS_MAX = 8,

@@ -1,0 +1,62 @@
+/*
+ * The ops that a session has sent to its server, or is waiting to send.
+ *
+ * All volumes of an authority share two data links, so the server never stops reading one for a
+ * volume's sake. It refuses an op with QUEUE_FULL instead. That op, and the volume's later ones for
+ * that link, then wait here. They are sent as the server gives credit, until none is left.
+ */
+#pragma once
+
+#include "cluster/link.h"
+
+enum data_link_kind {
+    DATA_DIRECT,
+    DATA_THROUGH,
+    DATA_LINK_KINDS,
+};
+
+enum {
+    /* So that the calls of a volume that hangs do not lengthen the searches for the others'. */
+    CALL_BUCKETS = 32
+};
+
+/* An op on its way to the server. The caller sets all but the last two fields. */
+struct call {
+    struct op *op; /* ends with -ENOTCONN if the session does */
+    uint64_t volume_id;
+    uint64_t epoch;       /* a destage shows its stream's; otherwise 0 */
+    uint64_t deadline_ms; /* for a write with no epoch: it will not start later than this */
+    /* For a read: a bit for each of its pages that is wanted. `take_block` gets the DATA or
+     * ELSEWHERE of each, and any HINTS, and returns whether that is valid. */
+    uint64_t wanted;
+    unsigned read_flags;
+    bool (*take_block)(struct call *call, const struct message *message);
+
+    uint64_t id;
+    struct list link;
+};
+
+struct calls {
+    /* The user's. */
+    struct link **links[DATA_LINK_KINDS]; /* each points at NULL while that link is down */
+    bool (*may_write_through)(struct calls *calls); /* whether its link may queue more */
+    uint64_t server_clock_ms, server_clock_seen_ms; /* a reading, and this node's clock then */
+
+    uint64_t last_id;
+    struct list sent[CALL_BUCKETS];    /* by id */
+    struct list waiting[CALL_BUCKETS]; /* by volume, the oldest first */
+};
+
+void calls_init(struct calls *calls);
+
+/* The op's `done` never runs inside this call. */
+void calls_start(struct calls *calls, struct call *call);
+
+/* The op's `done` will not run. The server may carry it out all the same. */
+void call_cancel(struct call *call);
+
+enum verdict calls_take_message(struct calls *calls, enum data_link_kind kind,
+                                const struct message *message);
+
+/* Ends them all with -ENOTCONN. */
+void calls_fail(struct calls *calls);

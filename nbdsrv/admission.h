@@ -1,0 +1,43 @@
+/*
+ * Lets clients' ops into one volume's share of a server's pool (base/budget.h). A volume has one
+ * of these for each kind of data link.
+ *
+ * An op that finds no room is refused, and its client then asks for credit. Those that have asked
+ * get it in turn, as the volume's ops end. Credit counts as used until it is returned, so an op
+ * that it covers is never refused.
+ */
+#pragma once
+
+#include "base/budget.h"
+
+/* One client's part. */
+struct admission_client {
+    /* The user's: `credit` has been set. It must not call back into this module. */
+    void (*credited)(struct admission_client *client);
+    void *user;
+    struct op_load credit;
+
+    struct admission *admission;
+    struct budget_account account;
+    struct list link; /* while it waits for credit */
+};
+
+struct admission {
+    struct budget *budget;
+    struct op_load load;
+    struct list waiting;
+    struct admission_client *clients; /* by number */
+};
+
+/* The budget's volume reserve must hold the largest op. */
+void admission_init(struct admission *admission, struct io *io, struct budget *budget,
+                    size_t client_capacity);
+
+struct admission_client *admission_client_of(struct admission *admission, size_t number);
+
+/* Returns whether there was room for the load. If so, admission_give() must follow. */
+bool admission_take(struct admission_client *client, struct op_load load);
+void admission_give(struct admission_client *client, struct op_load load);
+
+/* Returns the client's credit, and says whether it waits for more. */
+void admission_ask(struct admission_client *client, bool wants_credit);
