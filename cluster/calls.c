@@ -66,15 +66,28 @@ static void ask_for_credit(struct calls *calls, uint64_t volume_id, enum data_li
                                 .value = first_waiting(calls, volume_id, kind) != NULL});
 }
 
-static void take_refusal(struct calls *calls, struct call *call)
+static bool goes_before(const struct call *a, const struct call *b)
+{
+    unsigned a_yields = a->op->flags & OP_BACKGROUND, b_yields = b->op->flags & OP_BACKGROUND;
+
+    return a_yields == b_yields ? a->id < b->id : b_yields;
+}
+
+static void enqueue(struct calls *calls, struct call *call)
 {
     struct list *queue = queue_of(calls, call->volume_id), *after = queue->previous;
-    bool has_asked = first_waiting(calls, call->volume_id, kind_of(call));
 
-    while (after != queue && container_of(after, struct call, link)->id > call->id)
+    while (after != queue && goes_before(call, container_of(after, struct call, link)))
         after = after->previous;
     list_remove(&call->link);
     list_insert_after(after, &call->link);
+}
+
+static void take_refusal(struct calls *calls, struct call *call)
+{
+    bool has_asked = first_waiting(calls, call->volume_id, kind_of(call));
+
+    enqueue(calls, call);
     if (!has_asked)
         ask_for_credit(calls, call->volume_id, kind_of(call));
 }
@@ -100,7 +113,7 @@ void calls_start(struct calls *calls, struct call *call)
 {
     call->id = ++calls->last_id;
     if (first_waiting(calls, call->volume_id, kind_of(call)))
-        list_append(queue_of(calls, call->volume_id), &call->link);
+        enqueue(calls, call);
     else
         send_call(calls, call);
 }

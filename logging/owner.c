@@ -331,7 +331,46 @@ static void cut(struct owner *owner)
     owner->cut_sequence = owner->stream->last_sequence;
     owner->frozen_since_ms = owner->open_since_ms;
     owner->releases_since_cut = owner->open_since_ms = 0;
-    stream_cut(owner->stream, owner->is_final);
+    stream_freeze(owner->stream, owner->is_final);
+}
+
+/*
+ * Under client logging, the keeper has gaps for what this log holds, and after a takeover this log
+ * fills them. It could then bring a write that the keeper never had. The writer takes such a write
+ * for void and repeats it, so it would take effect twice.
+ */
+static bool keeper_has_gaps(const struct owner *owner)
+{
+    return owner->roster.state == ROSTER_ACTIVE && wants_keeper(owner) &&
+           !owner->mirror.keeper_logs;
+}
+
+static bool cut_would_expose_a_write(const struct owner *owner)
+{
+    const struct stream *stream = owner->stream;
+
+    if (!keeper_has_gaps(owner) || owner->answered_sequence >= owner->write_sequence)
+        return false;
+    /* The keeper may still have a gap where this copy has nothing any more. */
+    for (const struct extent *at = layer_from(&stream->frozen.layer, 0); at; at = layer_next(at)) {
+        if (at->sequence > owner->answered_sequence &&
+            (owner->release_sequence > owner->answered_sequence ||
+             layer_touches(&stream->logged, extent_range(at))))
+            return true;
+    }
+    return false;
+}
+
+/* Such a cut waits for the keeper's acknowledgement. Without a keeper, it waits until the server
+ * shows that this node is not the one cut off, and its writes are then in doubt at a takeover. */
+static void log_cut(struct owner *owner, bool can_destage)
+{
+    if (cut_would_expose_a_write(owner)) {
+        if (!owner->is_final && (owner->mirror.state == MIRROR_CONFIRMED || !can_destage))
+            return;
+        owner->exposed_sequence = owner->cut_sequence;
+    }
+    stream_log_frozen(owner->stream);
 }
 
 /* The task. */
@@ -387,6 +426,8 @@ static void pump(struct io_task *task)
         (!mirror_lags(&owner->mirror) || owner->filled_sequence > owner->cut_sequence) &&
         wants_cut(owner, is_draining, now_ms))
         cut(owner);
+    if (stream->is_held)
+        log_cut(owner, can_destage);
     if (owner->cut_sequence >= owner->filled_sequence &&
         (owner->mirror.keeper_logs || stream_logged_sequence(stream) >= owner->filled_sequence))
         mirror_send_cut(&owner->mirror);
@@ -513,6 +554,11 @@ void owner_set_roster(struct owner *owner, const struct roster *roster)
     wake(owner);
 }
 
+bool owner_has_void_writes(const struct owner *owner, const struct roster *roster)
+{
+    return keeper_has_gaps(owner) && owner->write_sequence > roster->sealed_sequence;
+}
+
 bool owner_is_protected(const struct owner *owner)
 {
     return stream_is_empty(owner->stream) ||
@@ -572,7 +618,8 @@ void owner_stop(struct owner *owner, const struct roster *last)
 
     if (last && last->sealed_sequence) {
         ending.kept_sequence = max_u64(ending.kept_sequence, last->sealed_sequence);
-        ending.void_sequence = max_u64(ending.kept_sequence, owner->destage.sent_sequence);
+        ending.void_sequence = max_u64(
+            ending.kept_sequence, max_u64(owner->destage.sent_sequence, owner->exposed_sequence));
     }
     if (owner->observer)
         owner->observer->ended(owner->observer, &ending);

@@ -68,6 +68,7 @@ struct owner {
 
     uint64_t write_sequence, release_sequence; /* the last of each */
     uint64_t cut_sequence, wanted_sequence;
+    uint64_t exposed_sequence; /* unanswered writes up to here may reach a heir through a donor */
     uint64_t releases_since_cut;
     uint64_t open_since_ms, frozen_since_ms, unswept_since_ms, last_write_ms, proposed_ms,
         orphaned_ms;
@@ -123,6 +124,9 @@ void owner_finish(struct owner *owner);
 /* Releases the gaps up to `sequence`, without their data: it is on the backing store, or is given
  * up. It stops if the log loses more meanwhile. */
 void owner_void_gaps(struct owner *owner, uint64_t sequence);
+
+/* Whether this copy, as a donor for that roster, must not log what it has not logged yet. */
+bool owner_has_void_writes(const struct owner *owner, const struct roster *roster);
 
 /* Whether every dirty byte is where the mode wants it. */
 bool owner_is_protected(const struct owner *owner);

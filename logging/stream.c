@@ -175,7 +175,7 @@ void stream_release(struct stream *stream, const struct record *release)
     credit_account(stream);
 }
 
-void stream_cut(struct stream *stream, bool is_final)
+void stream_freeze(struct stream *stream, bool is_final)
 {
     struct cut *open = &stream->open, *frozen = &stream->frozen;
 
@@ -186,13 +186,25 @@ void stream_cut(struct stream *stream, bool is_final)
     cut_init(open, frozen->layer.pool);
     frozen->sequence = stream->last_sequence;
     frozen->is_final = is_final || stream_is_final(stream);
-    stream->is_cutting = true;
+    stream->is_cutting = stream->is_held = true;
+}
+
+void stream_log_frozen(struct stream *stream)
+{
+    ASSERT(stream->is_held);
+    stream->is_held = false;
     if (stream->medium == MEDIUM_RAM) {
         stream_cut_logged(stream);
         return;
     }
     stream->is_in_log = true;
     log_add_cut(stream->streams->log, stream);
+}
+
+void stream_cut(struct stream *stream, bool is_final)
+{
+    stream_freeze(stream, is_final);
+    stream_log_frozen(stream);
 }
 
 static void place(struct extent *extent)
@@ -248,6 +260,8 @@ bool stream_seal(struct stream *stream)
         for (struct extent *at = layer_from(&stream->logged, 0); at; at = layer_next(at))
             list_append(&stream->unplaced, &at->place);
     }
+    if (stream->is_held)
+        stream_log_frozen(stream);
     if (stream->is_cutting)
         return false;
     if (stream_is_final(stream) && stream_logged_sequence(stream) == stream->last_sequence)

@@ -74,7 +74,8 @@ struct stream {
 
     struct cut open, frozen;
     struct layer logged;
-    bool is_cutting;
+    bool is_cutting;       /* `frozen` is in use */
+    bool is_held;          /* and the log has not been given it yet */
     uint64_t damage_count; /* extents whose data the log has lost while this process ran */
     uint64_t absent_count; /* blocks of which a keeper has only the parity */
     bool is_beyond_repair; /* one of those will never come back */
@@ -115,6 +116,10 @@ void stream_advance(struct stream *stream, uint64_t sequence);
 
 /* Freezes the open layer. Not while `is_cutting`, and not for MEDIUM_GAPS. */
 void stream_cut(struct stream *stream, bool is_final);
+
+/* The same in two steps. */
+void stream_freeze(struct stream *stream, bool is_final);
+void stream_log_frozen(struct stream *stream);
 
 /* For MEDIUM_GAPS: the writer has logged everything up to `sequence`. */
 void stream_forget_data(struct stream *stream, uint64_t sequence);

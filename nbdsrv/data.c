@@ -37,6 +37,16 @@ static void send_blocks(struct link *link, const struct data_request *request)
     }
 }
 
+/* NULL if no stream has the epoch that the op shows. */
+static struct open_stream *destaged_stream(const struct data_request *request)
+{
+    LIST_EACH (stream, &request->from->links->registry->streams, struct open_stream, link) {
+        if (stream->roster.epoch == request->epoch && stream->volume == request->volume)
+            return stream;
+    }
+    return NULL;
+}
+
 static void op_sent(struct op *op, int result)
 {
     struct admission_client *admitted = op->submitter;
@@ -52,7 +62,10 @@ static void op_done(struct op *op, int result)
     struct data_request *request = op->submitter;
     struct data_link *from = request->from;
     struct link *link = request->session == from->session ? from->link : NULL;
+    struct open_stream *stream = request->epoch && result == 0 ? destaged_stream(request) : NULL;
 
+    if (stream)
+        leases_note_destage(&request->volume->leases, &stream->tenant);
     if (op->kind == OP_READ && result == 0)
         send_blocks(link, request);
     link_send(link, &(struct message){.type = MESSAGE_REPLY,
@@ -72,13 +85,10 @@ static void op_done(struct op *op, int result)
 /* The fence. It is checked as the op enters the store, whose order does the rest. */
 static bool is_current_owner(const struct data_request *request)
 {
-    const struct registry *registry = request->from->links->registry;
+    const struct open_stream *stream = destaged_stream(request);
 
-    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
-        if (stream->roster.epoch == request->epoch && stream->volume == request->volume)
-            return registry_live_owner(registry, stream) == request->from->member;
-    }
-    return false;
+    return stream &&
+           registry_live_owner(request->from->links->registry, stream) == request->from->member;
 }
 
 static void run(struct data_request *request)

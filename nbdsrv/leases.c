@@ -282,17 +282,25 @@ void leases_note_write(struct leases *leases, struct range range, int result)
     }
 }
 
-/* Writes to the store bring a ticket nearer its turn only if its own range can be destaged too. */
+void leases_note_destage(struct leases *leases, struct tenant *stream)
+{
+    stream->progress_ms = io_recent_ms(leases->io);
+}
+
+/* Writes to the store bring a ticket nearer its turn only if the streams in its way are among the
+ * writers, and its own range can be destaged too. */
 static uint64_t progress_for(const struct leases *leases, const struct ticket *ticket)
 {
-    LIST_EACH (stream, &leases->streams, struct tenant, link) {
-        if (!stream->member && ranges_touch(&stream->ranges, ticket->range))
-            return 0;
-    }
+    uint64_t progress_ms = leases->store->progress_ms;
+
     if (ticket->is_blocked || ticket->is_failing ||
         store_is_writing_since(leases->store, ticket->range, ticket->since_ms))
         return 0;
-    return leases->store->progress_ms;
+    LIST_EACH (stream, &leases->streams, struct tenant, link) {
+        if (!is_own_stream(stream, ticket) && ranges_touch(&stream->ranges, ticket->range))
+            progress_ms = min_u64(progress_ms, stream->member ? stream->progress_ms : 0);
+    }
+    return progress_ms;
 }
 
 /* Returns whether it has. */

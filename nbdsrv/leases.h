@@ -25,6 +25,7 @@ struct tenant {
     uint64_t stream_id;    /* 0 for a client's shared leases */
     bool is_writer;        /* `member` is the stream's writer, and reads through it */
     uint64_t grant_count;  /* a client's, in this session */
+    uint64_t progress_ms;  /* when a stream last destaged something */
     size_t acquire_count, recall_count;
     struct recall recalls[RECALLS_MAX];
     struct list link;
@@ -86,6 +87,9 @@ bool leases_keep_still(const struct leases *leases, const struct member *member,
 
 /* The backing store has answered a write. */
 void leases_note_write(struct leases *leases, struct range range, int result);
+
+/* And that was a destage of this stream, which has succeeded. */
+void leases_note_destage(struct leases *leases, struct tenant *stream);
 
 /* ACQUIRE or YIELD. */
 enum verdict leases_take_message(struct leases *leases, struct member *member,

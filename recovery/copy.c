@@ -127,6 +127,9 @@ static void become_donor(struct copy *copy, const struct roster *roster)
 
     if (copy->donor.stream && copy->donor.heir_epoch == roster->epoch)
         return;
+    /* The heir has the rest of what is in RAM, so this copy acts as if it had lost that. */
+    if (copy->owner && owner_has_void_writes(copy->owner, roster))
+        copy->is_intact = false;
     stop_role(copy, roster);
     if (!heir)
         return;
@@ -264,7 +267,9 @@ bool copy_park(struct copy *copy)
         hang_up(copy);
         return false;
     }
-    return !stream->is_cutting && (!copy->is_intact || stream_is_final(stream));
+    if (!copy->is_intact)
+        return !stream->is_cutting || stream->is_held;
+    return !stream->is_cutting && stream_is_final(stream);
 }
 
 struct copy *copies_find(const struct copies *copies, uint64_t epoch)

@@ -27,7 +27,7 @@ struct copy {
     struct list link;
 
     struct copies *copies;
-    bool is_intact; /* its RAM has not been lost since it last took a write */
+    bool is_intact; /* its RAM has not been lost, or set aside, since it last took a write */
     bool owes_report;
     struct io_task settle;
     struct kept kept;
