@@ -17,6 +17,10 @@
 
 #define IO_NEVER UINT64_MAX
 
+enum {
+    IO_OWN_THREAD_REQUESTS_MAX = 64 /* in flight for one disk; see base/disk_threads.h */
+};
+
 struct io;
 
 enum io_action {
@@ -56,6 +60,10 @@ struct io_request {
     bool is_durable; /* a write that ends only once it is synced, though others may not be */
     bool is_direct;  /* a read of whole blocks from the disk: the page cache keeps failed writes */
     bool may_block;  /* a write or sync that nothing else would mind waiting for */
+    /* For a disk that may hang while others must go on. The first is for a change to a regular
+     * file, and the second for any other call, which the kernel might begin on the loop's thread.
+     */
+    bool needs_own_thread, needs_worker;
 
     union { /* the implementation's */
         struct msghdr message;
@@ -106,6 +114,7 @@ struct io_driver {
     bool (*open)(struct io *io, const char *path, unsigned flags, uint64_t create_bytes,
                  struct io_disk *disk, struct failure *failure);
     void (*close)(struct io *io, int handle);
+    void (*close_store)(struct io *io, int handle);
     void (*submit)(struct io *io, struct io_request *request);
     void (*cancel)(struct io *io, struct io_request *request);
     int (*call)(struct io *io, struct io_request *request);
@@ -190,7 +199,7 @@ static inline bool io_identify(struct io *io, const char *path, char type[NAME_B
     return io->driver->identify(io, path, type);
 }
 
-/* A disk's size now. */
+/* A disk's size now. It blocks. */
 static inline uint64_t io_measure(struct io *io, int handle)
 {
     return io->driver->measure(io, handle);
@@ -212,6 +221,12 @@ static inline bool io_has_hung_up(struct io *io, int handle)
 static inline void io_close(struct io *io, int handle)
 {
     io->driver->close(io, handle);
+}
+
+/* The same for a backing store, whose close can hang. It may end after this call. */
+static inline void io_close_store(struct io *io, int handle)
+{
+    io->driver->close_store(io, handle);
 }
 
 static inline void io_submit(struct io *io, struct io_request *request)

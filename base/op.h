@@ -51,6 +51,7 @@ struct op {
 
     /* The answer to OP_STATUS: how many bytes from `offset` are alike, and NBD's bits for them. */
     uint32_t status_length, status;
+    uint64_t advanced_ms; /* at a backing store that needs several steps: when one last ended */
 
     /* The submitter's. The executor calls `done` once, perhaps before the submitting call ends. */
     void (*done)(struct op *op, int result);

@@ -1,5 +1,6 @@
 #include "base/uring.h"
 
+#include "base/disk_threads.h"
 #include "base/os.h"
 #include "base/patience.h"
 #include "base/printer.h"
@@ -8,8 +9,6 @@
 #include "base/uring_start.h"
 
 #include <errno.h>
-#include <fcntl.h>
-#include <linux/falloc.h>
 #include <poll.h>
 #include <sched.h>
 #include <signal.h>
@@ -31,10 +30,10 @@ struct uring {
     struct patience patience;
     struct printer printer;
     struct resolver resolver;
+    struct disk_threads disk_threads;
     struct list writes;
     struct backoff blocking;
     bool is_open[HANDLES_MAX];
-    int second_handles[HANDLES_MAX]; /* see uring_disk_reopen(); 0 until one is needed */
 };
 
 static struct uring *uring_of(struct io *io)
@@ -81,27 +80,22 @@ static int adopt(struct uring *uring, int descriptor)
     return descriptor;
 }
 
+static void disown(struct uring *uring, int descriptor)
+{
+    if (descriptor < HANDLES_MAX)
+        uring->is_open[descriptor] = false;
+}
+
 static void uring_close(struct io *io, int handle)
 {
-    struct uring *uring = uring_of(io);
-
-    if (handle < HANDLES_MAX) {
-        if (uring->second_handles[handle] > 0)
-            close(uring->second_handles[handle]);
-        uring->second_handles[handle] = 0;
-        uring->is_open[handle] = false;
-    }
+    disown(uring_of(io), handle);
     os_close(handle);
 }
 
-/* A negative errno if there is none, which the ring takes for a bad descriptor. */
-static int second_handle(struct uring *uring, int handle)
+static void uring_close_store(struct io *io, int handle)
 {
-    if (handle < 0 || handle >= HANDLES_MAX)
-        return -EBADF;
-    if (uring->second_handles[handle] <= 0)
-        uring->second_handles[handle] = uring_disk_reopen(handle);
-    return uring->second_handles[handle];
+    disown(uring_of(io), handle);
+    disk_threads_close(&uring_of(io)->disk_threads, handle);
 }
 
 static bool uring_listen(struct io *io, const struct address *address, int *handle,
@@ -166,11 +160,6 @@ static struct io_uring_sqe *next_entry(struct uring *uring)
     return entry;
 }
 
-static int write_flags(const struct io_request *request)
-{
-    return request->is_durable ? RWF_DSYNC : 0;
-}
-
 static struct msghdr *message_of(struct io_request *request)
 {
     request->scratch.message =
@@ -196,6 +185,8 @@ static void prepare(struct uring *uring, struct io_request *request)
         io_uring_prep_accept(entry, handle, NULL, NULL, SOCK_CLOEXEC);
         break;
     case IO_CONNECT:
+    case IO_PROBE:
+    case IO_WRITE_BACK:
         ASSERT(false);
         break;
     case IO_RECEIVE:
@@ -211,39 +202,28 @@ static void prepare(struct uring *uring, struct io_request *request)
         io_uring_prep_poll_add(entry, handle, (unsigned)request->length);
         break;
     case IO_READ:
-        io_uring_prep_readv(entry, request->is_direct ? second_handle(uring, handle) : handle,
-                            request->parts, part_count, request->offset);
+        io_uring_prep_readv(entry, handle, request->parts, part_count, request->offset);
         break;
     case IO_WRITE:
         io_uring_prep_writev2(entry, handle, request->parts, part_count, request->offset,
-                              write_flags(request));
+                              uring_disk_write_flags(request));
         break;
     case IO_SYNC:
         io_uring_prep_fsync(entry, handle, IORING_FSYNC_DATASYNC);
         break;
-    case IO_PROBE: /* io_uring has no lseek, so complete() does that */
-        io_uring_prep_nop(entry);
-        break;
     case IO_PUNCH:
     case IO_ZERO:
-        io_uring_prep_fallocate(
-            entry, handle,
-            FALLOC_FL_KEEP_SIZE |
-                (request->action == IO_PUNCH ? FALLOC_FL_PUNCH_HOLE : FALLOC_FL_ZERO_RANGE),
-            (off_t)request->offset, (off_t)request->length);
+        io_uring_prep_fallocate(entry, handle, uring_disk_fallocate_mode(request),
+                                (off_t)request->offset, (off_t)request->length);
         break;
     case IO_DISCARD:
         request->scratch.descriptor =
             uring_disk_start_discard(handle, request->offset, request->length);
         io_uring_prep_poll_add(entry, request->scratch.descriptor, POLLIN);
         break;
-    case IO_WRITE_BACK:
-        request->scratch.descriptor = second_handle(uring, handle);
-        io_uring_prep_sync_file_range(
-            entry, request->scratch.descriptor, (unsigned)request->length, request->offset,
-            SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER);
-        break;
     }
+    if (request->needs_worker)
+        io_uring_sqe_set_flags(entry, IOSQE_ASYNC);
     io_uring_sqe_set_data(entry, request);
 }
 
@@ -269,6 +249,8 @@ static void uring_submit(struct io *io, struct io_request *request)
     if (request->action == IO_CONNECT) {
         request->scratch.connect = (struct io_connect_progress){0};
         prepare_connect(uring_of(io), request);
+    } else if (disk_threads_take(request)) {
+        disk_threads_submit(&uring_of(io)->disk_threads, request);
     } else if (request->action == IO_WRITE || request->may_block) {
         request->scratch.link = (struct list){0};
         list_append(&uring_of(io)->writes, &request->scratch.link);
@@ -287,46 +269,16 @@ static void uring_cancel(struct io *io, struct io_request *request)
     io_uring_sqe_set_data(entry, NULL);
 }
 
-/* Takes one result of a disk transfer. Returns 1 if there is more to move, 0 or an errno. */
-static int transfer_advance(struct io_request *request, ssize_t moved)
-{
-    if (moved == -EINTR)
-        return 1;
-    if (moved <= 0)
-        return moved < 0 ? (int)moved : -EIO;
-    request->offset += (uint64_t)moved;
-    for (; request->part_count > 0 && (size_t)moved >= request->parts->iov_len; request->parts++) {
-        moved -= (ssize_t)request->parts->iov_len;
-        request->part_count--;
-    }
-    if (request->part_count == 0)
-        return 0;
-    request->parts->iov_base = (uint8_t *)request->parts->iov_base + moved;
-    request->parts->iov_len -= (size_t)moved;
-    return 1;
-}
-
 static int uring_call(struct io *io, struct io_request *request)
 {
-    int result;
-
     (void)io;
-    if (request->action == IO_SYNC)
-        return fdatasync(request->handle) == 0 ? 0 : -errno;
-    do {
-        ssize_t moved = (request->action == IO_READ ? preadv2 : pwritev2)(
-            request->handle, request->parts, (int)request->part_count, (off_t)request->offset,
-            write_flags(request));
-
-        result = transfer_advance(request, moved < 0 ? -errno : moved);
-    } while (result > 0);
-    return result;
+    return uring_disk_call(request->handle, request);
 }
 
 static void complete(struct uring *uring, struct io_request *request, int result)
 {
     if (request->action == IO_READ || request->action == IO_WRITE) {
-        result = transfer_advance(request, result);
+        result = uring_disk_advance(request, result);
         if (result > 0) {
             uring_submit(&uring->io, request);
             return;
@@ -343,8 +295,6 @@ static void complete(struct uring *uring, struct io_request *request, int result
         struct pollfd now = {.fd = request->handle, .events = (short)request->length};
 
         result = poll(&now, 1, 0) > 0 ? now.revents : 0;
-    } else if (request->action == IO_PROBE) {
-        result = os_probe(request->handle, request->offset, &request->length);
     } else if (request->action == IO_DISCARD) {
         result = request->scratch.descriptor;
         result = result < 0 ? result : uring_disk_end_discard(result);
@@ -477,6 +427,7 @@ struct io *uring_create(const char *label, struct failure *failure)
         .socket = uring_socket,
         .open = uring_open,
         .close = uring_close,
+        .close_store = uring_close_store,
         .submit = uring_submit,
         .cancel = uring_cancel,
         .call = uring_call,
@@ -502,6 +453,7 @@ struct io *uring_create(const char *label, struct failure *failure)
     io_init(&uring->io, &driver);
     printer_init(&uring->printer, stderr, label);
     resolver_init(&uring->resolver, &uring->io);
+    disk_threads_init(&uring->disk_threads, &uring->io);
     list_init(&uring->writes);
     return &uring->io;
 }
@@ -511,6 +463,7 @@ void uring_destroy(struct io *io)
     struct uring *uring = uring_of(io);
 
     io_uring_queue_exit(&uring->ring);
+    disk_threads_release(&uring->disk_threads);
     for (int handle = 0; handle < HANDLES_MAX; handle++) {
         if (uring->is_open[handle]) {
             shutdown(handle, SHUT_RDWR);

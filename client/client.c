@@ -95,7 +95,7 @@ static enum verdict operator_message(struct link *link, const struct message *me
     if (message->type == MESSAGE_ATTACH || message->type == MESSAGE_ADOPT)
         return devices_take_message(&client->devices, link, message);
     if (message->type == MESSAGE_RELOAD)
-        process_answer_reload(client->process, link);
+        process_take_reload(client->process, link);
     else if (message->type == MESSAGE_STATUS)
         status_send(link, client_status(client));
     else

@@ -32,11 +32,11 @@ static void *start(struct io *io, struct conf *conf, const struct conf_node *sel
     return client_start(io, conf, self, device_worker_create(io), process, failure);
 }
 
-static bool reload(void *client, struct conf *fresh, struct failure *unapplied,
-                   struct failure *failure)
+static void reload(void *client, struct reload *request)
 {
-    (void)unapplied;
-    return client_reload(client, fresh, failure);
+    struct failure failure;
+
+    request->done(request, client_reload(client, request->fresh, &failure) ? NULL : &failure);
 }
 
 static json_t *status(void *client)

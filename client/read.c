@@ -101,7 +101,8 @@ static void fetched(struct fetch *fetch, int result)
     struct client_volume *volume = request->volume;
 
     if (result == 0) {
-        volume->read_progress_ms = io_now_ms(volume->context->io);
+        volume->first_fetched_order = min_u64(volume->first_fetched_order, request->order);
+        request_note_progress(request);
         request_enter(request, PHASE_GATHERING);
         gather(request);
         return;

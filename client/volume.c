@@ -73,6 +73,17 @@ void request_end(struct request *request, int result)
     op->done(op, result);
 }
 
+void request_note_progress(struct request *request)
+{
+    request->since_ms = max_u64(request->since_ms, io_recent_ms(io_of(request->volume)));
+    request->is_refused = false;
+}
+
+static bool is_read(const struct request *request)
+{
+    return request->op->kind == OP_READ || request->op->kind == OP_STATUS;
+}
+
 uint64_t request_deadline_ms(const struct request *request)
 {
     const struct client_volume *volume = request->volume;
@@ -81,8 +92,8 @@ uint64_t request_deadline_ms(const struct request *request)
     /* Others that succeed say nothing for a blocked range, nor reads for a write that is stuck. */
     if (request->is_refused)
         progress_ms = 0;
-    else if (request->op->kind == OP_READ || request->op->kind == OP_STATUS)
-        progress_ms = volume->read_progress_ms;
+    else if (is_read(request))
+        progress_ms = request->phase == PHASE_WAITING ? volume->grant_ms : 0;
     else if (volume->owner && request->phase != PHASE_WAITING)
         progress_ms = max_u64(progress_ms, volume->owner->progress_ms);
     return max_u64(request->since_ms, progress_ms) + volume->context->conf->io_timeout_ms;
@@ -116,7 +127,8 @@ static void take_op(struct client_volume *volume, struct op *op)
     join_phase(request, PHASE_WAITING);
     if (volume->tick.order == 0)
         io_timer_set(context->io, &volume->tick, io_now_ms(context->io) + TICK_MS);
-    request->since_ms = volume->tick.due_ms; /* errs late, and saves a look at the clock */
+    /* It errs late. The tick is overdue after a pause of the process. */
+    request->since_ms = max_u64(volume->tick.due_ms, io_recent_ms(context->io));
     /* A turn's writes start together, and behind those that wait for credit. */
     if (op_changes_data(op))
         volume_wake(volume);
@@ -226,6 +238,10 @@ static void tick(struct io_timer *timer)
     for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++) {
         LIST_EACH (request, &volume->phases[phase], struct request, link) {
             request->is_resting = false;
+            /* Later reads that succeed may come from a cache, and say nothing for this one. */
+            if (is_read(request) && !request->is_refused &&
+                request->order > volume->first_fetched_order)
+                request_note_progress(request);
             if (now_ms < request_deadline_ms(request)) {
                 io_timer_by(io_of(volume), timer, now_ms + TICK_MS);
                 continue;
@@ -237,6 +253,7 @@ static void tick(struct io_timer *timer)
             fail(request);
         }
     }
+    volume->first_fetched_order = UINT64_MAX;
     volume_wake(volume);
 }
 
@@ -277,6 +294,14 @@ static struct page *stream_cached(struct owner_observer *observer, uint64_t bloc
     return entry ? entry->page : NULL;
 }
 
+/* Writes go through meanwhile. The pause varies, so that two nodes do not try in step. */
+static void delay_opening(struct client_volume *volume)
+{
+    struct io *io = io_of(volume);
+
+    volume->open_again_ms = io_now_ms(io) + OPEN_AGAIN_MS / 2 + io_random(io) % OPEN_AGAIN_MS;
+}
+
 static void stream_ended(struct owner_observer *observer, const struct stream_ending *ending)
 {
     static const enum request_phase phases[] = {PHASE_WAITING, PHASE_FETCHING, PHASE_GATHERING,
@@ -284,6 +309,10 @@ static void stream_ended(struct owner_observer *observer, const struct stream_en
     struct client_volume *volume = observed(observer);
 
     volume->write_progress_ms = max_u64(volume->write_progress_ms, volume->owner->progress_ms);
+    /* It found no keeper. Two nodes that each have room for one more stream could go on so for
+     * ever. */
+    if (volume->owner->roster.state == ROSTER_OPENING)
+        delay_opening(volume);
     volume->owner = NULL;
     volume->context->commons.volumes[volume->index].stream = NULL;
     volume->failed_sequence = 0;
@@ -305,7 +334,7 @@ void volume_take_stream(struct client_volume *volume, struct owner *owner)
 {
     volume->is_opening = false;
     if (!owner) {
-        volume->open_again_ms = io_now_ms(io_of(volume)) + OPEN_AGAIN_MS;
+        delay_opening(volume);
         return;
     }
     if (volume->owner) { /* only a confused server opens two */
@@ -382,7 +411,7 @@ void request_take_refusal(struct request *request, uint64_t asked_ms, int result
 static void take_answer(struct client_volume *volume, const struct wish *wish, int result)
 {
     if (result == 0)
-        volume->read_progress_ms = io_now_ms(io_of(volume));
+        volume->grant_ms = io_now_ms(io_of(volume));
     LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
         if (!range_touches(op_blocks(request->op), wish->range) || result == -ESTALE)
             continue;
@@ -432,6 +461,7 @@ void volume_init(struct client_volume *volume, struct client_context *context, s
                                                          .volume_load = &volume->read_ahead_load};
     volume->pump.run = pump;
     volume->tick.fire = tick;
+    volume->first_fetched_order = UINT64_MAX;
     for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++)
         list_init(&volume->phases[phase]);
     volume->index = (uint32_t)index;

@@ -100,7 +100,8 @@ struct client_volume {
 
     struct list phases[PHASE_COUNT];
     size_t waiting_writes, repeated_reads;
-    uint64_t last_order, read_progress_ms, write_progress_ms;
+    uint64_t last_order, grant_ms, write_progress_ms;
+    uint64_t first_fetched_order; /* the oldest read that has got its blocks since the last tick */
     struct io_task pump;
     struct io_timer tick;
     struct diag_limit complaints;
@@ -119,6 +120,7 @@ void volume_wake(struct client_volume *volume);
 void request_enter(struct request *request, enum request_phase phase);
 void request_rest(struct request *request);
 void request_end(struct request *request, int result);
+void request_note_progress(struct request *request);
 void request_take_refusal(struct request *request, uint64_t asked_ms, int result);
 uint64_t request_deadline_ms(const struct request *request);
 

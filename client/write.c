@@ -121,8 +121,11 @@ static void write_to_stream(struct request *request)
         request->room->sequences[block_index(request, record.offset)] = request->sequence;
         request->offset += record.length;
     } while (request->offset < op_end(op) && owner_has_credit(volume->owner));
-    if (request->offset < op_end(op))
+    if (request->offset < op_end(op)) {
+        request_note_progress(request);
         return;
+    }
+    request->is_refused = false;
     request_enter(request, PHASE_UNACKED);
     if (needs_logs(request) || cadence_note_write(&volume->cadence))
         owner_want_complete(volume->owner, request->sequence);

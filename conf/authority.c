@@ -76,3 +76,15 @@ size_t conf_ceph_count(const struct conf *conf, size_t count)
         ceph_count += conf->volumes[i].backing_kind == BACKING_RBD;
     return ceph_count;
 }
+
+size_t conf_count_volumes_at(const struct conf *conf, const struct conf_node *server)
+{
+    size_t count = 0;
+
+    for (size_t i = 0; i < conf->volume_count; i++) {
+        struct conf_authority authority = conf_authority_of(conf, &conf->volumes[i]);
+
+        count += conf_may_run(&authority, server);
+    }
+    return count;
+}

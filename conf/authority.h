@@ -37,6 +37,9 @@ static inline struct conf_authority conf_authority_of(const struct conf *conf,
 
 bool conf_may_run(const struct conf_authority *authority, const struct conf_node *server);
 
+/* How many volumes the server may serve. */
+size_t conf_count_volumes_at(const struct conf *conf, const struct conf_node *server);
+
 /* The server that may keep its streams. NULL with a standby: they could not follow it there. */
 static inline const struct conf_node *conf_keeping_server(const struct conf_authority *authority)
 {

@@ -8,7 +8,6 @@
 enum {
     /* A server answers only once it has opened the new volumes' stores. */
     ANSWER_MS = 60000,
-    SILENCE_MS = 15000,
 };
 
 /* Returns whether the node has applied it. */
@@ -55,7 +54,6 @@ int ctl_reload(struct invocation *call)
     const struct conf_node *node = ctl_choose_node(call);
     bool is_applied;
 
-    call->asker.links.silence_ms = max_u64(conf->lease_ms, SILENCE_MS);
     if (node)
         return reload_nodes(call, node, 1) ? 0 : 1;
     /* The servers first, so that they know each new volume that a client then asks for. */

@@ -3,8 +3,8 @@
 #include "base/device.h"
 #include "base/diag.h"
 #include "base/uring.h"
-#include "conf/secrets.h"
 #include "host/http.h"
+#include "host/reloader.h"
 #include "host/socket_group.h"
 
 #include <errno.h>
@@ -23,10 +23,7 @@ struct daemon {
     const struct conf_node *self;
     struct io *io;
     void *node;
-    bool is_stopping;
-    struct process process;
-    struct health config; /* both as of the last reload */
-    struct failure unapplied;
+    struct reloader reloader;
     struct io_request signals;
     struct http http;
 };
@@ -43,94 +40,28 @@ void daemon_take_option(const struct cli *cli, struct daemon_options *options, i
         options->level = (enum diag_level)conf_find_choice(levels, optarg);
 }
 
-/* With a new key, this node could make no link with those that still have the old one. */
-static void compare_cluster_key(struct daemon *daemon, struct conf *fresh,
-                                struct failure *unapplied)
+static void apply_reload(struct reloader *reloader, struct reload *reload)
 {
-    struct failure failure;
+    struct daemon *daemon = container_of(reloader, struct daemon, reloader);
 
-    if (!secrets_load_cluster(fresh, cli_conf_path(daemon->cli), daemon->self->name, &failure))
-        failure_append(unapplied, "%s; this node keeps the old key until it restarts",
-                       failure.text);
-    else if (fresh->link_keys && daemon->conf->link_keys &&
-             !tls_keys_share_secret(fresh->link_keys, daemon->conf->link_keys))
-        failure_append(unapplied,
-                       "%s holds a new key, and this node keeps the old one; to change the key, "
-                       "drain, and restart all nodes together",
-                       fresh->key_file.path);
-}
-
-static bool load_again(struct daemon *daemon, struct failure *unapplied, struct failure *failure)
-{
-    const char *path = cli_conf_path(daemon->cli);
-    const struct conf_node *self;
-    struct conf fresh;
-    bool is_taken;
-
-    if (!daemon->self->address.text[0])
-        return daemon->handler->reload(daemon->node, NULL, unapplied, failure);
-    if (!conf_load(&fresh, path, failure))
-        return false;
-    self = conf_find_node(&fresh, daemon->self->name);
-    compare_cluster_key(daemon, &fresh, unapplied);
-    /* A config that lacks this node is refused anyway, and for a better reason. */
-    is_taken = (!self || secrets_load_node(conf_node(&fresh, conf_node_index(&fresh, self)), path,
-                                           failure)) &&
-               daemon->handler->reload(daemon->node, &fresh, unapplied, failure);
-    conf_free(&fresh);
-    return is_taken;
-}
-
-static bool reload(struct process *process, struct failure *outcome)
-{
-    struct daemon *daemon = container_of(process, struct daemon, process);
-    struct failure unapplied = {""}, failure;
-
-    if (daemon->is_stopping)
-        return FAIL(outcome, "it is stopping");
-    if (!load_again(daemon, &unapplied, &failure)) {
-        failure_set(outcome, "refused the new config, and keeps the old one: %s", failure.text);
-        health_set(&daemon->config, HEALTH_REFUSED,
-                   "%s; correct the file and run `deferctl reload`, or restart this node",
-                   outcome->text);
-        diag(daemon->io, DIAG_ERROR, "%s", outcome->text);
-        return false;
-    }
-    daemon->config.state = HEALTH_OK;
-    daemon->unapplied = unapplied;
-    failure_set(outcome, "reloaded, with %zu clients and %zu volumes%s%s",
-                daemon->conf->client_count, daemon->conf->volume_count,
-                unapplied.text[0] ? ", but did not apply this: " : "", unapplied.text);
-    diag(daemon->io, unapplied.text[0] ? DIAG_WARNING : DIAG_INFO, "%s", outcome->text);
-    return !unapplied.text[0];
-}
-
-static void report(struct process *process, struct node_status *status)
-{
-    struct daemon *daemon = container_of(process, struct daemon, process);
-
-    status_add_health(status, HEALTH_OF_CONFIG, cli_conf_path(daemon->cli), &daemon->config);
-    if (daemon->unapplied.text[0])
-        status_add_warning(status, "its last reload did not apply this: %s",
-                           daemon->unapplied.text);
+    daemon->handler->reload(daemon->node, reload);
 }
 
 static void signal_arrived(struct io_request *request, int result)
 {
     struct daemon *daemon = container_of(request, struct daemon, signals);
     struct signalfd_siginfo signal;
-    struct failure outcome;
 
     (void)result;
     io_submit(daemon->io, request);
     if (read(request->handle, &signal, sizeof signal) != sizeof signal)
         return;
     if (signal.ssi_signo != SIGHUP) {
-        daemon->is_stopping = true;
+        daemon->reloader.is_stopping = true;
         sd_notify(0, "STOPPING=1");
         daemon->handler->stop(daemon->node);
     } else {
-        reload(&daemon->process, &outcome);
+        daemon->reloader.process.reload(&daemon->reloader.process);
     }
 }
 
@@ -171,8 +102,14 @@ static int serve(struct daemon *daemon)
         cli_fail(daemon->cli, "%s", failure.text);
         return EXIT_USAGE;
     }
+    daemon->reloader = (struct reloader){.io = daemon->io,
+                                         .path = cli_conf_path(daemon->cli),
+                                         .conf = daemon->conf,
+                                         .self = self,
+                                         .apply = apply_reload};
+    reloader_init(&daemon->reloader);
     daemon->node =
-        daemon->handler->start(daemon->io, daemon->conf, self, &daemon->process, &failure);
+        daemon->handler->start(daemon->io, daemon->conf, self, &daemon->reloader.process, &failure);
     if (!daemon->node)
         return cli_fail(daemon->cli, "%s", failure.text);
     if (!socket_group_apply(daemon->io, self, group, &failure) ||
@@ -188,6 +125,7 @@ static int serve(struct daemon *daemon)
     }
     if (daemon->handler->close)
         daemon->handler->close(daemon->node);
+    reloader_release(&daemon->reloader);
     return exit_code;
 }
 
@@ -198,7 +136,7 @@ int daemon_run(const struct cli *cli, const struct daemon_options *options, stru
                             .handler = handler,
                             .conf = conf,
                             .self = self,
-                            .process = {reload, report},
+
                             .http.status = status};
     char label[2 * NAME_BYTES];
     struct failure failure;

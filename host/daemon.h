@@ -26,10 +26,7 @@ void daemon_take_option(const struct cli *cli, struct daemon_options *options, i
 struct daemon_handler {
     void *(*start)(struct io *io, struct conf *conf, const struct conf_node *self,
                    struct process *process, struct failure *failure);
-    /* `fresh` is NULL if there is no config. It appends to `unapplied` what it has left as it was.
-     */
-    bool (*reload)(void *node, struct conf *fresh, struct failure *unapplied,
-                   struct failure *failure);
+    void (*reload)(void *node, struct reload *reload);
     json_t *(*status)(void *node);
     void (*stop)(void *node);
     void (*close)(void *node); /* optional */

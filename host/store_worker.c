@@ -1,7 +1,7 @@
 #include "host/store_worker.h"
 
+#include "base/worker.h"
 #include "host/store_probe.h"
-#include "host/worker.h"
 
 #include <libnbd.h>
 #include <unistd.h>

@@ -121,7 +121,7 @@ static void steer_mirror(struct owner *owner, const struct peer *best, uint64_t 
                         now_ms >= owner->proposed_ms + owner->context->conf->lease_ms;
 
     /* A writer stays with a keeper that is leaving, if there is no other, while it destages. */
-    if (has_no_offer || (best != mirror->peer && (best || is_inherited(owner))))
+    if (has_no_offer || (best != mirror->peer && (best || is_inherited(owner) || !mirror->epoch)))
         mirror_detach(mirror);
     if (mirror_fill(mirror))
         owner->filled_sequence = force_cut(owner);

@@ -38,6 +38,7 @@ struct backing {
 
     /* The user's. */
     bool may_block; /* the process serves nothing else, so a quick call need not leave its loop */
+    bool has_neighbours; /* other volumes, which a hang of this store must not hold up */
     void (*ended)(void *context, int result);
     void (*reset)(void *user); /* writes that were not flushed may be gone */
     void (*grown)(void *user);
@@ -54,10 +55,14 @@ struct backing *backing_file_create(struct io *io);
 /* With no op in flight. It takes the handle over, and closes any that it had. */
 void backing_file_use(struct backing *backing, const struct io_disk *disk);
 
+/* It has been seen to have this size. */
+void backing_file_grow(struct backing *backing, uint64_t size);
+
 /* Blocks, for a few seconds at most, and returns NULL on failure. */
 struct backing *backing_open_nbd(struct io *io, struct store_driver *driver,
                                  const struct conf_volume *volume, struct failure *failure);
 
-/* Connects in the background to a store that has had this size. `alignment` is 0 until then. */
+/* Connects in the background to a store that has had this size, or with 0 to a new one. `alignment`
+ * is 0 until then. */
 struct backing *backing_start_nbd(struct io *io, struct store_driver *driver,
                                   const struct conf_volume *volume, uint64_t size, bool may_grow);

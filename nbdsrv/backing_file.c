@@ -11,6 +11,9 @@
 
 #define CHECK_BYTES (256 * KIB)
 
+_Static_assert((int)BACKING_OPS_MAX <= (int)IO_OWN_THREAD_REQUESTS_MAX,
+               "each op may need the thread");
+
 struct file_backing {
     struct backing backing;
     struct io *io;
@@ -56,6 +59,18 @@ static void probed(struct io_request *request, int result)
     task_end(request, result < 0 ? result : 0);
 }
 
+static void submit_request(struct task *task)
+{
+    struct file_backing *file = task->file;
+    struct io_request *request = &task->request;
+    bool is_change =
+        request->action == IO_WRITE || request->action == IO_PUNCH || request->action == IO_ZERO;
+
+    request->needs_own_thread = file->backing.has_neighbours && is_change && !file->is_device;
+    request->needs_worker = file->backing.has_neighbours && request->action != IO_DISCARD;
+    io_submit(file->io, request);
+}
+
 /* Zeroes and trims. */
 
 static void step_done(struct io_request *request, int result);
@@ -95,7 +110,7 @@ static void start_next_check(struct file_backing *file)
     task->request.is_direct = task->zeroing.action == ZERO_READ;
     task->parts[task->request.part_count++] = (struct iovec){
         task->file->check_bytes, min_u64(wide.end, task->file->backing.size) - wide.start};
-    io_submit(task->file->io, &task->request);
+    submit_request(task);
 }
 
 static void start_writing(struct task *task)
@@ -106,7 +121,7 @@ static void start_writing(struct task *task)
     for (uint64_t at = step.start; at < step.end; at = block_end(at, step.end))
         task->parts[task->request.part_count++] =
             (struct iovec){task->file->zeros, block_end(at, step.end) - at};
-    io_submit(task->file->io, &task->request);
+    submit_request(task);
 }
 
 static void start_command(struct task *task)
@@ -117,7 +132,7 @@ static void start_command(struct task *task)
                                              [ZERO_PROBE] = IO_PROBE};
 
     prepare_step(task, actions[task->zeroing.action]);
-    io_submit(task->file->io, &task->request);
+    submit_request(task);
 }
 
 /* EIO and ENOSPC may be old news of any write, and the next flush deals with those. */
@@ -142,7 +157,7 @@ static void start_step(struct task *task)
         /* Or a command that the device refuses would bring older data back. */
         prepare_step(task, IO_WRITE_BACK);
         task->request.done = written_back;
-        io_submit(file->io, &task->request);
+        submit_request(task);
     } else {
         start_command(task);
     }
@@ -160,7 +175,7 @@ static void step_done(struct io_request *request, int result)
     if (file->checking == task)
         file->checking = NULL;
     if (result > 0) {
-        file->backing.advanced_ms = io_now_ms(file->io);
+        file->backing.advanced_ms = task->op->advanced_ms = io_now_ms(file->io);
         start_step(task);
     }
     start_next_check(file);
@@ -186,7 +201,7 @@ static void start_zero(struct task *task)
                                         .handle = task->file->handle,
                                         .offset = task->op->offset,
                                         .length = task->op->length};
-    io_submit(task->file->io, &task->request);
+    submit_request(task);
 }
 
 /* A device zeros whole sectors only, and may zero in place by writing. */
@@ -239,7 +254,7 @@ static void start(struct backing *backing, struct op *op, void *context)
         task->request.parts = task->parts;
         task->request.part_count = op_to_parts(op, 0, task->parts);
     }
-    io_submit(file->io, &task->request);
+    submit_request(task);
 }
 
 static void submit(struct backing *backing, struct op *op, void *context)
@@ -247,15 +262,20 @@ static void submit(struct backing *backing, struct op *op, void *context)
     isolation_submit(&container_of(backing, struct file_backing, backing)->isolation, op, context);
 }
 
-static void measure(struct backing *backing)
+void backing_file_grow(struct backing *backing, uint64_t size)
 {
-    struct file_backing *file = container_of(backing, struct file_backing, backing);
-    uint64_t size = file->handle < 0 ? 0 : io_measure(file->io, file->handle);
-
     if (size <= backing->size)
         return;
     backing->size = size;
     backing->grown(backing->user);
+}
+
+static void measure(struct backing *backing)
+{
+    struct file_backing *file = container_of(backing, struct file_backing, backing);
+
+    if (file->handle >= 0)
+        backing_file_grow(backing, io_measure(file->io, file->handle));
 }
 
 static void close_file(struct backing *backing)
@@ -263,7 +283,7 @@ static void close_file(struct backing *backing)
     struct file_backing *file = container_of(backing, struct file_backing, backing);
 
     if (file->handle >= 0)
-        io_close(file->io, file->handle);
+        io_close_store(file->io, file->handle);
     file->handle = -1;
 }
 

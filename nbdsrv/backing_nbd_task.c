@@ -247,6 +247,6 @@ int nbd_task_advance(struct nbd_task *task)
     int result = advance(task);
 
     if (result > 0)
-        shared->backing->advanced_ms = io_now_ms(shared->io);
+        shared->backing->advanced_ms = task->op->advanced_ms = io_now_ms(shared->io);
     return result;
 }

@@ -48,10 +48,9 @@ static void *start(struct io *io, struct conf *conf, const struct conf_node *sel
     return server_start(io, conf, self, host, failure);
 }
 
-static bool reload(void *server, struct conf *fresh, struct failure *unapplied,
-                   struct failure *failure)
+static void reload(void *server, struct reload *request)
 {
-    return server_reload(server, fresh, unapplied, failure);
+    server_reload(server, request);
 }
 
 static json_t *status(void *server)

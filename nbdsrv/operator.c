@@ -250,6 +250,14 @@ static bool start_request(struct visitor *visitor, const char *name)
                                              : visitor->given_up != NULL;
 }
 
+static void link_closed(struct link *link)
+{
+    struct visitor *visitor = link->owner;
+
+    visitor->link = NULL;
+    wake(visitor->operators);
+}
+
 static enum verdict link_message(struct link *link, const struct message *message)
 {
     struct visitor *visitor = link->owner;
@@ -262,7 +270,8 @@ static enum verdict link_message(struct link *link, const struct message *messag
         return VERDICT_TAKEN;
     }
     if (message->type == MESSAGE_RELOAD && !visitor->request) {
-        process_answer_reload(visitor->operators->reporter->process, link);
+        link_closed(link); /* as far as this module is concerned */
+        process_take_reload(visitor->operators->reporter->process, link);
         return VERDICT_TAKEN;
     }
     if (visitor->request || message->body_length >= NAME_BYTES ||
@@ -278,14 +287,6 @@ static enum verdict link_message(struct link *link, const struct message *messag
     else if (!start_request(visitor, name))
         answer(visitor, -ENOENT, "the server's config does not have that name");
     return VERDICT_TAKEN;
-}
-
-static void link_closed(struct link *link)
-{
-    struct visitor *visitor = link->owner;
-
-    visitor->link = NULL;
-    wake(visitor->operators);
 }
 
 void operators_visit(struct operators *operators, struct link *link)

@@ -5,7 +5,7 @@
 #include "conf/digest.h"
 #include "conf/growth.h"
 #include "nbdsrv/post.h"
-#include "nbdsrv/shelf.h"
+#include "nbdsrv/preflight.h"
 #include "recovery/holder.h"
 
 enum {
@@ -25,6 +25,10 @@ struct server {
     struct post
         *posts[CONF_VOLUMES_MAX]; /* by volume; NULL unless it is on Ceph, and may be here */
     struct holder *holder;        /* NULL if it keeps no streams */
+
+    struct reload *reload; /* the last */
+    size_t staged_count;   /* of the volumes, with those that it adds */
+    struct preflight preflight;
 
     struct io_timer stop_timer;
     uint64_t stop_deadline_ms, release_deadline_ms;
@@ -127,16 +131,6 @@ static bool may_post(const struct server *server, const struct conf_volume *volu
            (volume->server == self || volume->standby == self);
 }
 
-/* A server that has other volumes stays up for them. */
-static bool has_one_volume(const struct server *server)
-{
-    size_t count = server->shelf.authority.volumes.count;
-
-    for (size_t i = 0; i < server->conf->volume_count; i++)
-        count += may_post(server, &server->conf->volumes[i]);
-    return count == 1;
-}
-
 static void start_posts(struct server *server, bool is_vital)
 {
     for (size_t i = 0; i < server->conf->volume_count; i++) {
@@ -163,7 +157,8 @@ static bool start(struct server *server, struct failure *failure)
         (self->nbd.text[0] &&
          !nbd_server_listen(premises->nbd, &self->nbd, &self->tls.keys, failure)))
         return false;
-    start_posts(server, has_one_volume(server));
+    /* A server that has other volumes stays up for them. */
+    start_posts(server, conf_count_volumes_at(premises->conf, self) == 1);
     return true;
 }
 
@@ -247,31 +242,54 @@ static void check_size(struct server *server, struct conf_volume *volume, uint64
     volume->size = old_size;
 }
 
-bool server_reload(struct server *server, struct conf *fresh, struct failure *unapplied,
-                   struct failure *failure)
+static void commit_reload(struct server *server)
 {
-    const struct conf_node *self = server->premises.self;
+    struct reload *reload = server->reload;
     struct conf *conf = server->conf;
-    size_t volume_count, old_count = conf->volume_count;
+    size_t old_count = conf->volume_count;
     uint64_t old_sizes[CONF_VOLUMES_MAX];
 
     for (size_t i = 0; i < old_count; i++)
         old_sizes[i] = conf->volumes[i].size;
-    if (fresh) {
-        if (!growth_stage(conf, self, fresh, &volume_count, failure) ||
-            (!server->host.ceph &&
-             !server_supports(fresh, conf_find_node(fresh, self->name), failure)) ||
-            !shelf_add(&server->shelf, volume_count, failure))
-            return false;
-        growth_commit(conf, self, fresh, volume_count);
+    if (reload->fresh)
+        growth_commit(conf, server->premises.self, reload->fresh, server->staged_count);
+    for (size_t i = old_count; i < conf->volume_count; i++) {
+        if (server->preflight.stores[i])
+            shelf_add(&server->shelf, &conf->volumes[i], server->preflight.stores[i]);
     }
     shelf_refresh(&server->shelf);
     for (size_t i = 0; i < old_count; i++)
-        check_size(server, &conf->volumes[i], old_sizes[i], unapplied);
+        check_size(server, &conf->volumes[i], old_sizes[i], &reload->unapplied);
     start_posts(server, false);
     if (server->holder)
         holder_grow(server->holder);
-    return true;
+}
+
+static void preflight_done(struct preflight *preflight, const struct failure *failure)
+{
+    struct server *server = container_of(preflight, struct server, preflight);
+
+    if (!failure)
+        commit_reload(server);
+    server->reload->done(server->reload, failure);
+}
+
+void server_reload(struct server *server, struct reload *reload)
+{
+    const struct conf_node *self = server->premises.self;
+    struct conf *fresh = reload->fresh;
+    struct failure failure;
+
+    server->reload = reload;
+    server->staged_count = server->conf->volume_count;
+    if (fresh && (!growth_stage(server->conf, self, fresh, &server->staged_count, &failure) ||
+                  (!server->host.ceph &&
+                   !server_supports(fresh, conf_find_node(fresh, self->name), &failure)))) {
+        reload->done(reload, &failure);
+        return;
+    }
+    server->preflight.done = preflight_done;
+    preflight_start(&server->preflight, &server->shelf, server->staged_count);
 }
 
 /* Stop. */

@@ -16,10 +16,10 @@ struct server_host {
 };
 
 /*
- * Blocks while it opens the state and the stores of new volumes. A server with no `address` has no
- * cluster and no state, and exports its one volume under every name. Volumes on Ceph are opened
- * later, and a new one that turns out to be unusable then stops the io, if it is the server's only
- * volume. The config must outlive the server.
+ * Blocks while it opens the state. A server with no `address` has no cluster and no state, and
+ * exports its one volume under every name. If a server has just one volume, and that is new, an
+ * unusable store fails the start, or on Ceph stops the io later. Any other store is opened in the
+ * background, and waited for. The config must outlive the server.
  */
 struct server *server_start(struct io *io, struct conf *conf, const struct conf_node *self,
                             struct server_host host, struct failure *failure);
@@ -28,11 +28,8 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
 bool server_supports(const struct conf *conf, const struct conf_node *self,
                      struct failure *failure);
 
-/* Grows the config by `fresh`, unless that is NULL, and each volume to the size that its backing
- * store has now. On failure, nothing has changed. It blocks while it opens new volumes. It
- * appends to `unapplied` what it has left as it was. */
-bool server_reload(struct server *server, struct conf *fresh, struct failure *unapplied,
-                   struct failure *failure);
+/* Grows the config, and each volume to the size that its backing store has now. One at a time. */
+void server_reload(struct server *server, struct reload *reload);
 
 /* As status_to_json(). */
 json_t *server_status(struct server *server);

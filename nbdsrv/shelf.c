@@ -1,16 +1,8 @@
 #include "nbdsrv/shelf.h"
 
-#include "nbdsrv/new_store.h"
-
 #define CURE "; undo that change, run `deferctl drain`, and then make it"
 
-/* With nothing else to serve, the loop may wait for a quick call. */
-static bool is_alone(const struct conf *conf)
-{
-    return conf->client_count == 0 && conf->volume_count == 1;
-}
-
-static bool is_own(const struct shelf *shelf, const struct conf_volume *conf)
+bool shelf_has(const struct shelf *shelf, const struct conf_volume *conf)
 {
     const struct authority *authority = &shelf->authority;
 
@@ -22,6 +14,13 @@ static bool has_state(const struct shelf *shelf)
     return premises_have_cluster(shelf->authority.premises);
 }
 
+/* With nothing else to serve, the loop may wait for a quick call. */
+static void tell_of_neighbours(struct backing *backing, const struct conf *conf)
+{
+    backing->may_block = conf->client_count == 0 && conf->volume_count == 1;
+    backing->has_neighbours = conf->volume_count > 1;
+}
+
 /* Adding volumes. */
 
 static struct server_volume *add(struct shelf *shelf, const struct conf_volume *conf,
@@ -30,7 +29,7 @@ static struct server_volume *add(struct shelf *shelf, const struct conf_volume *
     struct premises *premises = shelf->authority.premises;
     struct server_volume *volume = authority_add_volume(&shelf->authority, conf, backing);
 
-    backing->may_block = is_alone(premises->conf);
+    tell_of_neighbours(backing, premises->conf);
     volume->store.watcher = &shelf->follow_sizes;
     server_volume_identify(volume, info);
     if (!has_state(shelf))
@@ -41,17 +40,23 @@ static struct server_volume *add(struct shelf *shelf, const struct conf_volume *
     return volume;
 }
 
+static struct backing *start_backing(const struct shelf *shelf, const struct conf_volume *conf,
+                                     uint64_t size, bool may_grow)
+{
+    struct io *io = shelf->authority.premises->io;
+
+    return conf->backing_kind == BACKING_NBD
+               ? backing_start_nbd(io, shelf->driver, conf, size, may_grow)
+               : backing_file_create(io);
+}
+
 static void add_known(struct shelf *shelf, const struct conf_volume *conf,
                       const struct stored_volume *stored)
 {
-    struct io *io = shelf->authority.premises->io;
     const struct known_store *known = state_extension_find(&shelf->extension, conf->name);
-    struct server_volume *volume = add(
-        shelf, conf,
-        conf->backing_kind == BACKING_NBD
-            ? backing_start_nbd(io, shelf->driver, conf, stored->info.size, !stored->has_streams)
-            : backing_file_create(io),
-        stored->info);
+    struct server_volume *volume =
+        add(shelf, conf, start_backing(shelf, conf, stored->info.size, !stored->has_streams),
+            stored->info);
 
     volume->is_withheld = true;
     text_copy(volume->backing, sizeof volume->backing, stored->backing);
@@ -60,36 +65,102 @@ static void add_known(struct shelf *shelf, const struct conf_volume *conf,
     volume->guard->has_moved = shelf->extension.state_inode != shelf->state_inode;
 }
 
+static struct volume_info new_info(const struct shelf *shelf, const struct conf_volume *conf)
+{
+    return (struct volume_info){
+        .id = volume_id_make(conf->name, io_random(shelf->authority.premises->io))};
+}
+
+/* Takes what is known of a new volume's store. */
+static void describe(struct shelf *shelf, struct server_volume *volume,
+                     const struct store_facts *facts)
+{
+    const struct conf_volume *conf = volume->conf;
+    struct io *io = shelf->authority.premises->io;
+
+    volume->info.size = volume->wanted_size = facts->size;
+    volume->format = facts->format;
+    if (facts->format)
+        diag(io, DIAG_WARNING, STORE_FORMAT_WARNING, conf->name, conf->backing, facts->format,
+             facts->format);
+    if (volume->guard) {
+        volume->guard->mark = facts->mark;
+        volume->guard->record.identity = facts->identity;
+    } else if (facts->mark.volume_id) {
+        diag(io, DIAG_WARNING,
+             "%s is a volume of a cluster, whose clients may have newer data; drain it first",
+             conf->backing);
+    }
+}
+
 static struct server_volume *add_new(struct shelf *shelf, const struct conf_volume *conf,
                                      const struct new_store *store)
 {
-    struct premises *premises = shelf->authority.premises;
-    const struct store_mark *mark = &store->facts.mark;
-    struct server_volume *volume =
-        add(shelf, conf, store->backing,
-            (struct volume_info){.id = volume_id_make(conf->name, io_random(premises->io)),
-                                 .size = store->facts.size});
+    struct server_volume *volume = add(shelf, conf, store->backing, new_info(shelf, conf));
 
-    volume->format = store->facts.format;
-    if (!volume->guard) {
-        if (mark->volume_id)
-            diag(premises->io, DIAG_WARNING,
-                 "%s is a volume of a cluster, whose clients may have newer data; drain it first",
-                 conf->backing);
-        return volume;
-    }
-    volume->guard->handle = store->handle;
-    volume->guard->mark = *mark;
-    volume->guard->record.identity = store->facts.identity;
+    describe(shelf, volume, &store->facts);
+    if (volume->guard)
+        volume->guard->handle = store->handle;
     return volume;
 }
 
 /* A renamed volume, or a clone of one, has a mark of this cluster. Any other mark blocks it. */
-static void start_guard(struct shelf *shelf, struct store_guard *guard)
+static void allow_own_mark(const struct shelf *shelf, struct store_guard *guard)
 {
     if (guard->mark.cluster_id == shelf->authority.registry.cluster_id)
         guard->record.former_mark = guard->mark.volume_id;
-    store_guard_start(guard);
+}
+
+/* Only for a volume that was in the config at the start. */
+static void dispute_empty_state(struct shelf *shelf, const struct store_guard *guard)
+{
+    const char *name = guard->volume->conf->name;
+
+    if (shelf->was_empty && guard->mark.volume_id && volume_id_fits(guard->mark.volume_id, name))
+        state_guard_dispute(&shelf->authority.guard, TRUST_FOREIGN_TO_STORE, name,
+                            guard->mark.cluster_id, 0);
+}
+
+/* A store that is not open yet is not locked either, so the locks alone do not show this. */
+bool shelf_check_unused(const struct shelf *shelf, const struct conf_volume *conf,
+                        const struct store_identity *identity, struct failure *failure)
+{
+    const struct server_volumes *volumes = &shelf->authority.volumes;
+
+    for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
+        if (!at->is_unopened && identity_matches(&at->guard->record.identity, identity) &&
+            !(at->conf->read_only && conf->read_only))
+            return FAIL(failure, "%s is the backing store of volume %s", conf->backing,
+                        at->conf->name);
+    }
+    return true;
+}
+
+static bool store_found(struct store_guard *guard, const struct store_facts *facts,
+                        struct failure *failure)
+{
+    struct shelf *shelf = guard->user;
+    struct server_volume *volume = guard->volume;
+
+    if (!shelf_check_unused(shelf, volume->conf, &facts->identity, failure))
+        return false;
+    /* It is announced by the next save, and not by one that is in flight without it. */
+    volume->is_unopened = volume->is_withheld = volume->is_saving = false;
+    describe(shelf, volume, facts);
+    allow_own_mark(shelf, guard);
+    dispute_empty_state(shelf, guard);
+    return true;
+}
+
+static void add_unopened(struct shelf *shelf, const struct conf_volume *conf, bool may_create)
+{
+    struct server_volume *volume =
+        add(shelf, conf, start_backing(shelf, conf, 0, true), new_info(shelf, conf));
+
+    volume->is_unopened = volume->is_withheld = true;
+    volume->guard->may_create = may_create;
+    volume->guard->found = store_found;
+    volume->guard->user = shelf;
 }
 
 /* The state. */
@@ -103,6 +174,9 @@ static void extend(struct state_file *file, struct encoder *bytes)
     size_t count = 0;
 
     for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
+        /* An entry would keep its store from being created at the next start. */
+        if (at->is_unopened && at->guard->may_create)
+            continue;
         extension->stores[count] =
             (struct known_store){.id = at->info.id, .record = at->guard->record};
         text_copy(extension->stores[count++].name, NAME_BYTES, at->conf->name);
@@ -202,7 +276,7 @@ static bool check_dirty(const struct shelf *shelf, const struct stored_volume *s
 
     if (!conf)
         return FAIL(failure, "volume %s may have dirty data, but is not in the config" CURE, name);
-    if (!is_own(shelf, conf))
+    if (!shelf_has(shelf, conf))
         return FAIL(failure,
                     "volume %s may have dirty data, but has another `server` or `backing` now" CURE,
                     name);
@@ -217,42 +291,27 @@ static bool continues(const struct stored_volume *stored, const struct conf_volu
            (stored->has_streams || strcmp(stored->backing, conf->backing_as_written) == 0);
 }
 
-/* Those that the state knows are opened later, so their locks do not show this yet. */
-static bool check_unused(const struct shelf *shelf, const struct conf_volume *conf,
-                         const struct new_store *store, struct failure *failure)
-{
-    const struct premises *premises = shelf->authority.premises;
-
-    for (size_t i = 0; i < shelf->extension.store_count; i++) {
-        const struct known_store *known = &shelf->extension.stores[i];
-        const struct conf_volume *other = conf_find_volume(premises->conf, known->name);
-
-        if (identity_matches(&known->record.identity, &store->facts.identity) &&
-            continues(state_find_volume(&premises->state, known->name), other) &&
-            !(other->read_only && conf->read_only))
-            return FAIL(failure, "%s is the backing store of volume %s", conf->backing,
-                        known->name);
-    }
-    return true;
-}
-
 static bool open_at_start(struct shelf *shelf, const struct conf_volume *conf,
                           struct failure *failure)
 {
     struct premises *premises = shelf->authority.premises;
     const struct stored_volume *stored = state_find_volume(&premises->state, conf->name);
     bool may_create = !stored && !state_extension_find(&shelf->extension, conf->name);
-    struct new_store store;
+    const struct new_store *store;
 
     if (continues(stored, conf)) {
         add_known(shelf, conf, stored);
         return true;
     }
-    if (!new_store_open(&store, premises->io, shelf->driver, conf, may_create, failure))
-        return false;
+    if (conf_count_volumes_at(premises->conf, premises->self) > 1) {
+        add_unopened(shelf, conf, may_create);
+        return true;
+    }
+    store = new_store_open(premises->io, shelf->driver, conf, may_create, failure);
     /* The state is saved before the loop runs. */
-    server_volume_announce(add_new(shelf, conf, &store), store.facts.size);
-    return check_unused(shelf, conf, &store, failure);
+    if (store)
+        server_volume_announce(add_new(shelf, conf, store), store->facts.size);
+    return store != NULL;
 }
 
 static void recall_image(const struct shelf *shelf, const struct conf_volume *conf,
@@ -266,18 +325,16 @@ static void recall_image(const struct shelf *shelf, const struct conf_volume *co
         image->authority_id = known->id;
 }
 
-static void start_guards(struct shelf *shelf, bool was_empty)
+static void start_guards(struct shelf *shelf)
 {
     struct authority *authority = &shelf->authority;
 
     for (size_t i = 0; i < authority->volumes.count && has_state(shelf); i++) {
         struct store_guard *guard = authority->volumes.all[i].guard;
-        const char *name = guard->volume->conf->name;
 
-        start_guard(shelf, guard);
-        if (was_empty && guard->mark.volume_id && volume_id_fits(guard->mark.volume_id, name))
-            state_guard_dispute(&authority->guard, TRUST_FOREIGN_TO_STORE, name,
-                                guard->mark.cluster_id, 0);
+        allow_own_mark(shelf, guard);
+        store_guard_start(guard);
+        dispute_empty_state(shelf, guard);
     }
 }
 
@@ -297,7 +354,7 @@ bool shelf_open(struct shelf *shelf, struct failure *failure)
          at++) {
         if (at->backing_kind == BACKING_RBD) {
             recall_image(shelf, at, &premises->images[at - conf->volumes]);
-        } else if (is_own(shelf, at) && !open_at_start(shelf, at, failure)) {
+        } else if (shelf_has(shelf, at) && !open_at_start(shelf, at, failure)) {
             failure_prefix(failure, "volume %s", at->name);
             return false;
         }
@@ -307,7 +364,8 @@ bool shelf_open(struct shelf *shelf, struct failure *failure)
     if (!shelf->extension.is_present && (!has_state(shelf) || state_has_had_streams(state)))
         trust.level = TRUST_CONFIRMED;
     state_guard_begin(&authority->guard, trust, has_state(shelf));
-    start_guards(shelf, state->cluster_id == 0);
+    shelf->was_empty = state->cluster_id == 0;
+    start_guards(shelf);
     return true;
 }
 
@@ -325,27 +383,12 @@ bool shelf_serve(struct shelf *shelf, struct failure *failure)
 
 /* Later. */
 
-bool shelf_add(struct shelf *shelf, size_t count, struct failure *failure)
+void shelf_add(struct shelf *shelf, const struct conf_volume *conf, const struct new_store *store)
 {
-    struct premises *premises = shelf->authority.premises;
-    const struct conf *conf = premises->conf;
-    struct new_store stores[CONF_VOLUMES_MAX] = {0};
-    bool is_open = true;
+    struct store_guard *guard = add_new(shelf, conf, store)->guard;
 
-    for (size_t i = conf->volume_count; is_open && i < count; i++) {
-        is_open = !is_own(shelf, &conf->volumes[i]) ||
-                  new_store_open(&stores[i], premises->io, shelf->driver, &conf->volumes[i], true,
-                                 failure);
-        if (!is_open)
-            failure_prefix(failure, "volume %s", conf->volumes[i].name);
-    }
-    for (size_t i = conf->volume_count; i < count; i++) {
-        if (stores[i].backing && is_open)
-            start_guard(shelf, add_new(shelf, &conf->volumes[i], &stores[i])->guard);
-        else if (stores[i].backing)
-            stores[i].backing->close(stores[i].backing);
-    }
-    return is_open;
+    allow_own_mark(shelf, guard);
+    store_guard_start(guard);
 }
 
 void shelf_refresh(struct shelf *shelf)
@@ -356,12 +399,13 @@ void shelf_refresh(struct shelf *shelf)
     for (struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
         struct backing *backing = at->store.backing;
 
-        backing->may_block = is_alone(premises->conf);
-        /* A file's size is there at once, so that the reload can say whether it has grown. */
+        tell_of_neighbours(backing, premises->conf);
         if (at->conf->backing_kind == BACKING_NBD && at->is_announced)
             store_measure(&at->store);
-        else if (at->conf->backing_kind == BACKING_FILE && !at->store.is_held)
+        else if (at->conf->backing_kind == BACKING_FILE && !at->guard)
             backing->measure(backing);
+        else if (at->conf->backing_kind == BACKING_FILE && !at->store.is_held)
+            backing_file_grow(backing, at->guard->seen_size);
     }
     io_soon(premises->io, &shelf->follow_sizes);
 }

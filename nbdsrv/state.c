@@ -98,18 +98,22 @@ struct encoder state_encode(struct registry *registry)
 {
     struct encoder blob = registry->home->begin(registry->home);
     uint32_t closed_count = (uint32_t)min_u64(registry->closed_count, REGISTRY_CLOSED_MAX);
-    uint32_t roster_count = closed_count;
+    uint32_t roster_count = closed_count, volume_count = 0;
 
     LIST_EACH (stream, &registry->streams, struct open_stream, link)
         roster_count += roster_to_save(stream) != NULL;
+    for (size_t i = 0; i < registry->volumes->count; i++)
+        volume_count += !registry->volumes->all[i].is_unopened;
     encode_u64(&blob, registry->cluster_id);
     encode_u64(&blob, registry->epoch);
     encode_u64(&blob, longest_lease_ms(registry));
-    encode_u32(&blob, (uint32_t)registry->volumes->count);
+    encode_u32(&blob, volume_count);
     encode_u32(&blob, roster_count);
     for (size_t i = 0; i < registry->volumes->count; i++) {
         struct volume_info info = registry->volumes->all[i].info;
 
+        if (registry->volumes->all[i].is_unopened)
+            continue;
         info.size = registry->volumes->all[i].wanted_size;
         volume_info_encode(&info, &blob);
         encode_bytes(&blob, registry->volumes->all[i].backing, CONF_PATH_BYTES);

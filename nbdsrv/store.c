@@ -283,13 +283,6 @@ static void pump(struct io_task *task)
     }
 }
 
-static uint64_t age_ms(const struct store *store, uint64_t since_ms)
-{
-    uint64_t now_ms = io_now_ms(store->io);
-
-    return now_ms - min_u64(now_ms, max_u64(since_ms, store->backing->advanced_ms));
-}
-
 static void time_out(struct job *job)
 {
     struct op *op = job->op;
@@ -315,11 +308,11 @@ static void await_timeouts(struct store *store)
 static void check_for_timeouts(struct io_timer *timer)
 {
     struct store *store = container_of(timer, struct store, watchdog);
-    uint64_t progress_ms = 0;
+    uint64_t now_ms = io_now_ms(store->io), progress_ms = 0;
 
     LIST_EACH (job, &store->all, struct job, order_link) {
-        progress_ms = max_u64(progress_ms, job->progress_ms);
-        if (age_ms(store, max_u64(progress_ms, job->since_ms)) >= store->patience_ms &&
+        progress_ms = max_u64(progress_ms, max_u64(job->progress_ms, job->call.advanced_ms));
+        if (now_ms >= max_u64(progress_ms, job->since_ms) + store->patience_ms &&
             !has_timed_out(job) && !(job->op->flags & OP_NO_TIMEOUT))
             time_out(job);
     }
@@ -379,6 +372,13 @@ void store_hold(struct store *store, bool is_held)
     wake(store);
 }
 
+static uint64_t age_ms(const struct store *store, uint64_t since_ms)
+{
+    uint64_t now_ms = io_now_ms(store->io);
+
+    return now_ms - min_u64(now_ms, max_u64(since_ms, store->backing->advanced_ms));
+}
+
 uint64_t store_stall_ms(const struct store *store, uint64_t limit_ms)
 {
     uint64_t stall_ms = 0;
@@ -400,7 +400,7 @@ bool store_is_writing_since(const struct store *store, struct range range, uint6
     LIST_EACH (job, &store->all, struct job, order_link) {
         if (job->started_ms <= since_ms && op_changes_data(job->op) &&
             range_touches(job->range, range))
-            return store->backing->advanced_ms <= since_ms;
+            return job->call.advanced_ms <= since_ms;
     }
     return false;
 }

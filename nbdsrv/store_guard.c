@@ -1,6 +1,7 @@
 #include "nbdsrv/store_guard.h"
 
 #include "base/units.h"
+#include "nbdsrv/new_store.h"
 
 #include <errno.h>
 
@@ -47,7 +48,7 @@ static void settle(struct store_guard *guard)
         return;
     guard->is_settled = true;
     io_timer_cancel(registry_of(guard)->io, &guard->opening_deadline);
-    if (guard->volume->is_withheld)
+    if (guard->volume->is_withheld && !guard->volume->is_unopened)
         registry_announce(registry_of(guard), guard->volume);
     guard->state->opening_count--;
     state_guard_review(guard->state);
@@ -172,6 +173,19 @@ static bool is_from_newer_state(const struct store_guard *guard, const struct st
            mark->epoch > (is_from_before ? guard->state->first_epoch : registry->epoch);
 }
 
+/* Returns whether the volume has taken it for its first store. */
+static bool admit_first(struct store_guard *guard, const struct store_facts *facts)
+{
+    struct failure reason;
+
+    if (!guard->found(guard, facts, &reason)) {
+        block_as_foreign(guard, STORE_IS_UNFIT, reason.text);
+        return false;
+    }
+    guard->awaited_save = registry_save(registry_of(guard));
+    return true;
+}
+
 /* Returns whether the store may be used. `*is_replaced`: only on the operator's word. */
 static bool admit(struct store_guard *guard, const struct store_facts *facts, bool *is_replaced)
 {
@@ -185,9 +199,13 @@ static bool admit(struct store_guard *guard, const struct store_facts *facts, bo
                                          .was_served = guard->was_served,
                                          .has_moved = guard->has_moved};
     struct failure reason;
-    enum store_verdict verdict = identity_judge(&expected, facts, &reason);
+    enum store_verdict verdict;
 
     guard->mark = facts->mark;
+    *is_replaced = false;
+    if (volume->is_unopened && !admit_first(guard, facts))
+        return false;
+    verdict = identity_judge(&expected, facts, &reason);
     if (is_from_newer_state(guard, &facts->mark))
         state_guard_dispute(guard->state, TRUST_OLDER_THAN_STORE, volume->conf->name, 0,
                             facts->mark.epoch);
@@ -298,7 +316,7 @@ static void inspected(struct store_guard *guard)
         is_usable = false;
     }
     if (job->is_new && !is_usable)
-        io_close(store->io, job->disk.handle);
+        io_close_store(store->io, job->disk.handle);
     if (!is_usable)
         return;
     if (job->is_new) {
@@ -306,6 +324,7 @@ static void inspected(struct store_guard *guard)
         guard->handle = job->disk.handle;
         guard->cannot_mark = false;
     }
+    guard->seen_size = job->facts.size;
     if (is_replaced)
         store->backing->size = job->facts.size;
     take(guard, &job->facts, is_replaced);
@@ -341,7 +360,8 @@ static void submit(struct store_guard *guard, enum store_action action)
         .done = job_done,
         .action = action,
         .path = volume->conf->backing,
-        .flags = volume->conf->read_only ? IO_OPEN_READ_ONLY : 0,
+        .flags = new_store_open_flags(volume->conf, volume->is_unopened && guard->may_create),
+        .create_bytes = volume->conf->size,
         .handle = guard->handle,
         .facts.mark = {registry_of(guard)->cluster_id, volume->info.id,
                        max_u64(volume->stream_epoch, is_own_mark ? guard->mark.epoch : 0)},

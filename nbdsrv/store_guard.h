@@ -23,11 +23,18 @@ struct store_guard {
     struct store_record record;
     int handle;     /* that the backing has; -1 for none */
     bool has_moved; /* as in `struct store_expectation` */
+    /* For a volume that `is_unopened`. `found` hears of the first store that can be opened. Unless
+     * it refuses that, it sets `record` and the volume's size, and ends `is_unopened`. */
+    bool may_create;
+    bool (*found)(struct store_guard *guard, const struct store_facts *facts,
+                  struct failure *failure);
+    void *user;
 
     enum guard_phase phase;
     struct health fault;        /* while it is blocked; ok for an NBD store that is away */
     enum store_verdict verdict; /* while that fault is HEALTH_FOREIGN */
     struct store_mark mark;     /* as last seen */
+    uint64_t seen_size;         /* of a file or device, at the last inspection that accepted it */
     bool is_busy, is_accepting, is_settled, was_served, cannot_mark;
     uint64_t job_since_ms, pause_ms, awaited_save, accepted_ms;
     uint64_t begun_inspections, ended_inspections;

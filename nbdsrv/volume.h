@@ -16,8 +16,9 @@ struct server_volume {
     /* A new volume, or a new size, is announced only once the state has it. */
     uint64_t wanted_size, saving_size;
     bool is_announced, is_saving;
-    bool is_withheld;              /* from clients, until its store has been looked for */
-    bool is_blocked;               /* its store is missing or foreign, so no stream may open */
+    bool is_withheld; /* from clients, until its store has been looked for */
+    bool is_unopened; /* it is new and has found no store yet, so the state leaves it out */
+    bool is_blocked;  /* its store is missing or foreign, so no stream may open */
     char backing[CONF_PATH_BYTES]; /* as the config had it when the store was accepted */
     const char *format;            /* of a new store that does not look raw; else NULL */
     uint64_t stream_epoch;         /* of the last saved change to its streams in this run */

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "base/ceph.h"
+#include "base/worker.h"
 #include "host/rbd/library.h"
-#include "host/worker.h"
 
 enum {
     CLIENT_BYTES = 256

@@ -213,6 +213,7 @@ struct io *sim_boot(struct sim_host *host)
         .socket = net_socket,
         .open = disk_open,
         .close = host_close,
+        .close_store = host_close,
         .submit = host_submit,
         .cancel = net_cancel,
         .call = disk_call,

@@ -23,6 +23,8 @@ static struct {
     struct counters counters;
     struct scan scan;
     struct io_task watcher;
+    struct list reads;
+    uint64_t seed, last_sequence; /* of a random run */
 } bench;
 
 static void ignore(struct io_task *task)
@@ -54,14 +56,13 @@ static bool has_power(void)
     return !bench.sim.cut_power_at || bench.sim.disk_call_count < bench.sim.cut_power_at;
 }
 
-/* Cuts the power first, if a process is running. */
-static void start(uint64_t size, uint64_t ram_pages)
+static void start_without_power_cut(uint64_t size, uint64_t ram_pages)
 {
     struct failure failure;
     struct io *io;
 
-    sim_kill(bench.host, true);
     bench.sim.cut_power_at = 0;
+    list_init(&bench.reads);
     io = sim_boot(bench.host);
     bench.watcher = (struct io_task){.run = ignore};
     bench.log = io_allocate(io, sizeof *bench.log);
@@ -74,11 +75,20 @@ static void start(uint64_t size, uint64_t ram_pages)
     streams_init(&bench.streams, io, bench.log, ram_pages, 1, SIZE_MAX);
     cr_assert(scan_log(&bench.scan, &bench.streams, &bench.file.superblock, &failure), "%s",
               failure.text);
+    cr_assert(
+        bench.scan.commit_count == 0 ||
+        log_file_renew(&bench.file, bench.scan.last_commit_start, bench.log->ring.head, &failure));
     log_set_chain(bench.log, bench.file.superblock.salt, bench.scan.last_crc);
     log_begin(bench.log, 1);
     bench.stream = streams_find(&bench.streams, EPOCH);
     if (!bench.stream)
         bench.stream = stream_new(&bench.streams, EPOCH, 1, MEDIUM_LOG);
+}
+
+static void start(uint64_t size, uint64_t ram_pages)
+{
+    sim_kill(bench.host, true);
+    start_without_power_cut(size, ram_pages);
 }
 
 static void run_for(uint64_t duration_ms)
@@ -162,14 +172,16 @@ static void play_cut(uint64_t number, struct picture *picture)
 /* What is released is on the backing store, so it may leave the log before its release is there. */
 static void expect_picture(const struct picture *picture, const bool *is_released)
 {
-    cr_assert(!bench.scan.is_damaged && bench.scan.damaged_blocks == 0);
-    cr_assert_eq(stream_logged_sequence(bench.stream), picture->sequence);
+    cr_assert(!bench.scan.is_damaged && bench.scan.damaged_blocks == 0 &&
+                  stream_logged_sequence(bench.stream) == picture->sequence,
+              "log seed %" PRIu64 ": the scan finds damage, or another cut", bench.seed);
     for (uint64_t block = 0; block < BLOCK_COUNT; block++) {
         const struct extent *extent = layer_from(&bench.stream->logged, block * BLOCK_BYTES);
         uint64_t found = extent && extent->offset == block * BLOCK_BYTES ? extent->sequence : 0;
 
         if (found != picture->blocks[block] && (found != 0 || !is_released[block]))
-            cr_assert_fail("block %" PRIu64 " is that of record %" PRIu64, block, found);
+            cr_assert_fail("log seed %" PRIu64 ": block %" PRIu64 " is that of record %" PRIu64,
+                           bench.seed, block, found);
     }
 }
 
@@ -264,4 +276,101 @@ Test(log, what_a_large_cache_has_logged_opens_with_a_small_one)
     cr_assert_gt(count, 60000);
     start(64 * MIB, 256);
     cr_assert_eq(bench.stream->logged.count, count);
+}
+
+/* Random runs: cuts of any size, reads that hang while the log moves on, and many crashes. */
+
+static void check_read(struct ring_read *read, int result)
+{
+    cr_assert(result == 0 && read->record.page->bytes[0] == read->record.sequence % 255 + 1,
+              "log seed %" PRIu64 ": a read does not find what was logged", bench.seed);
+}
+
+static void read_any_block(void)
+{
+    const struct extent *extent =
+        layer_from(&bench.stream->logged, sim_below(&bench.sim, BLOCK_COUNT) * BLOCK_BYTES);
+
+    if (!extent || extent->kind != RECORD_DATA || extent->page ||
+        !ring_reads_left(&bench.log->ring))
+        return;
+    if (sim_chance(&bench.sim, 5))
+        disk()->hang = HANG_NEXT_READ;
+    ring_read(&bench.log->ring, extent, &bench.reads, check_read, NULL);
+}
+
+static void play_any_cut(struct picture *picture)
+{
+    struct sim *sim = &bench.sim;
+    uint64_t released = sim_below(sim, BLOCK_COUNT);
+
+    stream_release(bench.stream, &(struct record){RECORD_RELEASE, picture->sequence,
+                                                  released * BLOCK_BYTES, BLOCK_BYTES, NULL});
+    picture->blocks[released] = 0;
+    picture->is_released[released] = true;
+    /* No number is used twice, so a frame of an earlier run cannot pass for a new one. */
+    stream_advance(bench.stream, ++bench.last_sequence);
+    credit_top_up(bench.stream);
+    for (uint64_t count = 1 + sim_below(sim, 24); count > 0 && bench.stream->credit > 0; count--) {
+        uint64_t block = sim_below(sim, sim_chance(sim, 90) ? 40 : BLOCK_COUNT);
+
+        put(sim_chance(sim, 90) ? RECORD_DATA : RECORD_ZERO, block, true);
+        picture->blocks[block] = bench.stream->last_sequence;
+    }
+    picture->sequence = bench.last_sequence = bench.stream->last_sequence;
+    stream_cut(bench.stream, false);
+    /* A read that hangs holds its segment, and in the end the whole ring. */
+    for (uint64_t ms = 0; bench.stream->is_cutting && has_power(); ms++) {
+        cr_assert_lt(ms, 60000, "log seed %" PRIu64 ": the log is stuck", bench.seed);
+        if (ms == 200)
+            disk_heal(disk());
+        run_for(1);
+    }
+}
+
+static void run_one_life(struct picture *picture)
+{
+    struct sim *sim = &bench.sim;
+    struct picture before = *picture, after = *picture;
+
+    sim->cut_power_at = sim->disk_call_count + 1 + sim_below(sim, sim_chance(sim, 85) ? 6 : 600);
+    while (has_power()) {
+        before = after;
+        read_any_block();
+        play_any_cut(&after);
+        if (sim_chance(sim, 1))
+            disk_heal(disk());
+    }
+    cr_assert_not(bench.log->has_found_damage, "log seed %" PRIu64 ": false damage", bench.seed);
+    if (!bench.stream->is_cutting)
+        before = after;
+    sim_kill(bench.host, sim_chance(sim, 80));
+    disk_heal(disk());
+    start_without_power_cut(3200 * KIB, RAM_PAGES);
+    *picture = stream_logged_sequence(bench.stream) == after.sequence ? after : before;
+    expect_picture(picture, after.is_released);
+    /* What is released may have left the log, and must then stay away. */
+    for (uint64_t block = 0; block < BLOCK_COUNT; block++) {
+        if (!stream_covers(bench.stream,
+                           (struct range){block * BLOCK_BYTES, block * BLOCK_BYTES + 1}))
+            picture->blocks[block] = 0;
+        picture->is_released[block] = after.is_released[block] && after.blocks[block] == 0;
+    }
+}
+
+Test(log, no_seed_loses_a_cut_or_mixes_two)
+{
+    uint64_t first = sim_setting("SIM_FIRST", 1);
+
+    for (bench.seed = first; bench.seed <= first + sim_setting("SIM_SEEDS", 2000) / 40;
+         bench.seed++) {
+        struct picture picture = {0};
+
+        sim_free(&bench.sim);
+        sim_init(&bench.sim, bench.seed, &bench.memory);
+        bench.host = sim_add_host(&bench.sim, "a");
+        start(3200 * KIB, RAM_PAGES);
+        for (int life = 0; life < 40; life++)
+            run_one_life(&picture);
+    }
 }

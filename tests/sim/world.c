@@ -135,6 +135,8 @@ void world_init(struct world *world, const struct world_options *options)
     world->tap.sent = message_sent;
     world->sim.tap = options->has_tls ? NULL : &world->tap;
     conn_pool_init(&world->conns, world->io, WORLD_USERS_MAX);
+    /* Users copy their payloads, where daemons copy only headers. */
+    page_pool_init(&world->conns.outputs.text, world->io, 256 * MIB / BLOCK_BYTES);
     asker_init(&world->asker, world->io, &world->conf, sim_run_io);
 }
 
@@ -154,32 +156,44 @@ bool world_has_lost_power(const struct world *world)
     return world->sim.cut_power_at && world->sim.disk_call_count >= world->sim.cut_power_at;
 }
 
-static void copy_conf(const struct world *world, struct world_node *node)
+static void copy_conf(const struct world *world, struct conf *conf, struct world_lists *lists)
 {
-    node->conf = world->conf;
-    node->conf.client_count -= world->hidden_clients;
-    node->conf.volume_count -= world->hidden_volumes;
-    node->lists = world->lists;
-    use_lists(&node->conf, &node->lists);
-    for (size_t i = 1; i <= node->conf.client_count; i++)
-        conf_client(&node->conf, i)->peer =
-            world->shares_a_peer && i > 1 ? 1 : conf_client_after(&node->conf, i, 1);
+    *conf = world->conf;
+    conf->client_count -= world->hidden_clients;
+    conf->volume_count -= world->hidden_volumes;
+    *lists = world->lists;
+    use_lists(conf, lists);
+    for (size_t i = 1; i <= conf->client_count; i++)
+        conf_client(conf, i)->peer =
+            world->shares_a_peer && i > 1 ? 1 : conf_client_after(conf, i, 1);
+}
+
+static void reloaded(struct reload *reload, const struct failure *refusal)
+{
+    struct world_node *node = container_of(reload, struct world_node, reload);
+    const struct sim_disk *newest = world_backing(node->world, reload->fresh->volume_count - 1);
+
+    if (refusal && (!newest || newest->hang != HANG_ALL))
+        world_fail(node->world, "%s does not reload: %s", node->host->name, refusal->text);
+    reload->fresh = NULL;
 }
 
 void world_reload(struct world *world, size_t index)
 {
-    struct world_node *node = &world->nodes[index], fresh;
-    struct failure unapplied = {""}, failure;
+    struct world_node *node = &world->nodes[index];
+    struct failure failure;
 
-    if (!world_is_up(world, index))
+    if (!world_is_up(world, index) || node->reload.fresh)
         return;
     sim_say(&world->sim, "reload %s", node->host->name);
-    copy_conf(world, &fresh);
+    copy_conf(world, &node->next_conf, &node->next_lists);
+    node->reload = (struct reload){.fresh = &node->next_conf, .done = reloaded};
     io_now_ms(&node->host->process->io);
-    if (!(world_is_server(world, index)
-              ? server_reload(node->daemon, &fresh.conf, &unapplied, &failure)
-              : client_reload(node->daemon, &fresh.conf, &failure)))
-        world_fail(world, "%s does not reload: %s", node->host->name, failure.text);
+    if (world_is_server(world, index))
+        server_reload(node->daemon, &node->reload);
+    else
+        reloaded(&node->reload,
+                 client_reload(node->daemon, &node->next_conf, &failure) ? NULL : &failure);
     node->host->process->needs_turn = true;
 }
 
@@ -198,7 +212,9 @@ void world_start(struct world *world, size_t index)
     node->is_stopping = false;
     node->writer = ++world->last_writer;
     memset(node->barriers, 0, sizeof node->barriers);
-    copy_conf(world, node);
+    copy_conf(world, &node->conf, &node->lists);
+    node->world = world;
+    node->reload.fresh = NULL;
     if (world_is_server(world, index)) {
         ASSERT(world->server_life_count < COUNT_OF(world->server_lives));
         world->server_lives[world->server_life_count++] = node->writer;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/conn.h"
+#include "cluster/process.h"
 #include "ctl/ledger.h"
 #include "ctl/query.h"
 #include "tests/sim/ceph.h"
@@ -53,6 +54,11 @@ struct world_node {
     /* Its own copy of the config, from its start or its last reload. */
     struct conf conf;
     struct world_lists lists;
+
+    struct world *world;
+    struct reload reload; /* its `fresh` is NULL unless it is under way */
+    struct conf next_conf;
+    struct world_lists next_lists;
 };
 
 struct world {

@@ -335,11 +335,16 @@ Test(identity, an_image_that_is_not_raw_gives_a_warning_that_names_qemu_nbd)
 Test(identity, a_renamed_volume_keeps_its_store_but_two_volumes_cannot_share_one)
 {
     stop_drained(FILE_VOLUME("1M"));
-    cr_assert_eq(rig_shell("ln vol.img link; sed 's/^volumes = (/& { name = \"x\"; backing = "
-                           "\"link\"; },/' defer.conf >x.conf; timeout 20 nbdsrv -c x.conf"),
-                 1);
-    rig_expect_output("link is the backing store of volume vol");
-    rig_kill("ab");
+    rig_run("ln vol.img link");
+    rig_cluster(2, STAY_DIRTY, SMALL_NODE,
+                "{ name = \"x\"; backing = \"link\"; }, " FILE_VOLUME("1M"));
+    /* Whichever opens the file first, the volume that has had it keeps it. */
+    AWAIT(rig_volume_has("vol", "state", "ok") && rig_volume_has("x", "state", "blocked"));
+    cr_assert(sick_status_says(1, "link is the backing store of volume vol") ||
+                  sick_status_says(1, "link is in use"),
+              "%s", rig_output());
+    rig_expect(rig_connect("a"), 0, 65536, 1);
+    rig_kill("abs");
     rig_cluster(2, STAY_DIRTY, SMALL_NODE, "{ name = \"data\"; backing = \"vol.img\"; }");
     rig_expect(rig_connect_to("a", "data"), 0, 65536, 1);
 }

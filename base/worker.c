@@ -1,7 +1,8 @@
-#include "host/worker.h"
+#include "base/worker.h"
 
 #include <errno.h>
 #include <poll.h>
+#include <signal.h>
 #include <sys/eventfd.h>
 #include <time.h>
 #include <unistd.h>
@@ -80,13 +81,18 @@ static void *work(void *context)
 
 int worker_start(struct worker *worker, struct mailbox *mailbox)
 {
+    sigset_t all, before;
     int error;
 
     worker->mailbox = mailbox;
     pthread_mutex_init(&worker->mutex, NULL);
     pthread_cond_init(&worker->news, NULL);
     list_init(&worker->errands);
+    /* Signals are for the loop. */
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
     error = pthread_create(&worker->thread, NULL, work, worker);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
     worker->has_thread = error == 0;
     return -error;
 }
@@ -119,6 +125,8 @@ bool worker_stop_within(struct worker *worker, unsigned seconds)
 {
     struct timespec deadline;
 
+    if (!worker->has_thread)
+        return true;
     ask_to_end(worker);
     clock_gettime(CLOCK_REALTIME, &deadline);
     deadline.tv_sec += seconds;

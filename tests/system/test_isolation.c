@@ -1,0 +1,189 @@
+/* A store that hangs or is away affects no other volume. `io_timeout` is longer than a test may
+ * take, so a request that waited for the sick store would never end. */
+#include "tests/system/sick.h"
+
+#include <errno.h>
+#include <signal.h>
+
+#define HEALTHY_VOLUME FILE_VOLUME("16M")
+#define SICK_NBD_VOLUME "{ name = \"sick\"; backing = \"nbd+unix:///?socket=store.sock\"; }"
+#define SICK_FILE_VOLUME "{ name = \"sick\"; backing = \"sick.img\"; }"
+
+SICK_SUITE(isolation);
+
+/* 32 MiB of reads and as much of writes at once. The writes are read back and checked later. */
+static pid_t load_sick_volume(const char *node, unsigned offset_mib)
+{
+    return rig_background(
+        "exec fio --ioengine=nbd --uri='nbd+unix:///sick?socket=%s.sock' --bs=1M --iodepth=32 "
+        "--size=32M --name=reads --rw=read --offset=%uM "
+        "--name=writes --rw=write --offset=%uM --verify=crc32c --verify_state_save=0",
+        node, offset_mib, offset_mib + 32);
+}
+
+static uint64_t count_waiting(const char *volume)
+{
+    json_t *survey = survey_take(&rig_scratch()->asker, NULL);
+    uint64_t count = survey_number(survey_find(survey, "volumes", volume), "waiting_requests");
+
+    json_decref(survey);
+    return count;
+}
+
+/* It is larger than the caches and the logs' shares, so it needs reads and destage at the store. */
+static void use_healthy_volume(void)
+{
+    struct nbd_handle *a = rig_connect("a"), *s = rig_connect("s");
+
+    rig_run("test -e good.conf || cp defer.conf good.conf");
+    rig_expect(a, 0, 16 * MIB, 0);
+    rig_write(a, 0, 16 * MIB, 1);
+    cr_assert_eq(nbd_flush(a, 0), 0);
+    rig_expect(rig_connect("b"), 0, 16 * MIB, 1);
+    rig_write(s, 0, MIB, 2);
+    cr_assert_eq(nbd_flush(s, 0), 0);
+    rig_expect(a, 0, MIB, 2);
+    rig_run("nbdinfo --map 'nbd+unix:///vol?socket=a.sock' && deferctl -c good.conf drain vol");
+    cr_assert(rig_image_has(0, MIB, 2) && rig_volume_has("vol", "state", "ok"));
+}
+
+static void hang_under_load(const char *pid_file)
+{
+    pid_t loads[3];
+
+    rig_run("kill -STOP $(cat %s)", pid_file);
+    loads[0] = load_sick_volume("a", 0);
+    loads[1] = load_sick_volume("s", 64);
+    loads[2] = rig_background("exec nbdinfo --map 'nbd+unix:///sick?socket=s.sock'");
+    AWAIT(count_waiting("sick") >= 16 && sick_status_says(1, "has not answered for"));
+    use_healthy_volume();
+    cr_assert(count_waiting("sick") > 0 && rig_volume_has("sick", "state", "recovering"));
+
+    rig_run("kill -CONT $(cat %s)", pid_file);
+    for (size_t i = 0; i < COUNT_OF(loads); i++)
+        cr_assert_eq(rig_await_background(loads[i]), 0);
+    for (size_t i = 0; i < COUNT_OF(both_daemons); i++)
+        rig_expect_bounded(both_daemons[i]);
+    AWAIT(sick_status_says(0, ""));
+}
+
+Test(isolation, an_nbd_store_that_hangs_under_load_holds_no_other_volume_up)
+{
+    rig_nbdkit("memory 128M");
+    sick_cluster(2, SHORT_LEASE, HEALTHY_VOLUME ", " SICK_NBD_VOLUME);
+    hang_under_load("store.pid");
+}
+
+Test(isolation, a_file_that_hangs_under_load_holds_no_other_volume_up)
+{
+    sick_disk("sick.img", "128M");
+    sick_cluster(2, SHORT_LEASE, HEALTHY_VOLUME ", " SICK_FILE_VOLUME);
+    hang_under_load("disk.pid");
+}
+
+Test(isolation, a_write_to_the_server_times_out_at_a_hung_store_and_never_lands_over_a_later_one)
+{
+    struct nbd_handle *handle;
+    uint8_t bytes[BLOCK_BYTES];
+    int64_t second;
+
+    rig_nbdkit("memory 1M");
+    sick_cluster(0, SHORT_LEASE "io_timeout = \"2s\";", NBDKIT_VOLUME);
+    handle = rig_connect("s");
+    rig_run("kill -STOP $(cat store.pid)");
+    cr_assert_eq(rig_await_command(handle, rig_start_write(handle, 0, BLOCK_BYTES, 1)), EIO);
+    EXPECT_ERROR(nbd_pread(handle, bytes, sizeof bytes, 0, 0), EIO);
+    second = rig_start_write(handle, 0, BLOCK_BYTES, 2);
+    rig_run("kill -CONT $(cat store.pid)");
+    cr_assert_eq(rig_await_command(handle, second), 0);
+    rig_expect(handle, 0, BLOCK_BYTES, 2);
+    AWAIT(sick_status_says(0, ""));
+}
+
+Test(isolation, a_new_volume_whose_store_is_away_at_the_start_is_served_once_that_is_back)
+{
+    rig_cluster(2, SHORT_LEASE, SMALL_NODE,
+                HEALTHY_VOLUME ", " SICK_NBD_VOLUME
+                               ", { name = \"late\"; backing = \"nfs/late\"; }");
+    use_healthy_volume();
+    AWAIT(sick_status_says(1, "no connection to its backing store nbd+unix:"));
+    cr_assert(rig_volume_has("sick", "state", "recovering"));
+    cr_assert(rig_volume_has("late", "state", "blocked") && sick_status_says(1, "nfs/late"));
+
+    /* The state does not know them yet, and a restart changes nothing about that. */
+    rig_kill("s");
+    rig_start_all();
+    rig_nbdkit("memory 2M");
+    rig_run("mkdir new && truncate -s 3M new/late && mv new nfs");
+    AWAIT(sick_status_says(0, ""));
+    cr_assert_eq(nbd_get_size(rig_connect_to("s", "sick")), 2 * MIB);
+    rig_write(rig_connect_to("a", "late"), 2 * MIB, MIB, 3);
+    rig_expect(rig_connect_to("b", "late"), 2 * MIB, MIB, 3);
+}
+
+Test(isolation, a_new_volume_whose_file_hangs_at_the_start_keeps_no_other_from_being_served)
+{
+    pid_t disk = sick_disk("sick.img", "1M");
+
+    kill(disk, SIGSTOP);
+    rig_cluster(2, SHORT_LEASE, SMALL_NODE, HEALTHY_VOLUME ", " SICK_FILE_VOLUME);
+    use_healthy_volume();
+    AWAIT(sick_status_says(1, "sick.img has not answered for"));
+    kill(disk, SIGCONT);
+    AWAIT(sick_status_says(0, ""));
+    rig_write(rig_connect_to("a", "sick"), 0, MIB, 3);
+}
+
+/* A loop that blocks for this long loses its leases, and its clients say so. */
+static void expect_refused_reload(const char *cause)
+{
+    pid_t reload = rig_background("exec deferctl -c good.conf reload -n s >reload.out");
+
+    use_healthy_volume();
+    cr_assert_eq(rig_await_background(reload), 1);
+    cr_assert(rig_file_has("reload.out", cause));
+    cr_assert_not(rig_file_has("a.out", "lost server"));
+}
+
+Test(isolation, a_reload_that_waits_for_a_silent_store_stalls_nothing_and_can_be_repeated)
+{
+    rig_nbdkit("memory 1M");
+    sick_cluster(2, "", HEALTHY_VOLUME);
+    rig_run("kill -STOP $(cat store.pid); "
+            "sed -i 's|^volumes = (|& " SICK_NBD_VOLUME ",|' defer.conf; cp defer.conf good.conf");
+    expect_refused_reload(
+        "volume sick: cannot use nbd+unix:///?socket=store.sock: it does not answer");
+    rig_run("kill -CONT $(cat store.pid); deferctl -c defer.conf reload");
+    rig_write(rig_connect_to("a", "sick"), 0, MIB, 3);
+    AWAIT(sick_status_says(0, "sick"));
+}
+
+Test(isolation, a_reload_that_waits_for_its_config_file_stalls_nothing_and_can_be_repeated)
+{
+    pid_t disk = sick_disk("nfs/defer.conf", "4K");
+
+    sick_cluster(2, "", HEALTHY_VOLUME);
+    kill(disk, SIGSTOP);
+    rig_run("mv defer.conf good.conf; ln -s nfs/defer.conf defer.conf");
+    expect_refused_reload("reading defer.conf or a file that it names has taken more than 10 s");
+    kill(disk, SIGCONT);
+    rig_run("rm defer.conf; cp good.conf defer.conf");
+    AWAIT(rig_shell("deferctl -c defer.conf reload") == 0);
+    AWAIT(sick_status_says(0, ""));
+}
+
+Test(isolation, a_writer_leaves_a_keeper_whose_log_hangs_and_returns_when_that_recovers)
+{
+    pid_t disk = sick_disk("b/log", "16M");
+    struct nbd_handle *handle;
+
+    sick_cluster(3, SHORT_LEASE, HEALTHY_VOLUME);
+    handle = rig_connect("a");
+    rig_write(handle, 0, MIB, 1);
+    kill(disk, SIGSTOP);
+    rig_write(handle, 0, BLOCK_BYTES, 2);
+    cr_assert_eq(nbd_flush(handle, 0), 0);
+    cr_assert(rig_has_keeper("a", "c") && sick_status_says(1, "the log b/log has not answered"));
+    kill(disk, SIGCONT);
+    AWAIT(rig_has_keeper("a", "b") && sick_status_says(0, ""));
+}
