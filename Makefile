@@ -111,8 +111,8 @@ test-package: | $(filter setup,$(MAKECMDGOALS))
 lint: | $(filter setup,$(MAKECMDGOALS))
 	clang-format --dry-run --Werror $(C_FILES)
 	shellcheck -x $(SCRIPTS)
-	flake8 --max-line-length 100 bench
-	mypy --strict --cache-dir $(BUILD)/mypy bench
+	flake8 --max-line-length 100 bench tests/mutation
+	mypy --strict --cache-dir $(BUILD)/mypy bench tests/mutation
 	scripts/check-includes
 	@$(MAKE) --no-print-directory $(JOBS) BUILD=$(BUILD)/strict WERROR=-Werror suites
 	printf '%s\n' $(ALL_SOURCES) | $(HUGE_HEAP) \

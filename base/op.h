@@ -49,7 +49,8 @@ struct op {
      * holds a reference to each. */
     struct page *pages[OP_PAGES_MAX];
 
-    /* The answer to OP_STATUS: how many bytes from `offset` are alike, and NBD's bits for them. */
+    /* The answer to OP_STATUS: how many bytes from `offset` are alike, and NBD's bits for them.
+     * With -EAGAIN for a write-through, the first is the time since the last progress, in ms. */
     uint32_t status_length, status;
     uint64_t advanced_ms; /* at a backing store that needs several steps: when one last ended */
 

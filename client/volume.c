@@ -90,10 +90,8 @@ uint64_t request_deadline_ms(const struct request *request)
     uint64_t progress_ms = volume->write_progress_ms;
 
     /* Others that succeed say nothing for a blocked range, nor reads for a write that is stuck. */
-    if (request->is_refused)
+    if (request->is_refused || is_read(request))
         progress_ms = 0;
-    else if (is_read(request))
-        progress_ms = request->phase == PHASE_WAITING ? volume->grant_ms : 0;
     else if (volume->owner && request->phase != PHASE_WAITING)
         progress_ms = max_u64(progress_ms, volume->owner->progress_ms);
     return max_u64(request->since_ms, progress_ms) + volume->context->conf->io_timeout_ms;
@@ -399,26 +397,30 @@ void volume_describe(struct client_volume *volume, const struct volume_info *inf
     nbd_server_set_size(volume->context->nbd, &volume->export, info->size);
 }
 
-void request_take_refusal(struct request *request, uint64_t asked_ms, int result)
+void request_take_refusal(struct request *request, struct refusal refusal)
 {
-    if (result == -EAGAIN)
-        request->since_ms = io_now_ms(io_of(request->volume));
+    uint64_t now_ms = io_now_ms(io_of(request->volume));
+
+    if (refusal.result == -EAGAIN)
+        request->since_ms = max_u64(request->since_ms, now_ms - min_u64(now_ms, refusal.stall_ms));
     else if (!request->is_refused)
-        request->since_ms = max_u64(request->since_ms, asked_ms);
+        request->since_ms = max_u64(request->since_ms, refusal.asked_ms);
     request->is_refused = true;
 }
 
-static void take_answer(struct client_volume *volume, const struct wish *wish, int result)
+static void take_answer(struct client_volume *volume, const struct wish *wish,
+                        const struct message *message)
 {
-    if (result == 0)
-        volume->grant_ms = io_now_ms(io_of(volume));
+    int result = message_result(message);
+
     LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
         if (!range_touches(op_blocks(request->op), wish->range) || result == -ESTALE)
             continue;
         if (result < 0)
-            request_take_refusal(request, wish->asked_ms, result);
+            request_take_refusal(request,
+                                 (struct refusal){result, wish->asked_ms, message->length});
         else if (range_covers(wish->range, op_blocks(request->op)))
-            request->is_refused = false;
+            request_note_progress(request);
         /* Those that wait for a blocked range let others ask meanwhile. */
         if (result == -ENODATA)
             request_rest(request);
@@ -442,7 +444,7 @@ enum verdict volume_take_message(struct client_volume *volume, const struct mess
                                   &wish) != VERDICT_TAKEN) {
         return VERDICT_INVALID;
     } else {
-        take_answer(volume, &wish, message_result(message));
+        take_answer(volume, &wish, message);
     }
     /* At once: the next message may recall the lease, and nobody must starve. */
     pump(&volume->pump);

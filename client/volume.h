@@ -100,7 +100,7 @@ struct client_volume {
 
     struct list phases[PHASE_COUNT];
     size_t waiting_writes, repeated_reads;
-    uint64_t last_order, grant_ms, write_progress_ms;
+    uint64_t last_order, write_progress_ms;
     uint64_t first_fetched_order; /* the oldest read that has got its blocks since the last tick */
     struct io_task pump;
     struct io_timer tick;
@@ -116,12 +116,19 @@ void volume_take_stream(struct client_volume *volume, struct owner *owner);
 enum verdict volume_take_message(struct client_volume *volume, const struct message *message);
 void volume_wake(struct client_volume *volume);
 
+/* The server's answer to a lease request or a write-through that has not had its turn. */
+struct refusal {
+    int result;
+    uint64_t asked_ms;
+    uint64_t stall_ms; /* with -EAGAIN: the time since the last progress */
+};
+
 /* For read.c and write.c. */
 void request_enter(struct request *request, enum request_phase phase);
 void request_rest(struct request *request);
 void request_end(struct request *request, int result);
 void request_note_progress(struct request *request);
-void request_take_refusal(struct request *request, uint64_t asked_ms, int result);
+void request_take_refusal(struct request *request, struct refusal refusal);
 uint64_t request_deadline_ms(const struct request *request);
 
 static inline struct session *volume_session(const struct client_volume *volume)

@@ -166,9 +166,10 @@ static void written_through(struct op *part, int result)
     if (result == 0)
         volume->write_progress_ms = io_now_ms(volume->context->io);
     if (result == -EAGAIN || result == -ETIMEDOUT)
-        request_take_refusal(request,
-                             request->room->call.deadline_ms - volume->context->conf->io_timeout_ms,
-                             result);
+        request_take_refusal(request, (struct refusal){result,
+                                                       request->room->call.deadline_ms -
+                                                           volume->context->conf->io_timeout_ms,
+                                                       part->status_length});
     volume_wake(volume);
     /* The log can still take a trim, once it has room. */
     if (was_freeing ? result == 0 && part->length == request->op->length : !is_put_off) {

@@ -66,11 +66,17 @@ static void ask_for_credit(struct calls *calls, uint64_t volume_id, enum data_li
                                 .value = first_waiting(calls, volume_id, kind) != NULL});
 }
 
+/* Other hosts wait for a destage that is not in the background. */
+static int rank_of(const struct call *call)
+{
+    if (call->op->flags & OP_BACKGROUND)
+        return 2;
+    return call->epoch ? 0 : 1;
+}
+
 static bool goes_before(const struct call *a, const struct call *b)
 {
-    unsigned a_yields = a->op->flags & OP_BACKGROUND, b_yields = b->op->flags & OP_BACKGROUND;
-
-    return a_yields == b_yields ? a->id < b->id : b_yields;
+    return rank_of(a) == rank_of(b) ? a->id < b->id : rank_of(a) < rank_of(b);
 }
 
 static void enqueue(struct calls *calls, struct call *call)
@@ -142,6 +148,8 @@ static enum verdict take_reply(struct call *call, const struct message *message)
         call->op->status_length = message->length;
         call->op->status = message->value & (OP_STATUS_HOLE | OP_STATUS_ZERO);
     }
+    if (result == -EAGAIN)
+        call->op->status_length = message->length;
     list_remove(&call->link);
     call->op->done(call->op, result);
     return VERDICT_TAKEN;

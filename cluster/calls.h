@@ -44,7 +44,7 @@ struct calls {
 
     uint64_t last_id;
     struct list sent[CALL_BUCKETS];    /* by id */
-    struct list waiting[CALL_BUCKETS]; /* by volume; the oldest first, but background ops last */
+    struct list waiting[CALL_BUCKETS]; /* by volume; the most urgent first, and then the oldest */
 };
 
 void calls_init(struct calls *calls);

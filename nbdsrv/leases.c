@@ -19,6 +19,7 @@ struct ticket {
     struct member *member;
     struct op *op; /* NULL if it asks for a lease */
     uint64_t id, since_ms, deadline_ms;
+    uint32_t stall_ms; /* for a refusal with -EAGAIN: the time since the last progress */
 };
 
 size_t leases_set_capacity(const struct conf *conf)
@@ -99,8 +100,11 @@ static void ticket_refuse(struct leases *leases, struct ticket *ticket, int resu
     if (!op)
         member_send(ticket->member, &(struct message){.type = MESSAGE_DENY,
                                                       .code = message_code_of(result),
+                                                      .length = ticket->stall_ms,
                                                       .subject = leases->volume_id,
                                                       .id = ticket->id});
+    else
+        op->status_length = ticket->stall_ms;
     ticket_free(leases, ticket);
     if (op)
         op->done(op, result);
@@ -315,8 +319,12 @@ static bool expire(struct leases *leases, struct ticket *ticket, uint64_t now_ms
         ticket->deadline_ms = progress_ms + timeout_ms;
         return false;
     }
-    ticket_refuse(leases, ticket,
-                  ticket->member && progress_ms > ticket->since_ms ? -EAGAIN : -ETIMEDOUT);
+    if (!ticket->member || progress_ms <= ticket->since_ms) {
+        ticket_refuse(leases, ticket, -ETIMEDOUT);
+        return true;
+    }
+    ticket->stall_ms = (uint32_t)min_u64(now_ms - progress_ms, UINT32_MAX);
+    ticket_refuse(leases, ticket, -EAGAIN);
     return true;
 }
 

@@ -2,11 +2,13 @@
 #include "cluster/volume_info.h"
 #include "tests/sim/user_state.h"
 
+#include <inttypes.h>
+
 enum {
     /* For a volume with no fault. A takeover's lease alone is longer. */
     HEALTHY_SILENCE_MS = 900,
-    /* Beyond `io_timeout`: a request may be told of progress that is that much older. */
-    TIMEOUT_SLACK_MS = 2000,
+    /* Beyond `io_timeout`: timeouts are checked in steps, and word of progress can come late. */
+    TIMEOUT_SLACK_MS = 1200,
 };
 
 static const struct conf_volume *volume_of(const struct user *user)
@@ -210,11 +212,23 @@ void user_check_reply(struct user *user, struct pending *pending, uint32_t error
                    (unsigned)((world->sim.now_us - pending->sent_us) / 1000));
 }
 
+static const struct pending *oldest_request(const struct user *user)
+{
+    const struct pending *oldest = user->pendings;
+
+    for (const struct pending *at = user->pendings; at < user->pendings + DEPTH_MAX; at++) {
+        if (at->is_used && (!oldest->is_used || at->sent_at < oldest->sent_at))
+            oldest = at;
+    }
+    return oldest;
+}
+
 /* The user sees only replies, so a call that the volume's store has carried out is progress too. */
 void user_check_silence(struct user *user)
 {
     struct world *world = user->world;
     const struct sim_disk *store;
+    const struct pending *oldest;
     uint64_t since_us, limit_ms = HEALTHY_SILENCE_MS;
 
     if (node_of(user)->host->is_paused || is_excused(user, EXCUSE_SLOW_LOG, world->sim.now_us))
@@ -226,9 +240,14 @@ void user_check_silence(struct user *user)
     since_us = max_u64(user->quiet_since_us, store->progress_us);
     if (is_excused(user, EXCUSE_WAIT, since_us))
         limit_ms = world->conf.io_timeout_ms + TIMEOUT_SLACK_MS;
-    if (world->sim.now_us - since_us >= 1000 * limit_ms)
-        world_fail(world, "requests to v%zu through %s have had no reply for %u ms",
-                   user->habits.volume, node_of(user)->host->name, (unsigned)limit_ms);
+    if (world->sim.now_us - since_us < 1000 * limit_ms)
+        return;
+    oldest = oldest_request(user);
+    world_fail(world,
+               "command %d to v%zu through %s at %" PRIu64 "+%" PRIu64
+               " has had no reply for %u ms",
+               oldest->command, user->habits.volume, node_of(user)->host->name, oldest->read.offset,
+               oldest->read.length, (unsigned)limit_ms);
 }
 
 void user_check_disconnect(struct user *user)

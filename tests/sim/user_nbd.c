@@ -148,6 +148,11 @@ static bool take_input(struct user *user)
                                                      : take_simple_reply(user, input);
     if (user->habits.is_structured)
         greeting_bytes += STRUCTURE_BYTES;
+    /* A reload may add the volume between two options. */
+    if (memmem(bytes, available, "no volume", 9)) {
+        conn_close(&user->conn, 0);
+        return false;
+    }
     /* A daemon that is stopping refuses an option, and then hangs up. */
     user->is_ready = available >= greeting_bytes && !memmem(bytes, available, "stopping", 8);
 
