@@ -66,11 +66,13 @@ class Tree:
             timer = threading.Timer(10 + 4 * self.seconds.get(stage, 600), stop, [process.pid])
             timer.start()
             assert process.stderr
-            found = next(filter(None, map(FAILURE.search, process.stderr)), None)
-            timer.cancel()
-            if found:
+            try:
+                if found := next(filter(None, map(FAILURE.search, process.stderr)), None):
+                    return found[1] or found[2]
+                process.wait()
+            finally:
+                timer.cancel()
                 stop(process.pid)
-                return found[1] or found[2]
         self.seconds.setdefault(stage, time.monotonic() - began)
         return None if process.returncode == 0 else "a test never ends"
 

@@ -84,6 +84,9 @@ static void lower_limits(struct sim *sim, struct conf *conf)
         limits->request_percent = sim_below(sim, 2);
     if (sim_chance(sim, 30))
         limits->data_percent = ONE_OF(sim, 0, 2, 8);
+    /* A slow store that gets one op at a time can take that long to serve each client once. */
+    if (limits->data_percent == 0)
+        conf->io_timeout_ms = max_u64(conf->io_timeout_ms, 4000);
     if (sim_chance(sim, 15))
         limits->destage_percent = ONE_OF(sim, 0, 2, 8);
     if (sim_chance(sim, 25))
@@ -219,7 +222,7 @@ void draw_world(struct world *world)
         world->conf.volumes->mode.protection == PROTECTION_PARITY && sim_chance(sim, 50);
     lower_limits(sim, &world->conf);
     sim_say(sim, "io_timeout %u ms, %d streams at a node and %d at a server",
-            (unsigned)options.io_timeout_ms, (int)world->conf.limits.node_streams,
+            (unsigned)world->conf.io_timeout_ms, (int)world->conf.limits.node_streams,
             (int)world->conf.limits.server_streams);
     world->hidden_volumes = may_hide_last_volume(&world->conf) && sim_chance(sim, 25);
     EACH_BIT (i, world_all_volumes(world)) {

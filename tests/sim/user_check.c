@@ -7,8 +7,6 @@
 enum {
     /* For a volume with no fault. A takeover's lease alone is longer. */
     HEALTHY_SILENCE_MS = 900,
-    /* Beyond `io_timeout`: timeouts are checked in steps, and word of progress can come late. */
-    TIMEOUT_SLACK_MS = 1200,
 };
 
 static const struct conf_volume *volume_of(const struct user *user)
@@ -223,7 +221,8 @@ static const struct pending *oldest_request(const struct user *user)
     return oldest;
 }
 
-/* The user sees only replies, so a call that the volume's store has carried out is progress too. */
+/* Every request must end. Of its progress, this sees only replies and the calls that the volume's
+ * store carries out. So it allows for a step that it cannot see, such as a grant. */
 void user_check_silence(struct user *user)
 {
     struct world *world = user->world;
@@ -239,7 +238,7 @@ void user_check_silence(struct user *user)
     store = world_backing(world, user->habits.volume);
     since_us = max_u64(user->quiet_since_us, store->progress_us);
     if (is_excused(user, EXCUSE_WAIT, since_us))
-        limit_ms = world->conf.io_timeout_ms + TIMEOUT_SLACK_MS;
+        limit_ms = 2 * (world->conf.io_timeout_ms + world->conf.lease_ms);
     if (world->sim.now_us - since_us < 1000 * limit_ms)
         return;
     oldest = oldest_request(user);
