@@ -2,6 +2,7 @@
 
 import argparse
 import random
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -71,6 +72,7 @@ def main() -> int:
         command.add_argument("--no-baseline", action="store_true",
                              help="the tests are known to pass without a fault")
     arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up
     with tempfile.TemporaryDirectory(prefix="defer-mutation-") as folder:
         return int(arguments.run(Tree(Path(folder) / "source"), arguments))
 

@@ -83,6 +83,7 @@ static void run_episode(struct world *world)
 {
     struct sim *sim = &world->sim;
     struct episode episode = {.world = world, .sim = sim, .disk_victim = NOBODY, .target = NOBODY};
+    uint64_t kind;
 
     episode.has_new_volume = world->hidden_volumes > 0;
     if (episode.has_new_volume)
@@ -92,7 +93,13 @@ static void run_episode(struct world *world)
     /* Now and then for long enough that the logs wrap, and collection is at work. */
     world_run(world, 20 + sim_below(sim, sim_chance(sim, 8) ? 1500 : 100));
     work(&episode, sim_chance(sim, 30) ? 1000 : 0);
-    (!episode.has_new_volume && sim_chance(sim, 8) ? fault_wrong_state : inject)(&episode);
+    kind = episode.has_new_volume ? 100 : sim_below(sim, 100);
+    if (kind < 8)
+        fault_wrong_state(&episode);
+    else if (kind < (world->conf.volume_count > 2 ? 35 : 14) && world->conf.io_timeout_ms > 60000)
+        fault_slow_saves(&episode);
+    else
+        inject(&episode);
     recover(&episode);
     check_for_false_damage(world);
 }

@@ -1,5 +1,6 @@
 /* Faults of logs, state disks and backing stores. */
 #include "tests/sim/faults.h"
+#include "tests/sim/user.h"
 
 static void make_fail(struct sim *sim, struct sim_disk *disk)
 {
@@ -105,15 +106,20 @@ void fault_damage_log(struct episode *episode)
 
 /* State disks. */
 
+static struct sim_disk *state_of(struct world *world, size_t server)
+{
+    return disk_find(&world->sim, server == world_server(world) ? "s/state" : "t/state");
+}
+
 static struct sim_disk *sicken_state(struct episode *episode, size_t server)
 {
-    const struct world *world = episode->world;
+    struct world *world = episode->world;
 
     EACH_BIT (volume, episode_volumes_at(episode, 1U << server)) {
         if (world->conf.volumes[volume].backing_kind != BACKING_RBD)
             episode_note_delay(episode, 1U << volume);
     }
-    return disk_find(episode->sim, server == world_server(world) ? "s/state" : "t/state");
+    return state_of(world, server);
 }
 
 void fault_state_fails(struct episode *episode)
@@ -129,6 +135,29 @@ void fault_state_stalls(struct episode *episode)
 void faults_slow_state(struct episode *episode, size_t server, uint64_t stall_us)
 {
     make_slow(episode->sim, sicken_state(episode, server), stall_us);
+}
+
+/* Streams have to open while each save takes longer than a lease. That is slow, but no failure. */
+void fault_slow_saves(struct episode *episode)
+{
+    struct world *world = episode->world;
+    struct sim_disk *state = state_of(world, faults_any_server(episode));
+    uint64_t stall_ms = 300 + sim_below(episode->sim, 200);
+
+    users_set_pace(world, 0);
+    world_drain(world);
+    make_slow(episode->sim, state, 1000 * stall_ms);
+    /* A stream may have to close, and the next try two keepers. Each step waits for two saves. */
+    world->extra_wait_ms = 80 * stall_ms;
+    users_set_pace(world, 2);
+    world_run(world, 10);
+    users_set_pace(world, 400);
+    world_run(world, (world->conf.volume_count > 2 ? 60 : 10) * stall_ms);
+    users_set_pace(world, 0);
+    for (int round = 0; round < 90 && !users_are_idle(world); round++)
+        world_run(world, stall_ms);
+    episode_note_delay(episode, world_all_volumes(world));
+    world->extra_wait_ms = 0;
 }
 
 /* Backing stores. */

@@ -91,7 +91,7 @@ static void lower_limits(struct sim *sim, struct conf *conf)
         limits->destage_percent = ONE_OF(sim, 0, 2, 8);
     if (sim_chance(sim, 25))
         limits->lease_ranges = 3 + sim_below(sim, 6);
-    if (sim_chance(sim, 15))
+    if (sim_chance(sim, conf->volume_count > 2 ? 60 : 10))
         limits->node_streams = 1 + sim_below(sim, 4);
     if (sim_chance(sim, 8))
         limits->server_streams = 1 + sim_below(sim, 3);
@@ -124,6 +124,9 @@ static void add_user(struct world *world, size_t node, size_t volume)
     habits.zero_percent = 8 * sim_below(sim, 3);
     habits.fua_percent = 10 * sim_below(sim, 2);
     habits.overlaps = sim_chance(sim, 50);
+    /* Nearly all its writes then overlap one that is in flight. */
+    if (habits.overlaps && sim_chance(sim, 40))
+        habits.length = min_u64(habits.length, 24 * KIB);
     habits.is_aligned = sim_chance(sim, 30);
     habits.is_structured = sim_chance(sim, 50);
     habits.is_sequential = sim_chance(sim, 15);
@@ -144,6 +147,20 @@ static void add_parity_users(struct world *world)
                                          .length = length,
                                          .longest_bytes = 10000,
                                          .flush_percent = 3});
+}
+
+/* Their small writes take the log, and their large ones pass it by and overlap those. */
+static void add_flood_users(struct world *world)
+{
+    for (size_t node = 0; node < world->conf.client_count; node++)
+        user_add(world, &(struct habits){.node = node,
+                                         .depth = 8,
+                                         .start = (node + 1) * 28 * KIB,
+                                         .length = 28 * KIB,
+                                         .longest_bytes = 20 * KIB,
+                                         .is_large = true,
+                                         .read_percent = 30,
+                                         .overlaps = true});
 }
 
 static void add_contenders(struct world *world)
@@ -172,9 +189,10 @@ static void add_lease_probes(struct world *world)
                             .length = BLOCK_BYTES,
                             .longest_bytes = BLOCK_BYTES,
                             .is_aligned = true,
-                            .pause_ms = 400};
+                            .pause_ms = 700};
 
-    habits.node = sim_below(&world->sim, world->conf.client_count);
+    habits.node = sim_chance(&world->sim, 50) ? world_server_of(world, 0)
+                                              : sim_below(&world->sim, world->conf.client_count);
     user_add(world, &habits);
     habits.read_percent = 100;
     habits.pause_ms = 30;
@@ -195,6 +213,8 @@ static void add_users(struct world *world)
     }
     if (world->conf.volumes->mode.protection == PROTECTION_PARITY)
         add_parity_users(world);
+    if (world->conf.bulk.burst_percent == 0 && sim_chance(sim, 40))
+        add_flood_users(world);
     if (world->contended_volume != SIZE_MAX)
         add_contenders(world);
     if (sim_chance(sim, 30))

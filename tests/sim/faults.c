@@ -123,8 +123,8 @@ void faults_inject(struct episode *episode)
         {fault_terminate, 2},    {fault_start, 2},
         {fault_reload, 1},       {fault_pause, 3},
         {fault_power_cut, 2},    {fault_partition, 3},
-        {fault_congestion, 1},   {fault_late_return, 2},
-        {fault_heal_network, 2}, {fault_spreading_partition, 1},
+        {fault_congestion, 2},   {fault_late_return, 4},
+        {fault_heal_network, 2}, {fault_spreading_partition, 2},
         {fault_reset_link, 2},   {fault_reset_users, 1},
         {fault_log_fails, 2},    {fault_log_stalls, 2},
         {fault_state_fails, 1},  {fault_state_stalls, 2},
@@ -147,6 +147,10 @@ void faults_inject(struct episode *episode)
         (sim_chance(sim, 60) ? fault_lose_host : fault_damage_log)(episode);
     else if (episode->world->ceph.image_count > 0 && sim_chance(sim, 40))
         fault_of_ceph(episode);
+    else if (episode->world->conf.bulk.burst_percent == 0 && sim_chance(sim, 15))
+        fault_late_return(episode); /* a write that passes the log by may then meet a void one */
+    else if (episode->world->contended_volume != SIZE_MAX && sim_chance(sim, 10))
+        fault_spreading_partition(episode); /* only the history check sees a repeated write */
     else
         faults[at].cause(episode);
 }

@@ -36,5 +36,8 @@ void faults_slow_state(struct episode *episode, size_t server, uint64_t stall_us
 void fault_lose_host(struct episode *episode);
 void fault_damage_log(struct episode *episode);
 
+/* This comes alone, and needs a long `io_timeout`. */
+void fault_slow_saves(struct episode *episode);
+
 /* In ceph_faults.c. Draws one. */
 void fault_of_ceph(struct episode *episode);

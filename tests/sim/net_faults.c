@@ -51,7 +51,7 @@ void fault_partition(struct episode *episode)
 void fault_congestion(struct episode *episode)
 {
     struct sim *sim = episode->sim;
-    size_t victim = faults_any_node(episode);
+    size_t victim = sim_chance(sim, 80) ? any_client(episode) : faults_any_server(episode);
     uint64_t delay_ms = 50 + sim_below(sim, 700);
 
     episode_note_node_failure(episode, victim);
@@ -66,13 +66,16 @@ void fault_congestion(struct episode *episode)
 /* So that it has leases and dirty data, and writes in flight, when the fault comes. */
 static void work_alone(struct episode *episode, size_t node)
 {
+    uint64_t duration_ms = 20 + sim_below(episode->sim, 200);
+
     users_set_pace(episode->world, 0);
+    users_set_pace_at(episode->world, node, sim_chance(episode->sim, 50) ? 2 : 30);
+    world_run(episode->world, duration_ms);
     users_set_pace_at(episode->world, node, 2);
-    world_run(episode->world, 20 + sim_below(episode->sim, 200));
 }
 
 /* The others use its ranges as soon as its lease has run out, and are busy when it comes back. */
-static void return_after_a_lease(struct episode *episode, uint64_t most_ms)
+static void return_after_a_lease(struct episode *episode, size_t victim, uint64_t most_ms)
 {
     struct world *world = episode->world;
 
@@ -80,10 +83,19 @@ static void return_after_a_lease(struct episode *episode, uint64_t most_ms)
     if (sim_chance(episode->sim, 30))
         fault_reset_users(episode);
     users_set_pace(world, 100);
-    world_run(world, world->conf.lease_ms * 4 / 5 + sim_below(episode->sim, most_ms));
+    if (sim_chance(episode->sim, 40))
+        world_await_message(world, MESSAGE_REPORT, 2 * world->conf.lease_ms);
+    else
+        world_run(world, world->conf.lease_ms * 4 / 5 + sim_below(episode->sim, most_ms));
     fault_heal_network(episode);
     users_set_pace(world, 10);
+    /* Its new writes would cover up what has become of the old ones. */
+    users_set_pace_at(world, victim, 0);
+    users_read_back(world, victim);
     world_run(world, 400);
+    users_set_pace(world, 200);
+    users_set_pace_at(world, victim, 0);
+    world_run(world, 500);
 }
 
 /* A client comes back while its streams are being taken over, which a slow state disk draws out. */
@@ -97,7 +109,7 @@ void fault_late_return(struct episode *episode)
     cut_off(episode, victim, ~0U, BOTH_WAYS);
     if (sim_chance(sim, 80))
         faults_slow_state(episode, server, (uint64_t)10000 << sim_below(sim, 4));
-    return_after_a_lease(episode, 900);
+    return_after_a_lease(episode, victim, 900);
 }
 
 /* A client loses its keeper, and then the server too, just as it destages. */
@@ -120,7 +132,7 @@ void fault_spreading_partition(struct episode *episode)
     world_run(world, sim_below(episode->sim, 3));
     episode_note_node_failure(episode, victim);
     cut_off(episode, victim, ~0U, BOTH_WAYS);
-    return_after_a_lease(episode, 2000);
+    return_after_a_lease(episode, victim, 2000);
 }
 
 void fault_reset_link(struct episode *episode)

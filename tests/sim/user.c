@@ -131,6 +131,20 @@ static bool is_idle(const struct user *user)
     return user->pending_count == 0 && user->sweep_offset >= user->sweep_end;
 }
 
+void users_read_back(struct world *world, size_t node)
+{
+    for (size_t i = 0; i < world->user_count; i++) {
+        struct user *user = world->users[i];
+
+        if (user->habits.node != node || user->sweep_offset < user->sweep_end)
+            continue;
+        user->sweep_command = NBD_READ;
+        user->sweep_step = min_u64(user->habits.length, 64 * KIB);
+        user->sweep_offset = user->habits.start;
+        user->sweep_end = user->sweep_offset + user->sweep_step;
+    }
+}
+
 void user_add_one_read(struct world *world, size_t node, size_t volume, uint64_t block)
 {
     struct user *user;

@@ -28,6 +28,9 @@ void users_set_pace_at(struct world *world, size_t node, uint64_t pause_ms);
 /* Has one user of each volume read all of it. */
 void users_read_all(struct world *world);
 
+/* Has each of the node's users read the start of its part, once it has nothing else in flight. */
+void users_read_back(struct world *world, size_t node);
+
 /* Reads these blocks one by one, and returns when that is done. The connection stays open. */
 void user_read_blocks(struct world *world, size_t node, size_t volume, uint64_t first,
                       uint64_t count);

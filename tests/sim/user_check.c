@@ -228,7 +228,7 @@ void user_check_silence(struct user *user)
     struct world *world = user->world;
     const struct sim_disk *store;
     const struct pending *oldest;
-    uint64_t since_us, limit_ms = HEALTHY_SILENCE_MS;
+    uint64_t since_us, limit_ms = HEALTHY_SILENCE_MS + world->extra_wait_ms;
 
     if (node_of(user)->host->is_paused || is_excused(user, EXCUSE_SLOW_LOG, world->sim.now_us))
         user->quiet_since_us = world->sim.now_us;

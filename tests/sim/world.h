@@ -17,7 +17,7 @@ enum {
     WORLD_SERVERS_MAX = 2,
     WORLD_NODE_CAPACITY = 16, /* the pools of links are sized by it */
     WORLD_VOLUMES_MAX = 20,
-    WORLD_USERS_MAX = 64,
+    WORLD_USERS_MAX = 80,
 };
 
 struct world_place {
@@ -90,8 +90,9 @@ struct world {
     struct tapped_message awaited;
 
     struct excuses excuses;
-    bool allows_errors; /* any at all, for a test that checks them itself */
-    bool is_strict;     /* a long wait and a closed connection need an excuse too */
+    bool allows_errors;     /* any at all, for a test that checks them itself */
+    bool is_strict;         /* a long wait and a closed connection need an excuse too */
+    uint64_t extra_wait_ms; /* which need none */
     /* A bit for each volume that may stay blocked, whose data the operator then gives up. */
     uint32_t may_discard;
     uint64_t answered_count, error_count, lost_count;
