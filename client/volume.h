@@ -70,6 +70,7 @@ struct request_room {
         struct {
             uint64_t sequences[OP_PAGES_MAX]; /* of a write's blocks */
             struct call call;
+            uint64_t sent_deadline_ms; /* of that call, if it is a write */
         };
         struct {
             struct gather gather;

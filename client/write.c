@@ -167,7 +167,7 @@ static void written_through(struct op *part, int result)
         volume->write_progress_ms = io_now_ms(volume->context->io);
     if (result == -EAGAIN || result == -ETIMEDOUT)
         request_take_refusal(request, (struct refusal){result,
-                                                       request->room->call.deadline_ms -
+                                                       request->room->sent_deadline_ms -
                                                            volume->context->conf->io_timeout_ms,
                                                        part->status_length});
     volume_wake(volume);
@@ -181,6 +181,13 @@ static void written_through(struct op *part, int result)
         request->freed_offset = op_end(part);
     else
         request_rest(request);
+}
+
+static uint64_t deadline_for_server(struct call *call)
+{
+    struct request *request = call->op->submitter;
+
+    return request->room->sent_deadline_ms = request_deadline_ms(request);
 }
 
 static void write_range_through(struct request *request, struct range range)
@@ -200,9 +207,8 @@ static void write_range_through(struct request *request, struct range range)
     for (size_t i = 0; i < op_page_count(&room->part); i++)
         room->part.pages[i] = op->pages[skipped + i]; /* borrowed */
     /* The server recalls this client's lease like any other, and that clears its cache. */
-    room->call = (struct call){.op = &room->part,
-                               .volume_id = volume->info.id,
-                               .deadline_ms = request_deadline_ms(request)};
+    room->call = (struct call){
+        .op = &room->part, .volume_id = volume->info.id, .deadline_ms = deadline_for_server};
     request_enter(request, PHASE_THROUGH);
     session_call(volume_session(volume), &room->call);
 }

@@ -24,24 +24,29 @@ static void send_call(struct calls *calls, struct call *call)
     struct link *link = *calls->links[kind_of(call)];
 
     list_move(&calls->sent[call->id % CALL_BUCKETS], &call->link);
-    link_send(link,
-              &(struct message){
-                  .type = MESSAGE_OP,
-                  .code = op->kind,
-                  .flags = op->kind == OP_READ ? call->read_flags : op->flags,
-                  .subject = call->volume_id,
-                  .epoch = call->epoch,
-                  .id = call->id,
-                  .offset = op->offset,
-                  .length = op->length,
-                  .value = kind_of(call) == DATA_THROUGH ? server_deadline(calls, call->deadline_ms)
-                                                         : call->wanted,
-              });
+    link_send(link, &(struct message){
+                        .type = MESSAGE_OP,
+                        .code = op->kind,
+                        .flags = op->kind == OP_READ ? call->read_flags : op->flags,
+                        .subject = call->volume_id,
+                        .epoch = call->epoch,
+                        .id = call->id,
+                        .offset = op->offset,
+                        .length = op->length,
+                        .value = kind_of(call) == DATA_THROUGH
+                                     ? server_deadline(calls, call->deadline_ms(call))
+                                     : call->wanted,
+                    });
     if (op->kind == OP_WRITE)
         link_send_data(link, call->id, op);
 }
 
 /* Waiting for credit. Whenever a call waits, the server has been asked for some. */
+
+static bool is_background(const struct call *call)
+{
+    return call->op->flags & OP_BACKGROUND;
+}
 
 static struct list *queue_of(struct calls *calls, uint64_t volume_id)
 {
@@ -57,6 +62,20 @@ static struct call *first_waiting(struct calls *calls, uint64_t volume_id, enum 
     return NULL;
 }
 
+/* Background ops go last, but get every other turn, so that a flood of reads cannot starve them. */
+static struct call *next_waiting(struct calls *calls, uint64_t volume_id, enum data_link_kind kind)
+{
+    struct call *first = first_waiting(calls, volume_id, kind);
+
+    if (!calls->is_background_due[volume_id % CALL_BUCKETS][kind])
+        return first;
+    LIST_EACH (call, queue_of(calls, volume_id), struct call, link) {
+        if (call->volume_id == volume_id && kind_of(call) == kind && is_background(call))
+            return call;
+    }
+    return first;
+}
+
 /* That also returns what is left of the last credit. */
 static void ask_for_credit(struct calls *calls, uint64_t volume_id, enum data_link_kind kind)
 {
@@ -69,7 +88,7 @@ static void ask_for_credit(struct calls *calls, uint64_t volume_id, enum data_li
 /* Other hosts wait for a destage that is not in the background. */
 static int rank_of(const struct call *call)
 {
-    if (call->op->flags & OP_BACKGROUND)
+    if (is_background(call))
         return 2;
     return call->epoch ? 0 : 1;
 }
@@ -104,10 +123,11 @@ static void take_credit(struct calls *calls, enum data_link_kind kind,
     struct op_load credit = {message->code, message->length};
     struct call *call;
 
-    while ((call = first_waiting(calls, message->subject, kind)) &&
+    while ((call = next_waiting(calls, message->subject, kind)) &&
            op_load_fits(op_load_of(call->op), credit) &&
            (kind == DATA_DIRECT || calls->may_write_through(calls))) {
         credit = op_load_less(credit, op_load_of(call->op));
+        calls->is_background_due[call->volume_id % CALL_BUCKETS][kind] = !is_background(call);
         send_call(calls, call);
     }
     ask_for_credit(calls, message->subject, kind);

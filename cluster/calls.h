@@ -24,8 +24,9 @@ enum {
 struct call {
     struct op *op; /* ends with -ENOTCONN if the session does */
     uint64_t volume_id;
-    uint64_t epoch;       /* a destage shows its stream's; otherwise 0 */
-    uint64_t deadline_ms; /* for a write with no epoch: it will not start later than this */
+    uint64_t epoch; /* a destage shows its stream's; otherwise 0 */
+    /* For a write with no epoch, whenever it is sent: the time after which it must not start. */
+    uint64_t (*deadline_ms)(struct call *call);
     /* For a read: a bit for each of its pages that is wanted. `take_block` gets the DATA or
      * ELSEWHERE of each, and any HINTS, and returns whether that is valid. */
     uint64_t wanted;
@@ -45,6 +46,7 @@ struct calls {
     uint64_t last_id;
     struct list sent[CALL_BUCKETS];    /* by id */
     struct list waiting[CALL_BUCKETS]; /* by volume; the most urgent first, and then the oldest */
+    bool is_background_due[CALL_BUCKETS][DATA_LINK_KINDS];
 };
 
 void calls_init(struct calls *calls);

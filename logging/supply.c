@@ -18,6 +18,9 @@ static void donor_pump(struct io_task *task)
 
     if ((donor->must_seal && !stream_seal(stream)) || !donor->is_asked || donor->has_ended)
         return;
+    /* The logged layer must not gain anything while it is sent. */
+    if (stream->is_cutting && !stream->is_held)
+        return;
     if (!donor->has_begun) {
         donor->has_begun = true;
         donor->fill =

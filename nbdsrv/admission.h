@@ -3,12 +3,18 @@
  * of these for each kind of data link.
  *
  * An op that finds no room is refused, and its client then asks for credit. Those that have asked
- * get it in turn, as the volume's ops end. Credit counts as used until it is returned, so an op
+ * get it in turn, as ops end. Credit counts as used until it is returned, so an op
  * that it covers is never refused.
  */
 #pragma once
 
 #include "base/budget.h"
+
+/* What all volumes of a server share, for one kind of link. */
+struct admission_pool {
+    struct budget budget; /* its volume reserve must hold the largest op */
+    struct list waiting;  /* clients of any volume, in the order in which they have asked */
+};
 
 /* One client's part. */
 struct admission_client {
@@ -23,14 +29,13 @@ struct admission_client {
 };
 
 struct admission {
-    struct budget *budget;
+    struct admission_pool *pool;
     struct op_load load;
-    struct list waiting;
+    size_t waiting_count;
     struct admission_client *clients; /* by number */
 };
 
-/* The budget's volume reserve must hold the largest op. */
-void admission_init(struct admission *admission, struct io *io, struct budget *budget,
+void admission_init(struct admission *admission, struct io *io, struct admission_pool *pool,
                     size_t client_capacity);
 
 struct admission_client *admission_client_of(struct admission *admission, size_t number);

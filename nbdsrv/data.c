@@ -338,7 +338,8 @@ void data_pools_init(struct data_pools *pools, struct io *io, const struct conf 
     struct op_load all = data_pools_capacity(conf);
 
     for (size_t i = 0; i < DATA_LINK_KINDS; i++) {
-        pools->budgets[i] = budget_for(conf);
+        pools->admissions[i].budget = budget_for(conf);
+        list_init(&pools->admissions[i].waiting);
         op_pool_init(&pools->ops[i], io, all.ops / DATA_LINK_KINDS, all.pages / DATA_LINK_KINDS);
     }
     pool_init(&pools->requests, io, sizeof(struct data_request), all.ops);

@@ -13,7 +13,7 @@ enum {
 /* What all volumes of a server share, by the kind of link. */
 struct data_pools {
     struct op_pool ops[DATA_LINK_KINDS];
-    struct budget budgets[DATA_LINK_KINDS];
+    struct admission_pool admissions[DATA_LINK_KINDS];
     struct pool requests;
 };
 

@@ -121,14 +121,16 @@ static void dispute_empty_state(struct shelf *shelf, const struct store_guard *g
                             guard->mark.cluster_id, 0);
 }
 
-/* A store that is not open yet is not locked either, so the locks alone do not show this. */
+/* A store that is open is locked. Only for one that is not does its identity have to do, which a
+ * file on another file system may happen to share. */
 bool shelf_check_unused(const struct shelf *shelf, const struct conf_volume *conf,
                         const struct store_identity *identity, struct failure *failure)
 {
     const struct server_volumes *volumes = &shelf->authority.volumes;
 
     for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
-        if (!at->is_unopened && identity_matches(&at->guard->record.identity, identity) &&
+        if (!at->is_unopened && at->guard->handle < 0 &&
+            identity_matches(&at->guard->record.identity, identity) &&
             !(at->conf->read_only && conf->read_only))
             return FAIL(failure, "%s is the backing store of volume %s", conf->backing,
                         at->conf->name);

@@ -55,7 +55,7 @@ void server_volume_init(struct server_volume *volume, struct premises *premises,
     text_copy(volume->backing, sizeof volume->backing, conf->backing_as_written);
     monitor_init(&volume->monitor, &volume->store, conf, premises->conf->lease_ms);
     for (size_t i = 0; i < DATA_LINK_KINDS; i++)
-        admission_init(&volume->admissions[i], premises->io, &premises->data.budgets[i],
+        admission_init(&volume->admissions[i], premises->io, &premises->data.admissions[i],
                        premises->conf->member_capacity);
     attendance_init(&volume->attendance, members);
     leases_init(&volume->leases, members, &volume->store, PREMISES_OPS_MAX);

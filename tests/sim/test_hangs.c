@@ -103,6 +103,23 @@ Test(hangs, an_open_that_meets_its_own_closing_stream_is_answered)
     }
 }
 
+Test(hangs, nodes_with_room_for_one_stream_each_get_their_writes_through)
+{
+    for (uint64_t seed = 1; seed <= 8; seed++) {
+        begin(seed, &usual);
+        world->conf.limits.node_streams = 1;
+        boot();
+        add_writer(A, 0, MIB, 10);
+        if (seed % 2)
+            add_writer(B, MIB, MIB, 10);
+        users_set_pace(world, 20);
+        cr_assert_lt(longest_wait_ms(3000), LEASE_MS / 2, "seed %u", (unsigned)seed);
+        /* A lone writer stays with the keeper whose last place it has taken. */
+        cr_assert(seed % 2 || world_status(world, A, "dirty_bytes") > 0);
+        finish();
+    }
+}
+
 /* A block that is written whole stays in the cache, and one that is written in part does not. */
 Test(hangs, destage_does_not_keep_a_read_over_a_hot_block_from_ending)
 {

@@ -137,3 +137,46 @@ Test(isolation, a_read_of_a_range_that_cannot_be_destaged_ends_though_other_writ
         finish();
     }
 }
+
+/* Tests of the flow control itself, with room at the server for one op of each volume at a time. */
+
+static void begin_with_small_pools(uint64_t io_timeout_ms)
+{
+    struct world_options options = usual;
+
+    options.volume_bytes = 16 * MIB;
+    options.log_interval_ms = 20;
+    options.io_timeout_ms = io_timeout_ms;
+    begin(1, &options);
+    world->conf.limits.data_percent = 0;
+}
+
+Test(isolation, a_flood_of_reads_does_not_starve_destage)
+{
+    begin_with_small_pools(60000);
+    boot();
+    world_backing(world, 0)->latency_us = 10000;
+    add_heavy_user(A, 0, 100);
+    users_set_pace(world, 2);
+    world_run(world, 100);
+    user_add(world,
+             &(struct habits){.depth = 1, .length = BLOCK_BYTES, .longest_bytes = BLOCK_BYTES});
+    users_set_pace(world, 2);
+    world_run(world, 1000);
+    cr_assert_gt(world_backing(world, 0)->used_blocks, 0);
+    finish();
+}
+
+Test(isolation, a_write_through_does_not_time_out_while_those_ahead_of_it_succeed)
+{
+    begin_with_small_pools(1000);
+    world->conf.limits.server_streams = 0;
+    boot();
+    world_backing(world, 0)->latency_us = 50000;
+    user_add(world,
+             &(struct habits){.depth = 32, .length = 16 * MIB, .longest_bytes = BLOCK_BYTES});
+    users_set_pace(world, 2);
+    world_run(world, 6000);
+    cr_assert_gt(users_wait_ms(world, A, 0), 2000);
+    finish();
+}
