@@ -1,5 +1,6 @@
 /* Disks that are slow or hung, and reads and resyncs that meet a busy writer. */
 #include "ctl/survey.h"
+#include "tests/sim/net.h"
 #include "tests/sim/story.h"
 
 STORY_SUITE(hangs);
@@ -118,6 +119,24 @@ Test(hangs, nodes_with_room_for_one_stream_each_get_their_writes_through)
         cr_assert(seed % 2 || world_status(world, A, "dirty_bytes") > 0);
         finish();
     }
+}
+
+Test(hangs, the_log_takes_a_fua_write_without_waiting_for_the_keeper)
+{
+    begin(1, &usual);
+    boot();
+    user_add(world,
+             &(struct habits){
+                 .depth = 1, .length = MIB, .longest_bytes = BLOCK_BYTES, .fua_percent = 100});
+    work_until(5);
+    users_set_pace(world, 0);
+    world_run(world, 100);
+    world->sim.hosts[B].cannot_reach[A] = true;
+    users_set_pace(world, 2);
+    world_run(world, 100);
+    cr_assert(users_wait_ms(world, A, 0) > 50 && world_status(world, A, "unlogged_bytes") == 0);
+    net_heal(&world->sim);
+    finish();
 }
 
 /* A block that is written whole stays in the cache, and one that is written in part does not. */

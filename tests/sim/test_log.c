@@ -247,6 +247,7 @@ Test(log, an_unreadable_block_costs_only_itself)
     for (int lap = 0; lap < 200; lap++)
         put_many(10);
     cr_assert(bench.stream->logged.data_count == 99 && bench.stream->logged.gap_count == 1);
+    cr_assert_gt(bench.host->damage_count, 0, "it has not said so");
 }
 
 Test(log, damage_after_an_orderly_stop_never_passes_for_a_torn_write)
