@@ -1,6 +1,7 @@
 /* What an operator does to a running cluster: attaches devices, and makes it grow. */
 #include "client/client.h"
 #include "cluster/status.h"
+#include "ctl/survey.h"
 #include "nbd/protocol.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/story.h"
@@ -213,4 +214,19 @@ Test(operation, a_flood_of_prefetches_does_not_hold_the_loop)
         before = count;
     }
     cr_assert_lt(most_in_a_turn, 100);
+}
+
+Test(operation, a_store_that_has_grown_while_the_server_was_down_is_served_at_its_new_size)
+{
+    json_t *survey;
+
+    begin(1, &usual);
+    boot();
+    world_kill(world, world_server(world), false);
+    disk_enlarge(world_backing(world, 0), 2 * usual.volume_bytes);
+    boot();
+    survey = survey_take(&world->asker, NULL);
+    cr_assert_eq(survey_number(survey_find(survey, "volumes", "v0"), "size"),
+                 2 * usual.volume_bytes);
+    json_decref(survey);
 }
