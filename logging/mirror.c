@@ -39,6 +39,13 @@ static void link_lost(struct peer_user *user)
     wake(mirror);
 }
 
+/* It may have had no room for the copy, and would not offer one later. */
+static void keeper_is_full(struct peer_user *user)
+{
+    if (container_of(user, struct mirror, user)->epoch == 0)
+        link_lost(user);
+}
+
 static void link_has_room(struct peer_user *user)
 {
     struct mirror *mirror = container_of(user, struct mirror, user);
@@ -56,6 +63,7 @@ void mirror_init(struct mirror *mirror, struct stream *stream, uint64_t stream_i
         .user = {.stream_id = stream_id,
                  .ack = take_ack,
                  .lost = link_lost,
+                 .full = keeper_is_full,
                  .writable = link_has_room},
     };
 }

@@ -118,6 +118,10 @@ static enum verdict peer_message(struct dialer *dialer, const struct message *me
         peer->is_available = message->flags & MESSAGE_AVAILABLE;
         peer->is_full = message->flags & MESSAGE_CROWDED;
         standing_decode(&peer->standing, message);
+        LIST_EACH (user, &peer->users, struct peer_user, link) {
+            if (peer->is_full)
+                user->full(user);
+        }
         io_soon(peer->peers->io, &peer->peers->review);
         return VERDICT_TAKEN;
     }

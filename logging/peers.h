@@ -22,6 +22,7 @@ struct peer_user {
     uint64_t stream_id;
     enum verdict (*ack)(struct peer_user *user, const struct message *message);
     void (*lost)(struct peer_user *user); /* must leave the list */
+    void (*full)(struct peer_user *user); /* may leave the list */
     void (*writable)(struct peer_user *user);
     struct list link;
 };

@@ -7,7 +7,7 @@ enum {
     /* Spare, for each of the two kinds of link. They share nothing, so that ops which wait for a
      * hand-over can never keep out the destage that it needs. */
     DATA_OPS_MAX = 512,
-    DATA_PAGES_MAX = 2560,
+    DATA_PAGES_MAX = 3584,
 };
 
 /* What all volumes of a server share, by the kind of link. */

@@ -169,8 +169,11 @@ static void offer(struct copies *copies, struct owner_context *context, const st
     struct copy *copy =
         guest ? copy_open(copies, context, roster, roster->candidate.epoch, medium) : NULL;
 
-    if (!copy)
+    /* At once, as a later message may make room again before the holder looks. */
+    if (!copy) {
+        keeper_set_available(copies->keeper, true, true, &copies->keeper->standing);
         return;
+    }
     copy->kept =
         (struct kept){.ended = kept_ended, .stream = copy->stream, .stream_id = roster->stream_id};
     if (!kept_start(&copy->kept, copies->keeper, conf_number(conf, guest)))

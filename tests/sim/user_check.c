@@ -7,6 +7,8 @@
 enum {
     /* For a volume with no fault. A takeover's lease alone is longer. */
     HEALTHY_SILENCE_MS = 900,
+    /* With a small log, a long write takes a commit for every few blocks. */
+    BLOCK_MS = 20,
 };
 
 static const struct conf_volume *volume_of(const struct user *user)
@@ -239,9 +241,10 @@ void user_check_silence(struct user *user)
     since_us = max_u64(user->quiet_since_us, store->progress_us);
     if (is_excused(user, EXCUSE_WAIT, since_us))
         limit_ms = 2 * (world->conf.io_timeout_ms + world->conf.lease_ms);
+    oldest = oldest_request(user);
+    limit_ms += oldest->command == NBD_WRITE ? oldest->read.length / BLOCK_BYTES * BLOCK_MS : 0;
     if (world->sim.now_us - since_us < 1000 * limit_ms)
         return;
-    oldest = oldest_request(user);
     world_fail(world,
                "command %d to v%zu through %s at %" PRIu64 "+%" PRIu64
                " has had no reply for %u ms",
