@@ -2,8 +2,10 @@
 
 enum {
     DIRECTORY_ENTRIES_MIN = 65536,
-    /* Beyond this, one read across all the missing blocks is quicker than one for each run. */
+    /* One read across all the missing blocks is quicker than one for each run, if there are more
+     * runs than the first, or no more blocks between them than the second. */
     RUNS_MAX = 4,
+    BLOCKS_BETWEEN_MAX = 2,
     /* The server is busy once its cache serves at about the rate of a gigabit link. */
     SLICE_MS = 10,
     BUSY_BLOCKS = 256,
@@ -154,9 +156,15 @@ static void end(struct read *read, int result)
     op->done(op, result);
 }
 
-static bool has_many_runs(const struct read *read)
+static bool spans_its_runs(const struct read *read)
 {
-    return __builtin_popcountll(read->missing & ~(read->missing << 1)) > RUNS_MAX;
+    uint64_t missing = read->missing;
+    int run_count = __builtin_popcountll(missing & ~(missing << 1));
+
+    return run_count > RUNS_MAX ||
+           (run_count > 1 && 64 - __builtin_clzll(missing) - __builtin_ctzll(missing) -
+                                     __builtin_popcountll(missing) <=
+                                 BLOCKS_BETWEEN_MAX);
 }
 
 static struct range choose_fill(const struct read *read)
@@ -166,7 +174,7 @@ static struct range choose_fill(const struct read *read)
 
     while (end < OP_PAGES_MAX && (missing & bit(end)))
         end++;
-    if (has_many_runs(read) && !read->is_exact)
+    if (spans_its_runs(read) && !read->is_exact)
         end = 64 - (size_t)__builtin_clzll(missing);
     return (struct range){block_of(read, first) * BLOCK_BYTES,
                           min_u64(block_of(read, end) * BLOCK_BYTES, read->volume->size)};
@@ -240,7 +248,7 @@ static void filled(struct op *fill, int result)
         read->progress_ms = now_ms;
     }
     op_drop_pages(fill);
-    if (result < 0 && (read->is_exact || !has_many_runs(read))) {
+    if (result < 0 && (read->is_exact || !spans_its_runs(read))) {
         end(read, result);
         return;
     }

@@ -227,6 +227,7 @@ static int transfer(struct sim_disk *disk, const struct io_request *request)
     uint64_t offset = request->offset;
 
     disk->write_count++;
+    disk->read_count += request->action == IO_READ;
     if (request->action > IO_PROBE)
         return run_command(disk, request);
     for (const struct iovec *part = request->parts; part < request->parts + request->part_count;

@@ -51,7 +51,7 @@ struct sim_disk {
     uint32_t sync_count;
     uint64_t progress_us; /* when a call last succeeded */
     struct list undos, calls;
-    uint64_t write_count, doomed_count, read_bytes;
+    uint64_t write_count, doomed_count, read_count, read_bytes;
     uint64_t used_blocks;
     uint64_t zero_fill_count; /* of holes that a real disk would have allocated for zeros */
     bool is_direct, cannot_punch;

@@ -158,6 +158,7 @@ Test(hangs, destage_does_not_keep_a_read_over_a_hot_block_from_ending)
         work_until(20);
         user_send_one(world, A, NBD_READ, 0, 8);
         cr_assert_leq(world_status(world, A, "server_reads"), fetches);
+        cr_assert_leq(world_backing(world, 0)->read_count, fetches);
         finish();
     }
 }
