@@ -328,8 +328,8 @@ Test(identity, an_image_that_is_not_raw_gives_a_warning_that_names_qemu_nbd)
     rig_expect_output("warning: volume vol: vol.img looks like a qcow2 image");
     rig_expect_output("qemu-nbd -t -f vmdk");
     rig_start_all();
-    cr_assert(rig_file_has("s.out", "qemu-nbd -t -f qcow2"));
-    cr_assert(sick_status_says(0, "warning: s: volume w: w.img looks like a vmdk image"));
+    AWAIT(rig_file_has("s.out", "qemu-nbd -t -f qcow2"));
+    AWAIT(sick_status_says(0, "warning: s: volume w: w.img looks like a vmdk image"));
 }
 
 Test(identity, a_renamed_volume_keeps_its_store_but_two_volumes_cannot_share_one)
