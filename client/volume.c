@@ -307,9 +307,9 @@ static void stream_ended(struct owner_observer *observer, const struct stream_en
     struct client_volume *volume = observed(observer);
 
     volume->write_progress_ms = max_u64(volume->write_progress_ms, volume->owner->progress_ms);
-    /* It found no keeper. Two nodes that each have room for one more stream could go on so for
-     * ever. */
-    if (volume->owner->roster.state == ROSTER_OPENING)
+    /* It never took a write, as when it found no keeper. Two nodes that each have room for one more
+     * stream could go on so for ever. */
+    if (volume->owner->write_sequence == 0)
         delay_opening(volume);
     volume->owner = NULL;
     volume->context->commons.volumes[volume->index].stream = NULL;

@@ -5,7 +5,9 @@
 #include <errno.h>
 
 enum {
-    RELEASES_PER_CUT = STREAM_RELEASES_MAX / 2
+    RELEASES_PER_CUT = STREAM_RELEASES_MAX / 2,
+    /* An empty stream then closes. Where keepers are short of room, it could try them for ever. */
+    PROPOSALS_MAX = 2,
 };
 
 static struct io *io_of(const struct owner *owner)
@@ -159,6 +161,7 @@ static void change_roster(struct owner *owner, struct peer *best)
         owner->confirm_generation = owner->roster.generation;
         ask(owner, CHANGE_CONFIRM, "");
     } else if (mirror->state == MIRROR_IDLE && best) {
+        owner->proposal_count++;
         mirror_propose(mirror, best, owner->roster.generation);
         ask(owner, CHANGE_PROPOSE, best->dialer.name);
     } else if (mirror->state == MIRROR_IDLE && is_inherited(owner) && is_bound(owner)) {
@@ -412,8 +415,9 @@ static void pump(struct io_task *task)
     advance_sequences(owner, now_ms);
     if (stream_is_empty(stream)) {
         owner->dirty_since_ms = 0;
-        if (lacks_keeper || (now_ms >= idle_deadline(owner) && !owner->awaits_roster) ||
-            log_is_unfit(owner))
+        if (lacks_keeper ||
+            (owner->mirror.state == MIRROR_IDLE && owner->proposal_count >= PROPOSALS_MAX) ||
+            (now_ms >= idle_deadline(owner) && !owner->awaits_roster) || log_is_unfit(owner))
             owner_finish(owner);
     }
     can_destage = may_destage(owner, now_ms);
@@ -480,6 +484,7 @@ uint64_t owner_write(struct owner *owner, struct record record)
     stream_write(owner->stream, &record);
     mirror_send(&owner->mirror, record.sequence, &record);
     owner->last_write_ms = io_recent_ms(io_of(owner));
+    owner->proposal_count = 0;
     note_unlogged(owner);
     if (owner->dirty_since_ms == 0)
         owner->dirty_since_ms = owner->last_write_ms;

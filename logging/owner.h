@@ -79,6 +79,7 @@ struct owner {
     uint64_t asked_ms;           /* and when */
     uint64_t confirm_generation; /* that of the roster which a CONFIRM may yet replace */
     uint64_t filled_sequence;
+    unsigned proposal_count; /* of keepers, since the last write */
 
     struct handover handovers[RECALLS_MAX];
     size_t handover_count;

@@ -181,7 +181,7 @@ FAULTS = {
         ("logging/owner.c",
          "&& !owner->awaits_roster && now_ms >= owner->proposed_ms",
          "&& now_ms >= owner->asked_ms"),
-        ("client/volume.c", "volume->owner->roster.state == ROSTER_OPENING", "false"),
+        ("client/volume.c", "volume->owner->write_sequence == 0", "false"),
     ],
     "full-keeper-leaves": [
         ("logging/peers.c", "(!peer->is_full || peer == current)", "!peer->is_full"),

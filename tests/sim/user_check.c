@@ -71,6 +71,15 @@ bool user_may_write(const struct user *user, uint64_t offset, uint64_t length)
     return true;
 }
 
+/* After a failed flush, only the page cache has what the server's own clients had not flushed. A
+ * trim makes a device drop that, and may then fail. */
+static void allow_for_failed_trim(struct user *user, const struct pending *pending)
+{
+    if (pending->command == NBD_TRIM && user_is_at_server(user) &&
+        is_excused(user, EXCUSE_STORE_ERROR, pending->sent_us))
+        ledger_allow_going_back(user->ledger, node_of(user)->writer);
+}
+
 void user_begin_request(struct user *user, struct pending *pending, uint16_t flags, uint8_t *bytes)
 {
     struct ledger_read range = pending->read;
@@ -82,6 +91,7 @@ void user_begin_request(struct user *user, struct pending *pending, uint16_t fla
     pending->sent_at = ledger_now(user->ledger);
     if (user->pending_count++ == 0)
         user->quiet_since_us = pending->sent_us;
+    allow_for_failed_trim(user, pending);
 
     if (user_contends(user) && pending->command != NBD_FLUSH)
         pending->event = history_begin(&user->world->history, range.offset, range.length, bytes);
@@ -206,6 +216,7 @@ void user_check_reply(struct user *user, struct pending *pending, uint32_t error
     if (error == 0 || pending->is_refused)
         return;
     world->error_count++;
+    allow_for_failed_trim(user, pending);
     if (!world->allows_errors && !may_fail(user, pending))
         world_fail(world, "command %d to v%zu through %s fails with error %u after %u ms",
                    pending->command, user->habits.volume, node_of(user)->host->name, error,
