@@ -459,12 +459,15 @@ void disk_refuse_some_writes(struct sim_disk *disk)
 
 void disk_heal(struct sim_disk *disk)
 {
+    bool was_slow = disk->stall_us > 0;
+
     disk->write_failure_percent = disk->read_failure_percent = disk->space_blocks = 0;
     disk->stall_us = 0;
     disk->hang = HANG_NONE;
     disk->unwritable = (struct range){0};
+    /* The calls in flight recover too, or the fault would outlast its excuse. */
     LIST_EACH (call, &disk->calls, struct disk_call, link) {
-        if (call->event.order == 0)
+        if (was_slow || call->event.order == 0)
             start_call(call);
     }
 }
