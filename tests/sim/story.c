@@ -37,6 +37,13 @@ void expect_no_failure(void)
     cr_assert_not(world->has_failed, "%s", world->failure.text);
 }
 
+void settle_and_audit(void)
+{
+    world_settle(world);
+    world_audit(world);
+    expect_no_failure();
+}
+
 void add_writer(size_t node, uint64_t start, uint64_t length, uint64_t flush_percent)
 {
     user_add(world, &(struct habits){.node = node,

@@ -45,6 +45,7 @@ void clean_up(void);
 void boot(void);
 
 void expect_no_failure(void);
+void settle_and_audit(void); /* and expects no failure */
 void add_writer(size_t node, uint64_t start, uint64_t length, uint64_t flush_percent);
 void work_until(uint64_t answered_count);
 void cut_all_power(void);

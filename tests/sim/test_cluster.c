@@ -331,9 +331,7 @@ Test(cluster, a_change_of_keeper_never_replaces_the_only_good_copy)
     world_backing(world, 0)->latency_us = 20000;
     world_terminate(world, B);
     world_run(world, 10000);
-    world_settle(world);
-    world_audit(world);
-    expect_no_failure();
+    settle_and_audit();
     cr_assert_eq(world->lost_count, 0);
 }
 

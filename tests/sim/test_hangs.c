@@ -32,13 +32,6 @@ static uint64_t longest_wait_ms(uint64_t duration_ms)
     return longest_ms;
 }
 
-static void finish(void)
-{
-    world_settle(world);
-    world_audit(world);
-    expect_no_failure();
-}
-
 Test(hangs, a_hung_log_holds_a_flush_up_for_two_leases_at_most_and_is_used_again_later)
 {
     for (uint64_t seed = 1; seed <= 12; seed++) {
@@ -56,7 +49,7 @@ Test(hangs, a_hung_log_holds_a_flush_up_for_two_leases_at_most_and_is_used_again
         cr_assert(seed % 2 == 0 || has_keeper("a", "c"));
         disk_heal(log);
         users_set_pace(world, 400);
-        finish();
+        settle_and_audit();
         cr_assert(has_keeper("a", "b"));
     }
 }
@@ -75,7 +68,7 @@ Test(hangs, writes_succeed_though_a_save_of_the_state_takes_longer_than_a_lease)
         world_run(world, 40000);
         cr_assert_gt(world->answered_count, 10, "seed %u", (unsigned)seed);
         disk_heal(disk_find(&world->sim, "s/state"));
-        finish();
+        settle_and_audit();
     }
 }
 
@@ -100,7 +93,7 @@ Test(hangs, an_open_that_meets_its_own_closing_stream_is_answered)
         disk_heal(disk_find(&world->sim, "s/state"));
         world_run(world, 5000);
         cr_assert_lt(longest_wait_ms(3000), 5 * (uint64_t)LEASE_MS, "seed %u", (unsigned)seed);
-        finish();
+        settle_and_audit();
     }
 }
 
@@ -117,7 +110,7 @@ Test(hangs, nodes_with_room_for_one_stream_each_get_their_writes_through)
         cr_assert_lt(longest_wait_ms(3000), LEASE_MS / 2, "seed %u", (unsigned)seed);
         /* A lone writer stays with the keeper whose last place it has taken. */
         cr_assert(seed % 2 || world_status(world, A, "dirty_bytes") > 0);
-        finish();
+        settle_and_audit();
     }
 }
 
@@ -136,7 +129,7 @@ Test(hangs, the_log_takes_a_fua_write_without_waiting_for_the_keeper)
     world_run(world, 100);
     cr_assert(users_wait_ms(world, A, 0) > 50 && world_status(world, A, "unlogged_bytes") == 0);
     net_heal(&world->sim);
-    finish();
+    settle_and_audit();
 }
 
 /* A block that is written whole stays in the cache, and one that is written in part does not. */
@@ -159,7 +152,7 @@ Test(hangs, destage_does_not_keep_a_read_over_a_hot_block_from_ending)
         user_send_one(world, A, NBD_READ, 0, 8);
         cr_assert_leq(world_status(world, A, "server_reads"), fetches);
         cr_assert_leq(world_backing(world, 0)->read_count, fetches);
-        finish();
+        settle_and_audit();
     }
 }
 

@@ -41,9 +41,7 @@ static void finish(void)
         disk_heal(world_backing(world, volume));
     world->is_strict = false;
     users_set_pace(world, 0);
-    world_settle(world);
-    world_audit(world);
-    expect_no_failure();
+    settle_and_audit();
 }
 
 /* The checks of a strict world fail a request to the healthy volume that waits for a second. */
