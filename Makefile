@@ -41,7 +41,7 @@ PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
 BENCH_PROGRAMS := $(addprefix $(BUILD)/bench/,ceiling replay compare)
 LIBRARY := $(BUILD)/libdefer.a
 
-KERNEL_TESTS ?= pressure devices libvirt late systemd absence units ext4 walkthrough names thin
+KERNEL_TESTS ?= pressure devices libvirt late systemd absence units ext4 walkthrough names thin overlap
 
 # scripts/setup puts promtool there.
 export PATH := $(PATH):$(CURDIR)/.tools

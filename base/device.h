@@ -20,6 +20,7 @@ enum {
 struct device {
     unsigned index; /* the X of /dev/nbdX */
     uint64_t size;
+    uint64_t serial; /* differs between devices that have had the same index; never 0 */
 
     /* The label. */
     uint64_t cluster_id, volume_id;

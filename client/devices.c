@@ -378,13 +378,17 @@ static void offer(struct devices *devices, struct link *link, const char *name)
     status_reply(link, 0, text);
 }
 
-/* Whatever had that index before is gone, whether or not its connection has shown that yet. */
-static void adopt(struct devices *devices, struct link *link, unsigned long index)
+/* `identity` is the index and the serial, which an older deferctl leaves out. Whatever had that
+ * index before is gone, whether or not its connection has shown that yet. The device itself may be
+ * connected already, if a list has found it, and may have requests in flight. */
+static void adopt(struct devices *devices, struct link *link, char *identity)
 {
+    unsigned long index = strtoul(identity, &identity, 10);
+    uint64_t serial = strtoull(identity, NULL, 10);
     struct attachment *at;
 
     EACH_ATTACHMENT (at, devices) {
-        if (at->device.index == index)
+        if (at->device.index == index && at->device.serial != serial)
             set_state(at, ATTACHMENT_NONE);
     }
     timer_fired(&devices->timer);
@@ -402,7 +406,7 @@ enum verdict devices_take_message(struct devices *devices, struct link *link,
     if (message->type == MESSAGE_ATTACH)
         offer(devices, link, text);
     else
-        adopt(devices, link, strtoul(text, NULL, 10));
+        adopt(devices, link, text);
     return VERDICT_TAKEN;
 }
 

@@ -8,6 +8,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
@@ -175,7 +176,7 @@ static bool create(struct attach *attach)
     uint64_t timeout_ms = attach->asker->conf->io_timeout_ms;
     /* udev reads it at once, and that must not time out before deferd is there. */
     int result = kernel_create(device, attach->read_only, timeout_ms + ADOPT_MS);
-    char index[16], *text = NULL;
+    char identity[48], *text = NULL;
     bool is_served;
 
     if (result == -EPERM)
@@ -189,9 +190,10 @@ static bool create(struct attach *attach)
                     "the kernel shows no label on /dev/nbd%u, which needs Linux 5.14 and /sys; "
                     "remove it with `nbd-client -d`",
                     device->index);
+    kernel_set_timer(device->index, true); /* an older deferd does not */
     device_links_remove(device->index);
-    snprintf(index, sizeof index, "%u", device->index);
-    is_served = ask(attach, MESSAGE_ADOPT, index, &text) == 0 && await_service(attach) == 0;
+    snprintf(identity, sizeof identity, "%u %" PRIu64, device->index, made.serial);
+    is_served = ask(attach, MESSAGE_ADOPT, identity, &text) == 0 && await_service(attach) == 0;
     free(text);
     if (!is_served) {
         device_guard_disconnect(device, false);
@@ -199,7 +201,6 @@ static bool create(struct attach *attach)
         return false;
     }
     kernel_set_patience(device, timeout_ms);
-    kernel_set_timer(device->index, true);
     forget_old_error(device->index);
     return true;
 }

@@ -218,6 +218,8 @@ int device_guard_connect(const struct device *device, uint64_t timeout_ms)
         return -errno;
     os_tune_socket(ends[0]);
     os_tune_socket(ends[1]);
+    /* Before any request is sent, as each keeps the timer that it started with. */
+    kernel_set_timer(device->index, true);
     result = start_guard(device, timeout_ms, ends[1]);
     if (result == 0)
         result = kernel_reconnect(device, ends[0]);

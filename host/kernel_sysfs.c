@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #define SHORT_TIMER_MS "3000"
@@ -72,6 +73,19 @@ static uint64_t sum_attribute(unsigned index, const char *name, uint32_t fields)
     return sum;
 }
 
+/* The kernel makes the label's file anew for each device, and sysfs counts inode numbers up. */
+static uint64_t read_serial(unsigned index)
+{
+    int descriptor = open_attribute(index, "backend", O_RDONLY);
+    struct stat status = {0};
+
+    if (descriptor < 0)
+        return 0;
+    fstat(descriptor, &status);
+    close(descriptor);
+    return status.st_ino;
+}
+
 bool kernel_describe(unsigned index, struct device *device)
 {
     char label[DEVICE_LABEL_BYTES + 1], sectors[32];
@@ -81,7 +95,8 @@ bool kernel_describe(unsigned index, struct device *device)
     read_attribute(index, "size", sectors, sizeof sectors);
     device->index = index;
     device->size = strtoull(sectors, NULL, 10) * KERNEL_SECTOR_BYTES;
-    return true;
+    device->serial = read_serial(index);
+    return device->serial != 0;
 }
 
 bool kernel_is_there(const struct device *device)

@@ -23,9 +23,10 @@ static struct sim_kernel *attach(size_t node)
     ask(node, &query, MESSAGE_ATTACH, "v0");
     kernel->device.size = strtoull(query.text, &rest, 10);
     cr_assert(device_read_label(&kernel->device, rest + strlen(" rw ")));
+    kernel->device.serial = 1;
     kernel->has_device = true;
     query_free(&query);
-    ask(node, &query, MESSAGE_ADOPT, "0");
+    ask(node, &query, MESSAGE_ADOPT, "0 1");
     query_free(&query);
     world_run(world, 100);
     cr_assert_eq(kernel->connect_count, 1);
