@@ -5,10 +5,6 @@
 
 #include <unistd.h>
 
-enum {
-    EXIT_WAIT_SECONDS = 1
-};
-
 /* It goes with a handle's number, and serves the next disk that gets that number too. */
 struct disk_thread {
     struct list link;
@@ -126,8 +122,7 @@ void disk_threads_init(struct disk_threads *threads, struct io *io)
 void disk_threads_release(struct disk_threads *threads)
 {
     LIST_EACH (thread, &threads->all, struct disk_thread, link) {
-        if (!worker_stop_within(&thread->worker, EXIT_WAIT_SECONDS))
-            _exit(threads->io->exit_code);
+        worker_stop_or_exit(&thread->worker);
         if (thread->second_handle >= 0)
             close(thread->second_handle);
     }

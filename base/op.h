@@ -49,9 +49,9 @@ struct op {
      * holds a reference to each. */
     struct page *pages[OP_PAGES_MAX];
 
-    /* The answer to OP_STATUS: how many bytes from `offset` are alike, and NBD's bits for them.
-     * With -EAGAIN for a write-through, the first is the time since the last progress, in ms. */
+    /* The answer to OP_STATUS: how many bytes from `offset` are alike, and NBD's bits for them. */
     uint32_t status_length, status;
+    uint32_t stall_ms;    /* with -EAGAIN for a write-through: the time since its last progress */
     uint64_t advanced_ms; /* at a backing store that needs several steps: when one last ended */
 
     /* The submitter's. The executor calls `done` once, perhaps before the submitting call ends. */

@@ -121,14 +121,15 @@ void worker_stop(struct worker *worker)
     pthread_join(worker->thread, NULL);
 }
 
-bool worker_stop_within(struct worker *worker, unsigned seconds)
+void worker_stop_or_exit(struct worker *worker)
 {
     struct timespec deadline;
 
     if (!worker->has_thread)
-        return true;
+        return;
     ask_to_end(worker);
     clock_gettime(CLOCK_REALTIME, &deadline);
-    deadline.tv_sec += seconds;
-    return pthread_timedjoin_np(worker->thread, NULL, &deadline) == 0;
+    deadline.tv_sec += 1;
+    if (pthread_timedjoin_np(worker->thread, NULL, &deadline) != 0)
+        _exit(worker->mailbox->io->exit_code);
 }

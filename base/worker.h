@@ -42,5 +42,6 @@ void worker_send(struct worker *worker, struct errand *errand);
 void worker_stop(struct worker *worker);
 void mailbox_close(struct mailbox *mailbox);
 
-/* The same for one that may be at work. Returns false if it still is after that long. */
-bool worker_stop_within(struct worker *worker, unsigned seconds);
+/* The same for one that may be hung. If it is still at work after a second, the process exits with
+ * the io's code, because the thread must not outlive the memory that it uses. */
+void worker_stop_or_exit(struct worker *worker);

@@ -169,7 +169,7 @@ static void written_through(struct op *part, int result)
         request_take_refusal(request, (struct refusal){result,
                                                        request->room->sent_deadline_ms -
                                                            volume->context->conf->io_timeout_ms,
-                                                       part->status_length});
+                                                       part->stall_ms});
     volume_wake(volume);
     /* The log can still take a trim, once it has room. */
     if (was_freeing ? result == 0 && part->length == request->op->length : !is_put_off) {

@@ -169,7 +169,7 @@ static enum verdict take_reply(struct call *call, const struct message *message)
         call->op->status = message->value & (OP_STATUS_HOLE | OP_STATUS_ZERO);
     }
     if (result == -EAGAIN)
-        call->op->status_length = message->length;
+        call->op->stall_ms = message->length;
     list_remove(&call->link);
     call->op->done(call->op, result);
     return VERDICT_TAKEN;

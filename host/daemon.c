@@ -132,12 +132,8 @@ static int serve(struct daemon *daemon)
 int daemon_run(const struct cli *cli, const struct daemon_options *options, struct conf *conf,
                const struct conf_node *self, const struct daemon_handler *handler)
 {
-    struct daemon daemon = {.cli = cli,
-                            .handler = handler,
-                            .conf = conf,
-                            .self = self,
-
-                            .http.status = status};
+    struct daemon daemon = {
+        .cli = cli, .handler = handler, .conf = conf, .self = self, .http.status = status};
     char label[2 * NAME_BYTES];
     struct failure failure;
     int exit_code, flusher_error;

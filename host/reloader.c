@@ -9,7 +9,6 @@
 
 enum {
     READ_MS = 10000,
-    EXIT_WAIT_SECONDS = 1,
 };
 
 /* On the thread. Of the running config, it reads only what no reload changes. */
@@ -200,8 +199,7 @@ void reloader_init(struct reloader *reloader)
 
 void reloader_release(struct reloader *reloader)
 {
-    if (!worker_stop_within(&reloader->worker, EXIT_WAIT_SECONDS))
-        _exit(reloader->io->exit_code);
+    worker_stop_or_exit(&reloader->worker);
     if (reloader->reload.fresh)
         conf_free(reloader->reload.fresh);
     mailbox_close(&reloader->mailbox);

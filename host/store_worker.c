@@ -9,7 +9,6 @@
 enum {
     /* One thread serves all stores, unless a job keeps the others waiting for this long. */
     QUEUE_MS = 50,
-    EXIT_WAIT_SECONDS = 1,
 };
 
 struct store_worker {
@@ -99,8 +98,7 @@ static void release(struct io_task *task)
     struct store_worker *pool = container_of(task, struct store_worker, release);
 
     LIST_EACH (thread, &pool->threads, struct thread, link) {
-        if (!worker_stop_within(&thread->worker, EXIT_WAIT_SECONDS))
-            _exit(pool->io->exit_code);
+        worker_stop_or_exit(&thread->worker);
         if (thread->job)
             nbd_close(thread->job->nbd);
     }

@@ -68,11 +68,12 @@ static void op_done(struct op *op, int result)
         leases_note_destage(&request->volume->leases, &stream->tenant);
     if (op->kind == OP_READ && result == 0)
         send_blocks(link, request);
-    link_send(link, &(struct message){.type = MESSAGE_REPLY,
-                                      .code = message_code_of(result),
-                                      .id = request->id,
-                                      .length = op->status_length,
-                                      .value = op->status});
+    link_send(link,
+              &(struct message){.type = MESSAGE_REPLY,
+                                .code = message_code_of(result),
+                                .id = request->id,
+                                .length = result == -EAGAIN ? op->stall_ms : op->status_length,
+                                .value = op->status});
     op->done = op_sent;
     op->submitter = request->admitted;
     pool_give(&from->links->pools->requests, request);
@@ -234,10 +235,13 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
     }
     if (!is_valid(from, volume, message))
         return VERDICT_INVALID;
-    if (!takes_credit(from) && !admit_or_wait(from, admission_for(from, volume), load))
+    if (takes_credit(from)) {
+        if (!admit_or_refuse(from, admission_for(from, volume), load, message))
+            return VERDICT_TAKEN;
+    } else if (!admit_or_wait(from, admission_for(from, volume), load)) {
         return VERDICT_LATER;
-    if (!takes_credit(from) || admit_or_refuse(from, admission_for(from, volume), load, message))
-        start_op(from, volume, message);
+    }
+    start_op(from, volume, message);
     return VERDICT_TAKEN;
 }
 

@@ -104,7 +104,7 @@ static void ticket_refuse(struct leases *leases, struct ticket *ticket, int resu
                                                       .subject = leases->volume_id,
                                                       .id = ticket->id});
     else
-        op->status_length = ticket->stall_ms;
+        op->stall_ms = ticket->stall_ms;
     ticket_free(leases, ticket);
     if (op)
         op->done(op, result);
