@@ -29,10 +29,11 @@ HUGE_HEAP := GLIBC_TUNABLES=glibc.malloc.hugetlb=1
 # System tests spend much of their time waiting for leases.
 SYSTEM_JOBS = -j$(shell echo $$(($$(nproc) + 2)))
 
-MODULES := base conf nbd cluster host logging recovery nbdsrv client client/policy ctl
+FOLDERS := base conf nbd cluster host logging recovery nbdsrv client ctl
 SUITES := unit sim system ceph upgrade
-SOURCES := $(wildcard $(MODULES:%=%/*.c) $(if $(filter 1,$(LIBRBD)),host/rbd/*.c))
-TEST_SOURCES := $(wildcard $(SUITES:%=tests/%/*.c))
+find = $(sort $(if $(wildcard $(1)),$(shell find $(wildcard $(1)) -name '$(2)')))
+SOURCES := $(filter-out $(if $(filter 0,$(LIBRBD)),host/rbd/%),$(call find,$(FOLDERS),*.c))
+TEST_SOURCES := $(call find,$(SUITES:%=tests/%),*.c)
 ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c bench/compare/*.c tests/fuzz/*.c)
 C_FILES := $(ALL_SOURCES) $(wildcard $(addsuffix *.h,$(sort $(dir $(ALL_SOURCES)))))
 SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*) tests/package/check tests/system/check-alert \
@@ -139,7 +140,7 @@ install: all
 # In a copy, as dpkg-buildpackage cleans its tree and writes beside it.
 deb: | $(filter setup,$(MAKECMDGOALS))
 	rm -rf $(BUILD)/deb && mkdir -p $(BUILD)/deb/source
-	cp -r Makefile debian docs packaging $(filter-out %/policy,$(MODULES)) $(BUILD)/deb/source
+	cp -r Makefile debian docs packaging $(FOLDERS) $(BUILD)/deb/source
 	cd $(BUILD)/deb/source && env -u MAKEFLAGS -u BUILD dpkg-buildpackage -b -us -uc
 	@ls $(BUILD)/deb/defer_*.deb
 
@@ -182,7 +183,7 @@ $(BUILD)/tests/nbdsrv-without-librbd: nbdsrv/main.c conf/backing.c $(LIBRARY)
 	@$(CC) $(subst LIBRBD=1,LIBRBD=0,$(LANGUAGE)) $(WARNINGS) $(WERROR) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -o $@
 
 $(BUILD)/tests/ceph: $(call objects,tests/system/rig.c)
-$(BUILD)/tests/%: $$(call objects,$$(wildcard tests/$$*/*.c)) $(LIBRARY)
+$(BUILD)/tests/%: $$(call objects,$$(call find,tests/$$*,*.c)) $(LIBRARY)
 	@mkdir -p $(@D)
 	@echo "  LD  $@"
 	@$(CC) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -lcriterion -o $@

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/cache.h"
-#include "cluster/whereabouts.h"
+#include "cluster/messages/whereabouts.h"
 
 struct commons;
 

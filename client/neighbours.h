@@ -6,8 +6,8 @@
 #pragma once
 
 #include "cluster/dialer.h"
+#include "cluster/messages/whereabouts.h"
 #include "cluster/session.h"
-#include "cluster/whereabouts.h"
 #include "conf/conf.h"
 
 enum {

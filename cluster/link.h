@@ -3,7 +3,7 @@
 
 #include "base/conn.h"
 #include "base/diag.h"
-#include "cluster/message.h"
+#include "cluster/messages/message.h"
 
 /* What the links of one process share. */
 struct link_pool {

@@ -12,7 +12,7 @@
 #pragma once
 
 #include "base/budget.h"
-#include "cluster/roster.h"
+#include "cluster/messages/roster.h"
 #include "cluster/session.h"
 #include "logging/gather.h"
 

@@ -7,7 +7,7 @@
 #pragma once
 
 #include "base/codec.h"
-#include "logging/record.h"
+#include "cluster/messages/record.h"
 
 enum {
     LOG_VERSION = 1,

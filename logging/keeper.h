@@ -8,7 +8,7 @@
 #pragma once
 
 #include "cluster/door.h"
-#include "cluster/standing.h"
+#include "cluster/messages/standing.h"
 #include "logging/parity.h"
 
 /* A node whose streams this one may keep. */

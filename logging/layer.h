@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "logging/record.h"
+#include "cluster/messages/record.h"
 
 struct extent {
     RB_ENTRY(extent) node;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cluster/dialer.h"
-#include "cluster/standing.h"
+#include "cluster/messages/standing.h"
 #include "conf/authority.h"
 #include "logging/pins.h"
 

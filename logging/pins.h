@@ -6,7 +6,7 @@
 #pragma once
 
 #include "cluster/link.h"
-#include "logging/record.h"
+#include "cluster/messages/record.h"
 
 struct pins {
     struct io_task *watcher; /* optional; runs when `count` has changed */

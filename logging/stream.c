@@ -1,6 +1,6 @@
 #include "logging/stream.h"
 
-#include "cluster/roster.h"
+#include "cluster/messages/roster.h"
 #include "logging/credit.h"
 
 enum {

@@ -9,7 +9,7 @@
 #pragma once
 
 #include "cluster/dialer.h"
-#include "cluster/roster.h"
+#include "cluster/messages/roster.h"
 #include "conf/conf.h"
 #include "logging/fill.h"
 

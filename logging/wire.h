@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cluster/link.h"
-#include "logging/record.h"
+#include "cluster/messages/record.h"
 
 /* `message` has the fields that are not the record's own. Its `id` is the record's place in the
  * stream, which for a release is not its `sequence`. */

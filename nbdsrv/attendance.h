@@ -1,7 +1,7 @@
 /* Which clients have a volume open. They say so if their policy cares, and then all are told. */
 #pragma once
 
-#include "cluster/whereabouts.h"
+#include "cluster/messages/whereabouts.h"
 #include "nbdsrv/members.h"
 
 struct attendance {

@@ -8,7 +8,7 @@
 #pragma once
 
 #include "base/cache.h"
-#include "cluster/whereabouts.h"
+#include "cluster/messages/whereabouts.h"
 #include "nbdsrv/leases.h"
 
 struct directory {

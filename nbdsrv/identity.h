@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/store_driver.h"
-#include "cluster/volume_info.h"
+#include "cluster/messages/volume_info.h"
 #include "conf/conf.h"
 
 /* What the state keeps of a store. */

@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "cluster/whereabouts.h"
+#include "cluster/messages/whereabouts.h"
 #include "nbdsrv/directory.h"
 
 struct reads {

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "cluster/roster.h"
+#include "cluster/messages/roster.h"
 #include "nbdsrv/state_home.h"
 #include "nbdsrv/volume.h"
 #include "recovery/decision.h"

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cluster/calls.h"
-#include "cluster/volume_info.h"
+#include "cluster/messages/volume_info.h"
 #include "nbd/server.h"
 #include "nbdsrv/admission.h"
 #include "nbdsrv/attendance.h"

@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "cluster/volume_info.h"
+#include "cluster/messages/volume_info.h"
 #include "recovery/log_file.h"
 #include "recovery/membership.h"
 

@@ -1,7 +1,7 @@
 #include "recovery/lineage.h"
 
 #include "base/units.h"
-#include "cluster/volume_info.h"
+#include "cluster/messages/volume_info.h"
 
 /* No other authority's counter comes this near by chance. */
 #define NEAR_EPOCHS ((uint64_t)1 << 32)

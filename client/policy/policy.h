@@ -5,7 +5,7 @@
 #pragma once
 
 #include "base/cache.h"
-#include "cluster/message.h"
+#include "cluster/messages/message.h"
 #include "conf/conf.h"
 
 enum {

@@ -1,8 +1,8 @@
 /* What the libFuzzer targets share. A fault is a crash, a hang, a leak or a failed ASSERT. */
 #pragma once
 
-#include "cluster/roster.h"
-#include "cluster/volume_info.h"
+#include "cluster/messages/roster.h"
+#include "cluster/messages/volume_info.h"
 #include "tests/sim/world.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);

@@ -2,7 +2,7 @@
  * Any messages, slipped into the links of a cluster at work, in either direction. Nodes trust each
  * other with the data, so that may suffer. But no node may crash or spin.
  */
-#include "logging/record.h"
+#include "cluster/messages/record.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/sim/disk.h"
 #include "tests/sim/net.h"

@@ -1,5 +1,5 @@
 /* Each of these does more than a pool has room for, so a leak ends it. */
-#include "cluster/roster.h"
+#include "cluster/messages/roster.h"
 #include "tests/sim/story.h"
 
 STORY_SUITE(soak);

@@ -1,5 +1,5 @@
 /* Judges what a simulated user sees: its data, its errors, its waits and its lost connections. */
-#include "cluster/volume_info.h"
+#include "cluster/messages/volume_info.h"
 #include "tests/sim/user_state.h"
 
 #include <inttypes.h>

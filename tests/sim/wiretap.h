@@ -1,7 +1,7 @@
 /* Reads the messages that nodes send to each other. It cannot read those under TLS. */
 #pragma once
 
-#include "cluster/message.h"
+#include "cluster/messages/message.h"
 #include "tests/sim/sim.h"
 
 struct tapped_message {

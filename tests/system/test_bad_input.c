@@ -1,7 +1,7 @@
 /* Wrong requests and messages get an error or a closed connection, and harm nobody else. */
 #include "tests/system/raw.h"
 
-#include "cluster/roster.h"
+#include "cluster/messages/roster.h"
 #include "conf/terms.h"
 
 #include <errno.h>

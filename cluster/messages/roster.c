@@ -1,4 +1,4 @@
-#include "cluster/roster.h"
+#include "cluster/messages/roster.h"
 
 static void encode_seat(struct encoder *encoder, const struct seat *seat)
 {

@@ -7,7 +7,7 @@
 #pragma once
 
 #include "base/mode.h"
-#include "cluster/message.h"
+#include "cluster/messages/message.h"
 
 enum {
     ROSTER_BYTES = 6 * 8 + 4 * 2 + NAME_BYTES + 4 * (NAME_BYTES + 8),

@@ -8,7 +8,7 @@
 #pragma once
 
 #include "base/io.h"
-#include "cluster/message.h"
+#include "cluster/messages/message.h"
 
 /* Set in a version that a client has made up for what it wrote. The directory knows no such one. */
 #define VERSION_PRIVATE ((uint64_t)1 << 63)

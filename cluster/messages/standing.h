@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "cluster/message.h"
+#include "cluster/messages/message.h"
 
 enum {
     STANDING_KEYS_MAX = 320

@@ -1,4 +1,4 @@
-#include "cluster/message.h"
+#include "cluster/messages/message.h"
 
 #include <errno.h>
 
