@@ -110,7 +110,7 @@ test-package: | $(filter setup,$(MAKECMDGOALS))
 	tests/package/check
 
 lint: | $(filter setup,$(MAKECMDGOALS))
-	clang-format --dry-run --Werror $(C_FILES)
+	@clang-format --dry-run --Werror $(C_FILES)
 	shellcheck -x $(SCRIPTS)
 	flake8 --max-line-length 100 bench tests/mutation
 	mypy --strict --cache-dir $(BUILD)/mypy bench tests/mutation
@@ -120,7 +120,7 @@ lint: | $(filter setup,$(MAKECMDGOALS))
 		xargs -P $$(nproc) -I{} clang-tidy --quiet {} -- $(LANGUAGE) -fno-caret-diagnostics
 
 format: | $(filter setup,$(MAKECMDGOALS))
-	clang-format -i $(C_FILES)
+	@clang-format -i $(C_FILES)
 
 install: all
 	install -D -t $(DESTDIR)$(PREFIX)/bin $(PROGRAMS)

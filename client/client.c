@@ -92,9 +92,11 @@ static enum verdict operator_message(struct link *link, const struct message *me
 {
     struct client *client = link->owner;
 
-    if (message->type == MESSAGE_ATTACH || message->type == MESSAGE_ADOPT)
-        return devices_take_message(&client->devices, link, message);
-    if (message->type == MESSAGE_RELOAD)
+    if (message->type == MESSAGE_ATTACH)
+        devices_offer(&client->devices, link, message->command.argument);
+    else if (message->type == MESSAGE_ADOPT)
+        devices_adopt(&client->devices, link, message->command.argument);
+    else if (message->type == MESSAGE_RELOAD)
         process_take_reload(client->process, link);
     else if (message->type == MESSAGE_STATUS)
         status_send(link, client_status(client));

@@ -111,19 +111,16 @@ void commons_use(struct commons *commons, struct cache_entry *block)
         cache_remove(&commons->blocks, block);
 }
 
-bool commons_take_hints(struct commons *commons, uint32_t volume, const struct message *message)
+bool commons_take_hints(struct commons *commons, uint32_t volume, const struct hints_message *hints)
 {
-    struct decoder body = message_body(message);
-
-    while (decode_left(&body) > 0) {
-        struct whereabouts place = whereabouts_decode(&body);
-        struct range range = {place.block * BLOCK_BYTES, (place.block + 1) * BLOCK_BYTES};
+    for (size_t i = 0; i < whereabouts_count(hints->locations); i++) {
+        struct whereabouts place = whereabouts_at(hints->locations, i);
         const struct cache_entry *old = cache_find(&commons->hints, volume, place.block);
 
-        if (body.failed || !range_is_blocks(range) || place.version == 0 || !commons->guest_links)
+        if (!commons->guest_links)
             return false;
         /* A young hint may know of a move that the directory has yet to hear of. */
-        if (ranges_cover(commons->volumes[volume].leased, range) &&
+        if (ranges_cover(commons->volumes[volume].leased, whereabouts_range(place)) &&
             !cache_find(&commons->blocks, volume, place.block) &&
             (!old || cache_age_ms(&commons->hints, old) > commons->policy->move_delay_ms))
             commons_set_hint(commons, volume, place);
@@ -135,9 +132,10 @@ enum verdict commons_take_message(struct commons *commons, uint32_t volume,
                                   const struct message *message)
 {
     if (message->type == MESSAGE_SINGLETS)
-        return evictions_take_answer(commons->evictions, volume, message);
+        return evictions_take_answer(commons->evictions, volume, &message->singlets);
     if (message->type == MESSAGE_HINTS)
-        return commons_take_hints(commons, volume, message) ? VERDICT_TAKEN : VERDICT_INVALID;
+        return commons_take_hints(commons, volume, &message->hints) ? VERDICT_TAKEN
+                                                                    : VERDICT_INVALID;
     if (commons->policy->hear)
         commons->policy->hear(commons, volume, message);
     return VERDICT_TAKEN;
@@ -167,26 +165,26 @@ struct page *commons_take_guest(struct commons *commons, uint32_t volume, struct
     return page;
 }
 
-static struct message describe(const struct commons *commons, const struct cache_entry *block)
+static struct forward_message describe(const struct commons *commons,
+                                       const struct cache_entry *block)
 {
-    return (struct message){
-        .type = MESSAGE_FORWARD,
-        .code = block->chances + 1U,
-        .subject = commons_volume_id(commons, block),
-        .id = cache_age_ms(&commons->blocks, block),
+    return (struct forward_message){
+        .volume_id = commons_volume_id(commons, block),
         .offset = block->block * BLOCK_BYTES,
-        .length = BLOCK_BYTES,
-        .value = block->version,
+        .version = block->version,
+        .forward_count = block->chances + 1U,
+        .age_ms = cache_age_ms(&commons->blocks, block),
+        .data = payload_in_page(block->page, 0, BLOCK_BYTES),
     };
 }
 
 void commons_send(struct commons *commons, const struct cache_entry *block,
                   struct neighbour *target)
 {
-    struct message message = describe(commons, block);
+    struct forward_message message = describe(commons, block);
 
-    message.epoch = guests_oldest_age_ms(commons);
-    link_send_page(target->dialer.link, &message, block->page);
+    message.oldest_age_ms = guests_oldest_age_ms(commons);
+    link_send(target->dialer.link, MESSAGE_FROM(forward, message));
     commons->counters->forwarded_blocks++;
 }
 
@@ -224,12 +222,11 @@ bool commons_lend(struct commons *commons, struct cache_entry *block)
 
 void commons_discard(struct commons *commons, const struct cache_entry *block)
 {
-    struct message message = describe(commons, block);
+    struct forward_message message = describe(commons, block);
 
     if (version_is_public(block->version))
-        commons->counters->forwarded_blocks +=
-            session_offer_page(commons_session(commons, block->volume), &message, block->page,
-                               NEIGHBOUR_UNSENT_BYTES_MAX);
+        commons->counters->forwarded_blocks += session_offer_block(
+            commons_session(commons, block->volume), &message, NEIGHBOUR_UNSENT_BYTES_MAX);
 }
 
 static void evicting(struct cache *cache, struct cache_entry *entry)

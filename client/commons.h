@@ -72,9 +72,10 @@ void commons_install(struct commons *commons, uint32_t volume, struct whereabout
 /* A read has taken an own block. It may be gone after this. */
 void commons_use(struct commons *commons, struct cache_entry *block);
 
-/* MESSAGE_HINTS. Its versions must have been current at some time since the last grant. Returns
- * whether it is well formed. */
-bool commons_take_hints(struct commons *commons, uint32_t volume, const struct message *message);
+/* The versions must have been current at some time since the last grant. Returns false if this
+ * client has asked for none. */
+bool commons_take_hints(struct commons *commons, uint32_t volume,
+                        const struct hints_message *hints);
 
 /* `place.holder` is where it came from, or 0; `place.version` is 0 for what this client wrote. */
 struct cache_entry *commons_put(struct commons *commons, uint32_t volume, struct whereabouts place,

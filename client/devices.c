@@ -355,7 +355,7 @@ void devices_stop(struct devices *devices)
 
 /* The operator. */
 
-static void offer(struct devices *devices, struct link *link, const char *name)
+void devices_offer(struct devices *devices, struct link *link, const char *name)
 {
     const struct client_volume *volume = find_volume(devices, name);
     const struct hello *self = &devices->context->holder->hello;
@@ -381,10 +381,11 @@ static void offer(struct devices *devices, struct link *link, const char *name)
 /* `identity` is the index and the serial, which an older deferctl leaves out. Whatever had that
  * index before is gone, whether or not its connection has shown that yet. The device itself may be
  * connected already, if a list has found it, and may have requests in flight. */
-static void adopt(struct devices *devices, struct link *link, char *identity)
+void devices_adopt(struct devices *devices, struct link *link, const char *identity)
 {
-    unsigned long index = strtoul(identity, &identity, 10);
-    uint64_t serial = strtoull(identity, NULL, 10);
+    char *rest;
+    unsigned long index = strtoul(identity, &rest, 10);
+    uint64_t serial = strtoull(rest, NULL, 10);
     struct attachment *at;
 
     EACH_ATTACHMENT (at, devices) {
@@ -393,21 +394,6 @@ static void adopt(struct devices *devices, struct link *link, char *identity)
     }
     timer_fired(&devices->timer);
     status_reply(link, 0, "");
-}
-
-enum verdict devices_take_message(struct devices *devices, struct link *link,
-                                  const struct message *message)
-{
-    char text[NAME_BYTES] = "";
-
-    if (message->body_length >= sizeof text)
-        return VERDICT_INVALID;
-    memcpy(text, message->body, message->body_length);
-    if (message->type == MESSAGE_ATTACH)
-        offer(devices, link, text);
-    else
-        adopt(devices, link, text);
-    return VERDICT_TAKEN;
 }
 
 void devices_report(const struct devices *devices, struct node_status *status)

@@ -52,9 +52,9 @@ void devices_start(struct devices *devices, struct client_context *context,
  * devices that must fail before it returns. */
 void devices_review(struct devices *devices);
 
-/* Answers MESSAGE_ATTACH or MESSAGE_ADOPT. */
-enum verdict devices_take_message(struct devices *devices, struct link *link,
-                                  const struct message *message);
+/* These answer MESSAGE_ATTACH and MESSAGE_ADOPT. */
+void devices_offer(struct devices *devices, struct link *link, const char *name);
+void devices_adopt(struct devices *devices, struct link *link, const char *identity);
 
 void devices_report(const struct devices *devices, struct node_status *status);
 

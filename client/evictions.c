@@ -25,7 +25,6 @@ static void send_batch(struct commons *commons, uint32_t volume, struct queue *q
 {
     struct whereabouts_batch batch = {0};
     struct eviction *next;
-    struct message message;
 
     while (batch.count < WHEREABOUTS_MAX &&
            (next = LIST_FRONT(&queue->unsent, struct eviction, link))) {
@@ -34,8 +33,9 @@ static void send_batch(struct commons *commons, uint32_t volume, struct queue *q
         list_move(&queue->sent, &next->link);
     }
     queue->sent_count += batch.count;
-    message = whereabouts_message(&batch, MESSAGE_EVICTED, commons->volumes[volume].id);
-    session_send(commons_session(commons, volume), &message);
+    session_send(commons_session(commons, volume),
+                 MESSAGE(evicted, .volume_id = commons->volumes[volume].id,
+                         .locations = whereabouts_payload(&batch)));
 }
 
 static void send_batches(struct io_task *task)
@@ -80,15 +80,15 @@ static void end_oldest(struct evictions *evictions, struct queue *queue, bool is
 }
 
 enum verdict evictions_take_answer(struct evictions *evictions, uint32_t volume,
-                                   const struct message *message)
+                                   const struct singlets_message *answer)
 {
     struct queue *queue = &evictions->queues[volume];
 
-    if (message->body_length > queue->sent_count)
+    if (answer->are_singlets.length > queue->sent_count)
         return VERDICT_INVALID;
-    queue->sent_count -= message->body_length;
-    for (size_t i = 0; i < message->body_length; i++)
-        end_oldest(evictions, queue, message->body[i]);
+    queue->sent_count -= answer->are_singlets.length;
+    for (size_t i = 0; i < answer->are_singlets.length; i++)
+        end_oldest(evictions, queue, answer->are_singlets.bytes[i]);
     return VERDICT_TAKEN;
 }
 

@@ -18,9 +18,8 @@ struct evictions *evictions_create(struct commons *commons);
 void evictions_add(struct evictions *evictions, struct cache_entry *block,
                    struct neighbour *target);
 
-/* MESSAGE_SINGLETS. */
 enum verdict evictions_take_answer(struct evictions *evictions, uint32_t volume,
-                                   const struct message *message);
+                                   const struct singlets_message *answer);
 
 /* The volume's answers will never come. */
 void evictions_abandon(struct evictions *evictions, uint32_t volume);

@@ -17,7 +17,7 @@ static void arrive(struct fetch *fetch, size_t index, struct page *page, bool is
 
 /* They were true when they were sent. With no grant since the fetch began, a lease that this client
  * has now is one that it has had all the while, so nobody has written those blocks. */
-static bool take_hints(const struct fetch *fetch, const struct message *hints)
+static bool take_hints(const struct fetch *fetch, const struct hints_message *hints)
 {
     return fetch->grant_count != fetch->commons->volumes[fetch->volume].grant_count ||
            commons_take_hints(fetch->commons, fetch->volume, hints);
@@ -27,7 +27,7 @@ static bool take_hints(const struct fetch *fetch, const struct message *hints)
 
 static void answered(struct lookup *lookup, const struct message *answer);
 
-static bool hinted(struct lookup *lookup, const struct message *hints)
+static bool hinted(struct lookup *lookup, const struct hints_message *hints)
 {
     return take_hints(container_of(lookup, struct fetch_lookup, lookup)->fetch, hints);
 }
@@ -81,10 +81,10 @@ static void answered(struct lookup *lookup, const struct message *answer)
     fetch->looked_up &= ~bit(index);
     if (answer && answer->type == MESSAGE_FOUND) {
         fetch->commons->counters->read_peer_blocks++;
-        arrive(fetch, index, link_copy_body(answer, fetch->commons->pages),
-               answer->flags & MESSAGE_MASTER);
-    } else if (answer && answer->code) {
-        fetch->places[index].holder = (uint16_t)answer->code;
+        arrive(fetch, index, payload_to_page(answer->found.data, 0, fetch->commons->pages),
+               answer->found.is_master);
+    } else if (answer && answer->missed.next_holder) {
+        fetch->places[index].holder = answer->missed.next_holder;
         look_up(fetch, index, slot->hop_count + 1);
     }
     if (fetch->looked_up == 0)
@@ -93,30 +93,49 @@ static void answered(struct lookup *lookup, const struct message *answer)
 
 /* The server. */
 
+static bool is_awaited(const struct fetch *fetch, uint64_t offset)
+{
+    const struct op *op = fetch->op;
+
+    return offset % BLOCK_BYTES == 0 && offset >= op->offset && offset < op_end(op) &&
+           (fetch->missing & ~fetch->redirected & bit(op_page_index(op, offset)));
+}
+
+static bool take_data(struct fetch *fetch, const struct data_message *block)
+{
+    size_t index = op_page_index(fetch->op, block->offset);
+
+    if (!is_awaited(fetch, block->offset) ||
+        block->data.length != block_end(block->offset, op_end(fetch->op)) - block->offset)
+        return false;
+    fetch->places[index] = (struct whereabouts){block->offset / BLOCK_BYTES, block->version, 0};
+    fetch->commons->counters->read_server_blocks++;
+    arrive(fetch, index, payload_to_page(block->data, block->offset, fetch->commons->pages),
+           block->is_master);
+    return true;
+}
+
+static bool take_redirect(struct fetch *fetch, const struct redirect_message *redirect)
+{
+    size_t index = op_page_index(fetch->op, redirect->offset);
+
+    if (!is_awaited(fetch, redirect->offset) || redirect->version == 0 ||
+        (fetch->call.read_flags & (READ_SHARED | READ_LAST_RESORT)) != READ_SHARED)
+        return false;
+    fetch->places[index] =
+        (struct whereabouts){redirect->offset / BLOCK_BYTES, redirect->version, redirect->holder};
+    fetch->redirected |= bit(index);
+    return true;
+}
+
 static bool take_block(struct call *call, const struct message *message)
 {
     struct fetch *fetch = container_of(call, struct fetch, call);
-    const struct op *op = fetch->op;
-    size_t index = op_page_index(op, message->offset);
 
     if (message->type == MESSAGE_HINTS)
-        return take_hints(fetch, message);
-    if (message->offset % BLOCK_BYTES != 0 || message->offset < op->offset ||
-        message->offset >= op_end(op) || !(fetch->missing & ~fetch->redirected & bit(index)))
-        return false;
-    fetch->places[index] = (struct whereabouts){message->offset / BLOCK_BYTES, message->value, 0};
-    if (message->type == MESSAGE_ELSEWHERE) {
-        fetch->places[index].holder = (uint16_t)message->code;
-        fetch->redirected |= bit(index);
-        return (call->read_flags & (READ_SHARED | READ_LAST_RESORT)) == READ_SHARED &&
-               message->value != 0;
-    }
-    if (message->body_length != block_end(message->offset, op_end(op)) - message->offset)
-        return false;
-    fetch->commons->counters->read_server_blocks++;
-    arrive(fetch, index, link_copy_body(message, fetch->commons->pages),
-           message->flags & MESSAGE_MASTER);
-    return true;
+        return take_hints(fetch, &message->hints);
+    return message->type == MESSAGE_DATA ? take_data(fetch, &message->data)
+                                         : take_redirect(fetch, &message->redirect);
 }
 
 static void server_answered(struct op *op, int result)

@@ -40,7 +40,7 @@ static void tell_age(struct io_task *task)
     struct guest_link *from = container_of(task, struct guest_link, tell_age);
 
     from->told_age_ms = guests_oldest_age_ms(from->commons);
-    link_send(from->link, &(struct message){.type = MESSAGE_AGE, .length = from->told_age_ms});
+    link_send(from->link, MESSAGE(age, .oldest_age_ms = from->told_age_ms));
 }
 
 void guests_report_age(struct commons *commons, uint32_t mark_ms)
@@ -61,12 +61,11 @@ static bool has_version(const struct cache_entry *entry, uint64_t version)
 }
 
 /* Only own blocks, and only under the lease: nothing else here is known to be current. */
-static void send_hints(struct guest_link *to, uint32_t volume, const struct message *lookup)
+static void send_hints(struct guest_link *to, uint32_t volume, const struct lookup_message *lookup)
 {
     struct commons *commons = to->commons;
     uint64_t first = round_down(lookup->offset / BLOCK_BYTES, OP_PAGES_MAX);
     struct whereabouts_batch batch = {0};
-    struct message message;
 
     for (uint64_t block = first; block < first + OP_PAGES_MAX; block++) {
         const struct cache_entry *own = cache_find(&commons->blocks, volume, block);
@@ -75,10 +74,10 @@ static void send_hints(struct guest_link *to, uint32_t volume, const struct mess
             whereabouts_add(&batch, (struct whereabouts){block, own->version,
                                                          (uint16_t)commons->neighbours.self});
     }
-    message = whereabouts_message(&batch, MESSAGE_HINTS, lookup->subject);
-    message.id = lookup->id;
     if (batch.count > 0 && session_has_lease(commons_session(commons, volume)))
-        link_send(to->link, &message);
+        link_send(to->link,
+                  MESSAGE(hints, .volume_id = lookup->volume_id, .request_id = lookup->lookup_id,
+                          .locations = whereabouts_payload(&batch)));
 }
 
 static void lend(struct guest_link *to, struct cache_entry *block, uint64_t lookup_id)
@@ -86,12 +85,8 @@ static void lend(struct guest_link *to, struct cache_entry *block, uint64_t look
     struct commons *commons = to->commons;
     bool stays = commons->policy->lends(commons, block);
 
-    link_send_page(to->link,
-                   &(struct message){.type = MESSAGE_FOUND,
-                                     .flags = stays ? 0 : MESSAGE_MASTER,
-                                     .id = lookup_id,
-                                     .length = BLOCK_BYTES},
-                   block->page);
+    link_send(to->link, MESSAGE(found, .lookup_id = lookup_id, .is_master = !stays,
+                                .data = payload_in_page(block->page, 0, BLOCK_BYTES)));
     if (stays)
         return;
     commons_set_hint(commons, block->volume,
@@ -99,31 +94,31 @@ static void lend(struct guest_link *to, struct cache_entry *block, uint64_t look
     cache_remove(&commons->blocks, block);
 }
 
-static void take_lookup(struct guest_link *from, uint32_t volume, const struct message *message)
+static void take_lookup(struct guest_link *from, uint32_t volume,
+                        const struct lookup_message *message)
 {
     struct commons *commons = from->commons;
-    struct whereabouts place = {message->offset / BLOCK_BYTES, message->value, from->tag};
+    struct whereabouts place = {message->offset / BLOCK_BYTES, message->version, from->tag};
     const uint32_t keys[] = {volume, volume | GUEST_KEY};
-    struct message answer;
+    struct missed_message answer = {.lookup_id = message->lookup_id};
 
-    if (message->flags & MESSAGE_WITH_HINTS)
+    if (message->wants_hints)
         send_hints(from, volume, message);
     for (size_t i = 0; i < COUNT_OF(keys); i++) {
         struct cache_entry *block = cache_find(&commons->blocks, keys[i], place.block);
 
         if (has_version(block, place.version)) {
-            lend(from, block, message->id);
+            lend(from, block, message->lookup_id);
             return;
         }
     }
-    answer = (struct message){.type = MESSAGE_MISSED, .id = message->id};
     for (size_t i = 0; i < COUNT_OF(keys); i++) {
         const struct cache_entry *hint = cache_find(&commons->hints, keys[i], place.block);
 
         if (has_version(hint, place.version))
-            answer.code = hint->holders[0];
+            answer.next_holder = hint->holders[0];
     }
-    link_send(from->link, &answer);
+    link_send(from->link, MESSAGE_FROM(missed, answer));
 }
 
 /* Returns whether there is room now. */
@@ -142,27 +137,27 @@ static bool make_room(struct commons *commons, uint32_t volume, uint32_t age_ms)
     return true;
 }
 
-static void take_forward(struct commons *commons, uint32_t volume, const struct message *message)
+static void take_forward(struct commons *commons, uint32_t volume,
+                         const struct forward_message *message)
 {
     struct cache *blocks = &commons->blocks;
     uint64_t block = message->offset / BLOCK_BYTES;
     struct cache_entry *entry = cache_find(blocks, volume, block);
     struct cache_entry arrival = {
-        .version = message->value,
-        .chances = min_u64(message->code, 127) & 127,
+        .version = message->version,
+        .chances = min_u64(message->forward_count, 127) & 127,
         .is_master = true,
         .volume = volume | GUEST_KEY,
-        .used_ms = (uint32_t)(io_recent_ms(blocks->io) - message->id),
+        .used_ms = (uint32_t)(io_recent_ms(blocks->io) - message->age_ms),
         .block = block,
     };
 
-    if (has_version(entry, message->value)) {
+    if (has_version(entry, message->version)) {
         entry->is_master = true;
         return;
     }
-    arrival.page = link_copy_body(message, commons->pages);
-    if (cache_find(blocks, arrival.volume, block) ||
-        make_room(commons, volume, (uint32_t)message->id)) {
+    arrival.page = payload_to_page(message->data, 0, commons->pages);
+    if (cache_find(blocks, arrival.volume, block) || make_room(commons, volume, message->age_ms)) {
         uint64_t rank =
             commons->policy->ranks_guests ? min_u64(arrival.chances - 1U, TIER_GUEST) : 0;
 
@@ -182,22 +177,22 @@ static enum verdict link_message(struct link *link, const struct message *messag
 {
     struct guest_link *from = link->owner;
     struct commons *commons = from->commons;
+    uint64_t volume_id =
+        message->type == MESSAGE_LOOKUP ? message->lookup.volume_id : message->forward.volume_id;
     uint32_t volume = 0;
 
-    if (message->value == 0 || message->subject == 0 ||
-        (message->type != MESSAGE_LOOKUP &&
-         (message->type != MESSAGE_FORWARD || message->body_length != BLOCK_BYTES)))
+    if (message->type != MESSAGE_LOOKUP && message->type != MESSAGE_FORWARD)
         return VERDICT_INVALID;
     if (link->conn.output.bytes >= NEIGHBOUR_UNSENT_BYTES_MAX)
         return VERDICT_LATER;
-    while (volume < commons->conf->volume_count && commons->volumes[volume].id != message->subject)
+    while (volume < commons->conf->volume_count && commons->volumes[volume].id != volume_id)
         volume++;
     /* A volume that it has not heard of has no blocks here, so a lookup just misses. */
     if (message->type == MESSAGE_LOOKUP) {
-        take_lookup(from, volume, message);
+        take_lookup(from, volume, &message->lookup);
     } else if (volume < commons->conf->volume_count) {
-        take_forward(commons, volume, message);
-        neighbour_note_age(&commons->neighbours.all[from->tag], (uint32_t)message->epoch);
+        take_forward(commons, volume, &message->forward);
+        neighbour_note_age(&commons->neighbours.all[from->tag], message->forward.oldest_age_ms);
         io_soon(commons->blocks.io, &from->tell_age);
     }
     return VERDICT_TAKEN;

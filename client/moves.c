@@ -15,15 +15,12 @@ static void send_some(struct moves *moves)
             moves->batch[left_count++] = *move;
             continue;
         }
-        encode_u64(&encoder, move->volume_id);
-        whereabouts_encode(&encoder, move->place);
+        block_move_encode(&encoder, move->block);
     }
     moves->count = left_count;
     if (session->is_up)
-        session_send(session, &(struct message){.type = MESSAGE_MOVED,
-                                                .flags = moves->commons->policy->move_flags,
-                                                .body = body,
-                                                .body_length = (size_t)(encoder.at - body)});
+        session_send(session, MESSAGE(moved, .wants_sole = moves->commons->policy->wants_sole,
+                                      .moves = payload_of(body, (size_t)(encoder.at - body))));
 }
 
 static void send_batch(struct io_timer *timer)
@@ -42,10 +39,10 @@ void moves_add(struct moves *moves, const struct cache_entry *block, uint16_t ho
 
     if (!version_is_public(block->version))
         return;
-    moves->batch[moves->count++] = (struct move){commons_session(commons, block->volume),
-                                                 commons_volume_id(commons, block),
-                                                 {block->block, block->version, holder}};
-    if (moves->count == MOVES_MAX)
+    moves->batch[moves->count++] =
+        (struct move){commons_session(commons, block->volume),
+                      {commons_volume_id(commons, block), {block->block, block->version, holder}}};
+    if (moves->count == BLOCK_MOVES_MAX)
         send_batch(&moves->delay);
     else
         io_timer_by(io, &moves->delay, io_recent_ms(io) + commons->policy->move_delay_ms);

@@ -6,22 +6,16 @@
 
 struct commons;
 
-enum {
-    MOVE_BYTES = 8 + WHEREABOUTS_BYTES,
-    MOVES_MAX = MESSAGE_BODY_BYTES_MAX / MOVE_BYTES,
-};
-
 struct move {
     struct session *session;
-    uint64_t volume_id;
-    struct whereabouts place;
+    struct block_move block;
 };
 
 struct moves {
     struct commons *commons;
     struct io_timer delay;
     size_t count;
-    struct move batch[MOVES_MAX];
+    struct move batch[BLOCK_MOVES_MAX];
 };
 
 void moves_init(struct moves *moves, struct commons *commons);

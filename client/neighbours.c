@@ -28,12 +28,9 @@ void neighbour_note_age(struct neighbour *neighbour, uint32_t oldest_age_ms)
 static void send_lookup(struct neighbour *neighbour, const struct lookup *lookup)
 {
     link_send(neighbour->dialer.link,
-              &(struct message){.type = MESSAGE_LOOKUP,
-                                .flags = lookup->hinted ? MESSAGE_WITH_HINTS : 0,
-                                .subject = lookup->volume_id,
-                                .id = lookup->id,
-                                .offset = lookup->place.block * BLOCK_BYTES,
-                                .value = lookup->place.version});
+              MESSAGE(lookup, .volume_id = lookup->volume_id, .lookup_id = lookup->id,
+                      .offset = lookup->place.block * BLOCK_BYTES, .version = lookup->place.version,
+                      .wants_hints = lookup->hinted != NULL));
 }
 
 static void fail_lookups(struct neighbour *neighbour)
@@ -66,8 +63,7 @@ static void timed_out(struct io_timer *timer)
     if (neighbour->dialer.link)
         link_break(neighbour->dialer.link);
     if (oldest->session->is_up)
-        session_send(oldest->session,
-                     &(struct message){.type = MESSAGE_SUSPECT, .code = neighbour->tag});
+        session_send(oldest->session, MESSAGE(suspect, .holder = neighbour->tag));
     fail_lookups(neighbour);
 }
 
@@ -98,7 +94,7 @@ void lookup_cancel(struct lookup *lookup)
     list_remove(&lookup->link);
 }
 
-static void link_up(struct dialer *dialer, const struct message *welcome)
+static void link_up(struct dialer *dialer, const struct welcome_message *welcome)
 {
     struct neighbour *neighbour = container_of(dialer, struct neighbour, dialer);
 
@@ -116,19 +112,19 @@ static enum verdict link_message(struct dialer *dialer, const struct message *me
 
     neighbour->heard_ms = now_ms(neighbour);
     if (message->type == MESSAGE_AGE) {
-        neighbour_note_age(neighbour, message->length);
-        neighbour->told_age_ms = message->length;
+        neighbour_note_age(neighbour, message->age.oldest_age_ms);
+        neighbour->told_age_ms = message->age.oldest_age_ms;
         return VERDICT_TAKEN;
     }
     if (message->type == MESSAGE_HINTS)
-        return !lookup || lookup->id != message->id ||
-                       (lookup->hinted && lookup->hinted(lookup, message))
+        return !lookup || lookup->id != message->hints.request_id ||
+                       (lookup->hinted && lookup->hinted(lookup, &message->hints))
                    ? VERDICT_TAKEN
                    : VERDICT_INVALID;
-    if (message->type != MESSAGE_MISSED &&
-        (message->type != MESSAGE_FOUND || message->body_length != BLOCK_BYTES))
+    if (message->type != MESSAGE_MISSED && message->type != MESSAGE_FOUND)
         return VERDICT_INVALID;
-    if (lookup && lookup->id == message->id) {
+    if (lookup && lookup->id == (message->type == MESSAGE_FOUND ? message->found.lookup_id
+                                                                : message->missed.lookup_id)) {
         list_remove(&lookup->link);
         lookup->done(lookup, message);
     }

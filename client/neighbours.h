@@ -21,8 +21,8 @@ enum {
 struct lookup {
     /* `answer` is MESSAGE_FOUND or MESSAGE_MISSED, or NULL if there was none in time. */
     void (*done)(struct lookup *lookup, const struct message *answer);
-    /* Optional: asks for MESSAGE_HINTS too. Returns whether they are well formed. */
-    bool (*hinted)(struct lookup *lookup, const struct message *hints);
+    /* Optional: asks for MESSAGE_HINTS too. Returns whether they are valid. */
+    bool (*hinted)(struct lookup *lookup, const struct hints_message *hints);
     struct session *session; /* hears of a holder that does not answer */
     uint64_t volume_id;
     struct whereabouts place;

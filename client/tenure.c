@@ -38,37 +38,37 @@ void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive)
     }
     tenure->wishes[tenure->wish_count++] =
         (struct wish){++tenure->last_wish_id, range, is_exclusive, io_now_ms(tenure->session->io)};
-    session_send(tenure->session, &(struct message){.type = MESSAGE_ACQUIRE,
-                                                    .flags = is_exclusive  ? MESSAGE_EXCLUSIVE
-                                                             : wants_hints ? MESSAGE_WITH_HINTS
-                                                                           : 0,
-                                                    .subject = tenure->volume_id,
-                                                    .id = tenure->last_wish_id,
-                                                    .offset = range.start,
-                                                    .value = range.end});
+    session_send(tenure->session, MESSAGE(acquire, .volume_id = tenure->volume_id,
+                                          .request_id = tenure->last_wish_id, .range = range,
+                                          .is_exclusive = is_exclusive,
+                                          .wants_hints = wants_hints && !is_exclusive));
 }
 
-enum verdict tenure_take_answer(struct tenure *tenure, const struct message *message,
-                                uint64_t stream_id, struct wish *wish)
+bool tenure_end_wish(struct tenure *tenure, uint64_t id, struct wish *wish)
 {
-    struct range range = {message->offset, message->value};
     size_t at = 0;
 
-    while (at < tenure->wish_count && tenure->wishes[at].id != message->id)
+    while (at < tenure->wish_count && tenure->wishes[at].id != id)
         at++;
-    if (at == tenure->wish_count || (message->type == MESSAGE_GRANT && !range_is_blocks(range)))
-        return VERDICT_INVALID;
+    if (at == tenure->wish_count)
+        return false;
     *wish = tenure->wishes[at];
     tenure->wishes[at] = tenure->wishes[--tenure->wish_count];
-    if (message->type != MESSAGE_GRANT)
-        return VERDICT_TAKEN;
+    return true;
+}
+
+bool tenure_take_grant(struct tenure *tenure, const struct grant_message *grant, uint64_t stream_id,
+                       struct wish *wish)
+{
+    if (!tenure_end_wish(tenure, grant->request_id, wish))
+        return false;
     make_room(tenure);
     tenure->grant_count++;
     tenure->commons->volumes[tenure->volume].grant_count++;
-    ranges_add(&tenure->shared, range);
-    if ((message->flags & MESSAGE_EXCLUSIVE) && message->epoch == stream_id)
-        ranges_add(&tenure->exclusive, range);
-    return VERDICT_TAKEN;
+    ranges_add(&tenure->shared, grant->range);
+    if (grant->is_exclusive && grant->stream_id == stream_id)
+        ranges_add(&tenure->exclusive, grant->range);
+    return true;
 }
 
 /* A cached block is one in use: giving it up too would only bring it back. */
@@ -95,26 +95,19 @@ uint64_t tenure_surrender(struct tenure *tenure, struct range core, struct range
     return tenure->grant_count;
 }
 
-enum verdict tenure_take_recall(struct tenure *tenure, const struct message *message)
+void tenure_take_recall(struct tenure *tenure, const struct recall_message *recall)
 {
-    struct range core = {message->offset, message->value}, room;
+    struct range room = range_widen(recall->range, LEASE_EXTENT_BYTES);
 
-    if (!range_is_blocks(core))
-        return VERDICT_INVALID;
-    room = range_widen(core, LEASE_EXTENT_BYTES);
-    narrow_to_idle(tenure, core, &room);
+    narrow_to_idle(tenure, recall->range, &room);
     make_room(tenure);
     ranges_remove(&tenure->shared, room);
     ranges_remove(&tenure->exclusive, room);
     commons_forget(tenure->commons, tenure->volume, room);
     tenure->lost(tenure, room);
-    session_send(tenure->session, &(struct message){.type = MESSAGE_YIELD,
-                                                    .subject = tenure->volume_id,
-                                                    .epoch = tenure->grant_count,
-                                                    .id = message->id,
-                                                    .offset = room.start,
-                                                    .value = room.end});
-    return VERDICT_TAKEN;
+    session_send(tenure->session,
+                 MESSAGE(yield, .volume_id = tenure->volume_id, .recall_id = recall->recall_id,
+                         .range = room, .grant_count = tenure->grant_count));
 }
 
 void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume)

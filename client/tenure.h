@@ -38,12 +38,13 @@ static inline bool tenure_covers(const struct tenure *tenure, struct range range
 /* Asks for a lease, unless that has been done or must wait. */
 void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive);
 
-/* GRANT or DENY. An exclusive lease counts only for the stream with this id. Sets `*wish` to what
- * had been asked. */
-enum verdict tenure_take_answer(struct tenure *tenure, const struct message *message,
-                                uint64_t stream_id, struct wish *wish);
+/* Both return false if nothing was asked under that id, and otherwise set `*wish` to what was. An
+ * exclusive lease counts only for the stream with this id. */
+bool tenure_take_grant(struct tenure *tenure, const struct grant_message *grant, uint64_t stream_id,
+                       struct wish *wish);
+bool tenure_end_wish(struct tenure *tenure, uint64_t id, struct wish *wish);
 
-enum verdict tenure_take_recall(struct tenure *tenure, const struct message *message);
+void tenure_take_recall(struct tenure *tenure, const struct recall_message *recall);
 
 /* As `surrender` in logging/owner.h. */
 uint64_t tenure_surrender(struct tenure *tenure, struct range core, struct range *room);

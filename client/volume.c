@@ -408,17 +408,15 @@ void request_take_refusal(struct request *request, struct refusal refusal)
     request->is_refused = true;
 }
 
-static void take_answer(struct client_volume *volume, const struct wish *wish,
-                        const struct message *message)
+static void take_answer(struct client_volume *volume, const struct wish *wish, int result,
+                        uint32_t stall_ms)
 {
-    int result = message_result(message);
 
     LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
         if (!range_touches(op_blocks(request->op), wish->range) || result == -ESTALE)
             continue;
         if (result < 0)
-            request_take_refusal(request,
-                                 (struct refusal){result, wish->asked_ms, message->length});
+            request_take_refusal(request, (struct refusal){result, wish->asked_ms, stall_ms});
         else if (range_covers(wish->range, op_blocks(request->op)))
             request_note_progress(request);
         /* Those that wait for a blocked range let others ask meanwhile. */
@@ -427,25 +425,42 @@ static void take_answer(struct client_volume *volume, const struct wish *wish,
     }
 }
 
-enum verdict volume_take_message(struct client_volume *volume, const struct message *message)
+/* Returns false if it answers nothing that was asked. */
+static bool take_grant(struct client_volume *volume, const struct grant_message *grant)
 {
     struct wish wish;
 
-    if (message->type == MESSAGE_RECALL)
-        return tenure_take_recall(&volume->tenure, message);
-    if (message->type == MESSAGE_HINTS || message->type == MESSAGE_SINGLETS ||
-        message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS)
-        return commons_take_message(&volume->context->commons, volume->index, message);
-    if (message->type == MESSAGE_DENY && message->id == 0) {
+    if (!tenure_take_grant(&volume->tenure, grant,
+                           volume->owner ? volume->owner->roster.stream_id : 0, &wish))
+        return false;
+    take_answer(volume, &wish, 0, 0);
+    return true;
+}
+
+static bool take_denial(struct client_volume *volume, const struct deny_message *deny)
+{
+    struct wish wish;
+
+    if (deny->request_id == 0)
         volume_take_stream(volume, NULL);
-    } else if ((message->type != MESSAGE_GRANT && message->type != MESSAGE_DENY) ||
-               tenure_take_answer(&volume->tenure, message,
-                                  volume->owner ? volume->owner->roster.stream_id : 0,
-                                  &wish) != VERDICT_TAKEN) {
-        return VERDICT_INVALID;
-    } else {
-        take_answer(volume, &wish, message);
+    else if (tenure_end_wish(&volume->tenure, deny->request_id, &wish))
+        take_answer(volume, &wish, deny->result, deny->stall_ms);
+    else
+        return false;
+    return true;
+}
+
+enum verdict volume_take_message(struct client_volume *volume, const struct message *message)
+{
+    if (message->type == MESSAGE_RECALL) {
+        tenure_take_recall(&volume->tenure, &message->recall);
+        return VERDICT_TAKEN;
     }
+    if (message->type != MESSAGE_GRANT && message->type != MESSAGE_DENY)
+        return commons_take_message(&volume->context->commons, volume->index, message);
+    if (message->type == MESSAGE_GRANT ? !take_grant(volume, &message->grant)
+                                       : !take_denial(volume, &message->deny))
+        return VERDICT_INVALID;
     /* At once: the next message may recall the lease, and nobody must starve. */
     pump(&volume->pump);
     return VERDICT_TAKEN;

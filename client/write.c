@@ -250,10 +250,9 @@ static void write_without_stream(struct request *request)
         write_through(request);
     } else {
         volume->is_opening = true;
-        session_send(volume_session(volume), &(struct message){.type = MESSAGE_OPEN,
-                                                               .code = mode.logging,
-                                                               .subject = volume->info.id,
-                                                               .id = mode.protection});
+        session_send(volume_session(volume),
+                     MESSAGE(open, .volume_id = volume->info.id, .logging = mode.logging,
+                             .protection = mode.protection));
     }
 }
 

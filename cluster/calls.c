@@ -24,19 +24,13 @@ static void send_call(struct calls *calls, struct call *call)
     struct link *link = *calls->links[kind_of(call)];
 
     list_move(&calls->sent[call->id % CALL_BUCKETS], &call->link);
-    link_send(link, &(struct message){
-                        .type = MESSAGE_OP,
-                        .code = op->kind,
-                        .flags = op->kind == OP_READ ? call->read_flags : op->flags,
-                        .subject = call->volume_id,
-                        .epoch = call->epoch,
-                        .id = call->id,
-                        .offset = op->offset,
-                        .length = op->length,
-                        .value = kind_of(call) == DATA_THROUGH
-                                     ? server_deadline(calls, call->deadline_ms(call))
-                                     : call->wanted,
-                    });
+    link_send(link,
+              MESSAGE(op, .volume_id = call->volume_id, .call_id = call->id, .kind = op->kind,
+                      .offset = op->offset, .length = op->length, .read_flags = call->read_flags,
+                      .wanted_blocks = call->wanted, .op_flags = op->flags, .epoch = call->epoch,
+                      .deadline_ms = kind_of(call) == DATA_THROUGH
+                                         ? server_deadline(calls, call->deadline_ms(call))
+                                         : 0));
     if (op->kind == OP_WRITE)
         link_send_data(link, call->id, op);
 }
@@ -80,9 +74,8 @@ static struct call *next_waiting(struct calls *calls, uint64_t volume_id, enum d
 static void ask_for_credit(struct calls *calls, uint64_t volume_id, enum data_link_kind kind)
 {
     link_send(*calls->links[kind],
-              &(struct message){.type = MESSAGE_WANT_CREDIT,
-                                .subject = volume_id,
-                                .value = first_waiting(calls, volume_id, kind) != NULL});
+              MESSAGE(want_credit, .volume_id = volume_id,
+                      .has_waiting_ops = first_waiting(calls, volume_id, kind) != NULL));
 }
 
 /* Other hosts wait for a destage that is not in the background. */
@@ -110,27 +103,30 @@ static void enqueue(struct calls *calls, struct call *call)
 
 static void take_refusal(struct calls *calls, struct call *call)
 {
-    bool has_asked = first_waiting(calls, call->volume_id, kind_of(call));
+    bool has_asked;
 
+    if (!call)
+        return;
+    has_asked = first_waiting(calls, call->volume_id, kind_of(call));
     enqueue(calls, call);
     if (!has_asked)
         ask_for_credit(calls, call->volume_id, kind_of(call));
 }
 
 static void take_credit(struct calls *calls, enum data_link_kind kind,
-                        const struct message *message)
+                        const struct credit_message *message)
 {
-    struct op_load credit = {message->code, message->length};
+    struct op_load credit = {message->ops, message->pages};
     struct call *call;
 
-    while ((call = next_waiting(calls, message->subject, kind)) &&
+    while ((call = next_waiting(calls, message->volume_id, kind)) &&
            op_load_fits(op_load_of(call->op), credit) &&
            (kind == DATA_DIRECT || calls->may_write_through(calls))) {
         credit = op_load_less(credit, op_load_of(call->op));
         calls->is_background_due[call->volume_id % CALL_BUCKETS][kind] = !is_background(call);
         send_call(calls, call);
     }
-    ask_for_credit(calls, message->subject, kind);
+    ask_for_credit(calls, message->volume_id, kind);
 }
 
 /* The whole. */
@@ -158,43 +154,47 @@ static struct call *find_sent(struct calls *calls, uint64_t id)
     return NULL;
 }
 
-static enum verdict take_reply(struct call *call, const struct message *message)
+static enum verdict take_reply(struct call *call, const struct reply_message *reply)
 {
-    int result = message_result(message);
-
-    if (call->op->kind == OP_STATUS && result == 0) {
-        if (message->length == 0 || message->length > call->op->length)
+    if (!call)
+        return VERDICT_TAKEN;
+    if (call->op->kind == OP_STATUS && reply->result == 0) {
+        if (reply->status_length == 0 || reply->status_length > call->op->length)
             return VERDICT_INVALID;
-        call->op->status_length = message->length;
-        call->op->status = message->value & (OP_STATUS_HOLE | OP_STATUS_ZERO);
+        call->op->status_length = reply->status_length;
+        call->op->status = reply->status;
     }
-    if (result == -EAGAIN)
-        call->op->stall_ms = message->length;
+    call->op->stall_ms = reply->stall_ms;
     list_remove(&call->link);
-    call->op->done(call->op, result);
+    call->op->done(call->op, reply->result);
     return VERDICT_TAKEN;
 }
 
+static enum verdict take_block(struct call *call, const struct message *message)
+{
+    return !call || (call->take_block && call->take_block(call, message)) ? VERDICT_TAKEN
+                                                                          : VERDICT_INVALID;
+}
+
+/* A call that was cancelled is not found, and what comes for it is ignored. */
 enum verdict calls_take_message(struct calls *calls, enum data_link_kind kind,
                                 const struct message *message)
 {
-    struct call *call = find_sent(calls, message->id); /* NULL if it was cancelled */
-
     switch (message->type) {
     case MESSAGE_CREDIT:
-        take_credit(calls, kind, message);
+        take_credit(calls, kind, &message->credit);
         return VERDICT_TAKEN;
     case MESSAGE_QUEUE_FULL:
-        if (call)
-            take_refusal(calls, call);
+        take_refusal(calls, find_sent(calls, message->queue_full.call_id));
         return VERDICT_TAKEN;
     case MESSAGE_REPLY:
-        return call ? take_reply(call, message) : VERDICT_TAKEN;
+        return take_reply(find_sent(calls, message->reply.call_id), &message->reply);
     case MESSAGE_DATA:
-    case MESSAGE_ELSEWHERE:
+        return take_block(find_sent(calls, message->data.call_id), message);
+    case MESSAGE_REDIRECT:
+        return take_block(find_sent(calls, message->redirect.call_id), message);
     case MESSAGE_HINTS:
-        return !call || (call->take_block && call->take_block(call, message)) ? VERDICT_TAKEN
-                                                                              : VERDICT_INVALID;
+        return take_block(find_sent(calls, message->hints.request_id), message);
     default:
         return VERDICT_INVALID;
     }

@@ -28,7 +28,7 @@ struct call {
     /* For a write with no epoch, whenever it is sent: the time after which it must not start. */
     uint64_t (*deadline_ms)(struct call *call);
     /* For a read: a bit for each of its pages that is wanted. `take_block` gets the DATA or
-     * ELSEWHERE of each, and any HINTS, and returns whether that is valid. */
+     * REDIRECT of each, and any HINTS, and returns whether that is valid. */
     uint64_t wanted;
     unsigned read_flags;
     bool (*take_block)(struct call *call, const struct message *message);

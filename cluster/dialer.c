@@ -47,17 +47,18 @@ static enum verdict link_message(struct link *link, const struct message *messag
         return dialer->handler->message(dialer, message);
     if (message->type == MESSAGE_REFUSE) {
         link_close(link);
-        dialer->is_mismatched = dialer->is_final = message->flags & MESSAGE_FINAL;
-        failed(dialer, (const char *)message->body, message->body_length);
+        dialer->is_mismatched = dialer->is_final = message->refuse.is_final;
+        failed(dialer, (const char *)message->refuse.reason.bytes, message->refuse.reason.length);
         return VERDICT_TAKEN;
     }
-    if (!link_take_welcome(link, message))
+    if (message->type != MESSAGE_WELCOME)
         return VERDICT_INVALID;
+    link_set_protocol(link, dialer->purpose, message->welcome.version);
     dialer->link = link;
     dialer->has_failed = dialer->is_unreachable = false;
     dialer->pause_ms = PAUSE_MS_MIN;
     if (dialer->handler->up)
-        dialer->handler->up(dialer, message);
+        dialer->handler->up(dialer, &message->welcome);
     return VERDICT_TAKEN;
 }
 

@@ -14,8 +14,7 @@ void door_welcome(struct link *link, const struct link_handler *handler, void *o
 void door_welcome_member(struct link *link, const struct link_handler *handler, void *owner,
                          uint64_t id, uint64_t epoch)
 {
-    link_send(link, &(struct message){
-                        .type = MESSAGE_WELCOME, .code = link->version, .id = id, .epoch = epoch});
+    link_send(link, MESSAGE(welcome, .version = link->version, .cluster_id = id, .last_id = epoch));
     list_remove(&link->stranger);
     link->handler = handler;
     link->owner = owner;
@@ -32,10 +31,7 @@ void door_refuse(struct link *link, bool is_final, const char *format, ...)
     va_end(arguments);
     if (is_final && diag_is_due(door->pool->io, &door->complaints))
         diag(door->pool->io, DIAG_WARNING, "refused a link: %s", reason);
-    link_send(link, &(struct message){.type = MESSAGE_REFUSE,
-                                      .flags = is_final ? MESSAGE_FINAL : 0,
-                                      .body = (const uint8_t *)reason,
-                                      .body_length = strlen(reason)});
+    link_send(link, MESSAGE(refuse, .is_final = is_final, .reason = payload_of_text(reason)));
     link_finish(link);
 }
 
@@ -56,25 +52,26 @@ static enum verdict first_message(struct link *link, const struct message *messa
 {
     struct door *door = link->owner;
     const struct hello *self = door->self;
-    struct hello hello = {0};
-    const char *fault = hello_decode(&hello, message);
+    const struct hello *hello = &message->hello;
+    const char *fault = message->type == MESSAGE_HELLO ? hello->fault : HELLO_FOREIGN_PROTOCOL;
 
-    link->version = hello.version;
+    if (!fault)
+        link_set_protocol(link, hello->purpose, hello->version);
     if (fault)
         door_refuse(link, true, "%s", fault);
     else if (door->pool->keys && !conn_has_tls(&link->conn))
         door_refuse(link, true,
                     "%s has no key, and %s takes only TLS; give all nodes the same `key_file`",
-                    hello.from, self->from);
-    else if (strcmp(hello.to, self->from) != 0)
+                    hello->from, self->from);
+    else if (strcmp(hello->to, self->from) != 0)
         door_refuse(link, true, "%s is node \"%s\", not \"%s\"; give all nodes the same config",
-                    door->listener.address->text, self->from, hello.to);
-    else if (hello.purpose != LINK_OPERATOR && hello.lease_ms != self->lease_ms)
+                    door->listener.address->text, self->from, hello->to);
+    else if (hello->purpose != LINK_OPERATOR && hello->lease_ms != self->lease_ms)
         door_refuse(link, true, "`lease` is %s on %s but %s on %s; give all nodes the same config",
-                    duration_text(hello.lease_ms).text, hello.from,
+                    duration_text(hello->lease_ms).text, hello->from,
                     duration_text(self->lease_ms).text, self->from);
-    else if (door_checks_cluster(link, &hello, self->cluster_id))
-        door->visit(door, link, &hello);
+    else if (door_checks_cluster(link, hello, self->cluster_id))
+        door->visit(door, link, hello);
     return VERDICT_TAKEN;
 }
 

@@ -17,14 +17,28 @@ void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint
     pool_init(&pool->links, io, sizeof(struct link), capacity);
 }
 
-static void reject(struct link *link, const struct message *message)
+static void reject(struct link *link, const struct message_header *header)
 {
     if (diag_is_due(link->pool->io, &link->pool->complaints))
         diag(link->pool->io, DIAG_WARNING,
              "closed a link over a wrong message (type %u); NBD clients belong on the `nbd` "
              "address, and all nodes need the same release and config",
-             message->type);
+             (unsigned)header->type);
     conn_close(&link->conn, EPROTO);
+}
+
+/* The door gets even a malformed first message, so that it can tell the caller what is wrong. */
+static enum verdict deliver(struct link *link, const struct message_header *header,
+                            const uint8_t *body)
+{
+    bool is_stranger = list_is_linked(&link->stranger);
+    struct message message;
+
+    if (!message_decode(&message, header, body, link->inbound) && !is_stranger)
+        return VERDICT_INVALID;
+    if (message.type == MESSAGE_PING && !is_stranger)
+        return VERDICT_TAKEN;
+    return link->handler->message(link, &message);
 }
 
 /* Returns whether it took one. */
@@ -33,7 +47,7 @@ static bool take_message(struct link *link)
     size_t available;
     const uint8_t *bytes = conn_input(&link->conn, &available);
     enum verdict verdict = VERDICT_TAKEN;
-    struct message message;
+    struct message_header header;
 
     if (available > 0 && bytes[0] == TLS_HANDSHAKE_TYPE && link->handler->offers_tls &&
         !conn_has_tls(&link->conn)) {
@@ -42,21 +56,22 @@ static bool take_message(struct link *link)
     }
     if (available < MESSAGE_HEADER_BYTES)
         return false;
-    message_decode(&message, bytes);
-    if (message.body_length > MESSAGE_BODY_BYTES_MAX)
+    message_header_decode(&header, bytes);
+    if (header.body_length > MESSAGE_BODY_BYTES_MAX)
         verdict = VERDICT_INVALID;
-    else if (available < MESSAGE_HEADER_BYTES + message.body_length)
+    else if (available < MESSAGE_HEADER_BYTES + header.body_length)
         return false;
-    else if (message.type != MESSAGE_PING || list_is_linked(&link->stranger))
-        verdict = link->handler->message(link, &message);
+    else
+        verdict = deliver(link, &header, bytes + MESSAGE_HEADER_BYTES);
     link->has_heard = true;
     link->is_paused = verdict == VERDICT_LATER;
     if (verdict == VERDICT_INVALID)
-        reject(link, &message);
+        reject(link, &header);
     if (verdict != VERDICT_TAKEN)
         return false;
-    conn_consume(&link->conn, MESSAGE_HEADER_BYTES + message.body_length);
-    link->pool->messages_received += message.type > MESSAGE_TERMS && message.type != MESSAGE_STATUS;
+    conn_consume(&link->conn, MESSAGE_HEADER_BYTES + header.body_length);
+    link->pool->messages_received +=
+        header.type > MESSAGE_FINGERPRINT && header.type != MESSAGE_STATUS;
     return true;
 }
 
@@ -99,7 +114,7 @@ static void beat(struct io_timer *timer)
         conn_close(&link->conn, ETIMEDOUT);
     if (!link->has_spoken && link->conn.output.bytes == 0 && link->handler &&
         !list_is_linked(&link->stranger))
-        link_send(link, &(struct message){.type = MESSAGE_PING});
+        link_send(link, EMPTY_MESSAGE(MESSAGE_PING));
     link->has_heard = link->has_spoken = false;
     await_beat(link);
 }
@@ -143,81 +158,56 @@ struct link *link_connect(struct link_pool *pool, const struct address *address,
     return link;
 }
 
-static void send_header(struct link *link, const struct message *message)
-{
-    uint8_t header[MESSAGE_HEADER_BYTES];
-
-    ASSERT(message->body_length <= MESSAGE_BODY_BYTES_MAX);
-    if (link->conn.output.bytes > UNSENT_BYTES_MAX)
-        conn_close(&link->conn, ENOBUFS);
-    message_encode(message, header);
-    conn_write(&link->conn, header, sizeof header);
-    link->has_spoken = true;
-}
-
 void link_send(struct link *link, const struct message *message)
 {
+    uint8_t bytes[MESSAGE_HEADER_BYTES], scratch[MESSAGE_BODY_BYTES_MAX];
+    struct message_header header;
+    struct payload body;
+
     if (!link)
         return;
-    send_header(link, message);
-    conn_write(&link->conn, message->body, message->body_length);
+    if (link->conn.output.bytes > UNSENT_BYTES_MAX)
+        conn_close(&link->conn, ENOBUFS);
+    body = message_encode(message, &header, scratch);
+    message_header_encode(&header, bytes);
+    conn_write(&link->conn, bytes, sizeof bytes);
+    if (body.page)
+        conn_write_page(&link->conn, body.page, body.bytes, body.length);
+    else
+        conn_write(&link->conn, body.bytes, body.length);
+    link->has_spoken = true;
 }
 
 void link_send_hello(struct link *link, const struct hello *hello)
 {
-    uint8_t body[MESSAGE_BODY_BYTES_MAX];
-    struct message message = hello_encode(hello, body);
-
-    link_send(link, &message);
+    link->inbound = (struct message_route){hello->purpose, .is_to_caller = true};
+    link_send(link, &(struct message){.type = MESSAGE_HELLO, .hello = *hello});
 }
 
-bool link_take_welcome(struct link *link, const struct message *message)
+void link_set_protocol(struct link *link, enum link_purpose purpose, unsigned version)
 {
-    link->version = message->code ? message->code : 1; /* version 1 leaves the field at 0 */
-    return message->type == MESSAGE_WELCOME && link->version <= PROTOCOL_VERSION;
-}
-
-void link_send_page(struct link *link, const struct message *message, struct page *page)
-{
-    struct message header = *message;
-
-    if (!link)
-        return;
-    header.body_length = message->length;
-    send_header(link, &header);
-    conn_write_page(&link->conn, page, page_at(page, message->offset), message->length);
-}
-
-struct page *link_copy_body(const struct message *message, struct page_pool *pages)
-{
-    struct page *page = message->body_length ? page_new(pages) : NULL;
-    size_t start = message->body_length == BLOCK_BYTES ? 0 : message->offset % BLOCK_BYTES;
-
-    ASSERT(start + message->body_length <= BLOCK_BYTES);
-    if (page)
-        memcpy(page->bytes + start, message->body, message->body_length);
-    return page;
+    link->inbound.purpose = purpose;
+    link->version = version;
 }
 
 void link_send_data(struct link *link, uint64_t id, const struct op *op)
 {
-    struct message data = {.type = MESSAGE_DATA, .id = id, .offset = op->offset};
-
-    for (size_t i = 0; data.offset < op_end(op); i++, data.offset += data.length) {
-        data.length = (uint32_t)(block_end(data.offset, op_end(op)) - data.offset);
-        link_send_page(link, &data, op->pages[i]);
+    for (uint64_t at = op->offset, end; at < op_end(op); at = end) {
+        end = block_end(at, op_end(op));
+        link_send(link,
+                  MESSAGE(data, .call_id = id, .offset = at,
+                          .data = payload_in_page(op->pages[op_page_index(op, at)], at, end - at)));
     }
 }
 
-bool link_take_data(const struct message *message, struct op *op, uint64_t *next_offset,
+bool link_take_data(const struct data_message *message, struct op *op, uint64_t *next_offset,
                     struct page_pool *pages)
 {
     uint64_t offset = *next_offset, end = block_end(offset, op_end(op));
 
-    if (message->type != MESSAGE_DATA || offset >= op_end(op) || message->offset != offset ||
-        message->body_length != end - offset)
+    if (offset >= op_end(op) || message->offset != offset || message->data.length != end - offset)
         return false;
-    op->pages[op_page_index(op, offset)] = link_copy_body(message, pages);
+    op->pages[op_page_index(op, offset)] = payload_to_page(message->data, offset, pages);
     *next_offset = end;
     return true;
 }

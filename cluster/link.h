@@ -37,8 +37,9 @@ struct link_handler {
 struct link {
     const struct link_handler *handler; /* the owner may change both */
     void *owner;
-    struct list stranger; /* in the door's list, until it is welcomed */
-    unsigned version;     /* of the protocol, from the welcome on */
+    struct list stranger;         /* in the door's list, until it is welcomed */
+    unsigned version;             /* of the protocol, from the welcome on */
+    struct message_route inbound; /* of the messages that it receives */
 
     struct link_pool *pool;
     struct io_timer heartbeat;
@@ -57,27 +58,26 @@ struct link *link_adopt(struct link_pool *pool, int handle, const struct link_ha
 struct link *link_connect(struct link_pool *pool, const struct address *address,
                           const struct link_handler *handler, void *owner);
 
-/* Copies the body. All that send drop the message if `link` is NULL. */
+/* Copies the message, or holds the page of its payload. All that send drop it if `link` is NULL. */
 void link_send(struct link *link, const struct message *message);
 
 void link_send_hello(struct link *link, const struct hello *hello);
 
-/* Learns the version that the callee has chosen. Returns false if the message is no valid WELCOME.
- */
-bool link_take_welcome(struct link *link, const struct message *message);
+/* The handshake has chosen the link's purpose and version. */
+void link_set_protocol(struct link *link, enum link_purpose purpose, unsigned version);
 
-/* The body is the `length` bytes at volume offset `offset` in the page. */
-void link_send_page(struct link *link, const struct message *message, struct page *page);
-
-/* A new page with such a body in its place, or NULL if the body is empty. It must fit. */
-struct page *link_copy_body(const struct message *message, struct page_pool *pages);
+/* Whether the node at the other end knows that type of message. */
+static inline bool link_knows(const struct link *link, enum message_type type)
+{
+    return link->version >= message_first_version(type);
+}
 
 /* One MESSAGE_DATA for each of the op's blocks. */
 void link_send_data(struct link *link, uint64_t id, const struct op *op);
 
 /* Takes the next of those into a new page. `*next_offset` starts as the op's offset. Returns false
  * if the message is not the one that is due. */
-bool link_take_data(const struct message *message, struct op *op, uint64_t *next_offset,
+bool link_take_data(const struct data_message *message, struct op *op, uint64_t *next_offset,
                     struct page_pool *pages);
 
 /* Says why the link was closed. Returns whether its TLS handshake failed, which waiting will not

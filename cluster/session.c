@@ -12,14 +12,14 @@ void session_send(struct session *session, const struct message *message)
     link_send(session->control->link, message);
 }
 
-bool session_offer_page(struct session *session, const struct message *message, struct page *page,
-                        size_t unsent_bytes_max)
+bool session_offer_block(struct session *session, const struct forward_message *block,
+                         size_t unsent_bytes_max)
 {
     struct link *link = session->direct.link;
 
     if (!session->is_up || !link || link->conn.output.bytes >= unsent_bytes_max)
         return false;
-    link_send_page(link, message, page);
+    link_send(link, MESSAGE_FROM(forward, *block));
     return true;
 }
 
@@ -28,7 +28,7 @@ static void renew(struct io_timer *timer)
     struct session *session = container_of(timer, struct session, renewal);
     uint64_t now_ms = io_now_ms(session->io);
 
-    session_send(session, &(struct message){.type = MESSAGE_RENEW, .id = now_ms});
+    session_send(session, MESSAGE(renew, .sent_ms = now_ms));
     io_timer_set(session->io, timer, now_ms + session->self->lease_ms / RENEWALS_PER_LEASE);
 }
 
@@ -97,29 +97,29 @@ static void rest_after_objection(struct session *session)
 
 /* A refusal may end the process, so it waits until the server has heard this and closed the link.
  */
-static void object(struct session *session, const struct message *objection, const char *cause)
+static void object(struct session *session, const struct objection_message *objection,
+                   const char *cause)
 {
     text_copy(session->cause, sizeof session->cause, cause);
     session->is_objecting = true;
-    if (session->control->link->version >= PROTOCOL_OBJECTIONS)
-        session_send(session, objection);
+    if (link_knows(session->control->link, MESSAGE_OBJECTION))
+        session_send(session, MESSAGE_FROM(objection, *objection));
     else
         rest_after_objection(session);
 }
 
 static enum verdict data_link_message(struct dialer *dialer, const struct message *message);
-static void data_link_up(struct dialer *dialer, const struct message *welcome);
+static void data_link_up(struct dialer *dialer, const struct welcome_message *welcome);
 static void data_link_down(struct dialer *dialer, bool was_up);
 
-static void control_up(struct dialer *dialer, const struct message *welcome)
+static void control_up(struct dialer *dialer, const struct welcome_message *welcome)
 {
     static const struct dialer_handler data = {
         .up = data_link_up, .message = data_link_message, .down = data_link_down};
     struct session *session = session_of_control(dialer);
     struct failure failure;
-    struct message objection = {.type = MESSAGE_OBJECT};
-    bool may_join =
-        session->handler->may_join(session, welcome->id, welcome->epoch, &objection, &failure);
+    struct objection_message objection = {0};
+    bool may_join = session->handler->may_join(session, welcome, &objection, &failure);
 
     session->control = dialer;
     set_title(session, dialer);
@@ -133,7 +133,7 @@ static void control_up(struct dialer *dialer, const struct message *welcome)
     }
     text_copy(session->cause, sizeof session->cause, "it does not serve yet");
     session->is_refused = false;
-    session->self->cluster_id = welcome->id;
+    session->self->cluster_id = welcome->cluster_id;
     session->self->is_known = true;
     dialer_init(&session->direct, session->links, session->self, LINK_DIRECT, dialer->name,
                 dialer->address, &data);
@@ -152,17 +152,17 @@ static void data_up(struct session *session)
     renew(&session->renewal);
 }
 
-static enum verdict renewed(struct session *session, const struct message *message)
+static enum verdict renewed(struct session *session, const struct renewed_message *message)
 {
     uint64_t now_ms = io_now_ms(session->io);
     bool had_lease = session_has_lease(session), was_up = session->is_up;
 
-    if (message->id > now_ms || !session->direct.link || !session->through.link)
+    if (message->sent_ms > now_ms || !session->direct.link || !session->through.link)
         return VERDICT_INVALID;
     /* From when the renewal was sent: the server cannot have begun counting before that. */
-    session->lease_until_ms = message->id + session->self->lease_ms;
+    session->lease_until_ms = message->sent_ms + session->self->lease_ms;
     io_timer_set(session->io, &session->lapse, session->lease_until_ms);
-    session->calls.server_clock_ms = message->value;
+    session->calls.server_clock_ms = message->server_clock_ms;
     session->calls.server_clock_seen_ms = now_ms;
     session->is_up = session->has_joined = session->self->is_rejoining = true;
     if (!was_up) {
@@ -185,7 +185,7 @@ static enum verdict control_message(struct dialer *dialer, const struct message 
     if (session->is_objecting)
         return VERDICT_INVALID;
     if (message->type == MESSAGE_RENEWED)
-        return renewed(session, message);
+        return renewed(session, &message->renewed);
     return session->handler->message(session, message);
 }
 
@@ -239,7 +239,7 @@ static struct session *session_of_data(struct dialer *dialer)
                                           : container_of(dialer, struct session, through);
 }
 
-static void data_link_up(struct dialer *dialer, const struct message *welcome)
+static void data_link_up(struct dialer *dialer, const struct welcome_message *welcome)
 {
     (void)welcome;
     data_up(session_of_data(dialer));
@@ -280,7 +280,7 @@ void session_leave(struct session *session)
 {
     session->lease_until_ms = 0;
     io_timer_cancel(session->io, &session->renewal);
-    session_send(session, &(struct message){.type = MESSAGE_BYE});
+    session_send(session, EMPTY_MESSAGE(MESSAGE_BYE));
 }
 
 void session_report(const struct session *session, struct node_status *status)

@@ -21,10 +21,10 @@ enum {
 struct session;
 
 struct session_handler {
-    /* A server has said who it is, and the last epoch that it has handed out. If the node knows
-     * better, this sets the `code` and `epoch` of a MESSAGE_OBJECT. */
-    bool (*may_join)(struct session *session, uint64_t id, uint64_t epoch,
-                     struct message *objection, struct failure *failure);
+    /* A server has said who it is. Returns false, and fills `objection`, if the node knows that the
+     * server's state is wrong. */
+    bool (*may_join)(struct session *session, const struct welcome_message *welcome,
+                     struct objection_message *objection, struct failure *failure);
     /* `is_refused` has been set, with the reason in `cause`. */
     void (*refused)(struct session *session);
     /* The links are up. All leases of earlier sessions are void, and the server's account of
@@ -91,8 +91,8 @@ bool session_was_heard_since(struct session *session, uint64_t time_ms);
 void session_send(struct session *session, const struct message *message);
 
 /* On the direct link, if that is up and has less than this much to send. Returns whether it is. */
-bool session_offer_page(struct session *session, const struct message *message, struct page *page,
-                        size_t unsent_bytes_max);
+bool session_offer_block(struct session *session, const struct forward_message *block,
+                         size_t unsent_bytes_max);
 
 /* Whether ops can be sent now. A session is up until its control link hears of a data link's end.
  */

@@ -204,12 +204,9 @@ void status_send(struct link *link, json_t *status)
 
 void status_reply(struct link *link, int result, const char *text)
 {
-    struct message data = {.type = MESSAGE_DATA, .body = (const uint8_t *)text};
-
-    for (size_t left = strlen(text); left > 0; left -= data.body_length) {
-        data.body += data.body_length;
-        data.body_length = min_u64(left, MESSAGE_BODY_BYTES_MAX);
-        link_send(link, &data);
+    for (size_t left = strlen(text), length; left > 0; left -= length, text += length) {
+        length = min_u64(left, MESSAGE_BODY_BYTES_MAX);
+        link_send(link, MESSAGE(admin_text, .text = payload_of(text, length)));
     }
-    link_send(link, &(struct message){.type = MESSAGE_REPLY, .code = message_code_of(result)});
+    link_send(link, MESSAGE(admin_reply, .result = result));
 }

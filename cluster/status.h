@@ -73,7 +73,7 @@ void status_send(struct link *link, json_t *status);
 /* From a node's object. What is missing is 0. */
 struct traffic status_read_traffic(const json_t *node, enum traffic_kind kind);
 
-/* Sends text of any length as MESSAGE_DATA, then MESSAGE_REPLY. */
+/* Answers a command of deferctl. The text may have any length. */
 void status_reply(struct link *link, int result, const char *text);
 
 /* A JSON string, even if the text is not UTF-8. */

@@ -36,8 +36,8 @@ static uint16_t pack_mode(const struct conf_volume *volume)
                              : (uint16_t)(mode.logging << 8 | mode.flush << 4 | mode.protection);
 }
 
-struct decoder terms_encode(const struct conf *conf, const struct conf_authority *authority,
-                            uint8_t bytes[TERMS_BYTES_MAX])
+size_t terms_encode(const struct conf *conf, const struct conf_authority *authority,
+                    uint8_t bytes[TERMS_BYTES_MAX])
 {
     struct encoder encoder = encoder_of(bytes, TERMS_BYTES_MAX);
     size_t share = (TERMS_BYTES_MAX - HEAD_BYTES) / conf->volume_count - VOLUME_BYTES;
@@ -61,7 +61,7 @@ struct decoder terms_encode(const struct conf *conf, const struct conf_authority
         encode_u16(&encoder, (uint16_t)length);
         encode_bytes(&encoder, volume->name, length);
     }
-    return decoder_of(bytes, (size_t)(encoder.at - bytes));
+    return (size_t)(encoder.at - bytes);
 }
 
 struct comparison {
@@ -114,9 +114,10 @@ static bool volume_agrees(const struct conf *conf, const struct comparison *side
 }
 
 bool terms_agree(const struct conf *conf, const struct conf_authority *authority,
-                 const char *server, const char *from, struct decoder terms,
+                 const char *server, const char *from, const uint8_t *bytes, size_t length,
                  struct failure *failure)
 {
+    struct decoder terms = decoder_of(bytes, length);
     struct comparison sides = {authority->index, from, server, failure};
     uint16_t cooperation = decode_u16(&terms), client_count = decode_u16(&terms);
     uint32_t clients = decode_u32(&terms), image = decode_u32(&terms);

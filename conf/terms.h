@@ -13,11 +13,11 @@ enum {
     TERMS_BYTES_MAX = 3840
 };
 
-/* Returns them as they lie in `bytes`. */
-struct decoder terms_encode(const struct conf *conf, const struct conf_authority *authority,
-                            uint8_t bytes[TERMS_BYTES_MAX]);
+/* Returns their length. */
+size_t terms_encode(const struct conf *conf, const struct conf_authority *authority,
+                    uint8_t bytes[TERMS_BYTES_MAX]);
 
 /* Checks those of the node named `from` against the server's config, and says what differs. */
 bool terms_agree(const struct conf *conf, const struct conf_authority *authority,
-                 const char *server, const char *from, struct decoder terms,
+                 const char *server, const char *from, const uint8_t *bytes, size_t length,
                  struct failure *failure);

@@ -44,7 +44,7 @@ int ctl_drain(struct invocation *call)
 
     if (call->argument_count && !conf_find_volume(&call->conf, volume))
         cli_misuse(&call->cli, "the config has no volume \"%s\"", volume);
-    petition_start(&petition, &call->asker, MESSAGE_DRAIN, volume);
+    petition_start(&petition, &call->asker, MESSAGE_ADMIN_DRAIN, volume);
     watch_begin(&watch, &call->asker, volume);
     while (!(is_done = petition_wait(&petition, WATCH_EVERY_MS)) && watch_look(&watch, &failure))
         continue;

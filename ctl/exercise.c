@@ -272,7 +272,7 @@ static bool ask_server(struct exercise *exercise, enum message_type type, const 
 
 void exercise_discard(struct exercise *exercise, const char *node)
 {
-    if (ask_server(exercise, MESSAGE_DISCARD, node, "the discard"))
+    if (ask_server(exercise, MESSAGE_ADMIN_DISCARD, node, "the discard"))
         ledger_allow_loss(&exercise->ledger);
 }
 
@@ -312,7 +312,7 @@ void exercise_verify(struct exercise *exercise, const char *node)
             ledger_audit(&exercise->ledger, as_read, &exercise->audit, &ignored);
     }
     exercise_note(exercise, "read back", "%s has read the whole volume", node);
-    ask_server(exercise, MESSAGE_DRAIN, "", "the drain");
+    ask_server(exercise, MESSAGE_ADMIN_DRAIN, "", "the drain");
     exercise_note(exercise, "drained", "all is on the backing store");
     if (!exercise->has_failed)
         check_image(exercise, as_read, as_read + VOLUME_BYTES);

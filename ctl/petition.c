@@ -103,7 +103,7 @@ static bool is_concerned(const struct petition *petition, const struct conf_auth
 {
     const struct conf *conf = petition->asker->conf;
     const struct conf_node *node = conf_find_node(conf, petition->argument);
-    bool is_drain = petition->type == MESSAGE_DRAIN;
+    bool is_drain = petition->type == MESSAGE_ADMIN_DRAIN;
 
     /* A server is a member only where it runs the authority itself. */
     if (!is_drain && node && conf_is_server(conf, node) && conf_keeping_server(authority) != node)

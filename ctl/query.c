@@ -73,34 +73,22 @@ static void end(struct query *query, int result, const void *text, size_t length
     io_stop(query->io, 0);
 }
 
-static unsigned first_version_with(enum message_type type)
-{
-    switch (type) {
-    case MESSAGE_RELOAD:
-        return PROTOCOL_RELOAD;
-    case MESSAGE_ACCEPT_STORE:
-    case MESSAGE_ACCEPT_STATE:
-        return PROTOCOL_ACCEPT;
-    default:
-        return PROTOCOL_VERSION_OLDEST;
-    }
-}
-
 static void send_question(struct query *query)
 {
-    link_send(query->link, &(struct message){.type = query->type,
-                                             .body = (const uint8_t *)query->argument,
-                                             .body_length = strlen(query->argument)});
+    struct message message = {.type = query->type};
+
+    ASSERT(text_copy(message.command.argument, sizeof message.command.argument, query->argument));
+    link_send(query->link, &message);
 }
 
-static void welcomed(struct query *query)
+static void welcomed(struct query *query, const struct welcome_message *welcome)
 {
     static const char too_old[] = "it runs an older release, which lacks this command";
-    unsigned needed = first_version_with(query->type);
 
-    if (query->link->version < needed)
+    link_set_protocol(query->link, LINK_OPERATOR, welcome->version);
+    if (!link_knows(query->link, query->type))
         end(query, -EPROTONOSUPPORT, too_old, strlen(too_old));
-    else if (needed > PROTOCOL_VERSION_OLDEST)
+    else if (message_first_version(query->type) > PROTOCOL_VERSION_OLDEST)
         send_question(query);
 }
 
@@ -109,14 +97,14 @@ static enum verdict link_message(struct link *link, const struct message *messag
     struct query *query = link->owner;
 
     query->was_refused = message->type == MESSAGE_REFUSE;
-    if (message->type == MESSAGE_REPLY)
-        end(query, message_result(message), "", 0);
+    if (message->type == MESSAGE_ADMIN_REPLY)
+        end(query, message->admin_reply.result, "", 0);
     else if (message->type == MESSAGE_REFUSE)
-        end(query, -ENOTCONN, message->body, message->body_length);
-    else if (message->type == MESSAGE_DATA && query->length < TEXT_BYTES_MAX)
-        append(query, message->body, message->body_length);
-    else if (link_take_welcome(link, message))
-        welcomed(query);
+        end(query, -ENOTCONN, message->refuse.reason.bytes, message->refuse.reason.length);
+    else if (message->type == MESSAGE_ADMIN_TEXT && query->length < TEXT_BYTES_MAX)
+        append(query, message->admin_text.text.bytes, message->admin_text.text.length);
+    else if (message->type == MESSAGE_WELCOME)
+        welcomed(query, &message->welcome);
     else
         return VERDICT_INVALID;
     return VERDICT_TAKEN;
@@ -150,7 +138,7 @@ void query_authority(struct query *query, struct asker *asker, const struct conf
     text_copy(hello.volume, sizeof hello.volume, volume);
     link_send_hello(query->link, &hello);
     /* Any other question waits for the welcome, which says whether the node knows it. */
-    if (first_version_with(type) == PROTOCOL_VERSION_OLDEST)
+    if (message_first_version(type) == PROTOCOL_VERSION_OLDEST)
         send_question(query);
 }
 

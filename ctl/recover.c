@@ -87,7 +87,7 @@ static bool discard(struct invocation *call, const struct conf_node *node, struc
     struct petition petition;
     bool is_done;
 
-    petition_start(&petition, &call->asker, MESSAGE_DISCARD, node->name);
+    petition_start(&petition, &call->asker, MESSAGE_ADMIN_DISCARD, node->name);
     is_done = petition_wait(&petition, patience_ms(call) + call->conf.io_timeout_ms) &&
               !petition.has_failed;
     failure_set(failure, "%s",

@@ -1,17 +1,15 @@
 #include "logging/fill.h"
 
-#include "logging/wire.h"
-
 enum {
     READS_MAX = 64
 };
 
 static void emit(struct fill *fill, const struct record *record)
 {
-    record_send(
-        fill->link,
-        (struct message){.flags = MESSAGE_FILL, .epoch = fill->epoch, .id = record->sequence},
-        record);
+    struct record_message message = record_message_of(fill->epoch, record->sequence, record);
+
+    message.is_resync = true;
+    link_send(fill->link, MESSAGE_FROM(record, message));
     fill->sent_count++;
 }
 

@@ -7,16 +7,16 @@
 
 #include <errno.h>
 
-enum verdict owner_take_hand_over(struct owner *owner, const struct message *message)
+enum verdict owner_take_hand_over(struct owner *owner, const struct hand_over_message *message)
 {
-    struct range core = {message->offset, message->value}, room = core;
+    struct range core = message->range, room = core;
     struct handover *handover = owner->handovers;
 
-    if (owner->handover_count == RECALLS_MAX || message->id == 0 || !range_is_blocks(core))
+    if (owner->handover_count == RECALLS_MAX)
         return VERDICT_INVALID;
     while (handover->id)
         handover++;
-    *handover = (struct handover){.id = message->id, .core = core};
+    *handover = (struct handover){.id = message->recall_id, .core = core};
     owner->handover_count++;
     if (owner->observer)
         owner->observer->surrender(owner->observer, core, &room);
@@ -25,13 +25,10 @@ enum verdict owner_take_hand_over(struct owner *owner, const struct message *mes
 
 static void answer(struct owner *owner, struct handover *handover, int result)
 {
-    session_send(owner->context->session, &(struct message){.type = MESSAGE_HANDED,
-                                                            .code = message_code_of(result),
-                                                            .subject = owner->roster.stream_id,
-                                                            .id = handover->id,
-                                                            .epoch = handover->grant_count,
-                                                            .offset = handover->room.start,
-                                                            .value = handover->room.end});
+    session_send(owner->context->session,
+                 MESSAGE(handed_over, .stream_id = owner->roster.stream_id,
+                         .recall_id = handover->id, .result = result, .range = handover->room,
+                         .grant_count = handover->grant_count));
     handover->id = 0;
     owner->handover_count--;
 }

@@ -1,7 +1,6 @@
 #include "logging/keeper.h"
 
 #include "logging/credit.h"
-#include "logging/wire.h"
 
 void kept_stop(struct kept *kept, bool hang_up)
 {
@@ -24,22 +23,22 @@ static void kept_end(struct kept *kept)
 static void acknowledge(struct kept *kept)
 {
     const struct stream *stream = kept->stream;
-    const struct message *last = &kept->last_ack;
-    struct message ack = {
-        .type = MESSAGE_ACK,
-        .flags = credit_is_crowded(stream) ? MESSAGE_CROWDED : 0,
-        .subject = kept->stream_id,
-        .epoch = stream->epoch,
-        .id = stream->last_sequence,
-        .offset =
+    const struct ack_message *last = &kept->last_ack;
+    struct ack_message ack = {
+        .stream_id = kept->stream_id,
+        .replica_id = stream->epoch,
+        .received_sequence = stream->last_sequence,
+        .logged_sequence =
             stream->medium == MEDIUM_GAPS ? stream->last_sequence : stream_logged_sequence(stream),
-        .value = kept->credit_total,
+        .credit_total = kept->credit_total,
+        .is_crowded = credit_is_crowded(stream),
     };
 
-    if (ack.type == last->type && ack.flags == last->flags && ack.id == last->id &&
-        ack.offset == last->offset && ack.value == last->value)
+    if (ack.replica_id == last->replica_id && ack.received_sequence == last->received_sequence &&
+        ack.logged_sequence == last->logged_sequence && ack.credit_total == last->credit_total &&
+        ack.is_crowded == last->is_crowded)
         return;
-    link_send(kept->guest->link, &ack);
+    link_send(kept->guest->link, MESSAGE_FROM(ack, ack));
     kept->last_ack = ack;
 }
 
@@ -78,14 +77,12 @@ static void store(struct kept *kept, const struct record *record, uint64_t pin)
         stream_write(kept->stream, record);
 }
 
-static enum verdict take_record(struct kept *kept, const struct message *message)
+static enum verdict take_record(struct kept *kept, const struct record_message *message)
 {
     struct stream *stream = kept->stream;
-    bool is_fill = message->flags & MESSAGE_FILL;
-    struct record record;
+    struct record record = message->record;
 
-    if (!record_parse(&record, message) ||
-        (is_fill ? kept->is_complete : message->id <= stream->last_sequence))
+    if (message->is_resync ? kept->is_complete : message->position <= stream->last_sequence)
         return VERDICT_INVALID;
     if (record.kind == RECORD_RELEASE) {
         /* Only a log far slower than the backing store gets here. The owner starts over. */
@@ -97,67 +94,82 @@ static enum verdict take_record(struct kept *kept, const struct message *message
     } else {
         if (stream->credit == 0 || kept->wants_final)
             return VERDICT_INVALID;
-        record.page = link_copy_body(message, kept->guest->keeper->pages);
-        store(kept, &record, message->subject);
+        record.page = payload_to_page(message->data, record.offset, kept->guest->keeper->pages);
+        store(kept, &record, message->pin);
         page_drop(record.page);
     }
-    stream_advance(stream, message->id);
+    stream_advance(stream, message->position);
     return VERDICT_TAKEN;
 }
 
-static void take_cut(struct kept *kept, const struct message *message)
+static void take_cut(struct kept *kept, const struct checkpoint_message *message)
 {
-    struct stream *stream = kept->stream;
+    struct stream *stream = kept ? kept->stream : NULL;
 
-    if (message->flags & MESSAGE_DETACH) {
+    if (!kept)
+        return;
+    if (message->is_detached) {
         kept_end(kept);
         return;
     }
-    stream_advance(stream, message->id);
+    stream_advance(stream, message->sequence);
     kept->is_complete = true;
-    kept->wants_final |= (message->flags & MESSAGE_FINAL) != 0;
+    kept->wants_final |= message->is_final;
     /* Now, if it can be: both logs should have the same cuts. */
     if (stream->medium == MEDIUM_GAPS)
-        stream_forget_data(stream, message->id);
+        stream_forget_data(stream, message->sequence);
     else if (stream->is_cutting)
         kept->wants_cut = true;
     else
         stream_cut(stream, kept->wants_final);
 }
 
-static enum verdict take_stream_message(struct guest *guest, const struct message *message)
+/* Returns NULL if the server has closed the copy. The owner will hear of that too. */
+static struct kept *wake_copy(struct guest *guest, uint64_t epoch)
 {
     LIST_EACH (kept, &guest->copies, struct kept, link) {
-        if (kept->stream->epoch != message->epoch)
-            continue;
-        io_soon(guest->keeper->streams->io, &kept->pump);
-        if (message->type == MESSAGE_RECORD)
-            return take_record(kept, message);
-        take_cut(kept, message);
+        if (kept->stream->epoch == epoch) {
+            io_soon(guest->keeper->streams->io, &kept->pump);
+            return kept;
+        }
     }
-    /* If no copy matched, the server has closed it, and the owner will hear of that too. */
-    return VERDICT_TAKEN;
+    return NULL;
+}
+
+/* A pin that does not end up in a parity line is released at once. */
+static enum verdict take_pinned_record(struct guest *guest, const struct record_message *message)
+{
+    enum verdict verdict = VERDICT_TAKEN;
+    struct kept *kept;
+
+    if (message->pin && parity_has_pin(&guest->sharer, message->pin))
+        return VERDICT_INVALID;
+    kept = wake_copy(guest, message->replica_id);
+    if (kept)
+        verdict = take_record(kept, message);
+    if (message->pin && !parity_has_pin(&guest->sharer, message->pin))
+        parity_unpin(&guest->sharer, message->pin);
+    return verdict;
 }
 
 static enum verdict guest_message(struct link *link, const struct message *message)
 {
     struct guest *guest = link->owner;
-    uint64_t pin = message->subject;
-    enum verdict verdict;
 
-    if (message->type == MESSAGE_PINNED)
-        return parity_take_block(&guest->keeper->parity, &guest->sharer, message);
-    if (message->type == MESSAGE_WITHDRAW) {
+    switch (message->type) {
+    case MESSAGE_RECORD:
+        return take_pinned_record(guest, &message->record);
+    case MESSAGE_CHECKPOINT:
+        take_cut(wake_copy(guest, message->checkpoint.replica_id), &message->checkpoint);
+        return VERDICT_TAKEN;
+    case MESSAGE_PINNED:
+        return parity_take_block(&guest->keeper->parity, &guest->sharer, &message->pinned);
+    case MESSAGE_WITHDRAW:
         parity_reclaim(&guest->keeper->parity, &guest->sharer, NULL);
         return VERDICT_TAKEN;
-    }
-    if ((message->type != MESSAGE_RECORD && message->type != MESSAGE_CUT) ||
-        (pin && parity_has_pin(&guest->sharer, pin)))
+    default:
         return VERDICT_INVALID;
-    verdict = take_stream_message(guest, message);
-    if (pin && !parity_has_pin(&guest->sharer, pin))
-        parity_unpin(&guest->sharer, pin);
-    return verdict;
+    }
 }
 
 static void guest_leave(struct guest *guest)
@@ -183,11 +195,10 @@ static void announce(struct guest *guest)
         return;
     is_available =
         keeper->is_available && (!keeper->is_full || guest->link->version >= PROTOCOL_FULL_KEEPER);
-    link_send(guest->link, &(struct message){.type = MESSAGE_DUTY,
-                                             .flags = (is_available ? MESSAGE_AVAILABLE : 0) |
-                                                      (keeper->is_full ? MESSAGE_CROWDED : 0),
-                                             .body = (const uint8_t *)keeper->standing.keys,
-                                             .body_length = standing_bytes(&keeper->standing)});
+    link_send(
+        guest->link,
+        MESSAGE(keeper_status, .is_available = is_available, .is_full = keeper->is_full,
+                .standing = payload_of(keeper->standing.keys, standing_bytes(&keeper->standing))));
 }
 
 void keeper_admit(struct keeper *keeper, struct link *link, size_t node)

@@ -42,7 +42,7 @@ struct kept {
     struct io_task pump;
     bool wants_cut, wants_final;
     uint64_t credit_total;
-    struct message last_ack;
+    struct ack_message last_ack;
 };
 
 /* `watcher` runs when a stream has gone beyond repair. */

@@ -1,7 +1,5 @@
 #include "logging/mirror.h"
 
-#include "logging/wire.h"
-
 /* For all the streams on one link: more than their writes can queue, and half of what it takes. */
 enum {
     FILL_UNSENT_BYTES_MAX = 32 << 20
@@ -12,21 +10,22 @@ static void wake(struct mirror *mirror)
     io_soon(mirror->stream->streams->io, mirror->stream->watcher);
 }
 
-static enum verdict take_ack(struct peer_user *user, const struct message *message)
+static enum verdict take_ack(struct peer_user *user, const struct ack_message *ack)
 {
     struct mirror *mirror = container_of(user, struct mirror, user);
 
-    if (mirror->epoch == 0 && message->epoch > mirror->older_epoch)
-        mirror->epoch = message->epoch;
-    if (mirror->epoch == 0 || message->epoch != mirror->epoch)
+    if (mirror->epoch == 0 && ack->replica_id > mirror->older_epoch)
+        mirror->epoch = ack->replica_id;
+    if (mirror->epoch == 0 || ack->replica_id != mirror->epoch)
         return VERDICT_TAKEN;
-    if (message->id > mirror->stream->last_sequence || message->id < mirror->acked_sequence ||
-        message->offset > message->id || message->value < mirror->credit_total)
+    if (ack->received_sequence > mirror->stream->last_sequence ||
+        ack->received_sequence < mirror->acked_sequence ||
+        ack->logged_sequence > ack->received_sequence || ack->credit_total < mirror->credit_total)
         return VERDICT_INVALID;
-    mirror->acked_sequence = message->id;
-    mirror->logged_sequence = message->offset;
-    mirror->credit_total = message->value;
-    mirror->is_crowded = message->flags & MESSAGE_CROWDED;
+    mirror->acked_sequence = ack->received_sequence;
+    mirror->logged_sequence = ack->logged_sequence;
+    mirror->credit_total = ack->credit_total;
+    mirror->is_crowded = ack->is_crowded;
     wake(mirror);
     return VERDICT_TAKEN;
 }
@@ -83,9 +82,8 @@ void mirror_detach(struct mirror *mirror)
         return;
     fill_cancel(&mirror->fill);
     if (mirror->epoch)
-        link_send(mirror->peer->dialer.link, &(struct message){.type = MESSAGE_CUT,
-                                                               .flags = MESSAGE_DETACH,
-                                                               .epoch = mirror->epoch});
+        link_send(mirror->peer->dialer.link,
+                  MESSAGE(checkpoint, .replica_id = mirror->epoch, .is_detached = true));
     peer_detach(mirror->peer, &mirror->user);
     mirror_init(mirror, mirror->stream, mirror->user.stream_id, mirror->mode);
 }
@@ -119,7 +117,7 @@ bool mirror_fill(struct mirror *mirror)
 
 void mirror_send(struct mirror *mirror, uint64_t number, const struct record *record)
 {
-    struct message message = {.epoch = mirror->epoch, .id = number};
+    struct record_message message = record_message_of(mirror->epoch, number, record);
 
     if (mirror->state < MIRROR_FILLING)
         return;
@@ -128,8 +126,8 @@ void mirror_send(struct mirror *mirror, uint64_t number, const struct record *re
         mirror->credit_used++;
     }
     if (record->kind == RECORD_DATA && mirror->mode.protection == PROTECTION_PARITY)
-        message.subject = peer_pin(mirror->peer, record);
-    record_send(mirror->peer->dialer.link, message, record);
+        message.pin = peer_pin(mirror->peer, record);
+    link_send(mirror->peer->dialer.link, MESSAGE_FROM(record, message));
 }
 
 /* A keeper that logs hears of a cut as it is made. One that drops what the writer has logged hears
@@ -144,8 +142,6 @@ void mirror_send_cut(struct mirror *mirror)
     if (mirror->state < MIRROR_FILLED || sequence <= mirror->told_sequence)
         return;
     mirror->told_sequence = sequence;
-    link_send(mirror->peer->dialer.link, &(struct message){.type = MESSAGE_CUT,
-                                                           .flags = is_final ? MESSAGE_FINAL : 0,
-                                                           .epoch = mirror->epoch,
-                                                           .id = sequence});
+    link_send(mirror->peer->dialer.link, MESSAGE(checkpoint, .replica_id = mirror->epoch,
+                                                 .sequence = sequence, .is_final = is_final));
 }

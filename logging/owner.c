@@ -103,16 +103,16 @@ static void note_unlogged(struct owner *owner)
 
 static void ask(struct owner *owner, enum roster_change change, const char *node)
 {
+    struct set_change_message message = {.stream_id = owner->roster.stream_id,
+                                         .generation = owner->roster.generation,
+                                         .change = change,
+                                         .has_unacknowledged_writes =
+                                             owner->answered_sequence < owner->write_sequence};
+
+    text_copy(message.candidate, sizeof message.candidate, node);
     owner->awaits_roster = true;
     owner->asked_ms = io_now_ms(io_of(owner));
-    session_send(owner->context->session,
-                 &(struct message){.type = MESSAGE_CHANGE,
-                                   .code = change,
-                                   .subject = owner->roster.stream_id,
-                                   .id = owner->roster.generation,
-                                   .value = owner->answered_sequence < owner->write_sequence,
-                                   .body = (const uint8_t *)node,
-                                   .body_length = strlen(node)});
+    session_send(owner->context->session, MESSAGE_FROM(set_change, message));
 }
 
 static void steer_mirror(struct owner *owner, const struct peer *best, uint64_t now_ms)
@@ -291,9 +291,8 @@ static void answer_drain(struct owner *owner)
     if (stream_is_empty(stream)) {
         owner_finish(owner);
     } else {
-        session_send(owner->context->session, &(struct message){.type = MESSAGE_DRAINED,
-                                                                .subject = owner->roster.stream_id,
-                                                                .id = owner->drain_id});
+        session_send(owner->context->session, MESSAGE(drained, .stream_id = owner->roster.stream_id,
+                                                      .drain_id = owner->drain_id));
         owner->drain_id = 0;
     }
 }
@@ -523,8 +522,8 @@ enum verdict owner_take_message(struct owner *owner, const struct message *messa
 {
     wake(owner);
     if (message->type == MESSAGE_HAND_OVER)
-        return owner_take_hand_over(owner, message);
-    owner->drain_id = message->id;
+        return owner_take_hand_over(owner, &message->hand_over);
+    owner->drain_id = message->drain.drain_id;
     owner->drain_sequence = owner->write_sequence;
     return VERDICT_TAKEN;
 }

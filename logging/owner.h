@@ -134,4 +134,4 @@ bool owner_is_protected(const struct owner *owner);
 
 /* For handover.c. */
 void owner_hand_over(struct owner *owner, bool may_destage);
-enum verdict owner_take_hand_over(struct owner *owner, const struct message *message);
+enum verdict owner_take_hand_over(struct owner *owner, const struct hand_over_message *message);

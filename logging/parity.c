@@ -77,7 +77,7 @@ static void close_line(struct parity *parity, struct line *line)
 
 void parity_unpin(const struct sharer *sharer, uint64_t pin)
 {
-    link_send(sharer->link, &(struct message){.type = MESSAGE_UNPIN, .id = pin});
+    link_send(sharer->link, MESSAGE(unpin, .pin = pin));
 }
 
 static void ask_for_more(struct sharer *sharer)
@@ -88,7 +88,7 @@ static void ask_for_more(struct sharer *sharer)
            (share = LIST_FRONT(&sharer->wanted, struct share, wanted_link))) {
         list_remove(&share->wanted_link);
         sharer->asked_count++;
-        link_send(sharer->link, &(struct message){.type = MESSAGE_RECLAIM, .id = share->pin});
+        link_send(sharer->link, MESSAGE(reclaim, .pin = share->pin));
     }
 }
 
@@ -233,22 +233,21 @@ bool parity_write(struct parity *parity, struct sharer *sharer, uint64_t pin, st
 }
 
 enum verdict parity_take_block(struct parity *parity, struct sharer *sharer,
-                               const struct message *message)
+                               const struct pinned_message *message)
 {
-    struct share *share = find_share(sharer, message->id);
+    struct share *share = find_share(sharer, message->pin);
     struct line *line;
     struct page *page;
     bool is_right;
 
-    if (sharer->asked_count == 0 || message->body_length == 0 ||
-        message->offset % BLOCK_BYTES + message->body_length > BLOCK_BYTES)
+    if (sharer->asked_count == 0)
         return VERDICT_INVALID;
     sharer->asked_count--;
     ask_for_more(sharer);
     if (!share) /* it has crossed the UNPIN */
         return VERDICT_TAKEN;
-    page = link_copy_body(message, parity->pages);
-    clear_margins(page, message->offset, message->body_length);
+    page = payload_to_page(message->data, message->offset, parity->pages);
+    clear_margins(page, message->offset, message->data.length);
     is_right = crc32c(page->bytes, BLOCK_BYTES) == share->crc;
     if (is_right) {
         line = share->line;

@@ -51,9 +51,8 @@ bool parity_write(struct parity *parity, struct sharer *sharer, uint64_t pin, st
 /* Lets the writer drop a block that is in no line. */
 void parity_unpin(const struct sharer *sharer, uint64_t pin);
 
-/* MESSAGE_PINNED. */
 enum verdict parity_take_block(struct parity *parity, struct sharer *sharer,
-                               const struct message *message);
+                               const struct pinned_message *message);
 
 /* Starts taking the blocks of one of the writer's streams out of their lines, or with NULL all. */
 void parity_reclaim(struct parity *parity, struct sharer *sharer, const struct stream *stream);

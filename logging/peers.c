@@ -55,7 +55,7 @@ static void withdraw(struct peer *peer)
     if (list_is_empty(&peer->pins) || peer->is_withdrawing)
         return;
     peer->is_withdrawing = true;
-    link_send(peer->dialer.link, &(struct message){.type = MESSAGE_WITHDRAW});
+    link_send(peer->dialer.link, EMPTY_MESSAGE(MESSAGE_WITHDRAW));
 }
 
 static void set_wanted(struct peer *peer, bool is_wanted)
@@ -109,34 +109,46 @@ static void review(struct io_task *task)
     io_soon(peers->io, peers->watcher);
 }
 
+static void take_status(struct peer *peer, const struct keeper_status_message *status)
+{
+    peer->has_answered = true;
+    peer->is_available = status->is_available;
+    peer->is_full = status->is_full;
+    standing_decode(&peer->standing, status->standing);
+    LIST_EACH (user, &peer->users, struct peer_user, link) {
+        if (peer->is_full)
+            user->full(user);
+    }
+    io_soon(peer->peers->io, &peer->peers->review);
+}
+
+static enum verdict take_ack(struct peer *peer, const struct ack_message *ack)
+{
+    LIST_EACH (user, &peer->users, struct peer_user, link) {
+        if (user->stream_id == ack->stream_id)
+            return user->ack(user, ack);
+    }
+    return VERDICT_TAKEN;
+}
+
 static enum verdict peer_message(struct dialer *dialer, const struct message *message)
 {
     struct peer *peer = container_of(dialer, struct peer, dialer);
 
-    if (message->type == MESSAGE_DUTY) {
-        peer->has_answered = true;
-        peer->is_available = message->flags & MESSAGE_AVAILABLE;
-        peer->is_full = message->flags & MESSAGE_CROWDED;
-        standing_decode(&peer->standing, message);
-        LIST_EACH (user, &peer->users, struct peer_user, link) {
-            if (peer->is_full)
-                user->full(user);
-        }
-        io_soon(peer->peers->io, &peer->peers->review);
+    switch (message->type) {
+    case MESSAGE_KEEPER_STATUS:
+        take_status(peer, &message->keeper_status);
         return VERDICT_TAKEN;
-    }
-    if (message->type == MESSAGE_RECLAIM || message->type == MESSAGE_UNPIN) {
+    case MESSAGE_ACK:
+        return take_ack(peer, &message->ack);
+    case MESSAGE_RECLAIM:
+    case MESSAGE_UNPIN:
         if (list_is_empty(&peer->users))
             io_soon(peer->peers->io, &peer->peers->review);
         return pins_take_message(&peer->peers->pins, &peer->pins, dialer->link, message);
-    }
-    if (message->type != MESSAGE_ACK)
+    default:
         return VERDICT_INVALID;
-    LIST_EACH (user, &peer->users, struct peer_user, link) {
-        if (user->stream_id == message->subject)
-            return user->ack(user, message);
     }
-    return VERDICT_TAKEN;
 }
 
 static void peer_down(struct dialer *dialer, bool was_up)

@@ -20,7 +20,7 @@ struct peer {
 /* A stream that is using a peer's link. */
 struct peer_user {
     uint64_t stream_id;
-    enum verdict (*ack)(struct peer_user *user, const struct message *message);
+    enum verdict (*ack)(struct peer_user *user, const struct ack_message *ack);
     void (*lost)(struct peer_user *user); /* must leave the list */
     void (*full)(struct peer_user *user); /* may leave the list */
     void (*writable)(struct peer_user *user);

@@ -62,17 +62,14 @@ static void drop(struct pins *pins, struct pin *pin)
 enum verdict pins_take_message(struct pins *pins, struct list *held, struct link *link,
                                const struct message *message)
 {
-    struct pin *pin = message->id - 1 < pins->touched ? &pins->all[message->id - 1] : NULL;
+    uint64_t number = message->type == MESSAGE_RECLAIM ? message->reclaim.pin : message->unpin.pin;
+    struct pin *pin = number - 1 < pins->touched ? &pins->all[number - 1] : NULL;
 
     if (!pin || pin->held != held)
         return VERDICT_INVALID;
     if (message->type == MESSAGE_RECLAIM)
-        link_send_page(link,
-                       &(struct message){.type = MESSAGE_PINNED,
-                                         .id = message->id,
-                                         .offset = pin->offset,
-                                         .length = pin->length},
-                       pin->page);
+        link_send(link, MESSAGE(pinned, .pin = number, .offset = pin->offset,
+                                .data = payload_in_page(pin->page, pin->offset, pin->length)));
     else
         drop(pins, pin);
     return VERDICT_TAKEN;

@@ -1,7 +1,6 @@
 #include "logging/supply.h"
 
 #include "logging/owner.h"
-#include "logging/wire.h"
 
 enum {
     /* Each donor has a link of its own, and a share of the first. */
@@ -35,10 +34,9 @@ static void donor_pump(struct io_task *task)
         return;
     donor->has_ended = true;
     /* A donor with gaps of its own cannot vouch that the rest was destaged. */
-    link_send(link, &(struct message){
-                        .type = MESSAGE_SUPPLIED,
-                        .epoch = donor->heir_epoch,
-                        .id = stream->logged.gap_count ? 0 : stream_logged_sequence(stream)});
+    link_send(link, MESSAGE(repair_done, .epoch = donor->heir_epoch,
+                            .logged_sequence =
+                                stream->logged.gap_count ? 0 : stream_logged_sequence(stream)));
 }
 
 static void donor_wake(struct dialer *dialer)
@@ -46,18 +44,18 @@ static void donor_wake(struct dialer *dialer)
     io_soon(dialer->pool->io, &container_of(dialer, struct donor, dialer)->pump);
 }
 
-static void donor_up(struct dialer *dialer, const struct message *welcome)
+static void donor_up(struct dialer *dialer, const struct welcome_message *welcome)
 {
     (void)welcome;
-    link_send(dialer->link,
-              &(struct message){.type = MESSAGE_DUTY,
-                                .epoch = container_of(dialer, struct donor, dialer)->heir_epoch});
+    link_send(
+        dialer->link,
+        MESSAGE(repair_offer, .epoch = container_of(dialer, struct donor, dialer)->heir_epoch));
 }
 
 static enum verdict donor_message(struct dialer *dialer, const struct message *message)
 {
     container_of(dialer, struct donor, dialer)->is_asked = true;
-    return message->type == MESSAGE_SUPPLY ? VERDICT_TAKEN : VERDICT_INVALID;
+    return message->type == MESSAGE_REPAIR_REQUEST ? VERDICT_TAKEN : VERDICT_INVALID;
 }
 
 static void donor_down(struct dialer *dialer, bool was_up)
@@ -99,12 +97,12 @@ static bool fills(const struct owner *heir, const struct record *record,
 }
 
 /* What has been written is no gap any more, so a record that had to wait can be taken again. */
-static enum verdict take_record(struct owner *heir, const struct message *message)
+static enum verdict take_record(struct owner *heir, const struct record_message *message)
 {
     enum verdict verdict = VERDICT_TAKEN;
-    struct record record;
+    struct record record = message->record;
 
-    if (!record_parse(&record, message) || record.kind == RECORD_RELEASE)
+    if (record.kind == RECORD_RELEASE)
         return VERDICT_INVALID;
     if (record.kind == RECORD_GAP)
         return VERDICT_TAKEN;
@@ -120,7 +118,8 @@ static enum verdict take_record(struct owner *heir, const struct message *messag
             break;
         }
         if (!record.page)
-            record.page = link_copy_body(message, heir->context->destage->pages);
+            record.page =
+                payload_to_page(message->data, record.offset, heir->context->destage->pages);
         owner_write(heir, (struct record){record.kind, 0, at, (uint32_t)(end - at), record.page});
     }
     page_drop(record.page);
@@ -130,14 +129,15 @@ static enum verdict take_record(struct owner *heir, const struct message *messag
 static enum verdict supply_message(struct link *link, const struct message *message)
 {
     struct owner *heir = link->owner;
-    uint64_t vouched = min_u64(message->id, heir->roster.sealed_sequence);
+    uint64_t vouched;
 
     if (!heir->supply.is_running)
         return VERDICT_INVALID;
     if (message->type == MESSAGE_RECORD)
-        return take_record(heir, message);
-    if (message->type != MESSAGE_SUPPLIED)
+        return take_record(heir, &message->record);
+    if (message->type != MESSAGE_REPAIR_DONE)
         return VERDICT_INVALID;
+    vouched = min_u64(message->repair_done.logged_sequence, heir->roster.sealed_sequence);
     heir->supply.is_running = false;
     if (heir->supply.damage_count == heir->stream->damage_count)
         owner_void_gaps(heir, max_u64(vouched, heir->void_gaps_sequence));
@@ -173,5 +173,5 @@ void supply_review(struct owner *heir)
     if (supply->has_asked || heir->stream->logged.gap_count == 0)
         return;
     *supply = (struct supply){supply->link, true, true, heir->stream->damage_count};
-    link_send(supply->link, &(struct message){.type = MESSAGE_SUPPLY});
+    link_send(supply->link, EMPTY_MESSAGE(MESSAGE_REPAIR_REQUEST));
 }

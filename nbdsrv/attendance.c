@@ -7,10 +7,8 @@ enum {
 
 static void tell(const struct attendance *attendance, struct member *member)
 {
-    member_send(member, &(struct message){.type = MESSAGE_USERS,
-                                          .subject = attendance->volume_id,
-                                          .body = attendance->users.bits,
-                                          .body_length = sizeof attendance->users.bits});
+    member_send(member,
+                MESSAGE(users, .volume_id = attendance->volume_id, .users = attendance->users));
 }
 
 static void announce(struct io_timer *timer)
@@ -34,9 +32,9 @@ static bool note(struct attendance *attendance, const struct member *member, boo
 }
 
 void attendance_take_message(struct attendance *attendance, struct member *member,
-                             const struct message *message)
+                             const struct using_message *message)
 {
-    if (!note(attendance, member, message->value != 0))
+    if (!note(attendance, member, message->is_open))
         tell(attendance, member);
 }
 

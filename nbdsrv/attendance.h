@@ -14,8 +14,7 @@ struct attendance {
 /* Needs a zeroed one. */
 void attendance_init(struct attendance *attendance, struct members *members);
 
-/* MESSAGE_USING. */
 void attendance_take_message(struct attendance *attendance, struct member *member,
-                             const struct message *message);
+                             const struct using_message *message);
 
 void attendance_member_lost(struct attendance *attendance, const struct member *member);

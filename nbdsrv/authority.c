@@ -51,78 +51,76 @@ static void member_changed(struct member *member)
 
 /* An answer about a stream that has closed or moved on means nothing any more. */
 static enum verdict take_stream_message(struct authority *authority, struct member *member,
-                                        const struct message *message)
+                                        uint64_t stream_id, const struct message *message)
 {
-    struct open_stream *stream = registry_find(&authority->registry, message->subject);
+    struct open_stream *stream = registry_find(&authority->registry, stream_id);
 
-    if (stream && message->type == MESSAGE_REPORT)
-        takeover_take_report(&authority->registry, stream, member, message);
+    if (stream && message->type == MESSAGE_SEAL_REPORT)
+        takeover_take_report(&authority->registry, stream, member, &message->seal_report);
     else if (!stream || stream->tenant.member != member)
         return VERDICT_TAKEN;
-    else if (message->type == MESSAGE_HANDED)
-        return leases_take_handed(&stream->volume->leases, &stream->tenant, message);
+    else if (message->type == MESSAGE_HANDED_OVER)
+        return leases_take_handed(&stream->volume->leases, &stream->tenant, &message->handed_over);
+    else if (message->type == MESSAGE_DRAINED)
+        operators_take_drained(&authority->operators, stream, &message->drained);
     else
-        operators_take_answer(&authority->operators, stream, message);
+        operators_take_discarded(&authority->operators, stream, &message->discarded);
     return VERDICT_TAKEN;
 }
 
 static void take_terms(struct authority *authority, struct member *member,
-                       const struct message *message)
+                       const struct fingerprint_message *message)
 {
     struct failure obstacle = {""};
     bool agrees =
         terms_agree(authority->premises->conf, &authority->conf, authority->premises->self->name,
-                    member->name, message_body(message), &obstacle);
+                    member->name, message->terms.bytes, message->terms.length, &obstacle);
 
-    member_send(member, &(struct message){.type = MESSAGE_TERMS,
-                                          .id = message->id,
-                                          .body = (const uint8_t *)obstacle.text,
-                                          .body_length = strlen(obstacle.text)});
+    member_send(member, MESSAGE(fingerprint_reply, .proposal_id = message->proposal_id,
+                                .difference = payload_of_text(obstacle.text)));
     if (agrees)
         registry_send_volumes(&authority->registry, member);
 }
 
-static enum verdict take_moves(struct authority *authority, const struct member *member,
-                               const struct message *message)
+static void take_moves(struct authority *authority, const struct member *member,
+                       const struct moved_message *message)
 {
-    struct decoder body = message_body(message);
-
-    while (decode_left(&body) > 0) {
-        struct server_volume *volume = volumes_find(&authority->volumes, decode_u64(&body));
-        struct whereabouts moved = whereabouts_decode(&body);
-        struct member *sole;
-
-        if (body.failed)
-            return VERDICT_INVALID;
+    for (size_t i = 0; i < block_move_count(message->moves); i++) {
+        struct block_move move = block_move_at(message->moves, i);
+        struct server_volume *volume = volumes_find(&authority->volumes, move.volume_id);
         /* A batch may outlast a restart of the server with another image. */
-        sole = volume ? directory_move(&authority->premises->reads.directory, volume->reads.key,
-                                       member, moved)
-                      : NULL;
-        if (sole && (message->flags & MESSAGE_WITH_SOLE))
-            member_send(sole, &(struct message){.type = MESSAGE_SOLE,
-                                                .subject = volume->info.id,
-                                                .offset = moved.block * BLOCK_BYTES,
-                                                .value = moved.version});
+        struct member *sole = volume ? directory_move(&authority->premises->reads.directory,
+                                                      volume->reads.key, member, move.place)
+                                     : NULL;
+
+        if (sole && message->wants_sole)
+            member_send(sole, MESSAGE(sole, .volume_id = move.volume_id,
+                                      .offset = move.place.block * BLOCK_BYTES,
+                                      .version = move.place.version));
     }
-    return VERDICT_TAKEN;
 }
 
 static enum verdict take_volume_message(struct authority *authority, struct member *member,
-                                        const struct message *message)
+                                        uint64_t volume_id, const struct message *message)
 {
-    struct server_volume *volume = volumes_find(&authority->volumes, message->subject);
-    struct directory *directory = &authority->premises->reads.directory;
+    struct server_volume *volume = volumes_find(&authority->volumes, volume_id);
 
     if (!volume)
         return VERDICT_INVALID;
     switch (message->type) {
+    case MESSAGE_ACQUIRE:
+        return leases_take_acquire(&volume->leases, member, &message->acquire);
+    case MESSAGE_YIELD:
+        return leases_take_yield(&volume->leases, member, &message->yield);
+    case MESSAGE_OPEN:
+        return registry_take_open(&authority->registry, member, volume, &message->open);
     case MESSAGE_EVICTED:
-        return directory_take_evictions(directory, volume->reads.key, member, message);
-    case MESSAGE_USING:
-        attendance_take_message(&volume->attendance, member, message);
+        directory_take_evictions(&authority->premises->reads.directory, volume->reads.key, member,
+                                 &message->evicted);
         return VERDICT_TAKEN;
     default:
-        return leases_take_message(&volume->leases, member, message);
+        attendance_take_message(&volume->attendance, member, &message->using);
+        return VERDICT_TAKEN;
     }
 }
 
@@ -132,42 +130,49 @@ static enum verdict member_message(struct member *member, const struct message *
 
     switch (message->type) {
     case MESSAGE_ACQUIRE:
+        return take_volume_message(authority, member, message->acquire.volume_id, message);
     case MESSAGE_YIELD:
-    case MESSAGE_EVICTED:
-    case MESSAGE_USING:
-        return take_volume_message(authority, member, message);
-    case MESSAGE_MOVED:
-        return take_moves(authority, member, message);
-    case MESSAGE_SUSPECT:
-        if (conf_is_client(authority->premises->conf, message->code))
-            authority->members.all[message->code].is_suspect = true;
-        return VERDICT_TAKEN;
-    case MESSAGE_TERMS:
-        take_terms(authority, member, message);
-        return VERDICT_TAKEN;
+        return take_volume_message(authority, member, message->yield.volume_id, message);
     case MESSAGE_OPEN:
-    case MESSAGE_CHANGE:
-        return registry_take_message(&authority->registry, member, message);
-    case MESSAGE_REPORT:
-    case MESSAGE_HANDED:
+        return take_volume_message(authority, member, message->open.volume_id, message);
+    case MESSAGE_EVICTED:
+        return take_volume_message(authority, member, message->evicted.volume_id, message);
+    case MESSAGE_USING:
+        return take_volume_message(authority, member, message->using.volume_id, message);
+    case MESSAGE_SEAL_REPORT:
+        return take_stream_message(authority, member, message->seal_report.stream_id, message);
+    case MESSAGE_HANDED_OVER:
+        return take_stream_message(authority, member, message->handed_over.stream_id, message);
     case MESSAGE_DRAINED:
+        return take_stream_message(authority, member, message->drained.stream_id, message);
     case MESSAGE_DISCARDED:
-        return take_stream_message(authority, member, message);
+        return take_stream_message(authority, member, message->discarded.stream_id, message);
+    case MESSAGE_SET_CHANGE:
+        return registry_take_change(&authority->registry, member, &message->set_change);
+    case MESSAGE_MOVED:
+        take_moves(authority, member, &message->moved);
+        return VERDICT_TAKEN;
+    case MESSAGE_SUSPECT:
+        members_note_suspect(&authority->members, message->suspect.holder);
+        return VERDICT_TAKEN;
+    case MESSAGE_FINGERPRINT:
+        take_terms(authority, member, &message->fingerprint);
+        return VERDICT_TAKEN;
     default:
         return VERDICT_INVALID;
     }
 }
 
-static void member_heard(struct member *member, const struct message *objection)
+static void member_heard(struct member *member, const struct objection_message *objection)
 {
     struct state_guard *guard = &authority_of(member)->guard;
 
     if (!objection)
         state_guard_review(guard);
-    else if (objection->code != OBJECTION_NEWER)
+    else if (objection->reason != OBJECTION_NEWER)
         state_guard_hear_stranger(guard, member->name, 0, false);
-    else if (objection->epoch > guard->first_epoch && objection->epoch >> 62 == 0)
-        state_guard_dispute(guard, TRUST_OLDER_THAN_CLIENT, member->name, 0, objection->epoch);
+    else if (objection->newest_id > guard->first_epoch && objection->newest_id >> 62 == 0)
+        state_guard_dispute(guard, TRUST_OLDER_THAN_CLIENT, member->name, 0, objection->newest_id);
 }
 
 static void members_resumed(struct members *members)

@@ -22,18 +22,19 @@ static void send_blocks(struct link *link, const struct data_request *request)
                              range_widen(op_blocks(op), (uint64_t)OP_PAGES_MAX * BLOCK_BYTES), link,
                              request->id);
     EACH_BIT (i, request->read.wanted) {
-        struct message message = {.type = op->pages[i] ? MESSAGE_DATA : MESSAGE_ELSEWHERE,
-                                  .flags = request->read.masters & bit(i) ? MESSAGE_MASTER : 0,
-                                  .code = request->read.places[i].holder,
-                                  .id = request->id,
-                                  .offset = op->offset + i * BLOCK_BYTES,
-                                  .value = request->read.places[i].version};
+        struct whereabouts place = request->read.places[i];
+        uint64_t offset = op->offset + i * BLOCK_BYTES;
+        uint32_t length = (uint32_t)(block_end(offset, op_end(op)) - offset);
 
-        message.length = (uint32_t)(block_end(message.offset, op_end(op)) - message.offset);
         if (op->pages[i])
-            link_send_page(link, &message, op->pages[i]);
+            link_send(link, MESSAGE(data, .call_id = request->id, .offset = offset,
+                                    .data = payload_in_page(op->pages[i], offset, length),
+                                    .version = place.version,
+                                    .is_master = request->read.masters & bit(i)));
         else
-            link_send(link, &message);
+            link_send(link,
+                      MESSAGE(redirect, .call_id = request->id, .offset = offset, .length = length,
+                              .version = place.version, .holder = place.holder));
     }
 }
 
@@ -68,12 +69,9 @@ static void op_done(struct op *op, int result)
         leases_note_destage(&request->volume->leases, &stream->tenant);
     if (op->kind == OP_READ && result == 0)
         send_blocks(link, request);
-    link_send(link,
-              &(struct message){.type = MESSAGE_REPLY,
-                                .code = message_code_of(result),
-                                .id = request->id,
-                                .length = result == -EAGAIN ? op->stall_ms : op->status_length,
-                                .value = op->status});
+    link_send(link, MESSAGE(reply, .call_id = request->id, .result = result,
+                            .status_length = op->status_length, .status = op->status,
+                            .stall_ms = op->stall_ms));
     op->done = op_sent;
     op->submitter = request->admitted;
     pool_give(&from->links->pools->requests, request);
@@ -108,27 +106,18 @@ static void run(struct data_request *request)
 }
 
 static bool is_valid(const struct data_link *from, const struct server_volume *volume,
-                     const struct message *message)
+                     const struct op_message *op)
 {
-    enum op_kind kind = message->code;
-
-    if (!volume || message->type != MESSAGE_OP || kind < OP_READ || kind > OP_STATUS ||
-        kind == OP_FLUSH ||
-        (op_kind_changes_data(kind) ? volume->conf->read_only : from->kind == DATA_THROUGH))
+    if (op_kind_changes_data(op->kind) ? volume->conf->read_only : from->kind == DATA_THROUGH)
         return false;
-    if (kind == OP_READ &&
-        (message->offset % BLOCK_BYTES != 0 ||
-         (message->value & ~first_bits(op_pages_needed(kind, message->offset, message->length)))))
-        return false;
-    return message->length > 0 && range_fits(message->offset, message->length, volume->info.size) &&
-           op_longest(kind, message->offset, message->length) == message->length;
+    return range_fits(op->offset, op->length, volume->info.size);
 }
 
 /* Admission. */
 
 static bool takes_credit(const struct data_link *from)
 {
-    return from->link->version >= PROTOCOL_OP_CREDIT;
+    return link_knows(from->link, MESSAGE_CREDIT);
 }
 
 static struct admission_client *admission_for(const struct data_link *from,
@@ -144,10 +133,9 @@ static void credited(struct admission_client *client)
         container_of(client->admission - to->kind, struct server_volume, admissions);
 
     if (takes_credit(to))
-        link_send(to->link, &(struct message){.type = MESSAGE_CREDIT,
-                                              .subject = volume->info.id,
-                                              .code = (uint32_t)client->credit.ops,
-                                              .length = (uint32_t)client->credit.pages});
+        link_send(to->link,
+                  MESSAGE(credit, .volume_id = volume->info.id, .ops = (uint32_t)client->credit.ops,
+                          .pages = (uint32_t)client->credit.pages));
     else
         link_resume(to->link);
 }
@@ -175,23 +163,23 @@ static bool admit_or_wait(struct data_link *from, struct admission_client *clien
 }
 
 static bool admit_or_refuse(struct data_link *from, struct admission_client *client,
-                            struct op_load load, const struct message *message)
+                            struct op_load load, const struct op_message *message)
 {
     if (admission_take(client, load))
         return true;
-    from->skipped_count = message->code == OP_WRITE ? load.pages : 0;
-    link_send(from->link, &(struct message){.type = MESSAGE_QUEUE_FULL, .id = message->id});
+    from->skipped_count = message->kind == OP_WRITE ? load.pages : 0;
+    link_send(from->link, MESSAGE(queue_full, .call_id = message->call_id));
     return false;
 }
 
 /* Messages. */
 
 static void start_op(struct data_link *from, struct server_volume *volume,
-                     const struct message *message)
+                     const struct op_message *message)
 {
     struct data_pools *pools = from->links->pools;
     struct op *op =
-        op_new(&pools->ops[from->kind], message->code, message->offset, message->length);
+        op_new(&pools->ops[from->kind], message->kind, message->offset, message->length);
     struct data_request *request = pool_take(&pools->requests);
 
     *request = (struct data_request){
@@ -200,19 +188,21 @@ static void start_op(struct data_link *from, struct server_volume *volume,
         .volume = volume,
         .admitted = admission_for(from, volume),
         .session = from->session,
-        .id = message->id,
+        .id = message->call_id,
         .epoch = message->epoch,
-        .deadline_ms = message->value,
-        .read = {.member = from->member, .wanted = message->value, .flags = message->flags},
+        .deadline_ms = message->deadline_ms,
+        .read = {.member = from->member,
+                 .wanted = message->wanted_blocks,
+                 .flags = message->read_flags},
     };
     /* A client keeps no copy of what it has been answered for. */
     if (op_changes_data(op))
-        op->flags = OP_DURABLE | (message->flags & (OP_BACKGROUND | OP_PATIENT)) |
+        op->flags = OP_DURABLE | (message->op_flags & (OP_BACKGROUND | OP_PATIENT)) |
                     (from->kind == DATA_DIRECT ? OP_NO_TIMEOUT : 0);
-    if (op->kind == OP_ZERO && (message->flags & OP_AS_TRIM))
+    if (op->kind == OP_ZERO && (message->op_flags & OP_AS_TRIM))
         op->kind = OP_TRIM;
     else if (op->kind == OP_ZERO)
-        op->flags |= message->flags & (OP_KEEP_ALLOCATED | OP_FAST);
+        op->flags |= message->op_flags & (OP_KEEP_ALLOCATED | OP_FAST);
     op->done = op_done;
     op->submitter = request;
     from->next_offset = op->offset;
@@ -222,17 +212,11 @@ static void start_op(struct data_link *from, struct server_volume *volume,
         run(request);
 }
 
-static enum verdict take_op(struct data_link *from, const struct message *message)
+static enum verdict take_op(struct data_link *from, struct server_volume *volume,
+                            const struct op_message *message)
 {
-    struct server_volume *volume = volumes_find(from->links->registry->volumes, message->subject);
-    struct op_load load = {1, op_pages_needed(message->code, message->offset, message->length)};
+    struct op_load load = {1, op_pages_needed(message->kind, message->offset, message->length)};
 
-    if (volume && message->type == MESSAGE_FORWARD)
-        return reads_take_discard(&volume->reads, message);
-    if (volume && message->type == MESSAGE_WANT_CREDIT) {
-        ask_for_credit(from, admission_for(from, volume), message->value != 0);
-        return VERDICT_TAKEN;
-    }
     if (!is_valid(from, volume, message))
         return VERDICT_INVALID;
     if (takes_credit(from)) {
@@ -245,17 +229,30 @@ static enum verdict take_op(struct data_link *from, const struct message *messag
     return VERDICT_TAKEN;
 }
 
-static enum verdict link_message(struct link *link, const struct message *message)
+static enum verdict take_volume_message(struct data_link *from, uint64_t volume_id,
+                                        const struct message *message)
 {
-    struct data_link *from = link->owner;
+    struct server_volume *volume = volumes_find(from->links->registry->volumes, volume_id);
+
+    if (!volume)
+        return VERDICT_INVALID;
+    if (message->type == MESSAGE_OP)
+        return take_op(from, volume, &message->op);
+    if (message->type == MESSAGE_FORWARD)
+        reads_take_offer(&volume->reads, &message->forward);
+    else
+        ask_for_credit(from, admission_for(from, volume), message->want_credit.has_waiting_ops);
+    return VERDICT_TAKEN;
+}
+
+static enum verdict take_data(struct data_link *from, const struct data_message *message)
+{
     struct data_request *request = from->receiving;
 
     if (from->skipped_count > 0) {
         from->skipped_count--;
-        return message->type == MESSAGE_DATA ? VERDICT_TAKEN : VERDICT_INVALID;
+        return VERDICT_TAKEN;
     }
-    if (!request)
-        return take_op(from, message);
     if (!link_take_data(message, request->op, &from->next_offset, from->links->pages))
         return VERDICT_INVALID;
     if (from->next_offset == op_end(request->op)) {
@@ -263,6 +260,24 @@ static enum verdict link_message(struct link *link, const struct message *messag
         run(request);
     }
     return VERDICT_TAKEN;
+}
+
+static enum verdict link_message(struct link *link, const struct message *message)
+{
+    struct data_link *from = link->owner;
+
+    if (from->skipped_count > 0 || from->receiving)
+        return message->type == MESSAGE_DATA ? take_data(from, &message->data) : VERDICT_INVALID;
+    switch (message->type) {
+    case MESSAGE_OP:
+        return take_volume_message(from, message->op.volume_id, message);
+    case MESSAGE_FORWARD:
+        return take_volume_message(from, message->forward.volume_id, message);
+    case MESSAGE_WANT_CREDIT:
+        return take_volume_message(from, message->want_credit.volume_id, message);
+    default:
+        return VERDICT_INVALID;
+    }
 }
 
 static void link_closed(struct link *link)

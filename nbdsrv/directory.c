@@ -102,42 +102,34 @@ void directory_send_hints(struct directory *directory, uint32_t volume, struct l
             whereabouts_add(&batch,
                             (struct whereabouts){entry->block, entry->version, tag_of(holder)});
         if (batch.count == WHEREABOUTS_MAX || (batch.count > 0 && at + BLOCK_BYTES >= range.end)) {
-            struct message message = whereabouts_message(&batch, MESSAGE_HINTS, leases->volume_id);
-
-            message.id = id;
-            link_send(link, &message);
+            link_send(link, MESSAGE(hints, .volume_id = leases->volume_id, .request_id = id,
+                                    .locations = whereabouts_payload(&batch)));
             batch.count = 0;
         }
     }
 }
 
-enum verdict directory_take_evictions(struct directory *directory, uint32_t volume,
-                                      struct member *member, const struct message *message)
+void directory_take_evictions(struct directory *directory, uint32_t volume, struct member *member,
+                              const struct evicted_message *message)
 {
-    struct decoder body = message_body(message);
+    size_t count = whereabouts_count(message->locations);
     uint8_t are_singlets[WHEREABOUTS_MAX];
-    size_t count = 0;
 
-    while (decode_left(&body) > 0) {
-        struct whereabouts moved = whereabouts_decode(&body);
+    for (size_t i = 0; i < count; i++) {
+        struct whereabouts moved = whereabouts_at(message->locations, i);
         struct cache_entry *entry = cache_find(&directory->entries, volume, moved.block);
         bool is_known = entry && entry->version == moved.version;
 
-        if (body.failed)
-            return VERDICT_INVALID;
         if (is_known)
             remove_holders(member->members, entry, tag_of(member));
-        are_singlets[count++] = !is_known || entry->holders[0] == 0;
+        are_singlets[i] = !is_known || entry->holders[0] == 0;
         /* The node may have heard of a new client first. */
         if (is_known && entry->holders[0] == 0 &&
             conf_is_client(member->members->conf, moved.holder))
             entry->holders[0] = moved.holder;
     }
-    member_send(member, &(struct message){.type = MESSAGE_SINGLETS,
-                                          .subject = message->subject,
-                                          .body = are_singlets,
-                                          .body_length = count});
-    return VERDICT_TAKEN;
+    member_send(member, MESSAGE(singlets, .volume_id = message->volume_id,
+                                .are_singlets = payload_of(are_singlets, count)));
 }
 
 struct member *directory_move(struct directory *directory, uint32_t volume,

@@ -36,9 +36,9 @@ void directory_send_hints(struct directory *directory, uint32_t volume, struct l
                           const struct member *reader, struct range range, struct link *link,
                           uint64_t id);
 
-/* Takes MESSAGE_EVICTED, and answers which of those blocks were singlets. */
-enum verdict directory_take_evictions(struct directory *directory, uint32_t volume,
-                                      struct member *member, const struct message *message);
+/* Answers which of the blocks were singlets. */
+void directory_take_evictions(struct directory *directory, uint32_t volume, struct member *member,
+                              const struct evicted_message *message);
 
 /* One entry of MESSAGE_MOVED. Returns the holder that this leaves alone with the block, if any. */
 struct member *directory_move(struct directory *directory, uint32_t volume,

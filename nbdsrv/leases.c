@@ -98,11 +98,9 @@ static void ticket_refuse(struct leases *leases, struct ticket *ticket, int resu
     struct op *op = ticket->op;
 
     if (!op)
-        member_send(ticket->member, &(struct message){.type = MESSAGE_DENY,
-                                                      .code = message_code_of(result),
-                                                      .length = ticket->stall_ms,
-                                                      .subject = leases->volume_id,
-                                                      .id = ticket->id});
+        member_send(ticket->member,
+                    MESSAGE(deny, .volume_id = leases->volume_id, .request_id = ticket->id,
+                            .result = result, .stall_ms = ticket->stall_ms));
     else
         op->stall_ms = ticket->stall_ms;
     ticket_free(leases, ticket);
@@ -131,13 +129,12 @@ static bool recall(struct leases *leases, struct tenant *tenant, struct range ra
         is_recalling(tenant, range))
         return true;
     tenant->recalls[tenant->recall_count++] = (struct recall){++leases->last_recall_id, range};
-    member_send(
-        tenant->member,
-        &(struct message){.type = tenant->stream_id ? MESSAGE_HAND_OVER : MESSAGE_RECALL,
-                          .subject = tenant->stream_id ? tenant->stream_id : leases->volume_id,
-                          .id = leases->last_recall_id,
-                          .offset = range.start,
-                          .value = range.end});
+    if (tenant->stream_id)
+        member_send(tenant->member, MESSAGE(hand_over, .stream_id = tenant->stream_id,
+                                            .recall_id = leases->last_recall_id, .range = range));
+    else
+        member_send(tenant->member, MESSAGE(recall, .volume_id = leases->volume_id,
+                                            .recall_id = leases->last_recall_id, .range = range));
     return true;
 }
 
@@ -153,27 +150,27 @@ static void range_is_blocked(struct leases *leases, struct range range)
 }
 
 /* The tenant may give up more than was asked. That counts only if no grant has crossed it. */
-static enum verdict take_answer(struct leases *leases, struct tenant *tenant,
-                                const struct message *message)
+static enum verdict take_answer(struct leases *leases, struct tenant *tenant, uint64_t recall_id,
+                                int result, struct range room, uint64_t grant_count)
 {
-    struct range core, room = {message->offset, message->value};
+    struct range core;
     size_t at = 0;
 
-    while (at < tenant->recall_count && tenant->recalls[at].id != message->id)
+    while (at < tenant->recall_count && tenant->recalls[at].id != recall_id)
         at++;
     if (at == tenant->recall_count) /* asked of an owner that has been replaced since */
         return VERDICT_TAKEN;
     core = tenant->recalls[at].range;
     tenant->recalls[at] = tenant->recalls[--tenant->recall_count];
     wake(leases);
-    if (message->code != 0) {
+    if (result < 0) {
         range_is_blocked(leases, core);
         return VERDICT_TAKEN;
     }
     if (!range_covers(room, core))
         return VERDICT_INVALID;
     if ((tenant->is_writer || !tenant->stream_id) &&
-        message->epoch != client_of(leases, tenant->member)->grant_count)
+        grant_count != client_of(leases, tenant->member)->grant_count)
         room = core;
     ranges_coarsen(&tenant->ranges);
     ranges_remove(&tenant->ranges, room);
@@ -182,10 +179,18 @@ static enum verdict take_answer(struct leases *leases, struct tenant *tenant,
     return VERDICT_TAKEN;
 }
 
-enum verdict leases_take_handed(struct leases *leases, struct tenant *stream,
-                                const struct message *message)
+enum verdict leases_take_yield(struct leases *leases, struct member *member,
+                               const struct yield_message *yield)
 {
-    return take_answer(leases, stream, message);
+    return take_answer(leases, client_of(leases, member), yield->recall_id, 0, yield->range,
+                       yield->grant_count);
+}
+
+enum verdict leases_take_handed(struct leases *leases, struct tenant *stream,
+                                const struct handed_over_message *handed)
+{
+    return take_answer(leases, stream, handed->recall_id, handed->result, handed->range,
+                       handed->grant_count);
 }
 
 /* Grants. */
@@ -238,13 +243,9 @@ static void grant(struct leases *leases, struct ticket *ticket)
         tenant_add(stream, range);
     client->grant_count++;
     member_send(ticket->member,
-                &(struct message){.type = MESSAGE_GRANT,
-                                  .flags = ticket->is_exclusive ? MESSAGE_EXCLUSIVE : 0,
-                                  .subject = leases->volume_id,
-                                  .epoch = ticket->is_exclusive ? stream->stream_id : 0,
-                                  .id = ticket->id,
-                                  .offset = range.start,
-                                  .value = range.end});
+                MESSAGE(grant, .volume_id = leases->volume_id, .request_id = ticket->id,
+                        .range = range, .is_exclusive = ticket->is_exclusive,
+                        .stream_id = ticket->is_exclusive ? stream->stream_id : 0));
     if (ticket->wants_hints)
         leases->wants_hints(leases, ticket->member, range_widen(ticket->range, LEASE_EXTENT_BYTES));
     ticket_free(leases, ticket);
@@ -390,26 +391,23 @@ void leases_submit(struct leases *leases, struct op *op, struct member *member,
                                          .deadline_ms = deadline_ms});
 }
 
-enum verdict leases_take_message(struct leases *leases, struct member *member,
-                                 const struct message *message)
+enum verdict leases_take_acquire(struct leases *leases, struct member *member,
+                                 const struct acquire_message *acquire)
 {
     const struct conf *conf = leases->members->conf;
     struct tenant *client = client_of(leases, member);
-    struct range range = {message->offset, message->value};
 
-    if (message->type == MESSAGE_YIELD)
-        return take_answer(leases, client, message);
-    if (client->acquire_count == ACQUIRES_MAX || !range_is_blocks(range) ||
-        range.end > round_up(leases->size, BLOCK_BYTES))
+    if (client->acquire_count == ACQUIRES_MAX ||
+        acquire->range.end > round_up(leases->size, BLOCK_BYTES))
         return VERDICT_INVALID;
     client->acquire_count++;
     /* The client asks again if it still cares, and learns meanwhile whether things are moving. */
     enqueue(leases,
-            &(struct ticket){.range = range,
-                             .is_exclusive = message->flags & MESSAGE_EXCLUSIVE,
-                             .wants_hints = message->flags & MESSAGE_WITH_HINTS,
+            &(struct ticket){.range = acquire->range,
+                             .is_exclusive = acquire->is_exclusive,
+                             .wants_hints = acquire->wants_hints,
                              .member = member,
-                             .id = message->id,
+                             .id = acquire->request_id,
                              .deadline_ms = io_now_ms(leases->io) +
                                             min_u64(4 * conf->lease_ms, conf->io_timeout_ms / 2)});
     return VERDICT_TAKEN;

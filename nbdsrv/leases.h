@@ -91,11 +91,12 @@ void leases_note_write(struct leases *leases, struct range range, int result);
 /* And that was a destage of this stream, which has succeeded. */
 void leases_note_destage(struct leases *leases, struct tenant *stream);
 
-/* ACQUIRE or YIELD. */
-enum verdict leases_take_message(struct leases *leases, struct member *member,
-                                 const struct message *message);
+enum verdict leases_take_acquire(struct leases *leases, struct member *member,
+                                 const struct acquire_message *acquire);
+enum verdict leases_take_yield(struct leases *leases, struct member *member,
+                               const struct yield_message *yield);
 enum verdict leases_take_handed(struct leases *leases, struct tenant *stream,
-                                const struct message *message);
+                                const struct handed_over_message *handed);
 
 /*
  * Runs an op without a lease. A member's op that has not started by `deadline_ms` ends with

@@ -10,6 +10,12 @@ struct member *members_find(const struct members *members, const char *name)
     return member && member->name == node->name ? member : NULL;
 }
 
+void members_note_suspect(struct members *members, size_t client)
+{
+    if (conf_is_client(members->conf, client))
+        members->all[client].is_suspect = true;
+}
+
 static void report(const struct member *member, enum diag_level level, const char *before,
                    const char *after)
 {
@@ -67,7 +73,7 @@ static void extend_lease(struct member *member)
 static void renew(struct member *member, uint64_t id)
 {
     struct members *members = member->members;
-    struct message reply = {.type = MESSAGE_RENEWED, .id = id, .value = io_now_ms(members->io)};
+    struct renewed_message reply = {.sent_ms = id, .server_clock_ms = io_now_ms(members->io)};
     bool is_first = !member->is_synced;
 
     /* The next server waits one lease from the end of this mandate, and no longer. */
@@ -88,7 +94,7 @@ static void renew(struct member *member, uint64_t id)
     member->is_suspect = false;
     if (is_first)
         members->handler->syncing(member);
-    member_send(member, &reply);
+    member_send(member, MESSAGE_FROM(renewed, reply));
     if (is_first)
         members->handler->changed(member);
 }
@@ -98,11 +104,11 @@ static enum verdict control_message(struct link *link, const struct message *mes
     struct member *member = link->owner;
 
     if (message->type == MESSAGE_RENEW) {
-        renew(member, message->id);
-    } else if (message->type == MESSAGE_OBJECT && !member->is_synced) {
+        renew(member, message->renew.sent_ms);
+    } else if (message->type == MESSAGE_OBJECTION && !member->is_synced) {
         member->has_agreed = false;
         member_disconnect(member);
-        member->members->handler->heard(member, message);
+        member->members->handler->heard(member, &message->objection);
     } else if (message->type == MESSAGE_BYE) {
         if (conf_is_client(member->members->conf, member->index))
             report(member, DIAG_INFO, "", " has left");
@@ -136,8 +142,8 @@ bool members_check_terms(struct members *members, struct link *link, const struc
     if (!members_find(members, hello->from))
         door_refuse(link, true, "the server's config has no node \"%s\"; add it and restart nbdsrv",
                     hello->from);
-    else if (!terms_agree(members->conf, members->authority, hello->to, hello->from, hello->terms,
-                          &failure))
+    else if (!terms_agree(members->conf, members->authority, hello->to, hello->from,
+                          hello->terms.bytes, hello->terms.length, &failure))
         door_refuse(link, true, "%s; give all nodes the same config", failure.text);
     else
         return true;

@@ -39,8 +39,8 @@ struct members_handler {
     /* `has_lease`, `life` or `is_synced` may have changed. */
     void (*changed)(struct member *member);
     enum verdict (*message)(struct member *member, const struct message *message);
-    /* `has_agreed` has been set; or with MESSAGE_OBJECT, cleared. */
-    void (*heard)(struct member *member, const struct message *objection);
+    /* `has_agreed` has been set; or with an objection, cleared. */
+    void (*heard)(struct member *member, const struct objection_message *objection);
     void (*resumed)(struct members *members);
 };
 
@@ -97,6 +97,9 @@ static inline uint64_t lease_with_margin(uint64_t lease_ms)
 
 /* NULL also for another server. */
 struct member *members_find(const struct members *members, const char *name);
+
+/* A reader has waited for that client in vain. Any number is taken. */
+void members_note_suspect(struct members *members, size_t client);
 
 /* Refuses a LINK_CONTROL from a node whose config differs. Returns whether it agrees. */
 bool members_check_terms(struct members *members, struct link *link, const struct hello *hello);

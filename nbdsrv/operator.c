@@ -57,10 +57,8 @@ static bool ask_owners_to_drain(struct visitor *visitor)
         is_done = false;
         if (stream->tenant.member && stream->drain_asked_id < visitor->id) {
             stream->drain_asked_id = visitor->operators->last_id;
-            member_send(stream->tenant.member,
-                        &(struct message){.type = MESSAGE_DRAIN,
-                                          .subject = stream->roster.stream_id,
-                                          .id = stream->drain_asked_id});
+            member_send(stream->tenant.member, MESSAGE(drain, .stream_id = stream->roster.stream_id,
+                                                       .drain_id = stream->drain_asked_id));
         }
     }
     return is_done;
@@ -94,8 +92,7 @@ static void drain(struct visitor *visitor)
 
 static void say(struct visitor *visitor, const void *text, size_t length)
 {
-    link_send(visitor->link,
-              &(struct message){.type = MESSAGE_DATA, .body = text, .body_length = length});
+    link_send(visitor->link, MESSAGE(admin_text, .text = payload_of(text, length)));
 }
 
 /* Returns 0 if the stream needs the node no more, -EAGAIN, or an error with `outcome`. */
@@ -109,8 +106,7 @@ static int discard_stream(struct visitor *visitor, struct open_stream *stream,
         return 0;
     if (owner && stream->discard_asked_id < visitor->id) {
         stream->discard_asked_id = visitor->id;
-        member_send(
-            owner, &(struct message){.type = MESSAGE_DISCARD, .subject = stream->roster.stream_id});
+        member_send(owner, MESSAGE(discard, .stream_id = stream->roster.stream_id));
     }
     /* Nothing is given up that could still come right by itself. */
     if (owner || takeover_state(registry, stream, outcome) != VOLUME_BLOCKED)
@@ -149,21 +145,23 @@ static void discard(struct visitor *visitor)
         io_timer_by(operators->registry->io, &operators->tick, now_ms + TICK_MS);
 }
 
-void operators_take_answer(struct operators *operators, struct open_stream *stream,
-                           const struct message *message)
+void operators_take_drained(struct operators *operators, struct open_stream *stream,
+                            const struct drained_message *drained)
 {
-    if (message->type == MESSAGE_DRAINED) {
-        stream->drained_id = min_u64(message->id, stream->drain_asked_id);
-        wake(operators);
-        return;
-    }
-    if (message->body_length > 0)
+    stream->drained_id = min_u64(drained->drain_id, stream->drain_asked_id);
+    wake(operators);
+}
+
+void operators_take_discarded(struct operators *operators, struct open_stream *stream,
+                              const struct discarded_message *discarded)
+{
+    if (discarded->text.length > 0)
         registry_note_loss(operators->registry, stream);
     LIST_EACH (visitor, &operators->all, struct visitor, list_link) {
-        if (visitor->request == MESSAGE_DISCARD)
-            say(visitor, message->body, message->body_length);
+        if (visitor->request == MESSAGE_ADMIN_DISCARD)
+            say(visitor, discarded->text.bytes, discarded->text.length);
     }
-    if (message->code == 0)
+    if (discarded->result == 0)
         stream->discarded_id = stream->discard_asked_id;
     stream->discard_asked_id = 0;
 }
@@ -218,9 +216,9 @@ static void pump(struct io_task *task)
             await_save(visitor);
         } else if (visitor->request && !members_may_serve(operators->registry->members)) {
             answer(visitor, -EBUSY, NOT_SERVING);
-        } else if (visitor->request == MESSAGE_DRAIN) {
+        } else if (visitor->request == MESSAGE_ADMIN_DRAIN) {
             drain(visitor);
-        } else if (visitor->request == MESSAGE_DISCARD) {
+        } else if (visitor->request == MESSAGE_ADMIN_DISCARD) {
             discard(visitor);
         }
     }
@@ -246,8 +244,8 @@ static bool start_request(struct visitor *visitor, const char *name)
     visitor->end_volume = name[0] ? index + 1 : volumes->count;
     visitor->given_up = members_find(registry->members, name);
     wake(visitor->operators);
-    return visitor->request == MESSAGE_DRAIN ? !name[0] || index < volumes->count
-                                             : visitor->given_up != NULL;
+    return visitor->request == MESSAGE_ADMIN_DRAIN ? !name[0] || index < volumes->count
+                                                   : visitor->given_up != NULL;
 }
 
 static void link_closed(struct link *link)
@@ -263,7 +261,7 @@ static enum verdict link_message(struct link *link, const struct message *messag
     struct visitor *visitor = link->owner;
     bool is_acceptance =
         message->type == MESSAGE_ACCEPT_STORE || message->type == MESSAGE_ACCEPT_STATE;
-    char name[NAME_BYTES] = "";
+    const char *name = message->command.argument;
 
     if (message->type == MESSAGE_STATUS && !visitor->request) {
         status_send(link, visitor->operators->reporter->report(visitor->operators->reporter));
@@ -274,10 +272,9 @@ static enum verdict link_message(struct link *link, const struct message *messag
         process_take_reload(visitor->operators->reporter->process, link);
         return VERDICT_TAKEN;
     }
-    if (visitor->request || message->body_length >= NAME_BYTES ||
-        (message->type != MESSAGE_DRAIN && message->type != MESSAGE_DISCARD && !is_acceptance))
+    if (visitor->request || (message->type != MESSAGE_ADMIN_DRAIN &&
+                             message->type != MESSAGE_ADMIN_DISCARD && !is_acceptance))
         return VERDICT_INVALID;
-    memcpy(name, message->body, message->body_length);
     visitor->request = message->type;
     if (is_acceptance)
         take_acceptance(visitor, name);

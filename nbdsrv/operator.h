@@ -33,6 +33,8 @@ void operators_init(struct operators *operators, struct state_guard *guard,
 /* Welcomes or refuses a LINK_OPERATOR. */
 void operators_visit(struct operators *operators, struct link *link);
 
-/* DRAINED or DISCARDED, from the stream's owner. */
-void operators_take_answer(struct operators *operators, struct open_stream *stream,
-                           const struct message *message);
+/* From the stream's owner. */
+void operators_take_drained(struct operators *operators, struct open_stream *stream,
+                            const struct drained_message *drained);
+void operators_take_discarded(struct operators *operators, struct open_stream *stream,
+                              const struct discarded_message *discarded);

@@ -282,20 +282,17 @@ void reads_forget(struct volume_reads *volume, struct range range)
         read->is_overtaken |= range_touches(op_blocks(read->op), range);
 }
 
-enum verdict reads_take_discard(struct volume_reads *volume, const struct message *message)
+void reads_take_offer(struct volume_reads *volume, const struct forward_message *message)
 {
     struct reads *reads = volume->shared;
     uint64_t block = message->offset / BLOCK_BYTES;
     const struct cache_entry *known = cache_find(&reads->directory.entries, volume->key, block);
     struct page *page;
 
-    if (message->body_length != BLOCK_BYTES)
-        return VERDICT_INVALID;
-    if (!known || known->version != message->value)
-        return VERDICT_TAKEN;
+    if (!known || known->version != message->version)
+        return;
     /* Ahead of what the server has merely served, which some client has anyway. */
-    page = link_copy_body(message, volume->store->pages);
+    page = payload_to_page(message->data, 0, volume->store->pages);
     cache_set_page(cache_enter(&reads->cache, volume->key, block, TIER_PROTECTED), page);
     page_drop(page);
-    return VERDICT_TAKEN;
 }

@@ -54,5 +54,5 @@ void reads_submit(struct volume_reads *volume, struct op *op, struct client_read
 /* The range on the backing store is about to change, or may have. */
 void reads_forget(struct volume_reads *volume, struct range range);
 
-/* Takes MESSAGE_FORWARD: a block that the clients have no room for, and may soon miss. */
-enum verdict reads_take_discard(struct volume_reads *volume, const struct message *message);
+/* Takes a block that the clients have no room for, and may soon miss. */
+void reads_take_offer(struct volume_reads *volume, const struct forward_message *message);

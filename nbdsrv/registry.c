@@ -7,28 +7,14 @@
 
 static void send_volume(struct member *member, const struct server_volume *volume)
 {
-    uint8_t body[VOLUME_INFO_BYTES];
-    struct encoder encoder = encoder_of(body, sizeof body);
-
-    if (!volume->is_announced)
-        return;
-    volume_info_encode(&volume->info, &encoder);
-    member_send(member, &(struct message){.type = MESSAGE_VOLUME,
-                                          .flags = volume->conf->read_only ? MESSAGE_READ_ONLY : 0,
-                                          .body = body,
-                                          .body_length = sizeof body});
+    if (volume->is_announced)
+        member_send(member,
+                    MESSAGE(volume, .info = volume->info, .is_read_only = volume->conf->read_only));
 }
 
-static void send_roster(struct member *member, const struct roster *roster, unsigned flags)
+static void send_roster(struct member *member, const struct roster *roster, bool is_deposed)
 {
-    uint8_t body[ROSTER_BYTES];
-    struct encoder encoder = encoder_of(body, sizeof body);
-
-    roster_encode(roster, &encoder);
-    member_send(member, &(struct message){.type = MESSAGE_ROSTER,
-                                          .flags = flags,
-                                          .body = body,
-                                          .body_length = sizeof body});
+    member_send(member, MESSAGE(roster, .roster = *roster, .is_deposed = is_deposed));
 }
 
 void registry_send_volumes(struct registry *registry, struct member *member)
@@ -47,11 +33,11 @@ void registry_sync(struct registry *registry, struct member *member)
     registry_send_volumes(registry, member);
     for (size_t i = 0; i < min_u64(registry->closed_count, REGISTRY_CLOSED_MAX); i++) {
         if (roster_concerns(&registry->closed[i], member->name))
-            send_roster(member, &registry->closed[i], 0);
+            send_roster(member, &registry->closed[i], false);
     }
     LIST_EACH (stream, &registry->streams, struct open_stream, link) {
         if (stream->roster.state != ROSTER_CLOSED && roster_concerns(&stream->roster, member->name))
-            send_roster(member, &stream->roster, is_deposed(stream) ? MESSAGE_DEPOSED : 0);
+            send_roster(member, &stream->roster, is_deposed(stream));
     }
 }
 
@@ -84,7 +70,7 @@ static void publish(struct registry *registry, struct open_stream *stream)
 
         if (roster_concerns(&stream->roster, member->name) ||
             roster_concerns(&stream->next, member->name))
-            send_roster(member, &stream->next, 0);
+            send_roster(member, &stream->next, false);
     }
     if (stream->roster.state == ROSTER_INHERITED && stream->next.state == ROSTER_CLOSED)
         diag(registry->io, DIAG_INFO, "volume %s: the stream of %s is recovered and closed",
@@ -238,15 +224,13 @@ static bool has_own_stream(const struct registry *registry, const struct member 
     return false;
 }
 
-static enum verdict take_open(struct registry *registry, struct member *member,
-                              const struct message *message)
+enum verdict registry_take_open(struct registry *registry, struct member *member,
+                                struct server_volume *volume, const struct open_message *open)
 {
-    struct server_volume *volume = volumes_find(registry->volumes, message->subject);
     struct open_stream *stream = NULL;
     struct roster *next;
 
-    if (!volume || volume->conf->read_only || message->code > LOGGING_SERVER ||
-        message->id > PROTECTION_PARITY)
+    if (volume->conf->read_only)
         return VERDICT_INVALID;
     /* It asked in an earlier session too, and the roster is on its way. */
     if (has_own_stream(registry, member, volume))
@@ -256,15 +240,12 @@ static enum verdict take_open(struct registry *registry, struct member *member,
             registry, volume,
             &(struct roster){.volume_id = volume->info.id, .stream_id = registry->epoch + 1});
     if (!stream) {
-        member_send(member, &(struct message){.type = MESSAGE_DENY,
-                                              .code = message_code_of(-EBUSY),
-                                              .subject = volume->info.id});
+        member_send(member, MESSAGE(deny, .volume_id = volume->info.id, .result = -EBUSY));
         return VERDICT_TAKEN;
     }
     next = registry_change(registry, stream);
     next->state = ROSTER_OPENING;
-    next->mode =
-        (struct mode){.logging = message->code, .protection = (enum protection)message->id};
+    next->mode = (struct mode){.logging = open->logging, .protection = open->protection};
     next->epoch = next->owner.epoch = next->stream_id;
     next->owner_life = member->life;
     text_copy(next->writer, NAME_BYTES, member->name);
@@ -283,7 +264,7 @@ static bool is_valid_change(const struct registry *registry, const struct roster
     case CHANGE_DISMISS:
         return roster->state == ROSTER_INHERITED;
     default:
-        return change == CHANGE_CLOSE || change == CHANGE_RESIGN;
+        return true;
     }
 }
 
@@ -312,29 +293,22 @@ static void apply_change(struct roster *next, enum roster_change change, const c
     }
 }
 
-static enum verdict take_change(struct registry *registry, struct member *member,
-                                const struct message *message)
+enum verdict registry_take_change(struct registry *registry, struct member *member,
+                                  const struct set_change_message *message)
 {
-    struct open_stream *stream = registry_find(registry, message->subject);
-    char node[NAME_BYTES] = "";
+    struct open_stream *stream = registry_find(registry, message->stream_id);
 
     /* It was decided on a roster that is out of date, and the newer one is on its way. */
-    if (!stream || stream->is_changing || stream->roster.generation != message->id)
+    if (!stream || stream->is_changing || stream->roster.generation != message->generation)
         return VERDICT_TAKEN;
-    memcpy(node, message->body, min_u64(message->body_length, NAME_BYTES - 1));
     if (registry_live_owner(registry, stream) != member ||
-        !is_valid_change(registry, &stream->roster, message->code, node))
+        !is_valid_change(registry, &stream->roster, message->change, message->candidate))
         return VERDICT_INVALID;
-    stream->is_forgettable = message->code == CHANGE_CLOSE &&
-                             stream->roster.state != ROSTER_INHERITED && !message->value;
-    apply_change(registry_change(registry, stream), message->code, node);
+    stream->is_forgettable = message->change == CHANGE_CLOSE &&
+                             stream->roster.state != ROSTER_INHERITED &&
+                             !message->has_unacknowledged_writes;
+    apply_change(registry_change(registry, stream), message->change, message->candidate);
     return VERDICT_TAKEN;
-}
-
-enum verdict registry_take_message(struct registry *registry, struct member *member,
-                                   const struct message *message)
-{
-    return (message->type == MESSAGE_OPEN ? take_open : take_change)(registry, member, message);
 }
 
 void registry_clear(struct registry *registry)

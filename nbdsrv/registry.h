@@ -95,9 +95,11 @@ void registry_send_volumes(struct registry *registry, struct member *member);
 /* Tells a member of all volumes, and of the rosters that concern it. */
 void registry_sync(struct registry *registry, struct member *member);
 
-/* OPEN or CHANGE. */
-enum verdict registry_take_message(struct registry *registry, struct member *member,
-                                   const struct message *message);
+/* From a member. */
+enum verdict registry_take_open(struct registry *registry, struct member *member,
+                                struct server_volume *volume, const struct open_message *open);
+enum verdict registry_take_change(struct registry *registry, struct member *member,
+                                  const struct set_change_message *message);
 
 /* The stream's owner, if that life of it may still be running. */
 struct member *registry_live_owner(const struct registry *registry,

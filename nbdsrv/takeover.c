@@ -28,9 +28,8 @@ static void seal(struct registry *registry, struct open_stream *stream, const st
     if (says->is_asked || !member || !member->is_synced)
         return;
     says->is_asked = true;
-    member_send(member, &(struct message){.type = MESSAGE_SEAL,
-                                          .subject = stream->roster.stream_id,
-                                          .epoch = seat->epoch});
+    member_send(member,
+                MESSAGE(seal, .stream_id = stream->roster.stream_id, .replica_id = seat->epoch));
 }
 
 static void appoint(struct registry *registry, struct open_stream *stream,
@@ -117,30 +116,30 @@ void takeover_forget(struct open_stream *stream, const struct member *member)
         stream->keeper_says = (struct testimony){0};
 }
 
-static enum copy_state judge(const struct roster *roster, const struct message *report)
+static enum copy_state judge(const struct roster *roster, const struct seal_report_message *report)
 {
     /* An inherited stream takes no more writes, so reaching its seal is the same as being final. */
     bool is_inherited = roster->state == ROSTER_INHERITED;
 
-    if (report->code != 0 || (is_inherited && report->id < roster->sealed_sequence))
+    if (report->result < 0 || (is_inherited && report->logged_sequence < roster->sealed_sequence))
         return COPY_MISSING;
-    if (!is_inherited && !(report->flags & MESSAGE_FINAL))
+    if (!is_inherited && !report->is_final)
         return COPY_LOGGED;
-    return report->flags & MESSAGE_GAPS ? COPY_GAPPED : COPY_WHOLE;
+    return report->has_gaps ? COPY_GAPPED : COPY_WHOLE;
 }
 
 void takeover_take_report(struct registry *registry, struct open_stream *stream,
-                          const struct member *member, const struct message *message)
+                          const struct member *member, const struct seal_report_message *report)
 {
     const struct roster *roster = &stream->roster;
-    bool is_owner = message->epoch == roster->owner.epoch;
+    bool is_owner = report->replica_id == roster->owner.epoch;
     const struct seat *seat = is_owner ? &roster->owner : &roster->keeper;
     struct testimony *says = is_owner ? &stream->owner_says : &stream->keeper_says;
 
-    if (!says->is_asked || message->epoch != seat->epoch || !seat_is(seat, member->name))
+    if (!says->is_asked || report->replica_id != seat->epoch || !seat_is(seat, member->name))
         return;
-    says->facts = (struct copy_facts){judge(roster, message), message->id};
-    says->has_gaps = message->flags & MESSAGE_GAPS;
+    says->facts = (struct copy_facts){judge(roster, report), report->logged_sequence};
+    says->has_gaps = report->has_gaps;
     takeover_review(registry, stream);
 }
 

@@ -21,7 +21,7 @@ void takeover_review(struct registry *registry, struct open_stream *stream);
 void takeover_forget(struct open_stream *stream, const struct member *member);
 
 void takeover_take_report(struct registry *registry, struct open_stream *stream,
-                          const struct member *member, const struct message *message);
+                          const struct member *member, const struct seal_report_message *report);
 
 /* `advice` is set unless the state is VOLUME_OK. */
 enum volume_state takeover_state(const struct registry *registry, const struct open_stream *stream,

@@ -8,7 +8,8 @@ enum {
 
 static void adopt_terms(struct consent *consent)
 {
-    consent->hello->terms = terms_encode(consent->conf, consent->authority, consent->terms);
+    consent->hello->terms =
+        payload_of(consent->terms, terms_encode(consent->conf, consent->authority, consent->terms));
     consent->volume_count = consent->conf->volume_count;
     consent->obstacle.text[0] = '\0';
 }
@@ -18,13 +19,11 @@ static void propose(struct io_timer *timer)
     struct consent *consent = container_of(timer, struct consent, repeat);
     struct session *session = consent->session;
     uint8_t bytes[TERMS_BYTES_MAX];
-    struct decoder terms = terms_encode(consent->conf, consent->authority, bytes);
+    size_t length = terms_encode(consent->conf, consent->authority, bytes);
 
     if (session->is_up)
-        session_send(session, &(struct message){.type = MESSAGE_TERMS,
-                                                .id = consent->proposal_id,
-                                                .body = bytes,
-                                                .body_length = decode_left(&terms)});
+        session_send(session, MESSAGE(fingerprint, .proposal_id = consent->proposal_id,
+                                      .terms = payload_of(bytes, length)));
     io_timer_set(session->io, timer, io_now_ms(session->io) + REPEAT_MS);
 }
 
@@ -46,14 +45,14 @@ void consent_seek(struct consent *consent)
     propose(&consent->repeat);
 }
 
-void consent_take_answer(struct consent *consent, const struct message *message)
+void consent_take_answer(struct consent *consent, const struct fingerprint_reply_message *reply)
 {
     struct io *io = consent->session->io;
     struct failure obstacle;
 
-    if (message->id != consent->proposal_id)
+    if (reply->proposal_id != consent->proposal_id)
         return;
-    if (message->body_length == 0) {
+    if (reply->difference.length == 0) {
         if (consent->obstacle.text[0])
             diag(io, DIAG_INFO, "the server agrees with the new config now");
         io_timer_cancel(io, &consent->repeat);
@@ -63,7 +62,8 @@ void consent_take_answer(struct consent *consent, const struct message *message)
     failure_set(&obstacle,
                 "the server does not agree with the new config of %s yet: %.*s; give "
                 "nbdsrv the same one, and reload it",
-                consent->hello->from, (int)message->body_length, (const char *)message->body);
+                consent->hello->from, (int)reply->difference.length,
+                (const char *)reply->difference.bytes);
     if (strcmp(obstacle.text, consent->obstacle.text) != 0)
         diag(io, DIAG_WARNING, "%s", obstacle.text);
     consent->obstacle = obstacle;

@@ -28,5 +28,4 @@ void consent_init(struct consent *consent, const struct conf *conf,
 /* Asks the server, again and again, to agree to the config as it is now. */
 void consent_seek(struct consent *consent);
 
-/* Takes its MESSAGE_TERMS. */
-void consent_take_answer(struct consent *consent, const struct message *message);
+void consent_take_answer(struct consent *consent, const struct fingerprint_reply_message *reply);

@@ -23,12 +23,10 @@ static void settle(struct io_task *task)
         return;
     copy->owes_report = false;
     session_send(copy->context->session,
-                 &(struct message){.type = MESSAGE_REPORT,
-                                   .flags = (stream_is_final(stream) ? MESSAGE_FINAL : 0) |
-                                            (stream->logged.gap_count ? MESSAGE_GAPS : 0),
-                                   .subject = copy->stream_id,
-                                   .epoch = stream->epoch,
-                                   .id = stream_logged_sequence(stream)});
+                 MESSAGE(seal_report, .stream_id = copy->stream_id, .replica_id = stream->epoch,
+                         .logged_sequence = stream_logged_sequence(stream),
+                         .is_final = stream_is_final(stream),
+                         .has_gaps = stream->logged.gap_count > 0));
 }
 
 static void go_idle(struct copy *copy)
@@ -187,10 +185,9 @@ static struct owner *open_own(struct copies *copies, struct owner_context *conte
     struct copy *copy = copy_open(copies, context, roster, roster->owner.epoch, medium);
 
     if (!copy) {
-        session_send(context->session, &(struct message){.type = MESSAGE_CHANGE,
-                                                         .code = CHANGE_CLOSE,
-                                                         .subject = roster->stream_id,
-                                                         .id = roster->generation});
+        session_send(context->session,
+                     MESSAGE(set_change, .stream_id = roster->stream_id,
+                             .generation = roster->generation, .change = CHANGE_CLOSE));
         return NULL;
     }
     become_owner(copy, roster, volume_name);
@@ -223,10 +220,8 @@ static void hang_up(struct copy *copy)
 
 static void report_missing(struct owner_context *context, uint64_t stream_id, uint64_t epoch)
 {
-    session_send(context->session, &(struct message){.type = MESSAGE_REPORT,
-                                                     .code = message_code_of(-ENOENT),
-                                                     .subject = stream_id,
-                                                     .epoch = epoch});
+    session_send(context->session, MESSAGE(seal_report, .stream_id = stream_id, .replica_id = epoch,
+                                           .result = -ENOENT));
 }
 
 void copies_drop_broken(struct copies *copies)
@@ -246,20 +241,20 @@ void copies_drop_broken(struct copies *copies)
 }
 
 void copies_seal(struct copies *copies, struct owner_context *context,
-                 const struct message *message)
+                 const struct seal_message *seal)
 {
-    struct copy *copy = copies_find(copies, message->epoch);
+    struct copy *copy = copies_find(copies, seal->replica_id);
 
     if (copy && copy->kept.guest)
         hang_up(copy);
-    copy = copies_find(copies, message->epoch);
+    copy = copies_find(copies, seal->replica_id);
     if (copy) {
         copy->context = context;
         copy->owes_report = true;
         io_soon(io_of(copies), &copy->settle);
         return;
     }
-    report_missing(context, message->subject, message->epoch);
+    report_missing(context, seal->stream_id, seal->replica_id);
 }
 
 bool copy_park(struct copy *copy)

@@ -47,7 +47,7 @@ struct owner *copies_follow(struct copies *copies, struct owner_context *context
 
 /* Answers MESSAGE_SEAL, once all of that copy is logged. */
 void copies_seal(struct copies *copies, struct owner_context *context,
-                 const struct message *message);
+                 const struct seal_message *seal);
 
 /* Drops the copies whose parity has failed them, as if this node had lost its RAM. */
 void copies_drop_broken(struct copies *copies);

@@ -267,13 +267,13 @@ static enum verdict first_supply_message(struct link *link, const struct message
 {
     struct holder *holder = link->owner;
 
-    if (message->type != MESSAGE_DUTY)
+    if (message->type != MESSAGE_REPAIR_OFFER)
         return VERDICT_INVALID;
     LIST_EACH (copy, &holder->copies.all, struct copy, link) {
         struct owner *heir = copy->owner;
 
         if (heir && heir->roster.state == ROSTER_INHERITED &&
-            heir->roster.epoch == message->epoch) {
+            heir->roster.epoch == message->repair_offer.epoch) {
             supply_attach(heir, link);
             return VERDICT_TAKEN;
         }

@@ -20,7 +20,8 @@ static const struct conf_volume *find_meant_volume(const struct membership *memb
 }
 
 bool lineage_claim(struct copies *copies, struct membership *membership, uint64_t id,
-                   uint64_t last_epoch, struct message *objection, struct failure *failure)
+                   uint64_t last_epoch, struct objection_message *objection,
+                   struct failure *failure)
 {
     const char *state =
         membership->context.authority.volume ? "record beside the image" : "`state_dir`";
@@ -30,8 +31,8 @@ bool lineage_claim(struct copies *copies, struct membership *membership, uint64_
         if (copy->stream->epoch - last_epoch < NEAR_EPOCHS)
             newest_epoch = max_u64(newest_epoch, copy->stream->epoch);
     }
-    objection->code = newest_epoch > last_epoch ? OBJECTION_NEWER : OBJECTION_FOREIGN;
-    objection->epoch = newest_epoch;
+    objection->reason = newest_epoch > last_epoch ? OBJECTION_NEWER : OBJECTION_FOREIGN;
+    objection->newest_id = newest_epoch;
     if (newest_epoch > last_epoch)
         return FAIL(failure,
                     "this node has a stream that is newer than the server's state, so that must be "

@@ -10,10 +10,11 @@
 #include "recovery/membership.h"
 
 /* The authority has this id and last epoch. Gives it its copies, and returns whether the log
- * and this process's memory allow joining it. If not, it sets the objection's `code` and `epoch`.
+ * and this process's memory allow joining it. If not, it fills `objection`.
  */
 bool lineage_claim(struct copies *copies, struct membership *membership, uint64_t id,
-                   uint64_t last_epoch, struct message *objection, struct failure *failure);
+                   uint64_t last_epoch, struct objection_message *objection,
+                   struct failure *failure);
 
 /* Every authority has been heard. */
 void lineage_settle(struct copies *copies);

@@ -8,12 +8,13 @@ static struct membership *membership_of(struct session *session)
 
 /* The session. */
 
-static bool may_join(struct session *session, uint64_t id, uint64_t epoch,
-                     struct message *objection, struct failure *failure)
+static bool may_join(struct session *session, const struct welcome_message *welcome,
+                     struct objection_message *objection, struct failure *failure)
 {
     struct membership *membership = membership_of(session);
 
-    return lineage_claim(&membership->holder->copies, membership, id, epoch, objection, failure);
+    return lineage_claim(&membership->holder->copies, membership, welcome->cluster_id,
+                         welcome->last_id, objection, failure);
 }
 
 /* A node that can join any authority runs, so that a mistake about one volume spares the others. */
@@ -91,25 +92,18 @@ static size_t find_volume(const struct membership *membership, uint64_t id)
     return index;
 }
 
-static enum verdict take_volume(struct membership *membership, const struct message *message)
+static enum verdict take_volume(struct membership *membership, const struct volume_message *message)
 {
     struct holder *holder = membership->holder;
     const struct conf *conf = holder->options.conf;
-    struct decoder decoder = message_body(message);
-    const struct conf_volume *volume;
-    struct volume_info info;
-
-    volume_info_decode(&info, &decoder);
-    if (decoder.failed)
-        return VERDICT_INVALID;
-    volume = conf_find_volume(conf, info.name);
+    const struct conf_volume *volume = conf_find_volume(conf, message->info.name);
     if (!volume || !membership_has(membership, volume) ||
         (size_t)(volume - conf->volumes) >= membership->consent.volume_count)
         return VERDICT_TAKEN;
-    holder->volume_ids[volume - conf->volumes] = info.id;
+    holder->volume_ids[volume - conf->volumes] = message->info.id;
     if (holder->options.handler)
-        holder->options.handler->described(holder, (size_t)(volume - conf->volumes), &info,
-                                           message->flags & MESSAGE_READ_ONLY);
+        holder->options.handler->described(holder, (size_t)(volume - conf->volumes), &message->info,
+                                           message->is_read_only);
     return VERDICT_TAKEN;
 }
 
@@ -131,18 +125,16 @@ static bool remember(struct membership *membership, const struct roster *roster)
     return added != NULL;
 }
 
-static enum verdict take_roster(struct membership *membership, const struct message *message)
+static enum verdict take_roster(struct membership *membership, const struct roster_message *message)
 {
     struct holder *holder = membership->holder;
     const struct conf *conf = holder->options.conf;
-    struct decoder decoder = message_body(message);
-    struct roster roster;
+    struct roster roster = message->roster;
     struct owner *opened, *owner;
     bool has_cache;
     size_t volume;
 
-    roster_decode(&roster, &decoder);
-    if (decoder.failed || !remember(membership, &roster))
+    if (!remember(membership, &roster))
         return VERDICT_INVALID;
     membership->newest_epoch = max_u64(membership->newest_epoch, roster.generation);
     volume = find_volume(membership, roster.volume_id);
@@ -151,7 +143,7 @@ static enum verdict take_roster(struct membership *membership, const struct mess
                            volume < conf->volume_count ? conf->volumes[volume].name : "(unknown)");
     owner = copies_find_owner(&holder->copies, roster.stream_id);
     if (owner)
-        owner->is_deposed = message->flags & MESSAGE_DEPOSED;
+        owner->is_deposed = message->is_deposed;
     if (opened && (!has_cache || holder->is_leaving))
         owner_finish(opened);
     else if (has_cache && (opened || (roster.state == ROSTER_OPENING &&
@@ -162,41 +154,70 @@ static enum verdict take_roster(struct membership *membership, const struct mess
     return VERDICT_TAKEN;
 }
 
+/* With no owner here, the stream is closing, which answers the message too. */
+static enum verdict pass_to_owner(struct holder *holder, uint64_t stream_id,
+                                  const struct message *message)
+{
+    struct owner *owner = copies_find_owner(&holder->copies, stream_id);
+
+    if (owner && message->type == MESSAGE_DISCARD)
+        holder_discard(holder, owner);
+    else if (owner)
+        return owner_take_message(owner, message);
+    return VERDICT_TAKEN;
+}
+
+static enum verdict pass_to_cache(struct membership *membership, uint64_t volume_id,
+                                  const struct message *message)
+{
+    struct holder *holder = membership->holder;
+    size_t volume = find_volume(membership, volume_id);
+
+    if (volume < holder->options.conf->volume_count && holder->options.handler)
+        return holder->options.handler->message(holder, volume, message);
+    /* These two come unasked, so also to a stand-in, or ahead of a reload. */
+    return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ? VERDICT_TAKEN
+                                                                           : VERDICT_INVALID;
+}
+
 static enum verdict take_message(struct session *session, const struct message *message)
 {
     struct membership *membership = membership_of(session);
     struct holder *holder = membership->holder;
-    struct owner *owner;
-    size_t volume;
 
     switch (message->type) {
     case MESSAGE_VOLUME:
-        return take_volume(membership, message);
+        return take_volume(membership, &message->volume);
     case MESSAGE_ROSTER:
-        return take_roster(membership, message);
-    case MESSAGE_TERMS:
-        consent_take_answer(&membership->consent, message);
+        return take_roster(membership, &message->roster);
+    case MESSAGE_FINGERPRINT_REPLY:
+        consent_take_answer(&membership->consent, &message->fingerprint_reply);
         return VERDICT_TAKEN;
     case MESSAGE_SEAL:
-        copies_seal(&holder->copies, &membership->context, message);
+        copies_seal(&holder->copies, &membership->context, &message->seal);
         return VERDICT_TAKEN;
     case MESSAGE_HAND_OVER:
+        return pass_to_owner(holder, message->hand_over.stream_id, message);
     case MESSAGE_DRAIN:
+        return pass_to_owner(holder, message->drain.stream_id, message);
     case MESSAGE_DISCARD:
-        /* With no owner here, the stream is closing, which answers all three. */
-        owner = copies_find_owner(&holder->copies, message->subject);
-        if (owner && message->type == MESSAGE_DISCARD)
-            holder_discard(holder, owner);
-        else if (owner)
-            return owner_take_message(owner, message);
-        return VERDICT_TAKEN;
+        return pass_to_owner(holder, message->discard.stream_id, message);
+    case MESSAGE_GRANT:
+        return pass_to_cache(membership, message->grant.volume_id, message);
+    case MESSAGE_DENY:
+        return pass_to_cache(membership, message->deny.volume_id, message);
+    case MESSAGE_RECALL:
+        return pass_to_cache(membership, message->recall.volume_id, message);
+    case MESSAGE_HINTS:
+        return pass_to_cache(membership, message->hints.volume_id, message);
+    case MESSAGE_SINGLETS:
+        return pass_to_cache(membership, message->singlets.volume_id, message);
+    case MESSAGE_SOLE:
+        return pass_to_cache(membership, message->sole.volume_id, message);
+    case MESSAGE_USERS:
+        return pass_to_cache(membership, message->users.volume_id, message);
     default:
-        volume = find_volume(membership, message->subject);
-        if (volume < holder->options.conf->volume_count && holder->options.handler)
-            return holder->options.handler->message(holder, volume, message);
-        /* These two come unasked, so also to a stand-in, or ahead of a reload. */
-        return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ? VERDICT_TAKEN
-                                                                               : VERDICT_INVALID;
+        return VERDICT_INVALID;
     }
 }
 

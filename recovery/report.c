@@ -172,7 +172,6 @@ static void list_gaps(const struct owner *owner, char *text, size_t capacity)
 
 void holder_discard(struct holder *holder, struct owner *owner)
 {
-    struct message reply = {.type = MESSAGE_DISCARDED, .subject = owner->roster.stream_id};
     char text[MESSAGE_BODY_BYTES_MAX] = "";
 
     if (is_blocked(owner)) {
@@ -182,9 +181,8 @@ void holder_discard(struct holder *holder, struct owner *owner)
         owner_void_gaps(owner, UINT64_MAX);
     }
     /* The server asks again until no gap is left, be it through this or through a donor. */
-    if (owner->stream->logged.gap_count > 0)
-        reply.code = message_code_of(-EAGAIN);
-    reply.body = (const uint8_t *)text;
-    reply.body_length = strlen(text);
-    session_send(owner->context->session, &reply);
+    session_send(owner->context->session,
+                 MESSAGE(discarded, .stream_id = owner->roster.stream_id,
+                         .result = owner->stream->logged.gap_count > 0 ? -EAGAIN : 0,
+                         .text = payload_of_text(text)));
 }

@@ -57,17 +57,15 @@ static bool lends(struct commons *commons, struct cache_entry *block)
 
 static void hear(struct commons *commons, uint32_t volume, const struct message *message)
 {
-    struct client_set *users = &use_of(commons, volume)->users;
+    struct cache_entry *own;
 
-    if (message->type == MESSAGE_SOLE) {
-        struct cache_entry *own =
-            cache_find(&commons->blocks, volume, message->offset / BLOCK_BYTES);
-
-        if (own && own->version == message->value)
-            own->is_master = true;
-    } else if (message->body_length == sizeof users->bits) {
-        memcpy(users->bits, message->body, sizeof users->bits);
+    if (message->type == MESSAGE_USERS) {
+        use_of(commons, volume)->users = message->users.users;
+        return;
     }
+    own = cache_find(&commons->blocks, volume, message->sole.offset / BLOCK_BYTES);
+    if (own && own->version == message->sole.version)
+        own->is_master = true;
 }
 
 static void tick(struct commons *commons)
@@ -85,8 +83,7 @@ static void tick(struct commons *commons)
         use->told_session = volume->session_count;
         use->told_id = id;
         use->is_told_open = is_open;
-        session_send(volume->session,
-                     &(struct message){.type = MESSAGE_USING, .subject = id, .value = is_open});
+        session_send(volume->session, MESSAGE(using, .volume_id = id, .is_open = is_open));
     }
 }
 
@@ -98,7 +95,7 @@ static void start(struct commons *commons)
 
 const struct policy policy_open_volume = {
     .read_flags = READ_SHARED | READ_PEERS_FIRST,
-    .move_flags = MESSAGE_WITH_SOLE,
+    .wants_sole = true,
     .move_delay_ms = 100,
     .evicted = evicted,
     .displaced = commons_report_loss,

@@ -21,7 +21,7 @@ struct policy {
     bool follows_hints;     /* before it asks the server */
     bool asks_for_hints;    /* of a holder that the server has named */
     bool ranks_guests;      /* those that were forwarded most often go first */
-    unsigned move_flags;    /* for MESSAGE_MOVED */
+    bool wants_sole;        /* in MESSAGE_MOVED */
     uint64_t move_delay_ms; /* for which that may wait to fill its batch */
 
     /* This host's own work needs the block's RAM. */

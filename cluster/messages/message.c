@@ -1,47 +1,15 @@
 #include "cluster/messages/message.h"
 
+#include "cluster/messages/table.h"
+
 #include <errno.h>
 
-#define HELLO_MAGIC 0x44656665724c6e6b /* "DeferLnk" */
-
-/* The index is the code. Errno values differ between architectures. */
+/* The index is the code on the wire, since errno values differ between architectures. */
 static const int errors[] = {0,      EIO,     ENOSPC, ESTALE, ETIMEDOUT,
                              EAGAIN, ENODATA, ENOENT, EBUSY,  ENOTSUP};
 
-void message_encode(const struct message *message, uint8_t header[MESSAGE_HEADER_BYTES])
-{
-    struct encoder encoder = encoder_of(header, MESSAGE_HEADER_BYTES);
-
-    encode_u16(&encoder, (uint16_t)message->type);
-    encode_u16(&encoder, (uint16_t)message->flags);
-    encode_u32(&encoder, (uint32_t)message->body_length);
-    encode_u32(&encoder, message->code);
-    encode_u32(&encoder, message->length);
-    encode_u64(&encoder, message->subject);
-    encode_u64(&encoder, message->epoch);
-    encode_u64(&encoder, message->id);
-    encode_u64(&encoder, message->offset);
-    encode_u64(&encoder, message->value);
-}
-
-void message_decode(struct message *message, const uint8_t header[MESSAGE_HEADER_BYTES])
-{
-    struct decoder decoder = decoder_of(header, MESSAGE_HEADER_BYTES);
-
-    message->type = decode_u16(&decoder);
-    message->flags = decode_u16(&decoder);
-    message->body_length = decode_u32(&decoder);
-    message->code = decode_u32(&decoder);
-    message->length = decode_u32(&decoder);
-    message->subject = decode_u64(&decoder);
-    message->epoch = decode_u64(&decoder);
-    message->id = decode_u64(&decoder);
-    message->offset = decode_u64(&decoder);
-    message->value = decode_u64(&decoder);
-    message->body = decoder.at;
-}
-
-uint32_t message_code_of(int result)
+/* An errno with no code of its own becomes EIO. */
+static uint32_t code_of(int result)
 {
     if (result == -EDQUOT || result == -EFBIG)
         result = -ENOSPC;
@@ -52,57 +20,135 @@ uint32_t message_code_of(int result)
     return 1;
 }
 
-int message_result(const struct message *message)
+static uint64_t load_number(const void *member, size_t size)
 {
-    return message->code < COUNT_OF(errors) ? -errors[message->code] : -EIO;
+    switch (size) {
+    case sizeof(bool):
+        return *(const bool *)member;
+    case sizeof(uint16_t):
+        return *(const uint16_t *)member;
+    case sizeof(uint32_t):
+        return *(const uint32_t *)member;
+    default:
+        return *(const uint64_t *)member;
+    }
 }
 
-/* The body is laid out as in the oldest version. Version 1 ignores the header's code and flags. */
-struct message hello_encode(const struct hello *hello, uint8_t body[MESSAGE_BODY_BYTES_MAX])
+/* Returns whether it fits. */
+static bool store_number(void *member, size_t size, uint64_t number)
 {
-    struct encoder encoder = encoder_of(body, MESSAGE_BODY_BYTES_MAX);
-
-    encode_u64(&encoder, HELLO_MAGIC);
-    encode_u32(&encoder, PROTOCOL_VERSION_OLDEST);
-    encode_u32(&encoder, hello->purpose);
-    encode_name(&encoder, hello->from);
-    encode_name(&encoder, hello->to);
-    encode_name(&encoder, hello->volume);
-    encode_u64(&encoder, hello->life);
-    encode_u64(&encoder, hello->lock_id);
-    encode_u64(&encoder, hello->lease_ms);
-    encode_u64(&encoder, hello->cluster_id);
-    encode_u32(&encoder, hello->is_known);
-    if (hello->purpose == LINK_CONTROL)
-        encode_bytes(&encoder, hello->terms.at, decode_left(&hello->terms));
-    return (struct message){.type = MESSAGE_HELLO,
-                            .flags = hello->is_rejoining ? MESSAGE_REJOINING : 0,
-                            .code = PROTOCOL_VERSION,
-                            .body = body,
-                            .body_length = (size_t)(encoder.at - body)};
+    switch (size) {
+    case sizeof(bool):
+        *(bool *)member = number != 0;
+        return true;
+    case sizeof(uint16_t):
+        *(uint16_t *)member = (uint16_t)number;
+        return number <= UINT16_MAX;
+    case sizeof(uint32_t):
+        *(uint32_t *)member = (uint32_t)number;
+        return number <= UINT32_MAX;
+    default:
+        *(uint64_t *)member = number;
+        return true;
+    }
 }
 
-const char *hello_decode(struct hello *hello, const struct message *message)
+static void encode_field(const struct field *field, const void *member,
+                         struct message_header *header, struct payload *body)
 {
-    struct decoder decoder = message_body(message);
-    uint32_t oldest;
+    void *number = (char *)header + field->header_offset;
 
-    if (message->type != MESSAGE_HELLO || decode_u64(&decoder) != HELLO_MAGIC)
-        return "it does not speak Defer's cluster protocol";
-    oldest = decode_u32(&decoder);
-    hello->version = (unsigned)min_u64(max_u64(oldest, message->code), PROTOCOL_VERSION);
-    if (oldest > PROTOCOL_VERSION || hello->version < PROTOCOL_VERSION_OLDEST)
-        return "the two sides have no protocol version in common; upgrade the older one";
-    hello->is_rejoining = message->flags & MESSAGE_REJOINING;
-    hello->purpose = decode_u32(&decoder);
-    decode_name(&decoder, hello->from);
-    decode_name(&decoder, hello->to);
-    decode_name(&decoder, hello->volume);
-    hello->life = decode_u64(&decoder);
-    hello->lock_id = decode_u64(&decoder);
-    hello->lease_ms = decode_u64(&decoder);
-    hello->cluster_id = decode_u64(&decoder);
-    hello->is_known = decode_u32(&decoder) != 0;
-    hello->terms = decoder;
-    return decoder.failed || hello->life == 0 ? "its hello is malformed" : NULL;
+    switch (field->kind) {
+    case FIELD_NUMBER:
+        *(uint64_t *)number = load_number(member, field->size);
+        break;
+    case FIELD_FLAG:
+        header->flags |= *(const bool *)member ? field->flag : 0;
+        break;
+    case FIELD_RESULT:
+        header->code = code_of(*(const int *)member);
+        break;
+    case FIELD_NAME:
+        *body = payload_of_text(member);
+        break;
+    default:
+        *body = *(const struct payload *)member;
+        if (field->kind == FIELD_BLOCK)
+            header->length = body->length;
+    }
+}
+
+static bool decode_field(const struct field *field, void *member,
+                         const struct message_header *header, struct payload body)
+{
+    const void *number = (const char *)header + field->header_offset;
+
+    switch (field->kind) {
+    case FIELD_NUMBER:
+        return store_number(member, field->size, *(const uint64_t *)number);
+    case FIELD_FLAG:
+        *(bool *)member = header->flags & field->flag;
+        return true;
+    case FIELD_RESULT:
+        *(int *)member = header->code < COUNT_OF(errors) ? -errors[header->code] : -EIO;
+        return true;
+    case FIELD_NAME:
+        memcpy(member, body.bytes, min_u64(body.length, NAME_BYTES - 1));
+        return body.length < NAME_BYTES;
+    default:
+        *(struct payload *)member = body;
+        return true;
+    }
+}
+
+struct payload message_encode(const struct message *message, struct message_header *header,
+                              uint8_t scratch[MESSAGE_BODY_BYTES_MAX])
+{
+    const struct message_format *format = &message_formats[message->type];
+    struct encoder encoder = encoder_of(scratch, MESSAGE_BODY_BYTES_MAX);
+    struct payload body = payload_of(scratch, 0);
+
+    *header = (struct message_header){.type = message->type % SECOND_MEANING};
+    for (const struct field *field = format->fields; field->kind != FIELD_END; field++)
+        encode_field(field, (const char *)message + field->offset, header, &body);
+    if (format->encode)
+        format->encode(message, header, &encoder);
+    if (encoder.at != scratch)
+        body = payload_of(scratch, (size_t)(encoder.at - scratch));
+    ASSERT(body.length <= MESSAGE_BODY_BYTES_MAX);
+    header->body_length = body.length;
+    return body;
+}
+
+static enum message_type find_type(uint64_t number, struct message_route route)
+{
+    if (number >= SECOND_MEANING || route.purpose > LINK_CACHE)
+        return MESSAGE_MALFORMED;
+    for (uint64_t type = number; type < COUNT_OF(message_formats); type += SECOND_MEANING) {
+        if (message_formats[type].routes & ROUTE(route.purpose, route.is_to_caller))
+            return (enum message_type)type;
+    }
+    return MESSAGE_MALFORMED;
+}
+
+bool message_decode(struct message *message, const struct message_header *header,
+                    const uint8_t *body, struct message_route route)
+{
+    enum message_type type = find_type(header->type, route);
+    const struct message_format *format = &message_formats[type];
+    struct decoder decoder = decoder_of(body, header->body_length);
+    bool is_valid = type != MESSAGE_MALFORMED;
+
+    memset(message, 0, sizeof *message);
+    for (const struct field *field = format->fields; field->kind != FIELD_END; field++)
+        is_valid &= decode_field(field, (char *)message + field->offset, header,
+                                 payload_of(body, header->body_length));
+    is_valid = is_valid && (!format->decode || format->decode(message, header, &decoder));
+    message->type = is_valid ? type : MESSAGE_MALFORMED;
+    return is_valid;
+}
+
+unsigned message_first_version(enum message_type type)
+{
+    return (unsigned)max_u64(message_formats[type].first_version, PROTOCOL_VERSION_OLDEST);
 }

@@ -6,8 +6,8 @@
  */
 #pragma once
 
+#include "base/codec.h"
 #include "base/mode.h"
-#include "cluster/messages/message.h"
 
 enum {
     ROSTER_BYTES = 6 * 8 + 4 * 2 + NAME_BYTES + 4 * (NAME_BYTES + 8),
@@ -42,7 +42,7 @@ struct roster {
     struct seat donor;     /* is out of date, but may have what the owner's copy lacks */
 };
 
-/* What an owner can ask for in MESSAGE_CHANGE. */
+/* What an owner can ask for in a SET_CHANGE. */
 enum roster_change {
     CHANGE_PROPOSE = 1, /* a candidate */
     CHANGE_CONFIRM = 2, /* the candidate is complete, and replaces the keeper */

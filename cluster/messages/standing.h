@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "cluster/messages/message.h"
+#include "cluster/messages/payload.h"
 
 enum {
     STANDING_KEYS_MAX = 320
@@ -10,7 +10,7 @@ enum {
 
 struct standing {
     size_t count;
-    uint32_t keys[STANDING_KEYS_MAX]; /* big-endian, as in the body of MESSAGE_DUTY */
+    uint32_t keys[STANDING_KEYS_MAX]; /* big-endian, as in the body of KEEPER_STATUS */
 };
 
 static inline void standing_add(struct standing *standing, uint32_t key)
@@ -47,8 +47,8 @@ static inline bool standing_equals(const struct standing *a, const struct standi
     return a->count == b->count && memcmp(a->keys, b->keys, standing_bytes(a)) == 0;
 }
 
-static inline void standing_decode(struct standing *standing, const struct message *duty)
+static inline void standing_decode(struct standing *standing, struct payload keys)
 {
-    standing->count = min_u64(duty->body_length / sizeof *standing->keys, STANDING_KEYS_MAX);
-    memcpy(standing->keys, duty->body, standing_bytes(standing));
+    standing->count = min_u64(keys.length / sizeof *standing->keys, STANDING_KEYS_MAX);
+    memcpy(standing->keys, keys.bytes, standing_bytes(standing));
 }

@@ -8,7 +8,9 @@
 #pragma once
 
 #include "base/io.h"
-#include "cluster/messages/message.h"
+#include "base/ranges.h"
+#include "cluster/messages/header.h"
+#include "cluster/messages/payload.h"
 
 /* Set in a version that a client has made up for what it wrote. The directory knows no such one. */
 #define VERSION_PRIVATE ((uint64_t)1 << 63)
@@ -16,11 +18,19 @@
 enum {
     WHEREABOUTS_BYTES = 8 + 8 + 2,
     WHEREABOUTS_MAX = MESSAGE_BODY_BYTES_MAX / WHEREABOUTS_BYTES,
+    BLOCK_MOVE_BYTES = 8 + WHEREABOUTS_BYTES,
+    BLOCK_MOVES_MAX = MESSAGE_BODY_BYTES_MAX / BLOCK_MOVE_BYTES,
 };
 
 struct whereabouts {
     uint64_t block, version;
     uint16_t holder; /* a client's index, or 0 */
+};
+
+/* An entry of MESSAGE_MOVED. */
+struct block_move {
+    uint64_t volume_id;
+    struct whereabouts place;
 };
 
 struct whereabouts_batch {
@@ -84,11 +94,45 @@ static inline struct whereabouts whereabouts_decode(struct decoder *decoder)
     return item;
 }
 
-static inline struct message whereabouts_message(const struct whereabouts_batch *batch,
-                                                 enum message_type type, uint64_t volume_id)
+static inline struct range whereabouts_range(struct whereabouts item)
 {
-    return (struct message){.type = type,
-                            .subject = volume_id,
-                            .body = batch->bytes,
-                            .body_length = batch->count * WHEREABOUTS_BYTES};
+    return (struct range){item.block * BLOCK_BYTES, (item.block + 1) * BLOCK_BYTES};
+}
+
+/* Lists in messages. */
+
+static inline struct payload whereabouts_payload(const struct whereabouts_batch *batch)
+{
+    return payload_of(batch->bytes, batch->count * WHEREABOUTS_BYTES);
+}
+
+static inline size_t whereabouts_count(struct payload list)
+{
+    return list.length / WHEREABOUTS_BYTES;
+}
+
+static inline struct whereabouts whereabouts_at(struct payload list, size_t index)
+{
+    struct decoder decoder = decoder_of(list.bytes + index * WHEREABOUTS_BYTES, WHEREABOUTS_BYTES);
+
+    return whereabouts_decode(&decoder);
+}
+
+static inline void block_move_encode(struct encoder *encoder, struct block_move move)
+{
+    encode_u64(encoder, move.volume_id);
+    whereabouts_encode(encoder, move.place);
+}
+
+static inline size_t block_move_count(struct payload list)
+{
+    return list.length / BLOCK_MOVE_BYTES;
+}
+
+static inline struct block_move block_move_at(struct payload list, size_t index)
+{
+    struct decoder decoder = decoder_of(list.bytes + index * BLOCK_MOVE_BYTES, BLOCK_MOVE_BYTES);
+    uint64_t volume_id = decode_u64(&decoder);
+
+    return (struct block_move){volume_id, whereabouts_decode(&decoder)};
 }

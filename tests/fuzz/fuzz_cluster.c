@@ -17,15 +17,18 @@ enum {
 static void encode_hello(struct decoder *input, struct encoder *body)
 {
     struct hello hello = {.purpose = fuzz_byte(input) % 9, .life = 1, .lease_ms = 1000};
+    struct message_header header;
 
     fuzz_name(input, hello.from);
     fuzz_name(input, hello.to);
-    hello.terms = decoder_of(input->at, min_u64(decode_left(input), 64));
-    body->at += hello_encode(&hello, body->at).body_length;
+    hello.terms = payload_of(input->at, min_u64(decode_left(input), 64));
+    body->at +=
+        message_encode(&(struct message){.type = MESSAGE_HELLO, .hello = hello}, &header, body->at)
+            .length;
 }
 
-static void encode_body(struct decoder *input, const struct message *message, uint64_t volume_id,
-                        struct encoder *body)
+static void encode_body(struct decoder *input, const struct message_header *message,
+                        uint64_t volume_id, struct encoder *body)
 {
     uint8_t kind = fuzz_byte(input);
     char name[NAME_BYTES];
@@ -66,7 +69,7 @@ static void inject(struct world *world, struct decoder *input, uint64_t volume_i
 {
     uint8_t bytes[MESSAGE_HEADER_BYTES + MESSAGE_BODY_BYTES_MAX] = {0};
     struct encoder body = encoder_of(bytes + MESSAGE_HEADER_BYTES, MESSAGE_BODY_BYTES_MAX);
-    struct message message = {.type = fuzz_byte(input) % 80};
+    struct message_header message = {.type = fuzz_byte(input) % (MESSAGE_CREDIT + 1)};
     uint64_t *fields[] = {&message.subject, &message.epoch, &message.id, &message.offset,
                           &message.value};
 
@@ -77,7 +80,7 @@ static void inject(struct world *world, struct decoder *input, uint64_t volume_i
         *fields[i] = fuzz_number(input, volume_id);
     encode_body(input, &message, volume_id, &body);
     message.body_length = (size_t)(body.at - bytes) - MESSAGE_HEADER_BYTES;
-    message_encode(&message, bytes);
+    message_header_encode(&message, bytes);
     net_inject(&world->sim, link, bytes, (size_t)(body.at - bytes));
 }
 

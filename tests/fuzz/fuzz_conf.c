@@ -25,7 +25,7 @@ static void check_conf(const struct conf *conf)
         ASSERT(conf->insecure || node->tls.is_set || address_is_local(&node->nbd));
     }
     EACH_AUTHORITY (authority, conf) {
-        ASSERT(terms_agree(conf, &authority, "s", "a", terms_encode(conf, &authority, terms),
+        ASSERT(terms_agree(conf, &authority, "s", "a", terms, terms_encode(conf, &authority, terms),
                            &failure));
     }
 }

@@ -84,7 +84,7 @@ static void return_after_a_lease(struct episode *episode, size_t victim, uint64_
         fault_reset_users(episode);
     users_set_pace(world, 100);
     if (sim_chance(episode->sim, 40))
-        world_await_message(world, MESSAGE_REPORT, 2 * world->conf.lease_ms);
+        world_await_message(world, MESSAGE_SEAL_REPORT, 2 * world->conf.lease_ms);
     else
         world_run(world, world->conf.lease_ms * 4 / 5 + sim_below(episode->sim, most_ms));
     fault_heal_network(episode);

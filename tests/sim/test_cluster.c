@@ -427,7 +427,7 @@ Test(cluster, an_operator_can_give_up_both_holders_one_after_the_other)
     for (size_t node = A; node <= B; node++) {
         struct query query;
 
-        query_start(&query, &world->asker, world->conf.servers, MESSAGE_DISCARD,
+        query_start(&query, &world->asker, world->conf.servers, MESSAGE_ADMIN_DISCARD,
                     world_conf_node(world, node)->name);
         cr_assert(asker_wait(&world->asker, &query, 1, 5000));
         cr_assert_eq(query.result, results[node], "%s", query.text);

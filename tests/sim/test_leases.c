@@ -95,12 +95,12 @@ Test(leases, an_answer_to_no_recall_changes_nothing)
         user_add_one_read(world, A, 0, 0);
         cr_assert(world_await_message(world, MESSAGE_ACQUIRE, 1000));
         world_run(world, 100);
-        message_encode(&(struct message){.type = MESSAGE_YIELD,
-                                         .subject = world->awaited.header.subject,
-                                         .epoch = 1,
-                                         .id = 99,
-                                         .value = usual.volume_bytes},
-                       header);
+        message_header_encode(&(struct message_header){.type = MESSAGE_YIELD,
+                                                       .subject = world->awaited.header.subject,
+                                                       .epoch = 1,
+                                                       .id = 99,
+                                                       .value = usual.volume_bytes},
+                              header);
         net_inject(&world->sim, link, header, sizeof header);
         world_run(world, 100);
         user_write_blocks(world, world_server(world), 0, 0, 1);

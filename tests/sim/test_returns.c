@@ -132,7 +132,7 @@ Test(returns, a_write_that_passes_the_log_by_does_not_overtake_an_unacknowledged
         world_run(world, 20);
         users_set_pace(world, 0);
         disk_find(&world->sim, "s/state")->stall_us = 50000;
-        cr_assert(world_await_message(world, MESSAGE_REPORT, 2 * (uint64_t)LEASE_MS));
+        cr_assert(world_await_message(world, MESSAGE_SEAL_REPORT, 2 * (uint64_t)LEASE_MS));
         net_heal(&world->sim);
         world_run(world, LEASE_MS);
         finish(seed);

@@ -110,7 +110,7 @@ void user_begin_request(struct user *user, struct pending *pending, uint16_t fla
 
 void users_note_write_through(struct world *world, const struct tapped_message *message)
 {
-    const struct message *op = &message->header;
+    const struct message_header *op = &message->header;
 
     for (size_t i = 0; i < world->user_count; i++) {
         struct user *user = world->users[i];

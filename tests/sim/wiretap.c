@@ -17,8 +17,7 @@ void wiretap_read(struct wiretap_reader *reader, const struct sim_host *from,
         reader->header_bytes += step;
         if (reader->header_bytes < MESSAGE_HEADER_BYTES)
             return;
-        message_decode(&message.header, reader->header);
-        message.header.body = NULL;
+        message_header_decode(&message.header, reader->header);
         reader->header_bytes = 0;
         reader->body_bytes_left = message.header.body_length;
         tap->sent(tap, &message);

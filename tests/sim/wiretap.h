@@ -6,7 +6,7 @@
 
 struct tapped_message {
     const struct sim_host *from, *to;
-    struct message header; /* without its body */
+    struct message_header header;
 };
 
 struct wiretap {

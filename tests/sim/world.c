@@ -87,16 +87,18 @@ static void use_lists(struct conf *conf, struct world_lists *lists)
 static void message_sent(struct wiretap *tap, const struct tapped_message *message)
 {
     struct world *world = container_of(tap, struct world, tap);
-    const struct message *header = &message->header;
+    const struct message_header *header = &message->header;
 
     if (world->sim.is_tracing && header->type > MESSAGE_RENEWED)
         sim_say(&world->sim,
                 "%s to %s: type %u flags %u code %u subject %" PRIx64 " epoch %" PRIx64
                 " id %" PRIu64 " offset %" PRIu64 " length %u value %" PRIu64,
-                message->from->name, message->to->name, header->type, header->flags, header->code,
-                header->subject & UINT16_MAX, header->epoch & UINT16_MAX, header->id,
-                header->offset, header->length, header->value);
-    if (header->type == MESSAGE_OP && op_kind_changes_data(header->code) && header->epoch == 0)
+                message->from->name, message->to->name, (unsigned)header->type,
+                (unsigned)header->flags, (unsigned)header->code, header->subject & UINT16_MAX,
+                header->epoch & UINT16_MAX, header->id, header->offset, (unsigned)header->length,
+                header->value);
+    if (header->type == MESSAGE_OP && op_kind_changes_data((enum op_kind)header->code) &&
+        header->epoch == 0)
         users_note_write_through(world, message);
     if (header->type == world->awaited_type) {
         world->awaited = *message;
@@ -346,7 +348,7 @@ static void discard(struct world *world)
     for (size_t i = 0; i < conf_node_count(&world->conf); i++) {
         EACH_BIT (volume, world->may_discard)
             ledger_allow_loss(&world->ledgers[volume]);
-        petition_start(&petition, &world->asker, MESSAGE_DISCARD, world_conf_node(world, i)->name);
+        petition_start(&petition, &world->asker, MESSAGE_ADMIN_DISCARD, world_conf_node(world, i)->name);
         if (!petition_wait(&petition, PATIENCE_MS))
             fail_with_survey(world, "the discard never ends");
         sim_say(&world->sim, "discard %s: %s%s", world_conf_node(world, i)->name, petition.text,
@@ -389,7 +391,7 @@ void world_drain(struct world *world)
 
     for (size_t i = 0; i < world->conf.volume_count; i++)
         moments[i] = ledger_now(&world->ledgers[i]);
-    petition_start(&petition, &world->asker, MESSAGE_DRAIN, "");
+    petition_start(&petition, &world->asker, MESSAGE_ADMIN_DRAIN, "");
     while (!(is_done = petition_wait(&petition, BLOCKED_MS)) && !world->has_failed &&
            waited_ms < PATIENCE_MS) {
         waited_ms += BLOCKED_MS;

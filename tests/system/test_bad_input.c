@@ -85,13 +85,13 @@ Test(bad_input, two_thousand_visits_leave_no_descriptor_and_no_flood_behind)
     }
 }
 
-static void put_message(int descriptor, const struct message *message)
+static void put_message(int descriptor, const struct message_header *header, const uint8_t *body)
 {
-    uint8_t header[MESSAGE_HEADER_BYTES];
+    uint8_t bytes[MESSAGE_HEADER_BYTES];
 
-    message_encode(message, header);
-    raw_put(descriptor, header, sizeof header);
-    raw_put(descriptor, message->body, min_u64(message->body_length, BLOCK_BYTES));
+    message_header_encode(header, bytes);
+    raw_put(descriptor, bytes, sizeof bytes);
+    raw_put(descriptor, body, min_u64(header->body_length, BLOCK_BYTES));
 }
 
 /* As client c, which is in the config but does not run. */
@@ -101,13 +101,13 @@ static int say_hello(const char *node, enum link_purpose purpose, uint64_t lease
     int descriptor = raw_dial(&raw_node(node)->address);
     struct conf_authority authority = conf_authority_from(&rig_scratch()->conf, 0);
     uint8_t body[MESSAGE_BODY_BYTES_MAX], terms[TERMS_BYTES_MAX];
+    struct message_header header;
 
-    hello.terms = terms_encode(&rig_scratch()->conf, &authority, terms);
+    hello.terms = payload_of(terms, terms_encode(&rig_scratch()->conf, &authority, terms));
     text_copy(hello.to, sizeof hello.to, node);
-    put_message(descriptor,
-                &(struct message){.type = MESSAGE_HELLO,
-                                  .body = body,
-                                  .body_length = hello_encode(&hello, body).body_length});
+    message_encode(&(struct message){.type = MESSAGE_HELLO, .hello = hello}, &header, body);
+    header.code = 0; /* as version 1 sends it */
+    put_message(descriptor, &header, body);
     return descriptor;
 }
 
@@ -132,11 +132,11 @@ Test(bad_input, nonsense_on_cluster_links_harms_nobody)
     for (int round = 0; round < 3000; round++) {
         int control = say_hello("s", LINK_CONTROL, 1000), other = control;
 
-        put_message(control, &(struct message){.type = MESSAGE_RENEW});
+        put_message(control, &(struct message_header){.type = MESSAGE_RENEW}, body);
         if (round % 3)
             other = say_hello(round % 3 == 1 ? "s" : "b", random_next(&state) % 8, 1000);
         for (int count = 0; count < 3; count++) {
-            struct message message = {.type = random_next(&state) % 64, .body = body};
+            struct message_header message = {.type = random_next(&state) % 64};
             uint64_t *fields[] = {&message.subject, &message.epoch, &message.id, &message.offset,
                                   &message.value};
 
@@ -145,7 +145,7 @@ Test(bad_input, nonsense_on_cluster_links_harms_nobody)
             message.code = (uint32_t)odd_number(&state);
             message.length = (uint32_t)odd_number(&state);
             message.body_length = random_next(&state) % 2 ? 0 : odd_number(&state);
-            put_message(other, &message);
+            put_message(other, &message, body);
         }
         shutdown(other, SHUT_WR);
         raw_expect_hang_up(other);
@@ -161,10 +161,10 @@ static void expect_refusal(int descriptor, const char *reason)
 {
     char text[BLOCK_BYTES] = "";
     uint8_t header[MESSAGE_HEADER_BYTES];
-    struct message message;
+    struct message_header message;
 
     raw_get(descriptor, header, sizeof header);
-    message_decode(&message, header);
+    message_header_decode(&message, header);
     cr_assert_eq(message.type, MESSAGE_REFUSE);
     raw_get(descriptor, (uint8_t *)text, message.body_length);
     cr_assert_not_null(strstr(text, reason), "%s", text);
@@ -180,7 +180,8 @@ Test(bad_input, a_node_of_another_version_or_config_is_told_why_it_is_refused)
     expect_refusal(say_hello("s", LINK_CONTROL, 9000), "`lease` is 9 s on c but 5 s on s");
     expect_refusal(say_hello("s", LINK_CONTROL, 5000), "has no node \"c\"");
     descriptor = raw_dial(&raw_node("a")->address);
-    put_message(descriptor, &(struct message){
-                                .type = MESSAGE_HELLO, .body = newer, .body_length = sizeof newer});
+    put_message(descriptor,
+                &(struct message_header){.type = MESSAGE_HELLO, .body_length = sizeof newer},
+                newer);
     expect_refusal(descriptor, "no protocol version in common");
 }

@@ -222,17 +222,18 @@ Test(conf, terms_fit_a_hello_with_the_most_volumes_and_the_longest_names)
     uint8_t bytes[TERMS_BYTES_MAX];
     struct failure failure;
     struct conf_authority authority;
-    struct decoder terms;
+    size_t length;
 
     for (int i = 0; i < CONF_VOLUMES_MAX; i++)
         snprintf(text + strlen(text), 128, "{ name = \"%063d\"; backing = \"%d\"; }%s", i, i,
                  i + 1 < CONF_VOLUMES_MAX ? "," : ");");
     parse(text);
     authority = conf_authority_from(&conf, 0);
-    terms = terms_encode(&conf, &authority, bytes);
-    cr_assert(terms_agree(&conf, &authority, "s", "a", terms, &failure), "%s", failure.text);
+    length = terms_encode(&conf, &authority, bytes);
+    cr_assert(terms_agree(&conf, &authority, "s", "a", bytes, length, &failure), "%s",
+              failure.text);
     conf.volumes[255].mode.flush = FLUSH_MEMORY;
-    cr_assert_not(terms_agree(&conf, &authority, "s", "a", terms, &failure));
+    cr_assert_not(terms_agree(&conf, &authority, "s", "a", bytes, length, &failure));
     cr_assert_not_null(strstr(failure.text, "0255: `flush` is \"disk\" on a but \"memory\" on s"));
 }
 

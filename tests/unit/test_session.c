@@ -6,7 +6,7 @@
 Test(session, a_block_for_a_server_whose_link_has_just_closed_is_dropped)
 {
     static struct session session = {.is_up = true};
-    struct message forward = {.type = MESSAGE_FORWARD};
+    struct forward_message forward = {0};
 
-    cr_expect_not(session_offer_page(&session, &forward, NULL, MIB));
+    cr_expect_not(session_offer_block(&session, &forward, MIB));
 }

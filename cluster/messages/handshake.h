@@ -1,0 +1,52 @@
+/* The messages that open a link. */
+#pragma once
+
+#include "cluster/messages/payload.h"
+
+enum {
+    PROTOCOL_VERSION_OLDEST = 1, /* that this release speaks */
+    PROTOCOL_VERSION = 2,
+    PROTOCOL_FULL_KEEPER = 2, /* the first version with `is_full` in KEEPER_STATUS */
+};
+
+enum link_purpose {
+    LINK_CONTROL = 1, /* leases and streams; never held up by data */
+    LINK_DIRECT = 2,  /* ops under a lease or an epoch, which wait for no other node */
+    LINK_THROUGH = 3, /* writes without a stream, which may wait for a hand-over */
+    LINK_KEEPER = 4,
+    LINK_SUPPLY = 5,
+    LINK_OPERATOR = 6,
+    LINK_CACHE = 7,
+};
+
+/* From the caller. */
+struct hello {
+    enum link_purpose purpose;
+    char from[NAME_BYTES], to[NAME_BYTES];
+    char volume[NAME_BYTES]; /* on Ceph, whose authority it wants; empty for the server's own */
+    uint64_t life;           /* random for each run of a process */
+    uint64_t lock_id;        /* names the lock on the node's log; 0 without one */
+    uint64_t lease_ms;       /* must be the same on all nodes */
+    uint64_t cluster_id;     /* the authority's id; 0 until it has told it */
+    bool is_known;           /* this life was welcomed before, or its log is older than it */
+    bool is_rejoining;       /* this life has joined the authority with that id */
+    struct payload terms;    /* on a control link; see conf/terms.h */
+
+    /* Set by the decoder. */
+    unsigned version;  /* the newest that both sides speak */
+    const char *fault; /* why the link must be refused, or NULL */
+};
+
+#define HELLO_FOREIGN_PROTOCOL "it does not speak Defer's cluster protocol"
+
+struct welcome_message {
+    unsigned version; /* that the link uses from now on */
+    /* Only on a control link. */
+    uint64_t cluster_id;
+    uint64_t last_id; /* the last number that the authority has handed out */
+};
+
+struct refuse_message {
+    bool is_final; /* waiting will not help */
+    struct payload reason;
+};

@@ -1,0 +1,60 @@
+/* Messages on a control link about streams and their rosters. */
+#pragma once
+
+#include "cluster/messages/payload.h"
+#include "cluster/messages/roster.h"
+
+/* A writer asks for a new stream. The answer is its roster, or a DENY. */
+struct open_message {
+    uint64_t volume_id;
+    enum logging_mode logging;
+    enum protection protection;
+};
+
+/* Sent once the roster is durable. */
+struct roster_message {
+    struct roster roster;
+    bool is_deposed; /* one with a new epoch is being saved, so the owner must not destage */
+};
+
+/* From the stream's owner. */
+struct set_change_message {
+    uint64_t stream_id;
+    uint64_t generation; /* of the roster that the change was decided on */
+    enum roster_change change;
+    char candidate[NAME_BYTES]; /* for CHANGE_PROPOSE */
+    bool has_unacknowledged_writes;
+};
+
+/* The first step of a takeover: the node must log all that it has of the copy, and report. */
+struct seal_message {
+    uint64_t stream_id, replica_id;
+};
+
+struct seal_report_message {
+    uint64_t stream_id, replica_id;
+    int result;               /* -ENOENT: the node does not have the copy */
+    uint64_t logged_sequence; /* of its last cut */
+    bool is_final;            /* no write has followed that cut */
+    bool has_gaps;
+};
+
+/* The owner must destage all that is in the stream now. Closing the stream answers it too. */
+struct drain_message {
+    uint64_t stream_id, drain_id;
+};
+
+struct drained_message {
+    uint64_t stream_id, drain_id;
+};
+
+/* The operator gives up the data of the stream's gaps. */
+struct discard_message {
+    uint64_t stream_id;
+};
+
+struct discarded_message {
+    uint64_t stream_id;
+    int result;          /* -EAGAIN while gaps are left */
+    struct payload text; /* what was given up, if anything */
+};
