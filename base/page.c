@@ -8,16 +8,41 @@ void page_pool_init(struct page_pool *pool, struct io *io, size_t capacity)
     pool_init(&pool->headers, io, sizeof(struct page), capacity);
 }
 
+void page_pool_reserve(struct page_pool *pool, size_t count)
+{
+    pool->reserved += count;
+}
+
+void page_pool_allocate(struct page_pool *pool, struct io *io)
+{
+    size_t count = pool->reserved;
+    struct page_pool **last = &pool->more;
+
+    if (!pool->blocks) {
+        page_pool_init(pool, io, count);
+        return;
+    }
+    while (*last)
+        last = &(*last)->more;
+    *last = io_allocate(io, sizeof **last);
+    page_pool_init(*last, io, count);
+    pool->reserved = 0;
+}
+
 struct page *page_try(struct page_pool *pool)
 {
-    struct page *page = pool_try(&pool->headers);
+    for (; pool; pool = pool->more) {
+        struct page *page = pool_try(&pool->headers);
 
-    if (page)
+        if (!page)
+            continue;
         *page =
             (struct page){.pool = pool,
                           .bytes = pool->blocks + pool_index(&pool->headers, page) * BLOCK_BYTES,
                           .references = 1};
-    return page;
+        return page;
+    }
+    return NULL;
 }
 
 struct page *page_new(struct page_pool *pool)

@@ -12,6 +12,8 @@ struct page;
 struct page_pool {
     struct pool headers;
     uint8_t *blocks;
+    size_t reserved;        /* since the last page_pool_allocate() */
+    struct page_pool *more; /* for what was reserved after the first */
     /* For a pool whose owner makes its pages itself: one has lost its last reference. */
     void (*release)(struct page *page);
 };
@@ -22,12 +24,21 @@ struct page {
     uint32_t references;
 };
 
+/* For a pool with one user. */
 void page_pool_init(struct page_pool *pool, struct io *io, size_t capacity);
+
+/*
+ * A shared pool starts zeroed. Each module that holds its pages reserves the most that it can hold,
+ * as it starts. The pool's owner then allocates all of that, and again if another user starts
+ * later.
+ */
+void page_pool_reserve(struct page_pool *pool, size_t count);
+void page_pool_allocate(struct page_pool *pool, struct io *io);
 
 /* A new page has one reference and any content. Returns NULL if all are in use. */
 struct page *page_try(struct page_pool *pool);
 
-/* For callers with a share of the pool that they keep to. */
+/* For callers that keep to their reservation. */
 struct page *page_new(struct page_pool *pool);
 
 /* Trades a reference for a page with the same content that may be changed; NULL for a new one. */

@@ -9,7 +9,7 @@ enum {
 /* Zeros that the keeper lacks could still vanish. "It is data" is always true. */
 static uint32_t status_of(const struct owner *owner, const struct extent *extent)
 {
-    if (extent->sequence > owner->answered_sequence)
+    if (extent->sequence > owner->sequences.acknowledged)
         return 0;
     if (extent->kind == RECORD_ZERO || extent->kind == RECORD_TRIM)
         return OP_STATUS_HOLE | OP_STATUS_ZERO;

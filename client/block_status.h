@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "client/volume.h"
+#include "client/request.h"
 
 /* Moves a waiting OP_STATUS on, if it can. */
 void block_status_start(struct request *request);

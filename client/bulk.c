@@ -13,7 +13,7 @@ static bool is_large(const struct conf_bulk *conf, const struct op *op)
 static bool is_overrun(const struct bulk *bulk, const struct conf_bulk *conf,
                        const struct stream *stream)
 {
-    const struct charge *limit = &stream->streams->limit;
+    const struct charge *limit = &stream->streams->credit.limit;
     uint64_t blocks = stream->medium == MEDIUM_RAM ? limit->pages : limit->blocks;
     uint64_t bytes = blocks * BLOCK_BYTES / 100 * conf->burst_percent;
 

@@ -1,12 +1,17 @@
 #include "client/client.h"
 
 #include "client/devices.h"
+#include "client/dispatch.h"
+#include "client/guests.h"
+#include "client/policy/policies.h"
+#include "client/volume_events.h"
 #include "conf/digest.h"
 #include "conf/growth.h"
+#include "recovery/leave.h"
+#include "recovery/report.h"
 
 enum {
     STOP_POLL_MS = 10,
-    REQUESTS_MAX = NBD_OPS_MAX + READ_AHEAD_OPS,
 };
 
 struct client {
@@ -18,7 +23,8 @@ struct client {
     struct link_pool links;
     struct door door;
     struct holder holder;
-    struct client_volume *volumes;
+    struct guests guests;
+    struct leave leave;
     struct devices devices;
     struct io_task share_ram;
 
@@ -26,42 +32,22 @@ struct client {
     uint64_t stop_deadline_ms;
 };
 
-static struct client *client_of(struct holder *holder)
+static void described(struct member_volume *member, const struct volume_message *message)
 {
-    return container_of(holder, struct client, holder);
-}
+    const struct client_volume *volume = member->user;
 
-static void began(struct holder *holder, size_t volume)
-{
-    volume_begin_session(&client_of(holder)->volumes[volume]);
-}
-
-static void described(struct holder *holder, size_t volume, const struct volume_info *info,
-                      bool read_only)
-{
-    volume_describe(&client_of(holder)->volumes[volume], info, read_only);
-    devices_review(&client_of(holder)->devices);
-}
-
-static void opened(struct holder *holder, size_t volume, struct owner *owner)
-{
-    volume_take_stream(&client_of(holder)->volumes[volume], owner);
-}
-
-static enum verdict lease_message(struct holder *holder, size_t volume,
-                                  const struct message *message)
-{
-    return volume_take_message(&client_of(holder)->volumes[volume], message);
+    volume_describe(member, message);
+    devices_review(&container_of(volume->context, struct client, context)->devices);
 }
 
 static void changed(struct holder *holder)
 {
-    struct client *client = client_of(holder);
+    struct client *client = container_of(holder, struct client, holder);
 
-    for (uint32_t i = 0; i < client->context.conf->volume_count; i++) {
-        volume_wake(&client->volumes[i]);
-        if (!volume_session(&client->volumes[i])->is_up)
-            evictions_abandon(client->context.commons.evictions, i);
+    EACH_CLIENT_VOLUME (volume, &client->context) {
+        volume_wake(volume);
+        if (!volume_session(volume)->is_up)
+            commons_end_session(&client->context.commons, volume->key);
     }
     devices_review(&client->devices);
 }
@@ -80,10 +66,9 @@ json_t *client_status(struct client *client)
     devices_report(&client->devices, &status);
     if (client->process)
         client->process->report(client->process, &status);
-    for (size_t i = 0; i < client->conf->volume_count; i++)
-        status_add_waiting(
-            &status, client->conf->volumes[i].name,
-            nbd_server_count_waiting(client->context.nbd, &client->volumes[i].export));
+    EACH_CLIENT_VOLUME (volume, &client->context)
+        status_add_waiting(&status, volume->conf->name,
+                           nbd_server_count_waiting(client->context.nbd, &volume->export));
     status.counters.messages_received = client->links.messages_received;
     return status_to_json(&status);
 }
@@ -113,7 +98,7 @@ static void visit(struct door *door, struct link *link, const struct hello *hell
     if (hello->purpose == LINK_OPERATOR)
         door_welcome(link, &operator_handler, client);
     else if (hello->purpose == LINK_CACHE)
-        guests_visit(&client->context.commons, link, hello);
+        guests_visit(&client->guests, link, hello);
     else if (hello->purpose == LINK_KEEPER || hello->purpose == LINK_SUPPLY)
         holder_visit(&client->holder, link, hello);
     else
@@ -126,7 +111,7 @@ static void share_ram(struct io_task *task)
 {
     struct client *client = container_of(task, struct client, share_ram);
     struct cache *blocks = &client->context.commons.blocks;
-    uint64_t taken = client->holder.streams.used.pages + client->holder.peers.pins.count;
+    uint64_t taken = holder_ram_pages(&client->holder);
 
     cache_set_limit(blocks, blocks->entries.capacity - min_u64(taken, blocks->entries.capacity));
 }
@@ -140,23 +125,37 @@ static uint64_t stream_pages(const struct conf *conf, uint64_t cache_pages)
     return min_u64(cache_pages / 4, conf->volume_count * 4 * STREAM_WINDOW_MAX);
 }
 
+static void follow_conf(struct client *client)
+{
+    commons_follow_conf(&client->context.commons, &client->links, policy_for(client->conf));
+    LIST_EACH (member, &client->holder.memberships.volumes, struct member_volume, link) {
+        if (!member->user)
+            volume_start(&client->context, member);
+    }
+}
+
 struct client *client_start(struct io *io, struct conf *conf, const struct conf_node *node,
                             struct device_driver *driver, struct process *process,
                             struct failure *failure)
 {
-    static const struct holder_handler handler = {began, described, opened, lease_message, changed};
+    static const struct volume_handler handler = {volume_begin_session, described,
+                                                  volume_take_stream, volume_take_message};
     struct client *client = io_allocate(io, sizeof *client);
     struct client_context *context = &client->context;
     uint64_t cache_pages = node->cache_bytes / BLOCK_BYTES;
-    uint64_t ram_pages = stream_pages(conf, cache_pages);
+    struct holder_options options = {.conf = conf,
+                                     .node = node,
+                                     .links = &client->links,
+                                     .pages = &client->pages,
+                                     .ram_pages = stream_pages(conf, cache_pages),
+                                     .handler = &handler,
+                                     .changed = changed,
+                                     .ram_watcher = &client->share_ram};
 
     client->conf = conf;
     client->node = node;
     client->process = process;
-    page_pool_init(&client->pages, io,
-                   cache_pages + NBD_PAGES_MAX + READ_AHEAD_PAGES + holder_pages_needed(ram_pages) +
-                       commons_spare_pages(conf) + THROUGH_UNSENT_PAGES_MAX +
-                       OP_PAGES_MAX * conf_authority_capacity(conf));
+    client->share_ram.run = share_ram;
     link_pool_init(&client->links, io,
                    8 * (conf->member_capacity + conf->server_count + conf->ceph_capacity),
                    conf->lease_ms, conf->link_keys);
@@ -170,16 +169,12 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
                     .self = &client->holder.hello,
                     .pages = &client->pages,
                     .counters = &client->holder.counters},
-        .read_ahead_budget.spare = {READ_AHEAD_OPS, READ_AHEAD_PAGES},
-        .rooms = io_reserve(io, REQUESTS_MAX * sizeof(struct request_room)),
     };
-    op_pool_init(&context->read_ahead_ops, io, READ_AHEAD_OPS, READ_AHEAD_PAGES);
-    pool_init(&context->requests, io, sizeof(struct request), REQUESTS_MAX);
+    list_init(&context->volumes);
+    dispatch_init_context(context);
+
     /* The log's lock first: a second instance must fail before it has changed anything. */
-    if (!holder_open(&client->holder,
-                     &(struct holder_options){conf, node, &client->links, &client->pages, ram_pages,
-                                              &handler, false},
-                     failure) ||
+    if (!holder_open(&client->holder, &options, failure) ||
         !door_open(&client->door, &client->links, &client->holder.hello, &node->address, visit,
                    failure) ||
         (node->nbd.text[0] &&
@@ -187,35 +182,25 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
         return NULL;
     holder_join(&client->holder);
     commons_start(&context->commons, &client->links, node);
-    client->share_ram.run = share_ram;
-    client->holder.streams.ram_watcher = client->holder.peers.pins.watcher = &client->share_ram;
-    client->volumes = io_allocate(io, conf->volume_capacity * sizeof *client->volumes);
-    for (size_t i = 0; i < conf->volume_count; i++)
-        volume_init(&client->volumes[i], context, i);
+    guests_init(&client->guests, &context->commons);
+    page_pool_allocate(&client->pages, io);
+    follow_conf(client);
     devices_start(
-        &client->devices, context, client->volumes, driver,
+        &client->devices, context, driver,
         (struct iovec){client->pages.blocks, (cache_pages + NBD_PAGES_MAX) * BLOCK_BYTES});
     return client;
 }
 
 bool client_reload(struct client *client, struct conf *fresh, struct failure *failure)
 {
-    struct conf *conf = client->conf;
-    size_t old_count = conf->volume_count, count;
+    size_t volume_count;
 
-    if (!growth_stage(conf, client->node, fresh, &count, failure))
+    if (!growth_stage(client->conf, client->node, fresh, &volume_count, failure))
         return false;
-    growth_commit(conf, client->node, fresh, count);
+    growth_commit(client->conf, client->node, fresh, volume_count);
     holder_grow(&client->holder);
-    for (size_t i = old_count; i < count; i++)
-        volume_init(&client->volumes[i], &client->context, i);
-    commons_grow(&client->context.commons, &client->links);
+    follow_conf(client);
     return true;
-}
-
-static void left(struct holder *holder, bool is_clean)
-{
-    io_stop(holder->io, is_clean ? 0 : 1);
 }
 
 static void poll_stop(struct io_timer *timer)
@@ -224,7 +209,7 @@ static void poll_stop(struct io_timer *timer)
     uint64_t now_ms = io_now_ms(client->context.io);
 
     if (nbd_server_is_idle(client->context.nbd) || now_ms >= client->stop_deadline_ms)
-        holder_leave(&client->holder, left);
+        leave_cluster(&client->leave, &client->holder);
     else
         io_timer_set(client->context.io, timer, now_ms + STOP_POLL_MS);
 }

@@ -6,6 +6,8 @@ enum {
     HINTS_PER_BLOCK = 4,
     HINTS_MIN = 16384,
     BUSY_MS = 1000,
+    /* A block that has been used twice gives way only when its host has long left it alone. */
+    PROTECTED_MS = 60000,
 };
 
 size_t commons_block_capacity(uint64_t cache_bytes)
@@ -13,12 +15,6 @@ size_t commons_block_capacity(uint64_t cache_bytes)
     /* The RAM promise has 2% for a block's own entry, and this leaves the rest out of `cache`. */
     return cache_bytes /
            (BLOCK_BYTES + (HINTS_PER_BLOCK + 1) * CACHE_ENTRY_BYTES - BLOCK_BYTES / 100);
-}
-
-size_t commons_spare_pages(const struct conf *conf)
-{
-    return EVICTIONS_MAX + (2 * conf->member_capacity + conf_authority_capacity(conf)) *
-                               (NEIGHBOUR_UNSENT_BYTES_MAX / BLOCK_BYTES + 1);
 }
 
 void commons_set_hint(struct commons *commons, uint32_t key, struct whereabouts place)
@@ -117,10 +113,10 @@ bool commons_take_hints(struct commons *commons, uint32_t volume, const struct h
         struct whereabouts place = whereabouts_at(hints->locations, i);
         const struct cache_entry *old = cache_find(&commons->hints, volume, place.block);
 
-        if (!commons->guest_links)
+        if (!commons->is_sharing)
             return false;
         /* A young hint may know of a move that the directory has yet to hear of. */
-        if (ranges_cover(commons->volumes[volume].leased, whereabouts_range(place)) &&
+        if (ranges_cover(commons->volumes.all[volume].leased, whereabouts_range(place)) &&
             !cache_find(&commons->blocks, volume, place.block) &&
             (!old || cache_age_ms(&commons->hints, old) > commons->policy->move_delay_ms))
             commons_set_hint(commons, volume, place);
@@ -132,7 +128,7 @@ enum verdict commons_take_message(struct commons *commons, uint32_t volume,
                                   const struct message *message)
 {
     if (message->type == MESSAGE_SINGLETS)
-        return evictions_take_answer(commons->evictions, volume, &message->singlets);
+        return evictions_take_answer(&commons->evictions, volume, &message->singlets);
     if (message->type == MESSAGE_HINTS)
         return commons_take_hints(commons, volume, &message->hints) ? VERDICT_TAKEN
                                                                     : VERDICT_INVALID;
@@ -141,10 +137,41 @@ enum verdict commons_take_message(struct commons *commons, uint32_t volume,
     return VERDICT_TAKEN;
 }
 
+uint32_t commons_add_volume(struct commons *commons, struct session *session,
+                            const struct ranges *leased, const size_t *connection_count)
+{
+    commons->volumes.all[commons->volumes.count] = (struct commons_volume){
+        .session = session, .leased = leased, .connection_count = connection_count};
+    return commons->volumes.count++;
+}
+
+void commons_set_volume_id(struct commons *commons, uint32_t volume, uint64_t id)
+{
+    /* Guest blocks of another image would be sent on in the name of this one. */
+    if (commons->volumes.all[volume].id != id)
+        commons_forget(commons, volume | GUEST_KEY, RANGE_ALL);
+    commons->volumes.all[volume].id = id;
+}
+
+void commons_set_stream(struct commons *commons, uint32_t volume, const struct stream *stream)
+{
+    commons->volumes.all[volume].stream = stream;
+}
+
+void commons_note_grant(struct commons *commons, uint32_t volume)
+{
+    commons->volumes.all[volume].grant_count++;
+}
+
+void commons_end_session(struct commons *commons, uint32_t volume)
+{
+    evictions_abandon(&commons->evictions, volume);
+}
+
 void commons_begin_session(struct commons *commons, uint32_t volume)
 {
-    commons->volumes[volume].session_count++;
-    evictions_abandon(commons->evictions, volume);
+    commons->volumes.all[volume].session_count++;
+    evictions_abandon(&commons->evictions, volume);
 }
 
 void commons_forget(struct commons *commons, uint32_t volume, struct range range)
@@ -178,19 +205,20 @@ static struct forward_message describe(const struct commons *commons,
     };
 }
 
-void commons_send(struct commons *commons, const struct cache_entry *block,
-                  struct neighbour *target)
+static void send_block(struct commons *commons, const struct cache_entry *block,
+                       struct neighbour *target)
 {
     struct forward_message message = describe(commons, block);
 
-    message.oldest_age_ms = guests_oldest_age_ms(commons);
+    message.oldest_age_ms = commons_oldest_age_ms(commons);
     link_send(target->dialer.link, MESSAGE_FROM(forward, message));
     commons->counters->forwarded_blocks++;
 }
 
 void commons_forward(struct commons *commons, struct cache_entry *block, struct neighbour *target)
 {
-    const struct stream *stream = block->version ? NULL : commons->volumes[block->volume].stream;
+    const struct stream *stream =
+        block->version ? NULL : commons->volumes.all[block->volume].stream;
     struct range range = {block->block * BLOCK_BYTES, (block->block + 1) * BLOCK_BYTES};
 
     if (stream && stream_has_unlogged(stream, range))
@@ -199,7 +227,22 @@ void commons_forward(struct commons *commons, struct cache_entry *block, struct 
         block->version = ++commons->last_version;
     commons_set_hint(commons, block->volume,
                      (struct whereabouts){block->block, block->version, target->tag});
-    commons_send(commons, block, target);
+    send_block(commons, block, target);
+}
+
+void commons_evict(struct commons *commons, struct cache_entry *block, struct neighbour *target)
+{
+    /* The directory knows nothing of what this client has written, and nobody else has it. */
+    if (version_is_public(block->version))
+        evictions_add(&commons->evictions, block, target);
+    else if (target)
+        commons_forward(commons, block, target);
+}
+
+static void send_singlet(struct evictions *evictions, const struct cache_entry *block,
+                         struct neighbour *target)
+{
+    send_block(container_of(evictions, struct commons, evictions), block, target);
 }
 
 void commons_report_loss(struct commons *commons, struct cache_entry *block)
@@ -244,7 +287,9 @@ static void tick(struct io_timer *timer)
 {
     struct commons *commons = container_of(timer, struct commons, tick);
 
-    commons->policy->tick(commons);
+    if (commons->policy->tick)
+        commons->policy->tick(commons);
+    commons->ticked(commons->user);
     io_timer_set(commons->blocks.io, timer, io_recent_ms(commons->blocks.io) + POLICY_TICK_MS);
 }
 
@@ -253,34 +298,28 @@ static void start_sharing(struct commons *commons)
     struct io *io = commons->blocks.io;
 
     commons->blocks.evicting = evicting;
-    commons->guest_links =
-        io_allocate(io, commons->conf->member_capacity * sizeof *commons->guest_links);
+    commons->is_sharing = true;
     if (commons->policy->start)
         commons->policy->start(commons);
     commons->tick.fire = tick;
-    if (commons->policy->tick)
+    if (commons->policy->tick || commons->policy->idle_age_ms)
         io_timer_set(io, &commons->tick, io_now_ms(io) + POLICY_TICK_MS);
 }
 
-void commons_grow(struct commons *commons, struct link_pool *links)
+void commons_follow_conf(struct commons *commons, struct link_pool *links,
+                         const struct policy *policy)
 {
-    static const struct policy *const policies[] = {
-        [COOPERATION_NONE] = &policy_none,
-        [COOPERATION_N_CHANCE] = &policy_n_chance,
-        [COOPERATION_HINTS] = &policy_hints,
-        [COOPERATION_IDLE_MEMORY] = &policy_idle_memory,
-        [COOPERATION_OPEN_VOLUME] = &policy_open_volume,
-        [COOPERATION_SINGLE_COPY] = &policy_single_copy,
-    };
     const struct conf *conf = commons->conf;
 
-    commons->policy = conf->client_count > 1 ? policies[conf->cooperation] : &policy_none;
+    commons->policy = policy;
+    commons->moves.delay_ms = policy->move_delay_ms;
+    commons->moves.wants_sole = policy->wants_sole;
     commons->cluster_bytes = 0;
     for (size_t i = 1; i <= conf->client_count; i++)
         commons->cluster_bytes += conf_client(conf, i)->cache_bytes;
     if (!(commons->policy->read_flags & READ_SHARED))
         return;
-    if (!commons->guest_links)
+    if (!commons->is_sharing)
         start_sharing(commons);
     neighbours_grow(&commons->neighbours, links);
 }
@@ -291,12 +330,46 @@ void commons_start(struct commons *commons, struct link_pool *links, const struc
     size_t capacity = commons_block_capacity(self->cache_bytes);
     struct io *io = links->io;
 
-    commons->volumes = io_allocate(io, conf->volume_capacity * sizeof *commons->volumes);
+    commons->volumes.all = io_allocate(io, conf->volume_capacity * sizeof *commons->volumes.all);
+    /* The cache, and the blocks that are on their way to each server's. */
+    page_pool_reserve(commons->pages,
+                      self->cache_bytes / BLOCK_BYTES +
+                          conf_authority_capacity(conf) * NEIGHBOUR_UNSENT_PAGES_MAX);
     cache_init(&commons->blocks, io, capacity);
     cache_init(&commons->hints, io, HINTS_MIN + HINTS_PER_BLOCK * capacity);
-    commons->evictions = evictions_create(commons);
-    moves_init(&commons->moves, commons);
+    evictions_init(&commons->evictions, io, &commons->volumes, conf->volume_capacity,
+                   commons->pages);
+    commons->evictions.forward = send_singlet;
+    commons->moves = (struct moves){.io = io, .volumes = &commons->volumes};
     commons->last_version = first_version(io, true);
-    neighbours_init(&commons->neighbours, io, commons->self, conf, conf_number(conf, self));
-    commons_grow(commons, links);
+    neighbours_init(&commons->neighbours, io, commons->self, conf, self->id, commons->pages);
+}
+
+struct cache_entry *commons_find_victim(struct commons *commons, uint32_t volume)
+{
+    struct cache *blocks = &commons->blocks;
+    bool is_busy = io_recent_ms(blocks->io) < commons->busy_until_ms;
+    struct cache_entry *victim = cache_victim(blocks, volume);
+
+    if (blocks->choose)
+        return victim;
+    if (victim && !commons_is_guest(victim))
+        victim = NULL;
+    for (enum cache_tier tier = TIER_PROBATION; !is_busy && tier < TIER_COUNT; tier++) {
+        struct cache_entry *own = cache_oldest(blocks, tier);
+
+        if (own && (tier != TIER_PROTECTED || cache_age_ms(blocks, own) > PROTECTED_MS) &&
+            (!victim || cache_age_ms(blocks, own) > cache_age_ms(blocks, victim)))
+            victim = own;
+    }
+    return victim;
+}
+
+uint32_t commons_oldest_age_ms(struct commons *commons)
+{
+    const struct cache_entry *victim = commons_find_victim(commons, CACHE_NO_VOLUME);
+
+    if (!cache_is_full(&commons->blocks))
+        return UINT32_MAX;
+    return victim ? cache_age_ms(&commons->blocks, victim) : 0;
 }

@@ -11,19 +11,7 @@
 #include "client/evictions.h"
 #include "client/moves.h"
 #include "client/policy/policy.h"
-#include "cluster/door.h"
 #include "cluster/status.h"
-#include "logging/stream.h"
-
-struct commons_volume {
-    uint64_t id;
-    struct session *session; /* with its authority */
-    uint64_t session_count;
-    const struct stream *stream; /* this client's own, or NULL */
-    const struct ranges *leased;
-    uint64_t grant_count; /* in this life */
-    const size_t *connection_count;
-};
 
 struct commons {
     const struct conf *conf;
@@ -31,14 +19,17 @@ struct commons {
     const struct hello *self;
     struct page_pool *pages;
     struct counters *counters;
-    struct commons_volume *volumes; /* by index; their users keep them up to date */
+    struct commons_volumes volumes;
+    /* The peer cache server's. It runs after each of the policy's ticks. */
+    void (*ticked)(void *user);
+    void *user;
 
     uint64_t cluster_bytes; /* all clients' caches */
     struct cache blocks, hints;
     struct neighbours neighbours;
-    struct evictions *evictions;
+    struct evictions evictions;
     struct moves moves;
-    struct guest_link *guest_links; /* by number */
+    bool is_sharing; /* there are other clients, and the policy is not "none" */
     void *policy_state;
     struct io_timer tick;
     uint64_t last_version;
@@ -48,14 +39,28 @@ struct commons {
 /* How many blocks `cache` has room for, beside their entries and the hints. */
 size_t commons_block_capacity(uint64_t cache_bytes);
 
-/* How many pages it can hold beyond that, in queues. */
-size_t commons_spare_pages(const struct conf *conf);
-
-/* Needs `conf`, `self`, `pages` and `counters`. */
+/* Needs `conf`, `self`, `pages` and `counters`. It reserves its pages. commons_follow_conf() must
+ * follow. */
 void commons_start(struct commons *commons, struct link_pool *links, const struct conf_node *self);
 
-/* The config has more clients. */
-void commons_grow(struct commons *commons, struct link_pool *links);
+/* At the start, and when the config has more clients. The policy may change from "none" then. */
+void commons_follow_conf(struct commons *commons, struct link_pool *links,
+                         const struct policy *policy);
+
+/* Returns the volume's key. The count and the ranges must outlive the cache. */
+uint32_t commons_add_volume(struct commons *commons, struct session *session,
+                            const struct ranges *leased, const size_t *connection_count);
+
+/* The volume's authority has described it. */
+void commons_set_volume_id(struct commons *commons, uint32_t volume, uint64_t id);
+
+/* This client's own stream for the volume, or NULL. */
+void commons_set_stream(struct commons *commons, uint32_t volume, const struct stream *stream);
+
+void commons_note_grant(struct commons *commons, uint32_t volume);
+
+/* The volume's session is down. */
+void commons_end_session(struct commons *commons, uint32_t volume);
 
 void commons_begin_session(struct commons *commons, uint32_t volume);
 
@@ -95,15 +100,22 @@ void commons_set_hint(struct commons *commons, uint32_t key, struct whereabouts 
  * NULL. */
 struct page *commons_take_guest(struct commons *commons, uint32_t volume, struct whereabouts place);
 
-/* For policies. */
+/* For policies, and for the peer cache server. */
+
+/* The block that a forwarded one for that volume would displace, or NULL. */
+struct cache_entry *commons_find_victim(struct commons *commons, uint32_t volume);
+
+/* The age of that block for any volume: UINT32_MAX with RAM to spare, and 0 if there is none to
+ * give. */
+uint32_t commons_oldest_age_ms(struct commons *commons);
+
+/* Tells the directory of an eviction, and sends the block to `target` if it is a singlet. `target`
+ * may be NULL. */
+void commons_evict(struct commons *commons, struct cache_entry *block, struct neighbour *target);
 
 /* Sends a block that is still in the cache, and leaves a hint. One that is in no log yet stays
  * behind: it is in RAM anyway. */
 void commons_forward(struct commons *commons, struct cache_entry *block, struct neighbour *target);
-
-/* Only sends it. */
-void commons_send(struct commons *commons, const struct cache_entry *block,
-                  struct neighbour *target);
 
 /* Each tells the directory of a move: that this client no longer has the block, or that it has it
  * from another, which the server need not have seen. */
@@ -124,30 +136,10 @@ static inline bool commons_is_guest(const struct cache_entry *block)
 static inline uint64_t commons_volume_id(const struct commons *commons,
                                          const struct cache_entry *block)
 {
-    return commons->volumes[block->volume & ~GUEST_KEY].id;
+    return commons_volume_at(&commons->volumes, block->volume)->id;
 }
 
 static inline struct session *commons_session(const struct commons *commons, uint32_t key)
 {
-    return commons->volumes[key & ~GUEST_KEY].session;
+    return commons_volume_at(&commons->volumes, key)->session;
 }
-
-/* In guests.c, which serves the other clients. */
-
-struct guest_link {
-    struct commons *commons;
-    struct link *link;
-    uint16_t tag;
-    struct io_task tell_age;
-    uint32_t told_age_ms;
-};
-
-/* Welcomes or refuses a LINK_CACHE. */
-void guests_visit(struct commons *commons, struct link *link, const struct hello *hello);
-
-/* The age of the block that a forwarded one would displace: UINT32_MAX with RAM to spare, and 0 if
- * there is none to give. */
-uint32_t guests_oldest_age_ms(struct commons *commons);
-
-/* Tells that age to each client that has last heard one on the other side of this mark. */
-void guests_report_age(struct commons *commons, uint32_t mark_ms);

@@ -33,23 +33,23 @@ static void wake(struct devices *devices)
 /* NULL if the config lacks it. */
 static struct client_volume *find_volume(const struct devices *devices, const char *name)
 {
-    const struct conf *conf = devices->context->conf;
-    const struct conf_volume *volume = conf_find_volume(conf, name);
-
-    return volume ? &devices->volumes[volume - conf->volumes] : NULL;
+    EACH_CLIENT_VOLUME (volume, devices->context) {
+        if (strcmp(volume->conf->name, name) == 0)
+            return volume;
+    }
+    return NULL;
 }
 
 /* Until an earlier life's stream is taken over, nobody knows whether it has lost anything. Returns
  * NULL, or what it waits for. */
 static const char *find_obstacle(const struct client_volume *volume)
 {
-    const struct holder *holder = volume->context->holder;
 
     if (!volume_session(volume)->is_up)
         return "deferd has not joined the server";
     if (volume->info.id == 0)
         return "the server does not have the volume yet";
-    return holder_awaits_takeover(holder, volume->conf)
+    return member_volume_awaits_takeover(volume->member)
                ? "earlier writes of this node are not recovered yet"
                : NULL;
 }
@@ -77,8 +77,8 @@ static const char *find_doom(struct attachment *attachment)
 /* Another cluster on this host may have a node of the same name. */
 static bool is_own(const struct attachment *attachment)
 {
-    return holder_knows_authority(attachment->devices->context->holder,
-                                  attachment->device.cluster_id);
+    return memberships_have_id(&attachment->devices->context->holder->memberships,
+                               attachment->device.cluster_id);
 }
 
 static bool is_in_use(const struct attachment *attachment)
@@ -335,12 +335,11 @@ static void timer_fired(struct io_timer *timer)
 }
 
 void devices_start(struct devices *devices, struct client_context *context,
-                   struct client_volume *volumes, struct device_driver *driver, struct iovec ram)
+                   struct device_driver *driver, struct iovec ram)
 {
     devices->job.ram = ram;
     devices->job.timeout_ms = context->conf->io_timeout_ms;
     devices->context = context;
-    devices->volumes = volumes;
     devices->driver = driver;
     devices->job.done = job_done;
     devices->pump.run = pump;

@@ -32,7 +32,6 @@ struct attachment {
 
 struct devices {
     struct client_context *context;
-    struct client_volume *volumes;
     struct device_driver *driver;
     struct attachment all[DEVICES_MAX];
     size_t count; /* none after so many has been in use */
@@ -46,7 +45,7 @@ struct devices {
 
 /* Needs a zeroed struct. `ram` is what the process will come to use under load. */
 void devices_start(struct devices *devices, struct client_context *context,
-                   struct client_volume *volumes, struct device_driver *driver, struct iovec ram);
+                   struct device_driver *driver, struct iovec ram);
 
 /* A volume was described, or the session or a roster has changed. It closes the connections of
  * devices that must fail before it returns. */

@@ -1,6 +1,8 @@
 #include "client/evictions.h"
 
-#include "client/commons.h"
+enum {
+    EVICTIONS_MAX = 1024
+};
 
 struct eviction {
     struct list link;
@@ -9,19 +11,12 @@ struct eviction {
 };
 
 /* Each volume's are answered in order. */
-struct queue {
+struct eviction_queue {
     struct list unsent, sent;
     size_t sent_count;
 };
 
-struct evictions {
-    struct commons *commons;
-    struct io_task send;
-    struct pool pool;
-    struct queue *queues; /* by volume */
-};
-
-static void send_batch(struct commons *commons, uint32_t volume, struct queue *queue)
+static void send_batch(const struct commons_volume *volume, struct eviction_queue *queue)
 {
     struct whereabouts_batch batch = {0};
     struct eviction *next;
@@ -33,47 +28,39 @@ static void send_batch(struct commons *commons, uint32_t volume, struct queue *q
         list_move(&queue->sent, &next->link);
     }
     queue->sent_count += batch.count;
-    session_send(commons_session(commons, volume),
-                 MESSAGE(evicted, .volume_id = commons->volumes[volume].id,
-                         .locations = whereabouts_payload(&batch)));
+    session_send(volume->session, MESSAGE(evicted, .volume_id = volume->id,
+                                          .locations = whereabouts_payload(&batch)));
 }
 
 static void send_batches(struct io_task *task)
 {
     struct evictions *evictions = container_of(task, struct evictions, send);
 
-    for (uint32_t i = 0; i < evictions->commons->conf->volume_count; i++) {
+    for (uint32_t i = 0; i < evictions->volumes->count; i++) {
         while (!list_is_empty(&evictions->queues[i].unsent))
-            send_batch(evictions->commons, i, &evictions->queues[i]);
+            send_batch(commons_volume_at(evictions->volumes, i), &evictions->queues[i]);
     }
 }
 
 void evictions_add(struct evictions *evictions, struct cache_entry *block, struct neighbour *target)
 {
-    struct commons *commons = evictions->commons;
-    struct eviction *eviction;
+    bool is_up = commons_volume_at(evictions->volumes, block->volume)->session->is_up;
+    struct eviction *eviction = is_up ? pool_try(&evictions->pool) : NULL;
 
-    /* The directory knows nothing of what this client has written, and nobody else has it. */
-    if (!version_is_public(block->version)) {
-        if (target)
-            commons_forward(commons, block, target);
-        return;
-    }
-    eviction = commons_session(commons, block->volume)->is_up ? pool_try(&evictions->pool) : NULL;
     if (!eviction)
         return;
     *eviction = (struct eviction){.block = *block, .target = target};
     eviction->block.page = target ? page_hold(block->page) : NULL;
     list_append(&evictions->queues[block->volume & ~GUEST_KEY].unsent, &eviction->link);
-    io_soon(commons->blocks.io, &evictions->send);
+    io_soon(evictions->io, &evictions->send);
 }
 
-static void end_oldest(struct evictions *evictions, struct queue *queue, bool is_singlet)
+static void end_oldest(struct evictions *evictions, struct eviction_queue *queue, bool is_singlet)
 {
     struct eviction *eviction = container_of(queue->sent.next, struct eviction, link);
 
     if (is_singlet && eviction->target && neighbour_has_room(eviction->target))
-        commons_send(evictions->commons, &eviction->block, eviction->target);
+        evictions->forward(evictions, &eviction->block, eviction->target);
     page_drop(eviction->block.page);
     list_remove(&eviction->link);
     pool_give(&evictions->pool, eviction);
@@ -82,7 +69,7 @@ static void end_oldest(struct evictions *evictions, struct queue *queue, bool is
 enum verdict evictions_take_answer(struct evictions *evictions, uint32_t volume,
                                    const struct singlets_message *answer)
 {
-    struct queue *queue = &evictions->queues[volume];
+    struct eviction_queue *queue = &evictions->queues[volume];
 
     if (answer->are_singlets.length > queue->sent_count)
         return VERDICT_INVALID;
@@ -94,7 +81,7 @@ enum verdict evictions_take_answer(struct evictions *evictions, uint32_t volume,
 
 void evictions_abandon(struct evictions *evictions, uint32_t volume)
 {
-    struct queue *queue = &evictions->queues[volume];
+    struct eviction_queue *queue = &evictions->queues[volume];
 
     list_splice(&queue->sent, &queue->unsent);
     while (!list_is_empty(&queue->sent))
@@ -102,19 +89,19 @@ void evictions_abandon(struct evictions *evictions, uint32_t volume)
     queue->sent_count = 0;
 }
 
-struct evictions *evictions_create(struct commons *commons)
+void evictions_init(struct evictions *evictions, struct io *io,
+                    const struct commons_volumes *volumes, size_t volume_capacity,
+                    struct page_pool *pages)
 {
-    struct io *io = commons->blocks.io;
-    struct evictions *evictions = io_allocate(io, sizeof *evictions);
-    size_t count = commons->conf->volume_capacity;
-
-    evictions->commons = commons;
-    evictions->send.run = send_batches;
+    *evictions =
+        (struct evictions){.io = io,
+                           .volumes = volumes,
+                           .send.run = send_batches,
+                           .queues = io_allocate(io, volume_capacity * sizeof *evictions->queues)};
     pool_init(&evictions->pool, io, sizeof(struct eviction), EVICTIONS_MAX);
-    evictions->queues = io_allocate(io, count * sizeof *evictions->queues);
-    for (size_t i = 0; i < count; i++) {
+    page_pool_reserve(pages, EVICTIONS_MAX);
+    for (size_t i = 0; i < volume_capacity; i++) {
         list_init(&evictions->queues[i].unsent);
         list_init(&evictions->queues[i].sent);
     }
-    return evictions;
 }

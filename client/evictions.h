@@ -3,18 +3,28 @@
 #pragma once
 
 #include "base/cache.h"
+#include "client/coop_volume.h"
 #include "client/neighbours.h"
 
-enum {
-    EVICTIONS_MAX = 1024
+struct evictions {
+    /* The user's: the directory has said that the block is a singlet, and the target has room. */
+    void (*forward)(struct evictions *evictions, const struct cache_entry *block,
+                    struct neighbour *target);
+
+    struct io *io;
+    const struct commons_volumes *volumes;
+    struct io_task send;
+    struct pool pool;
+    struct eviction_queue *queues; /* by key */
 };
 
-struct commons;
-struct evictions;
+/* It reserves its pages. */
+void evictions_init(struct evictions *evictions, struct io *io,
+                    const struct commons_volumes *volumes, size_t volume_capacity,
+                    struct page_pool *pages);
 
-struct evictions *evictions_create(struct commons *commons);
-
-/* Without a target, the directory is only told. If too many are waiting, the block is just gone. */
+/* For a block with a public version. Without a target, the directory is only told. If too many are
+ * waiting, the block is just gone. */
 void evictions_add(struct evictions *evictions, struct cache_entry *block,
                    struct neighbour *target);
 

@@ -19,7 +19,7 @@ static void arrive(struct fetch *fetch, size_t index, struct page *page, bool is
  * has now is one that it has had all the while, so nobody has written those blocks. */
 static bool take_hints(const struct fetch *fetch, const struct hints_message *hints)
 {
-    return fetch->grant_count != fetch->commons->volumes[fetch->volume].grant_count ||
+    return fetch->grant_count != fetch->commons->volumes.all[fetch->volume].grant_count ||
            commons_take_hints(fetch->commons, fetch->volume, hints);
 }
 
@@ -60,7 +60,7 @@ static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
         .lookup = {.done = answered,
                    .hinted = wants_hints(fetch, index) ? hinted : NULL,
                    .session = commons_session(commons, fetch->volume),
-                   .volume_id = commons->volumes[fetch->volume].id,
+                   .volume_id = commons->volumes.all[fetch->volume].id,
                    .place = fetch->places[index]},
         .fetch = fetch,
         .hop_count = hop_count,
@@ -176,7 +176,7 @@ static void ask_server(struct fetch *fetch)
     fetch->op->submitter = fetch;
     fetch->call = (struct call){
         .op = fetch->op,
-        .volume_id = commons->volumes[fetch->volume].id,
+        .volume_id = commons->volumes.all[fetch->volume].id,
         .wanted = fetch->missing,
         .read_flags = commons->policy->read_flags | (fetch->server_count++ ? READ_LAST_RESORT : 0) |
                       (has_guests(fetch) ? READ_HAS_GUESTS : 0),
@@ -191,7 +191,7 @@ void fetch_start(struct fetch *fetch)
 
     fetch->masters = fetch->looked_up = fetch->redirected = 0;
     fetch->server_count = 0;
-    fetch->grant_count = fetch->commons->volumes[fetch->volume].grant_count;
+    fetch->grant_count = fetch->commons->volumes.all[fetch->volume].grant_count;
     fetch->call = (struct call){0};
     EACH_BIT (i, fetch->missing) {
         if (commons_find_hint(fetch->commons, fetch->volume, first + i, &fetch->places[i]))

@@ -1,54 +1,23 @@
-/* Serves the other clients: answers their lookups, and takes the blocks that they forward. */
-#include "client/commons.h"
-
-/* A block that has been used twice gives way only when its host has long left it alone. */
-enum {
-    PROTECTED_MS = 60000
-};
-
-static struct cache_entry *find_victim(struct commons *commons, uint32_t volume)
-{
-    struct cache *blocks = &commons->blocks;
-    bool is_busy = io_recent_ms(blocks->io) < commons->busy_until_ms;
-    struct cache_entry *victim = cache_victim(blocks, volume);
-
-    if (blocks->choose)
-        return victim;
-    if (victim && !commons_is_guest(victim))
-        victim = NULL;
-    for (enum cache_tier tier = TIER_PROBATION; !is_busy && tier < TIER_COUNT; tier++) {
-        struct cache_entry *own = cache_oldest(blocks, tier);
-
-        if (own && (tier != TIER_PROTECTED || cache_age_ms(blocks, own) > PROTECTED_MS) &&
-            (!victim || cache_age_ms(blocks, own) > cache_age_ms(blocks, victim)))
-            victim = own;
-    }
-    return victim;
-}
-
-uint32_t guests_oldest_age_ms(struct commons *commons)
-{
-    const struct cache_entry *victim = find_victim(commons, CACHE_NO_VOLUME);
-
-    if (!cache_is_full(&commons->blocks))
-        return UINT32_MAX;
-    return victim ? cache_age_ms(&commons->blocks, victim) : 0;
-}
+#include "client/guests.h"
 
 static void tell_age(struct io_task *task)
 {
     struct guest_link *from = container_of(task, struct guest_link, tell_age);
 
-    from->told_age_ms = guests_oldest_age_ms(from->commons);
+    from->told_age_ms = commons_oldest_age_ms(from->commons);
     link_send(from->link, MESSAGE(age, .oldest_age_ms = from->told_age_ms));
 }
 
-void guests_report_age(struct commons *commons, uint32_t mark_ms)
+/* Tells each client when this one's RAM has become idle, or busy again. */
+static void report_idleness(void *user)
 {
-    bool is_beyond = guests_oldest_age_ms(commons) >= mark_ms;
+    struct guests *guests = user;
+    struct commons *commons = guests->commons;
+    uint32_t mark_ms = commons->policy->idle_age_ms;
+    bool is_beyond = mark_ms && commons_oldest_age_ms(commons) >= mark_ms;
 
-    for (size_t i = 1; i <= commons->conf->client_count; i++) {
-        struct guest_link *to = &commons->guest_links[i];
+    for (size_t i = 1; mark_ms && i <= commons->conf->client_count; i++) {
+        struct guest_link *to = &guests->links[i];
 
         if (to->link && (to->told_age_ms >= mark_ms) != is_beyond)
             io_soon(commons->blocks.io, &to->tell_age);
@@ -128,7 +97,7 @@ static bool make_room(struct commons *commons, uint32_t volume, uint32_t age_ms)
 
     if (!cache_is_full(&commons->blocks))
         return true;
-    victim = find_victim(commons, volume);
+    victim = commons_find_victim(commons, volume);
     if (!victim || (commons->policy->admits &&
                     !commons->policy->admits(age_ms, cache_age_ms(&commons->blocks, victim))))
         return false;
@@ -179,18 +148,16 @@ static enum verdict link_message(struct link *link, const struct message *messag
     struct commons *commons = from->commons;
     uint64_t volume_id =
         message->type == MESSAGE_LOOKUP ? message->lookup.volume_id : message->forward.volume_id;
-    uint32_t volume = 0;
+    uint32_t volume = commons_volume_find(&commons->volumes, volume_id);
 
     if (message->type != MESSAGE_LOOKUP && message->type != MESSAGE_FORWARD)
         return VERDICT_INVALID;
     if (link->conn.output.bytes >= NEIGHBOUR_UNSENT_BYTES_MAX)
         return VERDICT_LATER;
-    while (volume < commons->conf->volume_count && commons->volumes[volume].id != volume_id)
-        volume++;
     /* A volume that it has not heard of has no blocks here, so a lookup just misses. */
     if (message->type == MESSAGE_LOOKUP) {
         take_lookup(from, volume, &message->lookup);
-    } else if (volume < commons->conf->volume_count) {
+    } else if (volume < commons->volumes.count) {
         take_forward(commons, volume, &message->forward);
         neighbour_note_age(&commons->neighbours.all[from->tag], message->forward.oldest_age_ms);
         io_soon(commons->blocks.io, &from->tell_age);
@@ -203,27 +170,37 @@ static void link_closed(struct link *link)
     ((struct guest_link *)link->owner)->link = NULL;
 }
 
-void guests_visit(struct commons *commons, struct link *link, const struct hello *hello)
+void guests_visit(struct guests *guests, struct link *link, const struct hello *hello)
 {
     static const struct link_handler handler = {.message = link_message, .closed = link_closed};
+    struct commons *commons = guests->commons;
     const struct conf_node *node = conf_find_node(commons->conf, hello->from);
     struct guest_link *from;
-    size_t index;
 
-    if (!node || conf_is_server(commons->conf, node) || !commons->guest_links) {
+    if (!node || node->is_server || !commons->is_sharing) {
         door_refuse(link, true,
                     "%s does not share its cache with \"%s\"; give all nodes the same config",
                     hello->to, hello->from);
         return;
     }
-    index = conf_number(commons->conf, node);
-    from = &commons->guest_links[index];
+    from = &guests->links[node->id];
     link_close(from->link);
     from->commons = commons;
     from->link = link;
-    from->tag = (uint16_t)index;
+    from->tag = (uint16_t)node->id;
     from->tell_age.run = tell_age;
     door_welcome(link, &handler, from);
     io_soon(commons->blocks.io, &from->tell_age);
-    neighbours_notice(&commons->neighbours, index);
+    neighbours_notice(&commons->neighbours, node->id);
+}
+
+void guests_init(struct guests *guests, struct commons *commons)
+{
+    size_t capacity = commons->conf->member_capacity;
+
+    *guests =
+        (struct guests){commons, io_allocate(commons->blocks.io, capacity * sizeof *guests->links)};
+    commons->ticked = report_idleness;
+    commons->user = guests;
+    page_pool_reserve(commons->pages, capacity * NEIGHBOUR_UNSENT_PAGES_MAX);
 }

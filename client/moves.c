@@ -1,7 +1,5 @@
 #include "client/moves.h"
 
-#include "client/commons.h"
-
 /* Sends those for the first one's authority, and leaves the others. */
 static void send_some(struct moves *moves)
 {
@@ -19,7 +17,7 @@ static void send_some(struct moves *moves)
     }
     moves->count = left_count;
     if (session->is_up)
-        session_send(session, MESSAGE(moved, .wants_sole = moves->commons->policy->wants_sole,
+        session_send(session, MESSAGE(moved, .wants_sole = moves->wants_sole,
                                       .moves = payload_of(body, (size_t)(encoder.at - body))));
 }
 
@@ -29,26 +27,20 @@ static void send_batch(struct io_timer *timer)
 
     while (moves->count > 0)
         send_some(moves);
-    io_timer_cancel(moves->commons->blocks.io, timer);
+    io_timer_cancel(moves->io, timer);
 }
 
 void moves_add(struct moves *moves, const struct cache_entry *block, uint16_t holder)
 {
-    struct commons *commons = moves->commons;
-    struct io *io = commons->blocks.io;
+    const struct commons_volume *volume = commons_volume_at(moves->volumes, block->volume);
 
     if (!version_is_public(block->version))
         return;
     moves->batch[moves->count++] =
-        (struct move){commons_session(commons, block->volume),
-                      {commons_volume_id(commons, block), {block->block, block->version, holder}}};
+        (struct move){volume->session, {volume->id, {block->block, block->version, holder}}};
+    moves->delay.fire = send_batch;
     if (moves->count == BLOCK_MOVES_MAX)
         send_batch(&moves->delay);
     else
-        io_timer_by(io, &moves->delay, io_recent_ms(io) + commons->policy->move_delay_ms);
-}
-
-void moves_init(struct moves *moves, struct commons *commons)
-{
-    *moves = (struct moves){.commons = commons, .delay.fire = send_batch};
+        io_timer_by(moves->io, &moves->delay, io_recent_ms(moves->io) + moves->delay_ms);
 }

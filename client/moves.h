@@ -2,23 +2,26 @@
 #pragma once
 
 #include "base/cache.h"
+#include "client/coop_volume.h"
 #include "cluster/messages/whereabouts.h"
-
-struct commons;
 
 struct move {
     struct session *session;
     struct block_move block;
 };
 
+/* Ready when it has the user's fields, and the rest is zeroed. */
 struct moves {
-    struct commons *commons;
+    /* The user's. */
+    struct io *io;
+    const struct commons_volumes *volumes;
+    uint64_t delay_ms; /* for which a batch may wait to fill */
+    bool wants_sole;
+
     struct io_timer delay;
     size_t count;
     struct move batch[BLOCK_MOVES_MAX];
 };
-
-void moves_init(struct moves *moves, struct commons *commons);
 
 /* `holder` has the block now: this client, another in its place, or with 0 neither. */
 void moves_add(struct moves *moves, const struct cache_entry *block, uint16_t holder);

@@ -242,8 +242,9 @@ void neighbours_grow(struct neighbours *neighbours, struct link_pool *links)
 }
 
 void neighbours_init(struct neighbours *neighbours, struct io *io, const struct hello *hello,
-                     const struct conf *conf, size_t self)
+                     const struct conf *conf, size_t self, struct page_pool *pages)
 {
+    page_pool_reserve(pages, conf->member_capacity * NEIGHBOUR_UNSENT_PAGES_MAX);
     *neighbours = (struct neighbours){
         .io = io,
         .conf = conf,

@@ -15,6 +15,8 @@ enum {
     /* Blocks are forwarded to this many clients, spread evenly over the config. */
     FORWARD_TARGETS_MAX = 64,
     NEIGHBOUR_UNSENT_BYTES_MAX = 1 << 20,
+    /* What one link's queue can hold of blocks that have left the cache. */
+    NEIGHBOUR_UNSENT_PAGES_MAX = NEIGHBOUR_UNSENT_BYTES_MAX / BLOCK_BYTES + 1,
 };
 
 /* The caller sets the first five fields. */
@@ -52,7 +54,7 @@ struct neighbours {
 };
 
 void neighbours_init(struct neighbours *neighbours, struct io *io, const struct hello *hello,
-                     const struct conf *conf, size_t self);
+                     const struct conf *conf, size_t self, struct page_pool *pages);
 
 /* Takes up the clients of the config that it does not know yet. */
 void neighbours_grow(struct neighbours *neighbours, struct link_pool *links);

@@ -42,7 +42,7 @@ static void await_keeper(struct request *request)
 {
     const struct owner *owner = request->volume->owner;
 
-    if (owner && request->sequence > owner->answered_sequence)
+    if (owner && request->sequence > owner->sequences.acknowledged)
         request_enter(request, PHASE_UNACKED);
     else
         read_answer(request);
@@ -57,7 +57,7 @@ static void install(struct request *request, size_t index)
 
     if (is_changed)
         place = (struct whereabouts){.block = room->part.offset / BLOCK_BYTES + index};
-    commons_install(commons_of(request->volume), request->volume->index, place,
+    commons_install(commons_of(request->volume), request->volume->key, place,
                     room->part.pages[index], is_changed || (room->fetch.masters & bit(index)),
                     request->op->flags);
 }
@@ -159,7 +159,7 @@ static void fetch(struct request *request, uint64_t uncached)
     gather_begin(&room->gather);
     room->fetch.done = fetched;
     room->fetch.commons = commons_of(volume);
-    room->fetch.volume = volume->index;
+    room->fetch.volume = volume->key;
     room->fetch.op = &room->part;
     room->fetch.missing = missing;
     request->is_overtaken = false;
@@ -182,12 +182,12 @@ static uint64_t unanswered_sequence(struct client_volume *volume, const struct o
 {
     const struct owner *owner = volume->owner;
 
-    if (!owner || owner->answered_sequence >= owner->write_sequence)
+    if (!owner || owner->sequences.acknowledged >= owner->sequences.written)
         return 0;
-    if (volume->failed_sequence > owner->answered_sequence ||
+    if (volume->failed_sequence > owner->sequences.acknowledged ||
         is_being_written(volume, op, PHASE_UNACKED) ||
         (volume->waiting_writes && is_being_written(volume, op, PHASE_WAITING)))
-        return owner->write_sequence;
+        return owner->sequences.written;
     return 0;
 }
 
@@ -217,7 +217,7 @@ void read_start(struct request *request)
         return;
     }
     EACH_BIT (i, all) {
-        entries[i] = cache_find(&commons_of(volume)->blocks, volume->index, first + i);
+        entries[i] = cache_find(&commons_of(volume)->blocks, volume->key, first + i);
         uncached |= entries[i] ? 0 : bit(i);
     }
     if (uncached && is_being_fetched(volume, first, uncached))

@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "client/volume.h"
+#include "client/request.h"
 
 /* Moves a waiting read on, if it can. */
 void read_start(struct request *request);

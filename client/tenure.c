@@ -38,10 +38,11 @@ void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive)
     }
     tenure->wishes[tenure->wish_count++] =
         (struct wish){++tenure->last_wish_id, range, is_exclusive, io_now_ms(tenure->session->io)};
-    session_send(tenure->session, MESSAGE(acquire, .volume_id = tenure->volume_id,
-                                          .request_id = tenure->last_wish_id, .range = range,
-                                          .is_exclusive = is_exclusive,
-                                          .wants_hints = wants_hints && !is_exclusive));
+    session_send(tenure->session,
+                 MESSAGE(acquire, .volume_id = tenure->commons->volumes.all[tenure->volume].id,
+                         .request_id = tenure->last_wish_id, .range = range,
+                         .is_exclusive = is_exclusive,
+                         .wants_hints = wants_hints && !is_exclusive));
 }
 
 bool tenure_end_wish(struct tenure *tenure, uint64_t id, struct wish *wish)
@@ -64,7 +65,7 @@ bool tenure_take_grant(struct tenure *tenure, const struct grant_message *grant,
         return false;
     make_room(tenure);
     tenure->grant_count++;
-    tenure->commons->volumes[tenure->volume].grant_count++;
+    commons_note_grant(tenure->commons, tenure->volume);
     ranges_add(&tenure->shared, grant->range);
     if (grant->is_exclusive && grant->stream_id == stream_id)
         ranges_add(&tenure->exclusive, grant->range);
@@ -106,8 +107,9 @@ void tenure_take_recall(struct tenure *tenure, const struct recall_message *reca
     commons_forget(tenure->commons, tenure->volume, room);
     tenure->lost(tenure, room);
     session_send(tenure->session,
-                 MESSAGE(yield, .volume_id = tenure->volume_id, .recall_id = recall->recall_id,
-                         .range = room, .grant_count = tenure->grant_count));
+                 MESSAGE(yield, .volume_id = tenure->commons->volumes.all[tenure->volume].id,
+                         .recall_id = recall->recall_id, .range = room,
+                         .grant_count = tenure->grant_count));
 }
 
 void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume)
@@ -116,12 +118,11 @@ void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume
     size_t capacity =
         min_u64(RANGES_BYTES / sizeof(struct range) / 2 / max_u64(conf->volume_count, 4),
                 conf->limits.lease_ranges);
-    struct session *session = commons->volumes[volume].session;
+    struct session *session = commons->volumes.all[volume].session;
 
     tenure->session = session;
     tenure->commons = commons;
     tenure->volume = volume;
-    commons->volumes[volume].leased = &tenure->shared;
     ranges_init(&tenure->shared, session->io, capacity);
     ranges_init(&tenure->exclusive, session->io, capacity);
 }

@@ -17,11 +17,9 @@ struct wish {
 struct tenure {
     /* The user's: shared leases on the range are gone. */
     void (*lost)(struct tenure *tenure, struct range range);
-    uint64_t volume_id;
-
     struct session *session;
     struct commons *commons;
-    uint32_t volume; /* its index */
+    uint32_t volume; /* its key in the cache */
     struct ranges shared, exclusive;
     uint64_t grant_count, last_wish_id;
     size_t wish_count;

@@ -1,12 +1,11 @@
 /*
- * A volume at a client: takes the ops of all NBD connections, and keeps each until it can be
- * answered or has waited for `io_timeout` without progress. read.c and write.c move them along.
+ * A volume at a client. dispatch.c takes its ops, read.c and write.c carry them out, and
+ * volume_events.c follows its server and its stream.
  */
 #pragma once
 
 #include "client/bulk.h"
 #include "client/cadence.h"
-#include "client/fetch.h"
 #include "client/read_ahead.h"
 #include "client/tenure.h"
 #include "nbd/server.h"
@@ -20,6 +19,7 @@ struct client_context {
     struct nbd_server *nbd;
     struct page_pool *pages;
     struct commons commons;
+    struct list volumes;
     struct op_pool read_ahead_ops;
     struct budget read_ahead_budget;
     struct pool requests;
@@ -36,53 +36,12 @@ enum request_phase {
     PHASE_COUNT,
 };
 
-struct request {
-    struct client_volume *volume;
-    struct op *op;
-    enum request_phase phase;
-    struct list link;
-    uint64_t order; /* of arrival */
-    uint64_t since_ms;
-    uint64_t sequence;
-    bool is_refused; /* by the server, which then says itself whether things are moving */
-    bool is_resting; /* something failed; it waits for the next tick */
-
-    /* A write. What lies before `offset` is numbered, or safe. */
-    uint64_t offset;
-    bool is_bulk;
-    bool is_freeing;       /* a trim, of which a part passes a full log by */
-    uint64_t freed_offset; /* how far that has come */
-
-    /* A read. */
-    bool is_overtaken; /* its data is good to answer with, but not to cache */
-    bool is_awaited;   /* by a read of the same blocks */
-    bool is_repeated;  /* because of a release, so further ones wait for its fetch */
-    bool is_stalled;   /* for want of log reads */
-
-    struct request_room *room;
-};
-
-/* The bulky part of a request, which a cache hit or a plain write never touches. */
-struct request_room {
-    struct request *request;
-    struct op part; /* what goes to the server */
-    union {
-        struct {
-            uint64_t sequences[OP_PAGES_MAX]; /* of a write's blocks */
-            struct call call;
-            uint64_t sent_deadline_ms; /* of that call, if it is a write */
-        };
-        struct {
-            struct gather gather;
-            struct fetch fetch;
-        };
-    };
-};
-
 struct client_volume {
     struct client_context *context;
     const struct conf_volume *conf;
-    uint32_t index;
+    struct member_volume *member;
+    struct list link;
+    uint32_t key; /* in the cache */
     struct volume_info info;
     struct nbd_export export;
     struct tenure tenure;
@@ -108,29 +67,14 @@ struct client_volume {
     struct diag_limit complaints;
 };
 
-void volume_init(struct client_volume *volume, struct client_context *context, size_t index);
+#define EACH_CLIENT_VOLUME(at, context)                                                            \
+    LIST_EACH (at, &(context)->volumes, struct client_volume, link)
 
-/* The events of `holder_handler`. */
-void volume_begin_session(struct client_volume *volume);
-void volume_describe(struct client_volume *volume, const struct volume_info *info, bool read_only);
-void volume_take_stream(struct client_volume *volume, struct owner *owner);
-enum verdict volume_take_message(struct client_volume *volume, const struct message *message);
-void volume_wake(struct client_volume *volume);
-
-/* The server's answer to a lease request or a write-through that has not had its turn. */
-struct refusal {
-    int result;
-    uint64_t asked_ms;
-    uint64_t stall_ms; /* with -EAGAIN: the time since the last progress */
-};
-
-/* For read.c and write.c. */
-void request_enter(struct request *request, enum request_phase phase);
-void request_rest(struct request *request);
-void request_end(struct request *request, int result);
-void request_note_progress(struct request *request);
-void request_take_refusal(struct request *request, struct refusal refusal);
-uint64_t request_deadline_ms(const struct request *request);
+/* Something that its requests may be waiting for has changed. */
+static inline void volume_wake(struct client_volume *volume)
+{
+    io_soon(volume->context->io, &volume->pump);
+}
 
 static inline struct session *volume_session(const struct client_volume *volume)
 {

@@ -16,7 +16,7 @@ void write_answer(struct request *request)
 {
     struct owner *owner = request->volume->owner;
 
-    if (!needs_logs(request) || request->sequence <= owner->complete_sequence) {
+    if (!needs_logs(request) || request->sequence <= owner->sequences.complete) {
         request_end(request, 0);
         return;
     }
@@ -36,9 +36,10 @@ static void start_flush(struct request *request)
     }
     cadence_note_flush(&volume->cadence);
     /* Writes of an earlier stream or life are in a log only once that has been taken over. */
-    if (!volume->knows_rosters || holder_awaits_takeover(volume->context->holder, volume->conf))
+    if (!volume->knows_rosters || member_volume_awaits_takeover(volume->member))
         return;
-    request->sequence = owner ? min_u64(owner->write_sequence, owner->answered_sequence) : 0;
+    request->sequence =
+        owner ? min_u64(owner->sequences.written, owner->sequences.acknowledged) : 0;
     if (owner)
         write_answer(request);
     else
@@ -56,17 +57,17 @@ static void update_cache(struct client_volume *volume, const struct record *reco
     uint64_t end = start + record->length;
 
     if (record->length < BLOCK_BYTES) {
-        const struct cache_entry *old = cache_find(&commons->blocks, volume->index, block);
+        const struct cache_entry *old = cache_find(&commons->blocks, volume->key, block);
 
         if (!old) {
-            commons_forget(commons, volume->index,
+            commons_forget(commons, volume->key,
                            (struct range){record->offset, record->offset + 1});
             return;
         }
         memcpy(record->page->bytes, old->page->bytes, start);
         memcpy(record->page->bytes + end, old->page->bytes + end, BLOCK_BYTES - end);
     }
-    commons_put(commons, volume->index, (struct whereabouts){.block = block}, record->page, true);
+    commons_put(commons, volume->key, (struct whereabouts){.block = block}, record->page, true);
 }
 
 static struct record next_record(struct request *request)
@@ -82,7 +83,7 @@ static struct record next_record(struct request *request)
                       : op->flags & OP_KEEP_ALLOCATED ? RECORD_ZERO_ALLOCATED
                                                       : RECORD_ZERO;
         record.length = op->length;
-        commons_forget(&volume->context->commons, volume->index, op_blocks(op));
+        commons_forget(&volume->context->commons, volume->key, op_blocks(op));
         return record;
     }
     page = &op->pages[op_page_index(op, record.offset)];
@@ -146,8 +147,8 @@ void write_prefetch(struct client_volume *volume)
     }
     for (enum cache_prefetch step = 0; step < PREFETCH_STEPS; step++) {
         for (size_t i = 0; i < count; i++) {
-            cache_prefetch(&commons->blocks, volume->index, offsets[i] / BLOCK_BYTES, step);
-            cache_prefetch(&commons->hints, volume->index, offsets[i] / BLOCK_BYTES, step);
+            cache_prefetch(&commons->blocks, volume->key, offsets[i] / BLOCK_BYTES, step);
+            cache_prefetch(&commons->hints, volume->key, offsets[i] / BLOCK_BYTES, step);
         }
     }
     layer_prefetch(&volume->owner->stream->open.layer, offsets, count);
@@ -215,7 +216,7 @@ static void write_range_through(struct request *request, struct range range)
 
 static bool can_write_through(const struct client_volume *volume)
 {
-    return holder_can_write_through(volume->context->holder, volume_session(volume));
+    return membership_can_write_through(volume->member->membership);
 }
 
 static void write_through(struct request *request)
@@ -245,7 +246,7 @@ static void write_without_stream(struct request *request)
 
     if (!volume_session(volume)->is_up || volume->is_opening)
         return;
-    if (!holder_can_open(volume->context->holder, volume->conf) ||
+    if (!holder_can_open(volume->context->holder, volume->member) ||
         io_now_ms(volume->context->io) < volume->open_again_ms) {
         write_through(request);
     } else {
@@ -286,7 +287,7 @@ static void trim_past_the_log(struct request *request)
 {
     struct client_volume *volume = request->volume;
     struct owner *owner = volume->owner;
-    uint64_t answered = min_u64(owner->write_sequence, owner->answered_sequence);
+    uint64_t answered = min_u64(owner->sequences.written, owner->sequences.acknowledged);
     struct range part = first_clean_part(
         owner->stream,
         (struct range){max_u64(request->offset, request->freed_offset), op_end(request->op)});
@@ -296,7 +297,7 @@ static void trim_past_the_log(struct request *request)
         !can_write_through(volume))
         return;
     /* It must not reach a disk before the writes that were flushed ahead of it. */
-    if (volume->conf->mode.flush == FLUSH_MEMORY && owner->complete_sequence < answered) {
+    if (volume->conf->mode.flush == FLUSH_MEMORY && owner->sequences.complete < answered) {
         owner_want_complete(owner, answered);
         return;
     }
@@ -317,7 +318,8 @@ void write_start(struct request *request)
         return;
     is_held_up = volume->owner && !request->is_bulk && !owner_can_write(volume->owner);
     /* Spares the searches below while all writes are held up anyway. */
-    if (is_held_up && !(request->op->kind == OP_TRIM && volume->owner->destage.is_refused))
+    if (is_held_up &&
+        !(request->op->kind == OP_TRIM && volume->owner->writeback.destage.is_refused))
         return;
     if ((volume->waiting_writes > 1 && follows_unsettled_write(request, PHASE_WAITING)) ||
         follows_unsettled_write(request, PHASE_THROUGH))

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "client/volume.h"
+#include "client/request.h"
 
 /* Moves a waiting write, zero, trim or flush on, if it can. */
 void write_start(struct request *request);

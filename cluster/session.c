@@ -297,6 +297,11 @@ void session_report(const struct session *session, struct node_status *status)
     status_add_health(status, HEALTH_OF_LINK, session->control->name, &health);
 }
 
+void sessions_reserve_pages(struct page_pool *pages, size_t session_capacity)
+{
+    page_pool_reserve(pages, THROUGH_UNSENT_PAGES_MAX + OP_PAGES_MAX * session_capacity);
+}
+
 void session_init(struct session *session, struct link_pool *links, struct hello *self,
                   const struct session_handler *handler)
 {

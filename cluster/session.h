@@ -14,7 +14,7 @@
 #include "cluster/dialer.h"
 
 enum {
-    THROUGH_UNSENT_PAGES_MAX = 1024, /* for all of a node's sessions */
+    THROUGH_UNSENT_PAGES_MAX = 1024, /* for all of a node's sessions, apart from one op each */
     SESSION_SERVERS_MAX = 2,
 };
 
@@ -69,6 +69,9 @@ struct session {
     bool awaits_renewal, is_objecting;
     struct diag_limit complaints;
 };
+
+/* For the write-throughs that a node's sessions have yet to send. */
+void sessions_reserve_pages(struct page_pool *pages, size_t session_capacity);
 
 /* `self` gets the authority's id. */
 void session_init(struct session *session, struct link_pool *links, struct hello *self,

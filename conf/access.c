@@ -67,11 +67,3 @@ bool access_read_volume(struct reader *reader, const config_setting_t *group,
     }
     return true;
 }
-
-void access_free_volume(struct conf_volume *volume)
-{
-    for (char **identity = volume->allow; identity && *identity; identity++)
-        free(*identity);
-    free(volume->allow);
-    volume->allow = NULL;
-}

@@ -7,7 +7,6 @@
 bool access_read_node(struct reader *reader, const config_setting_t *group, const struct conf *conf,
                       struct conf_node *node);
 
-/* Reads `allow`. Call access_free_volume() even if it fails. */
+/* Reads `allow`. conf_free() frees it, even after a failure. */
 bool access_read_volume(struct reader *reader, const config_setting_t *group,
                         struct conf_volume *volume);
-void access_free_volume(struct conf_volume *volume);

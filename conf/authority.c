@@ -2,32 +2,41 @@
 
 #include "base/codec.h"
 
-struct conf_authority conf_authority_from(const struct conf *conf, size_t index)
+struct conf_authority conf_server_authority(const struct conf_node *server)
 {
-    if (index < conf->server_count) {
-        const struct conf_node *server = &conf->servers[index];
+    return (struct conf_authority){crc32c(server->name, strlen(server->name)), NULL, {server}, 1};
+}
 
-        return (struct conf_authority){
-            index, crc32c(server->name, strlen(server->name)), NULL, {server}, 1};
-    }
-    for (size_t i = index - min_u64(index, CONF_SERVERS_MAX); i < conf->volume_count; i++) {
-        const struct conf_volume *volume = &conf->volumes[i];
+struct conf_authority conf_authority_of(const struct conf *conf, const struct conf_volume *volume)
+{
+    if (volume->backing_kind != BACKING_RBD)
+        return conf_server_authority(conf_server(conf, volume->server_id));
+    return (struct conf_authority){
+        ~crc32c(volume->name, strlen(volume->name)),
+        volume,
+        {conf_server(conf, volume->server_id), conf_server(conf, volume->standby_id)},
+        volume->standby_id == volume->server_id ? 1 : 2};
+}
 
-        if (volume->backing_kind == BACKING_RBD)
-            return (struct conf_authority){
-                CONF_SERVERS_MAX + i,
-                ~crc32c(volume->name, strlen(volume->name)),
-                volume,
-                {&conf->servers[volume->server], &conf->servers[volume->standby]},
-                volume->standby == volume->server ? 1 : 2};
+struct conf_authority conf_next_authority(const struct conf *conf,
+                                          const struct conf_authority *authority)
+{
+    const struct conf_volume *end = conf->volumes + conf->volume_count;
+
+    if (!authority->volume && authority->servers[0]->id + 1 < conf->server_count)
+        return conf_server_authority(conf_server(conf, authority->servers[0]->id + 1));
+    for (const struct conf_volume *at = authority->volume ? authority->volume + 1 : conf->volumes;
+         at < end; at++) {
+        if (at->backing_kind == BACKING_RBD)
+            return conf_authority_of(conf, at);
     }
     return (struct conf_authority){0};
 }
 
-size_t conf_authority_index(const struct conf *conf, const struct conf_volume *volume)
+bool conf_has_one_home(const struct conf *conf)
 {
-    return volume->backing_kind == BACKING_RBD ? CONF_SERVERS_MAX + (size_t)(volume - conf->volumes)
-                                               : volume->server;
+    return conf->server_count == 1 &&
+           conf_ceph_count(conf, conf->volume_count) < conf->volume_count;
 }
 
 bool conf_may_run(const struct conf_authority *authority, const struct conf_node *server)
@@ -41,8 +50,8 @@ bool conf_server_logs(const struct conf *conf, const struct conf_node *server,
     for (size_t i = 0; conf->client_count > 0 && i < conf->volume_count; i++) {
         const struct conf_volume *volume = &conf->volumes[i];
 
-        if (!volume->read_only && volume->mode.logging == logging &&
-            &conf->servers[volume->server] == server && volume->standby == volume->server)
+        if (!volume->read_only && volume->mode.logging == logging && server->is_server &&
+            volume->server_id == server->id && volume->standby_id == volume->server_id)
             return true;
     }
     return false;

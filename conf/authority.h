@@ -13,27 +13,42 @@ enum {
 };
 
 struct conf_authority {
-    size_t index;                     /* below AUTHORITIES_MAX; it stays as the config grows */
-    uint32_t key;                     /* the same on all nodes */
-    const struct conf_volume *volume; /* NULL for a server's own */
+    uint32_t key;                                           /* the same on all nodes */
+    const struct conf_volume *volume;                       /* NULL for a server's own */
     const struct conf_node *servers[AUTHORITY_SERVERS_MAX]; /* the second is its standby */
     size_t server_count;
 };
 
+struct conf_authority conf_server_authority(const struct conf_node *server);
+struct conf_authority conf_authority_of(const struct conf *conf, const struct conf_volume *volume);
+
+/* The servers' own, and then those on Ceph. After the last one, `server_count` is 0. */
+struct conf_authority conf_next_authority(const struct conf *conf,
+                                          const struct conf_authority *authority);
+
+/* clang-format off */
 #define EACH_AUTHORITY(at, conf)                                                                   \
-    for (struct conf_authority at = conf_authority_from(conf, 0); (at).server_count > 0;           \
-         (at) = conf_authority_from(conf, (at).index + 1))
+    for (struct conf_authority at = conf_server_authority(conf_server(conf, 0));                   \
+         (at).server_count > 0; (at) = conf_next_authority(conf, &(at)))
+/* clang-format on */
 
-/* The first with this index or a higher one. It has no servers if there is none. */
-struct conf_authority conf_authority_from(const struct conf *conf, size_t index);
-
-size_t conf_authority_index(const struct conf *conf, const struct conf_volume *volume);
-
-static inline struct conf_authority conf_authority_of(const struct conf *conf,
-                                                      const struct conf_volume *volume)
+static inline bool conf_authority_has(const struct conf_authority *authority,
+                                      const struct conf_volume *volume)
 {
-    return conf_authority_from(conf, conf_authority_index(conf, volume));
+    return volume->backing_kind == BACKING_RBD
+               ? authority->volume == volume
+               : !authority->volume && authority->servers[0]->id == volume->server_id;
 }
+
+static inline bool conf_authority_equals(const struct conf_authority *a,
+                                         const struct conf_authority *b)
+{
+    return a->volume == b->volume && a->servers[0] == b->servers[0];
+}
+
+/* Whether the cluster has one server, with volumes outside Ceph. Only then does one authority's id
+ * stand for the whole cluster: otherwise any server may be replaced, or be down at the start. */
+bool conf_has_one_home(const struct conf *conf);
 
 bool conf_may_run(const struct conf_authority *authority, const struct conf_node *server);
 

@@ -118,9 +118,9 @@ static bool read_server(struct reader *reader, const config_setting_t *setting,
     if (!keys_get_string(reader, setting, &name))
         return false;
     node = conf_find_node(conf, name);
-    if (!node || !conf_is_server(conf, node))
+    if (!node || !node->is_server)
         return reader_fail(reader, setting, "no server is named \"%s\"", name);
-    *server = conf_node_index(conf, node);
+    *server = node->id;
     return true;
 }
 
@@ -131,12 +131,12 @@ static bool read_standby(struct reader *reader, const config_setting_t *setting,
         return reader_fail(reader, setting,
                            "a `standby` needs backing = \"rbd:POOL/IMAGE\": only Ceph can hold the "
                            "volume's state for both servers, and fence the old one");
-    if (!read_server(reader, setting, conf, &volume->standby))
+    if (!read_server(reader, setting, conf, &volume->standby_id))
         return false;
-    if (volume->standby == volume->server)
+    if (volume->standby_id == volume->server_id)
         return reader_fail(reader, setting,
                            "\"%s\" is the volume's `server` already; name another as its `standby`",
-                           conf->servers[volume->server].name);
+                           conf_server(conf, volume->server_id)->name);
     if (volume->mode.logging == LOGGING_SERVER && !volume->read_only)
         return reader_fail(reader, setting,
                            "a `standby` cannot go with logging = \"server\": the only log would be "
@@ -152,9 +152,9 @@ static bool share_a_store(const struct conf *conf, const struct conf_volume *a,
                      (a->backing_kind == BACKING_NBD && !strstr(a->backing, "+unix:"));
 
     return strcmp(a->backing, b->backing) == 0 &&
-           (is_remote || a->server == b->server ||
-            (address_is_local(&conf->servers[a->server].address) &&
-             address_is_local(&conf->servers[b->server].address)));
+           (is_remote || a->server_id == b->server_id ||
+            (address_is_local(&conf_server(conf, a->server_id)->address) &&
+             address_is_local(&conf_server(conf, b->server_id)->address)));
 }
 
 bool backing_read(struct reader *reader, const config_setting_t *group, const struct conf *conf,
@@ -165,9 +165,9 @@ bool backing_read(struct reader *reader, const config_setting_t *group, const st
                            *backing = keys_place(group, "backing");
 
     if (!read_store(reader, backing, volume) ||
-        (server && !read_server(reader, server, conf, &volume->server)))
+        (server && !read_server(reader, server, conf, &volume->server_id)))
         return false;
-    volume->standby = volume->server;
+    volume->standby_id = volume->server_id;
     for (const struct conf_volume *other = conf->volumes; other < volume; other++) {
         if (share_a_store(conf, other, volume) && !(other->read_only && volume->read_only))
             return reader_fail(reader, backing, "volume \"%s\" has this backing store too",

@@ -1,5 +1,6 @@
 #include "conf/cli.h"
 
+#include "conf/parse.h"
 #include "conf/secrets.h"
 
 #include <stdarg.h>
@@ -86,7 +87,7 @@ void cli_load_keys(const struct cli *cli, struct conf *conf, const struct conf_n
 
     if ((!conf->link_keys &&
          !secrets_load_cluster(conf, path, node ? node->name : cli->program, &failure)) ||
-        (node && !secrets_load_node(conf_node(conf, conf_node_index(conf, node)), path, &failure)))
+        (node && !secrets_load_node(conf_same_node(conf, node), path, &failure)))
         refuse(cli, conf, &failure);
 }
 
@@ -105,7 +106,7 @@ const struct conf_node *cli_find_client(const struct cli *cli, const struct conf
     const struct conf_node *node =
         name ? conf_find_node(conf, name) : find_this_host(conf, host, sizeof host);
 
-    if (!node || conf_is_server(conf, node))
+    if (!node || node->is_server)
         cli_misuse(cli, "the config has no client \"%s\"; name one with -n", name ? name : host);
     return node;
 }
@@ -117,7 +118,7 @@ const struct conf_node *cli_find_server(const struct cli *cli, const struct conf
     const struct conf_node *node =
         name ? conf_find_node(conf, name) : find_this_host(conf, host, sizeof host);
 
-    if (node && conf_is_server(conf, node))
+    if (node && node->is_server)
         return node;
     if (name)
         cli_misuse(cli, "the config has no server \"%s\"", name);

@@ -1,4 +1,5 @@
-/* The cluster's config file, read and validated. docs/configuration.md describes each key. */
+/* The cluster's config, which conf/parse.h reads from a file. docs/configuration.md describes each
+ * key. */
 #pragma once
 
 #include "base/address.h"
@@ -39,13 +40,16 @@ struct conf_tls {
 
 /* Paths and addresses are resolved against the config's folder. An absent one is empty. */
 struct conf_node {
+    bool is_server;
+    /* Servers have ids from 0, and clients from 1. Messages name a client by its id. */
+    size_t id;
     char name[NAME_BYTES];
     struct address address, nbd, metrics;
     char nbd_group[NAME_BYTES];
     char state_dir[CONF_PATH_BYTES], log[CONF_PATH_BYTES];
     uint64_t cache_bytes, log_bytes;
     struct conf_tls tls;
-    size_t peer; /* a client's, by number; its own if it is the only one */
+    size_t peer; /* a client's, by id; its own if it is the only one */
     char ceph_conf[CONF_PATH_BYTES], ceph_user[NAME_BYTES]; /* a server's */
 };
 
@@ -61,8 +65,8 @@ struct conf_volume {
     char backing_as_written[CONF_PATH_BYTES]; /* stays the same when the folder moves */
     enum backing_kind backing_kind;
     bool read_only;
-    size_t server, standby; /* places in `servers`; the same one if there is no standby */
-    uint64_t size;          /* 0 if not given */
+    size_t server_id, standby_id; /* the same if there is no standby */
+    uint64_t size;                /* 0 if not given */
     struct mode mode;
     char **allow; /* identities, ended by NULL; NULL admits anybody */
 };
@@ -93,11 +97,10 @@ struct conf {
     struct conf_file key_file;
     struct tls_keys *link_keys; /* once conf/secrets.h has loaded them */
 
-    /* Messages name a client by its *number*: its place in the list, from 1. Any server has 0. */
     struct conf_node *servers, *clients;
     struct conf_volume *volumes;
     size_t server_count, client_count, volume_count;
-    /* What conf/growth.h may raise these to: numbers in use, volumes, and those on Ceph. */
+    /* What conf/growth.h may raise these to: member ids in use, volumes, and those on Ceph. */
     size_t member_capacity, volume_capacity, ceph_capacity;
 };
 
@@ -108,15 +111,12 @@ extern const char *const conf_logging_names[],
 /* Returns the choice's number, or -1. Letter case does not matter. */
 int conf_find_choice(const char *const *names, const char *text);
 
-/* A failure reads "FILE:LINE: cause", and leaves nothing to free. */
-bool conf_load(struct conf *conf, const char *path, struct failure *failure);
-
-/* The same for bytes that came from `path`. */
-bool conf_parse(struct conf *conf, const char *bytes, size_t length, const char *path,
-                struct failure *failure);
-
 /* Default settings, no nodes and no volumes. */
 struct conf conf_defaults(void);
+
+/* Gives the nodes their ids. The protocol requires these to follow the order of the lists, and
+ * nothing else may rely on that. */
+void conf_assign_ids(struct conf *conf);
 
 void conf_free(struct conf *conf);
 
@@ -126,12 +126,8 @@ const struct conf_volume *conf_find_volume(const struct conf *conf, const char *
 /* Whether a writable volume uses this kind of logging. */
 bool conf_uses_logging(const struct conf *conf, enum logging_mode logging);
 
-static inline bool conf_is_server(const struct conf *conf, const struct conf_node *node)
-{
-    return (uintptr_t)node - (uintptr_t)conf->servers < conf->server_count * sizeof *node;
-}
-
-/* A node's *index* counts the servers, and then the clients. It moves when a server is added. */
+/* For a loop over all nodes: the servers, and then the clients. An index names no node for long, as
+ * it moves when a server is added. */
 static inline size_t conf_node_count(const struct conf *conf)
 {
     return conf->server_count + conf->client_count;
@@ -143,30 +139,48 @@ static inline struct conf_node *conf_node(const struct conf *conf, size_t index)
                                       : &conf->clients[index - conf->server_count];
 }
 
+/* In an authority's tables, any server is member 0, and a client has its own id. */
+static inline size_t conf_member_id(const struct conf_node *node)
+{
+    return node->is_server ? 0 : node->id;
+}
+
+/* Whether a client has that id. */
+static inline bool conf_is_client(const struct conf *conf, size_t id)
+{
+    return id >= 1 && id <= conf->client_count;
+}
+
+static inline struct conf_node *conf_client(const struct conf *conf, size_t id)
+{
+    return &conf->clients[id - 1];
+}
+
+static inline struct conf_node *conf_server(const struct conf *conf, size_t id)
+{
+    return &conf->servers[id];
+}
+
+/* The node of `conf` with the same role and id, which it must have. */
+static inline struct conf_node *conf_same_node(const struct conf *conf,
+                                               const struct conf_node *node)
+{
+    return node->is_server ? conf_server(conf, node->id) : conf_client(conf, node->id);
+}
+
+/* The index for which conf_node() returns the node. */
 static inline size_t conf_node_index(const struct conf *conf, const struct conf_node *node)
 {
-    return conf_is_server(conf, node) ? (size_t)(node - conf->servers)
-                                      : conf->server_count + (size_t)(node - conf->clients);
+    return node->is_server ? node->id : conf->server_count + node->id - 1;
 }
 
-static inline size_t conf_number(const struct conf *conf, const struct conf_node *node)
-{
-    return conf_is_server(conf, node) ? 0 : 1 + (size_t)(node - conf->clients);
-}
+#define EACH_VOLUME(at, conf)                                                                      \
+    for (const struct conf_volume *(at) = (conf)->volumes;                                         \
+         (at) < (conf)->volumes + (conf)->volume_count; (at)++)
 
-static inline bool conf_is_client(const struct conf *conf, size_t number)
-{
-    return number >= 1 && number <= conf->client_count;
-}
-
-static inline struct conf_node *conf_client(const struct conf *conf, size_t number)
-{
-    return &conf->clients[number - 1];
-}
-
-/* The number of the client so many places after this one, wrapping round. */
-static inline size_t conf_client_after(const struct conf *conf, size_t number, size_t steps)
+/* The id of the client so many places after this one, wrapping round. */
+static inline size_t conf_client_after(const struct conf *conf, size_t id, size_t steps)
 {
     ASSERT(conf->client_count > 0);
-    return 1 + (number - 1 + steps) % conf->client_count;
+    return 1 + (id - 1 + steps) % conf->client_count;
 }

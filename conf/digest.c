@@ -21,7 +21,7 @@ static void add_node(struct conf_digest *digest, const struct conf *conf, size_t
 {
     const struct conf_node *node = conf_node(conf, index);
 
-    digest->layout += term("node %zu %d %s", index, conf_is_server(conf, node), node->name);
+    digest->layout += term("node %zu %d %s", index, node->is_server, node->name);
     digest->settings += term("node %s %zu %s %u", node->name, node->peer,
                              node->address.port ? node->address.host : "", node->address.port);
 }
@@ -29,7 +29,7 @@ static void add_node(struct conf_digest *digest, const struct conf *conf, size_t
 static void add_volume(struct conf_digest *digest, const struct conf_volume *volume)
 {
     digest->layout +=
-        term("volume %s %zu %zu %d %d %d", volume->name, volume->server, volume->standby,
+        term("volume %s %zu %zu %d %d %d", volume->name, volume->server_id, volume->standby_id,
              volume->mode.logging, volume->mode.flush, volume->mode.protection);
     digest->settings +=
         term("volume %s %d %s", volume->name, volume->read_only, volume->backing_as_written);

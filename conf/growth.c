@@ -74,8 +74,8 @@ static bool check_volume(const struct conf_volume *old, const struct conf_volume
 {
     const struct difference differences[] = {
         {"backing", strcmp(old->backing_as_written, next->backing_as_written) != 0},
-        {"server", old->server != next->server},
-        {"standby", old->standby != next->standby},
+        {"server", old->server_id != next->server_id},
+        {"standby", old->standby_id != next->standby_id},
         {"read_only", old->read_only != next->read_only},
         {"logging", old->mode.logging != next->mode.logging},
         {"flush", old->mode.flush != next->mode.flush},
@@ -83,13 +83,6 @@ static bool check_volume(const struct conf_volume *old, const struct conf_volume
     };
 
     return find_none(differences, COUNT_OF(differences), "volume ", old->name, failure);
-}
-
-static struct conf_node *same_place(const struct conf *conf, const struct conf_node *node,
-                                    const struct conf *other)
-{
-    return conf_is_server(conf, node) ? &other->servers[conf_node_index(conf, node)]
-                                      : conf_client(other, conf_number(conf, node));
 }
 
 bool growth_stage(struct conf *conf, const struct conf_node *self, const struct conf *fresh,
@@ -100,13 +93,13 @@ bool growth_stage(struct conf *conf, const struct conf_node *self, const struct 
     for (size_t i = 0; i < conf_node_count(conf); i++) {
         const struct conf_node *node = conf_node(conf, i);
 
-        if (!check_node(node, same_place(conf, node, fresh), node == self,
-                        conf_is_server(conf, node) ? "servers" : "clients", failure))
+        if (!check_node(node, conf_same_node(fresh, node), node == self,
+                        node->is_server ? "servers" : "clients", failure))
             return false;
     }
     /* It has divided its RAM by that. */
     if (conf_server_keeps_streams(conf, self) !=
-        conf_server_keeps_streams(fresh, same_place(conf, self, fresh)))
+        conf_server_keeps_streams(fresh, conf_same_node(fresh, self)))
         return FAIL(failure, "the server would become a keeper" RESTART);
     for (const struct conf_volume *old = conf->volumes; old < conf->volumes + conf->volume_count;
          old++) {
@@ -131,8 +124,7 @@ bool growth_stage(struct conf *conf, const struct conf_node *self, const struct 
 void growth_commit(struct conf *conf, const struct conf_node *self, struct conf *fresh,
                    size_t volume_count)
 {
-    struct conf_node *own = same_place(conf, self, conf),
-                     *fresh_own = same_place(conf, self, fresh);
+    struct conf_node *own = conf_same_node(conf, self), *fresh_own = conf_same_node(fresh, self);
     struct conf_tls old_tls = self->tls;
 
     own->tls = fresh_own->tls;

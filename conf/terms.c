@@ -44,7 +44,7 @@ size_t terms_encode(const struct conf *conf, const struct conf_authority *author
     size_t count = 0;
 
     for (size_t i = 0; i < conf->volume_count; i++)
-        count += conf_authority_index(conf, &conf->volumes[i]) == authority->index;
+        count += conf_authority_has(authority, &conf->volumes[i]);
     encode_u16(&encoder, (uint16_t)conf->cooperation);
     encode_u16(&encoder, (uint16_t)conf->client_count);
     encode_u32(&encoder, digest_clients(conf, conf->client_count));
@@ -54,7 +54,7 @@ size_t terms_encode(const struct conf *conf, const struct conf_authority *author
         const struct conf_volume *volume = &conf->volumes[i];
         size_t length = strnlen(volume->name, share);
 
-        if (conf_authority_index(conf, volume) != authority->index)
+        if (!conf_authority_has(authority, volume))
             continue;
         encode_u32(&encoder, digest_of(volume->name));
         encode_u16(&encoder, pack_mode(volume));
@@ -65,7 +65,7 @@ size_t terms_encode(const struct conf *conf, const struct conf_authority *author
 }
 
 struct comparison {
-    size_t authority;
+    const struct conf_authority *authority;
     const char *from, *server;
     struct failure *failure;
 };
@@ -95,11 +95,11 @@ static bool volume_agrees(const struct conf *conf, const struct comparison *side
     if (own == end)
         return FAIL(sides->failure, "%s has a volume \"%s\" that %s lacks", sides->from, name,
                     sides->server);
-    if (conf_authority_index(conf, own) != sides->authority)
+    if (!conf_authority_has(sides->authority, own))
         return FAIL(sides->failure, "volume %s has another `server` or `backing` on %s than on %s",
                     own->name, sides->from, sides->server);
     /* The other server may be taking writes. */
-    if (own->read_only && mode != READ_ONLY && own->standby != own->server)
+    if (own->read_only && mode != READ_ONLY && own->standby_id != own->server_id)
         return FAIL(sides->failure, "volume %s is `read_only` on %s but not on %s", own->name,
                     sides->server, sides->from);
     /* Otherwise either side may forbid writes, and then no mode applies. */
@@ -118,7 +118,7 @@ bool terms_agree(const struct conf *conf, const struct conf_authority *authority
                  struct failure *failure)
 {
     struct decoder terms = decoder_of(bytes, length);
-    struct comparison sides = {authority->index, from, server, failure};
+    struct comparison sides = {authority, from, server, failure};
     uint16_t cooperation = decode_u16(&terms), client_count = decode_u16(&terms);
     uint32_t clients = decode_u32(&terms), image = decode_u32(&terms);
 

@@ -32,9 +32,9 @@ static struct subject find_subject(const struct invocation *call)
     if (strcmp(kind, "state") != 0)
         cli_misuse(&call->cli, "the call is `deferctl accept store VOLUME` or `deferctl accept "
                                "state SERVER`");
-    if (!node || !conf_is_server(conf, node))
+    if (!node || !node->is_server)
         cli_misuse(&call->cli, "the config has no server \"%s\"", name);
-    return (struct subject){NULL, conf_authority_from(conf, conf_node_index(conf, node))};
+    return (struct subject){NULL, conf_server_authority(node)};
 }
 
 static bool is_confirmed(const struct subject *subject)

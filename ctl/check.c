@@ -10,7 +10,7 @@
 
 static void print_node(const struct conf *conf, const struct conf_node *node)
 {
-    bool is_server = conf_is_server(conf, node);
+    bool is_server = node->is_server;
 
     printf("%s %s: %s, cache %s", is_server ? "server" : "client", node->name, node->address.text,
            size_text(node->cache_bytes).text);
@@ -45,9 +45,9 @@ static void print_volume(const struct conf *conf, const struct conf_volume *volu
     if (volume->size)
         printf(", %s", size_text(volume->size).text);
     if (conf->server_count > 1)
-        printf(", server %s", conf->servers[volume->server].name);
-    if (volume->standby != volume->server)
-        printf(", standby %s", conf->servers[volume->standby].name);
+        printf(", server %s", conf_server(conf, volume->server_id)->name);
+    if (volume->standby_id != volume->server_id)
+        printf(", standby %s", conf_server(conf, volume->standby_id)->name);
     if (volume->read_only)
         printf(", read-only\n");
     else

@@ -1,4 +1,5 @@
 #include "base/os.h"
+#include "conf/parse.h"
 #include "ctl/ctl.h"
 #include "ctl/instance.h"
 #include "host/device_guard.h"

@@ -21,7 +21,7 @@ static bool check_refused(struct invocation *call, const char *name, struct fail
         for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
              at++) {
             const json_t *link =
-                survey_find_health(node, HEALTH_OF_LINK, conf->servers[at->server].name);
+                survey_find_health(node, HEALTH_OF_LINK, conf_server(conf, at->server_id)->name);
 
             if ((!name[0] || strcmp(name, at->name) == 0) && survey_number(node, "dirty_bytes") &&
                 survey_is(link, health_state_names[HEALTH_REFUSED]))

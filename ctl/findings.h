@@ -1,7 +1,8 @@
 /* Turns the nodes' answers in a survey into its warnings. */
 #pragma once
 
-#include "ctl/survey.h"
+#include "conf/conf.h"
+#include "ctl/status_json.h"
 
 void findings_warn(json_t *survey, const char *format, ...) PRINTF(2, 3);
 

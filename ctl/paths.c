@@ -11,7 +11,7 @@ static void print_path(const char *kind, const char *path)
 
 static void print_node(const struct conf *conf, const struct conf_node *node)
 {
-    const char *kind = conf_is_server(conf, node) ? "server" : "client";
+    const char *kind = node->is_server ? "server" : "client";
     const char *paths[] = {conf->key_file.path, node->state_dir,        node->log,
                            node->ceph_conf,     node->tls.cert.path,    node->tls.key.path,
                            node->tls.ca.path,   node->tls.psk_file.path};
@@ -21,8 +21,8 @@ static void print_node(const struct conf *conf, const struct conf_node *node)
     for (size_t i = 0; i < conf->volume_count; i++) {
         const struct conf_volume *volume = &conf->volumes[i];
 
-        if (volume->backing_kind == BACKING_FILE &&
-            (node == &conf->servers[volume->server] || node == &conf->servers[volume->standby]))
+        if (volume->backing_kind == BACKING_FILE && (node == conf_server(conf, volume->server_id) ||
+                                                     node == conf_server(conf, volume->standby_id)))
             print_path("store", volume->backing);
     }
 }

@@ -106,10 +106,10 @@ static bool is_concerned(const struct petition *petition, const struct conf_auth
     bool is_drain = petition->type == MESSAGE_ADMIN_DRAIN;
 
     /* A server is a member only where it runs the authority itself. */
-    if (!is_drain && node && conf_is_server(conf, node) && conf_keeping_server(authority) != node)
+    if (!is_drain && node && node->is_server && conf_keeping_server(authority) != node)
         return false;
     for (size_t i = 0; i < conf->volume_count; i++) {
-        if (conf_authority_index(conf, &conf->volumes[i]) == authority->index &&
+        if (conf_authority_has(authority, &conf->volumes[i]) &&
             (!is_drain || !petition->argument[0] ||
              strcmp(conf->volumes[i].name, petition->argument) == 0))
             return true;

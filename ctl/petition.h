@@ -24,7 +24,8 @@ struct petition {
     size_t plea_count;
 };
 
-/* MESSAGE_ADMIN_DRAIN with a volume or "", or MESSAGE_ADMIN_DISCARD with a node. The name must outlive it. */
+/* MESSAGE_ADMIN_DRAIN with a volume or "", or MESSAGE_ADMIN_DISCARD with a node. The name must
+ * outlive it. */
 void petition_start(struct petition *petition, struct asker *asker, enum message_type type,
                     const char *argument);
 

@@ -28,17 +28,19 @@ static bool open_stand_in(struct invocation *call, struct stand_in *stand_in,
 
     if (!text_copy(stand_in->node.log, sizeof stand_in->node.log, call->log))
         return FAIL(failure, "the log's path is too long");
-    page_pool_init(&stand_in->pages, io, holder_pages_needed(ram_pages));
     link_pool_init(&stand_in->links, io, ROSTERS_MAX + 8 * conf_authority_capacity(&call->conf),
                    call->conf.lease_ms, call->conf.link_keys);
-    return holder_open(&stand_in->holder,
-                       &(struct holder_options){.conf = &call->conf,
-                                                .node = &stand_in->node,
-                                                .links = &stand_in->links,
-                                                .pages = &stand_in->pages,
-                                                .ram_pages = ram_pages,
-                                                .is_stand_in = true},
-                       failure);
+    if (!holder_open(&stand_in->holder,
+                     &(struct holder_options){.conf = &call->conf,
+                                              .node = &stand_in->node,
+                                              .links = &stand_in->links,
+                                              .pages = &stand_in->pages,
+                                              .ram_pages = ram_pages,
+                                              .is_stand_in = true},
+                     failure))
+        return false;
+    page_pool_allocate(&stand_in->pages, io);
+    return true;
 }
 
 /* Returns whether all have taken it. Otherwise it still does what it can for those that have. */
@@ -48,7 +50,7 @@ static bool join(struct invocation *call, struct holder *holder, struct failure 
     const struct session *absent;
 
     holder_join(holder);
-    while ((absent = holder_find_absent(holder)) && !absent->is_refused &&
+    while ((absent = memberships_find_absent(&holder->memberships)) && !absent->is_refused &&
            io_now_ms(holder->io) < deadline_ms)
         asker_wait(&call->asker, NULL, 0, 10);
     return !absent || FAIL(failure, "cannot stand in for %s at %s: %s", holder->hello.from,
@@ -66,15 +68,16 @@ static bool replay(struct invocation *call, const struct conf_node *node, struct
     if (!open_stand_in(call, stand_in, failure))
         return false;
     has_all = join(call, holder, failure);
-    if (has_all && !holder_is_needed(holder))
+    if (has_all && !memberships_need_log(&holder->memberships))
         printf("No stream needs the log of %s.\n", node->name);
     watch_begin(&watch, &call->asker, "");
     do {
         asker_wait(&call->asker, NULL, 0, WATCH_EVERY_MS);
-        is_done = (!has_all || !holder_find_absent(holder)) && !holder_is_needed(holder);
+        is_done = (!has_all || !memberships_find_absent(&holder->memberships)) &&
+                  !memberships_need_log(&holder->memberships);
     } while (!is_done && watch_look(&watch, failure));
     watch_end(&watch);
-    holder_say_goodbye(holder);
+    memberships_leave(&holder->memberships);
     is_done &= has_all;
     asker_wait(&call->asker, NULL, 0, 10);
     if (is_done)
@@ -109,7 +112,7 @@ int ctl_recover(struct invocation *call)
         cli_misuse(&call->cli, "the config has no node \"%s\"", call->arguments[0]);
     if (!call->log == !call->discard)
         cli_misuse(&call->cli, "`recover` needs either --log PATH or --discard; try the log first");
-    if (call->log && conf_is_server(&call->conf, node))
+    if (call->log && node->is_server)
         cli_misuse(&call->cli, "a server replays its own `log` when it starts");
     return (call->log ? replay : discard)(call, node, &failure)
                ? 0

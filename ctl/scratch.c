@@ -3,6 +3,7 @@
 #include "base/os.h"
 #include "base/uring.h"
 #include "conf/authority.h"
+#include "conf/parse.h"
 #include "conf/secrets.h"
 #include "ctl/survey.h"
 
@@ -271,7 +272,7 @@ static bool has_best_keeper(const struct conf *conf, size_t index, const json_t 
 
     while (volume < conf->volumes + conf->volume_count && volume->read_only)
         volume++;
-    if (conf_is_server(conf, client) || volume == conf->volumes + conf->volume_count)
+    if (client->is_server || volume == conf->volumes + conf->volume_count)
         return true;
     authority = conf_authority_of(conf, volume);
     keeper = conf_first_keeper(conf, client, &authority, volume->mode);

@@ -2,6 +2,7 @@
 #include "base/units.h"
 #include "ctl/ctl.h"
 #include "ctl/findings.h"
+#include "ctl/survey.h"
 #include "ctl/table.h"
 
 #include <stdio.h>

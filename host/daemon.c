@@ -148,7 +148,7 @@ int daemon_run(const struct cli *cli, const struct daemon_options *options, stru
     if (daemon.io) {
         uring_set_level(daemon.io, options->level);
         /* A server needs it only on a host that may have devices. */
-        if (flusher_error && (!conf_is_server(conf, self) || access("/sys/module/nbd", F_OK) == 0))
+        if (flusher_error && (!self->is_server || access("/sys/module/nbd", F_OK) == 0))
             diag(daemon.io, DIAG_WARNING, DEVICE_FLUSHER_WARNING, strerror(flusher_error));
         exit_code = serve(&daemon);
         uring_destroy(daemon.io);

@@ -1,4 +1,3 @@
-/* The part of host/kernel.h that goes through netlink. */
 #include "host/kernel.h"
 
 #include "nbd/protocol.h"

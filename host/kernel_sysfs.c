@@ -1,5 +1,4 @@
-/* The part of host/kernel.h that goes through sysfs. */
-#include "host/kernel.h"
+#include "host/kernel_sysfs.h"
 
 #include <dirent.h>
 #include <fcntl.h>

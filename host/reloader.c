@@ -2,6 +2,7 @@
 
 #include "base/diag.h"
 #include "base/units.h"
+#include "conf/parse.h"
 #include "conf/secrets.h"
 
 #include <string.h>
@@ -43,8 +44,8 @@ static void read_files(struct errand *errand)
     self = conf_find_node(fresh, reloader->self->name);
     compare_cluster_key(reloader, fresh, &reloader->reload.unapplied);
     /* A config that lacks this node is refused anyway, and for a better reason. */
-    reloader->is_read = !self || secrets_load_node(conf_node(fresh, conf_node_index(fresh, self)),
-                                                   reloader->path, &reloader->failure);
+    reloader->is_read =
+        !self || secrets_load_node(conf_same_node(fresh, self), reloader->path, &reloader->failure);
 }
 
 /* On the loop. */

@@ -1,6 +1,6 @@
 #include "logging/collector.h"
 
-#include "logging/stream.h"
+#include "logging/log_user.h"
 
 enum {
     MOVES_MAX = 4096
@@ -66,7 +66,7 @@ void collector_load(struct collector *collector)
 
 void collector_move(struct extent *extent, struct commit *commit, struct list *moved)
 {
-    commit_add_extent(commit, extent, extent->stream->epoch);
+    commit_add_extent(commit, extent, extent->user->epoch);
     list_move(moved, &extent->place);
 }
 

@@ -11,19 +11,18 @@ enum {
     EXTENTS_PER_BLOCK = 64,
 };
 
-static struct charge measure(const struct stream *stream)
+static struct charge measure(const struct credit_account *account, struct footprint held)
 {
-    uint64_t unlogged = stream_unlogged_count(stream) + GROWTH * stream->credit;
-    uint64_t extents = GROWTH * unlogged + stream->logged.count + stream->open.released_extents +
-                       stream->frozen.released_extents;
+    uint64_t unlogged = held.unlogged + GROWTH * account->credit;
+    uint64_t extents = GROWTH * unlogged + held.logged + held.released;
 
-    if (stream->medium == MEDIUM_RAM)
-        return (struct charge){.pages = unlogged + stream->logged.count};
+    if (held.medium == MEDIUM_RAM)
+        return (struct charge){.pages = unlogged + held.logged};
     return (struct charge){
         .pages = unlogged,
         .extents = extents,
-        .blocks = GROWTH * unlogged + stream->logged.data_count + stream->open.released_data +
-                  stream->frozen.released_data + extents / EXTENTS_PER_BLOCK,
+        .blocks =
+            GROWTH * unlogged + held.logged_data + held.released_data + extents / EXTENTS_PER_BLOCK,
     };
 }
 
@@ -34,20 +33,20 @@ static void book(struct charge *total, struct charge old, struct charge new)
     total->extents += new.extents - old.extents;
 }
 
-void credit_account(struct stream *stream)
+void credit_update(struct credit_account *account, struct footprint held)
 {
-    struct streams *streams = stream->streams;
-    struct charge old = stream->charge, new = measure(stream);
+    struct credit_pool *pool = account->pool;
+    struct charge old = account->charge, new = measure(account, held);
 
-    book(&streams->used, old, new);
-    book(&stream->usage->charge, old, new);
-    stream->charge = new;
-    if (streams->ram_watcher && new.pages != old.pages)
-        io_soon(streams->io, streams->ram_watcher);
-    if (streams->is_short &&
+    book(&pool->used, old, new);
+    book(account->volume_charge, old, new);
+    account->charge = new;
+    if (pool->ram_watcher && new.pages != old.pages)
+        io_soon(pool->io, pool->ram_watcher);
+    if (pool->is_short &&
         (new.pages < old.pages || new.blocks < old.blocks || new.extents < old.extents)) {
-        streams->is_short = false;
-        streams_wake(streams);
+        pool->is_short = false;
+        pool->freed(pool);
     }
 }
 
@@ -65,16 +64,16 @@ static struct charge share_of_charge(struct charge room, struct charge own, uint
 }
 
 /* How much more the stream may take. */
-static struct charge headroom(const struct stream *stream)
+static struct charge headroom(const struct credit_account *account)
 {
-    const struct charge *used = &stream->streams->used, *limit = &stream->streams->limit;
+    const struct charge *used = &account->pool->used, *limit = &account->pool->limit;
     struct charge room = {limit->pages - min_u64(used->pages, limit->pages),
                           limit->blocks - min_u64(used->blocks, limit->blocks),
                           limit->extents - min_u64(used->extents, limit->extents)};
 
-    if (stream->streams->has_several_volumes)
-        room = share_of_charge(room, stream->usage->charge, VOLUME_RATIO);
-    return share_of_charge(room, stream->charge, STREAM_RATIO);
+    if (account->pool->has_several_volumes)
+        room = share_of_charge(room, *account->volume_charge, VOLUME_RATIO);
+    return share_of_charge(room, account->charge, STREAM_RATIO);
 }
 
 /*
@@ -82,56 +81,56 @@ static struct charge headroom(const struct stream *stream)
  * destage of its own would free anything, a stream gets one credit regardless. The limits leave
  * room for that.
  */
-static uint64_t affordable(const struct stream *stream)
+static uint64_t affordable(const struct credit_account *account, struct footprint held)
 {
-    const struct charge *own = &stream->charge, room = headroom(stream);
+    const struct charge *own = &account->charge, room = headroom(account);
     uint64_t by_ram = max_u64(room.pages / GROWTH, own->pages == 0);
     uint64_t by_log = min_u64(room.extents, room.blocks);
     /* A heir's gaps can only be filled, which takes credit. */
-    uint64_t stuck_extents = stream->medium == MEDIUM_GAPS ? 0 : stream->logged.gap_count;
+    uint64_t stuck_extents = held.medium == MEDIUM_GAPS ? 0 : held.gaps;
 
-    if (stream->medium == MEDIUM_RAM)
+    if (held.medium == MEDIUM_RAM)
         return by_ram;
     return min_u64(by_ram, max_u64(by_log / GROWTH / GROWTH, own->extents == stuck_extents));
 }
 
-uint64_t credit_top_up(struct stream *stream)
+uint64_t credit_top_up(struct credit_account *account, struct footprint held)
 {
-    struct streams *streams = stream->streams;
-    uint64_t taken = stream_unlogged_count(stream) + GROWTH * stream->credit;
-    uint64_t wanted = (streams->window - min_u64(taken, streams->window)) / GROWTH, given;
+    struct credit_pool *pool = account->pool;
+    uint64_t taken = held.unlogged + GROWTH * account->credit;
+    uint64_t wanted = (pool->window - min_u64(taken, pool->window)) / GROWTH, given;
 
-    credit_account(stream);
-    given = min_u64(wanted, affordable(stream));
-    streams->is_short |= given < wanted;
-    stream->credit += given;
-    credit_account(stream);
+    credit_update(account, held);
+    given = min_u64(wanted, affordable(account, held));
+    pool->is_short |= given < wanted;
+    account->credit += given;
+    credit_update(account, held);
     return given;
 }
 
-void credit_withdraw(struct stream *stream)
+void credit_withdraw(struct credit_account *account, struct footprint held)
 {
-    stream->credit = 0;
-    credit_account(stream);
+    account->credit = 0;
+    credit_update(account, held);
 }
 
-bool credit_is_crowded(const struct stream *stream)
+bool credit_is_crowded(const struct credit_account *account, struct footprint held)
 {
-    const struct charge *used = &stream->streams->used, *limit = &stream->streams->limit;
+    const struct charge *used = &account->pool->used, *limit = &account->pool->limit;
 
     /* Credit that is unused does not count: destage would not bring it back. */
-    if (stream->logged.count < stream->streams->window / 2 && affordable(stream) > 0)
+    if (held.logged < account->pool->window / 2 && affordable(account, held) > 0)
         return false;
-    if (stream->medium == MEDIUM_RAM)
+    if (held.medium == MEDIUM_RAM)
         return used->pages > limit->pages / 2;
     return used->extents > limit->extents / 2 || used->blocks > limit->blocks / 2;
 }
 
-uint64_t credit_log_capacity(const struct streams *streams)
+uint64_t credit_log_capacity(const struct credit_pool *pool)
 {
-    uint64_t blocks = streams->limit.blocks;
+    uint64_t blocks = pool->limit.blocks;
 
-    if (streams->has_several_volumes)
+    if (pool->has_several_volumes)
         blocks = share_of(blocks, 0, VOLUME_RATIO);
     return share_of(blocks, 0, STREAM_RATIO) * EXTENTS_PER_BLOCK / (EXTENTS_PER_BLOCK + 1);
 }

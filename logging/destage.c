@@ -5,6 +5,8 @@
 
 enum {
     PAUSE_MS = 200,
+    SWEEP_PAGES = 1600, /* spare ones, in a pool */
+    URGENT_PAGES = 800,
     SUSPECT_PIECES = OP_PAGES_MAX,
     /* Releasing the middle of a zeroed range makes an extent more, for which there is no credit. */
     SPLIT_EXTENTS_MAX = 256,
@@ -363,21 +365,24 @@ void destage_stop(struct destage *destage)
     }
 }
 
-static void supply_init(struct destage_supply *supply, struct io *io, struct op_load spare)
+static void supply_init(struct destage_supply *supply, struct io *io, struct page_pool *pages,
+                        struct op_load spare)
 {
     struct op_load capacity;
 
     supply->budget = (struct budget){.user_reserve = {1, 1}, .spare = spare};
     capacity = budget_capacity(&supply->budget, 0, ROSTERS_MAX);
     op_pool_init(&supply->ops, io, capacity.ops, capacity.pages);
+    /* A cancelled run's pages stay in its link's queue until they are sent. */
+    page_pool_reserve(pages, 2 * capacity.pages);
 }
 
 void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_pool *pages,
                        struct counters *counters, uint64_t spare_percent)
 {
     *pool = (struct destage_pool){.pages = pages, .counters = counters};
-    supply_init(&pool->sweep, io,
-                op_load_percent((struct op_load){256, DESTAGE_SWEEP_PAGES}, spare_percent));
-    supply_init(&pool->urgent, io,
-                op_load_percent((struct op_load){128, DESTAGE_URGENT_PAGES}, spare_percent));
+    supply_init(&pool->sweep, io, pages,
+                op_load_percent((struct op_load){256, SWEEP_PAGES}, spare_percent));
+    supply_init(&pool->urgent, io, pages,
+                op_load_percent((struct op_load){128, URGENT_PAGES}, spare_percent));
 }

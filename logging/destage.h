@@ -19,9 +19,6 @@
 enum {
     DESTAGE_SWEEP_RUNS = 96,
     DESTAGE_RUNS = DESTAGE_SWEEP_RUNS + 16,
-    DESTAGE_SWEEP_PAGES = 1600, /* spare ones, in a pool */
-    DESTAGE_URGENT_PAGES = 800,
-    DESTAGE_PAGES_MAX = DESTAGE_SWEEP_PAGES + DESTAGE_URGENT_PAGES + 2 * ROSTERS_MAX,
 };
 
 struct destage_supply {
@@ -79,7 +76,7 @@ struct destage {
     struct run runs[DESTAGE_RUNS];
 };
 
-/* It has `spare_percent` of the usual room beyond each stream's reserve. */
+/* It reserves its pages. It has `spare_percent` of the usual room beyond each stream's reserve. */
 void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_pool *pages,
                        struct counters *counters, uint64_t spare_percent);
 

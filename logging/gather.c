@@ -56,7 +56,8 @@ static const struct extent *find(const struct gather *gather, const struct strea
     return extent;
 }
 
-static bool take(struct gather *gather, const struct extent *extent, uint64_t end)
+static bool take(struct gather *gather, const struct stream *stream, const struct extent *extent,
+                 uint64_t end)
 {
     struct extent piece;
     struct ring *ring;
@@ -70,7 +71,7 @@ static bool take(struct gather *gather, const struct extent *extent, uint64_t en
         lay(gather, gather->offset, end, extent->page);
         return true;
     }
-    ring = &extent->stream->streams->log->ring;
+    ring = &stream->streams->log->ring;
     if (ring_reads_left(ring) == 0)
         return false;
     piece = *extent;
@@ -94,7 +95,7 @@ bool gather_run(struct gather *gather, struct stream *stream)
         uint64_t end = block_end(gather->offset, op_end(gather->op));
         const struct extent *extent = find(gather, stream, &end);
 
-        if (extent && !take(gather, extent, end))
+        if (extent && !take(gather, stream, extent, end))
             return false;
         gather->offset = end;
     }

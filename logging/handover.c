@@ -1,36 +1,32 @@
-/*
- * Giving a range up. Before anybody else may use it, its data must be durable on the backing store,
- * and its release must be in every log that a recovery could use. Otherwise a replay could undo the
- * next writer's work.
- */
-#include "logging/owner.h"
+#include "logging/handover.h"
 
 #include <errno.h>
 
-enum verdict owner_take_hand_over(struct owner *owner, const struct hand_over_message *message)
+enum verdict handovers_add(struct handovers *handovers, const struct hand_over_message *message)
 {
+    struct owner_observer *observer = *handovers->observer;
     struct range core = message->range, room = core;
-    struct handover *handover = owner->handovers;
+    struct handover *handover = handovers->all;
 
-    if (owner->handover_count == RECALLS_MAX)
+    if (handovers->count == RECALLS_MAX)
         return VERDICT_INVALID;
-    while (handover->id)
+    while (handover->state != HANDOVER_UNUSED)
         handover++;
-    *handover = (struct handover){.id = message->recall_id, .core = core};
-    owner->handover_count++;
-    if (owner->observer)
-        owner->observer->surrender(owner->observer, core, &room);
+    *handover = (struct handover){HANDOVER_DESTAGING, message->recall_id, .core = core};
+    handovers->count++;
+    if (observer)
+        observer->surrender(observer, core, &room);
     return VERDICT_TAKEN;
 }
 
-static void answer(struct owner *owner, struct handover *handover, int result)
+static void answer(struct handovers *handovers, struct handover *handover, int result)
 {
-    session_send(owner->context->session,
-                 MESSAGE(handed_over, .stream_id = owner->roster.stream_id,
-                         .recall_id = handover->id, .result = result, .range = handover->room,
-                         .grant_count = handover->grant_count));
-    handover->id = 0;
-    owner->handover_count--;
+    session_send(handovers->destage->session,
+                 MESSAGE(handed_over, .stream_id = handovers->destage->roster->stream_id,
+                         .recall_id = handover->recall_id, .result = result,
+                         .range = handover->room, .grant_count = handover->grant_count));
+    handover->state = HANDOVER_UNUSED;
+    handovers->count--;
 }
 
 static bool has_gap(const struct layer *layer, struct range range)
@@ -45,46 +41,50 @@ static bool has_gap(const struct layer *layer, struct range range)
 }
 
 /* The clean space around the range goes with it, which costs nothing and saves later requests. */
-static void became_empty(struct owner *owner, struct handover *handover)
+static void became_empty(struct handovers *handovers, struct handover *handover)
 {
-    const struct stream *stream = owner->stream;
+    const struct stream *stream = handovers->destage->stream;
+    struct owner_observer *observer = *handovers->observer;
 
-    handover->is_empty = true;
-    handover->barrier = owner->release_sequence;
-    handover->room = owner->observer ? range_widen(handover->core, LEASE_EXTENT_BYTES) : RANGE_ALL;
+    handover->state = HANDOVER_LOGGING;
+    handover->barrier = handovers->sequences->cleaned;
+    handover->room = observer ? range_widen(handover->core, LEASE_EXTENT_BYTES) : RANGE_ALL;
     layer_narrow(&stream->open.layer, handover->core, &handover->room);
     layer_narrow(&stream->frozen.layer, handover->core, &handover->room);
     layer_narrow(&stream->logged, handover->core, &handover->room);
-    if (owner->observer)
-        handover->grant_count =
-            owner->observer->surrender(owner->observer, handover->core, &handover->room);
-    owner_want_complete(owner, handover->barrier);
+    if (observer)
+        handover->grant_count = observer->surrender(observer, handover->core, &handover->room);
+    checkpointer_want(handovers->checkpointer, handover->barrier);
 }
 
-static void advance(struct owner *owner, struct handover *handover, bool may_destage)
+static void advance(struct handovers *handovers, struct handover *handover, bool may_destage)
 {
-    const struct stream *stream = owner->stream;
+    const struct stream *stream = handovers->destage->stream;
 
-    if (!handover->is_empty) {
+    if (handover->state == HANDOVER_DESTAGING) {
         if (stream_has_unlogged(stream, handover->core)) {
-            owner_want_complete(owner, owner->write_sequence);
+            checkpointer_want(handovers->checkpointer, handovers->sequences->written);
         } else if (has_gap(&stream->logged, handover->core)) {
             /* The server asks again later. Waiting here would use up its few requests. */
-            answer(owner, handover, -ENODATA);
+            answer(handovers, handover, -ENODATA);
         } else if (!layer_touches(&stream->logged, handover->core)) {
-            became_empty(owner, handover);
+            became_empty(handovers, handover);
         } else if (may_destage) {
-            destage_range(&owner->destage, handover->core);
+            destage_range(handovers->destage, handover->core);
         }
     }
-    if (handover->is_empty && owner->complete_sequence >= handover->barrier)
-        answer(owner, handover, 0);
+    if (handover->state == HANDOVER_LOGGING && handovers->sequences->complete >= handover->barrier)
+        answer(handovers, handover, 0);
 }
 
-void owner_hand_over(struct owner *owner, bool may_destage)
+void handovers_advance(struct handovers *handovers, bool may_destage)
 {
-    for (size_t i = 0; owner->handover_count > 0 && i < RECALLS_MAX; i++) {
-        if (owner->handovers[i].id)
-            advance(owner, &owner->handovers[i], may_destage);
-    }
+    for (size_t i = 0; handovers->count > 0 && i < RECALLS_MAX; i++)
+        advance(handovers, &handovers->all[i], may_destage);
+}
+
+void handovers_clear(struct handovers *handovers)
+{
+    memset(handovers->all, 0, sizeof handovers->all);
+    handovers->count = 0;
 }

@@ -1,7 +1,5 @@
 #include "logging/keeper.h"
 
-#include "logging/credit.h"
-
 void kept_stop(struct kept *kept, bool hang_up)
 {
     if (hang_up)
@@ -11,7 +9,7 @@ void kept_stop(struct kept *kept, bool hang_up)
     kept->stream->watcher = NULL;
     parity_reclaim(&kept->guest->keeper->parity, &kept->guest->sharer, kept->stream);
     kept->guest = NULL;
-    credit_withdraw(kept->stream);
+    stream_withdraw_credit(kept->stream);
 }
 
 static void kept_end(struct kept *kept)
@@ -31,7 +29,7 @@ static void acknowledge(struct kept *kept)
         .logged_sequence =
             stream->medium == MEDIUM_GAPS ? stream->last_sequence : stream_logged_sequence(stream),
         .credit_total = kept->credit_total,
-        .is_crowded = credit_is_crowded(stream),
+        .is_crowded = stream_is_crowded(stream),
     };
 
     if (ack.replica_id == last->replica_id && ack.received_sequence == last->received_sequence &&
@@ -55,14 +53,14 @@ static void pump(struct io_task *task)
             link_break(kept->guest->link);
             return;
         }
-        if (wants_cut && !stream->is_cutting) {
+        if (wants_cut && !stream_is_cutting(stream)) {
             stream_cut(stream, kept->wants_final);
             kept->wants_cut = false;
         }
     } else if (!kept->is_complete) {
         stream_forget_data(stream, UINT64_MAX);
     }
-    kept->credit_total += credit_top_up(stream);
+    kept->credit_total += stream_top_up(stream);
     acknowledge(kept);
 }
 
@@ -92,7 +90,7 @@ static enum verdict take_record(struct kept *kept, const struct record_message *
         }
         stream_release(stream, &record);
     } else {
-        if (stream->credit == 0 || kept->wants_final)
+        if (stream->account.credit == 0 || kept->wants_final)
             return VERDICT_INVALID;
         record.page = payload_to_page(message->data, record.offset, kept->guest->keeper->pages);
         store(kept, &record, message->pin);
@@ -118,7 +116,7 @@ static void take_cut(struct kept *kept, const struct checkpoint_message *message
     /* Now, if it can be: both logs should have the same cuts. */
     if (stream->medium == MEDIUM_GAPS)
         stream_forget_data(stream, message->sequence);
-    else if (stream->is_cutting)
+    else if (stream_is_cutting(stream))
         kept->wants_cut = true;
     else
         stream_cut(stream, kept->wants_final);
@@ -251,7 +249,7 @@ void keeper_init(struct keeper *keeper, struct streams *streams, struct page_poo
         .guests = io_allocate(streams->io, node_count * sizeof(struct guest)),
         .guest_count = node_count,
     };
-    parity_init(&keeper->parity, streams->io, pages, streams->limit.pages, watcher);
+    parity_init(&keeper->parity, streams->io, pages, streams->credit.limit.pages, watcher);
     for (size_t i = 0; i < node_count; i++) {
         keeper->guests[i].keeper = keeper;
         list_init(&keeper->guests[i].copies);

@@ -7,11 +7,11 @@ static int extent_compare(const struct extent *a, const struct extent *b)
 
 RB_GENERATE_INTERNAL(extent_tree, extent, node, extent_compare, __attribute__((unused)) static)
 
-struct extent *extent_new(struct pool *pool, struct stream *stream, const struct record *record)
+struct extent *extent_new(struct pool *pool, struct log_user *user, const struct record *record)
 {
     struct extent *extent = pool_take(pool);
 
-    extent->stream = stream;
+    extent->user = user;
     extent->page = page_hold(record->page);
     extent->offset = record->offset;
     extent->sequence = record->sequence;
@@ -71,7 +71,7 @@ static void split(struct layer *layer, struct extent *extent, struct range hole)
 
     rest.offset = hole.end;
     rest.length = (uint32_t)(extent_end(extent) - hole.end);
-    twin = extent_new(layer->pool, extent->stream, &rest);
+    twin = extent_new(layer->pool, extent->user, &rest);
     twin->block = extent->block;
     twin->crc = extent->crc;
     /* Side by side, so that collection copies their one block once. */

@@ -5,19 +5,7 @@
  */
 #pragma once
 
-#include "cluster/messages/record.h"
-
-struct extent {
-    RB_ENTRY(extent) node;
-    uint64_t offset; /* beside `node`, as a search reads both */
-    uint32_t length;
-    enum record_kind kind;
-    uint64_t sequence;
-    struct page *page;   /* its data, while that is in RAM */
-    uint32_t block, crc; /* where the log has it, and the checksum of that block */
-    struct list place;   /* in the list of the log segment that holds it */
-    struct stream *stream;
-};
+#include "logging/extent.h"
 
 /* Ready when zeroed, apart from `pool`. */
 struct layer {
@@ -26,24 +14,8 @@ struct layer {
     uint64_t count, data_count, gap_count, bytes, gap_bytes;
 };
 
-static inline uint64_t extent_end(const struct extent *extent)
-{
-    return extent->offset + extent->length;
-}
-
-static inline struct range extent_range(const struct extent *extent)
-{
-    return (struct range){extent->offset, extent_end(extent)};
-}
-
-static inline struct record extent_record(const struct extent *extent)
-{
-    return (struct record){extent->kind, extent->sequence, extent->offset, extent->length,
-                           extent->page};
-}
-
 /* Holds the record's page. */
-struct extent *extent_new(struct pool *pool, struct stream *stream, const struct record *record);
+struct extent *extent_new(struct pool *pool, struct log_user *user, const struct record *record);
 void extent_free(struct pool *pool, struct extent *extent);
 
 /* Cuts the hole out of all extents up to that sequence number. It may take one from the pool. */

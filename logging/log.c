@@ -1,7 +1,6 @@
 #include "logging/log.h"
 
 #include "base/units.h"
-#include "logging/stream.h"
 
 #include <errno.h>
 
@@ -97,7 +96,7 @@ static void note_damage(struct log *log, uint32_t block)
     log->has_found_damage = true;
     LIST_EACH (extent, &ring_segment(&log->ring, block)->extents, struct extent, place) {
         if (extent->kind == RECORD_DATA && extent->block == block)
-            stream_lose_data(extent->stream, extent);
+            extent->user->handler->data_lost(extent->user, extent);
     }
 }
 
@@ -128,9 +127,9 @@ static bool add_drops(struct log *log)
 }
 
 /* Returns whether none is left. They go before the cut, over as many commits as it takes. */
-static bool add_unplaced(struct log *log, struct stream *stream)
+static bool add_unplaced(struct log *log, struct log_user *user)
 {
-    LIST_EACH (extent, &stream->unplaced, struct extent, place) {
+    LIST_EACH (extent, &user->unplaced, struct extent, place) {
         if (!commit_has_room(&log->commit, 1, 0, log->ring.plan.reserve_blocks))
             return false;
         collector_move(extent, &log->commit, &log->moved);
@@ -138,22 +137,12 @@ static bool add_unplaced(struct log *log, struct stream *stream)
     return true;
 }
 
-static bool add_cut(struct log *log, struct stream *stream)
+static bool add_cut(struct log *log, struct log_user *user)
 {
-    struct cut *cut = &stream->frozen;
-    struct record record = {RECORD_CUT, cut->sequence, stream->volume_id, cut->is_final, NULL};
-
-    if (!add_unplaced(log, stream) ||
-        !commit_has_room(&log->commit, cut->release_count + cut->layer.count + 1,
-                         cut->layer.data_count, log->ring.plan.reserve_blocks))
+    if (!add_unplaced(log, user) ||
+        !user->handler->add_cut(user, &log->commit, log->ring.plan.reserve_blocks))
         return false;
-    /* Releases first: they cover nothing of this cut, which they have been applied to already. */
-    LIST_EACH (release, &cut->releases, struct extent, place)
-        commit_add_extent(&log->commit, release, stream->epoch);
-    for (struct extent *extent = layer_from(&cut->layer, 0); extent; extent = layer_next(extent))
-        commit_add_extent(&log->commit, extent, stream->epoch);
-    cut->block = commit_add(&log->commit, stream->epoch, &record);
-    list_move(&log->committing, &stream->log_link);
+    list_move(&log->committing, &user->link);
     return true;
 }
 
@@ -162,8 +151,8 @@ static bool add_waiting(struct log *log)
 {
     if (!add_drops(log))
         return false;
-    LIST_EACH (stream, &log->waiting, struct stream, log_link) {
-        if (!add_cut(log, stream))
+    LIST_EACH (user, &log->waiting, struct log_user, link) {
+        if (!add_cut(log, user))
             return false;
     }
     return true;
@@ -245,26 +234,26 @@ static void commit_ended(struct commit *commit, int result)
         extent->page = NULL;
         ring_place(&log->ring, extent);
     }
-    LIST_EACH (stream, &log->committing, struct stream, log_link) {
-        list_remove(&stream->log_link);
-        stream_cut_logged(stream);
+    LIST_EACH (user, &log->committing, struct log_user, link) {
+        list_remove(&user->link);
+        user->handler->cut_logged(user);
     }
     wake(log);
 }
 
-void log_add_cut(struct log *log, struct stream *stream)
+void log_add_cut(struct log *log, struct log_user *user)
 {
-    list_append(&log->waiting, &stream->log_link);
+    list_append(&log->waiting, &user->link);
     wake(log);
 }
 
-void log_drop(struct log *log, struct stream *stream)
+void log_drop(struct log *log, struct log_user *user)
 {
-    list_remove(&stream->log_link);
+    list_remove(&user->link);
     /* Only a log that has long failed overflows. The next scan then finds a stream that no roster
      * names, and drops it again. */
-    if (stream->is_in_log && log->drop_count < LOG_DROPS_MAX)
-        log->drops[log->drop_count++] = stream->epoch;
+    if (user->is_in_log && log->drop_count < LOG_DROPS_MAX)
+        log->drops[log->drop_count++] = user->epoch;
     wake(log);
 }
 
@@ -295,6 +284,11 @@ void log_begin(struct log *log, uint64_t cluster_id)
     log->has_begun = true;
     log->commit.frame.cluster_id = cluster_id;
     wake(log);
+}
+
+void log_reserve_pages(struct page_pool *pages)
+{
+    page_pool_reserve(pages, COMMIT_BLOCKS_MAX + RING_READS_MAX + 2 * RING_STEP_BLOCKS_MAX);
 }
 
 void log_init(struct log *log, const char *path, uint64_t hang_ms, struct counters *counters,

@@ -10,11 +10,10 @@
 #include "base/diag.h"
 #include "cluster/status.h"
 #include "logging/collector.h"
+#include "logging/log_user.h"
 
 enum {
     LOG_DROPS_MAX = 2048,
-    /* What the log takes from the page pool at most, beyond the streams' own. */
-    LOG_PAGES_MAX = COMMIT_BLOCKS_MAX + RING_READS_MAX + 2 * RING_STEP_BLOCKS_MAX,
 };
 
 struct log {
@@ -32,7 +31,7 @@ struct log {
     bool is_hung;
     bool has_begun, is_writing, has_write_error, wants_commit;
     bool is_vouched_for;             /* an empty commit has followed the last one with entries */
-    struct list waiting, committing; /* streams */
+    struct list waiting, committing; /* users */
     struct list moved;               /* extents */
     size_t drop_count;
     uint64_t drops[LOG_DROPS_MAX];
@@ -40,6 +39,9 @@ struct log {
     struct commit commit;
     struct diag_limit complaints;
 };
+
+/* For a commit, the reads and collection. */
+void log_reserve_pages(struct page_pool *pages);
 
 /* Needs `ring` to be initialised. The path must outlive the log. A write that takes `hang_ms`
  * counts as hung. */
@@ -56,14 +58,14 @@ void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc);
  * 0. */
 void log_begin(struct log *log, uint64_t cluster_id);
 
-/* Logs the stream's frozen cut, and then calls stream_cut_logged(). */
-void log_add_cut(struct log *log, struct stream *stream);
+/* Logs the user's pending cut, and then calls its `cut_logged`. */
+void log_add_cut(struct log *log, struct log_user *user);
 
 /* Some extents have died, which may be the room that a cut is waiting for. */
 void log_note_release(struct log *log);
 
 /* Forgets the stream, and notes in the next commit that it is gone. */
-void log_drop(struct log *log, struct stream *stream);
+void log_drop(struct log *log, struct log_user *user);
 
 /* For a process that is stopping: has the empty commit follow at once that vouches for the last.
  * Returns whether nothing is left to write. */

@@ -53,10 +53,13 @@ static void link_has_room(struct peer_user *user)
         wake(mirror);
 }
 
-void mirror_init(struct mirror *mirror, struct stream *stream, uint64_t stream_id, struct mode mode)
+void mirror_init(struct mirror *mirror, struct checkpointer *checkpointer, uint64_t stream_id,
+                 struct mode mode, void (*changed)(struct mirror *mirror))
 {
     *mirror = (struct mirror){
-        .stream = stream,
+        .changed = changed,
+        .stream = checkpointer->stream,
+        .checkpointer = checkpointer,
         .mode = mode,
         .keeper_logs = mode.logging != LOGGING_CLIENT,
         .user = {.stream_id = stream_id,
@@ -74,6 +77,7 @@ void mirror_propose(struct mirror *mirror, struct peer *peer, uint64_t roster_ge
     mirror->peer = peer;
     mirror->older_epoch = roster_generation;
     peer_attach(peer, &mirror->user);
+    mirror->changed(mirror);
 }
 
 void mirror_detach(struct mirror *mirror)
@@ -85,10 +89,12 @@ void mirror_detach(struct mirror *mirror)
         link_send(mirror->peer->dialer.link,
                   MESSAGE(checkpoint, .replica_id = mirror->epoch, .is_detached = true));
     peer_detach(mirror->peer, &mirror->user);
-    mirror_init(mirror, mirror->stream, mirror->user.stream_id, mirror->mode);
+    mirror_init(mirror, mirror->checkpointer, mirror->user.stream_id, mirror->mode,
+                mirror->changed);
+    mirror->changed(mirror);
 }
 
-bool mirror_fill(struct mirror *mirror)
+static void fill_keeper(struct mirror *mirror)
 {
     struct stream *stream = mirror->stream;
 
@@ -103,16 +109,32 @@ bool mirror_fill(struct mirror *mirror)
         fill_begin(&mirror->fill);
     }
     if (mirror->state != MIRROR_FILLING)
-        return false;
+        return;
     if (mirror->fill.has_failed)
         link_break(mirror->peer->dialer.link);
-    if (!fill_run(&mirror->fill, mirror->credit_total) || stream->is_cutting) {
-        mirror->peer->has_fills = true;
-        return false;
+    if (!fill_run(&mirror->fill, mirror->credit_total) || stream_is_cutting(stream)) {
+        peer_await_room(mirror->peer);
+        return;
     }
     mirror->state = MIRROR_FILLED;
     mirror->credit_used = mirror->fill.sent_count;
-    return true;
+    checkpointer_force_base(mirror->checkpointer);
+}
+
+void mirror_advance(struct mirror *mirror, const struct roster *roster)
+{
+    fill_keeper(mirror);
+    if (mirror->state == MIRROR_FILLED && roster->keeper.epoch == mirror->epoch) {
+        mirror->state = MIRROR_CONFIRMED;
+        mirror->changed(mirror);
+    }
+}
+
+bool mirror_is_ready(const struct mirror *mirror, const struct roster *roster)
+{
+    return mirror->state == MIRROR_FILLED &&
+           mirror->logged_sequence >= mirror->checkpointer->base_sequence &&
+           roster->candidate.epoch == mirror->epoch;
 }
 
 void mirror_send(struct mirror *mirror, uint64_t number, const struct record *record)
@@ -130,16 +152,25 @@ void mirror_send(struct mirror *mirror, uint64_t number, const struct record *re
     link_send(mirror->peer->dialer.link, MESSAGE_FROM(record, message));
 }
 
+/* An earlier cut would make a half-filled copy pass for a whole one. */
+static bool has_base_cut(const struct mirror *mirror)
+{
+    uint64_t base = mirror->checkpointer->base_sequence;
+
+    return mirror->checkpointer->last_sequence >= base &&
+           (mirror->keeper_logs || stream_logged_sequence(mirror->stream) >= base);
+}
+
 /* A keeper that logs hears of a cut as it is made. One that drops what the writer has logged hears
  * of it only when that is done. */
 void mirror_send_cut(struct mirror *mirror)
 {
     const struct stream *stream = mirror->stream;
-    bool tells_early = mirror->keeper_logs && stream->is_cutting;
+    bool tells_early = mirror->keeper_logs && stream_is_cutting(stream);
     uint64_t sequence = tells_early ? stream->frozen.sequence : stream_logged_sequence(stream);
     bool is_final = tells_early ? stream->frozen.is_final : stream_is_final(stream);
 
-    if (mirror->state < MIRROR_FILLED || sequence <= mirror->told_sequence)
+    if (mirror->state < MIRROR_FILLED || sequence <= mirror->told_sequence || !has_base_cut(mirror))
         return;
     mirror->told_sequence = sequence;
     link_send(mirror->peer->dialer.link, MESSAGE(checkpoint, .replica_id = mirror->epoch,

@@ -11,6 +11,8 @@
  */
 #pragma once
 
+#include "cluster/messages/roster.h"
+#include "logging/checkpointer.h"
 #include "logging/fill.h"
 #include "logging/peers.h"
 
@@ -23,13 +25,17 @@ enum mirror_state {
 };
 
 struct mirror {
-    enum mirror_state state; /* the owner makes the last step */
+    /* The user's: the state has become IDLE, PROPOSED or CONFIRMED. */
+    void (*changed)(struct mirror *mirror);
+
+    enum mirror_state state;
     struct peer *peer;
     uint64_t epoch; /* of the keeper's copy; 0 until it is offered */
     uint64_t acked_sequence, logged_sequence;
     bool is_crowded;
 
     struct stream *stream;
+    struct checkpointer *checkpointer;
     struct mode mode;
     bool keeper_logs;
     struct peer_user user;
@@ -40,14 +46,18 @@ struct mirror {
 };
 
 /* The stream's watcher runs whenever the keeper has said something. */
-void mirror_init(struct mirror *mirror, struct stream *stream, uint64_t stream_id,
-                 struct mode mode);
+void mirror_init(struct mirror *mirror, struct checkpointer *checkpointer, uint64_t stream_id,
+                 struct mode mode, void (*changed)(struct mirror *mirror));
 
 void mirror_propose(struct mirror *mirror, struct peer *peer, uint64_t roster_generation);
 void mirror_detach(struct mirror *mirror);
 
-/* Takes the steps from PROPOSED to FILLED that it can. Returns true if it has just got there. */
-bool mirror_fill(struct mirror *mirror);
+/* Takes the steps from PROPOSED to CONFIRMED that it can. */
+void mirror_advance(struct mirror *mirror, const struct roster *roster);
+
+/* Whether the candidate of that roster has logged all that it was sent, so that it may become the
+ * keeper. */
+bool mirror_is_ready(const struct mirror *mirror, const struct roster *roster);
 
 static inline uint64_t mirror_credit(const struct mirror *mirror)
 {

@@ -1,14 +1,6 @@
 #include "logging/owner.h"
 
-#include "logging/credit.h"
-
 #include <errno.h>
-
-enum {
-    RELEASES_PER_CUT = STREAM_RELEASES_MAX / 2,
-    /* An empty stream then closes. Where keepers are short of room, it could try them for ever. */
-    PROPOSALS_MAX = 2,
-};
 
 static struct io *io_of(const struct owner *owner)
 {
@@ -20,9 +12,23 @@ static void wake(struct owner *owner)
     io_soon(io_of(owner), &owner->pump);
 }
 
-static bool is_inherited(const struct owner *owner)
+static void take_event(struct owner *owner, enum owner_event event)
 {
-    return owner->roster.state == ROSTER_INHERITED;
+    owner->state = owner_state_after(owner->state, event);
+}
+
+static void mirror_changed(struct mirror *mirror)
+{
+    static const enum owner_event events[] = {[MIRROR_IDLE] = OWNER_KEEPER_LOST,
+                                              [MIRROR_PROPOSED] = OWNER_KEEPER_PROPOSED,
+                                              [MIRROR_CONFIRMED] = OWNER_KEEPER_CONFIRMED};
+
+    take_event(container_of(mirror, struct owner, mirror), events[mirror->state]);
+}
+
+static bool is_final(const struct owner *owner)
+{
+    return owner_state_is_final(owner->state);
 }
 
 static bool wants_keeper(const struct owner *owner)
@@ -52,54 +58,14 @@ static bool should_resign(const struct owner *owner)
            (owner->mirror.state == MIRROR_CONFIRMED && log_is_unfit(owner));
 }
 
-/* When an authority comes back, its nodes rejoin in any order. */
-static uint64_t rejoined_ms(const struct owner *owner)
-{
-    const struct session *session = owner->context->session;
-
-    return session->is_up ? session->since_ms + owner->context->conf->lease_ms / 4 : IO_NEVER;
-}
-
-static struct peer *best_keeper(const struct owner *owner, uint64_t now_ms)
-{
-    const struct owner_context *context = owner->context;
-    const struct mirror *mirror = &owner->mirror;
-
-    /* A heir finds a second holder too where that is cheap: it has all the data, and peers log. */
-    if (is_inherited(owner) &&
-        (owner->roster.mode.logging != LOGGING_PEER || owner->stream->logged.gap_count > 0))
-        return NULL;
-    if (mirror->state == MIRROR_CONFIRMED && mirror->peer->is_available &&
-        now_ms < rejoined_ms(owner))
-        return mirror->peer;
-    return wants_keeper(owner)
-               ? peers_choose(context->peers, &context->authority, owner->roster.mode,
-                              mirror->epoch ? mirror->peer : NULL)
-               : NULL;
-}
-
 /* Whether the roster names a keeper, or might by now. */
 static bool is_bound(const struct owner *owner)
 {
     return owner->roster.keeper.epoch != 0 || owner->mirror.state >= MIRROR_FILLED ||
-           owner->confirm_generation == owner->roster.generation;
+           owner->change.confirm_generation == owner->roster.generation;
 }
 
-/* Numbers nothing, so that the next cut is told apart from all before it. */
-static uint64_t force_cut(struct owner *owner)
-{
-    stream_advance(owner->stream, owner->stream->last_sequence + 1);
-    owner_want_complete(owner, owner->stream->last_sequence);
-    return owner->stream->last_sequence;
-}
-
-static void note_unlogged(struct owner *owner)
-{
-    if (owner->open_since_ms == 0)
-        owner->open_since_ms = io_now_ms(io_of(owner));
-}
-
-/* The keeper. */
+/* The roster. */
 
 static void ask(struct owner *owner, enum roster_change change, const char *node)
 {
@@ -107,40 +73,20 @@ static void ask(struct owner *owner, enum roster_change change, const char *node
                                          .generation = owner->roster.generation,
                                          .change = change,
                                          .has_unacknowledged_writes =
-                                             owner->answered_sequence < owner->write_sequence};
+                                             has_unacknowledged_writes(&owner->sequences)};
 
     text_copy(message.candidate, sizeof message.candidate, node);
-    owner->awaits_roster = true;
-    owner->asked_ms = io_now_ms(io_of(owner));
+    owner->change.is_pending = true;
+    owner->change.asked_ms = io_now_ms(io_of(owner));
     session_send(owner->context->session, MESSAGE_FROM(set_change, message));
-}
-
-static void steer_mirror(struct owner *owner, const struct peer *best, uint64_t now_ms)
-{
-    struct mirror *mirror = &owner->mirror;
-    bool has_no_offer = mirror->state == MIRROR_PROPOSED && mirror->epoch == 0 &&
-                        !owner->awaits_roster &&
-                        now_ms >= owner->proposed_ms + owner->context->conf->lease_ms;
-
-    /* A writer stays with a keeper that is leaving, if there is no other, while it destages. */
-    if (has_no_offer || (best != mirror->peer && (best || is_inherited(owner) || !mirror->epoch)))
-        mirror_detach(mirror);
-    if (mirror_fill(mirror))
-        owner->filled_sequence = force_cut(owner);
-    if (mirror->state == MIRROR_FILLED && owner->roster.keeper.epoch == mirror->epoch)
-        mirror->state = MIRROR_CONFIRMED;
 }
 
 static bool is_ready_to_confirm(const struct owner *owner)
 {
-    const struct mirror *mirror = &owner->mirror;
-
-    if (stream_logged_sequence(owner->stream) < owner->filled_sequence)
+    if (stream_logged_sequence(owner->stream) < owner->checkpointer.base_sequence)
         return false;
-    if (!wants_keeper(owner))
-        return owner->roster.state == ROSTER_OPENING;
-    return mirror->state == MIRROR_FILLED && mirror->logged_sequence >= owner->filled_sequence &&
-           owner->roster.candidate.epoch == mirror->epoch;
+    return wants_keeper(owner) ? mirror_is_ready(&owner->mirror, &owner->roster)
+                               : owner->roster.state == ROSTER_OPENING;
 }
 
 /* One change at a time, each against the generation that it was decided on. */
@@ -148,23 +94,24 @@ static void change_roster(struct owner *owner, struct peer *best)
 {
     struct mirror *mirror = &owner->mirror;
 
-    if (owner->awaits_roster || !owner->context->session->is_up)
+    if (owner->change.is_pending || !owner->context->session->is_up)
         return;
-    if (owner->is_final && stream_is_empty(owner->stream) && destage_is_idle(&owner->destage)) {
+    if (is_final(owner) && stream_is_empty(owner->stream) &&
+        destage_is_idle(&owner->writeback.destage)) {
         ask(owner, CHANGE_CLOSE, "");
     } else if (should_resign(owner)) {
         /* For good, even if the log recovers: a write in flight at the change would be in doubt. */
         owner_finish(owner);
-        if (owner->answered_sequence >= owner->write_sequence || mirror->state != MIRROR_CONFIRMED)
+        if (!has_unacknowledged_writes(&owner->sequences) || mirror->state != MIRROR_CONFIRMED)
             ask(owner, CHANGE_RESIGN, "");
     } else if (is_ready_to_confirm(owner)) {
-        owner->confirm_generation = owner->roster.generation;
+        owner->change.confirm_generation = owner->roster.generation;
         ask(owner, CHANGE_CONFIRM, "");
     } else if (mirror->state == MIRROR_IDLE && best) {
-        owner->proposal_count++;
-        mirror_propose(mirror, best, owner->roster.generation);
+        keeper_choice_propose(&owner->keeper_choice, best);
         ask(owner, CHANGE_PROPOSE, best->dialer.name);
-    } else if (mirror->state == MIRROR_IDLE && is_inherited(owner) && is_bound(owner)) {
+    } else if (mirror->state == MIRROR_IDLE && owner->state == OWNER_RECOVERING &&
+               is_bound(owner)) {
         /* A heir began with one copy, and others are waiting for its hand-overs. */
         ask(owner, CHANGE_DISMISS, "");
     }
@@ -173,7 +120,7 @@ static void change_roster(struct owner *owner, struct peer *best)
 static void advance_sequences(struct owner *owner, uint64_t now_ms)
 {
     const struct mirror *mirror = &owner->mirror;
-    uint64_t answered = owner->answered_sequence, complete = owner->complete_sequence;
+    uint64_t answered = owner->sequences.acknowledged, complete = owner->sequences.complete;
     uint64_t logged = stream_logged_sequence(owner->stream);
 
     if (mirror->state == MIRROR_CONFIRMED) {
@@ -183,118 +130,11 @@ static void advance_sequences(struct owner *owner, uint64_t now_ms)
         answered = owner->stream->last_sequence;
         complete = logged;
     }
-    if (answered > owner->answered_sequence || complete > owner->complete_sequence)
+    if (answered > owner->sequences.acknowledged || complete > owner->sequences.complete)
         owner->progress_ms = now_ms;
-    owner->answered_sequence = max_u64(owner->answered_sequence, answered);
-    owner->complete_sequence = max_u64(owner->complete_sequence, complete);
-    owner->progress_ms = max_u64(owner->progress_ms, owner->destage.progress_ms);
-}
-
-/* Releases and destage. */
-
-static void release(struct owner *owner, const struct record *record)
-{
-    struct stream *stream = owner->stream;
-
-    owner->release_sequence = stream->last_sequence + 1;
-    owner->releases_since_cut++;
-    stream_advance(stream, owner->release_sequence);
-    stream_release(stream, record);
-    mirror_send(&owner->mirror, owner->release_sequence, record);
-    note_unlogged(owner);
-    if (owner->observer)
-        owner->observer->released(owner->observer,
-                                  (struct range){record->offset, record->offset + record->length});
-}
-
-/* Waits until nothing is unlogged: what replaces a gap must be durable before the gap may go. */
-static void void_gaps(struct owner *owner)
-{
-    struct stream *stream = owner->stream;
-    const struct extent *extent;
-
-    if (stream_unlogged_count(stream) > 0 || mirror_lags(&owner->mirror)) {
-        owner_want_complete(owner, owner->write_sequence);
-        return;
-    }
-    while (stream->damage_count == owner->void_gaps_damage &&
-           (extent = layer_from(&stream->logged, owner->void_gaps_offset))) {
-        struct record record = extent_record(extent);
-
-        if (owner->releases_since_cut >= RELEASES_PER_CUT)
-            return;
-        owner->void_gaps_offset = extent_end(extent);
-        record.kind = RECORD_RELEASE;
-        if (extent->kind == RECORD_GAP && extent->sequence <= owner->void_gaps_sequence)
-            release(owner, &record);
-    }
-    owner->void_gaps_sequence = 0;
-}
-
-static void take_releases(struct owner *owner)
-{
-    struct record record;
-
-    while (owner->releases_since_cut < RELEASES_PER_CUT &&
-           destage_take_release(&owner->destage, &record))
-        release(owner, &record);
-    if (owner->void_gaps_sequence)
-        void_gaps(owner);
-}
-
-/*
- * Only cuts that every holder has may reach the backing store. Otherwise a recovery from the other
- * log would mix two cuts.
- *
- * Without its keeper, an owner destages writes that are not answered yet. If it is taken over after
- * that, they are in doubt and must fail. So it first makes sure that it is not the one cut off,
- * nor back too late.
- */
-static bool may_destage(struct owner *owner, uint64_t now_ms)
-{
-    struct session *session = owner->context->session;
-    bool has_orphans = owner->mirror.state != MIRROR_CONFIRMED &&
-                       owner->roster.state == ROSTER_ACTIVE &&
-                       owner->answered_sequence < owner->write_sequence;
-
-    if (!has_orphans)
-        owner->orphaned_ms = 0;
-    else if (owner->orphaned_ms == 0)
-        owner->orphaned_ms = now_ms;
-    return !mirror_lags(&owner->mirror) && !owner->is_deposed && session->is_up &&
-           session_has_lease(session) && session_was_heard_since(session, owner->orphaned_ms);
-}
-
-static void sweep(struct owner *owner, bool is_draining, uint64_t now_ms)
-{
-    struct destage *destage = &owner->destage;
-    bool was_sweeping = destage->is_sweeping;
-    bool is_old = owner->dirty_since_ms &&
-                  now_ms >= owner->dirty_since_ms + owner->context->conf->log_interval_ms;
-
-    destage_sweep(destage, is_draining || is_old || owner->mirror.is_crowded ||
-                               credit_is_crowded(owner->stream));
-    if (!was_sweeping && destage->is_sweeping)
-        owner->unswept_since_ms =
-            owner->stream->frozen.layer.count ? owner->frozen_since_ms : owner->open_since_ms;
-    if (was_sweeping && !destage->is_sweeping && !destage->sweep_has_skipped)
-        owner->dirty_since_ms = owner->unswept_since_ms;
-}
-
-static void answer_drain(struct owner *owner)
-{
-    const struct stream *stream = owner->stream;
-
-    if (!owner->drain_id || owner->destage.swept_sequence < owner->drain_sequence)
-        return;
-    /* With nothing left, closing is better: then nobody needs this node or its keeper. */
-    if (stream_is_empty(stream)) {
-        owner_finish(owner);
-    } else {
-        session_send(owner->context->session, MESSAGE(drained, .stream_id = owner->roster.stream_id,
-                                                      .drain_id = owner->drain_id));
-        owner->drain_id = 0;
-    }
+    owner->sequences.acknowledged = max_u64(owner->sequences.acknowledged, answered);
+    owner->sequences.complete = max_u64(owner->sequences.complete, complete);
+    owner->progress_ms = max_u64(owner->progress_ms, owner->writeback.destage.progress_ms);
 }
 
 /* Cuts. */
@@ -307,33 +147,21 @@ static bool has_left_its_lines(const struct owner *owner)
            owner->mirror.state != MIRROR_CONFIRMED;
 }
 
+/* While the keeper has not logged the last cut, only the one that ends a resync may follow. */
 static bool wants_cut(const struct owner *owner, bool is_draining, uint64_t now_ms)
 {
-    const struct stream *stream = owner->stream;
-    const struct cut *open = &stream->open;
-    uint64_t half_window = stream->streams->window / 2;
+    const struct checkpointer *checkpointer = &owner->checkpointer;
+    struct cut_reasons reasons = {
+        .wants_releases = !owner->writeback.destage.is_sweeping,
+        .wants_writes =
+            is_draining || owner->mirror.state == MIRROR_PROPOSED || has_left_its_lines(owner),
+        .is_starved = owner->is_starved,
+    };
 
-    if (stream->last_sequence == owner->cut_sequence)
-        return false;
-    if (owner->wanted_sequence > owner->cut_sequence ||
-        now_ms >= owner->open_since_ms + owner->context->conf->log_interval_ms)
-        return true;
-    if (owner->releases_since_cut > 0 &&
-        (owner->releases_since_cut >= RELEASES_PER_CUT / 2 ||
-         open->released_extents >= half_window || !owner->destage.is_sweeping || owner->is_starved))
-        return true;
-    return open->layer.count >= half_window ||
-           (open->layer.count > 0 &&
-            (is_draining || owner->is_starved || owner->mirror.state == MIRROR_PROPOSED ||
-             has_left_its_lines(owner)));
-}
-
-static void cut(struct owner *owner)
-{
-    owner->cut_sequence = owner->stream->last_sequence;
-    owner->frozen_since_ms = owner->open_since_ms;
-    owner->releases_since_cut = owner->open_since_ms = 0;
-    stream_freeze(owner->stream, owner->is_final);
+    return !stream_is_cutting(owner->stream) &&
+           (!mirror_lags(&owner->mirror) ||
+            checkpointer->base_sequence > checkpointer->last_sequence) &&
+           checkpointer_is_due(checkpointer, reasons, now_ms);
 }
 
 /*
@@ -347,16 +175,16 @@ static bool keeper_has_gaps(const struct owner *owner)
            !owner->mirror.keeper_logs;
 }
 
-static bool cut_would_expose_a_write(const struct owner *owner)
+static bool cut_would_put_a_write_in_doubt(const struct owner *owner)
 {
     const struct stream *stream = owner->stream;
 
-    if (!keeper_has_gaps(owner) || owner->answered_sequence >= owner->write_sequence)
+    if (!keeper_has_gaps(owner) || !has_unacknowledged_writes(&owner->sequences))
         return false;
     /* The keeper may still have a gap where this copy has nothing any more. */
     for (const struct extent *at = layer_from(&stream->frozen.layer, 0); at; at = layer_next(at)) {
-        if (at->sequence > owner->answered_sequence &&
-            (owner->release_sequence > owner->answered_sequence ||
+        if (at->sequence > owner->sequences.acknowledged &&
+            (owner->sequences.cleaned > owner->sequences.acknowledged ||
              layer_touches(&stream->logged, extent_range(at))))
             return true;
     }
@@ -367,10 +195,10 @@ static bool cut_would_expose_a_write(const struct owner *owner)
  * shows that this node is not the one cut off, and its writes are then in doubt at a takeover. */
 static void log_cut(struct owner *owner, bool can_destage)
 {
-    if (cut_would_expose_a_write(owner)) {
-        if (!owner->is_final && (owner->mirror.state == MIRROR_CONFIRMED || !can_destage))
+    if (cut_would_put_a_write_in_doubt(owner)) {
+        if (!is_final(owner) && (owner->mirror.state == MIRROR_CONFIRMED || !can_destage))
             return;
-        owner->exposed_sequence = owner->cut_sequence;
+        owner->in_doubt_sequence = owner->checkpointer.last_sequence;
     }
     stream_log_frozen(owner->stream);
 }
@@ -386,13 +214,11 @@ static uint64_t idle_deadline(const struct owner *owner)
 
 static void set_timer(struct owner *owner, uint64_t now_ms)
 {
-    const struct conf *conf = owner->context->conf;
     const uint64_t deadlines[] = {
-        owner->open_since_ms ? owner->open_since_ms + conf->log_interval_ms : 0,
-        owner->dirty_since_ms ? owner->dirty_since_ms + conf->log_interval_ms : 0,
-        owner->proposed_ms + conf->lease_ms,
+        checkpointer_deadline_ms(&owner->checkpointer),
+        writeback_deadline_ms(&owner->writeback),
+        keeper_choice_deadline_ms(&owner->keeper_choice, now_ms),
         idle_deadline(owner),
-        owner->context->session->is_up ? rejoined_ms(owner) : 0,
     };
 
     for (size_t i = 0; i < COUNT_OF(deadlines); i++) {
@@ -406,43 +232,44 @@ static void pump(struct io_task *task)
     struct owner *owner = container_of(task, struct owner, pump);
     struct stream *stream = owner->stream;
     uint64_t now_ms = io_now_ms(io_of(owner));
-    struct peer *best = best_keeper(owner, now_ms);
+    struct peer *best = keeper_choice_best(&owner->keeper_choice, now_ms);
     bool lacks_keeper = wants_keeper(owner) && !best, is_draining, can_destage;
 
-    steer_mirror(owner, best, now_ms);
-    take_releases(owner);
+    keeper_choice_review(&owner->keeper_choice, best, owner->change.is_pending, now_ms);
+    mirror_advance(&owner->mirror, &owner->roster);
+    writeback_release(&owner->writeback);
     advance_sequences(owner, now_ms);
     if (stream_is_empty(stream)) {
-        owner->dirty_since_ms = 0;
-        if (lacks_keeper ||
-            (owner->mirror.state == MIRROR_IDLE && owner->proposal_count >= PROPOSALS_MAX) ||
-            (now_ms >= idle_deadline(owner) && !owner->awaits_roster) || log_is_unfit(owner))
+        writeback_note_empty(&owner->writeback);
+        if (lacks_keeper || keeper_choice_has_given_up(&owner->keeper_choice) ||
+            (now_ms >= idle_deadline(owner) && !owner->change.is_pending) || log_is_unfit(owner))
             owner_finish(owner);
     }
-    can_destage = may_destage(owner, now_ms);
-    is_draining = owner->is_final || lacks_keeper || owner->drain_id;
-    owner_hand_over(owner, can_destage);
+
+    can_destage = writeback_is_allowed(&owner->writeback, owner->is_deposed, now_ms);
+    is_draining = is_final(owner) || lacks_keeper || owner->writeback.drain_id;
+    handovers_advance(&owner->handovers, can_destage);
     if (can_destage)
-        sweep(owner, is_draining, now_ms);
-    answer_drain(owner);
-    if (!stream->is_cutting &&
-        (!mirror_lags(&owner->mirror) || owner->filled_sequence > owner->cut_sequence) &&
-        wants_cut(owner, is_draining, now_ms))
-        cut(owner);
-    if (stream->is_held)
+        writeback_sweep(&owner->writeback, is_draining, now_ms);
+    if (writeback_answer_drain(&owner->writeback))
+        owner_finish(owner);
+
+    if (wants_cut(owner, is_draining, now_ms))
+        checkpointer_freeze(&owner->checkpointer, is_final(owner));
+    if (stream->cut_state == CUT_HELD)
         log_cut(owner, can_destage);
-    if (owner->cut_sequence >= owner->filled_sequence &&
-        (owner->mirror.keeper_logs || stream_logged_sequence(stream) >= owner->filled_sequence))
-        mirror_send_cut(&owner->mirror);
+    mirror_send_cut(&owner->mirror);
     change_roster(owner, best);
-    if (!owner->is_final || stream->logged.gap_count > 0)
-        credit_top_up(stream);
+
+    if (!is_final(owner) || stream->logged.gap_count > 0)
+        stream_top_up(stream);
     if (owner->is_starved)
         owner_has_credit(owner);
     set_timer(owner, now_ms);
     if (owner->observer)
         owner->observer->changed(owner->observer);
-    supply_review(owner);
+    if (owner->reviewed)
+        owner->reviewed(owner->user);
 }
 
 static void timer_fired(struct io_timer *timer)
@@ -457,83 +284,64 @@ bool owner_has_credit(struct owner *owner)
     const struct mirror *mirror = &owner->mirror;
     bool keeper_has_none = mirror->state == MIRROR_CONFIRMED && mirror_credit(mirror) == 0;
     /* Credit may merely be late: that is no reason to cut or destage. */
-    bool is_starved = (owner->stream->credit == 0 && credit_top_up(owner->stream) == 0) ||
-                      (keeper_has_none && mirror->acked_sequence >= owner->write_sequence);
+    bool is_starved = (owner->stream->account.credit == 0 && stream_top_up(owner->stream) == 0) ||
+                      (keeper_has_none && mirror->acked_sequence >= owner->sequences.written);
 
     if (is_starved && !owner->is_starved)
         wake(owner);
     owner->is_starved = is_starved;
-    return owner->stream->credit > 0 && !keeper_has_none;
+    return owner->stream->account.credit > 0 && !keeper_has_none;
 }
 
 bool owner_can_write(struct owner *owner)
 {
-    const struct mirror *mirror = &owner->mirror;
+    bool takes_writes = owner->state == OWNER_UNPROTECTED ||
+                        (owner->state == OWNER_REPLICATING && owner->mirror.peer->is_available);
 
-    if (owner->is_final || owner->roster.state != ROSTER_ACTIVE || should_resign(owner))
-        return false;
-    if (wants_keeper(owner) && (mirror->state != MIRROR_CONFIRMED || !mirror->peer->is_available))
-        return false;
-    return owner_has_credit(owner);
+    return takes_writes && !should_resign(owner) && owner_has_credit(owner);
 }
 
 uint64_t owner_write(struct owner *owner, struct record record)
 {
-    record.sequence = owner->write_sequence = owner->stream->last_sequence + 1;
+    record.sequence = owner->sequences.written = owner->stream->last_sequence + 1;
     stream_write(owner->stream, &record);
     mirror_send(&owner->mirror, record.sequence, &record);
     owner->last_write_ms = io_recent_ms(io_of(owner));
-    owner->proposal_count = 0;
-    note_unlogged(owner);
-    if (owner->dirty_since_ms == 0)
-        owner->dirty_since_ms = owner->last_write_ms;
-    if (owner->unswept_since_ms == 0)
-        owner->unswept_since_ms = owner->last_write_ms;
+    keeper_choice_note_write(&owner->keeper_choice);
+    checkpointer_note_write(&owner->checkpointer);
+    writeback_note_dirty(&owner->writeback, owner->last_write_ms);
     wake(owner);
     return record.sequence;
 }
 
 void owner_want_complete(struct owner *owner, uint64_t sequence)
 {
-    if (sequence > owner->wanted_sequence) {
-        owner->wanted_sequence = sequence;
-        wake(owner);
-    }
+    checkpointer_want(&owner->checkpointer, sequence);
 }
 
 void owner_finish(struct owner *owner)
 {
-    if (owner->is_final)
+    if (is_final(owner))
         return;
-    owner->is_final = true;
-    credit_withdraw(owner->stream);
-    force_cut(owner);
-}
-
-void owner_void_gaps(struct owner *owner, uint64_t sequence)
-{
-    owner->void_gaps_sequence = sequence;
-    owner->void_gaps_offset = 0;
-    owner->void_gaps_damage = owner->stream->damage_count;
-    wake(owner);
+    take_event(owner, OWNER_FINISHED);
+    stream_withdraw_credit(owner->stream);
+    checkpointer_force(&owner->checkpointer);
 }
 
 enum verdict owner_take_message(struct owner *owner, const struct message *message)
 {
     wake(owner);
     if (message->type == MESSAGE_HAND_OVER)
-        return owner_take_hand_over(owner, &message->hand_over);
-    owner->drain_id = message->drain.drain_id;
-    owner->drain_sequence = owner->write_sequence;
+        return handovers_add(&owner->handovers, &message->hand_over);
+    writeback_begin_drain(&owner->writeback, message->drain.drain_id);
     return VERDICT_TAKEN;
 }
 
 void owner_begin_session(struct owner *owner)
 {
-    memset(owner->handovers, 0, sizeof owner->handovers);
-    owner->handover_count = 0;
-    owner->drain_id = 0;
-    owner->awaits_roster = false;
+    handovers_clear(&owner->handovers);
+    writeback_begin_drain(&owner->writeback, 0);
+    owner->change.is_pending = false;
     if (owner->mirror.state == MIRROR_PROPOSED)
         mirror_detach(&owner->mirror);
 }
@@ -544,23 +352,44 @@ void owner_set_roster(struct owner *owner, const struct roster *roster)
 
     /* The time that the server takes to save a change counts neither against a candidate, which
      * hears of it only now, nor as idleness. */
-    if (roster->generation != owner->roster.generation && owner->awaits_roster) {
+    if (roster->generation != owner->roster.generation && owner->change.is_pending) {
         uint64_t now_ms = io_now_ms(io_of(owner));
 
-        owner->awaits_roster = false;
-        owner->proposed_ms = now_ms;
-        owner->last_write_ms = min_u64(now_ms, owner->last_write_ms + now_ms - owner->asked_ms);
+        owner->change.is_pending = false;
+        keeper_choice_note_saved(&owner->keeper_choice, now_ms);
+        owner->last_write_ms =
+            min_u64(now_ms, owner->last_write_ms + now_ms - owner->change.asked_ms);
     }
     owner->roster = *roster;
+    if (roster->state == ROSTER_ACTIVE)
+        take_event(owner, wants_keeper(owner) ? OWNER_OPENED : OWNER_OPENED_UNPROTECTED);
+    if (mirror->state == MIRROR_IDLE)
+        take_event(owner, OWNER_KEEPER_LOST);
     if (mirror->epoch && roster->generation >= mirror->epoch &&
         !roster_find_seat(roster, mirror->epoch))
         mirror_detach(mirror);
     wake(owner);
 }
 
+void owner_set_deposed(struct owner *owner, bool is_deposed)
+{
+    owner->is_deposed = is_deposed;
+}
+
+void owner_set_observer(struct owner *owner, struct owner_observer *observer)
+{
+    owner->observer = observer;
+}
+
+void owner_set_hook(struct owner *owner, void (*reviewed)(void *user), void *user)
+{
+    owner->reviewed = reviewed;
+    owner->user = user;
+}
+
 bool owner_has_void_writes(const struct owner *owner, const struct roster *roster)
 {
-    return keeper_has_gaps(owner) && owner->write_sequence > roster->sealed_sequence;
+    return keeper_has_gaps(owner) && owner->sequences.written > roster->sealed_sequence;
 }
 
 bool owner_is_protected(const struct owner *owner)
@@ -570,28 +399,35 @@ bool owner_is_protected(const struct owner *owner)
                                 : owner->stream->logged.gap_count == 0);
 }
 
-static struct page *cached_block(struct destage *destage, uint64_t block)
-{
-    struct owner_observer *observer = container_of(destage, struct owner, destage)->observer;
-
-    return observer ? observer->cached(observer, block) : NULL;
-}
-
-static bool is_being_read(struct destage *destage, struct range range)
-{
-    struct owner_observer *observer = container_of(destage, struct owner, destage)->observer;
-
-    return observer && observer->needs(observer, range);
-}
-
 void owner_wake(struct owner *owner)
 {
     wake(owner);
 }
 
+static void start_parts(struct owner *owner)
+{
+    checkpointer_init(&owner->checkpointer, owner->stream, owner->context->conf->log_interval_ms);
+    mirror_init(&owner->mirror, &owner->checkpointer, owner->roster.stream_id, owner->roster.mode,
+                mirror_changed);
+    owner->keeper_choice = (struct keeper_choice){
+        .context = owner->context, .roster = &owner->roster, .mirror = &owner->mirror};
+    owner->writeback = (struct writeback){.context = owner->context,
+                                          .roster = &owner->roster,
+                                          .sequences = &owner->sequences,
+                                          .checkpointer = &owner->checkpointer,
+                                          .mirror = &owner->mirror,
+                                          .observer = &owner->observer};
+    writeback_start(&owner->writeback, owner->volume_name);
+    owner->handovers = (struct handovers){.sequences = &owner->sequences,
+                                          .checkpointer = &owner->checkpointer,
+                                          .destage = &owner->writeback.destage,
+                                          .observer = &owner->observer};
+}
+
 void owner_start(struct owner *owner, struct owner_context *context, struct stream *stream,
                  const struct roster *roster, const char *volume_name)
 {
+    owner->state = roster->state == ROSTER_INHERITED ? OWNER_RECOVERING : OWNER_OPENING;
     owner->context = context;
     owner->stream = stream;
     owner->roster = *roster;
@@ -599,39 +435,34 @@ void owner_start(struct owner *owner, struct owner_context *context, struct stre
     owner->pump.run = pump;
     owner->timer.fire = timer_fired;
     stream->watcher = &owner->pump;
-    mirror_init(&owner->mirror, stream, roster->stream_id, roster->mode);
-    destage_init(&owner->destage, context->destage, context->session, stream, &owner->roster,
-                 volume_name);
-    owner->destage.cached = cached_block;
-    owner->destage.is_being_read = is_being_read;
+    start_parts(owner);
     owner->last_write_ms = owner->progress_ms = io_now_ms(io_of(owner));
-    owner->is_final = is_inherited(owner);
-    owner->write_sequence = stream->last_sequence;
+    owner->sequences.written = stream->last_sequence;
     /* A writer's first cut shows a recovery that its log has the stream. A heir's makes the log
      * agree with what it found there, before anything is handed over. */
-    owner->filled_sequence = force_cut(owner);
-    if (is_inherited(owner)) {
-        owner->release_sequence = owner->filled_sequence;
-        owner->dirty_since_ms = owner->last_write_ms;
+    checkpointer_force_base(&owner->checkpointer);
+    if (owner->state == OWNER_RECOVERING) {
+        owner->sequences.cleaned = owner->checkpointer.base_sequence;
+        writeback_note_dirty(&owner->writeback, owner->last_write_ms);
     }
 }
 
 void owner_stop(struct owner *owner, const struct roster *last)
 {
-    struct stream_ending ending = {owner->answered_sequence, UINT64_MAX};
+    struct stream_ending ending = {owner->sequences.acknowledged, UINT64_MAX};
 
     if (last && last->sealed_sequence) {
         ending.kept_sequence = max_u64(ending.kept_sequence, last->sealed_sequence);
-        ending.void_sequence = max_u64(
-            ending.kept_sequence, max_u64(owner->destage.sent_sequence, owner->exposed_sequence));
+        ending.void_sequence =
+            max_u64(ending.kept_sequence,
+                    max_u64(owner->writeback.destage.sent_sequence, owner->in_doubt_sequence));
     }
     if (owner->observer)
         owner->observer->ended(owner->observer, &ending);
-    link_close(owner->supply.link);
     mirror_detach(&owner->mirror);
-    destage_stop(&owner->destage);
+    writeback_stop(&owner->writeback);
     io_timer_cancel(io_of(owner), &owner->timer);
     io_task_cancel(&owner->pump);
     owner->stream->watcher = NULL;
-    credit_withdraw(owner->stream);
+    stream_withdraw_credit(owner->stream);
 }

@@ -122,10 +122,11 @@ static void leave_line(struct parity *parity, struct share *share, struct page *
     } else if (page && crc32c(page->bytes, BLOCK_BYTES) == share->crc) {
         share->page = page_hold(page);
         share->stand_in.bytes = page->bytes;
-        if (--share->stream->absent_count == 0 && share->stream->watcher)
+        stream_note_present(share->stream);
+        if (share->stream->absent_count == 0 && share->stream->watcher)
             io_soon(parity->io, share->stream->watcher);
     } else {
-        share->stream->is_beyond_repair = true;
+        stream_note_unrecoverable(share->stream);
         io_soon(parity->io, parity->watcher);
     }
 }
@@ -169,7 +170,7 @@ static void released(struct page *stand_in)
     struct share *share = container_of(stand_in, struct share, stand_in);
 
     if (!share->page)
-        share->stream->absent_count--;
+        stream_note_present(share->stream);
     page_drop(share->page);
     if (share->line)
         settle(parity, share->line);
@@ -224,7 +225,7 @@ bool parity_write(struct parity *parity, struct sharer *sharer, uint64_t pin, st
         .crc = crc32c(record->page->bytes, BLOCK_BYTES),
     };
     standing_in.page = &share->stand_in;
-    stream->absent_count++;
+    stream_note_absent(stream);
     stream_write(stream, &standing_in);
     share->stand_in.bytes = NULL;
     RB_INSERT(share_tree, &sharer->shares, share);

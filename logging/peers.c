@@ -2,10 +2,7 @@
 
 static struct peer *peer_of(const struct peers *peers, const struct conf_node *node)
 {
-    const struct conf *conf = peers->conf;
-
-    return conf_is_server(conf, node) ? &peers->servers[node - conf->servers]
-                                      : &peers->clients[node - conf->clients];
+    return node->is_server ? &peers->servers[node->id] : &peers->clients[node->id];
 }
 
 /* The clients in the order of preference: the node's own peer, then those that follow it. */
@@ -20,8 +17,7 @@ static struct peer *client_at(const struct peers *peers, size_t rank)
 static bool prefers_server(const struct peers *peers, const struct conf_authority *authority,
                            struct mode mode)
 {
-    return conf_is_server(peers->conf,
-                          conf_first_keeper(peers->conf, peers->self, authority, mode));
+    return conf_first_keeper(peers->conf, peers->self, authority, mode)->is_server;
 }
 
 static bool can_keep(const struct peer *peer, const struct conf_authority *authority,
@@ -79,9 +75,9 @@ static void review_servers(struct peers *peers, bool lacks_clients)
          at++) {
         struct conf_authority authority = conf_authority_of(conf, at);
 
-        is_wanted[at->server] |= !at->read_only && conf_keeping_server(&authority) &&
-                                 (prefers_server(peers, &authority, at->mode) ||
-                                  (lacks_clients && at->mode.logging == LOGGING_CLIENT));
+        is_wanted[at->server_id] |= !at->read_only && conf_keeping_server(&authority) &&
+                                    (prefers_server(peers, &authority, at->mode) ||
+                                     (lacks_clients && at->mode.logging == LOGGING_CLIENT));
     }
     for (size_t i = 0; i < conf->server_count; i++)
         set_wanted(&peers->servers[i], is_wanted[i]);
@@ -200,7 +196,7 @@ void peers_grow(struct peers *peers)
 
 void peers_start(struct peers *peers, struct link_pool *links, const struct hello *hello,
                  const struct conf *conf, const struct conf_node *self, struct io_task *watcher,
-                 size_t pin_capacity)
+                 size_t pin_capacity, struct io_task *pin_watcher)
 {
     *peers = (struct peers){
         .conf = conf,
@@ -213,7 +209,7 @@ void peers_start(struct peers *peers, struct link_pool *links, const struct hell
         .servers = io_allocate(links->io, CONF_SERVERS_MAX * sizeof(struct peer)),
         .clients = io_allocate(links->io, conf->member_capacity * sizeof(struct peer)),
     };
-    pins_init(&peers->pins, links->io, pin_capacity);
+    pins_init(&peers->pins, links->io, pin_capacity, pin_watcher);
     peers_grow(peers);
 }
 
@@ -240,6 +236,11 @@ void peer_detach(struct peer *peer, struct peer_user *user)
 {
     list_remove(&user->link);
     io_soon(peer->peers->io, &peer->peers->review);
+}
+
+void peer_await_room(struct peer *peer)
+{
+    peer->has_fills = true;
 }
 
 uint64_t peer_pin(struct peer *peer, const struct record *record)

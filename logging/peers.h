@@ -13,7 +13,7 @@ struct peer {
     bool is_full; /* it takes no further stream */
     struct list users, pins;
     bool is_withdrawing; /* it has been asked to let all these go */
-    bool has_fills;      /* a user has set this, to hear when some output has left */
+    bool has_fills;      /* a user waits for some output to leave */
     struct standing standing;
 };
 
@@ -37,13 +37,13 @@ struct peers {
     struct io_task review;
     struct pins pins;
     struct standing standing;       /* this node's own */
-    struct peer *servers, *clients; /* as in the config; NULL if this node uses no keepers */
+    struct peer *servers, *clients; /* by id; NULL if this node uses no keepers */
 };
 
 /* A zeroed `peers` is valid too, and never has one to choose. */
 void peers_start(struct peers *peers, struct link_pool *links, const struct hello *hello,
                  const struct conf *conf, const struct conf_node *self, struct io_task *watcher,
-                 size_t pin_capacity);
+                 size_t pin_capacity, struct io_task *pin_watcher);
 
 /* The config has more nodes, or names another peer. */
 void peers_grow(struct peers *peers);
@@ -61,6 +61,9 @@ void peers_notice(struct peers *peers, const struct conf_node *node);
 
 void peer_attach(struct peer *peer, struct peer_user *user);
 void peer_detach(struct peer *peer, struct peer_user *user);
+
+/* The users' `writable` runs once, when some of the link's output has left. */
+void peer_await_room(struct peer *peer);
 
 /* As pins_add(). The link stays up until the keeper has let all its pins go. */
 uint64_t peer_pin(struct peer *peer, const struct record *record);

@@ -12,12 +12,20 @@ struct pin {
     uint32_t length;
 };
 
-void pins_init(struct pins *pins, struct io *io, size_t capacity)
+void pins_init(struct pins *pins, struct io *io, size_t capacity, struct io_task *watcher)
 {
     capacity = min_u64(capacity, PINS_MAX);
-    *pins = (struct pins){
-        .io = io, .all = io_reserve(io, capacity * sizeof(struct pin)), .capacity = capacity};
+    *pins = (struct pins){.watcher = watcher,
+                          .io = io,
+                          .all = io_reserve(io, capacity * sizeof(struct pin)),
+                          .capacity = capacity};
     list_init(&pins->free);
+}
+
+/* Twice, since a block that was reclaimed can stay in its link's queue after its pin has gone. */
+void pins_reserve_pages(const struct pins *pins, struct page_pool *pages)
+{
+    page_pool_reserve(pages, 2 * pins->capacity);
 }
 
 static uint64_t number_of(const struct pins *pins, const struct pin *pin)

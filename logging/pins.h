@@ -19,7 +19,9 @@ struct pins {
 };
 
 /* `capacity` is lowered to what a link can bear when all are let go at once. */
-void pins_init(struct pins *pins, struct io *io, size_t capacity);
+void pins_init(struct pins *pins, struct io *io, size_t capacity, struct io_task *watcher);
+
+void pins_reserve_pages(const struct pins *pins, struct page_pool *pages);
 
 /* `held` is the list of one link's pins. */
 

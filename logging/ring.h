@@ -6,8 +6,8 @@
  */
 #pragma once
 
+#include "logging/extent.h"
 #include "logging/format.h"
-#include "logging/layer.h"
 
 enum {
     RING_STEP_BLOCKS_MAX = 8 * SEGMENT_BLOCKS,

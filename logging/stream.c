@@ -1,7 +1,6 @@
 #include "logging/stream.h"
 
 #include "cluster/messages/roster.h"
-#include "logging/credit.h"
 
 enum {
     WINDOW_MIN = 8,
@@ -9,6 +8,23 @@ enum {
      * extents as its writer had, so their number depends on the size of the ring alone. */
     SPARE_EXTENTS = 65536,
 };
+
+static struct stream *stream_of(const struct log_user *user)
+{
+    return container_of(user, struct stream, log_user);
+}
+
+static void credit_freed(struct credit_pool *pool)
+{
+    streams_wake(container_of(pool, struct streams, credit));
+}
+
+/* Each stream may overdraw by one. Twice all that, since what they drop can stay in a link's queue
+ * or in a commit. */
+void streams_reserve_pages(struct page_pool *pages, uint64_t ram_pages)
+{
+    page_pool_reserve(pages, 2 * (ram_pages + ROSTERS_MAX));
+}
 
 void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages,
                   uint64_t expected, size_t limit)
@@ -23,17 +39,29 @@ void streams_init(struct streams *streams, struct io *io, struct log *log, uint6
     *streams = (struct streams){
         .io = io,
         .log = log,
-        .window = max_u64(window, WINDOW_MIN),
-        .limit = {.pages = ram_pages,
-                  .blocks = live_blocks,
-                  .extents = live_blocks + SPARE_EXTENTS},
+        .credit = {.io = io,
+                   .limit = {.pages = ram_pages,
+                             .blocks = live_blocks,
+                             .extents = live_blocks + SPARE_EXTENTS},
+                   .window = max_u64(window, WINDOW_MIN),
+                   .freed = credit_freed},
     };
     list_init(&streams->all);
     pool_init(&streams->pool, io, sizeof(struct stream), capacity);
     pool_init(&streams->usages, io, sizeof(struct volume_usage), capacity);
     pool_init(&streams->extents, io, sizeof(struct extent),
-              2 * (streams->limit.extents + ram_pages) +
+              2 * (streams->credit.limit.extents + ram_pages) +
                   capacity * 2 * (STREAM_RELEASES_MAX + WINDOW_MIN));
+}
+
+void streams_set_volume_count(struct streams *streams, size_t writable_count)
+{
+    streams->credit.has_several_volumes = writable_count > 1;
+}
+
+void streams_watch_ram(struct streams *streams, struct io_task *watcher)
+{
+    streams->credit.ram_watcher = watcher;
 }
 
 struct stream *streams_find(const struct streams *streams, uint64_t epoch)
@@ -57,6 +85,43 @@ void streams_wake(struct streams *streams)
         wake(stream);
 }
 
+/* Credit. */
+
+static struct footprint footprint_of(const struct stream *stream)
+{
+    return (struct footprint){
+        .medium = stream->medium,
+        .unlogged = stream_unlogged_count(stream),
+        .logged = stream->logged.count,
+        .logged_data = stream->logged.data_count,
+        .gaps = stream->logged.gap_count,
+        .released = stream->open.released_extents + stream->frozen.released_extents,
+        .released_data = stream->open.released_data + stream->frozen.released_data,
+    };
+}
+
+static void update_credit(struct stream *stream)
+{
+    credit_update(&stream->account, footprint_of(stream));
+}
+
+uint64_t stream_top_up(struct stream *stream)
+{
+    return credit_top_up(&stream->account, footprint_of(stream));
+}
+
+void stream_withdraw_credit(struct stream *stream)
+{
+    credit_withdraw(&stream->account, footprint_of(stream));
+}
+
+bool stream_is_crowded(const struct stream *stream)
+{
+    return credit_is_crowded(&stream->account, footprint_of(stream));
+}
+
+/* Opening and dropping. */
+
 static void cut_init(struct cut *cut, struct pool *extents)
 {
     *cut = (struct cut){.layer.pool = extents};
@@ -71,6 +136,60 @@ static void cut_clear(struct cut *cut)
     cut_init(cut, cut->layer.pool);
 }
 
+static void place(struct extent *extent)
+{
+    const struct stream *stream = stream_of(extent->user);
+
+    if (stream->medium == MEDIUM_RAM)
+        return;
+    page_drop(extent->page);
+    extent->page = NULL;
+    ring_place(&stream->streams->log->ring, extent);
+}
+
+static bool add_cut(struct log_user *user, struct commit *commit, uint64_t spare_blocks)
+{
+    struct stream *stream = stream_of(user);
+    struct cut *cut = &stream->frozen;
+    struct record record = {RECORD_CUT, cut->sequence, stream->volume_id, cut->is_final, NULL};
+
+    if (!commit_has_room(commit, cut->release_count + cut->layer.count + 1, cut->layer.data_count,
+                         spare_blocks))
+        return false;
+    /* Releases first: they cover nothing of this cut, which they have been applied to already. */
+    LIST_EACH (release, &cut->releases, struct extent, place)
+        commit_add_extent(commit, release, stream->epoch);
+    for (struct extent *extent = layer_from(&cut->layer, 0); extent; extent = layer_next(extent))
+        commit_add_extent(commit, extent, stream->epoch);
+    cut->block = commit_add(commit, stream->epoch, &record);
+    return true;
+}
+
+static void cut_logged(struct log_user *user)
+{
+    struct stream *stream = stream_of(user);
+    struct cut *frozen = &stream->frozen;
+
+    layer_merge(&stream->logged, &frozen->layer, place);
+    stream->marker.sequence = frozen->sequence;
+    stream->marker.length = frozen->is_final;
+    stream->marker.block = frozen->block;
+    place(&stream->marker);
+    cut_clear(frozen);
+    stream->cut_state = CUT_NONE;
+    update_credit(stream);
+    wake(stream);
+}
+
+static void data_lost(struct log_user *user, struct extent *extent)
+{
+    struct stream *stream = stream_of(user);
+
+    layer_forget_data(&stream->logged, extent);
+    stream->damage_count++;
+    wake(stream);
+}
+
 static void join_volume(struct stream *stream, uint64_t volume_id)
 {
     stream->volume_id = stream->marker.offset = volume_id;
@@ -81,6 +200,7 @@ static void join_volume(struct stream *stream, uint64_t volume_id)
     if (!stream->usage)
         stream->usage = pool_take(&stream->streams->usages);
     stream->usage->stream_count++;
+    stream->account.volume_charge = &stream->usage->charge;
 }
 
 /* The stream must have no charge. */
@@ -94,6 +214,7 @@ static void leave_volume(struct stream *stream)
 struct stream *stream_new(struct streams *streams, uint64_t epoch, uint64_t volume_id,
                           enum medium medium)
 {
+    static const struct log_user_handler handler = {add_cut, cut_logged, data_lost};
     struct stream *stream = pool_try(&streams->pool);
 
     if (!stream)
@@ -101,13 +222,15 @@ struct stream *stream_new(struct streams *streams, uint64_t epoch, uint64_t volu
     ASSERT(streams->log || medium == MEDIUM_RAM);
     stream->streams = streams;
     stream->epoch = epoch;
+    stream->log_user = (struct log_user){.handler = &handler, .epoch = epoch};
+    stream->account.pool = &streams->credit;
     stream->medium = medium;
     cut_init(&stream->open, &streams->extents);
     cut_init(&stream->frozen, &streams->extents);
     stream->logged.pool = &streams->extents;
-    stream->marker = (struct extent){.stream = stream, .kind = RECORD_CUT};
+    stream->marker = (struct extent){.user = &stream->log_user, .kind = RECORD_CUT};
     join_volume(stream, volume_id);
-    list_init(&stream->unplaced);
+    list_init(&stream->log_user.unplaced);
     list_append(&streams->all, &stream->link);
     return stream;
 }
@@ -118,15 +241,17 @@ void stream_drop(struct stream *stream)
 
     list_remove(&stream->link);
     if (streams->log)
-        log_drop(streams->log, stream);
+        log_drop(streams->log, &stream->log_user);
     cut_clear(&stream->open);
     cut_clear(&stream->frozen);
     layer_clear(&stream->logged);
     list_remove(&stream->marker.place);
-    credit_withdraw(stream);
+    stream_withdraw_credit(stream);
     leave_volume(stream);
     pool_give(&streams->pool, stream);
 }
+
+/* Records and cuts. */
 
 void stream_advance(struct stream *stream, uint64_t sequence)
 {
@@ -135,10 +260,11 @@ void stream_advance(struct stream *stream, uint64_t sequence)
 
 void stream_write(struct stream *stream, const struct record *record)
 {
-    struct extent *extent = extent_new(&stream->streams->extents, stream, record);
+    struct extent *extent = extent_new(&stream->streams->extents, &stream->log_user, record);
 
-    ASSERT(stream->credit > 0 && (record->kind < RECORD_RELEASE || record->kind == RECORD_TRIM));
-    stream->credit--;
+    ASSERT(stream->account.credit > 0 &&
+           (record->kind < RECORD_RELEASE || record->kind == RECORD_TRIM));
+    stream->account.credit--;
     stream_advance(stream, record->sequence);
     /* Now, while the processor still has the page in its cache. */
     if (record->kind == RECORD_DATA)
@@ -169,68 +295,43 @@ void stream_release(struct stream *stream, const struct record *release)
     if (stream->medium == MEDIUM_LOG) {
         ASSERT(open->release_count < STREAM_RELEASES_MAX);
         open->release_count++;
-        list_append(&open->releases, &extent_new(open->layer.pool, stream, release)->place);
+        list_append(&open->releases,
+                    &extent_new(open->layer.pool, &stream->log_user, release)->place);
         log_note_release(stream->streams->log);
     }
-    credit_account(stream);
+    update_credit(stream);
 }
 
 void stream_freeze(struct stream *stream, bool is_final)
 {
     struct cut *open = &stream->open, *frozen = &stream->frozen;
 
-    ASSERT(!stream->is_cutting && stream->medium != MEDIUM_GAPS);
+    ASSERT(!stream_is_cutting(stream) && stream->medium != MEDIUM_GAPS);
     *frozen = *open;
     list_init(&frozen->releases);
     list_splice(&frozen->releases, &open->releases);
     cut_init(open, frozen->layer.pool);
     frozen->sequence = stream->last_sequence;
     frozen->is_final = is_final || stream_is_final(stream);
-    stream->is_cutting = stream->is_held = true;
+    stream->cut_state = CUT_HELD;
 }
 
 void stream_log_frozen(struct stream *stream)
 {
-    ASSERT(stream->is_held);
-    stream->is_held = false;
+    ASSERT(stream->cut_state == CUT_HELD);
+    stream->cut_state = CUT_LOGGING;
     if (stream->medium == MEDIUM_RAM) {
-        stream_cut_logged(stream);
+        cut_logged(&stream->log_user);
         return;
     }
-    stream->is_in_log = true;
-    log_add_cut(stream->streams->log, stream);
+    stream->log_user.is_in_log = true;
+    log_add_cut(stream->streams->log, &stream->log_user);
 }
 
 void stream_cut(struct stream *stream, bool is_final)
 {
     stream_freeze(stream, is_final);
     stream_log_frozen(stream);
-}
-
-static void place(struct extent *extent)
-{
-    const struct stream *stream = extent->stream;
-
-    if (stream->medium == MEDIUM_RAM)
-        return;
-    page_drop(extent->page);
-    extent->page = NULL;
-    ring_place(&stream->streams->log->ring, extent);
-}
-
-void stream_cut_logged(struct stream *stream)
-{
-    struct cut *frozen = &stream->frozen;
-
-    layer_merge(&stream->logged, &frozen->layer, place);
-    stream->marker.sequence = frozen->sequence;
-    stream->marker.length = frozen->is_final;
-    stream->marker.block = frozen->block;
-    place(&stream->marker);
-    cut_clear(frozen);
-    stream->is_cutting = false;
-    credit_account(stream);
-    wake(stream);
 }
 
 void stream_forget_data(struct stream *stream, uint64_t sequence)
@@ -247,42 +348,52 @@ void stream_forget_data(struct stream *stream, uint64_t sequence)
         layer_take(open, extent);
         layer_put(&stream->logged, extent);
     }
-    credit_account(stream);
+    update_credit(stream);
 }
 
 bool stream_seal(struct stream *stream)
 {
-    credit_withdraw(stream);
+    stream_withdraw_credit(stream);
     if (stream->absent_count > 0)
         return false;
     if (stream->medium == MEDIUM_GAPS) {
         stream->medium = MEDIUM_LOG;
         for (struct extent *at = layer_from(&stream->logged, 0); at; at = layer_next(at))
-            list_append(&stream->unplaced, &at->place);
+            list_append(&stream->log_user.unplaced, &at->place);
     }
-    if (stream->is_held)
+    if (stream->cut_state == CUT_HELD)
         stream_log_frozen(stream);
-    if (stream->is_cutting)
+    if (stream_is_cutting(stream))
         return false;
     if (stream_is_final(stream) && stream_logged_sequence(stream) == stream->last_sequence)
         return true;
     stream_cut(stream, true);
-    return !stream->is_cutting;
+    return !stream_is_cutting(stream);
 }
 
-void stream_lose_data(struct stream *stream, struct extent *extent)
+void stream_note_absent(struct stream *stream)
 {
-    layer_forget_data(&stream->logged, extent);
-    stream->damage_count++;
-    wake(stream);
+    stream->absent_count++;
 }
+
+void stream_note_present(struct stream *stream)
+{
+    stream->absent_count--;
+}
+
+void stream_note_unrecoverable(struct stream *stream)
+{
+    stream->is_beyond_repair = true;
+}
+
+/* For the scan. */
 
 void stream_replay(struct stream *stream, const struct entry *entry, uint32_t block)
 {
     const struct record *record = &entry->record;
     struct extent *extent = &stream->marker;
 
-    stream->is_in_log = true;
+    stream->log_user.is_in_log = true;
     if (record->kind == RECORD_RELEASE) {
         release_from(&stream->logged, record);
         return;
@@ -296,7 +407,7 @@ void stream_replay(struct stream *stream, const struct entry *entry, uint32_t bl
         }
         extent->length = record->length;
     } else {
-        extent = extent_new(&stream->streams->extents, stream, record);
+        extent = extent_new(&stream->streams->extents, &stream->log_user, record);
         extent->crc = entry->crc;
         layer_put(&stream->logged, extent);
     }
@@ -304,9 +415,20 @@ void stream_replay(struct stream *stream, const struct entry *entry, uint32_t bl
     place(extent);
 }
 
+void stream_end_replay(struct stream *stream)
+{
+    update_credit(stream);
+}
+
+void stream_forget(struct stream *stream)
+{
+    stream->log_user.is_in_log = false;
+    stream_drop(stream);
+}
+
 void stream_unplace(struct extent *extent)
 {
-    struct layer *logged = &extent->stream->logged;
+    struct layer *logged = &stream_of(extent->user)->logged;
 
     list_remove(&extent->place);
     if (extent->kind != RECORD_CUT) {
@@ -314,6 +436,8 @@ void stream_unplace(struct extent *extent)
         extent_free(logged->pool, extent);
     }
 }
+
+/* Queries. */
 
 const struct extent *stream_find(const struct stream *stream, uint64_t offset, uint64_t *end)
 {

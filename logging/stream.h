@@ -7,25 +7,19 @@
  *     frozen   the cut that is being logged
  *     logged   all earlier cuts, less what has been released
  *
- * The files of this folder read these fields. Only stream.c and credit.c change them, apart from
- * the log's noting where it put an extent.
+ * Other modules may read its fields. They set only `watcher`.
  */
 #pragma once
 
 #include "base/budget.h"
+#include "logging/credit.h"
+#include "logging/layer.h"
 #include "logging/log.h"
 
 enum {
     STREAM_WINDOW_MAX = 2048,
     /* In one cut. An owner makes half as many, which leaves its keeper room to lag. */
     STREAM_RELEASES_MAX = 512,
-};
-
-/* What becomes of a cut's data. */
-enum medium {
-    MEDIUM_LOG,
-    MEDIUM_RAM,  /* it stays where it is: the writer under server logging */
-    MEDIUM_GAPS, /* only its ranges are kept: the keeper under client logging */
 };
 
 struct cut {
@@ -36,11 +30,6 @@ struct cut {
     uint64_t sequence;
     bool is_final;  /* no write follows it, so its log alone has every answered write */
     uint32_t block; /* of its entry in the log */
-};
-
-/* In pages of RAM, blocks of log and extents. */
-struct charge {
-    uint64_t pages, blocks, extents;
 };
 
 /* What one volume's streams take together. */
@@ -56,12 +45,13 @@ struct streams {
     struct log *log; /* NULL without one */
     struct list all;
     struct pool pool, extents, usages;
-    bool has_several_volumes; /* the user's: then each gets only a share */
+    struct credit_pool credit;
+};
 
-    uint64_t window; /* extents that one stream may have unlogged */
-    struct charge limit, used;
-    struct io_task *ram_watcher; /* optional; runs when `used.pages` has changed */
-    bool is_short;               /* some stream got less credit than it could use */
+enum cut_state {
+    CUT_NONE, /* `frozen` is empty */
+    CUT_HELD, /* `frozen` has a cut that the log has not been given yet */
+    CUT_LOGGING,
 };
 
 struct stream {
@@ -74,21 +64,18 @@ struct stream {
 
     struct cut open, frozen;
     struct layer logged;
-    bool is_cutting;       /* `frozen` is in use */
-    bool is_held;          /* and the log has not been given it yet */
+    enum cut_state cut_state;
     uint64_t damage_count; /* extents whose data the log has lost while this process ran */
     uint64_t absent_count; /* blocks of which a keeper has only the parity */
     bool is_beyond_repair; /* one of those will never come back */
     uint64_t last_sequence;
     struct extent marker; /* the last logged cut, as the log has it; `sequence` is 0 before it */
 
-    struct list log_link;
-    struct list unplaced; /* logged extents that no segment holds yet */
-    bool is_in_log;
-
-    uint64_t credit; /* records that it may still take, releases apart */
-    struct charge charge;
+    struct log_user log_user;
+    struct credit_account account;
 };
+
+void streams_reserve_pages(struct page_pool *pages, uint64_t ram_pages);
 
 /* `ram_pages` bounds the data in RAM, and `expected` is how many streams are to share it.
  * There is room for `limit` at most. */
@@ -96,6 +83,12 @@ void streams_init(struct streams *streams, struct io *io, struct log *log, uint6
                   uint64_t expected, size_t limit);
 
 struct stream *streams_find(const struct streams *streams, uint64_t epoch);
+
+/* With several writable volumes, each gets only a share of the log and the RAM. */
+void streams_set_volume_count(struct streams *streams, size_t writable_count);
+
+/* The task runs whenever `credit.used.pages` has changed. */
+void streams_watch_ram(struct streams *streams, struct io_task *watcher);
 
 /* Runs every stream's watcher. */
 void streams_wake(struct streams *streams);
@@ -114,7 +107,7 @@ void stream_release(struct stream *stream, const struct record *release);
 /* Raises `last_sequence`. */
 void stream_advance(struct stream *stream, uint64_t sequence);
 
-/* Freezes the open layer. Not while `is_cutting`, and not for MEDIUM_GAPS. */
+/* Freezes the open layer. Only with CUT_NONE, and not for MEDIUM_GAPS. */
 void stream_cut(struct stream *stream, bool is_final);
 
 /* The same in two steps. */
@@ -128,9 +121,21 @@ void stream_forget_data(struct stream *stream, uint64_t sequence);
  * log, under a final cut. Returns whether that is so. */
 bool stream_seal(struct stream *stream);
 
-/* For the log and the scan. */
-void stream_cut_logged(struct stream *stream);
-void stream_lose_data(struct stream *stream, struct extent *extent);
+/* These are credit.h's calls for the stream. */
+uint64_t stream_top_up(struct stream *stream);
+void stream_withdraw_credit(struct stream *stream);
+bool stream_is_crowded(const struct stream *stream);
+
+/* For a keeper under parity: it has only the parity of one more block, it has a block again or no
+ * longer needs it, or one will never come back. */
+void stream_note_absent(struct stream *stream);
+void stream_note_present(struct stream *stream);
+void stream_note_unrecoverable(struct stream *stream);
+
+/* For the scan. stream_end_replay() books what was replayed. stream_forget() drops a stream that
+ * needs no record of that. */
+void stream_end_replay(struct stream *stream);
+void stream_forget(struct stream *stream);
 void stream_replay(struct stream *stream, const struct entry *entry, uint32_t block);
 void stream_unplace(struct extent *extent);
 
@@ -139,6 +144,11 @@ const struct extent *stream_find(const struct stream *stream, uint64_t offset, u
 
 bool stream_covers(const struct stream *stream, struct range range);
 bool stream_has_unlogged(const struct stream *stream, struct range range);
+
+static inline bool stream_is_cutting(const struct stream *stream)
+{
+    return stream->cut_state != CUT_NONE;
+}
 
 static inline uint64_t stream_logged_sequence(const struct stream *stream)
 {

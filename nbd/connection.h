@@ -1,10 +1,12 @@
-/* Shared by the files of this folder only. */
+/* The state of the NBD server and of each connection. Only the files of this folder use it. */
 #pragma once
 
 #include "base/budget.h"
+#include "base/conn.h"
 #include "base/listener.h"
+#include "base/traffic.h"
+#include "nbd/export.h"
 #include "nbd/protocol.h"
-#include "nbd/server.h"
 
 struct nbd_server {
     struct io *io;
@@ -61,34 +63,6 @@ struct nbd_connection {
 
     struct conn conn;
 };
-
-/* Each takes one step, and returns whether to try another. */
-bool nbd_handshake_step(struct nbd_connection *connection);
-bool nbd_transmit_step(struct nbd_connection *connection);
-bool nbd_request_step(struct nbd_connection *connection); /* with `current` */
-
-void nbd_handshake_greet(struct nbd_connection *connection);
-
-/* In transmit.c: whether the last thing that the client has sent is DISC. */
-bool nbd_transmit_has_ended(const struct nbd_connection *connection);
-
-/* In request.c. */
-void nbd_requests_init(struct nbd_server *server);
-enum op_kind nbd_command_kind(uint16_t command); /* 0 if there is none */
-/* Makes a valid request `current`. */
-void nbd_request_begin(struct nbd_connection *connection, const struct nbd_header *header);
-/* Whether `current` has nothing to wait for but the client. */
-bool nbd_request_is_stalled(const struct nbd_connection *connection);
-/* Gives `current` up, on a closed connection. */
-void nbd_request_abandon(struct nbd_connection *connection);
-
-/* In reply.c. A reply is either whole, or a read's beginning, all its data and its end. */
-void nbd_reply(struct nbd_connection *connection, const struct nbd_header *request, uint32_t error,
-               const struct list *ops);
-void nbd_reply_begin(struct nbd_connection *connection, const struct nbd_header *request);
-void nbd_reply_data(struct nbd_connection *connection, const struct op *op);
-void nbd_reply_end(struct nbd_connection *connection, const struct nbd_header *request,
-                   uint32_t error);
 
 /* Prints why a client was turned away, unless that has happened lately. */
 void nbd_connection_complain(struct nbd_connection *connection, const char *format, ...)

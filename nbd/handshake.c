@@ -1,6 +1,6 @@
-/* The fixed newstyle handshake. */
+#include "nbd/handshake.h"
+
 #include "base/codec.h"
-#include "nbd/connection.h"
 
 enum {
     OPTION_BYTES_MAX = 2 * NBD_STRING_BYTES_MAX + 64,

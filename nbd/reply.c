@@ -1,6 +1,7 @@
-/* Simple and structured replies. A read's data is always one piece, so DF asks for nothing more. */
+/* A read's data is always one piece, so DF asks for nothing more. */
+#include "nbd/reply.h"
+
 #include "base/codec.h"
-#include "nbd/connection.h"
 
 enum {
     SECTOR_BYTES = 512

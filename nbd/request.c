@@ -5,7 +5,10 @@
  * One that the budget cannot hold is *streamed*: it has the connection to itself, and each op is
  * sent to make room for the next.
  */
-#include "nbd/connection.h"
+
+#include "nbd/request.h"
+
+#include "nbd/reply.h"
 
 #include <errno.h>
 #include <string.h>
@@ -36,7 +39,7 @@ void nbd_requests_init(struct nbd_server *server)
     list_init(&server->requests);
 }
 
-size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nbd_export *export)
+size_t nbd_requests_count_waiting(const struct nbd_server *server, const struct nbd_export *export)
 {
     uint64_t now_us = io_now_us(server->io);
     size_t count = 0;

@@ -1,9 +1,12 @@
 /* The life of NBD connections. handshake.c and transmit.c speak on them. */
-#include "nbd/connection.h"
+
+#include "nbd/server.h"
+
+#include "nbd/handshake.h"
+#include "nbd/request.h"
+#include "nbd/transmit.h"
 
 #include <errno.h>
-#include <stdarg.h>
-#include <stdio.h>
 
 enum {
     RESERVED_PAGES = 8, /* for each connection */
@@ -13,37 +16,6 @@ enum {
     /* Those that have made room for a new one take a moment to close. */
     SLOTS_MAX = NBD_CONNECTIONS_MAX + 4,
 };
-
-void nbd_connection_complain(struct nbd_connection *connection, const char *format, ...)
-{
-    const char *identity = connection->conn.tls.peer.identity;
-    struct nbd_server *server = connection->server;
-    va_list arguments;
-    char reason[512];
-
-    if (!diag_is_due(server->io, &server->complaints))
-        return;
-    va_start(arguments, format);
-    vsnprintf(reason, sizeof reason, format, arguments);
-    va_end(arguments);
-    diag(server->io, DIAG_WARNING, "turned away an NBD client%s%s%s: %s", identity[0] ? " (" : "",
-         identity, identity[0] ? ")" : "", reason);
-}
-
-bool nbd_connection_reject(struct nbd_connection *connection, const char *reason)
-{
-    nbd_connection_complain(connection, "%s", reason);
-    conn_close(&connection->conn, EPROTO);
-    return false;
-}
-
-void nbd_connection_reap(struct nbd_connection *connection)
-{
-    if (!connection->is_closed || connection->request_count > 0)
-        return;
-    list_remove(&connection->link);
-    pool_give(&connection->server->connection_pool, connection);
-}
 
 static bool step(struct nbd_connection *connection)
 {
@@ -206,6 +178,11 @@ const struct traffic *nbd_server_traffic(const struct nbd_server *server)
     return server->traffic;
 }
 
+size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nbd_export *export)
+{
+    return nbd_requests_count_waiting(server, export);
+}
+
 struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages, uint64_t spare_percent)
 {
     struct nbd_server *server = io_allocate(io, sizeof *server);
@@ -213,6 +190,7 @@ struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages, uin
     server->io = io;
     conn_pool_init(&server->conns, io, SLOTS_MAX);
     server->pages = pages;
+    page_pool_reserve(pages, NBD_PAGES_MAX);
     list_init(&server->exports);
     list_init(&server->connections);
     pool_init(&server->connection_pool, server->io, sizeof(struct nbd_connection), SLOTS_MAX);

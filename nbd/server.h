@@ -1,36 +1,14 @@
 /* The serving side of NBD. It validates requests, splits them into ops and answers them. */
 #pragma once
 
-#include "base/budget.h"
 #include "base/conn.h"
 #include "base/traffic.h"
-
-enum {
-    NBD_CONNECTIONS_MAX = 256,
-    NBD_PAYLOAD_BYTES_MAX = 64 << 20,
-    /* What all requests in flight may take together. The owner's page pool must allow for it. */
-    NBD_OPS_MAX = 1024,
-    NBD_PAGES_MAX = (24 << 20) / BLOCK_BYTES,
-};
-
-struct nbd_export {
-    const char *name;    /* NULL matches every name */
-    char **const *allow; /* where the list of identities is, if any; NULL ends that */
-    bool read_only;
-    const char *absence; /* why this daemon does not serve it now, or NULL */
-    bool size_is_known;  /* handshakes wait until it is */
-    uint64_t size;
-    /* The op is in bounds, and is not empty unless it is a flush. A flush must cover all
-     * connections. */
-    void (*submit)(struct nbd_export *export, struct op *op);
-    struct list link;
-    size_t connection_count; /* for the owner to read */
-    struct op_load load;     /* its share of the budget */
-};
+#include "nbd/export.h"
 
 struct nbd_server;
 
-/* Connections share `spare_percent` of the pages that are beyond their own reserves. */
+/* It reserves its pages. Connections share `spare_percent` of the pages that are beyond their own
+ * reserves. */
 struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages,
                                      uint64_t spare_percent);
 
@@ -44,15 +22,6 @@ void nbd_server_set_size(struct nbd_server *server, struct nbd_export *export, u
 
 /* Until a size is set again, handshakes are refused with this reason, or without one wait. */
 void nbd_server_withdraw(struct nbd_server *server, struct nbd_export *export, const char *absence);
-
-/* Ties a connection to whoever has made it. */
-struct nbd_tether {
-    /* The connection is gone. `was_asked`: its client sent DISC. */
-    void (*ended)(struct nbd_tether *tether, bool was_asked);
-    /* A write, zero or flush has failed. No answer is sent if this cuts the connection. */
-    void (*write_failed)(struct nbd_tether *tether);
-    struct nbd_connection *connection; /* NULL without one */
-};
 
 /* Serves the export on a socket that needs no handshake, with simple replies. Returns false, and
  * leaves the handle to the caller, if there is no room or the server is stopping. */

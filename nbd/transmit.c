@@ -1,6 +1,8 @@
-/* Reads requests, refuses the wrong ones, and passes the others to request.c. */
+#include "nbd/transmit.h"
+
 #include "base/codec.h"
-#include "nbd/connection.h"
+#include "nbd/reply.h"
+#include "nbd/request.h"
 
 enum {
     REQUESTS_MAX = 256,

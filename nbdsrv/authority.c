@@ -254,11 +254,7 @@ bool authority_take_up(struct authority *authority, uint64_t last_grant_ms, stru
             !premises->needs_holder(premises, failure))
             return false;
     }
-    registry->cluster_id =
-        state->cluster_id ? state->cluster_id : authority_id_make(io_random(premises->io));
-    registry->epoch = state->cluster_id ? state->epoch : registry->cluster_id;
-    registry->old_lease_ms = state->lease_ms;
-    registry->started_ms = io_now_ms(premises->io);
+    registry_resume(registry, state->cluster_id, state->epoch, state->lease_ms);
     if (state->lease_ms)
         members_assume_leases(&authority->members,
                               last_grant_ms + lease_with_margin(state->lease_ms));
@@ -318,6 +314,8 @@ void authority_init(struct authority *authority, struct premises *premises,
     authority->registry.volumes = &authority->volumes;
     authority->registry.watcher = &authority->operators.pump;
     authority->registry.home = home;
+    authority->registry.encode = state_encode;
+    authority->registry.published = takeover_review;
     authority->registry.save_watcher = &authority->guard.review;
     registry_init(&authority->registry);
     state_guard_init(&authority->guard, &authority->registry, &premises->has_holder,

@@ -1,7 +1,9 @@
 /* An authority (conf/authority.h) at the server that runs it. It routes its members' messages. */
 #pragma once
 
-#include "nbdsrv/premises.h"
+#include "nbdsrv/data.h"
+#include "nbdsrv/operator.h"
+#include "nbdsrv/state.h"
 
 struct authority {
     struct premises *premises;
@@ -13,12 +15,6 @@ struct authority {
     struct data_links data;
     struct operators operators;
 };
-
-/* With room above it for the epochs. */
-static inline uint64_t authority_id_make(uint64_t random)
-{
-    return max_u64(random >> 3, 1);
-}
 
 /* Needs a zeroed one. It has no volumes, no state and no mandate yet. */
 void authority_init(struct authority *authority, struct premises *premises,

@@ -1,7 +1,5 @@
 #include "nbdsrv/barrier.h"
 
-#include "nbdsrv/store_guard.h"
-
 static void end_round(struct barrier *barrier, int result)
 {
     barrier->phase = BARRIER_IDLE;
@@ -11,26 +9,24 @@ static void end_round(struct barrier *barrier, int result)
 
 static void flushed(struct op *op, int result)
 {
-    struct server_volume *volume = container_of(op, struct server_volume, barrier.flush);
-    struct barrier *barrier = &volume->barrier;
+    struct barrier *barrier = container_of(op, struct barrier, flush);
 
-    if (result == 0 && volume->guard && volume->conf->backing_kind == BACKING_FILE) {
+    if (result == 0 && barrier->inspect) {
         barrier->phase = BARRIER_INSPECTING;
-        barrier->inspection = store_guard_inspect(volume->guard);
+        barrier->inspection = barrier->inspect(barrier->user);
     } else {
         end_round(barrier, result);
     }
-    io_soon(barrier->io, barrier->watcher);
+    io_soon(barrier->store->io, barrier->watcher);
 }
 
-int barrier_poll(struct server_volume *volume, uint64_t round, struct io_task *watcher)
+int barrier_poll(struct barrier *barrier, uint64_t round, struct io_task *watcher)
 {
-    struct barrier *barrier = &volume->barrier;
 
     if (barrier->phase == BARRIER_INSPECTING &&
-        store_guard_has_inspected(volume->guard, barrier->inspection)) {
+        barrier->has_inspected(barrier->user, barrier->inspection)) {
         /* If the store has gone, the next round's flush waits for it. */
-        if (volume->store.is_held)
+        if (barrier->store->is_held)
             barrier->phase = BARRIER_IDLE;
         else
             end_round(barrier, 0);
@@ -40,10 +36,9 @@ int barrier_poll(struct server_volume *volume, uint64_t round, struct io_task *w
     if (barrier->phase == BARRIER_IDLE) {
         barrier->phase = BARRIER_FLUSHING;
         barrier->begun++;
-        barrier->io = volume->store.io;
         barrier->watcher = watcher;
         barrier->flush = (struct op){.kind = OP_FLUSH, .done = flushed};
-        store_submit(&volume->store, &barrier->flush);
+        store_submit(barrier->store, &barrier->flush);
     }
     return 1;
 }

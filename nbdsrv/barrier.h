@@ -5,9 +5,7 @@
  */
 #pragma once
 
-#include "base/op.h"
-
-struct server_volume;
+#include "nbdsrv/store.h"
 
 enum barrier_phase {
     BARRIER_IDLE,
@@ -15,14 +13,19 @@ enum barrier_phase {
     BARRIER_INSPECTING,
 };
 
-/* Ready when zeroed. */
+/* Ready when it has the user's fields, and the rest is zeroed. */
 struct barrier {
+    /* The user's. The calls are those of store_guard.h, and are NULL for a store that has no path
+     * to check. */
+    struct store *store;
+    uint64_t (*inspect)(void *user);
+    bool (*has_inspected)(void *user, uint64_t number);
+    void *user;
     enum barrier_phase phase;
     uint64_t begun, ended; /* rounds */
     uint64_t inspection;
     int result; /* of the round that has ended last */
     struct op flush;
-    struct io *io;
     struct io_task *watcher;
 };
 
@@ -34,4 +37,4 @@ static inline uint64_t barrier_next_round(const struct barrier *barrier)
 
 /* Returns 1 until that round has ended, and then 0 or a negative errno. Call it again whenever
  * `watcher`, which is the registry's, has run. */
-int barrier_poll(struct server_volume *volume, uint64_t round, struct io_task *watcher);
+int barrier_poll(struct barrier *barrier, uint64_t round, struct io_task *watcher);

@@ -2,15 +2,6 @@
 
 #include <errno.h>
 
-struct data_request {
-    struct data_link *from;
-    struct op *op;
-    struct server_volume *volume;
-    struct admission_client *admitted;
-    uint64_t session, id, epoch, deadline_ms;
-    struct client_read read;
-};
-
 static void send_blocks(struct link *link, const struct data_request *request)
 {
     struct server_volume *volume = request->volume;
@@ -335,33 +326,6 @@ void data_links_visit(struct data_links *links, struct link *link, const struct 
     }
     data->link = link;
     door_welcome(link, &handler, data);
-}
-
-static struct budget budget_for(const struct conf *conf)
-{
-    return (struct budget){.volume_reserve = {1, OP_PAGES_MAX},
-                           .spare = op_load_percent((struct op_load){DATA_OPS_MAX, DATA_PAGES_MAX},
-                                                    conf->limits.data_percent)};
-}
-
-struct op_load data_pools_capacity(const struct conf *conf)
-{
-    struct budget budget = budget_for(conf);
-    struct op_load each = budget_capacity(&budget, conf->volume_capacity, 0);
-
-    return (struct op_load){DATA_LINK_KINDS * each.ops, DATA_LINK_KINDS * each.pages};
-}
-
-void data_pools_init(struct data_pools *pools, struct io *io, const struct conf *conf)
-{
-    struct op_load all = data_pools_capacity(conf);
-
-    for (size_t i = 0; i < DATA_LINK_KINDS; i++) {
-        pools->admissions[i].budget = budget_for(conf);
-        list_init(&pools->admissions[i].waiting);
-        op_pool_init(&pools->ops[i], io, all.ops / DATA_LINK_KINDS, all.pages / DATA_LINK_KINDS);
-    }
-    pool_init(&pools->requests, io, sizeof(struct data_request), all.ops);
 }
 
 void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages,

@@ -1,20 +1,17 @@
 /* The members' data links: checks each op, passes it on, and sends its reply. */
 #pragma once
 
+#include "nbdsrv/data_pools.h"
 #include "nbdsrv/registry.h"
 
-enum {
-    /* Spare, for each of the two kinds of link. They share nothing, so that ops which wait for a
-     * hand-over can never keep out the destage that it needs. */
-    DATA_OPS_MAX = 512,
-    DATA_PAGES_MAX = 3584,
-};
-
-/* What all volumes of a server share, by the kind of link. */
-struct data_pools {
-    struct op_pool ops[DATA_LINK_KINDS];
-    struct admission_pool admissions[DATA_LINK_KINDS];
-    struct pool requests;
+/* A client's op, from its OP to its REPLY. */
+struct data_request {
+    struct data_link *from;
+    struct op *op;
+    struct server_volume *volume;
+    struct admission_client *admitted;
+    uint64_t session, id, epoch, deadline_ms;
+    struct client_read read;
 };
 
 struct data_link {
@@ -34,11 +31,6 @@ struct data_links {
     struct data_pools *pools;
     struct data_link *all; /* one of each kind for each number */
 };
-
-void data_pools_init(struct data_pools *pools, struct io *io, const struct conf *conf);
-
-/* The most that those can hold at a time. */
-struct op_load data_pools_capacity(const struct conf *conf);
 
 void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages,
                      struct data_pools *pools);

@@ -99,6 +99,7 @@ static void describe_image(const struct cli *cli, const struct arguments *argume
     conf->member_capacity = conf->volume_capacity = 1;
     conf->servers[conf->server_count++] = node;
     conf->volumes[conf->volume_count++] = volume;
+    conf_assign_ids(conf);
 }
 
 static struct arguments parse(struct cli *cli, int argc, char **argv)

@@ -5,7 +5,7 @@
 struct member *members_find(const struct members *members, const char *name)
 {
     const struct conf_node *node = conf_find_node(members->conf, name);
-    struct member *member = node ? &members->all[conf_number(members->conf, node)] : NULL;
+    struct member *member = node ? &members->all[conf_member_id(node)] : NULL;
 
     return member && member->name == node->name ? member : NULL;
 }
@@ -23,6 +23,11 @@ static void report(const struct member *member, enum diag_level level, const cha
 
     diag(member->members->io, level, "%s%s%s%s%s%s", volume ? "volume " : "",
          volume ? volume->name : "", volume ? ": " : "", before, member->name, after);
+}
+
+void member_note_disagreement(struct member *member)
+{
+    member->has_agreed = false;
 }
 
 void member_send(struct member *member, const struct message *message)

@@ -108,6 +108,9 @@ bool members_check_terms(struct members *members, struct link *link, const struc
 void members_visit(struct members *members, struct link *link, const struct hello *hello,
                    uint64_t id, uint64_t epoch);
 
+/* It has shown that it knows another state. */
+void member_note_disagreement(struct member *member);
+
 /* Drops the message unless the member is synced. */
 void member_send(struct member *member, const struct message *message);
 

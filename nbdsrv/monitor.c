@@ -277,6 +277,11 @@ static void tick(struct io_timer *timer)
     review(&container_of(timer, struct monitor, tick)->review);
 }
 
+void monitors_reserve_pages(struct page_pool *pages, size_t volume_capacity)
+{
+    page_pool_reserve(pages, volume_capacity);
+}
+
 void monitor_init(struct monitor *monitor, struct store *store, const struct conf_volume *volume,
                   uint64_t lease_ms)
 {

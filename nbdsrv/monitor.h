@@ -43,6 +43,8 @@ struct monitor {
     uint64_t probe_began_ms, probe_due_ms;
 };
 
+void monitors_reserve_pages(struct page_pool *pages, size_t volume_capacity);
+
 /* Needs a zeroed one. It takes one op and one page at a time. */
 void monitor_init(struct monitor *monitor, struct store *store, const struct conf_volume *volume,
                   uint64_t lease_ms);

@@ -78,7 +78,7 @@ static void drain(struct visitor *visitor)
             continue;
         if (visitor->round == 0)
             visitor->round = barrier_next_round(&volume->barrier);
-        result = barrier_poll(volume, visitor->round, &visitor->operators->pump);
+        result = barrier_poll(&volume->barrier, visitor->round, &visitor->operators->pump);
         if (result < 0)
             answer(visitor, result, "its backing store failed a flush; see the server's messages");
         if (result != 0)

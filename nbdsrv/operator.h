@@ -2,17 +2,11 @@
  * at a time. */
 #pragma once
 
-#include "cluster/process.h"
+#include "nbdsrv/premises.h"
 #include "nbdsrv/state_guard.h"
 
 enum {
     OPERATORS_MAX = 32
-};
-
-/* The status is that of the whole server. */
-struct reporter {
-    json_t *(*report)(struct reporter *reporter); /* as status_to_json() */
-    struct process *process;                      /* or NULL */
 };
 
 struct operators {

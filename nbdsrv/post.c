@@ -231,6 +231,11 @@ void post_report(struct post *post, struct node_status *status)
                        nbd_server_count_waiting(volume->nbd, &volume->export));
 }
 
+const struct conf_volume *post_volume(const struct post *post)
+{
+    return post->volume->conf;
+}
+
 uint64_t post_image_size(const struct post *post)
 {
     return post->election.size;
@@ -297,7 +302,7 @@ struct post *post_start(struct premises *premises, const struct conf_volume *vol
     post->volume = authority_add_volume(&post->authority, volume, &post->rbd.backing);
     post->volume->monitor.examine = examine;
     post->volume->monitor.user = post;
-    post->known = &premises->images[volume - conf->volumes];
+    post->known = premises_image(premises, volume);
     post->remember.run = remember;
     post->authority.guard.watcher = &post->remember;
     post->election.is_known = post->known->is_known;

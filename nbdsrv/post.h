@@ -12,6 +12,8 @@ struct post;
 struct post *post_start(struct premises *premises, const struct conf_volume *volume,
                         struct ceph_driver *driver, bool is_vital);
 
+const struct conf_volume *post_volume(const struct post *post);
+
 /* As authority_visit(). */
 void post_visit(struct post *post, struct link *link, const struct hello *hello);
 

@@ -47,10 +47,8 @@ static int poll_store(const struct preflight *preflight, struct new_store *store
 
 static void give_up(struct preflight *preflight, const struct failure *failure)
 {
-    for (size_t i = 0; i < CONF_VOLUMES_MAX; i++) {
-        if (preflight->stores[i])
-            new_store_abandon(preflight->stores[i]);
-    }
+    for (size_t i = 0; i < preflight->store_count; i++)
+        new_store_abandon(preflight->stores[i]);
     preflight->done(preflight, failure);
 }
 
@@ -62,9 +60,9 @@ static void poll_stores(struct io_timer *timer)
     bool is_ready = waited_ms >= INSPECT_MS || has_inspected_all(preflight);
     struct failure failure;
 
-    for (size_t i = 0; i < CONF_VOLUMES_MAX; i++) {
+    for (size_t i = 0; i < preflight->store_count; i++) {
         struct new_store *store = preflight->stores[i];
-        int result = store ? poll_store(preflight, store, waited_ms, &failure) : 0;
+        int result = poll_store(preflight, store, waited_ms, &failure);
 
         if (result < 0) {
             failure_prefix(&failure, "volume %s", store->volume.name);
@@ -91,7 +89,8 @@ void preflight_start(struct preflight *preflight, struct shelf *shelf, size_t co
                                     .timer.fire = poll_stores};
     for (size_t i = conf->volume_count; i < count; i++) {
         if (shelf_has(shelf, &conf->volumes[i]))
-            preflight->stores[i] = new_store_begin(premises->io, shelf->driver, &conf->volumes[i]);
+            preflight->stores[preflight->store_count++] =
+                new_store_begin(premises->io, shelf->driver, &conf->volumes[i]);
     }
     for (size_t i = 0; i < volumes->count; i++) {
         if (volumes->all[i].guard && volumes->all[i].conf->backing_kind == BACKING_FILE)

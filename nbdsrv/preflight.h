@@ -9,7 +9,8 @@
 struct preflight {
     /* The user's. `failure` is NULL if all new stores are open. Otherwise they are closed again. */
     void (*done)(struct preflight *preflight, const struct failure *failure);
-    struct new_store *stores[CONF_VOLUMES_MAX]; /* by the config's volumes; NULL unless new here */
+    struct new_store *stores[CONF_VOLUMES_MAX]; /* of the volumes that are new here */
+    size_t store_count;
 
     struct shelf *shelf;
     uint64_t inspections[CONF_VOLUMES_MAX]; /* by the shelf's volumes; 0 for none */

@@ -1,9 +1,11 @@
 /* What the authorities of one server share. */
 #pragma once
 
-#include "nbdsrv/data.h"
-#include "nbdsrv/operator.h"
-#include "nbdsrv/state.h"
+#include "cluster/process.h"
+#include "nbd/server.h"
+#include "nbdsrv/data_pools.h"
+#include "nbdsrv/reads.h"
+#include "nbdsrv/stored_state.h"
 
 enum {
     /* In one volume's store, with a drain's flush, a stop's, and a probe. */
@@ -12,8 +14,15 @@ enum {
 
 /* What a server's own state remembers of a volume on Ceph. */
 struct known_image {
+    const struct conf_volume *volume;
     bool is_known;         /* so it is never created again */
     uint64_t authority_id; /* that this server has last served it under; or 0 */
+};
+
+/* The status is that of the whole server. */
+struct reporter {
+    json_t *(*report)(struct reporter *reporter); /* as status_to_json() */
+    struct process *process;                      /* or NULL */
 };
 
 struct premises {
@@ -27,7 +36,8 @@ struct premises {
     struct budget store_budget;
     struct stored_state state; /* the one that is being taken up */
     struct reporter reporter;
-    struct known_image *images;    /* by the config's volumes */
+    struct known_image *images;
+    size_t image_count;
     struct registry *own_registry; /* whose saves include those; NULL without a cluster */
     bool has_holder;
     /* A roster names this server. Returns whether it has a holder now. */
@@ -38,4 +48,16 @@ struct premises {
 static inline bool premises_have_cluster(const struct premises *premises)
 {
     return premises->self->address.text[0] != '\0';
+}
+
+/* Adds one that is not known yet if the volume has none. */
+static inline struct known_image *premises_image(struct premises *premises,
+                                                 const struct conf_volume *volume)
+{
+    for (size_t i = 0; i < premises->image_count; i++) {
+        if (premises->images[i].volume == volume)
+            return &premises->images[i];
+    }
+    premises->images[premises->image_count].volume = volume;
+    return &premises->images[premises->image_count++];
 }

@@ -31,21 +31,22 @@ size_t reads_cache_pages(uint64_t cache_bytes)
     return cache_bytes / 4 * 3 / (BLOCK_BYTES + CACHE_ENTRY_BYTES + sizeof(struct page));
 }
 
-void reads_init(struct reads *reads, struct io *io, uint64_t cache_bytes, size_t capacity,
-                size_t directory_limit)
+void reads_init(struct reads *reads, struct io *io, struct page_pool *pages, uint64_t cache_bytes,
+                struct op_load capacity, size_t directory_limit)
 {
     reads->has_cache = cache_bytes > 0;
     cache_init(&reads->cache, io, max_u64(reads_cache_pages(cache_bytes), 1));
     directory_init(
         &reads->directory, io,
         min_u64(DIRECTORY_ENTRIES_MIN + cache_bytes / 4 / CACHE_ENTRY_BYTES, directory_limit));
-    pool_init(&reads->pool, io, sizeof(struct read), capacity);
+    pool_init(&reads->pool, io, sizeof(struct read), capacity.ops);
+    /* Each read may have a fill of its own size, and one page may be on its way into the cache. */
+    page_pool_reserve(pages, reads->cache.entries.capacity + capacity.pages + 1);
 }
 
-void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store,
-                       uint32_t key)
+void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store)
 {
-    *volume = (struct volume_reads){.shared = reads, .store = store, .key = key};
+    *volume = (struct volume_reads){.shared = reads, .store = store, .key = reads->volume_count++};
     list_init(&volume->pending);
 }
 

@@ -15,6 +15,7 @@ struct reads {
     struct cache cache;
     bool has_cache;
     struct pool pool;
+    uint32_t volume_count;
     uint64_t slice, slice_blocks; /* the stretch of time, and what the cache has served in it */
 };
 
@@ -22,7 +23,7 @@ struct reads {
 struct volume_reads {
     struct reads *shared;
     struct store *store;
-    uint32_t key;
+    uint32_t key;  /* in the cache and the directory */
     uint64_t size; /* the user's */
     struct list pending;
 };
@@ -38,15 +39,14 @@ struct client_read {
     uint64_t masters; /* a bit for each that no other client has */
 };
 
-/* `cache_bytes` may be 0. At most `capacity` reads may be in it. */
-void reads_init(struct reads *reads, struct io *io, uint64_t cache_bytes, size_t capacity,
-                size_t directory_limit);
+/* `cache_bytes` may be 0. `capacity` bounds the reads that are in it. It reserves its pages. */
+void reads_init(struct reads *reads, struct io *io, struct page_pool *pages, uint64_t cache_bytes,
+                struct op_load capacity, size_t directory_limit);
 
 /* How many pages its cache can take. */
 size_t reads_cache_pages(uint64_t cache_bytes);
 
-void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store,
-                       uint32_t key);
+void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store);
 
 /* `client` is NULL for the server's own NBD clients, and else must live until the op is done. */
 void reads_submit(struct volume_reads *volume, struct op *op, struct client_read *client);

@@ -1,8 +1,5 @@
 #include "nbdsrv/registry.h"
 
-#include "nbdsrv/state.h"
-#include "nbdsrv/takeover.h"
-
 #include <errno.h>
 
 static void send_volume(struct member *member, const struct server_volume *volume)
@@ -25,7 +22,7 @@ void registry_send_volumes(struct registry *registry, struct member *member)
 
 static bool is_deposed(const struct open_stream *stream)
 {
-    return stream->is_changing && stream->next.epoch != stream->roster.epoch;
+    return open_stream_is_changing(stream) && stream->next.epoch != stream->roster.epoch;
 }
 
 void registry_sync(struct registry *registry, struct member *member)
@@ -43,9 +40,7 @@ void registry_sync(struct registry *registry, struct member *member)
 
 void registry_note_loss(struct registry *registry, struct open_stream *stream)
 {
-    stream->volume->info.loss_count++;
-    stream->volume->info.lost_stream_id = stream->roster.stream_id;
-    text_copy(stream->volume->info.lost_writer, NAME_BYTES, stream->roster.writer);
+    server_volume_note_loss(stream->volume, 1, stream->roster.stream_id, stream->roster.writer);
     io_soon(registry->io, &registry->save);
     for (size_t i = 0; i < members_count(registry->members); i++)
         send_volume(&registry->members->all[i], stream->volume);
@@ -77,10 +72,10 @@ static void publish(struct registry *registry, struct open_stream *stream)
              stream->volume->info.name, stream->roster.writer);
     stream->roster = stream->next;
     stream->volume->stream_epoch = max_u64(stream->volume->stream_epoch, stream->roster.generation);
-    stream->is_changing = stream->is_saving = false;
+    stream->change_state = CHANGE_STATE_NONE;
     io_soon(registry->io, registry->watcher);
     if (stream->roster.state != ROSTER_CLOSED) {
-        takeover_review(registry, stream);
+        registry->published(registry, stream);
         return;
     }
     if (!stream->is_forgettable)
@@ -96,13 +91,13 @@ static void save(struct io_task *task)
     registry->wants_save = registry->is_saving;
     if (registry->wants_save)
         return;
-    LIST_EACH (stream, &registry->streams, struct open_stream, link)
-        stream->is_saving = stream->is_changing;
-    for (size_t i = 0; i < registry->volumes->count; i++) {
-        registry->volumes->all[i].saving_size = registry->volumes->all[i].wanted_size;
-        registry->volumes->all[i].is_saving = true;
+    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+        if (stream->change_state == CHANGE_STATE_WAITING)
+            stream->change_state = CHANGE_STATE_SAVING;
     }
-    blob = state_encode(registry);
+    for (size_t i = 0; i < registry->volumes->count; i++)
+        server_volume_begin_save(&registry->volumes->all[i]);
+    blob = registry->encode(registry);
     registry->is_saving = true;
     registry->begun_saves++;
     registry->home->save(registry->home, &blob);
@@ -146,7 +141,7 @@ static void saved(void *user)
             announce(registry, &registry->volumes->all[i]);
     }
     LIST_EACH (stream, &registry->streams, struct open_stream, link) {
-        if (stream->is_saving)
+        if (stream->change_state == CHANGE_STATE_SAVING)
             publish(registry, stream);
     }
     if (registry->wants_save)
@@ -161,12 +156,25 @@ uint64_t registry_save(struct registry *registry)
 
 struct roster *registry_change(struct registry *registry, struct open_stream *stream)
 {
-    ASSERT(!stream->is_changing);
-    stream->is_changing = true;
+    ASSERT(!open_stream_is_changing(stream));
+    stream->change_state = CHANGE_STATE_WAITING;
     stream->next = stream->roster;
     stream->next.generation = ++registry->epoch;
     io_soon(registry->io, &registry->save);
     return &stream->next;
+}
+
+void registry_abandon(struct registry *registry, struct open_stream *stream)
+{
+    struct roster *next = registry_change(registry, stream);
+
+    roster_close(next);
+    next->epoch = next->generation;
+}
+
+void registry_skip_to(struct registry *registry, uint64_t epoch)
+{
+    registry->epoch = max_u64(registry->epoch, epoch);
 }
 
 struct open_stream *registry_add(struct registry *registry, struct server_volume *volume,
@@ -215,7 +223,7 @@ static bool has_own_stream(const struct registry *registry, const struct member 
         const struct roster *roster = stream->roster.generation ? &stream->roster : &stream->next;
 
         /* Its writer has had the roster of one that is closing, and waits for another. */
-        if (stream->is_changing && stream->next.state == ROSTER_CLOSED)
+        if (open_stream_is_changing(stream) && stream->next.state == ROSTER_CLOSED)
             continue;
         if (stream->volume == volume && roster->state != ROSTER_INHERITED &&
             seat_is(&roster->owner, member->name) && roster->owner_life == member->life)
@@ -299,7 +307,8 @@ enum verdict registry_take_change(struct registry *registry, struct member *memb
     struct open_stream *stream = registry_find(registry, message->stream_id);
 
     /* It was decided on a roster that is out of date, and the newer one is on its way. */
-    if (!stream || stream->is_changing || stream->roster.generation != message->generation)
+    if (!stream || open_stream_is_changing(stream) ||
+        stream->roster.generation != message->generation)
         return VERDICT_TAKEN;
     if (registry_live_owner(registry, stream) != member ||
         !is_valid_change(registry, &stream->roster, message->change, message->candidate))
@@ -309,6 +318,15 @@ enum verdict registry_take_change(struct registry *registry, struct member *memb
                              !message->has_unacknowledged_writes;
     apply_change(registry_change(registry, stream), message->change, message->candidate);
     return VERDICT_TAKEN;
+}
+
+void registry_resume(struct registry *registry, uint64_t cluster_id, uint64_t epoch,
+                     uint64_t old_lease_ms)
+{
+    registry->cluster_id = cluster_id ? cluster_id : authority_id_make(io_random(registry->io));
+    registry->epoch = cluster_id ? epoch : registry->cluster_id;
+    registry->old_lease_ms = old_lease_ms;
+    registry->started_ms = io_now_ms(registry->io);
 }
 
 void registry_clear(struct registry *registry)

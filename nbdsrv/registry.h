@@ -21,11 +21,17 @@ struct testimony {
     bool is_given_up; /* by the operator, who may have to give up the other seat too */
 };
 
+enum change_state {
+    CHANGE_STATE_NONE,
+    CHANGE_STATE_WAITING, /* `next` is set, and waits for a save to begin */
+    CHANGE_STATE_SAVING,  /* the save in flight has it */
+};
+
 struct open_stream {
     struct list link;
     struct server_volume *volume;
     struct roster roster, next;
-    bool is_changing, is_saving;
+    enum change_state change_state;
     bool is_forgettable; /* its writer has closed it with no write unanswered */
     struct tenant tenant;
 
@@ -43,6 +49,9 @@ struct registry {
     struct server_volumes *volumes;
     struct io_task *watcher; /* runs when a stream has changed or closed */
     struct state_home *home;
+    struct encoder (*encode)(struct registry *registry); /* all of the state, for `home` */
+    /* An open stream has a new roster. */
+    void (*published)(struct registry *registry, struct open_stream *stream);
     uint64_t cluster_id; /* the authority's id */
     uint64_t epoch;      /* the last number handed out; it counts on from that id */
     struct list streams;
@@ -59,8 +68,12 @@ struct registry {
     size_t closed_count;
 };
 
-/* Needs the first five fields. */
+/* Needs the fields up to `published`. */
 void registry_init(struct registry *registry);
+
+/* Goes on from a stored state. One that is empty gets a new id. */
+void registry_resume(struct registry *registry, uint64_t cluster_id, uint64_t epoch,
+                     uint64_t old_lease_ms);
 
 /* Forgets all streams, and any save in flight. */
 void registry_clear(struct registry *registry);
@@ -73,7 +86,18 @@ void registry_remember(struct registry *registry, const struct roster *closed);
 
 struct open_stream *registry_find(const struct registry *registry, uint64_t stream_id);
 
-/* Starts a change, and returns the next roster to edit. Not while `is_changing`. */
+static inline bool open_stream_is_changing(const struct open_stream *stream)
+{
+    return stream->change_state != CHANGE_STATE_NONE;
+}
+
+/* Closes the stream under a new epoch, which fences its owner. Not while it is changing. */
+void registry_abandon(struct registry *registry, struct open_stream *stream);
+
+/* Hands out no number up to this one any more. */
+void registry_skip_to(struct registry *registry, uint64_t epoch);
+
+/* Starts a change, and returns the next roster to edit. Not while it is changing. */
 struct roster *registry_change(struct registry *registry, struct open_stream *stream);
 
 /* Records that answered writes of the stream may be lost, and tells the nodes. */
@@ -104,3 +128,9 @@ enum verdict registry_take_change(struct registry *registry, struct member *memb
 /* The stream's owner, if that life of it may still be running. */
 struct member *registry_live_owner(const struct registry *registry,
                                    const struct open_stream *stream);
+
+/* With room above it for the epochs. */
+static inline uint64_t authority_id_make(uint64_t random)
+{
+    return max_u64(random >> 3, 1);
+}

@@ -7,13 +7,22 @@
 #include "nbdsrv/post.h"
 #include "nbdsrv/preflight.h"
 #include "recovery/holder.h"
+#include "recovery/report.h"
 
 enum {
     STOP_POLL_MS = 10,
     STOP_PATIENCE_MS = 30000,
 };
 
+enum server_state {
+    SERVER_RUNNING,
+    SERVER_ANSWERING, /* it is stopping, and waits for the requests in flight and for its log */
+    SERVER_FLUSHING,  /* its own volumes' stores */
+    SERVER_RELEASING, /* its volumes on Ceph */
+};
+
 struct server {
+    enum server_state state;
     struct premises premises;
     struct conf *conf;
     struct server_host host;
@@ -22,9 +31,9 @@ struct server {
     struct door door;
 
     struct shelf shelf;
-    struct post
-        *posts[CONF_VOLUMES_MAX]; /* by volume; NULL unless it is on Ceph, and may be here */
-    struct holder *holder;        /* NULL if it keeps no streams */
+    struct post *posts[CONF_VOLUMES_MAX]; /* of the volumes on Ceph that it may serve */
+    size_t post_count;
+    struct holder *holder; /* NULL if it keeps no streams */
 
     struct reload *reload; /* the last */
     size_t staged_count;   /* of the volumes, with those that it adds */
@@ -37,11 +46,19 @@ struct server {
     int exit_code;
 };
 
+static struct post *find_post(const struct server *server, const char *volume)
+{
+    for (size_t i = 0; i < server->post_count; i++) {
+        if (strcmp(post_volume(server->posts[i])->name, volume) == 0)
+            return server->posts[i];
+    }
+    return NULL;
+}
+
 static void visit(struct door *door, struct link *link, const struct hello *hello)
 {
     struct server *server = container_of(door, struct server, door);
-    const struct conf_volume *volume = conf_find_volume(server->conf, hello->volume);
-    struct post *post = volume ? server->posts[volume - server->conf->volumes] : NULL;
+    struct post *post = find_post(server, hello->volume);
     bool is_for_holder = hello->purpose == LINK_KEEPER || hello->purpose == LINK_SUPPLY;
 
     if (is_for_holder && server->holder)
@@ -68,10 +85,8 @@ json_t *server_status(struct server *server)
                                  .settings_digest = digest.settings};
 
     shelf_report(&server->shelf, &status);
-    for (size_t i = 0; i < server->conf->volume_count; i++) {
-        if (server->posts[i])
-            post_report(server->posts[i], &status);
-    }
+    for (size_t i = 0; i < server->post_count; i++)
+        post_report(server->posts[i], &status);
     if (server->holder)
         holder_report(server->holder, &status);
     if (server->host.process)
@@ -88,11 +103,6 @@ static json_t *report(struct reporter *reporter)
 
 /* Start. */
 
-static uint64_t holder_ram_pages(const struct premises *premises)
-{
-    return premises->self->cache_bytes / BLOCK_BYTES / 2;
-}
-
 /* A holder that only recovers, after a change of mode, takes next to no RAM. */
 static uint64_t read_cache_bytes(const struct premises *premises)
 {
@@ -108,36 +118,31 @@ static bool start_holder(struct premises *premises, struct failure *failure)
     if (server->holder)
         return true;
     holder = io_allocate(premises->io, sizeof *holder);
-    if (!holder_open(holder,
-                     &(struct holder_options){.conf = premises->conf,
-                                              .node = premises->self,
-                                              .links = &server->links,
-                                              .pages = &premises->pages,
-                                              .ram_pages = holder_ram_pages(premises)},
-                     failure))
+    if (!holder_open(
+            holder,
+            &(struct holder_options){.conf = premises->conf,
+                                     .node = premises->self,
+                                     .links = &server->links,
+                                     .pages = &premises->pages,
+                                     .ram_pages = premises->self->cache_bytes / BLOCK_BYTES / 2},
+            failure))
         return false;
-    holder->hello.is_known = true; /* the state's lock shows that its last life is over */
+    page_pool_allocate(&premises->pages, premises->io);
     holder_join(holder);
     server->holder = holder;
     premises->has_holder = true;
     return true;
 }
 
-static bool may_post(const struct server *server, const struct conf_volume *volume)
-{
-    size_t self = conf_node_index(server->conf, server->premises.self);
-
-    return volume->backing_kind == BACKING_RBD &&
-           (volume->server == self || volume->standby == self);
-}
-
 static void start_posts(struct server *server, bool is_vital)
 {
-    for (size_t i = 0; i < server->conf->volume_count; i++) {
-        const struct conf_volume *volume = &server->conf->volumes[i];
+    EACH_VOLUME (volume, server->conf) {
+        struct conf_authority authority = conf_authority_of(server->conf, volume);
 
-        if (!server->posts[i] && may_post(server, volume))
-            server->posts[i] = post_start(&server->premises, volume, server->host.ceph, is_vital);
+        if (authority.volume && conf_may_run(&authority, server->premises.self) &&
+            !find_post(server, volume->name))
+            server->posts[server->post_count++] =
+                post_start(&server->premises, volume, server->host.ceph, is_vital);
     }
 }
 
@@ -167,7 +172,7 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
 {
     struct server *server = io_allocate(io, sizeof *server);
     struct premises *premises = &server->premises;
-    struct op_load data_load = data_pools_capacity(conf);
+    const struct op_load *data = &premises->data.capacity;
 
     server->conf = conf;
     server->host = host;
@@ -180,19 +185,17 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
     premises->reporter.process = host.process;
     premises->images = io_allocate(io, conf->volume_capacity * sizeof *premises->images);
     premises->needs_holder = start_holder;
-    premises->store_budget = store_budget();
-    page_pool_init(&premises->pages, io,
-                   2 * (NBD_PAGES_MAX + data_load.pages) +
-                       budget_capacity(&premises->store_budget, conf->volume_capacity, 0).pages +
-                       reads_cache_pages(read_cache_bytes(premises)) + 1 + conf->volume_capacity +
-                       holder_pages_needed(holder_ram_pages(premises)));
+    store_budget_init(&premises->store_budget, &premises->pages, conf->volume_capacity);
+    monitors_reserve_pages(&premises->pages, conf->volume_capacity);
     /* Three links for each member of each authority, and as many for those on their way in. */
     link_pool_init(&server->links, io, (8 + 6 * conf->ceph_capacity) * conf->member_capacity,
                    conf->lease_ms, conf->link_keys);
     premises->nbd = nbd_server_create(io, &premises->pages, conf->limits.request_percent);
-    reads_init(&premises->reads, io, read_cache_bytes(premises), NBD_OPS_MAX + data_load.ops,
+    data_pools_init(&premises->data, io, conf, &premises->pages, sizeof(struct data_request));
+    reads_init(&premises->reads, io, &premises->pages, read_cache_bytes(premises),
+               (struct op_load){NBD_OPS_MAX + data->ops, NBD_PAGES_MAX + data->pages},
                conf->limits.directory_entries);
-    data_pools_init(&premises->data, io, conf);
+    page_pool_allocate(&premises->pages, io);
     state_init(&premises->state, io);
     if (start(server, failure))
         return server;
@@ -215,7 +218,7 @@ bool server_supports(const struct conf *conf, const struct conf_node *self, stru
 static uint64_t store_size(const struct server *server, const struct conf_volume *conf)
 {
     const struct server_volumes *volumes = &server->shelf.authority.volumes;
-    const struct post *post = server->posts[conf - server->conf->volumes];
+    const struct post *post = find_post(server, conf->name);
 
     for (size_t i = 0; i < volumes->count; i++) {
         if (volumes->all[i].conf == conf)
@@ -253,9 +256,10 @@ static void commit_reload(struct server *server)
         old_sizes[i] = conf->volumes[i].size;
     if (reload->fresh)
         growth_commit(conf, server->premises.self, reload->fresh, server->staged_count);
-    for (size_t i = old_count; i < conf->volume_count; i++) {
-        if (server->preflight.stores[i])
-            shelf_add(&server->shelf, &conf->volumes[i], server->preflight.stores[i]);
+    for (size_t i = 0; i < server->preflight.store_count; i++) {
+        const struct new_store *store = server->preflight.stores[i];
+
+        shelf_add(&server->shelf, conf_find_volume(conf, store->volume.name), store);
     }
     shelf_refresh(&server->shelf);
     for (size_t i = 0; i < old_count; i++)
@@ -312,6 +316,7 @@ static void flush_next(struct op *op, int result)
         }
     }
     /* A lock that is not given up costs the next server no more than that. */
+    server->state = SERVER_RELEASING;
     server->release_deadline_ms = io_now_ms(io) + server->conf->lease_ms;
     io_timer_set(io, &server->stop_timer, 0);
 }
@@ -320,8 +325,8 @@ static bool release_posts(struct server *server)
 {
     bool are_released = true;
 
-    for (size_t i = 0; i < server->conf->volume_count; i++)
-        are_released &= !server->posts[i] || post_release(server->posts[i]);
+    for (size_t i = 0; i < server->post_count; i++)
+        are_released &= post_release(server->posts[i]);
     return are_released;
 }
 
@@ -331,7 +336,7 @@ static void poll_stop(struct io_timer *timer)
     struct io *io = server->premises.io;
     uint64_t now_ms = io_now_ms(io);
 
-    if (server->release_deadline_ms &&
+    if (server->state == SERVER_RELEASING &&
         (release_posts(server) ||
          now_ms >= min_u64(server->release_deadline_ms, server->stop_deadline_ms))) {
         io_stop(io, server->exit_code);
@@ -347,8 +352,9 @@ static void poll_stop(struct io_timer *timer)
     if (now_ms + STOP_PATIENCE_MS >=
         server->stop_deadline_ms + min_u64(server->conf->lease_ms, STOP_PATIENCE_MS / 2))
         release_posts(server);
-    if (!server->flush.done && nbd_server_is_idle(server->premises.nbd) &&
+    if (server->state == SERVER_ANSWERING && nbd_server_is_idle(server->premises.nbd) &&
         (!server->holder || holder_park(server->holder))) {
+        server->state = SERVER_FLUSHING;
         server->flush = (struct op){.kind = OP_FLUSH, .done = flush_next};
         flush_next(&server->flush, 0);
     }
@@ -358,7 +364,12 @@ void server_stop(struct server *server)
 {
     struct io *io = server->premises.io;
 
-    server->stop_deadline_ms = server->stop_timer.fire ? 0 : io_now_ms(io) + STOP_PATIENCE_MS;
+    if (server->state == SERVER_RUNNING) {
+        server->state = SERVER_ANSWERING;
+        server->stop_deadline_ms = io_now_ms(io) + STOP_PATIENCE_MS;
+    } else {
+        server->stop_deadline_ms = 0;
+    }
     server->stop_timer.fire = poll_stop;
     nbd_server_shut_down(server->premises.nbd);
     io_timer_set(io, &server->stop_timer, 0);

@@ -4,9 +4,7 @@
 
 bool shelf_has(const struct shelf *shelf, const struct conf_volume *conf)
 {
-    const struct authority *authority = &shelf->authority;
-
-    return conf_authority_index(authority->premises->conf, conf) == authority->conf.index;
+    return conf_authority_has(&shelf->authority.conf, conf);
 }
 
 static bool has_state(const struct shelf *shelf)
@@ -183,8 +181,8 @@ static void extend(struct state_file *file, struct encoder *bytes)
             (struct known_store){.id = at->info.id, .record = at->guard->record};
         text_copy(extension->stores[count++].name, NAME_BYTES, at->conf->name);
     }
-    for (size_t i = 0; i < premises->conf->volume_count; i++) {
-        const struct conf_volume *conf = &premises->conf->volumes[i];
+    for (size_t i = 0; i < premises->image_count; i++) {
+        const struct conf_volume *conf = premises->images[i].volume;
         struct known_store *store = &extension->stores[count];
 
         if (!premises->images[i].is_known)
@@ -252,8 +250,7 @@ static bool read_state(struct shelf *shelf, struct failure *failure)
 bool shelf_lock(struct shelf *shelf, struct premises *premises, struct store_driver *driver,
                 struct failure *failure)
 {
-    struct conf_authority conf =
-        conf_authority_from(premises->conf, conf_node_index(premises->conf, premises->self));
+    struct conf_authority conf = conf_server_authority(premises->self);
 
     shelf->driver = driver;
     shelf->follow_sizes.run = follow_sizes;
@@ -352,10 +349,9 @@ bool shelf_open(struct shelf *shelf, struct failure *failure)
         if (state->volumes[i].has_streams && !check_dirty(shelf, &state->volumes[i], failure))
             return false;
     }
-    for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
-         at++) {
+    EACH_VOLUME (at, conf) {
         if (at->backing_kind == BACKING_RBD) {
-            recall_image(shelf, at, &premises->images[at - conf->volumes]);
+            recall_image(shelf, at, premises_image(premises, at));
         } else if (shelf_has(shelf, at) && !open_at_start(shelf, at, failure)) {
             failure_prefix(failure, "volume %s", at->name);
             return false;

@@ -79,7 +79,7 @@ bool state_decode(struct stored_state *state, struct decoder blob)
 
 static const struct roster *roster_to_save(const struct open_stream *stream)
 {
-    const struct roster *roster = stream->is_changing ? &stream->next : &stream->roster;
+    const struct roster *roster = open_stream_is_changing(stream) ? &stream->next : &stream->roster;
 
     return stream->is_forgettable ? NULL : roster;
 }

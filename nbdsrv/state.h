@@ -2,20 +2,7 @@
 #pragma once
 
 #include "nbdsrv/registry.h"
-
-struct stored_volume {
-    struct volume_info info;
-    char backing[CONF_PATH_BYTES]; /* as the config wrote it */
-    bool has_streams;
-};
-
-/* What an earlier run has left; all zero after none, but for its room. */
-struct stored_state {
-    uint64_t cluster_id, epoch, lease_ms;
-    struct stored_volume *volumes;
-    struct roster *rosters;
-    size_t volume_count, roster_count;
-};
+#include "nbdsrv/stored_state.h"
 
 /* Makes an empty one, with room for any. */
 void state_init(struct stored_state *state, struct io *io);

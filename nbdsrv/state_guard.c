@@ -85,6 +85,17 @@ static void review(struct io_task *task)
         io_soon(registry->io, guard->watcher);
 }
 
+void state_guard_await_store(struct state_guard *guard)
+{
+    guard->opening_count++;
+}
+
+void state_guard_end_store_wait(struct state_guard *guard)
+{
+    guard->opening_count--;
+    state_guard_review(guard);
+}
+
 void state_guard_review(struct state_guard *guard)
 {
     io_soon(guard->registry->io, &guard->review);
@@ -149,7 +160,7 @@ void state_guard_hear_stranger(struct state_guard *guard, const char *client, ui
 {
     const struct trust *trust = &guard->trust;
 
-    members_find(guard->registry->members, client)->has_agreed = false;
+    member_note_disagreement(members_find(guard->registry->members, client));
     /* A log that was left over from another cluster must not stop this one. */
     if (trust->level != TRUST_CONFIRMED || (is_rejoining && other_id != trust->other_id))
         state_guard_dispute(guard, TRUST_FOREIGN_TO_CLIENT, client, other_id, 0);
@@ -158,18 +169,11 @@ void state_guard_hear_stranger(struct state_guard *guard, const char *client, ui
 /* An old state's streams may have been closed since, and their blocks overwritten. */
 static void give_up_streams(struct registry *registry)
 {
-    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
-        roster_close(registry_change(registry, stream));
-        stream->next.epoch = stream->next.generation;
-    }
+    LIST_EACH (stream, &registry->streams, struct open_stream, link)
+        registry_abandon(registry, stream);
     /* The lost state may have counted losses too. No client may take this one for those. */
-    for (size_t i = 0; i < registry->volumes->count; i++) {
-        struct volume_info *info = &registry->volumes->all[i].info;
-
-        info->loss_count += EPOCH_LEAP;
-        info->lost_stream_id = 0;
-        text_copy(info->lost_writer, NAME_BYTES, "any client");
-    }
+    for (size_t i = 0; i < registry->volumes->count; i++)
+        server_volume_note_loss(&registry->volumes->all[i], EPOCH_LEAP, 0, "any client");
 }
 
 int state_guard_accept(struct state_guard *guard, struct failure *outcome)
@@ -184,10 +188,10 @@ int state_guard_accept(struct state_guard *guard, struct failure *outcome)
     if (!trust_is_disputed(trust))
         return -ENOENT;
     LIST_EACH (stream, &registry->streams, struct open_stream, link) {
-        if (stream->is_changing)
+        if (open_stream_is_changing(stream))
             return -EBUSY;
     }
-    registry->epoch = max_u64(registry->epoch, trust->newest_epoch) + EPOCH_LEAP;
+    registry_skip_to(registry, max_u64(registry->epoch, trust->newest_epoch) + EPOCH_LEAP);
     guard->first_epoch = registry->epoch;
     if (is_old)
         give_up_streams(registry);

@@ -33,7 +33,6 @@ struct trust {
 struct state_guard {
     /* The user's. It runs when service has begun or stopped, and when a save has ended. */
     struct io_task *watcher;
-    size_t opening_count; /* stores whose mark it has yet to see; call state_guard_review() */
 
     struct trust trust;
     uint64_t first_epoch; /* of the state as it was taken up, or accepted */
@@ -42,6 +41,7 @@ struct state_guard {
     const bool *has_holder;
     const char *place;
     bool is_listening;
+    size_t opening_count; /* stores whose mark it has yet to see */
     uint64_t awaited_save;
     struct io_timer deadline;
     struct io_task review;
@@ -57,7 +57,12 @@ void state_guard_begin(struct state_guard *guard, struct trust trust, bool liste
 /* The authority has its mandate, so the clients can be heard from now on. */
 void state_guard_listen(struct state_guard *guard);
 
-/* A member has agreed, a store has been opened, or a save has ended. */
+/* A store is being opened, and its mark may dispute the state. The second call follows when it has
+ * been seen, or is given up on. */
+void state_guard_await_store(struct state_guard *guard);
+void state_guard_end_store_wait(struct state_guard *guard);
+
+/* A member has agreed, or a save has ended. */
 void state_guard_review(struct state_guard *guard);
 
 /* `other_id` and `epoch` are what the witness knows, or 0. */

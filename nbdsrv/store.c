@@ -431,10 +431,11 @@ static void backing_grown(void *user)
 }
 
 /* A lone store gets all that it can use. */
-struct budget store_budget(void)
+void store_budget_init(struct budget *budget, struct page_pool *pages, size_t volume_capacity)
 {
-    return (struct budget){.volume_reserve = {1, OP_PAGES_MAX},
-                           .spare = {16 * (size_t)BACKING_OPS_MAX, 6144}};
+    *budget = (struct budget){.volume_reserve = {1, OP_PAGES_MAX},
+                              .spare = {16 * (size_t)BACKING_OPS_MAX, 6144}};
+    page_pool_reserve(pages, budget_capacity(budget, volume_capacity, 0).pages);
 }
 
 void store_init(struct store *store, struct io *io, struct backing *backing,

@@ -54,8 +54,9 @@ struct store {
     struct diag_limit complaints;
 };
 
-/* For all the stores of a server. It bounds the pages that calls keep after their timeout. */
-struct budget store_budget(void);
+/* For all the stores of a server. It bounds the pages that calls keep after their timeout, and
+ * reserves those. */
+void store_budget_init(struct budget *budget, struct page_pool *pages, size_t volume_capacity);
 
 /* At most `capacity` ops may be in it. */
 void store_init(struct store *store, struct io *io, struct backing *backing,

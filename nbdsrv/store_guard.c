@@ -50,8 +50,7 @@ static void settle(struct store_guard *guard)
     io_timer_cancel(registry_of(guard)->io, &guard->opening_deadline);
     if (guard->volume->is_withheld && !guard->volume->is_unopened)
         registry_announce(registry_of(guard), guard->volume);
-    guard->state->opening_count--;
-    state_guard_review(guard->state);
+    state_guard_end_store_wait(guard->state);
 }
 
 static void enter(struct store_guard *guard, enum guard_phase phase)
@@ -458,16 +457,31 @@ static void examine(void *user, struct health *health)
         health_set(health, HEALTH_AWAY, "its backing store is used once the state is saved");
 }
 
+static uint64_t inspect_for_drain(void *user)
+{
+    return store_guard_inspect(user);
+}
+
+static bool has_inspected_for_drain(void *user, uint64_t number)
+{
+    return store_guard_has_inspected(user, number);
+}
+
 void store_guard_start(struct store_guard *guard)
 {
     struct io *io = registry_of(guard)->io;
 
     guard->volume->monitor.examine = examine;
     guard->volume->monitor.user = guard;
+    if (guard->volume->conf->backing_kind == BACKING_FILE) {
+        guard->volume->barrier.inspect = inspect_for_drain;
+        guard->volume->barrier.has_inspected = has_inspected_for_drain;
+        guard->volume->barrier.user = guard;
+    }
     guard->timer.fire = look;
     guard->opening_deadline.fire = opening_timed_out;
     guard->job_since_ms = io_now_ms(io);
-    guard->state->opening_count++;
+    state_guard_await_store(guard->state);
     io_timer_set(io, &guard->opening_deadline, guard->job_since_ms + lease_ms(guard));
     enter(guard, GUARD_OPENING);
     look_soon(guard);

@@ -91,7 +91,7 @@ void takeover_review(struct registry *registry, struct open_stream *stream)
                      owner && owner->is_synced ? owner : NULL, roster->state != ROSTER_INHERITED);
     if (!stream->tenant.member) /* the next owner must be asked again */
         stream->drain_asked_id = stream->discard_asked_id = 0;
-    if (owner || stream->is_changing || registry->members->is_paused) {
+    if (owner || open_stream_is_changing(stream) || registry->members->is_paused) {
         stream->owner_says = stream->keeper_says = (struct testimony){0};
         stream->has_complained = false;
         return;
@@ -174,7 +174,7 @@ enum volume_state takeover_state(const struct registry *registry, const struct o
         failure_set(advice, "%s is destaging what %s left", owner->name, roster->writer);
         return VOLUME_RECOVERING;
     }
-    if (owner || stream->is_changing ||
+    if (owner || open_stream_is_changing(stream) ||
         is_expected(registry, &roster->owner, &stream->owner_says) ||
         is_expected(registry, &roster->keeper, &stream->keeper_says)) {
         failure_set(advice, "%s is away; its stream is taken over when its lease has run out",
@@ -218,8 +218,7 @@ bool takeover_give_up(struct registry *registry, struct open_stream *stream, con
                 "were, so check the whole volume",
                 volume, writer);
     diag(registry->io, DIAG_WARNING, "%s", outcome->text);
-    roster_close(registry_change(registry, stream));
-    stream->next.epoch = stream->next.generation;
+    registry_abandon(registry, stream);
     registry_note_loss(registry, stream);
     return true;
 }

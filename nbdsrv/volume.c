@@ -59,8 +59,8 @@ void server_volume_init(struct server_volume *volume, struct premises *premises,
                        premises->conf->member_capacity);
     attendance_init(&volume->attendance, members);
     leases_init(&volume->leases, members, &volume->store, PREMISES_OPS_MAX);
-    volume_reads_init(&volume->reads, &premises->reads, &volume->store,
-                      (uint32_t)(conf - premises->conf->volumes));
+    volume_reads_init(&volume->reads, &premises->reads, &volume->store);
+    volume->barrier.store = &volume->store;
     volume->leases.run = run;
     volume->leases.wants_hints = send_hints;
     volume->store.changing = store_changing;
@@ -95,6 +95,20 @@ void server_volume_announce(struct server_volume *volume, uint64_t size)
     volume->info.size = volume->leases.size = volume->reads.size = size;
     volume->is_announced = true;
     nbd_server_set_size(volume->nbd, &volume->export, size);
+}
+
+void server_volume_begin_save(struct server_volume *volume)
+{
+    volume->saving_size = volume->wanted_size;
+    volume->is_saving = true;
+}
+
+void server_volume_note_loss(struct server_volume *volume, uint64_t count, uint64_t stream_id,
+                             const char *writer)
+{
+    volume->info.loss_count += count;
+    volume->info.lost_stream_id = stream_id;
+    text_copy(volume->info.lost_writer, NAME_BYTES, writer);
 }
 
 void server_volume_withdraw(struct server_volume *volume)

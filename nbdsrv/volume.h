@@ -47,6 +47,13 @@ void server_volume_identify(struct server_volume *volume, struct volume_info inf
 /* Puts it in use, at this size. */
 void server_volume_announce(struct server_volume *volume, uint64_t size);
 
+/* A save of the state begins, which has the volume at its `wanted_size`. */
+void server_volume_begin_save(struct server_volume *volume);
+
+/* Counts losses of acknowledged writes, and notes whose the last one was. */
+void server_volume_note_loss(struct server_volume *volume, uint64_t count, uint64_t stream_id,
+                             const char *writer);
+
 /* Takes it out of use, and fails all that waits for it. */
 void server_volume_withdraw(struct server_volume *volume);
 

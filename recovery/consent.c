@@ -10,7 +10,7 @@ static void adopt_terms(struct consent *consent)
 {
     consent->hello->terms =
         payload_of(consent->terms, terms_encode(consent->conf, consent->authority, consent->terms));
-    consent->volume_count = consent->conf->volume_count;
+    consent->agreed_id = consent->proposal_id;
     consent->obstacle.text[0] = '\0';
 }
 

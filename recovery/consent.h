@@ -8,14 +8,13 @@
 #include "conf/terms.h"
 
 struct consent {
-    size_t volume_count;     /* the config's first so many are agreed on */
-    struct failure obstacle; /* why the server has not agreed to the others; or empty */
+    uint64_t proposal_id, agreed_id; /* each reload is a proposal; 0 is the config at the start */
+    struct failure obstacle;         /* why the server has not agreed to the last one; or empty */
 
     const struct conf *conf;
     const struct conf_authority *authority;
     struct session *session;
     struct hello *hello;
-    uint64_t proposal_id;
     struct io_timer repeat;
     uint8_t terms[TERMS_BYTES_MAX];
 };

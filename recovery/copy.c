@@ -9,17 +9,12 @@ static struct io *io_of(const struct copies *copies)
     return copies->streams->io;
 }
 
-static bool has_role(const struct copy *copy)
-{
-    return copy->owner || copy->kept.guest || copy->donor.stream;
-}
-
 static void settle(struct io_task *task)
 {
     struct copy *copy = container_of(task, struct copy, settle);
     struct stream *stream = copy->stream;
 
-    if (has_role(copy) || (copy->is_intact && !stream_seal(stream)) || !copy->owes_report)
+    if (copy->role != ROLE_NONE || (copy->is_intact && !stream_seal(stream)) || !copy->owes_report)
         return;
     copy->owes_report = false;
     session_send(copy->context->session,
@@ -37,15 +32,17 @@ static void go_idle(struct copy *copy)
 
 static void stop_role(struct copy *copy, const struct roster *last)
 {
-    if (copy->owner) {
+    if (copy->role == ROLE_OWNER) {
+        supply_stop(&copy->supply);
         owner_stop(copy->owner, last);
         pool_give(&copy->copies->owners, copy->owner);
         copy->owner = NULL;
-    }
-    if (copy->kept.guest)
+    } else if (copy->role == ROLE_KEEPER) {
         kept_stop(&copy->kept, false);
-    if (copy->donor.stream)
+    } else if (copy->role == ROLE_DONOR) {
         donor_stop(&copy->donor);
+    }
+    copy->role = ROLE_NONE;
 }
 
 void copy_drop(struct copy *copy, const struct roster *last)
@@ -62,6 +59,7 @@ static void kept_ended(struct kept *kept)
 {
     struct copy *copy = container_of(kept, struct copy, kept);
 
+    copy->role = ROLE_NONE;
     if (kept->is_complete)
         go_idle(copy);
     else
@@ -104,6 +102,7 @@ static void become_owner(struct copy *copy, const struct roster *roster, const c
 {
     stop_role(copy, roster);
     copy->is_intact = true;
+    copy->role = ROLE_OWNER;
     copy->owner = pool_take(&copy->copies->owners);
     owner_start(copy->owner, copy->context, copy->stream, roster, volume_name);
 }
@@ -123,7 +122,7 @@ static void become_donor(struct copy *copy, const struct roster *roster)
     struct copies *copies = copy->copies;
     const struct conf_node *heir = conf_find_node(copies->conf, roster->owner.node);
 
-    if (copy->donor.stream && copy->donor.heir_epoch == roster->epoch)
+    if (copy->role == ROLE_DONOR && copy->donor.heir_epoch == roster->epoch)
         return;
     /* The heir has the rest of what is in RAM, so this copy acts as if it had lost that. */
     if (copy->owner && owner_has_void_writes(copy->owner, roster))
@@ -131,8 +130,9 @@ static void become_donor(struct copy *copy, const struct roster *roster)
     stop_role(copy, roster);
     if (!heir)
         return;
-    donor_start(&copy->donor, copy->stream, roster, copies->links, copies->self, heir);
-    copy->donor.must_seal = copy->is_intact;
+    copy->role = ROLE_DONOR;
+    donor_start(&copy->donor, copy->stream, roster, copy->is_intact, copies->links, copies->self,
+                heir);
 }
 
 static void follow(struct copy *copy, const struct roster *roster, const char *volume_name)
@@ -174,7 +174,9 @@ static void offer(struct copies *copies, struct owner_context *context, const st
     }
     copy->kept =
         (struct kept){.ended = kept_ended, .stream = copy->stream, .stream_id = roster->stream_id};
-    if (!kept_start(&copy->kept, copies->keeper, conf_number(conf, guest)))
+    if (kept_start(&copy->kept, copies->keeper, conf_member_id(guest)))
+        copy->role = ROLE_KEEPER;
+    else
         copy_drop(copy, NULL);
 }
 
@@ -232,8 +234,10 @@ void copies_drop_broken(struct copies *copies)
         diag(io_of(copies), DIAG_WARNING,
              "two writers that shared parity here were lost at once; what they had not logged "
              "is now only in their own RAM");
-        if (copy->kept.guest)
+        if (copy->role == ROLE_KEEPER) {
             kept_stop(&copy->kept, true);
+            copy->role = ROLE_NONE;
+        }
         if (copy->owes_report)
             report_missing(copy->context, copy->stream_id, copy->stream->epoch);
         copy_drop(copy, NULL);
@@ -245,7 +249,7 @@ void copies_seal(struct copies *copies, struct owner_context *context,
 {
     struct copy *copy = copies_find(copies, seal->replica_id);
 
-    if (copy && copy->kept.guest)
+    if (copy && copy->role == ROLE_KEEPER)
         hang_up(copy);
     copy = copies_find(copies, seal->replica_id);
     if (copy) {
@@ -261,13 +265,13 @@ bool copy_park(struct copy *copy)
 {
     const struct stream *stream = copy->stream;
 
-    if (copy->kept.guest) {
+    if (copy->role == ROLE_KEEPER) {
         hang_up(copy);
         return false;
     }
     if (!copy->is_intact)
-        return !stream->is_cutting || stream->is_held;
-    return !stream->is_cutting && stream_is_final(stream);
+        return stream->cut_state != CUT_LOGGING;
+    return !stream_is_cutting(stream) && stream_is_final(stream);
 }
 
 struct copy *copies_find(const struct copies *copies, uint64_t epoch)
@@ -279,13 +283,50 @@ struct copy *copies_find(const struct copies *copies, uint64_t epoch)
     return NULL;
 }
 
-struct owner *copies_find_owner(const struct copies *copies, uint64_t stream_id)
+struct copy *copies_find_owner(const struct copies *copies, uint64_t stream_id)
 {
     LIST_EACH (copy, &copies->all, struct copy, link) {
-        if (copy->stream_id == stream_id && copy->owner)
-            return copy->owner;
+        if (copy->stream_id == stream_id && copy->role == ROLE_OWNER)
+            return copy;
     }
     return NULL;
+}
+
+void copy_set_context(struct copy *copy, struct owner_context *context)
+{
+    copy->context = context;
+}
+
+void copies_begin_session(struct copies *copies, const struct owner_context *context)
+{
+    LIST_EACH (copy, &copies->all, struct copy, link) {
+        if (copy->context != context)
+            continue;
+        copy->is_named = copy->owes_report = false;
+        if (copy->owner)
+            owner_begin_session(copy->owner);
+    }
+}
+
+void copies_end_sync(struct copies *copies, const struct owner_context *context)
+{
+    LIST_EACH (copy, &copies->all, struct copy, link) {
+        if (copy->context == context && !copy->is_named)
+            copy_drop(copy, NULL);
+    }
+}
+
+bool copies_take_donor(struct copies *copies, struct link *link, uint64_t epoch)
+{
+    LIST_EACH (copy, &copies->all, struct copy, link) {
+        struct owner *heir = copy->owner;
+
+        if (heir && heir->state == OWNER_RECOVERING && heir->roster.epoch == epoch) {
+            supply_attach(&copy->supply, heir, link);
+            return true;
+        }
+    }
+    return false;
 }
 
 void copies_init(struct copies *copies)

@@ -1,11 +1,11 @@
 /*
- * A stream's copy on this node, and the role that the roster gives it: owner, keeper or donor. A
- * copy with no role is sealed, and waits for the server to decide.
+ * A stream's copy on this node, and the role that the roster gives it.
  */
 #pragma once
 
+#include "logging/donor.h"
 #include "logging/keeper.h"
-#include "logging/owner.h"
+#include "logging/supply.h"
 
 /* What the copies of one node use. */
 struct copies {
@@ -18,7 +18,15 @@ struct copies {
     struct pool pool, owners;
 };
 
+enum copy_role {
+    ROLE_NONE, /* it is sealed, and waits for the server to decide */
+    ROLE_OWNER,
+    ROLE_KEEPER,
+    ROLE_DONOR,
+};
+
 struct copy {
+    enum copy_role role;
     struct stream *stream;
     struct owner_context *context; /* of its authority; NULL until that has been heard */
     struct owner *owner;           /* NULL unless that is its role */
@@ -32,13 +40,26 @@ struct copy {
     struct io_task settle;
     struct kept kept;
     struct donor donor;
+    struct supply supply; /* of an owner that is a heir */
 };
 
 /* Needs the first five fields. Makes a copy of each stream that the scan has found. */
 void copies_init(struct copies *copies);
 
 struct copy *copies_find(const struct copies *copies, uint64_t epoch);
-struct owner *copies_find_owner(const struct copies *copies, uint64_t stream_id);
+/* The copy of that stream whose role is owner, or NULL. */
+struct copy *copies_find_owner(const struct copies *copies, uint64_t stream_id);
+
+/* Says which authority the copy is from. */
+void copy_set_context(struct copy *copy, struct owner_context *context);
+
+/* A session with that authority has begun, and it has sent all of its rosters. The second call
+ * drops the copies that none of those names. */
+void copies_begin_session(struct copies *copies, const struct owner_context *context);
+void copies_end_sync(struct copies *copies, const struct owner_context *context);
+
+/* Takes a donor's link, whose offer names that epoch. Returns false if no heir here has it. */
+bool copies_take_donor(struct copies *copies, struct link *link, uint64_t epoch);
 
 /* Makes, drops and changes copies so that they agree with the roster. Returns the owner of a stream
  * that this node has just opened, or NULL. The name must outlive the copies. */

@@ -1,6 +1,7 @@
-/* An orderly stop. It polls, which keeps every other file free of it. */
+#include "recovery/leave.h"
+
 #include "base/units.h"
-#include "recovery/holder.h"
+#include "recovery/report.h"
 
 enum {
     POLL_MS = 10,
@@ -24,25 +25,6 @@ static uint64_t own_dirty_bytes(const struct holder *holder)
     return status.dirty_bytes;
 }
 
-bool holder_park(struct holder *holder)
-{
-    bool is_parked = peers_unpin(&holder->peers);
-
-    holder->is_leaving = true;
-    io_soon(holder->io, &holder->review);
-    if (holder->keeper.parity.lines.used > 0) /* to hang up on their writers would break them */
-        return false;
-    LIST_EACH (copy, &holder->copies.all, struct copy, link)
-        is_parked &= copy_park(copy);
-    return is_parked && (!holder->streams.log || log_settle(holder->streams.log));
-}
-
-void holder_say_goodbye(struct holder *holder)
-{
-    LIST_EACH (membership, &holder->memberships, struct membership, link)
-        session_leave(&membership->session);
-}
-
 static void end(struct holder *holder)
 {
     uint64_t dirty_bytes = own_dirty_bytes(holder);
@@ -51,44 +33,45 @@ static void end(struct holder *holder)
         diag(holder->io, DIAG_ERROR,
              "stopping with %s not destaged; it is recovered from the keeper or at the next start",
              size_text(dirty_bytes).text);
-    holder_say_goodbye(holder);
-    holder->left(holder, dirty_bytes == 0);
+    memberships_leave(&holder->memberships);
+    io_stop(holder->io, dirty_bytes ? 1 : 0);
 }
 
 static void poll_progress(struct io_timer *timer)
 {
-    struct holder *holder = container_of(timer, struct holder, leave_timer);
+    struct leave *leave = container_of(timer, struct leave, timer);
+    struct holder *holder = leave->holder;
     uint64_t now_ms = io_now_ms(holder->io);
     bool is_done, is_overdue, has_duties = false;
 
-    if (holder->streams.extents.used != holder->leave_extents)
-        holder->leave_progress_ms = now_ms;
-    holder->leave_extents = holder->streams.extents.used;
-    is_overdue = now_ms >= holder->leave_progress_ms + patience_ms(holder);
+    if (holder->local.streams.extents.used != leave->extent_count)
+        leave->progress_ms = now_ms;
+    leave->extent_count = holder->local.streams.extents.used;
+    is_overdue = now_ms >= leave->progress_ms + patience_ms(holder);
     LIST_EACH (copy, &holder->copies.all, struct copy, link) {
         if (copy->owner)
             owner_finish(copy->owner);
-        has_duties |= !copy->donor.stream || copy->donor.is_asked;
+        has_duties |= copy->role != ROLE_DONOR || copy->donor.state != DONOR_WAITING;
     }
-    is_done = (holder->is_parking || !has_duties) && holder_park(holder);
-    if (is_done || (is_overdue && holder->is_parking)) {
+    is_done = (leave->state == LEAVE_LOGGING || !has_duties) && holder_park(holder);
+    if (is_done || (is_overdue && leave->state == LEAVE_LOGGING)) {
         end(holder);
         return;
     }
     if (is_overdue) {
-        holder->is_parking = true;
-        holder->leave_progress_ms = now_ms;
+        leave->state = LEAVE_LOGGING;
+        leave->progress_ms = now_ms;
     }
-    io_soon(holder->io, &holder->review);
+    holder_wake(holder);
     io_timer_set(holder->io, timer, now_ms + POLL_MS);
 }
 
-void holder_leave(struct holder *holder, void (*left)(struct holder *holder, bool is_clean))
+void leave_cluster(struct leave *leave, struct holder *holder)
 {
-    holder->is_parking = holder->is_leaving;
-    holder->is_leaving = true;
-    holder->left = left;
-    holder->leave_progress_ms = io_now_ms(holder->io);
-    holder->leave_timer.fire = poll_progress;
-    io_timer_set(holder->io, &holder->leave_timer, 0);
+    leave->state = leave->state == LEAVE_NOT_BEGUN ? LEAVE_DESTAGING : LEAVE_LOGGING;
+    leave->holder = holder;
+    leave->progress_ms = io_now_ms(holder->io);
+    leave->timer.fire = poll_progress;
+    holder_refuse_duties(holder);
+    io_timer_set(holder->io, &leave->timer, 0);
 }

@@ -6,26 +6,23 @@
 /* No other authority's counter comes this near by chance. */
 #define NEAR_EPOCHS ((uint64_t)1 << 32)
 
-static const struct conf_volume *find_meant_volume(const struct membership *membership,
+static const struct conf_volume *find_meant_volume(const struct owner_context *context,
                                                    const struct stream *stream)
 {
-    const struct conf *conf = membership->context.conf;
-
-    for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
-         at++) {
-        if (membership_has(membership, at) && volume_id_fits(stream->volume_id, at->name))
-            return at;
+    EACH_VOLUME (volume, context->conf) {
+        if (conf_authority_has(&context->authority, volume) &&
+            volume_id_fits(stream->volume_id, volume->name))
+            return volume;
     }
     return NULL;
 }
 
-bool lineage_claim(struct copies *copies, struct membership *membership, uint64_t id,
-                   uint64_t last_epoch, struct objection_message *objection,
-                   struct failure *failure)
+bool lineage_claim(struct copies *copies, struct owner_context *context,
+                   const struct welcome_message *welcome, uint64_t newest_epoch,
+                   struct objection_message *objection, struct failure *failure)
 {
-    const char *state =
-        membership->context.authority.volume ? "record beside the image" : "`state_dir`";
-    uint64_t newest_epoch = membership->newest_epoch;
+    const char *state = context->authority.volume ? "record beside the image" : "`state_dir`";
+    uint64_t last_epoch = welcome->last_id;
 
     LIST_EACH (copy, &copies->all, struct copy, link) {
         if (copy->stream->epoch - last_epoch < NEAR_EPOCHS)
@@ -42,12 +39,12 @@ bool lineage_claim(struct copies *copies, struct membership *membership, uint64_
         const struct stream *stream = copy->stream;
         const struct conf_volume *volume;
 
-        if (stream->epoch > id && stream->epoch <= last_epoch) {
-            copy->context = &membership->context;
+        if (stream->epoch > welcome->cluster_id && stream->epoch <= last_epoch) {
+            copy_set_context(copy, context);
             continue;
         }
         volume =
-            copy->context || stream_is_empty(stream) ? NULL : find_meant_volume(membership, stream);
+            copy->context || stream_is_empty(stream) ? NULL : find_meant_volume(context, stream);
         if (volume)
             return FAIL(failure,
                         "the log of %s has writes to volume %s, but from another server, image or "

@@ -7,14 +7,14 @@
  */
 #pragma once
 
-#include "recovery/membership.h"
+#include "recovery/copy.h"
 
-/* The authority has this id and last epoch. Gives it its copies, and returns whether the log
- * and this process's memory allow joining it. If not, it fills `objection`.
- */
-bool lineage_claim(struct copies *copies, struct membership *membership, uint64_t id,
-                   uint64_t last_epoch, struct objection_message *objection,
-                   struct failure *failure);
+/* Gives the authority that has sent `welcome` its copies. Returns whether the log allows joining
+ * it, and `newest_epoch`, which is the highest that this process has had from it. If not, it fills
+ * `objection`. */
+bool lineage_claim(struct copies *copies, struct owner_context *context,
+                   const struct welcome_message *welcome, uint64_t newest_epoch,
+                   struct objection_message *objection, struct failure *failure);
 
 /* Every authority has been heard. */
 void lineage_settle(struct copies *copies);

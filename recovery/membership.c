@@ -1,5 +1,15 @@
-#include "recovery/holder.h"
+#include "recovery/membership.h"
+
+#include "recovery/discard.h"
 #include "recovery/lineage.h"
+
+struct known_roster {
+    struct list link;
+    struct roster roster;
+};
+
+#define EACH_MEMBERSHIP(at, set) LIST_EACH (at, &(set)->all, struct membership, link)
+#define EACH_MEMBER_VOLUME(at, set) LIST_EACH (at, &(set)->volumes, struct member_volume, link)
 
 static struct membership *membership_of(struct session *session)
 {
@@ -13,98 +23,90 @@ static bool may_join(struct session *session, const struct welcome_message *welc
 {
     struct membership *membership = membership_of(session);
 
-    return lineage_claim(&membership->holder->copies, membership, welcome->cluster_id,
-                         welcome->last_id, objection, failure);
+    return lineage_claim(membership->set->copies, &membership->context, welcome,
+                         membership->newest_epoch, objection, failure);
 }
 
 /* A node that can join any authority runs, so that a mistake about one volume spares the others. */
 static void refused(struct session *session)
 {
-    struct holder *holder = membership_of(session)->holder;
-
-    LIST_EACH (other, &holder->memberships, struct membership, link) {
+    EACH_MEMBERSHIP (other, membership_of(session)->set) {
         if (other->session.has_joined || !other->session.is_refused)
             return;
     }
-    diag(holder->io, DIAG_ERROR, "%s refuses this node: %s", session->title, session->cause);
-    io_stop(holder->io, 1);
+    diag(session->io, DIAG_ERROR, "%s refuses this node: %s", session->title, session->cause);
+    io_stop(session->io, 1);
 }
 
 static void changed(struct session *session)
 {
-    io_soon(session->io, &membership_of(session)->holder->review);
+    io_soon(session->io, membership_of(session)->set->watcher);
 }
 
 static bool may_write_through(struct session *session)
 {
-    return holder_can_write_through(membership_of(session)->holder, session);
+    return membership_can_write_through(membership_of(session));
 }
 
 static void forget(struct membership *membership, struct known_roster *known)
 {
     list_remove(&known->link);
-    pool_give(&membership->holder->roster_pool, known);
+    pool_give(&membership->set->roster_pool, known);
 }
 
 static void began(struct session *session)
 {
     struct membership *membership = membership_of(session);
-    struct holder *holder = membership->holder;
+    struct memberships *set = membership->set;
 
     LIST_EACH (known, &membership->rosters, struct known_roster, link)
         forget(membership, known);
-    LIST_EACH (copy, &holder->copies.all, struct copy, link) {
-        if (copy->context != &membership->context)
-            continue;
-        copy->is_named = copy->owes_report = false;
-        if (copy->owner)
-            owner_begin_session(copy->owner);
-    }
-    for (size_t i = 0; holder->options.handler && i < holder->options.conf->volume_count; i++) {
-        if (membership_has(membership, &holder->options.conf->volumes[i]))
-            holder->options.handler->began(holder, i);
+    copies_begin_session(set->copies, &membership->context);
+    EACH_MEMBER_VOLUME (volume, set) {
+        if (set->handler && volume->membership == membership)
+            set->handler->began(volume);
     }
 }
 
 static void synced(struct session *session)
 {
     struct membership *membership = membership_of(session);
+    struct memberships *set = membership->set;
 
-    LIST_EACH (copy, &membership->holder->copies.all, struct copy, link) {
-        if (copy->context == &membership->context && !copy->is_named)
-            copy_drop(copy, NULL);
+    copies_end_sync(set->copies, &membership->context);
+    set->synced(set, membership);
+    EACH_MEMBERSHIP (other, set) {
+        if (!other->session.has_joined && !membership_is_optional(other))
+            return;
     }
-    holder_take_sync(membership->holder, membership);
+    if (!set->has_heard_all)
+        lineage_settle(set->copies);
+    set->has_heard_all = true;
 }
 
 /* Messages. */
 
-/* Returns the config's index of the volume, or the count of volumes. */
-static size_t find_volume(const struct membership *membership, uint64_t id)
+static struct member_volume *find_volume(const struct membership *membership, uint64_t id)
 {
-    const struct holder *holder = membership->holder;
-    const struct conf *conf = holder->options.conf;
-    size_t index = 0;
-
-    while (index < conf->volume_count && (id == 0 || holder->volume_ids[index] != id ||
-                                          !membership_has(membership, &conf->volumes[index])))
-        index++;
-    return index;
+    EACH_MEMBER_VOLUME (volume, membership->set) {
+        if (id != 0 && volume->id == id && volume->membership == membership)
+            return volume;
+    }
+    return NULL;
 }
 
-static enum verdict take_volume(struct membership *membership, const struct volume_message *message)
+static void take_volume(struct membership *membership, const struct volume_message *message)
 {
-    struct holder *holder = membership->holder;
-    const struct conf *conf = holder->options.conf;
-    const struct conf_volume *volume = conf_find_volume(conf, message->info.name);
-    if (!volume || !membership_has(membership, volume) ||
-        (size_t)(volume - conf->volumes) >= membership->consent.volume_count)
-        return VERDICT_TAKEN;
-    holder->volume_ids[volume - conf->volumes] = message->info.id;
-    if (holder->options.handler)
-        holder->options.handler->described(holder, (size_t)(volume - conf->volumes), &message->info,
-                                           message->is_read_only);
-    return VERDICT_TAKEN;
+    struct memberships *set = membership->set;
+
+    EACH_MEMBER_VOLUME (volume, set) {
+        if (volume->membership != membership ||
+            strcmp(volume->conf->name, message->info.name) != 0 || !member_volume_is_agreed(volume))
+            continue;
+        volume->id = message->info.id;
+        if (set->handler)
+            set->handler->described(volume, message);
+    }
 }
 
 static bool remember(struct membership *membership, const struct roster *roster)
@@ -117,7 +119,7 @@ static bool remember(struct membership *membership, const struct roster *roster)
     }
     if (roster->state == ROSTER_CLOSED || !roster_concerns(roster, membership->hello.from))
         return true;
-    added = pool_try(&membership->holder->roster_pool);
+    added = pool_try(&membership->set->roster_pool);
     if (added) {
         added->roster = *roster;
         list_append(&membership->rosters, &added->link);
@@ -125,56 +127,58 @@ static bool remember(struct membership *membership, const struct roster *roster)
     return added != NULL;
 }
 
+/* The roster is that of a stream which this process has asked for, and then had no room for. */
+static bool has_failed_to_open(const struct memberships *set, const struct roster *roster)
+{
+    return roster->state == ROSTER_OPENING && roster->owner_life == set->hello->life &&
+           !copies_find(set->copies, roster->owner.epoch);
+}
+
 static enum verdict take_roster(struct membership *membership, const struct roster_message *message)
 {
-    struct holder *holder = membership->holder;
-    const struct conf *conf = holder->options.conf;
-    struct roster roster = message->roster;
-    struct owner *opened, *owner;
-    bool has_cache;
-    size_t volume;
+    struct memberships *set = membership->set;
+    const struct roster *roster = &message->roster;
+    struct member_volume *volume = find_volume(membership, roster->volume_id);
+    bool has_cache = volume && set->handler;
+    struct owner *opened;
+    struct copy *owned;
 
-    if (!remember(membership, &roster))
+    if (!remember(membership, roster))
         return VERDICT_INVALID;
-    membership->newest_epoch = max_u64(membership->newest_epoch, roster.generation);
-    volume = find_volume(membership, roster.volume_id);
-    has_cache = volume < conf->volume_count && holder->options.handler;
-    opened = copies_follow(&holder->copies, &membership->context, &roster,
-                           volume < conf->volume_count ? conf->volumes[volume].name : "(unknown)");
-    owner = copies_find_owner(&holder->copies, roster.stream_id);
-    if (owner)
-        owner->is_deposed = message->is_deposed;
-    if (opened && (!has_cache || holder->is_leaving))
+    membership->newest_epoch = max_u64(membership->newest_epoch, roster->generation);
+    opened = copies_follow(set->copies, &membership->context, roster,
+                           volume ? volume->conf->name : "(unknown)");
+    owned = copies_find_owner(set->copies, roster->stream_id);
+    if (owned)
+        owner_set_deposed(owned->owner, message->is_deposed);
+    if (opened && (!has_cache || set->is_leaving))
         owner_finish(opened);
-    else if (has_cache && (opened || (roster.state == ROSTER_OPENING &&
-                                      roster.owner_life == holder->hello.life &&
-                                      !copies_find(&holder->copies, roster.owner.epoch))))
-        holder->options.handler->opened(holder, volume, opened);
-    io_soon(holder->io, &holder->review);
+    else if (has_cache && (opened || has_failed_to_open(set, roster)))
+        set->handler->opened(volume, opened);
+    io_soon(set->links->io, set->watcher);
     return VERDICT_TAKEN;
 }
 
 /* With no owner here, the stream is closing, which answers the message too. */
-static enum verdict pass_to_owner(struct holder *holder, uint64_t stream_id,
+static enum verdict pass_to_owner(struct membership *membership, uint64_t stream_id,
                                   const struct message *message)
 {
-    struct owner *owner = copies_find_owner(&holder->copies, stream_id);
+    struct copy *owned = copies_find_owner(membership->set->copies, stream_id);
 
-    if (owner && message->type == MESSAGE_DISCARD)
-        holder_discard(holder, owner);
-    else if (owner)
-        return owner_take_message(owner, message);
+    if (owned && message->type == MESSAGE_DISCARD)
+        copy_discard_gaps(owned);
+    else if (owned)
+        return owner_take_message(owned->owner, message);
     return VERDICT_TAKEN;
 }
 
 static enum verdict pass_to_cache(struct membership *membership, uint64_t volume_id,
                                   const struct message *message)
 {
-    struct holder *holder = membership->holder;
-    size_t volume = find_volume(membership, volume_id);
+    struct member_volume *volume = find_volume(membership, volume_id);
 
-    if (volume < holder->options.conf->volume_count && holder->options.handler)
-        return holder->options.handler->message(holder, volume, message);
+    if (volume && membership->set->handler)
+        return membership->set->handler->message(volume, message);
     /* These two come unasked, so also to a stand-in, or ahead of a reload. */
     return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ? VERDICT_TAKEN
                                                                            : VERDICT_INVALID;
@@ -183,25 +187,25 @@ static enum verdict pass_to_cache(struct membership *membership, uint64_t volume
 static enum verdict take_message(struct session *session, const struct message *message)
 {
     struct membership *membership = membership_of(session);
-    struct holder *holder = membership->holder;
 
     switch (message->type) {
     case MESSAGE_VOLUME:
-        return take_volume(membership, &message->volume);
+        take_volume(membership, &message->volume);
+        return VERDICT_TAKEN;
     case MESSAGE_ROSTER:
         return take_roster(membership, &message->roster);
     case MESSAGE_FINGERPRINT_REPLY:
         consent_take_answer(&membership->consent, &message->fingerprint_reply);
         return VERDICT_TAKEN;
     case MESSAGE_SEAL:
-        copies_seal(&holder->copies, &membership->context, &message->seal);
+        copies_seal(membership->set->copies, &membership->context, &message->seal);
         return VERDICT_TAKEN;
     case MESSAGE_HAND_OVER:
-        return pass_to_owner(holder, message->hand_over.stream_id, message);
+        return pass_to_owner(membership, message->hand_over.stream_id, message);
     case MESSAGE_DRAIN:
-        return pass_to_owner(holder, message->drain.stream_id, message);
+        return pass_to_owner(membership, message->drain.stream_id, message);
     case MESSAGE_DISCARD:
-        return pass_to_owner(holder, message->discard.stream_id, message);
+        return pass_to_owner(membership, message->discard.stream_id, message);
     case MESSAGE_GRANT:
         return pass_to_cache(membership, message->grant.volume_id, message);
     case MESSAGE_DENY:
@@ -221,40 +225,157 @@ static enum verdict take_message(struct session *session, const struct message *
     }
 }
 
+/* Questions. */
+
 bool membership_is_optional(const struct membership *membership)
 {
-    return membership->context.authority.server_count > 1 &&
-           conf_is_server(membership->context.conf, membership->holder->self);
+    return membership->context.authority.server_count > 1 && membership->set->self->is_server;
 }
 
-struct membership *membership_start(struct holder *holder, const struct conf_authority *authority)
+bool membership_can_write_through(const struct membership *membership)
+{
+    size_t unsent_bytes = 0;
+
+    EACH_MEMBERSHIP (other, membership->set)
+        unsent_bytes += session_through_bytes(&other->session);
+    /* A link that is stuck must not hold the others up. */
+    return session_can_write_through(&membership->session) &&
+           (unsent_bytes < (size_t)THROUGH_UNSENT_PAGES_MAX * BLOCK_BYTES ||
+            session_through_bytes(&membership->session) == 0);
+}
+
+bool member_volume_awaits_takeover(const struct member_volume *volume)
+{
+    const struct hello *self = &volume->membership->hello;
+
+    LIST_EACH (known, &volume->membership->rosters, struct known_roster, link) {
+        const struct roster *roster = &known->roster;
+
+        if (roster->volume_id == volume->id && roster->state == ROSTER_ACTIVE &&
+            strcmp(roster->writer, self->from) == 0 && roster->owner_life != self->life)
+            return true;
+    }
+    return false;
+}
+
+bool memberships_need_log(const struct memberships *set)
+{
+    const char *name = set->hello->from;
+
+    EACH_MEMBERSHIP (membership, set) {
+        LIST_EACH (known, &membership->rosters, struct known_roster, link) {
+            const struct roster *roster = &known->roster;
+
+            if (seat_is(&roster->owner, name) || seat_is(&roster->keeper, name) ||
+                seat_is(&roster->donor, name))
+                return true;
+        }
+    }
+    return false;
+}
+
+const struct session *memberships_find_absent(const struct memberships *set)
+{
+    EACH_MEMBER_VOLUME (volume, set) {
+        const struct membership *membership = volume->membership;
+
+        if (membership && !membership->session.is_up && !membership_is_optional(membership))
+            return &membership->session;
+    }
+    return NULL;
+}
+
+bool memberships_have_id(const struct memberships *set, uint64_t cluster_id)
+{
+    EACH_MEMBERSHIP (membership, set) {
+        if (membership->hello.cluster_id == cluster_id)
+            return true;
+    }
+    return false;
+}
+
+/* Joining and leaving. */
+
+static void join(struct memberships *set, const struct conf_authority *authority)
 {
     static const struct session_handler handler = {
         may_join, refused, began, synced, take_message, changed, may_write_through};
-    const struct conf *conf = holder->options.conf;
-    struct membership *membership = io_allocate(holder->io, sizeof *membership);
+    struct membership *membership = io_allocate(set->links->io, sizeof *membership);
 
-    membership->holder = holder;
-    membership->hello = holder->hello;
-    if (authority->index > 0)
+    membership->set = set;
+    membership->hello = *set->hello;
+    /* The id that a log remembers is that of the first server's own authority. */
+    if (authority->volume || authority->servers[0]->id > 0)
         membership->hello.cluster_id = 0;
     if (authority->volume)
         text_copy(membership->hello.volume, NAME_BYTES, authority->volume->name);
     membership->context = (struct owner_context){.authority = *authority,
                                                  .session = &membership->session,
-                                                 .peers = &holder->peers,
-                                                 .destage = &holder->destage,
-                                                 .conf = conf};
+                                                 .peers = set->peers,
+                                                 .destage = set->destage,
+                                                 .conf = set->conf};
     list_init(&membership->rosters);
-    list_append(&holder->memberships, &membership->link);
-    consent_init(&membership->consent, conf, &membership->context.authority, &membership->session,
-                 &membership->hello);
-    session_init(&membership->session, holder->options.links, &membership->hello, &handler);
+    list_append(&set->all, &membership->link);
+    consent_init(&membership->consent, set->conf, &membership->context.authority,
+                 &membership->session, &membership->hello);
+    session_init(&membership->session, set->links, &membership->hello, &handler);
     for (size_t i = 0; i < authority->server_count; i++) {
         const struct conf_node *server = authority->servers[i];
 
-        if (server == holder->self || !conf_is_server(conf, holder->self))
+        if (server == set->self || !set->self->is_server)
             session_add_server(&membership->session, server->name, &server->address);
     }
-    return membership;
+}
+
+static struct membership *find_membership(const struct memberships *set,
+                                          const struct conf_authority *authority)
+{
+    EACH_MEMBERSHIP (membership, set) {
+        if (conf_authority_equals(&membership->context.authority, authority))
+            return membership;
+    }
+    return NULL;
+}
+
+static void add_volume(struct memberships *set, const struct conf_volume *conf)
+{
+    struct conf_authority authority = conf_authority_of(set->conf, conf);
+    struct member_volume *volume;
+
+    EACH_MEMBER_VOLUME (known, set) {
+        if (known->conf == conf)
+            return;
+    }
+    volume = io_allocate(set->links->io, sizeof *volume);
+    volume->conf = conf;
+    volume->membership = find_membership(set, &authority);
+    volume->proposal_id = volume->membership ? volume->membership->consent.proposal_id : 0;
+    list_append(&set->volumes, &volume->link);
+}
+
+void memberships_follow_conf(struct memberships *set)
+{
+    EACH_MEMBERSHIP (membership, set)
+        consent_seek(&membership->consent);
+    EACH_AUTHORITY (authority, set->conf) {
+        if (!find_membership(set, &authority) &&
+            (!set->self->is_server || conf_may_run(&authority, set->self)))
+            join(set, &authority);
+    }
+    EACH_VOLUME (volume, set->conf)
+        add_volume(set, volume);
+}
+
+void memberships_leave(struct memberships *set)
+{
+    EACH_MEMBERSHIP (membership, set)
+        session_leave(&membership->session);
+}
+
+void memberships_init(struct memberships *set)
+{
+    list_init(&set->all);
+    list_init(&set->volumes);
+    pool_init(&set->roster_pool, set->links->io, sizeof(struct known_roster),
+              ROSTERS_MAX * (set->conf->server_count + set->conf->ceph_capacity));
 }

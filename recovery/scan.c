@@ -1,7 +1,5 @@
 #include "recovery/scan.h"
 
-#include "logging/credit.h"
-
 enum {
     UNREADABLE_MAX = 16
 };
@@ -129,12 +127,6 @@ static bool stage_frame(struct scanner *scanner)
     return true;
 }
 
-static void forget(struct stream *stream)
-{
-    stream->is_in_log = false;
-    stream_drop(stream);
-}
-
 /* What lies before a commit's tail was dead by then, even if its release was never logged. */
 static void advance_tail(struct scanner *scanner, uint64_t tail)
 {
@@ -146,7 +138,7 @@ static void advance_tail(struct scanner *scanner, uint64_t tail)
     }
     LIST_EACH (stream, &scanner->streams->all, struct stream, link) {
         if (stream->logged.count == 0 && !list_is_linked(&stream->marker.place))
-            forget(stream);
+            stream_forget(stream);
     }
 }
 
@@ -162,7 +154,7 @@ static bool apply_commit(struct scanner *scanner, uint64_t tail)
 
         if (entry->record.kind == RECORD_DROP) {
             if (stream)
-                forget(stream);
+                stream_forget(stream);
             continue;
         }
         if (!stream)
@@ -234,9 +226,9 @@ bool scan_log(struct scan *scan, struct streams *streams, const struct superbloc
     if (scanner.error)
         return FAIL(failure, "cannot read it: %s", strerror(-scanner.error));
     LIST_EACH (stream, &streams->all, struct stream, link) {
-        credit_account(stream);
+        stream_end_replay(stream);
         if (scan->is_damaged)
-            forget(stream);
+            stream_forget(stream);
         else if (!list_is_linked(&stream->marker.place)) /* its first cut never came */
             stream_drop(stream);
     }

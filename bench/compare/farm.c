@@ -141,6 +141,7 @@ static void configure(struct farm *farm, enum cooperation policy)
     conf->clients = calloc(conf->client_count, sizeof *conf->clients);
     conf->volumes = calloc(conf->volume_capacity, sizeof *conf->volumes);
     ASSERT(conf->servers && conf->clients && conf->volumes);
+    conf_assign_ids(conf);
     for (size_t i = 0; i < conf_node_count(conf); i++) {
         struct conf_node *node = conf_node(conf, i);
 

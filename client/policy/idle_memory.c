@@ -13,7 +13,7 @@ enum {
 
 static void evicted(struct commons *commons, struct cache_entry *block)
 {
-    evictions_add(commons->evictions, block, neighbours_any(&commons->neighbours, IDLE_MS));
+    commons_evict(commons, block, neighbours_any(&commons->neighbours, IDLE_MS));
 }
 
 /* A report is old by the time that it is acted on. */
@@ -31,21 +31,16 @@ static bool keeps(struct commons *commons, struct cache_entry *block)
     return true;
 }
 
-static void tick(struct commons *commons)
-{
-    guests_report_age(commons, IDLE_MS);
-}
-
 const struct policy policy_idle_memory = {
     .read_flags = READ_SHARED | READ_IN_TURN,
     .follows_hints = true,
     .asks_for_hints = true,
     .ranks_guests = true,
+    .idle_age_ms = IDLE_MS,
     .move_delay_ms = 100,
     .evicted = evicted,
     .displaced = commons_report_loss,
     .admits = admits,
     .lends = commons_lend,
     .keeps = keeps,
-    .tick = tick,
 };

@@ -7,15 +7,14 @@
 
 static void report(struct commons *commons, struct cache_entry *block)
 {
-    evictions_add(commons->evictions, block, NULL);
+    commons_evict(commons, block, NULL);
 }
 
 static void evicted(struct commons *commons, struct cache_entry *block)
 {
     bool has_a_chance = block->chances < commons->conf->chances;
 
-    evictions_add(commons->evictions, block,
-                  has_a_chance ? neighbours_any(&commons->neighbours, 0) : NULL);
+    commons_evict(commons, block, has_a_chance ? neighbours_any(&commons->neighbours, 0) : NULL);
 }
 
 static bool lends(struct commons *commons, struct cache_entry *block)

@@ -21,7 +21,7 @@ static struct volume_use *use_of(const struct commons *commons, uint32_t volume)
 
 static bool is_open_here(const struct commons *commons, uint32_t volume)
 {
-    return *commons->volumes[volume & ~GUEST_KEY].connection_count > 0;
+    return *commons_volume_at(&commons->volumes, volume)->connection_count > 0;
 }
 
 static struct neighbour *choose_target(struct commons *commons, const struct cache_entry *block)
@@ -70,9 +70,9 @@ static void hear(struct commons *commons, uint32_t volume, const struct message 
 
 static void tick(struct commons *commons)
 {
-    for (uint32_t i = 0; i < commons->conf->volume_count; i++) {
+    for (uint32_t i = 0; i < commons->volumes.count; i++) {
         struct volume_use *use = use_of(commons, i);
-        const struct commons_volume *volume = &commons->volumes[i];
+        const struct commons_volume *volume = &commons->volumes.all[i];
         uint64_t id = volume->id;
         bool is_open = is_open_here(commons, i);
 

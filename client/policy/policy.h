@@ -21,6 +21,7 @@ struct policy {
     bool follows_hints;     /* before it asks the server */
     bool asks_for_hints;    /* of a holder that the server has named */
     bool ranks_guests;      /* those that were forwarded most often go first */
+    uint32_t idle_age_ms;   /* peers are told when the oldest block passes this age; 0 for never */
     bool wants_sole;        /* in MESSAGE_MOVED */
     uint64_t move_delay_ms; /* for which that may wait to fill its batch */
 

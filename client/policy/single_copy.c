@@ -42,7 +42,7 @@ static struct cache_entry *oldest_of(const struct commons *commons, enum donor d
     const struct cache *blocks = &commons->blocks;
     struct cache_entry *oldest = NULL;
 
-    for (size_t i = 0; i < commons->conf->volume_count; i++) {
+    for (size_t i = 0; i < commons->volumes.count; i++) {
         struct cache_entry *entry = cache_oldest(blocks, i);
         size_t count = blocks->queues[i].count;
         bool is_new = partitions->all[i].share == 0 && blocks->queues[i].used_count > 0;
@@ -82,9 +82,9 @@ static void tick(struct commons *commons)
 
     if (++partitions->tick_count % (INTERVAL_MS / POLICY_TICK_MS) != 0)
         return;
-    for (size_t i = 0; i < commons->conf->volume_count; i++)
+    for (size_t i = 0; i < commons->volumes.count; i++)
         used_count += blocks->queues[i].used_count;
-    for (size_t i = 0; i < commons->conf->volume_count; i++) {
+    for (size_t i = 0; i < commons->volumes.count; i++) {
         const struct cache_queue *queue = &blocks->queues[i];
 
         partitions->all[i] = (struct partition){

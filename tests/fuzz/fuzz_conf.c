@@ -1,4 +1,5 @@
 /* Any text as a config, and as a file of keys. A refusal must name a line, and be safe to print. */
+#include "conf/parse.h"
 #include "conf/terms.h"
 #include "tests/fuzz/fuzz.h"
 
@@ -20,7 +21,7 @@ static void check_conf(const struct conf *conf)
         const struct conf_node *node = conf_node(conf, i);
 
         ASSERT(conf_find_node(conf, node->name) == node);
-        ASSERT(conf_is_server(conf, node) || conf_is_client(conf, node->peer));
+        ASSERT(node->is_server || conf_is_client(conf, node->peer));
         ASSERT(conf->insecure || conf->key_file.path[0] || address_is_local(&node->address));
         ASSERT(conf->insecure || node->tls.is_set || address_is_local(&node->nbd));
     }

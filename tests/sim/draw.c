@@ -226,8 +226,8 @@ static bool may_hide_last_volume(const struct conf *conf)
 {
     const struct conf_volume *first = conf->volumes, *last = first + conf->volume_count - 1;
 
-    return last != first && last->server == first->server && last->standby == first->standby &&
-           last->mode.logging == first->mode.logging;
+    return last != first && last->server_id == first->server_id &&
+           last->standby_id == first->standby_id && last->mode.logging == first->mode.logging;
 }
 
 void draw_world(struct world *world)

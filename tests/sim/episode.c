@@ -10,7 +10,7 @@ uint32_t episode_volumes_at(const struct episode *episode, unsigned nodes)
     EACH_BIT (i, world_all_volumes(world)) {
         const struct conf_volume *volume = &world->conf.volumes[i];
 
-        if ((nodes >> world_server(world)) & (bit(volume->server) | bit(volume->standby)))
+        if ((nodes >> world_server(world)) & (bit(volume->server_id) | bit(volume->standby_id)))
             volumes |= 1U << i;
     }
     return volumes;

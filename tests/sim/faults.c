@@ -98,10 +98,11 @@ static void fault_power_cut(struct episode *episode)
 static void aim_at_a_message(struct episode *episode)
 {
     static const enum message_type types[] = {
-        MESSAGE_GRANT,  MESSAGE_RECALL, MESSAGE_HAND_OVER, MESSAGE_HANDED_OVER,  MESSAGE_OPEN,
-        MESSAGE_ROSTER, MESSAGE_ROSTER, MESSAGE_SET_CHANGE,    MESSAGE_SET_CHANGE,  MESSAGE_SEAL,
-        MESSAGE_SEAL_REPORT, MESSAGE_OP,     MESSAGE_REPLY,     MESSAGE_RECORD,  MESSAGE_CHECKPOINT,
-        MESSAGE_REPAIR_REQUEST, MESSAGE_ACK,    MESSAGE_REPAIR_DONE,  MESSAGE_RECLAIM,
+        MESSAGE_GRANT,      MESSAGE_RECALL,      MESSAGE_HAND_OVER,   MESSAGE_HANDED_OVER,
+        MESSAGE_OPEN,       MESSAGE_ROSTER,      MESSAGE_ROSTER,      MESSAGE_SET_CHANGE,
+        MESSAGE_SET_CHANGE, MESSAGE_SEAL,        MESSAGE_SEAL_REPORT, MESSAGE_OP,
+        MESSAGE_REPLY,      MESSAGE_RECORD,      MESSAGE_CHECKPOINT,  MESSAGE_REPAIR_REQUEST,
+        MESSAGE_ACK,        MESSAGE_REPAIR_DONE, MESSAGE_RECLAIM,
     };
     struct world *world = episode->world;
     struct sim *sim = episode->sim;

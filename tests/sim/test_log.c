@@ -66,7 +66,10 @@ static void start_without_power_cut(uint64_t size, uint64_t ram_pages)
     io = sim_boot(bench.host);
     bench.watcher = (struct io_task){.run = ignore};
     bench.log = io_allocate(io, sizeof *bench.log);
-    page_pool_init(&bench.pages, io, LOG_PAGES_MAX + 2 * RAM_PAGES);
+    bench.pages = (struct page_pool){0};
+    log_reserve_pages(&bench.pages);
+    page_pool_reserve(&bench.pages, 2 * (size_t)RAM_PAGES);
+    page_pool_allocate(&bench.pages, io);
     cr_assert(log_file_open(&bench.file, io, "log", IO_OPEN_CREATE, "a", size, &failure), "%s",
               failure.text);
     ring_init(&bench.log->ring, io, &bench.pages, bench.file.disk.handle,
@@ -102,7 +105,7 @@ static void cut(void)
     uint64_t end_us = bench.sim.now_us + 600000000;
 
     stream_cut(bench.stream, false);
-    while (bench.stream->is_cutting && has_power()) {
+    while (stream_is_cutting(bench.stream) && has_power()) {
         if (bench.sim.now_us >= end_us)
             cr_assert_fail("the log is stuck, with room for %" PRIu64 " blocks",
                            ring_room(&bench.log->ring));
@@ -116,9 +119,9 @@ static void put(enum record_kind kind, uint64_t block, bool has_content)
     struct record record = {kind, bench.stream->last_sequence + 1, block * BLOCK_BYTES, BLOCK_BYTES,
                             NULL};
 
-    if (bench.stream->credit == 0 && credit_top_up(bench.stream) == 0) {
+    if (bench.stream->account.credit == 0 && stream_top_up(bench.stream) == 0) {
         cut();
-        cr_assert_gt(credit_top_up(bench.stream), 0);
+        cr_assert_gt(stream_top_up(bench.stream), 0);
     }
     if (kind == RECORD_DATA) {
         record.page = page_new(&bench.pages);
@@ -201,7 +204,7 @@ Test(log, a_power_cut_at_any_disk_call_of_two_laps_with_collection_leaves_a_whol
             before = after;
             play_cut(number, &after);
         }
-        if (!bench.stream->is_cutting)
+        if (!stream_is_cutting(bench.stream))
             before = after;
         start(4 * MIB, RAM_PAGES);
         expect_picture(stream_logged_sequence(bench.stream) == after.sequence ? &after : &before,
@@ -269,8 +272,8 @@ Test(log, what_a_large_cache_has_logged_opens_with_a_small_one)
     uint64_t count = 0;
 
     start(64 * MIB, GIB / BLOCK_BYTES * 4);
-    while (credit_top_up(bench.stream) > 0) {
-        while (bench.stream->credit > 0)
+    while (stream_top_up(bench.stream) > 0) {
+        while (bench.stream->account.credit > 0)
             put(RECORD_ZERO, 2 * count++, false);
         cut();
     }
@@ -311,8 +314,9 @@ static void play_any_cut(struct picture *picture)
     picture->is_released[released] = true;
     /* No number is used twice, so a frame of an earlier run cannot pass for a new one. */
     stream_advance(bench.stream, ++bench.last_sequence);
-    credit_top_up(bench.stream);
-    for (uint64_t count = 1 + sim_below(sim, 24); count > 0 && bench.stream->credit > 0; count--) {
+    stream_top_up(bench.stream);
+    for (uint64_t count = 1 + sim_below(sim, 24); count > 0 && bench.stream->account.credit > 0;
+         count--) {
         uint64_t block = sim_below(sim, sim_chance(sim, 90) ? 40 : BLOCK_COUNT);
 
         put(sim_chance(sim, 90) ? RECORD_DATA : RECORD_ZERO, block, true);
@@ -321,7 +325,7 @@ static void play_any_cut(struct picture *picture)
     picture->sequence = bench.last_sequence = bench.stream->last_sequence;
     stream_cut(bench.stream, false);
     /* A read that hangs holds its segment, and in the end the whole ring. */
-    for (uint64_t ms = 0; bench.stream->is_cutting && has_power(); ms++) {
+    for (uint64_t ms = 0; stream_is_cutting(bench.stream) && has_power(); ms++) {
         cr_assert_lt(ms, 60000, "log seed %" PRIu64 ": the log is stuck", bench.seed);
         if (ms == 200)
             disk_heal(disk());
@@ -343,7 +347,7 @@ static void run_one_life(struct picture *picture)
             disk_heal(disk());
     }
     cr_assert_not(bench.log->has_found_damage, "log seed %" PRIu64 ": false damage", bench.seed);
-    if (!bench.stream->is_cutting)
+    if (!stream_is_cutting(bench.stream))
         before = after;
     sim_kill(bench.host, sim_chance(sim, 80));
     disk_heal(disk());

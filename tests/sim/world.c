@@ -65,8 +65,8 @@ static void describe_volume(struct world *world, size_t index, const struct worl
 
     *volume = (struct conf_volume){.name = {'v', (char)('0' + index)},
                                    .backing_kind = place.is_on_ceph ? BACKING_RBD : BACKING_FILE,
-                                   .server = place.is_at_second,
-                                   .standby = place.is_at_second != place.has_standby,
+                                   .server_id = place.is_at_second,
+                                   .standby_id = place.is_at_second != place.has_standby,
                                    .mode = options->mode,
                                    .size = options->origin + options->volume_bytes};
     snprintf(volume->backing, sizeof volume->backing, "%sv%c", place.is_on_ceph ? "rbd:p/" : "",
@@ -128,6 +128,7 @@ void world_init(struct world *world, const struct world_options *options)
     world->conf.volume_count = options->volume_count;
     for (size_t i = 0; i < conf_node_count(&world->conf); i++)
         describe_node(world, i, options);
+    conf_assign_ids(&world->conf);
     world->io = sim_boot(sim_add_host(&world->sim, "user"));
     sim_ceph_init(&world->ceph, &world->sim);
     for (size_t i = 0; i < options->volume_count; i++)
@@ -348,7 +349,8 @@ static void discard(struct world *world)
     for (size_t i = 0; i < conf_node_count(&world->conf); i++) {
         EACH_BIT (volume, world->may_discard)
             ledger_allow_loss(&world->ledgers[volume]);
-        petition_start(&petition, &world->asker, MESSAGE_ADMIN_DISCARD, world_conf_node(world, i)->name);
+        petition_start(&petition, &world->asker, MESSAGE_ADMIN_DISCARD,
+                       world_conf_node(world, i)->name);
         if (!petition_wait(&petition, PATIENCE_MS))
             fail_with_survey(world, "the discard never ends");
         sim_say(&world->sim, "discard %s: %s%s", world_conf_node(world, i)->name, petition.text,

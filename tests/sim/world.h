@@ -129,12 +129,12 @@ static inline bool world_is_server(const struct world *world, size_t node)
 /* The one that the config names first. */
 static inline size_t world_server_of(const struct world *world, size_t volume)
 {
-    return world_server(world) + world->conf.volumes[volume].server;
+    return world_server(world) + world->conf.volumes[volume].server_id;
 }
 
 static inline bool world_has_standby(const struct world *world, size_t volume)
 {
-    return world->conf.volumes[volume].standby != world->conf.volumes[volume].server;
+    return world->conf.volumes[volume].standby_id != world->conf.volumes[volume].server_id;
 }
 
 static inline struct conf_node *world_conf_node(struct world *world, size_t node)

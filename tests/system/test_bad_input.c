@@ -1,8 +1,7 @@
 /* Wrong requests and messages get an error or a closed connection, and harm nobody else. */
-#include "tests/system/raw.h"
-
 #include "cluster/messages/roster.h"
 #include "conf/terms.h"
+#include "tests/system/raw.h"
 
 #include <errno.h>
 #include <unistd.h>
@@ -99,7 +98,7 @@ static int say_hello(const char *node, enum link_purpose purpose, uint64_t lease
 {
     struct hello hello = {.purpose = purpose, .from = "c", .life = 1, .lease_ms = lease_ms};
     int descriptor = raw_dial(&raw_node(node)->address);
-    struct conf_authority authority = conf_authority_from(&rig_scratch()->conf, 0);
+    struct conf_authority authority = conf_server_authority(rig_scratch()->conf.servers);
     uint8_t body[MESSAGE_BODY_BYTES_MAX], terms[TERMS_BYTES_MAX];
     struct message_header header;
 

@@ -1,4 +1,5 @@
 #include "base/units.h"
+#include "conf/parse.h"
 #include "conf/terms.h"
 
 #include <criterion/criterion.h>
@@ -228,7 +229,7 @@ Test(conf, terms_fit_a_hello_with_the_most_volumes_and_the_longest_names)
         snprintf(text + strlen(text), 128, "{ name = \"%063d\"; backing = \"%d\"; }%s", i, i,
                  i + 1 < CONF_VOLUMES_MAX ? "," : ");");
     parse(text);
-    authority = conf_authority_from(&conf, 0);
+    authority = conf_server_authority(conf.servers);
     length = terms_encode(&conf, &authority, bytes);
     cr_assert(terms_agree(&conf, &authority, "s", "a", bytes, length, &failure), "%s",
               failure.text);

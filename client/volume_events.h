@@ -1,0 +1,13 @@
+/* Starts a client's volume, and takes what its server and its stream tell it. */
+#pragma once
+
+#include "client/volume.h"
+
+/* It lasts as long as the io, and becomes the `user` of `member`. */
+void volume_start(struct client_context *context, struct member_volume *member);
+
+/* These are the calls of `struct volume_handler`. */
+void volume_begin_session(struct member_volume *member);
+void volume_describe(struct member_volume *member, const struct volume_message *message);
+void volume_take_stream(struct member_volume *member, struct owner *owner);
+enum verdict volume_take_message(struct member_volume *member, const struct message *message);

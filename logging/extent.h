@@ -1,0 +1,34 @@
+/* A byte range of a volume with its newest record, and where the log has that. */
+#pragma once
+
+#include "cluster/messages/record.h"
+
+struct log_user;
+
+struct extent {
+    RB_ENTRY(extent) node;
+    uint64_t offset; /* beside `node`, as a search reads both */
+    uint32_t length;
+    enum record_kind kind;
+    uint64_t sequence;
+    struct page *page;     /* its data, while that is in RAM */
+    uint32_t block, crc;   /* where the log has it, and the checksum of that block */
+    struct list place;     /* in the list of the log segment that holds it */
+    struct log_user *user; /* its stream */
+};
+
+static inline uint64_t extent_end(const struct extent *extent)
+{
+    return extent->offset + extent->length;
+}
+
+static inline struct range extent_range(const struct extent *extent)
+{
+    return (struct range){extent->offset, extent_end(extent)};
+}
+
+static inline struct record extent_record(const struct extent *extent)
+{
+    return (struct record){extent->kind, extent->sequence, extent->offset, extent->length,
+                           extent->page};
+}
