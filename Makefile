@@ -126,6 +126,8 @@ install: all
 	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/man/man5 docs/man/*.5
 	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/man/man8 docs/man/*.8
 	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/doc/defer docs/*.md docs/*.svg
+	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/doc/defer/internals docs/internals/*.md
+	sed -i -E 's,\]\(\.\./(conf|packaging)/,](../../defer/,g' $(DESTDIR)$(PREFIX)/share/doc/defer/*.md
 	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/defer conf/example.conf packaging/alerts.yml
 	for program in $(notdir $(PROGRAMS)); do install -Dm644 packaging/completion.bash \
 		$(DESTDIR)$(PREFIX)/share/bash-completion/completions/$$program || exit; done

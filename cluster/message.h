@@ -1,6 +1,6 @@
 /*
  * Messages between nodes. All share one header, and each type uses the fields that it needs.
- * docs/protocol.md says which, and must change with this file.
+ * docs/internals/protocol.md says which, and must change with this file.
  */
 #pragma once
 

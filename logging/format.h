@@ -1,5 +1,5 @@
 /*
- * The bytes of a log. docs/disk-format.md lays them out, and must change with this file.
+ * The bytes of a log. docs/internals/disk-format.md lays them out, and must change with this file.
  *
  * The first segment holds the superblock, twice. The others form a ring of frames. A position
  * counts blocks written since the log was made, and never wraps.

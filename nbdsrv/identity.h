@@ -1,4 +1,4 @@
-/* Decides whether a backing store is a volume's. docs/identity.md has the same rules in a table. */
+/* Decides whether a backing store is a volume's. docs/stores.md has the same rules in a table. */
 #pragma once
 
 #include "base/store_driver.h"

@@ -1,4 +1,4 @@
-/* The content of an authority's durable state. docs/disk-format.md lays it out. */
+/* The content of an authority's durable state. docs/internals/disk-format.md lays it out. */
 #pragma once
 
 #include "nbdsrv/registry.h"

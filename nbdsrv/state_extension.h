@@ -1,6 +1,6 @@
 /*
  * What a server's state file holds after the part that version 1 reads (state.h): how far the state
- * is trusted, and which stores the server knows. docs/disk-format.md lays it out.
+ * is trusted, and which stores the server knows. docs/internals/disk-format.md lays it out.
  */
 #pragma once
 

@@ -10,7 +10,7 @@
 
 enum {
     STEPS_MAX = 24,
-    /* Past the header block, the counts and the name; see docs/disk-format.md. */
+    /* Past the header block, the counts and the name; see docs/internals/disk-format.md. */
     FIRST_VOLUME_ID_OFFSET = BLOCK_BYTES + 32 + NAME_BYTES,
 };
 

@@ -1,4 +1,4 @@
-"""Usage: python3 -m tests.mutation planted|random --help. docs/testing.md has the method."""
+"""Usage: python3 -m tests.mutation planted|random --help. See docs/internals/testing.md."""
 
 import argparse
 import random

@@ -4,7 +4,7 @@
 #include "tests/sim/swaps.h"
 #include "tests/sim/user.h"
 
-/* Each of these is a store that docs/identity.md says is never taken for the volume's. */
+/* Each of these is a store that docs/stores.md says is never taken for the volume's. */
 static struct sim_disk *make_impostor(struct sim *sim, struct sim_disk *store, const char *path)
 {
     static const uint8_t noise[BLOCK_BYTES] = {1, 2, 3};

@@ -1,4 +1,4 @@
-# The upgrade tests; see docs/testing.md. The Makefile includes this.
+# The upgrade tests; see docs/internals/testing.md. The Makefile includes this.
 
 UPGRADE_TESTS ?= processes kernel
 SCRIPTS += tests/upgrade/run
