@@ -1,4 +1,4 @@
-# Prometheus alert rules for Defer. Scrape every node: each reports what it alone can see.
+# Prometheus alert rules for Defer. Scrape every node: each reports only what it sees itself.
 groups:
   - name: defer
     rules:
@@ -8,8 +8,8 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "Dirty data on {{ $labels.instance }} has fewer copies than it should."
-          description: "Start its peer. Until then, the loss of this host loses writes."
+          summary: "Dirty data on {{ $labels.instance }} has fewer copies than its mode requires."
+          description: "Start its keeper. Until then, losing this host would lose acknowledged writes."
 
       - alert: DeferVolumeBlocked
         expr: max by (job, volume) (defer_volume_state{state="blocked"}) == 1
@@ -17,8 +17,8 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "I/O on volume {{ $labels.volume }} is waiting, and will fail."
-          description: "`deferctl status` says which node, log, store or state it needs."
+          summary: "I/O on volume {{ $labels.volume }} is blocked, and will fail after `io_timeout`."
+          description: "`deferctl status` says which node, log, store or state the volume needs."
 
       - alert: DeferVolumeUnserved
         expr: max by (job, volume) (defer_volume_served) == 0
@@ -45,7 +45,7 @@ groups:
           severity: critical
         annotations:
           summary: "The backing store of volume {{ $labels.name }} is {{ $labels.state }}."
-          description: "Mend or mount it, and it is used again. `deferctl status` has the cause and the cure."
+          description: "Repair or mount the store, and the server uses it again. `deferctl status` gives the cause and the remedy."
 
       - alert: DeferLogUnhealthy
         expr: defer_health_info{kind="log", state!="ok"}
@@ -54,7 +54,7 @@ groups:
           severity: critical
         annotations:
           summary: "The log {{ $labels.name }} of {{ $labels.instance }} is {{ $labels.state }}."
-          description: "Mend or replace its disk. `deferctl status` has the cause."
+          description: "Repair or replace the log's disk. `deferctl status` gives the cause."
 
       - alert: DeferStateUnhealthy
         expr: defer_health_info{kind="state", state!="ok"}
@@ -63,7 +63,7 @@ groups:
           severity: critical
         annotations:
           summary: "The state {{ $labels.name }} of {{ $labels.instance }} is {{ $labels.state }}."
-          description: "Mend, mount or restore its disk, and remove no log. `deferctl status` has the cause."
+          description: "Repair, mount or restore the state's disk. Do not remove any log. `deferctl status` gives the cause."
 
       - alert: DeferLinkDown
         expr: defer_health_info{kind="link", state!="ok"}
@@ -80,10 +80,10 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} has refused {{ $labels.name }}, and runs the old config."
+          summary: "{{ $labels.instance }} has refused {{ $labels.name }}, and still runs the old config."
           description: "`deferctl status` says why. Correct the file and reload, or restart the node."
 
-      # It allows for a rollout that reaches one host after another.
+      # The long delay leaves time to roll a new config out to one host after another.
       - alert: DeferConfigDiffers
         expr: count by (job) (count by (job, layout) (defer_config_info)) > 1
         for: 15m
@@ -91,7 +91,7 @@ groups:
           severity: warning
         annotations:
           summary: "Not all nodes run the same config."
-          description: "`deferctl status` names them. Give every host the same file, and run `deferctl reload`."
+          description: "`deferctl status` names the nodes that differ. Give every host the same file, and run `deferctl reload`."
 
       - alert: DeferLogFull
         expr: defer_log_used_bytes >= 0.9 * defer_log_capacity_bytes and defer_log_capacity_bytes > 0
@@ -100,7 +100,7 @@ groups:
           severity: warning
         annotations:
           summary: "The log of {{ $labels.instance }} is full."
-          description: "Writes go at the pace of the backing store. Check that, or raise `log_size`."
+          description: "Writes are limited to the speed of the backing store. Check the store, or raise `log_size`."
 
       - alert: DeferDeviceDown
         expr: defer_device_ok == 0
@@ -111,12 +111,12 @@ groups:
           summary: "{{ $labels.device }} on {{ $labels.instance }} is not being served."
           description: "`deferctl status` says why."
 
-      # A node that is down reports none of the above.
+      # A node that is down reports no metrics, so none of the rules above fire for it.
       - alert: DeferNodeDown
         expr: up{job="defer"} == 0
         for: 1m
         labels:
           severity: critical
         annotations:
-          summary: "The Defer node {{ $labels.instance }} does not answer."
-          description: "Start it. While a server is down, I/O waits on its volumes that have no standby."
+          summary: "The Defer node {{ $labels.instance }} cannot be scraped."
+          description: "Start the node. While a server is down, I/O waits on its volumes that have no standby."

@@ -1,7 +1,7 @@
-# Completion for deferctl, deferd and nbdsrv. It asks the programs, so it knows what they know.
+# Completion for deferctl, deferd and nbdsrv. It gets commands, options and names from the programs.
 # shellcheck shell=bash
 
-# Names from the config are text, and must never reach `compgen -W`, which would expand them.
+# Never pass names from the config to `compgen -W`, which would expand them as shell code.
 _defer_offer() {
     local word
     while IFS= read -r word; do
