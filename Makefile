@@ -114,8 +114,8 @@ lint: | $(filter setup,$(MAKECMDGOALS))
 	shellcheck -x $(SCRIPTS)
 	flake8 --max-line-length 100 bench tests/mutation
 	mypy --strict --cache-dir $(BUILD)/mypy bench tests/mutation
-	scripts/check-includes
 	@$(MAKE) --no-print-directory $(JOBS) BUILD=$(BUILD)/strict WERROR=-Werror suites
+	scripts/check-includes $(BUILD)/strict
 	printf '%s\n' $(ALL_SOURCES) | $(HUGE_HEAP) \
 		xargs -P $$(nproc) -I{} clang-tidy --quiet {} -- $(LANGUAGE) -fno-caret-diagnostics
 
@@ -173,7 +173,7 @@ $(BUILD)/bin/deferctl: $(call objects,ctl/main.c) $(LIBRARY)
 $(BUILD)/bench/ceiling: $(call objects,bench/ceiling.c) $(LIBRARY)
 $(BUILD)/bench/replay: $(call objects,bench/replay.c bench/trace.c) $(LIBRARY)
 $(BUILD)/bench/compare: $(call objects,$(wildcard bench/compare/*.c) bench/trace.c \
-	$(addprefix tests/sim/,sim.c net.c wiretap.c disk.c kernel.c stores.c)) $(LIBRARY)
+	$(addprefix tests/sim/machine/,sim.c net.c wiretap.c disk.c kernel.c stores.c)) $(LIBRARY)
 $(PROGRAMS) $(BENCH_PROGRAMS):
 	@mkdir -p $(@D)
 	@echo "  LD  $@"
@@ -191,7 +191,7 @@ $(BUILD)/tests/%: $$(call objects,$$(call find,tests/$$*,*.c)) $(LIBRARY)
 	@$(CC) $(CFLAGS) $(LDFLAGS) $^ $(LIBS) -lcriterion -o $@
 
 $(BUILD)/fuzzers/%: $(call objects,tests/fuzz/fuzz_%.c tests/fuzz/fuzz.c \
-		$(filter-out tests/sim/test_% %/story.c,$(wildcard tests/sim/*.c))) $(LIBRARY)
+		$(filter-out %/test_seeds.c tests/sim/scenarios/%,$(call find,tests/sim,*.c))) $(LIBRARY)
 	@mkdir -p $(@D)
 	@echo "  LD  $@"
 	@$(CC) $(CFLAGS) -fsanitize=fuzzer $(LDFLAGS) $^ $(LIBS) -o $@

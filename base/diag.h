@@ -1,7 +1,7 @@
 /* Diagnostics: one line for each event that an operator cares about. */
 #pragma once
 
-#include "base/io.h"
+#include "base/io/io.h"
 
 void diag(struct io *io, enum diag_level level, const char *format, ...) PRINTF(3, 4);
 

@@ -1,7 +1,7 @@
 /* A fixed number of equal objects, reserved at start. The last one freed is the next one used. */
 #pragma once
 
-#include "base/io.h"
+#include "base/io/io.h"
 
 struct pool {
     uint8_t *objects;

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "base/io.h"
+#include "base/io/io.h"
 
 struct range {
     uint64_t start, end;

@@ -1,14 +1,14 @@
 #include "client/client.h"
 
-#include "client/devices.h"
+#include "client/coop/peer_cache_server.h"
+#include "client/coop/policy/policies.h"
+#include "client/device/devices.h"
 #include "client/dispatch.h"
-#include "client/guests.h"
-#include "client/policy/policies.h"
 #include "client/volume_events.h"
 #include "conf/digest.h"
-#include "conf/growth.h"
-#include "recovery/leave.h"
-#include "recovery/report.h"
+#include "conf/reload.h"
+#include "recovery/node_report.h"
+#include "recovery/node_shutdown.h"
 
 enum {
     STOP_POLL_MS = 10,

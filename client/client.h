@@ -1,9 +1,9 @@
 /* deferd as a whole, on any io. */
 #pragma once
 
-#include "base/device.h"
-#include "base/io.h"
-#include "cluster/process.h"
+#include "base/io/device_driver.h"
+#include "base/io/io.h"
+#include "cluster/process_hooks.h"
 #include "conf/conf.h"
 
 struct client;

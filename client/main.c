@@ -1,9 +1,9 @@
 #include "client/client.h"
 #include "host/daemon.h"
-#include "host/device_guard.h"
-#include "host/device_probe.h"
-#include "host/device_worker.h"
-#include "host/kernel.h"
+#include "host/device/guard.h"
+#include "host/device/nbd_netlink.h"
+#include "host/device/probe.h"
+#include "host/device/worker.h"
 
 enum {
     REQUEUE = 256

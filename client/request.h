@@ -1,7 +1,7 @@
 /* An op that a volume has taken, until it is answered: where it waits, and for how long. */
 #pragma once
 
-#include "client/fetch.h"
+#include "client/coop/fetch.h"
 #include "client/volume.h"
 
 struct request {

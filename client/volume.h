@@ -4,12 +4,12 @@
  */
 #pragma once
 
-#include "client/bulk.h"
-#include "client/cadence.h"
-#include "client/read_ahead.h"
-#include "client/tenure.h"
+#include "client/cache/read_ahead.h"
+#include "client/flush_predictor.h"
+#include "client/lease_table.h"
+#include "client/write_bypass.h"
 #include "nbd/server.h"
-#include "recovery/holder.h"
+#include "recovery/replica_node.h"
 
 /* What all of a client's volumes use. */
 struct client_context {

@@ -1,8 +1,8 @@
 /* A connection that carries messages, and closes itself if the other side falls silent. */
 #pragma once
 
-#include "base/conn.h"
 #include "base/diag.h"
+#include "base/io/conn.h"
 #include "cluster/messages/message.h"
 
 /* What the links of one process share. */

@@ -10,8 +10,8 @@
  */
 #pragma once
 
-#include "cluster/calls.h"
 #include "cluster/dialer.h"
+#include "cluster/op_calls.h"
 
 enum {
     THROUGH_UNSENT_PAGES_MAX = 1024, /* for all of a node's sessions, apart from one op each */

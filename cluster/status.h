@@ -1,7 +1,7 @@
 /* What a node tells deferctl about itself. */
 #pragma once
 
-#include "base/traffic.h"
+#include "base/io_stats.h"
 #include "cluster/health.h"
 #include "cluster/link.h"
 

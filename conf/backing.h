@@ -1,7 +1,7 @@
 /* A volume's backing store, and the servers that may serve it. */
 #pragma once
 
-#include "base/ceph.h"
+#include "base/io/ceph_driver.h"
 #include "conf/keys.h"
 
 enum backing_kind backing_kind_of(const char *backing);

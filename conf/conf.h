@@ -2,9 +2,9 @@
  * key. */
 #pragma once
 
-#include "base/address.h"
-#include "base/mode.h"
-#include "base/tls_keys.h"
+#include "base/io/address.h"
+#include "base/io/tls_keys.h"
+#include "base/volume_mode.h"
 
 #define CONF_DEFAULT_PATH "/etc/defer/defer.conf"
 
@@ -71,7 +71,8 @@ struct conf_volume {
     char **allow; /* identities, ended by NULL; NULL admits anybody */
 };
 
-/* When writes pass the log by; see client/bulk.h. No key sets these, but the simulator does. */
+/* When writes pass the log by; see client/write_bypass.h. No key sets these, but the simulator
+ * does. */
 struct conf_bulk {
     uint64_t write_bytes, queue_bytes;
     uint64_t burst_percent; /* of what the log can hold */
@@ -100,7 +101,7 @@ struct conf {
     struct conf_node *servers, *clients;
     struct conf_volume *volumes;
     size_t server_count, client_count, volume_count;
-    /* What conf/growth.h may raise these to: member ids in use, volumes, and those on Ceph. */
+    /* What conf/reload.h may raise these to: member ids in use, volumes, and those on Ceph. */
     size_t member_capacity, volume_capacity, ceph_capacity;
 };
 

@@ -1,8 +1,8 @@
 #include "conf/parse.h"
 
 #include "conf/access.h"
-#include "conf/authority.h"
 #include "conf/backing.h"
+#include "conf/coordinator.h"
 #include "conf/text.h"
 
 #include <errno.h>

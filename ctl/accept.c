@@ -1,8 +1,8 @@
 /* The operator's word that a store or a state, which the server doubts, is the one to use. */
+#include "ctl/common/admin_request.h"
+#include "ctl/common/cluster_status.h"
+#include "ctl/common/table.h"
 #include "ctl/ctl.h"
-#include "ctl/petition.h"
-#include "ctl/survey.h"
-#include "ctl/table.h"
 
 #include <stdio.h>
 #include <strings.h>

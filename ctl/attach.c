@@ -1,10 +1,10 @@
 /* Makes a kernel device with a dead socket, and has deferd take it over as after a restart. */
+#include "ctl/common/cluster_status.h"
+#include "ctl/common/unit_name.h"
 #include "ctl/ctl.h"
-#include "ctl/instance.h"
-#include "ctl/survey.h"
-#include "host/device_guard.h"
-#include "host/device_links.h"
-#include "host/kernel.h"
+#include "host/device/guard.h"
+#include "host/device/links.h"
+#include "host/device/nbd_netlink.h"
 
 #include <errno.h>
 #include <fcntl.h>

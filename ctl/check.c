@@ -1,10 +1,10 @@
 #include "base/units.h"
 #include "conf/backing.h"
 #include "conf/secrets.h"
+#include "ctl/common/table.h"
 #include "ctl/ctl.h"
-#include "ctl/table.h"
 #include "host/socket_group.h"
-#include "host/store_probe.h"
+#include "host/store/probe.h"
 
 #include <stdio.h>
 

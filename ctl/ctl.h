@@ -2,7 +2,7 @@
 #pragma once
 
 #include "conf/cli.h"
-#include "ctl/query.h"
+#include "ctl/common/query.h"
 
 struct invocation {
     struct cli cli;

@@ -1,11 +1,11 @@
-#include "base/os.h"
+#include "base/io/os.h"
 #include "conf/parse.h"
+#include "ctl/common/unit_name.h"
 #include "ctl/ctl.h"
-#include "ctl/instance.h"
-#include "host/device_guard.h"
-#include "host/device_links.h"
-#include "host/device_probe.h"
-#include "host/kernel.h"
+#include "host/device/guard.h"
+#include "host/device/links.h"
+#include "host/device/nbd_netlink.h"
+#include "host/device/probe.h"
 
 #include <errno.h>
 #include <fcntl.h>

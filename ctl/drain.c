@@ -1,7 +1,7 @@
+#include "ctl/common/admin_request.h"
+#include "ctl/common/cluster_status.h"
+#include "ctl/common/progress.h"
 #include "ctl/ctl.h"
-#include "ctl/petition.h"
-#include "ctl/survey.h"
-#include "ctl/watch.h"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -1,7 +1,7 @@
-#include "base/os.h"
+#include "base/io/os.h"
 #include "cluster/status.h"
 #include "ctl/ctl.h"
-#include "ctl/scenarios.h"
+#include "ctl/drill/scenarios.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -1,4 +1,4 @@
-#include "base/os.h"
+#include "base/io/os.h"
 #include "conf/parse.h"
 #include "ctl/ctl.h"
 

@@ -1,5 +1,5 @@
+#include "base/io/uring.h"
 #include "base/units.h"
-#include "base/uring.h"
 #include "ctl/ctl.h"
 #include "recovery/log_file.h"
 

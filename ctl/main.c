@@ -1,4 +1,4 @@
-#include "base/uring.h"
+#include "base/io/uring.h"
 #include "ctl/ctl.h"
 
 #include <stdio.h>

@@ -1,9 +1,9 @@
 /* For a node that will not return: stands in for it with its log, or gives its data up. */
 #include "base/units.h"
+#include "ctl/common/admin_request.h"
+#include "ctl/common/progress.h"
 #include "ctl/ctl.h"
-#include "ctl/petition.h"
-#include "ctl/watch.h"
-#include "recovery/holder.h"
+#include "recovery/replica_node.h"
 
 #include <stdio.h>
 

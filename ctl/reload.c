@@ -1,6 +1,6 @@
 /* Has the nodes read their own config files again, and prints each answer. */
+#include "ctl/common/table.h"
 #include "ctl/ctl.h"
-#include "ctl/table.h"
 
 #include <errno.h>
 #include <stdlib.h>

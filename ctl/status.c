@@ -1,8 +1,8 @@
 #include "base/units.h"
+#include "ctl/common/cluster_status.h"
+#include "ctl/common/status_warnings.h"
+#include "ctl/common/table.h"
 #include "ctl/ctl.h"
-#include "ctl/findings.h"
-#include "ctl/survey.h"
-#include "ctl/table.h"
 
 #include <stdio.h>
 

@@ -1,9 +1,9 @@
 /* The live view: what each node has done since the last look. */
 #include "base/units.h"
+#include "ctl/common/cluster_status.h"
+#include "ctl/common/status_warnings.h"
+#include "ctl/common/table.h"
 #include "ctl/ctl.h"
-#include "ctl/findings.h"
-#include "ctl/survey.h"
-#include "ctl/table.h"
 
 #include <stdio.h>
 #include <stdlib.h>

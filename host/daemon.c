@@ -1,8 +1,8 @@
 #include "host/daemon.h"
 
-#include "base/device.h"
 #include "base/diag.h"
-#include "base/uring.h"
+#include "base/io/device_driver.h"
+#include "base/io/uring.h"
 #include "host/http.h"
 #include "host/reloader.h"
 #include "host/socket_group.h"

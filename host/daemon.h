@@ -1,8 +1,8 @@
 /* What both daemons are to their host: a process with signals, readiness and metrics. */
 #pragma once
 
-#include "base/io.h"
-#include "cluster/process.h"
+#include "base/io/io.h"
+#include "cluster/process_hooks.h"
 #include "conf/cli.h"
 
 /* Both daemons' options beyond CLI_OPTIONS, and their lines of --help. */

@@ -1,6 +1,6 @@
 #include "host/http.h"
 
-#include "base/os.h"
+#include "base/io/os.h"
 #include "host/metrics.h"
 
 #include <microhttpd.h>

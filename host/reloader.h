@@ -4,8 +4,8 @@
  */
 #pragma once
 
-#include "base/worker.h"
-#include "cluster/process.h"
+#include "base/io/worker.h"
+#include "cluster/process_hooks.h"
 #include "conf/conf.h"
 
 enum reloader_state {

@@ -1,7 +1,7 @@
 #include "host/socket_group.h"
 
 #include "base/diag.h"
-#include "base/os.h"
+#include "base/io/os.h"
 
 #include <errno.h>
 #include <grp.h>

@@ -1,7 +1,7 @@
 /* `nbd_group`: opens a node's Unix NBD socket to a group. Without the key, each call succeeds. */
 #pragma once
 
-#include "base/io.h"
+#include "base/io/io.h"
 #include "conf/conf.h"
 
 #include <sys/types.h>

@@ -2,9 +2,9 @@
 #pragma once
 
 #include "base/budget.h"
-#include "base/conn.h"
-#include "base/listener.h"
-#include "base/traffic.h"
+#include "base/io/conn.h"
+#include "base/io/listener.h"
+#include "base/io_stats.h"
 #include "nbd/export.h"
 #include "nbd/protocol.h"
 

@@ -1,8 +1,8 @@
 /* The serving side of NBD. It validates requests, splits them into ops and answers them. */
 #pragma once
 
-#include "base/conn.h"
-#include "base/traffic.h"
+#include "base/io/conn.h"
+#include "base/io_stats.h"
 #include "nbd/export.h"
 
 struct nbd_server;

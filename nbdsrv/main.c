@@ -1,7 +1,7 @@
 #include "conf/backing.h"
-#include "host/ceph.h"
 #include "host/daemon.h"
-#include "host/store_worker.h"
+#include "host/rbd/driver.h"
+#include "host/store/worker.h"
 #include "nbdsrv/server.h"
 
 #include <stdio.h>

@@ -3,11 +3,11 @@
 #include "base/units.h"
 #include "conf/backing.h"
 #include "conf/digest.h"
-#include "conf/growth.h"
-#include "nbdsrv/post.h"
-#include "nbdsrv/preflight.h"
-#include "recovery/holder.h"
-#include "recovery/report.h"
+#include "conf/reload.h"
+#include "nbdsrv/coordinator/reload_check.h"
+#include "nbdsrv/ha/ha_coordinator.h"
+#include "recovery/node_report.h"
+#include "recovery/replica_node.h"
 
 enum {
     STOP_POLL_MS = 10,

@@ -1,9 +1,9 @@
 /* nbdsrv as a whole, on any io. */
 #pragma once
 
-#include "base/ceph.h"
-#include "base/store_driver.h"
-#include "cluster/process.h"
+#include "base/io/ceph_driver.h"
+#include "base/io/store_driver.h"
+#include "cluster/process_hooks.h"
 #include "conf/conf.h"
 
 struct server;

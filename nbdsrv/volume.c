@@ -1,7 +1,7 @@
 #include "nbdsrv/volume.h"
 
 #include "base/units.h"
-#include "nbdsrv/premises.h"
+#include "nbdsrv/server_context.h"
 
 static void export_submit(struct nbd_export *export, struct op *op)
 {

@@ -1,14 +1,14 @@
 /* A volume at the server. */
 #pragma once
 
-#include "cluster/calls.h"
 #include "cluster/messages/volume_info.h"
+#include "cluster/op_calls.h"
 #include "nbd/server.h"
-#include "nbdsrv/admission.h"
-#include "nbdsrv/attendance.h"
-#include "nbdsrv/barrier.h"
-#include "nbdsrv/monitor.h"
-#include "nbdsrv/reads.h"
+#include "nbdsrv/coordinator/drain_flush.h"
+#include "nbdsrv/data/admission.h"
+#include "nbdsrv/data/open_tracker.h"
+#include "nbdsrv/data/reads.h"
+#include "nbdsrv/store/store_monitor.h"
 
 struct server_volume {
     const struct conf_volume *conf;

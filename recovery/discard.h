@@ -1,7 +1,7 @@
 /* `deferctl recover --discard` at a stream's owner: gives up the gaps that no donor repairs. */
 #pragma once
 
-#include "recovery/copy.h"
+#include "recovery/replica.h"
 
 /* Both need a copy whose role is owner. */
 

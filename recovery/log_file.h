@@ -1,7 +1,7 @@
 /* Opens a node's log: checks whose it is, formats a blank one, and scans the rest. All block. */
 #pragma once
 
-#include "recovery/scan.h"
+#include "recovery/log_scan.h"
 
 struct log_file {
     const char *path;

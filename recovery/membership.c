@@ -1,7 +1,7 @@
 #include "recovery/membership.h"
 
 #include "recovery/discard.h"
-#include "recovery/lineage.h"
+#include "recovery/log_identity.h"
 
 struct known_roster {
     struct list link;

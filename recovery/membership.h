@@ -1,8 +1,8 @@
 /* A node's sessions with its authorities, and the volumes and rosters that come over them. */
 #pragma once
 
-#include "recovery/consent.h"
-#include "recovery/copy.h"
+#include "recovery/config_sync.h"
+#include "recovery/replica.h"
 
 /* With one authority. */
 struct membership {
@@ -24,7 +24,7 @@ struct member_volume {
     const struct conf_volume *conf;
     uint64_t id;                   /* 0 until its authority has described it */
     struct membership *membership; /* NULL at a server that cannot run that authority */
-    uint64_t proposal_id;          /* of the config that brought it; see consent.h */
+    uint64_t proposal_id;          /* of the config that brought it; see config_sync.h */
     struct list link;
 };
 

@@ -1,6 +1,6 @@
 /* One cell of the comparison of policies, as JSON. bench/policies.py makes the tables. */
-#include "bench/compare/farm.h"
-#include "bench/compare/yardstick.h"
+#include "bench/compare/ideal_cache.h"
+#include "bench/compare/sim_cluster.h"
 
 #include <inttypes.h>
 #include <stdio.h>

@@ -1,9 +1,9 @@
 /* Messages of the cooperative cache. Payloads named `locations` and `moves` are lists from
- * whereabouts.h. */
+ * block_location.h. */
 #pragma once
 
+#include "cluster/messages/block_location.h"
 #include "cluster/messages/payload.h"
-#include "cluster/messages/whereabouts.h"
 
 /* Between a client and the server's directory. */
 

@@ -30,7 +30,7 @@ struct hello {
     uint64_t cluster_id;     /* the authority's id; 0 until it has told it */
     bool is_known;           /* this life was welcomed before, or its log is older than it */
     bool is_rejoining;       /* this life has joined the authority with that id */
-    struct payload terms;    /* on a control link; see conf/terms.h */
+    struct payload terms;    /* on a control link; see conf/fingerprint.h */
 
     /* Set by the decoder. */
     unsigned version;  /* the newest that both sides speak */

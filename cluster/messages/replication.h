@@ -8,7 +8,7 @@
 struct keeper_status_message {
     bool is_available;
     bool is_full;            /* it keeps its streams, and has no room for another */
-    struct payload standing; /* see standing.h */
+    struct payload standing; /* see live_sessions.h */
 };
 
 /* From an owner to its keeper, or from a donor to a heir. */

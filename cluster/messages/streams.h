@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cluster/messages/payload.h"
-#include "cluster/messages/roster.h"
+#include "cluster/messages/replica_set.h"
 
 /* A writer asks for a new stream. The answer is its roster, or a DENY. */
 struct open_message {

@@ -1,5 +1,6 @@
 /* Runs each image's jobs on a thread, as librbd has no asynchronous calls for them. */
-#include "host/ceph.h"
+#include "host/rbd/driver.h"
+
 #include "host/rbd/image.h"
 
 #include <string.h>

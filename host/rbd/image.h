@@ -1,8 +1,8 @@
 /* Shared by the files of this folder only. */
 #pragma once
 
-#include "base/ceph.h"
-#include "base/worker.h"
+#include "base/io/ceph_driver.h"
+#include "base/io/worker.h"
 #include "host/rbd/library.h"
 
 enum {

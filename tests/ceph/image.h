@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "ctl/load.h"
+#include "ctl/drill/load.h"
 #include "tests/system/rig.h"
 
 #define CEPH_SUITE(name) TestSuite(name, .init = image_begin, .fini = image_end, .timeout = 240)

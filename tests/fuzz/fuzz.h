@@ -1,7 +1,7 @@
 /* What the libFuzzer targets share. A fault is a crash, a hang, a leak or a failed ASSERT. */
 #pragma once
 
-#include "cluster/messages/roster.h"
+#include "cluster/messages/replica_set.h"
 #include "cluster/messages/volume_info.h"
 #include "tests/sim/world.h"
 

@@ -4,9 +4,9 @@
  */
 #include "cluster/messages/record.h"
 #include "tests/fuzz/fuzz.h"
-#include "tests/sim/disk.h"
-#include "tests/sim/net.h"
-#include "tests/sim/user.h"
+#include "tests/sim/machine/disk.h"
+#include "tests/sim/machine/net.h"
+#include "tests/sim/users/user.h"
 
 enum {
     STEPS_MAX = 24,

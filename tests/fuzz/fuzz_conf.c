@@ -1,6 +1,6 @@
 /* Any text as a config, and as a file of keys. A refusal must name a line, and be safe to print. */
+#include "conf/fingerprint.h"
 #include "conf/parse.h"
-#include "conf/terms.h"
 #include "tests/fuzz/fuzz.h"
 
 #include <ctype.h>

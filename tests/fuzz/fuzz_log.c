@@ -1,7 +1,7 @@
 /* Any frames, with right checksums or not. What the scan makes of them must be a sound index. */
 #include "recovery/log_file.h"
 #include "tests/fuzz/fuzz.h"
-#include "tests/sim/disk.h"
+#include "tests/sim/machine/disk.h"
 
 enum {
     FRAMES_MAX = 64,

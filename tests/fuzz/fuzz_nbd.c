@@ -4,7 +4,7 @@
  */
 #include "nbd/protocol.h"
 #include "tests/fuzz/fuzz.h"
-#include "tests/sim/user.h"
+#include "tests/sim/users/user.h"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -1,9 +1,9 @@
 /* Any state file, with right checksums or not. A server that accepts it must then run on it. */
-#include "nbdsrv/state_extension.h"
-#include "nbdsrv/state_file.h"
+#include "nbdsrv/state/state_extension.h"
+#include "nbdsrv/state/state_file.h"
 #include "tests/fuzz/fuzz.h"
-#include "tests/sim/disk.h"
-#include "tests/sim/user.h"
+#include "tests/sim/machine/disk.h"
+#include "tests/sim/users/user.h"
 
 enum {
     VOLUME_ID = 77

@@ -11,7 +11,7 @@ FILES = [
         "parity peers pins ring stream supply").split()),
     *(f"recovery/{name}.c" for name in "copy decision holder lineage membership scan".split()),
     *(f"nbdsrv/{name}.c" for name in "leases members registry takeover".split()),
-    "client/tenure.c", "client/write.c", "cluster/session.c",
+    "client/lease_table.c", "client/write.c", "cluster/session.c",
 ]
 
 # A call, an assignment or a count that starts a line.

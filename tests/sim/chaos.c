@@ -4,10 +4,10 @@
  */
 #include "tests/sim/chaos.h"
 
-#include "tests/sim/draw.h"
-#include "tests/sim/faults.h"
-#include "tests/sim/identity_faults.h"
-#include "tests/sim/user.h"
+#include "tests/sim/faults/faults.h"
+#include "tests/sim/faults/identity_faults.h"
+#include "tests/sim/random_cluster.h"
+#include "tests/sim/users/user.h"
 
 #include <stdlib.h>
 

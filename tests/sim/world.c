@@ -1,13 +1,13 @@
 #include "tests/sim/world.h"
 
 #include "client/client.h"
-#include "ctl/petition.h"
-#include "ctl/survey.h"
+#include "ctl/common/admin_request.h"
+#include "ctl/common/cluster_status.h"
 #include "nbdsrv/server.h"
-#include "tests/sim/disk.h"
-#include "tests/sim/stores.h"
-#include "tests/sim/swaps.h"
-#include "tests/sim/user.h"
+#include "tests/sim/faults/swaps.h"
+#include "tests/sim/machine/disk.h"
+#include "tests/sim/machine/stores.h"
+#include "tests/sim/users/user.h"
 
 #include <inttypes.h>
 #include <stdarg.h>

@@ -1,16 +1,16 @@
 /* A simulated cluster of production daemons, its users, and the ledgers that check them. */
 #pragma once
 
-#include "base/conn.h"
-#include "cluster/process.h"
-#include "ctl/ledger.h"
-#include "ctl/query.h"
-#include "tests/sim/ceph.h"
-#include "tests/sim/excuses.h"
-#include "tests/sim/history.h"
-#include "tests/sim/kernel.h"
-#include "tests/sim/sim.h"
-#include "tests/sim/wiretap.h"
+#include "base/io/conn.h"
+#include "cluster/process_hooks.h"
+#include "ctl/common/query.h"
+#include "ctl/drill/oracle.h"
+#include "tests/sim/machine/ceph.h"
+#include "tests/sim/machine/kernel.h"
+#include "tests/sim/machine/sim.h"
+#include "tests/sim/machine/wiretap.h"
+#include "tests/sim/users/excuses.h"
+#include "tests/sim/users/history.h"
 
 enum {
     WORLD_CLIENTS_MAX = 8,

@@ -1,6 +1,6 @@
 #include "tests/system/raw.h"
 
-#include "base/os.h"
+#include "base/io/os.h"
 
 #include <unistd.h>
 

@@ -1,6 +1,6 @@
 #include "tests/system/rig.h"
 
-#include "base/os.h"
+#include "base/io/os.h"
 
 #include <fcntl.h>
 #include <inttypes.h>

@@ -4,8 +4,8 @@
  */
 #pragma once
 
-#include "ctl/scratch.h"
-#include "ctl/survey.h"
+#include "ctl/common/cluster_status.h"
+#include "ctl/drill/scratch_cluster.h"
 
 #include <criterion/criterion.h>
 

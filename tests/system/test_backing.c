@@ -1,7 +1,7 @@
 /* The NBD backing store on a real ring, in this process. */
-#include "base/uring.h"
-#include "host/store_worker.h"
-#include "nbdsrv/backing.h"
+#include "base/io/uring.h"
+#include "host/store/worker.h"
+#include "nbdsrv/store/backing.h"
 #include "tests/system/rig.h"
 
 #include <errno.h>

@@ -1,6 +1,6 @@
 /* Wrong requests and messages get an error or a closed connection, and harm nobody else. */
-#include "cluster/messages/roster.h"
-#include "conf/terms.h"
+#include "cluster/messages/replica_set.h"
+#include "conf/fingerprint.h"
 #include "tests/system/raw.h"
 
 #include <errno.h>

@@ -1,5 +1,5 @@
 /* Sick stores, logs, state disks and links show in the status, the metrics and the alerts. */
-#include "tests/system/sick.h"
+#include "tests/system/faulty_storage.h"
 
 #include <errno.h>
 #include <signal.h>

@@ -1,5 +1,5 @@
 /* A server uses no store that it cannot tell is the volume's. */
-#include "tests/system/sick.h"
+#include "tests/system/faulty_storage.h"
 
 #include <errno.h>
 #include <unistd.h>

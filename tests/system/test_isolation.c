@@ -1,6 +1,6 @@
 /* A store that hangs or is away affects no other volume. `io_timeout` is longer than a test may
  * take, so a request that waited for the sick store would never end. */
-#include "tests/system/sick.h"
+#include "tests/system/faulty_storage.h"
 
 #include <errno.h>
 #include <signal.h>

@@ -1,5 +1,5 @@
 /* `deferctl reload`, and nodes that run another config than the rest. */
-#include "tests/system/sick.h"
+#include "tests/system/faulty_storage.h"
 
 #include <signal.h>
 

@@ -1,6 +1,6 @@
 /* A server never serves from a state that is empty or old while a client or a store knows better.
  */
-#include "tests/system/sick.h"
+#include "tests/system/faulty_storage.h"
 
 #define ACCEPT "deferctl -c defer.conf accept state s --yes"
 

@@ -1,6 +1,6 @@
 #include "base/units.h"
+#include "conf/fingerprint.h"
 #include "conf/parse.h"
-#include "conf/terms.h"
 
 #include <criterion/criterion.h>
 #include <stdio.h>

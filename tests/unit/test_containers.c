@@ -1,8 +1,8 @@
 /* Range sets, layers and the cache, each against a plain array. */
 #include "base/cache.h"
 #include "base/codec.h"
-#include "base/uring.h"
-#include "logging/layer.h"
+#include "base/io/uring.h"
+#include "logging/stream/extent_map.h"
 
 #include <criterion/criterion.h>
 

@@ -1,6 +1,6 @@
-#include "base/device.h"
-#include "base/printer.h"
-#include "base/traffic.h"
+#include "base/diag_printer.h"
+#include "base/io/device_driver.h"
+#include "base/io_stats.h"
 
 #include <criterion/criterion.h>
 

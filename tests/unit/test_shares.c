@@ -1,5 +1,5 @@
 /* How volumes and their users share a pool of ops. */
-#include "nbdsrv/admission.h"
+#include "nbdsrv/data/admission.h"
 
 #include <criterion/criterion.h>
 

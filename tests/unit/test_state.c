@@ -1,5 +1,5 @@
 /* A server's state that has the right checksum, but contradicts itself. */
-#include "nbdsrv/state.h"
+#include "nbdsrv/state/state.h"
 
 #include <criterion/criterion.h>
 

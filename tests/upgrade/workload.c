@@ -1,6 +1,6 @@
 #include "tests/upgrade/workload.h"
 
-#include "ctl/load.h"
+#include "ctl/drill/load.h"
 
 #include <inttypes.h>
 #include <stdio.h>

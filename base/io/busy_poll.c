@@ -1,0 +1,29 @@
+#include "base/io/busy_poll.h"
+
+enum {
+    SLOW_US = 1000,
+    BACKOFF_FACTOR = 32,
+    BACKOFF_US_MAX = 1000000,
+    SCORE_MAX = 8,
+    SCORE_TO_POLL = 4,
+    LONG_WAIT_COST = 2,
+};
+
+void backoff_note(struct backoff *backoff, uint64_t start_us, uint64_t end_us)
+{
+    if (end_us - start_us >= SLOW_US)
+        backoff->resume_us = end_us + min_u64(BACKOFF_FACTOR * (end_us - start_us), BACKOFF_US_MAX);
+}
+
+bool patience_allows(const struct patience *patience, uint64_t now_us)
+{
+    return patience->score >= SCORE_TO_POLL && backoff_allows(&patience->crowding, now_us);
+}
+
+void patience_note_wait(struct patience *patience, uint64_t waited_us)
+{
+    if (waited_us < PATIENCE_US)
+        patience->score += patience->score < SCORE_MAX;
+    else
+        patience->score -= (unsigned)min_u64(patience->score, LONG_WAIT_COST);
+}

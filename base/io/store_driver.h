@@ -1,0 +1,83 @@
+/*
+ * The seam through which a server opens a backing store outside Ceph, and finds out which one it
+ * is. Any of these calls can hang on sick storage, so they run off the loop.
+ * host/store/worker.c and the simulator each implement it.
+ */
+#pragma once
+
+#include "base/io/io.h"
+
+enum {
+    STORE_SERIAL_BYTES = 256
+};
+
+/* These numbers are in the server's state. */
+enum store_type {
+    STORE_UNKNOWN = 0,
+    STORE_FILE = 1,
+    STORE_DEVICE = 2,
+    STORE_NBD = 3,
+    STORE_CEPH = 4,
+};
+
+/* What stays the same about a store across reboots, which device numbers do not. */
+struct store_identity {
+    enum store_type type;
+    uint64_t inode, birth_ns;        /* a file's; the second is 0 if its file system does not say */
+    char serial[STORE_SERIAL_BYTES]; /* a device's WWID or the like; empty if it has none */
+};
+
+/* A file's extended attribute. All is 0 if there is none. */
+struct store_mark {
+    uint64_t cluster_id, volume_id;
+    uint64_t epoch; /* the server's state had this one when the volume's streams last changed */
+};
+
+struct store_facts {
+    struct store_identity identity;
+    struct store_mark mark;
+    uint64_t size;
+    /* These two only of a file that was just opened. */
+    bool is_blank;      /* it has no mark, and nothing but zeros was found in it */
+    const char *format; /* such as "qcow2", if it does not look like a raw image; else NULL */
+};
+
+enum store_action {
+    /* Sets `facts` for what is at `path`. Unless `handle` is open on that, it opens and locks it,
+     * and sets `is_new` and `disk`. -EBUSY: somebody has it locked. */
+    STORE_INSPECT,
+    /* Writes `facts.mark` to `handle`. A mark for a new volume id is durable at the end. */
+    STORE_MARK,
+    /* Has `nbd` begin to connect to the URI in `path`, which includes the lookup of its host. The
+     * driver closes that handle if the io ends first. */
+    STORE_CONNECT,
+};
+
+/* It and its path belong to the driver from `submit` until `done`. */
+struct store_job {
+    void (*done)(struct store_job *job, int result); /* negative: an errno, with `failure` */
+    enum store_action action;
+    const char *path;
+    unsigned flags;        /* enum io_open_flags */
+    uint64_t create_bytes; /* with IO_OPEN_CREATE */
+    int handle;            /* -1 for none */
+    struct nbd_handle *nbd;
+
+    bool is_new;
+    struct io_disk disk;
+    struct store_facts facts;
+    struct failure failure;
+    struct list link; /* the driver's */
+};
+
+struct store_driver {
+    /* A job that hangs holds no other up for long. */
+    void (*submit)(struct store_driver *driver, struct store_job *job);
+    /* Blocks, and returns the result in place of calling `done`. */
+    int (*call)(struct store_driver *driver, struct store_job *job);
+};
+
+/* Its arguments are the volume, the path, the format, and the format again. */
+#define STORE_FORMAT_WARNING                                                                       \
+    "volume %s: %s looks like a %s image, but Defer serves a file's raw bytes; export it with "    \
+    "`qemu-nbd -t -f %s -k SOCKET FILE`, and set backing = \"nbd+unix:///?socket=SOCKET\""

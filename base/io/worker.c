@@ -1,0 +1,135 @@
+#include "base/io/worker.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <signal.h>
+#include <sys/eventfd.h>
+#include <time.h>
+#include <unistd.h>
+
+static void mail_came(struct io_request *request, int result)
+{
+    struct mailbox *mailbox = container_of(request, struct mailbox, poll);
+    struct list errands;
+    eventfd_t count;
+
+    (void)result;
+    eventfd_read(request->handle, &count);
+    io_submit(mailbox->io, request);
+    list_init(&errands);
+    pthread_mutex_lock(&mailbox->mutex);
+    list_splice(&errands, &mailbox->errands);
+    pthread_mutex_unlock(&mailbox->mutex);
+    LIST_EACH (errand, &errands, struct errand, link) {
+        list_remove(&errand->link);
+        errand->done(errand);
+    }
+}
+
+int mailbox_open(struct mailbox *mailbox, struct io *io)
+{
+    int handle = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+
+    if (handle < 0)
+        return -errno;
+    mailbox->io = io;
+    mailbox->poll = (struct io_request){
+        .done = mail_came, .action = IO_POLL, .handle = handle, .length = POLLIN};
+    pthread_mutex_init(&mailbox->mutex, NULL);
+    list_init(&mailbox->errands);
+    io_submit(io, &mailbox->poll);
+    return 0;
+}
+
+void mailbox_post(struct mailbox *mailbox, struct errand *errand)
+{
+    bool was_empty;
+
+    pthread_mutex_lock(&mailbox->mutex);
+    was_empty = list_is_empty(&mailbox->errands);
+    list_append(&mailbox->errands, &errand->link);
+    pthread_mutex_unlock(&mailbox->mutex);
+    if (was_empty)
+        eventfd_write(mailbox->poll.handle, 1);
+}
+
+void mailbox_close(struct mailbox *mailbox)
+{
+    if (mailbox->io)
+        close(mailbox->poll.handle);
+}
+
+static void *work(void *context)
+{
+    struct worker *worker = context;
+
+    for (;;) {
+        struct errand *errand;
+
+        pthread_mutex_lock(&worker->mutex);
+        while (!(errand = LIST_FRONT(&worker->errands, struct errand, link)) && !worker->is_ending)
+            pthread_cond_wait(&worker->news, &worker->mutex);
+        if (errand)
+            list_remove(&errand->link);
+        pthread_mutex_unlock(&worker->mutex);
+        if (!errand)
+            return NULL;
+        errand->work(errand);
+        mailbox_post(worker->mailbox, errand);
+    }
+}
+
+int worker_start(struct worker *worker, struct mailbox *mailbox)
+{
+    sigset_t all, before;
+    int error;
+
+    worker->mailbox = mailbox;
+    pthread_mutex_init(&worker->mutex, NULL);
+    pthread_cond_init(&worker->news, NULL);
+    list_init(&worker->errands);
+    /* Signals are for the loop. */
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    error = pthread_create(&worker->thread, NULL, work, worker);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    worker->has_thread = error == 0;
+    return -error;
+}
+
+void worker_send(struct worker *worker, struct errand *errand)
+{
+    pthread_mutex_lock(&worker->mutex);
+    list_append(&worker->errands, &errand->link);
+    pthread_cond_signal(&worker->news);
+    pthread_mutex_unlock(&worker->mutex);
+}
+
+static void ask_to_end(struct worker *worker)
+{
+    pthread_mutex_lock(&worker->mutex);
+    worker->is_ending = true;
+    pthread_cond_signal(&worker->news);
+    pthread_mutex_unlock(&worker->mutex);
+}
+
+void worker_stop(struct worker *worker)
+{
+    if (!worker->has_thread)
+        return;
+    ask_to_end(worker);
+    pthread_join(worker->thread, NULL);
+}
+
+void worker_stop_or_exit(struct worker *worker)
+{
+    struct timespec deadline;
+
+    if (!worker->has_thread)
+        return;
+    ask_to_end(worker);
+    clock_gettime(CLOCK_REALTIME, &deadline);
+    deadline.tv_sec += 1;
+    if (pthread_timedjoin_np(worker->thread, NULL, &deadline) != 0)
+        _exit(worker->mailbox->io->exit_code);
+}

@@ -1,0 +1,47 @@
+/* Work that blocks, on a thread of its own, and a way back to the loop from any thread. */
+#pragma once
+
+#include "base/io/io.h"
+
+#include <pthread.h>
+
+/* It belongs to the worker or the mailbox until `done`. */
+struct errand {
+    void (*work)(struct errand *errand); /* on the worker's thread */
+    void (*done)(struct errand *errand); /* on the loop */
+    struct list link;
+};
+
+struct mailbox {
+    struct io *io;
+    struct io_request poll;
+    pthread_mutex_t mutex;
+    struct list errands;
+};
+
+struct worker {
+    struct mailbox *mailbox;
+    pthread_mutex_t mutex;
+    pthread_cond_t news;
+    struct list errands;
+    pthread_t thread;
+    bool has_thread, is_ending;
+};
+
+/* Each returns 0 or a negative errno. */
+int mailbox_open(struct mailbox *mailbox, struct io *io);
+int worker_start(struct worker *worker, struct mailbox *mailbox);
+
+/* From any thread. */
+void mailbox_post(struct mailbox *mailbox, struct errand *errand);
+
+/* Errands run one at a time, in order. */
+void worker_send(struct worker *worker, struct errand *errand);
+
+/* As the io ends, with no errand left. Both take one that is zeroed, too. */
+void worker_stop(struct worker *worker);
+void mailbox_close(struct mailbox *mailbox);
+
+/* The same for one that may be hung. If it is still at work after a second, the process exits with
+ * the io's code, because the thread must not outlive the memory that it uses. */
+void worker_stop_or_exit(struct worker *worker);

@@ -1,0 +1,285 @@
+#include "bench/compare/sim_cluster.h"
+
+#include "base/io/conn.h"
+#include "client/client.h"
+#include "ctl/common/cluster_status.h"
+#include "nbd/protocol.h"
+#include "nbdsrv/server.h"
+#include "tests/sim/machine/disk.h"
+#include "tests/sim/machine/kernel.h"
+#include "tests/sim/machine/stores.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+enum {
+    /* So that heartbeats are a small part of the messages. */
+    LEASE_MS = 60000,
+    SETTLE_MS = 2000,
+    LOG_DISK_US = 100,
+    GREETING_BYTES = 18 + 10,
+};
+
+/* One NBD connection. */
+struct line {
+    struct conn conn;
+    struct farm *farm;
+    size_t awaited_bytes;
+    uint64_t sent_us;
+    bool awaits_header;
+};
+
+struct farm_client {
+    struct client *daemon;
+    struct sim_kernel kernel;
+    struct line lines[2]; /* to the shared volume, and to its own */
+};
+
+struct farm {
+    const struct workload *workload;
+    struct sim_memory memory;
+    struct sim sim;
+    struct conf conf;
+    struct farm_client clients[WORKLOAD_CLIENTS_MAX];
+    struct io *io;
+    struct conn_pool conns;
+    uint64_t read_us;
+    bool has_failed;
+};
+
+/* The users. */
+
+static bool is_busy(const struct farm_client *client)
+{
+    return client->lines[0].awaited_bytes + client->lines[1].awaited_bytes > 0;
+}
+
+static void line_ready(struct conn *conn)
+{
+    struct line *line = container_of(conn, struct line, conn);
+    size_t length;
+    const uint8_t *bytes = conn_input(conn, &length);
+
+    if (length == 0 || length < line->awaited_bytes)
+        return;
+    line->farm->has_failed |=
+        length != line->awaited_bytes || (line->awaits_header && !bytes_are_zero(bytes + 4, 4));
+    if (length > BLOCK_BYTES)
+        line->farm->read_us += line->farm->sim.now_us - line->sent_us + LOCAL_US;
+    line->awaited_bytes = 0;
+    conn_consume(conn, length);
+}
+
+static void line_closed(struct conn *conn)
+{
+    container_of(conn, struct line, conn)->farm->has_failed = true;
+}
+
+static void line_open(struct farm *farm, struct line *line, size_t client, size_t volume)
+{
+    static const struct conn_handler handler = {.ready = line_ready, .closed = line_closed};
+    const char *name = farm->conf.volumes[volume].name;
+    uint8_t bytes[4 + NBD_OPTION_HEADER_BYTES];
+    struct encoder encoder = encoder_of(bytes, sizeof bytes);
+
+    *line = (struct line){.farm = farm, .awaited_bytes = GREETING_BYTES};
+    encode_u32(&encoder, NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES);
+    encode_u64(&encoder, NBD_OPTION_MAGIC);
+    encode_u32(&encoder, NBD_OPTION_EXPORT_NAME);
+    encode_u32(&encoder, (uint32_t)strlen(name));
+    conn_connect(&line->conn, &farm->conns, &handler, &farm->conf.clients[client].nbd);
+    conn_write(&line->conn, bytes, sizeof bytes);
+    conn_write(&line->conn, name, strlen(name));
+}
+
+static void await_client(struct farm *farm, size_t client)
+{
+    while (is_busy(&farm->clients[client]) && !farm->has_failed)
+        sim_step(&farm->sim, UINT64_MAX);
+}
+
+/* Each goes out in the workload's order, as soon as its client is free. */
+static void submit(struct farm *farm, const struct access *access)
+{
+    const struct workload *workload = farm->workload;
+    bool is_private = access->block >= workload->shared_blocks;
+    struct line *line = &farm->clients[access->client].lines[is_private];
+    uint64_t block = is_private
+                         ? (access->block - workload->shared_blocks) % workload->private_blocks
+                         : access->block;
+    uint8_t bytes[NBD_REQUEST_BYTES + BLOCK_BYTES] = {0};
+    struct encoder encoder = encoder_of(bytes, sizeof bytes);
+
+    await_client(farm, access->client);
+    encode_u32(&encoder, NBD_REQUEST_MAGIC);
+    encode_u32(&encoder, access->is_write ? NBD_WRITE : NBD_READ);
+    encode_u64(&encoder, 0);
+    encode_u64(&encoder, block * BLOCK_BYTES);
+    encode_u32(&encoder, BLOCK_BYTES);
+    conn_write(&line->conn, bytes, access->is_write ? sizeof bytes : NBD_REQUEST_BYTES);
+    line->awaited_bytes = NBD_SIMPLE_REPLY_BYTES + (access->is_write ? 0 : BLOCK_BYTES);
+    line->awaits_header = true;
+    line->sent_us = farm->sim.now_us;
+}
+
+/* The cluster. */
+
+static void configure(struct farm *farm, enum cooperation policy)
+{
+    const struct workload *workload = farm->workload;
+    struct conf *conf = &farm->conf;
+
+    *conf = conf_defaults();
+    conf->cooperation = policy;
+    conf->lease_ms = LEASE_MS;
+    conf->reads_ahead = false; /* as the yardsticks do not */
+    conf->server_count = 1;
+    conf->client_count = workload->client_count;
+    conf->member_capacity = conf_node_count(conf);
+    conf->volume_count = conf->volume_capacity = 1 + workload->private_count;
+    conf->servers = calloc(1, sizeof *conf->servers);
+    conf->clients = calloc(conf->client_count, sizeof *conf->clients);
+    conf->volumes = calloc(conf->volume_capacity, sizeof *conf->volumes);
+    ASSERT(conf->servers && conf->clients && conf->volumes);
+    conf_assign_ids(conf);
+    for (size_t i = 0; i < conf_node_count(conf); i++) {
+        struct conf_node *node = conf_node(conf, i);
+
+        snprintf(node->name, sizeof node->name, "n%zu", i);
+        text_copy(node->state_dir, sizeof node->state_dir, node->name);
+        text_copy(node->address.text, sizeof node->address.text, node->name);
+        text_copy(node->address.host, sizeof node->address.host, node->name);
+        node->nbd = node->address;
+        node->address.port = 1;
+        node->nbd.port = 2;
+        node->cache_bytes = i ? workload->cache_bytes : workload->server_cache_bytes;
+        node->peer = i ? conf_client_after(conf, i, 1) : 0;
+        node->log_bytes = 64 * MIB;
+        if (i > 0 && workload->has_writes)
+            snprintf(node->log, sizeof node->log, "log%zu", i);
+    }
+    for (size_t i = 0; i < conf->volume_count; i++) {
+        struct conf_volume *volume = &conf->volumes[i];
+
+        snprintf(volume->name, sizeof volume->name, "v%zu", i);
+        text_copy(volume->backing, sizeof volume->backing, volume->name);
+        volume->size =
+            (uint64_t)(i ? workload->private_blocks : workload->shared_blocks) * BLOCK_BYTES;
+        volume->mode = conf->mode;
+    }
+}
+
+static void let_time_pass(struct farm *farm, uint64_t duration_ms)
+{
+    for (uint64_t end_us = farm->sim.now_us + duration_ms * 1000; farm->sim.now_us < end_us;)
+        sim_step(&farm->sim, end_us);
+}
+
+static bool start(struct farm *farm, struct failure *failure)
+{
+    struct conf *conf = &farm->conf;
+    struct sim *sim = &farm->sim;
+    struct io *server_io;
+
+    sim_init(sim, 1, &farm->memory);
+    sim->is_steady = true;
+    sim->latency_us = MESSAGE_US;
+    sim->block_us = BLOCK_US;
+    for (size_t i = 0; i < conf_node_count(conf); i++)
+        sim_add_host(sim, conf_node(conf, i)->name)->drift_ppm = 0;
+    farm->io = sim_boot(sim_add_host(sim, "user"));
+    conn_pool_init(&farm->conns, farm->io, 2 * conf->client_count);
+    server_io = sim_boot(&sim->hosts[0]);
+    if (!server_start(server_io, conf, conf->servers,
+                      (struct server_host){.stores = sim_stores_create(server_io)}, failure))
+        return false;
+    for (size_t i = 1; i <= conf->client_count; i++) {
+        struct farm_client *client = &farm->clients[i - 1];
+        struct io *io = sim_boot(&sim->hosts[i]);
+
+        client->daemon =
+            client_start(io, conf, conf_node(conf, i),
+                         sim_kernel_serve(&client->kernel, &sim->hosts[i]), NULL, failure);
+        if (!client->daemon)
+            return false;
+    }
+    LIST_EACH (disk, &sim->disks, struct sim_disk, link)
+        disk->latency_us = disk->path[0] == 'v' ? DISK_US : LOG_DISK_US;
+    let_time_pass(farm, SETTLE_MS);
+    return true;
+}
+
+/* A host has a volume open only if it uses it. */
+static void connect_users(struct farm *farm)
+{
+    const struct workload *workload = farm->workload;
+
+    for (const struct access *at = workload->accesses; at < workload->accesses + workload->count;
+         at++) {
+        bool is_private = at->block >= workload->shared_blocks;
+        struct line *line = &farm->clients[at->client].lines[is_private];
+
+        if (!line->farm)
+            line_open(farm, line, at->client, is_private ? 1 + (size_t)at->client : 0);
+    }
+    let_time_pass(farm, SETTLE_MS);
+}
+
+/* Adds what has been counted so far, or with -1 takes it off. `server` includes the disk's. */
+static void count(struct farm *farm, struct outcome *outcome, int sign)
+{
+    uint64_t factor = (uint64_t)sign;
+
+    for (size_t i = 0; i < farm->conf.client_count; i++)
+        await_client(farm, i);
+    for (size_t i = 0; i < farm->conf.client_count; i++) {
+        json_t *status = client_status(farm->clients[i].daemon);
+        const json_t *node = json_object_get(status, "node");
+
+        outcome->hits.local += factor * survey_number(node, "read_local_blocks");
+        outcome->hits.peer += factor * survey_number(node, "read_peer_blocks");
+        outcome->hits.server += factor * survey_number(node, "read_server_blocks");
+        outcome->forward_count += factor * survey_number(node, "forwarded_blocks");
+        outcome->lookup_count +=
+            factor * (survey_number(node, "peer_lookups") + survey_number(node, "server_reads"));
+        json_decref(status);
+    }
+    for (size_t i = 0; i < farm->conf.volume_count; i++)
+        outcome->hits.disk +=
+            factor *
+            (disk_find(&farm->sim, farm->conf.volumes[i].backing)->read_bytes / BLOCK_BYTES);
+    for (size_t i = 0; i < conf_node_count(&farm->conf); i++)
+        outcome->packet_count += factor * farm->sim.hosts[i].packet_count;
+    outcome->server_packet_count += factor * farm->sim.hosts[0].packet_count;
+    outcome->read_us += factor * farm->read_us;
+}
+
+bool farm_run(const struct workload *workload, enum cooperation policy, struct outcome *outcome,
+              struct failure *failure)
+{
+    struct farm *farm = calloc(1, sizeof *farm);
+    bool is_sound;
+
+    ASSERT(farm);
+    *outcome = (struct outcome){0};
+    farm->workload = workload;
+    configure(farm, policy);
+    is_sound = start(farm, failure);
+    if (is_sound) {
+        connect_users(farm);
+        for (size_t i = 0; i < workload->count && !farm->has_failed; i++) {
+            if (i == workload->warm_up_count)
+                count(farm, outcome, -1);
+            submit(farm, &workload->accesses[i]);
+        }
+        count(farm, outcome, 1);
+        outcome->hits.server -= min_u64(outcome->hits.disk, outcome->hits.server);
+        outcome->packet_count /= 2; /* each was counted at both ends */
+        is_sound = !farm->has_failed || FAIL(failure, "a request has failed; try SIM_VERBOSE=1");
+    }
+    sim_free(&farm->sim);
+    sim_memory_free(&farm->memory);
+    conf_free(&farm->conf);
+    free(farm);
+    return is_sound;
+}

@@ -1,0 +1,40 @@
+/* What the cooperative cache knows of a volume. */
+#pragma once
+
+#include "base/cache.h"
+#include "cluster/session.h"
+#include "logging/stream/stream.h"
+
+/* The volume's user keeps it up to date. */
+struct commons_volume {
+    uint64_t id;
+    struct session *session; /* with its authority */
+    uint64_t session_count;
+    const struct stream *stream; /* this client's own, or NULL */
+    const struct ranges *leased;
+    uint64_t grant_count; /* in this life */
+    const size_t *connection_count;
+};
+
+/* The cache's entries name a volume by its *key*, which commons_add_volume() hands out. */
+struct commons_volumes {
+    struct commons_volume *all; /* by key */
+    uint32_t count;
+};
+
+/* The key may have GUEST_KEY added. */
+static inline struct commons_volume *commons_volume_at(const struct commons_volumes *volumes,
+                                                       uint32_t key)
+{
+    return &volumes->all[key & ~GUEST_KEY];
+}
+
+/* Returns the key, or `count` if no volume has that id. */
+static inline uint32_t commons_volume_find(const struct commons_volumes *volumes, uint64_t id)
+{
+    uint32_t key = 0;
+
+    while (key < volumes->count && volumes->all[key].id != id)
+        key++;
+    return key;
+}

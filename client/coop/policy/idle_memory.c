@@ -1,0 +1,46 @@
+/*
+ * Caching in idle memory (Xu and Fleisch, YFS). The directory says, in batches, which evicted
+ * blocks are singlets. Those go only to a peer that has reported idle RAM, as often as there is
+ * one, and the ones that have travelled most are the first to be dropped. A busy server sends
+ * readers to the holders in turn, and a holder tells its reader what else it has nearby.
+ */
+#include "client/coop/coop_cache.h"
+
+/* RAM is idle if it is free, or its block has had no use for this long. */
+enum {
+    IDLE_MS = 30000
+};
+
+static void evicted(struct commons *commons, struct cache_entry *block)
+{
+    commons_evict(commons, block, neighbours_any(&commons->neighbours, IDLE_MS));
+}
+
+/* A report is old by the time that it is acted on. */
+static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
+{
+    (void)age_ms;
+    return victim_age_ms >= IDLE_MS;
+}
+
+/* The server does not see a read that goes straight to a holder. */
+static bool keeps(struct commons *commons, struct cache_entry *block)
+{
+    commons_report_arrival(commons, block);
+    block->holders[0] = 0;
+    return true;
+}
+
+const struct policy policy_idle_memory = {
+    .read_flags = READ_SHARED | READ_IN_TURN,
+    .follows_hints = true,
+    .asks_for_hints = true,
+    .ranks_guests = true,
+    .idle_age_ms = IDLE_MS,
+    .move_delay_ms = 100,
+    .evicted = evicted,
+    .displaced = commons_report_loss,
+    .admits = admits,
+    .lends = commons_lend,
+    .keeps = keeps,
+};

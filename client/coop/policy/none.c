@@ -1,0 +1,4 @@
+/* No cooperation: each miss goes to the server, and an evicted block is gone. */
+#include "client/coop/policy/policy.h"
+
+const struct policy policy_none = {0};

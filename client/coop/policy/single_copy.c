@@ -1,0 +1,168 @@
+/*
+ * One copy of each block (Cortes, Girona and Labarta, PAFS). A reader keeps nothing that another
+ * client has, and a remote hit counts as a use where the block is.
+ *
+ * PG-LRU: a new block replaces one here if that is in the *queue tip*, the oldest 5% of the
+ * cluster. Otherwise it goes to the host with the oldest block. No host has the whole queue, so the
+ * tip is taken by age: within 5% of the oldest that any peer has reported.
+ *
+ * Each host divides its RAM between volumes, by the blocks that each has used there in the last
+ * interval. A volume takes its gain only as it needs it, and none loses over 10% in an interval.
+ */
+#include "client/coop/coop_cache.h"
+
+enum {
+    TIP_PERCENT = 5,
+    LOSS_PERCENT_MAX = 10,
+    INTERVAL_MS = 10000,
+};
+
+/* In blocks. */
+struct partition {
+    size_t share; /* 0 if the volume had no use in the last interval */
+    size_t floor;
+};
+
+struct partitions {
+    uint64_t tick_count;
+    struct partition all[];
+};
+
+/* Partitions. */
+
+enum donor {
+    DONOR_OVER_SHARE, /* and above its floor */
+    DONOR_OVER_FLOOR,
+    DONOR_ANY,
+};
+
+static struct cache_entry *oldest_of(const struct commons *commons, enum donor donor)
+{
+    const struct partitions *partitions = commons->policy_state;
+    const struct cache *blocks = &commons->blocks;
+    struct cache_entry *oldest = NULL;
+
+    for (size_t i = 0; i < commons->volumes.count; i++) {
+        struct cache_entry *entry = cache_oldest(blocks, i);
+        size_t count = blocks->queues[i].count;
+        bool is_new = partitions->all[i].share == 0 && blocks->queues[i].used_count > 0;
+
+        if (!entry || (donor != DONOR_ANY && count <= partitions->all[i].floor) ||
+            (donor == DONOR_OVER_SHARE && (is_new || count <= partitions->all[i].share)))
+            continue;
+        if (!oldest || cache_age_ms(blocks, entry) > cache_age_ms(blocks, oldest))
+            oldest = entry;
+    }
+    return oldest;
+}
+
+static struct cache_entry *choose_victim(struct cache *blocks, uint32_t volume)
+{
+    const struct commons *commons = container_of(blocks, struct commons, blocks);
+    const struct partitions *partitions = commons->policy_state;
+    size_t index = volume & ~GUEST_KEY;
+    size_t share = volume == CACHE_NO_VOLUME ? 0 : partitions->all[index].share;
+    struct cache_entry *victim = NULL;
+
+    if (share == 0 || blocks->queues[index].count < share)
+        victim = oldest_of(commons, DONOR_OVER_SHARE);
+    /* A volume that has just come into use need not wait for its first share. */
+    if (!victim && share == 0)
+        victim = oldest_of(commons, DONOR_OVER_FLOOR);
+    if (!victim && volume != CACHE_NO_VOLUME)
+        victim = cache_oldest(blocks, index);
+    return victim ? victim : oldest_of(commons, DONOR_ANY);
+}
+
+static void tick(struct commons *commons)
+{
+    struct partitions *partitions = commons->policy_state;
+    struct cache *blocks = &commons->blocks;
+    uint64_t used_count = 0;
+
+    if (++partitions->tick_count % (INTERVAL_MS / POLICY_TICK_MS) != 0)
+        return;
+    for (size_t i = 0; i < commons->volumes.count; i++)
+        used_count += blocks->queues[i].used_count;
+    for (size_t i = 0; i < commons->volumes.count; i++) {
+        const struct cache_queue *queue = &blocks->queues[i];
+
+        partitions->all[i] = (struct partition){
+            .share =
+                used_count ? (blocks->limit * queue->used_count + used_count - 1) / used_count : 0,
+            .floor = queue->count - queue->count * LOSS_PERCENT_MAX / 100,
+        };
+    }
+    cache_count_anew(blocks);
+}
+
+static void start(struct commons *commons)
+{
+    size_t capacity = commons->conf->volume_capacity;
+
+    commons->policy_state = io_allocate(
+        commons->blocks.io, sizeof(struct partitions) + capacity * sizeof(struct partition));
+    cache_partition(&commons->blocks, capacity, choose_victim);
+}
+
+/* PG-LRU. */
+
+/* Sends `block` to the host with the oldest one, unless `victim` is in the tip. */
+static bool send_away(struct commons *commons, struct cache_entry *block,
+                      const struct cache_entry *victim)
+{
+    uint64_t age_ms = cache_age_ms(&commons->blocks, victim);
+    struct neighbour *target = neighbours_with_older(
+        &commons->neighbours, (uint32_t)min_u64(age_ms * 100 / (100 - TIP_PERCENT), UINT32_MAX));
+
+    if (target) {
+        commons_forward(commons, block, target);
+        moves_add(&commons->moves, block, target->tag);
+    }
+    return target != NULL;
+}
+
+static bool keeps(struct commons *commons, struct cache_entry *block)
+{
+    if (!block->is_master)
+        return false;
+    return block->is_scanned || !cache_is_full(&commons->blocks) ||
+           !send_away(commons, block, cache_victim(&commons->blocks, block->volume));
+}
+
+static void displaced(struct commons *commons, struct cache_entry *block)
+{
+    if (block->is_master)
+        commons_report_loss(commons, block);
+}
+
+/* What is written or read ahead must be here at first, so the victim travels in its place. */
+static void evicted(struct commons *commons, struct cache_entry *block)
+{
+    if (block->is_master && !send_away(commons, block, block))
+        displaced(commons, block);
+}
+
+static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
+{
+    return age_ms <= victim_age_ms;
+}
+
+static bool lends(struct commons *commons, struct cache_entry *block)
+{
+    cache_touch(&commons->blocks, block);
+    return true;
+}
+
+const struct policy policy_single_copy = {
+    .read_flags = READ_SHARED | READ_PEERS_FIRST | READ_BORROWED,
+    .follows_hints = true,
+    .move_delay_ms = 100,
+    .evicted = evicted,
+    .displaced = displaced,
+    .admits = admits,
+    .lends = lends,
+    .keeps = keeps,
+    .start = start,
+    .tick = tick,
+};

@@ -1,4 +1,0 @@
-/* No cooperation: each miss goes to the server, and an evicted block is gone. */
-#include "client/policy/policy.h"
-
-const struct policy policy_none = {0};

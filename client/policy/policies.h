@@ -1,6 +1,0 @@
-/* Finds the policy that a config names. */
-#pragma once
-
-#include "client/policy/policy.h"
-
-const struct policy *policy_for(const struct conf *conf);

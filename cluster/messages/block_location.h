@@ -1,0 +1,138 @@
+/*
+ * Where a copy of a block is.
+ *
+ * A copy is named by its volume, its block and a version. A version stands for one content for
+ * ever, so holders never need to be told of writes. What must be kept right is only the reader's
+ * knowledge of which version is current, and its leases see to that.
+ */
+#pragma once
+
+#include "base/io/io.h"
+#include "base/ranges.h"
+#include "cluster/messages/header.h"
+#include "cluster/messages/payload.h"
+
+/* Set in a version that a client has made up for what it wrote. The directory knows no such one. */
+#define VERSION_PRIVATE ((uint64_t)1 << 63)
+
+enum {
+    WHEREABOUTS_BYTES = 8 + 8 + 2,
+    WHEREABOUTS_MAX = MESSAGE_BODY_BYTES_MAX / WHEREABOUTS_BYTES,
+    BLOCK_MOVE_BYTES = 8 + WHEREABOUTS_BYTES,
+    BLOCK_MOVES_MAX = MESSAGE_BODY_BYTES_MAX / BLOCK_MOVE_BYTES,
+};
+
+struct whereabouts {
+    uint64_t block, version;
+    uint16_t holder; /* a client's index, or 0 */
+};
+
+/* An entry of MESSAGE_MOVED. */
+struct block_move {
+    uint64_t volume_id;
+    struct whereabouts place;
+};
+
+struct whereabouts_batch {
+    size_t count;
+    uint8_t bytes[WHEREABOUTS_MAX * WHEREABOUTS_BYTES];
+};
+
+/* A bit for each client's index, which starts at 1. */
+struct client_set {
+    uint8_t bits[1024 / 8];
+};
+
+static inline bool client_set_has(const struct client_set *set, size_t index)
+{
+    ASSERT(index - 1 < 8 * sizeof set->bits);
+    return set->bits[(index - 1) / 8] >> (index - 1) % 8 & 1;
+}
+
+static inline void client_set_flip(struct client_set *set, size_t index)
+{
+    ASSERT(index - 1 < 8 * sizeof set->bits);
+    set->bits[(index - 1) / 8] ^= (uint8_t)bit((index - 1) % 8);
+}
+
+/* Whether the directory has given it out. What a client has written has 0 or a private one. */
+static inline bool version_is_public(uint64_t version)
+{
+    return version != 0 && !(version & VERSION_PRIVATE);
+}
+
+/* Each life counts on from a random number, far from that of any other. */
+static inline uint64_t first_version(struct io *io, bool is_private)
+{
+    return io_random(io) >> 2 | (is_private ? VERSION_PRIVATE : 0);
+}
+
+static inline void whereabouts_encode(struct encoder *encoder, struct whereabouts item)
+{
+    encode_u64(encoder, item.block);
+    encode_u64(encoder, item.version);
+    encode_u16(encoder, item.holder);
+}
+
+static inline void whereabouts_add(struct whereabouts_batch *batch, struct whereabouts item)
+{
+    struct encoder encoder =
+        encoder_of(batch->bytes + batch->count * WHEREABOUTS_BYTES, WHEREABOUTS_BYTES);
+
+    ASSERT(batch->count < WHEREABOUTS_MAX);
+    batch->count++;
+    whereabouts_encode(&encoder, item);
+}
+
+static inline struct whereabouts whereabouts_decode(struct decoder *decoder)
+{
+    struct whereabouts item;
+
+    item.block = decode_u64(decoder);
+    item.version = decode_u64(decoder);
+    item.holder = decode_u16(decoder);
+    return item;
+}
+
+static inline struct range whereabouts_range(struct whereabouts item)
+{
+    return (struct range){item.block * BLOCK_BYTES, (item.block + 1) * BLOCK_BYTES};
+}
+
+/* Lists in messages. */
+
+static inline struct payload whereabouts_payload(const struct whereabouts_batch *batch)
+{
+    return payload_of(batch->bytes, batch->count * WHEREABOUTS_BYTES);
+}
+
+static inline size_t whereabouts_count(struct payload list)
+{
+    return list.length / WHEREABOUTS_BYTES;
+}
+
+static inline struct whereabouts whereabouts_at(struct payload list, size_t index)
+{
+    struct decoder decoder = decoder_of(list.bytes + index * WHEREABOUTS_BYTES, WHEREABOUTS_BYTES);
+
+    return whereabouts_decode(&decoder);
+}
+
+static inline void block_move_encode(struct encoder *encoder, struct block_move move)
+{
+    encode_u64(encoder, move.volume_id);
+    whereabouts_encode(encoder, move.place);
+}
+
+static inline size_t block_move_count(struct payload list)
+{
+    return list.length / BLOCK_MOVE_BYTES;
+}
+
+static inline struct block_move block_move_at(struct payload list, size_t index)
+{
+    struct decoder decoder = decoder_of(list.bytes + index * BLOCK_MOVE_BYTES, BLOCK_MOVE_BYTES);
+    uint64_t volume_id = decode_u64(&decoder);
+
+    return (struct block_move){volume_id, whereabouts_decode(&decoder)};
+}

@@ -1,0 +1,189 @@
+#include "ctl/common/cluster_status.h"
+
+#include "conf/coordinator.h"
+#include "ctl/common/status_warnings.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+enum {
+    ANSWER_MS = 2000
+};
+
+static void worsen(json_t *volume, uint64_t state, const char *advice)
+{
+    uint64_t old = VOLUME_OK;
+
+    while (strcmp(volume_state_names[old], survey_text(volume, "state")) != 0)
+        old++;
+    if (state <= old || state > VOLUME_BLOCKED)
+        return;
+    json_object_set_new(volume, "state", json_string(volume_state_names[state]));
+    json_object_set_new(volume, "advice", status_string(advice));
+}
+
+/* What is known of a volume that no server serves. */
+struct vacancy {
+    uint64_t state; /* the best that any of its servers has said */
+    char advice[1024];
+};
+
+/* A standby that has not taken over yet still says that all is well. */
+static void note_vacancy(struct vacancy *vacancy, uint64_t state, const char *advice)
+{
+    if (vacancy->advice[0] && state >= vacancy->state)
+        return;
+    vacancy->state = state;
+    text_copy(vacancy->advice, sizeof vacancy->advice, advice);
+}
+
+static void note_server(json_t *volume, const char *node, bool is_read_only)
+{
+    if (json_is_null(json_object_get(volume, "server")))
+        json_object_set_new(volume, "server", status_string(node));
+    else if (!is_read_only)
+        worsen(volume, VOLUME_BLOCKED,
+               "two servers serve it; stop one, and give both the same config and the same Ceph");
+}
+
+static void merge_volumes(json_t *survey, const struct conf *conf, const json_t *answer,
+                          struct vacancy *vacancies)
+{
+    const json_t *volumes = json_object_get(survey, "volumes");
+    const char *node = survey_text(json_object_get(answer, "node"), "name");
+    json_t *view, *volume;
+    size_t i, j;
+
+    json_array_foreach (json_object_get(answer, "volumes"), i, view) {
+        const json_t *serves = json_object_get(view, "serves");
+        uint64_t state = survey_number(view, "state");
+
+        json_array_foreach (volumes, j, volume) {
+            if (strcmp(survey_text(volume, "name"), survey_text(view, "name")) != 0)
+                continue;
+            if (survey_number(view, "size"))
+                json_object_set(volume, "size", json_object_get(view, "size"));
+            if (json_is_true(serves))
+                note_server(volume, node, conf->volumes[j].read_only);
+            if (!json_is_false(serves)) {
+                worsen(volume, state, survey_text(view, "advice"));
+                continue;
+            }
+            note_vacancy(&vacancies[j], max_u64(state, VOLUME_RECOVERING),
+                         state ? survey_text(view, "advice")
+                               : "its server is silent, and its standby is about to take over");
+            if (state != VOLUME_OK)
+                findings_warn(survey, "%s cannot serve volume %s now: %s", node,
+                              survey_text(volume, "name"), survey_text(view, "advice"));
+        }
+    }
+}
+
+static void add_waiting(json_t *survey, const json_t *counts)
+{
+    json_t *volume;
+    size_t i;
+
+    json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
+        uint64_t count = survey_number(volume, "waiting_requests") +
+                         survey_number(counts, survey_text(volume, "name"));
+
+        json_object_set_new(volume, "waiting_requests", json_integer((json_int_t)count));
+    }
+}
+
+static void add_absent(json_t *survey, const struct conf *conf, const struct conf_node *node,
+                       const struct query *query, struct vacancy *vacancies)
+{
+    bool is_server = node->is_server, is_explained = false;
+    char advice[512];
+
+    json_array_append_new(json_object_get(survey, "nodes"),
+                          json_pack("{so ss ss}", "name", status_string(node->name), "role",
+                                    is_server ? "server" : "client", "state", "down"));
+    if (query->was_refused)
+        snprintf(advice, sizeof advice, "%s at %s refuses deferctl: %s", node->name,
+                 node->address.text, query->text);
+    else
+        snprintf(advice, sizeof advice, "%s %s at %s is down (%s); start %s there",
+                 is_server ? "server" : "client", node->name, node->address.text,
+                 query->text && query->result ? query->text : "no answer",
+                 is_server ? "nbdsrv" : "deferd");
+    for (size_t i = 0; i < conf->volume_count; i++) {
+        struct conf_authority authority = conf_authority_of(conf, &conf->volumes[i]);
+
+        if (!conf_may_run(&authority, node))
+            continue;
+        note_vacancy(&vacancies[i], VOLUME_BLOCKED, advice);
+        is_explained |= authority.server_count == 1;
+    }
+    if (!is_explained)
+        findings_warn(survey, "%s", advice);
+}
+
+static void add_node(json_t *survey, const struct conf *conf, const struct conf_node *node,
+                     const struct query *query, struct vacancy *vacancies)
+{
+    json_t *answer = query->is_done && query->result == 0 ? json_loads(query->text, 0, NULL) : NULL;
+    json_t *warning;
+    size_t i;
+
+    if (json_is_object(json_object_get(answer, "node"))) {
+        json_array_append(json_object_get(survey, "nodes"), json_object_get(answer, "node"));
+        merge_volumes(survey, conf, answer, vacancies);
+        add_waiting(survey, json_object_get(answer, "waiting"));
+        json_array_foreach (json_object_get(answer, "warnings"), i, warning) {
+            if (json_is_string(warning))
+                findings_warn(survey, "%s: %s", node->name, json_string_value(warning));
+        }
+    } else {
+        add_absent(survey, conf, node, query, vacancies);
+    }
+    json_decref(answer);
+}
+
+/* Before the clients are heard, as a server knows better why they cannot join. */
+static void add_vacancies(json_t *survey, const struct vacancy *vacancies)
+{
+    json_t *volume;
+    size_t i;
+
+    json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
+        if (json_is_null(json_object_get(volume, "server")) && vacancies[i].advice[0])
+            worsen(volume, vacancies[i].state, vacancies[i].advice);
+    }
+}
+
+json_t *survey_take(struct asker *asker, const bool *skipped)
+{
+    const struct conf *conf = asker->conf;
+    size_t count = conf_node_count(conf);
+    struct query *queries = calloc(count, sizeof *queries);
+    struct vacancy *vacancies = calloc(conf->volume_count, sizeof *vacancies);
+    json_t *survey = json_pack("{s[] s[] s[]}", "nodes", "volumes", "warnings");
+
+    ASSERT(queries && vacancies && survey);
+    for (size_t i = 0; i < conf->volume_count; i++)
+        json_array_append_new(
+            json_object_get(survey, "volumes"),
+            json_pack("{so sI ss sn si}", "name", status_string(conf->volumes[i].name), "size",
+                      (json_int_t)conf->volumes[i].size, "state", volume_state_names[VOLUME_OK],
+                      "server", "waiting_requests", 0));
+    for (size_t i = 0; i < count; i++) {
+        if (skipped && skipped[i])
+            queries[i] = (struct query){.is_done = true, .result = -1};
+        else
+            query_start(&queries[i], asker, conf_node(conf, i), MESSAGE_STATUS, "");
+    }
+    asker_wait(asker, queries, count, ANSWER_MS);
+    for (size_t i = 0; i < count; i++) {
+        add_node(survey, conf, conf_node(conf, i), &queries[i], vacancies);
+        if (i + 1 == conf->server_count)
+            add_vacancies(survey, vacancies);
+        query_free(&queries[i]);
+    }
+    findings_add(survey, conf);
+    free(vacancies);
+    free(queries);
+    return survey;
+}

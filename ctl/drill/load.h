@@ -1,0 +1,42 @@
+/* A drill's NBD client: keeps scattered writes in flight through one node, and enters each in the
+ * ledger. */
+#pragma once
+
+#include "ctl/drill/oracle.h"
+
+#include <libnbd.h>
+
+enum {
+    LOAD_DEPTH = 8,
+    LOAD_CELL_BYTES = 512,
+    LOAD_WRITE_BYTES_MAX = 32 * LOAD_CELL_BYTES,
+};
+
+struct load_slot {
+    struct load *load;
+    bool is_used;
+    uint32_t write_id; /* 0 for a flush */
+    uint64_t sent_at;
+    uint8_t bytes[LOAD_WRITE_BYTES_MAX];
+};
+
+struct load {
+    /* The caller's. */
+    struct ledger *ledger;
+    struct nbd_handle *handle;
+    uint32_t writer;
+    uint64_t start, span_bytes; /* where it writes */
+    uint64_t random_state;
+    bool flushes_to_disk;
+    uint64_t writes_left, flush_every; /* 0: it never flushes */
+
+    uint64_t answered_count, error_count, in_flight_count;
+    uint64_t barrier, unflushed_count;
+    struct load_slot slots[LOAD_DEPTH];
+};
+
+/* Sends what it may, and waits up to so long for replies. */
+void load_turn(struct load *load, int wait_ms);
+
+/* Closes the connection. What is in flight counts as unanswered. */
+void load_close(struct load *load);

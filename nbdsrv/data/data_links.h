@@ -1,0 +1,42 @@
+/* The members' data links: checks each op, passes it on, and sends its reply. */
+#pragma once
+
+#include "nbdsrv/coordinator/stream_table.h"
+#include "nbdsrv/data/data_pools.h"
+
+/* A client's op, from its OP to its REPLY. */
+struct data_request {
+    struct data_link *from;
+    struct op *op;
+    struct server_volume *volume;
+    struct admission_client *admitted;
+    uint64_t session, id, epoch, deadline_ms;
+    struct client_read read;
+};
+
+struct data_link {
+    struct data_links *links;
+    struct member *member;
+    struct link *link;
+    enum data_link_kind kind;
+    uint64_t session; /* rises with each link, so that a reply finds no later one */
+    struct data_request *receiving;
+    uint64_t next_offset;
+    size_t skipped_count; /* DATA messages of a refused write that are still to come */
+};
+
+struct data_links {
+    struct registry *registry;
+    struct page_pool *pages;
+    struct data_pools *pools;
+    struct data_link *all; /* one of each kind for each number */
+};
+
+void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages,
+                     struct data_pools *pools);
+
+/* Welcomes or refuses a LINK_DIRECT or LINK_THROUGH. */
+void data_links_visit(struct data_links *links, struct link *link, const struct hello *hello);
+
+/* What the member has sent and the server has not read will never run. */
+void data_links_close(struct data_links *links, const struct member *member);

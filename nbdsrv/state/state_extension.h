@@ -1,0 +1,30 @@
+/*
+ * What a server's state file holds after the part that version 1 reads (state.h): how far the state
+ * is trusted, and which stores the server knows. docs/internals/disk-format.md lays it out.
+ */
+#pragma once
+
+#include "nbdsrv/state/state_verifier.h"
+#include "nbdsrv/store/identity.h"
+
+struct known_store {
+    char name[NAME_BYTES]; /* of its volume */
+    uint64_t id;           /* of that volume; on Ceph, of its authority, or 0 if not served here */
+    struct store_record record;
+};
+
+struct state_extension {
+    bool is_present; /* not in a state that an older release has written */
+    struct trust trust;
+    uint64_t state_inode; /* of the file that it was written to */
+    size_t store_count;
+    struct known_store *stores; /* the user gives it room for CONF_VOLUMES_MAX */
+};
+
+/* Returns false if it is malformed. */
+bool state_extension_decode(struct state_extension *extension, struct decoder bytes);
+
+void state_extension_encode(const struct state_extension *extension, struct encoder *bytes);
+
+const struct known_store *state_extension_find(const struct state_extension *extension,
+                                               const char *volume);

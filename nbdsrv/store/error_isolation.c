@@ -1,0 +1,62 @@
+#include "nbdsrv/store/error_isolation.h"
+
+#include <errno.h>
+
+enum {
+    SUCCESSES_NEEDED = 64
+};
+
+static struct isolated_op take_first(struct isolation *isolation)
+{
+    struct isolated_op first = isolation->queue[isolation->first];
+
+    isolation->first = (isolation->first + 1) % BACKING_OPS_MAX;
+    isolation->count--;
+    return first;
+}
+
+static void start_queued(struct isolation *isolation)
+{
+    while (isolation->count > 0 && isolation->successes_needed == 0) {
+        struct isolated_op next = take_first(isolation);
+
+        isolation->start(isolation->backing, next.op, next.context);
+    }
+    if (isolation->count > 0)
+        isolation->start(isolation->backing, isolation->queue[isolation->first].op, isolation);
+}
+
+/* The user's flushes queue too: the kernel would tell only one of two that a write has failed. */
+void isolation_submit(struct isolation *isolation, struct op *op, void *context)
+{
+    if (isolation->successes_needed == 0 || op->kind == OP_READ || op->kind == OP_STATUS) {
+        isolation->start(isolation->backing, op, context);
+        return;
+    }
+    ASSERT(isolation->count < BACKING_OPS_MAX);
+    isolation->queue[(isolation->first + isolation->count++) % BACKING_OPS_MAX] =
+        (struct isolated_op){op, context};
+    if (isolation->count == 1)
+        start_queued(isolation);
+}
+
+/*
+ * The user never hears of the flushes that are made here. It need not: what began before the flush
+ * that failed first counts as lost already, and nothing has been answered since without a flush.
+ */
+void isolation_take_end(struct isolation *isolation, const struct op *op, void *context, int result)
+{
+    if (op->kind == OP_FLUSH && result < 0 && result != -ENOTCONN)
+        isolation->successes_needed = SUCCESSES_NEEDED;
+    if (context == isolation) {
+        if (result == 0 && op->kind != OP_FLUSH) {
+            isolation->flush.kind = OP_FLUSH;
+            isolation->start(isolation->backing, &isolation->flush, isolation);
+            return;
+        }
+        isolation->successes_needed -= result == 0 && op == &isolation->flush;
+        context = take_first(isolation).context;
+        start_queued(isolation);
+    }
+    isolation->backing->ended(context, result);
+}

@@ -1,0 +1,25 @@
+/*
+ * Reads a log at start-up, and replays its complete commits into streams.
+ *
+ * It tells a torn write from damage by what follows: only one commit is ever in flight, so a frame
+ * of a later commit proves that the broken one had been durable. A damaged data block costs only
+ * its own extents, which become gaps. A damaged header costs the whole log, because nobody can say
+ * what it had released.
+ */
+#pragma once
+
+#include "logging/stream/stream.h"
+
+struct scan {
+    uint64_t cluster_id; /* as the newest frame has it, or 0 */
+    uint32_t last_crc;
+    uint64_t last_commit_start; /* it ends at the ring's head */
+    uint64_t frame_count, commit_count, damaged_blocks;
+    bool has_torn_tail;
+    bool is_damaged; /* then no stream is left */
+    uint64_t damage_offset;
+};
+
+/* Blocks. Sets the head and tails of the streams' ring. Fails only if the disk does. */
+bool scan_log(struct scan *scan, struct streams *streams, const struct superblock *superblock,
+              struct failure *failure);

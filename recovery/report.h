@@ -1,6 +1,0 @@
-/* A holder's part of its node's status. */
-#pragma once
-
-#include "recovery/holder.h"
-
-void holder_report(const struct holder *holder, struct node_status *status);

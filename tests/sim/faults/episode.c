@@ -1,0 +1,117 @@
+#include "tests/sim/faults/episode.h"
+
+uint32_t episode_volumes_at(const struct episode *episode, unsigned nodes)
+{
+    const struct world *world = episode->world;
+    uint32_t volumes = 0;
+
+    if (nodes & first_bits(world->conf.client_count))
+        return world_all_volumes(world);
+    EACH_BIT (i, world_all_volumes(world)) {
+        const struct conf_volume *volume = &world->conf.volumes[i];
+
+        if ((nodes >> world_server(world)) & (bit(volume->server_id) | bit(volume->standby_id)))
+            volumes |= 1U << i;
+    }
+    return volumes;
+}
+
+/* A bit for each node that may hold a copy of one of the volume's streams. */
+static unsigned holders_of(const struct world *world, size_t volume)
+{
+    bool server_keeps = world->conf.volumes[volume].mode.logging != LOGGING_PEER &&
+                        !world_has_standby(world, volume);
+
+    return (unsigned)first_bits(world->conf.client_count) |
+           (server_keeps ? 1U << world_server_of(world, volume) : 0);
+}
+
+/* `writer` is 0 for all. */
+static void allow_going_back(struct world *world, size_t volume, uint32_t writer)
+{
+    if (volume == world->contended_volume && (!writer || world->server_contends))
+        world_check_history(world, true);
+    ledger_allow_going_back(&world->ledgers[volume], writer);
+}
+
+static void weigh_faults(struct episode *episode, size_t volume)
+{
+    struct world *world = episode->world;
+    enum protection protection = world->conf.volumes[volume].mode.protection;
+    unsigned ram_lost = episode->ram_lost & holders_of(world, volume);
+    /* Parity needs the other writers' links, so a crash is covered only if it comes alone. */
+    unsigned failed = ram_lost | (protection == PROTECTION_PARITY ? episode->disturbed : 0);
+
+    if (!ram_lost || (__builtin_popcount(failed) < 2 && protection != PROTECTION_NONE))
+        return;
+    allow_going_back(world, volume, 0);
+    excuses_open(&world->excuses, EXCUSE_LOSS, 1U << volume);
+    /* A writer without its keeper destages cuts that only its own log has. */
+    if (episode->disk_victim != NOBODY)
+        world->ledgers[volume].keeps_order = false;
+}
+
+void episode_note_delay(struct episode *episode, uint32_t volumes)
+{
+    excuses_open(&episode->world->excuses, EXCUSE_WAIT, volumes);
+}
+
+void episode_note_failure(struct episode *episode, uint32_t volumes, unsigned nodes)
+{
+    episode_note_delay(episode, volumes);
+    episode->disturbed |= nodes;
+    EACH_BIT (volume, volumes) {
+        if (++episode->failure_counts[volume] > 1)
+            excuses_open(&episode->world->excuses, EXCUSE_DOUBT, 1U << volume);
+        if (episode->world->conf.volumes[volume].mode.protection == PROTECTION_PARITY)
+            weigh_faults(episode, volume);
+    }
+}
+
+void episode_note_node_failure(struct episode *episode, size_t node)
+{
+    episode_note_failure(episode, episode_volumes_at(episode, 1U << node), 1U << node);
+}
+
+void episode_crash(struct episode *episode, size_t node, bool cuts_power)
+{
+    struct world *world = episode->world;
+    uint32_t volumes = episode_volumes_at(episode, 1U << node);
+
+    world_kill(world, node, cuts_power);
+    episode->ram_lost |= 1U << node;
+    episode_note_failure(episode, volumes, 0);
+    EACH_BIT (volume, volumes) {
+        if (holders_of(world, volume) & bit(node))
+            weigh_faults(episode, volume);
+        /* The server's own NBD clients have the usual promise: what they flush is durable. */
+        for (size_t i = 0;
+             world_is_server(world, node) && cuts_power && i < world->server_life_count; i++)
+            allow_going_back(world, volume, world->server_lives[i]);
+    }
+}
+
+static bool may_block(const struct episode *episode, size_t volume)
+{
+    enum logging_mode logging = episode->world->conf.volumes[volume].mode.logging;
+    bool is_damaged_twice = episode->is_damaged && episode->failure_counts[volume] > 1;
+
+    if (episode->disk_victim == NOBODY ||
+        !(holders_of(episode->world, volume) & bit((size_t)episode->disk_victim)))
+        return false;
+    if (logging == LOGGING_CLIENT)
+        return true;
+    if (logging == LOGGING_SERVER)
+        return is_damaged_twice && world_is_server(episode->world, (size_t)episode->disk_victim);
+    /* The damaged node may have become a heir, and so the only holder, before it went down. */
+    return is_damaged_twice && episode->ram_lost;
+}
+
+uint32_t episode_may_block(const struct episode *episode)
+{
+    uint32_t volumes = 0;
+
+    EACH_BIT (volume, world_all_volumes(episode->world))
+        volumes |= may_block(episode, volume) ? 1U << volume : 0;
+    return volumes;
+}

@@ -1,0 +1,174 @@
+/* Draws the faults, and has those of processes. */
+#include "tests/sim/faults/faults.h"
+
+#include "tests/sim/faults/identity_faults.h"
+#include "tests/sim/random_cluster.h"
+#include "tests/sim/users/user.h"
+
+size_t faults_any_node(struct episode *episode)
+{
+    if (episode->target != NOBODY)
+        return (size_t)episode->target;
+    return sim_below(episode->sim, episode_node_count(episode));
+}
+
+size_t faults_any_server(struct episode *episode)
+{
+    return world_server(episode->world) +
+           sim_below(episode->sim, episode->world->conf.server_count);
+}
+
+static void fault_crash(struct episode *episode)
+{
+    size_t node = faults_any_node(episode);
+
+    episode_crash(episode, node, sim_chance(episode->sim, 50));
+}
+
+static void fault_crash_and_restart(struct episode *episode)
+{
+    size_t node = faults_any_node(episode);
+
+    episode_crash(episode, node, sim_chance(episode->sim, 30));
+    world_run(episode->world, sim_below(episode->sim, 30));
+    world_start(episode->world, node);
+}
+
+static void fault_terminate(struct episode *episode)
+{
+    struct world *world = episode->world;
+    size_t node = faults_any_node(episode);
+
+    if (!world_is_up(world, node))
+        return;
+    episode_note_failure(episode, episode_volumes_at(episode, 1U << node), 0);
+    world_terminate(world, node);
+    for (int tries = 0; tries < 300 && world_is_up(world, node); tries++)
+        world_run(world, 20);
+    /* A daemon that cannot finish gives up, and what it could not log goes with it. */
+    if (world_is_up(world, node) || episode->log_failed ||
+        (conf_uses_logging(&world->conf, LOGGING_SERVER) &&
+         world->nodes[node].host->exit_code != 0))
+        episode_crash(episode, node, false);
+}
+
+static void fault_start(struct episode *episode)
+{
+    world_start(episode->world, sim_below(episode->sim, episode_node_count(episode)));
+}
+
+static void fault_reload(struct episode *episode)
+{
+    size_t node = faults_any_node(episode);
+
+    if (!episode->world->nodes[node].host->is_paused)
+        world_reload(episode->world, node);
+}
+
+void faults_toggle_pause(struct episode *episode, size_t node)
+{
+    struct sim_host *host = episode->world->nodes[node].host;
+
+    host->is_paused = host->process && !host->is_paused;
+    if (host->is_paused)
+        episode_note_node_failure(episode, node);
+    sim_say(episode->sim, "%s %s", host->is_paused ? "pause" : "resume", host->name);
+}
+
+static void fault_pause(struct episode *episode)
+{
+    faults_toggle_pause(episode, faults_any_node(episode));
+}
+
+static void fault_power_cut(struct episode *episode)
+{
+    struct world *world = episode->world;
+    bool cuts_power = sim_chance(episode->sim, 70);
+
+    for (size_t i = 0; i < episode_node_count(episode); i++)
+        episode_crash(episode, i, cuts_power);
+    /* Streams of the old mode may yet go back or wait, so the new one must not promise more. */
+    if (episode->disk_victim == NOBODY && sim_chance(episode->sim, 30)) {
+        episode->ram_lost = ~0U;
+        draw_modes(world);
+    }
+}
+
+/* So that faults also hit the short steps of a protocol, and the nodes that take them. */
+static void aim_at_a_message(struct episode *episode)
+{
+    static const enum message_type types[] = {
+        MESSAGE_GRANT,      MESSAGE_RECALL,      MESSAGE_HAND_OVER,   MESSAGE_HANDED_OVER,
+        MESSAGE_OPEN,       MESSAGE_ROSTER,      MESSAGE_ROSTER,      MESSAGE_SET_CHANGE,
+        MESSAGE_SET_CHANGE, MESSAGE_SEAL,        MESSAGE_SEAL_REPORT, MESSAGE_OP,
+        MESSAGE_REPLY,      MESSAGE_RECORD,      MESSAGE_CHECKPOINT,  MESSAGE_REPAIR_REQUEST,
+        MESSAGE_ACK,        MESSAGE_REPAIR_DONE, MESSAGE_RECLAIM,
+    };
+    struct world *world = episode->world;
+    struct sim *sim = episode->sim;
+
+    users_set_pace(world, 100);
+    if (!world_await_message(world, types[sim_below(sim, COUNT_OF(types))], 1200))
+        return;
+    episode->target = (int)(sim_chance(sim, 50) ? world->awaited.from : world->awaited.to)->index;
+    world_run(world, sim_below(sim, 2) * sim_below(sim, 4));
+}
+
+void faults_inject(struct episode *episode)
+{
+    static const struct {
+        void (*cause)(struct episode *episode);
+        uint64_t weight;
+    } faults[] = {
+        {fault_crash, 4},        {fault_crash_and_restart, 5},
+        {fault_terminate, 2},    {fault_start, 2},
+        {fault_reload, 1},       {fault_pause, 3},
+        {fault_power_cut, 2},    {fault_partition, 3},
+        {fault_congestion, 2},   {fault_late_return, 4},
+        {fault_heal_network, 2}, {fault_spreading_partition, 2},
+        {fault_reset_link, 2},   {fault_reset_users, 1},
+        {fault_log_fails, 2},    {fault_log_stalls, 2},
+        {fault_state_fails, 1},  {fault_state_stalls, 2},
+        {fault_store_fails, 2},  {fault_store_stalls, 2},
+        {fault_store_away, 1},
+    };
+    struct sim *sim = episode->sim;
+    uint64_t draw = 0;
+    size_t at = 0;
+
+    episode->target = NOBODY;
+    if (sim_chance(sim, 30))
+        aim_at_a_message(episode);
+    for (size_t i = 0; i < COUNT_OF(faults); i++)
+        draw += faults[i].weight;
+    for (draw = sim_below(sim, draw); draw >= faults[at].weight; at++)
+        draw -= faults[at].weight;
+
+    if (episode->fault_count == 1 && sim_chance(sim, 25))
+        (sim_chance(sim, 60) ? fault_lose_host : fault_damage_log)(episode);
+    else if (episode->world->ceph.image_count > 0 && sim_chance(sim, 40))
+        fault_of_ceph(episode);
+    else if (episode->world->conf.bulk.burst_percent == 0 && sim_chance(sim, 15))
+        fault_late_return(episode); /* a write that passes the log by may then meet a void one */
+    else if (episode->world->contended_volume != SIZE_MAX && sim_chance(sim, 10))
+        fault_spreading_partition(episode); /* only the history check sees a repeated write */
+    else
+        faults[at].cause(episode);
+}
+
+void faults_heal(struct episode *episode)
+{
+    struct world *world = episode->world;
+
+    fault_heal_network(episode);
+    fault_stores_back(episode);
+    LIST_EACH (disk, &episode->sim->disks, struct sim_disk, link)
+        disk_heal(disk);
+    excuses_close(&world->excuses, EXCUSE_STORE_ERROR, episode->sim->now_us);
+    for (size_t i = 0; i < episode_node_count(episode); i++) {
+        world->nodes[i].host->is_paused = false;
+        if (world->nodes[i].conf.volume_count < world->conf.volume_count)
+            world_reload(world, i);
+    }
+    world_start_all(world);
+}

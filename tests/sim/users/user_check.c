@@ -1,0 +1,284 @@
+/* Judges what a simulated user sees: its data, its errors, its waits and its lost connections. */
+#include "cluster/messages/volume_info.h"
+#include "tests/sim/users/user_state.h"
+
+#include <inttypes.h>
+
+enum {
+    /* For a volume with no fault. A takeover's lease alone is longer. */
+    HEALTHY_SILENCE_MS = 900,
+    /* With a small log, a long write takes a commit for every few blocks. */
+    BLOCK_MS = 20,
+};
+
+static const struct conf_volume *volume_of(const struct user *user)
+{
+    return &user->world->conf.volumes[user->habits.volume];
+}
+
+static bool is_excused(const struct user *user, enum excuse excuse, uint64_t since_us)
+{
+    return excuses_cover(&user->world->excuses, excuse, user->habits.volume, since_us);
+}
+
+static bool changes_data(const struct pending *pending)
+{
+    return pending->command == NBD_WRITE || pending->command == NBD_WRITE_ZEROES ||
+           pending->command == NBD_TRIM;
+}
+
+static bool is_read(const struct pending *pending)
+{
+    return pending->command == NBD_READ || pending->command == NBD_BLOCK_STATUS;
+}
+
+/* Data. */
+
+/* Whether its FLUSH and FUA promise anything about a power cut. */
+static bool flushes_to_disk(const struct user *user)
+{
+    return user_is_at_server(user) || volume_of(user)->mode.flush == FLUSH_DISK;
+}
+
+static bool write_covers(const struct ledger *ledger, uint32_t id, uint64_t offset)
+{
+    return offset - ledger->writes[id].offset < ledger->writes[id].length;
+}
+
+/* A daemon applies overlapping writes in the order in which it has read them. */
+static size_t count_own_writes(const struct user *user, uint64_t offset)
+{
+    size_t count = 0;
+
+    for (const struct pending *at = user->pendings; at < user->pendings + DEPTH_MAX; at++)
+        count += at->is_used && at->write_id && write_covers(user->ledger, at->write_id, offset);
+    for (size_t i = 0; i < user->limbo_count; i++)
+        count += user->ledger->writes[user->limbo[i]].writer == node_of(user)->writer &&
+                 write_covers(user->ledger, user->limbo[i], offset);
+    return count;
+}
+
+bool user_may_write(const struct user *user, uint64_t offset, uint64_t length)
+{
+    if (!user->habits.overlaps)
+        return ledger_is_idle(user->ledger, offset, length);
+    for (uint64_t at = offset; at < offset + length; at += CELL_BYTES) {
+        uint32_t busy_count = user->ledger->cells[at / CELL_BYTES].busy_count;
+
+        if (busy_count > 0 && busy_count > count_own_writes(user, at))
+            return false;
+    }
+    return true;
+}
+
+/* After a failed flush, only the page cache has what the server's own clients had not flushed. A
+ * trim makes a device drop that, and may then fail. */
+static void allow_for_failed_trim(struct user *user, const struct pending *pending)
+{
+    if (pending->command == NBD_TRIM && user_is_at_server(user) &&
+        is_excused(user, EXCUSE_STORE_ERROR, pending->sent_us))
+        ledger_allow_going_back(user->ledger, node_of(user)->writer);
+}
+
+void user_begin_request(struct user *user, struct pending *pending, uint16_t flags, uint8_t *bytes)
+{
+    struct ledger_read range = pending->read;
+
+    pending->is_used = true;
+    pending->is_durable = (flags & NBD_FUA) && flushes_to_disk(user);
+    pending->is_fast = flags & NBD_FAST_ZERO;
+    pending->sent_us = user->world->sim.now_us;
+    pending->sent_at = ledger_now(user->ledger);
+    if (user->pending_count++ == 0)
+        user->quiet_since_us = pending->sent_us;
+    allow_for_failed_trim(user, pending);
+
+    if (user_contends(user) && pending->command != NBD_FLUSH)
+        pending->event = history_begin(&user->world->history, range.offset, range.length, bytes);
+    else if (is_read(pending))
+        ledger_send_read(user->ledger, &pending->read, range.offset, range.length);
+    else if (changes_data(pending))
+        pending->write_id = ledger_send_write(
+            user->ledger,
+            &(struct ledger_write){.offset = range.offset,
+                                   .length = range.length,
+                                   .writer = node_of(user)->writer,
+                                   .is_zero = pending->command != NBD_WRITE,
+                                   .barrier = node_of(user)->barriers[user->habits.volume]},
+            bytes);
+}
+
+void users_note_write_through(struct world *world, const struct tapped_message *message)
+{
+    const struct message_header *op = &message->header;
+
+    for (size_t i = 0; i < world->user_count; i++) {
+        struct user *user = world->users[i];
+
+        if (!user_contends(user) || node_of(user)->host != message->from ||
+            !volume_id_fits(op->subject, volume_of(user)->name))
+            continue;
+        for (struct pending *at = user->pendings; at < user->pendings + DEPTH_MAX; at++) {
+            if (at->went_through || !ranges_overlap(world->sim.origin + at->read.offset,
+                                                    at->read.length, op->offset, op->length))
+                continue;
+            at->went_through = true;
+            at->session_loss_count = message->from->session_loss_count;
+        }
+    }
+}
+
+static bool may_repeat(const struct user *user, const struct pending *pending, bool is_answered)
+{
+    /* What a store has of a write that failed there may come and go until it is written again. */
+    if (!is_answered && (pending->went_through || user_is_at_server(user)))
+        return true;
+    /* A daemon may yet write an abandoned request through. */
+    if (user->is_orphaned && world_is_up(user->world, user->habits.node))
+        return true;
+    /* A write-through is repeated if its session ends before the answer. */
+    return (pending->went_through &&
+            node_of(user)->host->session_loss_count != pending->session_loss_count) ||
+           is_excused(user, EXCUSE_REPEAT, pending->sent_us);
+}
+
+static void end_write(struct user *user, const struct pending *pending, bool is_answered)
+{
+    /* Ceph may apply a write after its server has given it up, or has died. */
+    bool may_land = user->is_orphaned ||
+                    (user_is_at_server(user) && volume_of(user)->backing_kind == BACKING_RBD);
+
+    if (pending->is_refused) {
+        ledger_refuse_zero(user->ledger, pending->write_id);
+    } else if (!is_answered && may_land) {
+        ASSERT(user->limbo_count < COUNT_OF(user->limbo));
+        user->limbo[user->limbo_count++] = pending->write_id;
+        user->ledger->writes[pending->write_id].is_unsure = true;
+    } else {
+        ledger_end_write(user->ledger, pending->write_id, is_answered, pending->is_durable);
+    }
+}
+
+static void end_flush(struct user *user, const struct pending *pending)
+{
+    uint64_t *barrier = &node_of(user)->barriers[user->habits.volume];
+
+    /* The server's own clients get no order among their writes, only durability. */
+    if (!user_is_at_server(user))
+        *barrier = max_u64(*barrier, pending->sent_at);
+    if (flushes_to_disk(user))
+        ledger_make_durable(user->ledger, node_of(user)->writer, pending->sent_at);
+}
+
+void user_end_request(struct user *user, struct pending *pending, bool is_answered)
+{
+    struct failure failure;
+
+    if (pending->event)
+        history_end(&user->world->history, pending->event, is_answered,
+                    may_repeat(user, pending, is_answered), user->data);
+    else if (changes_data(pending))
+        end_write(user, pending, is_answered);
+    else if (pending->command == NBD_FLUSH && is_answered)
+        end_flush(user, pending);
+    else if (is_read(pending) && !ledger_end_read(user->ledger, &pending->read,
+                                                  is_answered ? user->data : NULL, &failure))
+        world_fail(user->world, "in a read of v%zu through %s, %s", user->habits.volume,
+                   node_of(user)->host->name, failure.text);
+    user->world->answered_count += is_answered;
+    pending->is_used = false;
+    user->pending_count--;
+}
+
+/* Errors. */
+
+static bool may_fail(const struct user *user, const struct pending *pending)
+{
+    const struct world *world = user->world;
+    uint64_t sent_us = pending->sent_us, waited_ms = (world->sim.now_us - sent_us) / 1000;
+
+    /* A host's clock may run 1% fast. */
+    if (waited_ms >= world->conf.io_timeout_ms / 100 * 98 && is_excused(user, EXCUSE_WAIT, sent_us))
+        return true;
+    if (pending->command == NBD_FLUSH)
+        return user_is_at_server(user) && is_excused(user, EXCUSE_LOST_FLUSH, sent_us);
+    return is_excused(user, EXCUSE_STORE_ERROR, sent_us) ||
+           (changes_data(pending) && !user_is_at_server(user) &&
+            is_excused(user, EXCUSE_DOUBT, sent_us));
+}
+
+void user_check_reply(struct user *user, struct pending *pending, uint32_t error)
+{
+    struct world *world = user->world;
+
+    user->quiet_since_us = world->sim.now_us;
+    pending->is_refused = error == NBD_ENOTSUP && pending->is_fast;
+    if (error == 0 || pending->is_refused)
+        return;
+    world->error_count++;
+    allow_for_failed_trim(user, pending);
+    if (!world->allows_errors && !may_fail(user, pending))
+        world_fail(world, "command %d to v%zu through %s fails with error %u after %u ms",
+                   pending->command, user->habits.volume, node_of(user)->host->name, error,
+                   (unsigned)((world->sim.now_us - pending->sent_us) / 1000));
+}
+
+static const struct pending *oldest_request(const struct user *user)
+{
+    const struct pending *oldest = user->pendings;
+
+    for (const struct pending *at = user->pendings; at < user->pendings + DEPTH_MAX; at++) {
+        if (at->is_used && (!oldest->is_used || at->sent_at < oldest->sent_at))
+            oldest = at;
+    }
+    return oldest;
+}
+
+/* Every request must end. Of its progress, this sees only replies and the calls that the volume's
+ * store carries out. So it allows for a step that it cannot see, such as a grant. */
+void user_check_silence(struct user *user)
+{
+    struct world *world = user->world;
+    const struct sim_disk *store;
+    const struct pending *oldest;
+    uint64_t since_us, limit_ms = HEALTHY_SILENCE_MS + world->extra_wait_ms;
+
+    if (node_of(user)->host->is_paused || is_excused(user, EXCUSE_SLOW_LOG, world->sim.now_us))
+        user->quiet_since_us = world->sim.now_us;
+    if (!world->is_strict || user->pending_count == 0 ||
+        world->sim.now_us - user->quiet_since_us < 1000 * limit_ms)
+        return;
+    store = world_backing(world, user->habits.volume);
+    since_us = max_u64(user->quiet_since_us, store->progress_us);
+    if (is_excused(user, EXCUSE_WAIT, since_us))
+        limit_ms = 2 * (world->conf.io_timeout_ms + world->conf.lease_ms);
+    oldest = oldest_request(user);
+    limit_ms += oldest->command == NBD_WRITE ? oldest->read.length / BLOCK_BYTES * BLOCK_MS : 0;
+    if (world->sim.now_us - since_us < 1000 * limit_ms)
+        return;
+    world_fail(world,
+               "command %d to v%zu through %s at %" PRIu64 "+%" PRIu64
+               " has had no reply for %u ms",
+               oldest->command, user->habits.volume, node_of(user)->host->name, oldest->read.offset,
+               oldest->read.length, (unsigned)limit_ms);
+}
+
+void user_check_disconnect(struct user *user)
+{
+    struct world *world = user->world;
+    /* A server withdraws a volume on Ceph that it may have lost, and exits on a wrong state. */
+    bool may_withdraw = user_is_at_server(user) && (volume_of(user)->backing_kind == BACKING_RBD ||
+                                                    !world_is_up(world, user->habits.node));
+
+    if (!world->is_strict || node_of(user)->is_stopping ||
+        is_excused(user, may_withdraw ? EXCUSE_WAIT : EXCUSE_LOSS, user->quiet_since_us))
+        return;
+    /* A simple reply that has begun cannot carry an error. */
+    for (const struct pending *at = user->pendings; at < user->pendings + DEPTH_MAX; at++) {
+        if (at->is_used && at->command == NBD_READ && !user->habits.is_structured &&
+            may_fail(user, at))
+            return;
+    }
+    world_fail(world, "%s has closed a connection to v%zu", node_of(user)->host->name,
+               user->habits.volume);
+}

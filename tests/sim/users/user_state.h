@@ -1,0 +1,82 @@
+/* Shared by user.c (the load), user_nbd.c (the protocol) and user_check.c (the checks). */
+#pragma once
+
+#include "nbd/protocol.h"
+#include "tests/sim/users/user.h"
+
+enum {
+    DEPTH_MAX = 32
+};
+
+/* A request in flight. Its offset counts from the volume's origin. */
+struct pending {
+    bool is_used, is_durable, is_fast, is_refused;
+    enum nbd_command command;
+    uint32_t write_id;
+    uint64_t sent_at, sent_us;
+    struct ledger_read read;     /* has the range of any request */
+    uint32_t event;              /* in the history, on the contended volume */
+    bool went_through;           /* its node has sent a write-through for its range */
+    uint64_t session_loss_count; /* its node's, at that time */
+};
+
+struct user {
+    struct world *world;
+    struct habits habits;
+    struct ledger *ledger;
+    uint64_t pause_ms, sweep_offset, sweep_end, sweep_step;
+    struct io_timer timer;
+    bool is_connected, is_ready, is_retired, is_away;
+    enum nbd_command sweep_command;
+    size_t pending_count;
+    struct pending pendings[DEPTH_MAX];
+    uint64_t quiet_since_us; /* of its last reply, or of a request with none in flight */
+
+    /* Writes that it has no answer for, and that may still take effect. */
+    bool is_orphaned; /* those in flight become such */
+    size_t limbo_count;
+    uint32_t limbo[32 * DEPTH_MAX];
+
+    struct pending *receiving;
+    uint8_t *data;
+    size_t received_bytes;
+    bool has_more_chunks;
+    uint64_t next_offset, turn_count;
+    struct conn conn;
+};
+
+static inline struct world_node *node_of(const struct user *user)
+{
+    return &user->world->nodes[user->habits.node];
+}
+
+static inline bool user_contends(const struct user *user)
+{
+    return user->habits.volume == user->world->contended_volume;
+}
+
+static inline bool user_is_at_server(const struct user *user)
+{
+    return world_is_server(user->world, user->habits.node);
+}
+
+/* In user.c. */
+void user_sweep_on(struct user *user);
+
+/* In user_nbd.c. */
+void user_connect(struct user *user);
+void user_send(struct user *user, enum nbd_command command, uint16_t flags, uint64_t offset,
+               uint64_t length);
+
+/* Ends all its requests without an answer. */
+void user_abandon(struct user *user);
+
+/* In user_check.c. `bytes` gets a write's data. */
+void user_begin_request(struct user *user, struct pending *pending, uint16_t flags, uint8_t *bytes);
+void user_check_reply(struct user *user, struct pending *pending, uint32_t error);
+void user_end_request(struct user *user, struct pending *pending, bool is_answered);
+void user_check_silence(struct user *user);
+void user_check_disconnect(struct user *user);
+
+/* Whether the ledger can tell the order of a write there and all that are in flight. */
+bool user_may_write(const struct user *user, uint64_t offset, uint64_t length);

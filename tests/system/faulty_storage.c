@@ -1,0 +1,97 @@
+#include "tests/system/faulty_storage.h"
+
+#include <fcntl.h>
+#include <sched.h>
+#include <sys/mount.h>
+#include <unistd.h>
+
+static pid_t disk_processes[2];
+
+void sick_destroy(void)
+{
+    /* First, as a daemon that waits for that disk cannot be killed. */
+    for (size_t i = 0; i < COUNT_OF(disk_processes); i++)
+        rig_stop_background(disk_processes[i]);
+    if (disk_processes[0])
+        umount2(scratch_path(rig_scratch(), "fuse").text, MNT_DETACH);
+    rig_destroy();
+}
+
+void sick_add_metrics(void)
+{
+    rig_run(
+        "sed -i 's/nbd = \"unix:\\(.\\).sock\";/& metrics = \"unix:\\1.metrics\";/' defer.conf");
+    rig_reload();
+}
+
+static void record(int number)
+{
+    const struct conf *conf = &rig_scratch()->conf;
+
+    for (size_t i = 0; i < conf_node_count(conf); i++)
+        rig_shell("mkdir -p scrapes; node=%s; curl -sf -m 20 --noproxy '*' --unix-socket "
+                  "$node.metrics http://localhost/metrics >scrapes/%d.$node",
+                  conf_node(conf, i)->name, number);
+}
+
+void sick_start_all(void)
+{
+    rig_start_all();
+    AWAIT(sick_status_says(0, ""));
+    record(0);
+}
+
+void sick_cluster(size_t client_count, const char *cluster, const char *volumes)
+{
+    rig_configure(client_count, cluster, SMALL_NODE, volumes);
+    sick_add_metrics();
+    sick_start_all();
+}
+
+bool sick_status_says(int exit_code, const char *text)
+{
+    return rig_shell("deferctl -c defer.conf status") == exit_code && strstr(rig_output(), text);
+}
+
+bool sick_health_is(const char *node, enum health_kind kind, const char *state)
+{
+    json_t *survey = survey_take(&rig_scratch()->asker, NULL);
+    bool is_so =
+        survey_is(survey_find_health(survey_find(survey, "nodes", node), kind, NULL), state);
+
+    json_decref(survey);
+    return is_so;
+}
+
+void sick_expect_alert(const char *alert)
+{
+    char script[PATH_MAX];
+
+    rig_require(realpath("tests/system/check-alert", script) &&
+                    rig_shell("promtool --version") == 0,
+                "promtool and the source; run it through `make test`");
+    for (int number = 1; number <= 3; number++)
+        record(number);
+    rig_run("'%s' %s scrapes", script, alert);
+}
+
+pid_t sick_disk(const char *path, const char *size)
+{
+    rig_require(access("/dev/fuse", W_OK) == 0 && unshare(CLONE_NEWNS) == 0 &&
+                    mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0,
+                "root and /dev/fuse, for a disk that misbehaves");
+    /* Its descriptor belongs to the mounts as they were before. */
+    cr_assert_eq(
+        dup2(open(rig_scratch()->folder, O_PATH | O_DIRECTORY), rig_scratch()->folder_descriptor),
+        rig_scratch()->folder_descriptor);
+    disk_processes[0] = rig_background(
+        "exec nbdkit -f -U disk.sock -P disk.pid --filter=error memory %s error-pwrite=ENOSPC "
+        "error-pwrite-rate=1 error-pwrite-file=$PWD/full error-pread-rate=1 "
+        "error-pread-file=$PWD/unreadable",
+        size);
+    AWAIT(rig_file_has("disk.pid", "\n"));
+    disk_processes[1] = rig_background("mkdir fuse; exec nbdfuse fuse/disk --unix disk.sock");
+    AWAIT(rig_shell("test -e fuse/disk") == 0);
+    rig_run("mkdir -p \"$(dirname %s)\" && ln -s \"$PWD/fuse/disk\" %s", path, path);
+    return disk_processes[0];
+}
