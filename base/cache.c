@@ -31,7 +31,7 @@ void cache_init(struct cache *cache, struct io *io, size_t capacity)
 
 static struct cache_queue *queue_of(const struct cache *cache, const struct cache_entry *entry)
 {
-    return &cache->queues[cache->choose ? entry->volume & ~GUEST_KEY : entry->tier];
+    return &cache->queues[cache->choose ? entry->volume & ~FORWARDED_KEY : entry->tier];
 }
 
 static void move_to(struct cache *cache, struct cache_entry *entry, enum cache_tier tier)

@@ -16,11 +16,11 @@ enum {
 };
 
 /* Added to a volume's index, in the keys of blocks that are held for another node. */
-#define GUEST_KEY 0x80000000U
+#define FORWARDED_KEY 0x80000000U
 
 /* In the order in which they are evicted. */
 enum cache_tier {
-    TIER_GUEST = 5, /* held for another node; the tiers below are for guests of lower rank */
+    TIER_FORWARDED = 5, /* held for another node; the tiers below are for guests of lower rank */
     TIER_PROBATION,
     TIER_PROTECTED,
     TIER_COUNT,
@@ -91,7 +91,7 @@ struct cache_entry *cache_find(const struct cache *cache, uint32_t volume, uint6
 enum cache_prefetch {
     PREFETCH_BUCKET,
     PREFETCH_ENTRY,
-    PREFETCH_NEIGHBOURS,
+    PREFETCH_LIST_NEIGHBOURS,
     PREFETCH_STEPS,
 };
 

@@ -3,30 +3,30 @@
 
 #include "base/util.h"
 
-enum traffic_kind {
-    TRAFFIC_READ, /* with CACHE and BLOCK_STATUS */
-    TRAFFIC_WRITE,
-    TRAFFIC_ZERO, /* with TRIM */
-    TRAFFIC_FLUSH,
-    TRAFFIC_KINDS,
+enum io_stats_kind {
+    IO_STATS_READ, /* with CACHE and BLOCK_STATUS */
+    IO_STATS_WRITE,
+    IO_STATS_ZERO, /* with TRIM */
+    IO_STATS_FLUSH,
+    IO_STATS_KINDS,
 };
 
 enum {
-    TRAFFIC_BUCKETS = 21
+    IO_STATS_BUCKETS = 21
 };
 
-extern const char *const traffic_names[TRAFFIC_KINDS];
+extern const char *const io_stats_names[IO_STATS_KINDS];
 
 /* The longest time that each bucket holds. The last has no bound. */
-extern const uint32_t traffic_bounds_us[TRAFFIC_BUCKETS - 1];
+extern const uint32_t io_stats_bounds_us[IO_STATS_BUCKETS - 1];
 
 /* Ready when zeroed. */
-struct traffic {
+struct io_stats {
     uint64_t count, errors, bytes, total_us;
-    uint64_t buckets[TRAFFIC_BUCKETS];
+    uint64_t buckets[IO_STATS_BUCKETS];
 };
 
-void traffic_add(struct traffic *traffic, uint64_t bytes, uint64_t duration_us, bool has_failed);
+void io_stats_add(struct io_stats *stats, uint64_t bytes, uint64_t duration_us, bool has_failed);
 
 /* An estimate from the buckets, which must not all be empty. */
-uint64_t traffic_percentile_us(const struct traffic *traffic, unsigned percent);
+uint64_t io_stats_percentile_us(const struct io_stats *stats, unsigned percent);

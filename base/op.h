@@ -28,7 +28,7 @@ enum op_flags {
     OP_KEEP_ALLOCATED = 2, /* zero without making a hole */
     OP_BACKGROUND = 4,     /* nobody is waiting for it */
     OP_CONTINUES = 8,      /* not the first of its request */
-    OP_PATIENT = 16,       /* a store that fails it is tried again, as for one that is away */
+    OP_RETRY = 16,         /* a store that fails it is tried again, as for one that is away */
     OP_SCAN = 32,          /* a read, in a sequential run that no cache can hold */
     OP_FAST = 64,          /* zero only if that beats writing; else -ENOTSUP, with no effect */
     OP_AS_TRIM = 128,      /* on the wire: an OP_ZERO that is a trim; older servers just zero */

@@ -7,9 +7,9 @@ enum {
 };
 
 /* Zeros that the keeper lacks could still vanish. "It is data" is always true. */
-static uint32_t status_of(const struct owner *owner, const struct extent *extent)
+static uint32_t status_of(const struct primary *primary, const struct extent *extent)
 {
-    if (extent->sequence > owner->sequences.acknowledged)
+    if (extent->sequence > primary->sequences.acknowledged)
         return 0;
     if (extent->kind == RECORD_ZERO || extent->kind == RECORD_TRIM)
         return OP_STATUS_HOLE | OP_STATUS_ZERO;
@@ -18,17 +18,17 @@ static uint32_t status_of(const struct owner *owner, const struct extent *extent
 
 /* Sets the op's `status_length` to the dirty or clean run at its start. Returns whether it is
  * dirty, and then sets its `status` too. */
-static bool ask_stream(const struct owner *owner, struct op *op)
+static bool ask_stream(const struct primary *primary, struct op *op)
 {
     uint64_t end = op_end(op);
-    const struct extent *first = owner ? stream_find(owner->stream, op->offset, &end) : NULL;
+    const struct extent *first = primary ? stream_find(primary->stream, op->offset, &end) : NULL;
 
-    op->status = first ? status_of(owner, first) : 0;
+    op->status = first ? status_of(primary, first) : 0;
     for (size_t count = 1; first && end < op_end(op) && count < EXTENTS_MAX; count++) {
         uint64_t next_end = op_end(op);
-        const struct extent *next = stream_find(owner->stream, end, &next_end);
+        const struct extent *next = stream_find(primary->stream, end, &next_end);
 
-        if (!next || status_of(owner, next) != op->status)
+        if (!next || status_of(primary, next) != op->status)
             break;
         end = next_end;
     }
@@ -59,9 +59,9 @@ void block_status_start(struct request *request)
     struct request_room *room = request->room;
     struct op *op = request->op;
 
-    if (!session_has_lease(session) || !tenure_covers(&volume->tenure, op_blocks(op), false)) {
-        tenure_ask(&volume->tenure, op_blocks(op), false);
-    } else if (ask_stream(volume->owner, op)) {
+    if (!session_has_lease(session) || !lease_table_covers(&volume->leases, op_blocks(op), false)) {
+        lease_table_ask(&volume->leases, op_blocks(op), false);
+    } else if (ask_stream(volume->primary, op)) {
         request_end(request, 0);
     } else if (session->is_up) {
         room->part = (struct op){.kind = OP_STATUS,

@@ -21,10 +21,10 @@ struct client {
     struct process *process;
     struct page_pool pages;
     struct link_pool links;
-    struct door door;
-    struct holder holder;
-    struct guests guests;
-    struct leave leave;
+    struct acceptor acceptor;
+    struct replica_node replica_node;
+    struct peer_cache_server peer_server;
+    struct node_shutdown shutdown;
     struct devices devices;
     struct io_task share_ram;
 
@@ -40,14 +40,14 @@ static void described(struct member_volume *member, const struct volume_message 
     devices_review(&container_of(volume->context, struct client, context)->devices);
 }
 
-static void changed(struct holder *holder)
+static void changed(struct replica_node *replica_node)
 {
-    struct client *client = container_of(holder, struct client, holder);
+    struct client *client = container_of(replica_node, struct client, replica_node);
 
     EACH_CLIENT_VOLUME (volume, &client->context) {
         volume_wake(volume);
         if (!volume_session(volume)->is_up)
-            commons_end_session(&client->context.commons, volume->key);
+            coop_cache_end_session(&client->context.coop, volume->key);
     }
     devices_review(&client->devices);
 }
@@ -59,10 +59,10 @@ json_t *client_status(struct client *client)
                                  .layout_digest = digest.layout,
                                  .settings_digest = digest.settings,
                                  .is_protected = true,
-                                 .traffic = nbd_server_traffic(client->context.nbd)};
+                                 .stats = nbd_server_io_stats(client->context.nbd)};
 
-    holder_report(&client->holder, &status);
-    neighbours_report(&client->context.commons.neighbours, &status);
+    replica_node_report(&client->replica_node, &status);
+    peer_cache_client_report(&client->context.coop.peer_client, &status);
     devices_report(&client->devices, &status);
     if (client->process)
         client->process->report(client->process, &status);
@@ -73,9 +73,9 @@ json_t *client_status(struct client *client)
     return status_to_json(&status);
 }
 
-static enum verdict operator_message(struct link *link, const struct message *message)
+static enum handler_result admin_message(struct link *link, const struct message *message)
 {
-    struct client *client = link->owner;
+    struct client *client = link->user;
 
     if (message->type == MESSAGE_ATTACH)
         devices_offer(&client->devices, link, message->command.argument);
@@ -86,32 +86,32 @@ static enum verdict operator_message(struct link *link, const struct message *me
     else if (message->type == MESSAGE_STATUS)
         status_send(link, client_status(client));
     else
-        return VERDICT_INVALID;
-    return VERDICT_TAKEN;
+        return HANDLER_INVALID;
+    return HANDLER_DONE;
 }
 
-static void visit(struct door *door, struct link *link, const struct hello *hello)
+static void take_link(struct acceptor *acceptor, struct link *link, const struct hello *hello)
 {
-    static const struct link_handler operator_handler = {.message = operator_message};
-    struct client *client = container_of(door, struct client, door);
+    static const struct link_handler admin_handler = {.message = admin_message};
+    struct client *client = container_of(acceptor, struct client, acceptor);
 
-    if (hello->purpose == LINK_OPERATOR)
-        door_welcome(link, &operator_handler, client);
+    if (hello->purpose == LINK_ADMIN)
+        acceptor_welcome(link, &admin_handler, client);
     else if (hello->purpose == LINK_CACHE)
-        guests_visit(&client->guests, link, hello);
-    else if (hello->purpose == LINK_KEEPER || hello->purpose == LINK_SUPPLY)
-        holder_visit(&client->holder, link, hello);
+        peer_cache_server_take_link(&client->peer_server, link, hello);
+    else if (hello->purpose == LINK_KEEPER || hello->purpose == LINK_REPAIR)
+        replica_node_take_link(&client->replica_node, link, hello);
     else
-        door_refuse(link, true, "%s is a client; give all nodes the same config",
-                    client->node->name);
+        acceptor_refuse(link, true, "%s is a client; give all nodes the same config",
+                        client->node->name);
 }
 
 /* The cache has what the pins and the streams, its own and kept ones, are not using. */
 static void share_ram(struct io_task *task)
 {
     struct client *client = container_of(task, struct client, share_ram);
-    struct cache *blocks = &client->context.commons.blocks;
-    uint64_t taken = holder_ram_pages(&client->holder);
+    struct cache *blocks = &client->context.coop.blocks;
+    uint64_t taken = replica_node_ram_pages(&client->replica_node);
 
     cache_set_limit(blocks, blocks->entries.capacity - min_u64(taken, blocks->entries.capacity));
 }
@@ -127,8 +127,8 @@ static uint64_t stream_pages(const struct conf *conf, uint64_t cache_pages)
 
 static void follow_conf(struct client *client)
 {
-    commons_follow_conf(&client->context.commons, &client->links, policy_for(client->conf));
-    LIST_EACH (member, &client->holder.memberships.volumes, struct member_volume, link) {
+    coop_cache_follow_conf(&client->context.coop, &client->links, policy_for(client->conf));
+    LIST_EACH (member, &client->replica_node.memberships.volumes, struct member_volume, link) {
         if (!member->user)
             volume_start(&client->context, member);
     }
@@ -143,14 +143,14 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
     struct client *client = io_allocate(io, sizeof *client);
     struct client_context *context = &client->context;
     uint64_t cache_pages = node->cache_bytes / BLOCK_BYTES;
-    struct holder_options options = {.conf = conf,
-                                     .node = node,
-                                     .links = &client->links,
-                                     .pages = &client->pages,
-                                     .ram_pages = stream_pages(conf, cache_pages),
-                                     .handler = &handler,
-                                     .changed = changed,
-                                     .ram_watcher = &client->share_ram};
+    struct replica_node_options options = {.conf = conf,
+                                           .node = node,
+                                           .links = &client->links,
+                                           .pages = &client->pages,
+                                           .ram_pages = stream_pages(conf, cache_pages),
+                                           .handler = &handler,
+                                           .changed = changed,
+                                           .ram_watcher = &client->share_ram};
 
     client->conf = conf;
     client->node = node;
@@ -162,27 +162,27 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
     *context = (struct client_context){
         .io = io,
         .conf = conf,
-        .holder = &client->holder,
+        .replica_node = &client->replica_node,
         .nbd = nbd_server_create(io, &client->pages, conf->limits.request_percent),
         .pages = &client->pages,
-        .commons = {.conf = conf,
-                    .self = &client->holder.hello,
-                    .pages = &client->pages,
-                    .counters = &client->holder.counters},
+        .coop = {.conf = conf,
+                 .self = &client->replica_node.hello,
+                 .pages = &client->pages,
+                 .counters = &client->replica_node.counters},
     };
     list_init(&context->volumes);
     dispatch_init_context(context);
 
     /* The log's lock first: a second instance must fail before it has changed anything. */
-    if (!holder_open(&client->holder, &options, failure) ||
-        !door_open(&client->door, &client->links, &client->holder.hello, &node->address, visit,
-                   failure) ||
+    if (!replica_node_open(&client->replica_node, &options, failure) ||
+        !acceptor_open(&client->acceptor, &client->links, &client->replica_node.hello,
+                       &node->address, take_link, failure) ||
         (node->nbd.text[0] &&
          !nbd_server_listen(context->nbd, &node->nbd, &node->tls.keys, failure)))
         return NULL;
-    holder_join(&client->holder);
-    commons_start(&context->commons, &client->links, node);
-    guests_init(&client->guests, &context->commons);
+    replica_node_join(&client->replica_node);
+    coop_cache_start(&context->coop, &client->links, node);
+    peer_cache_server_init(&client->peer_server, &context->coop);
     page_pool_allocate(&client->pages, io);
     follow_conf(client);
     devices_start(
@@ -195,10 +195,10 @@ bool client_reload(struct client *client, struct conf *fresh, struct failure *fa
 {
     size_t volume_count;
 
-    if (!growth_stage(client->conf, client->node, fresh, &volume_count, failure))
+    if (!conf_reload_stage(client->conf, client->node, fresh, &volume_count, failure))
         return false;
-    growth_commit(client->conf, client->node, fresh, volume_count);
-    holder_grow(&client->holder);
+    conf_reload_commit(client->conf, client->node, fresh, volume_count);
+    replica_node_follow_conf(&client->replica_node);
     follow_conf(client);
     return true;
 }
@@ -209,7 +209,7 @@ static void poll_stop(struct io_timer *timer)
     uint64_t now_ms = io_now_ms(client->context.io);
 
     if (nbd_server_is_idle(client->context.nbd) || now_ms >= client->stop_deadline_ms)
-        leave_cluster(&client->leave, &client->holder);
+        node_shutdown_begin(&client->shutdown, &client->replica_node);
     else
         io_timer_set(client->context.io, timer, now_ms + STOP_POLL_MS);
 }

@@ -52,7 +52,7 @@ static void read_ahead(struct client_volume *volume, struct sequential_run *run,
 {
     struct op_pool *ops = &volume->context->read_ahead_ops;
     /* It must fit well into the part of the cache that is on probation. */
-    uint64_t pages = min_u64(READ_AHEAD_PAGES / 3, volume->context->commons.blocks.limit / 8);
+    uint64_t pages = min_u64(READ_AHEAD_PAGES / 3, volume->context->coop.blocks.limit / 8);
     uint64_t goal = min_u64(read_ahead_goal(run, pages * BLOCK_BYTES), volume->info.size);
 
     while (run->ahead < goal && op_load_fits((struct op_load){1, OP_PAGES_MAX},
@@ -76,7 +76,7 @@ static void submit(struct nbd_export *export, struct op *op)
                                      ? read_ahead_note(&volume->read_ahead, op)
                                      : NULL;
     unsigned flags =
-        run && run->end - run->start > volume->context->commons.cluster_bytes ? OP_SCAN : 0;
+        run && run->end - run->start > volume->context->coop.cluster_bytes ? OP_SCAN : 0;
 
     op->flags |= flags;
     take_op(volume, op);
@@ -102,14 +102,14 @@ static void answer_up_to(struct client_volume *volume, enum request_phase phase,
 void dispatch_run(struct client_volume *volume)
 {
 
-    volume->knows_rosters |= volume_session(volume)->is_up;
-    if (volume->owner) {
+    volume->knows_replica_sets |= volume_session(volume)->is_up;
+    if (volume->primary) {
         /* What the logs do for other requests brings a write that waits for a lease no nearer. */
         if (io_recent_ms(io_of(volume)) < volume_session(volume)->lease_until_ms)
             volume->write_progress_ms =
-                max_u64(volume->write_progress_ms, volume->owner->progress_ms);
-        answer_up_to(volume, PHASE_UNACKED, volume->owner->sequences.acknowledged);
-        answer_up_to(volume, PHASE_UNLOGGED, volume->owner->sequences.complete);
+                max_u64(volume->write_progress_ms, volume->primary->progress_ms);
+        answer_up_to(volume, PHASE_UNACKED, volume->primary->sequences.acknowledged);
+        answer_up_to(volume, PHASE_UNLOGGED, volume->primary->sequences.complete);
         read_resume(volume);
     }
     write_prefetch(volume);
@@ -129,7 +129,7 @@ void dispatch_fail(struct request *request)
         read_restart(request);
     else if (request->phase == PHASE_THROUGH)
         call_cancel(&request->room->call);
-    else if (volume->owner)
+    else if (volume->primary)
         volume->failed_sequence = max_u64(volume->failed_sequence, request->sequence);
     request_end(request, -EIO);
 }

@@ -4,16 +4,19 @@ enum {
     REPEATS_MIN = 3
 };
 
-bool cadence_note_write(struct cadence *cadence)
+bool flush_predictor_note_write(struct flush_predictor *flush_predictor)
 {
-    return ++cadence->write_count == cadence->period && cadence->repeat_count >= REPEATS_MIN;
+    return ++flush_predictor->write_count == flush_predictor->period &&
+           flush_predictor->repeat_count >= REPEATS_MIN;
 }
 
-void cadence_note_flush(struct cadence *cadence)
+void flush_predictor_note_flush(struct flush_predictor *flush_predictor)
 {
-    if (cadence->write_count == 0)
+    if (flush_predictor->write_count == 0)
         return;
-    cadence->repeat_count = cadence->write_count == cadence->period ? cadence->repeat_count + 1 : 0;
-    cadence->period = cadence->write_count;
-    cadence->write_count = 0;
+    flush_predictor->repeat_count = flush_predictor->write_count == flush_predictor->period
+                                        ? flush_predictor->repeat_count + 1
+                                        : 0;
+    flush_predictor->period = flush_predictor->write_count;
+    flush_predictor->write_count = 0;
 }

@@ -8,12 +8,12 @@
 #include <stdint.h>
 
 /* Ready when zeroed. */
-struct cadence {
+struct flush_predictor {
     uint64_t write_count;          /* since the last FLUSH */
     uint64_t period, repeat_count; /* the count before that, and how often it has come again */
 };
 
 /* Returns whether a FLUSH is due after this write. */
-bool cadence_note_write(struct cadence *cadence);
+bool flush_predictor_note_write(struct flush_predictor *flush_predictor);
 
-void cadence_note_flush(struct cadence *cadence);
+void flush_predictor_note_flush(struct flush_predictor *flush_predictor);

@@ -2,127 +2,129 @@
 
 #define RANGES_BYTES (2 * MIB) /* for all volumes together */
 
-void tenure_drop(struct tenure *tenure, bool shared_too)
+void lease_table_drop(struct lease_table *leases, bool shared_too)
 {
-    ranges_clear(&tenure->exclusive);
+    ranges_clear(&leases->exclusive);
     if (!shared_too)
         return;
-    ranges_clear(&tenure->shared);
-    commons_forget(tenure->commons, tenure->volume, RANGE_ALL);
-    tenure->lost(tenure, RANGE_ALL);
+    ranges_clear(&leases->shared);
+    coop_cache_forget(leases->coop, leases->volume, RANGE_ALL);
+    leases->lost(leases, RANGE_ALL);
 }
 
-void tenure_begin_session(struct tenure *tenure)
+void lease_table_begin_session(struct lease_table *leases)
 {
-    tenure_drop(tenure, true);
-    tenure->grant_count = tenure->wish_count = 0;
+    lease_table_drop(leases, true);
+    leases->grant_count = leases->request_count = 0;
 }
 
-static void make_room(struct tenure *tenure)
+static void make_room(struct lease_table *leases)
 {
-    if (ranges_are_full(&tenure->shared) || ranges_are_full(&tenure->exclusive))
-        tenure_drop(tenure, ranges_are_full(&tenure->shared));
+    if (ranges_are_full(&leases->shared) || ranges_are_full(&leases->exclusive))
+        lease_table_drop(leases, ranges_are_full(&leases->shared));
 }
 
-void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive)
+void lease_table_ask(struct lease_table *leases, struct range range, bool is_exclusive)
 {
-    bool wants_hints = tenure->commons->policy->read_flags & READ_HINTS;
+    bool wants_hints = leases->coop->policy->read_flags & READ_HINTS;
 
-    if (!tenure->session->is_up || !session_has_lease(tenure->session) ||
-        tenure->wish_count == ACQUIRES_MAX)
+    if (!leases->session->is_up || !session_has_lease(leases->session) ||
+        leases->request_count == ACQUIRES_MAX)
         return;
-    for (const struct wish *wish = tenure->wishes; wish < tenure->wishes + tenure->wish_count;
-         wish++) {
-        if (range_covers(wish->range, range) && wish->is_exclusive >= is_exclusive)
+    for (const struct lease_request *lease_request = leases->requests;
+         lease_request < leases->requests + leases->request_count; lease_request++) {
+        if (range_covers(lease_request->range, range) &&
+            lease_request->is_exclusive >= is_exclusive)
             return;
     }
-    tenure->wishes[tenure->wish_count++] =
-        (struct wish){++tenure->last_wish_id, range, is_exclusive, io_now_ms(tenure->session->io)};
-    session_send(tenure->session,
-                 MESSAGE(acquire, .volume_id = tenure->commons->volumes.all[tenure->volume].id,
-                         .request_id = tenure->last_wish_id, .range = range,
+    leases->requests[leases->request_count++] = (struct lease_request){
+        ++leases->last_request_id, range, is_exclusive, io_now_ms(leases->session->io)};
+    session_send(leases->session,
+                 MESSAGE(acquire, .volume_id = leases->coop->volumes.all[leases->volume].id,
+                         .request_id = leases->last_request_id, .range = range,
                          .is_exclusive = is_exclusive,
                          .wants_hints = wants_hints && !is_exclusive));
 }
 
-bool tenure_end_wish(struct tenure *tenure, uint64_t id, struct wish *wish)
+bool lease_table_end_request(struct lease_table *leases, uint64_t id,
+                             struct lease_request *lease_request)
 {
     size_t at = 0;
 
-    while (at < tenure->wish_count && tenure->wishes[at].id != id)
+    while (at < leases->request_count && leases->requests[at].id != id)
         at++;
-    if (at == tenure->wish_count)
+    if (at == leases->request_count)
         return false;
-    *wish = tenure->wishes[at];
-    tenure->wishes[at] = tenure->wishes[--tenure->wish_count];
+    *lease_request = leases->requests[at];
+    leases->requests[at] = leases->requests[--leases->request_count];
     return true;
 }
 
-bool tenure_take_grant(struct tenure *tenure, const struct grant_message *grant, uint64_t stream_id,
-                       struct wish *wish)
+bool lease_table_take_grant(struct lease_table *leases, const struct grant_message *grant,
+                            uint64_t stream_id, struct lease_request *lease_request)
 {
-    if (!tenure_end_wish(tenure, grant->request_id, wish))
+    if (!lease_table_end_request(leases, grant->request_id, lease_request))
         return false;
-    make_room(tenure);
-    tenure->grant_count++;
-    commons_note_grant(tenure->commons, tenure->volume);
-    ranges_add(&tenure->shared, grant->range);
+    make_room(leases);
+    leases->grant_count++;
+    coop_cache_note_grant(leases->coop, leases->volume);
+    ranges_add(&leases->shared, grant->range);
     if (grant->is_exclusive && grant->stream_id == stream_id)
-        ranges_add(&tenure->exclusive, grant->range);
+        ranges_add(&leases->exclusive, grant->range);
     return true;
 }
 
 /* A cached block is one in use: giving it up too would only bring it back. */
-static void narrow_to_idle(struct tenure *tenure, struct range core, struct range *room)
+static void narrow_to_idle(struct lease_table *leases, struct range core, struct range *room)
 {
     struct range idle = core;
 
     while (idle.start > room->start &&
-           !cache_find(&tenure->commons->blocks, tenure->volume, idle.start / BLOCK_BYTES - 1))
+           !cache_find(&leases->coop->blocks, leases->volume, idle.start / BLOCK_BYTES - 1))
         idle.start -= BLOCK_BYTES;
     while (idle.end < room->end &&
-           !cache_find(&tenure->commons->blocks, tenure->volume, idle.end / BLOCK_BYTES))
+           !cache_find(&leases->coop->blocks, leases->volume, idle.end / BLOCK_BYTES))
         idle.end += BLOCK_BYTES;
     *room = idle;
 }
 
-uint64_t tenure_surrender(struct tenure *tenure, struct range core, struct range *room)
+uint64_t lease_table_give_up(struct lease_table *leases, struct range core, struct range *room)
 {
     /* Where it has no right to write any more, there is nothing to spare. */
-    if (ranges_touch(&tenure->exclusive, *room))
-        narrow_to_idle(tenure, core, room);
-    make_room(tenure);
-    ranges_remove(&tenure->exclusive, *room);
-    return tenure->grant_count;
+    if (ranges_touch(&leases->exclusive, *room))
+        narrow_to_idle(leases, core, room);
+    make_room(leases);
+    ranges_remove(&leases->exclusive, *room);
+    return leases->grant_count;
 }
 
-void tenure_take_recall(struct tenure *tenure, const struct recall_message *recall)
+void lease_table_take_recall(struct lease_table *leases, const struct recall_message *recall)
 {
     struct range room = range_widen(recall->range, LEASE_EXTENT_BYTES);
 
-    narrow_to_idle(tenure, recall->range, &room);
-    make_room(tenure);
-    ranges_remove(&tenure->shared, room);
-    ranges_remove(&tenure->exclusive, room);
-    commons_forget(tenure->commons, tenure->volume, room);
-    tenure->lost(tenure, room);
-    session_send(tenure->session,
-                 MESSAGE(yield, .volume_id = tenure->commons->volumes.all[tenure->volume].id,
+    narrow_to_idle(leases, recall->range, &room);
+    make_room(leases);
+    ranges_remove(&leases->shared, room);
+    ranges_remove(&leases->exclusive, room);
+    coop_cache_forget(leases->coop, leases->volume, room);
+    leases->lost(leases, room);
+    session_send(leases->session,
+                 MESSAGE(yield, .volume_id = leases->coop->volumes.all[leases->volume].id,
                          .recall_id = recall->recall_id, .range = room,
-                         .grant_count = tenure->grant_count));
+                         .grant_count = leases->grant_count));
 }
 
-void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume)
+void lease_table_init(struct lease_table *leases, struct coop_cache *coop, uint32_t volume)
 {
-    const struct conf *conf = commons->conf;
+    const struct conf *conf = coop->conf;
     size_t capacity =
         min_u64(RANGES_BYTES / sizeof(struct range) / 2 / max_u64(conf->volume_count, 4),
                 conf->limits.lease_ranges);
-    struct session *session = commons->volumes.all[volume].session;
+    struct session *session = coop->volumes.all[volume].session;
 
-    tenure->session = session;
-    tenure->commons = commons;
-    tenure->volume = volume;
-    ranges_init(&tenure->shared, session->io, capacity);
-    ranges_init(&tenure->exclusive, session->io, capacity);
+    leases->session = session;
+    leases->coop = coop;
+    leases->volume = volume;
+    ranges_init(&leases->shared, session->io, capacity);
+    ranges_init(&leases->exclusive, session->io, capacity);
 }

@@ -7,47 +7,49 @@
 
 #include "client/coop/coop_cache.h"
 
-struct wish {
+struct lease_request {
     uint64_t id;
     struct range range;
     bool is_exclusive;
     uint64_t asked_ms;
 };
 
-struct tenure {
+struct lease_table {
     /* The user's: shared leases on the range are gone. */
-    void (*lost)(struct tenure *tenure, struct range range);
+    void (*lost)(struct lease_table *leases, struct range range);
     struct session *session;
-    struct commons *commons;
+    struct coop_cache *coop;
     uint32_t volume; /* its key in the cache */
     struct ranges shared, exclusive;
-    uint64_t grant_count, last_wish_id;
-    size_t wish_count;
-    struct wish wishes[ACQUIRES_MAX];
+    uint64_t grant_count, last_request_id;
+    size_t request_count;
+    struct lease_request requests[ACQUIRES_MAX];
 };
 
-void tenure_init(struct tenure *tenure, struct commons *commons, uint32_t volume);
+void lease_table_init(struct lease_table *leases, struct coop_cache *coop, uint32_t volume);
 
-static inline bool tenure_covers(const struct tenure *tenure, struct range range, bool is_exclusive)
+static inline bool lease_table_covers(const struct lease_table *leases, struct range range,
+                                      bool is_exclusive)
 {
-    return ranges_cover(is_exclusive ? &tenure->exclusive : &tenure->shared, range);
+    return ranges_cover(is_exclusive ? &leases->exclusive : &leases->shared, range);
 }
 
 /* Asks for a lease, unless that has been done or must wait. */
-void tenure_ask(struct tenure *tenure, struct range range, bool is_exclusive);
+void lease_table_ask(struct lease_table *leases, struct range range, bool is_exclusive);
 
 /* Both return false if nothing was asked under that id, and otherwise set `*wish` to what was. An
  * exclusive lease counts only for the stream with this id. */
-bool tenure_take_grant(struct tenure *tenure, const struct grant_message *grant, uint64_t stream_id,
-                       struct wish *wish);
-bool tenure_end_wish(struct tenure *tenure, uint64_t id, struct wish *wish);
+bool lease_table_take_grant(struct lease_table *leases, const struct grant_message *grant,
+                            uint64_t stream_id, struct lease_request *lease_request);
+bool lease_table_end_request(struct lease_table *leases, uint64_t id,
+                             struct lease_request *lease_request);
 
-void tenure_take_recall(struct tenure *tenure, const struct recall_message *recall);
+void lease_table_take_recall(struct lease_table *leases, const struct recall_message *recall);
 
-/* As `surrender` in logging/replica/primary.h. */
-uint64_t tenure_surrender(struct tenure *tenure, struct range core, struct range *room);
+/* As `give_up` in logging/replica/primary.h. */
+uint64_t lease_table_give_up(struct lease_table *leases, struct range core, struct range *room);
 
 /* Forgets the exclusive leases, or all leases and the cache. */
-void tenure_drop(struct tenure *tenure, bool shared_too);
+void lease_table_drop(struct lease_table *leases, bool shared_too);
 
-void tenure_begin_session(struct tenure *tenure);
+void lease_table_begin_session(struct lease_table *leases);

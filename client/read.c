@@ -2,9 +2,9 @@
 
 #include <errno.h>
 
-static struct commons *commons_of(const struct client_volume *volume)
+static struct coop_cache *coop_of(const struct client_volume *volume)
 {
-    return &volume->context->commons;
+    return &volume->context->coop;
 }
 
 /* Reads that would fetch the same blocks wait for this one. */
@@ -17,9 +17,9 @@ static void stop_fetching(struct request *request)
 
 void read_restart(struct request *request)
 {
-    if (request->phase == PHASE_FETCHING || request->phase == PHASE_GATHERING) {
+    if (request->phase == PHASE_FETCHING || request->phase == PHASE_READING_STREAM) {
         fetch_cancel(&request->room->fetch);
-        gather_cancel(&request->room->gather);
+        stream_reader_cancel(&request->room->reader);
         op_drop_pages(&request->room->part);
     }
     op_drop_pages(request->op);
@@ -40,9 +40,9 @@ void read_answer(struct request *request)
  */
 static void await_keeper(struct request *request)
 {
-    const struct owner *owner = request->volume->owner;
+    const struct primary *primary = request->volume->primary;
 
-    if (owner && request->sequence > owner->sequences.acknowledged)
+    if (primary && request->sequence > primary->sequences.acknowledged)
         request_enter(request, PHASE_UNACKED);
     else
         read_answer(request);
@@ -51,20 +51,20 @@ static void await_keeper(struct request *request)
 static void install(struct request *request, size_t index)
 {
     const struct request_room *room = request->room;
-    struct whereabouts place = room->fetch.places[index];
+    struct block_location location = room->fetch.locations[index];
     /* With the stream laid over it, it is no longer what that version names. */
-    bool is_changed = room->gather.touched_blocks & bit(index);
+    bool is_changed = room->reader.touched_blocks & bit(index);
 
     if (is_changed)
-        place = (struct whereabouts){.block = room->part.offset / BLOCK_BYTES + index};
-    commons_install(commons_of(request->volume), request->volume->key, place,
-                    room->part.pages[index], is_changed || (room->fetch.masters & bit(index)),
-                    request->op->flags);
+        location = (struct block_location){.block = room->part.offset / BLOCK_BYTES + index};
+    coop_cache_install(coop_of(request->volume), request->volume->key, location,
+                       room->part.pages[index], is_changed || (room->fetch.masters & bit(index)),
+                       request->op->flags);
 }
 
-static void gathered(struct gather *gather, int result)
+static void stream_was_read(struct stream_reader *reader, int result)
 {
-    struct request_room *room = container_of(gather, struct request_room, gather);
+    struct request_room *room = container_of(reader, struct request_room, reader);
     struct request *request = room->request;
 
     if (result < 0) {
@@ -72,26 +72,26 @@ static void gathered(struct gather *gather, int result)
         request_rest(request);
         return;
     }
-    EACH_BIT (i, ~gather->skipped_blocks) {
+    EACH_BIT (i, ~reader->skipped_blocks) {
         if (!request->is_overtaken)
             install(request, i);
         request->op->pages[i] = room->part.pages[i];
         room->part.pages[i] = NULL;
     }
     stop_fetching(request);
-    request->sequence = max_u64(request->sequence, gather->newest_sequence);
+    request->sequence = max_u64(request->sequence, reader->newest_sequence);
     await_keeper(request);
 }
 
-static void gather(struct request *request)
+static void reader(struct request *request)
 {
-    struct owner *owner = request->volume->owner;
-    struct gather *gather = &request->room->gather;
+    struct primary *primary = request->volume->primary;
+    struct stream_reader *reader = &request->room->reader;
 
     request->is_stalled = false;
-    if (!owner)
-        gathered(gather, 0);
-    else if (!gather_run(gather, owner->stream))
+    if (!primary)
+        stream_was_read(reader, 0);
+    else if (!stream_reader_run(reader, primary->stream))
         request->is_stalled = true;
 }
 
@@ -103,8 +103,8 @@ static void fetched(struct fetch *fetch, int result)
     if (result == 0) {
         volume->first_fetched_order = min_u64(volume->first_fetched_order, request->order);
         request_note_progress(request);
-        request_enter(request, PHASE_GATHERING);
-        gather(request);
+        request_enter(request, PHASE_READING_STREAM);
+        reader(request);
         return;
     }
     read_restart(request);
@@ -118,7 +118,7 @@ static bool is_being_fetched(struct client_volume *volume, uint64_t first_block,
 {
     LIST_EACH (other, &volume->phases[PHASE_FETCHING], struct request, link) {
         uint64_t other_first = other->op->offset / BLOCK_BYTES,
-                 theirs = ~other->room->gather.skipped_blocks;
+                 theirs = ~other->room->reader.skipped_blocks;
 
         if (other->is_overtaken ||
             max_u64(first_block, other_first) - min_u64(first_block, other_first) >= OP_PAGES_MAX)
@@ -141,24 +141,25 @@ static void fetch(struct request *request, uint64_t uncached)
     uint64_t missing = uncached;
 
     span.end = min_u64(span.end, volume->info.size);
-    EACH_BIT (i, volume->owner ? uncached : 0) {
+    EACH_BIT (i, volume->primary ? uncached : 0) {
         uint64_t start = span.start + i * BLOCK_BYTES;
 
-        if (stream_covers(volume->owner->stream, (struct range){start, block_end(start, span.end)}))
+        if (stream_covers(volume->primary->stream,
+                          (struct range){start, block_end(start, span.end)}))
             missing &= ~bit(i);
     }
-    commons_of(volume)->counters->read_local_blocks +=
+    coop_of(volume)->counters->read_local_blocks +=
         (uint64_t)__builtin_popcountll(uncached & ~missing);
     room->request = request;
     room->part = (struct op){
         .kind = OP_READ, .offset = span.start, .length = (uint32_t)(span.end - span.start)};
-    room->gather = (struct gather){.done = gathered,
-                                   .op = &room->part,
-                                   .pages = volume->context->pages,
-                                   .skipped_blocks = ~uncached};
-    gather_begin(&room->gather);
+    room->reader = (struct stream_reader){.done = stream_was_read,
+                                          .op = &room->part,
+                                          .pages = volume->context->pages,
+                                          .skipped_blocks = ~uncached};
+    stream_reader_begin(&room->reader);
     room->fetch.done = fetched;
-    room->fetch.commons = commons_of(volume);
+    room->fetch.coop = coop_of(volume);
     room->fetch.volume = volume->key;
     room->fetch.op = &room->part;
     room->fetch.missing = missing;
@@ -178,16 +179,16 @@ static bool is_being_written(struct client_volume *volume, const struct op *op,
 }
 
 /* The newest write that a cached block of the op may show, if that is not answered yet. */
-static uint64_t unanswered_sequence(struct client_volume *volume, const struct op *op)
+static uint64_t unacknowledged_sequence(struct client_volume *volume, const struct op *op)
 {
-    const struct owner *owner = volume->owner;
+    const struct primary *primary = volume->primary;
 
-    if (!owner || owner->sequences.acknowledged >= owner->sequences.written)
+    if (!primary || primary->sequences.acknowledged >= primary->sequences.written)
         return 0;
-    if (volume->failed_sequence > owner->sequences.acknowledged ||
+    if (volume->failed_sequence > primary->sequences.acknowledged ||
         is_being_written(volume, op, PHASE_UNACKED) ||
         (volume->waiting_writes && is_being_written(volume, op, PHASE_WAITING)))
-        return owner->sequences.written;
+        return primary->sequences.written;
     return 0;
 }
 
@@ -197,7 +198,7 @@ static void use(struct client_volume *volume, struct op *op, size_t index,
 {
     op->pages[index] = page_hold(entry->page);
     if (!(op->flags & OP_BACKGROUND))
-        commons_use(commons_of(volume), entry);
+        coop_cache_use(coop_of(volume), entry);
 }
 
 void read_start(struct request *request)
@@ -208,23 +209,23 @@ void read_start(struct request *request)
     struct cache_entry *entries[OP_PAGES_MAX];
 
     if (!session_has_lease(volume_session(volume)) ||
-        !tenure_covers(&volume->tenure, op_blocks(op), false)) {
+        !lease_table_covers(&volume->leases, op_blocks(op), false)) {
         /* A guess is no reason to take a lease from somebody. */
         if (op->flags & OP_BACKGROUND)
             request_end(request, -EAGAIN);
         else
-            tenure_ask(&volume->tenure, op_blocks(op), false);
+            lease_table_ask(&volume->leases, op_blocks(op), false);
         return;
     }
     EACH_BIT (i, all) {
-        entries[i] = cache_find(&commons_of(volume)->blocks, volume->key, first + i);
+        entries[i] = cache_find(&coop_of(volume)->blocks, volume->key, first + i);
         uncached |= entries[i] ? 0 : bit(i);
     }
     if (uncached && is_being_fetched(volume, first, uncached))
         return;
     EACH_BIT (i, all & ~uncached)
         use(volume, op, i, entries[i]);
-    request->sequence = unanswered_sequence(volume, op);
+    request->sequence = unacknowledged_sequence(volume, op);
     if (uncached)
         fetch(request, uncached);
     else if (request->sequence)
@@ -235,15 +236,15 @@ void read_start(struct request *request)
 
 void read_resume(struct client_volume *volume)
 {
-    LIST_EACH (request, &volume->phases[PHASE_GATHERING], struct request, link) {
+    LIST_EACH (request, &volume->phases[PHASE_READING_STREAM], struct request, link) {
         if (request->is_stalled)
-            gather(request);
+            reader(request);
     }
 }
 
 void read_overtake(struct client_volume *volume, struct range range)
 {
-    for (enum request_phase phase = PHASE_FETCHING; phase <= PHASE_GATHERING; phase++) {
+    for (enum request_phase phase = PHASE_FETCHING; phase <= PHASE_READING_STREAM; phase++) {
         LIST_EACH (request, &volume->phases[phase], struct request, link)
             request->is_overtaken |= range_touches(op_blocks(request->op), range);
     }
@@ -254,7 +255,7 @@ static bool needs_stream(const struct request *request, struct range range)
 {
     struct range span = op_blocks(request->op);
 
-    EACH_BIT (i, range_touches(span, range) ? ~request->room->gather.skipped_blocks : 0) {
+    EACH_BIT (i, range_touches(span, range) ? ~request->room->reader.skipped_blocks : 0) {
         uint64_t start = span.start + i * BLOCK_BYTES;
 
         if (range_touches((struct range){start, start + BLOCK_BYTES}, range))
@@ -265,7 +266,7 @@ static bool needs_stream(const struct request *request, struct range range)
 
 void read_repeat(struct client_volume *volume, struct range range)
 {
-    for (enum request_phase phase = PHASE_FETCHING; phase <= PHASE_GATHERING; phase++) {
+    for (enum request_phase phase = PHASE_FETCHING; phase <= PHASE_READING_STREAM; phase++) {
         LIST_EACH (request, &volume->phases[phase], struct request, link) {
             if ((phase != PHASE_FETCHING && !request->is_stalled) || !needs_stream(request, range))
                 continue;
@@ -276,7 +277,7 @@ void read_repeat(struct client_volume *volume, struct range range)
     }
 }
 
-bool read_holds_release(struct client_volume *volume, struct range range)
+bool read_delays_cleaning(struct client_volume *volume, struct range range)
 {
     if (volume->repeated_reads == 0)
         return false;

@@ -28,4 +28,4 @@ void read_restart(struct request *request);
 
 /* Whether a read that was repeated once is fetching the range. A writer that keeps a block hot
  * could otherwise have it repeated for ever. */
-bool read_holds_release(struct client_volume *volume, struct range range);
+bool read_delays_cleaning(struct client_volume *volume, struct range range);

@@ -12,8 +12,8 @@ static void leave_phase(struct request *request)
 {
     if (request->phase == PHASE_WAITING && op_changes_data(request->op))
         request->volume->waiting_writes--;
-    if (request->phase == PHASE_FETCHING && request->is_repeated && request->volume->owner)
-        owner_wake(request->volume->owner);
+    if (request->phase == PHASE_FETCHING && request->is_repeated && request->volume->primary)
+        primary_wake(request->volume->primary);
     list_remove(&request->link);
 }
 
@@ -46,10 +46,10 @@ struct request *request_new(struct client_volume *volume, struct op *op)
     request->offset = op->offset;
     request->room = &context->rooms[pool_index(&context->requests, request)];
     /* Under the other rule, it could reach a disk before writes that were flushed ahead of it. */
-    request->is_bulk =
-        bulk_begin(&volume->bulk, &context->conf->bulk, op,
-                   volume->owner ? volume->owner->stream : NULL, io_recent_ms(context->io)) &&
-        volume->conf->mode.flush == FLUSH_DISK;
+    request->bypasses_log = write_bypass_begin(&volume->bypass, &context->conf->bypass, op,
+                                               volume->primary ? volume->primary->stream : NULL,
+                                               io_recent_ms(context->io)) &&
+                            volume->conf->mode.flush == FLUSH_DISK;
     join_phase(request, PHASE_WAITING);
     return request;
 }
@@ -71,7 +71,7 @@ void request_end(struct request *request, int result)
 
     leave_phase(request);
     request->volume->repeated_reads -= request->is_repeated;
-    bulk_end(&request->volume->bulk, &request->volume->context->conf->bulk, op);
+    write_bypass_end(&request->volume->bypass, &request->volume->context->conf->bypass, op);
     pool_give(&request->volume->context->requests, request);
     op->done(op, result);
 }
@@ -101,7 +101,7 @@ uint64_t request_deadline_ms(const struct request *request)
     /* Others that succeed say nothing for a blocked range, nor reads for a write that is stuck. */
     if (request->is_refused || request_is_read(request))
         progress_ms = 0;
-    else if (volume->owner && request->phase != PHASE_WAITING)
-        progress_ms = max_u64(progress_ms, volume->owner->progress_ms);
+    else if (volume->primary && request->phase != PHASE_WAITING)
+        progress_ms = max_u64(progress_ms, volume->primary->progress_ms);
     return max_u64(request->since_ms, progress_ms) + volume->context->conf->io_timeout_ms;
 }

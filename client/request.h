@@ -17,7 +17,7 @@ struct request {
 
     /* A write. What lies before `offset` is numbered, or safe. */
     uint64_t offset;
-    bool is_bulk;
+    bool bypasses_log;
     bool is_freeing;       /* a trim, of which a part passes a full log by */
     uint64_t freed_offset; /* how far that has come */
 
@@ -41,7 +41,7 @@ struct request_room {
             uint64_t sent_deadline_ms; /* of that call, if it is a write */
         };
         struct {
-            struct gather gather;
+            struct stream_reader reader;
             struct fetch fetch;
         };
     };

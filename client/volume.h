@@ -15,10 +15,10 @@
 struct client_context {
     struct io *io;
     const struct conf *conf;
-    struct holder *holder;
+    struct replica_node *replica_node;
     struct nbd_server *nbd;
     struct page_pool *pages;
-    struct commons commons;
+    struct coop_cache coop;
     struct list volumes;
     struct op_pool read_ahead_ops;
     struct budget read_ahead_budget;
@@ -27,12 +27,12 @@ struct client_context {
 };
 
 enum request_phase {
-    PHASE_WAITING,   /* for a lease, a stream, credit or the server */
-    PHASE_FETCHING,  /* a read, from the server */
-    PHASE_GATHERING, /* a read, from the stream */
-    PHASE_THROUGH,   /* a write or a status, at the server */
-    PHASE_UNACKED,   /* for `sequence` to reach the keeper */
-    PHASE_UNLOGGED,  /* for `sequence` to reach the logs */
+    PHASE_WAITING,        /* for a lease, a stream, credit or the server */
+    PHASE_FETCHING,       /* a read, from the server */
+    PHASE_READING_STREAM, /* a read, from the stream */
+    PHASE_THROUGH,        /* a write or a status, at the server */
+    PHASE_UNACKED,        /* for `sequence` to reach the keeper */
+    PHASE_UNLOGGED,       /* for `sequence` to reach the logs */
     PHASE_COUNT,
 };
 
@@ -44,17 +44,17 @@ struct client_volume {
     uint32_t key; /* in the cache */
     struct volume_info info;
     struct nbd_export export;
-    struct tenure tenure;
+    struct lease_table leases;
     struct read_ahead read_ahead;
     struct budget_account read_ahead_account;
     struct op_load read_ahead_load;
-    struct bulk bulk;
-    struct cadence cadence;
+    struct write_bypass bypass;
+    struct flush_predictor flush_predictor;
 
-    struct owner *owner; /* of its own stream; NULL without one */
-    struct owner_observer observer;
+    struct primary *primary; /* of its own stream; NULL without one */
+    struct primary_observer observer;
     uint64_t first_stream_id; /* in this life */
-    bool is_opening, knows_rosters;
+    bool is_opening, knows_replica_sets;
     uint64_t open_again_ms;
     uint64_t failed_sequence; /* a write that timed out; nobody may read it before it is safe */
 
@@ -78,5 +78,5 @@ static inline void volume_wake(struct client_volume *volume)
 
 static inline struct session *volume_session(const struct client_volume *volume)
 {
-    return volume->tenure.session;
+    return volume->leases.session;
 }

@@ -17,37 +17,36 @@ static struct io *io_of(const struct client_volume *volume)
 
 /* The stream. */
 
-static struct client_volume *observed(struct owner_observer *observer)
+static struct client_volume *observed(struct primary_observer *observer)
 {
     return container_of(observer, struct client_volume, observer);
 }
 
-static void stream_changed(struct owner_observer *observer)
+static void stream_changed(struct primary_observer *observer)
 {
     volume_wake(observed(observer));
 }
 
-static void stream_released(struct owner_observer *observer, struct range range)
+static void stream_cleaned(struct primary_observer *observer, struct range range)
 {
     read_repeat(observed(observer), range);
 }
 
-static bool stream_needed(struct owner_observer *observer, struct range range)
+static bool stream_needed(struct primary_observer *observer, struct range range)
 {
-    return read_holds_release(observed(observer), range);
+    return read_delays_cleaning(observed(observer), range);
 }
 
-static uint64_t stream_surrender(struct owner_observer *observer, struct range core,
-                                 struct range *room)
+static uint64_t stream_give_up(struct primary_observer *observer, struct range core,
+                               struct range *room)
 {
-    return tenure_surrender(&observed(observer)->tenure, core, room);
+    return lease_table_give_up(&observed(observer)->leases, core, room);
 }
 
-static struct page *stream_cached(struct owner_observer *observer, uint64_t block)
+static struct page *stream_cached(struct primary_observer *observer, uint64_t block)
 {
     struct client_volume *volume = observed(observer);
-    const struct cache_entry *entry =
-        cache_find(&volume->context->commons.blocks, volume->key, block);
+    const struct cache_entry *entry = cache_find(&volume->context->coop.blocks, volume->key, block);
 
     return entry ? entry->page : NULL;
 }
@@ -60,22 +59,22 @@ static void delay_opening(struct client_volume *volume)
     volume->open_again_ms = io_now_ms(io) + OPEN_AGAIN_MS / 2 + io_random(io) % OPEN_AGAIN_MS;
 }
 
-static void stream_ended(struct owner_observer *observer, const struct stream_ending *ending)
+static void stream_ended(struct primary_observer *observer, const struct stream_ending *ending)
 {
-    static const enum request_phase phases[] = {PHASE_WAITING, PHASE_FETCHING, PHASE_GATHERING,
+    static const enum request_phase phases[] = {PHASE_WAITING, PHASE_FETCHING, PHASE_READING_STREAM,
                                                 PHASE_UNACKED, PHASE_UNLOGGED};
     struct client_volume *volume = observed(observer);
 
-    volume->write_progress_ms = max_u64(volume->write_progress_ms, volume->owner->progress_ms);
+    volume->write_progress_ms = max_u64(volume->write_progress_ms, volume->primary->progress_ms);
     /* It never took a write, as when it found no keeper. Two nodes that each have room for one more
      * stream could go on so for ever. */
-    if (volume->owner->sequences.written == 0)
+    if (volume->primary->sequences.written == 0)
         delay_opening(volume);
-    volume->owner = NULL;
-    commons_set_stream(&volume->context->commons, volume->key, NULL);
+    volume->primary = NULL;
+    coop_cache_set_stream(&volume->context->coop, volume->key, NULL);
     volume->failed_sequence = 0;
     /* Unless it was destaged, what the cache showed is with a heir now, or nowhere. */
-    tenure_drop(&volume->tenure, ending->kept_sequence != UINT64_MAX);
+    lease_table_drop(&volume->leases, ending->kept_sequence != UINT64_MAX);
     for (size_t i = 0; i < COUNT_OF(phases); i++) {
         LIST_EACH (request, &volume->phases[phases[i]], struct request, link) {
             request->sequence = 0;
@@ -88,38 +87,38 @@ static void stream_ended(struct owner_observer *observer, const struct stream_en
     volume_wake(volume);
 }
 
-void volume_take_stream(struct member_volume *member, struct owner *owner)
+void volume_take_stream(struct member_volume *member, struct primary *primary)
 {
     struct client_volume *volume = member->user;
     volume->is_opening = false;
-    if (!owner) {
+    if (!primary) {
         delay_opening(volume);
         return;
     }
-    if (volume->owner) { /* only a confused server opens two */
-        owner_finish(owner);
+    if (volume->primary) { /* only a confused server opens two */
+        primary_finish(primary);
         return;
     }
-    volume->owner = owner;
-    commons_set_stream(&volume->context->commons, volume->key, owner->stream);
+    volume->primary = primary;
+    coop_cache_set_stream(&volume->context->coop, volume->key, primary->stream);
     if (volume->first_stream_id == 0)
-        volume->first_stream_id = owner->roster.stream_id;
-    owner_set_observer(owner, &volume->observer);
+        volume->first_stream_id = primary->replica_set.stream_id;
+    primary_set_observer(primary, &volume->observer);
 }
 
 /* The server. */
 
-static void leases_lost(struct tenure *tenure, struct range range)
+static void leases_lost(struct lease_table *leases, struct range range)
 {
-    read_overtake(container_of(tenure, struct client_volume, tenure), range);
+    read_overtake(container_of(leases, struct client_volume, leases), range);
 }
 
 void volume_begin_session(struct member_volume *member)
 {
     struct client_volume *volume = member->user;
-    volume->is_opening = volume->knows_rosters = false;
-    tenure_begin_session(&volume->tenure);
-    commons_begin_session(&volume->context->commons, volume->key);
+    volume->is_opening = volume->knows_replica_sets = false;
+    lease_table_begin_session(&volume->leases);
+    coop_cache_begin_session(&volume->context->coop, volume->key);
 }
 
 static void disconnect(struct client_volume *volume, const char *reason)
@@ -127,7 +126,7 @@ static void disconnect(struct client_volume *volume, const char *reason)
     diag(io_of(volume), DIAG_ERROR, "volume %s: closing its NBD connections, because %s",
          volume->conf->name, reason);
     nbd_server_disconnect(volume->context->nbd, &volume->export);
-    tenure_drop(&volume->tenure, true);
+    lease_table_drop(&volume->leases, true);
     for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++) {
         LIST_EACH (request, &volume->phases[phase], struct request, link) {
             /* This one could land after it had failed, so it is left to end by itself. */
@@ -144,7 +143,7 @@ void volume_describe(struct member_volume *member, const struct volume_message *
     bool read_only = message->is_read_only || volume->conf->read_only;
     uint64_t losses = info->loss_count - old->loss_count;
     bool was_mine = info->lost_stream_id >= volume->first_stream_id &&
-                    strcmp(info->lost_writer, volume->context->holder->hello.from) == 0;
+                    strcmp(info->lost_writer, volume->context->replica_node->hello.from) == 0;
 
     if (old->id &&
         (old->id != info->id || old->size > info->size || (read_only && !volume->export.read_only)))
@@ -152,21 +151,22 @@ void volume_describe(struct member_volume *member, const struct volume_message *
     else if (volume->first_stream_id && (losses > 1 || (losses == 1 && was_mine)))
         disconnect(volume, "writes that they were answered for may be lost");
     volume->info = *info;
-    commons_set_volume_id(&volume->context->commons, volume->key, info->id);
+    coop_cache_set_volume_id(&volume->context->coop, volume->key, info->id);
     volume->export.read_only = read_only;
     nbd_server_set_size(volume->context->nbd, &volume->export, info->size);
 }
 
-static void take_answer(struct client_volume *volume, const struct wish *wish, int result,
-                        uint32_t stall_ms)
+static void take_answer(struct client_volume *volume, const struct lease_request *lease_request,
+                        int result, uint32_t stall_ms)
 {
 
     LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
-        if (!range_touches(op_blocks(request->op), wish->range) || result == -ESTALE)
+        if (!range_touches(op_blocks(request->op), lease_request->range) || result == -ESTALE)
             continue;
         if (result < 0)
-            request_take_refusal(request, (struct refusal){result, wish->asked_ms, stall_ms});
-        else if (range_covers(wish->range, op_blocks(request->op)))
+            request_take_refusal(request,
+                                 (struct refusal){result, lease_request->asked_ms, stall_ms});
+        else if (range_covers(lease_request->range, op_blocks(request->op)))
             request_note_progress(request);
         /* Those that wait for a blocked range let others ask meanwhile. */
         if (result == -ENODATA)
@@ -177,43 +177,44 @@ static void take_answer(struct client_volume *volume, const struct wish *wish, i
 /* Returns false if it answers nothing that was asked. */
 static bool take_grant(struct client_volume *volume, const struct grant_message *grant)
 {
-    struct wish wish;
+    struct lease_request lease_request;
 
-    if (!tenure_take_grant(&volume->tenure, grant,
-                           volume->owner ? volume->owner->roster.stream_id : 0, &wish))
+    if (!lease_table_take_grant(&volume->leases, grant,
+                                volume->primary ? volume->primary->replica_set.stream_id : 0,
+                                &lease_request))
         return false;
-    take_answer(volume, &wish, 0, 0);
+    take_answer(volume, &lease_request, 0, 0);
     return true;
 }
 
 static bool take_denial(struct client_volume *volume, const struct deny_message *deny)
 {
-    struct wish wish;
+    struct lease_request lease_request;
 
     if (deny->request_id == 0)
         volume_take_stream(volume->member, NULL);
-    else if (tenure_end_wish(&volume->tenure, deny->request_id, &wish))
-        take_answer(volume, &wish, deny->result, deny->stall_ms);
+    else if (lease_table_end_request(&volume->leases, deny->request_id, &lease_request))
+        take_answer(volume, &lease_request, deny->result, deny->stall_ms);
     else
         return false;
     return true;
 }
 
-enum verdict volume_take_message(struct member_volume *member, const struct message *message)
+enum handler_result volume_take_message(struct member_volume *member, const struct message *message)
 {
     struct client_volume *volume = member->user;
     if (message->type == MESSAGE_RECALL) {
-        tenure_take_recall(&volume->tenure, &message->recall);
-        return VERDICT_TAKEN;
+        lease_table_take_recall(&volume->leases, &message->recall);
+        return HANDLER_DONE;
     }
     if (message->type != MESSAGE_GRANT && message->type != MESSAGE_DENY)
-        return commons_take_message(&volume->context->commons, volume->key, message);
+        return coop_cache_take_message(&volume->context->coop, volume->key, message);
     if (message->type == MESSAGE_GRANT ? !take_grant(volume, &message->grant)
                                        : !take_denial(volume, &message->deny))
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     /* At once: the next message may recall the lease, and nobody must starve. */
     dispatch_run(volume);
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
 void volume_start(struct client_context *context, struct member_volume *member)
@@ -225,13 +226,13 @@ void volume_start(struct client_context *context, struct member_volume *member)
     volume->context = context;
     volume->conf = member->conf;
     volume->export = (struct nbd_export){.name = volume->conf->name, .allow = &volume->conf->allow};
-    volume->observer = (struct owner_observer){stream_changed,   stream_released, stream_needed,
-                                               stream_surrender, stream_cached,   stream_ended};
+    volume->observer = (struct primary_observer){stream_changed, stream_cleaned, stream_needed,
+                                                 stream_give_up, stream_cached,  stream_ended};
     dispatch_init(volume);
-    volume->key = commons_add_volume(&context->commons, &member->membership->session,
-                                     &volume->tenure.shared, &volume->export.connection_count);
-    tenure_init(&volume->tenure, &context->commons, volume->key);
-    volume->tenure.lost = leases_lost;
+    volume->key = coop_cache_add_volume(&context->coop, &member->membership->session,
+                                        &volume->leases.shared, &volume->export.connection_count);
+    lease_table_init(&volume->leases, &context->coop, volume->key);
+    volume->leases.lost = leases_lost;
     list_append(&context->volumes, &volume->link);
     nbd_server_add(context->nbd, &volume->export);
 }

@@ -9,5 +9,6 @@ void volume_start(struct client_context *context, struct member_volume *member);
 /* These are the calls of `struct volume_handler`. */
 void volume_begin_session(struct member_volume *member);
 void volume_describe(struct member_volume *member, const struct volume_message *message);
-void volume_take_stream(struct member_volume *member, struct owner *owner);
-enum verdict volume_take_message(struct member_volume *member, const struct message *message);
+void volume_take_stream(struct member_volume *member, struct primary *primary);
+enum handler_result volume_take_message(struct member_volume *member,
+                                        const struct message *message);

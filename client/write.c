@@ -14,33 +14,33 @@ static bool needs_logs(const struct request *request)
 
 void write_answer(struct request *request)
 {
-    struct owner *owner = request->volume->owner;
+    struct primary *primary = request->volume->primary;
 
-    if (!needs_logs(request) || request->sequence <= owner->sequences.complete) {
+    if (!needs_logs(request) || request->sequence <= primary->sequences.complete) {
         request_end(request, 0);
         return;
     }
     request_enter(request, PHASE_UNLOGGED);
-    owner_want_complete(owner, request->sequence);
+    primary_want_complete(primary, request->sequence);
 }
 
 /* Also the end of a FUA write whose stream was taken over. */
 static void start_flush(struct request *request)
 {
     struct client_volume *volume = request->volume;
-    struct owner *owner = volume->owner;
+    struct primary *primary = volume->primary;
 
     if (!needs_logs(request)) {
         request_end(request, 0);
         return;
     }
-    cadence_note_flush(&volume->cadence);
+    flush_predictor_note_flush(&volume->flush_predictor);
     /* Writes of an earlier stream or life are in a log only once that has been taken over. */
-    if (!volume->knows_rosters || member_volume_awaits_takeover(volume->member))
+    if (!volume->knows_replica_sets || member_volume_awaits_takeover(volume->member))
         return;
     request->sequence =
-        owner ? min_u64(owner->sequences.written, owner->sequences.acknowledged) : 0;
-    if (owner)
+        primary ? min_u64(primary->sequences.written, primary->sequences.acknowledged) : 0;
+    if (primary)
         write_answer(request);
     else
         request_end(request, 0);
@@ -52,22 +52,22 @@ static void start_flush(struct request *request)
  */
 static void update_cache(struct client_volume *volume, const struct record *record)
 {
-    struct commons *commons = &volume->context->commons;
+    struct coop_cache *coop = &volume->context->coop;
     uint64_t block = record->offset / BLOCK_BYTES, start = record->offset % BLOCK_BYTES;
     uint64_t end = start + record->length;
 
     if (record->length < BLOCK_BYTES) {
-        const struct cache_entry *old = cache_find(&commons->blocks, volume->key, block);
+        const struct cache_entry *old = cache_find(&coop->blocks, volume->key, block);
 
         if (!old) {
-            commons_forget(commons, volume->key,
-                           (struct range){record->offset, record->offset + 1});
+            coop_cache_forget(coop, volume->key,
+                              (struct range){record->offset, record->offset + 1});
             return;
         }
         memcpy(record->page->bytes, old->page->bytes, start);
         memcpy(record->page->bytes + end, old->page->bytes + end, BLOCK_BYTES - end);
     }
-    commons_put(commons, volume->key, (struct whereabouts){.block = block}, record->page, true);
+    coop_cache_put(coop, volume->key, (struct block_location){.block = block}, record->page, true);
 }
 
 static struct record next_record(struct request *request)
@@ -83,7 +83,7 @@ static struct record next_record(struct request *request)
                       : op->flags & OP_KEEP_ALLOCATED ? RECORD_ZERO_ALLOCATED
                                                       : RECORD_ZERO;
         record.length = op->length;
-        commons_forget(&volume->context->commons, volume->key, op_blocks(op));
+        coop_cache_forget(&volume->context->coop, volume->key, op_blocks(op));
         return record;
     }
     page = &op->pages[op_page_index(op, record.offset)];
@@ -108,37 +108,37 @@ static void write_to_stream(struct request *request)
     struct op *op = request->op;
     struct range rest = range_widen((struct range){request->offset, op_end(op)}, BLOCK_BYTES);
 
-    if (!owner_can_write(volume->owner))
+    if (!primary_can_write(volume->primary))
         return;
-    if (!tenure_covers(&volume->tenure, rest, true)) {
-        tenure_ask(&volume->tenure, rest, true);
+    if (!lease_table_covers(&volume->leases, rest, true)) {
+        lease_table_ask(&volume->leases, rest, true);
         return;
     }
     read_overtake(volume, rest);
     do {
         struct record record = next_record(request);
 
-        request->sequence = owner_write(volume->owner, record);
+        request->sequence = primary_write(volume->primary, record);
         request->room->sequences[block_index(request, record.offset)] = request->sequence;
         request->offset += record.length;
-    } while (request->offset < op_end(op) && owner_has_credit(volume->owner));
+    } while (request->offset < op_end(op) && primary_has_credit(volume->primary));
     if (request->offset < op_end(op)) {
         request_note_progress(request);
         return;
     }
     request->is_refused = false;
     request_enter(request, PHASE_UNACKED);
-    if (needs_logs(request) || cadence_note_write(&volume->cadence))
-        owner_want_complete(volume->owner, request->sequence);
+    if (needs_logs(request) || flush_predictor_note_write(&volume->flush_predictor))
+        primary_want_complete(volume->primary, request->sequence);
 }
 
 void write_prefetch(struct client_volume *volume)
 {
-    const struct commons *commons = &volume->context->commons;
+    const struct coop_cache *coop = &volume->context->coop;
     uint64_t offsets[PREFETCHES_MAX];
     size_t count = 0;
 
-    if (volume->waiting_writes < 2 || !volume->owner)
+    if (volume->waiting_writes < 2 || !volume->primary)
         return;
     LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
         offsets[count++] = request->offset;
@@ -147,11 +147,11 @@ void write_prefetch(struct client_volume *volume)
     }
     for (enum cache_prefetch step = 0; step < PREFETCH_STEPS; step++) {
         for (size_t i = 0; i < count; i++) {
-            cache_prefetch(&commons->blocks, volume->key, offsets[i] / BLOCK_BYTES, step);
-            cache_prefetch(&commons->hints, volume->key, offsets[i] / BLOCK_BYTES, step);
+            cache_prefetch(&coop->blocks, volume->key, offsets[i] / BLOCK_BYTES, step);
+            cache_prefetch(&coop->hints, volume->key, offsets[i] / BLOCK_BYTES, step);
         }
     }
-    layer_prefetch(&volume->owner->stream->open.layer, offsets, count);
+    extent_map_prefetch(&volume->primary->stream->open.map, offsets, count);
 }
 
 /* Through to the server. */
@@ -200,7 +200,7 @@ static void write_range_through(struct request *request, struct range range)
 
     room->part = (struct op){.kind = op->kind == OP_TRIM ? OP_ZERO : op->kind,
                              .flags = op->flags | (op->kind == OP_TRIM ? OP_AS_TRIM : 0) |
-                                      (request->is_bulk ? OP_BACKGROUND | OP_PATIENT : 0),
+                                      (request->bypasses_log ? OP_BACKGROUND | OP_RETRY : 0),
                              .offset = range.start,
                              .length = (uint32_t)(range.end - range.start),
                              .done = written_through,
@@ -246,7 +246,7 @@ static void write_without_stream(struct request *request)
 
     if (!volume_session(volume)->is_up || volume->is_opening)
         return;
-    if (!holder_can_open(volume->context->holder, volume->member) ||
+    if (!replica_node_can_open(volume->context->replica_node, volume->member) ||
         io_now_ms(volume->context->io) < volume->open_again_ms) {
         write_through(request);
     } else {
@@ -259,7 +259,7 @@ static void write_without_stream(struct request *request)
 
 /* The server has the stream hand the range over first. But a write that the keeper lacks may be
  * void after a takeover, and would then be repeated over this one. */
-static void write_bulk(struct request *request)
+static void write_past_the_log(struct request *request)
 {
     if (!follows_unsettled_write(request, PHASE_UNACKED))
         write_through(request);
@@ -286,10 +286,10 @@ static struct range first_clean_part(const struct stream *stream, struct range r
 static void trim_past_the_log(struct request *request)
 {
     struct client_volume *volume = request->volume;
-    struct owner *owner = volume->owner;
-    uint64_t answered = min_u64(owner->sequences.written, owner->sequences.acknowledged);
+    struct primary *primary = volume->primary;
+    uint64_t answered = min_u64(primary->sequences.written, primary->sequences.acknowledged);
     struct range part = first_clean_part(
-        owner->stream,
+        primary->stream,
         (struct range){max_u64(request->offset, request->freed_offset), op_end(request->op)});
 
     request->freed_offset = part.start;
@@ -297,8 +297,8 @@ static void trim_past_the_log(struct request *request)
         !can_write_through(volume))
         return;
     /* It must not reach a disk before the writes that were flushed ahead of it. */
-    if (volume->conf->mode.flush == FLUSH_MEMORY && owner->sequences.complete < answered) {
-        owner_want_complete(owner, answered);
+    if (volume->conf->mode.flush == FLUSH_MEMORY && primary->sequences.complete < answered) {
+        primary_want_complete(primary, answered);
         return;
     }
     request->is_freeing = true;
@@ -316,19 +316,19 @@ void write_start(struct request *request)
     }
     if (!session_has_lease(volume_session(volume)))
         return;
-    is_held_up = volume->owner && !request->is_bulk && !owner_can_write(volume->owner);
+    is_held_up = volume->primary && !request->bypasses_log && !primary_can_write(volume->primary);
     /* Spares the searches below while all writes are held up anyway. */
     if (is_held_up &&
-        !(request->op->kind == OP_TRIM && volume->owner->writeback.destage.is_refused))
+        !(request->op->kind == OP_TRIM && volume->primary->writeback.destage.is_refused))
         return;
     if ((volume->waiting_writes > 1 && follows_unsettled_write(request, PHASE_WAITING)) ||
         follows_unsettled_write(request, PHASE_THROUGH))
         return;
     if (is_held_up)
         trim_past_the_log(request);
-    else if (request->is_bulk)
-        write_bulk(request);
-    else if (volume->owner)
+    else if (request->bypasses_log)
+        write_past_the_log(request);
+    else if (volume->primary)
         write_to_stream(request);
     else
         write_without_stream(request);

@@ -10,13 +10,14 @@
 #include "logging/stream/stream.h"
 
 /* Ready when zeroed. */
-struct bulk {
+struct write_bypass {
     uint64_t queued_bytes, burst_bytes; /* of large writes: unanswered, and since a pause */
     uint64_t last_ms, until_ms;
 };
 
 /* Notes a new op, and returns whether it should pass the stream by. `stream` may be NULL. */
-bool bulk_begin(struct bulk *bulk, const struct conf_bulk *conf, const struct op *op,
-                const struct stream *stream, uint64_t now_ms);
+bool write_bypass_begin(struct write_bypass *bypass, const struct conf_bypass *conf,
+                        const struct op *op, const struct stream *stream, uint64_t now_ms);
 
-void bulk_end(struct bulk *bulk, const struct conf_bulk *conf, const struct op *op);
+void write_bypass_end(struct write_bypass *bypass, const struct conf_bypass *conf,
+                      const struct op *op);

@@ -31,7 +31,7 @@ static void failed(struct dialer *dialer, const char *cause, size_t length)
 
 static void link_closed(struct link *link)
 {
-    struct dialer *dialer = link->owner;
+    struct dialer *dialer = link->user;
     char cause[sizeof dialer->cause];
 
     dialer->is_mismatched = link_explain(link, cause, sizeof cause);
@@ -39,9 +39,9 @@ static void link_closed(struct link *link)
     failed(dialer, cause, strlen(cause));
 }
 
-static enum verdict link_message(struct link *link, const struct message *message)
+static enum handler_result link_message(struct link *link, const struct message *message)
 {
-    struct dialer *dialer = link->owner;
+    struct dialer *dialer = link->user;
 
     if (dialer->link)
         return dialer->handler->message(dialer, message);
@@ -49,22 +49,22 @@ static enum verdict link_message(struct link *link, const struct message *messag
         link_close(link);
         dialer->is_mismatched = dialer->is_final = message->refuse.is_final;
         failed(dialer, (const char *)message->refuse.reason.bytes, message->refuse.reason.length);
-        return VERDICT_TAKEN;
+        return HANDLER_DONE;
     }
     if (message->type != MESSAGE_WELCOME)
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     link_set_protocol(link, dialer->purpose, message->welcome.version);
     dialer->link = link;
     dialer->has_failed = dialer->is_unreachable = false;
     dialer->pause_ms = PAUSE_MS_MIN;
     if (dialer->handler->up)
         dialer->handler->up(dialer, &message->welcome);
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
 static void link_writable(struct link *link)
 {
-    struct dialer *dialer = link->owner;
+    struct dialer *dialer = link->user;
 
     if (dialer->link && dialer->handler->writable)
         dialer->handler->writable(dialer);

@@ -7,7 +7,7 @@ struct dialer;
 
 struct dialer_handler {
     void (*up)(struct dialer *dialer, const struct welcome_message *welcome); /* optional */
-    enum verdict (*message)(struct dialer *dialer, const struct message *message);
+    enum handler_result (*message)(struct dialer *dialer, const struct message *message);
     /* A link was lost, or an attempt failed; `cause` and `is_final` say why. */
     void (*down)(struct dialer *dialer, bool was_up);
     void (*writable)(struct dialer *dialer); /* optional */

@@ -28,16 +28,16 @@ static void reject(struct link *link, const struct message_header *header)
 }
 
 /* The door gets even a malformed first message, so that it can tell the caller what is wrong. */
-static enum verdict deliver(struct link *link, const struct message_header *header,
-                            const uint8_t *body)
+static enum handler_result deliver(struct link *link, const struct message_header *header,
+                                   const uint8_t *body)
 {
-    bool is_stranger = list_is_linked(&link->stranger);
+    bool awaits_welcome = list_is_linked(&link->handshake_link);
     struct message message;
 
-    if (!message_decode(&message, header, body, link->inbound) && !is_stranger)
-        return VERDICT_INVALID;
-    if (message.type == MESSAGE_PING && !is_stranger)
-        return VERDICT_TAKEN;
+    if (!message_decode(&message, header, body, link->inbound) && !awaits_welcome)
+        return HANDLER_INVALID;
+    if (message.type == MESSAGE_PING && !awaits_welcome)
+        return HANDLER_DONE;
     return link->handler->message(link, &message);
 }
 
@@ -46,7 +46,7 @@ static bool take_message(struct link *link)
 {
     size_t available;
     const uint8_t *bytes = conn_input(&link->conn, &available);
-    enum verdict verdict = VERDICT_TAKEN;
+    enum handler_result result = HANDLER_DONE;
     struct message_header header;
 
     if (available > 0 && bytes[0] == TLS_HANDSHAKE_TYPE && link->handler->offers_tls &&
@@ -58,16 +58,16 @@ static bool take_message(struct link *link)
         return false;
     message_header_decode(&header, bytes);
     if (header.body_length > MESSAGE_BODY_BYTES_MAX)
-        verdict = VERDICT_INVALID;
+        result = HANDLER_INVALID;
     else if (available < MESSAGE_HEADER_BYTES + header.body_length)
         return false;
     else
-        verdict = deliver(link, &header, bytes + MESSAGE_HEADER_BYTES);
+        result = deliver(link, &header, bytes + MESSAGE_HEADER_BYTES);
     link->has_heard = true;
-    link->is_paused = verdict == VERDICT_LATER;
-    if (verdict == VERDICT_INVALID)
+    link->is_paused = result == HANDLER_LATER;
+    if (result == HANDLER_INVALID)
         reject(link, &header);
-    if (verdict != VERDICT_TAKEN)
+    if (result != HANDLER_DONE)
         return false;
     conn_consume(&link->conn, MESSAGE_HEADER_BYTES + header.body_length);
     link->pool->messages_received +=
@@ -89,10 +89,10 @@ static void conn_closed(struct conn *conn)
 {
     struct link *link = container_of(conn, struct link, conn);
 
-    io_timer_cancel(link->pool->io, &link->heartbeat);
+    io_timer_cancel(link->pool->io, &link->keepalive);
     if (link->handler && link->handler->closed)
         link->handler->closed(link);
-    list_remove(&link->stranger);
+    list_remove(&link->handshake_link);
     pool_give(&link->pool->links, link);
 }
 
@@ -100,20 +100,20 @@ static void await_beat(struct link *link)
 {
     struct io *io = link->pool->io;
 
-    io_timer_set(io, &link->heartbeat, io_now_ms(io) + link->pool->silence_ms / BEATS_PER_SILENCE);
+    io_timer_set(io, &link->keepalive, io_now_ms(io) + link->pool->silence_ms / BEATS_PER_SILENCE);
 }
 
 /* Counts beats and not time, so that a process that was paused first reads what has come. */
 static void beat(struct io_timer *timer)
 {
-    struct link *link = container_of(timer, struct link, heartbeat);
+    struct link *link = container_of(timer, struct link, keepalive);
     bool excused = link->has_heard || (link->is_paused && link->handler);
 
     link->silent_beats = excused ? 0 : link->silent_beats + 1;
     if (link->silent_beats >= BEATS_PER_SILENCE)
         conn_close(&link->conn, ETIMEDOUT);
     if (!link->has_spoken && link->conn.output.bytes == 0 && link->handler &&
-        !list_is_linked(&link->stranger))
+        !list_is_linked(&link->handshake_link))
         link_send(link, EMPTY_MESSAGE(MESSAGE_PING));
     link->has_heard = link->has_spoken = false;
     await_beat(link);
@@ -121,25 +121,24 @@ static void beat(struct io_timer *timer)
 
 static const struct conn_handler conn_handler = {.ready = conn_ready, .closed = conn_closed};
 
-static struct link *link_new(struct link_pool *pool, const struct link_handler *handler,
-                             void *owner)
+static struct link *link_new(struct link_pool *pool, const struct link_handler *handler, void *user)
 {
     struct link *link = pool_try(&pool->links);
 
     if (link) {
         link->pool = pool;
         link->handler = handler;
-        link->owner = owner;
-        link->heartbeat.fire = beat;
+        link->user = user;
+        link->keepalive.fire = beat;
         await_beat(link);
     }
     return link;
 }
 
 struct link *link_adopt(struct link_pool *pool, int handle, const struct link_handler *handler,
-                        void *owner)
+                        void *user)
 {
-    struct link *link = link_new(pool, handler, owner);
+    struct link *link = link_new(pool, handler, user);
 
     if (link)
         conn_adopt(&link->conn, &pool->conns, &conn_handler, handle);
@@ -147,9 +146,9 @@ struct link *link_adopt(struct link_pool *pool, int handle, const struct link_ha
 }
 
 struct link *link_connect(struct link_pool *pool, const struct address *address,
-                          const struct link_handler *handler, void *owner)
+                          const struct link_handler *handler, void *user)
 {
-    struct link *link = link_new(pool, handler, owner);
+    struct link *link = link_new(pool, handler, user);
 
     if (link)
         conn_connect(&link->conn, &pool->conns, &conn_handler, address);

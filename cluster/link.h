@@ -16,16 +16,16 @@ struct link_pool {
     struct diag_limit complaints;
 };
 
-enum verdict {
-    VERDICT_TAKEN,
-    VERDICT_LATER,   /* stop reading, and offer it again after link_resume() */
-    VERDICT_INVALID, /* close the link */
+enum handler_result {
+    HANDLER_DONE,
+    HANDLER_LATER,   /* stop reading, and offer it again after link_resume() */
+    HANDLER_INVALID, /* close the link */
 };
 
 struct link;
 
 struct link_handler {
-    enum verdict (*message)(struct link *link, const struct message *message);
+    enum handler_result (*message)(struct link *link, const struct message *message);
     /* Optional. The link is freed afterwards. Not called once the owner has let go of it. */
     void (*closed)(struct link *link);
     /* Optional: some output has left. */
@@ -36,13 +36,13 @@ struct link_handler {
 
 struct link {
     const struct link_handler *handler; /* the owner may change both */
-    void *owner;
-    struct list stranger;         /* in the door's list, until it is welcomed */
+    void *user;
+    struct list handshake_link;   /* in the door's list, until it is welcomed */
     unsigned version;             /* of the protocol, from the welcome on */
     struct message_route inbound; /* of the messages that it receives */
 
     struct link_pool *pool;
-    struct io_timer heartbeat;
+    struct io_timer keepalive;
     bool is_paused, has_heard, has_spoken;
     unsigned silent_beats;
     struct conn conn;
@@ -54,9 +54,9 @@ void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint
 
 /* Both return NULL if the pool is empty. */
 struct link *link_adopt(struct link_pool *pool, int handle, const struct link_handler *handler,
-                        void *owner);
+                        void *user);
 struct link *link_connect(struct link_pool *pool, const struct address *address,
-                          const struct link_handler *handler, void *owner);
+                          const struct link_handler *handler, void *user);
 
 /* Copies the message, or holds the page of its payload. All that send drop it if `link` is NULL. */
 void link_send(struct link *link, const struct message *message);

@@ -154,39 +154,39 @@ static struct call *find_sent(struct calls *calls, uint64_t id)
     return NULL;
 }
 
-static enum verdict take_reply(struct call *call, const struct reply_message *reply)
+static enum handler_result take_reply(struct call *call, const struct reply_message *reply)
 {
     if (!call)
-        return VERDICT_TAKEN;
+        return HANDLER_DONE;
     if (call->op->kind == OP_STATUS && reply->result == 0) {
         if (reply->status_length == 0 || reply->status_length > call->op->length)
-            return VERDICT_INVALID;
+            return HANDLER_INVALID;
         call->op->status_length = reply->status_length;
         call->op->status = reply->status;
     }
     call->op->stall_ms = reply->stall_ms;
     list_remove(&call->link);
     call->op->done(call->op, reply->result);
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
-static enum verdict take_block(struct call *call, const struct message *message)
+static enum handler_result take_block(struct call *call, const struct message *message)
 {
-    return !call || (call->take_block && call->take_block(call, message)) ? VERDICT_TAKEN
-                                                                          : VERDICT_INVALID;
+    return !call || (call->take_block && call->take_block(call, message)) ? HANDLER_DONE
+                                                                          : HANDLER_INVALID;
 }
 
 /* A call that was cancelled is not found, and what comes for it is ignored. */
-enum verdict calls_take_message(struct calls *calls, enum data_link_kind kind,
-                                const struct message *message)
+enum handler_result calls_take_message(struct calls *calls, enum data_link_kind kind,
+                                       const struct message *message)
 {
     switch (message->type) {
     case MESSAGE_CREDIT:
         take_credit(calls, kind, &message->credit);
-        return VERDICT_TAKEN;
+        return HANDLER_DONE;
     case MESSAGE_QUEUE_FULL:
         take_refusal(calls, find_sent(calls, message->queue_full.call_id));
-        return VERDICT_TAKEN;
+        return HANDLER_DONE;
     case MESSAGE_REPLY:
         return take_reply(find_sent(calls, message->reply.call_id), &message->reply);
     case MESSAGE_DATA:
@@ -196,7 +196,7 @@ enum verdict calls_take_message(struct calls *calls, enum data_link_kind kind,
     case MESSAGE_HINTS:
         return take_block(find_sent(calls, message->hints.request_id), message);
     default:
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     }
 }
 

@@ -57,8 +57,8 @@ void calls_start(struct calls *calls, struct call *call);
 /* The op's `done` will not run. The server may carry it out all the same. */
 void call_cancel(struct call *call);
 
-enum verdict calls_take_message(struct calls *calls, enum data_link_kind kind,
-                                const struct message *message);
+enum handler_result calls_take_message(struct calls *calls, enum data_link_kind kind,
+                                       const struct message *message);
 
 /* Ends them all with -ENOTCONN. */
 void calls_fail(struct calls *calls);

@@ -2,16 +2,16 @@
 
 #include <errno.h>
 
-static enum verdict refuse_message(struct link *link, const struct message *message)
+static enum handler_result refuse_message(struct link *link, const struct message *message)
 {
     (void)link;
     (void)message;
-    return VERDICT_INVALID;
+    return HANDLER_INVALID;
 }
 
 static void link_closed(struct link *link)
 {
-    ((struct reload_asker *)link->owner)->link = NULL;
+    ((struct reload_waiter *)link->user)->link = NULL;
 }
 
 static void answer(struct link *link, int result, const char *text)
@@ -24,12 +24,12 @@ void process_take_reload(struct process *process, struct link *link)
 {
     static const struct link_handler handler = {.message = refuse_message, .closed = link_closed};
 
-    for (size_t i = 0; process && i < PROCESS_ASKERS_MAX; i++) {
-        if (process->askers[i].link)
+    for (size_t i = 0; process && i < PROCESS_WAITERS_MAX; i++) {
+        if (process->waiters[i].link)
             continue;
-        process->askers[i] = (struct reload_asker){link, process->reload(process)};
+        process->waiters[i] = (struct reload_waiter){link, process->reload(process)};
         link->handler = &handler;
-        link->owner = &process->askers[i];
+        link->user = &process->waiters[i];
         return;
     }
     answer(link, -EIO, process ? "too many reloads are waiting" : "it has no config file");
@@ -38,7 +38,7 @@ void process_take_reload(struct process *process, struct link *link)
 void process_answer_reload(struct process *process, uint64_t number, bool is_applied,
                            const char *outcome)
 {
-    for (struct reload_asker *at = process->askers; at < process->askers + PROCESS_ASKERS_MAX;
+    for (struct reload_waiter *at = process->waiters; at < process->waiters + PROCESS_WAITERS_MAX;
          at++) {
         if (!at->link || at->number > number)
             continue;

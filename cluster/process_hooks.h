@@ -4,7 +4,7 @@
 #include "cluster/status.h"
 
 enum {
-    PROCESS_ASKERS_MAX = 16
+    PROCESS_WAITERS_MAX = 16
 };
 
 struct conf;
@@ -18,7 +18,7 @@ struct reload {
 };
 
 /* A link that waits for the answer to its RELOAD. */
-struct reload_asker {
+struct reload_waiter {
     struct link *link; /* NULL if there is none */
     uint64_t number;   /* of that reload */
 };
@@ -30,7 +30,7 @@ struct process {
     /* Adds the health of the config, and any warnings about the process. */
     void (*report)(struct process *process, struct node_status *status);
 
-    struct reload_asker askers[PROCESS_ASKERS_MAX];
+    struct reload_waiter waiters[PROCESS_WAITERS_MAX];
 };
 
 /* Takes over a link that has sent MESSAGE_RELOAD. `process` is NULL for a node that has no config

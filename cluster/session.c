@@ -51,15 +51,15 @@ static void lapsed(struct io_timer *timer)
 
 static struct session *session_of_control(struct dialer *dialer)
 {
-    return container_of(dialer, struct approach, dialer)->session;
+    return container_of(dialer, struct endpoint, dialer)->session;
 }
 
 static void call_all(struct io_timer *timer)
 {
     struct session *session = container_of(timer, struct session, rest);
 
-    for (size_t i = 0; i < session->approach_count; i++)
-        dialer_start(&session->approaches[i].dialer);
+    for (size_t i = 0; i < session->endpoint_count; i++)
+        dialer_start(&session->endpoints[i].dialer);
 }
 
 static void set_title(struct session *session, const struct dialer *dialer)
@@ -108,7 +108,7 @@ static void object(struct session *session, const struct objection_message *obje
         rest_after_objection(session);
 }
 
-static enum verdict data_link_message(struct dialer *dialer, const struct message *message);
+static enum handler_result data_link_message(struct dialer *dialer, const struct message *message);
 static void data_link_up(struct dialer *dialer, const struct welcome_message *welcome);
 static void data_link_down(struct dialer *dialer, bool was_up);
 
@@ -123,9 +123,9 @@ static void control_up(struct dialer *dialer, const struct welcome_message *welc
 
     session->control = dialer;
     set_title(session, dialer);
-    for (size_t i = 0; i < session->approach_count; i++) {
-        if (&session->approaches[i].dialer != dialer)
-            dialer_stop(&session->approaches[i].dialer);
+    for (size_t i = 0; i < session->endpoint_count; i++) {
+        if (&session->endpoints[i].dialer != dialer)
+            dialer_stop(&session->endpoints[i].dialer);
     }
     if (!may_join) {
         object(session, &objection, failure.text);
@@ -152,13 +152,13 @@ static void data_up(struct session *session)
     renew(&session->renewal);
 }
 
-static enum verdict renewed(struct session *session, const struct renewed_message *message)
+static enum handler_result renewed(struct session *session, const struct renewed_message *message)
 {
     uint64_t now_ms = io_now_ms(session->io);
     bool had_lease = session_has_lease(session), was_up = session->is_up;
 
     if (message->sent_ms > now_ms || !session->direct.link || !session->through.link)
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     /* From when the renewal was sent: the server cannot have begun counting before that. */
     session->lease_until_ms = message->sent_ms + session->self->lease_ms;
     io_timer_set(session->io, &session->lapse, session->lease_until_ms);
@@ -168,41 +168,41 @@ static enum verdict renewed(struct session *session, const struct renewed_messag
     if (!was_up) {
         if (strcmp(session->self->from, session->control->name) != 0)
             diag(session->io, DIAG_INFO, "joined %s", session->title);
-        container_of(session->control, struct approach, dialer)->has_complained = false;
+        container_of(session->control, struct endpoint, dialer)->has_complained = false;
         session->since_ms = now_ms;
         session->handler->synced(session);
     }
     if (!was_up || !had_lease || session->awaits_renewal)
         session->handler->changed(session);
     session->awaits_renewal = false;
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
-static enum verdict control_message(struct dialer *dialer, const struct message *message)
+static enum handler_result control_message(struct dialer *dialer, const struct message *message)
 {
     struct session *session = session_of_control(dialer);
 
     if (session->is_objecting)
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     if (message->type == MESSAGE_RENEWED)
         return renewed(session, &message->renewed);
     return session->handler->message(session, message);
 }
 
-static void explain(struct session *session, struct approach *approach, bool was_up)
+static void explain(struct session *session, struct endpoint *endpoint, bool was_up)
 {
-    const struct dialer *dialer = &approach->dialer, *first = &session->approaches[0].dialer,
-                        *second = &session->approaches[1].dialer;
+    const struct dialer *dialer = &endpoint->dialer, *first = &session->endpoints[0].dialer,
+                        *second = &session->endpoints[1].dialer;
 
     set_title(session, dialer);
     if (dialer->is_mismatched) {
         take_refusal(session, dialer->cause, dialer->is_final);
         return;
     }
-    if (!approach->has_complained)
+    if (!endpoint->has_complained)
         diag(session->io, DIAG_WARNING, "%s %s at %s: %s; trying again",
              was_up ? "lost" : "cannot join", session->title, dialer->address->text, dialer->cause);
-    approach->has_complained = true;
+    endpoint->has_complained = true;
     if (first->has_failed && second->has_failed)
         snprintf(session->cause, sizeof session->cause, "%s: %.180s; %s: %.180s", first->name,
                  first->cause, second->name, second->cause);
@@ -218,7 +218,7 @@ static void control_down(struct dialer *dialer, bool was_up)
         rest_after_objection(session);
         return;
     }
-    explain(session, container_of(dialer, struct approach, dialer), was_up);
+    explain(session, container_of(dialer, struct endpoint, dialer), was_up);
     if (!was_up)
         return;
     call_all(&session->rest);
@@ -252,7 +252,7 @@ static void data_link_down(struct dialer *dialer, bool was_up)
     link_break(session_of_data(dialer)->control->link);
 }
 
-static enum verdict data_link_message(struct dialer *dialer, const struct message *message)
+static enum handler_result data_link_message(struct dialer *dialer, const struct message *message)
 {
     return calls_take_message(&session_of_data(dialer)->calls,
                               dialer->purpose == LINK_DIRECT ? DATA_DIRECT : DATA_THROUGH, message);
@@ -312,7 +312,7 @@ void session_init(struct session *session, struct link_pool *links, struct hello
         .handler = handler,
         .links = links,
         .first_cluster_id = self->cluster_id,
-        .control = &session->approaches[0].dialer,
+        .control = &session->endpoints[0].dialer,
         .calls = {.links = {&session->direct.link, &session->through.link},
                   .may_write_through = may_write_through},
         .renewal.fire = renew,
@@ -326,14 +326,14 @@ void session_add_server(struct session *session, const char *name, const struct 
 {
     static const struct dialer_handler handler = {
         .up = control_up, .message = control_message, .down = control_down};
-    struct approach *approach = &session->approaches[session->approach_count++];
+    struct endpoint *endpoint = &session->endpoints[session->endpoint_count++];
 
-    ASSERT(session->approach_count <= SESSION_SERVERS_MAX);
-    approach->session = session;
+    ASSERT(session->endpoint_count <= SESSION_SERVERS_MAX);
+    endpoint->session = session;
     /* That a standby stands by is no news. */
-    approach->has_complained = session->approach_count > 1;
-    dialer_init(&approach->dialer, session->links, session->self, LINK_CONTROL, name, address,
+    endpoint->has_complained = session->endpoint_count > 1;
+    dialer_init(&endpoint->dialer, session->links, session->self, LINK_CONTROL, name, address,
                 &handler);
     set_title(session, session->control);
-    dialer_start(&approach->dialer);
+    dialer_start(&endpoint->dialer);
 }

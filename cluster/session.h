@@ -32,14 +32,14 @@ struct session_handler {
     void (*began)(struct session *session);
     /* That account is complete. */
     void (*synced)(struct session *session);
-    enum verdict (*message)(struct session *session, const struct message *message);
+    enum handler_result (*message)(struct session *session, const struct message *message);
     /* `is_up` or session_has_lease() has changed. */
     void (*changed)(struct session *session);
     /* Whether the node can afford to queue another write-through on this session's link. */
     bool (*may_write_through)(struct session *session);
 };
 
-struct approach {
+struct endpoint {
     struct session *session;
     struct dialer dialer;
     bool has_complained;
@@ -58,8 +58,8 @@ struct session {
     struct hello *self;
     const struct session_handler *handler;
     struct link_pool *links;
-    struct approach approaches[SESSION_SERVERS_MAX];
-    size_t approach_count;
+    struct endpoint endpoints[SESSION_SERVERS_MAX];
+    size_t endpoint_count;
     struct dialer *control; /* the one of those that has last been welcomed */
     struct dialer direct, through;
     struct io_timer renewal, lapse, rest;

@@ -39,8 +39,8 @@ void status_add_volume(struct node_status *status, const char *name, uint64_t si
     json_array_append_new(status->volumes, volume);
 }
 
-void status_add_post(struct node_status *status, const char *name, uint64_t size, bool serves,
-                     enum volume_state state, const char *advice)
+void status_add_server_volume(struct node_status *status, const char *name, uint64_t size,
+                              bool serves, enum volume_state state, const char *advice)
 {
     status_add_volume(status, name, size, state, advice);
     json_object_set_new(json_array_get(status->volumes, json_array_size(status->volumes) - 1),
@@ -125,39 +125,39 @@ void status_add_warning(struct node_status *status, const char *format, ...)
     json_array_append_new(status->warnings, status_string(text));
 }
 
-static json_t *describe_traffic(const struct traffic *all)
+static json_t *describe_io_stats(const struct io_stats *all)
 {
     json_t *kinds = json_object();
 
-    for (const struct traffic *traffic = all; traffic < all + TRAFFIC_KINDS; traffic++) {
+    for (const struct io_stats *stats = all; stats < all + IO_STATS_KINDS; stats++) {
         json_t *buckets = json_array(), *object = json_object();
 
-        for (size_t i = 0; i < TRAFFIC_BUCKETS; i++)
-            json_array_append_new(buckets, json_integer((json_int_t)traffic->buckets[i]));
-        set_count(object, "count", traffic->count);
-        set_count(object, "errors", traffic->errors);
-        set_count(object, "bytes", traffic->bytes);
-        set_count(object, "total_us", traffic->total_us);
+        for (size_t i = 0; i < IO_STATS_BUCKETS; i++)
+            json_array_append_new(buckets, json_integer((json_int_t)stats->buckets[i]));
+        set_count(object, "count", stats->count);
+        set_count(object, "errors", stats->errors);
+        set_count(object, "bytes", stats->bytes);
+        set_count(object, "total_us", stats->total_us);
         json_object_set_new(object, "buckets", buckets);
-        json_object_set_new(kinds, traffic_names[traffic - all], object);
+        json_object_set_new(kinds, io_stats_names[stats - all], object);
     }
     return kinds;
 }
 
-struct traffic status_read_traffic(const json_t *node, enum traffic_kind kind)
+struct io_stats status_read_io_stats(const json_t *node, enum io_stats_kind kind)
 {
-    const json_t *object = json_object_get(json_object_get(node, "requests"), traffic_names[kind]);
-    struct traffic traffic = {
+    const json_t *object = json_object_get(json_object_get(node, "requests"), io_stats_names[kind]);
+    struct io_stats stats = {
         .count = (uint64_t)json_integer_value(json_object_get(object, "count")),
         .errors = (uint64_t)json_integer_value(json_object_get(object, "errors")),
         .bytes = (uint64_t)json_integer_value(json_object_get(object, "bytes")),
         .total_us = (uint64_t)json_integer_value(json_object_get(object, "total_us")),
     };
 
-    for (size_t i = 0; i < TRAFFIC_BUCKETS; i++)
-        traffic.buckets[i] =
+    for (size_t i = 0; i < IO_STATS_BUCKETS; i++)
+        stats.buckets[i] =
             (uint64_t)json_integer_value(json_array_get(json_object_get(object, "buckets"), i));
-    return traffic;
+    return stats;
 }
 
 json_t *status_to_json(struct node_status *status)
@@ -174,7 +174,7 @@ json_t *status_to_json(struct node_status *status)
     set_count(node, "log_used_bytes", status->log_used_bytes);
     set_count(node, "log_capacity_bytes", status->log_capacity_bytes);
     json_object_set_new(node, "counters", describe_counters(&status->counters));
-    json_object_set_new(node, "requests", describe_traffic(status->traffic));
+    json_object_set_new(node, "requests", describe_io_stats(status->stats));
     json_object_set_new(node, "devices", status->devices ? status->devices : json_array());
     json_object_set_new(node, "health", status->health ? status->health : json_array());
     set_count(node, "protocol", PROTOCOL_VERSION);
@@ -184,7 +184,7 @@ json_t *status_to_json(struct node_status *status)
                      status->waiting, "warnings", status->warnings);
 }
 
-void status_discard(struct node_status *status)
+void status_free(struct node_status *status)
 {
     json_decref(status->volumes);
     json_decref(status->devices);

@@ -34,7 +34,7 @@ struct node_status {
     uint64_t log_used_bytes, log_capacity_bytes;
     uint32_t layout_digest, settings_digest; /* see conf/digest.h */
     struct counters counters;
-    const struct traffic *traffic;                           /* one for each kind */
+    const struct io_stats *stats;                            /* one for each kind */
     json_t *volumes, *devices, *health, *waiting, *warnings; /* what the calls below have added */
 };
 
@@ -44,8 +44,8 @@ void status_add_volume(struct node_status *status, const char *name, uint64_t si
                        enum volume_state state, const char *advice);
 
 /* A server's view of a volume that it may serve. Only one that `serves` it knows its state. */
-void status_add_post(struct node_status *status, const char *name, uint64_t size, bool serves,
-                     enum volume_state state, const char *advice);
+void status_add_server_volume(struct node_status *status, const char *name, uint64_t size,
+                              bool serves, enum volume_state state, const char *advice);
 
 /* `advice` is NULL if it is well. */
 void status_add_device(struct node_status *status, unsigned index, const char *volume,
@@ -65,13 +65,13 @@ void status_add_warning(struct node_status *status, const char *format, ...) PRI
 json_t *status_to_json(struct node_status *status);
 
 /* Frees what was added, for a caller that wants only the numbers. */
-void status_discard(struct node_status *status);
+void status_free(struct node_status *status);
 
 /* Answers MESSAGE_STATUS with that, and frees it. */
 void status_send(struct link *link, json_t *status);
 
 /* From a node's object. What is missing is 0. */
-struct traffic status_read_traffic(const json_t *node, enum traffic_kind kind);
+struct io_stats status_read_io_stats(const json_t *node, enum io_stats_kind kind);
 
 /* Answers a command of deferctl. The text may have any length. */
 void status_reply(struct link *link, int result, const char *text);

@@ -52,7 +52,7 @@ struct conf conf_defaults(void)
         .mode = {LOGGING_PEER, FLUSH_DISK, PROTECTION_MIRROR},
         .cooperation = COOPERATION_HINTS,
         .chances = 2,
-        .bulk = {.write_bytes = 128 * KIB, .queue_bytes = 4 * MIB, .burst_percent = 100},
+        .bypass = {.write_bytes = 128 * KIB, .queue_bytes = 4 * MIB, .burst_percent = 100},
         .limits = {.request_percent = 100,
                    .data_percent = 100,
                    .destage_percent = 100,

@@ -73,7 +73,7 @@ struct conf_volume {
 
 /* When writes pass the log by; see client/write_bypass.h. No key sets these, but the simulator
  * does. */
-struct conf_bulk {
+struct conf_bypass {
     uint64_t write_bytes, queue_bytes;
     uint64_t burst_percent; /* of what the log can hold */
 };
@@ -87,7 +87,7 @@ struct conf_limits {
 };
 
 struct conf {
-    struct conf_bulk bulk;
+    struct conf_bypass bypass;
     struct conf_limits limits;
     bool reads_ahead; /* only the comparison of policies clears it */
     struct mode mode;

@@ -2,46 +2,48 @@
 
 #include "base/codec.h"
 
-struct conf_authority conf_server_authority(const struct conf_node *server)
+struct conf_coordinator conf_server_coordinator(const struct conf_node *server)
 {
-    return (struct conf_authority){crc32c(server->name, strlen(server->name)), NULL, {server}, 1};
+    return (struct conf_coordinator){crc32c(server->name, strlen(server->name)), NULL, {server}, 1};
 }
 
-struct conf_authority conf_authority_of(const struct conf *conf, const struct conf_volume *volume)
+struct conf_coordinator conf_coordinator_of(const struct conf *conf,
+                                            const struct conf_volume *volume)
 {
     if (volume->backing_kind != BACKING_RBD)
-        return conf_server_authority(conf_server(conf, volume->server_id));
-    return (struct conf_authority){
+        return conf_server_coordinator(conf_server(conf, volume->server_id));
+    return (struct conf_coordinator){
         ~crc32c(volume->name, strlen(volume->name)),
         volume,
         {conf_server(conf, volume->server_id), conf_server(conf, volume->standby_id)},
         volume->standby_id == volume->server_id ? 1 : 2};
 }
 
-struct conf_authority conf_next_authority(const struct conf *conf,
-                                          const struct conf_authority *authority)
+struct conf_coordinator conf_next_coordinator(const struct conf *conf,
+                                              const struct conf_coordinator *coordinator)
 {
     const struct conf_volume *end = conf->volumes + conf->volume_count;
 
-    if (!authority->volume && authority->servers[0]->id + 1 < conf->server_count)
-        return conf_server_authority(conf_server(conf, authority->servers[0]->id + 1));
-    for (const struct conf_volume *at = authority->volume ? authority->volume + 1 : conf->volumes;
+    if (!coordinator->volume && coordinator->servers[0]->id + 1 < conf->server_count)
+        return conf_server_coordinator(conf_server(conf, coordinator->servers[0]->id + 1));
+    for (const struct conf_volume *at = coordinator->volume ? coordinator->volume + 1
+                                                            : conf->volumes;
          at < end; at++) {
         if (at->backing_kind == BACKING_RBD)
-            return conf_authority_of(conf, at);
+            return conf_coordinator_of(conf, at);
     }
-    return (struct conf_authority){0};
+    return (struct conf_coordinator){0};
 }
 
-bool conf_has_one_home(const struct conf *conf)
+bool conf_has_single_server(const struct conf *conf)
 {
     return conf->server_count == 1 &&
            conf_ceph_count(conf, conf->volume_count) < conf->volume_count;
 }
 
-bool conf_may_run(const struct conf_authority *authority, const struct conf_node *server)
+bool conf_may_run(const struct conf_coordinator *coordinator, const struct conf_node *server)
 {
-    return authority->servers[0] == server || authority->servers[1] == server;
+    return coordinator->servers[0] == server || coordinator->servers[1] == server;
 }
 
 bool conf_server_logs(const struct conf *conf, const struct conf_node *server,
@@ -58,10 +60,11 @@ bool conf_server_logs(const struct conf *conf, const struct conf_node *server,
 }
 
 const struct conf_node *conf_first_keeper(const struct conf *conf, const struct conf_node *client,
-                                          const struct conf_authority *authority, struct mode mode)
+                                          const struct conf_coordinator *coordinator,
+                                          struct mode mode)
 {
     const struct conf_node *peer = conf_client(conf, client->peer);
-    const struct conf_node *server = conf_keeping_server(authority);
+    const struct conf_node *server = conf_keeping_server(coordinator);
     size_t sharer_count = 0;
 
     if (mode.protection == PROTECTION_NONE)
@@ -91,9 +94,9 @@ size_t conf_count_volumes_at(const struct conf *conf, const struct conf_node *se
     size_t count = 0;
 
     for (size_t i = 0; i < conf->volume_count; i++) {
-        struct conf_authority authority = conf_authority_of(conf, &conf->volumes[i]);
+        struct conf_coordinator coordinator = conf_coordinator_of(conf, &conf->volumes[i]);
 
-        count += conf_may_run(&authority, server);
+        count += conf_may_run(&coordinator, server);
     }
     return count;
 }

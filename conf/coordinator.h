@@ -8,57 +8,59 @@
 #include "conf/conf.h"
 
 enum {
-    AUTHORITIES_MAX = CONF_SERVERS_MAX + CONF_VOLUMES_MAX,
-    AUTHORITY_SERVERS_MAX = 2,
+    COORDINATORS_MAX = CONF_SERVERS_MAX + CONF_VOLUMES_MAX,
+    COORDINATOR_SERVERS_MAX = 2,
 };
 
-struct conf_authority {
-    uint32_t key;                                           /* the same on all nodes */
-    const struct conf_volume *volume;                       /* NULL for a server's own */
-    const struct conf_node *servers[AUTHORITY_SERVERS_MAX]; /* the second is its standby */
+struct conf_coordinator {
+    uint32_t key;                                             /* the same on all nodes */
+    const struct conf_volume *volume;                         /* NULL for a server's own */
+    const struct conf_node *servers[COORDINATOR_SERVERS_MAX]; /* the second is its standby */
     size_t server_count;
 };
 
-struct conf_authority conf_server_authority(const struct conf_node *server);
-struct conf_authority conf_authority_of(const struct conf *conf, const struct conf_volume *volume);
+struct conf_coordinator conf_server_coordinator(const struct conf_node *server);
+struct conf_coordinator conf_coordinator_of(const struct conf *conf,
+                                            const struct conf_volume *volume);
 
 /* The servers' own, and then those on Ceph. After the last one, `server_count` is 0. */
-struct conf_authority conf_next_authority(const struct conf *conf,
-                                          const struct conf_authority *authority);
+struct conf_coordinator conf_next_coordinator(const struct conf *conf,
+                                              const struct conf_coordinator *coordinator);
 
 /* clang-format off */
-#define EACH_AUTHORITY(at, conf)                                                                   \
-    for (struct conf_authority at = conf_server_authority(conf_server(conf, 0));                   \
-         (at).server_count > 0; (at) = conf_next_authority(conf, &(at)))
+#define EACH_COORDINATOR(at, conf)                                                                   \
+    for (struct conf_coordinator at = conf_server_coordinator(conf_server(conf, 0));                   \
+         (at).server_count > 0; (at) = conf_next_coordinator(conf, &(at)))
 /* clang-format on */
 
-static inline bool conf_authority_has(const struct conf_authority *authority,
-                                      const struct conf_volume *volume)
+static inline bool conf_coordinator_has(const struct conf_coordinator *coordinator,
+                                        const struct conf_volume *volume)
 {
     return volume->backing_kind == BACKING_RBD
-               ? authority->volume == volume
-               : !authority->volume && authority->servers[0]->id == volume->server_id;
+               ? coordinator->volume == volume
+               : !coordinator->volume && coordinator->servers[0]->id == volume->server_id;
 }
 
-static inline bool conf_authority_equals(const struct conf_authority *a,
-                                         const struct conf_authority *b)
+static inline bool conf_coordinator_equals(const struct conf_coordinator *a,
+                                           const struct conf_coordinator *b)
 {
     return a->volume == b->volume && a->servers[0] == b->servers[0];
 }
 
 /* Whether the cluster has one server, with volumes outside Ceph. Only then does one authority's id
  * stand for the whole cluster: otherwise any server may be replaced, or be down at the start. */
-bool conf_has_one_home(const struct conf *conf);
+bool conf_has_single_server(const struct conf *conf);
 
-bool conf_may_run(const struct conf_authority *authority, const struct conf_node *server);
+bool conf_may_run(const struct conf_coordinator *coordinator, const struct conf_node *server);
 
 /* How many volumes the server may serve. */
 size_t conf_count_volumes_at(const struct conf *conf, const struct conf_node *server);
 
 /* The server that may keep its streams. NULL with a standby: they could not follow it there. */
-static inline const struct conf_node *conf_keeping_server(const struct conf_authority *authority)
+static inline const struct conf_node *
+conf_keeping_server(const struct conf_coordinator *coordinator)
 {
-    return authority->server_count == 1 ? authority->servers[0] : NULL;
+    return coordinator->server_count == 1 ? coordinator->servers[0] : NULL;
 }
 
 /* Whether the server is the keeper, or the last resort, for a volume with this kind of logging. */
@@ -74,10 +76,11 @@ static inline bool conf_server_keeps_streams(const struct conf *conf,
 
 /* The node that keeps the client's streams while all is well. The client itself if none does. */
 const struct conf_node *conf_first_keeper(const struct conf *conf, const struct conf_node *client,
-                                          const struct conf_authority *authority, struct mode mode);
+                                          const struct conf_coordinator *coordinator,
+                                          struct mode mode);
 
 /* How many there can be before a restart. */
-static inline size_t conf_authority_capacity(const struct conf *conf)
+static inline size_t conf_coordinator_capacity(const struct conf *conf)
 {
     return CONF_SERVERS_MAX + conf->ceph_capacity;
 }

@@ -23,9 +23,9 @@ static uint32_t digest_clients(const struct conf *conf, size_t count)
 }
 
 /* Two servers with different images would each win theirs. */
-static uint32_t digest_image(const struct conf_authority *authority)
+static uint32_t digest_image(const struct conf_coordinator *coordinator)
 {
-    return authority->volume ? digest_of(authority->volume->backing) : 0;
+    return coordinator->volume ? digest_of(coordinator->volume->backing) : 0;
 }
 
 static uint16_t pack_mode(const struct conf_volume *volume)
@@ -36,25 +36,25 @@ static uint16_t pack_mode(const struct conf_volume *volume)
                              : (uint16_t)(mode.logging << 8 | mode.flush << 4 | mode.protection);
 }
 
-size_t terms_encode(const struct conf *conf, const struct conf_authority *authority,
-                    uint8_t bytes[TERMS_BYTES_MAX])
+size_t fingerprint_encode(const struct conf *conf, const struct conf_coordinator *coordinator,
+                          uint8_t bytes[FINGERPRINT_BYTES_MAX])
 {
-    struct encoder encoder = encoder_of(bytes, TERMS_BYTES_MAX);
-    size_t share = (TERMS_BYTES_MAX - HEAD_BYTES) / conf->volume_count - VOLUME_BYTES;
+    struct encoder encoder = encoder_of(bytes, FINGERPRINT_BYTES_MAX);
+    size_t share = (FINGERPRINT_BYTES_MAX - HEAD_BYTES) / conf->volume_count - VOLUME_BYTES;
     size_t count = 0;
 
     for (size_t i = 0; i < conf->volume_count; i++)
-        count += conf_authority_has(authority, &conf->volumes[i]);
+        count += conf_coordinator_has(coordinator, &conf->volumes[i]);
     encode_u16(&encoder, (uint16_t)conf->cooperation);
     encode_u16(&encoder, (uint16_t)conf->client_count);
     encode_u32(&encoder, digest_clients(conf, conf->client_count));
-    encode_u32(&encoder, digest_image(authority));
+    encode_u32(&encoder, digest_image(coordinator));
     encode_u16(&encoder, (uint16_t)count);
     for (size_t i = 0; i < conf->volume_count; i++) {
         const struct conf_volume *volume = &conf->volumes[i];
         size_t length = strnlen(volume->name, share);
 
-        if (!conf_authority_has(authority, volume))
+        if (!conf_coordinator_has(coordinator, volume))
             continue;
         encode_u32(&encoder, digest_of(volume->name));
         encode_u16(&encoder, pack_mode(volume));
@@ -65,7 +65,7 @@ size_t terms_encode(const struct conf *conf, const struct conf_authority *author
 }
 
 struct comparison {
-    const struct conf_authority *authority;
+    const struct conf_coordinator *coordinator;
     const char *from, *server;
     struct failure *failure;
 };
@@ -82,20 +82,20 @@ static bool choices_agree(const struct comparison *sides, const char *key, const
 }
 
 static bool volume_agrees(const struct conf *conf, const struct comparison *sides,
-                          struct decoder *terms)
+                          struct decoder *fingerprint)
 {
     const struct conf_volume *own = conf->volumes, *end = own + conf->volume_count;
-    uint32_t digest = decode_u32(terms);
-    uint16_t mode = decode_u16(terms), length = decode_u16(terms);
+    uint32_t digest = decode_u32(fingerprint);
+    uint16_t mode = decode_u16(fingerprint), length = decode_u16(fingerprint);
     char name[NAME_BYTES] = "";
 
-    decode_bytes(terms, name, min_u64(length, NAME_BYTES - 1));
+    decode_bytes(fingerprint, name, min_u64(length, NAME_BYTES - 1));
     while (own < end && (digest_of(own->name) != digest || strncmp(own->name, name, length) != 0))
         own++;
     if (own == end)
         return FAIL(sides->failure, "%s has a volume \"%s\" that %s lacks", sides->from, name,
                     sides->server);
-    if (!conf_authority_has(sides->authority, own))
+    if (!conf_coordinator_has(sides->coordinator, own))
         return FAIL(sides->failure, "volume %s has another `server` or `backing` on %s than on %s",
                     own->name, sides->from, sides->server);
     /* The other server may be taking writes. */
@@ -113,14 +113,14 @@ static bool volume_agrees(const struct conf *conf, const struct comparison *side
     return false;
 }
 
-bool terms_agree(const struct conf *conf, const struct conf_authority *authority,
-                 const char *server, const char *from, const uint8_t *bytes, size_t length,
-                 struct failure *failure)
+bool fingerprint_matches(const struct conf *conf, const struct conf_coordinator *coordinator,
+                         const char *server, const char *from, const uint8_t *bytes, size_t length,
+                         struct failure *failure)
 {
-    struct decoder terms = decoder_of(bytes, length);
-    struct comparison sides = {authority, from, server, failure};
-    uint16_t cooperation = decode_u16(&terms), client_count = decode_u16(&terms);
-    uint32_t clients = decode_u32(&terms), image = decode_u32(&terms);
+    struct decoder fingerprint = decoder_of(bytes, length);
+    struct comparison sides = {coordinator, from, server, failure};
+    uint16_t cooperation = decode_u16(&fingerprint), client_count = decode_u16(&fingerprint);
+    uint32_t clients = decode_u32(&fingerprint), image = decode_u32(&fingerprint);
 
     if (!choices_agree(&sides, "cooperation", conf_cooperation_names, cooperation,
                        conf->cooperation))
@@ -129,12 +129,12 @@ bool terms_agree(const struct conf *conf, const struct conf_authority *authority
     if (client_count > conf->client_count || clients != digest_clients(conf, client_count))
         return FAIL(failure, "`clients` has other names, or another order, on %s than on %s", from,
                     sides.server);
-    if (authority->volume && image != digest_image(authority))
+    if (coordinator->volume && image != digest_image(coordinator))
         return FAIL(failure, "volume %s has another `backing` on %s than on %s",
-                    authority->volume->name, from, server);
-    for (uint16_t count = decode_u16(&terms); count > 0; count--) {
-        if (!volume_agrees(conf, &sides, &terms))
+                    coordinator->volume->name, from, server);
+    for (uint16_t count = decode_u16(&fingerprint); count > 0; count--) {
+        if (!volume_agrees(conf, &sides, &fingerprint))
             return false;
     }
-    return !terms.failed || FAIL(failure, "the hello of %s is malformed", from);
+    return !fingerprint.failed || FAIL(failure, "the hello of %s is malformed", from);
 }

@@ -10,14 +10,14 @@
 #include "conf/coordinator.h"
 
 enum {
-    TERMS_BYTES_MAX = 3840
+    FINGERPRINT_BYTES_MAX = 3840
 };
 
 /* Returns their length. */
-size_t terms_encode(const struct conf *conf, const struct conf_authority *authority,
-                    uint8_t bytes[TERMS_BYTES_MAX]);
+size_t fingerprint_encode(const struct conf *conf, const struct conf_coordinator *coordinator,
+                          uint8_t bytes[FINGERPRINT_BYTES_MAX]);
 
 /* Checks those of the node named `from` against the server's config, and says what differs. */
-bool terms_agree(const struct conf *conf, const struct conf_authority *authority,
-                 const char *server, const char *from, const uint8_t *bytes, size_t length,
-                 struct failure *failure);
+bool fingerprint_matches(const struct conf *conf, const struct conf_coordinator *coordinator,
+                         const char *server, const char *from, const uint8_t *bytes, size_t length,
+                         struct failure *failure);

@@ -85,8 +85,8 @@ static bool check_volume(const struct conf_volume *old, const struct conf_volume
     return find_none(differences, COUNT_OF(differences), "volume ", old->name, failure);
 }
 
-bool growth_stage(struct conf *conf, const struct conf_node *self, const struct conf *fresh,
-                  size_t *volume_count, struct failure *failure)
+bool conf_reload_stage(struct conf *conf, const struct conf_node *self, const struct conf *fresh,
+                       size_t *volume_count, struct failure *failure)
 {
     if (!check_cluster(conf, fresh, failure))
         return false;
@@ -121,8 +121,8 @@ bool growth_stage(struct conf *conf, const struct conf_node *self, const struct 
     return true;
 }
 
-void growth_commit(struct conf *conf, const struct conf_node *self, struct conf *fresh,
-                   size_t volume_count)
+void conf_reload_commit(struct conf *conf, const struct conf_node *self, struct conf *fresh,
+                        size_t volume_count)
 {
     struct conf_node *own = conf_same_node(conf, self), *fresh_own = conf_same_node(fresh, self);
     struct conf_tls old_tls = self->tls;

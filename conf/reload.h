@@ -12,9 +12,9 @@
  * volumes to the places after the last one, so that they can be opened, and sets `*volume_count`
  * to what the count will be. Nothing else changes.
  */
-bool growth_stage(struct conf *conf, const struct conf_node *self, const struct conf *fresh,
-                  size_t *volume_count, struct failure *failure);
+bool conf_reload_stage(struct conf *conf, const struct conf_node *self, const struct conf *fresh,
+                       size_t *volume_count, struct failure *failure);
 
 /* Follows that. `fresh` is then only good for conf_free(). */
-void growth_commit(struct conf *conf, const struct conf_node *self, struct conf *fresh,
-                   size_t volume_count);
+void conf_reload_commit(struct conf *conf, const struct conf_node *self, struct conf *fresh,
+                        size_t volume_count);

@@ -15,7 +15,7 @@ enum {
 
 struct subject {
     const struct conf_volume *volume; /* NULL for a server's own state */
-    struct conf_authority authority;
+    struct conf_coordinator coordinator;
 };
 
 static struct subject find_subject(const struct invocation *call)
@@ -28,13 +28,13 @@ static struct subject find_subject(const struct invocation *call)
     if (strcmp(kind, "store") == 0 && !volume)
         cli_misuse(&call->cli, "the config has no volume \"%s\"", name);
     if (strcmp(kind, "store") == 0)
-        return (struct subject){volume, conf_authority_of(conf, volume)};
+        return (struct subject){volume, conf_coordinator_of(conf, volume)};
     if (strcmp(kind, "state") != 0)
         cli_misuse(&call->cli, "the call is `deferctl accept store VOLUME` or `deferctl accept "
                                "state SERVER`");
     if (!node || !node->is_server)
         cli_misuse(&call->cli, "the config has no server \"%s\"", name);
-    return (struct subject){NULL, conf_server_authority(node)};
+    return (struct subject){NULL, conf_server_coordinator(node)};
 }
 
 static bool is_confirmed(const struct subject *subject)
@@ -58,44 +58,45 @@ static bool is_confirmed(const struct subject *subject)
 static bool is_in_use(struct invocation *call, const struct conf_volume *volume,
                       struct failure *advice)
 {
-    json_t *survey = survey_take(&call->asker, NULL);
-    const json_t *view = survey_find(survey, "volumes", volume->name);
-    const json_t *health = survey_find_health(
-        survey_find(survey, "nodes", survey_text(view, "server")), HEALTH_OF_STORE, volume->name);
-    bool is_used = survey_is(health, health_state_names[HEALTH_OK]) ||
-                   survey_is(health, health_state_names[HEALTH_DAMAGED]);
+    json_t *cluster = cluster_status_collect(&call->admin, NULL);
+    const json_t *view = status_json_find(cluster, "volumes", volume->name);
+    const json_t *health = status_json_find_health(
+        status_json_find(cluster, "nodes", status_json_text(view, "server")), HEALTH_OF_STORE,
+        volume->name);
+    bool is_used = status_json_is(health, health_state_names[HEALTH_OK]) ||
+                   status_json_is(health, health_state_names[HEALTH_DAMAGED]);
 
-    failure_set(advice, "volume %s is %s: %s", volume->name, survey_text(view, "state"),
-                survey_text(view, "advice"));
-    json_decref(survey);
+    failure_set(advice, "volume %s is %s: %s", volume->name, status_json_text(view, "state"),
+                status_json_text(view, "advice"));
+    json_decref(cluster);
     return is_used;
 }
 
 int ctl_accept(struct invocation *call)
 {
     struct subject subject = find_subject(call);
-    uint64_t patience_ms = 2 * call->conf.lease_ms + SLACK_MS, end_ms;
+    uint64_t timeout_ms = 2 * call->conf.lease_ms + SLACK_MS, end_ms;
     struct failure failure = {"the server has not finished; see `deferctl status`"};
-    struct petition petition;
+    struct admin_request request;
     bool is_done;
 
     if (!call->yes && !isatty(STDIN_FILENO))
         cli_misuse(&call->cli, "a wrong `accept` destroys data, so it needs a terminal or --yes");
     if (!call->yes && !is_confirmed(&subject))
         return cli_fail(&call->cli, "nothing was changed");
-    petition_start_at(&petition, &call->asker, &subject.authority,
-                      subject.volume ? MESSAGE_ACCEPT_STORE : MESSAGE_ACCEPT_STATE,
-                      subject.volume ? subject.volume->name : "");
-    is_done = petition_wait(&petition, patience_ms) && !petition.has_failed;
-    if (petition.has_failed)
-        failure = petition.failure;
-    petition_print(&petition);
-    petition_free(&petition);
+    admin_request_start_at(&request, &call->admin, &subject.coordinator,
+                           subject.volume ? MESSAGE_ACCEPT_STORE : MESSAGE_ACCEPT_STATE,
+                           subject.volume ? subject.volume->name : "");
+    is_done = admin_request_wait(&request, timeout_ms) && !request.has_failed;
+    if (request.has_failed)
+        failure = request.failure;
+    admin_request_print(&request);
+    admin_request_free(&request);
     /* The server looks at the store once more, and saves its state, before it serves. */
-    end_ms = io_now_ms(call->asker.io) + patience_ms;
+    end_ms = io_now_ms(call->admin.io) + timeout_ms;
     while (is_done && subject.volume && !is_in_use(call, subject.volume, &failure)) {
-        is_done = io_now_ms(call->asker.io) < end_ms;
-        asker_wait(&call->asker, NULL, 0, LOOK_EVERY_MS);
+        is_done = io_now_ms(call->admin.io) < end_ms;
+        admin_client_wait(&call->admin, NULL, 0, LOOK_EVERY_MS);
     }
     return is_done ? 0 : cli_fail(&call->cli, "%s", failure.text);
 }

@@ -21,7 +21,7 @@ enum {
 };
 
 struct attach {
-    struct asker *asker;
+    struct admin_client *admin;
     const struct conf_node *node;
     struct device device;
     bool read_only, is_unit;
@@ -34,8 +34,8 @@ static int ask(struct attach *attach, enum message_type type, const char *argume
     struct query query;
     int result;
 
-    query_start(&query, attach->asker, attach->node, type, argument);
-    result = asker_wait(attach->asker, &query, 1, ANSWER_MS) ? query.result : -ENOTCONN;
+    query_start(&query, attach->admin, attach->node, type, argument);
+    result = admin_client_wait(attach->admin, &query, 1, ANSWER_MS) ? query.result : -ENOTCONN;
     if (result == -ENOTCONN)
         failure_set(&attach->failure, "no answer from deferd %s at %s (%s); start it first",
                     attach->node->name, attach->node->address.text,
@@ -61,26 +61,26 @@ static bool read_offer(struct attach *attach, char *text)
  * waits as long as deferd does, and for `io_timeout` while deferd restarts. */
 static bool await_offer(struct attach *attach, const char *volume)
 {
-    uint64_t since_ms = io_now_ms(attach->asker->io),
-             patience_ms = attach->asker->conf->io_timeout_ms;
+    uint64_t since_ms = io_now_ms(attach->admin->io),
+             timeout_ms = attach->admin->conf->io_timeout_ms;
     bool has_said = false;
 
     for (;;) {
         char *text;
         int result = ask(attach, MESSAGE_ATTACH, volume, &text);
-        uint64_t waited_ms = io_now_ms(attach->asker->io) - since_ms;
+        uint64_t waited_ms = io_now_ms(attach->admin->io) - since_ms;
         bool is_good = result == 0 && read_offer(attach, text);
 
         free(text);
         if (attach->is_unit && result == -EAGAIN)
-            patience_ms = waited_ms + attach->asker->conf->io_timeout_ms;
+            timeout_ms = waited_ms + attach->admin->conf->io_timeout_ms;
         if ((result != -EAGAIN && !(attach->is_unit && result == -ENOTCONN)) ||
-            waited_ms >= patience_ms)
+            waited_ms >= timeout_ms)
             return is_good;
         if (waited_ms >= 1000 && !has_said)
             fprintf(stderr, "deferctl: waiting, because %s\n", attach->failure.text);
         has_said |= waited_ms >= 1000;
-        asker_wait(attach->asker, NULL, 0, has_said ? SLOW_POLL_MS : POLL_MS);
+        admin_client_wait(attach->admin, NULL, 0, has_said ? SLOW_POLL_MS : POLL_MS);
     }
 }
 
@@ -110,12 +110,12 @@ static int check_service(struct attach *attach)
                 attach->node->name, path.text);
     result = -ENOENT;
     json_array_foreach (json_object_get(json_object_get(status, "node"), "devices"), i, device) {
-        const char *state = survey_text(device, "state");
+        const char *state = status_json_text(device, "state");
 
-        if (strcmp(survey_text(device, "path"), path.text) != 0)
+        if (strcmp(status_json_text(device, "path"), path.text) != 0)
             continue;
         failure_set(&attach->failure, "%s is %s: %s", path.text, state,
-                    survey_text(device, "advice"));
+                    status_json_text(device, "advice"));
         result = result_of(state);
     }
     json_decref(status);
@@ -124,12 +124,12 @@ static int check_service(struct attach *attach)
 
 static int await_service(struct attach *attach)
 {
-    uint64_t deadline_ms = io_now_ms(attach->asker->io) + ADOPT_MS;
+    uint64_t deadline_ms = io_now_ms(attach->admin->io) + ADOPT_MS;
     int result;
 
     while (((result = check_service(attach)) == -EAGAIN || result == -ENOENT) &&
-           io_now_ms(attach->asker->io) < deadline_ms)
-        asker_wait(attach->asker, NULL, 0, POLL_MS);
+           io_now_ms(attach->admin->io) < deadline_ms)
+        admin_client_wait(attach->admin, NULL, 0, POLL_MS);
     return result;
 }
 
@@ -173,7 +173,7 @@ static void forget_old_error(unsigned index)
 static bool create(struct attach *attach)
 {
     struct device *device = &attach->device, made;
-    uint64_t timeout_ms = attach->asker->conf->io_timeout_ms;
+    uint64_t timeout_ms = attach->admin->conf->io_timeout_ms;
     /* udev reads it at once, and that must not time out before deferd is there. */
     int result = kernel_create(device, attach->read_only, timeout_ms + ADOPT_MS);
     char identity[48], *text = NULL;
@@ -200,7 +200,7 @@ static bool create(struct attach *attach)
         device_links_remove(device->index);
         return false;
     }
-    kernel_set_patience(device, timeout_ms);
+    kernel_set_reconnect_timeout(device, timeout_ms);
     forget_old_error(device->index);
     return true;
 }
@@ -221,9 +221,9 @@ static bool find_or_create(struct attach *attach)
 
 int ctl_attach(struct invocation *call)
 {
-    struct instance_name instance = instance_volume(call->arguments[0], &call->conf);
+    struct unit_name instance = unit_name_volume(call->arguments[0], &call->conf);
     const char *volume = call->unit ? instance.text : call->arguments[0];
-    struct attach attach = {.asker = &call->asker,
+    struct attach attach = {.admin = &call->admin,
                             .node = cli_find_client(&call->cli, &call->conf, call->name),
                             .device.index = KERNEL_ANY_INDEX,
                             .is_unit = call->unit};

@@ -13,7 +13,7 @@ struct invocation {
 
     /* For the commands that need them. */
     struct conf conf;
-    struct asker asker;
+    struct admin_client admin;
 };
 
 /* The one node that -n, --client or --server names, or NULL for all. Exits with 2 if there is none.

@@ -40,7 +40,7 @@ static size_t find_by_instance(const struct invocation *call, struct device *dev
     struct conf conf = conf_defaults();
     struct failure ignored;
     bool has_conf = conf_load(&conf, cli_conf_path(&call->cli), &ignored);
-    struct instance_name name = instance_volume(call->arguments[0], has_conf ? &conf : NULL);
+    struct unit_name name = unit_name_volume(call->arguments[0], has_conf ? &conf : NULL);
 
     conf_free(&conf);
     return find_by_volume(name.text, call->name, device);

@@ -11,25 +11,26 @@ static bool check_refused(struct invocation *call, const char *name, struct fail
 {
     const struct conf *conf = &call->conf;
     bool *skipped = calloc(conf_node_count(conf), sizeof *skipped), is_clean = true;
-    json_t *survey, *node;
+    json_t *cluster, *node;
     size_t i;
 
     ASSERT(skipped);
     memset(skipped, true, conf->server_count);
-    survey = survey_take(&call->asker, skipped);
-    json_array_foreach (json_object_get(survey, "nodes"), i, node) {
+    cluster = cluster_status_collect(&call->admin, skipped);
+    json_array_foreach (json_object_get(cluster, "nodes"), i, node) {
         for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
              at++) {
-            const json_t *link =
-                survey_find_health(node, HEALTH_OF_LINK, conf_server(conf, at->server_id)->name);
+            const json_t *link = status_json_find_health(node, HEALTH_OF_LINK,
+                                                         conf_server(conf, at->server_id)->name);
 
-            if ((!name[0] || strcmp(name, at->name) == 0) && survey_number(node, "dirty_bytes") &&
-                survey_is(link, health_state_names[HEALTH_REFUSED]))
-                is_clean = FAIL(failure, "%s has dirty data, but %s", survey_text(node, "name"),
-                                survey_text(link, "advice"));
+            if ((!name[0] || strcmp(name, at->name) == 0) &&
+                status_json_number(node, "dirty_bytes") &&
+                status_json_is(link, health_state_names[HEALTH_REFUSED]))
+                is_clean = FAIL(failure, "%s has dirty data, but %s",
+                                status_json_text(node, "name"), status_json_text(link, "advice"));
         }
     }
-    json_decref(survey);
+    json_decref(cluster);
     free(skipped);
     return is_clean;
 }
@@ -37,22 +38,23 @@ static bool check_refused(struct invocation *call, const char *name, struct fail
 int ctl_drain(struct invocation *call)
 {
     const char *volume = call->argument_count ? call->arguments[0] : "";
-    struct petition petition;
+    struct admin_request request;
     struct failure failure;
-    struct watch watch;
+    struct progress progress;
     bool is_done, is_drained;
 
     if (call->argument_count && !conf_find_volume(&call->conf, volume))
         cli_misuse(&call->cli, "the config has no volume \"%s\"", volume);
-    petition_start(&petition, &call->asker, MESSAGE_ADMIN_DRAIN, volume);
-    watch_begin(&watch, &call->asker, volume);
-    while (!(is_done = petition_wait(&petition, WATCH_EVERY_MS)) && watch_look(&watch, &failure))
+    admin_request_start(&request, &call->admin, MESSAGE_ADMIN_DRAIN, volume);
+    progress_begin(&progress, &call->admin, volume);
+    while (!(is_done = admin_request_wait(&request, PROGRESS_EVERY_MS)) &&
+           progress_poll(&progress, &failure))
         continue;
-    watch_end(&watch);
-    is_drained = is_done && !petition.has_failed && check_refused(call, volume, &failure);
-    if (petition.has_failed)
-        failure = petition.failure;
-    petition_free(&petition);
+    progress_end(&progress);
+    is_drained = is_done && !request.has_failed && check_refused(call, volume, &failure);
+    if (request.has_failed)
+        failure = request.failure;
+    admin_request_free(&request);
     if (!is_drained)
         return cli_fail(&call->cli, "cannot drain: %s", failure.text);
     printf("Drained: every write answered before this is durable on the backing store.\n");

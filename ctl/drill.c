@@ -47,63 +47,62 @@ static void print_moment(const struct moment *moment)
     fflush(stdout);
 }
 
-static void print_verdict(const struct exercise *exercise)
+static void print_outcome(const struct drill_run *run)
 {
-    printf("  %" PRIu64 " answered writes checked, %" PRIu64 " lost\n", exercise->audit.checked,
-           exercise->audit.lost);
-    if (exercise->has_failed)
-        printf("  FAILED: %s\n", exercise->failure.text);
+    printf("  %" PRIu64 " answered writes checked, %" PRIu64 " lost\n", run->audit.checked,
+           run->audit.lost);
+    if (run->has_failed)
+        printf("  FAILED: %s\n", run->failure.text);
     else
-        printf("  As promised: %s.\n", exercise->promise);
+        printf("  As promised: %s.\n", run->promise);
 }
 
-static json_t *describe(const struct scenario *scenario, const struct exercise *exercise)
+static json_t *describe(const struct scenario *scenario, const struct drill_run *run)
 {
     json_t *timeline = json_array();
 
-    for (const struct moment *at = exercise->moments;
-         at < exercise->moments + exercise->moment_count; at++)
+    for (const struct moment *at = run->moments; at < run->moments + run->moment_count; at++)
         json_array_append_new(timeline,
                               json_pack("{ss sI so}", "event", at->event, "ms",
                                         (json_int_t)at->after_ms, "text", status_string(at->text)));
     return json_pack("{ss ss ss sI so sI sI ss sb so?}", "scenario", scenario->name, "logging",
-                     conf_logging_names[exercise->mode.logging], "flush",
-                     conf_flush_names[exercise->mode.flush], "seed", (json_int_t)exercise->seed,
-                     "timeline", timeline, "writes_checked", (json_int_t)exercise->audit.checked,
-                     "writes_lost", (json_int_t)exercise->audit.lost, "promise", exercise->promise,
-                     "passed", !exercise->has_failed, "failure",
-                     exercise->has_failed ? status_string(exercise->failure.text) : NULL);
+                     conf_logging_names[run->mode.logging], "flush",
+                     conf_flush_names[run->mode.flush], "seed", (json_int_t)run->seed, "timeline",
+                     timeline, "writes_checked", (json_int_t)run->audit.checked, "writes_lost",
+                     (json_int_t)run->audit.lost, "promise", run->promise, "passed",
+                     !run->has_failed, "failure",
+                     run->has_failed ? status_string(run->failure.text) : NULL);
 }
 
 static bool play(const struct invocation *call, const struct scenario *scenario, struct mode mode,
                  uint64_t seed, json_t *results)
 {
-    struct exercise *exercise = calloc(1, sizeof *exercise);
+    struct drill_run *run = calloc(1, sizeof *run);
     bool has_passed;
 
-    ASSERT(exercise);
+    ASSERT(run);
     if (scenario->protection != PROTECTION_MIRROR)
         mode = (struct mode){LOGGING_CLIENT, FLUSH_DISK, scenario->protection};
-    exercise->mode = mode;
-    exercise->seed = seed;
-    exercise->parent_folder = call->dir;
-    exercise->report = call->json ? NULL : print_moment;
-    exercise->promise = NOTHING_LOST;
+    run->mode = mode;
+    run->seed = seed;
+    run->parent_folder = call->dir;
+    run->report = call->json ? NULL : print_moment;
+    run->promise = NOTHING_LOST;
     if (!call->json)
         printf("%s%s: %s (logging %s, flush %s, seed %" PRIu64 ")\n",
                json_array_size(results) ? "\n" : "", scenario->name, scenario->summary,
                conf_logging_names[mode.logging], conf_flush_names[mode.flush], seed);
     fflush(stdout);
-    exercise_begin(exercise, scenario->client_count);
-    if (!exercise->has_failed)
-        scenario->play(exercise);
-    exercise_end(exercise);
-    text_defuse(exercise->failure.text);
+    drill_run_begin(run, scenario->client_count);
+    if (!run->has_failed)
+        scenario->play(run);
+    drill_run_end(run);
+    text_defuse(run->failure.text);
     if (!call->json)
-        print_verdict(exercise);
-    json_array_append_new(results, describe(scenario, exercise));
-    has_passed = !exercise->has_failed;
-    free(exercise);
+        print_outcome(run);
+    json_array_append_new(results, describe(scenario, run));
+    has_passed = !run->has_failed;
+    free(run);
     return has_passed;
 }
 

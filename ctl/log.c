@@ -12,7 +12,7 @@ static void print_streams(const struct streams *streams)
     LIST_EACH (stream, &streams->all, struct stream, link) {
         printf("  epoch %" PRIu64 " of volume %016" PRIx64 ": %s in %" PRIu64
                " extents, up to %scut %" PRIu64,
-               stream->epoch, stream->volume_id, size_text(stream->logged.bytes).text,
+               stream->replica_id, stream->volume_id, size_text(stream->logged.bytes).text,
                stream->logged.count, stream_is_final(stream) ? "final " : "",
                stream_logged_sequence(stream));
         if (stream->logged.gap_count)

@@ -180,7 +180,7 @@ static int run_with_cluster(struct invocation *call, const struct command *comma
 
     if (!io)
         return cli_fail(&call->cli, "%s", failure.text);
-    asker_init(&call->asker, io, &call->conf, uring_run);
+    admin_client_init(&call->admin, io, &call->conf, uring_run);
     exit_code = command->run(call);
     uring_destroy(io);
     return exit_code;

@@ -7,79 +7,81 @@
 
 #include <stdio.h>
 
-struct stand_in {
+struct replay_node {
     struct conf_node node;
     struct page_pool pages;
     struct link_pool links;
-    struct holder holder;
+    struct replica_node replica_node;
 };
 
 /* The node's last lease has to run out first. */
-static uint64_t patience_ms(const struct invocation *call)
+static uint64_t timeout_ms(const struct invocation *call)
 {
     return 3 * call->conf.lease_ms;
 }
 
-static bool open_stand_in(struct invocation *call, struct stand_in *stand_in,
-                          struct failure *failure)
+static bool open_replay_node(struct invocation *call, struct replay_node *replay_node,
+                             struct failure *failure)
 {
     const uint64_t ram_pages = 4096;
-    struct io *io = call->asker.io;
+    struct io *io = call->admin.io;
 
-    if (!text_copy(stand_in->node.log, sizeof stand_in->node.log, call->log))
+    if (!text_copy(replay_node->node.log, sizeof replay_node->node.log, call->log))
         return FAIL(failure, "the log's path is too long");
-    link_pool_init(&stand_in->links, io, ROSTERS_MAX + 8 * conf_authority_capacity(&call->conf),
-                   call->conf.lease_ms, call->conf.link_keys);
-    if (!holder_open(&stand_in->holder,
-                     &(struct holder_options){.conf = &call->conf,
-                                              .node = &stand_in->node,
-                                              .links = &stand_in->links,
-                                              .pages = &stand_in->pages,
-                                              .ram_pages = ram_pages,
-                                              .is_stand_in = true},
-                     failure))
+    link_pool_init(&replay_node->links, io,
+                   STREAMS_MAX + 8 * conf_coordinator_capacity(&call->conf), call->conf.lease_ms,
+                   call->conf.link_keys);
+    if (!replica_node_open(&replay_node->replica_node,
+                           &(struct replica_node_options){.conf = &call->conf,
+                                                          .node = &replay_node->node,
+                                                          .links = &replay_node->links,
+                                                          .pages = &replay_node->pages,
+                                                          .ram_pages = ram_pages,
+                                                          .is_offline_replay = true},
+                           failure))
         return false;
-    page_pool_allocate(&stand_in->pages, io);
+    page_pool_allocate(&replay_node->pages, io);
     return true;
 }
 
 /* Returns whether all have taken it. Otherwise it still does what it can for those that have. */
-static bool join(struct invocation *call, struct holder *holder, struct failure *failure)
+static bool join(struct invocation *call, struct replica_node *replica_node,
+                 struct failure *failure)
 {
-    uint64_t deadline_ms = io_now_ms(holder->io) + patience_ms(call);
+    uint64_t deadline_ms = io_now_ms(replica_node->io) + timeout_ms(call);
     const struct session *absent;
 
-    holder_join(holder);
-    while ((absent = memberships_find_absent(&holder->memberships)) && !absent->is_refused &&
-           io_now_ms(holder->io) < deadline_ms)
-        asker_wait(&call->asker, NULL, 0, 10);
-    return !absent || FAIL(failure, "cannot stand in for %s at %s: %s", holder->hello.from,
+    replica_node_join(replica_node);
+    while ((absent = memberships_find_absent(&replica_node->memberships)) && !absent->is_refused &&
+           io_now_ms(replica_node->io) < deadline_ms)
+        admin_client_wait(&call->admin, NULL, 0, 10);
+    return !absent || FAIL(failure, "cannot stand in for %s at %s: %s", replica_node->hello.from,
                            absent->title, absent->cause);
 }
 
 static bool replay(struct invocation *call, const struct conf_node *node, struct failure *failure)
 {
-    struct stand_in *stand_in = io_allocate(call->asker.io, sizeof *stand_in);
-    struct holder *holder = &stand_in->holder;
-    struct watch watch;
+    struct replay_node *replay_node = io_allocate(call->admin.io, sizeof *replay_node);
+    struct replica_node *replica_node = &replay_node->replica_node;
+    struct progress progress;
     bool is_done, has_all;
 
-    stand_in->node = *node;
-    if (!open_stand_in(call, stand_in, failure))
+    replay_node->node = *node;
+    if (!open_replay_node(call, replay_node, failure))
         return false;
-    has_all = join(call, holder, failure);
-    if (has_all && !memberships_need_log(&holder->memberships))
+    has_all = join(call, replica_node, failure);
+    if (has_all && !memberships_need_log(&replica_node->memberships))
         printf("No stream needs the log of %s.\n", node->name);
-    watch_begin(&watch, &call->asker, "");
+    progress_begin(&progress, &call->admin, "");
     do {
-        asker_wait(&call->asker, NULL, 0, WATCH_EVERY_MS);
-        is_done = (!has_all || !memberships_find_absent(&holder->memberships)) &&
-                  !memberships_need_log(&holder->memberships);
-    } while (!is_done && watch_look(&watch, failure));
-    watch_end(&watch);
-    memberships_leave(&holder->memberships);
+        admin_client_wait(&call->admin, NULL, 0, PROGRESS_EVERY_MS);
+        is_done = (!has_all || !memberships_find_absent(&replica_node->memberships)) &&
+                  !memberships_need_log(&replica_node->memberships);
+    } while (!is_done && progress_poll(&progress, failure));
+    progress_end(&progress);
+    memberships_leave(&replica_node->memberships);
     is_done &= has_all;
-    asker_wait(&call->asker, NULL, 0, 10);
+    admin_client_wait(&call->admin, NULL, 0, 10);
     if (is_done)
         printf("Recovered: nothing needs %s or its log any more.\n", node->name);
     return is_done;
@@ -87,19 +89,19 @@ static bool replay(struct invocation *call, const struct conf_node *node, struct
 
 static bool discard(struct invocation *call, const struct conf_node *node, struct failure *failure)
 {
-    struct petition petition;
+    struct admin_request request;
     bool is_done;
 
-    petition_start(&petition, &call->asker, MESSAGE_ADMIN_DISCARD, node->name);
-    is_done = petition_wait(&petition, patience_ms(call) + call->conf.io_timeout_ms) &&
-              !petition.has_failed;
+    admin_request_start(&request, &call->admin, MESSAGE_ADMIN_DISCARD, node->name);
+    is_done = admin_request_wait(&request, timeout_ms(call) + call->conf.io_timeout_ms) &&
+              !request.has_failed;
     failure_set(failure, "%s",
-                petition.has_failed ? petition.failure.text
-                                    : "the server has not finished; see `deferctl status`");
-    if (is_done && !petition.text[0])
+                request.has_failed ? request.failure.text
+                                   : "the server has not finished; see `deferctl status`");
+    if (is_done && !request.text[0])
         printf("Nothing is blocked on %s, so nothing was given up.\n", node->name);
-    petition_print(&petition);
-    petition_free(&petition);
+    admin_request_print(&request);
+    admin_request_free(&request);
     return is_done;
 }
 

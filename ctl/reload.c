@@ -37,9 +37,9 @@ static bool reload_nodes(struct invocation *call, const struct conf_node *nodes,
 
     ASSERT(queries);
     for (size_t i = 0; i < count; i++)
-        query_start(&queries[i], &call->asker, &nodes[i], MESSAGE_RELOAD, "");
+        query_start(&queries[i], &call->admin, &nodes[i], MESSAGE_RELOAD, "");
     if (count > 0)
-        asker_wait(&call->asker, queries, count, ANSWER_MS);
+        admin_client_wait(&call->admin, queries, count, ANSWER_MS);
     for (size_t i = 0; i < count; i++) {
         is_applied &= print_answer(&nodes[i], &queries[i]);
         query_free(&queries[i]);

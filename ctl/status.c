@@ -16,26 +16,26 @@ static void add_share(struct table *table, uint64_t part, uint64_t whole)
 
 static void add_node(struct table *table, const json_t *node)
 {
-    uint64_t local = survey_number(node, "read_local_blocks");
-    uint64_t peer = survey_number(node, "read_peer_blocks");
-    uint64_t all = local + peer + survey_number(node, "read_server_blocks");
-    uint64_t dirty_bytes = survey_number(node, "dirty_bytes");
-    const char *keeper = survey_text(node, "keeper");
+    uint64_t local = status_json_number(node, "read_local_blocks");
+    uint64_t peer = status_json_number(node, "read_peer_blocks");
+    uint64_t all = local + peer + status_json_number(node, "read_server_blocks");
+    uint64_t dirty_bytes = status_json_number(node, "dirty_bytes");
+    const char *keeper = status_json_text(node, "keeper");
 
     table_add_row(table);
-    table_add(table, "%s", survey_text(node, "name"));
-    table_add(table, "%s", survey_text(node, "role"));
-    table_add(table, "%s", survey_text(node, "state"));
-    if (!survey_is(node, "up"))
+    table_add(table, "%s", status_json_text(node, "name"));
+    table_add(table, "%s", status_json_text(node, "role"));
+    table_add(table, "%s", status_json_text(node, "state"));
+    if (!status_json_is(node, "up"))
         return;
     table_add(table, "%s", json_is_true(json_object_get(node, "protected")) ? "yes" : "NO");
     table_add(table, "%s", keeper[0] ? keeper : "-");
     table_add(table, "%s", size_text(dirty_bytes).text);
     table_add(table, "%s",
-              dirty_bytes ? duration_text(survey_number(node, "oldest_dirty_ms")).text : "-");
-    table_add(table, "%s", size_text(survey_number(node, "kept_bytes")).text);
-    add_share(table, survey_number(node, "log_used_bytes"),
-              survey_number(node, "log_capacity_bytes"));
+              dirty_bytes ? duration_text(status_json_number(node, "oldest_dirty_ms")).text : "-");
+    table_add(table, "%s", size_text(status_json_number(node, "kept_bytes")).text);
+    add_share(table, status_json_number(node, "log_used_bytes"),
+              status_json_number(node, "log_capacity_bytes"));
     add_share(table, local, all);
     add_share(table, peer, all);
 }
@@ -62,36 +62,37 @@ static void add_devices(struct table *table, const json_t *nodes, const char *vo
 
     json_array_foreach (nodes, i, node) {
         json_array_foreach (json_object_get(node, "devices"), j, device) {
-            if (strcmp(survey_text(device, "volume"), volume) != 0)
+            if (strcmp(status_json_text(device, "volume"), volume) != 0)
                 continue;
             table_add_row(table);
-            table_add(table, "  %s on %s", survey_text(device, "path"), survey_text(node, "name"));
+            table_add(table, "  %s on %s", status_json_text(device, "path"),
+                      status_json_text(node, "name"));
             table_add(table, "%s", "");
             if (names_servers)
                 table_add(table, "%s", "");
-            table_add(table, "%s", survey_text(device, "state"));
+            table_add(table, "%s", status_json_text(device, "state"));
         }
     }
 }
 
-static void print_volumes(const json_t *survey, bool names_servers)
+static void print_volumes(const json_t *cluster, bool names_servers)
 {
     struct table table = table_new("lrll");
     json_t *volume;
     size_t i;
 
     table_add_heading(&table, names_servers ? "VOLUME|SIZE|SERVER|STATE" : "VOLUME|SIZE|STATE");
-    json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
-        const char *server = survey_text(volume, "server");
-        uint64_t size = survey_number(volume, "size");
+    json_array_foreach (json_object_get(cluster, "volumes"), i, volume) {
+        const char *server = status_json_text(volume, "server");
+        uint64_t size = status_json_number(volume, "size");
 
         table_add_row(&table);
-        table_add(&table, "%s", survey_text(volume, "name"));
+        table_add(&table, "%s", status_json_text(volume, "name"));
         table_add(&table, "%s", size ? size_text(size).text : "-");
         if (names_servers)
             table_add(&table, "%s", server[0] ? server : "-");
-        table_add(&table, "%s", findings_describe_volume(volume).text);
-        add_devices(&table, json_object_get(survey, "nodes"), survey_text(volume, "name"),
+        table_add(&table, "%s", status_warnings_describe_volume(volume).text);
+        add_devices(&table, json_object_get(cluster, "nodes"), status_json_text(volume, "name"),
                     names_servers);
     }
     table_print(&table);
@@ -99,19 +100,19 @@ static void print_volumes(const json_t *survey, bool names_servers)
 
 int ctl_status(struct invocation *call)
 {
-    json_t *survey = survey_take(&call->asker, NULL);
-    bool is_healthy = survey_is_healthy(survey);
+    json_t *cluster = cluster_status_collect(&call->admin, NULL);
+    bool is_healthy = status_json_is_healthy(cluster);
 
     if (call->json) {
-        json_dumpf(survey, stdout, JSON_INDENT(2));
+        json_dumpf(cluster, stdout, JSON_INDENT(2));
         printf("\n");
     } else {
-        printf("%s\n\n", survey_verdict(survey, &call->conf));
-        print_nodes(json_object_get(survey, "nodes"));
+        printf("%s\n\n", status_json_summary(cluster, &call->conf));
+        print_nodes(json_object_get(cluster, "nodes"));
         printf("\n");
-        print_volumes(survey, call->conf.server_count > 1);
-        findings_print(survey);
+        print_volumes(cluster, call->conf.server_count > 1);
+        status_warnings_print(cluster);
     }
-    json_decref(survey);
+    json_decref(cluster);
     return is_healthy ? 0 : 1;
 }

@@ -26,7 +26,7 @@ static uint64_t growth(uint64_t before, uint64_t now)
 
 static uint64_t counter(const struct span *span, const char *key)
 {
-    return growth(survey_number(span->before, key), survey_number(span->now, key));
+    return growth(status_json_number(span->before, key), status_json_number(span->now, key));
 }
 
 static void add_rate(struct table *table, const struct span *span, uint64_t bytes)
@@ -41,13 +41,13 @@ static void add_node(struct table *table, const struct span *span)
     uint64_t all = 0;
 
     table_add_row(table);
-    table_add(table, "%s", survey_text(span->now, "name"));
-    if (!survey_is(span->now, "up")) {
+    table_add(table, "%s", status_json_text(span->now, "name"));
+    if (!status_json_is(span->now, "up")) {
         table_add(table, "down");
         return;
     }
     table_add(table, "%s", json_is_true(json_object_get(span->now, "protected")) ? "yes" : "NO");
-    table_add(table, "%s", size_text(survey_number(span->now, "dirty_bytes")).text);
+    table_add(table, "%s", size_text(status_json_number(span->now, "dirty_bytes")).text);
     add_rate(table, span, counter(span, "log_bytes"));
     add_rate(table, span, counter(span, "destaged_bytes"));
     for (size_t i = 0; i < COUNT_OF(sources); i++)
@@ -66,26 +66,26 @@ static void add_latency(struct table *table, uint64_t duration_us)
         table_add(table, "%.1f s", (double)duration_us / 1e6);
 }
 
-static void add_traffic(struct table *table, const struct span *span, enum traffic_kind kind)
+static void add_io_stats(struct table *table, const struct span *span, enum io_stats_kind kind)
 {
     static const unsigned percents[] = {50, 90, 99};
-    struct traffic before = status_read_traffic(span->before, kind);
-    struct traffic now = status_read_traffic(span->now, kind);
+    struct io_stats before = status_read_io_stats(span->before, kind);
+    struct io_stats now = status_read_io_stats(span->now, kind);
 
     if (now.count < before.count)
-        before = (struct traffic){0};
+        before = (struct io_stats){0};
     if (now.count == before.count)
         return;
     now.count -= before.count;
-    for (size_t i = 0; i < TRAFFIC_BUCKETS; i++)
+    for (size_t i = 0; i < IO_STATS_BUCKETS; i++)
         now.buckets[i] = growth(before.buckets[i], now.buckets[i]);
     table_add_row(table);
-    table_add(table, "%s", survey_text(span->now, "name"));
-    table_add(table, "%s", traffic_names[kind]);
+    table_add(table, "%s", status_json_text(span->now, "name"));
+    table_add(table, "%s", io_stats_names[kind]);
     table_add(table, "%.0f", (double)now.count / span->seconds);
     add_rate(table, span, growth(before.bytes, now.bytes));
     for (size_t i = 0; i < COUNT_OF(percents); i++)
-        add_latency(table, traffic_percentile_us(&now, percents[i]));
+        add_latency(table, io_stats_percentile_us(&now, percents[i]));
     table_add(table, "%u", (unsigned)growth(before.errors, now.errors));
 }
 
@@ -100,23 +100,23 @@ static void print_frame(const struct conf *conf, const json_t *before, const jso
     table_add_heading(&requests, "NODE|REQUEST|IOPS|BYTES/s|p50|p90|p99|ERRORS");
     json_array_foreach (json_object_get(now, "nodes"), i, entry) {
         const json_t *earlier = json_array_get(json_object_get(before, "nodes"), i);
-        struct span span = {survey_is(earlier, "up") ? earlier : entry, entry, seconds};
+        struct span span = {status_json_is(earlier, "up") ? earlier : entry, entry, seconds};
 
         add_node(&nodes, &span);
-        for (enum traffic_kind kind = 0; kind < TRAFFIC_KINDS; kind++)
-            add_traffic(&requests, &span, kind);
+        for (enum io_stats_kind kind = 0; kind < IO_STATS_KINDS; kind++)
+            add_io_stats(&requests, &span, kind);
     }
-    printf("%s%s\n\n", isatty(STDOUT_FILENO) ? "\033[H\033[J" : "", survey_verdict(now, conf));
+    printf("%s%s\n\n", isatty(STDOUT_FILENO) ? "\033[H\033[J" : "", status_json_summary(now, conf));
     table_print(&nodes);
     printf("\n");
     table_print(&requests);
     printf("\n");
     json_array_foreach (json_object_get(now, "volumes"), i, entry) {
-        if (!survey_is(entry, "ok") || survey_number(entry, "waiting_requests"))
-            table_print_line("volume %s is %s", survey_text(entry, "name"),
-                             findings_describe_volume(entry).text);
+        if (!status_json_is(entry, "ok") || status_json_number(entry, "waiting_requests"))
+            table_print_line("volume %s is %s", status_json_text(entry, "name"),
+                             status_warnings_describe_volume(entry).text);
     }
-    findings_print(now);
+    status_warnings_print(now);
 }
 
 static uint64_t parse_count(struct invocation *call)
@@ -131,23 +131,23 @@ static uint64_t parse_count(struct invocation *call)
 
 int ctl_top(struct invocation *call)
 {
-    uint64_t count = parse_count(call), before_ms = io_now_ms(call->asker.io);
-    json_t *before = survey_take(&call->asker, NULL);
+    uint64_t count = parse_count(call), before_ms = io_now_ms(call->admin.io);
+    json_t *before = cluster_status_collect(&call->admin, NULL);
     bool is_healthy;
 
     do {
         uint64_t now_ms;
         json_t *now;
 
-        asker_wait(&call->asker, NULL, 0, INTERVAL_MS);
-        now_ms = io_now_ms(call->asker.io);
-        now = survey_take(&call->asker, NULL);
+        admin_client_wait(&call->admin, NULL, 0, INTERVAL_MS);
+        now_ms = io_now_ms(call->admin.io);
+        now = cluster_status_collect(&call->admin, NULL);
         print_frame(&call->conf, before, now, (double)(now_ms - before_ms) / 1000);
         json_decref(before);
         before = now;
         before_ms = now_ms;
     } while (--count > 0 && fflush(stdout) == 0);
-    is_healthy = survey_is_healthy(before);
+    is_healthy = status_json_is_healthy(before);
     json_decref(before);
     return is_healthy ? 0 : 1;
 }

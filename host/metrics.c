@@ -180,21 +180,20 @@ static void print_waiting(FILE *file, json_t *counts)
     }
 }
 
-static void print_histogram(FILE *file, const char *kind, const struct traffic *traffic)
+static void print_histogram(FILE *file, const char *kind, const struct io_stats *stats)
 {
     static const char name[] = "defer_request_duration_seconds";
     uint64_t count = 0;
 
-    for (size_t i = 0; i < COUNT_OF(traffic_bounds_us); i++)
+    for (size_t i = 0; i < COUNT_OF(io_stats_bounds_us); i++)
         fprintf(file, "%s_bucket{command=\"%s\",le=\"%g\"} %" PRIu64 "\n", name, kind,
-                traffic_bounds_us[i] / 1e6, count += traffic->buckets[i]);
-    fprintf(file, "%s_bucket{command=\"%s\",le=\"+Inf\"} %" PRIu64 "\n", name, kind,
-            traffic->count);
-    fprintf(file, "%s_sum{command=\"%s\"} %.6f\n", name, kind, (double)traffic->total_us / 1e6);
-    fprintf(file, "%s_count{command=\"%s\"} %" PRIu64 "\n", name, kind, traffic->count);
+                io_stats_bounds_us[i] / 1e6, count += stats->buckets[i]);
+    fprintf(file, "%s_bucket{command=\"%s\",le=\"+Inf\"} %" PRIu64 "\n", name, kind, stats->count);
+    fprintf(file, "%s_sum{command=\"%s\"} %.6f\n", name, kind, (double)stats->total_us / 1e6);
+    fprintf(file, "%s_count{command=\"%s\"} %" PRIu64 "\n", name, kind, stats->count);
 }
 
-static void print_traffic(FILE *file, const json_t *node)
+static void print_io_stats(FILE *file, const json_t *node)
 {
     static const struct metric totals[] = {
         {"bytes", "request_bytes_total", "Bytes of the NBD requests that succeeded."},
@@ -203,18 +202,19 @@ static void print_traffic(FILE *file, const json_t *node)
 
     for (size_t i = 0; i < COUNT_OF(totals); i++) {
         describe(file, totals[i].name, "counter", totals[i].help);
-        for (size_t kind = 0; kind < TRAFFIC_KINDS; kind++)
+        for (size_t kind = 0; kind < IO_STATS_KINDS; kind++)
             fprintf(
-                file, "defer_%s{command=\"%s\"} %" PRIu64 "\n", totals[i].name, traffic_names[kind],
-                number_of(json_object_get(json_object_get(node, "requests"), traffic_names[kind]),
+                file, "defer_%s{command=\"%s\"} %" PRIu64 "\n", totals[i].name,
+                io_stats_names[kind],
+                number_of(json_object_get(json_object_get(node, "requests"), io_stats_names[kind]),
                           totals[i].key));
     }
     describe(file, "request_duration_seconds", "histogram",
              "From reading an NBD request to queueing its reply.");
-    for (enum traffic_kind kind = 0; kind < TRAFFIC_KINDS; kind++) {
-        struct traffic traffic = status_read_traffic(node, kind);
+    for (enum io_stats_kind kind = 0; kind < IO_STATS_KINDS; kind++) {
+        struct io_stats stats = status_read_io_stats(node, kind);
 
-        print_histogram(file, traffic_names[kind], &traffic);
+        print_histogram(file, io_stats_names[kind], &stats);
     }
 }
 
@@ -227,5 +227,5 @@ void metrics_print(FILE *file, const json_t *status)
     print_waiting(file, json_object_get(status, "waiting"));
     print_health(file, json_object_get(node, "health"));
     print_devices(file, json_object_get(node, "devices"));
-    print_traffic(file, node);
+    print_io_stats(file, node);
 }

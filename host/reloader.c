@@ -31,9 +31,9 @@ static void compare_cluster_key(const struct reloader *reloader, struct conf *fr
                        fresh->key_file.path);
 }
 
-static void read_files(struct errand *errand)
+static void read_files(struct work_item *item)
 {
-    struct reloader *reloader = container_of(errand, struct reloader, errand);
+    struct reloader *reloader = container_of(item, struct reloader, item);
     struct conf *fresh = &reloader->fresh;
     const struct conf_node *self;
 
@@ -111,9 +111,9 @@ static void apply(struct reloader *reloader)
     reloader->apply(reloader, &reloader->reload);
 }
 
-static void files_read(struct errand *errand)
+static void files_read(struct work_item *item)
 {
-    struct reloader *reloader = container_of(errand, struct reloader, errand);
+    struct reloader *reloader = container_of(item, struct reloader, item);
 
     io_timer_cancel(reloader->io, &reloader->deadline);
     if (reloader->state == RELOADER_STUCK)
@@ -145,7 +145,7 @@ static void begin_reading(struct reloader *reloader)
     }
     reloader->state = RELOADER_READING;
     io_timer_set(reloader->io, &reloader->deadline, io_now_ms(reloader->io) + READ_MS);
-    worker_send(&reloader->worker, &reloader->errand);
+    worker_send(&reloader->worker, &reloader->item);
 }
 
 static void start(struct io_task *task)
@@ -193,7 +193,7 @@ void reloader_init(struct reloader *reloader)
 {
     reloader->process.reload = ask;
     reloader->process.report = report;
-    reloader->errand = (struct errand){.work = read_files, .done = files_read};
+    reloader->item = (struct work_item){.work = read_files, .done = files_read};
     reloader->start.run = start;
     reloader->deadline.fire = deadline_passed;
 }

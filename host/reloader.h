@@ -35,7 +35,7 @@ struct reloader {
     struct worker worker;
 
     /* The thread's while it reads. */
-    struct errand errand;
+    struct work_item item;
     struct conf fresh;
     struct reload reload;
     bool is_read;

@@ -18,7 +18,7 @@ struct nbd_server {
     struct pool connection_pool, request_pool;
     struct op_pool ops;
     struct budget budget;
-    struct traffic traffic[TRAFFIC_KINDS];
+    struct io_stats stats[IO_STATS_KINDS];
     bool shutting_down;
     struct diag_limit complaints;
 };
@@ -51,7 +51,7 @@ struct nbd_connection {
     uint64_t skip_bytes; /* input to throw away */
 
     struct nbd_export *export;
-    struct nbd_tether *tether; /* or NULL */
+    struct nbd_connection_handle *connection_handle; /* or NULL */
     size_t request_count;
     struct budget_account account;
     bool is_held_back; /* it has work that waits for its own earlier requests */

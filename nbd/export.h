@@ -27,10 +27,10 @@ struct nbd_export {
 };
 
 /* Ties a connection to whoever has made it. */
-struct nbd_tether {
+struct nbd_connection_handle {
     /* The connection is gone. `was_asked`: its client sent DISC. */
-    void (*ended)(struct nbd_tether *tether, bool was_asked);
+    void (*ended)(struct nbd_connection_handle *connection_handle, bool was_asked);
     /* A write, zero or flush has failed. No answer is sent if this cuts the connection. */
-    void (*write_failed)(struct nbd_tether *tether);
+    void (*write_failed)(struct nbd_connection_handle *connection_handle);
     struct nbd_connection *connection; /* NULL without one */
 };

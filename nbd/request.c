@@ -118,17 +118,16 @@ static uint32_t wire_error(const struct nbd_request *request)
 
 static void count(const struct nbd_request *request)
 {
-    static const enum traffic_kind kinds[] = {
-        [OP_READ] = TRAFFIC_READ, [OP_WRITE] = TRAFFIC_WRITE, [OP_ZERO] = TRAFFIC_ZERO,
-        [OP_TRIM] = TRAFFIC_ZERO, [OP_FLUSH] = TRAFFIC_FLUSH, [OP_STATUS] = TRAFFIC_READ};
+    static const enum io_stats_kind kinds[] = {
+        [OP_READ] = IO_STATS_READ, [OP_WRITE] = IO_STATS_WRITE, [OP_ZERO] = IO_STATS_ZERO,
+        [OP_TRIM] = IO_STATS_ZERO, [OP_FLUSH] = IO_STATS_FLUSH, [OP_STATUS] = IO_STATS_READ};
     struct nbd_server *server = request->connection->server;
     bool moves_bytes = request->header.command != NBD_CACHE && request->kind != OP_STATUS;
 
     if (!request->connection->conn.closing || request->error != -ENOTCONN)
-        traffic_add(&server->traffic[kinds[request->kind]],
-                    moves_bytes ? request->header.length : 0,
-                    io_now_us(server->io) - request->since_us,
-                    request->error && wire_error(request) != NBD_ENOTSUP);
+        io_stats_add(&server->stats[kinds[request->kind]], moves_bytes ? request->header.length : 0,
+                     io_now_us(server->io) - request->since_us,
+                     request->error && wire_error(request) != NBD_ENOTSUP);
 }
 
 static void answer_if_done(struct nbd_request *request)
@@ -138,9 +137,9 @@ static void answer_if_done(struct nbd_request *request)
     if (request->running_count > 0 || request == connection->current)
         return;
     count(request);
-    if (connection->tether && request->error && !connection->conn.closing &&
+    if (connection->connection_handle && request->error && !connection->conn.closing &&
         (request->kind == OP_WRITE || request->kind == OP_ZERO || request->kind == OP_FLUSH))
-        connection->tether->write_failed(connection->tether);
+        connection->connection_handle->write_failed(connection->connection_handle);
     if (request->is_streamed)
         nbd_reply_end(connection, &request->header, wire_error(request));
     else

@@ -79,9 +79,10 @@ static void connection_closed(struct conn *conn)
     io_timer_cancel(connection->server->io, &connection->deadline);
     io_timer_cancel(connection->server->io, &connection->next_turn);
     nbd_request_abandon(connection);
-    if (connection->tether) {
-        connection->tether->connection = NULL;
-        connection->tether->ended(connection->tether, connection->phase == NBD_AWAIT_ANSWERS);
+    if (connection->connection_handle) {
+        connection->connection_handle->connection = NULL;
+        connection->connection_handle->ended(connection->connection_handle,
+                                             connection->phase == NBD_AWAIT_ANSWERS);
     }
     if (connection->export)
         connection->export->connection_count--;
@@ -152,30 +153,30 @@ static bool accepted(struct listener *listener, int handle)
 }
 
 bool nbd_server_adopt(struct nbd_server *server, struct nbd_export *export, int handle,
-                      struct nbd_tether *tether)
+                      struct nbd_connection_handle *connection_handle)
 {
-    tether->connection = server->shutting_down ? NULL : connection_new(server, handle);
-    if (!tether->connection)
+    connection_handle->connection = server->shutting_down ? NULL : connection_new(server, handle);
+    if (!connection_handle->connection)
         return false;
-    tether->connection->tether = tether;
-    tether->connection->export = export;
+    connection_handle->connection->connection_handle = connection_handle;
+    connection_handle->connection->export = export;
     export->connection_count++;
-    tether->connection->phase = NBD_AWAIT_REQUEST;
+    connection_handle->connection->phase = NBD_AWAIT_REQUEST;
     return true;
 }
 
-void nbd_tether_cut(struct nbd_tether *tether)
+void nbd_connection_handle_close(struct nbd_connection_handle *connection_handle)
 {
-    if (!tether->connection)
+    if (!connection_handle->connection)
         return;
-    tether->connection->tether = NULL;
-    conn_close(&tether->connection->conn, EIO);
-    tether->connection = NULL;
+    connection_handle->connection->connection_handle = NULL;
+    conn_close(&connection_handle->connection->conn, EIO);
+    connection_handle->connection = NULL;
 }
 
-const struct traffic *nbd_server_traffic(const struct nbd_server *server)
+const struct io_stats *nbd_server_io_stats(const struct nbd_server *server)
 {
-    return server->traffic;
+    return server->stats;
 }
 
 size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nbd_export *export)

@@ -26,13 +26,13 @@ void nbd_server_withdraw(struct nbd_server *server, struct nbd_export *export, c
 /* Serves the export on a socket that needs no handshake, with simple replies. Returns false, and
  * leaves the handle to the caller, if there is no room or the server is stopping. */
 bool nbd_server_adopt(struct nbd_server *server, struct nbd_export *export, int handle,
-                      struct nbd_tether *tether);
+                      struct nbd_connection_handle *connection_handle);
 
 /* Closes its connection, if it has one, without a call to `ended`. */
-void nbd_tether_cut(struct nbd_tether *tether);
+void nbd_connection_handle_close(struct nbd_connection_handle *connection_handle);
 
-/* By `enum traffic_kind`. */
-const struct traffic *nbd_server_traffic(const struct nbd_server *server);
+/* By `enum io_stats_kind`. */
+const struct io_stats *nbd_server_io_stats(const struct nbd_server *server);
 
 /* How many requests for the export have had no answer for half a second. */
 size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nbd_export *export);

@@ -11,7 +11,7 @@
 
 enum {
     STOP_POLL_MS = 10,
-    STOP_PATIENCE_MS = 30000,
+    STOP_TIMEOUT_MS = 30000,
 };
 
 enum server_state {
@@ -23,21 +23,22 @@ enum server_state {
 
 struct server {
     enum server_state state;
-    struct premises premises;
+    struct server_context context;
     struct conf *conf;
     struct server_host host;
     struct link_pool links;
     struct hello hello;
-    struct door door;
+    struct acceptor acceptor;
 
-    struct shelf shelf;
-    struct post *posts[CONF_VOLUMES_MAX]; /* of the volumes on Ceph that it may serve */
-    size_t post_count;
-    struct holder *holder; /* NULL if it keeps no streams */
+    struct local_coordinator local;
+    struct ha_coordinator
+        *ha_coordinators[CONF_VOLUMES_MAX]; /* of the volumes on Ceph that it may serve */
+    size_t ha_count;
+    struct replica_node *replica_node; /* NULL if it keeps no streams */
 
     struct reload *reload; /* the last */
     size_t staged_count;   /* of the volumes, with those that it adds */
-    struct preflight preflight;
+    struct reload_check check;
 
     struct io_timer stop_timer;
     uint64_t stop_deadline_ms, release_deadline_ms;
@@ -46,124 +47,126 @@ struct server {
     int exit_code;
 };
 
-static struct post *find_post(const struct server *server, const char *volume)
+static struct ha_coordinator *find_ha_coordinator(const struct server *server, const char *volume)
 {
-    for (size_t i = 0; i < server->post_count; i++) {
-        if (strcmp(post_volume(server->posts[i])->name, volume) == 0)
-            return server->posts[i];
+    for (size_t i = 0; i < server->ha_count; i++) {
+        if (strcmp(ha_coordinator_volume(server->ha_coordinators[i])->name, volume) == 0)
+            return server->ha_coordinators[i];
     }
     return NULL;
 }
 
-static void visit(struct door *door, struct link *link, const struct hello *hello)
+static void take_link(struct acceptor *acceptor, struct link *link, const struct hello *hello)
 {
-    struct server *server = container_of(door, struct server, door);
-    struct post *post = find_post(server, hello->volume);
-    bool is_for_holder = hello->purpose == LINK_KEEPER || hello->purpose == LINK_SUPPLY;
+    struct server *server = container_of(acceptor, struct server, acceptor);
+    struct ha_coordinator *ha = find_ha_coordinator(server, hello->volume);
+    bool is_for_replica_node = hello->purpose == LINK_KEEPER || hello->purpose == LINK_REPAIR;
 
-    if (is_for_holder && server->holder)
-        holder_visit(server->holder, link, hello);
-    else if (is_for_holder || hello->purpose < LINK_CONTROL || hello->purpose > LINK_OPERATOR)
-        door_refuse(link, true, "the server keeps no streams; give all nodes the same `logging`");
-    else if (post)
-        post_visit(post, link, hello);
+    if (is_for_replica_node && server->replica_node)
+        replica_node_take_link(server->replica_node, link, hello);
+    else if (is_for_replica_node || hello->purpose < LINK_CONTROL || hello->purpose > LINK_ADMIN)
+        acceptor_refuse(link, true,
+                        "the server keeps no streams; give all nodes the same `logging`");
+    else if (ha)
+        ha_coordinator_take_link(ha, link, hello);
     else if (!hello->volume[0])
-        authority_visit(&server->shelf.authority, link, hello, "");
+        coordinator_take_link(&server->local.coordinator, link, hello, "");
     else
-        door_refuse(link, true,
-                    "%s has a volume \"%s\" on Ceph that %s lacks; give all nodes the same config",
-                    hello->from, hello->volume, hello->to);
+        acceptor_refuse(
+            link, true,
+            "%s has a volume \"%s\" on Ceph that %s lacks; give all nodes the same config",
+            hello->from, hello->volume, hello->to);
 }
 
 json_t *server_status(struct server *server)
 {
     struct conf_digest digest = conf_digest(server->conf);
-    struct node_status status = {.name = server->premises.self->name,
+    struct node_status status = {.name = server->context.self->name,
                                  .is_server = true,
                                  .is_protected = true,
                                  .layout_digest = digest.layout,
                                  .settings_digest = digest.settings};
 
-    shelf_report(&server->shelf, &status);
-    for (size_t i = 0; i < server->post_count; i++)
-        post_report(server->posts[i], &status);
-    if (server->holder)
-        holder_report(server->holder, &status);
+    local_coordinator_report(&server->local, &status);
+    for (size_t i = 0; i < server->ha_count; i++)
+        ha_coordinator_report(server->ha_coordinators[i], &status);
+    if (server->replica_node)
+        replica_node_report(server->replica_node, &status);
     if (server->host.process)
         server->host.process->report(server->host.process, &status);
     status.counters.messages_received = server->links.messages_received;
-    status.traffic = nbd_server_traffic(server->premises.nbd);
+    status.stats = nbd_server_io_stats(server->context.nbd);
     return status_to_json(&status);
 }
 
 static json_t *report(struct reporter *reporter)
 {
-    return server_status(container_of(reporter, struct server, premises.reporter));
+    return server_status(container_of(reporter, struct server, context.reporter));
 }
 
 /* Start. */
 
 /* A holder that only recovers, after a change of mode, takes next to no RAM. */
-static uint64_t read_cache_bytes(const struct premises *premises)
+static uint64_t read_cache_bytes(const struct server_context *context)
 {
-    return premises->self->cache_bytes /
-           (conf_server_keeps_streams(premises->conf, premises->self) ? 2 : 1);
+    return context->self->cache_bytes /
+           (conf_server_keeps_streams(context->conf, context->self) ? 2 : 1);
 }
 
-static bool start_holder(struct premises *premises, struct failure *failure)
+static bool start_replica_node(struct server_context *context, struct failure *failure)
 {
-    struct server *server = container_of(premises, struct server, premises);
-    struct holder *holder;
+    struct server *server = container_of(context, struct server, context);
+    struct replica_node *replica_node;
 
-    if (server->holder)
+    if (server->replica_node)
         return true;
-    holder = io_allocate(premises->io, sizeof *holder);
-    if (!holder_open(
-            holder,
-            &(struct holder_options){.conf = premises->conf,
-                                     .node = premises->self,
-                                     .links = &server->links,
-                                     .pages = &premises->pages,
-                                     .ram_pages = premises->self->cache_bytes / BLOCK_BYTES / 2},
-            failure))
+    replica_node = io_allocate(context->io, sizeof *replica_node);
+    if (!replica_node_open(replica_node,
+                           &(struct replica_node_options){.conf = context->conf,
+                                                          .node = context->self,
+                                                          .links = &server->links,
+                                                          .pages = &context->pages,
+                                                          .ram_pages = context->self->cache_bytes /
+                                                                       BLOCK_BYTES / 2},
+                           failure))
         return false;
-    page_pool_allocate(&premises->pages, premises->io);
-    holder_join(holder);
-    server->holder = holder;
-    premises->has_holder = true;
+    page_pool_allocate(&context->pages, context->io);
+    replica_node_join(replica_node);
+    server->replica_node = replica_node;
+    context->has_replica_node = true;
     return true;
 }
 
-static void start_posts(struct server *server, bool is_vital)
+static void start_ha_coordinators(struct server *server, bool is_vital)
 {
     EACH_VOLUME (volume, server->conf) {
-        struct conf_authority authority = conf_authority_of(server->conf, volume);
+        struct conf_coordinator coordinator = conf_coordinator_of(server->conf, volume);
 
-        if (authority.volume && conf_may_run(&authority, server->premises.self) &&
-            !find_post(server, volume->name))
-            server->posts[server->post_count++] =
-                post_start(&server->premises, volume, server->host.ceph, is_vital);
+        if (coordinator.volume && conf_may_run(&coordinator, server->context.self) &&
+            !find_ha_coordinator(server, volume->name))
+            server->ha_coordinators[server->ha_count++] =
+                ha_coordinator_start(&server->context, volume, server->host.ceph, is_vital);
     }
 }
 
 static bool start(struct server *server, struct failure *failure)
 {
-    struct premises *premises = &server->premises;
-    const struct conf_node *self = premises->self;
+    struct server_context *context = &server->context;
+    const struct conf_node *self = context->self;
 
     /* The lock first: a second instance must fail before it has changed anything. */
-    if (!shelf_lock(&server->shelf, premises, server->host.stores, failure) ||
-        (premises_have_cluster(premises) &&
-         !door_open(&server->door, &server->links, &server->hello, &self->address, visit,
-                    failure)) ||
-        !shelf_open(&server->shelf, failure) ||
-        (conf_server_keeps_streams(premises->conf, self) && !start_holder(premises, failure)) ||
-        !shelf_serve(&server->shelf, failure) ||
+    if (!local_coordinator_lock(&server->local, context, server->host.stores, failure) ||
+        (server_context_have_cluster(context) &&
+         !acceptor_open(&server->acceptor, &server->links, &server->hello, &self->address,
+                        take_link, failure)) ||
+        !local_coordinator_open(&server->local, failure) ||
+        (conf_server_keeps_streams(context->conf, self) && !start_replica_node(context, failure)) ||
+        !local_coordinator_serve(&server->local, failure) ||
         (self->nbd.text[0] &&
-         !nbd_server_listen(premises->nbd, &self->nbd, &self->tls.keys, failure)))
+         !nbd_server_listen(context->nbd, &self->nbd, &self->tls.keys, failure)))
         return false;
     /* A server that has other volumes stays up for them. */
-    start_posts(server, conf_count_volumes_at(premises->conf, self) == 1);
+    start_ha_coordinators(server, conf_count_volumes_at(context->conf, self) == 1);
     return true;
 }
 
@@ -171,32 +174,32 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
                             struct server_host host, struct failure *failure)
 {
     struct server *server = io_allocate(io, sizeof *server);
-    struct premises *premises = &server->premises;
-    const struct op_load *data = &premises->data.capacity;
+    struct server_context *context = &server->context;
+    const struct op_load *data = &context->data.capacity;
 
     server->conf = conf;
     server->host = host;
     server->hello.lease_ms = conf->lease_ms;
     text_copy(server->hello.from, NAME_BYTES, self->name);
-    premises->io = io;
-    premises->conf = conf;
-    premises->self = self;
-    premises->reporter.report = report;
-    premises->reporter.process = host.process;
-    premises->images = io_allocate(io, conf->volume_capacity * sizeof *premises->images);
-    premises->needs_holder = start_holder;
-    store_budget_init(&premises->store_budget, &premises->pages, conf->volume_capacity);
-    monitors_reserve_pages(&premises->pages, conf->volume_capacity);
+    context->io = io;
+    context->conf = conf;
+    context->self = self;
+    context->reporter.report = report;
+    context->reporter.process = host.process;
+    context->images = io_allocate(io, conf->volume_capacity * sizeof *context->images);
+    context->needs_replica_node = start_replica_node;
+    store_budget_init(&context->store_budget, &context->pages, conf->volume_capacity);
+    store_monitors_reserve_pages(&context->pages, conf->volume_capacity);
     /* Three links for each member of each authority, and as many for those on their way in. */
     link_pool_init(&server->links, io, (8 + 6 * conf->ceph_capacity) * conf->member_capacity,
                    conf->lease_ms, conf->link_keys);
-    premises->nbd = nbd_server_create(io, &premises->pages, conf->limits.request_percent);
-    data_pools_init(&premises->data, io, conf, &premises->pages, sizeof(struct data_request));
-    reads_init(&premises->reads, io, &premises->pages, read_cache_bytes(premises),
+    context->nbd = nbd_server_create(io, &context->pages, conf->limits.request_percent);
+    data_pools_init(&context->data, io, conf, &context->pages, sizeof(struct data_request));
+    reads_init(&context->reads, io, &context->pages, read_cache_bytes(context),
                (struct op_load){NBD_OPS_MAX + data->ops, NBD_PAGES_MAX + data->pages},
                conf->limits.directory_entries);
-    page_pool_allocate(&premises->pages, io);
-    state_init(&premises->state, io);
+    page_pool_allocate(&context->pages, io);
+    state_init(&context->state, io);
     if (start(server, failure))
         return server;
     server_close(server);
@@ -206,9 +209,9 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
 bool server_supports(const struct conf *conf, const struct conf_node *self, struct failure *failure)
 {
     for (size_t i = 0; i < conf->volume_count; i++) {
-        struct conf_authority authority = conf_authority_of(conf, &conf->volumes[i]);
+        struct conf_coordinator coordinator = conf_coordinator_of(conf, &conf->volumes[i]);
 
-        if (conf_may_run(&authority, self) && !backing_is_supported(&conf->volumes[i], failure))
+        if (conf_may_run(&coordinator, self) && !backing_is_supported(&conf->volumes[i], failure))
             return false;
     }
     return true;
@@ -217,14 +220,14 @@ bool server_supports(const struct conf *conf, const struct conf_node *self, stru
 /* 0 if this server does not know. */
 static uint64_t store_size(const struct server *server, const struct conf_volume *conf)
 {
-    const struct server_volumes *volumes = &server->shelf.authority.volumes;
-    const struct post *post = find_post(server, conf->name);
+    const struct server_volumes *volumes = &server->local.coordinator.volumes;
+    const struct ha_coordinator *ha = find_ha_coordinator(server, conf->name);
 
     for (size_t i = 0; i < volumes->count; i++) {
         if (volumes->all[i].conf == conf)
             return volumes->all[i].store.backing->size;
     }
-    return post ? post_image_size(post) : 0;
+    return ha ? ha_coordinator_image_size(ha) : 0;
 }
 
 /* The running config keeps the old `size` then, so that the next reload says so again. */
@@ -255,23 +258,23 @@ static void commit_reload(struct server *server)
     for (size_t i = 0; i < old_count; i++)
         old_sizes[i] = conf->volumes[i].size;
     if (reload->fresh)
-        growth_commit(conf, server->premises.self, reload->fresh, server->staged_count);
-    for (size_t i = 0; i < server->preflight.store_count; i++) {
-        const struct new_store *store = server->preflight.stores[i];
+        conf_reload_commit(conf, server->context.self, reload->fresh, server->staged_count);
+    for (size_t i = 0; i < server->check.store_count; i++) {
+        const struct new_store *store = server->check.stores[i];
 
-        shelf_add(&server->shelf, conf_find_volume(conf, store->volume.name), store);
+        local_coordinator_add(&server->local, conf_find_volume(conf, store->volume.name), store);
     }
-    shelf_refresh(&server->shelf);
+    local_coordinator_refresh(&server->local);
     for (size_t i = 0; i < old_count; i++)
         check_size(server, &conf->volumes[i], old_sizes[i], &reload->unapplied);
-    start_posts(server, false);
-    if (server->holder)
-        holder_grow(server->holder);
+    start_ha_coordinators(server, false);
+    if (server->replica_node)
+        replica_node_follow_conf(server->replica_node);
 }
 
-static void preflight_done(struct preflight *preflight, const struct failure *failure)
+static void reload_check_done(struct reload_check *check, const struct failure *failure)
 {
-    struct server *server = container_of(preflight, struct server, preflight);
+    struct server *server = container_of(check, struct server, check);
 
     if (!failure)
         commit_reload(server);
@@ -280,20 +283,20 @@ static void preflight_done(struct preflight *preflight, const struct failure *fa
 
 void server_reload(struct server *server, struct reload *reload)
 {
-    const struct conf_node *self = server->premises.self;
+    const struct conf_node *self = server->context.self;
     struct conf *fresh = reload->fresh;
     struct failure failure;
 
     server->reload = reload;
     server->staged_count = server->conf->volume_count;
-    if (fresh && (!growth_stage(server->conf, self, fresh, &server->staged_count, &failure) ||
+    if (fresh && (!conf_reload_stage(server->conf, self, fresh, &server->staged_count, &failure) ||
                   (!server->host.ceph &&
                    !server_supports(fresh, conf_find_node(fresh, self->name), &failure)))) {
         reload->done(reload, &failure);
         return;
     }
-    server->preflight.done = preflight_done;
-    preflight_start(&server->preflight, &server->shelf, server->staged_count);
+    server->check.done = reload_check_done;
+    reload_check_start(&server->check, &server->local, server->staged_count);
 }
 
 /* Stop. */
@@ -301,8 +304,8 @@ void server_reload(struct server *server, struct reload *reload)
 static void flush_next(struct op *op, int result)
 {
     struct server *server = container_of(op, struct server, flush);
-    const struct server_volumes *volumes = &server->shelf.authority.volumes;
-    struct io *io = server->premises.io;
+    const struct server_volumes *volumes = &server->local.coordinator.volumes;
+    struct io *io = server->context.io;
 
     if (result < 0)
         server->exit_code = 1;
@@ -321,23 +324,23 @@ static void flush_next(struct op *op, int result)
     io_timer_set(io, &server->stop_timer, 0);
 }
 
-static bool release_posts(struct server *server)
+static bool release_ha_coordinators(struct server *server)
 {
     bool are_released = true;
 
-    for (size_t i = 0; i < server->post_count; i++)
-        are_released &= post_release(server->posts[i]);
+    for (size_t i = 0; i < server->ha_count; i++)
+        are_released &= ha_coordinator_release(server->ha_coordinators[i]);
     return are_released;
 }
 
 static void poll_stop(struct io_timer *timer)
 {
     struct server *server = container_of(timer, struct server, stop_timer);
-    struct io *io = server->premises.io;
+    struct io *io = server->context.io;
     uint64_t now_ms = io_now_ms(io);
 
     if (server->state == SERVER_RELEASING &&
-        (release_posts(server) ||
+        (release_ha_coordinators(server) ||
          now_ms >= min_u64(server->release_deadline_ms, server->stop_deadline_ms))) {
         io_stop(io, server->exit_code);
         return;
@@ -349,11 +352,11 @@ static void poll_stop(struct io_timer *timer)
     }
     io_timer_set(io, timer, now_ms + STOP_POLL_MS);
     /* That ends the requests that Ceph leaves unanswered, so that the other stores get flushed. */
-    if (now_ms + STOP_PATIENCE_MS >=
-        server->stop_deadline_ms + min_u64(server->conf->lease_ms, STOP_PATIENCE_MS / 2))
-        release_posts(server);
-    if (server->state == SERVER_ANSWERING && nbd_server_is_idle(server->premises.nbd) &&
-        (!server->holder || holder_park(server->holder))) {
+    if (now_ms + STOP_TIMEOUT_MS >=
+        server->stop_deadline_ms + min_u64(server->conf->lease_ms, STOP_TIMEOUT_MS / 2))
+        release_ha_coordinators(server);
+    if (server->state == SERVER_ANSWERING && nbd_server_is_idle(server->context.nbd) &&
+        (!server->replica_node || replica_node_park(server->replica_node))) {
         server->state = SERVER_FLUSHING;
         server->flush = (struct op){.kind = OP_FLUSH, .done = flush_next};
         flush_next(&server->flush, 0);
@@ -362,20 +365,20 @@ static void poll_stop(struct io_timer *timer)
 
 void server_stop(struct server *server)
 {
-    struct io *io = server->premises.io;
+    struct io *io = server->context.io;
 
     if (server->state == SERVER_RUNNING) {
         server->state = SERVER_ANSWERING;
-        server->stop_deadline_ms = io_now_ms(io) + STOP_PATIENCE_MS;
+        server->stop_deadline_ms = io_now_ms(io) + STOP_TIMEOUT_MS;
     } else {
         server->stop_deadline_ms = 0;
     }
     server->stop_timer.fire = poll_stop;
-    nbd_server_shut_down(server->premises.nbd);
+    nbd_server_shut_down(server->context.nbd);
     io_timer_set(io, &server->stop_timer, 0);
 }
 
 void server_close(struct server *server)
 {
-    shelf_close(&server->shelf);
+    local_coordinator_close(&server->local);
 }

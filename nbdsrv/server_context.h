@@ -9,14 +9,14 @@
 
 enum {
     /* In one volume's store, with a drain's flush, a stop's, and a probe. */
-    PREMISES_OPS_MAX = NBD_OPS_MAX + 2 * DATA_OPS_MAX + 3,
+    VOLUME_OPS_MAX = NBD_OPS_MAX + 2 * DATA_OPS_MAX + 3,
 };
 
 /* What a server's own state remembers of a volume on Ceph. */
 struct known_image {
     const struct conf_volume *volume;
-    bool is_known;         /* so it is never created again */
-    uint64_t authority_id; /* that this server has last served it under; or 0 */
+    bool is_known;           /* so it is never created again */
+    uint64_t coordinator_id; /* that this server has last served it under; or 0 */
 };
 
 /* The status is that of the whole server. */
@@ -25,7 +25,7 @@ struct reporter {
     struct process *process;                      /* or NULL */
 };
 
-struct premises {
+struct server_context {
     struct io *io;
     const struct conf *conf;
     const struct conf_node *self;
@@ -38,26 +38,26 @@ struct premises {
     struct reporter reporter;
     struct known_image *images;
     size_t image_count;
-    struct registry *own_registry; /* whose saves include those; NULL without a cluster */
-    bool has_holder;
+    struct stream_table *own_table; /* whose saves include those; NULL without a cluster */
+    bool has_replica_node;
     /* A roster names this server. Returns whether it has a holder now. */
-    bool (*needs_holder)(struct premises *premises, struct failure *failure);
+    bool (*needs_replica_node)(struct server_context *context, struct failure *failure);
 };
 
 /* Whether there are other nodes, or could be. If not, it exports one image under every name. */
-static inline bool premises_have_cluster(const struct premises *premises)
+static inline bool server_context_have_cluster(const struct server_context *context)
 {
-    return premises->self->address.text[0] != '\0';
+    return context->self->address.text[0] != '\0';
 }
 
 /* Adds one that is not known yet if the volume has none. */
-static inline struct known_image *premises_image(struct premises *premises,
-                                                 const struct conf_volume *volume)
+static inline struct known_image *server_context_image(struct server_context *context,
+                                                       const struct conf_volume *volume)
 {
-    for (size_t i = 0; i < premises->image_count; i++) {
-        if (premises->images[i].volume == volume)
-            return &premises->images[i];
+    for (size_t i = 0; i < context->image_count; i++) {
+        if (context->images[i].volume == volume)
+            return &context->images[i];
     }
-    premises->images[premises->image_count].volume = volume;
-    return &premises->images[premises->image_count++];
+    context->images[context->image_count].volume = volume;
+    return &context->images[context->image_count++];
 }

@@ -32,42 +32,42 @@ static void store_changing(struct store *store, struct range range)
     struct server_volume *volume = container_of(store, struct server_volume, store);
 
     reads_forget(&volume->reads, range);
-    monitor_note_change(&volume->monitor, range);
+    store_monitor_note_change(&volume->monitor, range);
 }
 
 static void store_answered(struct store *store, const struct op *op, int result)
 {
     struct server_volume *volume = container_of(store, struct server_volume, store);
 
-    monitor_note_result(&volume->monitor, op, result);
+    store_monitor_note_result(&volume->monitor, op, result);
     if (op_changes_data(op))
         leases_note_write(&volume->leases, op_blocks(op), result);
 }
 
-void server_volume_init(struct server_volume *volume, struct premises *premises,
+void server_volume_init(struct server_volume *volume, struct server_context *context,
                         struct members *members, const struct conf_volume *conf,
                         struct backing *backing)
 {
     volume->conf = conf;
-    volume->nbd = premises->nbd;
-    store_init(&volume->store, premises->io, backing, &premises->pages, &premises->store_budget,
-               conf->name, PREMISES_OPS_MAX, premises->conf->io_timeout_ms);
+    volume->nbd = context->nbd;
+    store_init(&volume->store, context->io, backing, &context->pages, &context->store_budget,
+               conf->name, VOLUME_OPS_MAX, context->conf->io_timeout_ms);
     text_copy(volume->backing, sizeof volume->backing, conf->backing_as_written);
-    monitor_init(&volume->monitor, &volume->store, conf, premises->conf->lease_ms);
+    store_monitor_init(&volume->monitor, &volume->store, conf, context->conf->lease_ms);
     for (size_t i = 0; i < DATA_LINK_KINDS; i++)
-        admission_init(&volume->admissions[i], premises->io, &premises->data.admissions[i],
-                       premises->conf->member_capacity);
-    attendance_init(&volume->attendance, members);
-    leases_init(&volume->leases, members, &volume->store, PREMISES_OPS_MAX);
-    volume_reads_init(&volume->reads, &premises->reads, &volume->store);
-    volume->barrier.store = &volume->store;
+        admission_init(&volume->admissions[i], context->io, &context->data.admissions[i],
+                       context->conf->member_capacity);
+    open_tracker_init(&volume->open_tracker, members);
+    leases_init(&volume->leases, members, &volume->store, VOLUME_OPS_MAX);
+    volume_reads_init(&volume->reads, &context->reads, &volume->store);
+    volume->drain_flush.store = &volume->store;
     volume->leases.run = run;
     volume->leases.wants_hints = send_hints;
     volume->store.changing = store_changing;
     volume->store.answered = store_answered;
     volume->store.reset_watcher = &volume->monitor.review;
     volume->export = (struct nbd_export){
-        .name = premises_have_cluster(premises) ? conf->name : NULL,
+        .name = server_context_have_cluster(context) ? conf->name : NULL,
         .read_only = volume->conf->read_only,
         .allow = &volume->conf->allow,
         .submit = export_submit,
@@ -80,7 +80,7 @@ void server_volume_identify(struct server_volume *volume, struct volume_info inf
     volume->info = info;
     text_copy(volume->info.name, NAME_BYTES, volume->conf->name);
     volume->wanted_size = info.size;
-    volume->attendance.volume_id = volume->leases.volume_id = info.id;
+    volume->open_tracker.volume_id = volume->leases.volume_id = info.id;
     volume->store.is_abandoned = false;
 }
 
@@ -117,7 +117,7 @@ void server_volume_withdraw(struct server_volume *volume)
     volume->store.is_abandoned = true;
     nbd_server_withdraw(volume->nbd, &volume->export, NULL);
     nbd_server_disconnect(volume->nbd, &volume->export);
-    monitor_forget(&volume->monitor);
+    store_monitor_forget(&volume->monitor);
     leases_refuse_all(&volume->leases);
     reads_forget(&volume->reads, RANGE_ALL);
 }

@@ -19,25 +19,25 @@ struct server_volume {
     bool is_withheld; /* from clients, until its store has been looked for */
     bool is_unopened; /* it is new and has found no store yet, so the state leaves it out */
     bool is_blocked;  /* its store is missing or foreign, so no stream may open */
-    char backing[CONF_PATH_BYTES]; /* as the config had it when the store was accepted */
-    const char *format;            /* of a new store that does not look raw; else NULL */
-    uint64_t stream_epoch;         /* of the last saved change to its streams in this run */
-    struct store_guard *guard;     /* NULL on Ceph, and without a cluster */
+    char backing[CONF_PATH_BYTES];   /* as the config had it when the store was accepted */
+    const char *format;              /* of a new store that does not look raw; else NULL */
+    uint64_t stream_change_id;       /* of the last saved change to its streams in this run */
+    struct store_verifier *verifier; /* NULL on Ceph, and without a cluster */
     struct store store;
-    struct monitor monitor;
-    struct barrier barrier;
+    struct store_monitor monitor;
+    struct drain_flush drain_flush;
     struct leases leases;
     struct volume_reads reads;
-    struct attendance attendance;
+    struct open_tracker open_tracker;
     struct admission admissions[DATA_LINK_KINDS];
     struct nbd_server *nbd;
     struct nbd_export export;
 };
 
-struct premises;
+struct server_context;
 
 /* Needs a zeroed one. Wires its parts together, and makes its export. */
-void server_volume_init(struct server_volume *volume, struct premises *premises,
+void server_volume_init(struct server_volume *volume, struct server_context *context,
                         struct members *members, const struct conf_volume *conf,
                         struct backing *backing);
 

@@ -3,29 +3,29 @@
 
 #include "base/util.h"
 
-enum copy_state {
-    COPY_SILENT,  /* its node has not reported, and may hold anything */
-    COPY_MISSING, /* there is none, or its node has lost it */
-    COPY_LOGGED,  /* its node lost its RAM, and has the copy up to a cut */
-    COPY_GAPPED,  /* it has every answered write, but lacks the data of some */
-    COPY_WHOLE,
+enum replica_state {
+    REPLICA_SILENT,  /* its node has not reported, and may hold anything */
+    REPLICA_MISSING, /* there is none, or its node has lost it */
+    REPLICA_LOGGED,  /* its node lost its RAM, and has the copy up to a cut */
+    REPLICA_GAPPED,  /* it has every answered write, but lacks the data of some */
+    REPLICA_WHOLE,
 };
 
-struct copy_facts {
-    enum copy_state state;
+struct replica_facts {
+    enum replica_state state;
     uint64_t sequence; /* of its last cut */
 };
 
 enum decision {
     DECISION_WAIT,
-    DECISION_USE_OWNER,
+    DECISION_USE_PRIMARY,
     DECISION_USE_KEEPER,
     DECISION_ALL_LOST,
 };
 
 struct recovery_plan {
     enum decision decision;
-    bool goes_back; /* answered writes after the chosen cut may be lost */
+    bool rolls_back; /* answered writes after the chosen cut may be lost */
 };
 
-struct recovery_plan recovery_decide(struct copy_facts owner, struct copy_facts keeper);
+struct recovery_plan recovery_decide(struct replica_facts primary, struct replica_facts keeper);

@@ -6,7 +6,7 @@
 /* Both need a copy whose role is owner. */
 
 /* Whether it has gaps, and nothing is being done about them. */
-bool copy_is_blocked(const struct copy *copy);
+bool replica_is_blocked(const struct replica *replica);
 
 /* Answers MESSAGE_DISCARD. */
-void copy_discard_gaps(struct copy *copy);
+void replica_discard_gaps(struct replica *replica);

@@ -11,7 +11,7 @@ bool local_log_is_usable(const struct local_log *local)
     return local->streams.log && !local->is_damaged && !local->log.is_failing;
 }
 
-void local_log_grow(struct local_log *local)
+void local_log_follow_conf(struct local_log *local)
 {
     size_t writable_count = 0;
 
@@ -43,7 +43,7 @@ static void init_streams(struct local_log *local, struct log *log)
 
     streams_init(&local->streams, local->io, log, local->ram_pages,
                  max_u64(sharers * conf->volume_count, 1), conf->limits.node_streams);
-    local_log_grow(local);
+    local_log_follow_conf(local);
 }
 
 void local_log_replace(struct local_log *local, uint64_t cluster_id)
@@ -79,11 +79,11 @@ static bool resize_log(struct local_log *local, uint64_t size, struct failure *f
 static bool open_log(struct local_log *local, struct failure *failure)
 {
     const struct conf_node *node = local->node;
-    bool is_stand_in = local->is_stand_in;
+    bool is_offline_replay = local->is_offline_replay;
     uint64_t size = round_down(node->log_bytes, SEGMENT_BYTES);
     struct scan scan = {0};
 
-    if (!log_file_open(&local->file, local->io, node->log, is_stand_in ? 0 : IO_OPEN_CREATE,
+    if (!log_file_open(&local->file, local->io, node->log, is_offline_replay ? 0 : IO_OPEN_CREATE,
                        node->name, size, failure))
         return false;
     start_empty_log(local);
@@ -100,7 +100,7 @@ static bool open_log(struct local_log *local, struct failure *failure)
     log_set_chain(&local->log, local->file.superblock.salt, scan.last_crc);
     local->is_damaged = scan.is_damaged;
     local->log.has_found_damage = scan.is_damaged || scan.damaged_blocks;
-    if (local->file.disk.is_volatile && !is_stand_in)
+    if (local->file.disk.is_volatile && !is_offline_replay)
         diag(local->io, DIAG_WARNING, VOLATILE_LOG, node->log);
     if (scan.is_damaged)
         diag(local->io, DIAG_ERROR,
@@ -113,7 +113,8 @@ static bool open_log(struct local_log *local, struct failure *failure)
              " damaged blocks; those still needed are recovered from their other copies",
              node->log, scan.damaged_blocks);
     local->cluster_id = scan.cluster_id;
-    return is_stand_in || size == log_file_size(&local->file) || resize_log(local, size, failure);
+    return is_offline_replay || size == log_file_size(&local->file) ||
+           resize_log(local, size, failure);
 }
 
 bool local_log_open(struct local_log *local, struct failure *failure)

@@ -11,8 +11,8 @@ struct local_log {
     const struct conf *conf;
     const struct conf_node *node; /* without a `log`, the streams stay in RAM */
     struct page_pool *pages;
-    uint64_t ram_pages; /* for unlogged data */
-    bool is_stand_in;   /* it creates no log, and changes the size of none */
+    uint64_t ram_pages;     /* for unlogged data */
+    bool is_offline_replay; /* it creates no log, and changes the size of none */
     struct counters *counters;
     struct io_task *watcher; /* as for log_init() */
 
@@ -38,6 +38,6 @@ void local_log_begin(struct local_log *local, uint64_t cluster_id);
 void local_log_replace(struct local_log *local, uint64_t cluster_id);
 
 /* The config has more volumes. */
-void local_log_grow(struct local_log *local);
+void local_log_follow_conf(struct local_log *local);
 
 void local_log_report(const struct local_log *local, struct node_status *status);

@@ -10,11 +10,11 @@
 #include "recovery/replica.h"
 
 /* Gives the authority that has sent `welcome` its copies. Returns whether the log allows joining
- * it, and `newest_epoch`, which is the highest that this process has had from it. If not, it fills
+ * it, and `newest_id`, which is the highest that this process has had from it. If not, it fills
  * `objection`. */
-bool lineage_claim(struct copies *copies, struct owner_context *context,
-                   const struct welcome_message *welcome, uint64_t newest_epoch,
-                   struct objection_message *objection, struct failure *failure);
+bool log_identity_check(struct replicas *replicas, struct primary_context *context,
+                        const struct welcome_message *welcome, uint64_t newest_id,
+                        struct objection_message *objection, struct failure *failure);
 
 /* Every authority has been heard. */
-void lineage_settle(struct copies *copies);
+void log_identity_settle(struct replicas *replicas);

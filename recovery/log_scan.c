@@ -150,7 +150,7 @@ static bool apply_commit(struct scanner *scanner, uint64_t tail)
     advance_tail(scanner, tail);
     for (size_t i = 0; i < scanner->staged_count; i++) {
         const struct entry *entry = &scanner->staged[i].entry;
-        struct stream *stream = streams_find(streams, entry->epoch);
+        struct stream *stream = streams_find(streams, entry->replica_id);
 
         if (entry->record.kind == RECORD_DROP) {
             if (stream)
@@ -158,7 +158,7 @@ static bool apply_commit(struct scanner *scanner, uint64_t tail)
             continue;
         }
         if (!stream)
-            stream = stream_new(streams, entry->epoch, 0, MEDIUM_LOG);
+            stream = stream_new(streams, entry->replica_id, 0, MEDIUM_LOG);
         if (!stream || streams->extents.used + 2 > streams->extents.capacity)
             return false;
         stream_replay(stream, entry, scanner->staged[i].block);

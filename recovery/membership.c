@@ -3,9 +3,9 @@
 #include "recovery/discard.h"
 #include "recovery/log_identity.h"
 
-struct known_roster {
+struct known_set {
     struct list link;
-    struct roster roster;
+    struct replica_set replica_set;
 };
 
 #define EACH_MEMBERSHIP(at, set) LIST_EACH (at, &(set)->all, struct membership, link)
@@ -23,8 +23,8 @@ static bool may_join(struct session *session, const struct welcome_message *welc
 {
     struct membership *membership = membership_of(session);
 
-    return lineage_claim(membership->set->copies, &membership->context, welcome,
-                         membership->newest_epoch, objection, failure);
+    return log_identity_check(membership->set->replicas, &membership->context, welcome,
+                              membership->newest_id, objection, failure);
 }
 
 /* A node that can join any authority runs, so that a mistake about one volume spares the others. */
@@ -48,10 +48,10 @@ static bool may_write_through(struct session *session)
     return membership_can_write_through(membership_of(session));
 }
 
-static void forget(struct membership *membership, struct known_roster *known)
+static void forget(struct membership *membership, struct known_set *known)
 {
     list_remove(&known->link);
-    pool_give(&membership->set->roster_pool, known);
+    pool_give(&membership->set->replica_set_pool, known);
 }
 
 static void began(struct session *session)
@@ -59,9 +59,9 @@ static void began(struct session *session)
     struct membership *membership = membership_of(session);
     struct memberships *set = membership->set;
 
-    LIST_EACH (known, &membership->rosters, struct known_roster, link)
+    LIST_EACH (known, &membership->replica_sets, struct known_set, link)
         forget(membership, known);
-    copies_begin_session(set->copies, &membership->context);
+    replicas_begin_session(set->replicas, &membership->context);
     EACH_MEMBER_VOLUME (volume, set) {
         if (set->handler && volume->membership == membership)
             set->handler->began(volume);
@@ -73,14 +73,14 @@ static void synced(struct session *session)
     struct membership *membership = membership_of(session);
     struct memberships *set = membership->set;
 
-    copies_end_sync(set->copies, &membership->context);
+    replicas_end_sync(set->replicas, &membership->context);
     set->synced(set, membership);
     EACH_MEMBERSHIP (other, set) {
         if (!other->session.has_joined && !membership_is_optional(other))
             return;
     }
     if (!set->has_heard_all)
-        lineage_settle(set->copies);
+        log_identity_settle(set->replicas);
     set->has_heard_all = true;
 }
 
@@ -109,103 +109,106 @@ static void take_volume(struct membership *membership, const struct volume_messa
     }
 }
 
-static bool remember(struct membership *membership, const struct roster *roster)
+static bool remember(struct membership *membership, const struct replica_set *replica_set)
 {
-    struct known_roster *added;
+    struct known_set *added;
 
-    LIST_EACH (known, &membership->rosters, struct known_roster, link) {
-        if (known->roster.stream_id == roster->stream_id)
+    LIST_EACH (known, &membership->replica_sets, struct known_set, link) {
+        if (known->replica_set.stream_id == replica_set->stream_id)
             forget(membership, known);
     }
-    if (roster->state == ROSTER_CLOSED || !roster_concerns(roster, membership->hello.from))
+    if (replica_set->state == REPLICA_SET_CLOSED ||
+        !replica_set_concerns(replica_set, membership->hello.from))
         return true;
-    added = pool_try(&membership->set->roster_pool);
+    added = pool_try(&membership->set->replica_set_pool);
     if (added) {
-        added->roster = *roster;
-        list_append(&membership->rosters, &added->link);
+        added->replica_set = *replica_set;
+        list_append(&membership->replica_sets, &added->link);
     }
     return added != NULL;
 }
 
 /* The roster is that of a stream which this process has asked for, and then had no room for. */
-static bool has_failed_to_open(const struct memberships *set, const struct roster *roster)
+static bool has_failed_to_open(const struct memberships *set, const struct replica_set *replica_set)
 {
-    return roster->state == ROSTER_OPENING && roster->owner_life == set->hello->life &&
-           !copies_find(set->copies, roster->owner.epoch);
+    return replica_set->state == REPLICA_SET_OPENING &&
+           replica_set->primary_incarnation == set->hello->incarnation &&
+           !replicas_find(set->replicas, replica_set->primary.replica_id);
 }
 
-static enum verdict take_roster(struct membership *membership, const struct roster_message *message)
+static enum handler_result take_replica_set(struct membership *membership,
+                                            const struct replica_set_message *message)
 {
     struct memberships *set = membership->set;
-    const struct roster *roster = &message->roster;
-    struct member_volume *volume = find_volume(membership, roster->volume_id);
+    const struct replica_set *replica_set = &message->replica_set;
+    struct member_volume *volume = find_volume(membership, replica_set->volume_id);
     bool has_cache = volume && set->handler;
-    struct owner *opened;
-    struct copy *owned;
+    struct primary *opened;
+    struct replica *owned;
 
-    if (!remember(membership, roster))
-        return VERDICT_INVALID;
-    membership->newest_epoch = max_u64(membership->newest_epoch, roster->generation);
-    opened = copies_follow(set->copies, &membership->context, roster,
-                           volume ? volume->conf->name : "(unknown)");
-    owned = copies_find_owner(set->copies, roster->stream_id);
+    if (!remember(membership, replica_set))
+        return HANDLER_INVALID;
+    membership->newest_id = max_u64(membership->newest_id, replica_set->generation);
+    opened = replicas_follow(set->replicas, &membership->context, replica_set,
+                             volume ? volume->conf->name : "(unknown)");
+    owned = replicas_find_primary(set->replicas, replica_set->stream_id);
     if (owned)
-        owner_set_deposed(owned->owner, message->is_deposed);
+        primary_set_deposed(owned->primary, message->is_deposed);
     if (opened && (!has_cache || set->is_leaving))
-        owner_finish(opened);
-    else if (has_cache && (opened || has_failed_to_open(set, roster)))
+        primary_finish(opened);
+    else if (has_cache && (opened || has_failed_to_open(set, replica_set)))
         set->handler->opened(volume, opened);
     io_soon(set->links->io, set->watcher);
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
 /* With no owner here, the stream is closing, which answers the message too. */
-static enum verdict pass_to_owner(struct membership *membership, uint64_t stream_id,
-                                  const struct message *message)
+static enum handler_result pass_to_primary(struct membership *membership, uint64_t stream_id,
+                                           const struct message *message)
 {
-    struct copy *owned = copies_find_owner(membership->set->copies, stream_id);
+    struct replica *owned = replicas_find_primary(membership->set->replicas, stream_id);
 
     if (owned && message->type == MESSAGE_DISCARD)
-        copy_discard_gaps(owned);
+        replica_discard_gaps(owned);
     else if (owned)
-        return owner_take_message(owned->owner, message);
-    return VERDICT_TAKEN;
+        return primary_take_message(owned->primary, message);
+    return HANDLER_DONE;
 }
 
-static enum verdict pass_to_cache(struct membership *membership, uint64_t volume_id,
-                                  const struct message *message)
+static enum handler_result pass_to_cache(struct membership *membership, uint64_t volume_id,
+                                         const struct message *message)
 {
     struct member_volume *volume = find_volume(membership, volume_id);
 
     if (volume && membership->set->handler)
         return membership->set->handler->message(volume, message);
     /* These two come unasked, so also to a stand-in, or ahead of a reload. */
-    return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ? VERDICT_TAKEN
-                                                                           : VERDICT_INVALID;
+    return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ? HANDLER_DONE
+                                                                           : HANDLER_INVALID;
 }
 
-static enum verdict take_message(struct session *session, const struct message *message)
+static enum handler_result take_message(struct session *session, const struct message *message)
 {
     struct membership *membership = membership_of(session);
 
     switch (message->type) {
     case MESSAGE_VOLUME:
         take_volume(membership, &message->volume);
-        return VERDICT_TAKEN;
-    case MESSAGE_ROSTER:
-        return take_roster(membership, &message->roster);
+        return HANDLER_DONE;
+    case MESSAGE_REPLICA_SET:
+        return take_replica_set(membership, &message->replica_set);
     case MESSAGE_FINGERPRINT_REPLY:
-        consent_take_answer(&membership->consent, &message->fingerprint_reply);
-        return VERDICT_TAKEN;
+        config_sync_take_answer(&membership->config_sync, &message->fingerprint_reply);
+        return HANDLER_DONE;
     case MESSAGE_SEAL:
-        copies_seal(membership->set->copies, &membership->context, &message->seal);
-        return VERDICT_TAKEN;
+        replicas_seal(membership->set->replicas, &membership->context, &message->seal);
+        return HANDLER_DONE;
     case MESSAGE_HAND_OVER:
-        return pass_to_owner(membership, message->hand_over.stream_id, message);
+        return pass_to_primary(membership, message->hand_over.stream_id, message);
     case MESSAGE_DRAIN:
-        return pass_to_owner(membership, message->drain.stream_id, message);
+        return pass_to_primary(membership, message->drain.stream_id, message);
     case MESSAGE_DISCARD:
-        return pass_to_owner(membership, message->discard.stream_id, message);
+        return pass_to_primary(membership, message->discard.stream_id, message);
     case MESSAGE_GRANT:
         return pass_to_cache(membership, message->grant.volume_id, message);
     case MESSAGE_DENY:
@@ -221,7 +224,7 @@ static enum verdict take_message(struct session *session, const struct message *
     case MESSAGE_USERS:
         return pass_to_cache(membership, message->users.volume_id, message);
     default:
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     }
 }
 
@@ -229,7 +232,7 @@ static enum verdict take_message(struct session *session, const struct message *
 
 bool membership_is_optional(const struct membership *membership)
 {
-    return membership->context.authority.server_count > 1 && membership->set->self->is_server;
+    return membership->context.coordinator.server_count > 1 && membership->set->self->is_server;
 }
 
 bool membership_can_write_through(const struct membership *membership)
@@ -248,11 +251,12 @@ bool member_volume_awaits_takeover(const struct member_volume *volume)
 {
     const struct hello *self = &volume->membership->hello;
 
-    LIST_EACH (known, &volume->membership->rosters, struct known_roster, link) {
-        const struct roster *roster = &known->roster;
+    LIST_EACH (known, &volume->membership->replica_sets, struct known_set, link) {
+        const struct replica_set *replica_set = &known->replica_set;
 
-        if (roster->volume_id == volume->id && roster->state == ROSTER_ACTIVE &&
-            strcmp(roster->writer, self->from) == 0 && roster->owner_life != self->life)
+        if (replica_set->volume_id == volume->id && replica_set->state == REPLICA_SET_ACTIVE &&
+            strcmp(replica_set->writer, self->from) == 0 &&
+            replica_set->primary_incarnation != self->incarnation)
             return true;
     }
     return false;
@@ -263,11 +267,11 @@ bool memberships_need_log(const struct memberships *set)
     const char *name = set->hello->from;
 
     EACH_MEMBERSHIP (membership, set) {
-        LIST_EACH (known, &membership->rosters, struct known_roster, link) {
-            const struct roster *roster = &known->roster;
+        LIST_EACH (known, &membership->replica_sets, struct known_set, link) {
+            const struct replica_set *replica_set = &known->replica_set;
 
-            if (seat_is(&roster->owner, name) || seat_is(&roster->keeper, name) ||
-                seat_is(&roster->donor, name))
+            if (slot_is(&replica_set->primary, name) || slot_is(&replica_set->keeper, name) ||
+                slot_is(&replica_set->repair_source, name))
                 return true;
         }
     }
@@ -296,7 +300,7 @@ bool memberships_have_id(const struct memberships *set, uint64_t cluster_id)
 
 /* Joining and leaving. */
 
-static void join(struct memberships *set, const struct conf_authority *authority)
+static void join(struct memberships *set, const struct conf_coordinator *coordinator)
 {
     static const struct session_handler handler = {
         may_join, refused, began, synced, take_message, changed, may_write_through};
@@ -305,22 +309,22 @@ static void join(struct memberships *set, const struct conf_authority *authority
     membership->set = set;
     membership->hello = *set->hello;
     /* The id that a log remembers is that of the first server's own authority. */
-    if (authority->volume || authority->servers[0]->id > 0)
+    if (coordinator->volume || coordinator->servers[0]->id > 0)
         membership->hello.cluster_id = 0;
-    if (authority->volume)
-        text_copy(membership->hello.volume, NAME_BYTES, authority->volume->name);
-    membership->context = (struct owner_context){.authority = *authority,
-                                                 .session = &membership->session,
-                                                 .peers = set->peers,
-                                                 .destage = set->destage,
-                                                 .conf = set->conf};
-    list_init(&membership->rosters);
+    if (coordinator->volume)
+        text_copy(membership->hello.volume, NAME_BYTES, coordinator->volume->name);
+    membership->context = (struct primary_context){.coordinator = *coordinator,
+                                                   .session = &membership->session,
+                                                   .keeper_links = set->keeper_links,
+                                                   .destage = set->destage,
+                                                   .conf = set->conf};
+    list_init(&membership->replica_sets);
     list_append(&set->all, &membership->link);
-    consent_init(&membership->consent, set->conf, &membership->context.authority,
-                 &membership->session, &membership->hello);
+    config_sync_init(&membership->config_sync, set->conf, &membership->context.coordinator,
+                     &membership->session, &membership->hello);
     session_init(&membership->session, set->links, &membership->hello, &handler);
-    for (size_t i = 0; i < authority->server_count; i++) {
-        const struct conf_node *server = authority->servers[i];
+    for (size_t i = 0; i < coordinator->server_count; i++) {
+        const struct conf_node *server = coordinator->servers[i];
 
         if (server == set->self || !set->self->is_server)
             session_add_server(&membership->session, server->name, &server->address);
@@ -328,10 +332,10 @@ static void join(struct memberships *set, const struct conf_authority *authority
 }
 
 static struct membership *find_membership(const struct memberships *set,
-                                          const struct conf_authority *authority)
+                                          const struct conf_coordinator *coordinator)
 {
     EACH_MEMBERSHIP (membership, set) {
-        if (conf_authority_equals(&membership->context.authority, authority))
+        if (conf_coordinator_equals(&membership->context.coordinator, coordinator))
             return membership;
     }
     return NULL;
@@ -339,7 +343,7 @@ static struct membership *find_membership(const struct memberships *set,
 
 static void add_volume(struct memberships *set, const struct conf_volume *conf)
 {
-    struct conf_authority authority = conf_authority_of(set->conf, conf);
+    struct conf_coordinator coordinator = conf_coordinator_of(set->conf, conf);
     struct member_volume *volume;
 
     EACH_MEMBER_VOLUME (known, set) {
@@ -348,19 +352,19 @@ static void add_volume(struct memberships *set, const struct conf_volume *conf)
     }
     volume = io_allocate(set->links->io, sizeof *volume);
     volume->conf = conf;
-    volume->membership = find_membership(set, &authority);
-    volume->proposal_id = volume->membership ? volume->membership->consent.proposal_id : 0;
+    volume->membership = find_membership(set, &coordinator);
+    volume->proposal_id = volume->membership ? volume->membership->config_sync.proposal_id : 0;
     list_append(&set->volumes, &volume->link);
 }
 
 void memberships_follow_conf(struct memberships *set)
 {
     EACH_MEMBERSHIP (membership, set)
-        consent_seek(&membership->consent);
-    EACH_AUTHORITY (authority, set->conf) {
-        if (!find_membership(set, &authority) &&
-            (!set->self->is_server || conf_may_run(&authority, set->self)))
-            join(set, &authority);
+        config_sync_seek(&membership->config_sync);
+    EACH_COORDINATOR (coordinator, set->conf) {
+        if (!find_membership(set, &coordinator) &&
+            (!set->self->is_server || conf_may_run(&coordinator, set->self)))
+            join(set, &coordinator);
     }
     EACH_VOLUME (volume, set->conf)
         add_volume(set, volume);
@@ -376,6 +380,6 @@ void memberships_init(struct memberships *set)
 {
     list_init(&set->all);
     list_init(&set->volumes);
-    pool_init(&set->roster_pool, set->links->io, sizeof(struct known_roster),
-              ROSTERS_MAX * (set->conf->server_count + set->conf->ceph_capacity));
+    pool_init(&set->replica_set_pool, set->links->io, sizeof(struct known_set),
+              STREAMS_MAX * (set->conf->server_count + set->conf->ceph_capacity));
 }

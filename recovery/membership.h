@@ -8,10 +8,10 @@
 struct membership {
     struct session session;
     struct hello hello;
-    struct consent consent;
-    struct owner_context context;
-    struct list rosters;   /* that concern this node */
-    uint64_t newest_epoch; /* in any roster that this process has seen */
+    struct config_sync config_sync;
+    struct primary_context context;
+    struct list replica_sets; /* that concern this node */
+    uint64_t newest_id;       /* in any roster that this process has seen */
 
     struct memberships *set;
     struct list link;
@@ -32,9 +32,9 @@ struct member_volume {
 struct volume_handler {
     void (*began)(struct member_volume *volume); /* a session, which voids all leases */
     void (*described)(struct member_volume *volume, const struct volume_message *message);
-    /* `owner` is NULL if the node had no room for the stream after all. */
-    void (*opened)(struct member_volume *volume, struct owner *owner);
-    enum verdict (*message)(struct member_volume *volume, const struct message *message);
+    /* `primary` is NULL if the node had no room for the stream after all. */
+    void (*opened)(struct member_volume *volume, struct primary *primary);
+    enum handler_result (*message)(struct member_volume *volume, const struct message *message);
 };
 
 struct memberships {
@@ -43,8 +43,8 @@ struct memberships {
     const struct conf_node *self;
     const struct hello *hello;
     struct link_pool *links;
-    struct copies *copies;
-    struct peers *peers;
+    struct replicas *replicas;
+    struct keeper_links *keeper_links;
     struct destage_pool *destage;
     const struct volume_handler *handler; /* or NULL */
     struct io_task *watcher;              /* runs when a session or a roster has changed */
@@ -55,7 +55,7 @@ struct memberships {
     /* For the user to read. */
     struct list all, volumes;
 
-    struct pool roster_pool;
+    struct pool replica_set_pool;
     bool has_heard_all;
 };
 
@@ -87,7 +87,7 @@ bool membership_can_write_through(const struct membership *membership);
 /* Whether the server has agreed to a config with this volume. */
 static inline bool member_volume_is_agreed(const struct member_volume *volume)
 {
-    return volume->membership->consent.agreed_id >= volume->proposal_id;
+    return volume->membership->config_sync.agreed_id >= volume->proposal_id;
 }
 
 /* Whether writes that this node acknowledged in a stream which it no longer owns may still be in

@@ -7,110 +7,117 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-static void report_owner(const struct copy *copy, struct node_status *status, uint64_t now_ms)
+static void report_primary(const struct replica *replica, struct node_status *status,
+                           uint64_t now_ms)
 {
-    const struct owner *owner = copy->owner;
-    const struct stream *stream = owner->stream;
-    const struct roster *roster = &owner->roster;
-    const char *culprit = roster->donor.epoch ? roster->donor.node : roster->writer;
+    const struct primary *primary = replica->primary;
+    const struct stream *stream = primary->stream;
+    const struct replica_set *replica_set = &primary->replica_set;
+    const char *culprit = replica_set->repair_source.replica_id ? replica_set->repair_source.node
+                                                                : replica_set->writer;
     char advice[512];
 
     status->dirty_bytes += stream->logged.bytes + stream_unlogged_bytes(stream);
     status->unlogged_bytes += stream_unlogged_bytes(stream);
-    status->is_protected &= owner_is_protected(owner);
-    if (owner->writeback.dirty_since_ms)
+    status->is_protected &= primary_is_protected(primary);
+    if (primary->writeback.dirty_since_ms)
         status->oldest_dirty_ms =
-            max_u64(status->oldest_dirty_ms, now_ms - owner->writeback.dirty_since_ms);
-    if (copy_is_blocked(copy)) {
+            max_u64(status->oldest_dirty_ms, now_ms - primary->writeback.dirty_since_ms);
+    if (replica_is_blocked(replica)) {
         snprintf(advice, sizeof advice,
                  "%s of it wait for the log of %s; start that node, or run `deferctl recover %s` "
                  "with --log or --discard",
                  size_text(stream->logged.gap_bytes).text, culprit, culprit);
-        status_add_volume(status, owner->volume_name, 0, VOLUME_BLOCKED, advice);
-    } else if (!owner_is_protected(owner) && roster->state == ROSTER_ACTIVE) {
+        status_add_volume(status, primary->volume_name, 0, VOLUME_BLOCKED, advice);
+    } else if (!primary_is_protected(primary) && replica_set->state == REPLICA_SET_ACTIVE) {
         snprintf(advice, sizeof advice,
-                 "%s has no keeper, and its writes wait for one or for destage", roster->writer);
-        status_add_volume(status, owner->volume_name, 0, VOLUME_DEGRADED, advice);
+                 "%s has no keeper, and its writes wait for one or for destage",
+                 replica_set->writer);
+        status_add_volume(status, primary->volume_name, 0, VOLUME_DEGRADED, advice);
     }
 }
 
 /* A stream can stay with its keeper for a while after another has become the first choice. */
-static const struct peer *keeper_of(const struct holder *holder, const struct member_volume *volume)
+static const struct keeper_link *keeper_of(const struct replica_node *replica_node,
+                                           const struct member_volume *volume)
 {
-    struct conf_authority authority = conf_authority_of(holder->options.conf, volume->conf);
+    struct conf_coordinator coordinator =
+        conf_coordinator_of(replica_node->options.conf, volume->conf);
     struct mode mode = volume->conf->mode;
-    const struct peer *choice = mode.protection == PROTECTION_NONE
-                                    ? NULL
-                                    : peers_choose(&holder->peers, &authority, mode, NULL);
+    const struct keeper_link *choice =
+        mode.protection == PROTECTION_NONE
+            ? NULL
+            : keeper_links_choose(&replica_node->keeper_links, &coordinator, mode, NULL);
 
-    LIST_EACH (copy, &holder->copies.all, struct copy, link) {
-        const struct owner *owner = copy->owner;
+    LIST_EACH (replica, &replica_node->replicas.all, struct replica, link) {
+        const struct primary *primary = replica->primary;
 
-        if (owner && owner->roster.volume_id == volume->id && owner->mirror.peer &&
-            owner->mirror.peer != choice)
-            return owner->mirror.peer;
+        if (primary && primary->replica_set.volume_id == volume->id && primary->replicator.keeper &&
+            primary->replicator.keeper != choice)
+            return primary->replicator.keeper;
     }
     return choice;
 }
 
 /* That of the first writable volume. */
-static const char *first_keeper(const struct holder *holder)
+static const char *first_keeper(const struct replica_node *replica_node)
 {
-    LIST_EACH (volume, &holder->memberships.volumes, struct member_volume, link) {
-        const struct peer *peer;
+    LIST_EACH (volume, &replica_node->memberships.volumes, struct member_volume, link) {
+        const struct keeper_link *keeper;
 
         if (volume->conf->read_only)
             continue;
-        peer = keeper_of(holder, volume);
-        return peer ? peer->dialer.name : NULL;
+        keeper = keeper_of(replica_node, volume);
+        return keeper ? keeper->dialer.name : NULL;
     }
     return NULL;
 }
 
-static void report_membership(const struct holder *holder, const struct member_volume *volume,
-                              struct node_status *status)
+static void report_membership(const struct replica_node *replica_node,
+                              const struct member_volume *volume, struct node_status *status)
 {
     const struct membership *membership = volume->membership;
     char advice[768];
 
     if (!membership)
         return;
-    if (!member_volume_is_agreed(volume) && membership->consent.obstacle.text[0])
+    if (!member_volume_is_agreed(volume) && membership->config_sync.obstacle.text[0])
         status_add_volume(status, volume->conf->name, 0, VOLUME_BLOCKED,
-                          membership->consent.obstacle.text);
+                          membership->config_sync.obstacle.text);
     if (membership_is_optional(membership))
         return;
     session_report(&membership->session, status);
     if (membership->session.is_up)
         return;
-    snprintf(advice, sizeof advice, "%s has not joined the server: %s", holder->hello.from,
+    snprintf(advice, sizeof advice, "%s has not joined the server: %s", replica_node->hello.from,
              membership->session.cause);
     status_add_volume(status, volume->conf->name, 0,
                       membership->session.is_refused ? VOLUME_BLOCKED : VOLUME_RECOVERING, advice);
 }
 
-void holder_report(const struct holder *holder, struct node_status *status)
+void replica_node_report(const struct replica_node *replica_node, struct node_status *status)
 {
-    uint64_t now_ms = io_now_ms(holder->io);
+    uint64_t now_ms = io_now_ms(replica_node->io);
 
-    status->keeper = first_keeper(holder);
-    status->counters = holder->counters;
-    status->log_capacity_bytes = credit_log_capacity(&holder->local.streams.credit) * BLOCK_BYTES;
-    LIST_EACH (copy, &holder->copies.all, struct copy, link) {
-        const struct stream *stream = copy->stream;
+    status->keeper = first_keeper(replica_node);
+    status->counters = replica_node->counters;
+    status->log_capacity_bytes =
+        credit_log_capacity(&replica_node->local.streams.credit) * BLOCK_BYTES;
+    LIST_EACH (replica, &replica_node->replicas.all, struct replica, link) {
+        const struct stream *stream = replica->stream;
 
         if (stream->medium == MEDIUM_LOG)
             status->log_used_bytes += stream->logged.data_count * BLOCK_BYTES;
-        if (copy->owner)
-            report_owner(copy, status, now_ms);
+        if (replica->primary)
+            report_primary(replica, status, now_ms);
         else
-            status->kept_bytes += (stream->open.layer.data_count + stream->frozen.layer.data_count -
+            status->kept_bytes += (stream->open.map.data_count + stream->frozen.map.data_count -
                                    stream->absent_count) *
                                   BLOCK_BYTES;
     }
-    status->kept_bytes += holder->keeper.parity.lines.used * BLOCK_BYTES;
-    LIST_EACH (volume, &holder->memberships.volumes, struct member_volume, link)
-        report_membership(holder, volume, status);
-    local_log_report(&holder->local, status);
-    peers_report(&holder->peers, status);
+    status->kept_bytes += replica_node->keeper.parity.stripes.used * BLOCK_BYTES;
+    LIST_EACH (volume, &replica_node->memberships.volumes, struct member_volume, link)
+        report_membership(replica_node, volume, status);
+    local_log_report(&replica_node->local, status);
+    keeper_links_report(&replica_node->keeper_links, status);
 }

@@ -3,4 +3,4 @@
 
 #include "recovery/replica_node.h"
 
-void holder_report(const struct holder *holder, struct node_status *status);
+void replica_node_report(const struct replica_node *replica_node, struct node_status *status);

@@ -5,73 +5,75 @@
 
 enum {
     POLL_MS = 10,
-    PATIENCE_MS_MIN = 3000,
+    TIMEOUT_MS_MIN = 3000,
 };
 
 /* Long enough for a dead writer's lease to run out, so that its keeper can still recover it. */
-static uint64_t patience_ms(const struct holder *holder)
+static uint64_t timeout_ms(const struct replica_node *replica_node)
 {
-    const struct conf *conf = holder->options.conf;
+    const struct conf *conf = replica_node->options.conf;
 
-    return min_u64(max_u64(2 * conf->lease_ms, PATIENCE_MS_MIN), conf->io_timeout_ms);
+    return min_u64(max_u64(2 * conf->lease_ms, TIMEOUT_MS_MIN), conf->io_timeout_ms);
 }
 
-static uint64_t own_dirty_bytes(const struct holder *holder)
+static uint64_t own_dirty_bytes(const struct replica_node *replica_node)
 {
     struct node_status status = {0};
 
-    holder_report(holder, &status);
-    status_discard(&status);
+    replica_node_report(replica_node, &status);
+    status_free(&status);
     return status.dirty_bytes;
 }
 
-static void end(struct holder *holder)
+static void end(struct replica_node *replica_node)
 {
-    uint64_t dirty_bytes = own_dirty_bytes(holder);
+    uint64_t dirty_bytes = own_dirty_bytes(replica_node);
 
     if (dirty_bytes)
-        diag(holder->io, DIAG_ERROR,
+        diag(replica_node->io, DIAG_ERROR,
              "stopping with %s not destaged; it is recovered from the keeper or at the next start",
              size_text(dirty_bytes).text);
-    memberships_leave(&holder->memberships);
-    io_stop(holder->io, dirty_bytes ? 1 : 0);
+    memberships_leave(&replica_node->memberships);
+    io_stop(replica_node->io, dirty_bytes ? 1 : 0);
 }
 
 static void poll_progress(struct io_timer *timer)
 {
-    struct leave *leave = container_of(timer, struct leave, timer);
-    struct holder *holder = leave->holder;
-    uint64_t now_ms = io_now_ms(holder->io);
+    struct node_shutdown *shutdown = container_of(timer, struct node_shutdown, timer);
+    struct replica_node *replica_node = shutdown->replica_node;
+    uint64_t now_ms = io_now_ms(replica_node->io);
     bool is_done, is_overdue, has_duties = false;
 
-    if (holder->local.streams.extents.used != leave->extent_count)
-        leave->progress_ms = now_ms;
-    leave->extent_count = holder->local.streams.extents.used;
-    is_overdue = now_ms >= leave->progress_ms + patience_ms(holder);
-    LIST_EACH (copy, &holder->copies.all, struct copy, link) {
-        if (copy->owner)
-            owner_finish(copy->owner);
-        has_duties |= copy->role != ROLE_DONOR || copy->donor.state != DONOR_WAITING;
+    if (replica_node->local.streams.extents.used != shutdown->extent_count)
+        shutdown->progress_ms = now_ms;
+    shutdown->extent_count = replica_node->local.streams.extents.used;
+    is_overdue = now_ms >= shutdown->progress_ms + timeout_ms(replica_node);
+    LIST_EACH (replica, &replica_node->replicas.all, struct replica, link) {
+        if (replica->primary)
+            primary_finish(replica->primary);
+        has_duties |= replica->role != ROLE_REPAIR_SOURCE ||
+                      replica->repair_source.state != REPAIR_SOURCE_WAITING;
     }
-    is_done = (leave->state == LEAVE_LOGGING || !has_duties) && holder_park(holder);
-    if (is_done || (is_overdue && leave->state == LEAVE_LOGGING)) {
-        end(holder);
+    is_done =
+        (shutdown->state == SHUTDOWN_LOGGING || !has_duties) && replica_node_park(replica_node);
+    if (is_done || (is_overdue && shutdown->state == SHUTDOWN_LOGGING)) {
+        end(replica_node);
         return;
     }
     if (is_overdue) {
-        leave->state = LEAVE_LOGGING;
-        leave->progress_ms = now_ms;
+        shutdown->state = SHUTDOWN_LOGGING;
+        shutdown->progress_ms = now_ms;
     }
-    holder_wake(holder);
-    io_timer_set(holder->io, timer, now_ms + POLL_MS);
+    replica_node_wake(replica_node);
+    io_timer_set(replica_node->io, timer, now_ms + POLL_MS);
 }
 
-void leave_cluster(struct leave *leave, struct holder *holder)
+void node_shutdown_begin(struct node_shutdown *shutdown, struct replica_node *replica_node)
 {
-    leave->state = leave->state == LEAVE_NOT_BEGUN ? LEAVE_DESTAGING : LEAVE_LOGGING;
-    leave->holder = holder;
-    leave->progress_ms = io_now_ms(holder->io);
-    leave->timer.fire = poll_progress;
-    holder_refuse_duties(holder);
-    io_timer_set(holder->io, &leave->timer, 0);
+    shutdown->state = shutdown->state == SHUTDOWN_NOT_BEGUN ? SHUTDOWN_DESTAGING : SHUTDOWN_LOGGING;
+    shutdown->replica_node = replica_node;
+    shutdown->progress_ms = io_now_ms(replica_node->io);
+    shutdown->timer.fire = poll_progress;
+    replica_node_refuse_duties(replica_node);
+    io_timer_set(replica_node->io, &shutdown->timer, 0);
 }

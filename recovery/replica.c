@@ -4,338 +4,350 @@
 
 #include <errno.h>
 
-static struct io *io_of(const struct copies *copies)
+static struct io *io_of(const struct replicas *replicas)
 {
-    return copies->streams->io;
+    return replicas->streams->io;
 }
 
 static void settle(struct io_task *task)
 {
-    struct copy *copy = container_of(task, struct copy, settle);
-    struct stream *stream = copy->stream;
+    struct replica *replica = container_of(task, struct replica, settle);
+    struct stream *stream = replica->stream;
 
-    if (copy->role != ROLE_NONE || (copy->is_intact && !stream_seal(stream)) || !copy->owes_report)
+    if (replica->role != ROLE_NONE || (replica->is_intact && !stream_seal(stream)) ||
+        !replica->owes_report)
         return;
-    copy->owes_report = false;
-    session_send(copy->context->session,
-                 MESSAGE(seal_report, .stream_id = copy->stream_id, .replica_id = stream->epoch,
-                         .logged_sequence = stream_logged_sequence(stream),
-                         .is_final = stream_is_final(stream),
-                         .has_gaps = stream->logged.gap_count > 0));
+    replica->owes_report = false;
+    session_send(
+        replica->context->session,
+        MESSAGE(seal_report, .stream_id = replica->stream_id, .replica_id = stream->replica_id,
+                .logged_sequence = stream_logged_sequence(stream),
+                .is_final = stream_is_final(stream), .has_gaps = stream->logged.gap_count > 0));
 }
 
-static void go_idle(struct copy *copy)
+static void go_idle(struct replica *replica)
 {
-    copy->stream->watcher = &copy->settle;
-    io_soon(io_of(copy->copies), &copy->settle);
+    replica->stream->watcher = &replica->settle;
+    io_soon(io_of(replica->replicas), &replica->settle);
 }
 
-static void stop_role(struct copy *copy, const struct roster *last)
+static void stop_role(struct replica *replica, const struct replica_set *last)
 {
-    if (copy->role == ROLE_OWNER) {
-        supply_stop(&copy->supply);
-        owner_stop(copy->owner, last);
-        pool_give(&copy->copies->owners, copy->owner);
-        copy->owner = NULL;
-    } else if (copy->role == ROLE_KEEPER) {
-        kept_stop(&copy->kept, false);
-    } else if (copy->role == ROLE_DONOR) {
-        donor_stop(&copy->donor);
+    if (replica->role == ROLE_PRIMARY) {
+        repair_stop(&replica->repair);
+        primary_stop(replica->primary, last);
+        pool_give(&replica->replicas->primaries, replica->primary);
+        replica->primary = NULL;
+    } else if (replica->role == ROLE_KEEPER) {
+        kept_stop(&replica->kept, false);
+    } else if (replica->role == ROLE_REPAIR_SOURCE) {
+        repair_source_stop(&replica->repair_source);
     }
-    copy->role = ROLE_NONE;
+    replica->role = ROLE_NONE;
 }
 
-void copy_drop(struct copy *copy, const struct roster *last)
+void replica_drop(struct replica *replica, const struct replica_set *last)
 {
-    stop_role(copy, last);
-    io_task_cancel(&copy->settle);
-    stream_drop(copy->stream);
-    list_remove(&copy->link);
-    pool_give(&copy->copies->pool, copy);
+    stop_role(replica, last);
+    io_task_cancel(&replica->settle);
+    stream_drop(replica->stream);
+    list_remove(&replica->link);
+    pool_give(&replica->replicas->pool, replica);
 }
 
 /* A half-filled copy must never be sealed: it would pass for a whole one. */
 static void kept_ended(struct kept *kept)
 {
-    struct copy *copy = container_of(kept, struct copy, kept);
+    struct replica *replica = container_of(kept, struct replica, kept);
 
-    copy->role = ROLE_NONE;
+    replica->role = ROLE_NONE;
     if (kept->is_complete)
-        go_idle(copy);
+        go_idle(replica);
     else
-        copy_drop(copy, NULL);
+        replica_drop(replica, NULL);
 }
 
-static struct copy *copy_new(struct copies *copies, struct stream *stream)
+static struct replica *replica_new(struct replicas *replicas, struct stream *stream)
 {
-    struct copy *copy = pool_take(&copies->pool);
+    struct replica *replica = pool_take(&replicas->pool);
 
-    copy->copies = copies;
-    copy->stream = stream;
-    copy->settle.run = settle;
-    list_append(&copies->all, &copy->link);
-    return copy;
+    replica->replicas = replicas;
+    replica->stream = stream;
+    replica->settle.run = settle;
+    list_append(&replicas->all, &replica->link);
+    return replica;
 }
 
-static struct copy *copy_open(struct copies *copies, struct owner_context *context,
-                              const struct roster *roster, uint64_t epoch, enum medium medium)
+static struct replica *replica_open(struct replicas *replicas, struct primary_context *context,
+                                    const struct replica_set *replica_set, uint64_t replica_id,
+                                    enum medium medium)
 {
-    struct stream *stream = medium == MEDIUM_RAM || copies->streams->log
-                                ? stream_new(copies->streams, epoch, roster->volume_id, medium)
-                                : NULL;
-    struct copy *copy = stream ? copy_new(copies, stream) : NULL;
+    struct stream *stream =
+        medium == MEDIUM_RAM || replicas->streams->log
+            ? stream_new(replicas->streams, replica_id, replica_set->volume_id, medium)
+            : NULL;
+    struct replica *replica = stream ? replica_new(replicas, stream) : NULL;
 
-    if (copy) {
-        copy->context = context;
-        copy->stream_id = roster->stream_id;
-        copy->is_named = copy->is_intact = true;
+    if (replica) {
+        replica->context = context;
+        replica->stream_id = replica_set->stream_id;
+        replica->is_named = replica->is_intact = true;
     }
-    return copy;
+    return replica;
 }
 
-static bool is_mine(const struct copies *copies, const struct roster *roster)
+static bool is_mine(const struct replicas *replicas, const struct replica_set *replica_set)
 {
-    return seat_is(&roster->owner, copies->self->from) && roster->owner_life == copies->self->life;
+    return slot_is(&replica_set->primary, replicas->self->from) &&
+           replica_set->primary_incarnation == replicas->self->incarnation;
 }
 
-static void become_owner(struct copy *copy, const struct roster *roster, const char *volume_name)
+static void become_primary(struct replica *replica, const struct replica_set *replica_set,
+                           const char *volume_name)
 {
-    stop_role(copy, roster);
-    copy->is_intact = true;
-    copy->role = ROLE_OWNER;
-    copy->owner = pool_take(&copy->copies->owners);
-    owner_start(copy->owner, copy->context, copy->stream, roster, volume_name);
+    stop_role(replica, replica_set);
+    replica->is_intact = true;
+    replica->role = ROLE_PRIMARY;
+    replica->primary = pool_take(&replica->replicas->primaries);
+    primary_start(replica->primary, replica->context, replica->stream, replica_set, volume_name);
 }
 
-static void inherit(struct copy *copy, const struct roster *roster, const char *volume_name)
+static void promote(struct replica *replica, const struct replica_set *replica_set,
+                    const char *volume_name)
 {
-    const struct layer *logged = &copy->stream->logged;
+    const struct extent_map *logged = &replica->stream->logged;
 
-    diag(io_of(copy->copies), DIAG_INFO, "volume %s: recovering %s that %s had not destaged",
-         volume_name, size_text(logged->bytes).text, roster->writer);
-    copy->context->destage->counters->recovered_blocks += logged->count;
-    become_owner(copy, roster, volume_name);
+    diag(io_of(replica->replicas), DIAG_INFO, "volume %s: recovering %s that %s had not destaged",
+         volume_name, size_text(logged->bytes).text, replica_set->writer);
+    replica->context->destage->counters->recovered_blocks += logged->count;
+    become_primary(replica, replica_set, volume_name);
 }
 
-static void become_donor(struct copy *copy, const struct roster *roster)
+static void become_repair_source(struct replica *replica, const struct replica_set *replica_set)
 {
-    struct copies *copies = copy->copies;
-    const struct conf_node *heir = conf_find_node(copies->conf, roster->owner.node);
+    struct replicas *replicas = replica->replicas;
+    const struct conf_node *promoted = conf_find_node(replicas->conf, replica_set->primary.node);
 
-    if (copy->role == ROLE_DONOR && copy->donor.heir_epoch == roster->epoch)
+    if (replica->role == ROLE_REPAIR_SOURCE && replica->repair_source.epoch == replica_set->epoch)
         return;
     /* The heir has the rest of what is in RAM, so this copy acts as if it had lost that. */
-    if (copy->owner && owner_has_void_writes(copy->owner, roster))
-        copy->is_intact = false;
-    stop_role(copy, roster);
-    if (!heir)
+    if (replica->primary && primary_has_void_writes(replica->primary, replica_set))
+        replica->is_intact = false;
+    stop_role(replica, replica_set);
+    if (!promoted)
         return;
-    copy->role = ROLE_DONOR;
-    donor_start(&copy->donor, copy->stream, roster, copy->is_intact, copies->links, copies->self,
-                heir);
+    replica->role = ROLE_REPAIR_SOURCE;
+    repair_source_start(&replica->repair_source, replica->stream, replica_set, replica->is_intact,
+                        replicas->links, replicas->self, promoted);
 }
 
-static void follow(struct copy *copy, const struct roster *roster, const char *volume_name)
+static void follow(struct replica *replica, const struct replica_set *replica_set,
+                   const char *volume_name)
 {
-    const struct seat *seat = roster_find_seat(roster, copy->stream->epoch);
+    const struct slot *slot = replica_set_find_slot(replica_set, replica->stream->replica_id);
 
-    if (!seat) {
-        copy_drop(copy, roster);
+    if (!slot) {
+        replica_drop(replica, replica_set);
         return;
     }
-    copy->stream_id = roster->stream_id;
-    copy->is_named = true;
-    if (seat == &roster->donor) {
-        become_donor(copy, roster);
-    } else if (seat != &roster->owner) {
+    replica->stream_id = replica_set->stream_id;
+    replica->is_named = true;
+    if (slot == &replica_set->repair_source) {
+        become_repair_source(replica, replica_set);
+    } else if (slot != &replica_set->primary) {
         return;
-    } else if (!is_mine(copy->copies, roster)) {
-        stop_role(copy, roster);
-        go_idle(copy);
-    } else if (copy->owner && copy->owner->roster.epoch == roster->epoch) {
-        owner_set_roster(copy->owner, roster);
-    } else if (roster->state == ROSTER_INHERITED) {
-        inherit(copy, roster, volume_name);
+    } else if (!is_mine(replica->replicas, replica_set)) {
+        stop_role(replica, replica_set);
+        go_idle(replica);
+    } else if (replica->primary && replica->primary->replica_set.epoch == replica_set->epoch) {
+        primary_set_replica_set(replica->primary, replica_set);
+    } else if (replica_set->state == REPLICA_SET_PROMOTED) {
+        promote(replica, replica_set, volume_name);
     }
 }
 
-static void offer(struct copies *copies, struct owner_context *context, const struct roster *roster)
+static void offer(struct replicas *replicas, struct primary_context *context,
+                  const struct replica_set *replica_set)
 {
-    const struct conf *conf = copies->conf;
-    const struct conf_node *guest = conf_find_node(conf, roster->owner.node);
-    enum medium medium = roster->mode.logging == LOGGING_CLIENT ? MEDIUM_GAPS : MEDIUM_LOG;
-    struct copy *copy =
-        guest ? copy_open(copies, context, roster, roster->candidate.epoch, medium) : NULL;
+    const struct conf *conf = replicas->conf;
+    const struct conf_node *primary_node = conf_find_node(conf, replica_set->primary.node);
+    enum medium medium = replica_set->mode.logging == LOGGING_CLIENT ? MEDIUM_GAPS : MEDIUM_LOG;
+    struct replica *replica = primary_node ? replica_open(replicas, context, replica_set,
+                                                          replica_set->candidate.replica_id, medium)
+                                           : NULL;
 
     /* At once, as a later message may make room again before the holder looks. */
-    if (!copy) {
-        keeper_set_available(copies->keeper, true, true, &copies->keeper->standing);
+    if (!replica) {
+        keeper_set_available(replicas->keeper, true, true, &replicas->keeper->live_sessions);
         return;
     }
-    copy->kept =
-        (struct kept){.ended = kept_ended, .stream = copy->stream, .stream_id = roster->stream_id};
-    if (kept_start(&copy->kept, copies->keeper, conf_member_id(guest)))
-        copy->role = ROLE_KEEPER;
+    replica->kept = (struct kept){
+        .ended = kept_ended, .stream = replica->stream, .stream_id = replica_set->stream_id};
+    if (kept_start(&replica->kept, replicas->keeper, conf_member_id(primary_node)))
+        replica->role = ROLE_KEEPER;
     else
-        copy_drop(copy, NULL);
+        replica_drop(replica, NULL);
 }
 
-static struct owner *open_own(struct copies *copies, struct owner_context *context,
-                              const struct roster *roster, const char *volume_name)
+static struct primary *open_own(struct replicas *replicas, struct primary_context *context,
+                                const struct replica_set *replica_set, const char *volume_name)
 {
-    enum medium medium = roster->mode.logging == LOGGING_SERVER ? MEDIUM_RAM : MEDIUM_LOG;
-    struct copy *copy = copy_open(copies, context, roster, roster->owner.epoch, medium);
+    enum medium medium = replica_set->mode.logging == LOGGING_SERVER ? MEDIUM_RAM : MEDIUM_LOG;
+    struct replica *replica =
+        replica_open(replicas, context, replica_set, replica_set->primary.replica_id, medium);
 
-    if (!copy) {
+    if (!replica) {
         session_send(context->session,
-                     MESSAGE(set_change, .stream_id = roster->stream_id,
-                             .generation = roster->generation, .change = CHANGE_CLOSE));
+                     MESSAGE(set_change, .stream_id = replica_set->stream_id,
+                             .generation = replica_set->generation, .change = CHANGE_CLOSE));
         return NULL;
     }
-    become_owner(copy, roster, volume_name);
-    return copy->owner;
+    become_primary(replica, replica_set, volume_name);
+    return replica->primary;
 }
 
-struct owner *copies_follow(struct copies *copies, struct owner_context *context,
-                            const struct roster *roster, const char *volume_name)
+struct primary *replicas_follow(struct replicas *replicas, struct primary_context *context,
+                                const struct replica_set *replica_set, const char *volume_name)
 {
-    LIST_EACH (copy, &copies->all, struct copy, link) {
-        if (copy->stream_id != roster->stream_id && !roster_find_seat(roster, copy->stream->epoch))
+    LIST_EACH (replica, &replicas->all, struct replica, link) {
+        if (replica->stream_id != replica_set->stream_id &&
+            !replica_set_find_slot(replica_set, replica->stream->replica_id))
             continue;
-        copy->context = context;
-        follow(copy, roster, volume_name);
+        replica->context = context;
+        follow(replica, replica_set, volume_name);
     }
-    if (seat_is(&roster->candidate, copies->self->from) && copies->keeper->is_available &&
-        !copies_find(copies, roster->candidate.epoch))
-        offer(copies, context, roster);
-    if (roster->state == ROSTER_OPENING && is_mine(copies, roster) &&
-        !copies_find(copies, roster->owner.epoch))
-        return open_own(copies, context, roster, volume_name);
+    if (slot_is(&replica_set->candidate, replicas->self->from) && replicas->keeper->is_available &&
+        !replicas_find(replicas, replica_set->candidate.replica_id))
+        offer(replicas, context, replica_set);
+    if (replica_set->state == REPLICA_SET_OPENING && is_mine(replicas, replica_set) &&
+        !replicas_find(replicas, replica_set->primary.replica_id))
+        return open_own(replicas, context, replica_set, volume_name);
     return NULL;
 }
 
-static void hang_up(struct copy *copy)
+static void hang_up(struct replica *replica)
 {
-    kept_stop(&copy->kept, true);
-    kept_ended(&copy->kept);
+    kept_stop(&replica->kept, true);
+    kept_ended(&replica->kept);
 }
 
-static void report_missing(struct owner_context *context, uint64_t stream_id, uint64_t epoch)
+static void report_missing(struct primary_context *context, uint64_t stream_id, uint64_t replica_id)
 {
-    session_send(context->session, MESSAGE(seal_report, .stream_id = stream_id, .replica_id = epoch,
-                                           .result = -ENOENT));
+    session_send(context->session, MESSAGE(seal_report, .stream_id = stream_id,
+                                           .replica_id = replica_id, .result = -ENOENT));
 }
 
-void copies_drop_broken(struct copies *copies)
+void replicas_drop_broken(struct replicas *replicas)
 {
-    LIST_EACH (copy, &copies->all, struct copy, link) {
-        if (!copy->stream->is_beyond_repair)
+    LIST_EACH (replica, &replicas->all, struct replica, link) {
+        if (!replica->stream->is_beyond_repair)
             continue;
-        diag(io_of(copies), DIAG_WARNING,
+        diag(io_of(replicas), DIAG_WARNING,
              "two writers that shared parity here were lost at once; what they had not logged "
              "is now only in their own RAM");
-        if (copy->role == ROLE_KEEPER) {
-            kept_stop(&copy->kept, true);
-            copy->role = ROLE_NONE;
+        if (replica->role == ROLE_KEEPER) {
+            kept_stop(&replica->kept, true);
+            replica->role = ROLE_NONE;
         }
-        if (copy->owes_report)
-            report_missing(copy->context, copy->stream_id, copy->stream->epoch);
-        copy_drop(copy, NULL);
+        if (replica->owes_report)
+            report_missing(replica->context, replica->stream_id, replica->stream->replica_id);
+        replica_drop(replica, NULL);
     }
 }
 
-void copies_seal(struct copies *copies, struct owner_context *context,
-                 const struct seal_message *seal)
+void replicas_seal(struct replicas *replicas, struct primary_context *context,
+                   const struct seal_message *seal)
 {
-    struct copy *copy = copies_find(copies, seal->replica_id);
+    struct replica *replica = replicas_find(replicas, seal->replica_id);
 
-    if (copy && copy->role == ROLE_KEEPER)
-        hang_up(copy);
-    copy = copies_find(copies, seal->replica_id);
-    if (copy) {
-        copy->context = context;
-        copy->owes_report = true;
-        io_soon(io_of(copies), &copy->settle);
+    if (replica && replica->role == ROLE_KEEPER)
+        hang_up(replica);
+    replica = replicas_find(replicas, seal->replica_id);
+    if (replica) {
+        replica->context = context;
+        replica->owes_report = true;
+        io_soon(io_of(replicas), &replica->settle);
         return;
     }
     report_missing(context, seal->stream_id, seal->replica_id);
 }
 
-bool copy_park(struct copy *copy)
+bool replica_park(struct replica *replica)
 {
-    const struct stream *stream = copy->stream;
+    const struct stream *stream = replica->stream;
 
-    if (copy->role == ROLE_KEEPER) {
-        hang_up(copy);
+    if (replica->role == ROLE_KEEPER) {
+        hang_up(replica);
         return false;
     }
-    if (!copy->is_intact)
-        return stream->cut_state != CUT_LOGGING;
-    return !stream_is_cutting(stream) && stream_is_final(stream);
+    if (!replica->is_intact)
+        return stream->checkpoint_state != CHECKPOINT_LOGGING;
+    return !stream_is_checkpointing(stream) && stream_is_final(stream);
 }
 
-struct copy *copies_find(const struct copies *copies, uint64_t epoch)
+struct replica *replicas_find(const struct replicas *replicas, uint64_t replica_id)
 {
-    LIST_EACH (copy, &copies->all, struct copy, link) {
-        if (copy->stream->epoch == epoch)
-            return copy;
+    LIST_EACH (replica, &replicas->all, struct replica, link) {
+        if (replica->stream->replica_id == replica_id)
+            return replica;
     }
     return NULL;
 }
 
-struct copy *copies_find_owner(const struct copies *copies, uint64_t stream_id)
+struct replica *replicas_find_primary(const struct replicas *replicas, uint64_t stream_id)
 {
-    LIST_EACH (copy, &copies->all, struct copy, link) {
-        if (copy->stream_id == stream_id && copy->role == ROLE_OWNER)
-            return copy;
+    LIST_EACH (replica, &replicas->all, struct replica, link) {
+        if (replica->stream_id == stream_id && replica->role == ROLE_PRIMARY)
+            return replica;
     }
     return NULL;
 }
 
-void copy_set_context(struct copy *copy, struct owner_context *context)
+void replica_set_context(struct replica *replica, struct primary_context *context)
 {
-    copy->context = context;
+    replica->context = context;
 }
 
-void copies_begin_session(struct copies *copies, const struct owner_context *context)
+void replicas_begin_session(struct replicas *replicas, const struct primary_context *context)
 {
-    LIST_EACH (copy, &copies->all, struct copy, link) {
-        if (copy->context != context)
+    LIST_EACH (replica, &replicas->all, struct replica, link) {
+        if (replica->context != context)
             continue;
-        copy->is_named = copy->owes_report = false;
-        if (copy->owner)
-            owner_begin_session(copy->owner);
+        replica->is_named = replica->owes_report = false;
+        if (replica->primary)
+            primary_begin_session(replica->primary);
     }
 }
 
-void copies_end_sync(struct copies *copies, const struct owner_context *context)
+void replicas_end_sync(struct replicas *replicas, const struct primary_context *context)
 {
-    LIST_EACH (copy, &copies->all, struct copy, link) {
-        if (copy->context == context && !copy->is_named)
-            copy_drop(copy, NULL);
+    LIST_EACH (replica, &replicas->all, struct replica, link) {
+        if (replica->context == context && !replica->is_named)
+            replica_drop(replica, NULL);
     }
 }
 
-bool copies_take_donor(struct copies *copies, struct link *link, uint64_t epoch)
+bool replicas_take_repair_source(struct replicas *replicas, struct link *link, uint64_t replica_id)
 {
-    LIST_EACH (copy, &copies->all, struct copy, link) {
-        struct owner *heir = copy->owner;
+    LIST_EACH (replica, &replicas->all, struct replica, link) {
+        struct primary *promoted = replica->primary;
 
-        if (heir && heir->state == OWNER_RECOVERING && heir->roster.epoch == epoch) {
-            supply_attach(&copy->supply, heir, link);
+        if (promoted && promoted->state == PRIMARY_RECOVERING &&
+            promoted->replica_set.epoch == replica_id) {
+            repair_attach(&replica->repair, promoted, link);
             return true;
         }
     }
     return false;
 }
 
-void copies_init(struct copies *copies)
+void replicas_init(struct replicas *replicas)
 {
-    size_t capacity = copies->streams->pool.capacity;
+    size_t capacity = replicas->streams->pool.capacity;
 
-    list_init(&copies->all);
-    pool_init(&copies->pool, io_of(copies), sizeof(struct copy), capacity);
-    pool_init(&copies->owners, io_of(copies), sizeof(struct owner), capacity);
-    LIST_EACH (stream, &copies->streams->all, struct stream, link)
-        copy_new(copies, stream);
+    list_init(&replicas->all);
+    pool_init(&replicas->pool, io_of(replicas), sizeof(struct replica), capacity);
+    pool_init(&replicas->primaries, io_of(replicas), sizeof(struct primary), capacity);
+    LIST_EACH (stream, &replicas->streams->all, struct stream, link)
+        replica_new(replicas, stream);
 }

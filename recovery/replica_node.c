@@ -1,196 +1,202 @@
 #include "recovery/replica_node.h"
 
-_Static_assert((int)AUTHORITIES_MAX <= (int)STANDING_KEYS_MAX, "a standing has room for all");
+_Static_assert((int)COORDINATORS_MAX <= (int)LIVE_SESSIONS_KEYS_MAX, "a standing has room for all");
 
-static bool is_full(const struct holder *holder)
+static bool is_full(const struct replica_node *replica_node)
 {
-    return holder->local.streams.pool.used == holder->local.streams.pool.capacity;
+    return replica_node->local.streams.pool.used == replica_node->local.streams.pool.capacity;
 }
 
-bool holder_can_open(const struct holder *holder, const struct member_volume *volume)
+bool replica_node_can_open(const struct replica_node *replica_node,
+                           const struct member_volume *volume)
 {
     struct mode mode = volume->conf->mode;
 
-    return !holder->memberships.is_leaving && !is_full(holder) &&
-           (mode.logging == LOGGING_SERVER || local_log_is_usable(&holder->local)) &&
+    return !replica_node->memberships.is_leaving && !is_full(replica_node) &&
+           (mode.logging == LOGGING_SERVER || local_log_is_usable(&replica_node->local)) &&
            (mode.protection == PROTECTION_NONE ||
-            peers_choose(&holder->peers, &volume->membership->context.authority, mode, NULL));
+            keeper_links_choose(&replica_node->keeper_links,
+                                &volume->membership->context.coordinator, mode, NULL));
 }
 
 /* The sessions. */
 
 static void review(struct io_task *task)
 {
-    struct holder *holder = container_of(task, struct holder, review);
-    const struct memberships *set = &holder->memberships;
-    struct standing standing;
+    struct replica_node *replica_node = container_of(task, struct replica_node, review);
+    const struct memberships *set = &replica_node->memberships;
+    struct live_sessions live_sessions;
 
-    copies_drop_broken(&holder->copies);
+    replicas_drop_broken(&replica_node->replicas);
     /* Until now a damaged log was left as it was, in case the other copies were lost too. */
-    if (holder->local.is_damaged && !holder->options.is_stand_in && !memberships_find_absent(set) &&
-        !memberships_need_log(set))
-        local_log_replace(&holder->local, holder->hello.cluster_id);
-    standing.count = 0;
+    if (replica_node->local.is_damaged && !replica_node->options.is_offline_replay &&
+        !memberships_find_absent(set) && !memberships_need_log(set))
+        local_log_replace(&replica_node->local, replica_node->hello.cluster_id);
+    live_sessions.count = 0;
     LIST_EACH (membership, &set->all, struct membership, link) {
         /* Not `is_up`: a restart of the server is no reason for writers to change their keepers. */
         if (session_has_lease(&membership->session))
-            standing_add(&standing, membership->context.authority.key);
+            live_sessions_add(&live_sessions, membership->context.coordinator.key);
     }
-    keeper_set_available(&holder->keeper,
-                         local_log_is_usable(&holder->local) && !set->is_leaving &&
-                             standing.count > 0,
-                         is_full(holder), &standing);
-    peers_set_standing(&holder->peers, &standing);
-    streams_wake(&holder->local.streams);
-    if (holder->options.changed)
-        holder->options.changed(holder);
+    keeper_set_available(&replica_node->keeper,
+                         local_log_is_usable(&replica_node->local) && !set->is_leaving &&
+                             live_sessions.count > 0,
+                         is_full(replica_node), &live_sessions);
+    keeper_links_set_sessions(&replica_node->keeper_links, &live_sessions);
+    streams_wake(&replica_node->local.streams);
+    if (replica_node->options.changed)
+        replica_node->options.changed(replica_node);
 }
 
 static void synced(struct memberships *set, const struct membership *membership)
 {
-    struct holder *holder = container_of(set, struct holder, memberships);
+    struct replica_node *replica_node = container_of(set, struct replica_node, memberships);
 
-    if (conf_has_one_home(set->conf) && !membership->context.authority.volume)
-        holder->hello.cluster_id = membership->hello.cluster_id;
-    local_log_begin(&holder->local, holder->hello.cluster_id);
+    if (conf_has_single_server(set->conf) && !membership->context.coordinator.volume)
+        replica_node->hello.cluster_id = membership->hello.cluster_id;
+    local_log_begin(&replica_node->local, replica_node->hello.cluster_id);
 }
 
 /* Links from other holders. */
 
-static enum verdict first_supply_message(struct link *link, const struct message *message)
+static enum handler_result first_repair_message(struct link *link, const struct message *message)
 {
-    struct holder *holder = link->owner;
+    struct replica_node *replica_node = link->user;
 
     if (message->type != MESSAGE_REPAIR_OFFER)
-        return VERDICT_INVALID;
-    if (!copies_take_donor(&holder->copies, link, message->repair_offer.epoch))
+        return HANDLER_INVALID;
+    if (!replicas_take_repair_source(&replica_node->replicas, link, message->repair_offer.epoch))
         link_close(link); /* the donor heard of the takeover first, and tries again */
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
-void holder_visit(struct holder *holder, struct link *link, const struct hello *hello)
+void replica_node_take_link(struct replica_node *replica_node, struct link *link,
+                            const struct hello *hello)
 {
-    static const struct link_handler unbound = {.message = first_supply_message};
-    const struct conf_node *node = conf_find_node(holder->options.conf, hello->from);
+    static const struct link_handler unbound = {.message = first_repair_message};
+    const struct conf_node *node = conf_find_node(replica_node->options.conf, hello->from);
 
     if (!node) {
-        door_refuse(link, true, "the config of %s has no node \"%s\"; give all nodes the same one",
-                    holder->hello.from, hello->from);
-    } else if (hello->purpose == LINK_SUPPLY) {
-        door_welcome(link, &unbound, holder);
+        acceptor_refuse(link, true,
+                        "the config of %s has no node \"%s\"; give all nodes the same one",
+                        replica_node->hello.from, hello->from);
+    } else if (hello->purpose == LINK_REPAIR) {
+        acceptor_welcome(link, &unbound, replica_node);
     } else {
-        keeper_admit(&holder->keeper, link, conf_member_id(node));
-        peers_notice(&holder->peers, node);
+        keeper_admit(&replica_node->keeper, link, conf_member_id(node));
+        keeper_links_notice(&replica_node->keeper_links, node);
     }
 }
 
 /* Starting and stopping. */
 
-static bool open_log(struct holder *holder, struct failure *failure)
+static bool open_log(struct replica_node *replica_node, struct failure *failure)
 {
-    const struct holder_options *options = &holder->options;
-    struct local_log *local = &holder->local;
+    const struct replica_node_options *options = &replica_node->options;
+    struct local_log *local = &replica_node->local;
 
-    *local = (struct local_log){.io = holder->io,
+    *local = (struct local_log){.io = replica_node->io,
                                 .conf = options->conf,
                                 .node = options->node,
                                 .pages = options->pages,
                                 .ram_pages = options->ram_pages,
-                                .is_stand_in = options->is_stand_in,
-                                .counters = &holder->counters,
-                                .watcher = &holder->review};
+                                .is_offline_replay = options->is_offline_replay,
+                                .counters = &replica_node->counters,
+                                .watcher = &replica_node->review};
     if (!local_log_open(local, failure))
         return false;
     streams_watch_ram(&local->streams, options->ram_watcher);
-    if (conf_has_one_home(options->conf))
-        holder->hello.cluster_id = local->cluster_id;
-    if (local->streams.log && !options->is_stand_in) {
-        holder->hello.lock_id = local->file.disk.lock_id;
-        holder->hello.is_known = !local->file.is_new;
+    if (conf_has_single_server(options->conf))
+        replica_node->hello.cluster_id = local->cluster_id;
+    if (local->streams.log && !options->is_offline_replay) {
+        replica_node->hello.lock_id = local->file.disk.lock_id;
+        replica_node->hello.is_known = !local->file.is_new;
     }
     /* The lock on a server's state shows that its last life is over. */
-    holder->hello.is_known |= options->node->is_server;
+    replica_node->hello.is_known |= options->node->is_server;
     return true;
 }
 
-bool holder_open(struct holder *holder, const struct holder_options *options,
-                 struct failure *failure)
+bool replica_node_open(struct replica_node *replica_node,
+                       const struct replica_node_options *options, struct failure *failure)
 {
     const struct conf *conf = options->conf;
     struct io *io = options->links->io;
 
-    holder->options = *options;
-    holder->io = io;
-    holder->review.run = review;
-    holder->hello = (struct hello){.life = io_random(io), .lease_ms = conf->lease_ms};
-    text_copy(holder->hello.from, NAME_BYTES, options->node->name);
-    if (!open_log(holder, failure))
+    replica_node->options = *options;
+    replica_node->io = io;
+    replica_node->review.run = review;
+    replica_node->hello = (struct hello){.incarnation = io_random(io), .lease_ms = conf->lease_ms};
+    text_copy(replica_node->hello.from, NAME_BYTES, options->node->name);
+    if (!open_log(replica_node, failure))
         return false;
-    keeper_init(&holder->keeper, &holder->local.streams, options->pages, conf->member_capacity,
-                &holder->review);
-    destage_pool_init(&holder->destage, io, options->pages, &holder->counters,
+    keeper_init(&replica_node->keeper, &replica_node->local.streams, options->pages,
+                conf->member_capacity, &replica_node->review);
+    destage_pool_init(&replica_node->destage, io, options->pages, &replica_node->counters,
                       conf->limits.destage_percent);
-    holder->copies = (struct copies){.streams = &holder->local.streams,
-                                     .keeper = &holder->keeper,
-                                     .conf = conf,
-                                     .links = options->links,
-                                     .self = &holder->hello};
-    copies_init(&holder->copies);
-    holder->memberships = (struct memberships){.conf = conf,
-                                               .self = conf_same_node(conf, options->node),
-                                               .hello = &holder->hello,
+    replica_node->replicas = (struct replicas){.streams = &replica_node->local.streams,
+                                               .keeper = &replica_node->keeper,
+                                               .conf = conf,
                                                .links = options->links,
-                                               .copies = &holder->copies,
-                                               .peers = &holder->peers,
-                                               .destage = &holder->destage,
-                                               .handler = options->handler,
-                                               .watcher = &holder->review,
-                                               .synced = synced};
-    memberships_init(&holder->memberships);
+                                               .self = &replica_node->hello};
+    replicas_init(&replica_node->replicas);
+    replica_node->memberships = (struct memberships){.conf = conf,
+                                                     .self = conf_same_node(conf, options->node),
+                                                     .hello = &replica_node->hello,
+                                                     .links = options->links,
+                                                     .replicas = &replica_node->replicas,
+                                                     .keeper_links = &replica_node->keeper_links,
+                                                     .destage = &replica_node->destage,
+                                                     .handler = options->handler,
+                                                     .watcher = &replica_node->review,
+                                                     .synced = synced};
+    memberships_init(&replica_node->memberships);
     return true;
 }
 
-void holder_join(struct holder *holder)
+void replica_node_join(struct replica_node *replica_node)
 {
-    const struct holder_options *options = &holder->options;
+    const struct replica_node_options *options = &replica_node->options;
 
-    memberships_follow_conf(&holder->memberships);
-    if (options->node->is_server || options->is_stand_in)
+    memberships_follow_conf(&replica_node->memberships);
+    if (options->node->is_server || options->is_offline_replay)
         return;
     /* Only a writer has keepers and write-throughs. */
-    sessions_reserve_pages(options->pages, conf_authority_capacity(options->conf));
-    peers_start(&holder->peers, options->links, &holder->hello, options->conf, options->node,
-                &holder->review, options->ram_pages / 2, options->ram_watcher);
-    pins_reserve_pages(&holder->peers.pins, options->pages);
+    sessions_reserve_pages(options->pages, conf_coordinator_capacity(options->conf));
+    keeper_links_start(&replica_node->keeper_links, options->links, &replica_node->hello,
+                       options->conf, options->node, &replica_node->review, options->ram_pages / 2,
+                       options->ram_watcher);
+    parity_writer_reserve_pages(&replica_node->keeper_links.pins, options->pages);
 }
 
-void holder_grow(struct holder *holder)
+void replica_node_follow_conf(struct replica_node *replica_node)
 {
-    local_log_grow(&holder->local);
-    peers_grow(&holder->peers);
-    memberships_follow_conf(&holder->memberships);
+    local_log_follow_conf(&replica_node->local);
+    keeper_links_follow_conf(&replica_node->keeper_links);
+    memberships_follow_conf(&replica_node->memberships);
 }
 
-void holder_refuse_duties(struct holder *holder)
+void replica_node_refuse_duties(struct replica_node *replica_node)
 {
-    holder->memberships.is_leaving = true;
+    replica_node->memberships.is_leaving = true;
 }
 
-void holder_wake(struct holder *holder)
+void replica_node_wake(struct replica_node *replica_node)
 {
-    io_soon(holder->io, &holder->review);
+    io_soon(replica_node->io, &replica_node->review);
 }
 
-bool holder_park(struct holder *holder)
+bool replica_node_park(struct replica_node *replica_node)
 {
-    struct log *log = holder->local.streams.log;
-    bool is_parked = peers_unpin(&holder->peers);
+    struct log *log = replica_node->local.streams.log;
+    bool is_parked = keeper_links_unpin(&replica_node->keeper_links);
 
-    holder_refuse_duties(holder);
-    holder_wake(holder);
-    if (holder->keeper.parity.lines.used > 0) /* to hang up on their writers would break them */
+    replica_node_refuse_duties(replica_node);
+    replica_node_wake(replica_node);
+    if (replica_node->keeper.parity.stripes.used >
+        0) /* to hang up on their writers would break them */
         return false;
-    LIST_EACH (copy, &holder->copies.all, struct copy, link)
-        is_parked &= copy_park(copy);
+    LIST_EACH (replica, &replica_node->replicas.all, struct replica, link)
+        is_parked &= replica_park(replica);
     return is_parked && (!log || log_settle(log));
 }

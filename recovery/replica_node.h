@@ -11,64 +11,67 @@
 #include "recovery/local_log.h"
 #include "recovery/membership.h"
 
-struct holder;
+struct replica_node;
 
-struct holder_options {
+struct replica_node_options {
     const struct conf *conf;
     const struct conf_node *node;
     struct link_pool *links;
     struct page_pool *pages;
-    uint64_t ram_pages; /* for unlogged data */
-    bool is_stand_in;   /* creates no log, takes no new duty, and never displaces a live node */
+    uint64_t ram_pages;     /* for unlogged data */
+    bool is_offline_replay; /* creates no log, takes no new duty, and never displaces a live node */
 
     /* For a cache on top; else NULL. */
     const struct volume_handler *handler;
-    void (*changed)(struct holder *holder); /* anything that a request may be waiting for */
-    struct io_task *ram_watcher;            /* runs when holder_ram_pages() has changed */
+    void (*changed)(
+        struct replica_node *replica_node); /* anything that a request may be waiting for */
+    struct io_task *ram_watcher;            /* runs when replica_node_ram_pages() has changed */
 };
 
 /* Other modules may read its fields, and add to the counters. */
-struct holder {
-    struct holder_options options;
+struct replica_node {
+    struct replica_node_options options;
     struct io *io;
     struct hello hello;
     struct counters counters;
     struct local_log local;
     struct memberships memberships;
-    struct copies copies;
-    struct peers peers;
+    struct replicas replicas;
+    struct keeper_links keeper_links;
     struct keeper keeper;
     struct destage_pool destage;
     struct io_task review;
 };
 
 /* Needs a zeroed holder. Opens and scans the log, which blocks, and reserves its pages. */
-bool holder_open(struct holder *holder, const struct holder_options *options,
-                 struct failure *failure);
+bool replica_node_open(struct replica_node *replica_node,
+                       const struct replica_node_options *options, struct failure *failure);
 
-void holder_join(struct holder *holder);
+void replica_node_join(struct replica_node *replica_node);
 
 /* The config has grown. */
-void holder_grow(struct holder *holder);
+void replica_node_follow_conf(struct replica_node *replica_node);
 
-/* Welcomes or refuses a LINK_KEEPER or LINK_SUPPLY. */
-void holder_visit(struct holder *holder, struct link *link, const struct hello *hello);
+/* Welcomes or refuses a LINK_KEEPER or LINK_REPAIR. */
+void replica_node_take_link(struct replica_node *replica_node, struct link *link,
+                            const struct hello *hello);
 
 /* Whether a stream opened now would have a log and a keeper, as far as its mode needs them. */
-bool holder_can_open(const struct holder *holder, const struct member_volume *volume);
+bool replica_node_can_open(const struct replica_node *replica_node,
+                           const struct member_volume *volume);
 
 /* How many pages the streams and the pins hold. */
-static inline uint64_t holder_ram_pages(const struct holder *holder)
+static inline uint64_t replica_node_ram_pages(const struct replica_node *replica_node)
 {
-    return holder->local.streams.credit.used.pages + holder->peers.pins.count;
+    return replica_node->local.streams.credit.used.pages + replica_node->keeper_links.pins.count;
 }
 
 /* From now on it opens no stream, and is not available as a keeper. */
-void holder_refuse_duties(struct holder *holder);
+void replica_node_refuse_duties(struct replica_node *replica_node);
 
 /* Has it review its duties and its streams soon. */
-void holder_wake(struct holder *holder);
+void replica_node_wake(struct replica_node *replica_node);
 
 /* The same, and takes a step towards having all copies logged, with no keeper's duty left. Returns
  * whether that is so. */
-bool holder_park(struct holder *holder);
+bool replica_node_park(struct replica_node *replica_node);

@@ -15,15 +15,15 @@ void backoff_note(struct backoff *backoff, uint64_t start_us, uint64_t end_us)
         backoff->resume_us = end_us + min_u64(BACKOFF_FACTOR * (end_us - start_us), BACKOFF_US_MAX);
 }
 
-bool patience_allows(const struct patience *patience, uint64_t now_us)
+bool busy_poll_allows(const struct busy_poll *busy_poll, uint64_t now_us)
 {
-    return patience->score >= SCORE_TO_POLL && backoff_allows(&patience->crowding, now_us);
+    return busy_poll->score >= SCORE_TO_POLL && backoff_allows(&busy_poll->crowding, now_us);
 }
 
-void patience_note_wait(struct patience *patience, uint64_t waited_us)
+void busy_poll_note_wait(struct busy_poll *busy_poll, uint64_t waited_us)
 {
-    if (waited_us < PATIENCE_US)
-        patience->score += patience->score < SCORE_MAX;
+    if (waited_us < BUSY_POLL_US)
+        busy_poll->score += busy_poll->score < SCORE_MAX;
     else
-        patience->score -= (unsigned)min_u64(patience->score, LONG_WAIT_COST);
+        busy_poll->score -= (unsigned)min_u64(busy_poll->score, LONG_WAIT_COST);
 }

@@ -4,7 +4,7 @@
 #include "base/util.h"
 
 enum {
-    PATIENCE_US = 200
+    BUSY_POLL_US = 200
 };
 
 /* Stops a shortcut for a while each time it has held the loop up. Ready when zeroed. */
@@ -21,13 +21,13 @@ void backoff_note(struct backoff *backoff, uint64_t start_us, uint64_t end_us);
 
 /* Polling before sleep pays while events follow each other closely, so an idle process never polls.
  * Ready when zeroed. */
-struct patience {
+struct busy_poll {
     unsigned score;
     /* A poll offers its core to others. One that keeps it would have given way to a sleeper. */
     struct backoff crowding;
 };
 
-bool patience_allows(const struct patience *patience, uint64_t now_us);
+bool busy_poll_allows(const struct busy_poll *busy_poll, uint64_t now_us);
 
 /* How long the loop had to wait for an event, polling or asleep. */
-void patience_note_wait(struct patience *patience, uint64_t waited_us);
+void busy_poll_note_wait(struct busy_poll *busy_poll, uint64_t waited_us);

@@ -14,7 +14,7 @@
 
 enum {
     CEPH_NAME_BYTES = 256,
-    CEPH_PULSE_BYTES = 3 * 8 + NAME_BYTES,
+    CEPH_HEARTBEAT_BYTES = 3 * 8 + NAME_BYTES,
 };
 
 struct ceph_name {
@@ -24,19 +24,19 @@ struct ceph_name {
 enum ceph_action {
     /* As a new client. Sets `image_id` and `size`. -EAGAIN: Ceph cannot be reached. */
     CEPH_OPEN,
-    CEPH_LOOK,  /* sets `sight` and `size` */
-    CEPH_BREAK, /* blocklists `sight.locker`, and takes the exclusive lock from it */
-    CEPH_LOCK,  /* takes the lock, and then the claim; sets `client` */
-    CEPH_LOAD,  /* sets `sight.pulse`, and reads the state, which is empty if there is none */
-    CEPH_PULSE, /* if it still has the lock, writes `sight.pulse`; sets `size` */
-    CEPH_SAVE,  /* writes the state */
-    CEPH_CLOSE, /* with no op in flight; gives the lock and the claim up, if it can */
+    CEPH_LOOK,      /* sets `view` and `size` */
+    CEPH_BREAK,     /* blocklists `sight.locker`, and takes the exclusive lock from it */
+    CEPH_LOCK,      /* takes the lock, and then the claim; sets `client` */
+    CEPH_LOAD,      /* sets `sight.pulse`, and reads the state, which is empty if there is none */
+    CEPH_HEARTBEAT, /* if it still has the lock, writes `sight.pulse`; sets `size` */
+    CEPH_SAVE,      /* writes the state */
+    CEPH_CLOSE,     /* with no op in flight; gives the lock and the claim up, if it can */
 };
 
-struct ceph_sight {
+struct ceph_lock_view {
     uint64_t locker;        /* a client; 0 for none */
     bool locker_is_foreign; /* no server, and Ceph has heard from it in the last half minute */
-    uint8_t pulse[CEPH_PULSE_BYTES]; /* zeros if there is none */
+    uint8_t heartbeat[CEPH_HEARTBEAT_BYTES]; /* zeros if there is none */
 };
 
 /* It belongs to the driver from `run` until `done`, which may take as long as Ceph is away. */
@@ -45,7 +45,7 @@ struct ceph_job {
     enum ceph_action action;
     uint64_t create_bytes; /* for an image that is missing; with 0, that is an error */
     uint64_t client, image_id, size;
-    struct ceph_sight sight;
+    struct ceph_lock_view view;
     uint8_t *state;
     size_t state_length, state_capacity;
     struct failure failure;

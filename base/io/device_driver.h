@@ -39,8 +39,8 @@ enum device_action {
      * kernel has failed is disconnected instead, with ETIMEDOUT. */
     DEVICE_CONNECT,
     DEVICE_RESIZE,
-    DEVICE_FAIL,  /* disconnects it, so that all its I/O fails */
-    DEVICE_CLAIM, /* backs `ram` with real memory, and changes none of its bytes */
+    DEVICE_FAIL,     /* disconnects it, so that all its I/O fails */
+    DEVICE_PREFAULT, /* backs `ram` with real memory, and changes none of its bytes */
 };
 
 /* It belongs to the driver from `submit` until `done`. */

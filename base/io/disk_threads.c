@@ -15,7 +15,7 @@ struct disk_thread {
 };
 
 struct disk_call {
-    struct errand errand;
+    struct work_item item;
     struct disk_thread *thread;
     struct io_request *request; /* NULL to close the disk */
     int result;
@@ -41,9 +41,9 @@ static int run_request(struct disk_thread *thread, struct io_request *request)
                                      : uring_disk_call(thread->second_handle, request);
 }
 
-static void work(struct errand *errand)
+static void work(struct work_item *item)
 {
-    struct disk_call *call = container_of(errand, struct disk_call, errand);
+    struct disk_call *call = container_of(item, struct disk_call, item);
     struct disk_thread *thread = call->thread;
 
     if (call->request) {
@@ -56,9 +56,9 @@ static void work(struct errand *errand)
     close(thread->handle);
 }
 
-static void work_done(struct errand *errand)
+static void work_done(struct work_item *item)
 {
-    struct disk_call *call = container_of(errand, struct disk_call, errand);
+    struct disk_call *call = container_of(item, struct disk_call, item);
     struct io_request *request = call->request;
     int result = call->result;
 
@@ -92,14 +92,14 @@ static void submit(struct disk_threads *threads, int handle, struct io_request *
     struct disk_call *call = pool_take(&thread->calls);
 
     *call = (struct disk_call){
-        .errand = {.work = work, .done = work_done}, .thread = thread, .request = request};
+        .item = {.work = work, .done = work_done}, .thread = thread, .request = request};
     if (thread->worker.has_thread) {
-        worker_send(&thread->worker, &call->errand);
+        worker_send(&thread->worker, &call->item);
         return;
     }
     /* To block the loop is better than to fail the request. */
-    work(&call->errand);
-    mailbox_post(&threads->mailbox, &call->errand);
+    work(&call->item);
+    mailbox_post(&threads->mailbox, &call->item);
 }
 
 void disk_threads_submit(struct disk_threads *threads, struct io_request *request)

@@ -30,7 +30,7 @@ struct store_identity {
 /* A file's extended attribute. All is 0 if there is none. */
 struct store_mark {
     uint64_t cluster_id, volume_id;
-    uint64_t epoch; /* the server's state had this one when the volume's streams last changed */
+    uint64_t last_id; /* the server's state had this one when the volume's streams last changed */
 };
 
 struct store_facts {

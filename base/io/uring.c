@@ -27,7 +27,7 @@ enum {
 struct uring {
     struct io io;
     struct io_uring ring;
-    struct patience patience;
+    struct busy_poll busy_poll;
     struct printer printer;
     struct resolver resolver;
     struct disk_threads disk_threads;
@@ -359,12 +359,12 @@ static bool poll_briefly(struct uring *uring, uint64_t start_us)
     if (io_uring_sq_ready(&uring->ring) > 0)
         io_uring_submit_and_get_events(&uring->ring);
     for (uint64_t now_us = os_now_us(), before_us; !has_completion(uring);) {
-        if (now_us - start_us >= PATIENCE_US)
+        if (now_us - start_us >= BUSY_POLL_US)
             return false;
         before_us = now_us;
         sched_yield();
         now_us = os_now_us();
-        backoff_note(&uring->patience.crowding, before_us, now_us);
+        backoff_note(&uring->busy_poll.crowding, before_us, now_us);
     }
     return true;
 }
@@ -375,10 +375,10 @@ static void submit_and_wait(struct uring *uring, uint64_t due_ms)
     /* With more to submit, the time goes into that, and says nothing of the pace of events. */
     bool is_waiting = io_uring_sq_ready(&uring->ring) <= 1;
 
-    if (!patience_allows(&uring->patience, start_us) || !poll_briefly(uring, start_us))
+    if (!busy_poll_allows(&uring->busy_poll, start_us) || !poll_briefly(uring, start_us))
         sleep_until(uring, due_ms, start_us / 1000);
     if (is_waiting)
-        patience_note_wait(&uring->patience, os_now_us() - start_us);
+        busy_poll_note_wait(&uring->busy_poll, os_now_us() - start_us);
 }
 
 int uring_run(struct io *io)

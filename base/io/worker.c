@@ -10,19 +10,19 @@
 static void mail_came(struct io_request *request, int result)
 {
     struct mailbox *mailbox = container_of(request, struct mailbox, poll);
-    struct list errands;
+    struct list items;
     eventfd_t count;
 
     (void)result;
     eventfd_read(request->handle, &count);
     io_submit(mailbox->io, request);
-    list_init(&errands);
+    list_init(&items);
     pthread_mutex_lock(&mailbox->mutex);
-    list_splice(&errands, &mailbox->errands);
+    list_splice(&items, &mailbox->items);
     pthread_mutex_unlock(&mailbox->mutex);
-    LIST_EACH (errand, &errands, struct errand, link) {
-        list_remove(&errand->link);
-        errand->done(errand);
+    LIST_EACH (item, &items, struct work_item, link) {
+        list_remove(&item->link);
+        item->done(item);
     }
 }
 
@@ -36,18 +36,18 @@ int mailbox_open(struct mailbox *mailbox, struct io *io)
     mailbox->poll = (struct io_request){
         .done = mail_came, .action = IO_POLL, .handle = handle, .length = POLLIN};
     pthread_mutex_init(&mailbox->mutex, NULL);
-    list_init(&mailbox->errands);
+    list_init(&mailbox->items);
     io_submit(io, &mailbox->poll);
     return 0;
 }
 
-void mailbox_post(struct mailbox *mailbox, struct errand *errand)
+void mailbox_post(struct mailbox *mailbox, struct work_item *item)
 {
     bool was_empty;
 
     pthread_mutex_lock(&mailbox->mutex);
-    was_empty = list_is_empty(&mailbox->errands);
-    list_append(&mailbox->errands, &errand->link);
+    was_empty = list_is_empty(&mailbox->items);
+    list_append(&mailbox->items, &item->link);
     pthread_mutex_unlock(&mailbox->mutex);
     if (was_empty)
         eventfd_write(mailbox->poll.handle, 1);
@@ -64,18 +64,18 @@ static void *work(void *context)
     struct worker *worker = context;
 
     for (;;) {
-        struct errand *errand;
+        struct work_item *item;
 
         pthread_mutex_lock(&worker->mutex);
-        while (!(errand = LIST_FRONT(&worker->errands, struct errand, link)) && !worker->is_ending)
+        while (!(item = LIST_FRONT(&worker->items, struct work_item, link)) && !worker->is_ending)
             pthread_cond_wait(&worker->news, &worker->mutex);
-        if (errand)
-            list_remove(&errand->link);
+        if (item)
+            list_remove(&item->link);
         pthread_mutex_unlock(&worker->mutex);
-        if (!errand)
+        if (!item)
             return NULL;
-        errand->work(errand);
-        mailbox_post(worker->mailbox, errand);
+        item->work(item);
+        mailbox_post(worker->mailbox, item);
     }
 }
 
@@ -87,7 +87,7 @@ int worker_start(struct worker *worker, struct mailbox *mailbox)
     worker->mailbox = mailbox;
     pthread_mutex_init(&worker->mutex, NULL);
     pthread_cond_init(&worker->news, NULL);
-    list_init(&worker->errands);
+    list_init(&worker->items);
     /* Signals are for the loop. */
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
@@ -97,10 +97,10 @@ int worker_start(struct worker *worker, struct mailbox *mailbox)
     return -error;
 }
 
-void worker_send(struct worker *worker, struct errand *errand)
+void worker_send(struct worker *worker, struct work_item *item)
 {
     pthread_mutex_lock(&worker->mutex);
-    list_append(&worker->errands, &errand->link);
+    list_append(&worker->items, &item->link);
     pthread_cond_signal(&worker->news);
     pthread_mutex_unlock(&worker->mutex);
 }

@@ -6,9 +6,9 @@
 #include <pthread.h>
 
 /* It belongs to the worker or the mailbox until `done`. */
-struct errand {
-    void (*work)(struct errand *errand); /* on the worker's thread */
-    void (*done)(struct errand *errand); /* on the loop */
+struct work_item {
+    void (*work)(struct work_item *item); /* on the worker's thread */
+    void (*done)(struct work_item *item); /* on the loop */
     struct list link;
 };
 
@@ -16,14 +16,14 @@ struct mailbox {
     struct io *io;
     struct io_request poll;
     pthread_mutex_t mutex;
-    struct list errands;
+    struct list items;
 };
 
 struct worker {
     struct mailbox *mailbox;
     pthread_mutex_t mutex;
     pthread_cond_t news;
-    struct list errands;
+    struct list items;
     pthread_t thread;
     bool has_thread, is_ending;
 };
@@ -33,10 +33,10 @@ int mailbox_open(struct mailbox *mailbox, struct io *io);
 int worker_start(struct worker *worker, struct mailbox *mailbox);
 
 /* From any thread. */
-void mailbox_post(struct mailbox *mailbox, struct errand *errand);
+void mailbox_post(struct mailbox *mailbox, struct work_item *item);
 
 /* Errands run one at a time, in order. */
-void worker_send(struct worker *worker, struct errand *errand);
+void worker_send(struct worker *worker, struct work_item *item);
 
 /* As the io ends, with no errand left. Both take one that is zeroed, too. */
 void worker_stop(struct worker *worker);

@@ -12,7 +12,7 @@ struct held {
     struct held *next; /* copy of the same block */
     size_t used_at, host;
     uint32_t block;
-    bool is_guest;
+    bool is_forwarded;
 };
 
 struct host {
@@ -89,7 +89,7 @@ static void evict(struct cluster *cluster, size_t from)
     if (cluster->hosts[target].room == 0)
         drop(cluster, oldest_at(cluster, target));
     singlet.host = target;
-    singlet.is_guest = true;
+    singlet.is_forwarded = true;
     put(cluster, singlet);
 }
 
@@ -108,12 +108,12 @@ static uint64_t *find(struct cluster *cluster, const struct access *access, stru
     count = found->host == access->client            ? &hits->local
             : found->host + 1 == cluster->host_count ? &hits->server
                                                      : &hits->peer;
-    if (found->host == access->client || found->is_guest)
+    if (found->host == access->client || found->is_forwarded)
         drop(cluster, found);
     return count;
 }
 
-struct hits yardstick_global_lru(const struct workload *workload)
+struct hits ideal_cache_global_lru(const struct workload *workload)
 {
     struct cluster cluster = {.host_count = workload->client_count + 1,
                               .copies = calloc(workload_block_count(workload), sizeof(void *))};
@@ -121,7 +121,7 @@ struct hits yardstick_global_lru(const struct workload *workload)
 
     ASSERT(cluster.copies);
     for (size_t host = 0; host < workload->client_count; host++)
-        cluster.hosts[host].room = commons_block_capacity(workload->cache_bytes);
+        cluster.hosts[host].room = coop_cache_block_capacity(workload->cache_bytes);
     cluster.hosts[workload->client_count].room = reads_cache_pages(workload->server_cache_bytes);
     for (size_t i = 0; i < workload->count; i++) {
         const struct access *access = &workload->accesses[i];
@@ -220,9 +220,9 @@ static uint64_t count_best_hits(const struct workload *workload, size_t client, 
     return count;
 }
 
-struct hits yardstick_optimum(const struct workload *workload)
+struct hits ideal_cache_optimum(const struct workload *workload)
 {
-    size_t room = commons_block_capacity(workload->cache_bytes);
+    size_t room = coop_cache_block_capacity(workload->cache_bytes);
     uint64_t hit_count = count_best_hits(workload, ALL_CLIENTS,
                                          workload->client_count * room +
                                              reads_cache_pages(workload->server_cache_bytes));

@@ -41,11 +41,11 @@ static bool measure(const struct workload *workload, const char *name, struct ou
     if (policy >= 0 && workload->private_count >= CONF_VOLUMES_MAX)
         return FAIL(failure, "so many clients cannot each have a volume");
     if (policy >= 0)
-        return farm_run(workload, (enum cooperation)policy, outcome, failure);
+        return sim_cluster_run(workload, (enum cooperation)policy, outcome, failure);
     if (strcmp(name, "global-lru") == 0)
-        *outcome = price(yardstick_global_lru(workload));
+        *outcome = price(ideal_cache_global_lru(workload));
     else if (strcmp(name, "optimum") == 0)
-        *outcome = price(yardstick_optimum(workload));
+        *outcome = price(ideal_cache_optimum(workload));
     else
         return FAIL(failure, "there is no policy \"%s\"", name);
     return true;

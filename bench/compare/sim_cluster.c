@@ -23,24 +23,24 @@ enum {
 /* One NBD connection. */
 struct line {
     struct conn conn;
-    struct farm *farm;
+    struct sim_cluster *sim_cluster;
     size_t awaited_bytes;
     uint64_t sent_us;
     bool awaits_header;
 };
 
-struct farm_client {
+struct sim_cluster_client {
     struct client *daemon;
     struct sim_kernel kernel;
     struct line lines[2]; /* to the shared volume, and to its own */
 };
 
-struct farm {
+struct sim_cluster {
     const struct workload *workload;
     struct sim_memory memory;
     struct sim sim;
     struct conf conf;
-    struct farm_client clients[WORKLOAD_CLIENTS_MAX];
+    struct sim_cluster_client clients[WORKLOAD_CLIENTS_MAX];
     struct io *io;
     struct conn_pool conns;
     uint64_t read_us;
@@ -49,7 +49,7 @@ struct farm {
 
 /* The users. */
 
-static bool is_busy(const struct farm_client *client)
+static bool is_busy(const struct sim_cluster_client *client)
 {
     return client->lines[0].awaited_bytes + client->lines[1].awaited_bytes > 0;
 }
@@ -62,55 +62,57 @@ static void line_ready(struct conn *conn)
 
     if (length == 0 || length < line->awaited_bytes)
         return;
-    line->farm->has_failed |=
+    line->sim_cluster->has_failed |=
         length != line->awaited_bytes || (line->awaits_header && !bytes_are_zero(bytes + 4, 4));
     if (length > BLOCK_BYTES)
-        line->farm->read_us += line->farm->sim.now_us - line->sent_us + LOCAL_US;
+        line->sim_cluster->read_us += line->sim_cluster->sim.now_us - line->sent_us + LOCAL_US;
     line->awaited_bytes = 0;
     conn_consume(conn, length);
 }
 
 static void line_closed(struct conn *conn)
 {
-    container_of(conn, struct line, conn)->farm->has_failed = true;
+    container_of(conn, struct line, conn)->sim_cluster->has_failed = true;
 }
 
-static void line_open(struct farm *farm, struct line *line, size_t client, size_t volume)
+static void line_open(struct sim_cluster *sim_cluster, struct line *line, size_t client,
+                      size_t volume)
 {
     static const struct conn_handler handler = {.ready = line_ready, .closed = line_closed};
-    const char *name = farm->conf.volumes[volume].name;
+    const char *name = sim_cluster->conf.volumes[volume].name;
     uint8_t bytes[4 + NBD_OPTION_HEADER_BYTES];
     struct encoder encoder = encoder_of(bytes, sizeof bytes);
 
-    *line = (struct line){.farm = farm, .awaited_bytes = GREETING_BYTES};
+    *line = (struct line){.sim_cluster = sim_cluster, .awaited_bytes = GREETING_BYTES};
     encode_u32(&encoder, NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES);
     encode_u64(&encoder, NBD_OPTION_MAGIC);
     encode_u32(&encoder, NBD_OPTION_EXPORT_NAME);
     encode_u32(&encoder, (uint32_t)strlen(name));
-    conn_connect(&line->conn, &farm->conns, &handler, &farm->conf.clients[client].nbd);
+    conn_connect(&line->conn, &sim_cluster->conns, &handler,
+                 &sim_cluster->conf.clients[client].nbd);
     conn_write(&line->conn, bytes, sizeof bytes);
     conn_write(&line->conn, name, strlen(name));
 }
 
-static void await_client(struct farm *farm, size_t client)
+static void await_client(struct sim_cluster *sim_cluster, size_t client)
 {
-    while (is_busy(&farm->clients[client]) && !farm->has_failed)
-        sim_step(&farm->sim, UINT64_MAX);
+    while (is_busy(&sim_cluster->clients[client]) && !sim_cluster->has_failed)
+        sim_step(&sim_cluster->sim, UINT64_MAX);
 }
 
 /* Each goes out in the workload's order, as soon as its client is free. */
-static void submit(struct farm *farm, const struct access *access)
+static void submit(struct sim_cluster *sim_cluster, const struct access *access)
 {
-    const struct workload *workload = farm->workload;
+    const struct workload *workload = sim_cluster->workload;
     bool is_private = access->block >= workload->shared_blocks;
-    struct line *line = &farm->clients[access->client].lines[is_private];
+    struct line *line = &sim_cluster->clients[access->client].lines[is_private];
     uint64_t block = is_private
                          ? (access->block - workload->shared_blocks) % workload->private_blocks
                          : access->block;
     uint8_t bytes[NBD_REQUEST_BYTES + BLOCK_BYTES] = {0};
     struct encoder encoder = encoder_of(bytes, sizeof bytes);
 
-    await_client(farm, access->client);
+    await_client(sim_cluster, access->client);
     encode_u32(&encoder, NBD_REQUEST_MAGIC);
     encode_u32(&encoder, access->is_write ? NBD_WRITE : NBD_READ);
     encode_u64(&encoder, 0);
@@ -119,15 +121,15 @@ static void submit(struct farm *farm, const struct access *access)
     conn_write(&line->conn, bytes, access->is_write ? sizeof bytes : NBD_REQUEST_BYTES);
     line->awaited_bytes = NBD_SIMPLE_REPLY_BYTES + (access->is_write ? 0 : BLOCK_BYTES);
     line->awaits_header = true;
-    line->sent_us = farm->sim.now_us;
+    line->sent_us = sim_cluster->sim.now_us;
 }
 
 /* The cluster. */
 
-static void configure(struct farm *farm, enum cooperation policy)
+static void configure(struct sim_cluster *sim_cluster, enum cooperation policy)
 {
-    const struct workload *workload = farm->workload;
-    struct conf *conf = &farm->conf;
+    const struct workload *workload = sim_cluster->workload;
+    struct conf *conf = &sim_cluster->conf;
 
     *conf = conf_defaults();
     conf->cooperation = policy;
@@ -169,32 +171,33 @@ static void configure(struct farm *farm, enum cooperation policy)
     }
 }
 
-static void let_time_pass(struct farm *farm, uint64_t duration_ms)
+static void let_time_pass(struct sim_cluster *sim_cluster, uint64_t duration_ms)
 {
-    for (uint64_t end_us = farm->sim.now_us + duration_ms * 1000; farm->sim.now_us < end_us;)
-        sim_step(&farm->sim, end_us);
+    for (uint64_t end_us = sim_cluster->sim.now_us + duration_ms * 1000;
+         sim_cluster->sim.now_us < end_us;)
+        sim_step(&sim_cluster->sim, end_us);
 }
 
-static bool start(struct farm *farm, struct failure *failure)
+static bool start(struct sim_cluster *sim_cluster, struct failure *failure)
 {
-    struct conf *conf = &farm->conf;
-    struct sim *sim = &farm->sim;
+    struct conf *conf = &sim_cluster->conf;
+    struct sim *sim = &sim_cluster->sim;
     struct io *server_io;
 
-    sim_init(sim, 1, &farm->memory);
+    sim_init(sim, 1, &sim_cluster->memory);
     sim->is_steady = true;
     sim->latency_us = MESSAGE_US;
     sim->block_us = BLOCK_US;
     for (size_t i = 0; i < conf_node_count(conf); i++)
         sim_add_host(sim, conf_node(conf, i)->name)->drift_ppm = 0;
-    farm->io = sim_boot(sim_add_host(sim, "user"));
-    conn_pool_init(&farm->conns, farm->io, 2 * conf->client_count);
+    sim_cluster->io = sim_boot(sim_add_host(sim, "user"));
+    conn_pool_init(&sim_cluster->conns, sim_cluster->io, 2 * conf->client_count);
     server_io = sim_boot(&sim->hosts[0]);
     if (!server_start(server_io, conf, conf->servers,
                       (struct server_host){.stores = sim_stores_create(server_io)}, failure))
         return false;
     for (size_t i = 1; i <= conf->client_count; i++) {
-        struct farm_client *client = &farm->clients[i - 1];
+        struct sim_cluster_client *client = &sim_cluster->clients[i - 1];
         struct io *io = sim_boot(&sim->hosts[i]);
 
         client->daemon =
@@ -205,81 +208,83 @@ static bool start(struct farm *farm, struct failure *failure)
     }
     LIST_EACH (disk, &sim->disks, struct sim_disk, link)
         disk->latency_us = disk->path[0] == 'v' ? DISK_US : LOG_DISK_US;
-    let_time_pass(farm, SETTLE_MS);
+    let_time_pass(sim_cluster, SETTLE_MS);
     return true;
 }
 
 /* A host has a volume open only if it uses it. */
-static void connect_users(struct farm *farm)
+static void connect_users(struct sim_cluster *sim_cluster)
 {
-    const struct workload *workload = farm->workload;
+    const struct workload *workload = sim_cluster->workload;
 
     for (const struct access *at = workload->accesses; at < workload->accesses + workload->count;
          at++) {
         bool is_private = at->block >= workload->shared_blocks;
-        struct line *line = &farm->clients[at->client].lines[is_private];
+        struct line *line = &sim_cluster->clients[at->client].lines[is_private];
 
-        if (!line->farm)
-            line_open(farm, line, at->client, is_private ? 1 + (size_t)at->client : 0);
+        if (!line->sim_cluster)
+            line_open(sim_cluster, line, at->client, is_private ? 1 + (size_t)at->client : 0);
     }
-    let_time_pass(farm, SETTLE_MS);
+    let_time_pass(sim_cluster, SETTLE_MS);
 }
 
 /* Adds what has been counted so far, or with -1 takes it off. `server` includes the disk's. */
-static void count(struct farm *farm, struct outcome *outcome, int sign)
+static void count(struct sim_cluster *sim_cluster, struct outcome *outcome, int sign)
 {
     uint64_t factor = (uint64_t)sign;
 
-    for (size_t i = 0; i < farm->conf.client_count; i++)
-        await_client(farm, i);
-    for (size_t i = 0; i < farm->conf.client_count; i++) {
-        json_t *status = client_status(farm->clients[i].daemon);
+    for (size_t i = 0; i < sim_cluster->conf.client_count; i++)
+        await_client(sim_cluster, i);
+    for (size_t i = 0; i < sim_cluster->conf.client_count; i++) {
+        json_t *status = client_status(sim_cluster->clients[i].daemon);
         const json_t *node = json_object_get(status, "node");
 
-        outcome->hits.local += factor * survey_number(node, "read_local_blocks");
-        outcome->hits.peer += factor * survey_number(node, "read_peer_blocks");
-        outcome->hits.server += factor * survey_number(node, "read_server_blocks");
-        outcome->forward_count += factor * survey_number(node, "forwarded_blocks");
-        outcome->lookup_count +=
-            factor * (survey_number(node, "peer_lookups") + survey_number(node, "server_reads"));
+        outcome->hits.local += factor * status_json_number(node, "read_local_blocks");
+        outcome->hits.peer += factor * status_json_number(node, "read_peer_blocks");
+        outcome->hits.server += factor * status_json_number(node, "read_server_blocks");
+        outcome->forward_count += factor * status_json_number(node, "forwarded_blocks");
+        outcome->lookup_count += factor * (status_json_number(node, "peer_lookups") +
+                                           status_json_number(node, "server_reads"));
         json_decref(status);
     }
-    for (size_t i = 0; i < farm->conf.volume_count; i++)
+    for (size_t i = 0; i < sim_cluster->conf.volume_count; i++)
         outcome->hits.disk +=
             factor *
-            (disk_find(&farm->sim, farm->conf.volumes[i].backing)->read_bytes / BLOCK_BYTES);
-    for (size_t i = 0; i < conf_node_count(&farm->conf); i++)
-        outcome->packet_count += factor * farm->sim.hosts[i].packet_count;
-    outcome->server_packet_count += factor * farm->sim.hosts[0].packet_count;
-    outcome->read_us += factor * farm->read_us;
+            (disk_find(&sim_cluster->sim, sim_cluster->conf.volumes[i].backing)->read_bytes /
+             BLOCK_BYTES);
+    for (size_t i = 0; i < conf_node_count(&sim_cluster->conf); i++)
+        outcome->packet_count += factor * sim_cluster->sim.hosts[i].packet_count;
+    outcome->server_packet_count += factor * sim_cluster->sim.hosts[0].packet_count;
+    outcome->read_us += factor * sim_cluster->read_us;
 }
 
-bool farm_run(const struct workload *workload, enum cooperation policy, struct outcome *outcome,
-              struct failure *failure)
+bool sim_cluster_run(const struct workload *workload, enum cooperation policy,
+                     struct outcome *outcome, struct failure *failure)
 {
-    struct farm *farm = calloc(1, sizeof *farm);
+    struct sim_cluster *sim_cluster = calloc(1, sizeof *sim_cluster);
     bool is_sound;
 
-    ASSERT(farm);
+    ASSERT(sim_cluster);
     *outcome = (struct outcome){0};
-    farm->workload = workload;
-    configure(farm, policy);
-    is_sound = start(farm, failure);
+    sim_cluster->workload = workload;
+    configure(sim_cluster, policy);
+    is_sound = start(sim_cluster, failure);
     if (is_sound) {
-        connect_users(farm);
-        for (size_t i = 0; i < workload->count && !farm->has_failed; i++) {
+        connect_users(sim_cluster);
+        for (size_t i = 0; i < workload->count && !sim_cluster->has_failed; i++) {
             if (i == workload->warm_up_count)
-                count(farm, outcome, -1);
-            submit(farm, &workload->accesses[i]);
+                count(sim_cluster, outcome, -1);
+            submit(sim_cluster, &workload->accesses[i]);
         }
-        count(farm, outcome, 1);
+        count(sim_cluster, outcome, 1);
         outcome->hits.server -= min_u64(outcome->hits.disk, outcome->hits.server);
         outcome->packet_count /= 2; /* each was counted at both ends */
-        is_sound = !farm->has_failed || FAIL(failure, "a request has failed; try SIM_VERBOSE=1");
+        is_sound =
+            !sim_cluster->has_failed || FAIL(failure, "a request has failed; try SIM_VERBOSE=1");
     }
-    sim_free(&farm->sim);
-    sim_memory_free(&farm->memory);
-    conf_free(&farm->conf);
-    free(farm);
+    sim_free(&sim_cluster->sim);
+    sim_memory_free(&sim_cluster->memory);
+    conf_free(&sim_cluster->conf);
+    free(sim_cluster);
     return is_sound;
 }

@@ -21,5 +21,5 @@ struct outcome {
     uint64_t packet_count, server_packet_count;
 };
 
-bool farm_run(const struct workload *workload, enum cooperation policy, struct outcome *outcome,
-              struct failure *failure);
+bool sim_cluster_run(const struct workload *workload, enum cooperation policy,
+                     struct outcome *outcome, struct failure *failure);

@@ -6,7 +6,7 @@
 #include "logging/stream/stream.h"
 
 /* The volume's user keeps it up to date. */
-struct commons_volume {
+struct coop_volume {
     uint64_t id;
     struct session *session; /* with its authority */
     uint64_t session_count;
@@ -16,21 +16,20 @@ struct commons_volume {
     const size_t *connection_count;
 };
 
-/* The cache's entries name a volume by its *key*, which commons_add_volume() hands out. */
-struct commons_volumes {
-    struct commons_volume *all; /* by key */
+/* The cache's entries name a volume by its *key*, which coop_cache_add_volume() hands out. */
+struct coop_volumes {
+    struct coop_volume *all; /* by key */
     uint32_t count;
 };
 
-/* The key may have GUEST_KEY added. */
-static inline struct commons_volume *commons_volume_at(const struct commons_volumes *volumes,
-                                                       uint32_t key)
+/* The key may have FORWARDED_KEY added. */
+static inline struct coop_volume *coop_volume_at(const struct coop_volumes *volumes, uint32_t key)
 {
-    return &volumes->all[key & ~GUEST_KEY];
+    return &volumes->all[key & ~FORWARDED_KEY];
 }
 
 /* Returns the key, or `count` if no volume has that id. */
-static inline uint32_t commons_volume_find(const struct commons_volumes *volumes, uint64_t id)
+static inline uint32_t coop_volume_find(const struct coop_volumes *volumes, uint64_t id)
 {
     uint32_t key = 0;
 

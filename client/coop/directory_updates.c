@@ -1,46 +1,48 @@
 #include "client/coop/directory_updates.h"
 
 /* Sends those for the first one's authority, and leaves the others. */
-static void send_some(struct moves *moves)
+static void send_some(struct directory_updates *updates)
 {
-    struct session *session = moves->batch[0].session;
+    struct session *session = updates->batch[0].session;
     uint8_t body[MESSAGE_BODY_BYTES_MAX];
     struct encoder encoder = encoder_of(body, sizeof body);
     size_t left_count = 0;
 
-    for (const struct move *move = moves->batch; move < moves->batch + moves->count; move++) {
-        if (move->session != session) {
-            moves->batch[left_count++] = *move;
+    for (const struct pending_update *update = updates->batch;
+         update < updates->batch + updates->count; update++) {
+        if (update->session != session) {
+            updates->batch[left_count++] = *update;
             continue;
         }
-        block_move_encode(&encoder, move->block);
+        directory_update_encode(&encoder, update->block);
     }
-    moves->count = left_count;
+    updates->count = left_count;
     if (session->is_up)
-        session_send(session, MESSAGE(moved, .wants_sole = moves->wants_sole,
-                                      .moves = payload_of(body, (size_t)(encoder.at - body))));
+        session_send(session, MESSAGE(moved, .wants_sole = updates->wants_sole,
+                                      .updates = payload_of(body, (size_t)(encoder.at - body))));
 }
 
 static void send_batch(struct io_timer *timer)
 {
-    struct moves *moves = container_of(timer, struct moves, delay);
+    struct directory_updates *updates = container_of(timer, struct directory_updates, delay);
 
-    while (moves->count > 0)
-        send_some(moves);
-    io_timer_cancel(moves->io, timer);
+    while (updates->count > 0)
+        send_some(updates);
+    io_timer_cancel(updates->io, timer);
 }
 
-void moves_add(struct moves *moves, const struct cache_entry *block, uint16_t holder)
+void directory_updates_add(struct directory_updates *updates, const struct cache_entry *block,
+                           uint16_t holder)
 {
-    const struct commons_volume *volume = commons_volume_at(moves->volumes, block->volume);
+    const struct coop_volume *volume = coop_volume_at(updates->volumes, block->volume);
 
     if (!version_is_public(block->version))
         return;
-    moves->batch[moves->count++] =
-        (struct move){volume->session, {volume->id, {block->block, block->version, holder}}};
-    moves->delay.fire = send_batch;
-    if (moves->count == BLOCK_MOVES_MAX)
-        send_batch(&moves->delay);
+    updates->batch[updates->count++] = (struct pending_update){
+        volume->session, {volume->id, {block->block, block->version, holder}}};
+    updates->delay.fire = send_batch;
+    if (updates->count == DIRECTORY_UPDATES_MAX)
+        send_batch(&updates->delay);
     else
-        io_timer_by(moves->io, &moves->delay, io_recent_ms(moves->io) + moves->delay_ms);
+        io_timer_by(updates->io, &updates->delay, io_recent_ms(updates->io) + updates->delay_ms);
 }

@@ -7,7 +7,7 @@ enum {
 struct eviction {
     struct list link;
     struct cache_entry block; /* a copy, with a page only if it has a target */
-    struct neighbour *target;
+    struct cache_peer *target;
 };
 
 /* Each volume's are answered in order. */
@@ -16,20 +16,20 @@ struct eviction_queue {
     size_t sent_count;
 };
 
-static void send_batch(const struct commons_volume *volume, struct eviction_queue *queue)
+static void send_batch(const struct coop_volume *volume, struct eviction_queue *queue)
 {
-    struct whereabouts_batch batch = {0};
+    struct block_location_batch batch = {0};
     struct eviction *next;
 
-    while (batch.count < WHEREABOUTS_MAX &&
+    while (batch.count < BLOCK_LOCATION_MAX &&
            (next = LIST_FRONT(&queue->unsent, struct eviction, link))) {
-        whereabouts_add(&batch, (struct whereabouts){next->block.block, next->block.version,
-                                                     next->target ? next->target->tag : 0});
+        block_location_add(&batch, (struct block_location){next->block.block, next->block.version,
+                                                           next->target ? next->target->tag : 0});
         list_move(&queue->sent, &next->link);
     }
     queue->sent_count += batch.count;
     session_send(volume->session, MESSAGE(evicted, .volume_id = volume->id,
-                                          .locations = whereabouts_payload(&batch)));
+                                          .locations = block_location_payload(&batch)));
 }
 
 static void send_batches(struct io_task *task)
@@ -38,20 +38,21 @@ static void send_batches(struct io_task *task)
 
     for (uint32_t i = 0; i < evictions->volumes->count; i++) {
         while (!list_is_empty(&evictions->queues[i].unsent))
-            send_batch(commons_volume_at(evictions->volumes, i), &evictions->queues[i]);
+            send_batch(coop_volume_at(evictions->volumes, i), &evictions->queues[i]);
     }
 }
 
-void evictions_add(struct evictions *evictions, struct cache_entry *block, struct neighbour *target)
+void evictions_add(struct evictions *evictions, struct cache_entry *block,
+                   struct cache_peer *target)
 {
-    bool is_up = commons_volume_at(evictions->volumes, block->volume)->session->is_up;
+    bool is_up = coop_volume_at(evictions->volumes, block->volume)->session->is_up;
     struct eviction *eviction = is_up ? pool_try(&evictions->pool) : NULL;
 
     if (!eviction)
         return;
     *eviction = (struct eviction){.block = *block, .target = target};
     eviction->block.page = target ? page_hold(block->page) : NULL;
-    list_append(&evictions->queues[block->volume & ~GUEST_KEY].unsent, &eviction->link);
+    list_append(&evictions->queues[block->volume & ~FORWARDED_KEY].unsent, &eviction->link);
     io_soon(evictions->io, &evictions->send);
 }
 
@@ -59,24 +60,24 @@ static void end_oldest(struct evictions *evictions, struct eviction_queue *queue
 {
     struct eviction *eviction = container_of(queue->sent.next, struct eviction, link);
 
-    if (is_singlet && eviction->target && neighbour_has_room(eviction->target))
+    if (is_singlet && eviction->target && cache_peer_has_room(eviction->target))
         evictions->forward(evictions, &eviction->block, eviction->target);
     page_drop(eviction->block.page);
     list_remove(&eviction->link);
     pool_give(&evictions->pool, eviction);
 }
 
-enum verdict evictions_take_answer(struct evictions *evictions, uint32_t volume,
-                                   const struct singlets_message *answer)
+enum handler_result evictions_take_answer(struct evictions *evictions, uint32_t volume,
+                                          const struct singlets_message *answer)
 {
     struct eviction_queue *queue = &evictions->queues[volume];
 
     if (answer->are_singlets.length > queue->sent_count)
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     queue->sent_count -= answer->are_singlets.length;
     for (size_t i = 0; i < answer->are_singlets.length; i++)
         end_oldest(evictions, queue, answer->are_singlets.bytes[i]);
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
 void evictions_abandon(struct evictions *evictions, uint32_t volume)
@@ -89,9 +90,8 @@ void evictions_abandon(struct evictions *evictions, uint32_t volume)
     queue->sent_count = 0;
 }
 
-void evictions_init(struct evictions *evictions, struct io *io,
-                    const struct commons_volumes *volumes, size_t volume_capacity,
-                    struct page_pool *pages)
+void evictions_init(struct evictions *evictions, struct io *io, const struct coop_volumes *volumes,
+                    size_t volume_capacity, struct page_pool *pages)
 {
     *evictions =
         (struct evictions){.io = io,

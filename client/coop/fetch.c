@@ -19,8 +19,8 @@ static void arrive(struct fetch *fetch, size_t index, struct page *page, bool is
  * has now is one that it has had all the while, so nobody has written those blocks. */
 static bool take_hints(const struct fetch *fetch, const struct hints_message *hints)
 {
-    return fetch->grant_count != fetch->commons->volumes.all[fetch->volume].grant_count ||
-           commons_take_hints(fetch->commons, fetch->volume, hints);
+    return fetch->grant_count != fetch->coop->volumes.all[fetch->volume].grant_count ||
+           coop_cache_take_hints(fetch->coop, fetch->volume, hints);
 }
 
 /* Holders. */
@@ -35,10 +35,10 @@ static bool hinted(struct lookup *lookup, const struct hints_message *hints)
 /* Once of each holder that the server has just named. */
 static bool wants_hints(const struct fetch *fetch, size_t index)
 {
-    if (!fetch->commons->policy->asks_for_hints || !(fetch->redirected & bit(index)))
+    if (!fetch->coop->policy->asks_for_hints || !(fetch->redirected & bit(index)))
         return false;
     EACH_BIT (i, fetch->looked_up) {
-        if (fetch->places[i].holder == fetch->places[index].holder)
+        if (fetch->locations[i].holder == fetch->locations[index].holder)
             return false;
     }
     return true;
@@ -47,27 +47,27 @@ static bool wants_hints(const struct fetch *fetch, size_t index)
 /* It may be here already, as a guest. Returns false if there is nobody to ask. */
 static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
 {
-    struct commons *commons = fetch->commons;
+    struct coop_cache *coop = fetch->coop;
     struct fetch_lookup *slot = &fetch->lookups[index];
-    struct page *page = commons_take_guest(commons, fetch->volume, fetch->places[index]);
+    struct page *page = coop_cache_take_forwarded(coop, fetch->volume, fetch->locations[index]);
 
     if (page) {
-        commons->counters->read_local_blocks++;
+        coop->counters->read_local_blocks++;
         arrive(fetch, index, page, true);
         return true;
     }
     *slot = (struct fetch_lookup){
         .lookup = {.done = answered,
                    .hinted = wants_hints(fetch, index) ? hinted : NULL,
-                   .session = commons_session(commons, fetch->volume),
-                   .volume_id = commons->volumes.all[fetch->volume].id,
-                   .place = fetch->places[index]},
+                   .session = coop_cache_session(coop, fetch->volume),
+                   .volume_id = coop->volumes.all[fetch->volume].id,
+                   .location = fetch->locations[index]},
         .fetch = fetch,
         .hop_count = hop_count,
     };
-    if (hop_count > HOPS_MAX || !neighbours_look_up(&commons->neighbours, &slot->lookup))
+    if (hop_count > HOPS_MAX || !peer_cache_client_look_up(&coop->peer_client, &slot->lookup))
         return false;
-    commons->counters->peer_lookups++;
+    coop->counters->peer_lookups++;
     fetch->looked_up |= bit(index);
     return true;
 }
@@ -80,11 +80,11 @@ static void answered(struct lookup *lookup, const struct message *answer)
 
     fetch->looked_up &= ~bit(index);
     if (answer && answer->type == MESSAGE_FOUND) {
-        fetch->commons->counters->read_peer_blocks++;
-        arrive(fetch, index, payload_to_page(answer->found.data, 0, fetch->commons->pages),
+        fetch->coop->counters->read_peer_blocks++;
+        arrive(fetch, index, payload_to_page(answer->found.data, 0, fetch->coop->pages),
                answer->found.is_master);
     } else if (answer && answer->missed.next_holder) {
-        fetch->places[index].holder = answer->missed.next_holder;
+        fetch->locations[index].holder = answer->missed.next_holder;
         look_up(fetch, index, slot->hop_count + 1);
     }
     if (fetch->looked_up == 0)
@@ -108,9 +108,10 @@ static bool take_data(struct fetch *fetch, const struct data_message *block)
     if (!is_awaited(fetch, block->offset) ||
         block->data.length != block_end(block->offset, op_end(fetch->op)) - block->offset)
         return false;
-    fetch->places[index] = (struct whereabouts){block->offset / BLOCK_BYTES, block->version, 0};
-    fetch->commons->counters->read_server_blocks++;
-    arrive(fetch, index, payload_to_page(block->data, block->offset, fetch->commons->pages),
+    fetch->locations[index] =
+        (struct block_location){block->offset / BLOCK_BYTES, block->version, 0};
+    fetch->coop->counters->read_server_blocks++;
+    arrive(fetch, index, payload_to_page(block->data, block->offset, fetch->coop->pages),
            block->is_master);
     return true;
 }
@@ -122,8 +123,8 @@ static bool take_redirect(struct fetch *fetch, const struct redirect_message *re
     if (!is_awaited(fetch, redirect->offset) || redirect->version == 0 ||
         (fetch->call.read_flags & (READ_SHARED | READ_LAST_RESORT)) != READ_SHARED)
         return false;
-    fetch->places[index] =
-        (struct whereabouts){redirect->offset / BLOCK_BYTES, redirect->version, redirect->holder};
+    fetch->locations[index] = (struct block_location){redirect->offset / BLOCK_BYTES,
+                                                      redirect->version, redirect->holder};
     fetch->redirected |= bit(index);
     return true;
 }
@@ -152,10 +153,10 @@ static void server_answered(struct op *op, int result)
         ask_server(fetch);
 }
 
-static bool has_guests(const struct fetch *fetch)
+static bool has_forwarded(const struct fetch *fetch)
 {
     EACH_BIT (i, fetch->missing) {
-        if (cache_find(&fetch->commons->blocks, fetch->volume | GUEST_KEY,
+        if (cache_find(&fetch->coop->blocks, fetch->volume | FORWARDED_KEY,
                        fetch->op->offset / BLOCK_BYTES + i))
             return true;
     }
@@ -164,25 +165,25 @@ static bool has_guests(const struct fetch *fetch)
 
 static void ask_server(struct fetch *fetch)
 {
-    struct commons *commons = fetch->commons;
+    struct coop_cache *coop = fetch->coop;
 
-    if (fetch->missing == 0 || !commons_session(commons, fetch->volume)->is_up) {
+    if (fetch->missing == 0 || !coop_cache_session(coop, fetch->volume)->is_up) {
         fetch->done(fetch, fetch->missing ? -ENOTCONN : 0);
         return;
     }
-    commons->counters->server_reads++;
+    coop->counters->server_reads++;
     fetch->redirected = 0;
     fetch->op->done = server_answered;
     fetch->op->submitter = fetch;
     fetch->call = (struct call){
         .op = fetch->op,
-        .volume_id = commons->volumes.all[fetch->volume].id,
+        .volume_id = coop->volumes.all[fetch->volume].id,
         .wanted = fetch->missing,
-        .read_flags = commons->policy->read_flags | (fetch->server_count++ ? READ_LAST_RESORT : 0) |
-                      (has_guests(fetch) ? READ_HAS_GUESTS : 0),
+        .read_flags = coop->policy->read_flags | (fetch->server_count++ ? READ_LAST_RESORT : 0) |
+                      (has_forwarded(fetch) ? READ_HAS_FORWARDED : 0),
         .take_block = take_block,
     };
-    session_call(commons_session(commons, fetch->volume), &fetch->call);
+    session_call(coop_cache_session(coop, fetch->volume), &fetch->call);
 }
 
 void fetch_start(struct fetch *fetch)
@@ -191,10 +192,10 @@ void fetch_start(struct fetch *fetch)
 
     fetch->masters = fetch->looked_up = fetch->redirected = 0;
     fetch->server_count = 0;
-    fetch->grant_count = fetch->commons->volumes.all[fetch->volume].grant_count;
+    fetch->grant_count = fetch->coop->volumes.all[fetch->volume].grant_count;
     fetch->call = (struct call){0};
     EACH_BIT (i, fetch->missing) {
-        if (commons_find_hint(fetch->commons, fetch->volume, first + i, &fetch->places[i]))
+        if (coop_cache_find_hint(fetch->coop, fetch->volume, first + i, &fetch->locations[i]))
             look_up(fetch, i, 1);
     }
     if (fetch->looked_up == 0)

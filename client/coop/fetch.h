@@ -21,13 +21,13 @@ struct fetch_lookup {
 struct fetch {
     /* The caller's. `done` runs once, perhaps inside fetch_start(). -ENOTCONN: try again later. */
     void (*done)(struct fetch *fetch, int result);
-    struct commons *commons;
+    struct coop_cache *coop;
     uint32_t volume;
     struct op *op;    /* whole blocks, up to the volume's end; it gets the pages */
     uint64_t missing; /* a bit for each page that is still to come */
 
     /* For each block that has come. */
-    struct whereabouts places[OP_PAGES_MAX];
+    struct block_location locations[OP_PAGES_MAX];
     uint64_t masters;
 
     uint64_t looked_up, redirected; /* bits */

@@ -8,36 +8,35 @@ enum {
     UNSENT_BYTES_MAX = 4 << 20
 };
 
-static uint64_t now_ms(const struct neighbour *neighbour)
+static uint64_t now_ms(const struct cache_peer *peer)
 {
-    return io_now_ms(neighbour->neighbours->io);
+    return io_now_ms(peer->peer_client->io);
 }
 
 /* A long lease says that hosts may falter, and makes it costly to shun one by mistake. */
-static uint64_t deadline_ms(const struct neighbour *neighbour)
+static uint64_t deadline_ms(const struct cache_peer *peer)
 {
-    return neighbour->heard_ms +
-           max_u64(LOOKUP_TIMEOUT_MS_MIN, neighbour->neighbours->conf->lease_ms / 25);
+    return peer->heard_ms + max_u64(LOOKUP_TIMEOUT_MS_MIN, peer->peer_client->conf->lease_ms / 25);
 }
 
-void neighbour_note_age(struct neighbour *neighbour, uint32_t oldest_age_ms)
+void cache_peer_note_age(struct cache_peer *peer, uint32_t oldest_age_ms)
 {
-    neighbour->oldest_ms = (int64_t)now_ms(neighbour) - oldest_age_ms;
+    peer->oldest_ms = (int64_t)now_ms(peer) - oldest_age_ms;
 }
 
-static void send_lookup(struct neighbour *neighbour, const struct lookup *lookup)
+static void send_lookup(struct cache_peer *peer, const struct lookup *lookup)
 {
-    link_send(neighbour->dialer.link,
+    link_send(peer->dialer.link,
               MESSAGE(lookup, .volume_id = lookup->volume_id, .lookup_id = lookup->id,
-                      .offset = lookup->place.block * BLOCK_BYTES, .version = lookup->place.version,
-                      .wants_hints = lookup->hinted != NULL));
+                      .offset = lookup->location.block * BLOCK_BYTES,
+                      .version = lookup->location.version, .wants_hints = lookup->hinted != NULL));
 }
 
-static void fail_lookups(struct neighbour *neighbour)
+static void fail_lookups(struct cache_peer *peer)
 {
     struct lookup *lookup;
 
-    while ((lookup = LIST_FRONT(&neighbour->lookups, struct lookup, link))) {
+    while ((lookup = LIST_FRONT(&peer->lookups, struct lookup, link))) {
         list_remove(&lookup->link);
         lookup->done(lookup, NULL);
     }
@@ -46,46 +45,47 @@ static void fail_lookups(struct neighbour *neighbour)
 /* It counts from the last answer, so a long queue that moves is no reason to give up. */
 static void timed_out(struct io_timer *timer)
 {
-    struct neighbour *neighbour = container_of(timer, struct neighbour, timeout);
-    struct neighbours *neighbours = neighbour->neighbours;
-    const struct lookup *oldest = LIST_FRONT(&neighbour->lookups, struct lookup, link);
+    struct cache_peer *peer = container_of(timer, struct cache_peer, timeout);
+    struct peer_cache_client *peer_client = peer->peer_client;
+    const struct lookup *oldest = LIST_FRONT(&peer->lookups, struct lookup, link);
 
     if (!oldest)
         return;
-    if (now_ms(neighbour) < deadline_ms(neighbour)) {
-        io_timer_set(neighbours->io, timer, deadline_ms(neighbour));
+    if (now_ms(peer) < deadline_ms(peer)) {
+        io_timer_set(peer_client->io, timer, deadline_ms(peer));
         return;
     }
-    diag(neighbours->io, DIAG_WARNING, "%s has not answered a read in %s; reading elsewhere for %s",
-         neighbour->dialer.name, duration_text(now_ms(neighbour) - neighbour->heard_ms).text,
-         duration_text(neighbours->conf->lease_ms).text);
-    neighbour->shunned_until_ms = now_ms(neighbour) + neighbours->conf->lease_ms;
-    if (neighbour->dialer.link)
-        link_break(neighbour->dialer.link);
+    diag(peer_client->io, DIAG_WARNING,
+         "%s has not answered a read in %s; reading elsewhere for %s", peer->dialer.name,
+         duration_text(now_ms(peer) - peer->heard_ms).text,
+         duration_text(peer_client->conf->lease_ms).text);
+    peer->shunned_until_ms = now_ms(peer) + peer_client->conf->lease_ms;
+    if (peer->dialer.link)
+        link_break(peer->dialer.link);
     if (oldest->session->is_up)
-        session_send(oldest->session, MESSAGE(suspect, .holder = neighbour->tag));
-    fail_lookups(neighbour);
+        session_send(oldest->session, MESSAGE(suspect, .holder = peer->tag));
+    fail_lookups(peer);
 }
 
-bool neighbours_look_up(struct neighbours *neighbours, struct lookup *lookup)
+bool peer_cache_client_look_up(struct peer_cache_client *peer_client, struct lookup *lookup)
 {
-    size_t index = lookup->place.holder;
-    struct neighbour *neighbour;
+    size_t index = lookup->location.holder;
+    struct cache_peer *peer;
 
-    if (!conf_is_client(neighbours->conf, index) || index == neighbours->self)
+    if (!conf_is_client(peer_client->conf, index) || index == peer_client->self)
         return false;
-    neighbour = &neighbours->all[index];
+    peer = &peer_client->all[index];
     /* Only the very first link is worth waiting for. */
-    if (now_ms(neighbour) < neighbour->shunned_until_ms ||
-        (!neighbour->dialer.link && (neighbour->dialer.has_failed || neighbour->shunned_until_ms)))
+    if (now_ms(peer) < peer->shunned_until_ms ||
+        (!peer->dialer.link && (peer->dialer.has_failed || peer->shunned_until_ms)))
         return false;
-    dialer_start(&neighbour->dialer);
-    if (list_is_empty(&neighbour->lookups))
-        neighbour->heard_ms = now_ms(neighbour);
-    io_timer_by(neighbours->io, &neighbour->timeout, deadline_ms(neighbour));
-    lookup->id = ++neighbours->last_lookup_id;
-    list_append(&neighbour->lookups, &lookup->link);
-    send_lookup(neighbour, lookup);
+    dialer_start(&peer->dialer);
+    if (list_is_empty(&peer->lookups))
+        peer->heard_ms = now_ms(peer);
+    io_timer_by(peer_client->io, &peer->timeout, deadline_ms(peer));
+    lookup->id = ++peer_client->last_lookup_id;
+    list_append(&peer->lookups, &lookup->link);
+    send_lookup(peer, lookup);
     return true;
 }
 
@@ -96,121 +96,124 @@ void lookup_cancel(struct lookup *lookup)
 
 static void link_up(struct dialer *dialer, const struct welcome_message *welcome)
 {
-    struct neighbour *neighbour = container_of(dialer, struct neighbour, dialer);
+    struct cache_peer *peer = container_of(dialer, struct cache_peer, dialer);
 
     (void)welcome;
-    neighbour_note_age(neighbour, UINT32_MAX);
-    LIST_EACH (lookup, &neighbour->lookups, struct lookup, link)
-        send_lookup(neighbour, lookup);
+    cache_peer_note_age(peer, UINT32_MAX);
+    LIST_EACH (lookup, &peer->lookups, struct lookup, link)
+        send_lookup(peer, lookup);
 }
 
 /* Answers come in the order of their lookups, but those may have been cancelled. */
-static enum verdict link_message(struct dialer *dialer, const struct message *message)
+static enum handler_result link_message(struct dialer *dialer, const struct message *message)
 {
-    struct neighbour *neighbour = container_of(dialer, struct neighbour, dialer);
-    struct lookup *lookup = LIST_FRONT(&neighbour->lookups, struct lookup, link);
+    struct cache_peer *peer = container_of(dialer, struct cache_peer, dialer);
+    struct lookup *lookup = LIST_FRONT(&peer->lookups, struct lookup, link);
 
-    neighbour->heard_ms = now_ms(neighbour);
+    peer->heard_ms = now_ms(peer);
     if (message->type == MESSAGE_AGE) {
-        neighbour_note_age(neighbour, message->age.oldest_age_ms);
-        neighbour->told_age_ms = message->age.oldest_age_ms;
-        return VERDICT_TAKEN;
+        cache_peer_note_age(peer, message->age.oldest_age_ms);
+        peer->told_age_ms = message->age.oldest_age_ms;
+        return HANDLER_DONE;
     }
     if (message->type == MESSAGE_HINTS)
         return !lookup || lookup->id != message->hints.request_id ||
                        (lookup->hinted && lookup->hinted(lookup, &message->hints))
-                   ? VERDICT_TAKEN
-                   : VERDICT_INVALID;
+                   ? HANDLER_DONE
+                   : HANDLER_INVALID;
     if (message->type != MESSAGE_MISSED && message->type != MESSAGE_FOUND)
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     if (lookup && lookup->id == (message->type == MESSAGE_FOUND ? message->found.lookup_id
                                                                 : message->missed.lookup_id)) {
         list_remove(&lookup->link);
         lookup->done(lookup, message);
     }
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
 static void link_down(struct dialer *dialer, bool was_up)
 {
     (void)was_up;
-    fail_lookups(container_of(dialer, struct neighbour, dialer));
+    fail_lookups(container_of(dialer, struct cache_peer, dialer));
 }
 
 /* Targets. */
 
-static size_t target_count(const struct neighbours *neighbours)
+static size_t target_count(const struct peer_cache_client *peer_client)
 {
-    return min_u64(neighbours->conf->client_count - 1, FORWARD_TARGETS_MAX);
+    return min_u64(peer_client->conf->client_count - 1, FORWARD_TARGETS_MAX);
 }
 
-static struct neighbour *target_at(const struct neighbours *neighbours, size_t rank)
+static struct cache_peer *target_at(const struct peer_cache_client *peer_client, size_t rank)
 {
-    size_t steps = 1 + rank * (neighbours->conf->client_count - 1) / target_count(neighbours);
+    size_t steps = 1 + rank * (peer_client->conf->client_count - 1) / target_count(peer_client);
 
-    return &neighbours->all[conf_client_after(neighbours->conf, neighbours->self, steps)];
+    return &peer_client->all[conf_client_after(peer_client->conf, peer_client->self, steps)];
 }
 
-bool neighbour_has_room(const struct neighbour *neighbour)
+bool cache_peer_has_room(const struct cache_peer *peer)
 {
-    const struct link *link = neighbour->dialer.link;
+    const struct link *link = peer->dialer.link;
 
-    return link && !link->conn.closing && link->conn.output.bytes < NEIGHBOUR_UNSENT_BYTES_MAX &&
-           (!neighbour->shunned_until_ms || now_ms(neighbour) >= neighbour->shunned_until_ms);
+    return link && !link->conn.closing && link->conn.output.bytes < CACHE_PEER_UNSENT_BYTES_MAX &&
+           (!peer->shunned_until_ms || now_ms(peer) >= peer->shunned_until_ms);
 }
 
-static size_t find_targets(const struct neighbours *neighbours, struct neighbour **targets)
+static size_t find_targets(const struct peer_cache_client *peer_client, struct cache_peer **targets)
 {
     size_t count = 0, unsent_bytes = 0;
 
-    for (size_t rank = 0; rank < target_count(neighbours); rank++) {
-        struct neighbour *neighbour = target_at(neighbours, rank);
+    for (size_t rank = 0; rank < target_count(peer_client); rank++) {
+        struct cache_peer *peer = target_at(peer_client, rank);
 
-        unsent_bytes += neighbour->dialer.link ? neighbour->dialer.link->conn.output.bytes : 0;
-        if (neighbour_has_room(neighbour))
-            targets[count++] = neighbour;
+        unsent_bytes += peer->dialer.link ? peer->dialer.link->conn.output.bytes : 0;
+        if (cache_peer_has_room(peer))
+            targets[count++] = peer;
     }
     return unsent_bytes < UNSENT_BYTES_MAX ? count : 0;
 }
 
-struct neighbour *neighbours_any(struct neighbours *neighbours, uint32_t least_told_age_ms)
+struct cache_peer *peer_cache_client_any(struct peer_cache_client *peer_client,
+                                         uint32_t least_told_age_ms)
 {
-    struct neighbour *targets[FORWARD_TARGETS_MAX];
+    struct cache_peer *targets[FORWARD_TARGETS_MAX];
     size_t count = 0;
 
-    for (size_t i = 0, all = find_targets(neighbours, targets); i < all; i++) {
+    for (size_t i = 0, all = find_targets(peer_client, targets); i < all; i++) {
         if (targets[i]->told_age_ms >= least_told_age_ms)
             targets[count++] = targets[i];
     }
-    return count ? targets[random_next(&neighbours->random_state) % count] : NULL;
+    return count ? targets[random_next(&peer_client->random_state) % count] : NULL;
 }
 
 /* These need not be among the usual targets, so each link has only its share of the RAM. */
-struct neighbour *neighbours_among(struct neighbours *neighbours, const struct client_set *set)
+struct cache_peer *peer_cache_client_among(struct peer_cache_client *peer_client,
+                                           const struct client_set *set)
 {
-    size_t count = neighbours->conf->client_count;
-    size_t first = 1 + random_next(&neighbours->random_state) % count;
+    size_t count = peer_client->conf->client_count;
+    size_t first = 1 + random_next(&peer_client->random_state) % count;
 
     for (size_t step = 0; step < count; step++) {
-        struct neighbour *neighbour =
-            &neighbours->all[conf_client_after(neighbours->conf, first, step)];
+        struct cache_peer *peer =
+            &peer_client->all[conf_client_after(peer_client->conf, first, step)];
 
-        if (neighbour->tag == neighbours->self || !client_set_has(set, neighbour->tag))
+        if (peer->tag == peer_client->self || !client_set_has(set, peer->tag))
             continue;
-        dialer_start(&neighbour->dialer);
-        if (neighbour_has_room(neighbour) &&
-            neighbour->dialer.link->conn.output.bytes < UNSENT_BYTES_MAX / count)
-            return neighbour;
+        dialer_start(&peer->dialer);
+        if (cache_peer_has_room(peer) &&
+            peer->dialer.link->conn.output.bytes < UNSENT_BYTES_MAX / count)
+            return peer;
     }
     return NULL;
 }
 
-struct neighbour *neighbours_with_older(struct neighbours *neighbours, uint32_t age_ms)
+struct cache_peer *peer_cache_client_with_older(struct peer_cache_client *peer_client,
+                                                uint32_t age_ms)
 {
-    struct neighbour *targets[FORWARD_TARGETS_MAX], *oldest = NULL;
-    int64_t oldest_ms = (int64_t)io_recent_ms(neighbours->io) - age_ms;
+    struct cache_peer *targets[FORWARD_TARGETS_MAX], *oldest = NULL;
+    int64_t oldest_ms = (int64_t)io_recent_ms(peer_client->io) - age_ms;
 
-    for (size_t i = 0, count = find_targets(neighbours, targets); i < count; i++) {
+    for (size_t i = 0, count = find_targets(peer_client, targets); i < count; i++) {
         if (targets[i]->oldest_ms < oldest_ms) {
             oldest = targets[i];
             oldest_ms = oldest->oldest_ms;
@@ -219,49 +222,51 @@ struct neighbour *neighbours_with_older(struct neighbours *neighbours, uint32_t 
     return oldest;
 }
 
-void neighbours_grow(struct neighbours *neighbours, struct link_pool *links)
+void peer_cache_client_follow_conf(struct peer_cache_client *peer_client, struct link_pool *links)
 {
     static const struct dialer_handler handler = {
         .up = link_up, .message = link_message, .down = link_down};
-    const struct conf *conf = neighbours->conf;
+    const struct conf *conf = peer_client->conf;
 
     for (size_t i = 1; i <= conf->client_count; i++) {
-        struct neighbour *neighbour = &neighbours->all[i];
+        struct cache_peer *peer = &peer_client->all[i];
 
-        if (neighbour->neighbours)
+        if (peer->peer_client)
             continue;
-        neighbour->neighbours = neighbours;
-        neighbour->tag = (uint16_t)i;
-        neighbour->timeout.fire = timed_out;
-        list_init(&neighbour->lookups);
-        dialer_init(&neighbour->dialer, links, neighbours->hello, LINK_CACHE,
+        peer->peer_client = peer_client;
+        peer->tag = (uint16_t)i;
+        peer->timeout.fire = timed_out;
+        list_init(&peer->lookups);
+        dialer_init(&peer->dialer, links, peer_client->hello, LINK_CACHE,
                     conf_client(conf, i)->name, &conf_client(conf, i)->address, &handler);
     }
-    for (size_t rank = 0; rank < target_count(neighbours); rank++)
-        dialer_start(&target_at(neighbours, rank)->dialer);
+    for (size_t rank = 0; rank < target_count(peer_client); rank++)
+        dialer_start(&target_at(peer_client, rank)->dialer);
 }
 
-void neighbours_init(struct neighbours *neighbours, struct io *io, const struct hello *hello,
-                     const struct conf *conf, size_t self, struct page_pool *pages)
+void peer_cache_client_init(struct peer_cache_client *peer_client, struct io *io,
+                            const struct hello *hello, const struct conf *conf, size_t self,
+                            struct page_pool *pages)
 {
-    page_pool_reserve(pages, conf->member_capacity * NEIGHBOUR_UNSENT_PAGES_MAX);
-    *neighbours = (struct neighbours){
+    page_pool_reserve(pages, conf->member_capacity * CACHE_PEER_UNSENT_PAGES_MAX);
+    *peer_client = (struct peer_cache_client){
         .io = io,
         .conf = conf,
         .hello = hello,
         .self = self,
-        .all = io_allocate(io, conf->member_capacity * sizeof(struct neighbour)),
+        .all = io_allocate(io, conf->member_capacity * sizeof(struct cache_peer)),
         .random_state = io_random(io),
     };
 }
 
-void neighbours_notice(struct neighbours *neighbours, size_t index)
+void peer_cache_client_notice(struct peer_cache_client *peer_client, size_t index)
 {
-    dialer_hurry(&neighbours->all[index].dialer);
+    dialer_hurry(&peer_client->all[index].dialer);
 }
 
-void neighbours_report(const struct neighbours *neighbours, struct node_status *status)
+void peer_cache_client_report(const struct peer_cache_client *peer_client,
+                              struct node_status *status)
 {
-    for (size_t i = 1; neighbours->all && i <= neighbours->conf->client_count; i++)
-        dialer_report(&neighbours->all[i].dialer, "the cache of", status);
+    for (size_t i = 1; peer_client->all && i <= peer_client->conf->client_count; i++)
+        dialer_report(&peer_client->all[i].dialer, "the cache of", status);
 }

@@ -14,9 +14,9 @@ enum {
     LOOKUP_TIMEOUT_MS_MIN = 200,
     /* Blocks are forwarded to this many clients, spread evenly over the config. */
     FORWARD_TARGETS_MAX = 64,
-    NEIGHBOUR_UNSENT_BYTES_MAX = 1 << 20,
+    CACHE_PEER_UNSENT_BYTES_MAX = 1 << 20,
     /* What one link's queue can hold of blocks that have left the cache. */
-    NEIGHBOUR_UNSENT_PAGES_MAX = NEIGHBOUR_UNSENT_BYTES_MAX / BLOCK_BYTES + 1,
+    CACHE_PEER_UNSENT_PAGES_MAX = CACHE_PEER_UNSENT_BYTES_MAX / BLOCK_BYTES + 1,
 };
 
 /* The caller sets the first five fields. */
@@ -27,14 +27,14 @@ struct lookup {
     bool (*hinted)(struct lookup *lookup, const struct hints_message *hints);
     struct session *session; /* hears of a holder that does not answer */
     uint64_t volume_id;
-    struct whereabouts place;
+    struct block_location location;
 
     uint64_t id;
     struct list link;
 };
 
-struct neighbour {
-    struct neighbours *neighbours;
+struct cache_peer {
+    struct peer_cache_client *peer_client;
     uint16_t tag; /* its number */
     struct dialer dialer;
     struct list lookups;
@@ -44,39 +44,44 @@ struct neighbour {
     uint32_t told_age_ms; /* that block's age, as it has last said */
 };
 
-struct neighbours {
+struct peer_cache_client {
     struct io *io;
     const struct conf *conf;
     const struct hello *hello;
     size_t self;
-    struct neighbour *all; /* by number */
+    struct cache_peer *all; /* by number */
     uint64_t last_lookup_id, random_state;
 };
 
-void neighbours_init(struct neighbours *neighbours, struct io *io, const struct hello *hello,
-                     const struct conf *conf, size_t self, struct page_pool *pages);
+void peer_cache_client_init(struct peer_cache_client *peer_client, struct io *io,
+                            const struct hello *hello, const struct conf *conf, size_t self,
+                            struct page_pool *pages);
 
 /* Takes up the clients of the config that it does not know yet. */
-void neighbours_grow(struct neighbours *neighbours, struct link_pool *links);
+void peer_cache_client_follow_conf(struct peer_cache_client *peer_client, struct link_pool *links);
 
 /* Returns false if that holder is not worth asking. Otherwise `done` runs later. */
-bool neighbours_look_up(struct neighbours *neighbours, struct lookup *lookup);
+bool peer_cache_client_look_up(struct peer_cache_client *peer_client, struct lookup *lookup);
 
 /* `done` will not run. Takes a lookup that has ended or is zeroed, too. */
 void lookup_cancel(struct lookup *lookup);
 
 /* These choose among those that can take a block now, and return NULL if there is none. */
-struct neighbour *neighbours_any(struct neighbours *neighbours, uint32_t least_told_age_ms);
-struct neighbour *neighbours_among(struct neighbours *neighbours, const struct client_set *set);
-struct neighbour *neighbours_with_older(struct neighbours *neighbours, uint32_t age_ms);
+struct cache_peer *peer_cache_client_any(struct peer_cache_client *peer_client,
+                                         uint32_t least_told_age_ms);
+struct cache_peer *peer_cache_client_among(struct peer_cache_client *peer_client,
+                                           const struct client_set *set);
+struct cache_peer *peer_cache_client_with_older(struct peer_cache_client *peer_client,
+                                                uint32_t age_ms);
 
-bool neighbour_has_room(const struct neighbour *neighbour);
+bool cache_peer_has_room(const struct cache_peer *peer);
 
 /* UINT32_MAX stands for free RAM. */
-void neighbour_note_age(struct neighbour *neighbour, uint32_t oldest_age_ms);
+void cache_peer_note_age(struct cache_peer *peer, uint32_t oldest_age_ms);
 
 /* That client has just shown that it is alive. */
-void neighbours_notice(struct neighbours *neighbours, size_t index);
+void peer_cache_client_notice(struct peer_cache_client *peer_client, size_t index);
 
 /* Adds the health of the links that it has begun to use. */
-void neighbours_report(const struct neighbours *neighbours, struct node_status *status);
+void peer_cache_client_report(const struct peer_cache_client *peer_client,
+                              struct node_status *status);

@@ -4,21 +4,22 @@
 #include "client/coop/coop_cache.h"
 #include "cluster/acceptor.h"
 
-struct guest_link {
-    struct commons *commons;
+struct peer_cache_link {
+    struct coop_cache *coop;
     struct link *link;
     uint16_t tag;
     struct io_task tell_age;
     uint32_t told_age_ms;
 };
 
-struct guests {
-    struct commons *commons;
-    struct guest_link *links; /* by client id */
+struct peer_cache_server {
+    struct coop_cache *coop;
+    struct peer_cache_link *links; /* by client id */
 };
 
 /* It reserves its pages. */
-void guests_init(struct guests *guests, struct commons *commons);
+void peer_cache_server_init(struct peer_cache_server *peer_server, struct coop_cache *coop);
 
 /* Welcomes or refuses a LINK_CACHE. */
-void guests_visit(struct guests *guests, struct link *link, const struct hello *hello);
+void peer_cache_server_take_link(struct peer_cache_server *peer_server, struct link *link,
+                                 const struct hello *hello);

@@ -55,7 +55,7 @@ static const char *find_obstacle(const struct client_volume *volume)
 }
 
 /* Returns NULL, or why the device must not go on. */
-static const char *find_doom(struct attachment *attachment)
+static const char *find_fatal_cause(struct attachment *attachment)
 {
     const struct device *device = &attachment->device;
     const struct client_volume *volume = find_volume(attachment->devices, device->volume);
@@ -77,7 +77,7 @@ static const char *find_doom(struct attachment *attachment)
 /* Another cluster on this host may have a node of the same name. */
 static bool is_own(const struct attachment *attachment)
 {
-    return memberships_have_id(&attachment->devices->context->holder->memberships,
+    return memberships_have_id(&attachment->devices->context->replica_node->memberships,
                                attachment->device.cluster_id);
 }
 
@@ -91,7 +91,7 @@ static void set_state(struct attachment *attachment, enum attachment_state state
 {
     struct devices *devices = attachment->devices;
 
-    nbd_tether_cut(&attachment->tether);
+    nbd_connection_handle_close(&attachment->connection_handle);
     attachment->state = state;
     if (devices->subject == attachment)
         devices->subject = NULL;
@@ -112,10 +112,10 @@ void devices_review(struct devices *devices)
     struct attachment *at;
 
     EACH_ATTACHMENT (at, devices) {
-        const char *doom = is_in_use(at) ? find_doom(at) : NULL;
+        const char *fatal_cause = is_in_use(at) ? find_fatal_cause(at) : NULL;
 
-        if (doom)
-            fail(at, ATTACHMENT_DOOMED, doom);
+        if (fatal_cause)
+            fail(at, ATTACHMENT_FAILING, fatal_cause);
     }
     if (devices->count > 0)
         wake(devices);
@@ -123,9 +123,10 @@ void devices_review(struct devices *devices)
 
 /* The jobs' ends. */
 
-static void connection_ended(struct nbd_tether *tether, bool was_asked)
+static void connection_ended(struct nbd_connection_handle *connection_handle, bool was_asked)
 {
-    struct attachment *attachment = container_of(tether, struct attachment, tether);
+    struct attachment *attachment =
+        container_of(connection_handle, struct attachment, connection_handle);
     struct io *io = io_of(attachment->devices);
 
     if (was_asked)
@@ -137,9 +138,9 @@ static void connection_ended(struct nbd_tether *tether, bool was_asked)
 
 /* The write fails with the disconnect. An answer before it could be followed by a crash, and the
  * next process would not know of it. */
-static void write_failed(struct nbd_tether *tether)
+static void write_failed(struct nbd_connection_handle *connection_handle)
 {
-    fail(container_of(tether, struct attachment, tether), ATTACHMENT_DOOMED,
+    fail(container_of(connection_handle, struct attachment, connection_handle), ATTACHMENT_FAILING,
          "a write or a flush has failed");
 }
 
@@ -166,7 +167,7 @@ static void listed(struct devices *devices)
     bool is_found[DEVICES_MAX] = {false};
 
     for (const struct device *found = job->found; found < job->found + job->found_count; found++) {
-        struct attachment *at = strcmp(found->node, devices->context->holder->hello.from) == 0
+        struct attachment *at = strcmp(found->node, devices->context->replica_node->hello.from) == 0
                                     ? find_place(devices, found->index)
                                     : NULL;
 
@@ -174,7 +175,7 @@ static void listed(struct devices *devices)
             is_found[at - devices->all] = true;
         if (at && at->state == ATTACHMENT_NONE)
             *at = (struct attachment){devices, ATTACHMENT_WAITING, *found, found->loss_count,
-                                      .tether = {connection_ended, write_failed, NULL}};
+                                      .connection_handle = {connection_ended, write_failed, NULL}};
     }
     for (size_t i = 0; i < devices->count; i++) {
         if (!is_found[i] && devices->all[i].state != ATTACHMENT_CONNECTED)
@@ -219,7 +220,8 @@ static bool connected(struct attachment *attachment, int handle)
     struct devices *devices = attachment->devices;
     struct client_volume *volume = find_volume(devices, attachment->device.volume);
 
-    if (!nbd_server_adopt(devices->context->nbd, &volume->export, handle, &attachment->tether)) {
+    if (!nbd_server_adopt(devices->context->nbd, &volume->export, handle,
+                          &attachment->connection_handle)) {
         take_error(attachment, -EMFILE);
         return false;
     }
@@ -255,7 +257,7 @@ static void job_done(struct device_job *job, int result)
         subject->device.size = job->device.size;
     else if (subject && job->action == DEVICE_FAIL)
         subject->state = ATTACHMENT_FAILED;
-    else if (job->action == DEVICE_CLAIM && result < 0)
+    else if (job->action == DEVICE_PREFAULT && result < 0)
         diag(io_of(devices), DIAG_WARNING,
              "cannot claim the cache's RAM: %s; lower `cache`, or devices may stall when memory "
              "is short",
@@ -277,7 +279,7 @@ static enum device_action choose_action(const struct attachment *attachment, uin
     const struct client_volume *volume =
         find_volume(attachment->devices, attachment->device.volume);
 
-    if (attachment->state == ATTACHMENT_DOOMED)
+    if (attachment->state == ATTACHMENT_FAILING)
         return DEVICE_FAIL;
     if (!is_in_use(attachment) || !volume)
         return DEVICE_LIST;
@@ -320,9 +322,9 @@ static void pump(struct io_task *task)
     }
     /* Later, the RAM may be full of pages that only this process can clean. That may be so already
      * after a restart, so the devices come first. */
-    if (devices->has_served && !devices->has_claimed) {
-        devices->has_claimed = true;
-        submit(devices, DEVICE_CLAIM);
+    if (devices->has_served && !devices->has_prefaulted) {
+        devices->has_prefaulted = true;
+        submit(devices, DEVICE_PREFAULT);
     }
 }
 
@@ -357,7 +359,7 @@ void devices_stop(struct devices *devices)
 void devices_offer(struct devices *devices, struct link *link, const char *name)
 {
     const struct client_volume *volume = find_volume(devices, name);
-    const struct hello *self = &devices->context->holder->hello;
+    const struct hello *self = &devices->context->replica_node->hello;
     char label[DEVICE_LABEL_BYTES], text[DEVICE_LABEL_BYTES + 32];
     struct device device = {0};
 
@@ -407,7 +409,7 @@ void devices_report(const struct devices *devices, struct node_status *status)
 
         has_device |= is_in_use(at);
         snprintf(advice, sizeof advice, "%s; " FAILED_CURE, at->cause ? at->cause : "");
-        if (at->state == ATTACHMENT_DOOMED || at->state == ATTACHMENT_FAILED)
+        if (at->state == ATTACHMENT_FAILING || at->state == ATTACHMENT_FAILED)
             status_add_device(status, device->index, device->volume, "failed", advice);
         else if (at->state == ATTACHMENT_CONNECTED)
             status_add_device(status, device->index, device->volume, "ok", NULL);

@@ -14,7 +14,7 @@ enum attachment_state {
     ATTACHMENT_NONE,
     ATTACHMENT_WAITING,
     ATTACHMENT_CONNECTED,
-    ATTACHMENT_DOOMED, /* it has yet to be failed */
+    ATTACHMENT_FAILING, /* it has yet to be failed */
     ATTACHMENT_FAILED,
     ATTACHMENT_DETACHED, /* its label stays until its last user has closed it */
 };
@@ -24,7 +24,7 @@ struct attachment {
     enum attachment_state state;
     struct device device;
     uint64_t loss_count; /* the volume's, with the losses that were not this node's */
-    struct nbd_tether tether;
+    struct nbd_connection_handle connection_handle;
     uint64_t retry_ms;
     int error;         /* of the last attempt */
     const char *cause; /* why it has failed */
@@ -35,7 +35,7 @@ struct devices {
     struct device_driver *driver;
     struct attachment all[DEVICES_MAX];
     size_t count; /* none after so many has been in use */
-    bool wants_list, is_busy, is_stopping, has_served, has_claimed;
+    bool wants_list, is_busy, is_stopping, has_served, has_prefaulted;
     int lock_error, flusher_error; /* as the last DEVICE_CONNECT has found them */
     struct attachment *subject;    /* of the job; NULL if that no longer matters */
     struct device_job job;

@@ -16,26 +16,26 @@
 #define VERSION_PRIVATE ((uint64_t)1 << 63)
 
 enum {
-    WHEREABOUTS_BYTES = 8 + 8 + 2,
-    WHEREABOUTS_MAX = MESSAGE_BODY_BYTES_MAX / WHEREABOUTS_BYTES,
-    BLOCK_MOVE_BYTES = 8 + WHEREABOUTS_BYTES,
-    BLOCK_MOVES_MAX = MESSAGE_BODY_BYTES_MAX / BLOCK_MOVE_BYTES,
+    BLOCK_LOCATION_BYTES = 8 + 8 + 2,
+    BLOCK_LOCATION_MAX = MESSAGE_BODY_BYTES_MAX / BLOCK_LOCATION_BYTES,
+    DIRECTORY_UPDATE_BYTES = 8 + BLOCK_LOCATION_BYTES,
+    DIRECTORY_UPDATES_MAX = MESSAGE_BODY_BYTES_MAX / DIRECTORY_UPDATE_BYTES,
 };
 
-struct whereabouts {
+struct block_location {
     uint64_t block, version;
     uint16_t holder; /* a client's index, or 0 */
 };
 
 /* An entry of MESSAGE_MOVED. */
-struct block_move {
+struct directory_update {
     uint64_t volume_id;
-    struct whereabouts place;
+    struct block_location location;
 };
 
-struct whereabouts_batch {
+struct block_location_batch {
     size_t count;
-    uint8_t bytes[WHEREABOUTS_MAX * WHEREABOUTS_BYTES];
+    uint8_t bytes[BLOCK_LOCATION_MAX * BLOCK_LOCATION_BYTES];
 };
 
 /* A bit for each client's index, which starts at 1. */
@@ -67,26 +67,27 @@ static inline uint64_t first_version(struct io *io, bool is_private)
     return io_random(io) >> 2 | (is_private ? VERSION_PRIVATE : 0);
 }
 
-static inline void whereabouts_encode(struct encoder *encoder, struct whereabouts item)
+static inline void block_location_encode(struct encoder *encoder, struct block_location item)
 {
     encode_u64(encoder, item.block);
     encode_u64(encoder, item.version);
     encode_u16(encoder, item.holder);
 }
 
-static inline void whereabouts_add(struct whereabouts_batch *batch, struct whereabouts item)
+static inline void block_location_add(struct block_location_batch *batch,
+                                      struct block_location item)
 {
     struct encoder encoder =
-        encoder_of(batch->bytes + batch->count * WHEREABOUTS_BYTES, WHEREABOUTS_BYTES);
+        encoder_of(batch->bytes + batch->count * BLOCK_LOCATION_BYTES, BLOCK_LOCATION_BYTES);
 
-    ASSERT(batch->count < WHEREABOUTS_MAX);
+    ASSERT(batch->count < BLOCK_LOCATION_MAX);
     batch->count++;
-    whereabouts_encode(&encoder, item);
+    block_location_encode(&encoder, item);
 }
 
-static inline struct whereabouts whereabouts_decode(struct decoder *decoder)
+static inline struct block_location block_location_decode(struct decoder *decoder)
 {
-    struct whereabouts item;
+    struct block_location item;
 
     item.block = decode_u64(decoder);
     item.version = decode_u64(decoder);
@@ -94,45 +95,47 @@ static inline struct whereabouts whereabouts_decode(struct decoder *decoder)
     return item;
 }
 
-static inline struct range whereabouts_range(struct whereabouts item)
+static inline struct range block_location_range(struct block_location item)
 {
     return (struct range){item.block * BLOCK_BYTES, (item.block + 1) * BLOCK_BYTES};
 }
 
 /* Lists in messages. */
 
-static inline struct payload whereabouts_payload(const struct whereabouts_batch *batch)
+static inline struct payload block_location_payload(const struct block_location_batch *batch)
 {
-    return payload_of(batch->bytes, batch->count * WHEREABOUTS_BYTES);
+    return payload_of(batch->bytes, batch->count * BLOCK_LOCATION_BYTES);
 }
 
-static inline size_t whereabouts_count(struct payload list)
+static inline size_t block_location_count(struct payload list)
 {
-    return list.length / WHEREABOUTS_BYTES;
+    return list.length / BLOCK_LOCATION_BYTES;
 }
 
-static inline struct whereabouts whereabouts_at(struct payload list, size_t index)
+static inline struct block_location block_location_at(struct payload list, size_t index)
 {
-    struct decoder decoder = decoder_of(list.bytes + index * WHEREABOUTS_BYTES, WHEREABOUTS_BYTES);
+    struct decoder decoder =
+        decoder_of(list.bytes + index * BLOCK_LOCATION_BYTES, BLOCK_LOCATION_BYTES);
 
-    return whereabouts_decode(&decoder);
+    return block_location_decode(&decoder);
 }
 
-static inline void block_move_encode(struct encoder *encoder, struct block_move move)
+static inline void directory_update_encode(struct encoder *encoder, struct directory_update update)
 {
-    encode_u64(encoder, move.volume_id);
-    whereabouts_encode(encoder, move.place);
+    encode_u64(encoder, update.volume_id);
+    block_location_encode(encoder, update.location);
 }
 
-static inline size_t block_move_count(struct payload list)
+static inline size_t directory_update_count(struct payload list)
 {
-    return list.length / BLOCK_MOVE_BYTES;
+    return list.length / DIRECTORY_UPDATE_BYTES;
 }
 
-static inline struct block_move block_move_at(struct payload list, size_t index)
+static inline struct directory_update directory_update_at(struct payload list, size_t index)
 {
-    struct decoder decoder = decoder_of(list.bytes + index * BLOCK_MOVE_BYTES, BLOCK_MOVE_BYTES);
+    struct decoder decoder =
+        decoder_of(list.bytes + index * DIRECTORY_UPDATE_BYTES, DIRECTORY_UPDATE_BYTES);
     uint64_t volume_id = decode_u64(&decoder);
 
-    return (struct block_move){volume_id, whereabouts_decode(&decoder)};
+    return (struct directory_update){volume_id, block_location_decode(&decoder)};
 }

@@ -1,4 +1,4 @@
-/* Messages of the cooperative cache. Payloads named `locations` and `moves` are lists from
+/* Messages of the cooperative cache. Payloads named `locations` and `updates` are lists from
  * block_location.h. */
 #pragma once
 
@@ -32,7 +32,7 @@ struct suspect_message {
 
 struct moved_message {
     bool wants_sole; /* tell a holder that is left with the only copy */
-    struct payload moves;
+    struct payload updates;
 };
 
 /* The client now has the only copy. */

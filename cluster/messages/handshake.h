@@ -14,8 +14,8 @@ enum link_purpose {
     LINK_DIRECT = 2,  /* ops under a lease or an epoch, which wait for no other node */
     LINK_THROUGH = 3, /* writes without a stream, which may wait for a hand-over */
     LINK_KEEPER = 4,
-    LINK_SUPPLY = 5,
-    LINK_OPERATOR = 6,
+    LINK_REPAIR = 5,
+    LINK_ADMIN = 6,
     LINK_CACHE = 7,
 };
 
@@ -23,14 +23,14 @@ enum link_purpose {
 struct hello {
     enum link_purpose purpose;
     char from[NAME_BYTES], to[NAME_BYTES];
-    char volume[NAME_BYTES]; /* on Ceph, whose authority it wants; empty for the server's own */
-    uint64_t life;           /* random for each run of a process */
-    uint64_t lock_id;        /* names the lock on the node's log; 0 without one */
-    uint64_t lease_ms;       /* must be the same on all nodes */
-    uint64_t cluster_id;     /* the authority's id; 0 until it has told it */
-    bool is_known;           /* this life was welcomed before, or its log is older than it */
-    bool is_rejoining;       /* this life has joined the authority with that id */
-    struct payload terms;    /* on a control link; see conf/fingerprint.h */
+    char volume[NAME_BYTES];    /* on Ceph, whose authority it wants; empty for the server's own */
+    uint64_t incarnation;       /* random for each run of a process */
+    uint64_t lock_id;           /* names the lock on the node's log; 0 without one */
+    uint64_t lease_ms;          /* must be the same on all nodes */
+    uint64_t cluster_id;        /* the authority's id; 0 until it has told it */
+    bool is_known;              /* this life was welcomed before, or its log is older than it */
+    bool is_rejoining;          /* this life has joined the authority with that id */
+    struct payload fingerprint; /* on a control link; see conf/fingerprint.h */
 
     /* Set by the decoder. */
     unsigned version;  /* the newest that both sides speak */

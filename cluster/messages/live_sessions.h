@@ -5,50 +5,53 @@
 #include "cluster/messages/payload.h"
 
 enum {
-    STANDING_KEYS_MAX = 320
+    LIVE_SESSIONS_KEYS_MAX = 320
 };
 
-struct standing {
+struct live_sessions {
     size_t count;
-    uint32_t keys[STANDING_KEYS_MAX]; /* big-endian, as in the body of KEEPER_STATUS */
+    uint32_t keys[LIVE_SESSIONS_KEYS_MAX]; /* big-endian, as in the body of KEEPER_STATUS */
 };
 
-static inline void standing_add(struct standing *standing, uint32_t key)
+static inline void live_sessions_add(struct live_sessions *live_sessions, uint32_t key)
 {
-    ASSERT(standing->count < STANDING_KEYS_MAX);
-    standing->keys[standing->count++] = htobe32(key);
+    ASSERT(live_sessions->count < LIVE_SESSIONS_KEYS_MAX);
+    live_sessions->keys[live_sessions->count++] = htobe32(key);
 }
 
-static inline bool standing_has(const struct standing *standing, uint32_t key)
+static inline bool live_sessions_has(const struct live_sessions *live_sessions, uint32_t key)
 {
-    for (size_t i = 0; i < standing->count; i++) {
-        if (standing->keys[i] == htobe32(key))
+    for (size_t i = 0; i < live_sessions->count; i++) {
+        if (live_sessions->keys[i] == htobe32(key))
             return true;
     }
     return false;
 }
 
-static inline bool standing_covers(const struct standing *standing, const struct standing *other)
+static inline bool live_sessions_covers(const struct live_sessions *live_sessions,
+                                        const struct live_sessions *other)
 {
     for (size_t i = 0; i < other->count; i++) {
-        if (!standing_has(standing, be32toh(other->keys[i])))
+        if (!live_sessions_has(live_sessions, be32toh(other->keys[i])))
             return false;
     }
     return true;
 }
 
-static inline size_t standing_bytes(const struct standing *standing)
+static inline size_t live_sessions_bytes(const struct live_sessions *live_sessions)
 {
-    return standing->count * sizeof *standing->keys;
+    return live_sessions->count * sizeof *live_sessions->keys;
 }
 
-static inline bool standing_equals(const struct standing *a, const struct standing *b)
+static inline bool live_sessions_equals(const struct live_sessions *a,
+                                        const struct live_sessions *b)
 {
-    return a->count == b->count && memcmp(a->keys, b->keys, standing_bytes(a)) == 0;
+    return a->count == b->count && memcmp(a->keys, b->keys, live_sessions_bytes(a)) == 0;
 }
 
-static inline void standing_decode(struct standing *standing, struct payload keys)
+static inline void live_sessions_decode(struct live_sessions *live_sessions, struct payload keys)
 {
-    standing->count = min_u64(keys.length / sizeof *standing->keys, STANDING_KEYS_MAX);
-    memcpy(standing->keys, keys.bytes, standing_bytes(standing));
+    live_sessions->count =
+        min_u64(keys.length / sizeof *live_sessions->keys, LIVE_SESSIONS_KEYS_MAX);
+    memcpy(live_sessions->keys, keys.bytes, live_sessions_bytes(live_sessions));
 }

@@ -21,7 +21,7 @@ struct volume_message {
 /* After a reload, the node asks whether the server agrees with its new config. */
 struct fingerprint_message {
     uint64_t proposal_id;
-    struct payload terms;
+    struct payload fingerprint;
 };
 
 struct fingerprint_reply_message {

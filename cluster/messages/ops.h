@@ -5,14 +5,14 @@
 #include "cluster/messages/payload.h"
 
 enum read_flags {
-    READ_SHARED = 1 << 0,      /* the reader takes part in cooperation */
-    READ_HINTS = 1 << 1,       /* and wants hints for the blocks nearby */
-    READ_LAST_RESORT = 1 << 2, /* the holders that it was sent to did not have the blocks */
-    READ_HAS_GUESTS = 1 << 3,  /* it may hold some of the blocks for others */
-    READ_PEERS_FIRST = 1 << 4, /* it wants a holder even where the server has the block */
-    READ_IN_TURN = 1 << 5,     /* the same while the server is busy, and each holder in turn */
-    READ_BORROWED = 1 << 6,    /* it keeps no copy of what another client has */
-    READ_RETURNS = 1 << 7,     /* it hands back blocks that the clients lose too early */
+    READ_SHARED = 1 << 0,        /* the reader takes part in cooperation */
+    READ_HINTS = 1 << 1,         /* and wants hints for the blocks nearby */
+    READ_LAST_RESORT = 1 << 2,   /* the holders that it was sent to did not have the blocks */
+    READ_HAS_FORWARDED = 1 << 3, /* it may hold some of the blocks for others */
+    READ_PEERS_FIRST = 1 << 4,   /* it wants a holder even where the server has the block */
+    READ_IN_TURN = 1 << 5,       /* the same while the server is busy, and each holder in turn */
+    READ_BORROWED = 1 << 6,      /* it keeps no copy of what another client has */
+    READ_RETURNS = 1 << 7,       /* it hands back blocks that the clients lose too early */
 };
 
 /* A write is followed by one DATA for each of its blocks. */

@@ -8,10 +8,10 @@ enum record_kind {
     RECORD_DATA = 1, /* lies within one block */
     RECORD_ZERO = 2,
     RECORD_ZERO_ALLOCATED = 3,
-    RECORD_GAP = 4,     /* the range is dirty, but this copy lacks its data */
-    RECORD_RELEASE = 5, /* what the range holds up to `sequence` is durable on the backing store */
-    RECORD_CUT = 6,     /* only in logs */
-    RECORD_DROP = 7,    /* only in logs: forget the stream */
+    RECORD_GAP = 4,   /* the range is dirty, but this copy lacks its data */
+    RECORD_CLEAN = 5, /* what the range holds up to `sequence` is durable on the backing store */
+    RECORD_CHECKPOINT = 6, /* only in logs */
+    RECORD_DROP = 7,       /* only in logs: forget the stream */
     /* Logs and links carry it as a RECORD_ZERO with a mark, which older nodes pass over. */
     RECORD_TRIM = 8,
 };
@@ -28,6 +28,6 @@ static inline bool record_has_valid_range(const struct record *record)
     uint64_t most = record->kind == RECORD_DATA ? BLOCK_BYTES - record->offset % BLOCK_BYTES
                                                 : OP_ZERO_BYTES_MAX;
 
-    return record->kind >= RECORD_DATA && record->kind <= RECORD_RELEASE && record->length > 0 &&
+    return record->kind >= RECORD_DATA && record->kind <= RECORD_CLEAN && record->length > 0 &&
            record->length <= most && range_fits(record->offset, record->length, RANGE_ALL.end);
 }

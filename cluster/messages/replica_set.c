@@ -1,80 +1,82 @@
 #include "cluster/messages/replica_set.h"
 
-static void encode_seat(struct encoder *encoder, const struct seat *seat)
+static void encode_slot(struct encoder *encoder, const struct slot *slot)
 {
-    encode_name(encoder, seat->node);
-    encode_u64(encoder, seat->epoch);
+    encode_name(encoder, slot->node);
+    encode_u64(encoder, slot->replica_id);
 }
 
-static void decode_seat(struct decoder *decoder, struct seat *seat)
+static void decode_slot(struct decoder *decoder, struct slot *slot)
 {
-    decode_name(decoder, seat->node);
-    seat->epoch = decode_u64(decoder);
+    decode_name(decoder, slot->node);
+    slot->replica_id = decode_u64(decoder);
 }
 
-void roster_encode(const struct roster *roster, struct encoder *encoder)
+void replica_set_encode(const struct replica_set *replica_set, struct encoder *encoder)
 {
-    encode_u64(encoder, roster->volume_id);
-    encode_u64(encoder, roster->stream_id);
-    encode_u64(encoder, roster->generation);
-    encode_u64(encoder, roster->epoch);
-    encode_u64(encoder, roster->owner_life);
-    encode_u64(encoder, roster->sealed_sequence);
-    encode_u16(encoder, (uint16_t)roster->state);
-    encode_u16(encoder, (uint16_t)roster->mode.logging);
-    encode_u16(encoder, (uint16_t)roster->mode.flush);
-    encode_u16(encoder, (uint16_t)roster->mode.protection);
-    encode_name(encoder, roster->writer);
-    encode_seat(encoder, &roster->owner);
-    encode_seat(encoder, &roster->keeper);
-    encode_seat(encoder, &roster->candidate);
-    encode_seat(encoder, &roster->donor);
+    encode_u64(encoder, replica_set->volume_id);
+    encode_u64(encoder, replica_set->stream_id);
+    encode_u64(encoder, replica_set->generation);
+    encode_u64(encoder, replica_set->epoch);
+    encode_u64(encoder, replica_set->primary_incarnation);
+    encode_u64(encoder, replica_set->sealed_sequence);
+    encode_u16(encoder, (uint16_t)replica_set->state);
+    encode_u16(encoder, (uint16_t)replica_set->mode.logging);
+    encode_u16(encoder, (uint16_t)replica_set->mode.flush);
+    encode_u16(encoder, (uint16_t)replica_set->mode.protection);
+    encode_name(encoder, replica_set->writer);
+    encode_slot(encoder, &replica_set->primary);
+    encode_slot(encoder, &replica_set->keeper);
+    encode_slot(encoder, &replica_set->candidate);
+    encode_slot(encoder, &replica_set->repair_source);
 }
 
-void roster_decode(struct roster *roster, struct decoder *decoder)
+void replica_set_decode(struct replica_set *replica_set, struct decoder *decoder)
 {
-    roster->volume_id = decode_u64(decoder);
-    roster->stream_id = decode_u64(decoder);
-    roster->generation = decode_u64(decoder);
-    roster->epoch = decode_u64(decoder);
-    roster->owner_life = decode_u64(decoder);
-    roster->sealed_sequence = decode_u64(decoder);
-    roster->state = decode_u16(decoder);
-    roster->mode.logging = decode_u16(decoder);
-    roster->mode.flush = decode_u16(decoder);
-    roster->mode.protection = decode_u16(decoder);
-    decode_name(decoder, roster->writer);
-    decode_seat(decoder, &roster->owner);
-    decode_seat(decoder, &roster->keeper);
-    decode_seat(decoder, &roster->candidate);
-    decode_seat(decoder, &roster->donor);
-    decoder->failed |= roster->state > ROSTER_INHERITED || roster->mode.logging > LOGGING_SERVER ||
-                       roster->mode.flush > FLUSH_MEMORY ||
-                       roster->mode.protection > PROTECTION_PARITY || roster->stream_id == 0 ||
-                       (roster->state != ROSTER_CLOSED && roster->owner.epoch == 0);
+    replica_set->volume_id = decode_u64(decoder);
+    replica_set->stream_id = decode_u64(decoder);
+    replica_set->generation = decode_u64(decoder);
+    replica_set->epoch = decode_u64(decoder);
+    replica_set->primary_incarnation = decode_u64(decoder);
+    replica_set->sealed_sequence = decode_u64(decoder);
+    replica_set->state = decode_u16(decoder);
+    replica_set->mode.logging = decode_u16(decoder);
+    replica_set->mode.flush = decode_u16(decoder);
+    replica_set->mode.protection = decode_u16(decoder);
+    decode_name(decoder, replica_set->writer);
+    decode_slot(decoder, &replica_set->primary);
+    decode_slot(decoder, &replica_set->keeper);
+    decode_slot(decoder, &replica_set->candidate);
+    decode_slot(decoder, &replica_set->repair_source);
+    decoder->failed |=
+        replica_set->state > REPLICA_SET_PROMOTED || replica_set->mode.logging > LOGGING_SERVER ||
+        replica_set->mode.flush > FLUSH_MEMORY ||
+        replica_set->mode.protection > PROTECTION_PARITY || replica_set->stream_id == 0 ||
+        (replica_set->state != REPLICA_SET_CLOSED && replica_set->primary.replica_id == 0);
 }
 
-void roster_close(struct roster *roster)
+void replica_set_close(struct replica_set *replica_set)
 {
-    roster->state = ROSTER_CLOSED;
-    roster->owner = roster->keeper = roster->candidate = roster->donor = (struct seat){0};
+    replica_set->state = REPLICA_SET_CLOSED;
+    replica_set->primary = replica_set->keeper = replica_set->candidate =
+        replica_set->repair_source = (struct slot){0};
 }
 
-bool roster_concerns(const struct roster *roster, const char *node)
+bool replica_set_concerns(const struct replica_set *replica_set, const char *node)
 {
-    return strcmp(roster->writer, node) == 0 || seat_is(&roster->owner, node) ||
-           seat_is(&roster->keeper, node) || seat_is(&roster->candidate, node) ||
-           seat_is(&roster->donor, node);
+    return strcmp(replica_set->writer, node) == 0 || slot_is(&replica_set->primary, node) ||
+           slot_is(&replica_set->keeper, node) || slot_is(&replica_set->candidate, node) ||
+           slot_is(&replica_set->repair_source, node);
 }
 
-const struct seat *roster_find_seat(const struct roster *roster, uint64_t epoch)
+const struct slot *replica_set_find_slot(const struct replica_set *replica_set, uint64_t replica_id)
 {
-    const struct seat *seats[] = {&roster->owner, &roster->keeper, &roster->candidate,
-                                  &roster->donor};
+    const struct slot *slots[] = {&replica_set->primary, &replica_set->keeper,
+                                  &replica_set->candidate, &replica_set->repair_source};
 
-    for (size_t i = 0; epoch != 0 && i < COUNT_OF(seats); i++) {
-        if (seats[i]->epoch == epoch)
-            return seats[i];
+    for (size_t i = 0; replica_id != 0 && i < COUNT_OF(slots); i++) {
+        if (slots[i]->replica_id == replica_id)
+            return slots[i];
     }
     return NULL;
 }

@@ -7,8 +7,8 @@
 /* From a keeper, whenever any of this changes. */
 struct keeper_status_message {
     bool is_available;
-    bool is_full;            /* it keeps its streams, and has no room for another */
-    struct payload standing; /* see live_sessions.h */
+    bool is_full;                 /* it keeps its streams, and has no room for another */
+    struct payload live_sessions; /* see live_sessions.h */
 };
 
 /* From an owner to its keeper, or from a donor to a heir. */

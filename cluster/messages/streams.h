@@ -12,8 +12,8 @@ struct open_message {
 };
 
 /* Sent once the roster is durable. */
-struct roster_message {
-    struct roster roster;
+struct replica_set_message {
+    struct replica_set replica_set;
     bool is_deposed; /* one with a new epoch is being saved, so the owner must not destage */
 };
 
@@ -21,7 +21,7 @@ struct roster_message {
 struct set_change_message {
     uint64_t stream_id;
     uint64_t generation; /* of the roster that the change was decided on */
-    enum roster_change change;
+    enum set_change change;
     char candidate[NAME_BYTES]; /* for CHANGE_PROPOSE */
     bool has_unacknowledged_writes;
 };

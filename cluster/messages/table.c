@@ -37,13 +37,13 @@ static void encode_hello(const struct message *message, struct message_header *h
     encode_name(body, hello->from);
     encode_name(body, hello->to);
     encode_name(body, hello->volume);
-    encode_u64(body, hello->life);
+    encode_u64(body, hello->incarnation);
     encode_u64(body, hello->lock_id);
     encode_u64(body, hello->lease_ms);
     encode_u64(body, hello->cluster_id);
     encode_u32(body, hello->is_known);
     if (hello->purpose == LINK_CONTROL)
-        encode_bytes(body, hello->terms.bytes, hello->terms.length);
+        encode_bytes(body, hello->fingerprint.bytes, hello->fingerprint.length);
 }
 
 static const char *read_hello(struct hello *hello, uint64_t newest_version, struct decoder *body)
@@ -60,13 +60,13 @@ static const char *read_hello(struct hello *hello, uint64_t newest_version, stru
     decode_name(body, hello->from);
     decode_name(body, hello->to);
     decode_name(body, hello->volume);
-    hello->life = decode_u64(body);
+    hello->incarnation = decode_u64(body);
     hello->lock_id = decode_u64(body);
     hello->lease_ms = decode_u64(body);
     hello->cluster_id = decode_u64(body);
     hello->is_known = decode_u32(body) != 0;
-    hello->terms = payload_of(body->at, decode_left(body));
-    return body->failed || hello->life == 0 ? "its hello is malformed" : NULL;
+    hello->fingerprint = payload_of(body->at, decode_left(body));
+    return body->failed || hello->incarnation == 0 ? "its hello is malformed" : NULL;
 }
 
 /* It never fails, so that the caller is told why it is refused. */
@@ -103,16 +103,16 @@ static bool decode_volume(struct message *message, const struct message_header *
     return !body->failed;
 }
 
-static void encode_roster(const struct message *message, struct message_header *header,
-                          struct encoder *body)
+static void encode_replica_set(const struct message *message, struct message_header *header,
+                               struct encoder *body)
 {
-    roster_encode(&message->roster.roster, body);
+    replica_set_encode(&message->replica_set.replica_set, body);
 }
 
-static bool decode_roster(struct message *message, const struct message_header *header,
-                          struct decoder *body)
+static bool decode_replica_set(struct message *message, const struct message_header *header,
+                               struct decoder *body)
 {
-    roster_decode(&message->roster.roster, body);
+    replica_set_decode(&message->replica_set.replica_set, body);
     return !body->failed;
 }
 
@@ -245,25 +245,25 @@ static bool check_hints(struct message *message, const struct message_header *he
 {
     struct payload locations = message->hints.locations;
 
-    for (size_t i = 0; i < whereabouts_count(locations); i++) {
-        struct whereabouts place = whereabouts_at(locations, i);
+    for (size_t i = 0; i < block_location_count(locations); i++) {
+        struct block_location location = block_location_at(locations, i);
 
-        if (place.version == 0 || !range_is_blocks(whereabouts_range(place)))
+        if (location.version == 0 || !range_is_blocks(block_location_range(location)))
             return false;
     }
-    return locations.length % WHEREABOUTS_BYTES == 0;
+    return locations.length % BLOCK_LOCATION_BYTES == 0;
 }
 
 static bool check_evicted(struct message *message, const struct message_header *header,
                           struct decoder *body)
 {
-    return message->evicted.locations.length % WHEREABOUTS_BYTES == 0;
+    return message->evicted.locations.length % BLOCK_LOCATION_BYTES == 0;
 }
 
 static bool check_moved(struct message *message, const struct message_header *header,
                         struct decoder *body)
 {
-    return message->moved.moves.length % BLOCK_MOVE_BYTES == 0;
+    return message->moved.updates.length % DIRECTORY_UPDATE_BYTES == 0;
 }
 
 static void encode_users(const struct message *message, struct message_header *header,
@@ -326,10 +326,10 @@ enum {
     DATA_TO_CLIENT = TO_CALLER(LINK_DIRECT) | TO_CALLER(LINK_THROUGH),
     TO_KEEPER = TO_CALLEE(LINK_KEEPER),
     FROM_KEEPER = TO_CALLER(LINK_KEEPER),
-    FROM_DONOR = TO_CALLEE(LINK_SUPPLY),
-    TO_DONOR = TO_CALLER(LINK_SUPPLY),
-    FROM_DEFERCTL = TO_CALLEE(LINK_OPERATOR),
-    TO_DEFERCTL = TO_CALLER(LINK_OPERATOR),
+    FROM_REPAIR_SOURCE = TO_CALLEE(LINK_REPAIR),
+    TO_REPAIR_SOURCE = TO_CALLER(LINK_REPAIR),
+    FROM_DEFERCTL = TO_CALLEE(LINK_ADMIN),
+    TO_DEFERCTL = TO_CALLER(LINK_ADMIN),
     TO_HOLDER_OF_BLOCK = TO_CALLEE(LINK_CACHE),
     FROM_HOLDER_OF_BLOCK = TO_CALLER(LINK_CACHE),
 };
@@ -351,7 +351,7 @@ const struct message_format message_formats[] = {
     [MESSAGE_VOLUME] = {TO_MEMBER, {FLAG(volume.is_read_only, READ_ONLY)},
         .encode = encode_volume, .decode = decode_volume},
     [MESSAGE_FINGERPRINT] = {TO_SERVER, {NUMBER(fingerprint.proposal_id, id),
-        PAYLOAD(fingerprint.terms)}},
+        PAYLOAD(fingerprint.fingerprint)}},
     [MESSAGE_FINGERPRINT_REPLY] = {TO_MEMBER, {NUMBER(fingerprint_reply.proposal_id, id),
         PAYLOAD(fingerprint_reply.difference)}},
     [MESSAGE_OBJECTION] = {TO_SERVER, {NUMBER(objection.reason, code),
@@ -379,8 +379,8 @@ const struct message_format message_formats[] = {
     /* streams.h */
     [MESSAGE_OPEN] = {TO_SERVER, {NUMBER(open.volume_id, subject), NUMBER(open.logging, code),
         NUMBER(open.protection, id)}, .decode = check_open},
-    [MESSAGE_ROSTER] = {TO_MEMBER, {FLAG(roster.is_deposed, DEPOSED)},
-        .encode = encode_roster, .decode = decode_roster},
+    [MESSAGE_REPLICA_SET] = {TO_MEMBER, {FLAG(replica_set.is_deposed, DEPOSED)},
+        .encode = encode_replica_set, .decode = decode_replica_set},
     [MESSAGE_SET_CHANGE] = {TO_SERVER, {NUMBER(set_change.stream_id, subject),
         NUMBER(set_change.generation, id), NUMBER(set_change.change, code),
         NAME(set_change.candidate), NUMBER(set_change.has_unacknowledged_writes, value)},
@@ -417,8 +417,8 @@ const struct message_format message_formats[] = {
 
     /* replication.h */
     [MESSAGE_KEEPER_STATUS] = {FROM_KEEPER, {FLAG(keeper_status.is_available, AVAILABLE),
-        FLAG(keeper_status.is_full, CROWDED), PAYLOAD(keeper_status.standing)}},
-    [MESSAGE_RECORD] = {TO_KEEPER | FROM_DONOR, {NUMBER(record.replica_id, epoch),
+        FLAG(keeper_status.is_full, CROWDED), PAYLOAD(keeper_status.live_sessions)}},
+    [MESSAGE_RECORD] = {TO_KEEPER | FROM_REPAIR_SOURCE, {NUMBER(record.replica_id, epoch),
         NUMBER(record.position, id), FLAG(record.is_resync, RESYNC), NUMBER(record.pin, subject),
         NUMBER(record.record.kind, code), NUMBER(record.record.sequence, value),
         NUMBER(record.record.offset, offset), NUMBER(record.record.length, length),
@@ -434,9 +434,9 @@ const struct message_format message_formats[] = {
         BLOCK(pinned.data)}, .decode = check_pinned},
     [MESSAGE_UNPIN] = {FROM_KEEPER, {NUMBER(unpin.pin, id)}},
     [MESSAGE_WITHDRAW] = {.routes = TO_KEEPER},
-    [MESSAGE_REPAIR_OFFER] = {FROM_DONOR, {NUMBER(repair_offer.epoch, epoch)}},
-    [MESSAGE_REPAIR_REQUEST] = {.routes = TO_DONOR},
-    [MESSAGE_REPAIR_DONE] = {FROM_DONOR, {NUMBER(repair_done.epoch, epoch),
+    [MESSAGE_REPAIR_OFFER] = {FROM_REPAIR_SOURCE, {NUMBER(repair_offer.epoch, epoch)}},
+    [MESSAGE_REPAIR_REQUEST] = {.routes = TO_REPAIR_SOURCE},
+    [MESSAGE_REPAIR_DONE] = {FROM_REPAIR_SOURCE, {NUMBER(repair_done.epoch, epoch),
         NUMBER(repair_done.logged_sequence, id)}},
 
     /* cache.h */
@@ -448,7 +448,7 @@ const struct message_format message_formats[] = {
     [MESSAGE_SINGLETS] = {TO_MEMBER, {NUMBER(singlets.volume_id, subject),
         PAYLOAD(singlets.are_singlets)}},
     [MESSAGE_SUSPECT] = {TO_SERVER, {NUMBER(suspect.holder, code)}},
-    [MESSAGE_MOVED] = {TO_SERVER, {FLAG(moved.wants_sole, WITH_SOLE), PAYLOAD(moved.moves)},
+    [MESSAGE_MOVED] = {TO_SERVER, {FLAG(moved.wants_sole, WITH_SOLE), PAYLOAD(moved.updates)},
         .decode = check_moved},
     [MESSAGE_SOLE] = {TO_MEMBER, {NUMBER(sole.volume_id, subject), NUMBER(sole.offset, offset),
         NUMBER(sole.version, value)}},

@@ -40,7 +40,7 @@
     X(MESSAGE_HANDED_OVER, 25, handed_over)                                                        \
     X(MESSAGE_OPEN, 30, open)                                                                      \
     X(MESSAGE_DENY, 31, deny)                                                                      \
-    X(MESSAGE_ROSTER, 32, roster)                                                                  \
+    X(MESSAGE_REPLICA_SET, 32, replica_set)                                                                  \
     X(MESSAGE_SET_CHANGE, 33, set_change)                                                          \
     X(MESSAGE_SEAL, 34, seal)                                                                      \
     X(MESSAGE_SEAL_REPORT, 35, seal_report)                                                        \

@@ -8,36 +8,36 @@
 #include "conf/coordinator.h"
 #include "ctl/common/query.h"
 
-struct plea;
+struct request_target;
 
-struct petition {
+struct admin_request {
     /* Once it is done. `text` is what the authorities have said, and `failure` is of the first that
      * has failed. */
     bool has_failed;
     char *text;
     struct failure failure;
 
-    struct asker *asker;
+    struct admin_client *admin;
     enum message_type type;
     const char *argument;
-    struct plea *pleas;
-    size_t plea_count;
+    struct request_target *targets;
+    size_t target_count;
 };
 
 /* MESSAGE_ADMIN_DRAIN with a volume or "", or MESSAGE_ADMIN_DISCARD with a node. The name must
  * outlive it. */
-void petition_start(struct petition *petition, struct asker *asker, enum message_type type,
-                    const char *argument);
+void admin_request_start(struct admin_request *request, struct admin_client *admin,
+                         enum message_type type, const char *argument);
 
 /* Any request, to this authority alone. */
-void petition_start_at(struct petition *petition, struct asker *asker,
-                       const struct conf_authority *authority, enum message_type type,
-                       const char *argument);
+void admin_request_start_at(struct admin_request *request, struct admin_client *admin,
+                            const struct conf_coordinator *coordinator, enum message_type type,
+                            const char *argument);
 
 /* Runs the loop until it is done, or for at most so long. Returns whether it is done. */
-bool petition_wait(struct petition *petition, uint64_t duration_ms);
+bool admin_request_wait(struct admin_request *request, uint64_t duration_ms);
 
 /* Prints `text`, and spoils it. */
-void petition_print(struct petition *petition);
+void admin_request_print(struct admin_request *request);
 
-void petition_free(struct petition *petition);
+void admin_request_free(struct admin_request *request);

@@ -14,7 +14,7 @@ static void worsen(json_t *volume, uint64_t state, const char *advice)
 {
     uint64_t old = VOLUME_OK;
 
-    while (strcmp(volume_state_names[old], survey_text(volume, "state")) != 0)
+    while (strcmp(volume_state_names[old], status_json_text(volume, "state")) != 0)
         old++;
     if (state <= old || state > VOLUME_BLOCKED)
         return;
@@ -46,59 +46,60 @@ static void note_server(json_t *volume, const char *node, bool is_read_only)
                "two servers serve it; stop one, and give both the same config and the same Ceph");
 }
 
-static void merge_volumes(json_t *survey, const struct conf *conf, const json_t *answer,
+static void merge_volumes(json_t *cluster, const struct conf *conf, const json_t *answer,
                           struct vacancy *vacancies)
 {
-    const json_t *volumes = json_object_get(survey, "volumes");
-    const char *node = survey_text(json_object_get(answer, "node"), "name");
+    const json_t *volumes = json_object_get(cluster, "volumes");
+    const char *node = status_json_text(json_object_get(answer, "node"), "name");
     json_t *view, *volume;
     size_t i, j;
 
     json_array_foreach (json_object_get(answer, "volumes"), i, view) {
         const json_t *serves = json_object_get(view, "serves");
-        uint64_t state = survey_number(view, "state");
+        uint64_t state = status_json_number(view, "state");
 
         json_array_foreach (volumes, j, volume) {
-            if (strcmp(survey_text(volume, "name"), survey_text(view, "name")) != 0)
+            if (strcmp(status_json_text(volume, "name"), status_json_text(view, "name")) != 0)
                 continue;
-            if (survey_number(view, "size"))
+            if (status_json_number(view, "size"))
                 json_object_set(volume, "size", json_object_get(view, "size"));
             if (json_is_true(serves))
                 note_server(volume, node, conf->volumes[j].read_only);
             if (!json_is_false(serves)) {
-                worsen(volume, state, survey_text(view, "advice"));
+                worsen(volume, state, status_json_text(view, "advice"));
                 continue;
             }
             note_vacancy(&vacancies[j], max_u64(state, VOLUME_RECOVERING),
-                         state ? survey_text(view, "advice")
+                         state ? status_json_text(view, "advice")
                                : "its server is silent, and its standby is about to take over");
             if (state != VOLUME_OK)
-                findings_warn(survey, "%s cannot serve volume %s now: %s", node,
-                              survey_text(volume, "name"), survey_text(view, "advice"));
+                status_warnings_add_one(cluster, "%s cannot serve volume %s now: %s", node,
+                                        status_json_text(volume, "name"),
+                                        status_json_text(view, "advice"));
         }
     }
 }
 
-static void add_waiting(json_t *survey, const json_t *counts)
+static void add_waiting(json_t *cluster, const json_t *counts)
 {
     json_t *volume;
     size_t i;
 
-    json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
-        uint64_t count = survey_number(volume, "waiting_requests") +
-                         survey_number(counts, survey_text(volume, "name"));
+    json_array_foreach (json_object_get(cluster, "volumes"), i, volume) {
+        uint64_t count = status_json_number(volume, "waiting_requests") +
+                         status_json_number(counts, status_json_text(volume, "name"));
 
         json_object_set_new(volume, "waiting_requests", json_integer((json_int_t)count));
     }
 }
 
-static void add_absent(json_t *survey, const struct conf *conf, const struct conf_node *node,
+static void add_absent(json_t *cluster, const struct conf *conf, const struct conf_node *node,
                        const struct query *query, struct vacancy *vacancies)
 {
     bool is_server = node->is_server, is_explained = false;
     char advice[512];
 
-    json_array_append_new(json_object_get(survey, "nodes"),
+    json_array_append_new(json_object_get(cluster, "nodes"),
                           json_pack("{so ss ss}", "name", status_string(node->name), "role",
                                     is_server ? "server" : "client", "state", "down"));
     if (query->was_refused)
@@ -110,18 +111,18 @@ static void add_absent(json_t *survey, const struct conf *conf, const struct con
                  query->text && query->result ? query->text : "no answer",
                  is_server ? "nbdsrv" : "deferd");
     for (size_t i = 0; i < conf->volume_count; i++) {
-        struct conf_authority authority = conf_authority_of(conf, &conf->volumes[i]);
+        struct conf_coordinator coordinator = conf_coordinator_of(conf, &conf->volumes[i]);
 
-        if (!conf_may_run(&authority, node))
+        if (!conf_may_run(&coordinator, node))
             continue;
         note_vacancy(&vacancies[i], VOLUME_BLOCKED, advice);
-        is_explained |= authority.server_count == 1;
+        is_explained |= coordinator.server_count == 1;
     }
     if (!is_explained)
-        findings_warn(survey, "%s", advice);
+        status_warnings_add_one(cluster, "%s", advice);
 }
 
-static void add_node(json_t *survey, const struct conf *conf, const struct conf_node *node,
+static void add_node(json_t *cluster, const struct conf *conf, const struct conf_node *node,
                      const struct query *query, struct vacancy *vacancies)
 {
     json_t *answer = query->is_done && query->result == 0 ? json_loads(query->text, 0, NULL) : NULL;
@@ -129,43 +130,43 @@ static void add_node(json_t *survey, const struct conf *conf, const struct conf_
     size_t i;
 
     if (json_is_object(json_object_get(answer, "node"))) {
-        json_array_append(json_object_get(survey, "nodes"), json_object_get(answer, "node"));
-        merge_volumes(survey, conf, answer, vacancies);
-        add_waiting(survey, json_object_get(answer, "waiting"));
+        json_array_append(json_object_get(cluster, "nodes"), json_object_get(answer, "node"));
+        merge_volumes(cluster, conf, answer, vacancies);
+        add_waiting(cluster, json_object_get(answer, "waiting"));
         json_array_foreach (json_object_get(answer, "warnings"), i, warning) {
             if (json_is_string(warning))
-                findings_warn(survey, "%s: %s", node->name, json_string_value(warning));
+                status_warnings_add_one(cluster, "%s: %s", node->name, json_string_value(warning));
         }
     } else {
-        add_absent(survey, conf, node, query, vacancies);
+        add_absent(cluster, conf, node, query, vacancies);
     }
     json_decref(answer);
 }
 
 /* Before the clients are heard, as a server knows better why they cannot join. */
-static void add_vacancies(json_t *survey, const struct vacancy *vacancies)
+static void add_vacancies(json_t *cluster, const struct vacancy *vacancies)
 {
     json_t *volume;
     size_t i;
 
-    json_array_foreach (json_object_get(survey, "volumes"), i, volume) {
+    json_array_foreach (json_object_get(cluster, "volumes"), i, volume) {
         if (json_is_null(json_object_get(volume, "server")) && vacancies[i].advice[0])
             worsen(volume, vacancies[i].state, vacancies[i].advice);
     }
 }
 
-json_t *survey_take(struct asker *asker, const bool *skipped)
+json_t *cluster_status_collect(struct admin_client *admin, const bool *skipped)
 {
-    const struct conf *conf = asker->conf;
+    const struct conf *conf = admin->conf;
     size_t count = conf_node_count(conf);
     struct query *queries = calloc(count, sizeof *queries);
     struct vacancy *vacancies = calloc(conf->volume_count, sizeof *vacancies);
-    json_t *survey = json_pack("{s[] s[] s[]}", "nodes", "volumes", "warnings");
+    json_t *cluster = json_pack("{s[] s[] s[]}", "nodes", "volumes", "warnings");
 
-    ASSERT(queries && vacancies && survey);
+    ASSERT(queries && vacancies && cluster);
     for (size_t i = 0; i < conf->volume_count; i++)
         json_array_append_new(
-            json_object_get(survey, "volumes"),
+            json_object_get(cluster, "volumes"),
             json_pack("{so sI ss sn si}", "name", status_string(conf->volumes[i].name), "size",
                       (json_int_t)conf->volumes[i].size, "state", volume_state_names[VOLUME_OK],
                       "server", "waiting_requests", 0));
@@ -173,17 +174,17 @@ json_t *survey_take(struct asker *asker, const bool *skipped)
         if (skipped && skipped[i])
             queries[i] = (struct query){.is_done = true, .result = -1};
         else
-            query_start(&queries[i], asker, conf_node(conf, i), MESSAGE_STATUS, "");
+            query_start(&queries[i], admin, conf_node(conf, i), MESSAGE_STATUS, "");
     }
-    asker_wait(asker, queries, count, ANSWER_MS);
+    admin_client_wait(admin, queries, count, ANSWER_MS);
     for (size_t i = 0; i < count; i++) {
-        add_node(survey, conf, conf_node(conf, i), &queries[i], vacancies);
+        add_node(cluster, conf, conf_node(conf, i), &queries[i], vacancies);
         if (i + 1 == conf->server_count)
-            add_vacancies(survey, vacancies);
+            add_vacancies(cluster, vacancies);
         query_free(&queries[i]);
     }
-    findings_add(survey, conf);
+    status_warnings_add(cluster, conf);
     free(vacancies);
     free(queries);
-    return survey;
+    return cluster;
 }

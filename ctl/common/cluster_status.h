@@ -5,4 +5,4 @@
 #include "ctl/common/status_json.h"
 
 /* `skipped`, by node index, may be NULL; those nodes count as down. Free with json_decref(). */
-json_t *survey_take(struct asker *asker, const bool *skipped);
+json_t *cluster_status_collect(struct admin_client *admin, const bool *skipped);

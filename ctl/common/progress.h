@@ -4,11 +4,11 @@
 #include "ctl/common/query.h"
 
 enum {
-    WATCH_EVERY_MS = 250
+    PROGRESS_EVERY_MS = 250
 };
 
-struct watch {
-    struct asker *asker;
+struct progress {
+    struct admin_client *admin;
     const char *volume; /* "" for all */
     bool is_on_terminal, has_printed;
     uint64_t started_ms, printed_ms, progress_ms, unblocked_ms;
@@ -17,9 +17,9 @@ struct watch {
     bool has_looked;
 };
 
-void watch_begin(struct watch *watch, struct asker *asker, const char *volume);
+void progress_begin(struct progress *progress, struct admin_client *admin, const char *volume);
 
 /* Surveys the cluster. Fails after `io_timeout` without progress, or if a volume stays blocked. */
-bool watch_look(struct watch *watch, struct failure *failure);
+bool progress_poll(struct progress *progress, struct failure *failure);
 
-void watch_end(struct watch *watch);
+void progress_end(struct progress *progress);

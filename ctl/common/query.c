@@ -12,11 +12,11 @@ struct alarm {
     struct io *io;
 };
 
-void asker_init(struct asker *asker, struct io *io, const struct conf *conf,
-                int (*run)(struct io *io))
+void admin_client_init(struct admin_client *admin, struct io *io, const struct conf *conf,
+                       int (*run)(struct io *io))
 {
-    *asker = (struct asker){.io = io, .conf = conf, .run = run};
-    link_pool_init(&asker->links, io, 4 * (conf_node_count(conf) + conf->ceph_capacity) + 16,
+    *admin = (struct admin_client){.io = io, .conf = conf, .run = run};
+    link_pool_init(&admin->links, io, 4 * (conf_node_count(conf) + conf->ceph_capacity) + 16,
                    conf->lease_ms, conf->link_keys);
 }
 
@@ -25,31 +25,31 @@ static void ring(struct io_timer *timer)
     io_stop(container_of(timer, struct alarm, timer)->io, 0);
 }
 
-bool asker_wait(struct asker *asker, const struct query *queries, size_t count,
-                uint64_t duration_ms)
+bool admin_client_wait(struct admin_client *admin, const struct query *queries, size_t count,
+                       uint64_t duration_ms)
 {
-    struct alarm alarm = {.timer.fire = ring, .io = asker->io};
+    struct alarm alarm = {.timer.fire = ring, .io = admin->io};
     size_t done_count = 0;
 
-    io_timer_set(asker->io, &alarm.timer, io_now_ms(asker->io) + duration_ms);
+    io_timer_set(admin->io, &alarm.timer, io_now_ms(admin->io) + duration_ms);
     for (;;) {
         while (done_count < count && queries[done_count].is_done)
             done_count++;
         if ((count > 0 && done_count == count) || alarm.timer.order == 0)
             break;
-        asker->run(asker->io);
+        admin->run(admin->io);
     }
-    io_timer_cancel(asker->io, &alarm.timer);
+    io_timer_cancel(admin->io, &alarm.timer);
     return done_count == count;
 }
 
-void asker_turn(struct asker *asker, uint64_t duration_ms)
+void admin_client_turn(struct admin_client *admin, uint64_t duration_ms)
 {
-    struct alarm alarm = {.timer.fire = ring, .io = asker->io};
+    struct alarm alarm = {.timer.fire = ring, .io = admin->io};
 
-    io_timer_set(asker->io, &alarm.timer, io_now_ms(asker->io) + duration_ms);
-    asker->run(asker->io);
-    io_timer_cancel(asker->io, &alarm.timer);
+    io_timer_set(admin->io, &alarm.timer, io_now_ms(admin->io) + duration_ms);
+    admin->run(admin->io);
+    io_timer_cancel(admin->io, &alarm.timer);
 }
 
 static void append(struct query *query, const void *bytes, size_t length)
@@ -85,16 +85,16 @@ static void welcomed(struct query *query, const struct welcome_message *welcome)
 {
     static const char too_old[] = "it runs an older release, which lacks this command";
 
-    link_set_protocol(query->link, LINK_OPERATOR, welcome->version);
+    link_set_protocol(query->link, LINK_ADMIN, welcome->version);
     if (!link_knows(query->link, query->type))
         end(query, -EPROTONOSUPPORT, too_old, strlen(too_old));
     else if (message_first_version(query->type) > PROTOCOL_VERSION_OLDEST)
         send_question(query);
 }
 
-static enum verdict link_message(struct link *link, const struct message *message)
+static enum handler_result link_message(struct link *link, const struct message *message)
 {
-    struct query *query = link->owner;
+    struct query *query = link->user;
 
     query->was_refused = message->type == MESSAGE_REFUSE;
     if (message->type == MESSAGE_ADMIN_REPLY)
@@ -106,33 +106,34 @@ static enum verdict link_message(struct link *link, const struct message *messag
     else if (message->type == MESSAGE_WELCOME)
         welcomed(query, &message->welcome);
     else
-        return VERDICT_INVALID;
-    return VERDICT_TAKEN;
+        return HANDLER_INVALID;
+    return HANDLER_DONE;
 }
 
 static void link_closed(struct link *link)
 {
-    struct query *query = link->owner;
+    struct query *query = link->user;
     char cause[320];
 
     query->was_refused = query->has_wrong_key = link_explain(link, cause, sizeof cause);
     end(query, -ENOTCONN, cause, strlen(cause));
 }
 
-void query_start(struct query *query, struct asker *asker, const struct conf_node *node,
+void query_start(struct query *query, struct admin_client *admin, const struct conf_node *node,
                  enum message_type type, const char *argument)
 {
-    query_authority(query, asker, node, "", type, argument);
+    query_coordinator(query, admin, node, "", type, argument);
 }
 
-void query_authority(struct query *query, struct asker *asker, const struct conf_node *server,
-                     const char *volume, enum message_type type, const char *argument)
+void query_coordinator(struct query *query, struct admin_client *admin,
+                       const struct conf_node *server, const char *volume, enum message_type type,
+                       const char *argument)
 {
     static const struct link_handler handler = {.message = link_message, .closed = link_closed};
-    struct hello hello = {.purpose = LINK_OPERATOR, .from = "deferctl", .life = 1};
+    struct hello hello = {.purpose = LINK_ADMIN, .from = "deferctl", .incarnation = 1};
 
-    *query = (struct query){.io = asker->io, .type = type, .argument = argument};
-    query->link = link_connect(&asker->links, &server->address, &handler, query);
+    *query = (struct query){.io = admin->io, .type = type, .argument = argument};
+    query->link = link_connect(&admin->links, &server->address, &handler, query);
     ASSERT(query->link);
     text_copy(hello.to, sizeof hello.to, server->name);
     text_copy(hello.volume, sizeof hello.volume, volume);

@@ -5,7 +5,7 @@
 #include "conf/conf.h"
 
 /* What a program needs to ask. */
-struct asker {
+struct admin_client {
     struct io *io;
     const struct conf *conf;
     struct link_pool links;
@@ -27,24 +27,25 @@ struct query {
     const char *argument;
 };
 
-void asker_init(struct asker *asker, struct io *io, const struct conf *conf,
-                int (*run)(struct io *io));
+void admin_client_init(struct admin_client *admin, struct io *io, const struct conf *conf,
+                       int (*run)(struct io *io));
 
 /* Runs the loop until all the queries are done, or for at most so long. Returns whether they are.
  */
-bool asker_wait(struct asker *asker, const struct query *queries, size_t count,
-                uint64_t duration_ms);
+bool admin_client_wait(struct admin_client *admin, const struct query *queries, size_t count,
+                       uint64_t duration_ms);
 
 /* Runs it until any query ends, or for at most so long. */
-void asker_turn(struct asker *asker, uint64_t duration_ms);
+void admin_client_turn(struct admin_client *admin, uint64_t duration_ms);
 
 /* The argument must outlive the query. */
-void query_start(struct query *query, struct asker *asker, const struct conf_node *node,
+void query_start(struct query *query, struct admin_client *admin, const struct conf_node *node,
                  enum message_type type, const char *argument);
 
 /* The same for the authority of a volume on Ceph, or with "" for the server's own. */
-void query_authority(struct query *query, struct asker *asker, const struct conf_node *server,
-                     const char *volume, enum message_type type, const char *argument);
+void query_coordinator(struct query *query, struct admin_client *admin,
+                       const struct conf_node *server, const char *volume, enum message_type type,
+                       const char *argument);
 
 /* Ends it, if it has not ended, and frees its text. */
 void query_free(struct query *query);

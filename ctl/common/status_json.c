@@ -2,14 +2,14 @@
 
 #include <string.h>
 
-const char *survey_text(const json_t *entry, const char *key)
+const char *status_json_text(const json_t *entry, const char *key)
 {
     const char *text = json_string_value(json_object_get(entry, key));
 
     return text ? text : "";
 }
 
-uint64_t survey_number(const json_t *entry, const char *key)
+uint64_t status_json_number(const json_t *entry, const char *key)
 {
     const json_t *number = json_object_get(entry, key);
 
@@ -18,14 +18,14 @@ uint64_t survey_number(const json_t *entry, const char *key)
     return (uint64_t)json_integer_value(number);
 }
 
-uint64_t survey_total(const json_t *survey, const char *key)
+uint64_t status_json_total(const json_t *cluster, const char *key)
 {
     uint64_t total = 0;
     json_t *node;
     size_t i;
 
-    json_array_foreach (json_object_get(survey, "nodes"), i, node)
-        total += survey_number(node, key);
+    json_array_foreach (json_object_get(cluster, "nodes"), i, node)
+        total += status_json_number(node, key);
     return total;
 }
 
@@ -35,20 +35,20 @@ static json_t *find(const json_t *array, const char *name)
     size_t i;
 
     json_array_foreach (array, i, entry) {
-        if (strcmp(survey_text(entry, "name"), name) == 0)
+        if (strcmp(status_json_text(entry, "name"), name) == 0)
             return entry;
     }
     return NULL;
 }
 
-const json_t *survey_find(const json_t *survey, const char *list, const char *name)
+const json_t *status_json_find(const json_t *cluster, const char *list, const char *name)
 {
-    return find(json_object_get(survey, list), name);
+    return find(json_object_get(cluster, list), name);
 }
 
-bool survey_is(const json_t *entry, const char *state)
+bool status_json_is(const json_t *entry, const char *state)
 {
-    return strcmp(survey_text(entry, "state"), state) == 0;
+    return strcmp(status_json_text(entry, "state"), state) == 0;
 }
 
 static bool all_are(const json_t *array, const char *state)
@@ -57,31 +57,31 @@ static bool all_are(const json_t *array, const char *state)
     size_t i;
 
     json_array_foreach (array, i, entry) {
-        if (!survey_is(entry, state))
+        if (!status_json_is(entry, state))
             return false;
     }
     return true;
 }
 
-json_t *survey_find_health(const json_t *node, enum health_kind kind, const char *name)
+json_t *status_json_find_health(const json_t *node, enum health_kind kind, const char *name)
 {
     json_t *entry;
     size_t i;
 
     json_array_foreach (json_object_get(node, "health"), i, entry) {
-        if (strcmp(survey_text(entry, "kind"), health_kind_names[kind]) == 0 &&
-            (!name || strcmp(survey_text(entry, "name"), name) == 0))
+        if (strcmp(status_json_text(entry, "kind"), health_kind_names[kind]) == 0 &&
+            (!name || strcmp(status_json_text(entry, "name"), name) == 0))
             return entry;
     }
     return NULL;
 }
 
-static bool nodes_are_well(const json_t *survey)
+static bool nodes_are_well(const json_t *cluster)
 {
     json_t *node;
     size_t i;
 
-    json_array_foreach (json_object_get(survey, "nodes"), i, node) {
+    json_array_foreach (json_object_get(cluster, "nodes"), i, node) {
         if (!all_are(json_object_get(node, "health"), "ok") ||
             !all_are(json_object_get(node, "devices"), "ok"))
             return false;
@@ -89,29 +89,29 @@ static bool nodes_are_well(const json_t *survey)
     return true;
 }
 
-bool survey_is_healthy(const json_t *survey)
+bool status_json_is_healthy(const json_t *cluster)
 {
-    return all_are(json_object_get(survey, "nodes"), "up") && nodes_are_well(survey) &&
-           all_are(json_object_get(survey, "volumes"), volume_state_names[VOLUME_OK]);
+    return all_are(json_object_get(cluster, "nodes"), "up") && nodes_are_well(cluster) &&
+           all_are(json_object_get(cluster, "volumes"), volume_state_names[VOLUME_OK]);
 }
 
-const char *survey_verdict(const json_t *survey, const struct conf *conf)
+const char *status_json_summary(const json_t *cluster, const struct conf *conf)
 {
     json_t *node;
     size_t i;
 
-    json_array_foreach (json_object_get(survey, "nodes"), i, node) {
+    json_array_foreach (json_object_get(cluster, "nodes"), i, node) {
         if (json_is_false(json_object_get(node, "protected")))
             return "NOT PROTECTED: some dirty data has fewer copies than it should.";
     }
-    if (!all_are(json_object_get(survey, "volumes"), volume_state_names[VOLUME_OK]))
+    if (!all_are(json_object_get(cluster, "volumes"), volume_state_names[VOLUME_OK]))
         return "NEEDS ATTENTION: not every volume is ok.";
-    if (all_are(json_object_get(survey, "nodes"), "up") && !nodes_are_well(survey))
+    if (all_are(json_object_get(cluster, "nodes"), "up") && !nodes_are_well(cluster))
         return "NEEDS ATTENTION: see the warnings.";
     for (i = 0; i < conf->volume_count; i++) {
         if (!conf->volumes[i].read_only && conf->volumes[i].mode.protection == PROTECTION_NONE)
             return "As configured: writes to volumes with protection = \"none\" have one copy.";
     }
-    return survey_is_healthy(survey) ? "All answered writes are protected."
-                                     : "The writes of the nodes that are up are protected.";
+    return status_json_is_healthy(cluster) ? "All answered writes are protected."
+                                           : "The writes of the nodes that are up are protected.";
 }

@@ -4,17 +4,17 @@
 #include "conf/conf.h"
 #include "ctl/common/status_json.h"
 
-void findings_warn(json_t *survey, const char *format, ...) PRINTF(2, 3);
+void status_warnings_add_one(json_t *cluster, const char *format, ...) PRINTF(2, 3);
 
 /* Once the survey has all nodes. It also marks each one that runs another config than `conf`. */
-void findings_add(json_t *survey, const struct conf *conf);
+void status_warnings_add(json_t *cluster, const struct conf *conf);
 
 /* Prints the warnings, after an empty line if there are any. */
-void findings_print(const json_t *survey);
+void status_warnings_print(const json_t *cluster);
 
 /* A volume's state, its waiting requests and its advice. */
 struct volume_text {
     char text[1280];
 };
 
-struct volume_text findings_describe_volume(const json_t *volume);
+struct volume_text status_warnings_describe_volume(const json_t *volume);

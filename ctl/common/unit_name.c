@@ -4,9 +4,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-static struct instance_name unescape(const char *at, char dash)
+static struct unit_name unescape(const char *at, char dash)
 {
-    struct instance_name name = {""};
+    struct unit_name name = {""};
 
     for (size_t length = 0; *at && length < sizeof name.text - 1; length++, at++) {
         if (strncmp(at, "\\x", 2) == 0 && isxdigit((unsigned char)at[2]) &&
@@ -20,9 +20,9 @@ static struct instance_name unescape(const char *at, char dash)
     return name;
 }
 
-struct instance_name instance_volume(const char *instance, const struct conf *conf)
+struct unit_name unit_name_volume(const char *instance, const struct conf *conf)
 {
-    struct instance_name dashed = unescape(instance, '-'), slashed = unescape(instance, '/');
+    struct unit_name dashed = unescape(instance, '-'), slashed = unescape(instance, '/');
 
     return conf && !conf_find_volume(conf, dashed.text) && conf_find_volume(conf, slashed.text)
                ? slashed

@@ -9,11 +9,11 @@
 
 #include <jansson.h>
 
-#define EXERCISE_VOLUME "vol0"
+#define DRILL_RUN_VOLUME "vol0"
 #define NOTHING_LOST "no answered write is lost"
 
 enum {
-    EXERCISE_MOMENTS_MAX = 16
+    DRILL_RUN_MOMENTS_MAX = 16
 };
 
 struct moment {
@@ -22,7 +22,7 @@ struct moment {
     char text[200];
 };
 
-struct exercise {
+struct drill_run {
     /* The caller's. */
     struct mode mode;
     uint64_t seed;
@@ -32,59 +32,57 @@ struct exercise {
     bool has_failed;
     struct failure failure;
     const char *promise; /* what the mode says of this fault */
-    struct ledger_audit audit;
+    struct oracle_audit audit;
     size_t moment_count;
-    struct moment moments[EXERCISE_MOMENTS_MAX];
+    struct moment moments[DRILL_RUN_MOMENTS_MAX];
 
     struct scratch scratch;
-    struct ledger ledger;
+    struct oracle oracle;
     struct load load;
     uint32_t last_writer;
-    uint64_t fault_ms, surveyed_ms;
-    json_t *survey; /* the latest */
+    uint64_t fault_ms, status_ms;
+    json_t *cluster; /* the latest */
     bool is_detected, is_taken_over;
     char keeper_before[NAME_BYTES];
 };
 
 /* Starts a server and so many clients. */
-void exercise_begin(struct exercise *exercise, size_t client_count);
-void exercise_end(struct exercise *exercise);
+void drill_run_begin(struct drill_run *run, size_t client_count);
+void drill_run_end(struct drill_run *run);
 
-void exercise_fail(struct exercise *exercise, const char *format, ...) PRINTF(2, 3);
+void drill_run_fail(struct drill_run *run, const char *format, ...) PRINTF(2, 3);
 
 /* Adds to the timeline. The first one is the fault, from which it counts. */
-void exercise_note(struct exercise *exercise, const char *event, const char *format, ...)
-    PRINTF(3, 4);
+void drill_run_note(struct drill_run *run, const char *event, const char *format, ...) PRINTF(3, 4);
 
 /* Starts a load through the node, and returns once so many writes are answered, with more in
  * flight. Some are flushed, and the last are not. */
-void exercise_write(struct exercise *exercise, const char *node, uint64_t count);
+void drill_run_write(struct drill_run *run, const char *node, uint64_t count);
 
 /* Has so many writes answered, in a part of the volume that only this node uses. `flushes`: once,
  * near the end. */
-void exercise_write_apart(struct exercise *exercise, const char *node, uint64_t count,
-                          bool flushes);
+void drill_run_write_apart(struct drill_run *run, const char *node, uint64_t count, bool flushes);
 
 /* Has so many more answered, with no error, and lets the load come to rest. */
-void exercise_write_on(struct exercise *exercise, uint64_t count);
+void drill_run_write_on(struct drill_run *run, uint64_t count);
 
 /* Looks at the status afresh, and returns the dirty bytes of all nodes. */
-uint64_t exercise_look(struct exercise *exercise);
+uint64_t drill_run_look(struct drill_run *run);
 
 /* Keeps the load and the timeline going until the condition holds. */
-void exercise_await(struct exercise *exercise, bool (*condition)(const struct exercise *exercise),
-                    const char *what);
+void drill_run_await(struct drill_run *run, bool (*condition)(const struct drill_run *run),
+                     const char *what);
 
-const char *exercise_volume_state(const struct exercise *exercise);
+const char *drill_run_volume_state(const struct drill_run *run);
 
 /* Starts the nodes that are not running. */
-void exercise_restart(struct exercise *exercise);
+void drill_run_restart(struct drill_run *run);
 
 /* Reads a block through the node: one that was written, or one that never was. */
-void exercise_first_io(struct exercise *exercise, const char *node, bool was_written);
+void drill_run_first_io(struct drill_run *run, const char *node, bool was_written);
 
 /* Runs `recover NODE --discard`, and lets the ledger know. */
-void exercise_discard(struct exercise *exercise, const char *node);
+void drill_run_discard(struct drill_run *run, const char *node);
 
 /* Checks all of the volume through the node, drains, and checks the backing file. */
-void exercise_verify(struct exercise *exercise, const char *node);
+void drill_run_verify(struct drill_run *run, const char *node);

@@ -2,17 +2,17 @@
 
 #include "base/io/os.h"
 
-static void slot_end(struct load_slot *slot, bool is_answered)
+static void slot_end(struct load_slot *slot, bool is_acknowledged)
 {
     struct load *load = slot->load;
 
     if (slot->write_id) {
-        ledger_end_write(load->ledger, slot->write_id, is_answered, false);
-        load->answered_count += is_answered;
-    } else if (is_answered) {
+        oracle_end_write(load->oracle, slot->write_id, is_acknowledged, false);
+        load->acknowledged_count += is_acknowledged;
+    } else if (is_acknowledged) {
         load->barrier = max_u64(load->barrier, slot->sent_at);
         if (load->flushes_to_disk)
-            ledger_make_durable(load->ledger, load->writer, slot->sent_at);
+            oracle_make_durable(load->oracle, load->writer, slot->sent_at);
     }
     slot->is_used = false;
     load->in_flight_count--;
@@ -39,11 +39,11 @@ static void send_one(struct load *load, struct load_slot *slot)
     bool is_flush = load->flush_every && load->unflushed_count >= load->flush_every;
     int64_t cookie;
 
-    if (!is_flush && !ledger_is_idle(load->ledger, offset, length))
+    if (!is_flush && !oracle_is_idle(load->oracle, offset, length))
         return;
     slot->load = load;
     slot->is_used = true;
-    slot->sent_at = ledger_now(load->ledger);
+    slot->sent_at = oracle_now(load->oracle);
     slot->write_id = 0;
     load->in_flight_count++;
     if (is_flush) {
@@ -52,8 +52,8 @@ static void send_one(struct load *load, struct load_slot *slot)
     } else {
         load->unflushed_count++;
         load->writes_left--;
-        slot->write_id = ledger_send_write(load->ledger,
-                                           &(struct ledger_write){.offset = offset,
+        slot->write_id = oracle_send_write(load->oracle,
+                                           &(struct oracle_write){.offset = offset,
                                                                   .length = length,
                                                                   .writer = load->writer,
                                                                   .barrier = load->barrier},

@@ -22,7 +22,7 @@ struct load_slot {
 
 struct load {
     /* The caller's. */
-    struct ledger *ledger;
+    struct oracle *oracle;
     struct nbd_handle *handle;
     uint32_t writer;
     uint64_t start, span_bytes; /* where it writes */
@@ -30,7 +30,7 @@ struct load {
     bool flushes_to_disk;
     uint64_t writes_left, flush_every; /* 0: it never flushes */
 
-    uint64_t answered_count, error_count, in_flight_count;
+    uint64_t acknowledged_count, error_count, in_flight_count;
     uint64_t barrier, unflushed_count;
     struct load_slot slots[LOAD_DEPTH];
 };

@@ -11,17 +11,17 @@
 
 #include "base/failure.h"
 
-struct ledger_write {
+struct oracle_write {
     uint64_t offset, length;
     uint32_t writer; /* one life of one daemon: a FLUSH covers its writes */
     bool is_zero;
     uint64_t barrier; /* writes answered before this were flushed before it was sent */
 
-    uint64_t answered_at; /* by the ledger's clock; 0 unless it was */
-    bool is_unsure;       /* it failed, or may have gone back: seeing it proves nothing */
+    uint64_t acknowledged_at; /* by the ledger's clock; 0 unless it was */
+    bool is_unsure;           /* it failed, or may have gone back: seeing it proves nothing */
 };
 
-struct ledger_cell {
+struct oracle_cell {
     uint32_t floor;
     uint32_t durable; /* the floor after a power cut */
     uint32_t drained; /* the floor after anything */
@@ -30,10 +30,10 @@ struct ledger_cell {
     uint32_t busy_count; /* writes in flight */
 };
 
-struct ledger {
+struct oracle {
     uint64_t size, cell_bytes;
-    struct ledger_cell *cells;
-    struct ledger_write *writes; /* by id, from 1 */
+    struct oracle_cell *cells;
+    struct oracle_write *writes; /* by id, from 1 */
     uint32_t last_id, audited_id;
     size_t capacity;
     uint64_t clock;
@@ -42,56 +42,56 @@ struct ledger {
 };
 
 /* What a request had to go by when it was sent. */
-struct ledger_read {
+struct oracle_read {
     uint64_t offset, length, sent_at;
     uint32_t *floors;
 };
 
-struct ledger_audit {
+struct oracle_audit {
     uint64_t checked, lost; /* answered writes since the last audit */
     uint64_t lost_bytes;
 };
 
 /* `cell_bytes` is a multiple of 16. The volume starts as zeros. */
-void ledger_init(struct ledger *ledger, uint64_t size, uint64_t cell_bytes);
-void ledger_free(struct ledger *ledger);
+void oracle_init(struct oracle *oracle, uint64_t size, uint64_t cell_bytes);
+void oracle_free(struct oracle *oracle);
 
 /* Whether no write to the range is in flight. */
-bool ledger_is_idle(const struct ledger *ledger, uint64_t offset, uint64_t length);
+bool oracle_is_idle(const struct oracle *oracle, uint64_t offset, uint64_t length);
 
 /* Returns its id, and fills `bytes` unless it is a zero. Needs the first five fields.
  */
-uint32_t ledger_send_write(struct ledger *ledger, const struct ledger_write *write, uint8_t *bytes);
+uint32_t oracle_send_write(struct oracle *oracle, const struct oracle_write *write, uint8_t *bytes);
 
 /* A write that was not answered may take effect all the same, but never after a later one. */
-void ledger_end_write(struct ledger *ledger, uint32_t id, bool is_answered, bool is_durable);
+void oracle_end_write(struct oracle *oracle, uint32_t id, bool is_acknowledged, bool is_durable);
 
 /* Ends a zero that is known to have had no effect. */
-void ledger_refuse_zero(struct ledger *ledger, uint32_t id);
+void oracle_refuse_zero(struct oracle *oracle, uint32_t id);
 
 /* A moment, for `barrier` and the calls below. */
-uint64_t ledger_now(struct ledger *ledger);
+uint64_t oracle_now(struct oracle *oracle);
 
 /* The writes answered before `moment` survive a power cut: this writer's, or with 0 everyone's. */
-void ledger_make_durable(struct ledger *ledger, uint32_t writer, uint64_t moment);
+void oracle_make_durable(struct oracle *oracle, uint32_t writer, uint64_t moment);
 
 /* They survive anything. */
-void ledger_make_drained(struct ledger *ledger, uint64_t moment);
+void oracle_make_drained(struct oracle *oracle, uint64_t moment);
 
 /* From now on, what is not durable may be gone: this writer's, or with 0 everyone's. */
-void ledger_allow_going_back(struct ledger *ledger, uint32_t writer);
+void oracle_allow_rollback(struct oracle *oracle, uint32_t writer);
 
 /* All that is not drained may be gone, in any order. */
-void ledger_allow_loss(struct ledger *ledger);
+void oracle_allow_loss(struct oracle *oracle);
 
-void ledger_send_read(struct ledger *ledger, struct ledger_read *read, uint64_t offset,
+void oracle_send_read(struct oracle *oracle, struct oracle_read *read, uint64_t offset,
                       uint64_t length);
 
 /* Checks the bytes, unless they are NULL, and frees the read. */
-bool ledger_end_read(struct ledger *ledger, struct ledger_read *read, const uint8_t *bytes,
+bool oracle_end_read(struct oracle *oracle, struct oracle_read *read, const uint8_t *bytes,
                      struct failure *failure);
 
 /* Checks an image of the whole volume, which is drained and has nothing in flight. From then
  * on, each cell must keep its content until it is written again. */
-bool ledger_audit(struct ledger *ledger, const uint8_t *image, struct ledger_audit *audit,
+bool oracle_audit(struct oracle *oracle, const uint8_t *image, struct oracle_audit *audit,
                   struct failure *failure);

@@ -6,7 +6,7 @@
 struct scenario {
     const char *name, *summary;
     size_t client_count;
-    void (*play)(struct exercise *exercise);
+    void (*play)(struct drill_run *run);
     enum protection protection; /* any but mirror has a mode of its own */
 };
 

@@ -157,7 +157,7 @@ bool scratch_reload(struct scratch *scratch, struct failure *failure)
         return false;
     scratch->io = uring_create("deferctl", failure);
     if (scratch->io)
-        asker_init(&scratch->asker, scratch->io, &scratch->conf, uring_run);
+        admin_client_init(&scratch->admin, scratch->io, &scratch->conf, uring_run);
     return scratch->io != NULL;
 }
 
@@ -268,15 +268,15 @@ static bool has_best_keeper(const struct conf *conf, size_t index, const json_t 
 {
     const struct conf_volume *volume = conf->volumes;
     const struct conf_node *client = conf_node(conf, index), *keeper;
-    struct conf_authority authority;
+    struct conf_coordinator coordinator;
 
     while (volume < conf->volumes + conf->volume_count && volume->read_only)
         volume++;
     if (client->is_server || volume == conf->volumes + conf->volume_count)
         return true;
-    authority = conf_authority_of(conf, volume);
-    keeper = conf_first_keeper(conf, client, &authority, volume->mode);
-    return keeper == client || strcmp(survey_text(node, "keeper"), keeper->name) == 0;
+    coordinator = conf_coordinator_of(conf, volume);
+    keeper = conf_first_keeper(conf, client, &coordinator, volume->mode);
+    return keeper == client || strcmp(status_json_text(node, "keeper"), keeper->name) == 0;
 }
 
 bool scratch_start_all(struct scratch *scratch, struct failure *failure)
@@ -287,16 +287,17 @@ bool scratch_start_all(struct scratch *scratch, struct failure *failure)
     for (size_t i = 0; i < conf_node_count(conf); i++)
         scratch_start(scratch, conf_node(conf, i)->name);
     for (;;) {
-        json_t *survey = survey_take(&scratch->asker, NULL);
+        json_t *cluster = cluster_status_collect(&scratch->admin, NULL);
         const char *late = NULL;
 
         for (size_t i = 0; i < conf_node_count(conf); i++) {
-            const json_t *node = survey_find(survey, "nodes", conf_node(conf, i)->name);
+            const json_t *node = status_json_find(cluster, "nodes", conf_node(conf, i)->name);
 
-            if (strcmp(survey_text(node, "state"), "up") != 0 || !has_best_keeper(conf, i, node))
+            if (strcmp(status_json_text(node, "state"), "up") != 0 ||
+                !has_best_keeper(conf, i, node))
                 late = conf_node(conf, i)->name;
         }
-        json_decref(survey);
+        json_decref(cluster);
         if (!late)
             return true;
         for (size_t i = 0; i < conf_node_count(conf); i++) {

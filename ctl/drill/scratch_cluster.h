@@ -30,7 +30,7 @@ struct scratch {
     char short_folder[32]; /* the same, for this process, and short enough for socket paths */
     char bin_folder[PATH_MAX];
     struct conf conf;
-    struct asker asker;
+    struct admin_client admin;
     pid_t pids[SCRATCH_NODES_MAX];   /* by node index; 0 while it is not running */
     bool is_away[SCRATCH_NODES_MAX]; /* not running, or paused */
 

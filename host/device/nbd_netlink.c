@@ -81,9 +81,9 @@ static void put_socket(struct order *order, int descriptor)
     nla_nest_end(order->message, list);
 }
 
-static void put_patience(struct order *order, uint64_t patience_ms)
+static void put_reconnect_timeout(struct order *order, uint64_t timeout_ms)
 {
-    nla_put_u64(order->message, NBD_ATTR_DEAD_CONN_TIMEOUT, round_up(patience_ms, 1000) / 1000);
+    nla_put_u64(order->message, NBD_ATTR_DEAD_CONN_TIMEOUT, round_up(timeout_ms, 1000) / 1000);
 }
 
 static int make_dead_socket(void)
@@ -106,7 +106,7 @@ bool kernel_has_driver(void)
     return is_there;
 }
 
-int kernel_create(struct device *device, bool read_only, uint64_t patience_ms)
+int kernel_create(struct device *device, bool read_only, uint64_t timeout_ms)
 {
     uint64_t flags = NBD_HAS_FLAGS | NBD_SEND_FLUSH | NBD_SEND_FUA |
                      (read_only ? NBD_IS_READ_ONLY : NBD_SEND_TRIM | NBD_SEND_WRITE_ZEROES);
@@ -120,7 +120,7 @@ int kernel_create(struct device *device, bool read_only, uint64_t patience_ms)
         nla_put_u64(order.message, NBD_ATTR_BLOCK_SIZE_BYTES, KERNEL_SECTOR_BYTES);
         nla_put_u64(order.message, NBD_ATTR_SERVER_FLAGS, flags);
         nla_put_u64(order.message, NBD_ATTR_TIMEOUT, 0);
-        put_patience(&order, patience_ms);
+        put_reconnect_timeout(&order, timeout_ms);
         put_label(&order, device);
         put_socket(&order, socket);
     }
@@ -177,12 +177,12 @@ int kernel_requeue(const struct device *device)
     return result;
 }
 
-int kernel_set_patience(const struct device *device, uint64_t patience_ms)
+int kernel_set_reconnect_timeout(const struct device *device, uint64_t timeout_ms)
 {
     struct order order;
 
     if (begin_reconfigure(&order, device))
-        put_patience(&order, patience_ms);
+        put_reconnect_timeout(&order, timeout_ms);
     return end_reconfigure(&order);
 }
 

@@ -11,8 +11,8 @@
 bool kernel_has_driver(void);
 
 /* Makes a device whose socket is dead. Its I/O waits for a live one, each time for up to
- * `patience_ms`. Sets the index if that is KERNEL_ANY_INDEX. */
-int kernel_create(struct device *device, bool read_only, uint64_t patience_ms);
+ * `timeout_ms`. Sets the index if that is KERNEL_ANY_INDEX. */
+int kernel_create(struct device *device, bool read_only, uint64_t timeout_ms);
 
 /* False without CAP_SYS_ADMIN. */
 bool kernel_may_configure(const struct device *device);
@@ -21,6 +21,6 @@ bool kernel_may_configure(const struct device *device);
  * while the old one lives. If it takes one, a device that has timed out goes on. */
 int kernel_reconnect(const struct device *device, int socket);
 int kernel_requeue(const struct device *device); /* reconnects it with a dead socket */
-int kernel_set_patience(const struct device *device, uint64_t patience_ms);
+int kernel_set_reconnect_timeout(const struct device *device, uint64_t timeout_ms);
 int kernel_resize(const struct device *device);
 int kernel_disconnect(const struct device *device);

@@ -63,7 +63,7 @@ static void run_job(struct device_worker *worker)
         if (worker->result == 0)
             device_links_remove(job->device.index);
         break;
-    case DEVICE_CLAIM:
+    case DEVICE_PREFAULT:
         if (madvise(job->ram.iov_base, job->ram.iov_len, MADV_POPULATE_WRITE) != 0)
             worker->result = -errno;
         break;

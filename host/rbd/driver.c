@@ -11,9 +11,9 @@ struct rbd_driver {
     struct io *io;
 };
 
-static void work(struct errand *errand)
+static void work(struct work_item *item)
 {
-    struct rbd_image *image = container_of(errand, struct rbd_image, errand);
+    struct rbd_image *image = container_of(item, struct rbd_image, item);
     struct ceph_job *job = image->job;
 
     image->result = 0;
@@ -25,9 +25,9 @@ static void work(struct errand *errand)
         image->result = image_run_record_job(image, job);
 }
 
-static void done(struct errand *errand)
+static void done(struct work_item *item)
 {
-    struct rbd_image *image = container_of(errand, struct rbd_image, errand);
+    struct rbd_image *image = container_of(item, struct rbd_image, item);
     struct ceph_job *job = image->job;
 
     image->job = NULL;
@@ -36,7 +36,7 @@ static void done(struct errand *errand)
 
 static void refuse(struct io_task *task)
 {
-    done(&container_of(task, struct rbd_image, refusal)->errand);
+    done(&container_of(task, struct rbd_image, refusal)->item);
 }
 
 /* Not before the loop runs: a thread inherits the signals that are blocked by then. */
@@ -58,7 +58,7 @@ static void run(struct ceph_image *base, struct ceph_job *job)
     image->job = job;
     image->result = start_threads(image);
     if (image->result == 0) {
-        worker_send(&image->jobs, &image->errand);
+        worker_send(&image->jobs, &image->item);
         return;
     }
     failure_set(&job->failure, "cannot start a thread for Ceph: %s; raise the process's limits",
@@ -86,7 +86,7 @@ static struct ceph_image *create(struct ceph_driver *base, const struct ceph_opt
     image->image = (struct ceph_image){run, image_submit};
     image->io = io;
     image->options = *options;
-    image->errand = (struct errand){.work = work, .done = done};
+    image->item = (struct work_item){.work = work, .done = done};
     image->refusal.run = refuse;
     image->release.run = release;
     io_at_release(io, &image->release);

@@ -17,7 +17,7 @@ struct rbd_image {
     struct mailbox mailbox;
     /* Block status has a thread of its own, so that it never delays a pulse. */
     struct worker jobs, probes;
-    struct errand errand;
+    struct work_item item;
     struct ceph_job *job; /* NULL between jobs */
     int result;
 
@@ -36,7 +36,7 @@ struct rbd_image {
 int image_open(struct rbd_image *image, struct ceph_job *job); /* in open.c */
 void image_close(struct rbd_image *image);
 int image_run_record_job(struct rbd_image *image, struct ceph_job *job); /* in record.c */
-void image_withdraw_claim(struct rbd_image *image);
+void image_withdraw_fencing_token(struct rbd_image *image);
 
 /* In ops.c. */
 void image_submit(struct ceph_image *base, struct ceph_request *request);

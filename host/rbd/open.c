@@ -184,7 +184,7 @@ void image_close(struct rbd_image *image)
     if (image->handle)
         image->call.rbd_close(image->handle);
     if (image->own_address[0])
-        image_withdraw_claim(image);
+        image_withdraw_fencing_token(image);
     if (image->pool)
         image->call.rados_ioctx_destroy(image->pool);
     if (image->cluster)

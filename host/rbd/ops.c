@@ -8,7 +8,7 @@
 #define PROBE_BYTES_MAX (64 * MIB)
 
 struct transfer {
-    struct errand errand;
+    struct work_item item;
     struct rbd_image *image;
     struct ceph_request *request;
     rbd_completion_t completion;
@@ -18,9 +18,9 @@ struct transfer {
     char bytes[];
 };
 
-static void transfer_done(struct errand *errand)
+static void transfer_done(struct work_item *item)
 {
-    struct transfer *transfer = container_of(errand, struct transfer, errand);
+    struct transfer *transfer = container_of(item, struct transfer, item);
     struct ceph_request *request = transfer->request;
     struct op *op = request->op;
     int result = transfer->result < 0 ? (int)transfer->result : 0;
@@ -64,9 +64,9 @@ static int take_extent(uint64_t offset, size_t length, int exists, void *context
     return 0;
 }
 
-static void probe(struct errand *errand)
+static void probe(struct work_item *item)
 {
-    struct transfer *transfer = container_of(errand, struct transfer, errand);
+    struct transfer *transfer = container_of(item, struct transfer, item);
     const struct rbd_image *image = transfer->image;
     struct range range = transfer->range;
     uint64_t overlap = 0;
@@ -88,7 +88,7 @@ static void completed(rbd_completion_t completion, void *context)
     struct transfer *transfer = context;
 
     transfer->result = transfer->image->call.rbd_aio_get_return_value(completion);
-    mailbox_post(&transfer->image->mailbox, &transfer->errand);
+    mailbox_post(&transfer->image->mailbox, &transfer->item);
 }
 
 static int start(struct transfer *transfer, const struct op *op)
@@ -126,18 +126,18 @@ void image_submit(struct ceph_image *base, struct ceph_request *request)
 
     ASSERT(transfer); /* librbd would not survive that either */
     *transfer = (struct transfer){
-        .errand = {.work = probe, .done = transfer_done},
+        .item = {.work = probe, .done = transfer_done},
         .image = image,
         .request = request,
         .range = {op->offset, op->offset + min_u64(op->length, PROBE_BYTES_MAX)},
     };
     if (op->kind == OP_STATUS) {
-        worker_send(&image->probes, &transfer->errand);
+        worker_send(&image->probes, &transfer->item);
         return;
     }
     result = start(transfer, op);
     if (result < 0) {
         transfer->result = result;
-        mailbox_post(&image->mailbox, &transfer->errand);
+        mailbox_post(&image->mailbox, &transfer->item);
     }
 }

@@ -29,15 +29,15 @@ static int read_attribute(struct rbd_image *image, const char *name, void *bytes
 static int find_locker(struct rbd_image *image, char address[CLIENT_BYTES])
 {
     rbd_lock_mode_t mode;
-    char *owner = NULL;
+    char *primary = NULL;
     size_t count = 1;
-    int result = image->call.rbd_lock_get_owners(image->handle, &mode, &owner, &count);
+    int result = image->call.rbd_lock_get_owners(image->handle, &mode, &primary, &count);
 
     address[0] = '\0';
     if (result < 0)
         return result == -ENOENT ? 0 : result;
-    text_copy(address, CLIENT_BYTES, count ? owner : "");
-    image->call.rbd_lock_get_owners_cleanup(&owner, count);
+    text_copy(address, CLIENT_BYTES, count ? primary : "");
+    image->call.rbd_lock_get_owners_cleanup(&primary, count);
     return 0;
 }
 
@@ -65,27 +65,29 @@ static int find_stranger(struct rbd_image *image, const char *address, bool *is_
     return result;
 }
 
-static int look(struct rbd_image *image, struct ceph_sight *sight)
+static int look(struct rbd_image *image, struct ceph_lock_view *view)
 {
-    char claim[CLIENT_BYTES] = "";
+    char fencing_token[CLIENT_BYTES] = "";
     /* Read-only, librbd hides the lock. The pulse shows a server that writes. */
     int result = image->options.read_only ? 0 : find_locker(image, image->seen_address);
 
     if (result == 0)
-        result = read_attribute(image, CLAIM, claim, sizeof claim - 1);
-    *sight = (struct ceph_sight){
+        result = read_attribute(image, CLAIM, fencing_token, sizeof fencing_token - 1);
+    *view = (struct ceph_lock_view){
         .locker = image->seen_address[0] ? image_digest(image->seen_address) : 0};
-    if (result == 0 && sight->locker && strcmp(image->seen_address, claim) != 0)
-        result = find_stranger(image, image->seen_address, &sight->locker_is_foreign);
-    return result < 0 ? result : read_attribute(image, PULSE, sight->pulse, sizeof sight->pulse);
+    if (result == 0 && view->locker && strcmp(image->seen_address, fencing_token) != 0)
+        result = find_stranger(image, image->seen_address, &view->locker_is_foreign);
+    return result < 0 ? result
+                      : read_attribute(image, PULSE, view->heartbeat, sizeof view->heartbeat);
 }
 
 /* It asks the OSD, and not what this client believes. */
 static int check_lock(struct rbd_image *image)
 {
-    int is_owner = 0, result = image->call.rbd_is_exclusive_lock_owner(image->handle, &is_owner);
+    int is_primary = 0,
+        result = image->call.rbd_is_exclusive_lock_owner(image->handle, &is_primary);
 
-    return result < 0 || is_owner ? result : -EROFS;
+    return result < 0 || is_primary ? result : -EROFS;
 }
 
 /* Not left to librbd, as its release 16 fails with any rbd_blocklist_expire_seconds. */
@@ -118,11 +120,12 @@ static int break_lock(struct rbd_image *image)
     return result == -EAGAIN ? -EBUSY : result;
 }
 
-static rados_write_op_t begin_write(struct rbd_image *image, const char *claim)
+static rados_write_op_t begin_write(struct rbd_image *image, const char *fencing_token)
 {
     rados_write_op_t op = image->call.rados_create_write_op();
 
-    image->call.rados_write_op_cmpxattr(op, CLAIM, LIBRADOS_CMPXATTR_OP_EQ, claim, strlen(claim));
+    image->call.rados_write_op_cmpxattr(op, CLAIM, LIBRADOS_CMPXATTR_OP_EQ, fencing_token,
+                                        strlen(fencing_token));
     return op;
 }
 
@@ -137,7 +140,7 @@ static int end_write(struct rbd_image *image, rados_write_op_t op)
     return result < 0 ? result : 0;
 }
 
-static int swap_claim(struct rbd_image *image, const char *old, const char *next)
+static int swap_fencing_token(struct rbd_image *image, const char *old, const char *next)
 {
     rados_write_op_t op = begin_write(image, old);
 
@@ -146,20 +149,20 @@ static int swap_claim(struct rbd_image *image, const char *old, const char *next
 }
 
 /* A lock can change hands with no fence, so a claim that still stands is fenced here. */
-static int take_claim(struct rbd_image *image)
+static int take_fencing_token(struct rbd_image *image)
 {
     char old[CLIENT_BYTES] = "";
     int result = read_attribute(image, CLAIM, old, sizeof old - 1);
 
     if (result == 0 && old[0] && strcmp(old, image->fenced_address) != 0)
         result = fence(image, old);
-    return result < 0 ? result : swap_claim(image, old, image->own_address);
+    return result < 0 ? result : swap_fencing_token(image, old, image->own_address);
 }
 
 /* If that fails, the next server fences this client, which does no harm. */
-void image_withdraw_claim(struct rbd_image *image)
+void image_withdraw_fencing_token(struct rbd_image *image)
 {
-    swap_claim(image, image->own_address, "");
+    swap_fencing_token(image, image->own_address, "");
     image->own_address[0] = '\0';
 }
 
@@ -182,12 +185,12 @@ static int lock(struct rbd_image *image, struct ceph_job *job)
         return result;
     text_copy(image->own_address, CLIENT_BYTES, locker);
     job->client = image_digest(locker);
-    return take_claim(image);
+    return take_fencing_token(image);
 }
 
 static int load(struct rbd_image *image, struct ceph_job *job)
 {
-    int result = read_attribute(image, PULSE, job->sight.pulse, sizeof job->sight.pulse);
+    int result = read_attribute(image, PULSE, job->view.heartbeat, sizeof job->view.heartbeat);
 
     if (result == 0)
         result = image->call.rados_read(image->pool, image->record, (char *)job->state,
@@ -200,9 +203,9 @@ static int write_record(struct rbd_image *image, const struct ceph_job *job)
 {
     rados_write_op_t op = begin_write(image, image->own_address);
 
-    if (job->action == CEPH_PULSE)
-        image->call.rados_write_op_setxattr(op, PULSE, (const char *)job->sight.pulse,
-                                            sizeof job->sight.pulse);
+    if (job->action == CEPH_HEARTBEAT)
+        image->call.rados_write_op_setxattr(op, PULSE, (const char *)job->view.heartbeat,
+                                            sizeof job->view.heartbeat);
     else
         image->call.rados_write_op_write_full(op, (const char *)job->state, job->state_length);
     return end_write(image, op);
@@ -214,14 +217,14 @@ static int run_job(struct rbd_image *image, struct ceph_job *job)
 
     switch (job->action) {
     case CEPH_LOOK:
-        return look(image, &job->sight);
+        return look(image, &job->view);
     case CEPH_BREAK:
         return break_lock(image);
     case CEPH_LOCK:
         return lock(image, job);
     case CEPH_LOAD:
         return load(image, job);
-    case CEPH_PULSE:
+    case CEPH_HEARTBEAT:
         result = check_lock(image);
         return result < 0 ? result : write_record(image, job);
     default:
@@ -234,7 +237,7 @@ int image_run_record_job(struct rbd_image *image, struct ceph_job *job)
     static const char *const aims[] = {
         [CEPH_LOOK] = "see who has the image's lock", [CEPH_BREAK] = "break the image's lock",
         [CEPH_LOCK] = "take the image's lock",        [CEPH_LOAD] = "read the image's record",
-        [CEPH_PULSE] = "keep the image's lock",       [CEPH_SAVE] = "write the image's record",
+        [CEPH_HEARTBEAT] = "keep the image's lock",   [CEPH_SAVE] = "write the image's record",
     };
     int result = run_job(image, job);
 

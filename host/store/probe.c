@@ -32,9 +32,9 @@ static struct store_mark read_mark(int descriptor)
         return (struct store_mark){0};
     mark.cluster_id = strtoull(at, &at, 16);
     mark.volume_id = strtoull(at, &at, 16);
-    mark.epoch = strtoull(at, &at, 16);
-    return mark.cluster_id && mark.volume_id && mark.epoch >> 62 == 0 ? mark
-                                                                      : (struct store_mark){0};
+    mark.last_id = strtoull(at, &at, 16);
+    return mark.cluster_id && mark.volume_id && mark.last_id >> 62 == 0 ? mark
+                                                                        : (struct store_mark){0};
 }
 
 /* Through a descriptor of its own: a sync reports a write error only once to each, and the one that
@@ -58,7 +58,7 @@ static int write_mark(struct store_job *job)
     bool is_first = read_mark(job->handle).volume_id != mark->volume_id;
     char text[64];
     int length = snprintf(text, sizeof text, "%016" PRIx64 " %016" PRIx64 " %016" PRIx64,
-                          mark->cluster_id, mark->volume_id, mark->epoch);
+                          mark->cluster_id, mark->volume_id, mark->last_id);
 
     if (fsetxattr(job->handle, MARK_NAME, text, (size_t)length, 0) != 0) {
         int error = errno;

@@ -24,7 +24,7 @@ struct thread {
     struct store_worker *pool;
     struct list link;
     struct worker worker;
-    struct errand errand;
+    struct work_item item;
     struct store_job *job; /* NULL while it is idle */
     int result;
 };
@@ -36,7 +36,7 @@ static void dispatch(struct store_worker *pool)
             continue;
         thread->job = LIST_FRONT(&pool->queue, struct store_job, link);
         list_remove(&thread->job->link);
-        worker_send(&thread->worker, &thread->errand);
+        worker_send(&thread->worker, &thread->item);
         io_timer_cancel(pool->io, &pool->queue_timer);
     }
     if (!list_is_empty(&pool->queue))
@@ -44,16 +44,16 @@ static void dispatch(struct store_worker *pool)
                     list_is_empty(&pool->threads) ? 0 : io_now_ms(pool->io) + QUEUE_MS);
 }
 
-static void work(struct errand *errand)
+static void work(struct work_item *item)
 {
-    struct thread *thread = container_of(errand, struct thread, errand);
+    struct thread *thread = container_of(item, struct thread, item);
 
     thread->result = store_probe_run(thread->job);
 }
 
-static void work_done(struct errand *errand)
+static void work_done(struct work_item *item)
 {
-    struct thread *thread = container_of(errand, struct thread, errand);
+    struct thread *thread = container_of(item, struct thread, item);
     struct store_job *job = thread->job;
 
     thread->job = NULL;
@@ -68,7 +68,7 @@ static void add_thread(struct io_timer *timer)
     struct store_job *job = LIST_FRONT(&pool->queue, struct store_job, link);
 
     thread->pool = pool;
-    thread->errand = (struct errand){.work = work, .done = work_done};
+    thread->item = (struct work_item){.work = work, .done = work_done};
     if (worker_start(&thread->worker, &pool->mailbox) == 0) {
         list_append(&pool->threads, &thread->link);
     } else if (job) { /* To block the loop is better than to serve no volume. */

@@ -1,7 +1,7 @@
 #include "logging/replica/checkpointer.h"
 
 enum {
-    RELEASES_PER_CUT = STREAM_RELEASES_MAX / 2
+    CLEAN_RECORDS_PER_CHECKPOINT = STREAM_CLEAN_RECORDS_MAX / 2
 };
 
 void checkpointer_init(struct checkpointer *checkpointer, struct stream *stream,
@@ -16,15 +16,15 @@ void checkpointer_note_write(struct checkpointer *checkpointer)
         checkpointer->open_since_ms = io_now_ms(checkpointer->stream->streams->io);
 }
 
-void checkpointer_note_release(struct checkpointer *checkpointer)
+void checkpointer_note_clean(struct checkpointer *checkpointer)
 {
-    checkpointer->release_count++;
+    checkpointer->clean_count++;
     checkpointer_note_write(checkpointer);
 }
 
-bool checkpointer_takes_release(const struct checkpointer *checkpointer)
+bool checkpointer_takes_clean(const struct checkpointer *checkpointer)
 {
-    return checkpointer->release_count < RELEASES_PER_CUT;
+    return checkpointer->clean_count < CLEAN_RECORDS_PER_CHECKPOINT;
 }
 
 void checkpointer_want(struct checkpointer *checkpointer, uint64_t sequence)
@@ -49,11 +49,11 @@ void checkpointer_force_base(struct checkpointer *checkpointer)
     checkpointer->base_sequence = checkpointer->stream->last_sequence;
 }
 
-bool checkpointer_is_due(const struct checkpointer *checkpointer, struct cut_reasons reasons,
+bool checkpointer_is_due(const struct checkpointer *checkpointer, struct checkpoint_reasons reasons,
                          uint64_t now_ms)
 {
     const struct stream *stream = checkpointer->stream;
-    const struct cut *open = &stream->open;
+    const struct checkpoint *open = &stream->open;
     uint64_t half_window = stream->streams->credit.window / 2;
 
     if (stream->last_sequence == checkpointer->last_sequence)
@@ -61,19 +61,19 @@ bool checkpointer_is_due(const struct checkpointer *checkpointer, struct cut_rea
     if (checkpointer->wanted_sequence > checkpointer->last_sequence ||
         now_ms >= checkpointer->open_since_ms + checkpointer->interval_ms)
         return true;
-    if (checkpointer->release_count > 0 &&
-        (checkpointer->release_count >= RELEASES_PER_CUT / 2 ||
-         open->released_extents >= half_window || reasons.wants_releases || reasons.is_starved))
+    if (checkpointer->clean_count > 0 &&
+        (checkpointer->clean_count >= CLEAN_RECORDS_PER_CHECKPOINT / 2 ||
+         open->cleaned_extents >= half_window || reasons.wants_clean_records || reasons.is_starved))
         return true;
-    return open->layer.count >= half_window ||
-           (open->layer.count > 0 && (reasons.wants_writes || reasons.is_starved));
+    return open->map.count >= half_window ||
+           (open->map.count > 0 && (reasons.wants_writes || reasons.is_starved));
 }
 
 void checkpointer_freeze(struct checkpointer *checkpointer, bool is_final)
 {
     checkpointer->last_sequence = checkpointer->stream->last_sequence;
     checkpointer->frozen_since_ms = checkpointer->open_since_ms;
-    checkpointer->release_count = checkpointer->open_since_ms = 0;
+    checkpointer->clean_count = checkpointer->open_since_ms = 0;
     stream_freeze(checkpointer->stream, is_final);
 }
 
@@ -85,6 +85,6 @@ uint64_t checkpointer_deadline_ms(const struct checkpointer *checkpointer)
 
 uint64_t checkpointer_unlogged_since_ms(const struct checkpointer *checkpointer)
 {
-    return checkpointer->stream->frozen.layer.count ? checkpointer->frozen_since_ms
-                                                    : checkpointer->open_since_ms;
+    return checkpointer->stream->frozen.map.count ? checkpointer->frozen_since_ms
+                                                  : checkpointer->open_since_ms;
 }

@@ -29,7 +29,7 @@ static struct destage_lane *lane_of(struct run *run)
 
 static void run_free(struct run *run)
 {
-    gather_cancel(&run->gather);
+    stream_reader_cancel(&run->reader);
     call_cancel(&run->call);
     run->destage->durable_count -= run->is_durable;
     budget_give(&lane_of(run)->account, op_load_of(run->op));
@@ -91,9 +91,9 @@ static void run_written(struct op *op, int result)
     run_failed(run);
 }
 
-static void run_gathered(struct gather *gather, int result)
+static void run_was_read(struct stream_reader *reader, int result)
 {
-    struct run *run = container_of(gather, struct run, gather);
+    struct run *run = container_of(reader, struct run, reader);
     struct destage *destage = run->destage;
 
     if (result < 0 || !destage->session->is_up) {
@@ -101,8 +101,9 @@ static void run_gathered(struct gather *gather, int result)
         return;
     }
     destage->sent_sequence = max_u64(destage->sent_sequence, run->sequence);
-    run->call = (struct call){
-        .op = run->op, .volume_id = destage->roster->volume_id, .epoch = destage->roster->epoch};
+    run->call = (struct call){.op = run->op,
+                              .volume_id = destage->replica_set->volume_id,
+                              .epoch = destage->replica_set->epoch};
     session_call(destage->session, &run->call);
 }
 
@@ -134,16 +135,16 @@ static void run_start(struct run *run, enum record_kind kind)
     op->submitter = run;
     budget_take(&lane_of(run)->account, op_load_of(op));
     if (kind != RECORD_DATA) {
-        run_gathered(&run->gather, 0);
+        run_was_read(&run->reader, 0);
         return;
     }
-    run->gather = (struct gather){.done = run_gathered,
-                                  .op = op,
-                                  .pages = destage->pool->pages,
-                                  .skipped_blocks = take_cached(destage, op),
-                                  .only_logged = true};
-    gather_begin(&run->gather);
-    ASSERT(gather_run(&run->gather, destage->stream));
+    run->reader = (struct stream_reader){.done = run_was_read,
+                                         .op = op,
+                                         .pages = destage->pool->pages,
+                                         .skipped_blocks = take_cached(destage, op),
+                                         .only_logged = true};
+    stream_reader_begin(&run->reader);
+    ASSERT(stream_reader_run(&run->reader, destage->stream));
 }
 
 /* The first run in flight that ends after `offset`, as a range. */
@@ -167,7 +168,7 @@ static uint64_t run_end(const struct extent *first, uint64_t limit, uint64_t *se
     *sequence = first->sequence;
     limit = min_u64(limit, first->offset + op_longest(OP_WRITE, first->offset, UINT32_MAX));
     for (size_t count = 1; first->kind == RECORD_DATA && count < OP_PAGES_MAX; count++) {
-        next = layer_next(next);
+        next = extent_map_next(next);
         if (!next || next->kind != RECORD_DATA || next->offset != end || extent_end(next) > limit)
             break;
         end = extent_end(next);
@@ -205,7 +206,7 @@ static uint64_t try_run(struct destage *destage, struct destage_lane *lane,
         run++;
     *run = (struct run){
         .destage = destage,
-        .op = op_new(&lane->supply->ops, kind, part.start, (uint32_t)(end - part.start)),
+        .op = op_new(&lane->pool->ops, kind, part.start, (uint32_t)(end - part.start)),
         .sequence = sequence,
     };
     run->op->flags = lane == &destage->sweep ? OP_BACKGROUND : 0;
@@ -217,7 +218,7 @@ void destage_range(struct destage *destage, struct range range)
 {
     const struct extent *extent;
 
-    while ((extent = layer_from(&destage->stream->logged, range.start)) &&
+    while ((extent = extent_map_from(&destage->stream->logged, range.start)) &&
            extent->offset < range.end) {
         struct range busy = next_busy(destage, extent->offset);
 
@@ -246,7 +247,7 @@ static uint64_t piece_end(const struct destage *destage, uint64_t offset)
 
 static struct range next_part(const struct destage *destage, const struct extent *extent)
 {
-    const struct layer *logged = &destage->stream->logged;
+    const struct extent_map *logged = &destage->stream->logged;
     struct range part = extent_range(extent);
 
     if (extent->kind == RECORD_DATA || extent->kind == RECORD_GAP ||
@@ -262,7 +263,7 @@ static void sweep_on(struct destage *destage)
 {
     const struct extent *extent;
 
-    while ((extent = layer_from(&destage->stream->logged, destage->sweep_offset))) {
+    while ((extent = extent_map_from(&destage->stream->logged, destage->sweep_offset))) {
         struct range part = next_part(destage, extent), busy = next_busy(destage, part.start);
         uint64_t end = part.end;
 
@@ -289,7 +290,7 @@ static void sweep_on(struct destage *destage)
 
 void destage_sweep(struct destage *destage, bool may_begin)
 {
-    const struct layer *logged = &destage->stream->logged;
+    const struct extent_map *logged = &destage->stream->logged;
 
     /* Somebody may be waiting for a good part of it. */
     may_begin |= destage->next_suspect.end != 0;
@@ -310,7 +311,7 @@ void destage_sweep(struct destage *destage, bool may_begin)
         sweep_on(destage);
 }
 
-bool destage_take_release(struct destage *destage, struct record *release)
+bool destage_take_clean(struct destage *destage, struct record *clean)
 {
     size_t left = destage->durable_count;
 
@@ -320,8 +321,8 @@ bool destage_take_release(struct destage *destage, struct record *release)
         left--;
         if (destage->is_being_read && destage->is_being_read(destage, op_blocks(run->op)))
             continue;
-        *release =
-            (struct record){RECORD_RELEASE, run->sequence, run->op->offset, run->op->length, NULL};
+        *clean =
+            (struct record){RECORD_CLEAN, run->sequence, run->op->offset, run->op->length, NULL};
         run_free(run);
         return true;
     }
@@ -333,23 +334,23 @@ static void pause_ended(struct io_timer *timer)
     wake(container_of(timer, struct destage_lane, pause)->destage);
 }
 
-static void lane_init(struct destage_lane *lane, struct destage *destage,
-                      struct destage_supply *supply, struct op_load *volume_load)
+static void lane_init(struct destage_lane *lane, struct destage *destage, struct destage_ops *pool,
+                      struct op_load *volume_load)
 {
-    *lane =
-        (struct destage_lane){.destage = destage,
-                              .supply = supply,
-                              .account = {.budget = &supply->budget, .volume_load = volume_load},
-                              .pause.fire = pause_ended};
+    *lane = (struct destage_lane){.destage = destage,
+                                  .pool = pool,
+                                  .account = {.budget = &pool->budget, .volume_load = volume_load},
+                                  .pause.fire = pause_ended};
 }
 
 void destage_init(struct destage *destage, struct destage_pool *pool, struct session *session,
-                  struct stream *stream, const struct roster *roster, const char *volume_name)
+                  struct stream *stream, const struct replica_set *replica_set,
+                  const char *volume_name)
 {
     destage->pool = pool;
     destage->session = session;
     destage->stream = stream;
-    destage->roster = roster;
+    destage->replica_set = replica_set;
     destage->volume_name = volume_name;
     lane_init(&destage->sweep, destage, &pool->sweep, &stream->usage->sweep_load);
     lane_init(&destage->urgent, destage, &pool->urgent, &stream->usage->urgent_load);
@@ -365,14 +366,14 @@ void destage_stop(struct destage *destage)
     }
 }
 
-static void supply_init(struct destage_supply *supply, struct io *io, struct page_pool *pages,
-                        struct op_load spare)
+static void ops_init(struct destage_ops *pool, struct io *io, struct page_pool *pages,
+                     struct op_load spare)
 {
     struct op_load capacity;
 
-    supply->budget = (struct budget){.user_reserve = {1, 1}, .spare = spare};
-    capacity = budget_capacity(&supply->budget, 0, ROSTERS_MAX);
-    op_pool_init(&supply->ops, io, capacity.ops, capacity.pages);
+    pool->budget = (struct budget){.user_reserve = {1, 1}, .spare = spare};
+    capacity = budget_capacity(&pool->budget, 0, STREAMS_MAX);
+    op_pool_init(&pool->ops, io, capacity.ops, capacity.pages);
     /* A cancelled run's pages stay in its link's queue until they are sent. */
     page_pool_reserve(pages, 2 * capacity.pages);
 }
@@ -381,8 +382,8 @@ void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_poo
                        struct counters *counters, uint64_t spare_percent)
 {
     *pool = (struct destage_pool){.pages = pages, .counters = counters};
-    supply_init(&pool->sweep, io, pages,
-                op_load_percent((struct op_load){256, SWEEP_PAGES}, spare_percent));
-    supply_init(&pool->urgent, io, pages,
-                op_load_percent((struct op_load){128, URGENT_PAGES}, spare_percent));
+    ops_init(&pool->sweep, io, pages,
+             op_load_percent((struct op_load){256, SWEEP_PAGES}, spare_percent));
+    ops_init(&pool->urgent, io, pages,
+             op_load_percent((struct op_load){128, URGENT_PAGES}, spare_percent));
 }

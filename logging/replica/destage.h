@@ -21,7 +21,7 @@ enum {
     DESTAGE_RUNS = DESTAGE_SWEEP_RUNS + 16,
 };
 
-struct destage_supply {
+struct destage_ops {
     struct op_pool ops;
     struct budget budget;
 };
@@ -30,7 +30,7 @@ struct destage_supply {
 struct destage_pool {
     struct page_pool *pages;
     struct counters *counters;
-    struct destage_supply sweep, urgent;
+    struct destage_ops sweep, urgent;
     struct diag_limit run_complaints, block_complaints;
 };
 
@@ -39,13 +39,13 @@ struct run {
     struct op *op;     /* NULL if the run is not in use */
     uint64_t sequence; /* the newest in it */
     bool is_durable;
-    struct gather gather;
+    struct stream_reader reader;
     struct call call;
 };
 
 struct destage_lane {
     struct destage *destage;
-    struct destage_supply *supply;
+    struct destage_ops *pool;
     struct budget_account account;
     struct io_timer pause; /* after a failure */
 };
@@ -66,7 +66,7 @@ struct destage {
     struct destage_pool *pool;
     struct session *session;
     struct stream *stream;
-    const struct roster *roster;
+    const struct replica_set *replica_set;
     const char *volume_name;
     uint64_t sweep_offset, sweep_sequence;
     bool sweep_has_skipped;
@@ -82,7 +82,8 @@ void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_poo
 
 /* The stream's watcher runs whenever there is more to do. The arguments must outlive it. */
 void destage_init(struct destage *destage, struct destage_pool *pool, struct session *session,
-                  struct stream *stream, const struct roster *roster, const char *volume_name);
+                  struct stream *stream, const struct replica_set *replica_set,
+                  const char *volume_name);
 void destage_stop(struct destage *destage);
 
 /* These two may be called only while all of the logged layer may go to the backing store. */
@@ -90,7 +91,7 @@ void destage_range(struct destage *destage, struct range range);
 void destage_sweep(struct destage *destage, bool may_begin);
 
 /* Ends one durable run, if there is any, and says what it releases. */
-bool destage_take_release(struct destage *destage, struct record *release);
+bool destage_take_clean(struct destage *destage, struct record *clean);
 
 static inline bool destage_is_idle(const struct destage *destage)
 {

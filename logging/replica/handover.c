@@ -2,38 +2,39 @@
 
 #include <errno.h>
 
-enum verdict handovers_add(struct handovers *handovers, const struct hand_over_message *message)
+enum handler_result handovers_add(struct handovers *handovers,
+                                  const struct hand_over_message *message)
 {
-    struct owner_observer *observer = *handovers->observer;
+    struct primary_observer *observer = *handovers->observer;
     struct range core = message->range, room = core;
     struct handover *handover = handovers->all;
 
     if (handovers->count == RECALLS_MAX)
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     while (handover->state != HANDOVER_UNUSED)
         handover++;
     *handover = (struct handover){HANDOVER_DESTAGING, message->recall_id, .core = core};
     handovers->count++;
     if (observer)
-        observer->surrender(observer, core, &room);
-    return VERDICT_TAKEN;
+        observer->give_up(observer, core, &room);
+    return HANDLER_DONE;
 }
 
 static void answer(struct handovers *handovers, struct handover *handover, int result)
 {
     session_send(handovers->destage->session,
-                 MESSAGE(handed_over, .stream_id = handovers->destage->roster->stream_id,
+                 MESSAGE(handed_over, .stream_id = handovers->destage->replica_set->stream_id,
                          .recall_id = handover->recall_id, .result = result,
                          .range = handover->room, .grant_count = handover->grant_count));
     handover->state = HANDOVER_UNUSED;
     handovers->count--;
 }
 
-static bool has_gap(const struct layer *layer, struct range range)
+static bool has_gap(const struct extent_map *map, struct range range)
 {
-    const struct extent *extent = layer->gap_count ? layer_from(layer, range.start) : NULL;
+    const struct extent *extent = map->gap_count ? extent_map_from(map, range.start) : NULL;
 
-    for (; extent && extent->offset < range.end; extent = layer_next(extent)) {
+    for (; extent && extent->offset < range.end; extent = extent_map_next(extent)) {
         if (extent->kind == RECORD_GAP)
             return true;
     }
@@ -44,16 +45,16 @@ static bool has_gap(const struct layer *layer, struct range range)
 static void became_empty(struct handovers *handovers, struct handover *handover)
 {
     const struct stream *stream = handovers->destage->stream;
-    struct owner_observer *observer = *handovers->observer;
+    struct primary_observer *observer = *handovers->observer;
 
     handover->state = HANDOVER_LOGGING;
     handover->barrier = handovers->sequences->cleaned;
     handover->room = observer ? range_widen(handover->core, LEASE_EXTENT_BYTES) : RANGE_ALL;
-    layer_narrow(&stream->open.layer, handover->core, &handover->room);
-    layer_narrow(&stream->frozen.layer, handover->core, &handover->room);
-    layer_narrow(&stream->logged, handover->core, &handover->room);
+    extent_map_narrow(&stream->open.map, handover->core, &handover->room);
+    extent_map_narrow(&stream->frozen.map, handover->core, &handover->room);
+    extent_map_narrow(&stream->logged, handover->core, &handover->room);
     if (observer)
-        handover->grant_count = observer->surrender(observer, handover->core, &handover->room);
+        handover->grant_count = observer->give_up(observer, handover->core, &handover->room);
     checkpointer_want(handovers->checkpointer, handover->barrier);
 }
 
@@ -67,7 +68,7 @@ static void advance(struct handovers *handovers, struct handover *handover, bool
         } else if (has_gap(&stream->logged, handover->core)) {
             /* The server asks again later. Waiting here would use up its few requests. */
             answer(handovers, handover, -ENODATA);
-        } else if (!layer_touches(&stream->logged, handover->core)) {
+        } else if (!extent_map_touches(&stream->logged, handover->core)) {
             became_empty(handovers, handover);
         } else if (may_destage) {
             destage_range(handovers->destage, handover->core);

@@ -27,13 +27,14 @@ struct handovers {
     const struct sequences *sequences;
     struct checkpointer *checkpointer;
     struct destage *destage; /* which also names the stream, its roster and its session */
-    struct owner_observer *const *observer; /* may point at NULL */
+    struct primary_observer *const *observer; /* may point at NULL */
 
     struct handover all[RECALLS_MAX];
     size_t count;
 };
 
-enum verdict handovers_add(struct handovers *handovers, const struct hand_over_message *message);
+enum handler_result handovers_add(struct handovers *handovers,
+                                  const struct hand_over_message *message);
 
 /* Takes the steps that are possible now, and answers those that are complete. */
 void handovers_advance(struct handovers *handovers, bool may_destage);

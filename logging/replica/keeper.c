@@ -3,12 +3,12 @@
 void kept_stop(struct kept *kept, bool hang_up)
 {
     if (hang_up)
-        link_break(kept->guest->link);
+        link_break(kept->primary->link);
     list_remove(&kept->link);
     io_task_cancel(&kept->pump);
     kept->stream->watcher = NULL;
-    parity_reclaim(&kept->guest->keeper->parity, &kept->guest->sharer, kept->stream);
-    kept->guest = NULL;
+    parity_reclaim(&kept->primary->keeper->parity, &kept->primary->source, kept->stream);
+    kept->primary = NULL;
     stream_withdraw_credit(kept->stream);
 }
 
@@ -24,7 +24,7 @@ static void acknowledge(struct kept *kept)
     const struct ack_message *last = &kept->last_ack;
     struct ack_message ack = {
         .stream_id = kept->stream_id,
-        .replica_id = stream->epoch,
+        .replica_id = stream->replica_id,
         .received_sequence = stream->last_sequence,
         .logged_sequence =
             stream->medium == MEDIUM_GAPS ? stream->last_sequence : stream_logged_sequence(stream),
@@ -36,7 +36,7 @@ static void acknowledge(struct kept *kept)
         ack.logged_sequence == last->logged_sequence && ack.credit_total == last->credit_total &&
         ack.is_crowded == last->is_crowded)
         return;
-    link_send(kept->guest->link, MESSAGE_FROM(ack, ack));
+    link_send(kept->primary->link, MESSAGE_FROM(ack, ack));
     kept->last_ack = ack;
 }
 
@@ -45,17 +45,18 @@ static void pump(struct io_task *task)
     struct kept *kept = container_of(task, struct kept, pump);
     struct stream *stream = kept->stream;
     /* Until it is complete, no state of this copy counts, so it may cut wherever it likes. */
-    bool wants_cut = kept->wants_cut ||
-                     (!kept->is_complete && stream->open.layer.count + stream->open.release_count);
+    bool wants_checkpoint =
+        kept->wants_checkpoint ||
+        (!kept->is_complete && stream->open.map.count + stream->open.clean_count);
 
     if (stream->medium == MEDIUM_LOG) {
         if (stream->damage_count > 0 || stream->streams->log->is_failing) {
-            link_break(kept->guest->link);
+            link_break(kept->primary->link);
             return;
         }
-        if (wants_cut && !stream_is_cutting(stream)) {
-            stream_cut(stream, kept->wants_final);
-            kept->wants_cut = false;
+        if (wants_checkpoint && !stream_is_checkpointing(stream)) {
+            stream_checkpoint(stream, kept->wants_final);
+            kept->wants_checkpoint = false;
         }
     } else if (!kept->is_complete) {
         stream_forget_data(stream, UINT64_MAX);
@@ -66,41 +67,41 @@ static void pump(struct io_task *task)
 
 static void store(struct kept *kept, const struct record *record, uint64_t pin)
 {
-    struct guest *guest = kept->guest;
-    struct keeper *keeper = guest->keeper;
+    struct primary_link *primary = kept->primary;
+    struct keeper *keeper = primary->keeper;
 
     if (!pin || record->kind != RECORD_DATA || kept->stream->medium != MEDIUM_GAPS ||
         !keeper->is_available ||
-        !parity_write(&keeper->parity, &guest->sharer, pin, kept->stream, record))
+        !parity_write(&keeper->parity, &primary->source, pin, kept->stream, record))
         stream_write(kept->stream, record);
 }
 
-static enum verdict take_record(struct kept *kept, const struct record_message *message)
+static enum handler_result take_record(struct kept *kept, const struct record_message *message)
 {
     struct stream *stream = kept->stream;
     struct record record = message->record;
 
     if (message->is_resync ? kept->is_complete : message->position <= stream->last_sequence)
-        return VERDICT_INVALID;
-    if (record.kind == RECORD_RELEASE) {
+        return HANDLER_INVALID;
+    if (record.kind == RECORD_CLEAN) {
         /* Only a log far slower than the backing store gets here. The owner starts over. */
-        if (stream->open.release_count == STREAM_RELEASES_MAX) {
-            link_break(kept->guest->link);
-            return VERDICT_TAKEN;
+        if (stream->open.clean_count == STREAM_CLEAN_RECORDS_MAX) {
+            link_break(kept->primary->link);
+            return HANDLER_DONE;
         }
-        stream_release(stream, &record);
+        stream_mark_clean(stream, &record);
     } else {
         if (stream->account.credit == 0 || kept->wants_final)
-            return VERDICT_INVALID;
-        record.page = payload_to_page(message->data, record.offset, kept->guest->keeper->pages);
+            return HANDLER_INVALID;
+        record.page = payload_to_page(message->data, record.offset, kept->primary->keeper->pages);
         store(kept, &record, message->pin);
         page_drop(record.page);
     }
     stream_advance(stream, message->position);
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
-static void take_cut(struct kept *kept, const struct checkpoint_message *message)
+static void take_checkpoint(struct kept *kept, const struct checkpoint_message *message)
 {
     struct stream *stream = kept ? kept->stream : NULL;
 
@@ -116,18 +117,18 @@ static void take_cut(struct kept *kept, const struct checkpoint_message *message
     /* Now, if it can be: both logs should have the same cuts. */
     if (stream->medium == MEDIUM_GAPS)
         stream_forget_data(stream, message->sequence);
-    else if (stream_is_cutting(stream))
-        kept->wants_cut = true;
+    else if (stream_is_checkpointing(stream))
+        kept->wants_checkpoint = true;
     else
-        stream_cut(stream, kept->wants_final);
+        stream_checkpoint(stream, kept->wants_final);
 }
 
 /* Returns NULL if the server has closed the copy. The owner will hear of that too. */
-static struct kept *wake_copy(struct guest *guest, uint64_t epoch)
+static struct kept *wake_replica(struct primary_link *primary, uint64_t replica_id)
 {
-    LIST_EACH (kept, &guest->copies, struct kept, link) {
-        if (kept->stream->epoch == epoch) {
-            io_soon(guest->keeper->streams->io, &kept->pump);
+    LIST_EACH (kept, &primary->replicas, struct kept, link) {
+        if (kept->stream->replica_id == replica_id) {
+            io_soon(primary->keeper->streams->io, &kept->pump);
             return kept;
         }
     }
@@ -135,107 +136,110 @@ static struct kept *wake_copy(struct guest *guest, uint64_t epoch)
 }
 
 /* A pin that does not end up in a parity line is released at once. */
-static enum verdict take_pinned_record(struct guest *guest, const struct record_message *message)
+static enum handler_result take_pinned_record(struct primary_link *primary,
+                                              const struct record_message *message)
 {
-    enum verdict verdict = VERDICT_TAKEN;
+    enum handler_result result = HANDLER_DONE;
     struct kept *kept;
 
-    if (message->pin && parity_has_pin(&guest->sharer, message->pin))
-        return VERDICT_INVALID;
-    kept = wake_copy(guest, message->replica_id);
+    if (message->pin && parity_has_pin(&primary->source, message->pin))
+        return HANDLER_INVALID;
+    kept = wake_replica(primary, message->replica_id);
     if (kept)
-        verdict = take_record(kept, message);
-    if (message->pin && !parity_has_pin(&guest->sharer, message->pin))
-        parity_unpin(&guest->sharer, message->pin);
-    return verdict;
+        result = take_record(kept, message);
+    if (message->pin && !parity_has_pin(&primary->source, message->pin))
+        parity_unpin(&primary->source, message->pin);
+    return result;
 }
 
-static enum verdict guest_message(struct link *link, const struct message *message)
+static enum handler_result primary_message(struct link *link, const struct message *message)
 {
-    struct guest *guest = link->owner;
+    struct primary_link *primary = link->user;
 
     switch (message->type) {
     case MESSAGE_RECORD:
-        return take_pinned_record(guest, &message->record);
+        return take_pinned_record(primary, &message->record);
     case MESSAGE_CHECKPOINT:
-        take_cut(wake_copy(guest, message->checkpoint.replica_id), &message->checkpoint);
-        return VERDICT_TAKEN;
+        take_checkpoint(wake_replica(primary, message->checkpoint.replica_id),
+                        &message->checkpoint);
+        return HANDLER_DONE;
     case MESSAGE_PINNED:
-        return parity_take_block(&guest->keeper->parity, &guest->sharer, &message->pinned);
+        return parity_take_block(&primary->keeper->parity, &primary->source, &message->pinned);
     case MESSAGE_WITHDRAW:
-        parity_reclaim(&guest->keeper->parity, &guest->sharer, NULL);
-        return VERDICT_TAKEN;
+        parity_reclaim(&primary->keeper->parity, &primary->source, NULL);
+        return HANDLER_DONE;
     default:
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     }
 }
 
-static void guest_leave(struct guest *guest)
+static void primary_leave(struct primary_link *primary)
 {
-    guest->link = NULL;
-    parity_lose(&guest->keeper->parity, &guest->sharer);
-    LIST_EACH (kept, &guest->copies, struct kept, link)
+    primary->link = NULL;
+    parity_lose(&primary->keeper->parity, &primary->source);
+    LIST_EACH (kept, &primary->replicas, struct kept, link)
         kept_end(kept);
 }
 
-static void guest_closed(struct link *link)
+static void primary_closed(struct link *link)
 {
-    guest_leave(link->owner);
+    primary_leave(link->user);
 }
 
 /* An older owner would keep asking a full keeper, so it is told to leave. */
-static void announce(struct guest *guest)
+static void announce(struct primary_link *primary)
 {
-    const struct keeper *keeper = guest->keeper;
+    const struct keeper *keeper = primary->keeper;
     bool is_available;
 
-    if (!guest->link)
+    if (!primary->link)
         return;
-    is_available =
-        keeper->is_available && (!keeper->is_full || guest->link->version >= PROTOCOL_FULL_KEEPER);
-    link_send(
-        guest->link,
-        MESSAGE(keeper_status, .is_available = is_available, .is_full = keeper->is_full,
-                .standing = payload_of(keeper->standing.keys, standing_bytes(&keeper->standing))));
+    is_available = keeper->is_available &&
+                   (!keeper->is_full || primary->link->version >= PROTOCOL_FULL_KEEPER);
+    link_send(primary->link,
+              MESSAGE(keeper_status, .is_available = is_available, .is_full = keeper->is_full,
+                      .live_sessions = payload_of(keeper->live_sessions.keys,
+                                                  live_sessions_bytes(&keeper->live_sessions))));
 }
 
 void keeper_admit(struct keeper *keeper, struct link *link, size_t node)
 {
-    static const struct link_handler handler = {.message = guest_message, .closed = guest_closed};
-    struct guest *guest = &keeper->guests[node];
+    static const struct link_handler handler = {.message = primary_message,
+                                                .closed = primary_closed};
+    struct primary_link *primary = &keeper->primaries[node];
 
-    link_close(guest->link);
-    guest_leave(guest);
-    guest->link = link;
-    sharer_begin(&guest->sharer, link);
-    door_welcome(link, &handler, guest);
-    announce(guest);
+    link_close(primary->link);
+    primary_leave(primary);
+    primary->link = link;
+    parity_source_begin(&primary->source, link);
+    acceptor_welcome(link, &handler, primary);
+    announce(primary);
 }
 
 void keeper_set_available(struct keeper *keeper, bool is_available, bool is_full,
-                          const struct standing *standing)
+                          const struct live_sessions *live_sessions)
 {
     if (keeper->is_available == is_available && keeper->is_full == is_full &&
-        standing_equals(&keeper->standing, standing))
+        live_sessions_equals(&keeper->live_sessions, live_sessions))
         return;
-    keeper->standing = *standing;
+    keeper->live_sessions = *live_sessions;
     keeper->is_available = is_available;
     keeper->is_full = is_full;
-    for (size_t i = 0; i < keeper->guest_count; i++) {
-        announce(&keeper->guests[i]);
+    for (size_t i = 0; i < keeper->primary_count; i++) {
+        announce(&keeper->primaries[i]);
         if (!is_available)
-            parity_reclaim(&keeper->parity, &keeper->guests[i].sharer, NULL);
+            parity_reclaim(&keeper->parity, &keeper->primaries[i].source, NULL);
     }
 }
 
 bool kept_start(struct kept *kept, struct keeper *keeper, size_t node)
 {
-    if (!keeper->guests[node].link)
+    if (!keeper->primaries[node].link)
         return false;
-    kept->guest = &keeper->guests[node];
+    kept->primary = &keeper->primaries[node];
     kept->pump.run = pump;
     kept->stream->watcher = &kept->pump;
-    list_append(&kept->guest->copies, &kept->link);
+    list_append(&kept->primary->replicas, &kept->link);
     io_soon(keeper->streams->io, &kept->pump);
     return true;
 }
@@ -246,12 +250,12 @@ void keeper_init(struct keeper *keeper, struct streams *streams, struct page_poo
     *keeper = (struct keeper){
         .streams = streams,
         .pages = pages,
-        .guests = io_allocate(streams->io, node_count * sizeof(struct guest)),
-        .guest_count = node_count,
+        .primaries = io_allocate(streams->io, node_count * sizeof(struct primary_link)),
+        .primary_count = node_count,
     };
     parity_init(&keeper->parity, streams->io, pages, streams->credit.limit.pages, watcher);
     for (size_t i = 0; i < node_count; i++) {
-        keeper->guests[i].keeper = keeper;
-        list_init(&keeper->guests[i].copies);
+        keeper->primaries[i].keeper = keeper;
+        list_init(&keeper->primaries[i].replicas);
     }
 }

@@ -12,21 +12,21 @@
 #include "logging/replica/parity.h"
 
 /* A node whose streams this one may keep. */
-struct guest {
+struct primary_link {
     struct keeper *keeper;
     struct link *link;
-    struct list copies;
-    struct sharer sharer;
+    struct list replicas;
+    struct parity_source source;
 };
 
 struct keeper {
     struct streams *streams;
     struct page_pool *pages;
-    struct guest *guests; /* by number */
-    size_t guest_count;
+    struct primary_link *primaries; /* by number */
+    size_t primary_count;
     bool is_available;
     bool is_full; /* it goes on with the streams that it has, and takes no other */
-    struct standing standing;
+    struct live_sessions live_sessions;
     struct parity parity;
 };
 
@@ -37,10 +37,10 @@ struct kept {
     uint64_t stream_id;
     bool is_complete; /* it has been filled with all that came before */
 
-    struct guest *guest; /* NULL once it has ended */
+    struct primary_link *primary; /* NULL once it has ended */
     struct list link;
     struct io_task pump;
-    bool wants_cut, wants_final;
+    bool wants_checkpoint, wants_final;
     uint64_t credit_total;
     struct ack_message last_ack;
 };
@@ -55,7 +55,7 @@ void keeper_admit(struct keeper *keeper, struct link *link, size_t node);
 /* Tells all guests whether they may count on this node for more, and with which authorities. If
  * not, it takes its parity lines apart, as it may soon lose all links at once. */
 void keeper_set_available(struct keeper *keeper, bool is_available, bool is_full,
-                          const struct standing *standing);
+                          const struct live_sessions *live_sessions);
 
 /* Offers an empty stream to its owner. Needs the first three fields. Returns false without a link
  * from that node. */

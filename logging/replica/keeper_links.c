@@ -1,204 +1,212 @@
 #include "logging/replica/keeper_links.h"
 
-static struct peer *peer_of(const struct peers *peers, const struct conf_node *node)
+static struct keeper_link *link_of(const struct keeper_links *keeper_links,
+                                   const struct conf_node *node)
 {
-    return node->is_server ? &peers->servers[node->id] : &peers->clients[node->id];
+    return node->is_server ? &keeper_links->servers[node->id] : &keeper_links->clients[node->id];
 }
 
 /* The clients in the order of preference: the node's own peer, then those that follow it. */
-static struct peer *client_at(const struct peers *peers, size_t rank)
+static struct keeper_link *client_at(const struct keeper_links *keeper_links, size_t rank)
 {
-    const struct conf_node *node =
-        conf_client(peers->conf, conf_client_after(peers->conf, peers->self->peer, rank));
+    const struct conf_node *node = conf_client(
+        keeper_links->conf, conf_client_after(keeper_links->conf, keeper_links->self->peer, rank));
 
-    return node == peers->self ? NULL : peer_of(peers, node);
+    return node == keeper_links->self ? NULL : link_of(keeper_links, node);
 }
 
-static bool prefers_server(const struct peers *peers, const struct conf_authority *authority,
-                           struct mode mode)
+static bool prefers_server(const struct keeper_links *keeper_links,
+                           const struct conf_coordinator *coordinator, struct mode mode)
 {
-    return conf_first_keeper(peers->conf, peers->self, authority, mode)->is_server;
+    return conf_first_keeper(keeper_links->conf, keeper_links->self, coordinator, mode)->is_server;
 }
 
-static bool can_keep(const struct peer *peer, const struct conf_authority *authority,
-                     const struct peer *current)
+static bool can_keep(const struct keeper_link *keeper, const struct conf_coordinator *coordinator,
+                     const struct keeper_link *current)
 {
-    return peer && peer->is_available && (!peer->is_full || peer == current) &&
-           standing_has(&peer->standing, authority->key);
+    return keeper && keeper->is_available && (!keeper->is_full || keeper == current) &&
+           live_sessions_has(&keeper->live_sessions, coordinator->key);
 }
 
-struct peer *peers_choose(const struct peers *peers, const struct conf_authority *authority,
-                          struct mode mode, const struct peer *current)
+struct keeper_link *keeper_links_choose(const struct keeper_links *keeper_links,
+                                        const struct conf_coordinator *coordinator,
+                                        struct mode mode, const struct keeper_link *current)
 {
-    const struct conf_node *node = conf_keeping_server(authority);
-    struct peer *server = NULL;
+    const struct conf_node *node = conf_keeping_server(coordinator);
+    struct keeper_link *server = NULL;
 
-    if (!peers->clients)
+    if (!keeper_links->clients)
         return NULL;
-    if (mode.logging != LOGGING_PEER && node && can_keep(peer_of(peers, node), authority, current))
-        server = peer_of(peers, node);
-    if (mode.logging == LOGGING_SERVER || (server && prefers_server(peers, authority, mode)))
+    if (mode.logging != LOGGING_PEER && node &&
+        can_keep(link_of(keeper_links, node), coordinator, current))
+        server = link_of(keeper_links, node);
+    if (mode.logging == LOGGING_SERVER ||
+        (server && prefers_server(keeper_links, coordinator, mode)))
         return server;
-    for (size_t rank = 0; rank < peers->conf->client_count; rank++) {
-        if (can_keep(client_at(peers, rank), authority, current))
-            return client_at(peers, rank);
+    for (size_t rank = 0; rank < keeper_links->conf->client_count; rank++) {
+        if (can_keep(client_at(keeper_links, rank), coordinator, current))
+            return client_at(keeper_links, rank);
     }
     return server;
 }
 
-static void withdraw(struct peer *peer)
+static void withdraw(struct keeper_link *keeper)
 {
-    if (list_is_empty(&peer->pins) || peer->is_withdrawing)
+    if (list_is_empty(&keeper->pins) || keeper->is_withdrawing)
         return;
-    peer->is_withdrawing = true;
-    link_send(peer->dialer.link, EMPTY_MESSAGE(MESSAGE_WITHDRAW));
+    keeper->is_withdrawing = true;
+    link_send(keeper->dialer.link, EMPTY_MESSAGE(MESSAGE_WITHDRAW));
 }
 
-static void set_wanted(struct peer *peer, bool is_wanted)
+static void set_wanted(struct keeper_link *keeper, bool is_wanted)
 {
-    if (list_is_empty(&peer->users))
-        withdraw(peer);
+    if (list_is_empty(&keeper->users))
+        withdraw(keeper);
     if (is_wanted) {
-        dialer_start(&peer->dialer);
-    } else if (list_is_empty(&peer->users) && list_is_empty(&peer->pins)) {
-        dialer_stop(&peer->dialer);
-        peer->has_answered = peer->is_available = false;
+        dialer_start(&keeper->dialer);
+    } else if (list_is_empty(&keeper->users) && list_is_empty(&keeper->pins)) {
+        dialer_stop(&keeper->dialer);
+        keeper->has_answered = keeper->is_available = false;
     }
 }
 
-static void review_servers(struct peers *peers, bool lacks_clients)
+static void review_servers(struct keeper_links *keeper_links, bool lacks_clients)
 {
-    const struct conf *conf = peers->conf;
+    const struct conf *conf = keeper_links->conf;
     bool is_wanted[CONF_SERVERS_MAX] = {false};
 
     for (const struct conf_volume *at = conf->volumes; at < conf->volumes + conf->volume_count;
          at++) {
-        struct conf_authority authority = conf_authority_of(conf, at);
+        struct conf_coordinator coordinator = conf_coordinator_of(conf, at);
 
-        is_wanted[at->server_id] |= !at->read_only && conf_keeping_server(&authority) &&
-                                    (prefers_server(peers, &authority, at->mode) ||
+        is_wanted[at->server_id] |= !at->read_only && conf_keeping_server(&coordinator) &&
+                                    (prefers_server(keeper_links, &coordinator, at->mode) ||
                                      (lacks_clients && at->mode.logging == LOGGING_CLIENT));
     }
     for (size_t i = 0; i < conf->server_count; i++)
-        set_wanted(&peers->servers[i], is_wanted[i]);
+        set_wanted(&keeper_links->servers[i], is_wanted[i]);
 }
 
 /* Dials down the order of preference only as far as it must, so links grow with the nodes and not
  * with their square. */
 static void review(struct io_task *task)
 {
-    struct peers *peers = container_of(task, struct peers, review);
-    bool is_searching = conf_uses_logging(peers->conf, LOGGING_CLIENT) ||
-                        conf_uses_logging(peers->conf, LOGGING_PEER);
+    struct keeper_links *keeper_links = container_of(task, struct keeper_links, review);
+    bool is_searching = conf_uses_logging(keeper_links->conf, LOGGING_CLIENT) ||
+                        conf_uses_logging(keeper_links->conf, LOGGING_PEER);
 
-    for (size_t rank = 0; rank < peers->conf->client_count; rank++) {
-        struct peer *peer = client_at(peers, rank);
+    for (size_t rank = 0; rank < keeper_links->conf->client_count; rank++) {
+        struct keeper_link *keeper = client_at(keeper_links, rank);
 
-        if (!peer)
+        if (!keeper)
             continue;
-        set_wanted(peer, is_searching);
-        is_searching &= !(peer->is_available && !peer->is_full &&
-                          standing_covers(&peer->standing, &peers->standing)) &&
-                        (peer->has_answered || peer->dialer.has_failed);
+        set_wanted(keeper, is_searching);
+        is_searching &=
+            !(keeper->is_available && !keeper->is_full &&
+              live_sessions_covers(&keeper->live_sessions, &keeper_links->live_sessions)) &&
+            (keeper->has_answered || keeper->dialer.has_failed);
     }
-    review_servers(peers, is_searching);
-    io_soon(peers->io, peers->watcher);
+    review_servers(keeper_links, is_searching);
+    io_soon(keeper_links->io, keeper_links->watcher);
 }
 
-static void take_status(struct peer *peer, const struct keeper_status_message *status)
+static void take_status(struct keeper_link *keeper, const struct keeper_status_message *status)
 {
-    peer->has_answered = true;
-    peer->is_available = status->is_available;
-    peer->is_full = status->is_full;
-    standing_decode(&peer->standing, status->standing);
-    LIST_EACH (user, &peer->users, struct peer_user, link) {
-        if (peer->is_full)
+    keeper->has_answered = true;
+    keeper->is_available = status->is_available;
+    keeper->is_full = status->is_full;
+    live_sessions_decode(&keeper->live_sessions, status->live_sessions);
+    LIST_EACH (user, &keeper->users, struct keeper_link_user, link) {
+        if (keeper->is_full)
             user->full(user);
     }
-    io_soon(peer->peers->io, &peer->peers->review);
+    io_soon(keeper->keeper_links->io, &keeper->keeper_links->review);
 }
 
-static enum verdict take_ack(struct peer *peer, const struct ack_message *ack)
+static enum handler_result take_ack(struct keeper_link *keeper, const struct ack_message *ack)
 {
-    LIST_EACH (user, &peer->users, struct peer_user, link) {
+    LIST_EACH (user, &keeper->users, struct keeper_link_user, link) {
         if (user->stream_id == ack->stream_id)
             return user->ack(user, ack);
     }
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
-static enum verdict peer_message(struct dialer *dialer, const struct message *message)
+static enum handler_result keeper_message(struct dialer *dialer, const struct message *message)
 {
-    struct peer *peer = container_of(dialer, struct peer, dialer);
+    struct keeper_link *keeper = container_of(dialer, struct keeper_link, dialer);
 
     switch (message->type) {
     case MESSAGE_KEEPER_STATUS:
-        take_status(peer, &message->keeper_status);
-        return VERDICT_TAKEN;
+        take_status(keeper, &message->keeper_status);
+        return HANDLER_DONE;
     case MESSAGE_ACK:
-        return take_ack(peer, &message->ack);
+        return take_ack(keeper, &message->ack);
     case MESSAGE_RECLAIM:
     case MESSAGE_UNPIN:
-        if (list_is_empty(&peer->users))
-            io_soon(peer->peers->io, &peer->peers->review);
-        return pins_take_message(&peer->peers->pins, &peer->pins, dialer->link, message);
+        if (list_is_empty(&keeper->users))
+            io_soon(keeper->keeper_links->io, &keeper->keeper_links->review);
+        return parity_writer_take_message(&keeper->keeper_links->pins, &keeper->pins, dialer->link,
+                                          message);
     default:
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     }
 }
 
-static void peer_down(struct dialer *dialer, bool was_up)
+static void keeper_down(struct dialer *dialer, bool was_up)
 {
-    struct peer *peer = container_of(dialer, struct peer, dialer);
+    struct keeper_link *keeper = container_of(dialer, struct keeper_link, dialer);
 
-    if (was_up && !list_is_empty(&peer->users))
-        diag(peer->peers->io, DIAG_WARNING, "lost keeper %s: %s", dialer->name, dialer->cause);
-    peer->has_answered = peer->is_available = false;
-    pins_drop_all(&peer->peers->pins, &peer->pins);
-    LIST_EACH (user, &peer->users, struct peer_user, link)
+    if (was_up && !list_is_empty(&keeper->users))
+        diag(keeper->keeper_links->io, DIAG_WARNING, "lost keeper %s: %s", dialer->name,
+             dialer->cause);
+    keeper->has_answered = keeper->is_available = false;
+    parity_writer_drop_all(&keeper->keeper_links->pins, &keeper->pins);
+    LIST_EACH (user, &keeper->users, struct keeper_link_user, link)
         user->lost(user);
-    io_soon(peer->peers->io, &peer->peers->review);
+    io_soon(keeper->keeper_links->io, &keeper->keeper_links->review);
 }
 
-static void peer_writable(struct dialer *dialer)
+static void keeper_writable(struct dialer *dialer)
 {
-    struct peer *peer = container_of(dialer, struct peer, dialer);
+    struct keeper_link *keeper = container_of(dialer, struct keeper_link, dialer);
 
-    if (!peer->has_fills)
+    if (!keeper->has_resyncs)
         return;
-    peer->has_fills = false;
-    LIST_EACH (user, &peer->users, struct peer_user, link)
+    keeper->has_resyncs = false;
+    LIST_EACH (user, &keeper->users, struct keeper_link_user, link)
         user->writable(user);
 }
 
-void peers_grow(struct peers *peers)
+void keeper_links_follow_conf(struct keeper_links *keeper_links)
 {
     static const struct dialer_handler handler = {
-        .message = peer_message, .down = peer_down, .writable = peer_writable};
-    const struct conf *conf = peers->conf;
+        .message = keeper_message, .down = keeper_down, .writable = keeper_writable};
+    const struct conf *conf = keeper_links->conf;
 
-    if (!peers->clients)
+    if (!keeper_links->clients)
         return;
     for (size_t i = 0; i < conf_node_count(conf); i++) {
         const struct conf_node *node = conf_node(conf, i);
-        struct peer *peer = peer_of(peers, node);
+        struct keeper_link *keeper = link_of(keeper_links, node);
 
-        if (peer->peers)
+        if (keeper->keeper_links)
             continue;
-        peer->peers = peers;
-        list_init(&peer->users);
-        list_init(&peer->pins);
-        dialer_init(&peer->dialer, peers->links, peers->hello, LINK_KEEPER, node->name,
-                    &node->address, &handler);
+        keeper->keeper_links = keeper_links;
+        list_init(&keeper->users);
+        list_init(&keeper->pins);
+        dialer_init(&keeper->dialer, keeper_links->links, keeper_links->hello, LINK_KEEPER,
+                    node->name, &node->address, &handler);
     }
-    io_soon(peers->io, &peers->review);
+    io_soon(keeper_links->io, &keeper_links->review);
 }
 
-void peers_start(struct peers *peers, struct link_pool *links, const struct hello *hello,
-                 const struct conf *conf, const struct conf_node *self, struct io_task *watcher,
-                 size_t pin_capacity, struct io_task *pin_watcher)
+void keeper_links_start(struct keeper_links *keeper_links, struct link_pool *links,
+                        const struct hello *hello, const struct conf *conf,
+                        const struct conf_node *self, struct io_task *watcher, size_t pin_capacity,
+                        struct io_task *pin_watcher)
 {
-    *peers = (struct peers){
+    *keeper_links = (struct keeper_links){
         .conf = conf,
         .self = self,
         .io = links->io,
@@ -206,58 +214,60 @@ void peers_start(struct peers *peers, struct link_pool *links, const struct hell
         .hello = hello,
         .watcher = watcher,
         .review.run = review,
-        .servers = io_allocate(links->io, CONF_SERVERS_MAX * sizeof(struct peer)),
-        .clients = io_allocate(links->io, conf->member_capacity * sizeof(struct peer)),
+        .servers = io_allocate(links->io, CONF_SERVERS_MAX * sizeof(struct keeper_link)),
+        .clients = io_allocate(links->io, conf->member_capacity * sizeof(struct keeper_link)),
     };
-    pins_init(&peers->pins, links->io, pin_capacity, pin_watcher);
-    peers_grow(peers);
+    parity_writer_init(&keeper_links->pins, links->io, pin_capacity, pin_watcher);
+    keeper_links_follow_conf(keeper_links);
 }
 
-void peers_set_standing(struct peers *peers, const struct standing *standing)
+void keeper_links_set_sessions(struct keeper_links *keeper_links,
+                               const struct live_sessions *live_sessions)
 {
-    if (!peers->clients || standing_equals(&peers->standing, standing))
+    if (!keeper_links->clients || live_sessions_equals(&keeper_links->live_sessions, live_sessions))
         return;
-    peers->standing = *standing;
-    io_soon(peers->io, &peers->review);
+    keeper_links->live_sessions = *live_sessions;
+    io_soon(keeper_links->io, &keeper_links->review);
 }
 
-void peers_notice(struct peers *peers, const struct conf_node *node)
+void keeper_links_notice(struct keeper_links *keeper_links, const struct conf_node *node)
 {
-    if (peers->clients)
-        dialer_hurry(&peer_of(peers, node)->dialer);
+    if (keeper_links->clients)
+        dialer_hurry(&link_of(keeper_links, node)->dialer);
 }
 
-void peer_attach(struct peer *peer, struct peer_user *user)
+void keeper_link_attach(struct keeper_link *keeper, struct keeper_link_user *user)
 {
-    list_append(&peer->users, &user->link);
+    list_append(&keeper->users, &user->link);
 }
 
-void peer_detach(struct peer *peer, struct peer_user *user)
+void keeper_link_detach(struct keeper_link *keeper, struct keeper_link_user *user)
 {
     list_remove(&user->link);
-    io_soon(peer->peers->io, &peer->peers->review);
+    io_soon(keeper->keeper_links->io, &keeper->keeper_links->review);
 }
 
-void peer_await_room(struct peer *peer)
+void keeper_link_await_room(struct keeper_link *keeper)
 {
-    peer->has_fills = true;
+    keeper->has_resyncs = true;
 }
 
-uint64_t peer_pin(struct peer *peer, const struct record *record)
+uint64_t keeper_link_pin(struct keeper_link *keeper, const struct record *record)
 {
-    peer->is_withdrawing = false;
-    return pins_add(&peer->peers->pins, &peer->pins, record);
+    keeper->is_withdrawing = false;
+    return parity_writer_pin(&keeper->keeper_links->pins, &keeper->pins, record);
 }
 
-bool peers_unpin(struct peers *peers)
+bool keeper_links_unpin(struct keeper_links *keeper_links)
 {
-    for (size_t i = 0; peers->pins.count > 0 && i < conf_node_count(peers->conf); i++)
-        withdraw(peer_of(peers, conf_node(peers->conf, i)));
-    return peers->pins.count == 0;
+    for (size_t i = 0; keeper_links->pins.count > 0 && i < conf_node_count(keeper_links->conf); i++)
+        withdraw(link_of(keeper_links, conf_node(keeper_links->conf, i)));
+    return keeper_links->pins.count == 0;
 }
 
-void peers_report(const struct peers *peers, struct node_status *status)
+void keeper_links_report(const struct keeper_links *keeper_links, struct node_status *status)
 {
-    for (size_t i = 0; peers->clients && i < conf_node_count(peers->conf); i++)
-        dialer_report(&peer_of(peers, conf_node(peers->conf, i))->dialer, "its keeper", status);
+    for (size_t i = 0; keeper_links->clients && i < conf_node_count(keeper_links->conf); i++)
+        dialer_report(&link_of(keeper_links, conf_node(keeper_links->conf, i))->dialer,
+                      "its keeper", status);
 }

@@ -6,28 +6,28 @@
 #include "conf/coordinator.h"
 #include "logging/replica/parity_writer.h"
 
-struct peer {
-    struct peers *peers;
+struct keeper_link {
+    struct keeper_links *keeper_links;
     struct dialer dialer;
     bool has_answered, is_available;
     bool is_full; /* it takes no further stream */
     struct list users, pins;
     bool is_withdrawing; /* it has been asked to let all these go */
-    bool has_fills;      /* a user waits for some output to leave */
-    struct standing standing;
+    bool has_resyncs;    /* a user waits for some output to leave */
+    struct live_sessions live_sessions;
 };
 
 /* A stream that is using a peer's link. */
-struct peer_user {
+struct keeper_link_user {
     uint64_t stream_id;
-    enum verdict (*ack)(struct peer_user *user, const struct ack_message *ack);
-    void (*lost)(struct peer_user *user); /* must leave the list */
-    void (*full)(struct peer_user *user); /* may leave the list */
-    void (*writable)(struct peer_user *user);
+    enum handler_result (*ack)(struct keeper_link_user *user, const struct ack_message *ack);
+    void (*lost)(struct keeper_link_user *user); /* must leave the list */
+    void (*full)(struct keeper_link_user *user); /* may leave the list */
+    void (*writable)(struct keeper_link_user *user);
     struct list link;
 };
 
-struct peers {
+struct keeper_links {
     const struct conf *conf;
     const struct conf_node *self;
     struct io *io;
@@ -35,41 +35,44 @@ struct peers {
     const struct hello *hello;
     struct io_task *watcher; /* runs when the choice may have changed */
     struct io_task review;
-    struct pins pins;
-    struct standing standing;       /* this node's own */
-    struct peer *servers, *clients; /* by id; NULL if this node uses no keepers */
+    struct parity_writer pins;
+    struct live_sessions live_sessions;    /* this node's own */
+    struct keeper_link *servers, *clients; /* by id; NULL if this node uses no keepers */
 };
 
-/* A zeroed `peers` is valid too, and never has one to choose. */
-void peers_start(struct peers *peers, struct link_pool *links, const struct hello *hello,
-                 const struct conf *conf, const struct conf_node *self, struct io_task *watcher,
-                 size_t pin_capacity, struct io_task *pin_watcher);
+/* A zeroed `keeper_links` is valid too, and never has one to choose. */
+void keeper_links_start(struct keeper_links *keeper_links, struct link_pool *links,
+                        const struct hello *hello, const struct conf *conf,
+                        const struct conf_node *self, struct io_task *watcher, size_t pin_capacity,
+                        struct io_task *pin_watcher);
 
 /* The config has more nodes, or names another peer. */
-void peers_grow(struct peers *peers);
+void keeper_links_follow_conf(struct keeper_links *keeper_links);
 
 /* It looks for keepers for these authorities. */
-void peers_set_standing(struct peers *peers, const struct standing *standing);
+void keeper_links_set_sessions(struct keeper_links *keeper_links,
+                               const struct live_sessions *live_sessions);
 
 /* The best keeper that is available now for a stream of that authority, or NULL. `current` has the
  * stream already, or is NULL. */
-struct peer *peers_choose(const struct peers *peers, const struct conf_authority *authority,
-                          struct mode mode, const struct peer *current);
+struct keeper_link *keeper_links_choose(const struct keeper_links *keeper_links,
+                                        const struct conf_coordinator *coordinator,
+                                        struct mode mode, const struct keeper_link *current);
 
 /* That node has just shown that it is alive. */
-void peers_notice(struct peers *peers, const struct conf_node *node);
+void keeper_links_notice(struct keeper_links *keeper_links, const struct conf_node *node);
 
-void peer_attach(struct peer *peer, struct peer_user *user);
-void peer_detach(struct peer *peer, struct peer_user *user);
+void keeper_link_attach(struct keeper_link *keeper, struct keeper_link_user *user);
+void keeper_link_detach(struct keeper_link *keeper, struct keeper_link_user *user);
 
 /* The users' `writable` runs once, when some of the link's output has left. */
-void peer_await_room(struct peer *peer);
+void keeper_link_await_room(struct keeper_link *keeper);
 
-/* As pins_add(). The link stays up until the keeper has let all its pins go. */
-uint64_t peer_pin(struct peer *peer, const struct record *record);
+/* As parity_writer_pin(). The link stays up until the keeper has let all its pins go. */
+uint64_t keeper_link_pin(struct keeper_link *keeper, const struct record *record);
 
 /* For a node that is stopping: has the keepers let all pins go. Returns whether they have. */
-bool peers_unpin(struct peers *peers);
+bool keeper_links_unpin(struct keeper_links *keeper_links);
 
 /* Adds the health of the links to the keepers that it uses or wants. */
-void peers_report(const struct peers *peers, struct node_status *status);
+void keeper_links_report(const struct keeper_links *keeper_links, struct node_status *status);

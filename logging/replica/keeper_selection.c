@@ -6,71 +6,73 @@ enum {
 
 /* When an authority comes back, its nodes rejoin in any order. Until this time, a keeper that seems
  * to be missing may only be late. */
-static uint64_t rejoined_ms(const struct keeper_choice *choice)
+static uint64_t rejoined_ms(const struct keeper_selection *choice)
 {
     const struct session *session = choice->context->session;
 
     return session->is_up ? session->since_ms + choice->context->conf->lease_ms / 4 : IO_NEVER;
 }
 
-static uint64_t offer_deadline_ms(const struct keeper_choice *choice)
+static uint64_t offer_deadline_ms(const struct keeper_selection *choice)
 {
     return choice->proposed_ms + choice->context->conf->lease_ms;
 }
 
-struct peer *keeper_choice_best(const struct keeper_choice *choice, uint64_t now_ms)
+struct keeper_link *keeper_selection_best(const struct keeper_selection *choice, uint64_t now_ms)
 {
-    const struct roster *roster = choice->roster;
-    const struct mirror *mirror = choice->mirror;
+    const struct replica_set *replica_set = choice->replica_set;
+    const struct replicator *replicator = choice->replicator;
 
     /* A heir finds a keeper only where that is cheap: it has all the data, and peers log. */
-    if (roster->state == ROSTER_INHERITED &&
-        (roster->mode.logging != LOGGING_PEER || mirror->stream->logged.gap_count > 0))
+    if (replica_set->state == REPLICA_SET_PROMOTED &&
+        (replica_set->mode.logging != LOGGING_PEER || replicator->stream->logged.gap_count > 0))
         return NULL;
-    if (mirror->state == MIRROR_CONFIRMED && mirror->peer->is_available &&
+    if (replicator->state == REPLICATOR_CONFIRMED && replicator->keeper->is_available &&
         now_ms < rejoined_ms(choice))
-        return mirror->peer;
-    if (roster->mode.protection == PROTECTION_NONE)
+        return replicator->keeper;
+    if (replica_set->mode.protection == PROTECTION_NONE)
         return NULL;
-    return peers_choose(choice->context->peers, &choice->context->authority, roster->mode,
-                        mirror->epoch ? mirror->peer : NULL);
+    return keeper_links_choose(choice->context->keeper_links, &choice->context->coordinator,
+                               replica_set->mode,
+                               replicator->replica_id ? replicator->keeper : NULL);
 }
 
-void keeper_choice_review(struct keeper_choice *choice, const struct peer *best,
-                          bool is_change_pending, uint64_t now_ms)
+void keeper_selection_review(struct keeper_selection *choice, const struct keeper_link *best,
+                             bool is_change_pending, uint64_t now_ms)
 {
-    struct mirror *mirror = choice->mirror;
-    bool has_no_offer = mirror->state == MIRROR_PROPOSED && mirror->epoch == 0 &&
+    struct replicator *replicator = choice->replicator;
+    bool has_no_offer = replicator->state == REPLICATOR_PROPOSED && replicator->replica_id == 0 &&
                         !is_change_pending && now_ms >= offer_deadline_ms(choice);
 
     /* A writer stays with a keeper that is leaving, if there is no other, while it destages. */
-    if (has_no_offer || (best != mirror->peer &&
-                         (best || choice->roster->state == ROSTER_INHERITED || !mirror->epoch)))
-        mirror_detach(mirror);
+    if (has_no_offer ||
+        (best != replicator->keeper &&
+         (best || choice->replica_set->state == REPLICA_SET_PROMOTED || !replicator->replica_id)))
+        replicator_detach(replicator);
 }
 
-void keeper_choice_propose(struct keeper_choice *choice, struct peer *best)
+void keeper_selection_propose(struct keeper_selection *choice, struct keeper_link *best)
 {
     choice->proposal_count++;
-    mirror_propose(choice->mirror, best, choice->roster->generation);
+    replicator_propose(choice->replicator, best, choice->replica_set->generation);
 }
 
-void keeper_choice_note_saved(struct keeper_choice *choice, uint64_t now_ms)
+void keeper_selection_note_saved(struct keeper_selection *choice, uint64_t now_ms)
 {
     choice->proposed_ms = now_ms;
 }
 
-void keeper_choice_note_write(struct keeper_choice *choice)
+void keeper_selection_note_write(struct keeper_selection *choice)
 {
     choice->proposal_count = 0;
 }
 
-bool keeper_choice_has_given_up(const struct keeper_choice *choice)
+bool keeper_selection_has_given_up(const struct keeper_selection *choice)
 {
-    return choice->mirror->state == MIRROR_IDLE && choice->proposal_count >= PROPOSALS_MAX;
+    return choice->replicator->state == REPLICATOR_IDLE && choice->proposal_count >= PROPOSALS_MAX;
 }
 
-uint64_t keeper_choice_deadline_ms(const struct keeper_choice *choice, uint64_t now_ms)
+uint64_t keeper_selection_deadline_ms(const struct keeper_selection *choice, uint64_t now_ms)
 {
     uint64_t offer_ms = offer_deadline_ms(choice) > now_ms ? offer_deadline_ms(choice) : IO_NEVER;
     uint64_t deadline_ms =

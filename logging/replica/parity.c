@@ -4,48 +4,49 @@
 
 enum {
     /* Wider lines save more RAM, and more pairs of crashes meet in one. */
-    LINE_WIDTH = 4,
+    STRIPE_WIDTH = 4,
     /* Of one writer. Asked for all at once, it would queue more than its link may hold. */
     RECLAIMS_MAX = 64,
 };
 
-struct share {
-    struct page stand_in;  /* has references for as long as the stream needs the block */
-    struct page *page;     /* its bytes, once they are back */
-    struct stream *stream; /* valid while it is needed and has no `page` */
-    struct line *line;     /* NULL once it has left */
-    struct sharer *sharer; /* NULL once it has left, or the link is lost */
-    RB_ENTRY(share) node;
+struct stripe_block {
+    struct page placeholder;      /* has references for as long as the stream needs the block */
+    struct page *page;            /* its bytes, once they are back */
+    struct stream *stream;        /* valid while it is needed and has no `page` */
+    struct stripe *stripe;        /* NULL once it has left */
+    struct parity_source *source; /* NULL once it has left, or the link is lost */
+    RB_ENTRY(stripe_block) node;
     uint64_t pin;
     uint32_t crc;
     struct list wanted_link;
     bool is_wanted;
 };
 
-struct line {
+struct stripe {
     struct page *page;
-    RB_ENTRY(line) node;
+    RB_ENTRY(stripe) node;
     uint64_t number; /* 0 once it takes no more */
     size_t count;
-    struct share *shares[LINE_WIDTH];
+    struct stripe_block *stripe_blocks[STRIPE_WIDTH];
 };
 
-static int share_compare(const struct share *a, const struct share *b)
+static int stripe_block_compare(const struct stripe_block *a, const struct stripe_block *b)
 {
     return (a->pin > b->pin) - (a->pin < b->pin);
 }
 
-static int line_compare(const struct line *a, const struct line *b)
+static int stripe_compare(const struct stripe *a, const struct stripe *b)
 {
     return (a->number > b->number) - (a->number < b->number);
 }
 
-RB_GENERATE_INTERNAL(share_tree, share, node, share_compare, __attribute__((unused)) static)
-RB_GENERATE_INTERNAL(line_tree, line, node, line_compare, __attribute__((unused)) static)
+RB_GENERATE_INTERNAL(stripe_block_tree, stripe_block, node, stripe_block_compare,
+                     __attribute__((unused)) static)
+RB_GENERATE_INTERNAL(stripe_tree, stripe, node, stripe_compare, __attribute__((unused)) static)
 
-static bool is_needed(const struct share *share)
+static bool is_needed(const struct stripe_block *stripe_block)
 {
-    return share->stand_in.references > 0;
+    return stripe_block->placeholder.references > 0;
 }
 
 /* What lies around a partial block does not travel, and must be the same both times. */
@@ -58,244 +59,250 @@ static void clear_margins(struct page *page, uint64_t offset, size_t length)
 }
 
 /* Puts a block into the line's page, or takes it out again. */
-static void mix(struct parity *parity, struct line *line, const struct page *block)
+static void mix(struct parity *parity, struct stripe *stripe, const struct page *block)
 {
     struct page *mixed = page_new(parity->pages);
-    void *vectors[] = {line->page->bytes, block->bytes, mixed->bytes};
+    void *vectors[] = {stripe->page->bytes, block->bytes, mixed->bytes};
 
     ASSERT(xor_gen(COUNT_OF(vectors), BLOCK_BYTES, vectors) == 0);
-    page_drop(line->page);
-    line->page = mixed;
+    page_drop(stripe->page);
+    stripe->page = mixed;
 }
 
-static void close_line(struct parity *parity, struct line *line)
+static void close_stripe(struct parity *parity, struct stripe *stripe)
 {
-    if (line->number)
-        RB_REMOVE(line_tree, &parity->open_lines, line);
-    line->number = 0;
+    if (stripe->number)
+        RB_REMOVE(stripe_tree, &parity->open_stripes, stripe);
+    stripe->number = 0;
 }
 
-void parity_unpin(const struct sharer *sharer, uint64_t pin)
+void parity_unpin(const struct parity_source *source, uint64_t pin)
 {
-    link_send(sharer->link, MESSAGE(unpin, .pin = pin));
+    link_send(source->link, MESSAGE(unpin, .pin = pin));
 }
 
-static void ask_for_more(struct sharer *sharer)
+static void ask_for_more(struct parity_source *source)
 {
-    struct share *share;
+    struct stripe_block *stripe_block;
 
-    while (sharer->asked_count < RECLAIMS_MAX &&
-           (share = LIST_FRONT(&sharer->wanted, struct share, wanted_link))) {
-        list_remove(&share->wanted_link);
-        sharer->asked_count++;
-        link_send(sharer->link, MESSAGE(reclaim, .pin = share->pin));
+    while (source->asked_count < RECLAIMS_MAX &&
+           (stripe_block = LIST_FRONT(&source->wanted, struct stripe_block, wanted_link))) {
+        list_remove(&stripe_block->wanted_link);
+        source->asked_count++;
+        link_send(source->link, MESSAGE(reclaim, .pin = stripe_block->pin));
     }
 }
 
-static void want(struct share *share)
+static void want(struct stripe_block *stripe_block)
 {
-    if (share->is_wanted || !share->sharer)
+    if (stripe_block->is_wanted || !stripe_block->source)
         return;
-    share->is_wanted = true;
-    list_append(&share->sharer->wanted, &share->wanted_link);
-    ask_for_more(share->sharer);
+    stripe_block->is_wanted = true;
+    list_append(&stripe_block->source->wanted, &stripe_block->wanted_link);
+    ask_for_more(stripe_block->source);
 }
 
 /* `page` has the block, or is NULL if that cannot be had. */
-static void leave_line(struct parity *parity, struct share *share, struct page *page)
+static void leave_stripe(struct parity *parity, struct stripe_block *stripe_block,
+                         struct page *page)
 {
-    struct line *line = share->line;
+    struct stripe *stripe = stripe_block->stripe;
     size_t at = 0;
 
-    while (line->shares[at] != share)
+    while (stripe->stripe_blocks[at] != stripe_block)
         at++;
-    line->shares[at] = line->shares[--line->count];
-    if (share->sharer) {
-        RB_REMOVE(share_tree, &share->sharer->shares, share);
-        parity_unpin(share->sharer, share->pin);
+    stripe->stripe_blocks[at] = stripe->stripe_blocks[--stripe->count];
+    if (stripe_block->source) {
+        RB_REMOVE(stripe_block_tree, &stripe_block->source->stripe_blocks, stripe_block);
+        parity_unpin(stripe_block->source, stripe_block->pin);
     }
-    list_remove(&share->wanted_link);
-    share->line = NULL;
-    share->sharer = NULL;
-    if (!is_needed(share)) {
-        pool_give(&parity->shares, share);
-    } else if (page && crc32c(page->bytes, BLOCK_BYTES) == share->crc) {
-        share->page = page_hold(page);
-        share->stand_in.bytes = page->bytes;
-        stream_note_present(share->stream);
-        if (share->stream->absent_count == 0 && share->stream->watcher)
-            io_soon(parity->io, share->stream->watcher);
+    list_remove(&stripe_block->wanted_link);
+    stripe_block->stripe = NULL;
+    stripe_block->source = NULL;
+    if (!is_needed(stripe_block)) {
+        pool_give(&parity->stripe_blocks, stripe_block);
+    } else if (page && crc32c(page->bytes, BLOCK_BYTES) == stripe_block->crc) {
+        stripe_block->page = page_hold(page);
+        stripe_block->placeholder.bytes = page->bytes;
+        stream_note_present(stripe_block->stream);
+        if (stripe_block->stream->absent_count == 0 && stripe_block->stream->watcher)
+            io_soon(parity->io, stripe_block->stream->watcher);
     } else {
-        stream_note_unrecoverable(share->stream);
+        stream_note_unrecoverable(stripe_block->stream);
         io_soon(parity->io, parity->watcher);
     }
 }
 
-static void end_line(struct parity *parity, struct line *line)
+static void end_stripe(struct parity *parity, struct stripe *stripe)
 {
-    struct page *sole = line->count == 1 ? line->page : NULL;
+    struct page *sole = stripe->count == 1 ? stripe->page : NULL;
 
-    while (line->count > 0)
-        leave_line(parity, line->shares[0], sole);
-    close_line(parity, line);
-    page_drop(line->page);
-    pool_give(&parity->lines, line);
+    while (stripe->count > 0)
+        leave_stripe(parity, stripe->stripe_blocks[0], sole);
+    close_stripe(parity, stripe);
+    page_drop(stripe->page);
+    pool_give(&parity->stripes, stripe);
 }
 
 /* Does what is due after any change to a line. It may end it. */
-static void settle(struct parity *parity, struct line *line)
+static void settle(struct parity *parity, struct stripe *stripe)
 {
     size_t needed_count = 0, lost_count = 0;
 
-    for (size_t i = 0; i < line->count; i++) {
-        needed_count += is_needed(line->shares[i]);
-        lost_count += !line->shares[i]->sharer;
+    for (size_t i = 0; i < stripe->count; i++) {
+        needed_count += is_needed(stripe->stripe_blocks[i]);
+        lost_count += !stripe->stripe_blocks[i]->source;
     }
-    if (needed_count == 0 || lost_count == line->count ||
-        (line->count == 1 && line->shares[0]->is_wanted)) {
-        end_line(parity, line);
+    if (needed_count == 0 || lost_count == stripe->count ||
+        (stripe->count == 1 && stripe->stripe_blocks[0]->is_wanted)) {
+        end_stripe(parity, stripe);
         return;
     }
     /* With one block lost, the line protects none of the others. */
     if (lost_count > 0)
-        close_line(parity, line);
-    for (size_t i = 0; lost_count > 0 && i < line->count; i++)
-        want(line->shares[i]);
+        close_stripe(parity, stripe);
+    for (size_t i = 0; lost_count > 0 && i < stripe->count; i++)
+        want(stripe->stripe_blocks[i]);
 }
 
 /* The stream has dropped the block. That may be because the stream itself is going. */
-static void released(struct page *stand_in)
+static void released(struct page *placeholder)
 {
-    struct parity *parity = container_of(stand_in->pool, struct parity, stand_ins);
-    struct share *share = container_of(stand_in, struct share, stand_in);
+    struct parity *parity = container_of(placeholder->pool, struct parity, placeholders);
+    struct stripe_block *stripe_block = container_of(placeholder, struct stripe_block, placeholder);
 
-    if (!share->page)
-        stream_note_present(share->stream);
-    page_drop(share->page);
-    if (share->line)
-        settle(parity, share->line);
+    if (!stripe_block->page)
+        stream_note_present(stripe_block->stream);
+    page_drop(stripe_block->page);
+    if (stripe_block->stripe)
+        settle(parity, stripe_block->stripe);
     else
-        pool_give(&parity->shares, share);
+        pool_give(&parity->stripe_blocks, stripe_block);
 }
 
-static void join_line(struct parity *parity, struct share *share, struct page *block)
+static void join_stripe(struct parity *parity, struct stripe_block *stripe_block,
+                        struct page *block)
 {
-    struct line *line = RB_NFIND(line_tree, &parity->open_lines,
-                                 &(struct line){.number = share->sharer->last_line_number + 1});
+    struct stripe *stripe =
+        RB_NFIND(stripe_tree, &parity->open_stripes,
+                 &(struct stripe){.number = stripe_block->source->last_stripe_number + 1});
 
-    if (line) {
-        mix(parity, line, block);
+    if (stripe) {
+        mix(parity, stripe, block);
     } else {
-        line = pool_take(&parity->lines);
-        line->page = page_hold(block);
-        line->number = ++parity->last_line_number;
-        RB_INSERT(line_tree, &parity->open_lines, line);
+        stripe = pool_take(&parity->stripes);
+        stripe->page = page_hold(block);
+        stripe->number = ++parity->last_stripe_number;
+        RB_INSERT(stripe_tree, &parity->open_stripes, stripe);
     }
-    share->line = line;
-    share->sharer->last_line_number = line->number;
-    line->shares[line->count++] = share;
-    if (line->count == LINE_WIDTH)
-        close_line(parity, line);
+    stripe_block->stripe = stripe;
+    stripe_block->source->last_stripe_number = stripe->number;
+    stripe->stripe_blocks[stripe->count++] = stripe_block;
+    if (stripe->count == STRIPE_WIDTH)
+        close_stripe(parity, stripe);
 }
 
-static struct share *find_share(struct sharer *sharer, uint64_t pin)
+static struct stripe_block *find_stripe_block(struct parity_source *source, uint64_t pin)
 {
-    return RB_FIND(share_tree, &sharer->shares, &(struct share){.pin = pin});
+    return RB_FIND(stripe_block_tree, &source->stripe_blocks, &(struct stripe_block){.pin = pin});
 }
 
-bool parity_has_pin(struct sharer *sharer, uint64_t pin)
+bool parity_has_pin(struct parity_source *source, uint64_t pin)
 {
-    return find_share(sharer, pin) != NULL;
+    return find_stripe_block(source, pin) != NULL;
 }
 
-bool parity_write(struct parity *parity, struct sharer *sharer, uint64_t pin, struct stream *stream,
-                  const struct record *record)
+bool parity_write(struct parity *parity, struct parity_source *source, uint64_t pin,
+                  struct stream *stream, const struct record *record)
 {
-    struct share *share = pool_try(&parity->shares);
-    struct record standing_in = *record;
+    struct stripe_block *stripe_block = pool_try(&parity->stripe_blocks);
+    struct record without_data = *record;
 
-    if (!share)
+    if (!stripe_block)
         return false;
     clear_margins(record->page, record->offset, record->length);
-    *share = (struct share){
-        .stand_in = {.pool = &parity->stand_ins, .bytes = record->page->bytes},
+    *stripe_block = (struct stripe_block){
+        .placeholder = {.pool = &parity->placeholders, .bytes = record->page->bytes},
         .stream = stream,
-        .sharer = sharer,
+        .source = source,
         .pin = pin,
         .crc = crc32c(record->page->bytes, BLOCK_BYTES),
     };
-    standing_in.page = &share->stand_in;
+    without_data.page = &stripe_block->placeholder;
     stream_note_absent(stream);
-    stream_write(stream, &standing_in);
-    share->stand_in.bytes = NULL;
-    RB_INSERT(share_tree, &sharer->shares, share);
-    join_line(parity, share, record->page);
+    stream_write(stream, &without_data);
+    stripe_block->placeholder.bytes = NULL;
+    RB_INSERT(stripe_block_tree, &source->stripe_blocks, stripe_block);
+    join_stripe(parity, stripe_block, record->page);
     return true;
 }
 
-enum verdict parity_take_block(struct parity *parity, struct sharer *sharer,
-                               const struct pinned_message *message)
+enum handler_result parity_take_block(struct parity *parity, struct parity_source *source,
+                                      const struct pinned_message *message)
 {
-    struct share *share = find_share(sharer, message->pin);
-    struct line *line;
+    struct stripe_block *stripe_block = find_stripe_block(source, message->pin);
+    struct stripe *stripe;
     struct page *page;
     bool is_right;
 
-    if (sharer->asked_count == 0)
-        return VERDICT_INVALID;
-    sharer->asked_count--;
-    ask_for_more(sharer);
-    if (!share) /* it has crossed the UNPIN */
-        return VERDICT_TAKEN;
+    if (source->asked_count == 0)
+        return HANDLER_INVALID;
+    source->asked_count--;
+    ask_for_more(source);
+    if (!stripe_block) /* it has crossed the UNPIN */
+        return HANDLER_DONE;
     page = payload_to_page(message->data, message->offset, parity->pages);
     clear_margins(page, message->offset, message->data.length);
-    is_right = crc32c(page->bytes, BLOCK_BYTES) == share->crc;
+    is_right = crc32c(page->bytes, BLOCK_BYTES) == stripe_block->crc;
     if (is_right) {
-        line = share->line;
-        mix(parity, line, page);
-        leave_line(parity, share, page);
-        settle(parity, line);
+        stripe = stripe_block->stripe;
+        mix(parity, stripe, page);
+        leave_stripe(parity, stripe_block, page);
+        settle(parity, stripe);
     }
     page_drop(page);
-    return is_right ? VERDICT_TAKEN : VERDICT_INVALID;
+    return is_right ? HANDLER_DONE : HANDLER_INVALID;
 }
 
-void parity_reclaim(struct parity *parity, struct sharer *sharer, const struct stream *stream)
+void parity_reclaim(struct parity *parity, struct parity_source *source,
+                    const struct stream *stream)
 {
     /* A line has only one of its shares, so the next outlives whatever becomes of this one. */
-    for (struct share *share = RB_MIN(share_tree, &sharer->shares), *next; share; share = next) {
-        next = RB_NEXT(share_tree, NULL, share);
-        if (stream && (!is_needed(share) || share->stream != stream))
+    for (struct stripe_block *stripe_block = RB_MIN(stripe_block_tree, &source->stripe_blocks),
+                             *next;
+         stripe_block; stripe_block = next) {
+        next = RB_NEXT(stripe_block_tree, NULL, stripe_block);
+        if (stream && (!is_needed(stripe_block) || stripe_block->stream != stream))
             continue;
-        if (share->line->count == 1)
-            end_line(parity, share->line);
+        if (stripe_block->stripe->count == 1)
+            end_stripe(parity, stripe_block->stripe);
         else
-            want(share);
+            want(stripe_block);
     }
 }
 
-void parity_lose(struct parity *parity, struct sharer *sharer)
+void parity_lose(struct parity *parity, struct parity_source *source)
 {
-    for (struct share *share; (share = RB_ROOT(&sharer->shares));) {
-        RB_REMOVE(share_tree, &sharer->shares, share);
-        list_remove(&share->wanted_link);
-        share->sharer = NULL;
-        settle(parity, share->line);
+    for (struct stripe_block *stripe_block; (stripe_block = RB_ROOT(&source->stripe_blocks));) {
+        RB_REMOVE(stripe_block_tree, &source->stripe_blocks, stripe_block);
+        list_remove(&stripe_block->wanted_link);
+        stripe_block->source = NULL;
+        settle(parity, stripe_block->stripe);
     }
-    *sharer = (struct sharer){0};
+    *source = (struct parity_source){0};
 }
 
-void sharer_begin(struct sharer *sharer, struct link *link)
+void parity_source_begin(struct parity_source *source, struct link *link)
 {
-    *sharer = (struct sharer){.link = link};
-    list_init(&sharer->wanted);
+    *source = (struct parity_source){.link = link};
+    list_init(&source->wanted);
 }
 
 void parity_init(struct parity *parity, struct io *io, struct page_pool *pages, size_t capacity,
                  struct io_task *watcher)
 {
     *parity = (struct parity){
-        .io = io, .watcher = watcher, .pages = pages, .stand_ins.release = released};
-    pool_init(&parity->lines, io, sizeof(struct line), capacity);
-    pool_init(&parity->shares, io, sizeof(struct share), capacity);
+        .io = io, .watcher = watcher, .pages = pages, .placeholders.release = released};
+    pool_init(&parity->stripes, io, sizeof(struct stripe), capacity);
+    pool_init(&parity->stripe_blocks, io, sizeof(struct stripe_block), capacity);
 }

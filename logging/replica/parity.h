@@ -22,41 +22,42 @@
 struct parity {
     struct io *io;
     struct io_task *watcher; /* runs when a stream has gone beyond repair */
-    struct page_pool *pages, stand_ins;
-    struct pool lines, shares;
-    RB_HEAD(line_tree, line) open_lines; /* with room for more */
-    uint64_t last_line_number;
+    struct page_pool *pages, placeholders;
+    struct pool stripes, stripe_blocks;
+    RB_HEAD(stripe_tree, stripe) open_stripes; /* with room for more */
+    uint64_t last_stripe_number;
 };
 
 /* One writer's link. Zeroed while there is none. */
-struct sharer {
+struct parity_source {
     struct link *link;
-    RB_HEAD(share_tree, share) shares;
-    uint64_t last_line_number; /* it joins lines in their order, and so none twice */
-    struct list wanted;        /* shares that it has yet to be asked for */
+    RB_HEAD(stripe_block_tree, stripe_block) stripe_blocks;
+    uint64_t last_stripe_number; /* it joins lines in their order, and so none twice */
+    struct list wanted;          /* shares that it has yet to be asked for */
     size_t asked_count;
 };
 
 void parity_init(struct parity *parity, struct io *io, struct page_pool *pages, size_t capacity,
                  struct io_task *watcher);
 
-void sharer_begin(struct sharer *sharer, struct link *link);
+void parity_source_begin(struct parity_source *source, struct link *link);
 
-bool parity_has_pin(struct sharer *sharer, uint64_t pin);
+bool parity_has_pin(struct parity_source *source, uint64_t pin);
 
 /* As stream_write(), for a data record whose page nobody else holds. Returns false, and does
  * nothing, if there is no room. */
-bool parity_write(struct parity *parity, struct sharer *sharer, uint64_t pin, struct stream *stream,
-                  const struct record *record);
+bool parity_write(struct parity *parity, struct parity_source *source, uint64_t pin,
+                  struct stream *stream, const struct record *record);
 
 /* Lets the writer drop a block that is in no line. */
-void parity_unpin(const struct sharer *sharer, uint64_t pin);
+void parity_unpin(const struct parity_source *source, uint64_t pin);
 
-enum verdict parity_take_block(struct parity *parity, struct sharer *sharer,
-                               const struct pinned_message *message);
+enum handler_result parity_take_block(struct parity *parity, struct parity_source *source,
+                                      const struct pinned_message *message);
 
 /* Starts taking the blocks of one of the writer's streams out of their lines, or with NULL all. */
-void parity_reclaim(struct parity *parity, struct sharer *sharer, const struct stream *stream);
+void parity_reclaim(struct parity *parity, struct parity_source *source,
+                    const struct stream *stream);
 
 /* Its link is gone, and its pins with it. */
-void parity_lose(struct parity *parity, struct sharer *sharer);
+void parity_lose(struct parity *parity, struct parity_source *source);

@@ -8,7 +8,7 @@
 #include "cluster/link.h"
 #include "cluster/messages/record.h"
 
-struct pins {
+struct parity_writer {
     struct io_task *watcher; /* optional; runs when `count` has changed */
     size_t count;
 
@@ -19,19 +19,21 @@ struct pins {
 };
 
 /* `capacity` is lowered to what a link can bear when all are let go at once. */
-void pins_init(struct pins *pins, struct io *io, size_t capacity, struct io_task *watcher);
+void parity_writer_init(struct parity_writer *writer, struct io *io, size_t capacity,
+                        struct io_task *watcher);
 
-void pins_reserve_pages(const struct pins *pins, struct page_pool *pages);
+void parity_writer_reserve_pages(const struct parity_writer *writer, struct page_pool *pages);
 
 /* `held` is the list of one link's pins. */
 
 /* Holds a data record's page. Returns the pin's number, or 0 if there is no room: then the keeper
  * must keep the block as it is. */
-uint64_t pins_add(struct pins *pins, struct list *held, const struct record *record);
+uint64_t parity_writer_pin(struct parity_writer *writer, struct list *held,
+                           const struct record *record);
 
 /* RECLAIM or UNPIN. */
-enum verdict pins_take_message(struct pins *pins, struct list *held, struct link *link,
-                               const struct message *message);
+enum handler_result parity_writer_take_message(struct parity_writer *writer, struct list *held,
+                                               struct link *link, const struct message *message);
 
 /* The link is gone. */
-void pins_drop_all(struct pins *pins, struct list *held);
+void parity_writer_drop_all(struct parity_writer *writer, struct list *held);

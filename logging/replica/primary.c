@@ -2,164 +2,167 @@
 
 #include <errno.h>
 
-static struct io *io_of(const struct owner *owner)
+static struct io *io_of(const struct primary *primary)
 {
-    return owner->stream->streams->io;
+    return primary->stream->streams->io;
 }
 
-static void wake(struct owner *owner)
+static void wake(struct primary *primary)
 {
-    io_soon(io_of(owner), &owner->pump);
+    io_soon(io_of(primary), &primary->pump);
 }
 
-static void take_event(struct owner *owner, enum owner_event event)
+static void take_event(struct primary *primary, enum primary_event event)
 {
-    owner->state = owner_state_after(owner->state, event);
+    primary->state = primary_state_after(primary->state, event);
 }
 
-static void mirror_changed(struct mirror *mirror)
+static void replicator_changed(struct replicator *replicator)
 {
-    static const enum owner_event events[] = {[MIRROR_IDLE] = OWNER_KEEPER_LOST,
-                                              [MIRROR_PROPOSED] = OWNER_KEEPER_PROPOSED,
-                                              [MIRROR_CONFIRMED] = OWNER_KEEPER_CONFIRMED};
+    static const enum primary_event events[] = {[REPLICATOR_IDLE] = PRIMARY_KEEPER_LOST,
+                                                [REPLICATOR_PROPOSED] = PRIMARY_KEEPER_PROPOSED,
+                                                [REPLICATOR_CONFIRMED] = PRIMARY_KEEPER_CONFIRMED};
 
-    take_event(container_of(mirror, struct owner, mirror), events[mirror->state]);
+    take_event(container_of(replicator, struct primary, replicator), events[replicator->state]);
 }
 
-static bool is_final(const struct owner *owner)
+static bool is_final(const struct primary *primary)
 {
-    return owner_state_is_final(owner->state);
+    return primary_state_is_final(primary->state);
 }
 
-static bool wants_keeper(const struct owner *owner)
+static bool wants_keeper(const struct primary *primary)
 {
-    return owner->roster.mode.protection != PROTECTION_NONE;
+    return primary->replica_set.mode.protection != PROTECTION_NONE;
 }
 
-static bool log_is_unfit(const struct owner *owner)
+static bool log_is_unfit(const struct primary *primary)
 {
-    const struct stream *stream = owner->stream;
+    const struct stream *stream = primary->stream;
 
-    return stream->medium == MEDIUM_LOG && (stream->streams->log->is_failing ||
-                                            (stream->damage_count && owner->mirror.keeper_logs));
+    return stream->medium == MEDIUM_LOG &&
+           (stream->streams->log->is_failing ||
+            (stream->damage_count && primary->replicator.keeper_logs));
 }
 
 /* A new keeper would get gaps, and the roster would then drop the one that has their data. */
-static bool keeper_has_more(const struct owner *owner)
+static bool keeper_has_more(const struct primary *primary)
 {
-    return owner->roster.keeper.epoch && owner->mirror.keeper_logs &&
-           owner->stream->logged.gap_count > 0;
+    return primary->replica_set.keeper.replica_id && primary->replicator.keeper_logs &&
+           primary->stream->logged.gap_count > 0;
 }
 
 /* With a keeper that has everything, a bad log need hold nothing up. */
-static bool should_resign(const struct owner *owner)
+static bool should_resign(const struct primary *primary)
 {
-    return keeper_has_more(owner) ||
-           (owner->mirror.state == MIRROR_CONFIRMED && log_is_unfit(owner));
+    return keeper_has_more(primary) ||
+           (primary->replicator.state == REPLICATOR_CONFIRMED && log_is_unfit(primary));
 }
 
 /* Whether the roster names a keeper, or might by now. */
-static bool is_bound(const struct owner *owner)
+static bool is_bound(const struct primary *primary)
 {
-    return owner->roster.keeper.epoch != 0 || owner->mirror.state >= MIRROR_FILLED ||
-           owner->change.confirm_generation == owner->roster.generation;
+    return primary->replica_set.keeper.replica_id != 0 ||
+           primary->replicator.state >= REPLICATOR_RESYNCED ||
+           primary->change.confirm_generation == primary->replica_set.generation;
 }
 
 /* The roster. */
 
-static void ask(struct owner *owner, enum roster_change change, const char *node)
+static void ask(struct primary *primary, enum set_change change, const char *node)
 {
-    struct set_change_message message = {.stream_id = owner->roster.stream_id,
-                                         .generation = owner->roster.generation,
+    struct set_change_message message = {.stream_id = primary->replica_set.stream_id,
+                                         .generation = primary->replica_set.generation,
                                          .change = change,
                                          .has_unacknowledged_writes =
-                                             has_unacknowledged_writes(&owner->sequences)};
+                                             has_unacknowledged_writes(&primary->sequences)};
 
     text_copy(message.candidate, sizeof message.candidate, node);
-    owner->change.is_pending = true;
-    owner->change.asked_ms = io_now_ms(io_of(owner));
-    session_send(owner->context->session, MESSAGE_FROM(set_change, message));
+    primary->change.is_pending = true;
+    primary->change.asked_ms = io_now_ms(io_of(primary));
+    session_send(primary->context->session, MESSAGE_FROM(set_change, message));
 }
 
-static bool is_ready_to_confirm(const struct owner *owner)
+static bool is_ready_to_confirm(const struct primary *primary)
 {
-    if (stream_logged_sequence(owner->stream) < owner->checkpointer.base_sequence)
+    if (stream_logged_sequence(primary->stream) < primary->checkpointer.base_sequence)
         return false;
-    return wants_keeper(owner) ? mirror_is_ready(&owner->mirror, &owner->roster)
-                               : owner->roster.state == ROSTER_OPENING;
+    return wants_keeper(primary) ? replicator_is_ready(&primary->replicator, &primary->replica_set)
+                                 : primary->replica_set.state == REPLICA_SET_OPENING;
 }
 
 /* One change at a time, each against the generation that it was decided on. */
-static void change_roster(struct owner *owner, struct peer *best)
+static void change_replica_set(struct primary *primary, struct keeper_link *best)
 {
-    struct mirror *mirror = &owner->mirror;
+    struct replicator *replicator = &primary->replicator;
 
-    if (owner->change.is_pending || !owner->context->session->is_up)
+    if (primary->change.is_pending || !primary->context->session->is_up)
         return;
-    if (is_final(owner) && stream_is_empty(owner->stream) &&
-        destage_is_idle(&owner->writeback.destage)) {
-        ask(owner, CHANGE_CLOSE, "");
-    } else if (should_resign(owner)) {
+    if (is_final(primary) && stream_is_empty(primary->stream) &&
+        destage_is_idle(&primary->writeback.destage)) {
+        ask(primary, CHANGE_CLOSE, "");
+    } else if (should_resign(primary)) {
         /* For good, even if the log recovers: a write in flight at the change would be in doubt. */
-        owner_finish(owner);
-        if (!has_unacknowledged_writes(&owner->sequences) || mirror->state != MIRROR_CONFIRMED)
-            ask(owner, CHANGE_RESIGN, "");
-    } else if (is_ready_to_confirm(owner)) {
-        owner->change.confirm_generation = owner->roster.generation;
-        ask(owner, CHANGE_CONFIRM, "");
-    } else if (mirror->state == MIRROR_IDLE && best) {
-        keeper_choice_propose(&owner->keeper_choice, best);
-        ask(owner, CHANGE_PROPOSE, best->dialer.name);
-    } else if (mirror->state == MIRROR_IDLE && owner->state == OWNER_RECOVERING &&
-               is_bound(owner)) {
+        primary_finish(primary);
+        if (!has_unacknowledged_writes(&primary->sequences) ||
+            replicator->state != REPLICATOR_CONFIRMED)
+            ask(primary, CHANGE_RESIGN, "");
+    } else if (is_ready_to_confirm(primary)) {
+        primary->change.confirm_generation = primary->replica_set.generation;
+        ask(primary, CHANGE_CONFIRM, "");
+    } else if (replicator->state == REPLICATOR_IDLE && best) {
+        keeper_selection_propose(&primary->keeper_selection, best);
+        ask(primary, CHANGE_PROPOSE, best->dialer.name);
+    } else if (replicator->state == REPLICATOR_IDLE && primary->state == PRIMARY_RECOVERING &&
+               is_bound(primary)) {
         /* A heir began with one copy, and others are waiting for its hand-overs. */
-        ask(owner, CHANGE_DISMISS, "");
+        ask(primary, CHANGE_DISMISS, "");
     }
 }
 
-static void advance_sequences(struct owner *owner, uint64_t now_ms)
+static void advance_sequences(struct primary *primary, uint64_t now_ms)
 {
-    const struct mirror *mirror = &owner->mirror;
-    uint64_t answered = owner->sequences.acknowledged, complete = owner->sequences.complete;
-    uint64_t logged = stream_logged_sequence(owner->stream);
+    const struct replicator *replicator = &primary->replicator;
+    uint64_t answered = primary->sequences.acknowledged, complete = primary->sequences.complete;
+    uint64_t logged = stream_logged_sequence(primary->stream);
 
-    if (mirror->state == MIRROR_CONFIRMED) {
-        answered = mirror->acked_sequence;
-        complete = mirror_lags(mirror) ? complete : logged;
-    } else if (!is_bound(owner) && owner->roster.state != ROSTER_OPENING) {
-        answered = owner->stream->last_sequence;
+    if (replicator->state == REPLICATOR_CONFIRMED) {
+        answered = replicator->acked_sequence;
+        complete = replicator_lags(replicator) ? complete : logged;
+    } else if (!is_bound(primary) && primary->replica_set.state != REPLICA_SET_OPENING) {
+        answered = primary->stream->last_sequence;
         complete = logged;
     }
-    if (answered > owner->sequences.acknowledged || complete > owner->sequences.complete)
-        owner->progress_ms = now_ms;
-    owner->sequences.acknowledged = max_u64(owner->sequences.acknowledged, answered);
-    owner->sequences.complete = max_u64(owner->sequences.complete, complete);
-    owner->progress_ms = max_u64(owner->progress_ms, owner->writeback.destage.progress_ms);
+    if (answered > primary->sequences.acknowledged || complete > primary->sequences.complete)
+        primary->progress_ms = now_ms;
+    primary->sequences.acknowledged = max_u64(primary->sequences.acknowledged, answered);
+    primary->sequences.complete = max_u64(primary->sequences.complete, complete);
+    primary->progress_ms = max_u64(primary->progress_ms, primary->writeback.destage.progress_ms);
 }
 
 /* Cuts. */
 
 /* Parity is of no use once two links have gone, and a writer cannot tell if its own was the first.
  */
-static bool has_left_its_lines(const struct owner *owner)
+static bool has_left_its_stripes(const struct primary *primary)
 {
-    return owner->roster.mode.protection == PROTECTION_PARITY &&
-           owner->mirror.state != MIRROR_CONFIRMED;
+    return primary->replica_set.mode.protection == PROTECTION_PARITY &&
+           primary->replicator.state != REPLICATOR_CONFIRMED;
 }
 
 /* While the keeper has not logged the last cut, only the one that ends a resync may follow. */
-static bool wants_cut(const struct owner *owner, bool is_draining, uint64_t now_ms)
+static bool wants_checkpoint(const struct primary *primary, bool is_draining, uint64_t now_ms)
 {
-    const struct checkpointer *checkpointer = &owner->checkpointer;
-    struct cut_reasons reasons = {
-        .wants_releases = !owner->writeback.destage.is_sweeping,
-        .wants_writes =
-            is_draining || owner->mirror.state == MIRROR_PROPOSED || has_left_its_lines(owner),
-        .is_starved = owner->is_starved,
+    const struct checkpointer *checkpointer = &primary->checkpointer;
+    struct checkpoint_reasons reasons = {
+        .wants_clean_records = !primary->writeback.destage.is_sweeping,
+        .wants_writes = is_draining || primary->replicator.state == REPLICATOR_PROPOSED ||
+                        has_left_its_stripes(primary),
+        .is_starved = primary->is_starved,
     };
 
-    return !stream_is_cutting(owner->stream) &&
-           (!mirror_lags(&owner->mirror) ||
+    return !stream_is_checkpointing(primary->stream) &&
+           (!replicator_lags(&primary->replicator) ||
             checkpointer->base_sequence > checkpointer->last_sequence) &&
            checkpointer_is_due(checkpointer, reasons, now_ms);
 }
@@ -169,23 +172,24 @@ static bool wants_cut(const struct owner *owner, bool is_draining, uint64_t now_
  * fills them. It could then bring a write that the keeper never had. The writer takes such a write
  * for void and repeats it, so it would take effect twice.
  */
-static bool keeper_has_gaps(const struct owner *owner)
+static bool keeper_has_gaps(const struct primary *primary)
 {
-    return owner->roster.state == ROSTER_ACTIVE && wants_keeper(owner) &&
-           !owner->mirror.keeper_logs;
+    return primary->replica_set.state == REPLICA_SET_ACTIVE && wants_keeper(primary) &&
+           !primary->replicator.keeper_logs;
 }
 
-static bool cut_would_put_a_write_in_doubt(const struct owner *owner)
+static bool checkpoint_would_put_a_write_in_doubt(const struct primary *primary)
 {
-    const struct stream *stream = owner->stream;
+    const struct stream *stream = primary->stream;
 
-    if (!keeper_has_gaps(owner) || !has_unacknowledged_writes(&owner->sequences))
+    if (!keeper_has_gaps(primary) || !has_unacknowledged_writes(&primary->sequences))
         return false;
     /* The keeper may still have a gap where this copy has nothing any more. */
-    for (const struct extent *at = layer_from(&stream->frozen.layer, 0); at; at = layer_next(at)) {
-        if (at->sequence > owner->sequences.acknowledged &&
-            (owner->sequences.cleaned > owner->sequences.acknowledged ||
-             layer_touches(&stream->logged, extent_range(at))))
+    for (const struct extent *at = extent_map_from(&stream->frozen.map, 0); at;
+         at = extent_map_next(at)) {
+        if (at->sequence > primary->sequences.acknowledged &&
+            (primary->sequences.cleaned > primary->sequences.acknowledged ||
+             extent_map_touches(&stream->logged, extent_range(at))))
             return true;
     }
     return false;
@@ -193,276 +197,284 @@ static bool cut_would_put_a_write_in_doubt(const struct owner *owner)
 
 /* Such a cut waits for the keeper's acknowledgement. Without a keeper, it waits until the server
  * shows that this node is not the one cut off, and its writes are then in doubt at a takeover. */
-static void log_cut(struct owner *owner, bool can_destage)
+static void log_checkpoint(struct primary *primary, bool can_destage)
 {
-    if (cut_would_put_a_write_in_doubt(owner)) {
-        if (!is_final(owner) && (owner->mirror.state == MIRROR_CONFIRMED || !can_destage))
+    if (checkpoint_would_put_a_write_in_doubt(primary)) {
+        if (!is_final(primary) &&
+            (primary->replicator.state == REPLICATOR_CONFIRMED || !can_destage))
             return;
-        owner->in_doubt_sequence = owner->checkpointer.last_sequence;
+        primary->in_doubt_sequence = primary->checkpointer.last_sequence;
     }
-    stream_log_frozen(owner->stream);
+    stream_log_frozen(primary->stream);
 }
 
 /* The task. */
 
-static uint64_t idle_deadline(const struct owner *owner)
+static uint64_t idle_deadline(const struct primary *primary)
 {
-    const struct conf *conf = owner->context->conf;
+    const struct conf *conf = primary->context->conf;
 
-    return owner->last_write_ms + 2 * max_u64(conf->log_interval_ms, conf->lease_ms);
+    return primary->last_write_ms + 2 * max_u64(conf->log_interval_ms, conf->lease_ms);
 }
 
-static void set_timer(struct owner *owner, uint64_t now_ms)
+static void set_timer(struct primary *primary, uint64_t now_ms)
 {
     const uint64_t deadlines[] = {
-        checkpointer_deadline_ms(&owner->checkpointer),
-        writeback_deadline_ms(&owner->writeback),
-        keeper_choice_deadline_ms(&owner->keeper_choice, now_ms),
-        idle_deadline(owner),
+        checkpointer_deadline_ms(&primary->checkpointer),
+        writeback_deadline_ms(&primary->writeback),
+        keeper_selection_deadline_ms(&primary->keeper_selection, now_ms),
+        idle_deadline(primary),
     };
 
     for (size_t i = 0; i < COUNT_OF(deadlines); i++) {
         if (deadlines[i] > now_ms)
-            io_timer_by(io_of(owner), &owner->timer, deadlines[i]);
+            io_timer_by(io_of(primary), &primary->timer, deadlines[i]);
     }
 }
 
 static void pump(struct io_task *task)
 {
-    struct owner *owner = container_of(task, struct owner, pump);
-    struct stream *stream = owner->stream;
-    uint64_t now_ms = io_now_ms(io_of(owner));
-    struct peer *best = keeper_choice_best(&owner->keeper_choice, now_ms);
-    bool lacks_keeper = wants_keeper(owner) && !best, is_draining, can_destage;
+    struct primary *primary = container_of(task, struct primary, pump);
+    struct stream *stream = primary->stream;
+    uint64_t now_ms = io_now_ms(io_of(primary));
+    struct keeper_link *best = keeper_selection_best(&primary->keeper_selection, now_ms);
+    bool lacks_keeper = wants_keeper(primary) && !best, is_draining, can_destage;
 
-    keeper_choice_review(&owner->keeper_choice, best, owner->change.is_pending, now_ms);
-    mirror_advance(&owner->mirror, &owner->roster);
-    writeback_release(&owner->writeback);
-    advance_sequences(owner, now_ms);
+    keeper_selection_review(&primary->keeper_selection, best, primary->change.is_pending, now_ms);
+    replicator_advance(&primary->replicator, &primary->replica_set);
+    writeback_mark_clean(&primary->writeback);
+    advance_sequences(primary, now_ms);
     if (stream_is_empty(stream)) {
-        writeback_note_empty(&owner->writeback);
-        if (lacks_keeper || keeper_choice_has_given_up(&owner->keeper_choice) ||
-            (now_ms >= idle_deadline(owner) && !owner->change.is_pending) || log_is_unfit(owner))
-            owner_finish(owner);
+        writeback_note_empty(&primary->writeback);
+        if (lacks_keeper || keeper_selection_has_given_up(&primary->keeper_selection) ||
+            (now_ms >= idle_deadline(primary) && !primary->change.is_pending) ||
+            log_is_unfit(primary))
+            primary_finish(primary);
     }
 
-    can_destage = writeback_is_allowed(&owner->writeback, owner->is_deposed, now_ms);
-    is_draining = is_final(owner) || lacks_keeper || owner->writeback.drain_id;
-    handovers_advance(&owner->handovers, can_destage);
+    can_destage = writeback_is_allowed(&primary->writeback, primary->is_deposed, now_ms);
+    is_draining = is_final(primary) || lacks_keeper || primary->writeback.drain_id;
+    handovers_advance(&primary->handovers, can_destage);
     if (can_destage)
-        writeback_sweep(&owner->writeback, is_draining, now_ms);
-    if (writeback_answer_drain(&owner->writeback))
-        owner_finish(owner);
+        writeback_sweep(&primary->writeback, is_draining, now_ms);
+    if (writeback_answer_drain(&primary->writeback))
+        primary_finish(primary);
 
-    if (wants_cut(owner, is_draining, now_ms))
-        checkpointer_freeze(&owner->checkpointer, is_final(owner));
-    if (stream->cut_state == CUT_HELD)
-        log_cut(owner, can_destage);
-    mirror_send_cut(&owner->mirror);
-    change_roster(owner, best);
+    if (wants_checkpoint(primary, is_draining, now_ms))
+        checkpointer_freeze(&primary->checkpointer, is_final(primary));
+    if (stream->checkpoint_state == CHECKPOINT_HELD)
+        log_checkpoint(primary, can_destage);
+    replicator_send_checkpoint(&primary->replicator);
+    change_replica_set(primary, best);
 
-    if (!is_final(owner) || stream->logged.gap_count > 0)
+    if (!is_final(primary) || stream->logged.gap_count > 0)
         stream_top_up(stream);
-    if (owner->is_starved)
-        owner_has_credit(owner);
-    set_timer(owner, now_ms);
-    if (owner->observer)
-        owner->observer->changed(owner->observer);
-    if (owner->reviewed)
-        owner->reviewed(owner->user);
+    if (primary->is_starved)
+        primary_has_credit(primary);
+    set_timer(primary, now_ms);
+    if (primary->observer)
+        primary->observer->changed(primary->observer);
+    if (primary->reviewed)
+        primary->reviewed(primary->user);
 }
 
 static void timer_fired(struct io_timer *timer)
 {
-    wake(container_of(timer, struct owner, timer));
+    wake(container_of(timer, struct primary, timer));
 }
 
 /* Events. */
 
-bool owner_has_credit(struct owner *owner)
+bool primary_has_credit(struct primary *primary)
 {
-    const struct mirror *mirror = &owner->mirror;
-    bool keeper_has_none = mirror->state == MIRROR_CONFIRMED && mirror_credit(mirror) == 0;
+    const struct replicator *replicator = &primary->replicator;
+    bool keeper_has_none =
+        replicator->state == REPLICATOR_CONFIRMED && replicator_credit(replicator) == 0;
     /* Credit may merely be late: that is no reason to cut or destage. */
-    bool is_starved = (owner->stream->account.credit == 0 && stream_top_up(owner->stream) == 0) ||
-                      (keeper_has_none && mirror->acked_sequence >= owner->sequences.written);
+    bool is_starved =
+        (primary->stream->account.credit == 0 && stream_top_up(primary->stream) == 0) ||
+        (keeper_has_none && replicator->acked_sequence >= primary->sequences.written);
 
-    if (is_starved && !owner->is_starved)
-        wake(owner);
-    owner->is_starved = is_starved;
-    return owner->stream->account.credit > 0 && !keeper_has_none;
+    if (is_starved && !primary->is_starved)
+        wake(primary);
+    primary->is_starved = is_starved;
+    return primary->stream->account.credit > 0 && !keeper_has_none;
 }
 
-bool owner_can_write(struct owner *owner)
+bool primary_can_write(struct primary *primary)
 {
-    bool takes_writes = owner->state == OWNER_UNPROTECTED ||
-                        (owner->state == OWNER_REPLICATING && owner->mirror.peer->is_available);
+    bool takes_writes =
+        primary->state == PRIMARY_UNPROTECTED ||
+        (primary->state == PRIMARY_REPLICATING && primary->replicator.keeper->is_available);
 
-    return takes_writes && !should_resign(owner) && owner_has_credit(owner);
+    return takes_writes && !should_resign(primary) && primary_has_credit(primary);
 }
 
-uint64_t owner_write(struct owner *owner, struct record record)
+uint64_t primary_write(struct primary *primary, struct record record)
 {
-    record.sequence = owner->sequences.written = owner->stream->last_sequence + 1;
-    stream_write(owner->stream, &record);
-    mirror_send(&owner->mirror, record.sequence, &record);
-    owner->last_write_ms = io_recent_ms(io_of(owner));
-    keeper_choice_note_write(&owner->keeper_choice);
-    checkpointer_note_write(&owner->checkpointer);
-    writeback_note_dirty(&owner->writeback, owner->last_write_ms);
-    wake(owner);
+    record.sequence = primary->sequences.written = primary->stream->last_sequence + 1;
+    stream_write(primary->stream, &record);
+    replicator_send(&primary->replicator, record.sequence, &record);
+    primary->last_write_ms = io_recent_ms(io_of(primary));
+    keeper_selection_note_write(&primary->keeper_selection);
+    checkpointer_note_write(&primary->checkpointer);
+    writeback_note_dirty(&primary->writeback, primary->last_write_ms);
+    wake(primary);
     return record.sequence;
 }
 
-void owner_want_complete(struct owner *owner, uint64_t sequence)
+void primary_want_complete(struct primary *primary, uint64_t sequence)
 {
-    checkpointer_want(&owner->checkpointer, sequence);
+    checkpointer_want(&primary->checkpointer, sequence);
 }
 
-void owner_finish(struct owner *owner)
+void primary_finish(struct primary *primary)
 {
-    if (is_final(owner))
+    if (is_final(primary))
         return;
-    take_event(owner, OWNER_FINISHED);
-    stream_withdraw_credit(owner->stream);
-    checkpointer_force(&owner->checkpointer);
+    take_event(primary, PRIMARY_FINISHED);
+    stream_withdraw_credit(primary->stream);
+    checkpointer_force(&primary->checkpointer);
 }
 
-enum verdict owner_take_message(struct owner *owner, const struct message *message)
+enum handler_result primary_take_message(struct primary *primary, const struct message *message)
 {
-    wake(owner);
+    wake(primary);
     if (message->type == MESSAGE_HAND_OVER)
-        return handovers_add(&owner->handovers, &message->hand_over);
-    writeback_begin_drain(&owner->writeback, message->drain.drain_id);
-    return VERDICT_TAKEN;
+        return handovers_add(&primary->handovers, &message->hand_over);
+    writeback_begin_drain(&primary->writeback, message->drain.drain_id);
+    return HANDLER_DONE;
 }
 
-void owner_begin_session(struct owner *owner)
+void primary_begin_session(struct primary *primary)
 {
-    handovers_clear(&owner->handovers);
-    writeback_begin_drain(&owner->writeback, 0);
-    owner->change.is_pending = false;
-    if (owner->mirror.state == MIRROR_PROPOSED)
-        mirror_detach(&owner->mirror);
+    handovers_clear(&primary->handovers);
+    writeback_begin_drain(&primary->writeback, 0);
+    primary->change.is_pending = false;
+    if (primary->replicator.state == REPLICATOR_PROPOSED)
+        replicator_detach(&primary->replicator);
 }
 
-void owner_set_roster(struct owner *owner, const struct roster *roster)
+void primary_set_replica_set(struct primary *primary, const struct replica_set *replica_set)
 {
-    struct mirror *mirror = &owner->mirror;
+    struct replicator *replicator = &primary->replicator;
 
     /* The time that the server takes to save a change counts neither against a candidate, which
      * hears of it only now, nor as idleness. */
-    if (roster->generation != owner->roster.generation && owner->change.is_pending) {
-        uint64_t now_ms = io_now_ms(io_of(owner));
+    if (replica_set->generation != primary->replica_set.generation && primary->change.is_pending) {
+        uint64_t now_ms = io_now_ms(io_of(primary));
 
-        owner->change.is_pending = false;
-        keeper_choice_note_saved(&owner->keeper_choice, now_ms);
-        owner->last_write_ms =
-            min_u64(now_ms, owner->last_write_ms + now_ms - owner->change.asked_ms);
+        primary->change.is_pending = false;
+        keeper_selection_note_saved(&primary->keeper_selection, now_ms);
+        primary->last_write_ms =
+            min_u64(now_ms, primary->last_write_ms + now_ms - primary->change.asked_ms);
     }
-    owner->roster = *roster;
-    if (roster->state == ROSTER_ACTIVE)
-        take_event(owner, wants_keeper(owner) ? OWNER_OPENED : OWNER_OPENED_UNPROTECTED);
-    if (mirror->state == MIRROR_IDLE)
-        take_event(owner, OWNER_KEEPER_LOST);
-    if (mirror->epoch && roster->generation >= mirror->epoch &&
-        !roster_find_seat(roster, mirror->epoch))
-        mirror_detach(mirror);
-    wake(owner);
+    primary->replica_set = *replica_set;
+    if (replica_set->state == REPLICA_SET_ACTIVE)
+        take_event(primary, wants_keeper(primary) ? PRIMARY_OPENED : PRIMARY_OPENED_UNPROTECTED);
+    if (replicator->state == REPLICATOR_IDLE)
+        take_event(primary, PRIMARY_KEEPER_LOST);
+    if (replicator->replica_id && replica_set->generation >= replicator->replica_id &&
+        !replica_set_find_slot(replica_set, replicator->replica_id))
+        replicator_detach(replicator);
+    wake(primary);
 }
 
-void owner_set_deposed(struct owner *owner, bool is_deposed)
+void primary_set_deposed(struct primary *primary, bool is_deposed)
 {
-    owner->is_deposed = is_deposed;
+    primary->is_deposed = is_deposed;
 }
 
-void owner_set_observer(struct owner *owner, struct owner_observer *observer)
+void primary_set_observer(struct primary *primary, struct primary_observer *observer)
 {
-    owner->observer = observer;
+    primary->observer = observer;
 }
 
-void owner_set_hook(struct owner *owner, void (*reviewed)(void *user), void *user)
+void primary_set_hook(struct primary *primary, void (*reviewed)(void *user), void *user)
 {
-    owner->reviewed = reviewed;
-    owner->user = user;
+    primary->reviewed = reviewed;
+    primary->user = user;
 }
 
-bool owner_has_void_writes(const struct owner *owner, const struct roster *roster)
+bool primary_has_void_writes(const struct primary *primary, const struct replica_set *replica_set)
 {
-    return keeper_has_gaps(owner) && owner->sequences.written > roster->sealed_sequence;
+    return keeper_has_gaps(primary) && primary->sequences.written > replica_set->sealed_sequence;
 }
 
-bool owner_is_protected(const struct owner *owner)
+bool primary_is_protected(const struct primary *primary)
 {
-    return stream_is_empty(owner->stream) ||
-           (wants_keeper(owner) ? owner->mirror.state == MIRROR_CONFIRMED
-                                : owner->stream->logged.gap_count == 0);
+    return stream_is_empty(primary->stream) ||
+           (wants_keeper(primary) ? primary->replicator.state == REPLICATOR_CONFIRMED
+                                  : primary->stream->logged.gap_count == 0);
 }
 
-void owner_wake(struct owner *owner)
+void primary_wake(struct primary *primary)
 {
-    wake(owner);
+    wake(primary);
 }
 
-static void start_parts(struct owner *owner)
+static void start_parts(struct primary *primary)
 {
-    checkpointer_init(&owner->checkpointer, owner->stream, owner->context->conf->log_interval_ms);
-    mirror_init(&owner->mirror, &owner->checkpointer, owner->roster.stream_id, owner->roster.mode,
-                mirror_changed);
-    owner->keeper_choice = (struct keeper_choice){
-        .context = owner->context, .roster = &owner->roster, .mirror = &owner->mirror};
-    owner->writeback = (struct writeback){.context = owner->context,
-                                          .roster = &owner->roster,
-                                          .sequences = &owner->sequences,
-                                          .checkpointer = &owner->checkpointer,
-                                          .mirror = &owner->mirror,
-                                          .observer = &owner->observer};
-    writeback_start(&owner->writeback, owner->volume_name);
-    owner->handovers = (struct handovers){.sequences = &owner->sequences,
-                                          .checkpointer = &owner->checkpointer,
-                                          .destage = &owner->writeback.destage,
-                                          .observer = &owner->observer};
+    checkpointer_init(&primary->checkpointer, primary->stream,
+                      primary->context->conf->log_interval_ms);
+    replicator_init(&primary->replicator, &primary->checkpointer, primary->replica_set.stream_id,
+                    primary->replica_set.mode, replicator_changed);
+    primary->keeper_selection = (struct keeper_selection){.context = primary->context,
+                                                          .replica_set = &primary->replica_set,
+                                                          .replicator = &primary->replicator};
+    primary->writeback = (struct writeback){.context = primary->context,
+                                            .replica_set = &primary->replica_set,
+                                            .sequences = &primary->sequences,
+                                            .checkpointer = &primary->checkpointer,
+                                            .replicator = &primary->replicator,
+                                            .observer = &primary->observer};
+    writeback_start(&primary->writeback, primary->volume_name);
+    primary->handovers = (struct handovers){.sequences = &primary->sequences,
+                                            .checkpointer = &primary->checkpointer,
+                                            .destage = &primary->writeback.destage,
+                                            .observer = &primary->observer};
 }
 
-void owner_start(struct owner *owner, struct owner_context *context, struct stream *stream,
-                 const struct roster *roster, const char *volume_name)
+void primary_start(struct primary *primary, struct primary_context *context, struct stream *stream,
+                   const struct replica_set *replica_set, const char *volume_name)
 {
-    owner->state = roster->state == ROSTER_INHERITED ? OWNER_RECOVERING : OWNER_OPENING;
-    owner->context = context;
-    owner->stream = stream;
-    owner->roster = *roster;
-    owner->volume_name = volume_name;
-    owner->pump.run = pump;
-    owner->timer.fire = timer_fired;
-    stream->watcher = &owner->pump;
-    start_parts(owner);
-    owner->last_write_ms = owner->progress_ms = io_now_ms(io_of(owner));
-    owner->sequences.written = stream->last_sequence;
+    primary->state =
+        replica_set->state == REPLICA_SET_PROMOTED ? PRIMARY_RECOVERING : PRIMARY_OPENING;
+    primary->context = context;
+    primary->stream = stream;
+    primary->replica_set = *replica_set;
+    primary->volume_name = volume_name;
+    primary->pump.run = pump;
+    primary->timer.fire = timer_fired;
+    stream->watcher = &primary->pump;
+    start_parts(primary);
+    primary->last_write_ms = primary->progress_ms = io_now_ms(io_of(primary));
+    primary->sequences.written = stream->last_sequence;
     /* A writer's first cut shows a recovery that its log has the stream. A heir's makes the log
      * agree with what it found there, before anything is handed over. */
-    checkpointer_force_base(&owner->checkpointer);
-    if (owner->state == OWNER_RECOVERING) {
-        owner->sequences.cleaned = owner->checkpointer.base_sequence;
-        writeback_note_dirty(&owner->writeback, owner->last_write_ms);
+    checkpointer_force_base(&primary->checkpointer);
+    if (primary->state == PRIMARY_RECOVERING) {
+        primary->sequences.cleaned = primary->checkpointer.base_sequence;
+        writeback_note_dirty(&primary->writeback, primary->last_write_ms);
     }
 }
 
-void owner_stop(struct owner *owner, const struct roster *last)
+void primary_stop(struct primary *primary, const struct replica_set *last)
 {
-    struct stream_ending ending = {owner->sequences.acknowledged, UINT64_MAX};
+    struct stream_ending ending = {primary->sequences.acknowledged, UINT64_MAX};
 
     if (last && last->sealed_sequence) {
         ending.kept_sequence = max_u64(ending.kept_sequence, last->sealed_sequence);
         ending.void_sequence =
             max_u64(ending.kept_sequence,
-                    max_u64(owner->writeback.destage.sent_sequence, owner->in_doubt_sequence));
+                    max_u64(primary->writeback.destage.sent_sequence, primary->in_doubt_sequence));
     }
-    if (owner->observer)
-        owner->observer->ended(owner->observer, &ending);
-    mirror_detach(&owner->mirror);
-    writeback_stop(&owner->writeback);
-    io_timer_cancel(io_of(owner), &owner->timer);
-    io_task_cancel(&owner->pump);
-    owner->stream->watcher = NULL;
-    stream_withdraw_credit(owner->stream);
+    if (primary->observer)
+        primary->observer->ended(primary->observer, &ending);
+    replicator_detach(&primary->replicator);
+    writeback_stop(&primary->writeback);
+    io_timer_cancel(io_of(primary), &primary->timer);
+    io_task_cancel(&primary->pump);
+    primary->stream->watcher = NULL;
+    stream_withdraw_credit(primary->stream);
 }

@@ -21,18 +21,18 @@ struct pending_change {
 };
 
 /* Other modules may read its fields. */
-struct owner {
-    enum owner_state state;
+struct primary {
+    enum primary_state state;
     struct stream *stream;
-    struct roster roster;
+    struct replica_set replica_set;
     struct sequences sequences;
-    struct owner_context *context;
-    struct owner_observer *observer;
+    struct primary_context *context;
+    struct primary_observer *observer;
     const char *volume_name;
 
     struct checkpointer checkpointer;
-    struct mirror mirror;
-    struct keeper_choice keeper_choice;
+    struct replicator replicator;
+    struct keeper_selection keeper_selection;
     struct writeback writeback;
     struct handovers handovers;
     struct pending_change change;
@@ -50,49 +50,49 @@ struct owner {
 };
 
 /* Needs a zeroed owner. The name must outlive it. */
-void owner_start(struct owner *owner, struct owner_context *context, struct stream *stream,
-                 const struct roster *roster, const char *volume_name);
+void primary_start(struct primary *primary, struct primary_context *context, struct stream *stream,
+                   const struct replica_set *replica_set, const char *volume_name);
 
 /* `last` is the roster that takes the stream from this node, or NULL if that was never heard. */
-void owner_stop(struct owner *owner, const struct roster *last);
+void primary_stop(struct primary *primary, const struct replica_set *last);
 
-void owner_set_roster(struct owner *owner, const struct roster *roster);
+void primary_set_replica_set(struct primary *primary, const struct replica_set *replica_set);
 
-void owner_set_deposed(struct owner *owner, bool is_deposed);
+void primary_set_deposed(struct primary *primary, bool is_deposed);
 
 /* For the writer. The observer must outlive the owner. */
-void owner_set_observer(struct owner *owner, struct owner_observer *observer);
+void primary_set_observer(struct primary *primary, struct primary_observer *observer);
 
 /* For a heir that is being repaired: `reviewed` runs at the end of each run of the owner's task. */
-void owner_set_hook(struct owner *owner, void (*reviewed)(void *user), void *user);
+void primary_set_hook(struct primary *primary, void (*reviewed)(void *user), void *user);
 
 /* Schedules that task. */
 
-void owner_wake(struct owner *owner);
+void primary_wake(struct primary *primary);
 
 /* Forgets what the last session had asked. */
-void owner_begin_session(struct owner *owner);
+void primary_begin_session(struct primary *primary);
 
 /* HAND_OVER or DRAIN. */
-enum verdict owner_take_message(struct owner *owner, const struct message *message);
+enum handler_result primary_take_message(struct primary *primary, const struct message *message);
 
-/* Whether owner_write() may be called. If not, the observer hears when to ask again. */
-bool owner_can_write(struct owner *owner);
+/* Whether primary_write() may be called. If not, the observer hears when to ask again. */
+bool primary_can_write(struct primary *primary);
 
 /* The part of that which also holds for a heir that writes what a donor supplies. */
-bool owner_has_credit(struct owner *owner);
+bool primary_has_credit(struct primary *primary);
 
 /* Returns the sequence number that it gives the record. */
-uint64_t owner_write(struct owner *owner, struct record record);
+uint64_t primary_write(struct primary *primary, struct record record);
 
 /* Makes `sequences.complete` reach this soon. */
-void owner_want_complete(struct owner *owner, uint64_t sequence);
+void primary_want_complete(struct primary *primary, uint64_t sequence);
 
 /* Takes no more writes, destages all, and closes. */
-void owner_finish(struct owner *owner);
+void primary_finish(struct primary *primary);
 
 /* Whether this copy, as a donor for that roster, must not log what it has not logged yet. */
-bool owner_has_void_writes(const struct owner *owner, const struct roster *roster);
+bool primary_has_void_writes(const struct primary *primary, const struct replica_set *replica_set);
 
 /* Whether every dirty byte is where the mode wants it. */
-bool owner_is_protected(const struct owner *owner);
+bool primary_is_protected(const struct primary *primary);

@@ -5,10 +5,10 @@
 #include "logging/replica/keeper_links.h"
 
 /* What a node's owners of one authority's streams use. */
-struct owner_context {
-    struct conf_authority authority;
+struct primary_context {
+    struct conf_coordinator coordinator;
     struct session *session;
-    struct peers *peers;
+    struct keeper_links *keeper_links;
     struct destage_pool *destage;
     const struct conf *conf;
 };
@@ -20,16 +20,16 @@ struct stream_ending {
 };
 
 /* The writer's cache and leases. An inherited stream has none. */
-struct owner_observer {
+struct primary_observer {
     /* A sequence number or the credit may have moved. */
-    void (*changed)(struct owner_observer *observer);
+    void (*changed)(struct primary_observer *observer);
     /* The range has left the stream for the backing store. */
-    void (*released)(struct owner_observer *observer, struct range range);
-    /* Whether that must not happen yet. Call owner_wake() once it may. */
-    bool (*needs)(struct owner_observer *observer, struct range range);
+    void (*cleaned)(struct primary_observer *observer, struct range range);
+    /* Whether that must not happen yet. Call primary_wake() once it may. */
+    bool (*needs)(struct primary_observer *observer, struct range range);
     /* Write no more in `core`, nor in as much of `room` around it as is idle, and narrow `room` to
      * that. Returns how many grants have come in this session. */
-    uint64_t (*surrender)(struct owner_observer *observer, struct range core, struct range *room);
-    struct page *(*cached)(struct owner_observer *observer, uint64_t block);
-    void (*ended)(struct owner_observer *observer, const struct stream_ending *ending);
+    uint64_t (*give_up)(struct primary_observer *observer, struct range core, struct range *room);
+    struct page *(*cached)(struct primary_observer *observer, uint64_t block);
+    void (*ended)(struct primary_observer *observer, const struct stream_ending *ending);
 };

@@ -3,30 +3,30 @@
 #include "base/util.h"
 
 struct transition {
-    enum owner_state from;
-    enum owner_event event;
-    enum owner_state to;
+    enum primary_state from;
+    enum primary_event event;
+    enum primary_state to;
 };
 
 /* Any other event leaves the state as it is. So an owner that is opening, closing or recovering may
  * change its keeper meanwhile. */
 /* clang-format off */
 static const struct transition transitions[] = {
-    {OWNER_OPENING,     OWNER_OPENED,             OWNER_RESYNCING},
-    {OWNER_OPENING,     OWNER_OPENED_UNPROTECTED, OWNER_UNPROTECTED},
-    {OWNER_OPENING,     OWNER_FINISHED,           OWNER_CLOSING},
-    {OWNER_RESYNCING,   OWNER_KEEPER_CONFIRMED,   OWNER_REPLICATING},
-    {OWNER_RESYNCING,   OWNER_KEEPER_LOST,        OWNER_NO_KEEPER},
-    {OWNER_RESYNCING,   OWNER_FINISHED,           OWNER_CLOSING},
-    {OWNER_REPLICATING, OWNER_KEEPER_LOST,        OWNER_NO_KEEPER},
-    {OWNER_REPLICATING, OWNER_FINISHED,           OWNER_CLOSING},
-    {OWNER_NO_KEEPER,   OWNER_KEEPER_PROPOSED,    OWNER_RESYNCING},
-    {OWNER_NO_KEEPER,   OWNER_FINISHED,           OWNER_CLOSING},
-    {OWNER_UNPROTECTED, OWNER_FINISHED,           OWNER_CLOSING},
+    {PRIMARY_OPENING,     PRIMARY_OPENED,             PRIMARY_RESYNCING},
+    {PRIMARY_OPENING,     PRIMARY_OPENED_UNPROTECTED, PRIMARY_UNPROTECTED},
+    {PRIMARY_OPENING,     PRIMARY_FINISHED,           PRIMARY_CLOSING},
+    {PRIMARY_RESYNCING,   PRIMARY_KEEPER_CONFIRMED,   PRIMARY_REPLICATING},
+    {PRIMARY_RESYNCING,   PRIMARY_KEEPER_LOST,        PRIMARY_NO_KEEPER},
+    {PRIMARY_RESYNCING,   PRIMARY_FINISHED,           PRIMARY_CLOSING},
+    {PRIMARY_REPLICATING, PRIMARY_KEEPER_LOST,        PRIMARY_NO_KEEPER},
+    {PRIMARY_REPLICATING, PRIMARY_FINISHED,           PRIMARY_CLOSING},
+    {PRIMARY_NO_KEEPER,   PRIMARY_KEEPER_PROPOSED,    PRIMARY_RESYNCING},
+    {PRIMARY_NO_KEEPER,   PRIMARY_FINISHED,           PRIMARY_CLOSING},
+    {PRIMARY_UNPROTECTED, PRIMARY_FINISHED,           PRIMARY_CLOSING},
 };
 /* clang-format on */
 
-enum owner_state owner_state_after(enum owner_state state, enum owner_event event)
+enum primary_state primary_state_after(enum primary_state state, enum primary_event event)
 {
     for (size_t i = 0; i < COUNT_OF(transitions); i++) {
         if (transitions[i].from == state && transitions[i].event == event)

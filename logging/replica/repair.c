@@ -1,100 +1,103 @@
 #include "logging/replica/repair.h"
 
 /* Numbers above the seal are the heir's own, for what it was supplied with before. */
-static bool fills(const struct owner *heir, const struct record *record,
+static bool fills(const struct primary *promoted, const struct record *record,
                   const struct extent *extent)
 {
     return extent->kind == RECORD_GAP && (record->sequence >= extent->sequence ||
-                                          extent->sequence > heir->roster.sealed_sequence);
+                                          extent->sequence > promoted->replica_set.sealed_sequence);
 }
 
 /* What has been written is no gap any more, so a record that had to wait can be taken again. */
-static enum verdict take_record(struct owner *heir, const struct record_message *message)
+static enum handler_result take_record(struct primary *promoted,
+                                       const struct record_message *message)
 {
-    enum verdict verdict = VERDICT_TAKEN;
+    enum handler_result result = HANDLER_DONE;
     struct record record = message->record;
 
-    if (record.kind == RECORD_RELEASE)
-        return VERDICT_INVALID;
+    if (record.kind == RECORD_CLEAN)
+        return HANDLER_INVALID;
     if (record.kind == RECORD_GAP)
-        return VERDICT_TAKEN;
+        return HANDLER_DONE;
     for (uint64_t at = record.offset, end; at < record.offset + record.length; at = end) {
         const struct extent *extent;
 
         end = record.offset + record.length;
-        extent = stream_find(heir->stream, at, &end);
-        if (!extent || !fills(heir, &record, extent))
+        extent = stream_find(promoted->stream, at, &end);
+        if (!extent || !fills(promoted, &record, extent))
             continue;
-        if (heir->mirror.state != MIRROR_IDLE || !owner_has_credit(heir)) {
-            verdict = VERDICT_LATER;
+        if (promoted->replicator.state != REPLICATOR_IDLE || !primary_has_credit(promoted)) {
+            result = HANDLER_LATER;
             break;
         }
         if (!record.page)
             record.page =
-                payload_to_page(message->data, record.offset, heir->context->destage->pages);
-        owner_write(heir, (struct record){record.kind, 0, at, (uint32_t)(end - at), record.page});
+                payload_to_page(message->data, record.offset, promoted->context->destage->pages);
+        primary_write(promoted,
+                      (struct record){record.kind, 0, at, (uint32_t)(end - at), record.page});
     }
     page_drop(record.page);
-    return verdict;
+    return result;
 }
 
-static enum verdict supply_message(struct link *link, const struct message *message)
+static enum handler_result repair_message(struct link *link, const struct message *message)
 {
-    struct supply *supply = link->owner;
-    struct owner *heir = supply->heir;
+    struct repair *repair = link->user;
+    struct primary *promoted = repair->promoted;
     uint64_t destaged_sequence;
 
-    if (supply->state != SUPPLY_RUNNING)
-        return VERDICT_INVALID;
+    if (repair->state != REPAIR_RUNNING)
+        return HANDLER_INVALID;
     if (message->type == MESSAGE_RECORD)
-        return take_record(heir, &message->record);
+        return take_record(promoted, &message->record);
     if (message->type != MESSAGE_REPAIR_DONE)
-        return VERDICT_INVALID;
-    supply->state = SUPPLY_DONE;
-    destaged_sequence = min_u64(message->repair_done.logged_sequence, heir->roster.sealed_sequence);
-    if (supply->damage_count == heir->stream->damage_count)
-        writeback_void_gaps(&heir->writeback,
-                            max_u64(destaged_sequence, heir->writeback.gaps.sequence));
-    return VERDICT_TAKEN;
+        return HANDLER_INVALID;
+    repair->state = REPAIR_DONE;
+    destaged_sequence =
+        min_u64(message->repair_done.logged_sequence, promoted->replica_set.sealed_sequence);
+    if (repair->damage_count == promoted->stream->damage_count)
+        writeback_void_gaps(&promoted->writeback,
+                            max_u64(destaged_sequence, promoted->writeback.gaps.sequence));
+    return HANDLER_DONE;
 }
 
-static void supply_closed(struct link *link)
+static void repair_closed(struct link *link)
 {
-    *(struct supply *)link->owner = (struct supply){0};
+    *(struct repair *)link->user = (struct repair){0};
 }
 
 static void review(void *user)
 {
-    struct supply *supply = user;
-    const struct stream *stream = supply->link ? supply->heir->stream : NULL;
+    struct repair *repair = user;
+    const struct stream *stream = repair->link ? repair->promoted->stream : NULL;
 
     if (!stream)
         return;
-    link_resume(supply->link);
+    link_resume(repair->link);
     /* A gap that is newer than the request may have missed its data. The donor starts over. */
-    if (supply->state != SUPPLY_IDLE && supply->damage_count != stream->damage_count)
-        link_break(supply->link);
-    if (supply->state != SUPPLY_IDLE || stream->logged.gap_count == 0)
+    if (repair->state != REPAIR_IDLE && repair->damage_count != stream->damage_count)
+        link_break(repair->link);
+    if (repair->state != REPAIR_IDLE || stream->logged.gap_count == 0)
         return;
-    supply->state = SUPPLY_RUNNING;
-    supply->damage_count = stream->damage_count;
-    link_send(supply->link, EMPTY_MESSAGE(MESSAGE_REPAIR_REQUEST));
+    repair->state = REPAIR_RUNNING;
+    repair->damage_count = stream->damage_count;
+    link_send(repair->link, EMPTY_MESSAGE(MESSAGE_REPAIR_REQUEST));
 }
 
-void supply_attach(struct supply *supply, struct owner *heir, struct link *link)
+void repair_attach(struct repair *repair, struct primary *promoted, struct link *link)
 {
-    static const struct link_handler handler = {.message = supply_message, .closed = supply_closed};
+    static const struct link_handler handler = {.message = repair_message, .closed = repair_closed};
 
-    link_close(supply->link);
-    *supply = (struct supply){.heir = heir, .link = link};
+    link_close(repair->link);
+    *repair = (struct repair){.promoted = promoted, .link = link};
     link->handler = &handler;
-    link->owner = supply;
-    owner_set_hook(heir, review, supply);
-    review(supply);
+    link->user = repair;
+    primary_set_hook(promoted, review, repair);
+    review(repair);
 }
 
-void supply_stop(struct supply *supply)
+void repair_stop(struct repair *repair)
 {
-    link_close(supply->link);
-    *supply = (struct supply){0};
+    link_close(repair->link);
+    *repair = (struct repair){0};
 }

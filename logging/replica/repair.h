@@ -9,22 +9,22 @@
 
 #include "logging/replica/primary.h"
 
-enum supply_state {
-    SUPPLY_IDLE, /* it has not asked this link's donor */
-    SUPPLY_RUNNING,
-    SUPPLY_DONE,
+enum repair_state {
+    REPAIR_IDLE, /* it has not asked this link's donor */
+    REPAIR_RUNNING,
+    REPAIR_DONE,
 };
 
 /* Ready when zeroed. */
-struct supply {
-    enum supply_state state;
-    struct owner *heir;
+struct repair {
+    enum repair_state state;
+    struct primary *promoted;
     struct link *link;
     uint64_t damage_count; /* the stream's, when it asked */
 };
 
-/* Takes a LINK_SUPPLY whose first message has named this heir. */
-void supply_attach(struct supply *supply, struct owner *heir, struct link *link);
+/* Takes a LINK_REPAIR whose first message has named this heir. */
+void repair_attach(struct repair *repair, struct primary *promoted, struct link *link);
 
 /* Before the heir stops. */
-void supply_stop(struct supply *supply);
+void repair_stop(struct repair *repair);

@@ -7,88 +7,93 @@ enum {
     RECORDS_PER_TURN = 256,
 };
 
-static void donor_pump(struct io_task *task)
+static void repair_source_pump(struct io_task *task)
 {
-    struct donor *donor = container_of(task, struct donor, pump);
-    struct stream *stream = donor->stream;
-    struct link *link = donor->dialer.link;
+    struct repair_source *repair_source = container_of(task, struct repair_source, pump);
+    struct stream *stream = repair_source->stream;
+    struct link *link = repair_source->dialer.link;
 
-    if ((donor->must_seal && !stream_seal(stream)) || donor->state == DONOR_WAITING ||
-        donor->state == DONOR_DONE)
+    if ((repair_source->must_seal && !stream_seal(stream)) ||
+        repair_source->state == REPAIR_SOURCE_WAITING || repair_source->state == REPAIR_SOURCE_DONE)
         return;
     /* The logged layer must not gain anything while it is sent. */
-    if (stream->cut_state == CUT_LOGGING)
+    if (stream->checkpoint_state == CHECKPOINT_LOGGING)
         return;
-    if (donor->state == DONOR_ASKED) {
-        donor->state = DONOR_SENDING;
-        donor->fill =
-            (struct fill){.stream = stream, .link = link, .epoch = donor->heir_epoch, .task = task};
-        fill_begin(&donor->fill);
+    if (repair_source->state == REPAIR_SOURCE_ASKED) {
+        repair_source->state = REPAIR_SOURCE_SENDING;
+        repair_source->sender = (struct stream_sender){
+            .stream = stream, .link = link, .replica_id = repair_source->epoch, .task = task};
+        stream_sender_begin(&repair_source->sender);
     }
-    if (donor->fill.has_failed)
+    if (repair_source->sender.has_failed)
         link_break(link);
-    donor->fill.unsent_bytes_max =
+    repair_source->sender.unsent_bytes_max =
         min_u64(UNSENT_BYTES_ALL / stream->streams->pool.used, UNSENT_BYTES_MAX);
-    if (!fill_run(&donor->fill, donor->fill.sent_count + RECORDS_PER_TURN))
+    if (!stream_sender_run(&repair_source->sender,
+                           repair_source->sender.sent_count + RECORDS_PER_TURN))
         return;
-    donor->state = DONOR_DONE;
+    repair_source->state = REPAIR_SOURCE_DONE;
     /* A donor with gaps of its own cannot vouch that the rest was destaged. */
-    link_send(link, MESSAGE(repair_done, .epoch = donor->heir_epoch,
+    link_send(link, MESSAGE(repair_done, .epoch = repair_source->epoch,
                             .logged_sequence =
                                 stream->logged.gap_count ? 0 : stream_logged_sequence(stream)));
 }
 
-static void donor_wake(struct dialer *dialer)
+static void repair_source_wake(struct dialer *dialer)
 {
-    io_soon(dialer->pool->io, &container_of(dialer, struct donor, dialer)->pump);
+    io_soon(dialer->pool->io, &container_of(dialer, struct repair_source, dialer)->pump);
 }
 
-static void donor_up(struct dialer *dialer, const struct welcome_message *welcome)
+static void repair_source_up(struct dialer *dialer, const struct welcome_message *welcome)
 {
     (void)welcome;
     link_send(
         dialer->link,
-        MESSAGE(repair_offer, .epoch = container_of(dialer, struct donor, dialer)->heir_epoch));
+        MESSAGE(repair_offer, .epoch = container_of(dialer, struct repair_source, dialer)->epoch));
 }
 
-static enum verdict donor_message(struct dialer *dialer, const struct message *message)
+static enum handler_result repair_source_message(struct dialer *dialer,
+                                                 const struct message *message)
 {
-    struct donor *donor = container_of(dialer, struct donor, dialer);
+    struct repair_source *repair_source = container_of(dialer, struct repair_source, dialer);
 
-    if (donor->state == DONOR_WAITING)
-        donor->state = DONOR_ASKED;
-    return message->type == MESSAGE_REPAIR_REQUEST ? VERDICT_TAKEN : VERDICT_INVALID;
+    if (repair_source->state == REPAIR_SOURCE_WAITING)
+        repair_source->state = REPAIR_SOURCE_ASKED;
+    return message->type == MESSAGE_REPAIR_REQUEST ? HANDLER_DONE : HANDLER_INVALID;
 }
 
-static void donor_down(struct dialer *dialer, bool was_up)
+static void repair_source_down(struct dialer *dialer, bool was_up)
 {
-    struct donor *donor = container_of(dialer, struct donor, dialer);
+    struct repair_source *repair_source = container_of(dialer, struct repair_source, dialer);
 
     (void)was_up;
-    fill_cancel(&donor->fill);
-    donor->state = DONOR_WAITING;
+    stream_sender_cancel(&repair_source->sender);
+    repair_source->state = REPAIR_SOURCE_WAITING;
 }
 
-void donor_start(struct donor *donor, struct stream *stream, const struct roster *roster,
-                 bool must_seal, struct link_pool *links, const struct hello *self,
-                 const struct conf_node *heir)
+void repair_source_start(struct repair_source *repair_source, struct stream *stream,
+                         const struct replica_set *replica_set, bool must_seal,
+                         struct link_pool *links, const struct hello *self,
+                         const struct conf_node *promoted)
 {
-    static const struct dialer_handler handler = {donor_up, donor_message, donor_down, donor_wake};
+    static const struct dialer_handler handler = {repair_source_up, repair_source_message,
+                                                  repair_source_down, repair_source_wake};
 
-    *donor = (struct donor){.stream = stream,
-                            .heir_epoch = roster->epoch,
-                            .must_seal = must_seal,
-                            .pump.run = donor_pump};
-    stream->watcher = &donor->pump;
-    dialer_init(&donor->dialer, links, self, LINK_SUPPLY, heir->name, &heir->address, &handler);
-    dialer_start(&donor->dialer);
-    io_soon(links->io, &donor->pump);
+    *repair_source = (struct repair_source){.stream = stream,
+                                            .epoch = replica_set->epoch,
+                                            .must_seal = must_seal,
+                                            .pump.run = repair_source_pump};
+    stream->watcher = &repair_source->pump;
+    dialer_init(&repair_source->dialer, links, self, LINK_REPAIR, promoted->name,
+                &promoted->address, &handler);
+    dialer_start(&repair_source->dialer);
+    io_soon(links->io, &repair_source->pump);
 }
 
-void donor_stop(struct donor *donor)
+void repair_source_stop(struct repair_source *repair_source)
 {
-    fill_cancel(&donor->fill);
-    dialer_stop(&donor->dialer);
-    io_task_cancel(&donor->pump);
-    donor->stream->watcher = NULL;
+    stream_sender_cancel(&repair_source->sender);
+    dialer_stop(&repair_source->dialer);
+    io_task_cancel(&repair_source->pump);
+    repair_source->stream->watcher = NULL;
 }

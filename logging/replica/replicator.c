@@ -2,61 +2,63 @@
 
 /* For all the streams on one link: more than their writes can queue, and half of what it takes. */
 enum {
-    FILL_UNSENT_BYTES_MAX = 32 << 20
+    RESYNC_UNSENT_BYTES_MAX = 32 << 20
 };
 
-static void wake(struct mirror *mirror)
+static void wake(struct replicator *replicator)
 {
-    io_soon(mirror->stream->streams->io, mirror->stream->watcher);
+    io_soon(replicator->stream->streams->io, replicator->stream->watcher);
 }
 
-static enum verdict take_ack(struct peer_user *user, const struct ack_message *ack)
+static enum handler_result take_ack(struct keeper_link_user *user, const struct ack_message *ack)
 {
-    struct mirror *mirror = container_of(user, struct mirror, user);
+    struct replicator *replicator = container_of(user, struct replicator, user);
 
-    if (mirror->epoch == 0 && ack->replica_id > mirror->older_epoch)
-        mirror->epoch = ack->replica_id;
-    if (mirror->epoch == 0 || ack->replica_id != mirror->epoch)
-        return VERDICT_TAKEN;
-    if (ack->received_sequence > mirror->stream->last_sequence ||
-        ack->received_sequence < mirror->acked_sequence ||
-        ack->logged_sequence > ack->received_sequence || ack->credit_total < mirror->credit_total)
-        return VERDICT_INVALID;
-    mirror->acked_sequence = ack->received_sequence;
-    mirror->logged_sequence = ack->logged_sequence;
-    mirror->credit_total = ack->credit_total;
-    mirror->is_crowded = ack->is_crowded;
-    wake(mirror);
-    return VERDICT_TAKEN;
+    if (replicator->replica_id == 0 && ack->replica_id > replicator->older_id)
+        replicator->replica_id = ack->replica_id;
+    if (replicator->replica_id == 0 || ack->replica_id != replicator->replica_id)
+        return HANDLER_DONE;
+    if (ack->received_sequence > replicator->stream->last_sequence ||
+        ack->received_sequence < replicator->acked_sequence ||
+        ack->logged_sequence > ack->received_sequence ||
+        ack->credit_total < replicator->credit_total)
+        return HANDLER_INVALID;
+    replicator->acked_sequence = ack->received_sequence;
+    replicator->logged_sequence = ack->logged_sequence;
+    replicator->credit_total = ack->credit_total;
+    replicator->is_crowded = ack->is_crowded;
+    wake(replicator);
+    return HANDLER_DONE;
 }
 
-static void link_lost(struct peer_user *user)
+static void link_lost(struct keeper_link_user *user)
 {
-    struct mirror *mirror = container_of(user, struct mirror, user);
+    struct replicator *replicator = container_of(user, struct replicator, user);
 
-    mirror_detach(mirror);
-    wake(mirror);
+    replicator_detach(replicator);
+    wake(replicator);
 }
 
 /* It may have had no room for the copy, and would not offer one later. */
-static void keeper_is_full(struct peer_user *user)
+static void keeper_is_full(struct keeper_link_user *user)
 {
-    if (container_of(user, struct mirror, user)->epoch == 0)
+    if (container_of(user, struct replicator, user)->replica_id == 0)
         link_lost(user);
 }
 
-static void link_has_room(struct peer_user *user)
+static void link_has_room(struct keeper_link_user *user)
 {
-    struct mirror *mirror = container_of(user, struct mirror, user);
+    struct replicator *replicator = container_of(user, struct replicator, user);
 
-    if (mirror->state == MIRROR_FILLING)
-        wake(mirror);
+    if (replicator->state == REPLICATOR_RESYNCING)
+        wake(replicator);
 }
 
-void mirror_init(struct mirror *mirror, struct checkpointer *checkpointer, uint64_t stream_id,
-                 struct mode mode, void (*changed)(struct mirror *mirror))
+void replicator_init(struct replicator *replicator, struct checkpointer *checkpointer,
+                     uint64_t stream_id, struct mode mode,
+                     void (*changed)(struct replicator *replicator))
 {
-    *mirror = (struct mirror){
+    *replicator = (struct replicator){
         .changed = changed,
         .stream = checkpointer->stream,
         .checkpointer = checkpointer,
@@ -70,109 +72,115 @@ void mirror_init(struct mirror *mirror, struct checkpointer *checkpointer, uint6
     };
 }
 
-void mirror_propose(struct mirror *mirror, struct peer *peer, uint64_t roster_generation)
+void replicator_propose(struct replicator *replicator, struct keeper_link *keeper,
+                        uint64_t replica_set_generation)
 {
-    ASSERT(mirror->state == MIRROR_IDLE);
-    mirror->state = MIRROR_PROPOSED;
-    mirror->peer = peer;
-    mirror->older_epoch = roster_generation;
-    peer_attach(peer, &mirror->user);
-    mirror->changed(mirror);
+    ASSERT(replicator->state == REPLICATOR_IDLE);
+    replicator->state = REPLICATOR_PROPOSED;
+    replicator->keeper = keeper;
+    replicator->older_id = replica_set_generation;
+    keeper_link_attach(keeper, &replicator->user);
+    replicator->changed(replicator);
 }
 
-void mirror_detach(struct mirror *mirror)
+void replicator_detach(struct replicator *replicator)
 {
-    if (mirror->state == MIRROR_IDLE)
+    if (replicator->state == REPLICATOR_IDLE)
         return;
-    fill_cancel(&mirror->fill);
-    if (mirror->epoch)
-        link_send(mirror->peer->dialer.link,
-                  MESSAGE(checkpoint, .replica_id = mirror->epoch, .is_detached = true));
-    peer_detach(mirror->peer, &mirror->user);
-    mirror_init(mirror, mirror->checkpointer, mirror->user.stream_id, mirror->mode,
-                mirror->changed);
-    mirror->changed(mirror);
+    stream_sender_cancel(&replicator->sender);
+    if (replicator->replica_id)
+        link_send(replicator->keeper->dialer.link,
+                  MESSAGE(checkpoint, .replica_id = replicator->replica_id, .is_detached = true));
+    keeper_link_detach(replicator->keeper, &replicator->user);
+    replicator_init(replicator, replicator->checkpointer, replicator->user.stream_id,
+                    replicator->mode, replicator->changed);
+    replicator->changed(replicator);
 }
 
-static void fill_keeper(struct mirror *mirror)
+static void resync(struct replicator *replicator)
 {
-    struct stream *stream = mirror->stream;
+    struct stream *stream = replicator->stream;
 
-    if (mirror->state == MIRROR_PROPOSED && mirror->epoch && stream_unlogged_count(stream) == 0) {
-        mirror->state = MIRROR_FILLING;
-        mirror->fill = (struct fill){.stream = stream,
-                                     .link = mirror->peer->dialer.link,
-                                     .epoch = mirror->epoch,
-                                     .task = stream->watcher,
-                                     .unsent_bytes_max = FILL_UNSENT_BYTES_MAX,
-                                     .without_data = !mirror->keeper_logs};
-        fill_begin(&mirror->fill);
+    if (replicator->state == REPLICATOR_PROPOSED && replicator->replica_id &&
+        stream_unlogged_count(stream) == 0) {
+        replicator->state = REPLICATOR_RESYNCING;
+        replicator->sender = (struct stream_sender){.stream = stream,
+                                                    .link = replicator->keeper->dialer.link,
+                                                    .replica_id = replicator->replica_id,
+                                                    .task = stream->watcher,
+                                                    .unsent_bytes_max = RESYNC_UNSENT_BYTES_MAX,
+                                                    .without_data = !replicator->keeper_logs};
+        stream_sender_begin(&replicator->sender);
     }
-    if (mirror->state != MIRROR_FILLING)
+    if (replicator->state != REPLICATOR_RESYNCING)
         return;
-    if (mirror->fill.has_failed)
-        link_break(mirror->peer->dialer.link);
-    if (!fill_run(&mirror->fill, mirror->credit_total) || stream_is_cutting(stream)) {
-        peer_await_room(mirror->peer);
+    if (replicator->sender.has_failed)
+        link_break(replicator->keeper->dialer.link);
+    if (!stream_sender_run(&replicator->sender, replicator->credit_total) ||
+        stream_is_checkpointing(stream)) {
+        keeper_link_await_room(replicator->keeper);
         return;
     }
-    mirror->state = MIRROR_FILLED;
-    mirror->credit_used = mirror->fill.sent_count;
-    checkpointer_force_base(mirror->checkpointer);
+    replicator->state = REPLICATOR_RESYNCED;
+    replicator->credit_used = replicator->sender.sent_count;
+    checkpointer_force_base(replicator->checkpointer);
 }
 
-void mirror_advance(struct mirror *mirror, const struct roster *roster)
+void replicator_advance(struct replicator *replicator, const struct replica_set *replica_set)
 {
-    fill_keeper(mirror);
-    if (mirror->state == MIRROR_FILLED && roster->keeper.epoch == mirror->epoch) {
-        mirror->state = MIRROR_CONFIRMED;
-        mirror->changed(mirror);
+    resync(replicator);
+    if (replicator->state == REPLICATOR_RESYNCED &&
+        replica_set->keeper.replica_id == replicator->replica_id) {
+        replicator->state = REPLICATOR_CONFIRMED;
+        replicator->changed(replicator);
     }
 }
 
-bool mirror_is_ready(const struct mirror *mirror, const struct roster *roster)
+bool replicator_is_ready(const struct replicator *replicator, const struct replica_set *replica_set)
 {
-    return mirror->state == MIRROR_FILLED &&
-           mirror->logged_sequence >= mirror->checkpointer->base_sequence &&
-           roster->candidate.epoch == mirror->epoch;
+    return replicator->state == REPLICATOR_RESYNCED &&
+           replicator->logged_sequence >= replicator->checkpointer->base_sequence &&
+           replica_set->candidate.replica_id == replicator->replica_id;
 }
 
-void mirror_send(struct mirror *mirror, uint64_t number, const struct record *record)
+void replicator_send(struct replicator *replicator, uint64_t number, const struct record *record)
 {
-    struct record_message message = record_message_of(mirror->epoch, number, record);
+    struct record_message message = record_message_of(replicator->replica_id, number, record);
 
-    if (mirror->state < MIRROR_FILLING)
+    if (replicator->state < REPLICATOR_RESYNCING)
         return;
-    if (record->kind != RECORD_RELEASE) {
-        ASSERT(mirror->state == MIRROR_CONFIRMED && mirror_credit(mirror) > 0);
-        mirror->credit_used++;
+    if (record->kind != RECORD_CLEAN) {
+        ASSERT(replicator->state == REPLICATOR_CONFIRMED && replicator_credit(replicator) > 0);
+        replicator->credit_used++;
     }
-    if (record->kind == RECORD_DATA && mirror->mode.protection == PROTECTION_PARITY)
-        message.pin = peer_pin(mirror->peer, record);
-    link_send(mirror->peer->dialer.link, MESSAGE_FROM(record, message));
+    if (record->kind == RECORD_DATA && replicator->mode.protection == PROTECTION_PARITY)
+        message.pin = keeper_link_pin(replicator->keeper, record);
+    link_send(replicator->keeper->dialer.link, MESSAGE_FROM(record, message));
 }
 
 /* An earlier cut would make a half-filled copy pass for a whole one. */
-static bool has_base_cut(const struct mirror *mirror)
+static bool has_base_checkpoint(const struct replicator *replicator)
 {
-    uint64_t base = mirror->checkpointer->base_sequence;
+    uint64_t base = replicator->checkpointer->base_sequence;
 
-    return mirror->checkpointer->last_sequence >= base &&
-           (mirror->keeper_logs || stream_logged_sequence(mirror->stream) >= base);
+    return replicator->checkpointer->last_sequence >= base &&
+           (replicator->keeper_logs || stream_logged_sequence(replicator->stream) >= base);
 }
 
 /* A keeper that logs hears of a cut as it is made. One that drops what the writer has logged hears
  * of it only when that is done. */
-void mirror_send_cut(struct mirror *mirror)
+void replicator_send_checkpoint(struct replicator *replicator)
 {
-    const struct stream *stream = mirror->stream;
-    bool tells_early = mirror->keeper_logs && stream_is_cutting(stream);
+    const struct stream *stream = replicator->stream;
+    bool tells_early = replicator->keeper_logs && stream_is_checkpointing(stream);
     uint64_t sequence = tells_early ? stream->frozen.sequence : stream_logged_sequence(stream);
     bool is_final = tells_early ? stream->frozen.is_final : stream_is_final(stream);
 
-    if (mirror->state < MIRROR_FILLED || sequence <= mirror->told_sequence || !has_base_cut(mirror))
+    if (replicator->state < REPLICATOR_RESYNCED || sequence <= replicator->told_sequence ||
+        !has_base_checkpoint(replicator))
         return;
-    mirror->told_sequence = sequence;
-    link_send(mirror->peer->dialer.link, MESSAGE(checkpoint, .replica_id = mirror->epoch,
-                                                 .sequence = sequence, .is_final = is_final));
+    replicator->told_sequence = sequence;
+    link_send(replicator->keeper->dialer.link,
+              MESSAGE(checkpoint, .replica_id = replicator->replica_id, .sequence = sequence,
+                      .is_final = is_final));
 }

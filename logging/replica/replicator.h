@@ -16,21 +16,21 @@
 #include "logging/replica/keeper_links.h"
 #include "logging/stream/stream_sender.h"
 
-enum mirror_state {
-    MIRROR_IDLE,
-    MIRROR_PROPOSED,
-    MIRROR_FILLING,
-    MIRROR_FILLED,
-    MIRROR_CONFIRMED,
+enum replicator_state {
+    REPLICATOR_IDLE,
+    REPLICATOR_PROPOSED,
+    REPLICATOR_RESYNCING,
+    REPLICATOR_RESYNCED,
+    REPLICATOR_CONFIRMED,
 };
 
-struct mirror {
+struct replicator {
     /* The user's: the state has become IDLE, PROPOSED or CONFIRMED. */
-    void (*changed)(struct mirror *mirror);
+    void (*changed)(struct replicator *replicator);
 
-    enum mirror_state state;
-    struct peer *peer;
-    uint64_t epoch; /* of the keeper's copy; 0 until it is offered */
+    enum replicator_state state;
+    struct keeper_link *keeper;
+    uint64_t replica_id; /* of the keeper's copy; 0 until it is offered */
     uint64_t acked_sequence, logged_sequence;
     bool is_crowded;
 
@@ -38,39 +38,42 @@ struct mirror {
     struct checkpointer *checkpointer;
     struct mode mode;
     bool keeper_logs;
-    struct peer_user user;
-    uint64_t older_epoch; /* offers up to this one belong to earlier attempts */
+    struct keeper_link_user user;
+    uint64_t older_id; /* offers up to this one belong to earlier attempts */
     uint64_t credit_total, credit_used;
     uint64_t told_sequence; /* of the last cut that the keeper was told of */
-    struct fill fill;
+    struct stream_sender sender;
 };
 
 /* The stream's watcher runs whenever the keeper has said something. */
-void mirror_init(struct mirror *mirror, struct checkpointer *checkpointer, uint64_t stream_id,
-                 struct mode mode, void (*changed)(struct mirror *mirror));
+void replicator_init(struct replicator *replicator, struct checkpointer *checkpointer,
+                     uint64_t stream_id, struct mode mode,
+                     void (*changed)(struct replicator *replicator));
 
-void mirror_propose(struct mirror *mirror, struct peer *peer, uint64_t roster_generation);
-void mirror_detach(struct mirror *mirror);
+void replicator_propose(struct replicator *replicator, struct keeper_link *keeper,
+                        uint64_t replica_set_generation);
+void replicator_detach(struct replicator *replicator);
 
 /* Takes the steps from PROPOSED to CONFIRMED that it can. */
-void mirror_advance(struct mirror *mirror, const struct roster *roster);
+void replicator_advance(struct replicator *replicator, const struct replica_set *replica_set);
 
 /* Whether the candidate of that roster has logged all that it was sent, so that it may become the
  * keeper. */
-bool mirror_is_ready(const struct mirror *mirror, const struct roster *roster);
+bool replicator_is_ready(const struct replicator *replicator,
+                         const struct replica_set *replica_set);
 
-static inline uint64_t mirror_credit(const struct mirror *mirror)
+static inline uint64_t replicator_credit(const struct replicator *replicator)
 {
-    return mirror->credit_total - mirror->credit_used;
+    return replicator->credit_total - replicator->credit_used;
 }
 
 /* Each does nothing while the keeper has no use for it. */
-void mirror_send(struct mirror *mirror, uint64_t number, const struct record *record);
-void mirror_send_cut(struct mirror *mirror);
+void replicator_send(struct replicator *replicator, uint64_t number, const struct record *record);
+void replicator_send_checkpoint(struct replicator *replicator);
 
 /* Whether the keeper has yet to catch up with the owner's last logged cut. */
-static inline bool mirror_lags(const struct mirror *mirror)
+static inline bool replicator_lags(const struct replicator *replicator)
 {
-    return mirror->state >= MIRROR_FILLED &&
-           mirror->logged_sequence < stream_logged_sequence(mirror->stream);
+    return replicator->state >= REPLICATOR_RESYNCED &&
+           replicator->logged_sequence < stream_logged_sequence(replicator->stream);
 }

@@ -7,55 +7,55 @@ static struct stream *stream_of(const struct writeback *writeback)
 
 /* Releases. */
 
-static void release(struct writeback *writeback, const struct record *record)
+static void clean(struct writeback *writeback, const struct record *record)
 {
-    struct owner_observer *observer = *writeback->observer;
+    struct primary_observer *observer = *writeback->observer;
     struct stream *stream = stream_of(writeback);
 
     writeback->sequences->cleaned = stream->last_sequence + 1;
     stream_advance(stream, writeback->sequences->cleaned);
-    stream_release(stream, record);
-    mirror_send(writeback->mirror, writeback->sequences->cleaned, record);
-    checkpointer_note_release(writeback->checkpointer);
+    stream_mark_clean(stream, record);
+    replicator_send(writeback->replicator, writeback->sequences->cleaned, record);
+    checkpointer_note_clean(writeback->checkpointer);
     if (observer)
-        observer->released(observer,
-                           (struct range){record->offset, record->offset + record->length});
+        observer->cleaned(observer,
+                          (struct range){record->offset, record->offset + record->length});
 }
 
 /* Waits until nothing is unlogged: what replaces a gap must be durable before the gap may go. */
-static void release_gaps(struct writeback *writeback)
+static void clean_gaps(struct writeback *writeback)
 {
     struct stream *stream = stream_of(writeback);
     struct gap_sweep *gaps = &writeback->gaps;
     const struct extent *extent;
 
-    if (stream_unlogged_count(stream) > 0 || mirror_lags(writeback->mirror)) {
+    if (stream_unlogged_count(stream) > 0 || replicator_lags(writeback->replicator)) {
         checkpointer_want(writeback->checkpointer, writeback->sequences->written);
         return;
     }
     while (stream->damage_count == gaps->damage_count &&
-           (extent = layer_from(&stream->logged, gaps->offset))) {
+           (extent = extent_map_from(&stream->logged, gaps->offset))) {
         struct record record = extent_record(extent);
 
-        if (!checkpointer_takes_release(writeback->checkpointer))
+        if (!checkpointer_takes_clean(writeback->checkpointer))
             return;
         gaps->offset = extent_end(extent);
-        record.kind = RECORD_RELEASE;
+        record.kind = RECORD_CLEAN;
         if (extent->kind == RECORD_GAP && extent->sequence <= gaps->sequence)
-            release(writeback, &record);
+            clean(writeback, &record);
     }
     gaps->sequence = 0;
 }
 
-void writeback_release(struct writeback *writeback)
+void writeback_mark_clean(struct writeback *writeback)
 {
     struct record record;
 
-    while (checkpointer_takes_release(writeback->checkpointer) &&
-           destage_take_release(&writeback->destage, &record))
-        release(writeback, &record);
+    while (checkpointer_takes_clean(writeback->checkpointer) &&
+           destage_take_clean(&writeback->destage, &record))
+        clean(writeback, &record);
     if (writeback->gaps.sequence)
-        release_gaps(writeback);
+        clean_gaps(writeback);
 }
 
 void writeback_void_gaps(struct writeback *writeback, uint64_t sequence)
@@ -80,15 +80,15 @@ void writeback_void_gaps(struct writeback *writeback, uint64_t sequence)
 bool writeback_is_allowed(struct writeback *writeback, bool is_deposed, uint64_t now_ms)
 {
     struct session *session = writeback->context->session;
-    bool has_orphans = writeback->mirror->state != MIRROR_CONFIRMED &&
-                       writeback->roster->state == ROSTER_ACTIVE &&
+    bool has_orphans = writeback->replicator->state != REPLICATOR_CONFIRMED &&
+                       writeback->replica_set->state == REPLICA_SET_ACTIVE &&
                        has_unacknowledged_writes(writeback->sequences);
 
     if (!has_orphans)
         writeback->orphaned_ms = 0;
     else if (writeback->orphaned_ms == 0)
         writeback->orphaned_ms = now_ms;
-    return !mirror_lags(writeback->mirror) && !is_deposed && session->is_up &&
+    return !replicator_lags(writeback->replicator) && !is_deposed && session->is_up &&
            session_has_lease(session) && session_was_heard_since(session, writeback->orphaned_ms);
 }
 
@@ -105,7 +105,7 @@ void writeback_sweep(struct writeback *writeback, bool is_urgent, uint64_t now_m
     bool was_sweeping = destage->is_sweeping;
     bool is_old = writeback->dirty_since_ms && now_ms >= writeback_deadline_ms(writeback);
 
-    destage_sweep(destage, is_urgent || is_old || writeback->mirror->is_crowded ||
+    destage_sweep(destage, is_urgent || is_old || writeback->replicator->is_crowded ||
                                stream_is_crowded(stream_of(writeback)));
     if (!was_sweeping && destage->is_sweeping)
         writeback->unswept_since_ms = checkpointer_unlogged_since_ms(writeback->checkpointer);
@@ -141,7 +141,7 @@ bool writeback_answer_drain(struct writeback *writeback)
     if (stream_is_empty(stream_of(writeback)))
         return true;
     session_send(writeback->context->session,
-                 MESSAGE(drained, .stream_id = writeback->roster->stream_id,
+                 MESSAGE(drained, .stream_id = writeback->replica_set->stream_id,
                          .drain_id = writeback->drain_id));
     writeback->drain_id = 0;
     return false;
@@ -149,31 +149,31 @@ bool writeback_answer_drain(struct writeback *writeback)
 
 /* Starting and stopping. */
 
-static struct owner_observer *observer_of(struct destage *destage)
+static struct primary_observer *observer_of(struct destage *destage)
 {
     return *container_of(destage, struct writeback, destage)->observer;
 }
 
 static struct page *cached_block(struct destage *destage, uint64_t block)
 {
-    struct owner_observer *observer = observer_of(destage);
+    struct primary_observer *observer = observer_of(destage);
 
     return observer ? observer->cached(observer, block) : NULL;
 }
 
 static bool is_being_read(struct destage *destage, struct range range)
 {
-    struct owner_observer *observer = observer_of(destage);
+    struct primary_observer *observer = observer_of(destage);
 
     return observer && observer->needs(observer, range);
 }
 
 void writeback_start(struct writeback *writeback, const char *volume_name)
 {
-    const struct owner_context *context = writeback->context;
+    const struct primary_context *context = writeback->context;
 
     destage_init(&writeback->destage, context->destage, context->session, stream_of(writeback),
-                 writeback->roster, volume_name);
+                 writeback->replica_set, volume_name);
     writeback->destage.cached = cached_block;
     writeback->destage.is_being_read = is_being_read;
 }

@@ -16,12 +16,12 @@ struct gap_sweep {
 
 struct writeback {
     /* The user's. All must outlive it. */
-    const struct owner_context *context;
-    const struct roster *roster;
+    const struct primary_context *context;
+    const struct replica_set *replica_set;
     struct sequences *sequences; /* it sets `cleaned` */
     struct checkpointer *checkpointer;
-    struct mirror *mirror;
-    struct owner_observer *const *observer; /* may point at NULL */
+    struct replicator *replicator;
+    struct primary_observer *const *observer; /* may point at NULL */
 
     /* For the user to read. */
     uint64_t dirty_since_ms; /* no dirty byte is older; 0 without any */
@@ -43,7 +43,7 @@ void writeback_note_dirty(struct writeback *writeback, uint64_t now_ms);
 void writeback_note_empty(struct writeback *writeback);
 
 /* Makes the releases that are due. */
-void writeback_release(struct writeback *writeback);
+void writeback_mark_clean(struct writeback *writeback);
 
 /* Whether the logged layer may go to the backing store now. */
 bool writeback_is_allowed(struct writeback *writeback, bool is_deposed, uint64_t now_ms);

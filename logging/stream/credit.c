@@ -14,7 +14,7 @@ enum {
 static struct charge measure(const struct credit_account *account, struct footprint held)
 {
     uint64_t unlogged = held.unlogged + GROWTH * account->credit;
-    uint64_t extents = GROWTH * unlogged + held.logged + held.released;
+    uint64_t extents = GROWTH * unlogged + held.logged + held.cleaned;
 
     if (held.medium == MEDIUM_RAM)
         return (struct charge){.pages = unlogged + held.logged};
@@ -22,7 +22,7 @@ static struct charge measure(const struct credit_account *account, struct footpr
         .pages = unlogged,
         .extents = extents,
         .blocks =
-            GROWTH * unlogged + held.logged_data + held.released_data + extents / EXTENTS_PER_BLOCK,
+            GROWTH * unlogged + held.logged_data + held.cleaned_data + extents / EXTENTS_PER_BLOCK,
     };
 }
 

@@ -50,7 +50,7 @@ struct credit_account {
 struct footprint {
     enum medium medium;
     uint64_t unlogged, logged, logged_data, gaps;
-    uint64_t released, released_data; /* a scan still finds these, until their release is logged */
+    uint64_t cleaned, cleaned_data; /* a scan still finds these, until their release is logged */
 };
 
 /* Adds what credit there is to give, and returns how much that was. */

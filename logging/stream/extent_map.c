@@ -28,95 +28,95 @@ void extent_free(struct pool *pool, struct extent *extent)
 }
 
 /* `sign` is 1 or -1; unsigned arithmetic wraps to the right sums. */
-static void tally(struct layer *layer, const struct extent *extent, int sign)
+static void tally(struct extent_map *map, const struct extent *extent, int sign)
 {
     uint64_t one = (uint64_t)sign;
 
-    layer->count += one;
-    layer->bytes += one * extent->length;
+    map->count += one;
+    map->bytes += one * extent->length;
     if (extent->kind == RECORD_DATA)
-        layer->data_count += one;
+        map->data_count += one;
     if (extent->kind == RECORD_GAP) {
-        layer->gap_count += one;
-        layer->gap_bytes += one * extent->length;
+        map->gap_count += one;
+        map->gap_bytes += one * extent->length;
     }
 }
 
-static void insert(struct layer *layer, struct extent *extent)
+static void insert(struct extent_map *map, struct extent *extent)
 {
-    ASSERT(RB_INSERT(extent_tree, &layer->tree, extent) == NULL);
-    tally(layer, extent, 1);
+    ASSERT(RB_INSERT(extent_tree, &map->tree, extent) == NULL);
+    tally(map, extent, 1);
 }
 
-void layer_take(struct layer *layer, struct extent *extent)
+void extent_map_take(struct extent_map *map, struct extent *extent)
 {
-    RB_REMOVE(extent_tree, &layer->tree, extent);
-    tally(layer, extent, -1);
+    RB_REMOVE(extent_tree, &map->tree, extent);
+    tally(map, extent, -1);
 }
 
 /* Shrinking an extent never changes its order among the others. */
-static void shrink(struct layer *layer, struct extent *extent, uint64_t start, uint64_t end)
+static void shrink(struct extent_map *map, struct extent *extent, uint64_t start, uint64_t end)
 {
-    tally(layer, extent, -1);
+    tally(map, extent, -1);
     extent->offset = start;
     extent->length = (uint32_t)(end - start);
-    tally(layer, extent, 1);
+    tally(map, extent, 1);
 }
 
 /* Makes `extent` end at `hole.start`, and a twin of it start at `hole.end`. */
-static void split(struct layer *layer, struct extent *extent, struct range hole)
+static void split(struct extent_map *map, struct extent *extent, struct range hole)
 {
     struct record rest = extent_record(extent);
     struct extent *twin;
 
     rest.offset = hole.end;
     rest.length = (uint32_t)(extent_end(extent) - hole.end);
-    twin = extent_new(layer->pool, extent->user, &rest);
+    twin = extent_new(map->pool, extent->user, &rest);
     twin->block = extent->block;
     twin->crc = extent->crc;
     /* Side by side, so that collection copies their one block once. */
     if (list_is_linked(&extent->place))
         list_insert_after(&extent->place, &twin->place);
-    shrink(layer, extent, extent->offset, hole.start);
-    insert(layer, twin);
+    shrink(map, extent, extent->offset, hole.start);
+    insert(map, twin);
 }
 
-static void carve_from(struct layer *layer, struct extent *old, struct range hole,
+static void carve_from(struct extent_map *map, struct extent *old, struct range hole,
                        uint64_t newest_sequence)
 {
     for (struct extent *next; old && old->offset < hole.end; old = next) {
         bool keeps_head = old->offset < hole.start;
         bool keeps_tail = extent_end(old) > hole.end;
 
-        next = extent_end(old) < hole.end ? layer_next(old) : NULL;
+        next = extent_end(old) < hole.end ? extent_map_next(old) : NULL;
         if (old->sequence > newest_sequence)
             continue;
         if (keeps_head && keeps_tail) {
-            split(layer, old, hole);
+            split(map, old, hole);
         } else if (keeps_head) {
-            shrink(layer, old, old->offset, hole.start);
+            shrink(map, old, old->offset, hole.start);
         } else if (keeps_tail) {
-            shrink(layer, old, hole.end, extent_end(old));
+            shrink(map, old, hole.end, extent_end(old));
         } else {
-            layer_take(layer, old);
-            extent_free(layer->pool, old);
+            extent_map_take(map, old);
+            extent_free(map->pool, old);
         }
     }
 }
 
-void layer_carve(struct layer *layer, struct range hole, uint64_t newest_sequence)
+void extent_map_carve(struct extent_map *map, struct range hole, uint64_t newest_sequence)
 {
-    carve_from(layer, layer_from(layer, hole.start), hole, newest_sequence);
+    carve_from(map, extent_map_from(map, hole.start), hole, newest_sequence);
 }
 
 /* The tree keeps its shape, so nothing is balanced anew. */
-static void replace(struct layer *layer, struct extent *old, struct extent *extent)
+static void replace(struct extent_map *map, struct extent *old, struct extent *extent)
 {
     struct extent *parent = RB_PARENT(old, node);
 
     extent->node = old->node;
     if (!parent)
-        RB_ROOT(&layer->tree) = extent;
+        RB_ROOT(&map->tree) = extent;
     else if (RB_LEFT(parent, node) == old)
         RB_LEFT(parent, node) = extent;
     else
@@ -125,29 +125,29 @@ static void replace(struct layer *layer, struct extent *old, struct extent *exte
         RB_PARENT(RB_LEFT(old, node), node) = extent;
     if (RB_RIGHT(old, node))
         RB_PARENT(RB_RIGHT(old, node), node) = extent;
-    tally(layer, old, -1);
-    tally(layer, extent, 1);
-    extent_free(layer->pool, old);
+    tally(map, old, -1);
+    tally(map, extent, 1);
+    extent_free(map->pool, old);
 }
 
-void layer_put(struct layer *layer, struct extent *extent)
+void extent_map_put(struct extent_map *map, struct extent *extent)
 {
-    struct extent *old = layer_from(layer, extent->offset);
+    struct extent *old = extent_map_from(map, extent->offset);
 
     if (old && old->offset == extent->offset && old->length == extent->length) {
-        replace(layer, old, extent);
+        replace(map, old, extent);
         return;
     }
-    carve_from(layer, old, extent_range(extent), UINT64_MAX);
-    insert(layer, extent);
+    carve_from(map, old, extent_range(extent), UINT64_MAX);
+    insert(map, extent);
 }
 
 /* Empties the layer, and returns its tree for pull_first(). */
-static struct extent *uproot(struct layer *layer)
+static struct extent *uproot(struct extent_map *map)
 {
-    struct extent *root = RB_ROOT(&layer->tree);
+    struct extent *root = RB_ROOT(&map->tree);
 
-    *layer = (struct layer){.pool = layer->pool};
+    *map = (struct extent_map){.pool = map->pool};
     return root;
 }
 
@@ -163,13 +163,13 @@ static struct extent *pull_first(struct extent **root)
     return first;
 }
 
-void layer_prefetch(const struct layer *layer, const uint64_t *offsets, size_t count)
+void extent_map_prefetch(const struct extent_map *map, const uint64_t *offsets, size_t count)
 {
     const struct extent *paths[PREFETCHES_MAX];
 
     for (size_t i = 0; i < count; i++)
-        paths[i] = RB_ROOT(&layer->tree);
-    for (uint64_t going = layer->count ? first_bits(count) : 0; going;) {
+        paths[i] = RB_ROOT(&map->tree);
+    for (uint64_t going = map->count ? first_bits(count) : 0; going;) {
         EACH_BIT (i, going) {
             const struct extent *at = paths[i];
 
@@ -181,7 +181,8 @@ void layer_prefetch(const struct layer *layer, const uint64_t *offsets, size_t c
     }
 }
 
-void layer_merge(struct layer *layer, struct layer *newer, void (*prepare)(struct extent *extent))
+void extent_map_merge(struct extent_map *map, struct extent_map *newer,
+                      void (*prepare)(struct extent *extent))
 {
     for (struct extent *root = uproot(newer); root;) {
         struct extent *batch[PREFETCHES_MAX];
@@ -192,36 +193,36 @@ void layer_merge(struct layer *layer, struct layer *newer, void (*prepare)(struc
             batch[count] = pull_first(&root);
             offsets[count] = batch[count]->offset;
         }
-        layer_prefetch(layer, offsets, count);
+        extent_map_prefetch(map, offsets, count);
         for (size_t i = 0; i < count; i++) {
             prepare(batch[i]);
-            layer_put(layer, batch[i]);
+            extent_map_put(map, batch[i]);
         }
     }
 }
 
-void layer_clear(struct layer *layer)
+void extent_map_clear(struct extent_map *map)
 {
-    for (struct extent *root = uproot(layer); root;)
-        extent_free(layer->pool, pull_first(&root));
+    for (struct extent *root = uproot(map); root;)
+        extent_free(map->pool, pull_first(&root));
 }
 
-void layer_forget_data(struct layer *layer, struct extent *extent)
+void extent_map_forget_data(struct extent_map *map, struct extent *extent)
 {
-    tally(layer, extent, -1);
+    tally(map, extent, -1);
     page_drop(extent->page);
     extent->page = NULL;
     extent->kind = RECORD_GAP;
-    tally(layer, extent, 1);
+    tally(map, extent, 1);
 }
 
 /* Returns the first extent that ends after `offset`, and sets `*before` to the one before it. */
-static struct extent *search(const struct layer *layer, uint64_t offset, struct extent **before)
+static struct extent *search(const struct extent_map *map, uint64_t offset, struct extent **before)
 {
     struct extent *found = NULL;
 
     *before = NULL;
-    for (struct extent *at = RB_ROOT(&layer->tree); at;) {
+    for (struct extent *at = RB_ROOT(&map->tree); at;) {
         if (extent_end(at) > offset) {
             found = at;
             at = RB_LEFT(at, node);
@@ -233,28 +234,28 @@ static struct extent *search(const struct layer *layer, uint64_t offset, struct 
     return found;
 }
 
-struct extent *layer_from(const struct layer *layer, uint64_t offset)
+struct extent *extent_map_from(const struct extent_map *map, uint64_t offset)
 {
     struct extent *before;
 
-    return search(layer, offset, &before);
+    return search(map, offset, &before);
 }
 
-struct extent *layer_next(const struct extent *extent)
+struct extent *extent_map_next(const struct extent *extent)
 {
     return RB_NEXT(extent_tree, NULL, (struct extent *)extent);
 }
 
-bool layer_touches(const struct layer *layer, struct range range)
+bool extent_map_touches(const struct extent_map *map, struct range range)
 {
-    const struct extent *extent = layer_from(layer, range.start);
+    const struct extent *extent = extent_map_from(map, range.start);
 
     return extent && extent->offset < range.end;
 }
 
-void layer_narrow(const struct layer *layer, struct range core, struct range *room)
+void extent_map_narrow(const struct extent_map *map, struct range core, struct range *room)
 {
-    struct extent *before, *after = search(layer, core.start, &before);
+    struct extent *before, *after = search(map, core.start, &before);
 
     if (before)
         range_avoid(range_widen(extent_range(before), BLOCK_BYTES), core, room);

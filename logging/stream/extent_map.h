@@ -8,7 +8,7 @@
 #include "logging/wal/extent.h"
 
 /* Ready when zeroed, apart from `pool`. */
-struct layer {
+struct extent_map {
     RB_HEAD(extent_tree, extent) tree;
     struct pool *pool;
     uint64_t count, data_count, gap_count, bytes, gap_bytes;
@@ -19,30 +19,31 @@ struct extent *extent_new(struct pool *pool, struct log_user *user, const struct
 void extent_free(struct pool *pool, struct extent *extent);
 
 /* Cuts the hole out of all extents up to that sequence number. It may take one from the pool. */
-void layer_carve(struct layer *layer, struct range hole, uint64_t newest_sequence);
+void extent_map_carve(struct extent_map *map, struct range hole, uint64_t newest_sequence);
 
 /* Takes the extent, and carves away what it covers. */
-void layer_put(struct layer *layer, struct extent *extent);
+void extent_map_put(struct extent_map *map, struct extent *extent);
 
 /* A search waits for memory at each step. Side by side, up to PREFETCHES_MAX share the wait. */
-void layer_prefetch(const struct layer *layer, const uint64_t *offsets, size_t count);
+void extent_map_prefetch(const struct extent_map *map, const uint64_t *offsets, size_t count);
 
 /* Puts all of `newer`, each just after `prepare` has had it, and leaves that empty. */
-void layer_merge(struct layer *layer, struct layer *newer, void (*prepare)(struct extent *extent));
+void extent_map_merge(struct extent_map *map, struct extent_map *newer,
+                      void (*prepare)(struct extent *extent));
 
 /* The caller then owns the extent. */
-void layer_take(struct layer *layer, struct extent *extent);
+void extent_map_take(struct extent_map *map, struct extent *extent);
 
-void layer_clear(struct layer *layer);
+void extent_map_clear(struct extent_map *map);
 
 /* Turns a data extent into a gap. */
-void layer_forget_data(struct layer *layer, struct extent *extent);
+void extent_map_forget_data(struct extent_map *map, struct extent *extent);
 
 /* The first extent that ends after `offset`, or NULL. */
-struct extent *layer_from(const struct layer *layer, uint64_t offset);
-struct extent *layer_next(const struct extent *extent);
+struct extent *extent_map_from(const struct extent_map *map, uint64_t offset);
+struct extent *extent_map_next(const struct extent *extent);
 
-bool layer_touches(const struct layer *layer, struct range range);
+bool extent_map_touches(const struct extent_map *map, struct range range);
 
 /* Narrows `room`, which contains `core`, to the free space around `core`. */
-void layer_narrow(const struct layer *layer, struct range core, struct range *room);
+void extent_map_narrow(const struct extent_map *map, struct range core, struct range *room);

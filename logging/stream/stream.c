@@ -23,7 +23,7 @@ static void credit_freed(struct credit_pool *pool)
  * or in a commit. */
 void streams_reserve_pages(struct page_pool *pages, uint64_t ram_pages)
 {
-    page_pool_reserve(pages, 2 * (ram_pages + ROSTERS_MAX));
+    page_pool_reserve(pages, 2 * (ram_pages + STREAMS_MAX));
 }
 
 void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages,
@@ -32,10 +32,11 @@ void streams_init(struct streams *streams, struct io *io, struct log *log, uint6
     uint64_t live_blocks = log ? log->ring.plan.live_blocks : 0;
     uint64_t window = min_u64(ram_pages / (2 * expected), STREAM_WINDOW_MAX);
     /* Each may overdraw by one credit, which the ring's reserve must cover. */
-    size_t capacity = min_u64(log ? log->ring.blocks / 64 : limit, min_u64(limit, ROSTERS_MAX));
+    size_t capacity = min_u64(log ? log->ring.blocks / 64 : limit, min_u64(limit, STREAMS_MAX));
 
     if (log)
-        window = min_u64(window, min_u64(log->ring.plan.cut_blocks, live_blocks / (4 * expected)));
+        window = min_u64(window,
+                         min_u64(log->ring.plan.checkpoint_blocks, live_blocks / (4 * expected)));
     *streams = (struct streams){
         .io = io,
         .log = log,
@@ -51,7 +52,7 @@ void streams_init(struct streams *streams, struct io *io, struct log *log, uint6
     pool_init(&streams->usages, io, sizeof(struct volume_usage), capacity);
     pool_init(&streams->extents, io, sizeof(struct extent),
               2 * (streams->credit.limit.extents + ram_pages) +
-                  capacity * 2 * (STREAM_RELEASES_MAX + WINDOW_MIN));
+                  capacity * 2 * (STREAM_CLEAN_RECORDS_MAX + WINDOW_MIN));
 }
 
 void streams_set_volume_count(struct streams *streams, size_t writable_count)
@@ -64,10 +65,10 @@ void streams_watch_ram(struct streams *streams, struct io_task *watcher)
     streams->credit.ram_watcher = watcher;
 }
 
-struct stream *streams_find(const struct streams *streams, uint64_t epoch)
+struct stream *streams_find(const struct streams *streams, uint64_t replica_id)
 {
     LIST_EACH (stream, &streams->all, struct stream, link) {
-        if (stream->epoch == epoch)
+        if (stream->replica_id == replica_id)
             return stream;
     }
     return NULL;
@@ -95,8 +96,8 @@ static struct footprint footprint_of(const struct stream *stream)
         .logged = stream->logged.count,
         .logged_data = stream->logged.data_count,
         .gaps = stream->logged.gap_count,
-        .released = stream->open.released_extents + stream->frozen.released_extents,
-        .released_data = stream->open.released_data + stream->frozen.released_data,
+        .cleaned = stream->open.cleaned_extents + stream->frozen.cleaned_extents,
+        .cleaned_data = stream->open.cleaned_data + stream->frozen.cleaned_data,
     };
 }
 
@@ -122,18 +123,18 @@ bool stream_is_crowded(const struct stream *stream)
 
 /* Opening and dropping. */
 
-static void cut_init(struct cut *cut, struct pool *extents)
+static void checkpoint_init(struct checkpoint *checkpoint, struct pool *extents)
 {
-    *cut = (struct cut){.layer.pool = extents};
-    list_init(&cut->releases);
+    *checkpoint = (struct checkpoint){.map.pool = extents};
+    list_init(&checkpoint->clean_records);
 }
 
-static void cut_clear(struct cut *cut)
+static void checkpoint_clear(struct checkpoint *checkpoint)
 {
-    layer_clear(&cut->layer);
-    LIST_EACH (release, &cut->releases, struct extent, place)
-        extent_free(cut->layer.pool, release);
-    cut_init(cut, cut->layer.pool);
+    extent_map_clear(&checkpoint->map);
+    LIST_EACH (clean, &checkpoint->clean_records, struct extent, place)
+        extent_free(checkpoint->map.pool, clean);
+    checkpoint_init(checkpoint, checkpoint->map.pool);
 }
 
 static void place(struct extent *extent)
@@ -147,36 +148,38 @@ static void place(struct extent *extent)
     ring_place(&stream->streams->log->ring, extent);
 }
 
-static bool add_cut(struct log_user *user, struct commit *commit, uint64_t spare_blocks)
+static bool add_checkpoint(struct log_user *user, struct commit *commit, uint64_t spare_blocks)
 {
     struct stream *stream = stream_of(user);
-    struct cut *cut = &stream->frozen;
-    struct record record = {RECORD_CUT, cut->sequence, stream->volume_id, cut->is_final, NULL};
+    struct checkpoint *checkpoint = &stream->frozen;
+    struct record record = {RECORD_CHECKPOINT, checkpoint->sequence, stream->volume_id,
+                            checkpoint->is_final, NULL};
 
-    if (!commit_has_room(commit, cut->release_count + cut->layer.count + 1, cut->layer.data_count,
-                         spare_blocks))
+    if (!commit_has_room(commit, checkpoint->clean_count + checkpoint->map.count + 1,
+                         checkpoint->map.data_count, spare_blocks))
         return false;
     /* Releases first: they cover nothing of this cut, which they have been applied to already. */
-    LIST_EACH (release, &cut->releases, struct extent, place)
-        commit_add_extent(commit, release, stream->epoch);
-    for (struct extent *extent = layer_from(&cut->layer, 0); extent; extent = layer_next(extent))
-        commit_add_extent(commit, extent, stream->epoch);
-    cut->block = commit_add(commit, stream->epoch, &record);
+    LIST_EACH (clean, &checkpoint->clean_records, struct extent, place)
+        commit_add_extent(commit, clean, stream->replica_id);
+    for (struct extent *extent = extent_map_from(&checkpoint->map, 0); extent;
+         extent = extent_map_next(extent))
+        commit_add_extent(commit, extent, stream->replica_id);
+    checkpoint->block = commit_add(commit, stream->replica_id, &record);
     return true;
 }
 
-static void cut_logged(struct log_user *user)
+static void checkpoint_logged(struct log_user *user)
 {
     struct stream *stream = stream_of(user);
-    struct cut *frozen = &stream->frozen;
+    struct checkpoint *frozen = &stream->frozen;
 
-    layer_merge(&stream->logged, &frozen->layer, place);
+    extent_map_merge(&stream->logged, &frozen->map, place);
     stream->marker.sequence = frozen->sequence;
     stream->marker.length = frozen->is_final;
     stream->marker.block = frozen->block;
     place(&stream->marker);
-    cut_clear(frozen);
-    stream->cut_state = CUT_NONE;
+    checkpoint_clear(frozen);
+    stream->checkpoint_state = CHECKPOINT_NONE;
     update_credit(stream);
     wake(stream);
 }
@@ -185,7 +188,7 @@ static void data_lost(struct log_user *user, struct extent *extent)
 {
     struct stream *stream = stream_of(user);
 
-    layer_forget_data(&stream->logged, extent);
+    extent_map_forget_data(&stream->logged, extent);
     stream->damage_count++;
     wake(stream);
 }
@@ -211,24 +214,24 @@ static void leave_volume(struct stream *stream)
     stream->usage = NULL;
 }
 
-struct stream *stream_new(struct streams *streams, uint64_t epoch, uint64_t volume_id,
+struct stream *stream_new(struct streams *streams, uint64_t replica_id, uint64_t volume_id,
                           enum medium medium)
 {
-    static const struct log_user_handler handler = {add_cut, cut_logged, data_lost};
+    static const struct log_user_handler handler = {add_checkpoint, checkpoint_logged, data_lost};
     struct stream *stream = pool_try(&streams->pool);
 
     if (!stream)
         return NULL;
     ASSERT(streams->log || medium == MEDIUM_RAM);
     stream->streams = streams;
-    stream->epoch = epoch;
-    stream->log_user = (struct log_user){.handler = &handler, .epoch = epoch};
+    stream->replica_id = replica_id;
+    stream->log_user = (struct log_user){.handler = &handler, .replica_id = replica_id};
     stream->account.pool = &streams->credit;
     stream->medium = medium;
-    cut_init(&stream->open, &streams->extents);
-    cut_init(&stream->frozen, &streams->extents);
+    checkpoint_init(&stream->open, &streams->extents);
+    checkpoint_init(&stream->frozen, &streams->extents);
     stream->logged.pool = &streams->extents;
-    stream->marker = (struct extent){.user = &stream->log_user, .kind = RECORD_CUT};
+    stream->marker = (struct extent){.user = &stream->log_user, .kind = RECORD_CHECKPOINT};
     join_volume(stream, volume_id);
     list_init(&stream->log_user.unplaced);
     list_append(&streams->all, &stream->link);
@@ -242,9 +245,9 @@ void stream_drop(struct stream *stream)
     list_remove(&stream->link);
     if (streams->log)
         log_drop(streams->log, &stream->log_user);
-    cut_clear(&stream->open);
-    cut_clear(&stream->frozen);
-    layer_clear(&stream->logged);
+    checkpoint_clear(&stream->open);
+    checkpoint_clear(&stream->frozen);
+    extent_map_clear(&stream->logged);
     list_remove(&stream->marker.place);
     stream_withdraw_credit(stream);
     leave_volume(stream);
@@ -263,72 +266,72 @@ void stream_write(struct stream *stream, const struct record *record)
     struct extent *extent = extent_new(&stream->streams->extents, &stream->log_user, record);
 
     ASSERT(stream->account.credit > 0 &&
-           (record->kind < RECORD_RELEASE || record->kind == RECORD_TRIM));
+           (record->kind < RECORD_CLEAN || record->kind == RECORD_TRIM));
     stream->account.credit--;
     stream_advance(stream, record->sequence);
     /* Now, while the processor still has the page in its cache. */
     if (record->kind == RECORD_DATA)
         extent->crc = crc32c(record->page->bytes, BLOCK_BYTES);
-    layer_put(&stream->open.layer, extent);
+    extent_map_put(&stream->open.map, extent);
 }
 
-static void release_from(struct layer *layer, const struct record *release)
+static void clean_from(struct extent_map *map, const struct record *clean)
 {
-    layer_carve(layer, (struct range){release->offset, release->offset + release->length},
-                release->sequence);
+    extent_map_carve(map, (struct range){clean->offset, clean->offset + clean->length},
+                     clean->sequence);
 }
 
-void stream_release(struct stream *stream, const struct record *release)
+void stream_mark_clean(struct stream *stream, const struct record *clean)
 {
-    struct cut *open = &stream->open;
-    struct layer *layers[] = {&open->layer, &stream->frozen.layer, &stream->logged};
+    struct checkpoint *open = &stream->open;
+    struct extent_map *maps[] = {&open->map, &stream->frozen.map, &stream->logged};
 
-    for (size_t i = 0; i < COUNT_OF(layers); i++) {
-        uint64_t count = layers[i]->count, data_count = layers[i]->data_count;
+    for (size_t i = 0; i < COUNT_OF(maps); i++) {
+        uint64_t count = maps[i]->count, data_count = maps[i]->data_count;
 
-        release_from(layers[i], release);
+        clean_from(maps[i], clean);
         if (stream->medium == MEDIUM_LOG) {
-            open->released_extents += count - min_u64(count, layers[i]->count);
-            open->released_data += data_count - min_u64(data_count, layers[i]->data_count);
+            open->cleaned_extents += count - min_u64(count, maps[i]->count);
+            open->cleaned_data += data_count - min_u64(data_count, maps[i]->data_count);
         }
     }
     if (stream->medium == MEDIUM_LOG) {
-        ASSERT(open->release_count < STREAM_RELEASES_MAX);
-        open->release_count++;
-        list_append(&open->releases,
-                    &extent_new(open->layer.pool, &stream->log_user, release)->place);
-        log_note_release(stream->streams->log);
+        ASSERT(open->clean_count < STREAM_CLEAN_RECORDS_MAX);
+        open->clean_count++;
+        list_append(&open->clean_records,
+                    &extent_new(open->map.pool, &stream->log_user, clean)->place);
+        log_note_clean(stream->streams->log);
     }
     update_credit(stream);
 }
 
 void stream_freeze(struct stream *stream, bool is_final)
 {
-    struct cut *open = &stream->open, *frozen = &stream->frozen;
+    struct checkpoint *open = &stream->open, *frozen = &stream->frozen;
 
-    ASSERT(!stream_is_cutting(stream) && stream->medium != MEDIUM_GAPS);
+    ASSERT(!stream_is_checkpointing(stream) && stream->medium != MEDIUM_GAPS);
     *frozen = *open;
-    list_init(&frozen->releases);
-    list_splice(&frozen->releases, &open->releases);
-    cut_init(open, frozen->layer.pool);
+    list_init(&frozen->clean_records);
+    list_splice(&frozen->clean_records, &open->clean_records);
+    checkpoint_init(open, frozen->map.pool);
     frozen->sequence = stream->last_sequence;
     frozen->is_final = is_final || stream_is_final(stream);
-    stream->cut_state = CUT_HELD;
+    stream->checkpoint_state = CHECKPOINT_HELD;
 }
 
 void stream_log_frozen(struct stream *stream)
 {
-    ASSERT(stream->cut_state == CUT_HELD);
-    stream->cut_state = CUT_LOGGING;
+    ASSERT(stream->checkpoint_state == CHECKPOINT_HELD);
+    stream->checkpoint_state = CHECKPOINT_LOGGING;
     if (stream->medium == MEDIUM_RAM) {
-        cut_logged(&stream->log_user);
+        checkpoint_logged(&stream->log_user);
         return;
     }
     stream->log_user.is_in_log = true;
-    log_add_cut(stream->streams->log, &stream->log_user);
+    log_add_checkpoint(stream->streams->log, &stream->log_user);
 }
 
-void stream_cut(struct stream *stream, bool is_final)
+void stream_checkpoint(struct stream *stream, bool is_final)
 {
     stream_freeze(stream, is_final);
     stream_log_frozen(stream);
@@ -336,17 +339,17 @@ void stream_cut(struct stream *stream, bool is_final)
 
 void stream_forget_data(struct stream *stream, uint64_t sequence)
 {
-    struct layer *open = &stream->open.layer;
+    struct extent_map *open = &stream->open.map;
 
     ASSERT(stream->medium == MEDIUM_GAPS);
-    for (struct extent *extent = layer_from(open, 0), *next; extent; extent = next) {
-        next = layer_next(extent);
+    for (struct extent *extent = extent_map_from(open, 0), *next; extent; extent = next) {
+        next = extent_map_next(extent);
         if (extent->sequence > sequence)
             continue;
         if (extent->kind == RECORD_DATA)
-            layer_forget_data(open, extent);
-        layer_take(open, extent);
-        layer_put(&stream->logged, extent);
+            extent_map_forget_data(open, extent);
+        extent_map_take(open, extent);
+        extent_map_put(&stream->logged, extent);
     }
     update_credit(stream);
 }
@@ -358,17 +361,17 @@ bool stream_seal(struct stream *stream)
         return false;
     if (stream->medium == MEDIUM_GAPS) {
         stream->medium = MEDIUM_LOG;
-        for (struct extent *at = layer_from(&stream->logged, 0); at; at = layer_next(at))
+        for (struct extent *at = extent_map_from(&stream->logged, 0); at; at = extent_map_next(at))
             list_append(&stream->log_user.unplaced, &at->place);
     }
-    if (stream->cut_state == CUT_HELD)
+    if (stream->checkpoint_state == CHECKPOINT_HELD)
         stream_log_frozen(stream);
-    if (stream_is_cutting(stream))
+    if (stream_is_checkpointing(stream))
         return false;
     if (stream_is_final(stream) && stream_logged_sequence(stream) == stream->last_sequence)
         return true;
-    stream_cut(stream, true);
-    return !stream_is_cutting(stream);
+    stream_checkpoint(stream, true);
+    return !stream_is_checkpointing(stream);
 }
 
 void stream_note_absent(struct stream *stream)
@@ -394,11 +397,11 @@ void stream_replay(struct stream *stream, const struct entry *entry, uint32_t bl
     struct extent *extent = &stream->marker;
 
     stream->log_user.is_in_log = true;
-    if (record->kind == RECORD_RELEASE) {
-        release_from(&stream->logged, record);
+    if (record->kind == RECORD_CLEAN) {
+        clean_from(&stream->logged, record);
         return;
     }
-    if (record->kind == RECORD_CUT) {
+    if (record->kind == RECORD_CHECKPOINT) {
         stream->last_sequence = extent->sequence = record->sequence;
         /* A scan learns the volume only here, and books the stream at its end. */
         if (stream->volume_id != record->offset) {
@@ -409,7 +412,7 @@ void stream_replay(struct stream *stream, const struct entry *entry, uint32_t bl
     } else {
         extent = extent_new(&stream->streams->extents, &stream->log_user, record);
         extent->crc = entry->crc;
-        layer_put(&stream->logged, extent);
+        extent_map_put(&stream->logged, extent);
     }
     extent->block = block;
     place(extent);
@@ -428,11 +431,11 @@ void stream_forget(struct stream *stream)
 
 void stream_unplace(struct extent *extent)
 {
-    struct layer *logged = &stream_of(extent->user)->logged;
+    struct extent_map *logged = &stream_of(extent->user)->logged;
 
     list_remove(&extent->place);
-    if (extent->kind != RECORD_CUT) {
-        layer_take(logged, extent);
+    if (extent->kind != RECORD_CHECKPOINT) {
+        extent_map_take(logged, extent);
         extent_free(logged->pool, extent);
     }
 }
@@ -441,10 +444,10 @@ void stream_unplace(struct extent *extent)
 
 const struct extent *stream_find(const struct stream *stream, uint64_t offset, uint64_t *end)
 {
-    const struct layer *layers[] = {&stream->open.layer, &stream->frozen.layer, &stream->logged};
+    const struct extent_map *maps[] = {&stream->open.map, &stream->frozen.map, &stream->logged};
 
-    for (size_t i = 0; i < COUNT_OF(layers); i++) {
-        const struct extent *extent = layer_from(layers[i], offset);
+    for (size_t i = 0; i < COUNT_OF(maps); i++) {
+        const struct extent *extent = extent_map_from(maps[i], offset);
 
         if (!extent)
             continue;
@@ -467,5 +470,6 @@ bool stream_covers(const struct stream *stream, struct range range)
 
 bool stream_has_unlogged(const struct stream *stream, struct range range)
 {
-    return layer_touches(&stream->open.layer, range) || layer_touches(&stream->frozen.layer, range);
+    return extent_map_touches(&stream->open.map, range) ||
+           extent_map_touches(&stream->frozen.map, range);
 }

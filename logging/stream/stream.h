@@ -19,14 +19,14 @@
 enum {
     STREAM_WINDOW_MAX = 2048,
     /* In one cut. An owner makes half as many, which leaves its keeper room to lag. */
-    STREAM_RELEASES_MAX = 512,
+    STREAM_CLEAN_RECORDS_MAX = 512,
 };
 
-struct cut {
-    struct layer layer;
-    struct list releases;
-    uint64_t release_count;
-    uint64_t released_extents, released_data; /* a scan finds them until this cut is logged */
+struct checkpoint {
+    struct extent_map map;
+    struct list clean_records;
+    uint64_t clean_count;
+    uint64_t cleaned_extents, cleaned_data; /* a scan finds them until this cut is logged */
     uint64_t sequence;
     bool is_final;  /* no write follows it, so its log alone has every answered write */
     uint32_t block; /* of its entry in the log */
@@ -48,23 +48,23 @@ struct streams {
     struct credit_pool credit;
 };
 
-enum cut_state {
-    CUT_NONE, /* `frozen` is empty */
-    CUT_HELD, /* `frozen` has a cut that the log has not been given yet */
-    CUT_LOGGING,
+enum checkpoint_state {
+    CHECKPOINT_NONE, /* `frozen` is empty */
+    CHECKPOINT_HELD, /* `frozen` has a cut that the log has not been given yet */
+    CHECKPOINT_LOGGING,
 };
 
 struct stream {
     struct streams *streams;
     struct list link;
-    uint64_t epoch, volume_id;
+    uint64_t replica_id, volume_id;
     struct volume_usage *usage;
     enum medium medium;
     struct io_task *watcher; /* runs when a cut is logged, room comes free or data is lost */
 
-    struct cut open, frozen;
-    struct layer logged;
-    enum cut_state cut_state;
+    struct checkpoint open, frozen;
+    struct extent_map logged;
+    enum checkpoint_state checkpoint_state;
     uint64_t damage_count; /* extents whose data the log has lost while this process ran */
     uint64_t absent_count; /* blocks of which a keeper has only the parity */
     bool is_beyond_repair; /* one of those will never come back */
@@ -82,7 +82,7 @@ void streams_reserve_pages(struct page_pool *pages, uint64_t ram_pages);
 void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages,
                   uint64_t expected, size_t limit);
 
-struct stream *streams_find(const struct streams *streams, uint64_t epoch);
+struct stream *streams_find(const struct streams *streams, uint64_t replica_id);
 
 /* With several writable volumes, each gets only a share of the log and the RAM. */
 void streams_set_volume_count(struct streams *streams, size_t writable_count);
@@ -94,7 +94,7 @@ void streams_watch_ram(struct streams *streams, struct io_task *watcher);
 void streams_wake(struct streams *streams);
 
 /* Returns NULL if the node holds too many. */
-struct stream *stream_new(struct streams *streams, uint64_t epoch, uint64_t volume_id,
+struct stream *stream_new(struct streams *streams, uint64_t replica_id, uint64_t volume_id,
                           enum medium medium);
 void stream_drop(struct stream *stream);
 
@@ -102,13 +102,13 @@ void stream_drop(struct stream *stream);
 void stream_write(struct stream *stream, const struct record *record);
 
 /* Takes effect at once, and goes to the log with the next cut. */
-void stream_release(struct stream *stream, const struct record *release);
+void stream_mark_clean(struct stream *stream, const struct record *clean);
 
 /* Raises `last_sequence`. */
 void stream_advance(struct stream *stream, uint64_t sequence);
 
-/* Freezes the open layer. Only with CUT_NONE, and not for MEDIUM_GAPS. */
-void stream_cut(struct stream *stream, bool is_final);
+/* Freezes the open layer. Only with CHECKPOINT_NONE, and not for MEDIUM_GAPS. */
+void stream_checkpoint(struct stream *stream, bool is_final);
 
 /* The same in two steps. */
 void stream_freeze(struct stream *stream, bool is_final);
@@ -145,9 +145,9 @@ const struct extent *stream_find(const struct stream *stream, uint64_t offset, u
 bool stream_covers(const struct stream *stream, struct range range);
 bool stream_has_unlogged(const struct stream *stream, struct range range);
 
-static inline bool stream_is_cutting(const struct stream *stream)
+static inline bool stream_is_checkpointing(const struct stream *stream)
 {
-    return stream->cut_state != CUT_NONE;
+    return stream->checkpoint_state != CHECKPOINT_NONE;
 }
 
 static inline uint64_t stream_logged_sequence(const struct stream *stream)
@@ -162,12 +162,12 @@ static inline bool stream_is_final(const struct stream *stream)
 
 static inline uint64_t stream_unlogged_count(const struct stream *stream)
 {
-    return stream->open.layer.count + stream->frozen.layer.count;
+    return stream->open.map.count + stream->frozen.map.count;
 }
 
 static inline uint64_t stream_unlogged_bytes(const struct stream *stream)
 {
-    return stream->open.layer.bytes + stream->frozen.layer.bytes;
+    return stream->open.map.bytes + stream->frozen.map.bytes;
 }
 
 static inline bool stream_is_empty(const struct stream *stream)

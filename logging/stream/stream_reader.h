@@ -3,9 +3,9 @@
 
 #include "logging/stream/stream.h"
 
-struct gather {
-    /* The caller's. `done` runs once, perhaps inside gather_run(). -ENODATA means a gap. */
-    void (*done)(struct gather *gather, int result);
+struct stream_reader {
+    /* The caller's. `done` runs once, perhaps inside stream_reader_run(). -ENODATA means a gap. */
+    void (*done)(struct stream_reader *reader, int result);
     struct op *op;
     struct page_pool *pages;
     uint64_t skipped_blocks; /* a bit for each page of the op */
@@ -18,11 +18,11 @@ struct gather {
     struct list reads;
 };
 
-void gather_begin(struct gather *gather);
+void stream_reader_begin(struct stream_reader *reader);
 
 /* Returns false if the log has no free read; call it again when the stream's watcher has run.
  * What it takes in one call is a snapshot. */
-bool gather_run(struct gather *gather, struct stream *stream);
+bool stream_reader_run(struct stream_reader *reader, struct stream *stream);
 
 /* `done` will not run. Takes a gather that has ended or is zeroed, too. */
-void gather_cancel(struct gather *gather);
+void stream_reader_cancel(struct stream_reader *reader);

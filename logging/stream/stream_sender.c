@@ -4,70 +4,70 @@ enum {
     READS_MAX = 64
 };
 
-static void emit(struct fill *fill, const struct record *record)
+static void emit(struct stream_sender *sender, const struct record *record)
 {
-    struct record_message message = record_message_of(fill->epoch, record->sequence, record);
+    struct record_message message = record_message_of(sender->replica_id, record->sequence, record);
 
     message.is_resync = true;
-    link_send(fill->link, MESSAGE_FROM(record, message));
-    fill->sent_count++;
+    link_send(sender->link, MESSAGE_FROM(record, message));
+    sender->sent_count++;
 }
 
 static void block_read(struct ring_read *read, int result)
 {
-    struct fill *fill = read->reader;
-    const struct extent *extent = layer_from(&fill->stream->logged, read->record.offset);
+    struct stream_sender *sender = read->reader;
+    const struct extent *extent = extent_map_from(&sender->stream->logged, read->record.offset);
 
-    fill->reading_count--;
+    sender->reading_count--;
     /* If it was released meanwhile, that release has gone ahead, and this would outlive it. */
     if (extent && extent->offset == read->record.offset) {
         if (extent->kind == RECORD_GAP)
             read->record.kind = RECORD_GAP;
         if (result == 0 || extent->kind == RECORD_GAP)
-            emit(fill, &read->record);
+            emit(sender, &read->record);
         else
-            fill->has_failed = true;
+            sender->has_failed = true;
     }
-    io_soon(fill->stream->streams->io, fill->task);
+    io_soon(sender->stream->streams->io, sender->task);
 }
 
-void fill_begin(struct fill *fill)
+void stream_sender_begin(struct stream_sender *sender)
 {
-    fill->sent_count = fill->offset = fill->reading_count = 0;
-    fill->has_failed = false;
-    list_init(&fill->reads);
+    sender->sent_count = sender->offset = sender->reading_count = 0;
+    sender->has_failed = false;
+    list_init(&sender->reads);
 }
 
-bool fill_run(struct fill *fill, uint64_t limit)
+bool stream_sender_run(struct stream_sender *sender, uint64_t limit)
 {
-    struct extent *extent = layer_from(&fill->stream->logged, fill->offset);
+    struct extent *extent = extent_map_from(&sender->stream->logged, sender->offset);
 
-    for (; extent; extent = layer_next(extent)) {
+    for (; extent; extent = extent_map_next(extent)) {
         struct record record = extent_record(extent);
 
-        if (fill->sent_count + fill->reading_count >= limit ||
-            fill->link->conn.output.bytes + fill->reading_count * BLOCK_BYTES >=
-                fill->unsent_bytes_max)
+        if (sender->sent_count + sender->reading_count >= limit ||
+            sender->link->conn.output.bytes + sender->reading_count * BLOCK_BYTES >=
+                sender->unsent_bytes_max)
             return false;
-        if (record.kind == RECORD_DATA && fill->without_data)
+        if (record.kind == RECORD_DATA && sender->without_data)
             record.kind = RECORD_GAP;
         if (record.kind == RECORD_DATA && !record.page) {
-            struct ring *ring = &fill->stream->streams->log->ring;
+            struct ring *ring = &sender->stream->streams->log->ring;
 
-            if (fill->reading_count == READS_MAX || ring_reads_left(ring) == 0)
+            if (sender->reading_count == READS_MAX || ring_reads_left(ring) == 0)
                 return false;
-            fill->reading_count++;
-            ring_read(ring, extent, &fill->reads, block_read, fill);
+            sender->reading_count++;
+            ring_read(ring, extent, &sender->reads, block_read, sender);
         } else {
-            emit(fill, &record);
+            emit(sender, &record);
         }
-        fill->offset = extent_end(extent);
+        sender->offset = extent_end(extent);
     }
-    return fill->reading_count == 0 && !fill->has_failed;
+    return sender->reading_count == 0 && !sender->has_failed;
 }
 
-void fill_cancel(struct fill *fill)
+void stream_sender_cancel(struct stream_sender *sender)
 {
-    if (list_is_linked(&fill->reads))
-        ring_cancel_reads(&fill->reads);
+    if (list_is_linked(&sender->reads))
+        ring_cancel_reads(&sender->reads);
 }

@@ -4,11 +4,11 @@
 
 #include "logging/stream/stream.h"
 
-struct fill {
+struct stream_sender {
     /* The caller's. */
     struct stream *stream;
     struct link *link;
-    uint64_t epoch;          /* of the copy at the other end */
+    uint64_t replica_id;     /* of the copy at the other end */
     struct io_task *task;    /* runs when a read has ended */
     size_t unsent_bytes_max; /* it pauses while the link has so much to send */
     bool without_data;       /* send gaps instead */
@@ -19,11 +19,11 @@ struct fill {
     struct list reads;
 };
 
-void fill_begin(struct fill *fill);
+void stream_sender_begin(struct stream_sender *sender);
 
 /* Goes on for as long as `sent_count` cannot pass `limit`, and the link has room. Returns whether
  * all is sent. */
-bool fill_run(struct fill *fill, uint64_t limit);
+bool stream_sender_run(struct stream_sender *sender, uint64_t limit);
 
 /* Takes a fill that has ended or is zeroed, too. */
-void fill_cancel(struct fill *fill);
+void stream_sender_cancel(struct stream_sender *sender);

@@ -66,7 +66,7 @@ void collector_load(struct collector *collector)
 
 void collector_move(struct extent *extent, struct commit *commit, struct list *moved)
 {
-    commit_add_extent(commit, extent, extent->user->epoch);
+    commit_add_extent(commit, extent, extent->user->replica_id);
     list_move(moved, &extent->place);
 }
 

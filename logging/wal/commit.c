@@ -69,18 +69,18 @@ static uint32_t add_entry(struct commit *commit, struct entry entry)
     return (uint32_t)((frame->position + entry.data_index) % commit->ring->blocks);
 }
 
-void commit_add_extent(struct commit *commit, struct extent *extent, uint64_t epoch)
+void commit_add_extent(struct commit *commit, struct extent *extent, uint64_t replica_id)
 {
     extent->block =
-        add_entry(commit, (struct entry){.epoch = epoch,
+        add_entry(commit, (struct entry){.replica_id = replica_id,
                                          .record = extent_record(extent),
                                          .crc = extent->kind == RECORD_DATA ? extent->crc : 0});
 }
 
-uint32_t commit_add(struct commit *commit, uint64_t epoch, const struct record *record)
+uint32_t commit_add(struct commit *commit, uint64_t replica_id, const struct record *record)
 {
     ASSERT(record->kind != RECORD_DATA);
-    return add_entry(commit, (struct entry){.epoch = epoch, .record = *record});
+    return add_entry(commit, (struct entry){.replica_id = replica_id, .record = *record});
 }
 
 void commit_seal(struct commit *commit)

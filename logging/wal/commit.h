@@ -42,10 +42,10 @@ bool commit_has_room(const struct commit *commit, uint64_t entry_count, uint64_t
                      uint64_t spare_blocks);
 
 /* Holds the extent's page, and sets its `block` to where in the ring it goes. */
-void commit_add_extent(struct commit *commit, struct extent *extent, uint64_t epoch);
+void commit_add_extent(struct commit *commit, struct extent *extent, uint64_t replica_id);
 
 /* For a record without data. Returns the block of its header. */
-uint32_t commit_add(struct commit *commit, uint64_t epoch, const struct record *record);
+uint32_t commit_add(struct commit *commit, uint64_t replica_id, const struct record *record);
 
 /* Closes the last frame, which may be empty. */
 void commit_seal(struct commit *commit);

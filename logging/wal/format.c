@@ -51,7 +51,7 @@ uint32_t frame_encode(const struct frame *frame, uint8_t *block)
     encode_u64(&encoder, FRAME_MAGIC);
     encode_u64(&encoder, frame->salt);
     encode_u64(&encoder, frame->cluster_id);
-    encode_u64(&encoder, frame->life);
+    encode_u64(&encoder, frame->incarnation);
     encode_u64(&encoder, frame->position);
     encode_u64(&encoder, frame->commit_start);
     encode_u64(&encoder, frame->tail);
@@ -62,7 +62,7 @@ uint32_t frame_encode(const struct frame *frame, uint8_t *block)
         const struct entry *entry = &frame->entries[i];
         bool is_trim = entry->record.kind == RECORD_TRIM;
 
-        encode_u64(&encoder, entry->epoch);
+        encode_u64(&encoder, entry->replica_id);
         encode_u64(&encoder, entry->record.sequence);
         encode_u64(&encoder, entry->record.offset);
         encode_u32(&encoder, entry->record.length);
@@ -78,7 +78,7 @@ static bool decode_entry(struct decoder *decoder, struct entry *entry, uint16_t 
     struct record *record = &entry->record;
     bool is_sound;
 
-    entry->epoch = decode_u64(decoder);
+    entry->replica_id = decode_u64(decoder);
     record->sequence = decode_u64(decoder);
     record->offset = decode_u64(decoder);
     record->length = decode_u32(decoder);
@@ -86,9 +86,9 @@ static bool decode_entry(struct decoder *decoder, struct entry *entry, uint16_t 
     entry->crc = decode_u32(decoder);
     record->kind = decode_u16(decoder);
     entry->data_index = decode_u16(decoder);
-    is_sound = entry->epoch != 0 && entry->data_index <= data_blocks &&
+    is_sound = entry->replica_id != 0 && entry->data_index <= data_blocks &&
                (entry->data_index != 0) == (record->kind == RECORD_DATA) &&
-               (record->kind == RECORD_CUT || record->kind == RECORD_DROP ||
+               (record->kind == RECORD_CHECKPOINT || record->kind == RECORD_DROP ||
                 record_has_valid_range(record));
     if (record->kind == RECORD_ZERO && entry->crc == TRIM_MARK)
         record->kind = RECORD_TRIM;
@@ -107,7 +107,7 @@ bool frame_decode(struct frame *frame, uint32_t *crc, const uint8_t *block,
         return false;
     frame->salt = decode_u64(&decoder);
     frame->cluster_id = decode_u64(&decoder);
-    frame->life = decode_u64(&decoder);
+    frame->incarnation = decode_u64(&decoder);
     frame->position = decode_u64(&decoder);
     frame->commit_start = decode_u64(&decoder);
     frame->tail = decode_u64(&decoder);

@@ -36,7 +36,7 @@ enum superblock_check {
 /* A record as the log has it. A cut has the volume's id as its offset, and 1 as its length if it
  * is final. */
 struct entry {
-    uint64_t epoch; /* names the stream's copy */
+    uint64_t replica_id; /* names the stream's copy */
     struct record record;
     uint32_t crc;        /* of its data block */
     uint16_t data_index; /* which block after the header that is, from 1; 0 for none */
@@ -44,7 +44,7 @@ struct entry {
 
 struct frame {
     uint64_t salt, cluster_id;
-    uint64_t life;         /* random for each run, so that no two runs write the same header */
+    uint64_t incarnation;  /* random for each run, so that no two runs write the same header */
     uint64_t position;     /* of this header */
     uint64_t commit_start; /* everything before it was durable when this was written */
     uint64_t tail;         /* nothing before it is needed */

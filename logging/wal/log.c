@@ -15,7 +15,7 @@ static void wake(struct log *log)
     io_soon(log->ring.io, &log->pump);
 }
 
-void log_note_release(struct log *log)
+void log_note_clean(struct log *log)
 {
     if (!log->is_writing &&
         (!list_is_empty(&log->waiting) || log->drop_count > 0 || log->wants_commit))
@@ -113,7 +113,7 @@ static void read_ended(struct ring *ring, uint32_t block, int result)
     /* Readers wait for up to an op's worth of reads. */
     if (ring_reads_left(ring) <= OP_PAGES_MAX)
         io_soon(ring->io, log->watcher);
-    log_note_release(log);
+    log_note_clean(log);
 }
 
 static bool add_drops(struct log *log)
@@ -137,10 +137,10 @@ static bool add_unplaced(struct log *log, struct log_user *user)
     return true;
 }
 
-static bool add_cut(struct log *log, struct log_user *user)
+static bool add_checkpoint(struct log *log, struct log_user *user)
 {
     if (!add_unplaced(log, user) ||
-        !user->handler->add_cut(user, &log->commit, log->ring.plan.reserve_blocks))
+        !user->handler->add_checkpoint(user, &log->commit, log->ring.plan.reserve_blocks))
         return false;
     list_move(&log->committing, &user->link);
     return true;
@@ -152,7 +152,7 @@ static bool add_waiting(struct log *log)
     if (!add_drops(log))
         return false;
     LIST_EACH (user, &log->waiting, struct log_user, link) {
-        if (!add_cut(log, user))
+        if (!add_checkpoint(log, user))
             return false;
     }
     return true;
@@ -236,12 +236,12 @@ static void commit_ended(struct commit *commit, int result)
     }
     LIST_EACH (user, &log->committing, struct log_user, link) {
         list_remove(&user->link);
-        user->handler->cut_logged(user);
+        user->handler->checkpoint_logged(user);
     }
     wake(log);
 }
 
-void log_add_cut(struct log *log, struct log_user *user)
+void log_add_checkpoint(struct log *log, struct log_user *user)
 {
     list_append(&log->waiting, &user->link);
     wake(log);
@@ -253,7 +253,7 @@ void log_drop(struct log *log, struct log_user *user)
     /* Only a log that has long failed overflows. The next scan then finds a stream that no roster
      * names, and drops it again. */
     if (user->is_in_log && log->drop_count < LOG_DROPS_MAX)
-        log->drops[log->drop_count++] = user->epoch;
+        log->drops[log->drop_count++] = user->replica_id;
     wake(log);
 }
 
@@ -309,5 +309,5 @@ void log_init(struct log *log, const char *path, uint64_t hang_ms, struct counte
     collector_init(&log->collector, &log->ring, &log->pump);
     log->commit.ended = commit_ended;
     log->commit.ring = &log->ring;
-    log->commit.frame.life = io_random(log->ring.io);
+    log->commit.frame.incarnation = io_random(log->ring.io);
 }

@@ -58,11 +58,11 @@ void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc);
  * 0. */
 void log_begin(struct log *log, uint64_t cluster_id);
 
-/* Logs the user's pending cut, and then calls its `cut_logged`. */
-void log_add_cut(struct log *log, struct log_user *user);
+/* Logs the user's pending cut, and then calls its `checkpoint_logged`. */
+void log_add_checkpoint(struct log *log, struct log_user *user);
 
 /* Some extents have died, which may be the room that a cut is waiting for. */
-void log_note_release(struct log *log);
+void log_note_clean(struct log *log);
 
 /* Forgets the stream, and notes in the next commit that it is gone. */
 void log_drop(struct log *log, struct log_user *user);

@@ -3,7 +3,7 @@
 #include <errno.h>
 
 enum {
-    CUT_BLOCKS_MAX = 2048,
+    CHECKPOINT_BLOCKS_MAX = 2048,
     /* A disk that fails for less than this may come back, and the block with it. */
     UNREADABLE_MS = 30000,
     SLACK_BLOCKS = 3 * SEGMENT_BLOCKS,
@@ -14,14 +14,14 @@ struct ring_plan ring_plan_for(uint64_t blocks)
     uint64_t step_segments =
         min_u64(blocks / SEGMENT_BLOCKS / 32 + 1, RING_STEP_BLOCKS_MAX / SEGMENT_BLOCKS);
     struct ring_plan plan = {
-        .cut_blocks = min_u64(blocks / 16, CUT_BLOCKS_MAX),
+        .checkpoint_blocks = min_u64(blocks / 16, CHECKPOINT_BLOCKS_MAX),
         .step_blocks = step_segments * SEGMENT_BLOCKS,
     };
 
     /* A step's space comes back up to two steps late, and copying a long stretch of live segments
      * costs a few blocks of headers for each step. */
     plan.reserve_blocks = 3 * plan.step_blocks + SLACK_BLOCKS + blocks / 32;
-    plan.collect_below = plan.reserve_blocks + 2 * plan.cut_blocks + SEGMENT_BLOCKS;
+    plan.collect_below = plan.reserve_blocks + 2 * plan.checkpoint_blocks + SEGMENT_BLOCKS;
     /* Packed, the live data must leave more than that free, or collection would never rest. */
     plan.live_blocks =
         min_u64(blocks / 8 * 5, (blocks - plan.collect_below - SLACK_BLOCKS) / 8 * 7);

@@ -17,11 +17,11 @@ enum {
 
 /* How a ring's blocks are shared out. It depends on their number alone. */
 struct ring_plan {
-    uint64_t cut_blocks;     /* the most that one stream may have unlogged */
-    uint64_t step_blocks;    /* what one round of collection looks at */
-    uint64_t reserve_blocks; /* only collection may use these, so it can always go on */
-    uint64_t collect_below;  /* free blocks */
-    uint64_t live_blocks;    /* the most that all streams together may keep */
+    uint64_t checkpoint_blocks; /* the most that one stream may have unlogged */
+    uint64_t step_blocks;       /* what one round of collection looks at */
+    uint64_t reserve_blocks;    /* only collection may use these, so it can always go on */
+    uint64_t collect_below;     /* free blocks */
+    uint64_t live_blocks;       /* the most that all streams together may keep */
 };
 
 struct segment {

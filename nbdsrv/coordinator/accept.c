@@ -4,30 +4,30 @@
 
 #include <errno.h>
 
-int acceptance_of_state(struct state_guard *guard, struct failure *outcome)
+int accept_state(struct state_verifier *verifier, struct failure *outcome)
 {
-    const struct server_volumes *volumes = guard->registry->volumes;
-    int result = state_guard_accept(guard, outcome);
+    const struct server_volumes *volumes = verifier->table->volumes;
+    int result = state_verifier_accept(verifier, outcome);
 
     for (size_t i = 0; result == 0 && i < volumes->count; i++) {
-        if (volumes->all[i].guard)
-            store_guard_accept_former_mark(volumes->all[i].guard);
+        if (volumes->all[i].verifier)
+            store_verifier_accept_former_mark(volumes->all[i].verifier);
     }
     return result;
 }
 
-int acceptance_of_store(struct state_guard *guard, const char *name, struct failure *outcome)
+int accept_store(struct state_verifier *verifier, const char *name, struct failure *outcome)
 {
-    const struct server_volumes *volumes = guard->registry->volumes;
+    const struct server_volumes *volumes = verifier->table->volumes;
 
     for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
         /* On Ceph, the state lies beside the image, and stands for it. */
-        if (!at->guard && strcmp(at->conf->name, name) == 0)
-            return acceptance_of_state(guard, outcome);
+        if (!at->verifier && strcmp(at->conf->name, name) == 0)
+            return accept_state(verifier, outcome);
         if (strcmp(at->conf->name, name) != 0)
             continue;
-        if (!trust_is_disputed(&guard->trust))
-            return store_guard_accept(at->guard, outcome);
+        if (!trust_is_disputed(&verifier->trust))
+            return store_verifier_accept(at->verifier, outcome);
         failure_set(outcome, "nothing was changed, as the server's state is in doubt too; see "
                              "`deferctl status`");
         return -ENOENT;

@@ -7,6 +7,6 @@
 #include "nbdsrv/state/state_verifier.h"
 
 /* With the state, it accepts the stores that the lost state has marked. */
-int acceptance_of_state(struct state_guard *guard, struct failure *outcome);
+int accept_state(struct state_verifier *verifier, struct failure *outcome);
 
-int acceptance_of_store(struct state_guard *guard, const char *name, struct failure *outcome);
+int accept_store(struct state_verifier *verifier, const char *name, struct failure *outcome);

@@ -11,8 +11,8 @@ enum {
     TICK_MS = 50
 };
 
-struct visitor {
-    struct operators *operators;
+struct admin_connection {
+    struct admin_server *admin_server;
     struct list list_link;
     struct link *link;         /* NULL once it has gone */
     enum message_type request; /* 0 between requests */
@@ -27,139 +27,141 @@ struct visitor {
     const struct member *given_up;
 };
 
-static void wake(struct operators *operators)
+static void wake(struct admin_server *admin_server)
 {
-    io_soon(operators->registry->io, &operators->pump);
+    io_soon(admin_server->table->io, &admin_server->pump);
 }
 
-static void answer(struct visitor *visitor, int result, const char *text)
+static void answer(struct admin_connection *admin, int result, const char *text)
 {
-    status_reply(visitor->link, result, text);
-    visitor->request = 0;
-    visitor->round = visitor->awaited_save = 0;
+    status_reply(admin->link, result, text);
+    admin->request = 0;
+    admin->round = admin->awaited_save = 0;
 }
 
 /* Drain. */
 
 /* An owner's answer covers all that were asked before it. Returns whether all have answered. */
-static bool ask_owners_to_drain(struct visitor *visitor)
+static bool ask_primaries_to_drain(struct admin_connection *admin)
 {
-    const struct registry *registry = visitor->operators->registry;
+    const struct stream_table *table = admin->admin_server->table;
     bool is_done = true;
 
-    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
-        size_t volume = (size_t)(stream->volume - registry->volumes->all);
+    LIST_EACH (stream, &table->streams, struct open_stream, link) {
+        size_t volume = (size_t)(stream->volume - table->volumes->all);
 
-        if (volume < visitor->next_volume || volume >= visitor->end_volume ||
-            stream->roster.stream_id > visitor->newest_stream_id ||
-            stream->drained_id >= visitor->id)
+        if (volume < admin->next_volume || volume >= admin->end_volume ||
+            stream->replica_set.stream_id > admin->newest_stream_id ||
+            stream->drained_id >= admin->id)
             continue;
         is_done = false;
-        if (stream->tenant.member && stream->drain_asked_id < visitor->id) {
-            stream->drain_asked_id = visitor->operators->last_id;
-            member_send(stream->tenant.member, MESSAGE(drain, .stream_id = stream->roster.stream_id,
-                                                       .drain_id = stream->drain_asked_id));
+        if (stream->holder.member && stream->drain_asked_id < admin->id) {
+            stream->drain_asked_id = admin->admin_server->last_id;
+            member_send(stream->holder.member,
+                        MESSAGE(drain, .stream_id = stream->replica_set.stream_id,
+                                .drain_id = stream->drain_asked_id));
         }
     }
     return is_done;
 }
 
-static void drain(struct visitor *visitor)
+static void drain(struct admin_connection *admin)
 {
-    struct server_volume *volumes = visitor->operators->registry->volumes->all;
+    struct server_volume *volumes = admin->admin_server->table->volumes->all;
 
-    if (!ask_owners_to_drain(visitor))
+    if (!ask_primaries_to_drain(admin))
         return;
-    for (; visitor->next_volume < visitor->end_volume; visitor->next_volume++) {
-        struct server_volume *volume = &volumes[visitor->next_volume];
+    for (; admin->next_volume < admin->end_volume; admin->next_volume++) {
+        struct server_volume *volume = &volumes[admin->next_volume];
         int result;
 
         if (volume->conf->read_only)
             continue;
-        if (visitor->round == 0)
-            visitor->round = barrier_next_round(&volume->barrier);
-        result = barrier_poll(&volume->barrier, visitor->round, &visitor->operators->pump);
+        if (admin->round == 0)
+            admin->round = drain_flush_next_round(&volume->drain_flush);
+        result = drain_flush_poll(&volume->drain_flush, admin->round, &admin->admin_server->pump);
         if (result < 0)
-            answer(visitor, result, "its backing store failed a flush; see the server's messages");
+            answer(admin, result, "its backing store failed a flush; see the server's messages");
         if (result != 0)
             return;
-        visitor->round = 0;
+        admin->round = 0;
     }
-    answer(visitor, 0, "");
+    answer(admin, 0, "");
 }
 
 /* Discard. */
 
-static void say(struct visitor *visitor, const void *text, size_t length)
+static void say(struct admin_connection *admin, const void *text, size_t length)
 {
-    link_send(visitor->link, MESSAGE(admin_text, .text = payload_of(text, length)));
+    link_send(admin->link, MESSAGE(admin_text, .text = payload_of(text, length)));
 }
 
 /* Returns 0 if the stream needs the node no more, -EAGAIN, or an error with `outcome`. */
-static int discard_stream(struct visitor *visitor, struct open_stream *stream,
+static int discard_stream(struct admin_connection *admin, struct open_stream *stream,
                           struct failure *outcome)
 {
-    struct registry *registry = visitor->operators->registry;
-    struct member *owner = stream->tenant.member;
+    struct stream_table *table = admin->admin_server->table;
+    struct member *primary = stream->holder.member;
 
-    if (stream->discarded_id >= visitor->id)
+    if (stream->discarded_id >= admin->id)
         return 0;
-    if (owner && stream->discard_asked_id < visitor->id) {
-        stream->discard_asked_id = visitor->id;
-        member_send(owner, MESSAGE(discard, .stream_id = stream->roster.stream_id));
+    if (primary && stream->discard_asked_id < admin->id) {
+        stream->discard_asked_id = admin->id;
+        member_send(primary, MESSAGE(discard, .stream_id = stream->replica_set.stream_id));
     }
     /* Nothing is given up that could still come right by itself. */
-    if (owner || takeover_state(registry, stream, outcome) != VOLUME_BLOCKED)
+    if (primary || takeover_state(table, stream, outcome) != VOLUME_BLOCKED)
         return -EAGAIN;
-    if (!takeover_give_up(registry, stream, visitor->given_up->name, outcome))
+    if (!takeover_give_up(table, stream, admin->given_up->name, outcome))
         return -ENODATA;
-    say(visitor, outcome->text, strlen(outcome->text));
-    say(visitor, "\n", 1);
+    say(admin, outcome->text, strlen(outcome->text));
+    say(admin, "\n", 1);
     return -EAGAIN;
 }
 
-static void discard(struct visitor *visitor)
+static void discard(struct admin_connection *admin)
 {
-    struct operators *operators = visitor->operators;
-    uint64_t now_ms = io_now_ms(operators->registry->io);
+    struct admin_server *admin_server = admin->admin_server;
+    uint64_t now_ms = io_now_ms(admin_server->table->io);
     struct failure outcome, obstacle = {""};
     bool is_done = true;
 
-    LIST_EACH (stream, &operators->registry->streams, struct open_stream, link) {
-        const struct roster *roster = &stream->roster;
-        const char *name = visitor->given_up->name;
-        bool is_concerned = roster_concerns(roster, name) && !seat_is(&roster->candidate, name);
+    LIST_EACH (stream, &admin_server->table->streams, struct open_stream, link) {
+        const struct replica_set *replica_set = &stream->replica_set;
+        const char *name = admin->given_up->name;
+        bool is_concerned =
+            replica_set_concerns(replica_set, name) && !slot_is(&replica_set->candidate, name);
         int result = 0;
 
         /* A live owner's gaps are this node's matter only if it wrote them or was to fill them. */
-        if (is_concerned && (!stream->tenant.member || strcmp(roster->writer, name) == 0 ||
-                             seat_is(&roster->donor, name)))
-            result = discard_stream(visitor, stream, &outcome);
+        if (is_concerned && (!stream->holder.member || strcmp(replica_set->writer, name) == 0 ||
+                             slot_is(&replica_set->repair_source, name)))
+            result = discard_stream(admin, stream, &outcome);
         if (result == -ENODATA)
             obstacle = outcome;
         is_done &= result != -EAGAIN;
     }
     if (is_done)
-        answer(visitor, obstacle.text[0] ? -ENODATA : 0, obstacle.text);
+        answer(admin, obstacle.text[0] ? -ENODATA : 0, obstacle.text);
     else
-        io_timer_by(operators->registry->io, &operators->tick, now_ms + TICK_MS);
+        io_timer_by(admin_server->table->io, &admin_server->tick, now_ms + TICK_MS);
 }
 
-void operators_take_drained(struct operators *operators, struct open_stream *stream,
-                            const struct drained_message *drained)
+void admin_server_take_drained(struct admin_server *admin_server, struct open_stream *stream,
+                               const struct drained_message *drained)
 {
     stream->drained_id = min_u64(drained->drain_id, stream->drain_asked_id);
-    wake(operators);
+    wake(admin_server);
 }
 
-void operators_take_discarded(struct operators *operators, struct open_stream *stream,
-                              const struct discarded_message *discarded)
+void admin_server_take_discarded(struct admin_server *admin_server, struct open_stream *stream,
+                                 const struct discarded_message *discarded)
 {
     if (discarded->text.length > 0)
-        registry_note_loss(operators->registry, stream);
-    LIST_EACH (visitor, &operators->all, struct visitor, list_link) {
-        if (visitor->request == MESSAGE_ADMIN_DISCARD)
-            say(visitor, discarded->text.bytes, discarded->text.length);
+        stream_table_note_loss(admin_server->table, stream);
+    LIST_EACH (admin, &admin_server->all, struct admin_connection, list_link) {
+        if (admin->request == MESSAGE_ADMIN_DISCARD)
+            say(admin, discarded->text.bytes, discarded->text.length);
     }
     if (discarded->result == 0)
         stream->discarded_id = stream->discard_asked_id;
@@ -168,147 +170,147 @@ void operators_take_discarded(struct operators *operators, struct open_stream *s
 
 /* Accept. */
 
-static void take_acceptance(struct visitor *visitor, const char *name)
+static void take_acceptance(struct admin_connection *admin, const char *name)
 {
-    struct operators *operators = visitor->operators;
+    struct admin_server *admin_server = admin->admin_server;
     struct failure outcome = {NOT_SERVING};
     int result = -EBUSY;
 
-    if (members_have_mandate(operators->registry->members))
-        result = visitor->request == MESSAGE_ACCEPT_STATE
-                     ? acceptance_of_state(operators->guard, &outcome)
-                     : acceptance_of_store(operators->guard, name, &outcome);
+    if (members_have_leader_lease(admin_server->table->members))
+        result = admin->request == MESSAGE_ACCEPT_STATE
+                     ? accept_state(admin_server->verifier, &outcome)
+                     : accept_store(admin_server->verifier, name, &outcome);
     if (result < 0) {
-        answer(visitor, result, outcome.text);
+        answer(admin, result, outcome.text);
         return;
     }
-    say(visitor, outcome.text, strlen(outcome.text));
-    say(visitor, "\n", 1);
-    visitor->awaited_save = registry_save(operators->registry);
-    wake(operators);
+    say(admin, outcome.text, strlen(outcome.text));
+    say(admin, "\n", 1);
+    admin->awaited_save = stream_table_save(admin_server->table);
+    wake(admin_server);
 }
 
-static void await_save(struct visitor *visitor)
+static void await_save(struct admin_connection *admin)
 {
-    struct operators *operators = visitor->operators;
-    struct registry *registry = operators->registry;
+    struct admin_server *admin_server = admin->admin_server;
+    struct stream_table *table = admin_server->table;
 
-    if (!members_have_mandate(registry->members))
-        answer(visitor, -EIO,
-               "the server has lost the volume before it could save that; try again");
-    else if (registry_has_saved(registry, visitor->awaited_save))
-        answer(visitor, 0, "");
+    if (!members_have_leader_lease(table->members))
+        answer(admin, -EIO, "the server has lost the volume before it could save that; try again");
+    else if (stream_table_has_saved(table, admin->awaited_save))
+        answer(admin, 0, "");
     else
-        io_timer_by(registry->io, &operators->tick, io_now_ms(registry->io) + TICK_MS);
+        io_timer_by(table->io, &admin_server->tick, io_now_ms(table->io) + TICK_MS);
 }
 
 /* Links. */
 
 static void pump(struct io_task *task)
 {
-    struct operators *operators = container_of(task, struct operators, pump);
+    struct admin_server *admin_server = container_of(task, struct admin_server, pump);
 
-    LIST_EACH (visitor, &operators->all, struct visitor, list_link) {
-        if (!visitor->link) {
-            list_remove(&visitor->list_link);
-            pool_give(&operators->pool, visitor);
-        } else if (visitor->awaited_save) {
-            await_save(visitor);
-        } else if (visitor->request && !members_may_serve(operators->registry->members)) {
-            answer(visitor, -EBUSY, NOT_SERVING);
-        } else if (visitor->request == MESSAGE_ADMIN_DRAIN) {
-            drain(visitor);
-        } else if (visitor->request == MESSAGE_ADMIN_DISCARD) {
-            discard(visitor);
+    LIST_EACH (admin, &admin_server->all, struct admin_connection, list_link) {
+        if (!admin->link) {
+            list_remove(&admin->list_link);
+            pool_give(&admin_server->pool, admin);
+        } else if (admin->awaited_save) {
+            await_save(admin);
+        } else if (admin->request && !members_may_serve(admin_server->table->members)) {
+            answer(admin, -EBUSY, NOT_SERVING);
+        } else if (admin->request == MESSAGE_ADMIN_DRAIN) {
+            drain(admin);
+        } else if (admin->request == MESSAGE_ADMIN_DISCARD) {
+            discard(admin);
         }
     }
 }
 
 static void tick(struct io_timer *timer)
 {
-    wake(container_of(timer, struct operators, tick));
+    wake(container_of(timer, struct admin_server, tick));
 }
 
 /* Returns whether the name is known. */
-static bool start_request(struct visitor *visitor, const char *name)
+static bool start_request(struct admin_connection *admin, const char *name)
 {
-    const struct registry *registry = visitor->operators->registry;
-    const struct server_volumes *volumes = registry->volumes;
+    const struct stream_table *table = admin->admin_server->table;
+    const struct server_volumes *volumes = table->volumes;
     size_t index = 0;
 
     while (name[0] && index < volumes->count && strcmp(volumes->all[index].conf->name, name) != 0)
         index++;
-    visitor->id = ++visitor->operators->last_id;
-    visitor->newest_stream_id = registry->epoch;
-    visitor->next_volume = index;
-    visitor->end_volume = name[0] ? index + 1 : volumes->count;
-    visitor->given_up = members_find(registry->members, name);
-    wake(visitor->operators);
-    return visitor->request == MESSAGE_ADMIN_DRAIN ? !name[0] || index < volumes->count
-                                                   : visitor->given_up != NULL;
+    admin->id = ++admin->admin_server->last_id;
+    admin->newest_stream_id = table->last_id;
+    admin->next_volume = index;
+    admin->end_volume = name[0] ? index + 1 : volumes->count;
+    admin->given_up = members_find(table->members, name);
+    wake(admin->admin_server);
+    return admin->request == MESSAGE_ADMIN_DRAIN ? !name[0] || index < volumes->count
+                                                 : admin->given_up != NULL;
 }
 
 static void link_closed(struct link *link)
 {
-    struct visitor *visitor = link->owner;
+    struct admin_connection *admin = link->user;
 
-    visitor->link = NULL;
-    wake(visitor->operators);
+    admin->link = NULL;
+    wake(admin->admin_server);
 }
 
-static enum verdict link_message(struct link *link, const struct message *message)
+static enum handler_result link_message(struct link *link, const struct message *message)
 {
-    struct visitor *visitor = link->owner;
+    struct admin_connection *admin = link->user;
     bool is_acceptance =
         message->type == MESSAGE_ACCEPT_STORE || message->type == MESSAGE_ACCEPT_STATE;
     const char *name = message->command.argument;
 
-    if (message->type == MESSAGE_STATUS && !visitor->request) {
-        status_send(link, visitor->operators->reporter->report(visitor->operators->reporter));
-        return VERDICT_TAKEN;
+    if (message->type == MESSAGE_STATUS && !admin->request) {
+        status_send(link, admin->admin_server->reporter->report(admin->admin_server->reporter));
+        return HANDLER_DONE;
     }
-    if (message->type == MESSAGE_RELOAD && !visitor->request) {
+    if (message->type == MESSAGE_RELOAD && !admin->request) {
         link_closed(link); /* as far as this module is concerned */
-        process_take_reload(visitor->operators->reporter->process, link);
-        return VERDICT_TAKEN;
+        process_take_reload(admin->admin_server->reporter->process, link);
+        return HANDLER_DONE;
     }
-    if (visitor->request || (message->type != MESSAGE_ADMIN_DRAIN &&
-                             message->type != MESSAGE_ADMIN_DISCARD && !is_acceptance))
-        return VERDICT_INVALID;
-    visitor->request = message->type;
+    if (admin->request || (message->type != MESSAGE_ADMIN_DRAIN &&
+                           message->type != MESSAGE_ADMIN_DISCARD && !is_acceptance))
+        return HANDLER_INVALID;
+    admin->request = message->type;
     if (is_acceptance)
-        take_acceptance(visitor, name);
+        take_acceptance(admin, name);
     /* Now, and not only later: a mandate that comes back may come with another state. */
-    else if (!members_may_serve(visitor->operators->registry->members))
-        answer(visitor, -EBUSY, NOT_SERVING);
-    else if (!start_request(visitor, name))
-        answer(visitor, -ENOENT, "the server's config does not have that name");
-    return VERDICT_TAKEN;
+    else if (!members_may_serve(admin->admin_server->table->members))
+        answer(admin, -EBUSY, NOT_SERVING);
+    else if (!start_request(admin, name))
+        answer(admin, -ENOENT, "the server's config does not have that name");
+    return HANDLER_DONE;
 }
 
-void operators_visit(struct operators *operators, struct link *link)
+void admin_server_take_link(struct admin_server *admin_server, struct link *link)
 {
     static const struct link_handler handler = {.message = link_message, .closed = link_closed};
-    struct visitor *visitor = pool_try(&operators->pool);
+    struct admin_connection *admin = pool_try(&admin_server->pool);
 
-    if (!visitor) {
-        door_refuse(link, false, "too many deferctl commands are running");
+    if (!admin) {
+        acceptor_refuse(link, false, "too many deferctl commands are running");
         return;
     }
-    visitor->operators = operators;
-    visitor->link = link;
-    list_append(&operators->all, &visitor->list_link);
-    door_welcome(link, &handler, visitor);
+    admin->admin_server = admin_server;
+    admin->link = link;
+    list_append(&admin_server->all, &admin->list_link);
+    acceptor_welcome(link, &handler, admin);
 }
 
-void operators_init(struct operators *operators, struct state_guard *guard,
-                    struct reporter *reporter)
+void admin_server_init(struct admin_server *admin_server, struct state_verifier *verifier,
+                       struct reporter *reporter)
 {
-    *operators = (struct operators){.registry = guard->registry,
-                                    .guard = guard,
-                                    .reporter = reporter,
-                                    .pump.run = pump,
-                                    .tick.fire = tick};
-    list_init(&operators->all);
-    pool_init(&operators->pool, guard->registry->io, sizeof(struct visitor), OPERATORS_MAX);
+    *admin_server = (struct admin_server){.table = verifier->table,
+                                          .verifier = verifier,
+                                          .reporter = reporter,
+                                          .pump.run = pump,
+                                          .tick.fire = tick};
+    list_init(&admin_server->all);
+    pool_init(&admin_server->pool, verifier->table->io, sizeof(struct admin_connection),
+              ADMIN_CONNECTIONS_MAX);
 }

@@ -6,12 +6,12 @@
 #include "nbdsrv/state/state_verifier.h"
 
 enum {
-    OPERATORS_MAX = 32
+    ADMIN_CONNECTIONS_MAX = 32
 };
 
-struct operators {
-    struct registry *registry;
-    struct state_guard *guard;
+struct admin_server {
+    struct stream_table *table;
+    struct state_verifier *verifier;
     struct reporter *reporter;
     struct io_task pump; /* for the owner to run when streams or members have changed */
 
@@ -21,14 +21,14 @@ struct operators {
     struct io_timer tick;
 };
 
-void operators_init(struct operators *operators, struct state_guard *guard,
-                    struct reporter *reporter);
+void admin_server_init(struct admin_server *admin_server, struct state_verifier *verifier,
+                       struct reporter *reporter);
 
-/* Welcomes or refuses a LINK_OPERATOR. */
-void operators_visit(struct operators *operators, struct link *link);
+/* Welcomes or refuses a LINK_ADMIN. */
+void admin_server_take_link(struct admin_server *admin_server, struct link *link);
 
 /* From the stream's owner. */
-void operators_take_drained(struct operators *operators, struct open_stream *stream,
-                            const struct drained_message *drained);
-void operators_take_discarded(struct operators *operators, struct open_stream *stream,
-                              const struct discarded_message *discarded);
+void admin_server_take_drained(struct admin_server *admin_server, struct open_stream *stream,
+                               const struct drained_message *drained);
+void admin_server_take_discarded(struct admin_server *admin_server, struct open_stream *stream,
+                                 const struct discarded_message *discarded);

@@ -1,44 +1,44 @@
 #include "nbdsrv/coordinator/drain_flush.h"
 
-static void end_round(struct barrier *barrier, int result)
+static void end_round(struct drain_flush *drain_flush, int result)
 {
-    barrier->phase = BARRIER_IDLE;
-    barrier->ended = barrier->begun;
-    barrier->result = result;
+    drain_flush->phase = DRAIN_FLUSH_IDLE;
+    drain_flush->ended = drain_flush->begun;
+    drain_flush->result = result;
 }
 
 static void flushed(struct op *op, int result)
 {
-    struct barrier *barrier = container_of(op, struct barrier, flush);
+    struct drain_flush *drain_flush = container_of(op, struct drain_flush, flush);
 
-    if (result == 0 && barrier->inspect) {
-        barrier->phase = BARRIER_INSPECTING;
-        barrier->inspection = barrier->inspect(barrier->user);
+    if (result == 0 && drain_flush->inspect) {
+        drain_flush->phase = DRAIN_FLUSH_INSPECTING;
+        drain_flush->inspection = drain_flush->inspect(drain_flush->user);
     } else {
-        end_round(barrier, result);
+        end_round(drain_flush, result);
     }
-    io_soon(barrier->store->io, barrier->watcher);
+    io_soon(drain_flush->store->io, drain_flush->watcher);
 }
 
-int barrier_poll(struct barrier *barrier, uint64_t round, struct io_task *watcher)
+int drain_flush_poll(struct drain_flush *drain_flush, uint64_t round, struct io_task *watcher)
 {
 
-    if (barrier->phase == BARRIER_INSPECTING &&
-        barrier->has_inspected(barrier->user, barrier->inspection)) {
+    if (drain_flush->phase == DRAIN_FLUSH_INSPECTING &&
+        drain_flush->has_inspected(drain_flush->user, drain_flush->inspection)) {
         /* If the store has gone, the next round's flush waits for it. */
-        if (barrier->store->is_held)
-            barrier->phase = BARRIER_IDLE;
+        if (drain_flush->store->is_held)
+            drain_flush->phase = DRAIN_FLUSH_IDLE;
         else
-            end_round(barrier, 0);
+            end_round(drain_flush, 0);
     }
-    if (barrier->ended >= round)
-        return barrier->result;
-    if (barrier->phase == BARRIER_IDLE) {
-        barrier->phase = BARRIER_FLUSHING;
-        barrier->begun++;
-        barrier->watcher = watcher;
-        barrier->flush = (struct op){.kind = OP_FLUSH, .done = flushed};
-        store_submit(barrier->store, &barrier->flush);
+    if (drain_flush->ended >= round)
+        return drain_flush->result;
+    if (drain_flush->phase == DRAIN_FLUSH_IDLE) {
+        drain_flush->phase = DRAIN_FLUSH_FLUSHING;
+        drain_flush->begun++;
+        drain_flush->watcher = watcher;
+        drain_flush->flush = (struct op){.kind = OP_FLUSH, .done = flushed};
+        store_submit(drain_flush->store, &drain_flush->flush);
     }
     return 1;
 }

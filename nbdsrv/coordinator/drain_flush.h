@@ -7,21 +7,21 @@
 
 #include "nbdsrv/store/store.h"
 
-enum barrier_phase {
-    BARRIER_IDLE,
-    BARRIER_FLUSHING,
-    BARRIER_INSPECTING,
+enum drain_flush_phase {
+    DRAIN_FLUSH_IDLE,
+    DRAIN_FLUSH_FLUSHING,
+    DRAIN_FLUSH_INSPECTING,
 };
 
 /* Ready when it has the user's fields, and the rest is zeroed. */
-struct barrier {
+struct drain_flush {
     /* The user's. The calls are those of store_verifier.h, and are NULL for a store that has no
      * path to check. */
     struct store *store;
     uint64_t (*inspect)(void *user);
     bool (*has_inspected)(void *user, uint64_t number);
     void *user;
-    enum barrier_phase phase;
+    enum drain_flush_phase phase;
     uint64_t begun, ended; /* rounds */
     uint64_t inspection;
     int result; /* of the round that has ended last */
@@ -30,11 +30,11 @@ struct barrier {
 };
 
 /* The number of the first round that begins after this call. */
-static inline uint64_t barrier_next_round(const struct barrier *barrier)
+static inline uint64_t drain_flush_next_round(const struct drain_flush *drain_flush)
 {
-    return barrier->begun + 1;
+    return drain_flush->begun + 1;
 }
 
 /* Returns 1 until that round has ended, and then 0 or a negative errno. Call it again whenever
  * `watcher`, which is the registry's, has run. */
-int barrier_poll(struct barrier *barrier, uint64_t round, struct io_task *watcher);
+int drain_flush_poll(struct drain_flush *drain_flush, uint64_t round, struct io_task *watcher);

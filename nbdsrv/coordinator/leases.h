@@ -19,7 +19,7 @@ struct recall {
     struct range range;
 };
 
-struct tenant {
+struct lease_holder {
     struct ranges ranges;
     struct member *member; /* whom to ask; NULL while a stream's owner is away */
     uint64_t stream_id;    /* 0 for a client's shared leases */
@@ -41,11 +41,11 @@ struct leases {
     struct io *io;
     struct members *members;
     struct store *store;
-    struct tenant *clients; /* by number */
-    struct list sharers;    /* those of them that hold something */
+    struct lease_holder *clients; /* by number */
+    struct list sharers;          /* those of them that hold something */
     struct list streams;
-    struct list tickets;
-    struct pool ticket_pool;
+    struct list waiters;
+    struct pool waiter_pool;
     uint64_t last_recall_id;
     struct io_task pump;
     struct io_timer tick;
@@ -62,12 +62,12 @@ void leases_init(struct leases *leases, struct members *members, struct store *s
 void leases_assume_held(struct leases *leases);
 
 /* Needs the tenant's `ranges` and `stream_id`. */
-void leases_add_stream(struct leases *leases, struct tenant *stream);
-void leases_remove_stream(struct leases *leases, struct tenant *stream);
+void leases_add_stream(struct leases *leases, struct lease_holder *stream);
+void leases_remove_stream(struct leases *leases, struct lease_holder *stream);
 
 /* `member` is NULL while nobody can be asked. */
-void leases_set_owner(struct leases *leases, struct tenant *stream, struct member *member,
-                      bool is_writer);
+void leases_set_primary(struct leases *leases, struct lease_holder *stream, struct member *member,
+                        bool is_writer);
 
 /* Drops what the member had asked for, and what it had been asked. Its ops end with -ENOTCONN. */
 void leases_member_lost(struct leases *leases, struct member *member);
@@ -89,14 +89,14 @@ bool leases_keep_still(const struct leases *leases, const struct member *member,
 void leases_note_write(struct leases *leases, struct range range, int result);
 
 /* And that was a destage of this stream, which has succeeded. */
-void leases_note_destage(struct leases *leases, struct tenant *stream);
+void leases_note_destage(struct leases *leases, struct lease_holder *stream);
 
-enum verdict leases_take_acquire(struct leases *leases, struct member *member,
-                                 const struct acquire_message *acquire);
-enum verdict leases_take_yield(struct leases *leases, struct member *member,
-                               const struct yield_message *yield);
-enum verdict leases_take_handed(struct leases *leases, struct tenant *stream,
-                                const struct handed_over_message *handed);
+enum handler_result leases_take_acquire(struct leases *leases, struct member *member,
+                                        const struct acquire_message *acquire);
+enum handler_result leases_take_yield(struct leases *leases, struct member *member,
+                                      const struct yield_message *yield);
+enum handler_result leases_take_handed(struct leases *leases, struct lease_holder *stream,
+                                       const struct handed_over_message *handed);
 
 /*
  * Runs an op without a lease. A member's op that has not started by `deadline_ms` ends with

@@ -2,88 +2,91 @@
 
 #define CURE "; undo that change, run `deferctl drain`, and then make it"
 
-bool shelf_has(const struct shelf *shelf, const struct conf_volume *conf)
+bool local_coordinator_has(const struct local_coordinator *local, const struct conf_volume *conf)
 {
-    return conf_authority_has(&shelf->authority.conf, conf);
+    return conf_coordinator_has(&local->coordinator.conf, conf);
 }
 
-static bool has_state(const struct shelf *shelf)
+static bool has_state(const struct local_coordinator *local)
 {
-    return premises_have_cluster(shelf->authority.premises);
+    return server_context_have_cluster(local->coordinator.context);
 }
 
 /* With nothing else to serve, the loop may wait for a quick call. */
-static void tell_of_neighbours(struct backing *backing, const struct conf *conf)
+static void set_blocking_rules(struct backing *backing, const struct conf *conf)
 {
     backing->may_block = conf->client_count == 0 && conf->volume_count == 1;
-    backing->has_neighbours = conf->volume_count > 1;
+    backing->has_other_volumes = conf->volume_count > 1;
 }
 
 /* Adding volumes. */
 
-static struct server_volume *add(struct shelf *shelf, const struct conf_volume *conf,
+static struct server_volume *add(struct local_coordinator *local, const struct conf_volume *conf,
                                  struct backing *backing, struct volume_info info)
 {
-    struct premises *premises = shelf->authority.premises;
-    struct server_volume *volume = authority_add_volume(&shelf->authority, conf, backing);
+    struct server_context *context = local->coordinator.context;
+    struct server_volume *volume = coordinator_add_volume(&local->coordinator, conf, backing);
 
-    tell_of_neighbours(backing, premises->conf);
-    volume->store.watcher = &shelf->follow_sizes;
+    set_blocking_rules(backing, context->conf);
+    volume->store.watcher = &local->follow_sizes;
     server_volume_identify(volume, info);
-    if (!has_state(shelf))
+    if (!has_state(local))
         return volume;
-    volume->guard = io_allocate(premises->io, sizeof *volume->guard);
-    *volume->guard = (struct store_guard){
-        .state = &shelf->authority.guard, .volume = volume, .driver = shelf->driver, .handle = -1};
+    volume->verifier = io_allocate(context->io, sizeof *volume->verifier);
+    *volume->verifier = (struct store_verifier){.state = &local->coordinator.verifier,
+                                                .volume = volume,
+                                                .driver = local->driver,
+                                                .handle = -1};
     return volume;
 }
 
-static struct backing *start_backing(const struct shelf *shelf, const struct conf_volume *conf,
-                                     uint64_t size, bool may_grow)
+static struct backing *start_backing(const struct local_coordinator *local,
+                                     const struct conf_volume *conf, uint64_t size, bool may_grow)
 {
-    struct io *io = shelf->authority.premises->io;
+    struct io *io = local->coordinator.context->io;
 
     return conf->backing_kind == BACKING_NBD
-               ? backing_start_nbd(io, shelf->driver, conf, size, may_grow)
+               ? backing_start_nbd(io, local->driver, conf, size, may_grow)
                : backing_file_create(io);
 }
 
-static void add_known(struct shelf *shelf, const struct conf_volume *conf,
+static void add_known(struct local_coordinator *local, const struct conf_volume *conf,
                       const struct stored_volume *stored)
 {
-    const struct known_store *known = state_extension_find(&shelf->extension, conf->name);
+    const struct known_store *known = state_extension_find(&local->extension, conf->name);
     struct server_volume *volume =
-        add(shelf, conf, start_backing(shelf, conf, stored->info.size, !stored->has_streams),
+        add(local, conf, start_backing(local, conf, stored->info.size, !stored->has_streams),
             stored->info);
 
     volume->is_withheld = true;
     text_copy(volume->backing, sizeof volume->backing, stored->backing);
     if (known && known->id == stored->info.id)
-        volume->guard->record = known->record;
-    volume->guard->has_moved = shelf->extension.state_inode != shelf->state_inode;
+        volume->verifier->record = known->record;
+    volume->verifier->has_moved = local->extension.state_inode != local->state_inode;
 }
 
-static struct volume_info new_info(const struct shelf *shelf, const struct conf_volume *conf)
+static struct volume_info new_info(const struct local_coordinator *local,
+                                   const struct conf_volume *conf)
 {
     return (struct volume_info){
-        .id = volume_id_make(conf->name, io_random(shelf->authority.premises->io))};
+        .id = volume_id_make(conf->name, io_random(local->coordinator.context->io))};
 }
 
 /* Takes what is known of a new volume's store. */
-static void describe(struct shelf *shelf, struct server_volume *volume,
+static void describe(struct local_coordinator *local, struct server_volume *volume,
                      const struct store_facts *facts)
 {
     const struct conf_volume *conf = volume->conf;
-    struct io *io = shelf->authority.premises->io;
+    struct io *io = local->coordinator.context->io;
 
     volume->info.size = volume->wanted_size = facts->size;
     volume->format = facts->format;
     if (facts->format)
         diag(io, DIAG_WARNING, STORE_FORMAT_WARNING, conf->name, conf->backing, facts->format,
              facts->format);
-    if (volume->guard) {
-        volume->guard->mark = facts->mark;
-        volume->guard->record.identity = facts->identity;
+    if (volume->verifier) {
+        volume->verifier->mark = facts->mark;
+        volume->verifier->record.identity = facts->identity;
     } else if (facts->mark.volume_id) {
         diag(io, DIAG_WARNING,
              "%s is a volume of a cluster, whose clients may have newer data; drain it first",
@@ -91,44 +94,47 @@ static void describe(struct shelf *shelf, struct server_volume *volume,
     }
 }
 
-static struct server_volume *add_new(struct shelf *shelf, const struct conf_volume *conf,
-                                     const struct new_store *store)
+static struct server_volume *add_new(struct local_coordinator *local,
+                                     const struct conf_volume *conf, const struct new_store *store)
 {
-    struct server_volume *volume = add(shelf, conf, store->backing, new_info(shelf, conf));
+    struct server_volume *volume = add(local, conf, store->backing, new_info(local, conf));
 
-    describe(shelf, volume, &store->facts);
-    if (volume->guard)
-        volume->guard->handle = store->handle;
+    describe(local, volume, &store->facts);
+    if (volume->verifier)
+        volume->verifier->handle = store->handle;
     return volume;
 }
 
 /* A renamed volume, or a clone of one, has a mark of this cluster. Any other mark blocks it. */
-static void allow_own_mark(const struct shelf *shelf, struct store_guard *guard)
+static void allow_own_mark(const struct local_coordinator *local, struct store_verifier *verifier)
 {
-    if (guard->mark.cluster_id == shelf->authority.registry.cluster_id)
-        guard->record.former_mark = guard->mark.volume_id;
+    if (verifier->mark.cluster_id == local->coordinator.table.cluster_id)
+        verifier->record.former_mark = verifier->mark.volume_id;
 }
 
 /* Only for a volume that was in the config at the start. */
-static void dispute_empty_state(struct shelf *shelf, const struct store_guard *guard)
+static void dispute_empty_state(struct local_coordinator *local,
+                                const struct store_verifier *verifier)
 {
-    const char *name = guard->volume->conf->name;
+    const char *name = verifier->volume->conf->name;
 
-    if (shelf->was_empty && guard->mark.volume_id && volume_id_fits(guard->mark.volume_id, name))
-        state_guard_dispute(&shelf->authority.guard, TRUST_FOREIGN_TO_STORE, name,
-                            guard->mark.cluster_id, 0);
+    if (local->was_empty && verifier->mark.volume_id &&
+        volume_id_fits(verifier->mark.volume_id, name))
+        state_verifier_dispute(&local->coordinator.verifier, TRUST_FOREIGN_TO_STORE, name,
+                               verifier->mark.cluster_id, 0);
 }
 
 /* A store that is open is locked. Only for one that is not does its identity have to do, which a
  * file on another file system may happen to share. */
-bool shelf_check_unused(const struct shelf *shelf, const struct conf_volume *conf,
-                        const struct store_identity *identity, struct failure *failure)
+bool local_coordinator_check_unused(const struct local_coordinator *local,
+                                    const struct conf_volume *conf,
+                                    const struct store_identity *identity, struct failure *failure)
 {
-    const struct server_volumes *volumes = &shelf->authority.volumes;
+    const struct server_volumes *volumes = &local->coordinator.volumes;
 
     for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
-        if (!at->is_unopened && at->guard->handle < 0 &&
-            identity_matches(&at->guard->record.identity, identity) &&
+        if (!at->is_unopened && at->verifier->handle < 0 &&
+            identity_matches(&at->verifier->record.identity, identity) &&
             !(at->conf->read_only && conf->read_only))
             return FAIL(failure, "%s is the backing store of volume %s", conf->backing,
                         at->conf->name);
@@ -136,146 +142,147 @@ bool shelf_check_unused(const struct shelf *shelf, const struct conf_volume *con
     return true;
 }
 
-static bool store_found(struct store_guard *guard, const struct store_facts *facts,
+static bool store_found(struct store_verifier *verifier, const struct store_facts *facts,
                         struct failure *failure)
 {
-    struct shelf *shelf = guard->user;
-    struct server_volume *volume = guard->volume;
+    struct local_coordinator *local = verifier->user;
+    struct server_volume *volume = verifier->volume;
 
-    if (!shelf_check_unused(shelf, volume->conf, &facts->identity, failure))
+    if (!local_coordinator_check_unused(local, volume->conf, &facts->identity, failure))
         return false;
     /* It is announced by the next save, and not by one that is in flight without it. */
     volume->is_unopened = volume->is_withheld = volume->is_saving = false;
-    describe(shelf, volume, facts);
-    allow_own_mark(shelf, guard);
-    dispute_empty_state(shelf, guard);
+    describe(local, volume, facts);
+    allow_own_mark(local, verifier);
+    dispute_empty_state(local, verifier);
     return true;
 }
 
-static void add_unopened(struct shelf *shelf, const struct conf_volume *conf, bool may_create)
+static void add_unopened(struct local_coordinator *local, const struct conf_volume *conf,
+                         bool may_create)
 {
     struct server_volume *volume =
-        add(shelf, conf, start_backing(shelf, conf, 0, true), new_info(shelf, conf));
+        add(local, conf, start_backing(local, conf, 0, true), new_info(local, conf));
 
     volume->is_unopened = volume->is_withheld = true;
-    volume->guard->may_create = may_create;
-    volume->guard->found = store_found;
-    volume->guard->user = shelf;
+    volume->verifier->may_create = may_create;
+    volume->verifier->found = store_found;
+    volume->verifier->user = local;
 }
 
 /* The state. */
 
 static void extend(struct state_file *file, struct encoder *bytes)
 {
-    struct shelf *shelf = container_of(file, struct shelf, file);
-    const struct premises *premises = shelf->authority.premises;
-    const struct server_volumes *volumes = &shelf->authority.volumes;
-    struct state_extension *extension = &shelf->extension;
+    struct local_coordinator *local = container_of(file, struct local_coordinator, file);
+    const struct server_context *context = local->coordinator.context;
+    const struct server_volumes *volumes = &local->coordinator.volumes;
+    struct state_extension *extension = &local->extension;
     size_t count = 0;
 
     for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
         /* An entry would keep its store from being created at the next start. */
-        if (at->is_unopened && at->guard->may_create)
+        if (at->is_unopened && at->verifier->may_create)
             continue;
         extension->stores[count] =
-            (struct known_store){.id = at->info.id, .record = at->guard->record};
+            (struct known_store){.id = at->info.id, .record = at->verifier->record};
         text_copy(extension->stores[count++].name, NAME_BYTES, at->conf->name);
     }
-    for (size_t i = 0; i < premises->image_count; i++) {
-        const struct conf_volume *conf = premises->images[i].volume;
+    for (size_t i = 0; i < context->image_count; i++) {
+        const struct conf_volume *conf = context->images[i].volume;
         struct known_store *store = &extension->stores[count];
 
-        if (!premises->images[i].is_known)
+        if (!context->images[i].is_known)
             continue;
-        *store = (struct known_store){.id = premises->images[i].authority_id,
+        *store = (struct known_store){.id = context->images[i].coordinator_id,
                                       .record.identity.type = STORE_CEPH};
         text_copy(store->name, NAME_BYTES, conf->name);
         text_copy(store->record.identity.serial, STORE_SERIAL_BYTES, conf->backing);
         count++;
     }
     extension->store_count = count;
-    extension->trust = shelf->authority.guard.trust;
+    extension->trust = local->coordinator.verifier.trust;
     /* Until each store has been seen, the next start must allow for the move too. */
-    if (!extension->is_present || store_guards_have_served(volumes))
-        extension->state_inode = shelf->state_inode;
+    if (!extension->is_present || store_verifiers_have_served(volumes))
+        extension->state_inode = local->state_inode;
     extension->is_present = true;
     state_extension_encode(extension, bytes);
 }
 
 static void follow_sizes(struct io_task *task)
 {
-    struct shelf *shelf = container_of(task, struct shelf, follow_sizes);
-    struct server_volumes *volumes = &shelf->authority.volumes;
+    struct local_coordinator *local = container_of(task, struct local_coordinator, follow_sizes);
+    struct server_volumes *volumes = &local->coordinator.volumes;
 
     for (struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
         if (!at->store.is_held)
             at->wanted_size = at->store.backing->size;
-        if (!has_state(shelf))
+        if (!has_state(local))
             server_volume_announce(at, at->wanted_size);
     }
-    if (has_state(shelf))
-        registry_save(&shelf->authority.registry);
+    if (has_state(local))
+        stream_table_save(&local->coordinator.table);
 }
 
-static void review_guards(struct io_task *task)
+static void review_verifiers(struct io_task *task)
 {
     struct server_volumes *volumes =
-        &container_of(task, struct shelf, review_guards)->authority.volumes;
+        &container_of(task, struct local_coordinator, review_verifiers)->coordinator.volumes;
 
-    for (size_t i = 0; i < volumes->count && volumes->all[i].guard; i++)
-        store_guard_review(volumes->all[i].guard);
+    for (size_t i = 0; i < volumes->count && volumes->all[i].verifier; i++)
+        store_verifier_review(volumes->all[i].verifier);
 }
 
-static bool read_state(struct shelf *shelf, struct failure *failure)
+static bool read_state(struct local_coordinator *local, struct failure *failure)
 {
-    struct premises *premises = shelf->authority.premises;
-    struct store_job job = {.action = STORE_INSPECT, .path = shelf->file.path};
+    struct server_context *context = local->coordinator.context;
+    struct store_job job = {.action = STORE_INSPECT, .path = local->file.path};
     struct decoder blob, extension;
 
-    if (!state_file_open(&shelf->file, premises->io, premises->self->state_dir, &blob, &extension,
+    if (!state_file_open(&local->file, context->io, context->self->state_dir, &blob, &extension,
                          failure))
         return false;
-    if (!state_decode(&premises->state, blob) ||
-        !state_extension_decode(&shelf->extension, extension))
-        return FAIL(failure, "%s is malformed", shelf->file.path);
-    job.handle = shelf->file.disk.handle;
-    if (shelf->driver->call(shelf->driver, &job) < 0)
+    if (!state_decode(&context->state, blob) ||
+        !state_extension_decode(&local->extension, extension))
+        return FAIL(failure, "%s is malformed", local->file.path);
+    job.handle = local->file.disk.handle;
+    if (local->driver->call(local->driver, &job) < 0)
         return FAIL(failure, "%s", job.failure.text);
-    shelf->state_inode = job.facts.identity.inode;
-    if (shelf->file.disk.is_volatile)
-        diag(premises->io, DIAG_WARNING, STATE_FILE_VOLATILE, shelf->file.path);
+    local->state_inode = job.facts.identity.inode;
+    if (local->file.disk.is_volatile)
+        diag(context->io, DIAG_WARNING, STATE_FILE_VOLATILE, local->file.path);
     return true;
 }
 
-bool shelf_lock(struct shelf *shelf, struct premises *premises, struct store_driver *driver,
-                struct failure *failure)
+bool local_coordinator_lock(struct local_coordinator *local, struct server_context *context,
+                            struct store_driver *driver, struct failure *failure)
 {
-    struct conf_authority conf = conf_server_authority(premises->self);
+    struct conf_coordinator conf = conf_server_coordinator(context->self);
 
-    shelf->driver = driver;
-    shelf->follow_sizes.run = follow_sizes;
-    shelf->review_guards.run = review_guards;
-    shelf->file.extend = extend;
-    shelf->file.hang_ms = premises->conf->lease_ms;
-    shelf->extension.stores =
-        io_reserve(premises->io, CONF_VOLUMES_MAX * sizeof(struct known_store));
-    authority_init(&shelf->authority, premises, &conf, &shelf->file.home);
-    shelf->authority.guard.watcher = &shelf->review_guards;
-    premises->own_registry = has_state(shelf) ? &shelf->authority.registry : NULL;
-    return !has_state(shelf) || read_state(shelf, failure);
+    local->driver = driver;
+    local->follow_sizes.run = follow_sizes;
+    local->review_verifiers.run = review_verifiers;
+    local->file.extend = extend;
+    local->file.hang_ms = context->conf->lease_ms;
+    local->extension.stores =
+        io_reserve(context->io, CONF_VOLUMES_MAX * sizeof(struct known_store));
+    coordinator_init(&local->coordinator, context, &conf, &local->file.backend);
+    local->coordinator.verifier.watcher = &local->review_verifiers;
+    context->own_table = has_state(local) ? &local->coordinator.table : NULL;
+    return !has_state(local) || read_state(local, failure);
 }
 
 /* Opening. */
 
-static bool check_dirty(const struct shelf *shelf, const struct stored_volume *stored,
+static bool check_dirty(const struct local_coordinator *local, const struct stored_volume *stored,
                         struct failure *failure)
 {
     const char *name = stored->info.name;
-    const struct conf_volume *conf = conf_find_volume(shelf->authority.premises->conf, name);
+    const struct conf_volume *conf = conf_find_volume(local->coordinator.context->conf, name);
 
     if (!conf)
         return FAIL(failure, "volume %s may have dirty data, but is not in the config" CURE, name);
-    if (!shelf_has(shelf, conf))
+    if (!local_coordinator_has(local, conf))
         return FAIL(failure,
                     "volume %s may have dirty data, but has another `server` or `backing` now" CURE,
                     name);
@@ -290,140 +297,141 @@ static bool continues(const struct stored_volume *stored, const struct conf_volu
            (stored->has_streams || strcmp(stored->backing, conf->backing_as_written) == 0);
 }
 
-static bool open_at_start(struct shelf *shelf, const struct conf_volume *conf,
+static bool open_at_start(struct local_coordinator *local, const struct conf_volume *conf,
                           struct failure *failure)
 {
-    struct premises *premises = shelf->authority.premises;
-    const struct stored_volume *stored = state_find_volume(&premises->state, conf->name);
-    bool may_create = !stored && !state_extension_find(&shelf->extension, conf->name);
+    struct server_context *context = local->coordinator.context;
+    const struct stored_volume *stored = state_find_volume(&context->state, conf->name);
+    bool may_create = !stored && !state_extension_find(&local->extension, conf->name);
     const struct new_store *store;
 
     if (continues(stored, conf)) {
-        add_known(shelf, conf, stored);
+        add_known(local, conf, stored);
         return true;
     }
-    if (conf_count_volumes_at(premises->conf, premises->self) > 1) {
-        add_unopened(shelf, conf, may_create);
+    if (conf_count_volumes_at(context->conf, context->self) > 1) {
+        add_unopened(local, conf, may_create);
         return true;
     }
-    store = new_store_open(premises->io, shelf->driver, conf, may_create, failure);
+    store = new_store_open(context->io, local->driver, conf, may_create, failure);
     /* The state is saved before the loop runs. */
     if (store)
-        server_volume_announce(add_new(shelf, conf, store), store->facts.size);
+        server_volume_announce(add_new(local, conf, store), store->facts.size);
     return store != NULL;
 }
 
-static void recall_image(const struct shelf *shelf, const struct conf_volume *conf,
+static void recall_image(const struct local_coordinator *local, const struct conf_volume *conf,
                          struct known_image *image)
 {
-    const struct known_store *known = state_extension_find(&shelf->extension, conf->name);
+    const struct known_store *known = state_extension_find(&local->extension, conf->name);
 
-    image->is_known = known || state_find_volume(&shelf->authority.premises->state, conf->name);
+    image->is_known = known || state_find_volume(&local->coordinator.context->state, conf->name);
     if (known && known->record.identity.type == STORE_CEPH &&
         strncmp(known->record.identity.serial, conf->backing, STORE_SERIAL_BYTES - 1) == 0)
-        image->authority_id = known->id;
+        image->coordinator_id = known->id;
 }
 
-static void start_guards(struct shelf *shelf)
+static void start_verifiers(struct local_coordinator *local)
 {
-    struct authority *authority = &shelf->authority;
+    struct coordinator *coordinator = &local->coordinator;
 
-    for (size_t i = 0; i < authority->volumes.count && has_state(shelf); i++) {
-        struct store_guard *guard = authority->volumes.all[i].guard;
+    for (size_t i = 0; i < coordinator->volumes.count && has_state(local); i++) {
+        struct store_verifier *verifier = coordinator->volumes.all[i].verifier;
 
-        allow_own_mark(shelf, guard);
-        store_guard_start(guard);
-        dispute_empty_state(shelf, guard);
+        allow_own_mark(local, verifier);
+        store_verifier_start(verifier);
+        dispute_empty_state(local, verifier);
     }
 }
 
-bool shelf_open(struct shelf *shelf, struct failure *failure)
+bool local_coordinator_open(struct local_coordinator *local, struct failure *failure)
 {
-    struct authority *authority = &shelf->authority;
-    struct premises *premises = authority->premises;
-    const struct stored_state *state = &premises->state;
-    const struct conf *conf = premises->conf;
-    struct trust trust = shelf->extension.trust;
+    struct coordinator *coordinator = &local->coordinator;
+    struct server_context *context = coordinator->context;
+    const struct stored_state *state = &context->state;
+    const struct conf *conf = context->conf;
+    struct trust trust = local->extension.trust;
 
     for (size_t i = 0; i < state->volume_count; i++) {
-        if (state->volumes[i].has_streams && !check_dirty(shelf, &state->volumes[i], failure))
+        if (state->volumes[i].has_streams && !check_dirty(local, &state->volumes[i], failure))
             return false;
     }
     EACH_VOLUME (at, conf) {
         if (at->backing_kind == BACKING_RBD) {
-            recall_image(shelf, at, premises_image(premises, at));
-        } else if (shelf_has(shelf, at) && !open_at_start(shelf, at, failure)) {
+            recall_image(local, at, server_context_image(context, at));
+        } else if (local_coordinator_has(local, at) && !open_at_start(local, at, failure)) {
             failure_prefix(failure, "volume %s", at->name);
             return false;
         }
     }
-    if (!authority_take_up(authority, io_now_ms(premises->io), failure))
+    if (!coordinator_take_up(coordinator, io_now_ms(context->io), failure))
         return false;
-    if (!shelf->extension.is_present && (!has_state(shelf) || state_has_had_streams(state)))
+    if (!local->extension.is_present && (!has_state(local) || state_has_had_streams(state)))
         trust.level = TRUST_CONFIRMED;
-    state_guard_begin(&authority->guard, trust, has_state(shelf));
-    shelf->was_empty = state->cluster_id == 0;
-    start_guards(shelf);
+    state_verifier_begin(&coordinator->verifier, trust, has_state(local));
+    local->was_empty = state->cluster_id == 0;
+    start_verifiers(local);
     return true;
 }
 
-bool shelf_serve(struct shelf *shelf, struct failure *failure)
+bool local_coordinator_serve(struct local_coordinator *local, struct failure *failure)
 {
-    if (has_state(shelf)) {
-        struct encoder blob = state_encode(&shelf->authority.registry);
+    if (has_state(local)) {
+        struct encoder blob = state_encode(&local->coordinator.table);
 
-        if (!state_file_save_now(&shelf->file, &blob, failure))
+        if (!state_file_save_now(&local->file, &blob, failure))
             return false;
     }
-    authority_set_mandate(&shelf->authority, IO_NEVER);
+    coordinator_set_leader_lease(&local->coordinator, IO_NEVER);
     return true;
 }
 
 /* Later. */
 
-void shelf_add(struct shelf *shelf, const struct conf_volume *conf, const struct new_store *store)
+void local_coordinator_add(struct local_coordinator *local, const struct conf_volume *conf,
+                           const struct new_store *store)
 {
-    struct store_guard *guard = add_new(shelf, conf, store)->guard;
+    struct store_verifier *verifier = add_new(local, conf, store)->verifier;
 
-    allow_own_mark(shelf, guard);
-    store_guard_start(guard);
+    allow_own_mark(local, verifier);
+    store_verifier_start(verifier);
 }
 
-void shelf_refresh(struct shelf *shelf)
+void local_coordinator_refresh(struct local_coordinator *local)
 {
-    const struct premises *premises = shelf->authority.premises;
-    struct server_volumes *volumes = &shelf->authority.volumes;
+    const struct server_context *context = local->coordinator.context;
+    struct server_volumes *volumes = &local->coordinator.volumes;
 
     for (struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
         struct backing *backing = at->store.backing;
 
-        tell_of_neighbours(backing, premises->conf);
+        set_blocking_rules(backing, context->conf);
         if (at->conf->backing_kind == BACKING_NBD && at->is_announced)
             store_measure(&at->store);
-        else if (at->conf->backing_kind == BACKING_FILE && !at->guard)
+        else if (at->conf->backing_kind == BACKING_FILE && !at->verifier)
             backing->measure(backing);
         else if (at->conf->backing_kind == BACKING_FILE && !at->store.is_held)
-            backing_file_grow(backing, at->guard->seen_size);
+            backing_file_grow(backing, at->verifier->seen_size);
     }
-    io_soon(premises->io, &shelf->follow_sizes);
+    io_soon(context->io, &local->follow_sizes);
 }
 
-void shelf_report(const struct shelf *shelf, struct node_status *status)
+void local_coordinator_report(const struct local_coordinator *local, struct node_status *status)
 {
     struct health health = {0};
 
-    authority_report(&shelf->authority, status);
-    if (!has_state(shelf))
+    coordinator_report(&local->coordinator, status);
+    if (!has_state(local))
         return;
-    state_file_check_health(&shelf->file, &health);
-    status_add_health(status, HEALTH_OF_STATE, shelf->authority.guard.place, &health);
-    if (shelf->file.disk.is_volatile)
-        status_add_warning(status, STATE_FILE_VOLATILE, shelf->file.path);
+    state_file_check_health(&local->file, &health);
+    status_add_health(status, HEALTH_OF_STATE, local->coordinator.verifier.place, &health);
+    if (local->file.disk.is_volatile)
+        status_add_warning(status, STATE_FILE_VOLATILE, local->file.path);
 }
 
-void shelf_close(struct shelf *shelf)
+void local_coordinator_close(struct local_coordinator *local)
 {
-    struct server_volumes *volumes = &shelf->authority.volumes;
+    struct server_volumes *volumes = &local->coordinator.volumes;
 
     for (size_t i = 0; i < volumes->count; i++)
         volumes->all[i].store.backing->close(volumes->all[i].store.backing);

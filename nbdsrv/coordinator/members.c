@@ -19,7 +19,7 @@ void members_note_suspect(struct members *members, size_t client)
 static void report(const struct member *member, enum diag_level level, const char *before,
                    const char *after)
 {
-    const struct conf_volume *volume = member->members->authority->volume;
+    const struct conf_volume *volume = member->members->coordinator->volume;
 
     diag(member->members->io, level, "%s%s%s%s%s%s", volume ? "volume " : "",
          volume ? volume->name : "", volume ? ": " : "", before, member->name, after);
@@ -56,9 +56,9 @@ static void expired(struct io_timer *timer)
 {
     struct member *member = container_of(timer, struct member, expiry);
 
-    if (!members_have_mandate(member->members))
+    if (!members_have_leader_lease(member->members))
         return;
-    if (member->life)
+    if (member->incarnation)
         report(member, DIAG_WARNING, "the lease of ", " has run out");
     end_lease(member);
 }
@@ -82,7 +82,7 @@ static void renew(struct member *member, uint64_t id)
     bool is_first = !member->is_synced;
 
     /* The next server waits one lease from the end of this mandate, and no longer. */
-    if (!members_have_mandate(members)) {
+    if (!members_have_leader_lease(members)) {
         member_disconnect(member);
         return;
     }
@@ -104,9 +104,9 @@ static void renew(struct member *member, uint64_t id)
         members->handler->changed(member);
 }
 
-static enum verdict control_message(struct link *link, const struct message *message)
+static enum handler_result control_message(struct link *link, const struct message *message)
 {
-    struct member *member = link->owner;
+    struct member *member = link->user;
 
     if (message->type == MESSAGE_RENEW) {
         renew(member, message->renew.sent_ms);
@@ -120,65 +120,67 @@ static enum verdict control_message(struct link *link, const struct message *mes
         end_lease(member);
     } else {
         return member->is_synced ? member->members->handler->message(member, message)
-                                 : VERDICT_INVALID;
+                                 : HANDLER_INVALID;
     }
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
 static void control_closed(struct link *link)
 {
-    member_disconnect(link->owner);
+    member_disconnect(link->user);
 }
 
 /* Whether no other life can still be using the member's lease. */
 static bool may_enter(const struct member *member, const struct hello *hello)
 {
-    if (!member->has_lease || hello->life == member->life)
+    if (!member->has_lease || hello->incarnation == member->incarnation)
         return true;
-    if (member->life == 0)
+    if (member->incarnation == 0)
         return hello->is_known;
     return hello->lock_id != 0 && hello->lock_id == member->lock_id;
 }
 
-bool members_check_terms(struct members *members, struct link *link, const struct hello *hello)
+bool members_check_fingerprint(struct members *members, struct link *link,
+                               const struct hello *hello)
 {
     struct failure failure;
 
     if (!members_find(members, hello->from))
-        door_refuse(link, true, "the server's config has no node \"%s\"; add it and restart nbdsrv",
-                    hello->from);
-    else if (!terms_agree(members->conf, members->authority, hello->to, hello->from,
-                          hello->terms.bytes, hello->terms.length, &failure))
-        door_refuse(link, true, "%s; give all nodes the same config", failure.text);
+        acceptor_refuse(link, true,
+                        "the server's config has no node \"%s\"; add it and restart nbdsrv",
+                        hello->from);
+    else if (!fingerprint_matches(members->conf, members->coordinator, hello->to, hello->from,
+                                  hello->fingerprint.bytes, hello->fingerprint.length, &failure))
+        acceptor_refuse(link, true, "%s; give all nodes the same config", failure.text);
     else
         return true;
     return false;
 }
 
-void members_visit(struct members *members, struct link *link, const struct hello *hello,
-                   uint64_t id, uint64_t epoch)
+void members_take_link(struct members *members, struct link *link, const struct hello *hello,
+                       uint64_t id, uint64_t last_id)
 {
     static const struct link_handler handler = {.message = control_message,
                                                 .closed = control_closed};
     struct member *member = members_find(members, hello->from);
 
     if (!may_enter(member, hello)) {
-        door_refuse(link, false, "another process named \"%s\" %s", member->name,
-                    member->control ? "is running" : "may hold a lease for a moment longer");
+        acceptor_refuse(link, false, "another process named \"%s\" %s", member->name,
+                        member->control ? "is running" : "may hold a lease for a moment longer");
         return;
     }
-    if (hello->life != member->life && conf_is_client(members->conf, member->index))
+    if (hello->incarnation != member->incarnation && conf_is_client(members->conf, member->index))
         report(member, DIAG_INFO, "", " has joined");
-    member->life = hello->life;
+    member->incarnation = hello->incarnation;
     member->lock_id = hello->lock_id;
     extend_lease(member);
     member_disconnect(member);
     member->control = link;
-    door_welcome_member(link, &handler, member, id, epoch);
+    acceptor_welcome_member(link, &handler, member, id, last_id);
 }
 
 /* So that they go to the standby, if that has taken over. */
-static void mandate_lapsed(struct io_timer *timer)
+static void leader_lease_lapsed(struct io_timer *timer)
 {
     struct members *members = container_of(timer, struct members, lapse);
 
@@ -186,23 +188,24 @@ static void mandate_lapsed(struct io_timer *timer)
         member_disconnect(&members->all[i]);
 }
 
-void members_set_mandate(struct members *members, uint64_t until_ms)
+void members_set_leader_lease(struct members *members, uint64_t until_ms)
 {
-    bool had_mandate = members_have_mandate(members);
+    bool had_leader_lease = members_have_leader_lease(members);
 
-    if (until_ms == members->mandate_until_ms)
+    if (until_ms == members->leader_lease_until_ms)
         return;
-    members->mandate_until_ms = until_ms;
+    members->leader_lease_until_ms = until_ms;
     io_timer_cancel(members->io, &members->lapse);
     if (until_ms != IO_NEVER)
         io_timer_set(members->io, &members->lapse, until_ms);
     /* They could not renew meanwhile, which says nothing against them. But only once, or a mandate
      * that comes and goes would keep the dead alive. */
-    for (size_t i = 0; !had_mandate && members_have_mandate(members) && i < members_count(members);
+    for (size_t i = 0;
+         !had_leader_lease && members_have_leader_lease(members) && i < members_count(members);
          i++) {
         struct member *member = &members->all[i];
 
-        if (member->has_lease && member->life && !member->has_had_grace) {
+        if (member->has_lease && member->incarnation && !member->has_had_grace) {
             extend_lease(member);
             member->has_had_grace = true;
         } else if (member->has_lease) {
@@ -238,25 +241,25 @@ void members_assume_leases(struct members *members, uint64_t until_ms)
 
 void members_reset(struct members *members)
 {
-    members_set_mandate(members, 0);
+    members_set_leader_lease(members, 0);
     for (size_t i = 0; i < members_count(members); i++) {
-        members->all[i].life = members->all[i].lock_id = 0;
+        members->all[i].incarnation = members->all[i].lock_id = 0;
         members->all[i].has_agreed = false;
         end_lease(&members->all[i]);
     }
 }
 
 void members_init(struct members *members, struct io *io, const struct conf *conf,
-                  const struct conf_authority *authority, const struct conf_node *self,
+                  const struct conf_coordinator *coordinator, const struct conf_node *self,
                   const struct members_handler *handler)
 {
     *members = (struct members){
         .io = io,
         .conf = conf,
-        .authority = authority,
+        .coordinator = coordinator,
         .handler = handler,
         .all = io_allocate(io, conf->member_capacity * sizeof(struct member)),
-        .lapse.fire = mandate_lapsed,
+        .lapse.fire = leader_lease_lapsed,
     };
     for (size_t i = 0; i < conf->member_capacity; i++)
         members->all[i] = (struct member){.members = members,

@@ -15,8 +15,8 @@
 struct member {
     struct members *members;
     const char *name;
-    size_t index;  /* its number */
-    uint64_t life; /* 0 if it has not been heard since the server started */
+    size_t index;         /* its number */
+    uint64_t incarnation; /* 0 if it has not been heard since the server started */
     bool has_lease;
     bool is_synced;  /* it has dropped its old leases, and has heard of all volumes and rosters */
     bool is_suspect; /* a reader has waited for it in vain since its last renewal */
@@ -36,9 +36,9 @@ struct members_handler {
     void (*syncing)(struct member *member);
     /* It has no links any more, and perhaps no lease. */
     void (*lost)(struct member *member);
-    /* `has_lease`, `life` or `is_synced` may have changed. */
+    /* `has_lease`, `incarnation` or `is_synced` may have changed. */
     void (*changed)(struct member *member);
-    enum verdict (*message)(struct member *member, const struct message *message);
+    enum handler_result (*message)(struct member *member, const struct message *message);
     /* `has_agreed` has been set; or with an objection, cleared. */
     void (*heard)(struct member *member, const struct objection_message *objection);
     void (*resumed)(struct members *members);
@@ -47,17 +47,17 @@ struct members_handler {
 struct members {
     struct io *io;
     const struct conf *conf;
-    const struct conf_authority *authority;
+    const struct conf_coordinator *coordinator;
     const struct members_handler *handler;
     struct member *all; /* by number, with those that the config may yet gain; 0 is this server */
-    uint64_t mandate_until_ms;
+    uint64_t leader_lease_until_ms;
     struct io_timer lapse;
     bool is_paused;
 };
 
 /* They have no lease, and the authority no mandate. */
 void members_init(struct members *members, struct io *io, const struct conf *conf,
-                  const struct conf_authority *authority, const struct conf_node *self,
+                  const struct conf_coordinator *coordinator, const struct conf_node *self,
                   const struct members_handler *handler);
 
 /* For an authority that takes up a state: each may have a lease until then. */
@@ -67,12 +67,12 @@ void members_assume_leases(struct members *members, uint64_t until_ms);
 void members_reset(struct members *members);
 
 /* IO_NEVER for an authority that nobody can take over. */
-void members_set_mandate(struct members *members, uint64_t until_ms);
+void members_set_leader_lease(struct members *members, uint64_t until_ms);
 
-static inline bool members_have_mandate(const struct members *members)
+static inline bool members_have_leader_lease(const struct members *members)
 {
-    return members->mandate_until_ms == IO_NEVER ||
-           io_now_ms(members->io) < members->mandate_until_ms;
+    return members->leader_lease_until_ms == IO_NEVER ||
+           io_now_ms(members->io) < members->leader_lease_until_ms;
 }
 
 /* During a pause, members are welcomed, but their first renewal is answered only after it. */
@@ -80,7 +80,7 @@ void members_set_paused(struct members *members, bool is_paused);
 
 static inline bool members_may_serve(const struct members *members)
 {
-    return !members->is_paused && members_have_mandate(members);
+    return !members->is_paused && members_have_leader_lease(members);
 }
 
 /* How many numbers are in use. */
@@ -102,11 +102,12 @@ struct member *members_find(const struct members *members, const char *name);
 void members_note_suspect(struct members *members, size_t client);
 
 /* Refuses a LINK_CONTROL from a node whose config differs. Returns whether it agrees. */
-bool members_check_terms(struct members *members, struct link *link, const struct hello *hello);
+bool members_check_fingerprint(struct members *members, struct link *link,
+                               const struct hello *hello);
 
-/* Follows that, and welcomes or refuses the link. `id` and `epoch` are the authority's. */
-void members_visit(struct members *members, struct link *link, const struct hello *hello,
-                   uint64_t id, uint64_t epoch);
+/* Follows that, and welcomes or refuses the link. `id` and `last_id` are the authority's. */
+void members_take_link(struct members *members, struct link *link, const struct hello *hello,
+                       uint64_t id, uint64_t last_id);
 
 /* It has shown that it knows another state. */
 void member_note_disagreement(struct member *member);

@@ -11,26 +11,26 @@ enum {
     INSPECT_MS = 1000,
 };
 
-static const struct premises *premises_of(const struct preflight *preflight)
+static const struct server_context *context_of(const struct reload_check *check)
 {
-    return preflight->shelf->authority.premises;
+    return check->local->coordinator.context;
 }
 
-static bool has_inspected_all(const struct preflight *preflight)
+static bool has_inspected_all(const struct reload_check *check)
 {
-    const struct server_volumes *volumes = &preflight->shelf->authority.volumes;
+    const struct server_volumes *volumes = &check->local->coordinator.volumes;
 
     for (size_t i = 0; i < volumes->count; i++) {
-        if (preflight->inspections[i] &&
-            !store_guard_has_inspected(volumes->all[i].guard, preflight->inspections[i]))
+        if (check->inspections[i] &&
+            !store_verifier_has_inspected(volumes->all[i].verifier, check->inspections[i]))
             return false;
     }
     return true;
 }
 
 /* As new_store_poll(). */
-static int poll_store(const struct preflight *preflight, struct new_store *store,
-                      uint64_t waited_ms, struct failure *failure)
+static int poll_store(const struct reload_check *check, struct new_store *store, uint64_t waited_ms,
+                      struct failure *failure)
 {
     int result = new_store_poll(store, failure);
 
@@ -39,62 +39,62 @@ static int poll_store(const struct preflight *preflight, struct new_store *store
                     duration_text(OPEN_MS).text);
         return -1;
     }
-    if (result == 0 &&
-        !shelf_check_unused(preflight->shelf, &store->volume, &store->facts.identity, failure))
+    if (result == 0 && !local_coordinator_check_unused(check->local, &store->volume,
+                                                       &store->facts.identity, failure))
         return -1;
     return result;
 }
 
-static void give_up(struct preflight *preflight, const struct failure *failure)
+static void give_up(struct reload_check *check, const struct failure *failure)
 {
-    for (size_t i = 0; i < preflight->store_count; i++)
-        new_store_abandon(preflight->stores[i]);
-    preflight->done(preflight, failure);
+    for (size_t i = 0; i < check->store_count; i++)
+        new_store_abandon(check->stores[i]);
+    check->done(check, failure);
 }
 
 static void poll_stores(struct io_timer *timer)
 {
-    struct preflight *preflight = container_of(timer, struct preflight, timer);
-    struct io *io = premises_of(preflight)->io;
-    uint64_t now_ms = io_now_ms(io), waited_ms = now_ms - preflight->started_ms;
-    bool is_ready = waited_ms >= INSPECT_MS || has_inspected_all(preflight);
+    struct reload_check *check = container_of(timer, struct reload_check, timer);
+    struct io *io = context_of(check)->io;
+    uint64_t now_ms = io_now_ms(io), waited_ms = now_ms - check->started_ms;
+    bool is_ready = waited_ms >= INSPECT_MS || has_inspected_all(check);
     struct failure failure;
 
-    for (size_t i = 0; i < preflight->store_count; i++) {
-        struct new_store *store = preflight->stores[i];
-        int result = poll_store(preflight, store, waited_ms, &failure);
+    for (size_t i = 0; i < check->store_count; i++) {
+        struct new_store *store = check->stores[i];
+        int result = poll_store(check, store, waited_ms, &failure);
 
         if (result < 0) {
             failure_prefix(&failure, "volume %s", store->volume.name);
-            give_up(preflight, &failure);
+            give_up(check, &failure);
             return;
         }
         is_ready &= result == 0;
     }
     if (is_ready)
-        preflight->done(preflight, NULL);
+        check->done(check, NULL);
     else
         io_timer_set(io, timer, now_ms + POLL_MS);
 }
 
-void preflight_start(struct preflight *preflight, struct shelf *shelf, size_t count)
+void reload_check_start(struct reload_check *check, struct local_coordinator *local, size_t count)
 {
-    const struct premises *premises = shelf->authority.premises;
-    const struct server_volumes *volumes = &shelf->authority.volumes;
-    const struct conf *conf = premises->conf;
+    const struct server_context *context = local->coordinator.context;
+    const struct server_volumes *volumes = &local->coordinator.volumes;
+    const struct conf *conf = context->conf;
 
-    *preflight = (struct preflight){.done = preflight->done,
-                                    .shelf = shelf,
-                                    .started_ms = io_now_ms(premises->io),
-                                    .timer.fire = poll_stores};
+    *check = (struct reload_check){.done = check->done,
+                                   .local = local,
+                                   .started_ms = io_now_ms(context->io),
+                                   .timer.fire = poll_stores};
     for (size_t i = conf->volume_count; i < count; i++) {
-        if (shelf_has(shelf, &conf->volumes[i]))
-            preflight->stores[preflight->store_count++] =
-                new_store_begin(premises->io, shelf->driver, &conf->volumes[i]);
+        if (local_coordinator_has(local, &conf->volumes[i]))
+            check->stores[check->store_count++] =
+                new_store_begin(context->io, local->driver, &conf->volumes[i]);
     }
     for (size_t i = 0; i < volumes->count; i++) {
-        if (volumes->all[i].guard && volumes->all[i].conf->backing_kind == BACKING_FILE)
-            preflight->inspections[i] = store_guard_inspect(volumes->all[i].guard);
+        if (volumes->all[i].verifier && volumes->all[i].conf->backing_kind == BACKING_FILE)
+            check->inspections[i] = store_verifier_inspect(volumes->all[i].verifier);
     }
-    io_timer_set(premises->io, &preflight->timer, 0);
+    io_timer_set(context->io, &check->timer, 0);
 }

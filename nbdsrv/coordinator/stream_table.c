@@ -9,101 +9,107 @@ static void send_volume(struct member *member, const struct server_volume *volum
                     MESSAGE(volume, .info = volume->info, .is_read_only = volume->conf->read_only));
 }
 
-static void send_roster(struct member *member, const struct roster *roster, bool is_deposed)
+static void send_replica_set(struct member *member, const struct replica_set *replica_set,
+                             bool is_deposed)
 {
-    member_send(member, MESSAGE(roster, .roster = *roster, .is_deposed = is_deposed));
+    member_send(member,
+                MESSAGE(replica_set, .replica_set = *replica_set, .is_deposed = is_deposed));
 }
 
-void registry_send_volumes(struct registry *registry, struct member *member)
+void stream_table_send_volumes(struct stream_table *table, struct member *member)
 {
-    for (size_t i = 0; i < registry->volumes->count; i++)
-        send_volume(member, &registry->volumes->all[i]);
+    for (size_t i = 0; i < table->volumes->count; i++)
+        send_volume(member, &table->volumes->all[i]);
 }
 
 static bool is_deposed(const struct open_stream *stream)
 {
-    return open_stream_is_changing(stream) && stream->next.epoch != stream->roster.epoch;
+    return open_stream_is_changing(stream) && stream->next.epoch != stream->replica_set.epoch;
 }
 
-void registry_sync(struct registry *registry, struct member *member)
+void stream_table_sync(struct stream_table *table, struct member *member)
 {
-    registry_send_volumes(registry, member);
-    for (size_t i = 0; i < min_u64(registry->closed_count, REGISTRY_CLOSED_MAX); i++) {
-        if (roster_concerns(&registry->closed[i], member->name))
-            send_roster(member, &registry->closed[i], false);
+    stream_table_send_volumes(table, member);
+    for (size_t i = 0; i < min_u64(table->closed_count, STREAM_TABLE_CLOSED_MAX); i++) {
+        if (replica_set_concerns(&table->closed[i], member->name))
+            send_replica_set(member, &table->closed[i], false);
     }
-    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
-        if (stream->roster.state != ROSTER_CLOSED && roster_concerns(&stream->roster, member->name))
-            send_roster(member, &stream->roster, is_deposed(stream));
+    LIST_EACH (stream, &table->streams, struct open_stream, link) {
+        if (stream->replica_set.state != REPLICA_SET_CLOSED &&
+            replica_set_concerns(&stream->replica_set, member->name))
+            send_replica_set(member, &stream->replica_set, is_deposed(stream));
     }
 }
 
-void registry_note_loss(struct registry *registry, struct open_stream *stream)
+void stream_table_note_loss(struct stream_table *table, struct open_stream *stream)
 {
-    server_volume_note_loss(stream->volume, 1, stream->roster.stream_id, stream->roster.writer);
-    io_soon(registry->io, &registry->save);
-    for (size_t i = 0; i < members_count(registry->members); i++)
-        send_volume(&registry->members->all[i], stream->volume);
+    server_volume_note_loss(stream->volume, 1, stream->replica_set.stream_id,
+                            stream->replica_set.writer);
+    io_soon(table->io, &table->save);
+    for (size_t i = 0; i < members_count(table->members); i++)
+        send_volume(&table->members->all[i], stream->volume);
 }
 
-void registry_remember(struct registry *registry, const struct roster *closed)
+void stream_table_remember(struct stream_table *table, const struct replica_set *closed)
 {
-    registry->closed[registry->closed_count++ % REGISTRY_CLOSED_MAX] = *closed;
+    table->closed[table->closed_count++ % STREAM_TABLE_CLOSED_MAX] = *closed;
 }
 
-static void remove_stream(struct registry *registry, struct open_stream *stream)
+static void remove_stream(struct stream_table *table, struct open_stream *stream)
 {
-    leases_remove_stream(&stream->volume->leases, &stream->tenant);
+    leases_remove_stream(&stream->volume->leases, &stream->holder);
     list_remove(&stream->link);
-    pool_give(&registry->pool, stream);
+    pool_give(&table->pool, stream);
 }
 
-static void publish(struct registry *registry, struct open_stream *stream)
+static void publish(struct stream_table *table, struct open_stream *stream)
 {
-    for (size_t i = 0; i < members_count(registry->members); i++) {
-        struct member *member = &registry->members->all[i];
+    for (size_t i = 0; i < members_count(table->members); i++) {
+        struct member *member = &table->members->all[i];
 
-        if (roster_concerns(&stream->roster, member->name) ||
-            roster_concerns(&stream->next, member->name))
-            send_roster(member, &stream->next, false);
+        if (replica_set_concerns(&stream->replica_set, member->name) ||
+            replica_set_concerns(&stream->next, member->name))
+            send_replica_set(member, &stream->next, false);
     }
-    if (stream->roster.state == ROSTER_INHERITED && stream->next.state == ROSTER_CLOSED)
-        diag(registry->io, DIAG_INFO, "volume %s: the stream of %s is recovered and closed",
-             stream->volume->info.name, stream->roster.writer);
-    stream->roster = stream->next;
-    stream->volume->stream_epoch = max_u64(stream->volume->stream_epoch, stream->roster.generation);
+    if (stream->replica_set.state == REPLICA_SET_PROMOTED &&
+        stream->next.state == REPLICA_SET_CLOSED)
+        diag(table->io, DIAG_INFO, "volume %s: the stream of %s is recovered and closed",
+             stream->volume->info.name, stream->replica_set.writer);
+    stream->replica_set = stream->next;
+    stream->volume->stream_change_id =
+        max_u64(stream->volume->stream_change_id, stream->replica_set.generation);
     stream->change_state = CHANGE_STATE_NONE;
-    io_soon(registry->io, registry->watcher);
-    if (stream->roster.state != ROSTER_CLOSED) {
-        registry->published(registry, stream);
+    io_soon(table->io, table->watcher);
+    if (stream->replica_set.state != REPLICA_SET_CLOSED) {
+        table->published(table, stream);
         return;
     }
     if (!stream->is_forgettable)
-        registry_remember(registry, &stream->roster);
-    remove_stream(registry, stream);
+        stream_table_remember(table, &stream->replica_set);
+    remove_stream(table, stream);
 }
 
 static void save(struct io_task *task)
 {
-    struct registry *registry = container_of(task, struct registry, save);
+    struct stream_table *table = container_of(task, struct stream_table, save);
     struct encoder blob;
 
-    registry->wants_save = registry->is_saving;
-    if (registry->wants_save)
+    table->wants_save = table->is_saving;
+    if (table->wants_save)
         return;
-    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+    LIST_EACH (stream, &table->streams, struct open_stream, link) {
         if (stream->change_state == CHANGE_STATE_WAITING)
             stream->change_state = CHANGE_STATE_SAVING;
     }
-    for (size_t i = 0; i < registry->volumes->count; i++)
-        server_volume_begin_save(&registry->volumes->all[i]);
-    blob = registry->encode(registry);
-    registry->is_saving = true;
-    registry->begun_saves++;
-    registry->home->save(registry->home, &blob);
+    for (size_t i = 0; i < table->volumes->count; i++)
+        server_volume_begin_save(&table->volumes->all[i]);
+    blob = table->encode(table);
+    table->is_saving = true;
+    table->begun_saves++;
+    table->backend->save(table->backend, &blob);
 }
 
-static void announce(struct registry *registry, struct server_volume *volume)
+static void announce(struct stream_table *table, struct server_volume *volume)
 {
     bool has_grown = volume->saving_size > volume->info.size;
     /* Copies of a last block that was short have the wrong end now. A new session drops them. */
@@ -114,237 +120,244 @@ static void announce(struct registry *registry, struct server_volume *volume)
     if (volume->is_withheld || (volume->is_announced && !has_grown))
         return;
     server_volume_announce(volume, volume->saving_size);
-    for (size_t i = 0; i < members_count(registry->members); i++) {
+    for (size_t i = 0; i < members_count(table->members); i++) {
         if (spoils_caches)
-            member_disconnect(&registry->members->all[i]);
-        send_volume(&registry->members->all[i], volume);
+            member_disconnect(&table->members->all[i]);
+        send_volume(&table->members->all[i], volume);
     }
 }
 
-void registry_announce(struct registry *registry, struct server_volume *volume)
+void stream_table_announce(struct stream_table *table, struct server_volume *volume)
 {
     volume->is_withheld = false;
     server_volume_announce(volume, volume->info.size);
-    for (size_t i = 0; i < members_count(registry->members); i++)
-        send_volume(&registry->members->all[i], volume);
+    for (size_t i = 0; i < members_count(table->members); i++)
+        send_volume(&table->members->all[i], volume);
 }
 
 static void saved(void *user)
 {
-    struct registry *registry = user;
+    struct stream_table *table = user;
 
-    registry->is_saving = false;
-    registry->ended_saves = registry->begun_saves;
-    io_soon(registry->io, registry->save_watcher);
-    for (size_t i = 0; i < registry->volumes->count; i++) {
-        if (registry->volumes->all[i].is_saving)
-            announce(registry, &registry->volumes->all[i]);
+    table->is_saving = false;
+    table->ended_saves = table->begun_saves;
+    io_soon(table->io, table->save_watcher);
+    for (size_t i = 0; i < table->volumes->count; i++) {
+        if (table->volumes->all[i].is_saving)
+            announce(table, &table->volumes->all[i]);
     }
-    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
+    LIST_EACH (stream, &table->streams, struct open_stream, link) {
         if (stream->change_state == CHANGE_STATE_SAVING)
-            publish(registry, stream);
+            publish(table, stream);
     }
-    if (registry->wants_save)
-        io_soon(registry->io, &registry->save);
+    if (table->wants_save)
+        io_soon(table->io, &table->save);
 }
 
-uint64_t registry_save(struct registry *registry)
+uint64_t stream_table_save(struct stream_table *table)
 {
-    io_soon(registry->io, &registry->save);
-    return registry->begun_saves + 1;
+    io_soon(table->io, &table->save);
+    return table->begun_saves + 1;
 }
 
-struct roster *registry_change(struct registry *registry, struct open_stream *stream)
+struct replica_set *stream_table_change(struct stream_table *table, struct open_stream *stream)
 {
     ASSERT(!open_stream_is_changing(stream));
     stream->change_state = CHANGE_STATE_WAITING;
-    stream->next = stream->roster;
-    stream->next.generation = ++registry->epoch;
-    io_soon(registry->io, &registry->save);
+    stream->next = stream->replica_set;
+    stream->next.generation = ++table->last_id;
+    io_soon(table->io, &table->save);
     return &stream->next;
 }
 
-void registry_abandon(struct registry *registry, struct open_stream *stream)
+void stream_table_abandon(struct stream_table *table, struct open_stream *stream)
 {
-    struct roster *next = registry_change(registry, stream);
+    struct replica_set *next = stream_table_change(table, stream);
 
-    roster_close(next);
+    replica_set_close(next);
     next->epoch = next->generation;
 }
 
-void registry_skip_to(struct registry *registry, uint64_t epoch)
+void stream_table_skip_to(struct stream_table *table, uint64_t last_id)
 {
-    registry->epoch = max_u64(registry->epoch, epoch);
+    table->last_id = max_u64(table->last_id, last_id);
 }
 
-struct open_stream *registry_add(struct registry *registry, struct server_volume *volume,
-                                 const struct roster *roster)
+struct open_stream *stream_table_add(struct stream_table *table, struct server_volume *volume,
+                                     const struct replica_set *replica_set)
 {
-    struct open_stream *stream = pool_try(&registry->pool);
+    struct open_stream *stream = pool_try(&table->pool);
     struct ranges *set;
 
     if (!stream)
         return NULL;
-    set = &registry->sets[pool_index(&registry->pool, stream)];
+    set = &table->sets[pool_index(&table->pool, stream)];
     if (!set->items)
-        ranges_init(set, registry->io, leases_set_capacity(registry->members->conf));
+        ranges_init(set, table->io, leases_set_capacity(table->members->conf));
     stream->volume = volume;
-    stream->roster = *roster;
-    stream->tenant = (struct tenant){.ranges = *set, .stream_id = roster->stream_id};
-    list_append(&registry->streams, &stream->link);
-    leases_add_stream(&volume->leases, &stream->tenant);
+    stream->replica_set = *replica_set;
+    stream->holder = (struct lease_holder){.ranges = *set, .stream_id = replica_set->stream_id};
+    list_append(&table->streams, &stream->link);
+    leases_add_stream(&volume->leases, &stream->holder);
     return stream;
 }
 
-struct open_stream *registry_find(const struct registry *registry, uint64_t stream_id)
+struct open_stream *stream_table_find(const struct stream_table *table, uint64_t stream_id)
 {
-    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
-        if (stream->roster.stream_id == stream_id)
+    LIST_EACH (stream, &table->streams, struct open_stream, link) {
+        if (stream->replica_set.stream_id == stream_id)
             return stream;
     }
     return NULL;
 }
 
-struct member *registry_live_owner(const struct registry *registry,
-                                   const struct open_stream *stream)
+struct member *stream_table_live_primary(const struct stream_table *table,
+                                         const struct open_stream *stream)
 {
-    const struct roster *roster = &stream->roster;
-    struct member *member = members_find(registry->members, roster->owner.node);
+    const struct replica_set *replica_set = &stream->replica_set;
+    struct member *member = members_find(table->members, replica_set->primary.node);
 
-    if (!member || !member->has_lease || roster->owner_life == 0 || is_deposed(stream))
+    if (!member || !member->has_lease || replica_set->primary_incarnation == 0 ||
+        is_deposed(stream))
         return NULL;
-    return member->life == 0 || member->life == roster->owner_life ? member : NULL;
+    return member->incarnation == 0 || member->incarnation == replica_set->primary_incarnation
+               ? member
+               : NULL;
 }
 
-static bool has_own_stream(const struct registry *registry, const struct member *member,
+static bool has_own_stream(const struct stream_table *table, const struct member *member,
                            const struct server_volume *volume)
 {
-    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
-        const struct roster *roster = stream->roster.generation ? &stream->roster : &stream->next;
+    LIST_EACH (stream, &table->streams, struct open_stream, link) {
+        const struct replica_set *replica_set =
+            stream->replica_set.generation ? &stream->replica_set : &stream->next;
 
         /* Its writer has had the roster of one that is closing, and waits for another. */
-        if (open_stream_is_changing(stream) && stream->next.state == ROSTER_CLOSED)
+        if (open_stream_is_changing(stream) && stream->next.state == REPLICA_SET_CLOSED)
             continue;
-        if (stream->volume == volume && roster->state != ROSTER_INHERITED &&
-            seat_is(&roster->owner, member->name) && roster->owner_life == member->life)
+        if (stream->volume == volume && replica_set->state != REPLICA_SET_PROMOTED &&
+            slot_is(&replica_set->primary, member->name) &&
+            replica_set->primary_incarnation == member->incarnation)
             return true;
     }
     return false;
 }
 
-enum verdict registry_take_open(struct registry *registry, struct member *member,
-                                struct server_volume *volume, const struct open_message *open)
+enum handler_result stream_table_take_open(struct stream_table *table, struct member *member,
+                                           struct server_volume *volume,
+                                           const struct open_message *open)
 {
     struct open_stream *stream = NULL;
-    struct roster *next;
+    struct replica_set *next;
 
     if (volume->conf->read_only)
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     /* It asked in an earlier session too, and the roster is on its way. */
-    if (has_own_stream(registry, member, volume))
-        return VERDICT_TAKEN;
+    if (has_own_stream(table, member, volume))
+        return HANDLER_DONE;
     if (!volume->is_blocked)
-        stream = registry_add(
-            registry, volume,
-            &(struct roster){.volume_id = volume->info.id, .stream_id = registry->epoch + 1});
+        stream = stream_table_add(
+            table, volume,
+            &(struct replica_set){.volume_id = volume->info.id, .stream_id = table->last_id + 1});
     if (!stream) {
         member_send(member, MESSAGE(deny, .volume_id = volume->info.id, .result = -EBUSY));
-        return VERDICT_TAKEN;
+        return HANDLER_DONE;
     }
-    next = registry_change(registry, stream);
-    next->state = ROSTER_OPENING;
+    next = stream_table_change(table, stream);
+    next->state = REPLICA_SET_OPENING;
     next->mode = (struct mode){.logging = open->logging, .protection = open->protection};
-    next->epoch = next->owner.epoch = next->stream_id;
-    next->owner_life = member->life;
+    next->epoch = next->primary.replica_id = next->stream_id;
+    next->primary_incarnation = member->incarnation;
     text_copy(next->writer, NAME_BYTES, member->name);
-    text_copy(next->owner.node, NAME_BYTES, member->name);
-    return VERDICT_TAKEN;
+    text_copy(next->primary.node, NAME_BYTES, member->name);
+    return HANDLER_DONE;
 }
 
-static bool is_valid_change(const struct registry *registry, const struct roster *roster,
-                            enum roster_change change, const char *node)
+static bool is_valid_change(const struct stream_table *table, const struct replica_set *replica_set,
+                            enum set_change change, const char *node)
 {
     switch (change) {
     case CHANGE_PROPOSE:
-        return members_find(registry->members, node) && !seat_is(&roster->owner, node);
+        return members_find(table->members, node) && !slot_is(&replica_set->primary, node);
     case CHANGE_CONFIRM:
-        return roster->candidate.epoch != 0 || roster->mode.protection == PROTECTION_NONE;
+        return replica_set->candidate.replica_id != 0 ||
+               replica_set->mode.protection == PROTECTION_NONE;
     case CHANGE_DISMISS:
-        return roster->state == ROSTER_INHERITED;
+        return replica_set->state == REPLICA_SET_PROMOTED;
     default:
         return true;
     }
 }
 
-static void apply_change(struct roster *next, enum roster_change change, const char *node)
+static void apply_change(struct replica_set *next, enum set_change change, const char *node)
 {
     switch (change) {
     case CHANGE_PROPOSE:
-        next->candidate.epoch = next->generation;
+        next->candidate.replica_id = next->generation;
         text_copy(next->candidate.node, NAME_BYTES, node);
         break;
     case CHANGE_CONFIRM:
         next->keeper = next->candidate;
-        next->candidate = next->donor = (struct seat){0};
-        next->state = next->state == ROSTER_OPENING ? ROSTER_ACTIVE : next->state;
+        next->candidate = next->repair_source = (struct slot){0};
+        next->state = next->state == REPLICA_SET_OPENING ? REPLICA_SET_ACTIVE : next->state;
         break;
     case CHANGE_DISMISS:
-        next->keeper = next->candidate = (struct seat){0};
+        next->keeper = next->candidate = (struct slot){0};
         break;
     case CHANGE_RESIGN:
-        next->owner_life = 0;
+        next->primary_incarnation = 0;
         break;
     case CHANGE_CLOSE:
-        if (next->state != ROSTER_INHERITED)
+        if (next->state != REPLICA_SET_PROMOTED)
             next->sealed_sequence = UINT64_MAX;
-        roster_close(next);
+        replica_set_close(next);
     }
 }
 
-enum verdict registry_take_change(struct registry *registry, struct member *member,
-                                  const struct set_change_message *message)
+enum handler_result stream_table_take_change(struct stream_table *table, struct member *member,
+                                             const struct set_change_message *message)
 {
-    struct open_stream *stream = registry_find(registry, message->stream_id);
+    struct open_stream *stream = stream_table_find(table, message->stream_id);
 
     /* It was decided on a roster that is out of date, and the newer one is on its way. */
     if (!stream || open_stream_is_changing(stream) ||
-        stream->roster.generation != message->generation)
-        return VERDICT_TAKEN;
-    if (registry_live_owner(registry, stream) != member ||
-        !is_valid_change(registry, &stream->roster, message->change, message->candidate))
-        return VERDICT_INVALID;
+        stream->replica_set.generation != message->generation)
+        return HANDLER_DONE;
+    if (stream_table_live_primary(table, stream) != member ||
+        !is_valid_change(table, &stream->replica_set, message->change, message->candidate))
+        return HANDLER_INVALID;
     stream->is_forgettable = message->change == CHANGE_CLOSE &&
-                             stream->roster.state != ROSTER_INHERITED &&
+                             stream->replica_set.state != REPLICA_SET_PROMOTED &&
                              !message->has_unacknowledged_writes;
-    apply_change(registry_change(registry, stream), message->change, message->candidate);
-    return VERDICT_TAKEN;
+    apply_change(stream_table_change(table, stream), message->change, message->candidate);
+    return HANDLER_DONE;
 }
 
-void registry_resume(struct registry *registry, uint64_t cluster_id, uint64_t epoch,
-                     uint64_t old_lease_ms)
+void stream_table_resume(struct stream_table *table, uint64_t cluster_id, uint64_t last_id,
+                         uint64_t old_lease_ms)
 {
-    registry->cluster_id = cluster_id ? cluster_id : authority_id_make(io_random(registry->io));
-    registry->epoch = cluster_id ? epoch : registry->cluster_id;
-    registry->old_lease_ms = old_lease_ms;
-    registry->started_ms = io_now_ms(registry->io);
+    table->cluster_id = cluster_id ? cluster_id : coordinator_id_make(io_random(table->io));
+    table->last_id = cluster_id ? last_id : table->cluster_id;
+    table->old_lease_ms = old_lease_ms;
+    table->started_ms = io_now_ms(table->io);
 }
 
-void registry_clear(struct registry *registry)
+void stream_table_clear(struct stream_table *table)
 {
-    LIST_EACH (stream, &registry->streams, struct open_stream, link)
-        remove_stream(registry, stream);
-    io_task_cancel(&registry->save);
-    registry->is_saving = registry->wants_save = false;
-    registry->closed_count = 0;
+    LIST_EACH (stream, &table->streams, struct open_stream, link)
+        remove_stream(table, stream);
+    io_task_cancel(&table->save);
+    table->is_saving = table->wants_save = false;
+    table->closed_count = 0;
 }
 
-void registry_init(struct registry *registry)
+void stream_table_init(struct stream_table *table)
 {
-    list_init(&registry->streams);
-    pool_init(&registry->pool, registry->io, sizeof(struct open_stream),
-              min_u64(ROSTERS_MAX, registry->members->conf->limits.server_streams));
-    registry->sets = io_allocate(registry->io, ROSTERS_MAX * sizeof(struct ranges));
-    registry->save.run = save;
-    registry->home->saved = saved;
-    registry->home->user = registry;
+    list_init(&table->streams);
+    pool_init(&table->pool, table->io, sizeof(struct open_stream),
+              min_u64(STREAMS_MAX, table->members->conf->limits.server_streams));
+    table->sets = io_allocate(table->io, STREAMS_MAX * sizeof(struct ranges));
+    table->save.run = save;
+    table->backend->saved = saved;
+    table->backend->user = table;
 }

@@ -1,224 +1,230 @@
 #include "nbdsrv/coordinator/takeover.h"
 
-static struct member *member_at(const struct registry *registry, const struct seat *seat)
+static struct member *member_at(const struct stream_table *table, const struct slot *slot)
 {
-    return seat->epoch ? members_find(registry->members, seat->node) : NULL;
+    return slot->replica_id ? members_find(table->members, slot->node) : NULL;
 }
 
-static struct copy_facts facts_of(const struct seat *seat, const struct testimony *says,
-                                  bool is_giving_up)
+static struct replica_facts facts_of(const struct slot *slot, const struct seal_report *sealed,
+                                     bool is_giving_up)
 {
-    bool is_given_up = is_giving_up && says->is_given_up && says->facts.state == COPY_SILENT;
+    bool is_given_up = is_giving_up && sealed->is_given_up && sealed->facts.state == REPLICA_SILENT;
 
-    return seat->epoch == 0 || is_given_up ? (struct copy_facts){.state = COPY_MISSING}
-                                           : says->facts;
+    return slot->replica_id == 0 || is_given_up ? (struct replica_facts){.state = REPLICA_MISSING}
+                                                : sealed->facts;
 }
 
 static struct recovery_plan decide(const struct open_stream *stream, bool is_giving_up)
 {
-    return recovery_decide(facts_of(&stream->roster.owner, &stream->owner_says, is_giving_up),
-                           facts_of(&stream->roster.keeper, &stream->keeper_says, is_giving_up));
+    return recovery_decide(
+        facts_of(&stream->replica_set.primary, &stream->primary_report, is_giving_up),
+        facts_of(&stream->replica_set.keeper, &stream->keeper_report, is_giving_up));
 }
 
-static void seal(struct registry *registry, struct open_stream *stream, const struct seat *seat,
-                 struct testimony *says)
+static void seal(struct stream_table *table, struct open_stream *stream, const struct slot *slot,
+                 struct seal_report *sealed)
 {
-    struct member *member = member_at(registry, seat);
+    struct member *member = member_at(table, slot);
 
-    if (says->is_asked || !member || !member->is_synced)
+    if (sealed->is_asked || !member || !member->is_synced)
         return;
-    says->is_asked = true;
-    member_send(member,
-                MESSAGE(seal, .stream_id = stream->roster.stream_id, .replica_id = seat->epoch));
+    sealed->is_asked = true;
+    member_send(member, MESSAGE(seal, .stream_id = stream->replica_set.stream_id,
+                                .replica_id = slot->replica_id));
 }
 
-static void appoint(struct registry *registry, struct open_stream *stream,
+static void appoint(struct stream_table *table, struct open_stream *stream,
                     struct recovery_plan plan)
 {
-    const struct roster *roster = &stream->roster;
-    bool uses_owner = plan.decision == DECISION_USE_OWNER;
-    const struct seat *heir = uses_owner ? &roster->owner : &roster->keeper;
-    const struct seat *other = uses_owner ? &roster->keeper : &roster->owner;
-    const struct testimony *says = uses_owner ? &stream->owner_says : &stream->keeper_says;
-    const struct testimony *other_says = uses_owner ? &stream->keeper_says : &stream->owner_says;
-    struct roster *next = registry_change(registry, stream);
+    const struct replica_set *replica_set = &stream->replica_set;
+    bool uses_primary = plan.decision == DECISION_USE_PRIMARY;
+    const struct slot *promoted = uses_primary ? &replica_set->primary : &replica_set->keeper;
+    const struct slot *other = uses_primary ? &replica_set->keeper : &replica_set->primary;
+    const struct seal_report *sealed =
+        uses_primary ? &stream->primary_report : &stream->keeper_report;
+    const struct seal_report *other_report =
+        uses_primary ? &stream->keeper_report : &stream->primary_report;
+    struct replica_set *next = stream_table_change(table, stream);
 
     next->epoch = next->generation;
-    next->owner = *heir;
-    next->owner_life = member_at(registry, heir)->life;
-    next->keeper = next->candidate = (struct seat){0};
+    next->primary = *promoted;
+    next->primary_incarnation = member_at(table, promoted)->incarnation;
+    next->keeper = next->candidate = (struct slot){0};
     /* A log that seems lost may turn up, and the heir's may have damage that nobody has found. */
-    if (other->epoch && (says->has_gaps || other_says->facts.state != COPY_MISSING))
-        next->donor = *other;
-    if (roster->state == ROSTER_ACTIVE)
-        next->sealed_sequence = says->facts.sequence;
-    next->state = ROSTER_INHERITED;
-    stream->owner_says = stream->keeper_says = (struct testimony){0};
-    if (!plan.goes_back) {
-        diag(registry->io, DIAG_INFO, "volume %s: %s takes the stream of %s over",
-             stream->volume->info.name, heir->node, roster->writer);
+    if (other->replica_id && (sealed->has_gaps || other_report->facts.state != REPLICA_MISSING))
+        next->repair_source = *other;
+    if (replica_set->state == REPLICA_SET_ACTIVE)
+        next->sealed_sequence = sealed->facts.sequence;
+    next->state = REPLICA_SET_PROMOTED;
+    stream->primary_report = stream->keeper_report = (struct seal_report){0};
+    if (!plan.rolls_back) {
+        diag(table->io, DIAG_INFO, "volume %s: %s takes the stream of %s over",
+             stream->volume->info.name, promoted->node, replica_set->writer);
         return;
     }
-    diag(registry->io, DIAG_WARNING,
+    diag(table->io, DIAG_WARNING,
          "volume %s: every holder of the stream of %s has lost its RAM; it goes back to the last "
          "cut in the log of %s, and writes answered after that cut are lost",
-         stream->volume->info.name, roster->writer, heir->node);
-    registry_note_loss(registry, stream);
+         stream->volume->info.name, replica_set->writer, promoted->node);
+    stream_table_note_loss(table, stream);
 }
 
-static bool has_heir(struct recovery_plan plan)
+static bool has_promoted(struct recovery_plan plan)
 {
-    return plan.decision == DECISION_USE_OWNER || plan.decision == DECISION_USE_KEEPER;
+    return plan.decision == DECISION_USE_PRIMARY || plan.decision == DECISION_USE_KEEPER;
 }
 
-static void complain_if_blocked(struct registry *registry, struct open_stream *stream)
+static void complain_if_blocked(struct stream_table *table, struct open_stream *stream)
 {
     struct failure advice;
 
-    if (stream->has_complained || takeover_state(registry, stream, &advice) != VOLUME_BLOCKED)
+    if (stream->has_complained || takeover_state(table, stream, &advice) != VOLUME_BLOCKED)
         return;
     stream->has_complained = true;
-    diag(registry->io, DIAG_ERROR, "volume %s is blocked: %s", stream->volume->info.name,
-         advice.text);
+    diag(table->io, DIAG_ERROR, "volume %s is blocked: %s", stream->volume->info.name, advice.text);
 }
 
-void takeover_review(struct registry *registry, struct open_stream *stream)
+void takeover_review(struct stream_table *table, struct open_stream *stream)
 {
-    struct member *owner = registry_live_owner(registry, stream);
-    const struct roster *roster = &stream->roster;
+    struct member *primary = stream_table_live_primary(table, stream);
+    const struct replica_set *replica_set = &stream->replica_set;
 
-    leases_set_owner(&stream->volume->leases, &stream->tenant,
-                     owner && owner->is_synced ? owner : NULL, roster->state != ROSTER_INHERITED);
-    if (!stream->tenant.member) /* the next owner must be asked again */
+    leases_set_primary(&stream->volume->leases, &stream->holder,
+                       primary && primary->is_synced ? primary : NULL,
+                       replica_set->state != REPLICA_SET_PROMOTED);
+    if (!stream->holder.member) /* the next owner must be asked again */
         stream->drain_asked_id = stream->discard_asked_id = 0;
-    if (owner || open_stream_is_changing(stream) || registry->members->is_paused) {
-        stream->owner_says = stream->keeper_says = (struct testimony){0};
+    if (primary || open_stream_is_changing(stream) || table->members->is_paused) {
+        stream->primary_report = stream->keeper_report = (struct seal_report){0};
         stream->has_complained = false;
         return;
     }
-    if (roster->state == ROSTER_OPENING) {
-        roster_close(registry_change(registry, stream));
+    if (replica_set->state == REPLICA_SET_OPENING) {
+        replica_set_close(stream_table_change(table, stream));
         return;
     }
-    seal(registry, stream, &roster->owner, &stream->owner_says);
-    seal(registry, stream, &roster->keeper, &stream->keeper_says);
-    if (has_heir(decide(stream, false)))
-        appoint(registry, stream, decide(stream, false));
+    seal(table, stream, &replica_set->primary, &stream->primary_report);
+    seal(table, stream, &replica_set->keeper, &stream->keeper_report);
+    if (has_promoted(decide(stream, false)))
+        appoint(table, stream, decide(stream, false));
     else
-        complain_if_blocked(registry, stream);
+        complain_if_blocked(table, stream);
 }
 
 void takeover_forget(struct open_stream *stream, const struct member *member)
 {
-    if (seat_is(&stream->roster.owner, member->name))
-        stream->owner_says = (struct testimony){0};
-    if (seat_is(&stream->roster.keeper, member->name))
-        stream->keeper_says = (struct testimony){0};
+    if (slot_is(&stream->replica_set.primary, member->name))
+        stream->primary_report = (struct seal_report){0};
+    if (slot_is(&stream->replica_set.keeper, member->name))
+        stream->keeper_report = (struct seal_report){0};
 }
 
-static enum copy_state judge(const struct roster *roster, const struct seal_report_message *report)
+static enum replica_state judge(const struct replica_set *replica_set,
+                                const struct seal_report_message *report)
 {
     /* An inherited stream takes no more writes, so reaching its seal is the same as being final. */
-    bool is_inherited = roster->state == ROSTER_INHERITED;
+    bool is_promoted = replica_set->state == REPLICA_SET_PROMOTED;
 
-    if (report->result < 0 || (is_inherited && report->logged_sequence < roster->sealed_sequence))
-        return COPY_MISSING;
-    if (!is_inherited && !report->is_final)
-        return COPY_LOGGED;
-    return report->has_gaps ? COPY_GAPPED : COPY_WHOLE;
+    if (report->result < 0 ||
+        (is_promoted && report->logged_sequence < replica_set->sealed_sequence))
+        return REPLICA_MISSING;
+    if (!is_promoted && !report->is_final)
+        return REPLICA_LOGGED;
+    return report->has_gaps ? REPLICA_GAPPED : REPLICA_WHOLE;
 }
 
-void takeover_take_report(struct registry *registry, struct open_stream *stream,
+void takeover_take_report(struct stream_table *table, struct open_stream *stream,
                           const struct member *member, const struct seal_report_message *report)
 {
-    const struct roster *roster = &stream->roster;
-    bool is_owner = report->replica_id == roster->owner.epoch;
-    const struct seat *seat = is_owner ? &roster->owner : &roster->keeper;
-    struct testimony *says = is_owner ? &stream->owner_says : &stream->keeper_says;
+    const struct replica_set *replica_set = &stream->replica_set;
+    bool is_primary = report->replica_id == replica_set->primary.replica_id;
+    const struct slot *slot = is_primary ? &replica_set->primary : &replica_set->keeper;
+    struct seal_report *sealed = is_primary ? &stream->primary_report : &stream->keeper_report;
 
-    if (!says->is_asked || report->replica_id != seat->epoch || !seat_is(seat, member->name))
+    if (!sealed->is_asked || report->replica_id != slot->replica_id || !slot_is(slot, member->name))
         return;
-    says->facts = (struct copy_facts){judge(roster, report), report->logged_sequence};
-    says->has_gaps = report->has_gaps;
-    takeover_review(registry, stream);
+    sealed->facts = (struct replica_facts){judge(replica_set, report), report->logged_sequence};
+    sealed->has_gaps = report->has_gaps;
+    takeover_review(table, stream);
 }
 
 /* Whether a silent seat's node may yet speak without the operator's help. */
-static bool is_expected(const struct registry *registry, const struct seat *seat,
-                        const struct testimony *says)
+static bool is_expected(const struct stream_table *table, const struct slot *slot,
+                        const struct seal_report *sealed)
 {
-    const struct member *member = member_at(registry, seat);
+    const struct member *member = member_at(table, slot);
 
-    return member && member->has_lease && says->facts.state == COPY_SILENT;
+    return member && member->has_lease && sealed->facts.state == REPLICA_SILENT;
 }
 
 static const char *silent_node(const struct open_stream *stream, bool is_giving_up)
 {
-    const struct roster *roster = &stream->roster;
+    const struct replica_set *replica_set = &stream->replica_set;
 
-    return facts_of(&roster->owner, &stream->owner_says, is_giving_up).state == COPY_SILENT
-               ? roster->owner.node
-               : roster->keeper.node;
+    return facts_of(&replica_set->primary, &stream->primary_report, is_giving_up).state ==
+                   REPLICA_SILENT
+               ? replica_set->primary.node
+               : replica_set->keeper.node;
 }
 
-enum volume_state takeover_state(const struct registry *registry, const struct open_stream *stream,
+enum volume_state takeover_state(const struct stream_table *table, const struct open_stream *stream,
                                  struct failure *advice)
 {
-    const struct roster *roster = &stream->roster;
-    const struct member *owner = registry_live_owner(registry, stream);
+    const struct replica_set *replica_set = &stream->replica_set;
+    const struct member *primary = stream_table_live_primary(table, stream);
 
-    if (roster->state < ROSTER_ACTIVE ||
-        (owner && owner->is_synced && roster->state == ROSTER_ACTIVE))
+    if (replica_set->state < REPLICA_SET_ACTIVE ||
+        (primary && primary->is_synced && replica_set->state == REPLICA_SET_ACTIVE))
         return VOLUME_OK;
-    if (owner && roster->state == ROSTER_INHERITED) {
-        failure_set(advice, "%s is destaging what %s left", owner->name, roster->writer);
+    if (primary && replica_set->state == REPLICA_SET_PROMOTED) {
+        failure_set(advice, "%s is destaging what %s left", primary->name, replica_set->writer);
         return VOLUME_RECOVERING;
     }
-    if (owner || open_stream_is_changing(stream) ||
-        is_expected(registry, &roster->owner, &stream->owner_says) ||
-        is_expected(registry, &roster->keeper, &stream->keeper_says)) {
+    if (primary || open_stream_is_changing(stream) ||
+        is_expected(table, &replica_set->primary, &stream->primary_report) ||
+        is_expected(table, &replica_set->keeper, &stream->keeper_report)) {
         failure_set(advice, "%s is away; its stream is taken over when its lease has run out",
-                    roster->owner.node);
+                    replica_set->primary.node);
         return VOLUME_RECOVERING;
     }
     if (decide(stream, false).decision == DECISION_WAIT)
         failure_set(advice,
                     "the newest writes of %s may be with %s alone; start that node, or run "
                     "`deferctl recover %s` with --log or --discard",
-                    roster->writer, silent_node(stream, false), silent_node(stream, false));
+                    replica_set->writer, silent_node(stream, false), silent_node(stream, false));
     else
         failure_set(advice,
                     "no node has the writes of %s any more; bring its log back, or run `deferctl "
                     "recover %s --discard`",
-                    roster->writer, roster->writer);
+                    replica_set->writer, replica_set->writer);
     return VOLUME_BLOCKED;
 }
 
-bool takeover_give_up(struct registry *registry, struct open_stream *stream, const char *node,
+bool takeover_give_up(struct stream_table *table, struct open_stream *stream, const char *node,
                       struct failure *outcome)
 {
     struct recovery_plan plan;
-    const char *volume = stream->volume->info.name, *writer = stream->roster.writer;
+    const char *volume = stream->volume->info.name, *writer = stream->replica_set.writer;
 
-    stream->owner_says.is_given_up |= seat_is(&stream->roster.owner, node);
-    stream->keeper_says.is_given_up |= seat_is(&stream->roster.keeper, node);
+    stream->primary_report.is_given_up |= slot_is(&stream->replica_set.primary, node);
+    stream->keeper_report.is_given_up |= slot_is(&stream->replica_set.keeper, node);
     plan = decide(stream, true);
     if (plan.decision == DECISION_WAIT)
         return FAIL(outcome,
                     "volume %s: the writes of %s may be with %s; start or discard that too", volume,
                     writer, silent_node(stream, true));
-    if (has_heir(plan)) {
-        appoint(registry, stream, plan);
+    if (has_promoted(plan)) {
+        appoint(table, stream, plan);
         failure_set(outcome, "volume %s: gave up what %s wrote after the last cut in the log of %s",
-                    volume, writer, stream->next.owner.node);
+                    volume, writer, stream->next.primary.node);
         return true;
     }
     failure_set(outcome,
                 "volume %s: gave up all that %s had not destaged; no node knows which bytes those "
                 "were, so check the whole volume",
                 volume, writer);
-    diag(registry->io, DIAG_WARNING, "%s", outcome->text);
-    registry_abandon(registry, stream);
-    registry_note_loss(registry, stream);
+    diag(table->io, DIAG_WARNING, "%s", outcome->text);
+    stream_table_abandon(table, stream);
+    stream_table_note_loss(table, stream);
     return true;
 }

@@ -15,19 +15,19 @@
 #include "nbdsrv/coordinator/stream_table.h"
 
 /* Takes the next step, if there is one. Call it whenever a roster or a member has changed. */
-void takeover_review(struct registry *registry, struct open_stream *stream);
+void takeover_review(struct stream_table *table, struct open_stream *stream);
 
 /* What the member said is void: it may have restarted. */
 void takeover_forget(struct open_stream *stream, const struct member *member);
 
-void takeover_take_report(struct registry *registry, struct open_stream *stream,
+void takeover_take_report(struct stream_table *table, struct open_stream *stream,
                           const struct member *member, const struct seal_report_message *report);
 
 /* `advice` is set unless the state is VOLUME_OK. */
-enum volume_state takeover_state(const struct registry *registry, const struct open_stream *stream,
+enum volume_state takeover_state(const struct stream_table *table, const struct open_stream *stream,
                                  struct failure *advice);
 
 /* Decides as if `node` had lost its copy, and gives the stream up if no other is left. Returns
  * false if that still leaves a node to wait for. `outcome` says what was done, or who that is. */
-bool takeover_give_up(struct registry *registry, struct open_stream *stream, const char *node,
+bool takeover_give_up(struct stream_table *table, struct open_stream *stream, const char *node,
                       struct failure *outcome);

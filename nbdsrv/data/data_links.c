@@ -13,27 +13,27 @@ static void send_blocks(struct link *link, const struct data_request *request)
                              range_widen(op_blocks(op), (uint64_t)OP_PAGES_MAX * BLOCK_BYTES), link,
                              request->id);
     EACH_BIT (i, request->read.wanted) {
-        struct whereabouts place = request->read.places[i];
+        struct block_location location = request->read.locations[i];
         uint64_t offset = op->offset + i * BLOCK_BYTES;
         uint32_t length = (uint32_t)(block_end(offset, op_end(op)) - offset);
 
         if (op->pages[i])
             link_send(link, MESSAGE(data, .call_id = request->id, .offset = offset,
                                     .data = payload_in_page(op->pages[i], offset, length),
-                                    .version = place.version,
+                                    .version = location.version,
                                     .is_master = request->read.masters & bit(i)));
         else
             link_send(link,
                       MESSAGE(redirect, .call_id = request->id, .offset = offset, .length = length,
-                              .version = place.version, .holder = place.holder));
+                              .version = location.version, .holder = location.holder));
     }
 }
 
 /* NULL if no stream has the epoch that the op shows. */
 static struct open_stream *destaged_stream(const struct data_request *request)
 {
-    LIST_EACH (stream, &request->from->links->registry->streams, struct open_stream, link) {
-        if (stream->roster.epoch == request->epoch && stream->volume == request->volume)
+    LIST_EACH (stream, &request->from->links->table->streams, struct open_stream, link) {
+        if (stream->replica_set.epoch == request->epoch && stream->volume == request->volume)
             return stream;
     }
     return NULL;
@@ -57,7 +57,7 @@ static void op_done(struct op *op, int result)
     struct open_stream *stream = request->epoch && result == 0 ? destaged_stream(request) : NULL;
 
     if (stream)
-        leases_note_destage(&request->volume->leases, &stream->tenant);
+        leases_note_destage(&request->volume->leases, &stream->holder);
     if (op->kind == OP_READ && result == 0)
         send_blocks(link, request);
     link_send(link, MESSAGE(reply, .call_id = request->id, .result = result,
@@ -73,12 +73,12 @@ static void op_done(struct op *op, int result)
 }
 
 /* The fence. It is checked as the op enters the store, whose order does the rest. */
-static bool is_current_owner(const struct data_request *request)
+static bool is_current_primary(const struct data_request *request)
 {
     const struct open_stream *stream = destaged_stream(request);
 
     return stream &&
-           registry_live_owner(request->from->links->registry, stream) == request->from->member;
+           stream_table_live_primary(request->from->links->table, stream) == request->from->member;
 }
 
 static void run(struct data_request *request)
@@ -90,7 +90,7 @@ static void run(struct data_request *request)
         leases_submit(&volume->leases, op, request->from->member, request->deadline_ms);
     else if (op->kind == OP_READ)
         reads_submit(&volume->reads, op, &request->read);
-    else if (op->kind == OP_STATUS || is_current_owner(request))
+    else if (op->kind == OP_STATUS || is_current_primary(request))
         store_submit(&volume->store, op);
     else
         op_done(op, -ESTALE);
@@ -188,7 +188,7 @@ static void start_op(struct data_link *from, struct server_volume *volume,
     };
     /* A client keeps no copy of what it has been answered for. */
     if (op_changes_data(op))
-        op->flags = OP_DURABLE | (message->op_flags & (OP_BACKGROUND | OP_PATIENT)) |
+        op->flags = OP_DURABLE | (message->op_flags & (OP_BACKGROUND | OP_RETRY)) |
                     (from->kind == DATA_DIRECT ? OP_NO_TIMEOUT : 0);
     if (op->kind == OP_ZERO && (message->op_flags & OP_AS_TRIM))
         op->kind = OP_TRIM;
@@ -203,62 +203,62 @@ static void start_op(struct data_link *from, struct server_volume *volume,
         run(request);
 }
 
-static enum verdict take_op(struct data_link *from, struct server_volume *volume,
-                            const struct op_message *message)
+static enum handler_result take_op(struct data_link *from, struct server_volume *volume,
+                                   const struct op_message *message)
 {
     struct op_load load = {1, op_pages_needed(message->kind, message->offset, message->length)};
 
     if (!is_valid(from, volume, message))
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     if (takes_credit(from)) {
         if (!admit_or_refuse(from, admission_for(from, volume), load, message))
-            return VERDICT_TAKEN;
+            return HANDLER_DONE;
     } else if (!admit_or_wait(from, admission_for(from, volume), load)) {
-        return VERDICT_LATER;
+        return HANDLER_LATER;
     }
     start_op(from, volume, message);
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
-static enum verdict take_volume_message(struct data_link *from, uint64_t volume_id,
-                                        const struct message *message)
+static enum handler_result take_volume_message(struct data_link *from, uint64_t volume_id,
+                                               const struct message *message)
 {
-    struct server_volume *volume = volumes_find(from->links->registry->volumes, volume_id);
+    struct server_volume *volume = volumes_find(from->links->table->volumes, volume_id);
 
     if (!volume)
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     if (message->type == MESSAGE_OP)
         return take_op(from, volume, &message->op);
     if (message->type == MESSAGE_FORWARD)
         reads_take_offer(&volume->reads, &message->forward);
     else
         ask_for_credit(from, admission_for(from, volume), message->want_credit.has_waiting_ops);
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
-static enum verdict take_data(struct data_link *from, const struct data_message *message)
+static enum handler_result take_data(struct data_link *from, const struct data_message *message)
 {
     struct data_request *request = from->receiving;
 
     if (from->skipped_count > 0) {
         from->skipped_count--;
-        return VERDICT_TAKEN;
+        return HANDLER_DONE;
     }
     if (!link_take_data(message, request->op, &from->next_offset, from->links->pages))
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     if (from->next_offset == op_end(request->op)) {
         from->receiving = NULL;
         run(request);
     }
-    return VERDICT_TAKEN;
+    return HANDLER_DONE;
 }
 
-static enum verdict link_message(struct link *link, const struct message *message)
+static enum handler_result link_message(struct link *link, const struct message *message)
 {
-    struct data_link *from = link->owner;
+    struct data_link *from = link->user;
 
     if (from->skipped_count > 0 || from->receiving)
-        return message->type == MESSAGE_DATA ? take_data(from, &message->data) : VERDICT_INVALID;
+        return message->type == MESSAGE_DATA ? take_data(from, &message->data) : HANDLER_INVALID;
     switch (message->type) {
     case MESSAGE_OP:
         return take_volume_message(from, message->op.volume_id, message);
@@ -267,18 +267,18 @@ static enum verdict link_message(struct link *link, const struct message *messag
     case MESSAGE_WANT_CREDIT:
         return take_volume_message(from, message->want_credit.volume_id, message);
     default:
-        return VERDICT_INVALID;
+        return HANDLER_INVALID;
     }
 }
 
 static void link_closed(struct link *link)
 {
-    member_disconnect(((struct data_link *)link->owner)->member);
+    member_disconnect(((struct data_link *)link->user)->member);
 }
 
 static void close_link(struct data_link *data)
 {
-    const struct server_volumes *volumes = data->links->registry->volumes;
+    const struct server_volumes *volumes = data->links->table->volumes;
 
     for (size_t i = 0; data->link && i < volumes->count; i++) {
         struct admission_client *client =
@@ -308,37 +308,37 @@ void data_links_close(struct data_links *links, const struct member *member)
     close_link(link_of(links, member, DATA_THROUGH));
 }
 
-void data_links_visit(struct data_links *links, struct link *link, const struct hello *hello)
+void data_links_take_link(struct data_links *links, struct link *link, const struct hello *hello)
 {
     static const struct link_handler handler = {.message = link_message, .closed = link_closed};
-    struct member *member = members_find(links->registry->members, hello->from);
+    struct member *member = members_find(links->table->members, hello->from);
     struct data_link *data;
 
-    if (!member || !member->control || member->life != hello->life) {
-        door_refuse(link, false, "its session has ended");
+    if (!member || !member->control || member->incarnation != hello->incarnation) {
+        acceptor_refuse(link, false, "its session has ended");
         return;
     }
     data = link_of(links, member, hello->purpose == LINK_THROUGH ? DATA_THROUGH : DATA_DIRECT);
     /* Only a hello that was held up in an earlier session comes second. */
     if (data->link) {
-        door_refuse(link, false, "its session has that link already");
+        acceptor_refuse(link, false, "its session has that link already");
         return;
     }
     data->link = link;
-    door_welcome(link, &handler, data);
+    acceptor_welcome(link, &handler, data);
 }
 
-void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages,
+void data_links_init(struct data_links *links, struct stream_table *table, struct page_pool *pages,
                      struct data_pools *pools)
 {
-    size_t count = DATA_LINK_KINDS * registry->members->conf->member_capacity;
+    size_t count = DATA_LINK_KINDS * table->members->conf->member_capacity;
 
-    links->registry = registry;
+    links->table = table;
     links->pages = pages;
     links->pools = pools;
-    links->all = io_allocate(registry->io, count * sizeof *links->all);
+    links->all = io_allocate(table->io, count * sizeof *links->all);
     for (size_t i = 0; i < count; i++)
         links->all[i] = (struct data_link){.links = links,
-                                           .member = &registry->members->all[i / DATA_LINK_KINDS],
+                                           .member = &table->members->all[i / DATA_LINK_KINDS],
                                            .kind = (enum data_link_kind)(i % DATA_LINK_KINDS)};
 }

@@ -26,17 +26,17 @@ struct data_link {
 };
 
 struct data_links {
-    struct registry *registry;
+    struct stream_table *table;
     struct page_pool *pages;
     struct data_pools *pools;
     struct data_link *all; /* one of each kind for each number */
 };
 
-void data_links_init(struct data_links *links, struct registry *registry, struct page_pool *pages,
+void data_links_init(struct data_links *links, struct stream_table *table, struct page_pool *pages,
                      struct data_pools *pools);
 
 /* Welcomes or refuses a LINK_DIRECT or LINK_THROUGH. */
-void data_links_visit(struct data_links *links, struct link *link, const struct hello *hello);
+void data_links_take_link(struct data_links *links, struct link *link, const struct hello *hello);
 
 /* What the member has sent and the server has not read will never run. */
 void data_links_close(struct data_links *links, const struct member *member);

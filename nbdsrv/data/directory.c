@@ -30,7 +30,7 @@ static struct member *locate(const struct directory *directory, const struct cac
 
         if (holder && holder != reader)
             others[count++] = holder;
-        else if (holder && (flags & READ_HAS_GUESTS))
+        else if (holder && (flags & READ_HAS_FORWARDED))
             self = holder;
     }
     return count ? others[flags & READ_IN_TURN ? directory->turn % count : 0] : self;
@@ -92,18 +92,19 @@ void directory_send_hints(struct directory *directory, uint32_t volume, struct l
                           const struct member *reader, struct range range, struct link *link,
                           uint64_t id)
 {
-    struct whereabouts_batch batch = {0};
+    struct block_location_batch batch = {0};
 
     for (uint64_t at = range.start; at < range.end; at += BLOCK_BYTES) {
         const struct cache_entry *entry = cache_find(&directory->entries, volume, at / BLOCK_BYTES);
         const struct member *holder = locate(directory, entry, reader, 0);
 
         if (holder && leases_keep_still(leases, reader, (struct range){at, at + BLOCK_BYTES}))
-            whereabouts_add(&batch,
-                            (struct whereabouts){entry->block, entry->version, tag_of(holder)});
-        if (batch.count == WHEREABOUTS_MAX || (batch.count > 0 && at + BLOCK_BYTES >= range.end)) {
+            block_location_add(
+                &batch, (struct block_location){entry->block, entry->version, tag_of(holder)});
+        if (batch.count == BLOCK_LOCATION_MAX ||
+            (batch.count > 0 && at + BLOCK_BYTES >= range.end)) {
             link_send(link, MESSAGE(hints, .volume_id = leases->volume_id, .request_id = id,
-                                    .locations = whereabouts_payload(&batch)));
+                                    .locations = block_location_payload(&batch)));
             batch.count = 0;
         }
     }
@@ -112,11 +113,11 @@ void directory_send_hints(struct directory *directory, uint32_t volume, struct l
 void directory_take_evictions(struct directory *directory, uint32_t volume, struct member *member,
                               const struct evicted_message *message)
 {
-    size_t count = whereabouts_count(message->locations);
-    uint8_t are_singlets[WHEREABOUTS_MAX];
+    size_t count = block_location_count(message->locations);
+    uint8_t are_singlets[BLOCK_LOCATION_MAX];
 
     for (size_t i = 0; i < count; i++) {
-        struct whereabouts moved = whereabouts_at(message->locations, i);
+        struct block_location moved = block_location_at(message->locations, i);
         struct cache_entry *entry = cache_find(&directory->entries, volume, moved.block);
         bool is_known = entry && entry->version == moved.version;
 
@@ -133,7 +134,7 @@ void directory_take_evictions(struct directory *directory, uint32_t volume, stru
 }
 
 struct member *directory_move(struct directory *directory, uint32_t volume,
-                              const struct member *from, struct whereabouts moved)
+                              const struct member *from, struct block_location moved)
 {
     struct cache_entry *entry = cache_find(&directory->entries, volume, moved.block);
 

@@ -18,8 +18,8 @@ struct directory {
 
 void directory_init(struct directory *directory, struct io *io, size_t capacity);
 
-/* Another member that should have the block, or NULL. `flags` are a read's: with READ_HAS_GUESTS,
- * the reader itself comes last. */
+/* Another member that should have the block, or NULL. `flags` are a read's: with
+ * READ_HAS_FORWARDED, the reader itself comes last. */
 struct member *directory_locate(struct directory *directory, uint32_t volume, uint64_t block,
                                 const struct member *reader, unsigned flags);
 
@@ -42,4 +42,4 @@ void directory_take_evictions(struct directory *directory, uint32_t volume, stru
 
 /* One entry of MESSAGE_MOVED. Returns the holder that this leaves alone with the block, if any. */
 struct member *directory_move(struct directory *directory, uint32_t volume,
-                              const struct member *from, struct whereabouts moved);
+                              const struct member *from, struct block_location moved);

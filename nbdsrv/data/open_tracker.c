@@ -5,46 +5,46 @@ enum {
     ANNOUNCE_MS = 100
 };
 
-static void tell(const struct attendance *attendance, struct member *member)
+static void tell(const struct open_tracker *open_tracker, struct member *member)
 {
     member_send(member,
-                MESSAGE(users, .volume_id = attendance->volume_id, .users = attendance->users));
+                MESSAGE(users, .volume_id = open_tracker->volume_id, .users = open_tracker->users));
 }
 
 static void announce(struct io_timer *timer)
 {
-    struct attendance *attendance = container_of(timer, struct attendance, announcement);
+    struct open_tracker *open_tracker = container_of(timer, struct open_tracker, announcement);
 
-    for (size_t i = 1; i <= attendance->members->conf->client_count; i++)
-        tell(attendance, &attendance->members->all[i]);
+    for (size_t i = 1; i <= open_tracker->members->conf->client_count; i++)
+        tell(open_tracker, &open_tracker->members->all[i]);
 }
 
 /* Returns whether that is news. */
-static bool note(struct attendance *attendance, const struct member *member, bool is_user)
+static bool note(struct open_tracker *open_tracker, const struct member *member, bool is_user)
 {
-    struct io *io = attendance->members->io;
+    struct io *io = open_tracker->members->io;
 
-    if (member->index == 0 || client_set_has(&attendance->users, member->index) == is_user)
+    if (member->index == 0 || client_set_has(&open_tracker->users, member->index) == is_user)
         return false;
-    client_set_flip(&attendance->users, member->index);
-    io_timer_by(io, &attendance->announcement, io_now_ms(io) + ANNOUNCE_MS);
+    client_set_flip(&open_tracker->users, member->index);
+    io_timer_by(io, &open_tracker->announcement, io_now_ms(io) + ANNOUNCE_MS);
     return true;
 }
 
-void attendance_take_message(struct attendance *attendance, struct member *member,
-                             const struct using_message *message)
+void open_tracker_take_message(struct open_tracker *open_tracker, struct member *member,
+                               const struct using_message *message)
 {
-    if (!note(attendance, member, message->is_open))
-        tell(attendance, member);
+    if (!note(open_tracker, member, message->is_open))
+        tell(open_tracker, member);
 }
 
-void attendance_member_lost(struct attendance *attendance, const struct member *member)
+void open_tracker_member_lost(struct open_tracker *open_tracker, const struct member *member)
 {
-    note(attendance, member, false);
+    note(open_tracker, member, false);
 }
 
-void attendance_init(struct attendance *attendance, struct members *members)
+void open_tracker_init(struct open_tracker *open_tracker, struct members *members)
 {
-    attendance->members = members;
-    attendance->announcement.fire = announce;
+    open_tracker->members = members;
+    open_tracker->announcement.fire = announce;
 }

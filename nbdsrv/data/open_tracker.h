@@ -4,7 +4,7 @@
 #include "cluster/messages/block_location.h"
 #include "nbdsrv/coordinator/members.h"
 
-struct attendance {
+struct open_tracker {
     struct members *members;
     uint64_t volume_id; /* the user's */
     struct io_timer announcement;
@@ -12,9 +12,9 @@ struct attendance {
 };
 
 /* Needs a zeroed one. */
-void attendance_init(struct attendance *attendance, struct members *members);
+void open_tracker_init(struct open_tracker *open_tracker, struct members *members);
 
-void attendance_take_message(struct attendance *attendance, struct member *member,
-                             const struct using_message *message);
+void open_tracker_take_message(struct open_tracker *open_tracker, struct member *member,
+                               const struct using_message *message);
 
-void attendance_member_lost(struct attendance *attendance, const struct member *member);
+void open_tracker_member_lost(struct open_tracker *open_tracker, const struct member *member);

@@ -72,7 +72,7 @@ static bool redirect(struct read *read, size_t index)
         return false;
     holder = directory_locate(directory, read->volume->key, block, client->member, client->flags);
     if (holder)
-        client->places[index] = (struct whereabouts){
+        client->locations[index] = (struct block_location){
             block,
             directory_add(directory, read->volume->key, block,
                           client->flags & READ_BORROWED ? NULL : client->member),
@@ -140,7 +140,7 @@ static void name_blocks(struct read *read)
             directory_drop(directory, key, block_of(read, i), holder);
         if (!holder || (client->flags & READ_LAST_RESORT))
             client->masters |= bit(i);
-        client->places[i].version = directory_add(
+        client->locations[i].version = directory_add(
             directory, key, block_of(read, i),
             (client->flags & READ_BORROWED) && !(client->masters & bit(i)) ? NULL : client->member);
     }

@@ -35,7 +35,7 @@ struct client_read {
     unsigned flags;  /* enum read_flags */
 
     /* For each wanted block: where it is, if the op has no page for it. */
-    struct whereabouts places[OP_PAGES_MAX];
+    struct block_location locations[OP_PAGES_MAX];
     uint64_t masters; /* a bit for each that no other client has */
 };
 

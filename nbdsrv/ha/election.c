@@ -8,7 +8,7 @@
 #define RECORD_MAGIC 0x4465666572526264 /* "DeferRbd" */
 
 enum {
-    PULSES_PER_LEASE = 4,
+    HEARTBEATS_PER_LEASE = 4,
     LOOKS_PER_LEASE = 8,
     /* Looks, and not time alone: when Ceph comes back, the holder gets a chance to be heard. */
     LOOKS_TO_BREAK = 6,
@@ -18,27 +18,27 @@ enum {
     RETRY_MS_MAX = 5000,
 };
 
-struct pulse {
+struct heartbeat {
     uint64_t client, count;
-    uint64_t mandate_ms; /* 0 from a server that has resigned */
+    uint64_t leader_lease_ms; /* 0 from a server that has resigned */
     char server[NAME_BYTES];
 };
 
-static struct pulse pulse_of(const struct ceph_sight *sight)
+static struct heartbeat heartbeat_of(const struct ceph_lock_view *view)
 {
-    struct decoder decoder = decoder_of(sight->pulse, sizeof sight->pulse);
-    struct pulse pulse;
+    struct decoder decoder = decoder_of(view->heartbeat, sizeof view->heartbeat);
+    struct heartbeat heartbeat;
 
-    pulse.client = decode_u64(&decoder);
-    pulse.count = decode_u64(&decoder);
-    pulse.mandate_ms = min_u64(decode_u64(&decoder), 2 * (uint64_t)CONF_LEASE_MS_MAX);
-    decode_name(&decoder, pulse.server);
-    return pulse;
+    heartbeat.client = decode_u64(&decoder);
+    heartbeat.count = decode_u64(&decoder);
+    heartbeat.leader_lease_ms = min_u64(decode_u64(&decoder), 2 * (uint64_t)CONF_LEASE_MS_MAX);
+    decode_name(&decoder, heartbeat.server);
+    return heartbeat;
 }
 
 static const struct conf_volume *volume_of(const struct election *election)
 {
-    return election->authority->volume;
+    return election->coordinator->volume;
 }
 
 static void run(struct election *election, enum ceph_action action)
@@ -79,9 +79,9 @@ static void begin_closing(struct election *election)
     if (election->phase == ELECTION_CLOSED || election->phase == ELECTION_CLOSING)
         return;
     election->phase = ELECTION_CLOSING;
-    election->mandate_until_ms = election->due_ms = 0;
+    election->leader_lease_until_ms = election->due_ms = 0;
     election->wants_save = false;
-    election->rival[0] = '\0';
+    election->other_leader[0] = '\0';
     if (was_serving)
         election->handler->deposed(election);
     wake(election);
@@ -111,74 +111,74 @@ uint64_t election_wait_ms(const struct election *election)
 
 /* Watching. */
 
-static bool sights_are_equal(const struct ceph_sight *a, const struct ceph_sight *b)
+static bool views_are_equal(const struct ceph_lock_view *a, const struct ceph_lock_view *b)
 {
-    return a->locker == b->locker && memcmp(a->pulse, b->pulse, sizeof a->pulse) == 0;
+    return a->locker == b->locker && memcmp(a->heartbeat, b->heartbeat, sizeof a->heartbeat) == 0;
 }
 
 /* The pulse was sent before it was first seen. */
-static uint64_t end_of_seen_mandate(const struct election *election)
+static uint64_t end_of_seen_leader_lease(const struct election *election)
 {
-    uint64_t mandate_ms = pulse_of(&election->seen).mandate_ms;
+    uint64_t leader_lease_ms = heartbeat_of(&election->seen).leader_lease_ms;
 
-    return election->seen_ms + (mandate_ms ? lease_with_margin(mandate_ms) : 0);
+    return election->seen_ms + (leader_lease_ms ? lease_with_margin(leader_lease_ms) : 0);
 }
 
-static void note_rival(struct election *election, const char *name)
+static void note_other_leader(struct election *election, const char *name)
 {
     struct failure text;
 
-    if (election->authority->server_count == 1) {
+    if (election->coordinator->server_count == 1) {
         failure_set(&text, "%s is in use by another nbdsrv%s%s; stop that one first",
                     volume_of(election)->backing, name[0] ? ", server " : "", name);
         note_trouble(election, text.text, true);
         return;
     }
-    if (!election->rival[0])
+    if (!election->other_leader[0])
         diag(election->io, DIAG_INFO, "volume %s: standing by for %s", volume_of(election)->name,
              name[0] ? name : "another nbdsrv");
-    text_copy(election->rival, NAME_BYTES, name[0] ? name : "another nbdsrv");
+    text_copy(election->other_leader, NAME_BYTES, name[0] ? name : "another nbdsrv");
     clear_trouble(election);
 }
 
 static void looked(struct election *election, uint64_t now_ms)
 {
-    const struct ceph_sight *sight = &election->job.sight;
-    struct pulse pulse = pulse_of(sight);
+    const struct ceph_lock_view *view = &election->job.view;
+    struct heartbeat heartbeat = heartbeat_of(view);
     struct failure text;
 
-    if (election->seen_count == 0 || !sights_are_equal(sight, &election->seen)) {
-        if (election->seen_count > 0 && sight->locker && sight->locker == pulse.client)
-            note_rival(election, pulse.server);
+    if (election->seen_count == 0 || !views_are_equal(view, &election->seen)) {
+        if (election->seen_count > 0 && view->locker && view->locker == heartbeat.client)
+            note_other_leader(election, heartbeat.server);
         election->seen_ms = now_ms;
         election->seen_count = 0;
     }
-    election->seen = *sight;
+    election->seen = *view;
     election->seen_count++;
     election->due_ms = now_ms + election->lease_ms / LOOKS_PER_LEASE;
     if (volume_of(election)->read_only) {
-        if (now_ms >= end_of_seen_mandate(election))
+        if (now_ms >= end_of_seen_leader_lease(election))
             run(election, CEPH_LOAD);
-    } else if (!sight->locker) {
+    } else if (!view->locker) {
         /* A rival that has just let go needs no head start. */
-        if (election->self == election->authority->servers[0] || election->rival[0] ||
+        if (election->self == election->coordinator->servers[0] || election->other_leader[0] ||
             election->seen_count > LOOKS_OF_HEAD_START)
             run(election, CEPH_LOCK);
     } else if (election->seen_count < LOOKS_TO_BREAK) {
         return;
-    } else if (sight->locker_is_foreign) {
+    } else if (view->locker_is_foreign) {
         /* Such as a running virtual machine, which would even hand the lock over if asked. */
         failure_set(&text, "%s is in use by another Ceph client; see `rbd status`, and stop that",
                     volume_of(election)->backing);
-        election->rival[0] = '\0';
+        election->other_leader[0] = '\0';
         note_trouble(election, text.text, true);
-    } else if (now_ms >= end_of_seen_mandate(election)) {
+    } else if (now_ms >= end_of_seen_leader_lease(election)) {
         diag(election->io, DIAG_WARNING,
              "volume %s: %s, which has its lock, has been silent for %s; fencing it",
              volume_of(election)->name,
-             sight->locker == pulse.client ? pulse.server : "a Ceph client",
+             view->locker == heartbeat.client ? heartbeat.server : "a Ceph client",
              duration_text(now_ms - election->seen_ms).text);
-        election->rival[0] = '\0';
+        election->other_leader[0] = '\0';
         run(election, CEPH_BREAK);
     }
 }
@@ -202,13 +202,13 @@ static bool open_record(const struct election *election, struct decoder *state,
            FAIL(failure, "its record in Ceph is damaged; without it, no log can be replayed");
 }
 
-static void take_office(struct election *election)
+static void start_serving(struct election *election)
 {
     struct failure failure;
     struct decoder state;
 
     if (!open_record(election, &state, &failure) ||
-        !election->handler->won(election, state, election->vacant_ms, &failure)) {
+        !election->handler->won(election, state, election->old_lease_end_ms, &failure)) {
         note_trouble(election, failure.text, true);
         begin_closing(election);
         return;
@@ -226,45 +226,45 @@ static void loaded(struct election *election, uint64_t now_ms)
 
     election->record_length = job->state_length;
     election->phase = ELECTION_WAITING;
-    election->rival[0] = '\0';
+    election->other_leader[0] = '\0';
     election->due_ms = 0;
     if (volume_of(election)->read_only) {
-        election->mandate_until_ms = IO_NEVER;
-        election->vacant_ms = 0;
+        election->leader_lease_until_ms = IO_NEVER;
+        election->old_lease_end_ms = 0;
         return;
     }
-    if (memcmp(job->sight.pulse, election->seen.pulse, CEPH_PULSE_BYTES) != 0) {
-        election->seen = job->sight;
+    if (memcmp(job->view.heartbeat, election->seen.heartbeat, CEPH_HEARTBEAT_BYTES) != 0) {
+        election->seen = job->view;
         election->seen_ms = now_ms;
     }
-    election->vacant_ms = end_of_seen_mandate(election);
+    election->old_lease_end_ms = end_of_seen_leader_lease(election);
     election->has_lock = true;
 }
 
 /* Holding. */
 
 /* It also covers what is left of the last mandate, as it replaces the only sign of that. */
-static void send_pulse(struct election *election, uint64_t mandate_ms, uint64_t now_ms)
+static void send_heartbeat(struct election *election, uint64_t leader_lease_ms, uint64_t now_ms)
 {
-    struct encoder encoder = encoder_of(election->job.sight.pulse, CEPH_PULSE_BYTES);
+    struct encoder encoder = encoder_of(election->job.view.heartbeat, CEPH_HEARTBEAT_BYTES);
 
     encode_u64(&encoder, election->job.client);
-    encode_u64(&encoder, ++election->pulse_count);
-    encode_u64(&encoder,
-               max_u64(mandate_ms, election->vacant_ms - min_u64(election->vacant_ms, now_ms)));
+    encode_u64(&encoder, ++election->heartbeat_count);
+    encode_u64(&encoder, max_u64(leader_lease_ms, election->old_lease_end_ms -
+                                                      min_u64(election->old_lease_end_ms, now_ms)));
     encode_name(&encoder, election->self->name);
-    run(election, CEPH_PULSE);
+    run(election, CEPH_HEARTBEAT);
 }
 
-static struct encoder begin_state(struct state_home *home)
+static struct encoder begin_state(struct state_backend *backend)
 {
-    return encoder_of(container_of(home, struct election, home)->record + RECORD_HEAD_BYTES,
+    return encoder_of(container_of(backend, struct election, backend)->record + RECORD_HEAD_BYTES,
                       STATE_BYTES_MAX);
 }
 
-static void save_state(struct state_home *home, const struct encoder *blob)
+static void save_state(struct state_backend *backend, const struct encoder *blob)
 {
-    struct election *election = container_of(home, struct election, home);
+    struct election *election = container_of(backend, struct election, backend);
     struct encoder head = encoder_of(election->record, RECORD_HEAD_BYTES);
 
     election->record_length = (size_t)(blob->at - election->record);
@@ -280,29 +280,29 @@ static void hold(struct election *election, uint64_t now_ms)
 {
     bool is_read_only = volume_of(election)->read_only;
 
-    if (election->phase == ELECTION_WAITING && now_ms >= election->vacant_ms &&
-        now_ms < election->mandate_until_ms) {
-        take_office(election);
+    if (election->phase == ELECTION_WAITING && now_ms >= election->old_lease_end_ms &&
+        now_ms < election->leader_lease_until_ms) {
+        start_serving(election);
         wake(election);
     } else if (election->wants_save && is_read_only) {
         election->wants_save = false;
-        election->home.saved(election->home.user);
+        election->backend.saved(election->backend.user);
         wake(election);
     } else if (election->wants_save &&
-               (now_ms < election->due_ms || election->job.action == CEPH_PULSE)) {
+               (now_ms < election->due_ms || election->job.action == CEPH_HEARTBEAT)) {
         election->wants_save = false;
         election->job.state_length = election->record_length;
         run(election, CEPH_SAVE);
     } else if (now_ms < election->due_ms) {
         io_timer_by(election->io, &election->timer, election->due_ms);
-        if (now_ms < election->vacant_ms)
-            io_timer_by(election->io, &election->timer, election->vacant_ms);
+        if (now_ms < election->old_lease_end_ms)
+            io_timer_by(election->io, &election->timer, election->old_lease_end_ms);
     } else if (is_read_only) {
-        election->due_ms = now_ms + election->lease_ms / PULSES_PER_LEASE;
+        election->due_ms = now_ms + election->lease_ms / HEARTBEATS_PER_LEASE;
         run(election, CEPH_LOOK);
     } else {
-        election->due_ms = now_ms + election->lease_ms / PULSES_PER_LEASE;
-        send_pulse(election, election->lease_ms, now_ms);
+        election->due_ms = now_ms + election->lease_ms / HEARTBEATS_PER_LEASE;
+        send_heartbeat(election, election->lease_ms, now_ms);
     }
 }
 
@@ -314,7 +314,7 @@ static void close_image(struct election *election, uint64_t now_ms)
         io_timer_set(election->io, &election->timer, now_ms + POLL_MS);
     } else if (election->has_lock) {
         election->has_lock = false;
-        send_pulse(election, 0, now_ms);
+        send_heartbeat(election, 0, now_ms);
     } else {
         run(election, CEPH_CLOSE);
     }
@@ -372,7 +372,7 @@ static void succeeded(struct election *election, uint64_t now_ms)
     if (job->action == CEPH_LOOK && election->phase == ELECTION_WATCHING)
         looked(election, now_ms);
     else if (job->action == CEPH_LOOK &&
-             memcmp(job->sight.pulse, election->seen.pulse, CEPH_PULSE_BYTES) != 0)
+             memcmp(job->view.heartbeat, election->seen.heartbeat, CEPH_HEARTBEAT_BYTES) != 0)
         election_step_down(election, "it is `read_only` here, but another server writes its image");
     else if (job->action == CEPH_BREAK)
         run(election, CEPH_LOCK);
@@ -380,10 +380,10 @@ static void succeeded(struct election *election, uint64_t now_ms)
         run(election, CEPH_LOAD);
     else if (job->action == CEPH_LOAD)
         loaded(election, now_ms);
-    else if (job->action == CEPH_PULSE)
-        election->mandate_until_ms = election->job_since_ms + election->lease_ms;
+    else if (job->action == CEPH_HEARTBEAT)
+        election->leader_lease_until_ms = election->job_since_ms + election->lease_ms;
     else if (job->action == CEPH_SAVE)
-        election->home.saved(election->home.user);
+        election->backend.saved(election->backend.user);
 }
 
 static void job_done(struct ceph_job *job, int result)
@@ -415,15 +415,15 @@ static void job_done(struct ceph_job *job, int result)
 }
 
 void election_start(struct election *election, struct io *io, struct ceph_image *image,
-                    const struct conf_authority *authority, const struct conf_node *self,
+                    const struct conf_coordinator *coordinator, const struct conf_node *self,
                     uint64_t lease_ms, const struct election_handler *handler)
 {
-    election->home.begin = begin_state;
-    election->home.save = save_state;
+    election->backend.begin = begin_state;
+    election->backend.save = save_state;
     election->io = io;
     election->handler = handler;
     election->image = image;
-    election->authority = authority;
+    election->coordinator = coordinator;
     election->self = self;
     election->lease_ms = lease_ms;
     election->record = io_reserve(io, RECORD_HEAD_BYTES + STATE_BYTES_MAX);

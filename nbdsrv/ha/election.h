@@ -23,8 +23,8 @@ struct election;
 
 struct election_handler {
     /* This server runs the authority now, with this state. No other has had a mandate since
-     * `vacant_ms`. Returns false to decline. */
-    bool (*won)(struct election *election, struct decoder state, uint64_t vacant_ms,
+     * `old_lease_end_ms`. Returns false to decline. */
+    bool (*won)(struct election *election, struct decoder state, uint64_t old_lease_end_ms,
                 struct failure *failure);
     void (*deposed)(struct election *election);
     /* Whether no op is left from the last term. */
@@ -42,21 +42,22 @@ enum election_phase {
 };
 
 struct election {
-    struct state_home home;
+    struct state_backend backend;
 
     bool is_known; /* the user's: the image has existed before, so it must not be created */
 
     /* For the user to read. */
     enum election_phase phase;
-    uint64_t mandate_until_ms, size, image_id;
-    char rival[NAME_BYTES]; /* the server that is seen to be alive, and has the lock; or empty */
-    struct failure trouble; /* or empty */
-    bool is_stuck;          /* waiting will not mend that */
+    uint64_t leader_lease_until_ms, size, image_id;
+    char other_leader[NAME_BYTES]; /* the server that is seen to be alive, and has the lock; or
+                                      empty */
+    struct failure trouble;        /* or empty */
+    bool is_stuck;                 /* waiting will not mend that */
 
     struct io *io;
     const struct election_handler *handler;
     struct ceph_image *image;
-    const struct conf_authority *authority;
+    const struct conf_coordinator *coordinator;
     const struct conf_node *self;
     uint64_t lease_ms;
     struct ceph_job job;
@@ -64,9 +65,9 @@ struct election {
     struct diag_limit complaints;
     bool is_busy, wants_save, has_opened, has_lock, is_resigning;
     uint64_t job_since_ms, due_ms;
-    struct ceph_sight seen;
+    struct ceph_lock_view seen;
     uint64_t seen_ms, seen_count; /* since when, and how often in a row */
-    uint64_t vacant_ms, pulse_count;
+    uint64_t old_lease_end_ms, heartbeat_count;
     uint8_t *record;
     size_t record_length;
 };
@@ -74,7 +75,7 @@ struct election {
 /* Needs a zeroed one. A read-only volume has nothing to elect: each server wins, for as long as no
  * other writes a pulse. */
 void election_start(struct election *election, struct io *io, struct ceph_image *image,
-                    const struct conf_authority *authority, const struct conf_node *self,
+                    const struct conf_coordinator *coordinator, const struct conf_node *self,
                     uint64_t lease_ms, const struct election_handler *handler);
 
 /* Ends this server's term, if it has one, for that reason. It stands again. */

@@ -5,22 +5,24 @@
 #include "base/io/ceph_driver.h"
 #include "nbdsrv/coordinator/coordinator.h"
 
-struct post;
+struct ha_coordinator;
 
 /* If it `is_vital`, is new to the server, and turns out at once to be unusable, it stops the io, as
  * any other backing store would fail the server's start. It lasts as long as the io. */
-struct post *post_start(struct premises *premises, const struct conf_volume *volume,
-                        struct ceph_driver *driver, bool is_vital);
+struct ha_coordinator *ha_coordinator_start(struct server_context *context,
+                                            const struct conf_volume *volume,
+                                            struct ceph_driver *driver, bool is_vital);
 
-const struct conf_volume *post_volume(const struct post *post);
+const struct conf_volume *ha_coordinator_volume(const struct ha_coordinator *ha);
 
-/* As authority_visit(). */
-void post_visit(struct post *post, struct link *link, const struct hello *hello);
+/* As coordinator_take_link(). */
+void ha_coordinator_take_link(struct ha_coordinator *ha, struct link *link,
+                              const struct hello *hello);
 
-void post_report(struct post *post, struct node_status *status);
+void ha_coordinator_report(struct ha_coordinator *ha, struct node_status *status);
 
 /* As of the last heartbeat; 0 before the image has been opened. */
-uint64_t post_image_size(const struct post *post);
+uint64_t ha_coordinator_image_size(const struct ha_coordinator *ha);
 
 /* For a server that is stopping: gives the volume up. Returns whether that is done. */
-bool post_release(struct post *post);
+bool ha_coordinator_release(struct ha_coordinator *ha);

@@ -18,10 +18,11 @@ const struct stored_volume *state_find_volume(const struct stored_state *state, 
     return NULL;
 }
 
-static bool is_opened_twice(const struct stored_state *state, const struct roster *roster)
+static bool is_opened_twice(const struct stored_state *state, const struct replica_set *replica_set)
 {
-    for (const struct roster *earlier = state->rosters; earlier < roster; earlier++) {
-        if (earlier->state != ROSTER_CLOSED && earlier->stream_id == roster->stream_id)
+    for (const struct replica_set *earlier = state->replica_sets; earlier < replica_set;
+         earlier++) {
+        if (earlier->state != REPLICA_SET_CLOSED && earlier->stream_id == replica_set->stream_id)
             return true;
     }
     return false;
@@ -31,7 +32,8 @@ void state_init(struct stored_state *state, struct io *io)
 {
     *state = (struct stored_state){
         .volumes = io_reserve(io, CONF_VOLUMES_MAX * sizeof *state->volumes),
-        .rosters = io_reserve(io, (ROSTERS_MAX + REGISTRY_CLOSED_MAX) * sizeof *state->rosters),
+        .replica_sets =
+            io_reserve(io, (STREAMS_MAX + STREAM_TABLE_CLOSED_MAX) * sizeof *state->replica_sets),
     };
 }
 
@@ -39,17 +41,17 @@ bool state_decode(struct stored_state *state, struct decoder blob)
 {
     size_t open_count = 0;
 
-    *state = (struct stored_state){.volumes = state->volumes, .rosters = state->rosters};
+    *state = (struct stored_state){.volumes = state->volumes, .replica_sets = state->replica_sets};
     if (decode_left(&blob) == 0)
         return true;
     state->cluster_id = decode_u64(&blob);
-    state->epoch = decode_u64(&blob);
+    state->last_id = decode_u64(&blob);
     state->lease_ms = decode_u64(&blob);
     state->volume_count = decode_u32(&blob);
-    state->roster_count = decode_u32(&blob);
-    if (state->epoch >> 62 != 0 || state->lease_ms > CONF_LEASE_MS_MAX ||
+    state->replica_set_count = decode_u32(&blob);
+    if (state->last_id >> 62 != 0 || state->lease_ms > CONF_LEASE_MS_MAX ||
         state->volume_count > CONF_VOLUMES_MAX ||
-        state->roster_count > ROSTERS_MAX + REGISTRY_CLOSED_MAX)
+        state->replica_set_count > STREAMS_MAX + STREAM_TABLE_CLOSED_MAX)
         return false;
     for (size_t i = 0; i < state->volume_count; i++) {
         struct stored_volume *volume = &state->volumes[i];
@@ -63,66 +65,68 @@ bool state_decode(struct stored_state *state, struct decoder blob)
             find_by_id(state, volume->info.id) != volume)
             return false;
     }
-    for (size_t i = 0; i < state->roster_count; i++) {
+    for (size_t i = 0; i < state->replica_set_count; i++) {
         struct stored_volume *volume;
 
-        roster_decode(&state->rosters[i], &blob);
-        if (state->rosters[i].state == ROSTER_CLOSED)
+        replica_set_decode(&state->replica_sets[i], &blob);
+        if (state->replica_sets[i].state == REPLICA_SET_CLOSED)
             continue;
-        volume = find_by_id(state, state->rosters[i].volume_id);
-        if (!volume || ++open_count > ROSTERS_MAX || is_opened_twice(state, &state->rosters[i]))
+        volume = find_by_id(state, state->replica_sets[i].volume_id);
+        if (!volume || ++open_count > STREAMS_MAX ||
+            is_opened_twice(state, &state->replica_sets[i]))
             return false;
         volume->has_streams = true;
     }
     return !blob.failed && decode_left(&blob) == 0 && state->cluster_id != 0;
 }
 
-static const struct roster *roster_to_save(const struct open_stream *stream)
+static const struct replica_set *replica_set_to_save(const struct open_stream *stream)
 {
-    const struct roster *roster = open_stream_is_changing(stream) ? &stream->next : &stream->roster;
+    const struct replica_set *replica_set =
+        open_stream_is_changing(stream) ? &stream->next : &stream->replica_set;
 
-    return stream->is_forgettable ? NULL : roster;
+    return stream->is_forgettable ? NULL : replica_set;
 }
 
 /* Until the last run's leases have run out, the next run must wait for those too. */
-static uint64_t longest_lease_ms(const struct registry *registry)
+static uint64_t longest_lease_ms(const struct stream_table *table)
 {
-    uint64_t lease_ms = registry->members->conf->lease_ms;
+    uint64_t lease_ms = table->members->conf->lease_ms;
 
-    if (io_now_ms(registry->io) > registry->started_ms + 2 * registry->old_lease_ms)
+    if (io_now_ms(table->io) > table->started_ms + 2 * table->old_lease_ms)
         return lease_ms;
-    return max_u64(lease_ms, registry->old_lease_ms);
+    return max_u64(lease_ms, table->old_lease_ms);
 }
 
-struct encoder state_encode(struct registry *registry)
+struct encoder state_encode(struct stream_table *table)
 {
-    struct encoder blob = registry->home->begin(registry->home);
-    uint32_t closed_count = (uint32_t)min_u64(registry->closed_count, REGISTRY_CLOSED_MAX);
-    uint32_t roster_count = closed_count, volume_count = 0;
+    struct encoder blob = table->backend->begin(table->backend);
+    uint32_t closed_count = (uint32_t)min_u64(table->closed_count, STREAM_TABLE_CLOSED_MAX);
+    uint32_t replica_set_count = closed_count, volume_count = 0;
 
-    LIST_EACH (stream, &registry->streams, struct open_stream, link)
-        roster_count += roster_to_save(stream) != NULL;
-    for (size_t i = 0; i < registry->volumes->count; i++)
-        volume_count += !registry->volumes->all[i].is_unopened;
-    encode_u64(&blob, registry->cluster_id);
-    encode_u64(&blob, registry->epoch);
-    encode_u64(&blob, longest_lease_ms(registry));
+    LIST_EACH (stream, &table->streams, struct open_stream, link)
+        replica_set_count += replica_set_to_save(stream) != NULL;
+    for (size_t i = 0; i < table->volumes->count; i++)
+        volume_count += !table->volumes->all[i].is_unopened;
+    encode_u64(&blob, table->cluster_id);
+    encode_u64(&blob, table->last_id);
+    encode_u64(&blob, longest_lease_ms(table));
     encode_u32(&blob, volume_count);
-    encode_u32(&blob, roster_count);
-    for (size_t i = 0; i < registry->volumes->count; i++) {
-        struct volume_info info = registry->volumes->all[i].info;
+    encode_u32(&blob, replica_set_count);
+    for (size_t i = 0; i < table->volumes->count; i++) {
+        struct volume_info info = table->volumes->all[i].info;
 
-        if (registry->volumes->all[i].is_unopened)
+        if (table->volumes->all[i].is_unopened)
             continue;
-        info.size = registry->volumes->all[i].wanted_size;
+        info.size = table->volumes->all[i].wanted_size;
         volume_info_encode(&info, &blob);
-        encode_bytes(&blob, registry->volumes->all[i].backing, CONF_PATH_BYTES);
+        encode_bytes(&blob, table->volumes->all[i].backing, CONF_PATH_BYTES);
     }
-    for (size_t i = registry->closed_count - closed_count; i < registry->closed_count; i++)
-        roster_encode(&registry->closed[i % REGISTRY_CLOSED_MAX], &blob);
-    LIST_EACH (stream, &registry->streams, struct open_stream, link) {
-        if (roster_to_save(stream))
-            roster_encode(roster_to_save(stream), &blob);
+    for (size_t i = table->closed_count - closed_count; i < table->closed_count; i++)
+        replica_set_encode(&table->closed[i % STREAM_TABLE_CLOSED_MAX], &blob);
+    LIST_EACH (stream, &table->streams, struct open_stream, link) {
+        if (replica_set_to_save(stream))
+            replica_set_encode(replica_set_to_save(stream), &blob);
     }
     return blob;
 }

@@ -13,10 +13,10 @@ bool state_decode(struct stored_state *state, struct decoder blob);
 /* Then clients have agreed to it. Epochs count on from the id. */
 static inline bool state_has_had_streams(const struct stored_state *state)
 {
-    return state->epoch != state->cluster_id;
+    return state->last_id != state->cluster_id;
 }
 
 const struct stored_volume *state_find_volume(const struct stored_state *state, const char *name);
 
 /* With the next roster of each stream that is changing. */
-struct encoder state_encode(struct registry *registry);
+struct encoder state_encode(struct stream_table *table);

@@ -8,11 +8,11 @@ enum {
     STATE_BYTES_MAX = (1 << 20) - BLOCK_BYTES,
 };
 
-struct state_home {
+struct state_backend {
     /* Returns room for a new blob. Not while a save is in flight. */
-    struct encoder (*begin)(struct state_home *home);
+    struct encoder (*begin)(struct state_backend *backend);
     /* Tries until it succeeds, and then calls `saved`; or until the authority is deposed. */
-    void (*save)(struct state_home *home, const struct encoder *blob);
+    void (*save)(struct state_backend *backend, const struct encoder *blob);
 
     /* The user's. */
     void (*saved)(void *user);

@@ -29,12 +29,12 @@ bool state_extension_decode(struct state_extension *extension, struct decoder by
     if (!extension->is_present)
         return true;
     trust->level = decode_u32(&bytes);
-    decode_name(&bytes, trust->witness);
+    decode_name(&bytes, trust->reporter);
     trust->other_id = decode_u64(&bytes);
-    trust->newest_epoch = decode_u64(&bytes);
+    trust->newest_id = decode_u64(&bytes);
     extension->state_inode = decode_u64(&bytes);
     extension->store_count = decode_u32(&bytes);
-    if (trust->level > TRUST_OLDER_THAN_CLIENT || trust->newest_epoch >> 62 != 0 ||
+    if (trust->level > TRUST_OLDER_THAN_CLIENT || trust->newest_id >> 62 != 0 ||
         extension->store_count > CONF_VOLUMES_MAX)
         return false;
     for (size_t i = 0; i < extension->store_count; i++)
@@ -45,9 +45,9 @@ bool state_extension_decode(struct state_extension *extension, struct decoder by
 void state_extension_encode(const struct state_extension *extension, struct encoder *bytes)
 {
     encode_u32(bytes, extension->trust.level);
-    encode_name(bytes, extension->trust.witness);
+    encode_name(bytes, extension->trust.reporter);
     encode_u64(bytes, extension->trust.other_id);
-    encode_u64(bytes, extension->trust.newest_epoch);
+    encode_u64(bytes, extension->trust.newest_id);
     encode_u64(bytes, extension->state_inode);
     encode_u32(bytes, (uint32_t)extension->store_count);
     for (size_t i = 0; i < extension->store_count; i++) {

@@ -78,9 +78,9 @@ static bool load(struct state_file *file, struct failure *failure)
                 file->path);
 }
 
-static struct encoder begin(struct state_home *home)
+static struct encoder begin(struct state_backend *backend)
 {
-    return encoder_of(container_of(home, struct state_file, home)->bytes + BLOCK_BYTES,
+    return encoder_of(container_of(backend, struct state_file, backend)->bytes + BLOCK_BYTES,
                       STATE_BYTES_MAX);
 }
 
@@ -174,7 +174,7 @@ static void step_done(struct io_request *request, int result)
         diag(file->io, DIAG_INFO, "%s takes writes again", file->path);
     file->error = 0;
     file->is_hung = false;
-    file->home.saved(file->home.user);
+    file->backend.saved(file->backend.user);
 }
 
 static void write_copy(struct io_timer *timer)
@@ -191,9 +191,9 @@ static void write_copy(struct io_timer *timer)
     submit(file);
 }
 
-static void save(struct state_home *home, const struct encoder *blob)
+static void save(struct state_backend *backend, const struct encoder *blob)
 {
-    struct state_file *file = container_of(home, struct state_file, home);
+    struct state_file *file = container_of(backend, struct state_file, backend);
 
     finish_blob(file, blob);
     write_copy(&file->retry);
@@ -219,8 +219,8 @@ bool state_file_open(struct state_file *file, struct io *io, const char *folder,
 {
     int result;
 
-    file->home.begin = begin;
-    file->home.save = save;
+    file->backend.begin = begin;
+    file->backend.save = save;
     file->io = io;
     file->retry.fire = write_copy;
     file->watchdog.fire = hung;

@@ -17,7 +17,7 @@ enum {
     "the state %s is on tmpfs, and no log can be replayed without it; put `state_dir` on a disk"
 
 struct state_file {
-    struct state_home home;
+    struct state_backend backend;
     /* The user's, and optional. Appends to each blob what version 1 of the state leaves unread. */
     void (*extend)(struct state_file *file, struct encoder *bytes);
     uint64_t hang_ms; /* a write or sync that takes this long counts as hung */

@@ -25,20 +25,20 @@ enum trust_level {
 /* The durable part. */
 struct trust {
     enum trust_level level;
-    char witness[NAME_BYTES]; /* the client or the volume that has caused the dispute */
-    uint64_t other_id;     /* the authority that a witness knew; given up if there is no dispute */
-    uint64_t newest_epoch; /* the highest that a witness has shown */
+    char reporter[NAME_BYTES]; /* the client or the volume that has caused the dispute */
+    uint64_t other_id;  /* the authority that a witness knew; given up if there is no dispute */
+    uint64_t newest_id; /* the highest that a witness has shown */
 };
 
-struct state_guard {
+struct state_verifier {
     /* The user's. It runs when service has begun or stopped, and when a save has ended. */
     struct io_task *watcher;
 
     struct trust trust;
-    uint64_t first_epoch; /* of the state as it was taken up, or accepted */
+    uint64_t first_id; /* of the state as it was taken up, or accepted */
 
-    struct registry *registry;
-    const bool *has_holder;
+    struct stream_table *table;
+    const bool *has_replica_node;
     const char *place;
     bool is_listening;
     size_t opening_count; /* stores whose mark it has yet to see */
@@ -47,38 +47,39 @@ struct state_guard {
     struct io_task review;
 };
 
-/* Needs a zeroed one. `*has_holder`: this server joins too. `place` names the state in messages. */
-void state_guard_init(struct state_guard *guard, struct registry *registry, const bool *has_holder,
-                      const char *place);
+/* Needs a zeroed one. `*has_replica_node`: this server joins too. `place` names the state in
+ * messages. */
+void state_verifier_init(struct state_verifier *verifier, struct stream_table *table,
+                         const bool *has_replica_node, const char *place);
 
 /* The registry has taken a state up. */
-void state_guard_begin(struct state_guard *guard, struct trust trust, bool listens);
+void state_verifier_begin(struct state_verifier *verifier, struct trust trust, bool listens);
 
 /* The authority has its mandate, so the clients can be heard from now on. */
-void state_guard_listen(struct state_guard *guard);
+void state_verifier_listen(struct state_verifier *verifier);
 
 /* A store is being opened, and its mark may dispute the state. The second call follows when it has
  * been seen, or is given up on. */
-void state_guard_await_store(struct state_guard *guard);
-void state_guard_end_store_wait(struct state_guard *guard);
+void state_verifier_await_store(struct state_verifier *verifier);
+void state_verifier_end_store_wait(struct state_verifier *verifier);
 
 /* A member has agreed, or a save has ended. */
-void state_guard_review(struct state_guard *guard);
+void state_verifier_review(struct state_verifier *verifier);
 
-/* `other_id` and `epoch` are what the witness knows, or 0. */
-void state_guard_dispute(struct state_guard *guard, enum trust_level level, const char *witness,
-                         uint64_t other_id, uint64_t epoch);
+/* `other_id` and `newest_id` are what the witness knows, or 0. */
+void state_verifier_dispute(struct state_verifier *verifier, enum trust_level level,
+                            const char *reporter, uint64_t other_id, uint64_t newest_id);
 
 /* A client knows another authority in this one's place. `other_id` is 0 if it cannot say which. */
-void state_guard_hear_stranger(struct state_guard *guard, const char *client, uint64_t other_id,
-                               bool is_rejoining);
+void state_verifier_note_foreign_client(struct state_verifier *verifier, const char *client,
+                                        uint64_t other_id, bool is_rejoining);
 
 /* The operator's word. Returns 0, -EBUSY if it should be asked again, or an error. `outcome` says
  * what was done, or why not. */
-int state_guard_accept(struct state_guard *guard, struct failure *outcome);
+int state_verifier_accept(struct state_verifier *verifier, struct failure *outcome);
 
 /* Adds the state's health, and for each volume why it is not served, if it is not. */
-void state_guard_report(const struct state_guard *guard, struct node_status *status);
+void state_verifier_report(const struct state_verifier *verifier, struct node_status *status);
 
 static inline bool trust_is_disputed(const struct trust *trust)
 {

@@ -13,8 +13,8 @@ struct stored_volume {
 
 /* What an earlier run has left; all zero after none, but for its room. */
 struct stored_state {
-    uint64_t cluster_id, epoch, lease_ms;
+    uint64_t cluster_id, last_id, lease_ms;
     struct stored_volume *volumes;
-    struct roster *rosters;
-    size_t volume_count, roster_count;
+    struct replica_set *replica_sets;
+    size_t volume_count, replica_set_count;
 };

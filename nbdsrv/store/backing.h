@@ -38,7 +38,7 @@ struct backing {
 
     /* The user's. */
     bool may_block; /* the process serves nothing else, so a quick call need not leave its loop */
-    bool has_neighbours; /* other volumes, which a hang of this store must not hold up */
+    bool has_other_volumes; /* other volumes, which a hang of this store must not hold up */
     void (*ended)(void *context, int result);
     void (*reset)(void *user); /* writes that were not flushed may be gone */
     void (*grown)(void *user);

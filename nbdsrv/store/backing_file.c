@@ -19,7 +19,7 @@ struct file_backing {
     int handle;
     bool is_device;
     struct zero_means means;
-    struct isolation isolation;
+    struct error_isolation isolation;
     struct pool tasks;
     uint8_t *zeros;       /* one block */
     uint8_t *check_bytes; /* for `checking` */
@@ -46,7 +46,7 @@ static void task_end(struct io_request *request, int result)
     void *context = task->context;
 
     pool_give(&file->tasks, task);
-    isolation_take_end(&file->isolation, op, context, result);
+    error_isolation_take_end(&file->isolation, op, context, result);
 }
 
 static void probed(struct io_request *request, int result)
@@ -65,8 +65,8 @@ static void submit_request(struct task *task)
     bool is_change =
         request->action == IO_WRITE || request->action == IO_PUNCH || request->action == IO_ZERO;
 
-    request->needs_own_thread = file->backing.has_neighbours && is_change && !file->is_device;
-    request->needs_worker = file->backing.has_neighbours && request->action != IO_DISCARD;
+    request->needs_own_thread = file->backing.has_other_volumes && is_change && !file->is_device;
+    request->needs_worker = file->backing.has_other_volumes && request->action != IO_DISCARD;
     io_submit(file->io, request);
 }
 
@@ -258,7 +258,8 @@ static void start(struct backing *backing, struct op *op, void *context)
 
 static void submit(struct backing *backing, struct op *op, void *context)
 {
-    isolation_submit(&container_of(backing, struct file_backing, backing)->isolation, op, context);
+    error_isolation_submit(&container_of(backing, struct file_backing, backing)->isolation, op,
+                           context);
 }
 
 void backing_file_grow(struct backing *backing, uint64_t size)

@@ -26,7 +26,7 @@ struct nbd_backing {
     struct remote remotes[REMOTES_MAX];
     struct remote probe; /* only a new connection learns a new size */
     enum measuring measuring;
-    struct isolation isolation;
+    struct error_isolation isolation;
     struct pool tasks;
     uint8_t *buffers;
     struct list answered;
@@ -46,7 +46,8 @@ static void task_end(struct nbd_backing *nbd, struct nbd_task *task, int result)
     if (is_flush && nbd->flush_result == 0)
         nbd->flush_result = result;
     if (!is_flush || --nbd->flush_count == 0)
-        isolation_take_end(&nbd->isolation, op, context, is_flush ? nbd->flush_result : result);
+        error_isolation_take_end(&nbd->isolation, op, context,
+                                 is_flush ? nbd->flush_result : result);
 }
 
 static void task_start(struct nbd_backing *nbd, struct remote *remote, struct op *op, void *context)
@@ -113,7 +114,8 @@ static void start(struct backing *backing, struct op *op, void *context)
 
 static void submit(struct backing *backing, struct op *op, void *context)
 {
-    isolation_submit(&container_of(backing, struct nbd_backing, backing)->isolation, op, context);
+    error_isolation_submit(&container_of(backing, struct nbd_backing, backing)->isolation, op,
+                           context);
 }
 
 /* The size. */

@@ -6,7 +6,7 @@ enum {
     SUCCESSES_NEEDED = 64
 };
 
-static struct isolated_op take_first(struct isolation *isolation)
+static struct isolated_op take_first(struct error_isolation *isolation)
 {
     struct isolated_op first = isolation->queue[isolation->first];
 
@@ -15,7 +15,7 @@ static struct isolated_op take_first(struct isolation *isolation)
     return first;
 }
 
-static void start_queued(struct isolation *isolation)
+static void start_queued(struct error_isolation *isolation)
 {
     while (isolation->count > 0 && isolation->successes_needed == 0) {
         struct isolated_op next = take_first(isolation);
@@ -27,7 +27,7 @@ static void start_queued(struct isolation *isolation)
 }
 
 /* The user's flushes queue too: the kernel would tell only one of two that a write has failed. */
-void isolation_submit(struct isolation *isolation, struct op *op, void *context)
+void error_isolation_submit(struct error_isolation *isolation, struct op *op, void *context)
 {
     if (isolation->successes_needed == 0 || op->kind == OP_READ || op->kind == OP_STATUS) {
         isolation->start(isolation->backing, op, context);
@@ -44,7 +44,8 @@ void isolation_submit(struct isolation *isolation, struct op *op, void *context)
  * The user never hears of the flushes that are made here. It need not: what began before the flush
  * that failed first counts as lost already, and nothing has been answered since without a flush.
  */
-void isolation_take_end(struct isolation *isolation, const struct op *op, void *context, int result)
+void error_isolation_take_end(struct error_isolation *isolation, const struct op *op, void *context,
+                              int result)
 {
     if (op->kind == OP_FLUSH && result < 0 && result != -ENOTCONN)
         isolation->successes_needed = SUCCESSES_NEEDED;

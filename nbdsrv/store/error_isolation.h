@@ -15,9 +15,9 @@ struct isolated_op {
 };
 
 /* Ready when zeroed, apart from the first two fields. */
-struct isolation {
+struct error_isolation {
     struct backing *backing;
-    /* As the backing's `submit`, but the op's end goes to isolation_take_end(). */
+    /* As the backing's `submit`, but the op's end goes to error_isolation_take_end(). */
     void (*start)(struct backing *backing, struct op *op, void *context);
 
     size_t successes_needed;                   /* 0 while ops pass freely */
@@ -26,8 +26,8 @@ struct isolation {
     struct op flush;
 };
 
-void isolation_submit(struct isolation *isolation, struct op *op, void *context);
+void error_isolation_submit(struct error_isolation *isolation, struct op *op, void *context);
 
 /* Calls the backing's `ended`, now or after a flush. */
-void isolation_take_end(struct isolation *isolation, const struct op *op, void *context,
-                        int result);
+void error_isolation_take_end(struct error_isolation *isolation, const struct op *op, void *context,
+                              int result);

@@ -60,8 +60,8 @@ static bool check_device(const struct store_identity *known, const struct store_
                 found->serial[0] ? found->serial : "(no identity)", known->serial);
 }
 
-enum store_verdict identity_judge(const struct store_expectation *expected,
-                                  const struct store_facts *facts, struct failure *reason)
+enum store_match identity_judge(const struct store_expectation *expected,
+                                const struct store_facts *facts, struct failure *reason)
 {
     const struct store_identity *known = &expected->record->identity, *found = &facts->identity;
 

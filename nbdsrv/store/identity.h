@@ -23,7 +23,7 @@ struct store_expectation {
     bool has_moved;      /* the state file is a copy too, as after a move to another host */
 };
 
-enum store_verdict {
+enum store_match {
     STORE_IS_SAME,
     STORE_IS_COPY,    /* another file, which may stand in for it */
     STORE_IS_FOREIGN, /* unless the operator says otherwise */
@@ -31,8 +31,8 @@ enum store_verdict {
 };
 
 /* For the last two verdicts, `reason` says what differs. */
-enum store_verdict identity_judge(const struct store_expectation *expected,
-                                  const struct store_facts *facts, struct failure *reason);
+enum store_match identity_judge(const struct store_expectation *expected,
+                                const struct store_facts *facts, struct failure *reason);
 
 /* Whether both are known to be one file or device. */
 bool identity_matches(const struct store_identity *a, const struct store_identity *b);

@@ -125,7 +125,7 @@ void remote_close(struct remote *remote)
     remote->is_ready = remote->has_greeted = remote->is_leaving = remote->has_unflushed = false;
     cancel_poll(remote);
     io_timer_cancel(remote->shared->io, &remote->pause);
-    io_timer_cancel(remote->shared->io, &remote->patience);
+    io_timer_cancel(remote->shared->io, &remote->connect_deadline);
     nbd_close(remote->handle);
     remote->handle = NULL;
 }
@@ -167,7 +167,7 @@ void remote_check(struct remote *remote)
         disconnect(remote, BACKING_AWAY, "the connection is closed or refused");
     } else if (!remote->has_greeted && nbd_aio_is_ready(remote->handle)) {
         remote->has_greeted = true;
-        io_timer_cancel(remote->shared->io, &remote->patience);
+        io_timer_cancel(remote->shared->io, &remote->connect_deadline);
         if (remote->is_probe)
             return;
         if (!learn_export(remote, &failure)) {
@@ -261,7 +261,7 @@ void remote_offer_work(struct remote *remote)
         return;
     }
     remote->was_turned_away = false;
-    io_timer_set(shared->io, &remote->patience, io_now_ms(shared->io) + CONNECT_MS);
+    io_timer_set(shared->io, &remote->connect_deadline, io_now_ms(shared->io) + CONNECT_MS);
     if (!create_handle(remote)) {
         disconnect(remote, BACKING_AWAY, nbd_get_error());
     } else if (!is_unix(remote)) {
@@ -277,9 +277,9 @@ void remote_offer_work(struct remote *remote)
     io_soon(shared->io, &shared->pump);
 }
 
-static void patience_ended(struct io_timer *timer)
+static void connect_timed_out(struct io_timer *timer)
 {
-    struct remote *remote = container_of(timer, struct remote, patience);
+    struct remote *remote = container_of(timer, struct remote, connect_deadline);
 
     disconnect(remote, BACKING_AWAY,
                is_looking_up(remote) ? "the lookup of its name gets no answer"
@@ -332,5 +332,5 @@ void remote_connect_soon(struct remote *remote)
 void remote_init(struct remote *remote, struct remotes *shared)
 {
     *remote = (struct remote){
-        .shared = shared, .pause.fire = pause_ended, .patience.fire = patience_ended};
+        .shared = shared, .pause.fire = pause_ended, .connect_deadline.fire = connect_timed_out};
 }

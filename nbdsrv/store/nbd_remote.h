@@ -37,7 +37,7 @@ struct remote {
 
     struct remotes *shared;
     bool is_polling, poll_is_stale;
-    struct io_timer pause, patience;
+    struct io_timer pause, connect_deadline;
     struct io_request poll;
     struct store_job job; /* its `nbd` is the driver's until that is NULL again */
 };

@@ -161,7 +161,7 @@ static void op_ended(struct job *job, int result)
     struct store *store = job->store;
     const struct op *op = job->op;
     bool has_written = result == 0 && op_changes_data(op) && !store->backing->is_durable;
-    bool is_put_off = result < 0 && result != -ENOTCONN && (op->flags & OP_PATIENT);
+    bool is_put_off = result < 0 && result != -ENOTCONN && (op->flags & OP_RETRY);
 
     store->background_count -= (op->flags & OP_BACKGROUND) != 0;
     if (is_put_off && diag_is_due(store->io, &store->complaints))
@@ -301,7 +301,7 @@ static void await_timeouts(struct store *store)
 {
     if (store->watchdog.order == 0 && !list_is_empty(&store->all))
         io_timer_set(store->io, &store->watchdog,
-                     io_recent_ms(store->io) + 1 + store->patience_ms / CHECKS_PER_TIMEOUT);
+                     io_recent_ms(store->io) + 1 + store->timeout_ms / CHECKS_PER_TIMEOUT);
 }
 
 /* Later ops that succeed are no progress: one call can hang while all others end. */
@@ -312,7 +312,7 @@ static void check_for_timeouts(struct io_timer *timer)
 
     LIST_EACH (job, &store->all, struct job, order_link) {
         progress_ms = max_u64(progress_ms, max_u64(job->progress_ms, job->call.advanced_ms));
-        if (now_ms >= max_u64(progress_ms, job->since_ms) + store->patience_ms &&
+        if (now_ms >= max_u64(progress_ms, job->since_ms) + store->timeout_ms &&
             !has_timed_out(job) && !(job->op->flags & OP_NO_TIMEOUT))
             time_out(job);
     }
@@ -356,7 +356,7 @@ void store_submit(struct store *store, struct op *op)
 
 void store_submit_since(struct store *store, struct op *op, uint64_t since_ms)
 {
-    submit(store, op, since_ms, store->patience_ms);
+    submit(store, op, since_ms, store->timeout_ms);
 }
 
 void store_try(struct store *store, struct op *op)
@@ -389,7 +389,7 @@ uint64_t store_stall_ms(const struct store *store, uint64_t limit_ms)
     }
     /* While others end, one op may only be at the back of a slow store's queue. */
     LIST_EACH (job, &store->all, struct job, order_link) {
-        if (job->started_ms != IO_NEVER && age_ms(store, job->started_ms) >= store->patience_ms / 2)
+        if (job->started_ms != IO_NEVER && age_ms(store, job->started_ms) >= store->timeout_ms / 2)
             stall_ms = max_u64(stall_ms, age_ms(store, job->started_ms));
     }
     return stall_ms >= limit_ms ? stall_ms : 0;
@@ -440,14 +440,14 @@ void store_budget_init(struct budget *budget, struct page_pool *pages, size_t vo
 
 void store_init(struct store *store, struct io *io, struct backing *backing,
                 struct page_pool *pages, struct budget *budget, const char *name, size_t capacity,
-                uint64_t patience_ms)
+                uint64_t timeout_ms)
 {
     *store = (struct store){
         .io = io,
         .backing = backing,
         .pages = pages,
         .name = name,
-        .patience_ms = patience_ms,
+        .timeout_ms = timeout_ms,
         .flush.kind = OP_FLUSH,
         .pump.run = pump,
         .retry.fire = rest_ended,

@@ -6,7 +6,7 @@
  *   flush or lost connection in between. Otherwise it is written again. Flushes are shared.
  * - Sticking errors. If a write that was answered without a flush may be gone, no FLUSH succeeds.
  * - Timeouts. An op fails with EIO once neither it nor an earlier one has made progress for
- *   `patience_ms`. A call to the backing store cannot be cancelled, so it keeps its pages and its
+ *   `timeout_ms`. A call to the backing store cannot be cancelled, so it keeps its pages and its
  *   place in the order until it ends.
  */
 #pragma once
@@ -36,7 +36,7 @@ struct store {
     struct backing *backing;
     struct page_pool *pages;
     const char *name;
-    uint64_t patience_ms;
+    uint64_t timeout_ms;
     struct pool jobs;
     struct budget_account account; /* of the ops that the backing store has */
     struct op_load load;
@@ -61,7 +61,7 @@ void store_budget_init(struct budget *budget, struct page_pool *pages, size_t vo
 /* At most `capacity` ops may be in it. */
 void store_init(struct store *store, struct io *io, struct backing *backing,
                 struct page_pool *pages, struct budget *budget, const char *name, size_t capacity,
-                uint64_t patience_ms);
+                uint64_t timeout_ms);
 
 /* The op's `done` never runs inside this call. */
 void store_submit(struct store *store, struct op *op);

@@ -46,7 +46,7 @@ static void add_fault(struct block_faults *faults, struct range range)
                 fault.blocks &= ~bit(at->first_block + i - fault.first_block);
         }
     }
-    if (fault.blocks && faults->count < MONITOR_FAULTS_MAX)
+    if (fault.blocks && faults->count < STORE_MONITOR_FAULTS_MAX)
         faults->all[faults->count++] = fault;
 }
 
@@ -56,7 +56,7 @@ static uint64_t first_offset(const struct block_faults *faults)
            BLOCK_BYTES;
 }
 
-void monitor_note_result(struct monitor *monitor, const struct op *op, int result)
+void store_monitor_note_result(struct store_monitor *monitor, const struct op *op, int result)
 {
     struct io *io = monitor->store->io;
     struct block_faults *faults = op->kind == OP_READ    ? &monitor->reads
@@ -86,14 +86,14 @@ void monitor_note_result(struct monitor *monitor, const struct op *op, int resul
              monitor->volume->name, op->length, op->offset, strerror(-result));
 }
 
-void monitor_forget(struct monitor *monitor)
+void store_monitor_forget(struct store_monitor *monitor)
 {
     monitor->reads.count = monitor->writes.count = monitor->flushes.count = 0;
 }
 
 /* Health. */
 
-static void assess_writes(const struct monitor *monitor, struct health *health)
+static void assess_writes(const struct store_monitor *monitor, struct health *health)
 {
     const struct block_faults *faults =
         monitor->writes.count ? &monitor->writes : &monitor->flushes;
@@ -117,7 +117,7 @@ static void assess_writes(const struct monitor *monitor, struct health *health)
                    backing, cause);
 }
 
-static void assess(const struct monitor *monitor, struct health *health)
+static void assess(const struct store_monitor *monitor, struct health *health)
 {
     const struct store *store = monitor->store;
     const char *backing = monitor->volume->backing;
@@ -169,7 +169,7 @@ static enum volume_state volume_state_for(enum health_state state)
     }
 }
 
-void monitor_report(const struct monitor *monitor, struct node_status *status)
+void store_monitor_report(const struct store_monitor *monitor, struct node_status *status)
 {
     struct health health;
 
@@ -180,7 +180,7 @@ void monitor_report(const struct monitor *monitor, struct node_status *status)
                           health.advice.text);
 }
 
-static void log_change(struct monitor *monitor, const struct health *health)
+static void log_change(struct store_monitor *monitor, const struct health *health)
 {
     struct io *io = monitor->store->io;
 
@@ -198,7 +198,7 @@ static void log_change(struct monitor *monitor, const struct health *health)
 
 /* Probes. */
 
-void monitor_note_change(struct monitor *monitor, struct range range)
+void store_monitor_note_change(struct store_monitor *monitor, struct range range)
 {
     if (monitor->is_probing)
         monitor->is_overtaken |= range_touches(range, op_blocks(&monitor->probe));
@@ -206,7 +206,7 @@ void monitor_note_change(struct monitor *monitor, struct range range)
 
 static void probe_done(struct op *op, int result)
 {
-    struct monitor *monitor = container_of(op, struct monitor, probe);
+    struct store_monitor *monitor = container_of(op, struct store_monitor, probe);
     struct io *io = monitor->store->io;
     uint64_t now_ms = io_now_ms(io);
 
@@ -225,7 +225,7 @@ static void probe_done(struct op *op, int result)
     io_soon(io, &monitor->review);
 }
 
-static void probe(struct monitor *monitor, enum op_kind kind, uint64_t offset, bool rewrites)
+static void probe(struct store_monitor *monitor, enum op_kind kind, uint64_t offset, bool rewrites)
 {
     uint64_t end = kind == OP_FLUSH ? 0 : block_end(offset, monitor->store->backing->size);
 
@@ -238,7 +238,7 @@ static void probe(struct monitor *monitor, enum op_kind kind, uint64_t offset, b
     store_try(monitor->store, &monitor->probe);
 }
 
-static void probe_if_due(struct monitor *monitor)
+static void probe_if_due(struct store_monitor *monitor)
 {
     const struct store *store = monitor->store;
     uint64_t now_ms = io_now_ms(store->io), half_ms = monitor->lease_ms / 2;
@@ -262,7 +262,7 @@ static void probe_if_due(struct monitor *monitor)
 
 static void review(struct io_task *task)
 {
-    struct monitor *monitor = container_of(task, struct monitor, review);
+    struct store_monitor *monitor = container_of(task, struct store_monitor, review);
     struct io *io = monitor->store->io;
     struct health health;
 
@@ -274,16 +274,16 @@ static void review(struct io_task *task)
 
 static void tick(struct io_timer *timer)
 {
-    review(&container_of(timer, struct monitor, tick)->review);
+    review(&container_of(timer, struct store_monitor, tick)->review);
 }
 
-void monitors_reserve_pages(struct page_pool *pages, size_t volume_capacity)
+void store_monitors_reserve_pages(struct page_pool *pages, size_t volume_capacity)
 {
     page_pool_reserve(pages, volume_capacity);
 }
 
-void monitor_init(struct monitor *monitor, struct store *store, const struct conf_volume *volume,
-                  uint64_t lease_ms)
+void store_monitor_init(struct store_monitor *monitor, struct store *store,
+                        const struct conf_volume *volume, uint64_t lease_ms)
 {
     monitor->store = store;
     monitor->volume = volume;

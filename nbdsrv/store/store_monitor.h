@@ -10,7 +10,7 @@
 #include "nbdsrv/store/store.h"
 
 enum {
-    MONITOR_FAULTS_MAX = 16
+    STORE_MONITOR_FAULTS_MAX = 16
 };
 
 struct block_fault {
@@ -21,10 +21,10 @@ struct block_faults {
     int result; /* the last */
     uint64_t last_ms;
     size_t count;
-    struct block_fault all[MONITOR_FAULTS_MAX];
+    struct block_fault all[STORE_MONITOR_FAULTS_MAX];
 };
 
-struct monitor {
+struct store_monitor {
     /* The user's, and optional. Sets `health` for a fault that ops do not show. */
     void (*examine)(void *user, struct health *health);
     void *user;
@@ -43,20 +43,20 @@ struct monitor {
     uint64_t probe_began_ms, probe_due_ms;
 };
 
-void monitors_reserve_pages(struct page_pool *pages, size_t volume_capacity);
+void store_monitors_reserve_pages(struct page_pool *pages, size_t volume_capacity);
 
 /* Needs a zeroed one. It takes one op and one page at a time. */
-void monitor_init(struct monitor *monitor, struct store *store, const struct conf_volume *volume,
-                  uint64_t lease_ms);
+void store_monitor_init(struct store_monitor *monitor, struct store *store,
+                        const struct conf_volume *volume, uint64_t lease_ms);
 
 /* The backing store has answered an op. */
-void monitor_note_result(struct monitor *monitor, const struct op *op, int result);
+void store_monitor_note_result(struct store_monitor *monitor, const struct op *op, int result);
 
 /* The range is about to change, or may have. */
-void monitor_note_change(struct monitor *monitor, struct range range);
+void store_monitor_note_change(struct store_monitor *monitor, struct range range);
 
 /* For a store that has been replaced, or given up. */
-void monitor_forget(struct monitor *monitor);
+void store_monitor_forget(struct store_monitor *monitor);
 
 /* Adds the store's health, and the state in which that leaves the volume. */
-void monitor_report(const struct monitor *monitor, struct node_status *status);
+void store_monitor_report(const struct store_monitor *monitor, struct node_status *status);

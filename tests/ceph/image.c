@@ -8,7 +8,7 @@ enum {
     CLIENTS = 3
 };
 
-static struct ledger ledger;
+static struct oracle oracle;
 static struct load loads[CLIENTS];
 
 void image_begin(void)
@@ -18,7 +18,7 @@ void image_begin(void)
     cr_assert_not_null(getenv("CEPH_CONF"), "run these with `make test-ceph`");
     snprintf(name, sizeof name, "test%d", getpid());
     setenv("IMAGE", name, 1);
-    ledger_init(&ledger, IMAGE_BYTES, LOAD_CELL_BYTES);
+    oracle_init(&oracle, IMAGE_BYTES, LOAD_CELL_BYTES);
     rig_create();
 }
 
@@ -27,7 +27,7 @@ void image_end(void)
     for (size_t i = 0; i < CLIENTS; i++)
         load_close(&loads[i]);
     rig_destroy();
-    ledger_free(&ledger);
+    oracle_free(&oracle);
 }
 
 void image_configure(const char *cluster, const char *keys)
@@ -58,7 +58,7 @@ struct load *image_load(const char *client)
     size_t number = (size_t)(client[0] - 'a');
     struct failure failure;
 
-    loads[number] = (struct load){.ledger = &ledger,
+    loads[number] = (struct load){.oracle = &oracle,
                                   .handle = scratch_connect(rig_scratch(), client, "vol", &failure),
                                   .writer = (uint32_t)number + 1,
                                   .start = number * IMAGE_BYTES / 4,
@@ -80,7 +80,7 @@ static bool turn(const uint64_t *goals)
         for (int count = 0; count < 20; count++)
             load_turn(&loads[i], 0);
         cr_assert_eq(loads[i].error_count, 0, "a request through %c has failed", (char)('a' + i));
-        are_done &= goals ? loads[i].answered_count >= goals[i] : loads[i].in_flight_count == 0;
+        are_done &= goals ? loads[i].acknowledged_count >= goals[i] : loads[i].in_flight_count == 0;
     }
     return are_done;
 }
@@ -90,7 +90,7 @@ void image_work(uint64_t write_count)
     uint64_t goals[CLIENTS];
 
     for (size_t i = 0; i < CLIENTS; i++) {
-        goals[i] = loads[i].answered_count + write_count;
+        goals[i] = loads[i].acknowledged_count + write_count;
         loads[i].writes_left = UINT64_MAX;
     }
     AWAIT(turn(goals));
@@ -106,7 +106,7 @@ void image_pause(void)
 void image_audit(void)
 {
     uint8_t *bytes = malloc(IMAGE_BYTES);
-    struct ledger_audit audit;
+    struct oracle_audit audit;
     struct failure failure;
     FILE *file;
 
@@ -116,7 +116,7 @@ void image_audit(void)
     file = fopen(scratch_path(rig_scratch(), "vol.img").text, "re");
     cr_assert(bytes && file && fread(bytes, IMAGE_BYTES, 1, file) == 1);
     fclose(file);
-    cr_assert(ledger_audit(&ledger, bytes, &audit, &failure), "%s", failure.text);
+    cr_assert(oracle_audit(&oracle, bytes, &audit, &failure), "%s", failure.text);
     cr_assert(audit.checked > 0 && audit.lost == 0, "%" PRIu64 " writes are lost", audit.lost);
     free(bytes);
 }

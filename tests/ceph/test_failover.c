@@ -123,7 +123,8 @@ Test(failover, a_server_whose_lock_is_removed_with_no_fence_is_fenced_by_the_nex
     image_audit();
 }
 
-Test(failover, a_server_that_dies_with_the_lock_but_no_claim_is_not_taken_for_a_stranger)
+Test(failover,
+     a_server_that_dies_with_the_lock_but_no_fencing_token_is_not_taken_for_a_foreign_client)
 {
     start_with_standby(THREE_LEASES);
     rig_kill("s");

@@ -45,25 +45,26 @@ void fuzz_name(struct decoder *input, char name[NAME_BYTES])
     text_copy(name, NAME_BYTES, names[fuzz_byte(input) % COUNT_OF(names)]);
 }
 
-void fuzz_roster(struct decoder *input, uint64_t volume_id, struct encoder *encoder)
+void fuzz_replica_set(struct decoder *input, uint64_t volume_id, struct encoder *encoder)
 {
-    struct roster roster = {.volume_id = fuzz_byte(input) < 240 ? volume_id : 1};
-    uint64_t *numbers[] = {&roster.stream_id, &roster.generation, &roster.epoch, &roster.owner_life,
-                           &roster.sealed_sequence};
-    struct seat *seats[] = {&roster.owner, &roster.keeper, &roster.candidate, &roster.donor};
+    struct replica_set replica_set = {.volume_id = fuzz_byte(input) < 240 ? volume_id : 1};
+    uint64_t *numbers[] = {&replica_set.stream_id, &replica_set.generation, &replica_set.epoch,
+                           &replica_set.primary_incarnation, &replica_set.sealed_sequence};
+    struct slot *slots[] = {&replica_set.primary, &replica_set.keeper, &replica_set.candidate,
+                            &replica_set.repair_source};
 
     for (size_t i = 0; i < COUNT_OF(numbers); i++)
         *numbers[i] = fuzz_number(input, volume_id);
-    roster.state = fuzz_byte(input) % 5;
-    roster.mode.logging = fuzz_byte(input) % 4;
-    roster.mode.flush = fuzz_byte(input) % 2;
-    roster.mode.protection = fuzz_byte(input) % 3;
-    fuzz_name(input, roster.writer);
-    for (size_t i = 0; i < COUNT_OF(seats); i++) {
-        fuzz_name(input, seats[i]->node);
-        seats[i]->epoch = fuzz_number(input, volume_id);
+    replica_set.state = fuzz_byte(input) % 5;
+    replica_set.mode.logging = fuzz_byte(input) % 4;
+    replica_set.mode.flush = fuzz_byte(input) % 2;
+    replica_set.mode.protection = fuzz_byte(input) % 3;
+    fuzz_name(input, replica_set.writer);
+    for (size_t i = 0; i < COUNT_OF(slots); i++) {
+        fuzz_name(input, slots[i]->node);
+        slots[i]->replica_id = fuzz_number(input, volume_id);
     }
-    roster_encode(&roster, encoder);
+    replica_set_encode(&replica_set, encoder);
 }
 
 void fuzz_volume_info(struct decoder *input, uint64_t volume_id, struct encoder *encoder)

@@ -14,7 +14,7 @@ uint8_t fuzz_byte(struct decoder *input);
 uint64_t fuzz_number(struct decoder *input, uint64_t volume_id);
 
 void fuzz_name(struct decoder *input, char name[NAME_BYTES]);
-void fuzz_roster(struct decoder *input, uint64_t volume_id, struct encoder *encoder);
+void fuzz_replica_set(struct decoder *input, uint64_t volume_id, struct encoder *encoder);
 void fuzz_volume_info(struct decoder *input, uint64_t volume_id, struct encoder *encoder);
 
 /* Clients a and b and server s, with two volumes and a mode by `choice`. None is started. */

@@ -16,12 +16,12 @@ enum {
 
 static void encode_hello(struct decoder *input, struct encoder *body)
 {
-    struct hello hello = {.purpose = fuzz_byte(input) % 9, .life = 1, .lease_ms = 1000};
+    struct hello hello = {.purpose = fuzz_byte(input) % 9, .incarnation = 1, .lease_ms = 1000};
     struct message_header header;
 
     fuzz_name(input, hello.from);
     fuzz_name(input, hello.to);
-    hello.terms = payload_of(input->at, min_u64(decode_left(input), 64));
+    hello.fingerprint = payload_of(input->at, min_u64(decode_left(input), 64));
     body->at +=
         message_encode(&(struct message){.type = MESSAGE_HELLO, .hello = hello}, &header, body->at)
             .length;
@@ -38,7 +38,7 @@ static void encode_body(struct decoder *input, const struct message_header *mess
         body->at += min_u64(message->length, MESSAGE_BODY_BYTES_MAX);
         break;
     case 2:
-        fuzz_roster(input, volume_id, body);
+        fuzz_replica_set(input, volume_id, body);
         break;
     case 3:
         fuzz_volume_info(input, volume_id, body);
@@ -102,12 +102,12 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     world_start_all(world);
     volume_id = find_volume_id(world);
     for (size_t node = 0; node < 2; node++)
-        user_add(world, &(struct habits){.node = node,
-                                         .depth = 2,
-                                         .length = 256 * KIB,
-                                         .longest_bytes = 8192,
-                                         .read_percent = 30 + 50 * node,
-                                         .flush_percent = 10});
+        user_add(world, &(struct user_profile){.node = node,
+                                               .depth = 2,
+                                               .length = 256 * KIB,
+                                               .longest_bytes = 8192,
+                                               .read_percent = 30 + 50 * node,
+                                               .flush_percent = 10});
     users_set_pace(world, 10);
     fuzz_run(world, 60);
     for (size_t step = 0; step < STEPS_MAX && decode_left(&input) > 0; step++) {

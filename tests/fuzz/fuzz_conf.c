@@ -14,7 +14,7 @@ const char *__lsan_default_suppressions(void)
 
 static void check_conf(const struct conf *conf)
 {
-    uint8_t terms[TERMS_BYTES_MAX];
+    uint8_t fingerprint[FINGERPRINT_BYTES_MAX];
     struct failure failure;
 
     for (size_t i = 0; i < conf_node_count(conf); i++) {
@@ -25,9 +25,9 @@ static void check_conf(const struct conf *conf)
         ASSERT(conf->insecure || conf->key_file.path[0] || address_is_local(&node->address));
         ASSERT(conf->insecure || node->tls.is_set || address_is_local(&node->nbd));
     }
-    EACH_AUTHORITY (authority, conf) {
-        ASSERT(terms_agree(conf, &authority, "s", "a", terms, terms_encode(conf, &authority, terms),
-                           &failure));
+    EACH_COORDINATOR (coordinator, conf) {
+        ASSERT(fingerprint_matches(conf, &coordinator, "s", "a", fingerprint,
+                                   fingerprint_encode(conf, &coordinator, fingerprint), &failure));
     }
 }
 

@@ -13,7 +13,7 @@ static void make_entry(struct decoder *input, const struct frame *frame, struct 
     static const uint8_t zeros[BLOCK_BYTES];
     uint8_t shape = fuzz_byte(input);
 
-    *entry = (struct entry){.epoch = 1 + shape % 16, .record.kind = fuzz_byte(input) % 9};
+    *entry = (struct entry){.replica_id = 1 + shape % 16, .record.kind = fuzz_byte(input) % 9};
     entry->record.sequence = fuzz_number(input, 1);
     entry->record.offset = fuzz_number(input, 1);
     entry->record.length = (uint32_t)fuzz_number(input, 1);
@@ -72,7 +72,8 @@ static void check_index(const struct streams *streams)
     LIST_EACH (stream, &streams->all, struct stream, link) {
         uint64_t end = 0, count = 0;
 
-        for (const struct extent *at = layer_from(&stream->logged, 0); at; at = layer_next(at)) {
+        for (const struct extent *at = extent_map_from(&stream->logged, 0); at;
+             at = extent_map_next(at)) {
             ASSERT(at->offset >= end && at->length > 0 && at->block < ring->blocks);
             end = extent_end(at);
             count++;

@@ -18,7 +18,7 @@ enum {
     NEVER_READS = 16,
 };
 
-struct visitor {
+struct admin_connection {
     struct conn conn;
     bool reads, is_open;
 };
@@ -28,12 +28,12 @@ static void conn_ready(struct conn *conn)
     size_t length;
 
     conn_input(conn, &length);
-    conn_consume(conn, container_of(conn, struct visitor, conn)->reads ? length : 0);
+    conn_consume(conn, container_of(conn, struct admin_connection, conn)->reads ? length : 0);
 }
 
 static void conn_closed(struct conn *conn)
 {
-    container_of(conn, struct visitor, conn)->is_open = false;
+    container_of(conn, struct admin_connection, conn)->is_open = false;
 }
 
 static void send_option(struct conn *conn, uint32_t option, const void *data, size_t length)
@@ -104,7 +104,7 @@ static struct world *begin(uint8_t choice)
     world->conf.limits.request_percent = choice % 2;
     world_start_all(world);
     world_settle(world);
-    user_add(world, &(struct habits){
+    user_add(world, &(struct user_profile){
                         .depth = 1, .length = 64 * KIB, .longest_bytes = 8192, .read_percent = 50});
     users_set_pace(world, 40);
     return world;
@@ -117,18 +117,18 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     static unsigned count;
     struct decoder input = decoder_of(data, size);
     uint8_t manner = fuzz_byte(&input);
-    struct visitor visitor = {.reads = !(manner & NEVER_READS), .is_open = true};
+    struct admin_connection admin = {.reads = !(manner & NEVER_READS), .is_open = true};
 
     if (memmem(data, size, "v0", 2)) /* the bystander's */
         return 0;
     if (!world)
         world = begin((uint8_t)(count / INPUTS_PER_WORLD));
-    conn_connect(&visitor.conn, &world->conns, &handler,
+    conn_connect(&admin.conn, &world->conns, &handler,
                  &world_conf_node(world, manner & TO_SERVER ? world_server(world) : 0)->nbd);
-    speak(&visitor.conn, manner, input);
+    speak(&admin.conn, manner, input);
     fuzz_run(world, 20);
-    conn_close(&visitor.conn, 0);
-    while (visitor.is_open)
+    conn_close(&admin.conn, 0);
+    while (admin.is_open)
         fuzz_run(world, 1);
     if (++count % INPUTS_PER_WORLD != 0)
         return 0;
@@ -136,7 +136,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     world_audit(world);
     if (world->has_failed)
         fprintf(stderr, "the bystander was harmed: %s\n", world->failure.text);
-    ASSERT(!world->has_failed && world->answered_count > 0);
+    ASSERT(!world->has_failed && world->acknowledged_count > 0);
     fuzz_world_free(world);
     world = NULL;
     return 0;

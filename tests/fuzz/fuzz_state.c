@@ -11,14 +11,14 @@ enum {
 
 static void encode_state(struct decoder *input, struct encoder *blob)
 {
-    uint8_t volume_count = fuzz_byte(input) % 3, roster_count = fuzz_byte(input) % 5;
+    uint8_t volume_count = fuzz_byte(input) % 3, replica_set_count = fuzz_byte(input) % 5;
     uint8_t *start = blob->at;
 
     encode_u64(blob, 1);
     encode_u64(blob, fuzz_number(input, VOLUME_ID));
     encode_u64(blob, fuzz_number(input, VOLUME_ID));
     encode_u32(blob, volume_count);
-    encode_u32(blob, roster_count);
+    encode_u32(blob, replica_set_count);
     for (uint8_t i = 0; i < volume_count; i++) {
         struct volume_info info = {.name = {'v', (char)('0' + i)}, VOLUME_ID + i, 256 * KIB};
         char backing[CONF_PATH_BYTES] = "";
@@ -29,8 +29,8 @@ static void encode_state(struct decoder *input, struct encoder *blob)
             fuzz_volume_info(input, VOLUME_ID, blob);
         encode_bytes(blob, backing, sizeof backing);
     }
-    for (uint8_t i = 0; i < roster_count; i++)
-        fuzz_roster(input, VOLUME_ID, blob);
+    for (uint8_t i = 0; i < replica_set_count; i++)
+        fuzz_replica_set(input, VOLUME_ID, blob);
     while (fuzz_byte(input) > 127) {
         uint8_t *place = start + decode_u16(input) % (blob->at - start);
 
@@ -53,8 +53,8 @@ static void encode_extension(struct state_file *file, struct encoder *bytes)
     if (fuzz_byte(input) < 100)
         return;
     extension.trust.level = fuzz_byte(input) % 8;
-    extension.trust.newest_epoch = fuzz_number(input, VOLUME_ID);
-    fuzz_name(input, extension.trust.witness);
+    extension.trust.newest_id = fuzz_number(input, VOLUME_ID);
+    fuzz_name(input, extension.trust.reporter);
     store.record.identity.type = fuzz_byte(input) % 6;
     store.record.identity.inode = fuzz_byte(input);
     state_extension_encode(&extension, bytes);
@@ -78,7 +78,7 @@ static void write_state(struct world *world, struct decoder *input)
 
     ASSERT(io_open(io, "v0", IO_OPEN_CREATE, 256 * KIB, &backing, &failure));
     ASSERT(state_file_open(file, io, "s", &old, &old_extension, &failure));
-    blob = file->home.begin(&file->home);
+    blob = file->backend.begin(&file->backend);
     encode_state(input, &blob);
     ASSERT(state_file_save_now(file, &blob, &failure));
     sim_kill(host, false);
@@ -96,7 +96,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     world_start(world, world_server(world));
     if (world_is_up(world, world_server(world))) {
         world_start_all(world);
-        user_add(world, &(struct habits){.depth = 1, .length = 8192, .longest_bytes = 8192});
+        user_add(world, &(struct user_profile){.depth = 1, .length = 8192, .longest_bytes = 8192});
         users_set_pace(world, 300);
         fuzz_run(world, 1500);
         if (world_is_up(world, world_server(world)))

@@ -125,8 +125,8 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
     for (size_t i = 0; i < conf_node_count(&world->conf); i++)
         world_kill(world, i, true);
     world_check_backing(world);
-    *result = (struct chaos_result){world->sim.digest, world->answered_count, world->error_count,
-                                    world->lost_count, world->failure};
+    *result = (struct chaos_result){world->sim.digest, world->acknowledged_count,
+                                    world->error_count, world->lost_count, world->failure};
     has_passed = !world->has_failed;
     world_free(world);
     free(world);

@@ -4,7 +4,7 @@
 #include "tests/sim/world.h"
 
 struct chaos_result {
-    uint64_t digest, answered_count, error_count, lost_count;
+    uint64_t digest, acknowledged_count, error_count, lost_count;
     struct failure failure;
 };
 

@@ -101,8 +101,8 @@ static void lower_limits(struct sim *sim, struct conf *conf)
         limits->log_reads = OP_PAGES_MAX + sim_below(sim, 8);
     /* These loads are too small for a flood. */
     if (sim_chance(sim, 25))
-        conf->bulk = (struct conf_bulk){.write_bytes = 8 * KIB,
-                                        .queue_bytes = 12 * KIB << sim_below(sim, 3)};
+        conf->bypass = (struct conf_bypass){.write_bytes = 8 * KIB,
+                                            .queue_bytes = 12 * KIB << sim_below(sim, 3)};
 }
 
 /* Its users. */
@@ -110,94 +110,94 @@ static void lower_limits(struct sim *sim, struct conf *conf)
 static void add_user(struct world *world, size_t node, size_t volume)
 {
     struct sim *sim = &world->sim;
-    uint64_t size = world->ledgers[0].size;
-    struct habits habits = {.node = node, .volume = volume};
+    uint64_t size = world->oracles[0].size;
+    struct user_profile profile = {.node = node, .volume = volume};
 
     if (world_is_server(world, node))
-        habits.node = world_server_of(world, volume);
-    habits.depth = (size_t)1 << sim_below(sim, world->conf.volume_count > 2 ? 3 : 5);
-    habits.length = round_down(size >> (2 * (sim_below(sim, 6) % 4)), BLOCK_BYTES);
-    habits.start = sim_chance(sim, 50) ? 0 : size - habits.length;
-    habits.longest_bytes = ONE_OF(sim, 4096, 16384, 70000, 70000, 600000);
-    habits.read_percent = 33 * sim_below(sim, 4);
-    habits.flush_percent = sim_chance(sim, 70) ? sim_below(sim, 25) : 0;
-    habits.zero_percent = 8 * sim_below(sim, 3);
-    habits.fua_percent = 10 * sim_below(sim, 2);
-    habits.overlaps = sim_chance(sim, 50);
+        profile.node = world_server_of(world, volume);
+    profile.depth = (size_t)1 << sim_below(sim, world->conf.volume_count > 2 ? 3 : 5);
+    profile.length = round_down(size >> (2 * (sim_below(sim, 6) % 4)), BLOCK_BYTES);
+    profile.start = sim_chance(sim, 50) ? 0 : size - profile.length;
+    profile.longest_bytes = ONE_OF(sim, 4096, 16384, 70000, 70000, 600000);
+    profile.read_percent = 33 * sim_below(sim, 4);
+    profile.flush_percent = sim_chance(sim, 70) ? sim_below(sim, 25) : 0;
+    profile.zero_percent = 8 * sim_below(sim, 3);
+    profile.fua_percent = 10 * sim_below(sim, 2);
+    profile.overlaps = sim_chance(sim, 50);
     /* Nearly all its writes then overlap one that is in flight. */
-    if (habits.overlaps && sim_chance(sim, 40))
-        habits.length = min_u64(habits.length, 24 * KIB);
-    habits.is_aligned = sim_chance(sim, 30);
-    habits.is_structured = sim_chance(sim, 50);
-    habits.is_sequential = sim_chance(sim, 15);
-    habits.flush_period =
-        habits.read_percent == 0 && sim_chance(sim, 30) ? 1 + sim_below(sim, 3) : 0;
-    user_add(world, &habits);
+    if (profile.overlaps && sim_chance(sim, 40))
+        profile.length = min_u64(profile.length, 24 * KIB);
+    profile.is_aligned = sim_chance(sim, 30);
+    profile.is_structured = sim_chance(sim, 50);
+    profile.is_sequential = sim_chance(sim, 15);
+    profile.flush_period =
+        profile.read_percent == 0 && sim_chance(sim, 30) ? 1 + sim_below(sim, 3) : 0;
+    user_add(world, &profile);
 }
 
 /* Lines need writers on several hosts, whose blocks stay unlogged. */
 static void add_parity_users(struct world *world)
 {
-    uint64_t length = round_down(world->ledgers[0].size / world->conf.client_count, BLOCK_BYTES);
+    uint64_t length = round_down(world->oracles[0].size / world->conf.client_count, BLOCK_BYTES);
 
     for (size_t node = 0; node < world->conf.client_count; node++)
-        user_add(world, &(struct habits){.node = node,
-                                         .depth = 1,
-                                         .start = node * length,
-                                         .length = length,
-                                         .longest_bytes = 10000,
-                                         .flush_percent = 3});
+        user_add(world, &(struct user_profile){.node = node,
+                                               .depth = 1,
+                                               .start = node * length,
+                                               .length = length,
+                                               .longest_bytes = 10000,
+                                               .flush_percent = 3});
 }
 
 /* Their small writes take the log, and their large ones pass it by and overlap those. */
 static void add_flood_users(struct world *world)
 {
     for (size_t node = 0; node < world->conf.client_count; node++)
-        user_add(world, &(struct habits){.node = node,
-                                         .depth = 8,
-                                         .start = (node + 1) * 28 * KIB,
-                                         .length = 28 * KIB,
-                                         .longest_bytes = 20 * KIB,
-                                         .is_large = true,
-                                         .read_percent = 30,
-                                         .overlaps = true});
+        user_add(world, &(struct user_profile){.node = node,
+                                               .depth = 8,
+                                               .start = (node + 1) * 28 * KIB,
+                                               .length = 28 * KIB,
+                                               .longest_bytes = 20 * KIB,
+                                               .is_large = true,
+                                               .read_percent = 30,
+                                               .overlaps = true});
 }
 
 static void add_contenders(struct world *world)
 {
     struct sim *sim = &world->sim;
-    struct habits habits = {.volume = world->contended_volume,
-                            .depth = 2,
-                            .longest_bytes = 70000,
-                            .read_percent = 60,
-                            .flush_percent = 5};
+    struct user_profile profile = {.volume = world->contended_volume,
+                                   .depth = 2,
+                                   .longest_bytes = 70000,
+                                   .read_percent = 60,
+                                   .flush_percent = 5};
 
-    habits.length = sim_chance(sim, 50) ? HISTORY_BYTES : 4 * BLOCK_BYTES;
-    habits.fua_percent = 30 * sim_below(sim, 2);
+    profile.length = sim_chance(sim, 50) ? HISTORY_BYTES : 4 * BLOCK_BYTES;
+    profile.fua_percent = 30 * sim_below(sim, 2);
     world->server_contends = sim_chance(sim, 50);
-    for (habits.node = 0; habits.node < world->conf.client_count; habits.node++)
-        user_add(world, &habits);
-    habits.node = world_server_of(world, habits.volume);
+    for (profile.node = 0; profile.node < world->conf.client_count; profile.node++)
+        user_add(world, &profile);
+    profile.node = world_server_of(world, profile.volume);
     if (world->server_contends)
-        user_add(world, &habits);
+        user_add(world, &profile);
 }
 
 /* They read one block all the time, so they use a lease up to its last moment. */
 static void add_lease_probes(struct world *world)
 {
-    struct habits habits = {.depth = 1,
-                            .length = BLOCK_BYTES,
-                            .longest_bytes = BLOCK_BYTES,
-                            .is_aligned = true,
-                            .pause_ms = 700};
+    struct user_profile profile = {.depth = 1,
+                                   .length = BLOCK_BYTES,
+                                   .longest_bytes = BLOCK_BYTES,
+                                   .is_aligned = true,
+                                   .pause_ms = 700};
 
-    habits.node = sim_chance(&world->sim, 50) ? world_server_of(world, 0)
-                                              : sim_below(&world->sim, world->conf.client_count);
-    user_add(world, &habits);
-    habits.read_percent = 100;
-    habits.pause_ms = 30;
-    for (habits.node = 0; habits.node < world->conf.client_count; habits.node++)
-        user_add(world, &habits);
+    profile.node = sim_chance(&world->sim, 50) ? world_server_of(world, 0)
+                                               : sim_below(&world->sim, world->conf.client_count);
+    user_add(world, &profile);
+    profile.read_percent = 100;
+    profile.pause_ms = 30;
+    for (profile.node = 0; profile.node < world->conf.client_count; profile.node++)
+        user_add(world, &profile);
 }
 
 static void add_users(struct world *world)
@@ -213,7 +213,7 @@ static void add_users(struct world *world)
     }
     if (world->conf.volumes->mode.protection == PROTECTION_PARITY)
         add_parity_users(world);
-    if (world->conf.bulk.burst_percent == 0 && sim_chance(sim, 40))
+    if (world->conf.bypass.burst_percent == 0 && sim_chance(sim, 40))
         add_flood_users(world);
     if (world->contended_volume != SIZE_MAX)
         add_contenders(world);

@@ -89,7 +89,7 @@ Test(replay, a_seed_runs_the_same_way_twice)
     cr_assert(chaos_run(7, &memory, &first) && chaos_run(8, &memory, &other) &&
               chaos_run(7, &memory, &second));
     sim_memory_free(&memory);
-    cr_assert_gt(first.answered_count, 0);
+    cr_assert_gt(first.acknowledged_count, 0);
     cr_assert_eq(first.digest, second.digest);
     cr_assert_neq(first.digest, other.digest);
 }

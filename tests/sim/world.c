@@ -15,7 +15,7 @@
 #include <stdlib.h>
 
 enum {
-    PATIENCE_MS = 120000,
+    TIMEOUT_MS = 120000,
     BLOCKED_MS = 5000,
 };
 
@@ -74,7 +74,7 @@ static void describe_volume(struct world *world, size_t index, const struct worl
     if (place.is_on_ceph)
         sim_ceph_add_image(
             &world->ceph, disk_new(sim_process_of(world->io)->host, volume->backing, volume->size));
-    ledger_init(&world->ledgers[index], options->volume_bytes, CELL_BYTES);
+    oracle_init(&world->oracles[index], options->volume_bytes, CELL_BYTES);
 }
 
 static void use_lists(struct conf *conf, struct world_lists *lists)
@@ -140,7 +140,7 @@ void world_init(struct world *world, const struct world_options *options)
     conn_pool_init(&world->conns, world->io, WORLD_USERS_MAX);
     /* Users copy their payloads, where daemons copy only headers. */
     page_pool_init(&world->conns.outputs.text, world->io, 256 * MIB / BLOCK_BYTES);
-    asker_init(&world->asker, world->io, &world->conf, sim_run_io);
+    admin_client_init(&world->admin, world->io, &world->conf, sim_run_io);
 }
 
 void world_free(struct world *world)
@@ -151,7 +151,7 @@ void world_free(struct world *world)
     users_free(world);
     history_free(&world->history);
     for (size_t i = 0; i < world->conf.volume_count; i++)
-        ledger_free(&world->ledgers[i]);
+        oracle_free(&world->oracles[i]);
 }
 
 bool world_has_lost_power(const struct world *world)
@@ -219,8 +219,8 @@ void world_start(struct world *world, size_t index)
     node->world = world;
     node->reload.fresh = NULL;
     if (world_is_server(world, index)) {
-        ASSERT(world->server_life_count < COUNT_OF(world->server_lives));
-        world->server_lives[world->server_life_count++] = node->writer;
+        ASSERT(world->server_incarnation_count < COUNT_OF(world->server_incarnations));
+        world->server_incarnations[world->server_incarnation_count++] = node->writer;
         node->daemon =
             server_start(io, &node->conf, &node->conf.servers[index - world_server(world)],
                          (struct server_host){.stores = sim_stores_create(io),
@@ -304,43 +304,43 @@ bool world_await_message(struct world *world, enum message_type type, uint64_t d
 }
 
 /* A device that has failed stays so, and the tests of devices check when that is right. */
-static void ignore_devices(json_t *survey)
+static void ignore_devices(json_t *cluster)
 {
     json_t *node;
     size_t i;
 
-    json_array_foreach (json_object_get(survey, "nodes"), i, node)
+    json_array_foreach (json_object_get(cluster, "nodes"), i, node)
         json_object_del(node, "devices");
 }
 
-static bool all_are_protected(const json_t *survey)
+static bool all_are_protected(const json_t *cluster)
 {
     json_t *node;
     size_t i;
 
-    json_array_foreach (json_object_get(survey, "nodes"), i, node) {
+    json_array_foreach (json_object_get(cluster, "nodes"), i, node) {
         if (!json_is_true(json_object_get(node, "protected")))
             return false;
     }
     return true;
 }
 
-static void fail_with_survey(struct world *world, const char *what)
+static void fail_with_status(struct world *world, const char *what)
 {
-    json_t *survey = survey_take(&world->asker, NULL);
-    char *text = json_dumps(survey, 0);
+    json_t *cluster = cluster_status_collect(&world->admin, NULL);
+    char *text = json_dumps(cluster, 0);
 
     sim_say(&world->sim, "%s", text);
     free(text);
-    text = json_dumps(json_object_get(survey, "volumes"), 0);
+    text = json_dumps(json_object_get(cluster, "volumes"), 0);
     world_fail(world, "%s: %s", what, text);
     free(text);
-    json_decref(survey);
+    json_decref(cluster);
 }
 
 static void discard(struct world *world)
 {
-    struct petition petition;
+    struct admin_request request;
 
     users_set_pace(world, 0);
     world_check_history(world, world->contended_volume != SIZE_MAX &&
@@ -348,14 +348,14 @@ static void discard(struct world *world)
     excuses_open(&world->excuses, EXCUSE_LOSS, world->may_discard);
     for (size_t i = 0; i < conf_node_count(&world->conf); i++) {
         EACH_BIT (volume, world->may_discard)
-            ledger_allow_loss(&world->ledgers[volume]);
-        petition_start(&petition, &world->asker, MESSAGE_ADMIN_DISCARD,
-                       world_conf_node(world, i)->name);
-        if (!petition_wait(&petition, PATIENCE_MS))
-            fail_with_survey(world, "the discard never ends");
-        sim_say(&world->sim, "discard %s: %s%s", world_conf_node(world, i)->name, petition.text,
-                petition.failure.text);
-        petition_free(&petition);
+            oracle_allow_loss(&world->oracles[volume]);
+        admin_request_start(&request, &world->admin, MESSAGE_ADMIN_DISCARD,
+                            world_conf_node(world, i)->name);
+        if (!admin_request_wait(&request, TIMEOUT_MS))
+            fail_with_status(world, "the discard never ends");
+        sim_say(&world->sim, "discard %s: %s%s", world_conf_node(world, i)->name, request.text,
+                request.failure.text);
+        admin_request_free(&request);
     }
 }
 
@@ -365,15 +365,16 @@ void world_settle(struct world *world)
 
     /* Twice in a row, and a lease apart: a node that lost its power leaves no trace before that. */
     for (int good_count = 0; !world->has_failed;) {
-        json_t *survey = survey_take(&world->asker, NULL);
+        json_t *cluster = cluster_status_collect(&world->admin, NULL);
 
-        ignore_devices(survey);
-        good_count = survey_is_healthy(survey) && all_are_protected(survey) ? good_count + 1 : 0;
-        json_decref(survey);
+        ignore_devices(cluster);
+        good_count =
+            status_json_is_healthy(cluster) && all_are_protected(cluster) ? good_count + 1 : 0;
+        json_decref(cluster);
         if (good_count == 2)
             break;
-        if (world->sim.now_us > started_us + (uint64_t)PATIENCE_MS * 1000)
-            fail_with_survey(world, "the cluster does not settle");
+        if (world->sim.now_us > started_us + (uint64_t)TIMEOUT_MS * 1000)
+            fail_with_status(world, "the cluster does not settle");
         world_run(world, good_count ? world->conf.lease_ms * 3 / 2 : 200);
         world_start_all(world);
         if (world->may_discard && good_count == 0 &&
@@ -388,31 +389,31 @@ void world_settle(struct world *world)
 void world_drain(struct world *world)
 {
     uint64_t moments[WORLD_VOLUMES_MAX] = {0}, waited_ms = 0;
-    struct petition petition;
+    struct admin_request request;
     bool is_done;
 
     for (size_t i = 0; i < world->conf.volume_count; i++)
-        moments[i] = ledger_now(&world->ledgers[i]);
-    petition_start(&petition, &world->asker, MESSAGE_ADMIN_DRAIN, "");
-    while (!(is_done = petition_wait(&petition, BLOCKED_MS)) && !world->has_failed &&
-           waited_ms < PATIENCE_MS) {
+        moments[i] = oracle_now(&world->oracles[i]);
+    admin_request_start(&request, &world->admin, MESSAGE_ADMIN_DRAIN, "");
+    while (!(is_done = admin_request_wait(&request, BLOCKED_MS)) && !world->has_failed &&
+           waited_ms < TIMEOUT_MS) {
         waited_ms += BLOCKED_MS;
         if (world->may_discard)
             world_settle(world);
     }
-    sim_say(&world->sim, "drain: %s", petition.has_failed ? petition.failure.text : "done");
-    if (!is_done || petition.has_failed)
-        fail_with_survey(world, "the drain fails");
-    petition_free(&petition);
+    sim_say(&world->sim, "drain: %s", request.has_failed ? request.failure.text : "done");
+    if (!is_done || request.has_failed)
+        fail_with_status(world, "the drain fails");
+    admin_request_free(&request);
     for (size_t i = 0; i < world->conf.volume_count; i++)
-        ledger_make_drained(&world->ledgers[i], moments[i]);
+        oracle_make_drained(&world->oracles[i], moments[i]);
 }
 
 static void await_users(struct world *world)
 {
     for (uint64_t waited_ms = 0; !users_are_idle(world) && !world->has_failed; waited_ms += 20) {
-        if (waited_ms > PATIENCE_MS)
-            fail_with_survey(world, "a request is never answered");
+        if (waited_ms > TIMEOUT_MS)
+            fail_with_status(world, "a request is never answered");
         if (world->may_discard && waited_ms % BLOCKED_MS == BLOCKED_MS - 20)
             world_settle(world);
         world_run(world, 20);
@@ -421,14 +422,14 @@ static void await_users(struct world *world)
 
 static void audit_backing(struct world *world, size_t volume)
 {
-    struct ledger *ledger = &world->ledgers[volume];
-    uint8_t *image = malloc(ledger->size);
-    struct ledger_audit audit;
+    struct oracle *oracle = &world->oracles[volume];
+    uint8_t *image = malloc(oracle->size);
+    struct oracle_audit audit;
     struct failure failure;
 
     ASSERT(image);
-    disk_read(world_backing(world, volume), image, world->sim.origin, ledger->size);
-    if (!ledger_audit(ledger, image, &audit, &failure))
+    disk_read(world_backing(world, volume), image, world->sim.origin, oracle->size);
+    if (!oracle_audit(oracle, image, &audit, &failure))
         world_fail(world, "on the backing store of v%zu, %s", volume, failure.text);
     world->lost_count += audit.lost;
     free(image);
@@ -464,10 +465,10 @@ void world_audit(struct world *world)
 
 uint64_t world_status(struct world *world, size_t node, const char *key)
 {
-    json_t *survey = survey_take(&world->asker, NULL);
-    uint64_t number =
-        survey_number(survey_find(survey, "nodes", world_conf_node(world, node)->name), key);
+    json_t *cluster = cluster_status_collect(&world->admin, NULL);
+    uint64_t number = status_json_number(
+        status_json_find(cluster, "nodes", world_conf_node(world, node)->name), key);
 
-    json_decref(survey);
+    json_decref(cluster);
     return number;
 }

@@ -71,17 +71,17 @@ struct world {
     /* What nodes that start or reload do not find in the config yet, at the end of its lists. */
     size_t hidden_clients, hidden_volumes;
     bool shares_a_peer; /* all clients name the first, and that one the second */
-    struct ledger ledgers[WORLD_VOLUMES_MAX];
+    struct oracle oracles[WORLD_VOLUMES_MAX];
     struct history history;
     size_t contended_volume; /* SIZE_MAX if none is */
     bool server_contends;    /* one of its own NBD clients uses that volume */
     uint32_t last_writer;
-    uint32_t server_lives[256]; /* the `writer` of each life of each server */
-    size_t server_life_count;
+    uint32_t server_incarnations[256]; /* the `writer` of each life of each server */
+    size_t server_incarnation_count;
 
     struct io *io; /* of the users and the operator */
     struct conn_pool conns;
-    struct asker asker;
+    struct admin_client admin;
     size_t user_count;
     struct user *users[WORLD_USERS_MAX];
 
@@ -95,7 +95,7 @@ struct world {
     uint64_t extra_wait_ms; /* which need none */
     /* A bit for each volume that may stay blocked, whose data the operator then gives up. */
     uint32_t may_discard;
-    uint64_t answered_count, error_count, lost_count;
+    uint64_t acknowledged_count, error_count, lost_count;
     bool has_failed;
     struct failure failure; /* the first */
 };

@@ -7,7 +7,7 @@
 
 static pid_t disk_processes[2];
 
-void sick_destroy(void)
+void faulty_destroy(void)
 {
     /* First, as a daemon that waits for that disk cannot be killed. */
     for (size_t i = 0; i < COUNT_OF(disk_processes); i++)
@@ -17,7 +17,7 @@ void sick_destroy(void)
     rig_destroy();
 }
 
-void sick_add_metrics(void)
+void faulty_add_metrics(void)
 {
     rig_run(
         "sed -i 's/nbd = \"unix:\\(.\\).sock\";/& metrics = \"unix:\\1.metrics\";/' defer.conf");
@@ -34,36 +34,36 @@ static void record(int number)
                   conf_node(conf, i)->name, number);
 }
 
-void sick_start_all(void)
+void faulty_start_all(void)
 {
     rig_start_all();
-    AWAIT(sick_status_says(0, ""));
+    AWAIT(faulty_status_says(0, ""));
     record(0);
 }
 
-void sick_cluster(size_t client_count, const char *cluster, const char *volumes)
+void faulty_cluster(size_t client_count, const char *cluster, const char *volumes)
 {
     rig_configure(client_count, cluster, SMALL_NODE, volumes);
-    sick_add_metrics();
-    sick_start_all();
+    faulty_add_metrics();
+    faulty_start_all();
 }
 
-bool sick_status_says(int exit_code, const char *text)
+bool faulty_status_says(int exit_code, const char *text)
 {
     return rig_shell("deferctl -c defer.conf status") == exit_code && strstr(rig_output(), text);
 }
 
-bool sick_health_is(const char *node, enum health_kind kind, const char *state)
+bool faulty_health_is(const char *node, enum health_kind kind, const char *state)
 {
-    json_t *survey = survey_take(&rig_scratch()->asker, NULL);
-    bool is_so =
-        survey_is(survey_find_health(survey_find(survey, "nodes", node), kind, NULL), state);
+    json_t *cluster = cluster_status_collect(&rig_scratch()->admin, NULL);
+    bool is_so = status_json_is(
+        status_json_find_health(status_json_find(cluster, "nodes", node), kind, NULL), state);
 
-    json_decref(survey);
+    json_decref(cluster);
     return is_so;
 }
 
-void sick_expect_alert(const char *alert)
+void faulty_expect_alert(const char *alert)
 {
     char script[PATH_MAX];
 
@@ -75,7 +75,7 @@ void sick_expect_alert(const char *alert)
     rig_run("'%s' %s scrapes", script, alert);
 }
 
-pid_t sick_disk(const char *path, const char *size)
+pid_t faulty_disk(const char *path, const char *size)
 {
     rig_require(access("/dev/fuse", W_OK) == 0 && unshare(CLONE_NEWNS) == 0 &&
                     mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0,

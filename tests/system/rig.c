@@ -11,7 +11,7 @@
 #include <unistd.h>
 
 enum {
-    PATIENCE_MS = 60000,
+    TIMEOUT_MS = 60000,
     BACKGROUND_MAX = 16,
     COMMAND_BYTES = 4096,
 };
@@ -116,7 +116,7 @@ void rig_kill(const char *nodes)
 int rig_terminate(const char *node)
 {
     scratch_signal(&rig.scratch, node, SIGTERM);
-    return scratch_wait(&rig.scratch, node, PATIENCE_MS);
+    return scratch_wait(&rig.scratch, node, TIMEOUT_MS);
 }
 
 pid_t rig_pid(const char *node)
@@ -153,7 +153,7 @@ void rig_pause(uint64_t since_ms, const char *condition)
     static const char command[] =
         "timeout 20 \"$0\"/deferctl -c defer.conf status; tail -n 20 ?.out";
 
-    if (os_now_ms() > since_ms + PATIENCE_MS) {
+    if (os_now_ms() > since_ms + TIMEOUT_MS) {
         waitpid(scratch_spawn(&rig.scratch,
                               (const char *[]){"sh", "-c", command, rig.scratch.bin_folder, NULL},
                               "stuck.log"),
@@ -259,16 +259,16 @@ bool rig_file_has(const char *name, const char *text)
 
 static json_t *take_entry(const char *list, const char *name)
 {
-    json_t *survey = survey_take(&rig.scratch.asker, rig.scratch.is_away);
-    json_t *entry = json_incref((json_t *)survey_find(survey, list, name));
+    json_t *cluster = cluster_status_collect(&rig.scratch.admin, rig.scratch.is_away);
+    json_t *entry = json_incref((json_t *)status_json_find(cluster, list, name));
 
-    json_decref(survey);
+    json_decref(cluster);
     return entry;
 }
 
 static bool has_text(json_t *entry, const char *key, const char *text)
 {
-    bool is_equal = strcmp(survey_text(entry, key), text) == 0;
+    bool is_equal = strcmp(status_json_text(entry, key), text) == 0;
 
     json_decref(entry);
     return is_equal;
@@ -277,7 +277,7 @@ static bool has_text(json_t *entry, const char *key, const char *text)
 uint64_t rig_number(const char *node, const char *key)
 {
     json_t *entry = take_entry("nodes", node);
-    uint64_t number = survey_number(entry, key);
+    uint64_t number = status_json_number(entry, key);
 
     cr_assert(has_text(entry, "state", "up"), "%s is down", node);
     return number;
@@ -444,6 +444,6 @@ int rig_await_command(struct nbd_handle *handle, int64_t cookie)
     int result;
 
     while ((result = nbd_aio_command_completed(handle, (uint64_t)cookie)) == 0)
-        cr_assert_neq(nbd_poll(handle, PATIENCE_MS), 0, "a command is never answered");
+        cr_assert_neq(nbd_poll(handle, TIMEOUT_MS), 0, "a command is never answered");
     return result > 0 ? 0 : nbd_get_errno();
 }

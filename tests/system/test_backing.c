@@ -61,7 +61,7 @@ static void open_store(void)
 
 Test(backing, a_poll_that_fires_for_nothing_does_not_stall_the_store)
 {
-    struct io_timer start = {.fire = send_flush}, patience = {.fire = give_up};
+    struct io_timer start = {.fire = send_flush}, timeout = {.fire = give_up};
     struct io_driver driver;
 
     open_store();
@@ -72,7 +72,7 @@ Test(backing, a_poll_that_fires_for_nothing_does_not_stall_the_store)
     io->driver = &driver;
     backing->ended = ended;
     io_timer_set(io, &start, io_now_ms(io) + 100);
-    io_timer_set(io, &patience, io_now_ms(io) + 20000);
+    io_timer_set(io, &timeout, io_now_ms(io) + 20000);
     cr_expect_eq(uring_run(io), 0);
     cr_expect_eq(io->driver, real_driver);
     backing->close(backing);

@@ -67,14 +67,14 @@ Test(bad_input, two_thousand_visits_leave_no_descriptor_and_no_flood_behind)
     for (size_t i = 0; i < COUNT_OF(both_daemons); i++) {
         uint64_t before = rig_descriptor_count(both_daemons[i]);
 
-        for (int visit = 0; visit < 2000; visit++) {
+        for (int take_link = 0; take_link < 2000; take_link++) {
             int descriptor = raw_greet(both_daemons[i]);
 
-            if (visit % 4 == 0)
+            if (take_link % 4 == 0)
                 cr_assert_eq(raw_option(descriptor, NBD_OPTION_ABORT, "", 0), NBD_REPLY_ACK);
-            if (visit % 4 == 1)
+            if (take_link % 4 == 1)
                 cr_assert_eq(raw_option(descriptor, NBD_OPTION_GO, GO_VOL), NBD_REPLY_ACK);
-            if (visit % 4 < 3)
+            if (take_link % 4 < 3)
                 raw_put(descriptor, half_a_write, sizeof half_a_write);
             close(descriptor);
         }
@@ -96,13 +96,14 @@ static void put_message(int descriptor, const struct message_header *header, con
 /* As client c, which is in the config but does not run. */
 static int say_hello(const char *node, enum link_purpose purpose, uint64_t lease_ms)
 {
-    struct hello hello = {.purpose = purpose, .from = "c", .life = 1, .lease_ms = lease_ms};
+    struct hello hello = {.purpose = purpose, .from = "c", .incarnation = 1, .lease_ms = lease_ms};
     int descriptor = raw_dial(&raw_node(node)->address);
-    struct conf_authority authority = conf_server_authority(rig_scratch()->conf.servers);
-    uint8_t body[MESSAGE_BODY_BYTES_MAX], terms[TERMS_BYTES_MAX];
+    struct conf_coordinator coordinator = conf_server_coordinator(rig_scratch()->conf.servers);
+    uint8_t body[MESSAGE_BODY_BYTES_MAX], fingerprint[FINGERPRINT_BYTES_MAX];
     struct message_header header;
 
-    hello.terms = payload_of(terms, terms_encode(&rig_scratch()->conf, &authority, terms));
+    hello.fingerprint = payload_of(
+        fingerprint, fingerprint_encode(&rig_scratch()->conf, &coordinator, fingerprint));
     text_copy(hello.to, sizeof hello.to, node);
     message_encode(&(struct message){.type = MESSAGE_HELLO, .hello = hello}, &header, body);
     header.code = 0; /* as version 1 sends it */

@@ -109,7 +109,7 @@ Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
     status = status_json(0);
     cr_assert_eq(
         json_unpack_ex(
-            (json_t *)survey_find(status, "nodes", "a"), &error, JSON_STRICT,
+            (json_t *)status_json_find(status, "nodes", "a"), &error, JSON_STRICT,
             "{ss ss ss ss sb sI sI sI sI s{sI sI sI sI sI sI sI sI sI sI sI sI} "
             "sI sI s{*} s[] s[*] si ss ss}",
             "name", &name, "role", &role, "state", &state, "keeper", &keeper, "protected",
@@ -124,7 +124,7 @@ Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
         0, "%s", error.text);
     cr_assert(strcmp(role, "client") == 0 && strcmp(state, "up") == 0 && strcmp(keeper, "b") == 0);
     cr_assert(is_protected && dirty == 8192 && unlogged == 8192);
-    cr_assert(json_is_null(json_object_get(survey_find(status, "nodes", "s"), "keeper")));
+    cr_assert(json_is_null(json_object_get(status_json_find(status, "nodes", "s"), "keeper")));
     cr_assert_eq(json_unpack(status, "{s[{ss sI ss ss sI !} !]}", "volumes", "name", &name, "size",
                              &size, "state", &state, "server", &name, "waiting_requests", &ignored),
                  0);
@@ -133,8 +133,8 @@ Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
 
     rig_kill("s");
     status = status_json(1);
-    cr_assert_eq(json_unpack((json_t *)survey_find(status, "nodes", "s"), "{ss ss ss !}", "name",
-                             &name, "role", &role, "state", &state),
+    cr_assert_eq(json_unpack((json_t *)status_json_find(status, "nodes", "s"), "{ss ss ss !}",
+                             "name", &name, "role", &role, "state", &state),
                  0);
     cr_assert(strcmp(role, "server") == 0 && strcmp(state, "down") == 0);
     json_decref(status);

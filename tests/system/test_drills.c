@@ -12,13 +12,13 @@ static void run_drills(const char *logging, const char *flush)
     results = json_loads(rig_output(), 0, NULL);
     cr_assert_eq(json_array_size(json_object_get(results, "drills")), 9);
     json_array_foreach (json_object_get(results, "drills"), i, drill) {
-        const char *scenario = survey_text(drill, "scenario");
+        const char *scenario = status_json_text(drill, "scenario");
         bool may_lose = strcmp(scenario, "kill-all") == 0 || strcmp(scenario, "damage-log") == 0 ||
                         (strcmp(scenario, "lose-host") == 0 && strcmp(logging, "client") == 0);
 
         cr_expect(json_is_true(json_object_get(drill, "passed")));
-        cr_expect_geq(survey_number(drill, "writes_checked"), 1000);
-        cr_expect(may_lose || survey_number(drill, "writes_lost") == 0, "%s", scenario);
+        cr_expect_geq(status_json_number(drill, "writes_checked"), 1000);
+        cr_expect(may_lose || status_json_number(drill, "writes_lost") == 0, "%s", scenario);
     }
     json_decref(results);
     rig_run("! ls -d defer-*");

@@ -8,7 +8,7 @@
 #define TWO_VOLUMES FILE_VOLUME("1M") ", { name = \"w\"; backing = \"w.img\"; size = \"1M\"; }"
 #define ACCEPT "deferctl -c defer.conf accept store vol --yes"
 
-SICK_SUITE(identity);
+FAULTY_SUITE(identity);
 
 static void write_flushed(unsigned tag)
 {
@@ -21,7 +21,7 @@ static void write_flushed(unsigned tag)
 
 static void stop_drained(const char *volumes)
 {
-    sick_cluster(2, STAY_DIRTY, volumes);
+    faulty_cluster(2, STAY_DIRTY, volumes);
     write_flushed(1);
     rig_run("deferctl -c defer.conf drain");
     cr_assert_eq(rig_terminate("a"), 0);
@@ -31,7 +31,7 @@ static void stop_drained(const char *volumes)
 
 static void stop_dirty(const char *volumes)
 {
-    sick_cluster(2, STAY_DIRTY, volumes);
+    faulty_cluster(2, STAY_DIRTY, volumes);
     write_flushed(1);
     rig_kill("s");
 }
@@ -39,12 +39,12 @@ static void stop_dirty(const char *volumes)
 static void start_blocked(const char *text)
 {
     scratch_start(rig_scratch(), "s");
-    AWAIT(sick_status_says(1, text) && rig_volume_is("blocked"));
+    AWAIT(faulty_status_says(1, text) && rig_volume_is("blocked"));
 }
 
 static void expect_served(unsigned tag)
 {
-    AWAIT(sick_status_says(0, ""));
+    AWAIT(faulty_status_says(0, ""));
     rig_expect(rig_connect("b"), 0, 65536, tag);
     rig_expect(rig_connect("s"), 0, 65536, tag);
 }
@@ -61,7 +61,7 @@ Test(identity, a_store_whose_mount_is_late_is_not_created_and_is_served_once_it_
     handle = rig_connect("b");
     read = nbd_aio_pread(handle, bytes, sizeof bytes, 0, NBD_NULL_COMPLETION, 0);
     rig_write(rig_connect_to("a", "w"), 0, BLOCK_BYTES, 1);
-    sick_expect_alert("DeferStoreUnhealthy");
+    faulty_expect_alert("DeferStoreUnhealthy");
     cr_assert_eq(rig_shell("deferctl -c defer.conf drain vol"), 1);
     cr_assert_eq(rig_shell(ACCEPT), 1);
     rig_expect_output("nothing was changed, as its backing store is missing");
@@ -177,12 +177,12 @@ Test(identity, two_stores_that_have_changed_places_are_both_refused)
 
 Test(identity, a_store_that_goes_while_it_is_served_blocks_the_volume_until_it_is_back)
 {
-    sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
+    faulty_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
     write_flushed(1);
     rig_run("mv vol.img away");
-    AWAIT(sick_status_says(1, "blocked: its backing store is missing"));
+    AWAIT(faulty_status_says(1, "blocked: its backing store is missing"));
     rig_run("cp -a away vol.img");
-    AWAIT(sick_status_says(1, "another file has taken its place while it was served"));
+    AWAIT(faulty_status_says(1, "another file has taken its place while it was served"));
     cr_assert_eq(rig_shell("deferctl -c defer.conf drain"), 1);
     rig_run("mv away vol.img");
     expect_served(1);
@@ -190,7 +190,7 @@ Test(identity, a_store_that_goes_while_it_is_served_blocks_the_volume_until_it_i
 
 Test(identity, a_drain_into_a_file_that_was_just_replaced_fails_and_a_restart_takes_no_stale_copy)
 {
-    sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
+    faulty_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
     write_flushed(1);
     cr_assert_eq(rig_shell("ln vol.img right; cp -a vol.img new; mv new vol.img; "
                            "deferctl -c defer.conf drain"),
@@ -203,7 +203,7 @@ Test(identity, a_drain_into_a_file_that_was_just_replaced_fails_and_a_restart_ta
 
 Test(identity, a_clone_of_a_volume_may_be_added_while_its_parent_is_in_use)
 {
-    sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
+    faulty_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
     write_flushed(1);
     rig_run("deferctl -c defer.conf drain; cp -a vol.img clone.img");
     write_flushed(2);
@@ -233,16 +233,16 @@ Test(identity, neither_a_refused_accept_nor_a_reload_lets_a_later_nbd_store_in)
 {
     rig_run("truncate -s 1M vol.img");
     rig_nbdkit("file vol.img");
-    sick_cluster(2, STAY_DIRTY, NBDKIT_VOLUME);
+    faulty_cluster(2, STAY_DIRTY, NBDKIT_VOLUME);
     write_flushed(1);
     rig_nbdkit("memory 512K");
-    AWAIT(sick_status_says(1, "cannot be its backing store: it came back smaller"));
+    AWAIT(faulty_status_says(1, "cannot be its backing store: it came back smaller"));
     cr_assert_eq(rig_shell(ACCEPT), 1);
     rig_run("kill -KILL $(cat store.pid)");
-    AWAIT(sick_status_says(1, "no connection to its backing store"));
+    AWAIT(faulty_status_says(1, "no connection to its backing store"));
     rig_run("deferctl -c defer.conf reload");
     rig_nbdkit("memory 2M");
-    AWAIT(sick_status_says(1, "it came back larger") || rig_volume_is("ok"));
+    AWAIT(faulty_status_says(1, "it came back larger") || rig_volume_is("ok"));
     cr_assert(rig_volume_is("blocked"));
     rig_nbdkit("file vol.img");
     expect_served(1);
@@ -250,12 +250,12 @@ Test(identity, neither_a_refused_accept_nor_a_reload_lets_a_later_nbd_store_in)
 
 Test(identity, no_cache_outlives_a_store_that_the_operator_has_replaced)
 {
-    sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
+    faulty_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
     write_flushed(1);
     expect_served(1);
     cr_assert_eq(rig_terminate("a"), 0);
     rig_run("truncate -s 512K small; mv small vol.img");
-    AWAIT(sick_status_says(1, "it has 524288 bytes, and the volume 1048576"));
+    AWAIT(faulty_status_says(1, "it has 524288 bytes, and the volume 1048576"));
     rig_run(ACCEPT);
     rig_start_all();
     expect_served(0);
@@ -269,14 +269,14 @@ Test(identity, an_nbd_store_may_be_away_at_the_start_but_not_have_another_size)
     stop_dirty(NBDKIT_VOLUME);
     rig_run("kill -KILL $(cat store.pid)");
     scratch_start(rig_scratch(), "s");
-    AWAIT(sick_status_says(1, "recovering: no connection to its backing store"));
+    AWAIT(faulty_status_says(1, "recovering: no connection to its backing store"));
     rig_nbdkit("memory 2M");
-    AWAIT(sick_status_says(1, "it came back larger") && rig_volume_is("blocked"));
+    AWAIT(faulty_status_says(1, "it came back larger") && rig_volume_is("blocked"));
     rig_nbdkit("file vol.img");
     expect_served(1);
     cr_assert_eq(rig_terminate("a"), 0);
     rig_nbdkit("memory 512K");
-    AWAIT(sick_status_says(1, "it came back smaller"));
+    AWAIT(faulty_status_says(1, "it came back smaller"));
     rig_run(ACCEPT);
     rig_start_all();
     expect_served(0);
@@ -329,7 +329,7 @@ Test(identity, an_image_that_is_not_raw_gives_a_warning_that_names_qemu_nbd)
     rig_expect_output("qemu-nbd -t -f vmdk");
     rig_start_all();
     AWAIT(rig_file_has("s.out", "qemu-nbd -t -f qcow2"));
-    AWAIT(sick_status_says(0, "warning: s: volume w: w.img looks like a vmdk image"));
+    AWAIT(faulty_status_says(0, "warning: s: volume w: w.img looks like a vmdk image"));
 }
 
 Test(identity, a_renamed_volume_keeps_its_store_but_two_volumes_cannot_share_one)
@@ -340,8 +340,8 @@ Test(identity, a_renamed_volume_keeps_its_store_but_two_volumes_cannot_share_one
                 "{ name = \"x\"; backing = \"link\"; }, " FILE_VOLUME("1M"));
     /* Whichever opens the file first, the volume that has had it keeps it. */
     AWAIT(rig_volume_has("vol", "state", "ok") && rig_volume_has("x", "state", "blocked"));
-    cr_assert(sick_status_says(1, "link is the backing store of volume vol") ||
-                  sick_status_says(1, "link is in use"),
+    cr_assert(faulty_status_says(1, "link is the backing store of volume vol") ||
+                  faulty_status_says(1, "link is in use"),
               "%s", rig_output());
     rig_expect(rig_connect("a"), 0, 65536, 1);
     rig_kill("abs");

@@ -6,13 +6,13 @@
 #include <signal.h>
 
 #define HEALTHY_VOLUME FILE_VOLUME("16M")
-#define SICK_NBD_VOLUME "{ name = \"sick\"; backing = \"nbd+unix:///?socket=store.sock\"; }"
-#define SICK_FILE_VOLUME "{ name = \"sick\"; backing = \"sick.img\"; }"
+#define FAULTY_NBD_VOLUME "{ name = \"sick\"; backing = \"nbd+unix:///?socket=store.sock\"; }"
+#define FAULTY_FILE_VOLUME "{ name = \"sick\"; backing = \"sick.img\"; }"
 
-SICK_SUITE(isolation);
+FAULTY_SUITE(isolation);
 
 /* 32 MiB of reads and as much of writes at once. The writes are read back and checked later. */
-static pid_t load_sick_volume(const char *node, unsigned offset_mib)
+static pid_t load_faulty_volume(const char *node, unsigned offset_mib)
 {
     return rig_background(
         "exec fio --ioengine=nbd --uri='nbd+unix:///sick?socket=%s.sock' --bs=1M --iodepth=32 "
@@ -23,10 +23,11 @@ static pid_t load_sick_volume(const char *node, unsigned offset_mib)
 
 static uint64_t count_waiting(const char *volume)
 {
-    json_t *survey = survey_take(&rig_scratch()->asker, NULL);
-    uint64_t count = survey_number(survey_find(survey, "volumes", volume), "waiting_requests");
+    json_t *cluster = cluster_status_collect(&rig_scratch()->admin, NULL);
+    uint64_t count =
+        status_json_number(status_json_find(cluster, "volumes", volume), "waiting_requests");
 
-    json_decref(survey);
+    json_decref(cluster);
     return count;
 }
 
@@ -52,10 +53,10 @@ static void hang_under_load(const char *pid_file)
     pid_t loads[3];
 
     rig_run("kill -STOP $(cat %s)", pid_file);
-    loads[0] = load_sick_volume("a", 0);
-    loads[1] = load_sick_volume("s", 64);
+    loads[0] = load_faulty_volume("a", 0);
+    loads[1] = load_faulty_volume("s", 64);
     loads[2] = rig_background("exec nbdinfo --map 'nbd+unix:///sick?socket=s.sock'");
-    AWAIT(count_waiting("sick") >= 16 && sick_status_says(1, "has not answered for"));
+    AWAIT(count_waiting("sick") >= 16 && faulty_status_says(1, "has not answered for"));
     use_healthy_volume();
     cr_assert(count_waiting("sick") > 0 && rig_volume_has("sick", "state", "recovering"));
 
@@ -64,20 +65,20 @@ static void hang_under_load(const char *pid_file)
         cr_assert_eq(rig_await_background(loads[i]), 0);
     for (size_t i = 0; i < COUNT_OF(both_daemons); i++)
         rig_expect_bounded(both_daemons[i]);
-    AWAIT(sick_status_says(0, ""));
+    AWAIT(faulty_status_says(0, ""));
 }
 
 Test(isolation, an_nbd_store_that_hangs_under_load_holds_no_other_volume_up)
 {
     rig_nbdkit("memory 128M");
-    sick_cluster(2, SHORT_LEASE, HEALTHY_VOLUME ", " SICK_NBD_VOLUME);
+    faulty_cluster(2, SHORT_LEASE, HEALTHY_VOLUME ", " FAULTY_NBD_VOLUME);
     hang_under_load("store.pid");
 }
 
 Test(isolation, a_file_that_hangs_under_load_holds_no_other_volume_up)
 {
-    sick_disk("sick.img", "128M");
-    sick_cluster(2, SHORT_LEASE, HEALTHY_VOLUME ", " SICK_FILE_VOLUME);
+    faulty_disk("sick.img", "128M");
+    faulty_cluster(2, SHORT_LEASE, HEALTHY_VOLUME ", " FAULTY_FILE_VOLUME);
     hang_under_load("disk.pid");
 }
 
@@ -88,7 +89,7 @@ Test(isolation, a_write_to_the_server_times_out_at_a_hung_store_and_never_lands_
     int64_t second;
 
     rig_nbdkit("memory 1M");
-    sick_cluster(0, SHORT_LEASE "io_timeout = \"2s\";", NBDKIT_VOLUME);
+    faulty_cluster(0, SHORT_LEASE "io_timeout = \"2s\";", NBDKIT_VOLUME);
     handle = rig_connect("s");
     rig_run("kill -STOP $(cat store.pid)");
     cr_assert_eq(rig_await_command(handle, rig_start_write(handle, 0, BLOCK_BYTES, 1)), EIO);
@@ -97,25 +98,25 @@ Test(isolation, a_write_to_the_server_times_out_at_a_hung_store_and_never_lands_
     rig_run("kill -CONT $(cat store.pid)");
     cr_assert_eq(rig_await_command(handle, second), 0);
     rig_expect(handle, 0, BLOCK_BYTES, 2);
-    AWAIT(sick_status_says(0, ""));
+    AWAIT(faulty_status_says(0, ""));
 }
 
 Test(isolation, a_new_volume_whose_store_is_away_at_the_start_is_served_once_that_is_back)
 {
     rig_cluster(2, SHORT_LEASE, SMALL_NODE,
-                HEALTHY_VOLUME ", " SICK_NBD_VOLUME
+                HEALTHY_VOLUME ", " FAULTY_NBD_VOLUME
                                ", { name = \"late\"; backing = \"nfs/late\"; }");
     use_healthy_volume();
-    AWAIT(sick_status_says(1, "no connection to its backing store nbd+unix:"));
+    AWAIT(faulty_status_says(1, "no connection to its backing store nbd+unix:"));
     cr_assert(rig_volume_has("sick", "state", "recovering"));
-    cr_assert(rig_volume_has("late", "state", "blocked") && sick_status_says(1, "nfs/late"));
+    cr_assert(rig_volume_has("late", "state", "blocked") && faulty_status_says(1, "nfs/late"));
 
     /* The state does not know them yet, and a restart changes nothing about that. */
     rig_kill("s");
     rig_start_all();
     rig_nbdkit("memory 2M");
     rig_run("mkdir new && truncate -s 3M new/late && mv new nfs");
-    AWAIT(sick_status_says(0, ""));
+    AWAIT(faulty_status_says(0, ""));
     cr_assert_eq(nbd_get_size(rig_connect_to("s", "sick")), 2 * MIB);
     rig_write(rig_connect_to("a", "late"), 2 * MIB, MIB, 3);
     rig_expect(rig_connect_to("b", "late"), 2 * MIB, MIB, 3);
@@ -123,14 +124,14 @@ Test(isolation, a_new_volume_whose_store_is_away_at_the_start_is_served_once_tha
 
 Test(isolation, a_new_volume_whose_file_hangs_at_the_start_keeps_no_other_from_being_served)
 {
-    pid_t disk = sick_disk("sick.img", "1M");
+    pid_t disk = faulty_disk("sick.img", "1M");
 
     kill(disk, SIGSTOP);
-    rig_cluster(2, SHORT_LEASE, SMALL_NODE, HEALTHY_VOLUME ", " SICK_FILE_VOLUME);
+    rig_cluster(2, SHORT_LEASE, SMALL_NODE, HEALTHY_VOLUME ", " FAULTY_FILE_VOLUME);
     use_healthy_volume();
-    AWAIT(sick_status_says(1, "sick.img has not answered for"));
+    AWAIT(faulty_status_says(1, "sick.img has not answered for"));
     kill(disk, SIGCONT);
-    AWAIT(sick_status_says(0, ""));
+    AWAIT(faulty_status_says(0, ""));
     rig_write(rig_connect_to("a", "sick"), 0, MIB, 3);
 }
 
@@ -148,42 +149,43 @@ static void expect_refused_reload(const char *cause)
 Test(isolation, a_reload_that_waits_for_a_silent_store_stalls_nothing_and_can_be_repeated)
 {
     rig_nbdkit("memory 1M");
-    sick_cluster(2, "", HEALTHY_VOLUME);
+    faulty_cluster(2, "", HEALTHY_VOLUME);
     rig_run("kill -STOP $(cat store.pid); "
-            "sed -i 's|^volumes = (|& " SICK_NBD_VOLUME ",|' defer.conf; cp defer.conf good.conf");
+            "sed -i 's|^volumes = (|& " FAULTY_NBD_VOLUME
+            ",|' defer.conf; cp defer.conf good.conf");
     expect_refused_reload(
         "volume sick: cannot use nbd+unix:///?socket=store.sock: it does not answer");
     rig_run("kill -CONT $(cat store.pid); deferctl -c defer.conf reload");
     rig_write(rig_connect_to("a", "sick"), 0, MIB, 3);
-    AWAIT(sick_status_says(0, "sick"));
+    AWAIT(faulty_status_says(0, "sick"));
 }
 
 Test(isolation, a_reload_that_waits_for_its_config_file_stalls_nothing_and_can_be_repeated)
 {
-    pid_t disk = sick_disk("nfs/defer.conf", "4K");
+    pid_t disk = faulty_disk("nfs/defer.conf", "4K");
 
-    sick_cluster(2, "", HEALTHY_VOLUME);
+    faulty_cluster(2, "", HEALTHY_VOLUME);
     kill(disk, SIGSTOP);
     rig_run("mv defer.conf good.conf; ln -s nfs/defer.conf defer.conf");
     expect_refused_reload("reading defer.conf or a file that it names has taken more than 10 s");
     kill(disk, SIGCONT);
     rig_run("rm defer.conf; cp good.conf defer.conf");
     AWAIT(rig_shell("deferctl -c defer.conf reload") == 0);
-    AWAIT(sick_status_says(0, ""));
+    AWAIT(faulty_status_says(0, ""));
 }
 
 Test(isolation, a_writer_leaves_a_keeper_whose_log_hangs_and_returns_when_that_recovers)
 {
-    pid_t disk = sick_disk("b/log", "16M");
+    pid_t disk = faulty_disk("b/log", "16M");
     struct nbd_handle *handle;
 
-    sick_cluster(3, SHORT_LEASE, HEALTHY_VOLUME);
+    faulty_cluster(3, SHORT_LEASE, HEALTHY_VOLUME);
     handle = rig_connect("a");
     rig_write(handle, 0, MIB, 1);
     kill(disk, SIGSTOP);
     rig_write(handle, 0, BLOCK_BYTES, 2);
     cr_assert_eq(nbd_flush(handle, 0), 0);
-    cr_assert(rig_has_keeper("a", "c") && sick_status_says(1, "the log b/log has not answered"));
+    cr_assert(rig_has_keeper("a", "c") && faulty_status_says(1, "the log b/log has not answered"));
     kill(disk, SIGCONT);
-    AWAIT(rig_has_keeper("a", "b") && sick_status_says(0, ""));
+    AWAIT(rig_has_keeper("a", "b") && faulty_status_says(0, ""));
 }

@@ -131,7 +131,7 @@ Test(main_job, the_timer_logs_and_destages_with_nobody_asking)
     cr_assert_geq(rig_number("b", "log_bytes"), 65536);
 }
 
-Test(main_job, overwrites_between_cuts_collapse_and_the_rest_fills_whole_segments)
+Test(main_job, overwrites_between_checkpoints_collapse_and_the_rest_fills_whole_segments)
 {
     struct nbd_handle *handle;
 

@@ -147,7 +147,7 @@ Test(operation, a_bad_new_config_is_refused_and_the_old_one_stays)
 
 Test(operation, sighup_changes_who_is_let_in_and_leaves_open_sessions_alone)
 {
-    static const char visit[] =
+    static const char take_link[] =
         "nbdinfo 'nbds+unix://%s@/vol?socket=a.sock&tls-psk-file=psk/keys.psk'";
     struct nbd_handle *handle;
 
@@ -157,7 +157,7 @@ Test(operation, sighup_changes_who_is_let_in_and_leaves_open_sessions_alone)
     handle = rig_connect_with_psk("a", "bob");
     rig_run("psktool -u eve -p psk/keys.psk; chmod 600 psk/keys.psk; sed -i s/bob/eve/ defer.conf");
     expect_reload("a");
-    cr_assert(rig_shell(visit, "eve") == 0 && rig_shell(visit, "bob") == 1);
+    cr_assert(rig_shell(take_link, "eve") == 0 && rig_shell(take_link, "bob") == 1);
     rig_write(handle, 0, MIB, 1);
     rig_expect(handle, 0, MIB, 1);
 }

@@ -44,7 +44,7 @@ static void make_dirty(size_t volume_count, size_t bytes)
     cr_assert_eq(rig_number("a", "dirty_bytes"), volume_count * bytes);
 }
 
-Test(resync, a_donor_of_many_streams_keeps_the_ram_promise_while_the_heir_is_paused)
+Test(resync, a_repair_source_of_many_streams_keeps_the_ram_promise_while_the_primary_is_paused)
 {
     start(64, "log_interval = \"1h\"; logging = \"client\";",
           "cache = \"128M\"; log_size = \"1G\";");

@@ -242,7 +242,7 @@ static int visit_as(const char *name, const char *node, const char *volume)
                      name);
 }
 
-Test(security, with_certificates_only_clients_that_the_authority_signed_get_in)
+Test(security, with_certificates_only_clients_that_the_ca_signed_get_in)
 {
     make_certificate("ca", "ca", "ca\\ncert_signing_key");
     make_certificate("rogue", "rogue", "ca\\ncert_signing_key");

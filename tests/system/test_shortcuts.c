@@ -21,7 +21,7 @@ static void start_over(const char *store)
     rig_cluster(2, STAY_DIRTY, SMALL_NODE, NBDKIT_VOLUME);
 }
 
-Test(shortcuts, a_flood_passes_the_log_by_and_outlasts_a_failing_store_and_its_host)
+Test(shortcuts, large_writes_bypass_the_log_and_outlast_a_failing_store_and_their_host)
 {
     pid_t flood;
 
@@ -72,7 +72,7 @@ Test(shortcuts, the_logs_start_before_a_flush_that_is_due_and_before_no_other)
     rig_expect(rig_connect("b"), 0, 2 * (size_t)BLOCK_BYTES, 3);
 }
 
-Test(shortcuts, a_fua_write_is_logged_before_its_keeper_has_it_but_not_answered)
+Test(shortcuts, a_fua_write_is_logged_before_its_keeper_has_it_but_not_acknowledged)
 {
     static const uint8_t block[BLOCK_BYTES] = {1};
     struct nbd_handle *handle;
@@ -166,9 +166,9 @@ static uint64_t disk_reads(const char *policy)
 
     rig_run("\"$(dirname \"$(command -v deferd)\")/../bench/compare\" %s 6 1 shared", policy);
     outcome = json_loads(rig_output(), 0, NULL);
-    count = survey_number(outcome, "disk");
-    cr_expect_eq(count + survey_number(outcome, "local") + survey_number(outcome, "peer") +
-                     survey_number(outcome, "server"),
+    count = status_json_number(outcome, "disk");
+    cr_expect_eq(count + status_json_number(outcome, "local") +
+                     status_json_number(outcome, "peer") + status_json_number(outcome, "server"),
                  12 * MIB / BLOCK_BYTES, "%s has not counted each read once", policy);
     json_decref(outcome);
     return count;

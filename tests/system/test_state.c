@@ -4,7 +4,7 @@
 
 #define ACCEPT "deferctl -c defer.conf accept state s --yes"
 
-SICK_SUITE(state);
+FAULTY_SUITE(state);
 
 static void write_durably(const char *node, unsigned tag)
 {
@@ -21,7 +21,7 @@ static void start_unmarked(void)
 {
     rig_run("truncate -s 1M vol.img");
     rig_nbdkit("file vol.img");
-    sick_cluster(2, STAY_DIRTY, NBDKIT_VOLUME);
+    faulty_cluster(2, STAY_DIRTY, NBDKIT_VOLUME);
 }
 
 static void expect_dispute(const char *evidence)
@@ -29,7 +29,7 @@ static void expect_dispute(const char *evidence)
     struct nbd_handle *handle;
     const char *cure;
 
-    AWAIT(sick_status_says(1, evidence));
+    AWAIT(faulty_status_says(1, evidence));
     cure = strstr(rig_output(), "mount or restore the current `state_dir`");
     cr_assert(cure && strstr(rig_output(), "blocked: the state in s is"), "%s", rig_output());
     cr_assert(!strstr(rig_output(), "remove") || strstr(rig_output(), "remove") > cure);
@@ -42,7 +42,7 @@ static void expect_dispute(const char *evidence)
     cr_assert_not(rig_image_has(0, BLOCK_BYTES, 9));
     rig_kill("s");
     scratch_start(rig_scratch(), "s");
-    AWAIT(sick_status_says(1, evidence));
+    AWAIT(faulty_status_says(1, evidence));
 }
 
 static void restore_and_expect(unsigned tag)
@@ -50,7 +50,7 @@ static void restore_and_expect(unsigned tag)
     rig_kill("s");
     rig_run("rm -r s; mv right s");
     rig_start_all();
-    AWAIT(sick_status_says(0, ""));
+    AWAIT(faulty_status_says(0, ""));
     rig_run("deferctl -c defer.conf drain");
     cr_assert(rig_image_has(0, 65536, tag));
 }
@@ -63,13 +63,13 @@ Test(state, an_empty_state_serves_nothing_while_a_running_client_knows_better)
     rig_run("mv s right");
     scratch_start(rig_scratch(), "s");
     expect_dispute("knows another one");
-    sick_expect_alert("DeferStateUnhealthy");
+    faulty_expect_alert("DeferStateUnhealthy");
     restore_and_expect(1);
 }
 
 Test(state, an_empty_state_beside_a_marked_store_serves_nothing_though_no_client_is_up)
 {
-    sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
+    faulty_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
     write_durably("a", 1);
     rig_kill("abs");
     rig_run("mv s right");
@@ -85,7 +85,7 @@ Test(state, a_client_that_objects_late_stops_the_service_for_good)
     rig_kill("abs");
     rig_run("mv s right");
     scratch_start(rig_scratch(), "s");
-    AWAIT(sick_status_says(1, "recovering: s has just started, and waits up to 1 s for a") ||
+    AWAIT(faulty_status_says(1, "recovering: s has just started, and waits up to 1 s for a") ||
           rig_volume_is("ok"));
     AWAIT(rig_volume_is("ok"));
     cr_assert_eq(rig_shell("deferd -c defer.conf -n a"), 1);
@@ -101,10 +101,10 @@ Test(state, a_server_serves_nothing_until_it_has_heard_every_client)
     rig_configure(2, "lease = \"1m\";", SMALL_NODE, FILE_VOLUME("1M"));
     scratch_start(rig_scratch(), "s");
     scratch_start(rig_scratch(), "a");
-    AWAIT(sick_status_says(1, "recovering: s has just started, and waits up to 60 s for b"));
+    AWAIT(faulty_status_says(1, "recovering: s has just started, and waits up to 60 s for b"));
     handle = rig_connect("s");
     write = rig_start_write(handle, 0, BLOCK_BYTES, 1);
-    AWAIT(sick_status_says(1, "(1 request waits)"));
+    AWAIT(faulty_status_says(1, "(1 request waits)"));
     scratch_start(rig_scratch(), "b");
     cr_assert_eq(rig_await_command(handle, write), 0);
 }
@@ -132,7 +132,7 @@ static void await_newer_mark(void)
 
 Test(state, an_old_state_is_shown_up_by_the_stores_mark_and_may_be_accepted)
 {
-    sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
+    faulty_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
     rig_run("cp -r s old");
     write_durably("s", 1);
     write_durably("a", 2);
@@ -152,7 +152,7 @@ Test(state, an_old_state_is_shown_up_by_the_stores_mark_and_may_be_accepted)
 
 Test(state, a_lost_state_is_given_up_only_on_the_operators_word)
 {
-    sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
+    faulty_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
     cr_assert_eq(rig_shell(ACCEPT), 1);
     rig_expect_output("nothing disputes the state in s");
     cr_assert_eq(rig_shell("deferctl -c defer.conf accept state a --yes"), 2);
@@ -162,29 +162,29 @@ Test(state, a_lost_state_is_given_up_only_on_the_operators_word)
     rig_kill("s");
     rig_run("rm -r s");
     scratch_start(rig_scratch(), "s");
-    AWAIT(sick_status_says(1, "deferctl accept state s"));
+    AWAIT(faulty_status_says(1, "deferctl accept state s"));
     rig_run(ACCEPT);
     rig_expect_output("stop each client that it refuses, move its log away");
     rig_expect(rig_connect("s"), 0, 65536, 1);
     cr_assert_eq(rig_shell("deferctl -c defer.conf drain"), 1);
     rig_expect_output("a has dirty data, but server s refuses this node");
-    cr_assert(sick_health_is("s", HEALTH_OF_STATE, "ok"));
+    cr_assert(faulty_health_is("s", HEALTH_OF_STATE, "ok"));
     rig_kill("ab");
     rig_run("rm a/log b/log");
     rig_start_all();
-    AWAIT(sick_status_says(0, ""));
+    AWAIT(faulty_status_says(0, ""));
     rig_expect(rig_connect("a"), 0, 65536, 1);
 }
 
 Test(state, a_log_that_is_left_over_from_another_cluster_does_not_stop_this_one)
 {
-    sick_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
+    faulty_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
     write_durably("b", 1);
     rig_kill("abs");
     rig_run("mv b stranger; rm -r s a vol.img");
-    sick_start_all();
+    faulty_start_all();
     cr_assert_eq(rig_terminate("b"), 0);
     cr_assert_eq(rig_shell("rm -r b; mv stranger b; deferd -c defer.conf -n b"), 1);
-    cr_assert(rig_volume_is("ok") && sick_health_is("s", HEALTH_OF_STATE, "ok"));
+    cr_assert(rig_volume_is("ok") && faulty_health_is("s", HEALTH_OF_STATE, "ok"));
     write_durably("a", 2);
 }

@@ -2,29 +2,29 @@
 
 #include <criterion/criterion.h>
 
-static void note_waits(struct patience *patience, int count, uint64_t waited_us)
+static void note_waits(struct busy_poll *busy_poll, int count, uint64_t waited_us)
 {
     for (int i = 0; i < count; i++)
-        patience_note_wait(patience, waited_us);
+        busy_poll_note_wait(busy_poll, waited_us);
 }
 
-Test(patience, only_a_loop_whose_events_follow_each_other_closely_polls)
+Test(busy_poll, only_a_loop_whose_events_follow_each_other_closely_polls)
 {
-    struct patience patience = {0};
+    struct busy_poll busy_poll = {0};
 
-    cr_assert_not(patience_allows(&patience, 0));
-    note_waits(&patience, 1000, 10);
-    cr_assert(patience_allows(&patience, 0));
-    note_waits(&patience, 4, 1000000);
+    cr_assert_not(busy_poll_allows(&busy_poll, 0));
+    note_waits(&busy_poll, 1000, 10);
+    cr_assert(busy_poll_allows(&busy_poll, 0));
+    note_waits(&busy_poll, 4, 1000000);
     for (int beat = 0; beat < 100; beat++) {
-        cr_assert_not(patience_allows(&patience, 0));
-        note_waits(&patience, 2, 10);
-        cr_assert_not(patience_allows(&patience, 0));
-        note_waits(&patience, 1, 1000000);
+        cr_assert_not(busy_poll_allows(&busy_poll, 0));
+        note_waits(&busy_poll, 2, 10);
+        cr_assert_not(busy_poll_allows(&busy_poll, 0));
+        note_waits(&busy_poll, 1, 1000000);
     }
 }
 
-Test(patience, a_shortcut_that_held_the_loop_up_rests_for_up_to_a_second)
+Test(busy_poll, a_shortcut_that_held_the_loop_up_rests_for_up_to_a_second)
 {
     struct backoff backoff = {0};
 

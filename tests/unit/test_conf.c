@@ -217,24 +217,24 @@ Test(conf, with_tls_any_address_is_allowed_and_hosts_may_share_a_local_one)
     cr_assert(conf.clients[1].tls.psk_file.line == 3 && !conf.insecure);
 }
 
-Test(conf, terms_fit_a_hello_with_the_most_volumes_and_the_longest_names)
+Test(conf, a_fingerprint_fits_a_hello_with_the_most_volumes_and_the_longest_names)
 {
     static char text[CONF_VOLUMES_MAX * 128] = SERVER "volumes = (";
-    uint8_t bytes[TERMS_BYTES_MAX];
+    uint8_t bytes[FINGERPRINT_BYTES_MAX];
     struct failure failure;
-    struct conf_authority authority;
+    struct conf_coordinator coordinator;
     size_t length;
 
     for (int i = 0; i < CONF_VOLUMES_MAX; i++)
         snprintf(text + strlen(text), 128, "{ name = \"%063d\"; backing = \"%d\"; }%s", i, i,
                  i + 1 < CONF_VOLUMES_MAX ? "," : ");");
     parse(text);
-    authority = conf_server_authority(conf.servers);
-    length = terms_encode(&conf, &authority, bytes);
-    cr_assert(terms_agree(&conf, &authority, "s", "a", bytes, length, &failure), "%s",
+    coordinator = conf_server_coordinator(conf.servers);
+    length = fingerprint_encode(&conf, &coordinator, bytes);
+    cr_assert(fingerprint_matches(&conf, &coordinator, "s", "a", bytes, length, &failure), "%s",
               failure.text);
     conf.volumes[255].mode.flush = FLUSH_MEMORY;
-    cr_assert_not(terms_agree(&conf, &authority, "s", "a", bytes, length, &failure));
+    cr_assert_not(fingerprint_matches(&conf, &coordinator, "s", "a", bytes, length, &failure));
     cr_assert_not_null(strstr(failure.text, "0255: `flush` is \"disk\" on a but \"memory\" on s"));
 }
 

@@ -68,18 +68,18 @@ Test(containers, a_range_set_is_exact_with_room_and_errs_upwards_without)
     }
 }
 
-static uint64_t sequence_at(const struct layer *layer, uint64_t offset)
+static uint64_t sequence_at(const struct extent_map *map, uint64_t offset)
 {
-    const struct extent *extent = layer_from(layer, offset);
+    const struct extent *extent = extent_map_from(map, offset);
 
     return extent && extent->offset <= offset ? extent->sequence : 0;
 }
 
-Test(containers, a_layer_keeps_the_newest_record_of_each_byte)
+Test(containers, a_extent_map_keeps_the_newest_record_of_each_byte)
 {
     uint64_t model[SIZE] = {0};
     struct pool pool;
-    struct layer layer = {.pool = &pool};
+    struct extent_map map = {.pool = &pool};
 
     pool_init(&pool, io, sizeof(struct extent), SIZE + 2);
     for (uint64_t sequence = 1; sequence < 3000; sequence++) {
@@ -90,20 +90,20 @@ Test(containers, a_layer_keeps_the_newest_record_of_each_byte)
                  bytes = 0;
 
         if (released)
-            layer_carve(&layer, range, released);
+            extent_map_carve(&map, range, released);
         else
-            layer_put(&layer,
-                      extent_new(&pool, NULL,
-                                 &(struct record){RECORD_ZERO, sequence, range.start,
-                                                  (uint32_t)(range.end - range.start), NULL}));
+            extent_map_put(&map,
+                           extent_new(&pool, NULL,
+                                      &(struct record){RECORD_ZERO, sequence, range.start,
+                                                       (uint32_t)(range.end - range.start), NULL}));
         for (uint64_t at = 0; at < SIZE; at++) {
             if (at >= range.start && at < range.end)
                 model[at] = !released ? sequence : model[at] > released ? model[at] : 0;
-            if (sequence_at(&layer, at) != model[at])
+            if (sequence_at(&map, at) != model[at])
                 cr_assert_fail("the layer is wrong at %u", (unsigned)at);
             bytes += model[at] != 0;
         }
-        cr_assert(layer.bytes == bytes && layer.count == pool.used);
+        cr_assert(map.bytes == bytes && map.count == pool.used);
     }
 }
 
@@ -115,11 +115,11 @@ static void expect_in_order(struct extent *extent)
     last_prepared_end = extent_end(extent);
 }
 
-Test(containers, a_merged_layer_lies_over_the_old_one)
+Test(containers, a_merged_extent_map_lies_over_the_old_one)
 {
     uint64_t model[SIZE] = {0}, sequence = 0;
     struct pool pool;
-    struct layer old = {.pool = &pool}, new = {.pool = &pool};
+    struct extent_map old = {.pool = &pool}, new = {.pool = &pool};
 
     pool_init(&pool, io, sizeof(struct extent), 2 * SIZE + 2);
     for (int round = 0; round < 200; round++) {
@@ -129,22 +129,22 @@ Test(containers, a_merged_layer_lies_over_the_old_one)
 
             if (count % 8)
                 range = range_widen((struct range){range.start, range.start + 1}, 3);
-            layer_put(&new,
-                      extent_new(&pool, NULL,
-                                 &(struct record){RECORD_ZERO, ++sequence, range.start,
-                                                  (uint32_t)(range.end - range.start), NULL}));
+            extent_map_put(&new,
+                           extent_new(&pool, NULL,
+                                      &(struct record){RECORD_ZERO, ++sequence, range.start,
+                                                       (uint32_t)(range.end - range.start), NULL}));
             for (uint64_t at = range.start; at < range.end; at++)
                 model[at] = sequence;
         }
         last_prepared_end = 0;
-        layer_merge(&old, &new, expect_in_order);
+        extent_map_merge(&old, &new, expect_in_order);
         cr_assert(new.count == 0 && new.bytes == 0 && old.count == pool.used);
         for (uint64_t at = 0; at < SIZE; at++) {
             if (sequence_at(&old, at) != model[at])
                 cr_assert_fail("the layer is wrong at %u", (unsigned)at);
         }
     }
-    layer_clear(&old);
+    extent_map_clear(&old);
     cr_assert_eq(pool.used, 0);
 }
 
@@ -158,14 +158,14 @@ static void read_block(struct cache *cache, struct page_pool *pages, uint64_t bl
         entry->page = page_new(pages);
 }
 
-Test(containers, guests_leave_the_cache_first_and_a_scan_spares_what_was_used_twice)
+Test(containers, forwarded_blocks_leave_the_cache_first_and_a_scan_spares_what_was_used_twice)
 {
     struct page_pool pages;
     struct cache cache;
 
     page_pool_init(&pages, io, 8);
     cache_init(&cache, io, 8);
-    cache_enter(&cache, 2, 0, TIER_GUEST);
+    cache_enter(&cache, 2, 0, TIER_FORWARDED);
     for (uint64_t i = 0; i < 8; i++)
         read_block(&cache, &pages, i % 4);
     for (uint64_t block = 10; block < 14; block++)

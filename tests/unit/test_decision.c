@@ -3,26 +3,27 @@
 
 #include <criterion/criterion.h>
 
-static bool has_every_write(struct copy_facts facts)
+static bool has_every_write(struct replica_facts facts)
 {
-    return facts.state == COPY_WHOLE || facts.state == COPY_GAPPED;
+    return facts.state == REPLICA_WHOLE || facts.state == REPLICA_GAPPED;
 }
 
-static void check(struct copy_facts owner, struct copy_facts keeper)
+static void check(struct replica_facts primary, struct replica_facts keeper)
 {
-    struct recovery_plan plan = recovery_decide(owner, keeper);
-    struct copy_facts chosen = plan.decision == DECISION_USE_OWNER ? owner : keeper;
-    struct copy_facts other = plan.decision == DECISION_USE_OWNER ? keeper : owner;
-    bool has_heir = plan.decision == DECISION_USE_OWNER || plan.decision == DECISION_USE_KEEPER;
+    struct recovery_plan plan = recovery_decide(primary, keeper);
+    struct replica_facts chosen = plan.decision == DECISION_USE_PRIMARY ? primary : keeper;
+    struct replica_facts other = plan.decision == DECISION_USE_PRIMARY ? keeper : primary;
+    bool has_promoted =
+        plan.decision == DECISION_USE_PRIMARY || plan.decision == DECISION_USE_KEEPER;
 
-    if (has_every_write(owner) || has_every_write(keeper)) {
-        cr_assert(has_heir && has_every_write(chosen) && !plan.goes_back);
-        cr_assert(chosen.state == COPY_WHOLE || other.state != COPY_WHOLE);
-    } else if (owner.state == COPY_SILENT || keeper.state == COPY_SILENT) {
+    if (has_every_write(primary) || has_every_write(keeper)) {
+        cr_assert(has_promoted && has_every_write(chosen) && !plan.rolls_back);
+        cr_assert(chosen.state == REPLICA_WHOLE || other.state != REPLICA_WHOLE);
+    } else if (primary.state == REPLICA_SILENT || keeper.state == REPLICA_SILENT) {
         cr_assert_eq(plan.decision, DECISION_WAIT);
-    } else if (owner.state == COPY_LOGGED || keeper.state == COPY_LOGGED) {
-        cr_assert(has_heir && chosen.state == COPY_LOGGED && plan.goes_back);
-        cr_assert(other.state != COPY_LOGGED || chosen.sequence >= other.sequence);
+    } else if (primary.state == REPLICA_LOGGED || keeper.state == REPLICA_LOGGED) {
+        cr_assert(has_promoted && chosen.state == REPLICA_LOGGED && plan.rolls_back);
+        cr_assert(other.state != REPLICA_LOGGED || chosen.sequence >= other.sequence);
     } else {
         cr_assert_eq(plan.decision, DECISION_ALL_LOST);
     }
@@ -30,10 +31,10 @@ static void check(struct copy_facts owner, struct copy_facts keeper)
 
 Test(decision, never_gives_up_a_write_that_some_node_may_still_have)
 {
-    for (enum copy_state owner = COPY_SILENT; owner <= COPY_WHOLE; owner++) {
-        for (enum copy_state keeper = COPY_SILENT; keeper <= COPY_WHOLE; keeper++) {
+    for (enum replica_state primary = REPLICA_SILENT; primary <= REPLICA_WHOLE; primary++) {
+        for (enum replica_state keeper = REPLICA_SILENT; keeper <= REPLICA_WHOLE; keeper++) {
             for (uint64_t sequence = 1; sequence <= 3; sequence++)
-                check((struct copy_facts){owner, 2}, (struct copy_facts){keeper, sequence});
+                check((struct replica_facts){primary, 2}, (struct replica_facts){keeper, sequence});
         }
     }
 }

@@ -29,15 +29,15 @@ Test(reporting, a_flood_of_lines_is_cut_off_and_counted_but_leaves_room_for_erro
 
 Test(reporting, a_percentile_lies_in_the_bucket_of_that_request)
 {
-    struct traffic traffic = {0};
+    struct io_stats stats = {0};
 
     for (int i = 0; i < 100; i++)
-        traffic_add(&traffic, 1, i < 90 ? 150 : i < 99 ? 7000 : 100000000, false);
-    cr_assert(traffic_percentile_us(&traffic, 50) > 100 &&
-              traffic_percentile_us(&traffic, 90) <= 200);
-    cr_assert(traffic_percentile_us(&traffic, 91) > 5000 &&
-              traffic_percentile_us(&traffic, 99) <= 10000);
-    cr_assert_eq(traffic_percentile_us(&traffic, 100), 30000000);
+        io_stats_add(&stats, 1, i < 90 ? 150 : i < 99 ? 7000 : 100000000, false);
+    cr_assert(io_stats_percentile_us(&stats, 50) > 100 &&
+              io_stats_percentile_us(&stats, 90) <= 200);
+    cr_assert(io_stats_percentile_us(&stats, 91) > 5000 &&
+              io_stats_percentile_us(&stats, 99) <= 10000);
+    cr_assert_eq(io_stats_percentile_us(&stats, 100), 30000000);
 }
 
 Test(reporting, a_label_keeps_its_format_and_no_other_is_taken_for_one)

@@ -42,16 +42,16 @@ Test(shares, a_waiting_client_gets_credit_when_another_volume_frees_room)
     struct admission busy = {.pool = &pool, .clients = clients + 2};
     struct admission_client *holder = admission_client_of(&stuck, 0);
     struct admission_client *waiter = admission_client_of(&stuck, 1);
-    struct admission_client *neighbour = admission_client_of(&busy, 0);
+    struct admission_client *peer = admission_client_of(&busy, 0);
 
     list_init(&pool.waiting);
     cr_assert(admission_take(holder, largest));
-    cr_assert(admission_take(neighbour, budget_allowance(&neighbour->account)));
+    cr_assert(admission_take(peer, budget_allowance(&peer->account)));
     cr_assert_not(admission_take(waiter, largest));
     waiter->credited = ignore;
     admission_ask(waiter, true);
     cr_assert_eq(waiter->credit.ops, 0);
 
-    admission_give(neighbour, neighbour->account.held);
+    admission_give(peer, peer->account.held);
     cr_assert(op_load_fits(largest, waiter->credit) && admission_take(waiter, largest));
 }

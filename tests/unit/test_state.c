@@ -9,9 +9,9 @@ static bool decodes_with(const char *name, uint64_t volume_id, uint64_t stream_i
     struct volume_info volumes[] = {{.name = "a", .id = 1, .size = MIB},
                                     {.id = volume_id, .size = MIB}};
     struct stored_volume stored_volumes[COUNT_OF(volumes)];
-    struct roster rosters[COUNT_OF(volumes)];
-    struct stored_state state = {.volumes = stored_volumes, .rosters = rosters};
-    uint8_t bytes[4 * CONF_PATH_BYTES + 2 * ROSTER_BYTES];
+    struct replica_set replica_sets[COUNT_OF(volumes)];
+    struct stored_state state = {.volumes = stored_volumes, .replica_sets = replica_sets};
+    uint8_t bytes[4 * CONF_PATH_BYTES + 2 * REPLICA_SET_BYTES];
     struct encoder blob = encoder_of(bytes, sizeof bytes);
     const char backing[CONF_PATH_BYTES] = "";
 
@@ -20,18 +20,18 @@ static bool decodes_with(const char *name, uint64_t volume_id, uint64_t stream_i
     encode_u64(&blob, 2); /* the epoch */
     encode_u64(&blob, 1000);
     encode_u32(&blob, COUNT_OF(volumes));
-    encode_u32(&blob, COUNT_OF(rosters));
+    encode_u32(&blob, COUNT_OF(replica_sets));
     for (size_t i = 0; i < COUNT_OF(volumes); i++) {
         volume_info_encode(&volumes[i], &blob);
         encode_bytes(&blob, backing, sizeof backing);
     }
-    for (size_t i = 0; i < COUNT_OF(rosters); i++)
-        roster_encode(&(struct roster){.volume_id = volumes[i].id,
-                                       .stream_id = i == 0 ? 1 : stream_id,
-                                       .state = ROSTER_OPENING,
-                                       .writer = "w",
-                                       .owner = {.node = "w", .epoch = 1}},
-                      &blob);
+    for (size_t i = 0; i < COUNT_OF(replica_sets); i++)
+        replica_set_encode(&(struct replica_set){.volume_id = volumes[i].id,
+                                                 .stream_id = i == 0 ? 1 : stream_id,
+                                                 .state = REPLICA_SET_OPENING,
+                                                 .writer = "w",
+                                                 .primary = {.node = "w", .replica_id = 1}},
+                           &blob);
     return state_decode(&state, decoder_of(bytes, (size_t)(blob.at - bytes)));
 }
 

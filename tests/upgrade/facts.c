@@ -84,7 +84,7 @@ static void add_value(const char *path, json_t *value)
             facts_add("%s is \"%s\"", inner, json_string_value(entry));
     }
     json_array_foreach (value, i, entry) {
-        snprintf(inner, sizeof inner, "%s[%s]", path, survey_text(entry, "name"));
+        snprintf(inner, sizeof inner, "%s[%s]", path, status_json_text(entry, "name"));
         add_value(inner, entry);
     }
     /* Such as a histogram's buckets, which mean what their position says. */

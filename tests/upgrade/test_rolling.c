@@ -154,12 +154,12 @@ static void expect_status(enum build build)
     AWAIT(cluster_ctl(build, "status --json 2>/dev/null") == 0);
     status = json_loads(rig_output(), 0, NULL);
     for (const char *client = cluster_clients(); *client; client++) {
-        const json_t *node = survey_find(status, "nodes", NODE(*client));
+        const json_t *node = status_json_find(status, "nodes", NODE(*client));
 
-        cr_assert(survey_is(node, "up") && survey_number(node, "dirty_bytes") > 0,
+        cr_assert(status_json_is(node, "up") && status_json_number(node, "dirty_bytes") > 0,
                   "with deferctl of %s:\n%s", build_name(build), rig_output());
     }
-    cr_assert_str_eq(survey_text(survey_find(status, "volumes", "vol"), "server"), "s");
+    cr_assert_str_eq(status_json_text(status_json_find(status, "volumes", "vol"), "server"), "s");
     json_decref(status);
 }
 

@@ -21,7 +21,7 @@ enum {
         if ((load)->handle)
 
 static struct {
-    struct ledger ledger;
+    struct oracle oracle;
     struct load loads[CLIENTS_MAX];
     pid_t qemus[CLIENTS_MAX];
     uint32_t last_writer;
@@ -56,7 +56,7 @@ void workload_connect(const char *client)
                        client, getpid(), rig_scratch()->folder_descriptor);
     AWAIT(rig_file_has(name, "\n"));
     workload.last_writer++;
-    *load = (struct load){.ledger = &workload.ledger,
+    *load = (struct load){.oracle = &workload.oracle,
                           .handle = nbd_create(),
                           .writer = workload.last_writer,
                           .span_bytes = RANGE_BYTES,
@@ -76,7 +76,7 @@ void workload_disconnect(const char *client)
 
 void workload_begin(void)
 {
-    ledger_init(&workload.ledger, VOLUME_BYTES, LOAD_CELL_BYTES);
+    oracle_init(&workload.oracle, VOLUME_BYTES, LOAD_CELL_BYTES);
     for (const char *client = cluster_clients(); *client; client++)
         workload_connect(NODE(*client));
 }
@@ -85,7 +85,7 @@ void workload_end(void)
 {
     EACH_LOAD (load)
         load_close(load);
-    ledger_free(&workload.ledger);
+    oracle_free(&workload.oracle);
 }
 
 void workload_turn(void)
@@ -140,13 +140,13 @@ void workload_make_dirty(void)
 static void read_through(struct load *load, uint64_t offset)
 {
     static uint8_t bytes[MIB];
-    struct ledger_read read;
+    struct oracle_read read;
     struct failure failure;
 
-    ledger_send_read(&workload.ledger, &read, offset, sizeof bytes);
+    oracle_send_read(&workload.oracle, &read, offset, sizeof bytes);
     cr_assert_eq(nbd_pread(load->handle, bytes, sizeof bytes, offset, 0), 0,
                  "a read through %c has failed: %s", client_of(load), nbd_get_error());
-    cr_assert(ledger_end_read(&workload.ledger, &read, bytes, &failure), "through %c, %s",
+    cr_assert(oracle_end_read(&workload.oracle, &read, bytes, &failure), "through %c, %s",
               client_of(load), failure.text);
 }
 
@@ -161,13 +161,13 @@ void workload_check(void)
 
 void workload_audit(enum build build)
 {
-    struct ledger_audit audit;
+    struct oracle_audit audit;
     struct failure failure;
 
     write_and_rest(0);
     cr_assert_eq(cluster_ctl(build, "drain"), 0, "with deferctl of %s: %s", build_name(build),
                  rig_output());
-    cr_assert(ledger_audit(&workload.ledger, cluster_read_store(), &audit, &failure),
+    cr_assert(oracle_audit(&workload.oracle, cluster_read_store(), &audit, &failure),
               "on the store, %s", failure.text);
     cr_assert(audit.checked > 0 && audit.lost == 0, "%" PRIu64 " of %" PRIu64 " writes are lost",
               audit.lost, audit.checked);

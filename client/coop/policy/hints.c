@@ -10,30 +10,30 @@
 #include "client/coop/coop_cache.h"
 
 /* The peer with the oldest block, if that is older than this one. */
-static struct neighbour *find_older(struct commons *commons, const struct cache_entry *block)
+static struct cache_peer *find_older(struct coop_cache *coop, const struct cache_entry *block)
 {
-    return neighbours_with_older(&commons->neighbours, cache_age_ms(&commons->blocks, block));
+    return peer_cache_client_with_older(&coop->peer_client, cache_age_ms(&coop->blocks, block));
 }
 
-static void evicted(struct commons *commons, struct cache_entry *block)
+static void evicted(struct coop_cache *coop, struct cache_entry *block)
 {
-    struct neighbour *target = block->is_master ? find_older(commons, block) : NULL;
+    struct cache_peer *target = block->is_master ? find_older(coop, block) : NULL;
 
     if (target)
-        commons_forward(commons, block, target);
-    moves_add(&commons->moves, block, target ? target->tag : 0);
+        coop_cache_forward(coop, block, target);
+    directory_updates_add(&coop->updates, block, target ? target->tag : 0);
 }
 
-static void displaced(struct commons *commons, struct cache_entry *block)
+static void displaced(struct coop_cache *coop, struct cache_entry *block)
 {
-    if (block->is_master && find_older(commons, block))
-        commons_discard(commons, block);
-    commons_report_loss(commons, block);
+    if (block->is_master && find_older(coop, block))
+        coop_cache_offer_to_server(coop, block);
+    coop_cache_report_loss(coop, block);
 }
 
-static bool keeps(struct commons *commons, struct cache_entry *block)
+static bool keeps(struct coop_cache *coop, struct cache_entry *block)
 {
-    commons_report_arrival(commons, block);
+    coop_cache_report_arrival(coop, block);
     return true;
 }
 
@@ -45,8 +45,8 @@ static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
 const struct policy policy_hints = {
     .read_flags = READ_SHARED | READ_HINTS | READ_RETURNS,
     .follows_hints = true,
-    .move_delay_ms = 2000,
-    .lends = commons_lend,
+    .update_delay_ms = 2000,
+    .lends = coop_cache_lend,
     .keeps = keeps,
     .evicted = evicted,
     .displaced = displaced,

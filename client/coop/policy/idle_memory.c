@@ -11,9 +11,9 @@ enum {
     IDLE_MS = 30000
 };
 
-static void evicted(struct commons *commons, struct cache_entry *block)
+static void evicted(struct coop_cache *coop, struct cache_entry *block)
 {
-    commons_evict(commons, block, neighbours_any(&commons->neighbours, IDLE_MS));
+    coop_cache_evict(coop, block, peer_cache_client_any(&coop->peer_client, IDLE_MS));
 }
 
 /* A report is old by the time that it is acted on. */
@@ -24,9 +24,9 @@ static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
 }
 
 /* The server does not see a read that goes straight to a holder. */
-static bool keeps(struct commons *commons, struct cache_entry *block)
+static bool keeps(struct coop_cache *coop, struct cache_entry *block)
 {
-    commons_report_arrival(commons, block);
+    coop_cache_report_arrival(coop, block);
     block->holders[0] = 0;
     return true;
 }
@@ -35,12 +35,12 @@ const struct policy policy_idle_memory = {
     .read_flags = READ_SHARED | READ_IN_TURN,
     .follows_hints = true,
     .asks_for_hints = true,
-    .ranks_guests = true,
+    .ranks_forwarded = true,
     .idle_age_ms = IDLE_MS,
-    .move_delay_ms = 100,
+    .update_delay_ms = 100,
     .evicted = evicted,
-    .displaced = commons_report_loss,
+    .displaced = coop_cache_report_loss,
     .admits = admits,
-    .lends = commons_lend,
+    .lends = coop_cache_lend,
     .keeps = keeps,
 };

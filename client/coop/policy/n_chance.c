@@ -5,23 +5,24 @@
  */
 #include "client/coop/coop_cache.h"
 
-static void report(struct commons *commons, struct cache_entry *block)
+static void report(struct coop_cache *coop, struct cache_entry *block)
 {
-    commons_evict(commons, block, NULL);
+    coop_cache_evict(coop, block, NULL);
 }
 
-static void evicted(struct commons *commons, struct cache_entry *block)
+static void evicted(struct coop_cache *coop, struct cache_entry *block)
 {
-    bool has_a_chance = block->chances < commons->conf->chances;
+    bool has_a_chance = block->chances < coop->conf->chances;
 
-    commons_evict(commons, block, has_a_chance ? neighbours_any(&commons->neighbours, 0) : NULL);
+    coop_cache_evict(coop, block,
+                     has_a_chance ? peer_cache_client_any(&coop->peer_client, 0) : NULL);
 }
 
-static bool lends(struct commons *commons, struct cache_entry *block)
+static bool lends(struct coop_cache *coop, struct cache_entry *block)
 {
-    if (commons_is_guest(block))
-        report(commons, block);
-    return !commons_is_guest(block);
+    if (coop_cache_is_forwarded(block))
+        report(coop, block);
+    return !coop_cache_is_forwarded(block);
 }
 
 const struct policy policy_n_chance = {

@@ -14,67 +14,67 @@ struct volume_use {
     bool is_told_open;
 };
 
-static struct volume_use *use_of(const struct commons *commons, uint32_t volume)
+static struct volume_use *use_of(const struct coop_cache *coop, uint32_t volume)
 {
-    return (struct volume_use *)commons->policy_state + (volume & ~GUEST_KEY);
+    return (struct volume_use *)coop->policy_state + (volume & ~FORWARDED_KEY);
 }
 
-static bool is_open_here(const struct commons *commons, uint32_t volume)
+static bool is_open_here(const struct coop_cache *coop, uint32_t volume)
 {
-    return *commons_volume_at(&commons->volumes, volume)->connection_count > 0;
+    return *coop_volume_at(&coop->volumes, volume)->connection_count > 0;
 }
 
-static struct neighbour *choose_target(struct commons *commons, const struct cache_entry *block)
+static struct cache_peer *choose_target(struct coop_cache *coop, const struct cache_entry *block)
 {
-    const struct client_set *users = &use_of(commons, block->volume)->users;
-    struct neighbour *user = NULL;
+    const struct client_set *users = &use_of(coop, block->volume)->users;
+    struct cache_peer *user = NULL;
 
-    if (!commons_is_guest(block))
-        user = neighbours_among(&commons->neighbours, users);
+    if (!coop_cache_is_forwarded(block))
+        user = peer_cache_client_among(&coop->peer_client, users);
     if (user)
         return user;
-    if (bytes_are_zero(users, sizeof *users) && !is_open_here(commons, block->volume))
+    if (bytes_are_zero(users, sizeof *users) && !is_open_here(coop, block->volume))
         return NULL;
-    return neighbours_any(&commons->neighbours, 0);
+    return peer_cache_client_any(&coop->peer_client, 0);
 }
 
-static void evicted(struct commons *commons, struct cache_entry *block)
+static void evicted(struct coop_cache *coop, struct cache_entry *block)
 {
-    struct neighbour *target = block->is_master && block->chances < commons->conf->chances
-                                   ? choose_target(commons, block)
-                                   : NULL;
+    struct cache_peer *target = block->is_master && block->chances < coop->conf->chances
+                                    ? choose_target(coop, block)
+                                    : NULL;
 
     if (target)
-        commons_forward(commons, block, target);
-    moves_add(&commons->moves, block, target ? target->tag : 0);
+        coop_cache_forward(coop, block, target);
+    directory_updates_add(&coop->updates, block, target ? target->tag : 0);
 }
 
-static bool lends(struct commons *commons, struct cache_entry *block)
+static bool lends(struct coop_cache *coop, struct cache_entry *block)
 {
     block->is_master = false;
-    return commons_lend(commons, block);
+    return coop_cache_lend(coop, block);
 }
 
-static void hear(struct commons *commons, uint32_t volume, const struct message *message)
+static void hear(struct coop_cache *coop, uint32_t volume, const struct message *message)
 {
     struct cache_entry *own;
 
     if (message->type == MESSAGE_USERS) {
-        use_of(commons, volume)->users = message->users.users;
+        use_of(coop, volume)->users = message->users.users;
         return;
     }
-    own = cache_find(&commons->blocks, volume, message->sole.offset / BLOCK_BYTES);
+    own = cache_find(&coop->blocks, volume, message->sole.offset / BLOCK_BYTES);
     if (own && own->version == message->sole.version)
         own->is_master = true;
 }
 
-static void tick(struct commons *commons)
+static void tick(struct coop_cache *coop)
 {
-    for (uint32_t i = 0; i < commons->volumes.count; i++) {
-        struct volume_use *use = use_of(commons, i);
-        const struct commons_volume *volume = &commons->volumes.all[i];
+    for (uint32_t i = 0; i < coop->volumes.count; i++) {
+        struct volume_use *use = use_of(coop, i);
+        const struct coop_volume *volume = &coop->volumes.all[i];
         uint64_t id = volume->id;
-        bool is_open = is_open_here(commons, i);
+        bool is_open = is_open_here(coop, i);
 
         if (id == 0 || !volume->session->is_up ||
             (use->told_session == volume->session_count && use->told_id == id &&
@@ -87,18 +87,18 @@ static void tick(struct commons *commons)
     }
 }
 
-static void start(struct commons *commons)
+static void start(struct coop_cache *coop)
 {
-    commons->policy_state =
-        io_allocate(commons->blocks.io, commons->conf->volume_capacity * sizeof(struct volume_use));
+    coop->policy_state =
+        io_allocate(coop->blocks.io, coop->conf->volume_capacity * sizeof(struct volume_use));
 }
 
 const struct policy policy_open_volume = {
     .read_flags = READ_SHARED | READ_PEERS_FIRST,
     .wants_sole = true,
-    .move_delay_ms = 100,
+    .update_delay_ms = 100,
     .evicted = evicted,
-    .displaced = commons_report_loss,
+    .displaced = coop_cache_report_loss,
     .lends = lends,
     .start = start,
     .tick = tick,

@@ -30,25 +30,25 @@ struct partitions {
 
 /* Partitions. */
 
-enum donor {
-    DONOR_OVER_SHARE, /* and above its floor */
-    DONOR_OVER_FLOOR,
-    DONOR_ANY,
+enum victim_class {
+    VICTIM_OVER_SHARE, /* and above its floor */
+    VICTIM_OVER_FLOOR,
+    VICTIM_ANY,
 };
 
-static struct cache_entry *oldest_of(const struct commons *commons, enum donor donor)
+static struct cache_entry *oldest_of(const struct coop_cache *coop, enum victim_class victim_class)
 {
-    const struct partitions *partitions = commons->policy_state;
-    const struct cache *blocks = &commons->blocks;
+    const struct partitions *partitions = coop->policy_state;
+    const struct cache *blocks = &coop->blocks;
     struct cache_entry *oldest = NULL;
 
-    for (size_t i = 0; i < commons->volumes.count; i++) {
+    for (size_t i = 0; i < coop->volumes.count; i++) {
         struct cache_entry *entry = cache_oldest(blocks, i);
         size_t count = blocks->queues[i].count;
         bool is_new = partitions->all[i].share == 0 && blocks->queues[i].used_count > 0;
 
-        if (!entry || (donor != DONOR_ANY && count <= partitions->all[i].floor) ||
-            (donor == DONOR_OVER_SHARE && (is_new || count <= partitions->all[i].share)))
+        if (!entry || (victim_class != VICTIM_ANY && count <= partitions->all[i].floor) ||
+            (victim_class == VICTIM_OVER_SHARE && (is_new || count <= partitions->all[i].share)))
             continue;
         if (!oldest || cache_age_ms(blocks, entry) > cache_age_ms(blocks, oldest))
             oldest = entry;
@@ -58,33 +58,33 @@ static struct cache_entry *oldest_of(const struct commons *commons, enum donor d
 
 static struct cache_entry *choose_victim(struct cache *blocks, uint32_t volume)
 {
-    const struct commons *commons = container_of(blocks, struct commons, blocks);
-    const struct partitions *partitions = commons->policy_state;
-    size_t index = volume & ~GUEST_KEY;
+    const struct coop_cache *coop = container_of(blocks, struct coop_cache, blocks);
+    const struct partitions *partitions = coop->policy_state;
+    size_t index = volume & ~FORWARDED_KEY;
     size_t share = volume == CACHE_NO_VOLUME ? 0 : partitions->all[index].share;
     struct cache_entry *victim = NULL;
 
     if (share == 0 || blocks->queues[index].count < share)
-        victim = oldest_of(commons, DONOR_OVER_SHARE);
+        victim = oldest_of(coop, VICTIM_OVER_SHARE);
     /* A volume that has just come into use need not wait for its first share. */
     if (!victim && share == 0)
-        victim = oldest_of(commons, DONOR_OVER_FLOOR);
+        victim = oldest_of(coop, VICTIM_OVER_FLOOR);
     if (!victim && volume != CACHE_NO_VOLUME)
         victim = cache_oldest(blocks, index);
-    return victim ? victim : oldest_of(commons, DONOR_ANY);
+    return victim ? victim : oldest_of(coop, VICTIM_ANY);
 }
 
-static void tick(struct commons *commons)
+static void tick(struct coop_cache *coop)
 {
-    struct partitions *partitions = commons->policy_state;
-    struct cache *blocks = &commons->blocks;
+    struct partitions *partitions = coop->policy_state;
+    struct cache *blocks = &coop->blocks;
     uint64_t used_count = 0;
 
     if (++partitions->tick_count % (INTERVAL_MS / POLICY_TICK_MS) != 0)
         return;
-    for (size_t i = 0; i < commons->volumes.count; i++)
+    for (size_t i = 0; i < coop->volumes.count; i++)
         used_count += blocks->queues[i].used_count;
-    for (size_t i = 0; i < commons->volumes.count; i++) {
+    for (size_t i = 0; i < coop->volumes.count; i++) {
         const struct cache_queue *queue = &blocks->queues[i];
 
         partitions->all[i] = (struct partition){
@@ -96,51 +96,51 @@ static void tick(struct commons *commons)
     cache_count_anew(blocks);
 }
 
-static void start(struct commons *commons)
+static void start(struct coop_cache *coop)
 {
-    size_t capacity = commons->conf->volume_capacity;
+    size_t capacity = coop->conf->volume_capacity;
 
-    commons->policy_state = io_allocate(
-        commons->blocks.io, sizeof(struct partitions) + capacity * sizeof(struct partition));
-    cache_partition(&commons->blocks, capacity, choose_victim);
+    coop->policy_state = io_allocate(coop->blocks.io, sizeof(struct partitions) +
+                                                          capacity * sizeof(struct partition));
+    cache_partition(&coop->blocks, capacity, choose_victim);
 }
 
 /* PG-LRU. */
 
 /* Sends `block` to the host with the oldest one, unless `victim` is in the tip. */
-static bool send_away(struct commons *commons, struct cache_entry *block,
+static bool send_away(struct coop_cache *coop, struct cache_entry *block,
                       const struct cache_entry *victim)
 {
-    uint64_t age_ms = cache_age_ms(&commons->blocks, victim);
-    struct neighbour *target = neighbours_with_older(
-        &commons->neighbours, (uint32_t)min_u64(age_ms * 100 / (100 - TIP_PERCENT), UINT32_MAX));
+    uint64_t age_ms = cache_age_ms(&coop->blocks, victim);
+    struct cache_peer *target = peer_cache_client_with_older(
+        &coop->peer_client, (uint32_t)min_u64(age_ms * 100 / (100 - TIP_PERCENT), UINT32_MAX));
 
     if (target) {
-        commons_forward(commons, block, target);
-        moves_add(&commons->moves, block, target->tag);
+        coop_cache_forward(coop, block, target);
+        directory_updates_add(&coop->updates, block, target->tag);
     }
     return target != NULL;
 }
 
-static bool keeps(struct commons *commons, struct cache_entry *block)
+static bool keeps(struct coop_cache *coop, struct cache_entry *block)
 {
     if (!block->is_master)
         return false;
-    return block->is_scanned || !cache_is_full(&commons->blocks) ||
-           !send_away(commons, block, cache_victim(&commons->blocks, block->volume));
+    return block->is_scanned || !cache_is_full(&coop->blocks) ||
+           !send_away(coop, block, cache_victim(&coop->blocks, block->volume));
 }
 
-static void displaced(struct commons *commons, struct cache_entry *block)
+static void displaced(struct coop_cache *coop, struct cache_entry *block)
 {
     if (block->is_master)
-        commons_report_loss(commons, block);
+        coop_cache_report_loss(coop, block);
 }
 
 /* What is written or read ahead must be here at first, so the victim travels in its place. */
-static void evicted(struct commons *commons, struct cache_entry *block)
+static void evicted(struct coop_cache *coop, struct cache_entry *block)
 {
-    if (block->is_master && !send_away(commons, block, block))
-        displaced(commons, block);
+    if (block->is_master && !send_away(coop, block, block))
+        displaced(coop, block);
 }
 
 static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
@@ -148,16 +148,16 @@ static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
     return age_ms <= victim_age_ms;
 }
 
-static bool lends(struct commons *commons, struct cache_entry *block)
+static bool lends(struct coop_cache *coop, struct cache_entry *block)
 {
-    cache_touch(&commons->blocks, block);
+    cache_touch(&coop->blocks, block);
     return true;
 }
 
 const struct policy policy_single_copy = {
     .read_flags = READ_SHARED | READ_PEERS_FIRST | READ_BORROWED,
     .follows_hints = true,
-    .move_delay_ms = 100,
+    .update_delay_ms = 100,
     .evicted = evicted,
     .displaced = displaced,
     .admits = admits,

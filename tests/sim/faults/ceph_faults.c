@@ -22,7 +22,7 @@ static struct sim_image *image_of(struct world *world, size_t volume)
 }
 
 /* A server that loses its mandate loses its own session too, and so its copies as a keeper. */
-static void note_lost_mandate(struct episode *episode, size_t volume)
+static void note_lost_leader_lease(struct episode *episode, size_t volume)
 {
     const struct world *world = episode->world;
 
@@ -31,11 +31,11 @@ static void note_lost_mandate(struct episode *episode, size_t volume)
                                                           : 1U << world_server_of(world, volume));
 }
 
-static void note_lost_mandates(struct episode *episode, size_t server)
+static void note_lost_leader_leases(struct episode *episode, size_t server)
 {
     EACH_BIT (volume, episode_volumes_at(episode, 1U << server)) {
         if (episode->world->conf.volumes[volume].backing_kind == BACKING_RBD)
-            note_lost_mandate(episode, volume);
+            note_lost_leader_lease(episode, volume);
     }
 }
 
@@ -47,7 +47,7 @@ static void fault_image_away(struct episode *episode)
 
     *is_away = !*is_away;
     if (is_away == &image->is_away)
-        note_lost_mandate(episode, volume);
+        note_lost_leader_lease(episode, volume);
     episode_note_delay(episode, 1U << volume);
     sim_say(episode->sim, "%s%s is %s", is_away == &image->is_away ? "" : "the data of ",
             image->disk->path, *is_away ? "away" : "back");
@@ -59,7 +59,7 @@ static void fault_cut_from_ceph(struct episode *episode)
     bool *is_cut_off = &episode->world->ceph.hosts[node].is_cut_off;
 
     *is_cut_off = !*is_cut_off;
-    note_lost_mandates(episode, node);
+    note_lost_leader_leases(episode, node);
     sim_say(episode->sim, "%s %s Ceph", episode->sim->hosts[node].name,
             *is_cut_off ? "is cut off from" : "reaches");
 }
@@ -68,7 +68,7 @@ static void fault_blocklist(struct episode *episode)
 {
     size_t node = faults_any_server(episode);
 
-    note_lost_mandates(episode, node);
+    note_lost_leader_leases(episode, node);
     sim_say(episode->sim, "blocklist %s", episode->sim->hosts[node].name);
     sim_ceph_blocklist(&episode->world->ceph, &episode->sim->hosts[node]);
 }
@@ -79,7 +79,7 @@ static void fault_remove_lock(struct episode *episode)
     size_t volume = any_volume_on_ceph(episode);
     struct sim_image *image = image_of(episode->world, volume);
 
-    note_lost_mandate(episode, volume);
+    note_lost_leader_lease(episode, volume);
     sim_say(episode->sim, "remove the lock of %s", image->disk->path);
     image->locker = NULL;
 }

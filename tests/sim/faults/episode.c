@@ -27,11 +27,11 @@ static unsigned holders_of(const struct world *world, size_t volume)
 }
 
 /* `writer` is 0 for all. */
-static void allow_going_back(struct world *world, size_t volume, uint32_t writer)
+static void allow_rollback(struct world *world, size_t volume, uint32_t writer)
 {
     if (volume == world->contended_volume && (!writer || world->server_contends))
         world_check_history(world, true);
-    ledger_allow_going_back(&world->ledgers[volume], writer);
+    oracle_allow_rollback(&world->oracles[volume], writer);
 }
 
 static void weigh_faults(struct episode *episode, size_t volume)
@@ -44,11 +44,11 @@ static void weigh_faults(struct episode *episode, size_t volume)
 
     if (!ram_lost || (__builtin_popcount(failed) < 2 && protection != PROTECTION_NONE))
         return;
-    allow_going_back(world, volume, 0);
+    allow_rollback(world, volume, 0);
     excuses_open(&world->excuses, EXCUSE_LOSS, 1U << volume);
     /* A writer without its keeper destages cuts that only its own log has. */
     if (episode->disk_victim != NOBODY)
-        world->ledgers[volume].keeps_order = false;
+        world->oracles[volume].keeps_order = false;
 }
 
 void episode_note_delay(struct episode *episode, uint32_t volumes)
@@ -86,8 +86,8 @@ void episode_crash(struct episode *episode, size_t node, bool cuts_power)
             weigh_faults(episode, volume);
         /* The server's own NBD clients have the usual promise: what they flush is durable. */
         for (size_t i = 0;
-             world_is_server(world, node) && cuts_power && i < world->server_life_count; i++)
-            allow_going_back(world, volume, world->server_lives[i]);
+             world_is_server(world, node) && cuts_power && i < world->server_incarnation_count; i++)
+            allow_rollback(world, volume, world->server_incarnations[i]);
     }
 }
 

@@ -99,7 +99,7 @@ static void aim_at_a_message(struct episode *episode)
 {
     static const enum message_type types[] = {
         MESSAGE_GRANT,      MESSAGE_RECALL,      MESSAGE_HAND_OVER,   MESSAGE_HANDED_OVER,
-        MESSAGE_OPEN,       MESSAGE_ROSTER,      MESSAGE_ROSTER,      MESSAGE_SET_CHANGE,
+        MESSAGE_OPEN,       MESSAGE_REPLICA_SET, MESSAGE_REPLICA_SET, MESSAGE_SET_CHANGE,
         MESSAGE_SET_CHANGE, MESSAGE_SEAL,        MESSAGE_SEAL_REPORT, MESSAGE_OP,
         MESSAGE_REPLY,      MESSAGE_RECORD,      MESSAGE_CHECKPOINT,  MESSAGE_REPAIR_REQUEST,
         MESSAGE_ACK,        MESSAGE_REPAIR_DONE, MESSAGE_RECLAIM,
@@ -148,7 +148,7 @@ void faults_inject(struct episode *episode)
         (sim_chance(sim, 60) ? fault_lose_host : fault_damage_log)(episode);
     else if (episode->world->ceph.image_count > 0 && sim_chance(sim, 40))
         fault_of_ceph(episode);
-    else if (episode->world->conf.bulk.burst_percent == 0 && sim_chance(sim, 15))
+    else if (episode->world->conf.bypass.burst_percent == 0 && sim_chance(sim, 15))
         fault_late_return(episode); /* a write that passes the log by may then meet a void one */
     else if (episode->world->contended_volume != SIZE_MAX && sim_chance(sim, 10))
         fault_spreading_partition(episode); /* only the history check sees a repeated write */

@@ -80,19 +80,19 @@ static struct sim_disk *outdate_state(struct world *world, const char *path)
     world_run(world, sim_below(&world->sim, 50));
     pause_users(world);
     users_set_pace(world, 2);
-    return swap_state_epoch(old) < swap_state_epoch(disk_find(&world->sim, path)) ? old : NULL;
+    return swap_state_last_id(old) < swap_state_last_id(disk_find(&world->sim, path)) ? old : NULL;
 }
 
 /* A server that has a log of its own exits instead. */
 static void expect_dispute(struct world *world, size_t server)
 {
-    json_t *survey = survey_take(&world->asker, NULL);
-    const json_t *node = survey_find(survey, "nodes", world_conf_node(world, server)->name);
+    json_t *cluster = cluster_status_collect(&world->admin, NULL);
+    const json_t *node = status_json_find(cluster, "nodes", world_conf_node(world, server)->name);
 
-    if (survey_is(node, "up") &&
-        !survey_is(survey_find_health(node, HEALTH_OF_STATE, NULL), "disputed"))
+    if (status_json_is(node, "up") &&
+        !status_json_is(status_json_find_health(node, HEALTH_OF_STATE, NULL), "disputed"))
         world_fail(world, "the server does not know that its state is wrong");
-    json_decref(survey);
+    json_decref(cluster);
 }
 
 void fault_wrong_state(struct episode *episode)
@@ -108,7 +108,7 @@ void fault_wrong_state(struct episode *episode)
         return;
     episode->fault_count++;
     episode_crash(episode, server, false);
-    if (store->mark.volume_id && (!old || store->mark.epoch > swap_state_epoch(old)) &&
+    if (store->mark.volume_id && (!old || store->mark.last_id > swap_state_last_id(old)) &&
         sim_chance(episode->sim, 50)) {
         for (size_t i = 0; i < world->conf.client_count; i++)
             episode_crash(episode, i, false);

@@ -52,7 +52,7 @@ struct sim_disk *swap_copy(struct sim_disk *disk, const char *path)
     return copy;
 }
 
-uint64_t swap_state_epoch(const struct sim_disk *state)
+uint64_t swap_state_last_id(const struct sim_disk *state)
 {
     uint8_t bytes[16];
     struct decoder blob = decoder_of(bytes, sizeof bytes);

@@ -19,4 +19,4 @@ struct sim_disk *swap_copy(struct sim_disk *disk, const char *path);
 void swap_move(struct sim_disk *disk, const char *path);
 
 /* The last epoch in a server's state file. */
-uint64_t swap_state_epoch(const struct sim_disk *state);
+uint64_t swap_state_last_id(const struct sim_disk *state);

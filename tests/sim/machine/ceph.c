@@ -43,7 +43,7 @@ struct call {
     struct sim_ceph_client *client;
     enum stage stage;
     int step, result;
-    uint64_t old_claimant;
+    uint64_t old_token_holder;
 
     struct ceph_job *job, copy; /* one of these two */
     struct ceph_request *request;
@@ -68,12 +68,12 @@ static bool is_watching(struct sim_ceph_client *client)
     return !client->is_blocklisted && now_us < client->heard_us + WATCH_US;
 }
 
-static int look(struct sim_image *image, struct ceph_sight *sight, int step)
+static int look(struct sim_image *image, struct ceph_lock_view *view, int step)
 {
     if (step == 0)
-        sight->locker = image->locker ? image->locker->id : 0;
+        view->locker = image->locker ? image->locker->id : 0;
     else
-        memcpy(sight->pulse, image->pulse, sizeof sight->pulse);
+        memcpy(view->heartbeat, image->heartbeat, sizeof view->heartbeat);
     return step == 0 ? MORE : 0;
 }
 
@@ -114,14 +114,14 @@ static int lock(struct call *call)
     if (call->step == 0)
         return acquire(client);
     if (call->step == 1)
-        call->old_claimant = image->claimant;
+        call->old_token_holder = image->token_holder;
     if (call->step == 2)
-        fence(client->place->ceph, call->old_claimant);
+        fence(client->place->ceph, call->old_token_holder);
     if (call->step < 3)
         return MORE;
-    if (image->claimant != call->old_claimant)
+    if (image->token_holder != call->old_token_holder)
         return -ECANCELED;
-    image->claimant = client->id;
+    image->token_holder = client->id;
     return 0;
 }
 
@@ -131,8 +131,8 @@ static int close_image(struct sim_ceph_client *client, int step)
 
     if (step == 0 && image->locker == client)
         image->locker = NULL;
-    if (step == 1 && image->claimant == client->id)
-        image->claimant = 0;
+    if (step == 1 && image->token_holder == client->id)
+        image->token_holder = 0;
     return step == 0 ? MORE : 0;
 }
 
@@ -140,10 +140,10 @@ static int write_record(struct call *call)
 {
     struct sim_image *image = call->client->image;
 
-    if (image->claimant != call->client->id)
+    if (image->token_holder != call->client->id)
         return -ECANCELED;
-    if (call->copy.action == CEPH_PULSE) {
-        memcpy(image->pulse, call->copy.sight.pulse, sizeof image->pulse);
+    if (call->copy.action == CEPH_HEARTBEAT) {
+        memcpy(image->heartbeat, call->copy.view.heartbeat, sizeof image->heartbeat);
         return 0;
     }
     free(image->state);
@@ -174,16 +174,16 @@ static int step_job(struct call *call)
     case CEPH_OPEN:
         return 0;
     case CEPH_LOOK:
-        return look(image, &job->sight, call->step);
+        return look(image, &job->view, call->step);
     case CEPH_BREAK:
-        return break_lock(client->place->ceph, image, job->sight.locker, call->step);
+        return break_lock(client->place->ceph, image, job->view.locker, call->step);
     case CEPH_LOCK:
         return lock(call);
     case CEPH_LOAD:
-        memcpy(job->sight.pulse, image->pulse, sizeof image->pulse);
+        memcpy(job->view.heartbeat, image->heartbeat, sizeof image->heartbeat);
         call->bytes = duplicate(image->state, job->state_length = image->state_length);
         return 0;
-    case CEPH_PULSE:
+    case CEPH_HEARTBEAT:
         return call->step > 0 ? write_record(call) : image->locker == client ? MORE : -EROFS;
     case CEPH_SAVE:
         return write_record(call);
@@ -225,7 +225,7 @@ static int land(struct sim *sim, struct call *call)
     if (!call->client->is_blocklisted)
         return call->job ? step_job(call) : step_op(sim, call);
     call->client->place->ceph->fenced_count +=
-        call->job ? call->copy.action == CEPH_PULSE || call->copy.action == CEPH_SAVE
+        call->job ? call->copy.action == CEPH_HEARTBEAT || call->copy.action == CEPH_SAVE
                   : op_changes_data(&call->op);
     return -ESHUTDOWN;
 }

@@ -20,8 +20,8 @@ struct sim_image {
     uint64_t job_delay_us; /* further, for each way of each call of a job */
 
     struct sim_ceph_client *locker;
-    uint64_t claimant;
-    uint8_t pulse[CEPH_PULSE_BYTES];
+    uint64_t token_holder;
+    uint8_t heartbeat[CEPH_HEARTBEAT_BYTES];
     uint8_t *state;
     size_t state_length;
 };

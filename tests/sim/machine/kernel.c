@@ -11,7 +11,7 @@ static int run(struct sim_kernel *kernel, struct device_job *job)
         job->found_count = kernel->has_device;
         return 0;
     }
-    if (job->action == DEVICE_CLAIM)
+    if (job->action == DEVICE_PREFAULT)
         return 0;
     if (!kernel->has_device || kernel->has_failed)
         return -ENODEV;

@@ -107,7 +107,7 @@ void sim_kill(struct sim_host *host, bool cuts_power);
 /* Runs one event or turn, or lets time pass up to `limit_us`. */
 void sim_step(struct sim *sim, uint64_t limit_us);
 
-/* For an `asker`: runs the whole simulation until this io is stopped. */
+/* For an `admin`: runs the whole simulation until this io is stopped. */
 int sim_run_io(struct io *io);
 
 /* For net.c and disk.c. */

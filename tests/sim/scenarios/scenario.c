@@ -46,20 +46,20 @@ void settle_and_audit(void)
 
 void add_writer(size_t node, uint64_t start, uint64_t length, uint64_t flush_percent)
 {
-    user_add(world, &(struct habits){.node = node,
-                                     .depth = 4,
-                                     .start = start,
-                                     .length = length,
-                                     .longest_bytes = 20000,
-                                     .read_percent = 10,
-                                     .flush_percent = flush_percent,
-                                     .zero_percent = 5});
+    user_add(world, &(struct user_profile){.node = node,
+                                           .depth = 4,
+                                           .start = start,
+                                           .length = length,
+                                           .longest_bytes = 20000,
+                                           .read_percent = 10,
+                                           .flush_percent = flush_percent,
+                                           .zero_percent = 5});
 }
 
-void work_until(uint64_t answered_count)
+void work_until(uint64_t acknowledged_count)
 {
     users_set_pace(world, 2);
-    while (world->answered_count < answered_count && !world->has_failed &&
+    while (world->acknowledged_count < acknowledged_count && !world->has_failed &&
            !world_has_lost_power(world))
         world_run(world, 5);
 }
@@ -69,6 +69,6 @@ void cut_all_power(void)
     for (size_t i = 0; i < conf_node_count(&world->conf); i++)
         world_kill(world, i, true);
     world->sim.cut_power_at = 0;
-    ledger_allow_going_back(&world->ledgers[0], 0);
+    oracle_allow_rollback(&world->oracles[0], 0);
     users_set_pace(world, 0);
 }

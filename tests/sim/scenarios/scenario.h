@@ -5,7 +5,7 @@
 
 #include <criterion/criterion.h>
 
-#define STORY_SUITE(name) TestSuite(name, .fini = clean_up, .timeout = 280)
+#define SCENARIO_SUITE(name) TestSuite(name, .fini = clean_up, .timeout = 280)
 
 enum {
     A,
@@ -47,5 +47,5 @@ void boot(void);
 void expect_no_failure(void);
 void settle_and_audit(void); /* and expects no failure */
 void add_writer(size_t node, uint64_t start, uint64_t length, uint64_t flush_percent);
-void work_until(uint64_t answered_count);
+void work_until(uint64_t acknowledged_count);
 void cut_all_power(void);

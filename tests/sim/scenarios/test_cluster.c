@@ -8,9 +8,9 @@
 #include <errno.h>
 #include <inttypes.h>
 
-STORY_SUITE(cluster);
+SCENARIO_SUITE(cluster);
 
-Test(cluster, a_lost_host_loses_no_answered_write)
+Test(cluster, a_lost_host_loses_no_acknowledged_write)
 {
     begin(1, &usual);
     boot();
@@ -89,9 +89,9 @@ Test(cluster, with_memory_flushes_a_power_cut_loses_nothing_older_than_two_log_i
         add_writer(A, 0, 4 * MIB, 20);
         users_set_pace(world, 150);
         world_run(world, 1000 + 37 * seed);
-        moment = ledger_now(&world->ledgers[0]);
+        moment = oracle_now(&world->oracles[0]);
         world_run(world, 2 * options.log_interval_ms);
-        ledger_make_durable(&world->ledgers[0], 0, moment);
+        oracle_make_durable(&world->oracles[0], 0, moment);
         cut_all_power();
         boot();
         world_audit(world);
@@ -102,25 +102,25 @@ Test(cluster, with_memory_flushes_a_power_cut_loses_nothing_older_than_two_log_i
 }
 
 /* Under `flush = "disk"` the flood passes the log by, which shows that the load is one. */
-Test(cluster, a_flood_reaches_no_disk_before_the_writes_that_were_flushed_ahead_of_it)
+Test(cluster, a_bypass_reaches_no_disk_before_the_writes_that_were_flushed_ahead_of_it)
 {
     for (size_t i = 0; i < COUNT_OF(all_modes); i++) {
         struct world_options options = usual;
 
         options.mode = all_modes[i];
         begin(i, &options);
-        world->conf.bulk = (struct conf_bulk){.write_bytes = 8 * KIB, .queue_bytes = 8 * KIB};
+        world->conf.bypass = (struct conf_bypass){.write_bytes = 8 * KIB, .queue_bytes = 8 * KIB};
         boot();
-        user_add(world, &(struct habits){
+        user_add(world, &(struct user_profile){
                             .depth = 1, .length = MIB, .longest_bytes = 512, .flush_period = 1});
         work_until(10);
         users_retire(world);
-        user_add(world, &(struct habits){.depth = 4,
-                                         .start = MIB,
-                                         .length = 3 * MIB,
-                                         .longest_bytes = 64 * KIB,
-                                         .is_large = true});
-        work_until(world->answered_count + 4);
+        user_add(world, &(struct user_profile){.depth = 4,
+                                               .start = MIB,
+                                               .length = 3 * MIB,
+                                               .longest_bytes = 64 * KIB,
+                                               .is_large = true});
+        work_until(world->acknowledged_count + 4);
         if (options.mode.flush == FLUSH_DISK)
             cr_assert_lt(world_status(world, A, "dirty_bytes"), 32 * KIB);
         cut_all_power();
@@ -131,7 +131,7 @@ Test(cluster, a_flood_reaches_no_disk_before_the_writes_that_were_flushed_ahead_
 }
 
 /* An owner that resigns keeps its links, so only the epoch fences it. */
-Test(cluster, a_destage_that_arrives_after_its_owner_has_resigned_changes_nothing)
+Test(cluster, a_destage_that_arrives_after_its_primary_has_resigned_changes_nothing)
 {
     struct world_options options = usual;
     struct sim_host *host;
@@ -140,8 +140,8 @@ Test(cluster, a_destage_that_arrives_after_its_owner_has_resigned_changes_nothin
     begin(1, &options);
     boot();
     /* No reads, which would wait on that link too. */
-    user_add(world,
-             &(struct habits){.node = A, .depth = 4, .length = 64 * KIB, .longest_bytes = 20000});
+    user_add(world, &(struct user_profile){
+                        .node = A, .depth = 4, .length = 64 * KIB, .longest_bytes = 20000});
     work_until(20);
     host = world->nodes[A].host;
     host->traps_block_to = world->nodes[world_server(world)].host;
@@ -192,26 +192,26 @@ Test(cluster, a_writer_that_returns_at_any_point_of_its_takeover_fails_no_write)
 Test(cluster, no_flush_succeeds_while_the_only_log_fails)
 {
     struct world_options options = usual;
-    uint64_t answered_count;
+    uint64_t acknowledged_count;
 
     options.mode = (struct mode){LOGGING_CLIENT, FLUSH_DISK, PROTECTION_NONE};
     options.io_timeout_ms = 1000;
     begin(1, &options);
     boot();
-    user_add(world, &(struct habits){.depth = 1, .length = MIB, .longest_bytes = 512});
+    user_add(world, &(struct user_profile){.depth = 1, .length = MIB, .longest_bytes = 512});
     work_until(3);
     users_retire(world);
     cr_assert_gt(world_status(world, A, "unlogged_bytes"), 0);
     world_log(world, A)->write_failure_percent = 100;
     world->allows_errors = true;
-    answered_count = world->answered_count;
+    acknowledged_count = world->acknowledged_count;
     add_writer(A, 0, 4 * MIB, 100);
     users_set_pace(world, 100);
     world_run(world, 5000);
-    cr_assert_eq(world->answered_count, answered_count);
+    cr_assert_eq(world->acknowledged_count, acknowledged_count);
     cr_assert_gt(world->error_count, 4);
     world_log(world, A)->write_failure_percent = 0;
-    work_until(answered_count + 1);
+    work_until(acknowledged_count + 1);
     cut_all_power();
     boot();
     world_audit(world);
@@ -227,18 +227,18 @@ Test(cluster, a_restart_builds_on_no_commit_whose_sync_has_failed)
         options.mode = (struct mode){LOGGING_CLIENT, FLUSH_DISK, PROTECTION_NONE};
         begin(seed, &options);
         boot();
-        user_add(world, &(struct habits){
+        user_add(world, &(struct user_profile){
                             .depth = 1, .length = MIB, .longest_bytes = 512, .fua_percent = 100});
         work_until(1);
         world_log(world, A)->write_failure_percent = 50;
         while (world_log(world, A)->doomed_count == 0)
             world_run(world, 1);
         world_kill(world, A, false);
-        ledger_allow_going_back(&world->ledgers[0], 0);
+        oracle_allow_rollback(&world->oracles[0], 0);
         world_log(world, A)->write_failure_percent = 0;
         users_set_pace(world, 0);
         boot();
-        work_until(world->answered_count + 1);
+        work_until(world->acknowledged_count + 1);
         cut_all_power();
         boot();
         world_audit(world);
@@ -267,7 +267,7 @@ static bool run_with_power_until(uint64_t call, struct mode mode, uint64_t reque
     if (!world_has_lost_power(world)) {
         world_kill(world, A, false);
         if (mode.protection == PROTECTION_NONE)
-            ledger_allow_going_back(&world->ledgers[0], 0);
+            oracle_allow_rollback(&world->oracles[0], 0);
         world_start(world, A);
         work_until(request_count * 3 / 2);
         users_set_pace(world, 0);
@@ -315,7 +315,7 @@ static void damage_data_blocks(size_t node)
         disk_flip_bit(log, block * BLOCK_BYTES + 100);
 }
 
-Test(cluster, a_change_of_keeper_never_replaces_the_only_good_copy)
+Test(cluster, a_change_of_keeper_never_replaces_the_only_good_replica)
 {
     struct world_options options = usual;
 
@@ -337,12 +337,12 @@ Test(cluster, a_change_of_keeper_never_replaces_the_only_good_copy)
 
 static bool status_says_that_b_protects_a(void)
 {
-    json_t *survey = survey_take(&world->asker, NULL);
-    const json_t *writer = survey_find(survey, "nodes", "a");
-    bool says_so = strcmp(survey_text(writer, "keeper"), "b") == 0 &&
+    json_t *cluster = cluster_status_collect(&world->admin, NULL);
+    const json_t *writer = status_json_find(cluster, "nodes", "a");
+    bool says_so = strcmp(status_json_text(writer, "keeper"), "b") == 0 &&
                    json_is_true(json_object_get(writer, "protected"));
 
-    json_decref(survey);
+    json_decref(cluster);
     return says_so;
 }
 
@@ -387,22 +387,22 @@ Test(cluster, io_to_a_blocked_range_fails_in_time_while_other_io_goes_on)
         options.log_interval_ms = 2000;
         begin(1, &options);
         boot();
-        user_add(world, &(struct habits){.node = A,
-                                         .depth = 1,
-                                         .length = BLOCK_BYTES,
-                                         .longest_bytes = BLOCK_BYTES,
-                                         .fua_percent = 100,
-                                         .is_aligned = true});
+        user_add(world, &(struct user_profile){.node = A,
+                                               .depth = 1,
+                                               .length = BLOCK_BYTES,
+                                               .longest_bytes = BLOCK_BYTES,
+                                               .fua_percent = 100,
+                                               .is_aligned = true});
         work_until(1);
         users_retire(world);
         world_kill(world, A, true);
         world->allows_errors = true;
         for (uint64_t read_percent = 0; read_percent <= 100; read_percent += 100)
-            user_add(world, &(struct habits){.node = node,
-                                             .depth = 1,
-                                             .length = BLOCK_BYTES,
-                                             .longest_bytes = BLOCK_BYTES,
-                                             .read_percent = read_percent});
+            user_add(world, &(struct user_profile){.node = node,
+                                                   .depth = 1,
+                                                   .length = BLOCK_BYTES,
+                                                   .longest_bytes = BLOCK_BYTES,
+                                                   .read_percent = read_percent});
         add_writer(B, MIB, 3 * MIB, 10);
         users_set_pace(world, 100);
         world_run(world, 9000);
@@ -410,11 +410,11 @@ Test(cluster, io_to_a_blocked_range_fails_in_time_while_other_io_goes_on)
         world_run(world, 3000);
         expect_no_failure();
         cr_assert_eq(world->error_count, 2);
-        cr_assert_gt(world->answered_count, 100);
+        cr_assert_gt(world->acknowledged_count, 100);
     }
 }
 
-Test(cluster, an_operator_can_give_up_both_holders_one_after_the_other)
+Test(cluster, an_operator_can_give_up_both_replicas_one_after_the_other)
 {
     static const int results[] = {-ENODATA, 0};
 
@@ -427,13 +427,13 @@ Test(cluster, an_operator_can_give_up_both_holders_one_after_the_other)
     for (size_t node = A; node <= B; node++) {
         struct query query;
 
-        query_start(&query, &world->asker, world->conf.servers, MESSAGE_ADMIN_DISCARD,
+        query_start(&query, &world->admin, world->conf.servers, MESSAGE_ADMIN_DISCARD,
                     world_conf_node(world, node)->name);
-        cr_assert(asker_wait(&world->asker, &query, 1, 5000));
+        cr_assert(admin_client_wait(&world->admin, &query, 1, 5000));
         cr_assert_eq(query.result, results[node], "%s", query.text);
         query_free(&query);
     }
-    ledger_allow_loss(&world->ledgers[0]);
+    oracle_allow_loss(&world->oracles[0]);
     world_drain(world);
     expect_no_failure();
 }
@@ -449,7 +449,7 @@ Test(cluster, more_volumes_than_the_log_has_streams_for_all_get_their_writes_thr
     for (size_t i = 0; i < options.volume_count; i++)
         user_add(
             world,
-            &(struct habits){
+            &(struct user_profile){
                 .node = A, .volume = i, .depth = 2, .length = 256 * KIB, .longest_bytes = 8192});
     world_run(world, 200);
     work_until(1000);
@@ -461,12 +461,12 @@ Test(cluster, more_volumes_than_the_log_has_streams_for_all_get_their_writes_thr
 static void pause_a_holder(enum cooperation policy, uint64_t lease_ms)
 {
     struct world_options options = usual;
-    struct habits reader = {.node = B,
-                            .depth = 1,
-                            .length = 4 * MIB,
-                            .longest_bytes = BLOCK_BYTES,
-                            .read_percent = 100,
-                            .is_aligned = true};
+    struct user_profile reader = {.node = B,
+                                  .depth = 1,
+                                  .length = 4 * MIB,
+                                  .longest_bytes = BLOCK_BYTES,
+                                  .read_percent = 100,
+                                  .is_aligned = true};
 
     options.cooperation = policy;
     options.cache_bytes = 2 * MIB;
@@ -503,10 +503,10 @@ Test(cluster, a_paused_holder_costs_a_reader_one_short_timeout)
 
         pause_a_holder(policy, 1000);
         for (int slice = 0; slice < 60; slice++) {
-            uint64_t before = world->answered_count;
+            uint64_t before = world->acknowledged_count;
 
             world_run(world, 50);
-            stalled_ms += world->answered_count == before ? 50 : 0;
+            stalled_ms += world->acknowledged_count == before ? 50 : 0;
         }
         expect_no_failure();
         cr_assert(stalled_ms >= 100 && stalled_ms <= 250, "reads stalled for %" PRIu64 " ms",

@@ -5,7 +5,7 @@
 
 #include <inttypes.h>
 
-STORY_SUITE(failover);
+SCENARIO_SUITE(failover);
 
 enum {
     C = 2,
@@ -19,14 +19,14 @@ static const struct world_place with_standby = {.is_on_ceph = true, .has_standby
 
 static void add_user_at(size_t node, size_t volume)
 {
-    user_add(world, &(struct habits){.node = node,
-                                     .volume = volume,
-                                     .depth = 4,
-                                     .start = node * MIB,
-                                     .length = 2 * MIB, /* so that neighbours overlap */
-                                     .longest_bytes = 20000,
-                                     .read_percent = 40,
-                                     .flush_percent = 5});
+    user_add(world, &(struct user_profile){.node = node,
+                                           .volume = volume,
+                                           .depth = 4,
+                                           .start = node * MIB,
+                                           .length = 2 * MIB, /* so that neighbours overlap */
+                                           .longest_bytes = 20000,
+                                           .read_percent = 40,
+                                           .flush_percent = 5});
 }
 
 static void start_idle(uint64_t seed, struct mode mode, struct world_place first,
@@ -168,14 +168,15 @@ Test(failover, a_server_that_is_stopped_hands_over_without_the_wait)
 static bool standby_serves(void)
 {
     bool skipped[WORLD_CLIENTS_MAX + WORLD_SERVERS_MAX];
-    json_t *survey;
+    json_t *cluster;
     bool is_there;
 
     for (size_t i = 0; i < COUNT_OF(skipped); i++)
         skipped[i] = i != conf_node_index(&world->conf, world_conf_node(world, T));
-    survey = survey_take(&world->asker, skipped);
-    is_there = strcmp(survey_text(survey_find(survey, "volumes", "v0"), "server"), "t") == 0;
-    json_decref(survey);
+    cluster = cluster_status_collect(&world->admin, skipped);
+    is_there =
+        strcmp(status_json_text(status_json_find(cluster, "volumes", "v0"), "server"), "t") == 0;
+    json_decref(cluster);
     return is_there;
 }
 
@@ -203,7 +204,7 @@ Test(failover, a_server_and_a_client_that_are_cut_off_together_serve_nothing_sta
 }
 
 /* A pulse takes over half a lease, so each mandate ends before the next begins. */
-Test(failover, a_mandate_that_comes_and_goes_does_not_keep_a_dead_writer_alive)
+Test(failover, a_leader_lease_that_comes_and_goes_does_not_keep_a_dead_writer_alive)
 {
     for (uint64_t delay_ms = 160; delay_ms <= 220; delay_ms += 20) {
         start_idle(1, all_modes[0], (struct world_place){.is_on_ceph = true},
@@ -238,15 +239,15 @@ Test(failover, images_that_hang_hold_no_other_up)
         world->ceph.images[i].has_hung_data = i != healthy;
     }
     for (size_t i = 0; i < 3 * healthy; i++)
-        user_add(world, &(struct habits){.node = i % 3,
-                                         .volume = i / 3,
-                                         .depth = 32,
-                                         .start = i % 3 == B ? 0 : 8 * MIB,
-                                         .length = 4 * MIB,
-                                         .longest_bytes = 256 * KIB,
-                                         .read_percent = 100,
-                                         .is_aligned = true,
-                                         .is_large = true});
+        user_add(world, &(struct user_profile){.node = i % 3,
+                                               .volume = i / 3,
+                                               .depth = 32,
+                                               .start = i % 3 == B ? 0 : 8 * MIB,
+                                               .length = 4 * MIB,
+                                               .longest_bytes = 256 * KIB,
+                                               .read_percent = 100,
+                                               .is_aligned = true,
+                                               .is_large = true});
     users_set_pace(world, 2);
     world_run(world, 500);
     since_us = world->sim.now_us;
@@ -305,17 +306,17 @@ Test(failover, a_standby_that_takes_the_volume_for_read_only_does_not_serve_it)
 Test(failover, a_standby_with_another_image_gets_no_client_and_status_says_so)
 {
     struct conf_volume volume;
-    json_t *survey;
+    json_t *cluster;
 
     start_idle(1, all_modes[0], with_standby, (struct world_place){.is_at_second = true}, 60000);
     sim_ceph_add_image(&world->ceph, disk_new(world->nodes[T].host, "rbd:p/typo", 4 * MIB));
     volume = world->conf.volumes[0];
     text_copy(volume.backing, sizeof volume.backing, "rbd:p/typo");
     restart_standby_with(volume);
-    survey = survey_take(&world->asker, NULL);
-    cr_assert_not_null(
-        strstr(survey_text(survey_find(survey, "volumes", "v0"), "advice"), "two servers"));
-    json_decref(survey);
+    cluster = cluster_status_collect(&world->admin, NULL);
+    cr_assert_not_null(strstr(
+        status_json_text(status_json_find(cluster, "volumes", "v0"), "advice"), "two servers"));
+    json_decref(cluster);
     expect_no_stale_read_through_the_standby();
 }
 

@@ -3,7 +3,7 @@
 #include "tests/sim/machine/net.h"
 #include "tests/sim/scenarios/scenario.h"
 
-STORY_SUITE(hangs);
+SCENARIO_SUITE(hangs);
 
 enum {
     C = 2,
@@ -12,10 +12,11 @@ enum {
 
 static bool has_keeper(const char *node, const char *keeper)
 {
-    json_t *survey = survey_take(&world->asker, NULL);
-    bool has = strcmp(survey_text(survey_find(survey, "nodes", node), "keeper"), keeper) == 0;
+    json_t *cluster = cluster_status_collect(&world->admin, NULL);
+    bool has =
+        strcmp(status_json_text(status_json_find(cluster, "nodes", node), "keeper"), keeper) == 0;
 
-    json_decref(survey);
+    json_decref(cluster);
     return has;
 }
 
@@ -63,10 +64,10 @@ Test(hangs, writes_succeed_though_a_save_of_the_state_takes_longer_than_a_lease)
         begin(seed, &options);
         boot();
         disk_find(&world->sim, "s/state")->stall_us = 150000 * seed;
-        user_add(world, &(struct habits){.depth = 1, .length = 4096, .longest_bytes = 4096});
+        user_add(world, &(struct user_profile){.depth = 1, .length = 4096, .longest_bytes = 4096});
         users_set_pace(world, 500);
         world_run(world, 40000);
-        cr_assert_gt(world->answered_count, 10, "seed %u", (unsigned)seed);
+        cr_assert_gt(world->acknowledged_count, 10, "seed %u", (unsigned)seed);
         disk_heal(disk_find(&world->sim, "s/state"));
         settle_and_audit();
     }
@@ -85,7 +86,7 @@ Test(hangs, an_open_that_meets_its_own_closing_stream_is_answered)
         boot();
         for (size_t volume = 0; volume < options.volume_count; volume++)
             user_add(world,
-                     &(struct habits){
+                     &(struct user_profile){
                          .volume = volume, .depth = 1, .length = 65536, .longest_bytes = 4096});
         disk_find(&world->sim, "s/state")->stall_us = 300000;
         users_set_pace(world, 2000);
@@ -119,7 +120,7 @@ Test(hangs, the_log_takes_a_fua_write_without_waiting_for_the_keeper)
     begin(1, &usual);
     boot();
     user_add(world,
-             &(struct habits){
+             &(struct user_profile){
                  .depth = 1, .length = MIB, .longest_bytes = BLOCK_BYTES, .fua_percent = 100});
     work_until(5);
     users_set_pace(world, 0);
@@ -142,12 +143,12 @@ Test(hangs, destage_does_not_keep_a_read_over_a_hot_block_from_ending)
         begin(fetches, &options);
         boot();
         world_backing(world, 0)->read_latency_us = 500000;
-        user_add(world, &(struct habits){.depth = 1}); /* the reader */
-        user_add(world, &(struct habits){.depth = 1,
-                                         .start = 3 * (uint64_t)BLOCK_BYTES,
-                                         .length = fetches == 1 ? BLOCK_BYTES : CELL_BYTES,
-                                         .longest_bytes = BLOCK_BYTES,
-                                         .is_aligned = fetches == 1});
+        user_add(world, &(struct user_profile){.depth = 1}); /* the reader */
+        user_add(world, &(struct user_profile){.depth = 1,
+                                               .start = 3 * (uint64_t)BLOCK_BYTES,
+                                               .length = fetches == 1 ? BLOCK_BYTES : CELL_BYTES,
+                                               .longest_bytes = BLOCK_BYTES,
+                                               .is_aligned = fetches == 1});
         work_until(20);
         user_send_one(world, A, NBD_READ, 0, 8);
         cr_assert_leq(world_status(world, A, "server_reads"), fetches);
@@ -156,7 +157,7 @@ Test(hangs, destage_does_not_keep_a_read_over_a_hot_block_from_ending)
     }
 }
 
-Test(hangs, filling_a_keeper_with_many_streams_does_not_overflow_the_link)
+Test(hangs, a_resync_of_many_streams_does_not_overflow_the_link)
 {
     struct world_options options = usual;
 

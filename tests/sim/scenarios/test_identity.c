@@ -4,7 +4,7 @@
 #include "tests/sim/faults/swaps.h"
 #include "tests/sim/scenarios/scenario.h"
 
-STORY_SUITE(identity);
+SCENARIO_SUITE(identity);
 
 enum {
     S = 2,
@@ -13,31 +13,31 @@ enum {
 
 static bool volume_is(const char *state)
 {
-    json_t *survey = survey_take(&world->asker, NULL);
-    bool is_so = survey_is(survey_find(survey, "volumes", "v0"), state);
+    json_t *cluster = cluster_status_collect(&world->admin, NULL);
+    bool is_so = status_json_is(status_json_find(cluster, "volumes", "v0"), state);
 
-    json_decref(survey);
+    json_decref(cluster);
     return is_so;
 }
 
 static void tell_to_accept(enum message_type type)
 {
-    struct conf_authority authority = conf_authority_of(&world->conf, world->conf.volumes);
-    struct petition petition;
+    struct conf_coordinator coordinator = conf_coordinator_of(&world->conf, world->conf.volumes);
+    struct admin_request request;
 
-    petition_start_at(&petition, &world->asker, &authority, type, "v0");
-    cr_assert(petition_wait(&petition, 5000));
-    cr_assert_not(petition.has_failed, "%s", petition.failure.text);
-    petition_free(&petition);
+    admin_request_start_at(&request, &world->admin, &coordinator, type, "v0");
+    cr_assert(admin_request_wait(&request, 5000));
+    cr_assert_not(request.has_failed, "%s", request.failure.text);
+    admin_request_free(&request);
 }
 
 static void log_writes_at_a(void)
 {
-    user_add(world, &(struct habits){.node = A,
-                                     .depth = 1,
-                                     .length = 64 * KIB,
-                                     .longest_bytes = 8 * KIB,
-                                     .fua_percent = 100});
+    user_add(world, &(struct user_profile){.node = A,
+                                           .depth = 1,
+                                           .length = 64 * KIB,
+                                           .longest_bytes = 8 * KIB,
+                                           .fua_percent = 100});
     work_until(30);
     users_retire(world);
     world_run(world, 100);

@@ -2,7 +2,7 @@
 #include "tests/sim/machine/disk.h"
 #include "tests/sim/scenarios/scenario.h"
 
-STORY_SUITE(isolation);
+SCENARIO_SUITE(isolation);
 
 enum {
     SICK,
@@ -24,15 +24,15 @@ static struct world_options two_volumes(struct mode mode)
 /* 16 MiB of requests at once. */
 static void add_heavy_user(size_t node, uint64_t start, uint64_t read_percent)
 {
-    user_add(world, &(struct habits){.node = node,
-                                     .volume = SICK,
-                                     .depth = 32,
-                                     .start = start,
-                                     .length = 16 * MIB,
-                                     .longest_bytes = MIB,
-                                     .read_percent = read_percent,
-                                     .is_aligned = true,
-                                     .is_large = true});
+    user_add(world, &(struct user_profile){.node = node,
+                                           .volume = SICK,
+                                           .depth = 32,
+                                           .start = start,
+                                           .length = 16 * MIB,
+                                           .longest_bytes = MIB,
+                                           .read_percent = read_percent,
+                                           .is_aligned = true,
+                                           .is_large = true});
 }
 
 static void finish(void)
@@ -49,7 +49,7 @@ Test(isolation, a_store_that_hangs_or_crawls_under_load_delays_no_other_volume)
 {
     for (uint64_t seed = 0; seed < 6; seed++) {
         struct world_options options = two_volumes(all_modes[seed % 3 * 3]);
-        uint64_t answered_count;
+        uint64_t acknowledged_count;
 
         options.volume_bytes = 48 * MIB;
         begin(1 + seed, &options);
@@ -66,19 +66,19 @@ Test(isolation, a_store_that_hangs_or_crawls_under_load_delays_no_other_volume)
         }
         users_set_pace(world, 50);
         world_run(world, 2000);
-        answered_count = world->answered_count;
+        acknowledged_count = world->acknowledged_count;
         for (size_t node = 0; node <= world_server(world); node++)
-            user_add(world, &(struct habits){.node = node,
-                                             .volume = HEALTHY,
-                                             .depth = 4,
-                                             .length = 2 * MIB,
-                                             .longest_bytes = 300000,
-                                             .read_percent = 50,
-                                             .flush_percent = 10});
+            user_add(world, &(struct user_profile){.node = node,
+                                                   .volume = HEALTHY,
+                                                   .depth = 4,
+                                                   .length = 2 * MIB,
+                                                   .longest_bytes = 300000,
+                                                   .read_percent = 50,
+                                                   .flush_percent = 10});
         users_set_pace(world, 20);
         world_run(world, 3000);
         expect_no_failure();
-        cr_assert_gt(world->answered_count, answered_count + 300);
+        cr_assert_gt(world->acknowledged_count, acknowledged_count + 300);
         cr_assert_gt(users_wait_ms(world, A, SICK), 1000);
         finish();
     }
@@ -157,8 +157,8 @@ Test(isolation, a_flood_of_reads_does_not_starve_destage)
     add_heavy_user(A, 0, 100);
     users_set_pace(world, 2);
     world_run(world, 100);
-    user_add(world,
-             &(struct habits){.depth = 1, .length = BLOCK_BYTES, .longest_bytes = BLOCK_BYTES});
+    user_add(world, &(struct user_profile){
+                        .depth = 1, .length = BLOCK_BYTES, .longest_bytes = BLOCK_BYTES});
     users_set_pace(world, 2);
     world_run(world, 1000);
     cr_assert_gt(world_backing(world, 0)->used_blocks, 0);
@@ -172,7 +172,7 @@ Test(isolation, a_write_through_does_not_time_out_while_those_ahead_of_it_succee
     boot();
     world_backing(world, 0)->latency_us = 50000;
     user_add(world,
-             &(struct habits){.depth = 32, .length = 16 * MIB, .longest_bytes = BLOCK_BYTES});
+             &(struct user_profile){.depth = 32, .length = 16 * MIB, .longest_bytes = BLOCK_BYTES});
     users_set_pace(world, 2);
     world_run(world, 6000);
     cr_assert_gt(users_wait_ms(world, A, 0), 2000);

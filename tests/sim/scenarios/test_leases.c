@@ -2,16 +2,16 @@
 #include "tests/sim/machine/net.h"
 #include "tests/sim/scenarios/scenario.h"
 
-STORY_SUITE(leases);
+SCENARIO_SUITE(leases);
 
 static void add_user_of_first_block(size_t node, uint64_t read_percent)
 {
-    user_add(world, &(struct habits){.node = node,
-                                     .depth = 1,
-                                     .length = BLOCK_BYTES,
-                                     .longest_bytes = BLOCK_BYTES,
-                                     .read_percent = read_percent,
-                                     .is_aligned = true});
+    user_add(world, &(struct user_profile){.node = node,
+                                           .depth = 1,
+                                           .length = BLOCK_BYTES,
+                                           .longest_bytes = BLOCK_BYTES,
+                                           .read_percent = read_percent,
+                                           .is_aligned = true});
 }
 
 Test(leases, a_server_that_restarts_with_a_shorter_lease_waits_out_the_old_ones)
@@ -32,7 +32,7 @@ Test(leases, a_server_that_restarts_with_a_shorter_lease_waits_out_the_old_ones)
     users_set_pace(world, 20);
     world_run(world, 7000);
     expect_no_failure();
-    cr_assert_gt(world->ledgers[0].last_id, 10);
+    cr_assert_gt(world->oracles[0].last_id, 10);
 }
 
 Test(leases, a_recall_spares_the_cached_blocks_nearby)

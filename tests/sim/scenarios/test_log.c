@@ -100,12 +100,12 @@ static void run_for(uint64_t duration_ms)
         sim_step(&bench.sim, end_us);
 }
 
-static void cut(void)
+static void checkpoint(void)
 {
     uint64_t end_us = bench.sim.now_us + 600000000;
 
-    stream_cut(bench.stream, false);
-    while (stream_is_cutting(bench.stream) && has_power()) {
+    stream_checkpoint(bench.stream, false);
+    while (stream_is_checkpointing(bench.stream) && has_power()) {
         if (bench.sim.now_us >= end_us)
             cr_assert_fail("the log is stuck, with room for %" PRIu64 " blocks",
                            ring_room(&bench.log->ring));
@@ -120,7 +120,7 @@ static void put(enum record_kind kind, uint64_t block, bool has_content)
                             NULL};
 
     if (bench.stream->account.credit == 0 && stream_top_up(bench.stream) == 0) {
-        cut();
+        checkpoint();
         cr_assert_gt(stream_top_up(bench.stream), 0);
     }
     if (kind == RECORD_DATA) {
@@ -135,62 +135,63 @@ static void put_many(uint64_t count)
 {
     for (uint64_t block = 0; block < count; block++)
         put(RECORD_DATA, block, true);
-    cut();
+    checkpoint();
 }
 
 /* Cut N writes hot blocks. The first few write cold ones too, and later ones release some. */
 enum {
-    COLD_CUTS = 12,
-    COLD_PER_CUT = 10,
+    COLD_CHECKPOINTS = 12,
+    COLD_PER_CHECKPOINT = 10,
     HOT_COUNT = 12,
-    CUT_COUNT = 150,
-    BLOCK_COUNT = HOT_COUNT + COLD_CUTS * COLD_PER_CUT
+    CHECKPOINT_COUNT = 150,
+    BLOCK_COUNT = HOT_COUNT + COLD_CHECKPOINTS * COLD_PER_CHECKPOINT
 };
 
 struct picture {
     uint64_t sequence, blocks[BLOCK_COUNT]; /* the sequence number of each; 0 if it has none */
-    bool is_released[BLOCK_COUNT];
+    bool is_cleaned[BLOCK_COUNT];
 };
 
-static void play_cut(uint64_t number, struct picture *picture)
+static void play_power_cut(uint64_t number, struct picture *picture)
 {
-    for (uint64_t i = 0; i < HOT_COUNT + (number < COLD_CUTS ? COLD_PER_CUT : 0); i++) {
-        uint64_t block = i < HOT_COUNT ? i : i + number * COLD_PER_CUT;
+    for (uint64_t i = 0; i < HOT_COUNT + (number < COLD_CHECKPOINTS ? COLD_PER_CHECKPOINT : 0);
+         i++) {
+        uint64_t block = i < HOT_COUNT ? i : i + number * COLD_PER_CHECKPOINT;
 
         put(i % 7 ? RECORD_DATA : RECORD_ZERO, block, true);
         picture->blocks[block] = bench.stream->last_sequence;
     }
-    if (number >= COLD_CUTS && number % 4 == 0) {
+    if (number >= COLD_CHECKPOINTS && number % 4 == 0) {
         uint64_t block = HOT_COUNT + number / 4 * 3;
 
-        stream_release(bench.stream, &(struct record){RECORD_RELEASE, picture->sequence,
-                                                      block * BLOCK_BYTES, BLOCK_BYTES, NULL});
+        stream_mark_clean(bench.stream, &(struct record){RECORD_CLEAN, picture->sequence,
+                                                         block * BLOCK_BYTES, BLOCK_BYTES, NULL});
         picture->blocks[block] = 0;
-        picture->is_released[block] = true;
+        picture->is_cleaned[block] = true;
     }
     picture->sequence = bench.stream->last_sequence;
-    cut();
+    checkpoint();
 }
 
 /* What is released is on the backing store, so it may leave the log before its release is there. */
-static void expect_picture(const struct picture *picture, const bool *is_released)
+static void expect_picture(const struct picture *picture, const bool *is_cleaned)
 {
     cr_assert(!bench.scan.is_damaged && bench.scan.damaged_blocks == 0 &&
                   stream_logged_sequence(bench.stream) == picture->sequence,
               "log seed %" PRIu64 ": the scan finds damage, or another cut", bench.seed);
     for (uint64_t block = 0; block < BLOCK_COUNT; block++) {
-        const struct extent *extent = layer_from(&bench.stream->logged, block * BLOCK_BYTES);
+        const struct extent *extent = extent_map_from(&bench.stream->logged, block * BLOCK_BYTES);
         uint64_t found = extent && extent->offset == block * BLOCK_BYTES ? extent->sequence : 0;
 
-        if (found != picture->blocks[block] && (found != 0 || !is_released[block]))
+        if (found != picture->blocks[block] && (found != 0 || !is_cleaned[block]))
             cr_assert_fail("log seed %" PRIu64 ": block %" PRIu64 " is that of record %" PRIu64,
                            bench.seed, block, found);
     }
 }
 
-Test(log, a_power_cut_at_any_disk_call_of_two_laps_with_collection_leaves_a_whole_cut)
+Test(log, a_power_cut_at_any_disk_call_of_two_laps_with_collection_leaves_a_whole_checkpoint)
 {
-    for (uint64_t call = 1, number = 0; number < CUT_COUNT;
+    for (uint64_t call = 1, number = 0; number < CHECKPOINT_COUNT;
          call += sim_setting("SIM_SWEEP_STRIDE", 1)) {
         struct picture before = {0}, after = {0};
 
@@ -200,15 +201,15 @@ Test(log, a_power_cut_at_any_disk_call_of_two_laps_with_collection_leaves_a_whol
         start(4 * MIB, RAM_PAGES);
         bench.sim.cut_power_at = bench.sim.disk_call_count + call;
         bench.counters = (struct counters){0};
-        for (number = 0; number < CUT_COUNT && has_power(); number++) {
+        for (number = 0; number < CHECKPOINT_COUNT && has_power(); number++) {
             before = after;
-            play_cut(number, &after);
+            play_power_cut(number, &after);
         }
-        if (!stream_is_cutting(bench.stream))
+        if (!stream_is_checkpointing(bench.stream))
             before = after;
         start(4 * MIB, RAM_PAGES);
         expect_picture(stream_logged_sequence(bench.stream) == after.sequence ? &after : &before,
-                       after.is_released);
+                       after.is_cleaned);
     }
     cr_assert_gt(bench.counters.segments_collected, 31);
 }
@@ -224,7 +225,7 @@ Test(log, collection_gets_past_a_long_live_stretch_with_slow_reads_and_no_read_t
         pool_take(&bench.log->ring.reads);
     for (uint64_t i = 0; i < size / BLOCK_BYTES * 6 / 5; i++)
         put(RECORD_DATA, i < cold_count ? i : i % 4000, false);
-    cut();
+    checkpoint();
     cr_assert_gt(bench.log->ring.tail, cold_count);
     cr_assert_eq(bench.stream->logged.count, cold_count);
 }
@@ -239,14 +240,14 @@ Test(log, an_unreadable_block_costs_only_itself)
     cr_assert(bench.stream->logged.data_count == 100 && bench.scan.damaged_blocks == 0);
 
     disk()->unreadable_offset =
-        log_disk_offset(bench.log->ring.blocks, layer_from(&bench.stream->logged, 0)->block);
+        log_disk_offset(bench.log->ring.blocks, extent_map_from(&bench.stream->logged, 0)->block);
     start(4 * MIB, RAM_PAGES);
     cr_assert(bench.stream->logged.data_count == 99 && bench.stream->logged.gap_count == 1);
 
     /* And one that goes bad under a running log must not hold its tail for ever. */
     disk()->unreadable_offset =
         log_disk_offset(bench.log->ring.blocks,
-                        layer_from(&bench.stream->logged, 50 * (uint64_t)BLOCK_BYTES)->block);
+                        extent_map_from(&bench.stream->logged, 50 * (uint64_t)BLOCK_BYTES)->block);
     for (int lap = 0; lap < 200; lap++)
         put_many(10);
     cr_assert(bench.stream->logged.data_count == 99 && bench.stream->logged.gap_count == 1);
@@ -259,7 +260,7 @@ Test(log, damage_after_an_orderly_stop_never_passes_for_a_torn_write)
 
     start(4 * MIB, RAM_PAGES);
     put_many(10);
-    block = layer_from(&bench.stream->logged, 0)->block;
+    block = extent_map_from(&bench.stream->logged, 0)->block;
     while (!log_settle(bench.log))
         run_for(1);
     disk_flip_bit(disk(), log_disk_offset(bench.log->ring.blocks, block));
@@ -275,7 +276,7 @@ Test(log, what_a_large_cache_has_logged_opens_with_a_small_one)
     while (stream_top_up(bench.stream) > 0) {
         while (bench.stream->account.credit > 0)
             put(RECORD_ZERO, 2 * count++, false);
-        cut();
+        checkpoint();
     }
     cr_assert_gt(count, 60000);
     start(64 * MIB, 256);
@@ -293,7 +294,7 @@ static void check_read(struct ring_read *read, int result)
 static void read_any_block(void)
 {
     const struct extent *extent =
-        layer_from(&bench.stream->logged, sim_below(&bench.sim, BLOCK_COUNT) * BLOCK_BYTES);
+        extent_map_from(&bench.stream->logged, sim_below(&bench.sim, BLOCK_COUNT) * BLOCK_BYTES);
 
     if (!extent || extent->kind != RECORD_DATA || extent->page ||
         !ring_reads_left(&bench.log->ring))
@@ -303,15 +304,15 @@ static void read_any_block(void)
     ring_read(&bench.log->ring, extent, &bench.reads, check_read, NULL);
 }
 
-static void play_any_cut(struct picture *picture)
+static void play_any_power_cut(struct picture *picture)
 {
     struct sim *sim = &bench.sim;
-    uint64_t released = sim_below(sim, BLOCK_COUNT);
+    uint64_t cleaned = sim_below(sim, BLOCK_COUNT);
 
-    stream_release(bench.stream, &(struct record){RECORD_RELEASE, picture->sequence,
-                                                  released * BLOCK_BYTES, BLOCK_BYTES, NULL});
-    picture->blocks[released] = 0;
-    picture->is_released[released] = true;
+    stream_mark_clean(bench.stream, &(struct record){RECORD_CLEAN, picture->sequence,
+                                                     cleaned * BLOCK_BYTES, BLOCK_BYTES, NULL});
+    picture->blocks[cleaned] = 0;
+    picture->is_cleaned[cleaned] = true;
     /* No number is used twice, so a frame of an earlier run cannot pass for a new one. */
     stream_advance(bench.stream, ++bench.last_sequence);
     stream_top_up(bench.stream);
@@ -323,9 +324,9 @@ static void play_any_cut(struct picture *picture)
         picture->blocks[block] = bench.stream->last_sequence;
     }
     picture->sequence = bench.last_sequence = bench.stream->last_sequence;
-    stream_cut(bench.stream, false);
+    stream_checkpoint(bench.stream, false);
     /* A read that hangs holds its segment, and in the end the whole ring. */
-    for (uint64_t ms = 0; stream_is_cutting(bench.stream) && has_power(); ms++) {
+    for (uint64_t ms = 0; stream_is_checkpointing(bench.stream) && has_power(); ms++) {
         cr_assert_lt(ms, 60000, "log seed %" PRIu64 ": the log is stuck", bench.seed);
         if (ms == 200)
             disk_heal(disk());
@@ -342,28 +343,28 @@ static void run_one_life(struct picture *picture)
     while (has_power()) {
         before = after;
         read_any_block();
-        play_any_cut(&after);
+        play_any_power_cut(&after);
         if (sim_chance(sim, 1))
             disk_heal(disk());
     }
     cr_assert_not(bench.log->has_found_damage, "log seed %" PRIu64 ": false damage", bench.seed);
-    if (!stream_is_cutting(bench.stream))
+    if (!stream_is_checkpointing(bench.stream))
         before = after;
     sim_kill(bench.host, sim_chance(sim, 80));
     disk_heal(disk());
     start_without_power_cut(3200 * KIB, RAM_PAGES);
     *picture = stream_logged_sequence(bench.stream) == after.sequence ? after : before;
-    expect_picture(picture, after.is_released);
+    expect_picture(picture, after.is_cleaned);
     /* What is released may have left the log, and must then stay away. */
     for (uint64_t block = 0; block < BLOCK_COUNT; block++) {
         if (!stream_covers(bench.stream,
                            (struct range){block * BLOCK_BYTES, block * BLOCK_BYTES + 1}))
             picture->blocks[block] = 0;
-        picture->is_released[block] = after.is_released[block] && after.blocks[block] == 0;
+        picture->is_cleaned[block] = after.is_cleaned[block] && after.blocks[block] == 0;
     }
 }
 
-Test(log, no_seed_loses_a_cut_or_mixes_two)
+Test(log, no_seed_loses_a_checkpoint_or_mixes_two)
 {
     uint64_t first = sim_setting("SIM_FIRST", 1);
 
@@ -375,7 +376,7 @@ Test(log, no_seed_loses_a_cut_or_mixes_two)
         sim_init(&bench.sim, bench.seed, &bench.memory);
         bench.host = sim_add_host(&bench.sim, "a");
         start(3200 * KIB, RAM_PAGES);
-        for (int life = 0; life < 40; life++)
+        for (int incarnation = 0; incarnation < 40; incarnation++)
             run_one_life(&picture);
     }
 }

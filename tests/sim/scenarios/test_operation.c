@@ -6,12 +6,12 @@
 #include "tests/sim/machine/disk.h"
 #include "tests/sim/scenarios/scenario.h"
 
-STORY_SUITE(operation);
+SCENARIO_SUITE(operation);
 
 static void ask(size_t node, struct query *query, enum message_type type, const char *argument)
 {
-    query_start(query, &world->asker, world_conf_node(world, node), type, argument);
-    cr_assert(asker_wait(&world->asker, query, 1, 1000) && query->result == 0);
+    query_start(query, &world->admin, world_conf_node(world, node), type, argument);
+    cr_assert(admin_client_wait(&world->admin, query, 1, 1000) && query->result == 0);
 }
 
 static struct sim_kernel *attach(size_t node)
@@ -49,7 +49,7 @@ static uint64_t crash_under_a_device(uint64_t seed, struct mode mode, bool all_d
     for (size_t node = 0; node < (all_die ? 3 : 1); node++)
         world_kill(world, node, false);
     if (all_die || mode.protection == PROTECTION_NONE)
-        ledger_allow_going_back(&world->ledgers[0], 0);
+        oracle_allow_rollback(&world->oracles[0], 0);
     users_set_pace(world, 0);
     world_start(world, A);
     world_run(world, seed % 2 * 3000);
@@ -79,15 +79,15 @@ Test(operation, a_device_goes_on_after_a_crash_unless_its_writes_may_be_lost)
 
 static void add_user_of(size_t node, size_t volume, uint64_t start, uint64_t length)
 {
-    user_add(world, &(struct habits){.node = node,
-                                     .volume = volume,
-                                     .depth = 4,
-                                     .start = start,
-                                     .length = length,
-                                     .longest_bytes = 20000,
-                                     .read_percent = 50,
-                                     .flush_percent = 5,
-                                     .is_structured = true});
+    user_add(world, &(struct user_profile){.node = node,
+                                           .volume = volume,
+                                           .depth = 4,
+                                           .start = start,
+                                           .length = length,
+                                           .longest_bytes = 20000,
+                                           .read_percent = 50,
+                                           .flush_percent = 5,
+                                           .is_structured = true});
 }
 
 static void reload_in_any_order(void)
@@ -137,7 +137,7 @@ static void grow_under_load(uint64_t seed)
         add_user_of(node, 0, 120 * KIB, 32 * KIB);
         add_user_of(node, 1, 0, 32 * KIB);
     }
-    work_until(world->answered_count + 400);
+    work_until(world->acknowledged_count + 400);
     world_audit(world);
     cr_assert_not(world->has_failed, "seed %d: %s", (int)seed, world->failure.text);
     cr_assert(kernel->device.size == options.volume_bytes && kernel->connect_count == 1);
@@ -209,7 +209,7 @@ Test(operation, a_flood_of_prefetches_does_not_hold_the_loop)
 
         sim_step(&world->sim, UINT64_MAX);
         status = client_status(world->nodes[A].daemon);
-        count = status_read_traffic(json_object_get(status, "node"), TRAFFIC_READ).count;
+        count = status_read_io_stats(json_object_get(status, "node"), IO_STATS_READ).count;
         json_decref(status);
         most_in_a_turn = max_u64(most_in_a_turn, count - before);
         before = count;
@@ -219,15 +219,15 @@ Test(operation, a_flood_of_prefetches_does_not_hold_the_loop)
 
 Test(operation, a_store_that_has_grown_while_the_server_was_down_is_served_at_its_new_size)
 {
-    json_t *survey;
+    json_t *cluster;
 
     begin(1, &usual);
     boot();
     world_kill(world, world_server(world), false);
     disk_enlarge(world_backing(world, 0), 2 * usual.volume_bytes);
     boot();
-    survey = survey_take(&world->asker, NULL);
-    cr_assert_eq(survey_number(survey_find(survey, "volumes", "v0"), "size"),
+    cluster = cluster_status_collect(&world->admin, NULL);
+    cr_assert_eq(status_json_number(status_json_find(cluster, "volumes", "v0"), "size"),
                  2 * usual.volume_bytes);
-    json_decref(survey);
+    json_decref(cluster);
 }

@@ -3,7 +3,7 @@
 
 #include <inttypes.h>
 
-STORY_SUITE(parity);
+SCENARIO_SUITE(parity);
 
 enum {
     WRITERS = 3,
@@ -32,12 +32,12 @@ static void write_unlogged(uint64_t seed, enum protection protection, size_t cli
     world->shares_a_peer = client_count > WRITERS;
     boot();
     for (size_t node = client_count - WRITERS; node < client_count; node++) {
-        user_add(world, &(struct habits){.node = node,
-                                         .depth = 1,
-                                         .start = node * MIB,
-                                         .length = MIB,
-                                         .longest_bytes = 6000});
-        work_until(world->answered_count + 40);
+        user_add(world, &(struct user_profile){.node = node,
+                                               .depth = 1,
+                                               .start = node * MIB,
+                                               .length = MIB,
+                                               .longest_bytes = 6000});
+        work_until(world->acknowledged_count + 40);
         users_retire(world);
     }
     cr_assert_gt(total("unlogged_bytes"), 100 * KIB);
@@ -86,7 +86,7 @@ Test(parity, a_writer_still_has_the_blocks_that_it_has_logged_since)
     for (uint64_t seed = 0; seed < SEEDS; seed++) {
         write_unlogged(seed, PROTECTION_PARITY, WRITERS);
         add_writer(B, MIB, MIB, 20);
-        work_until(world->answered_count + 300);
+        work_until(world->acknowledged_count + 300);
         cr_assert_gt(world_status(world, A, "unlogged_bytes"), 0);
         world_kill(world, A, true);
         expect_nothing_lost();
@@ -119,12 +119,12 @@ Test(parity, once_one_crash_is_repaired_the_next_loses_nothing)
     }
 }
 
-Test(parity, two_crashes_at_once_go_back_to_the_last_cuts_and_spare_the_third_writer)
+Test(parity, two_crashes_at_once_roll_back_to_the_last_checkpoints_and_spare_the_third_writer)
 {
     for (uint64_t seed = 0; seed < SEEDS; seed++) {
         write_unlogged(seed, PROTECTION_PARITY, WRITERS);
         for (size_t node = A; node <= B; node++) {
-            ledger_allow_going_back(&world->ledgers[0], world->nodes[node].writer);
+            oracle_allow_rollback(&world->oracles[0], world->nodes[node].writer);
             world_kill(world, node, false);
         }
         world_run(world, 300);

@@ -5,7 +5,7 @@
 
 #include <inttypes.h>
 
-STORY_SUITE(policies);
+SCENARIO_SUITE(policies);
 
 enum {
     C = 2,
@@ -96,7 +96,7 @@ Test(policies, idle_memory_forwards_no_duplicate)
     cr_assert_eq(count_read("forwarded_blocks", A, 1, 0, CACHE_BLOCKS + 10), 10);
 }
 
-Test(policies, idle_memory_drops_the_guests_that_have_travelled_most)
+Test(policies, idle_memory_drops_the_blocks_that_were_forwarded_most)
 {
     start(COOPERATION_IDLE_MEMORY, 3, 64 * KIB);
     world_kill(world, C, false);

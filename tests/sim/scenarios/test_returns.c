@@ -4,7 +4,7 @@
 #include "tests/sim/machine/net.h"
 #include "tests/sim/scenarios/scenario.h"
 
-STORY_SUITE(returns);
+SCENARIO_SUITE(returns);
 
 enum {
     LEASE_MS = 1000,
@@ -24,14 +24,14 @@ static void begin_contended(uint64_t seed, enum logging_mode logging, size_t cli
 
 static void add_user_of_block(size_t node, uint64_t read_percent, uint64_t fua_percent)
 {
-    user_add(world, &(struct habits){.node = node,
-                                     .volume = CONTENDED,
-                                     .depth = 1,
-                                     .length = BLOCK_BYTES,
-                                     .longest_bytes = BLOCK_BYTES,
-                                     .read_percent = read_percent,
-                                     .fua_percent = fua_percent,
-                                     .is_aligned = true});
+    user_add(world, &(struct user_profile){.node = node,
+                                           .volume = CONTENDED,
+                                           .depth = 1,
+                                           .length = BLOCK_BYTES,
+                                           .longest_bytes = BLOCK_BYTES,
+                                           .read_percent = read_percent,
+                                           .fua_percent = fua_percent,
+                                           .is_aligned = true});
 }
 
 static void cut(size_t one, size_t other)
@@ -119,13 +119,13 @@ Test(returns, a_write_that_passes_the_log_by_does_not_overtake_an_unacknowledged
 {
     for (uint64_t seed = 1; seed <= 24; seed++) {
         begin(seed, &usual);
-        world->conf.bulk = (struct conf_bulk){.write_bytes = 8 * KIB, .queue_bytes = 8 * KIB};
+        world->conf.bypass = (struct conf_bypass){.write_bytes = 8 * KIB, .queue_bytes = 8 * KIB};
         boot();
-        user_add(world, &(struct habits){.depth = 2,
-                                         .length = 3 * (uint64_t)BLOCK_BYTES,
-                                         .longest_bytes = 2 * (uint64_t)BLOCK_BYTES,
-                                         .is_aligned = true,
-                                         .overlaps = true});
+        user_add(world, &(struct user_profile){.depth = 2,
+                                               .length = 3 * (uint64_t)BLOCK_BYTES,
+                                               .longest_bytes = 2 * (uint64_t)BLOCK_BYTES,
+                                               .is_aligned = true,
+                                               .overlaps = true});
         user_write_blocks(world, A, 0, 8, 1);
         cut_off(A);
         users_set_pace(world, 2);

@@ -2,7 +2,7 @@
 #include "cluster/messages/replica_set.h"
 #include "tests/sim/scenarios/scenario.h"
 
-STORY_SUITE(soak);
+SCENARIO_SUITE(soak);
 
 Test(soak, streams_open_and_close_for_ever)
 {
@@ -13,7 +13,7 @@ Test(soak, streams_open_and_close_for_ever)
         options.volume_bytes = 64 * KIB;
         begin(1, &options);
         boot();
-        for (uint64_t round = 0; round <= ROSTERS_MAX && !world->has_failed; round++) {
+        for (uint64_t round = 0; round <= STREAMS_MAX && !world->has_failed; round++) {
             user_write_blocks(world, A, 0, round % 16, 1);
             world_drain(world);
         }
@@ -25,7 +25,7 @@ Test(soak, streams_open_and_close_for_ever)
     }
 }
 
-Test(soak, parity_lines_form_and_end_for_ever)
+Test(soak, parity_stripes_form_and_end_for_ever)
 {
     struct world_options options = usual;
 
@@ -35,13 +35,13 @@ Test(soak, parity_lines_form_and_end_for_ever)
     world->shares_a_peer = true;
     boot();
     for (size_t node = 1; node < 3; node++)
-        user_add(world, &(struct habits){.node = node,
-                                         .depth = 4,
-                                         .start = node * MIB,
-                                         .length = 256 * KIB,
-                                         .longest_bytes = 64 * KIB,
-                                         .is_aligned = true,
-                                         .is_large = true});
+        user_add(world, &(struct user_profile){.node = node,
+                                               .depth = 4,
+                                               .start = node * MIB,
+                                               .length = 256 * KIB,
+                                               .longest_bytes = 64 * KIB,
+                                               .is_aligned = true,
+                                               .is_large = true});
     work_until(10000);
     world_audit(world);
     expect_no_failure();

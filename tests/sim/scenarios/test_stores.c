@@ -1,7 +1,7 @@
 /* Backing stores that are thin, full or have bad blocks. */
 #include "tests/sim/scenarios/scenario.h"
 
-STORY_SUITE(stores);
+SCENARIO_SUITE(stores);
 
 enum {
     BLOCKS = 2048,
@@ -159,15 +159,15 @@ static void fill_store(struct sim_disk *store)
 
 static void write_until_stuck(uint64_t wait_ms)
 {
-    user_add(world, &(struct habits){.node = A,
-                                     .depth = 1,
-                                     .start = blocks(BLOCKS / 2 + 8, 0).start,
-                                     .length = blocks(BLOCKS / 2 - 8, 0).start,
-                                     .longest_bytes = 64 * KIB,
-                                     .flush_period = 1,
-                                     .is_aligned = true,
-                                     .is_large = true,
-                                     .is_sequential = true});
+    user_add(world, &(struct user_profile){.node = A,
+                                           .depth = 1,
+                                           .start = blocks(BLOCKS / 2 + 8, 0).start,
+                                           .length = blocks(BLOCKS / 2 - 8, 0).start,
+                                           .longest_bytes = 64 * KIB,
+                                           .flush_period = 1,
+                                           .is_aligned = true,
+                                           .is_large = true,
+                                           .is_sequential = true});
     users_set_pace(world, 2);
     for (int tries = 0; tries < 200 && users_wait_ms(world, A, 0) < wait_ms; tries++)
         world_run(world, 100);

@@ -33,14 +33,14 @@ static bool covers(const struct event *event, uint64_t cell)
     return cell - event->first_cell < event->cell_count;
 }
 
-void history_end(struct history *history, uint32_t number, bool is_answered, bool may_repeat,
+void history_end(struct history *history, uint32_t number, bool is_acknowledged, bool may_repeat,
                  const uint8_t *bytes)
 {
     struct event *event = &history->events[number];
 
-    event->ended_at = is_answered ? ++history->clock : 0;
+    event->ended_at = is_acknowledged ? ++history->clock : 0;
     event->may_repeat = may_repeat;
-    if (event->is_write || !is_answered)
+    if (event->is_write || !is_acknowledged)
         return;
     event->seen = calloc(event->cell_count, sizeof *event->seen);
     ASSERT(event->seen);

@@ -36,7 +36,7 @@ uint32_t history_begin(struct history *history, uint64_t offset, uint64_t length
 
 /* `bytes` are a read's. A write that failed may take effect once, at any later time. One that
  * `may_repeat` is left out, with the reads that saw it. */
-void history_end(struct history *history, uint32_t number, bool is_answered, bool may_repeat,
+void history_end(struct history *history, uint32_t number, bool is_acknowledged, bool may_repeat,
                  const uint8_t *bytes);
 
 bool history_check(const struct history *history, struct failure *failure);

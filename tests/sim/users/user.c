@@ -13,30 +13,30 @@ static void send_any(struct user *user)
 {
     static const uint16_t zero_flags[] = {0, NBD_NO_HOLE, NBD_FAST_ZERO,
                                           NBD_NO_HOLE | NBD_FAST_ZERO};
-    const struct habits *habits = &user->habits;
+    const struct user_profile *profile = &user->profile;
     struct sim *sim = &user->world->sim;
-    uint64_t unit = habits->is_aligned ? BLOCK_BYTES : CELL_BYTES;
-    uint64_t longest = habits->is_large || sim_chance(sim, 10)
-                           ? habits->longest_bytes
-                           : min_u64(habits->longest_bytes, 12288);
-    uint64_t length = unit * (1 + sim_below(sim, min_u64(longest, habits->length) / unit));
-    uint64_t offset = habits->start + unit * sim_below(sim, (habits->length - length) / unit + 1);
-    uint16_t flags = sim_chance(sim, habits->fua_percent) ? NBD_FUA : 0;
+    uint64_t unit = profile->is_aligned ? BLOCK_BYTES : CELL_BYTES;
+    uint64_t longest = profile->is_large || sim_chance(sim, 10)
+                           ? profile->longest_bytes
+                           : min_u64(profile->longest_bytes, 12288);
+    uint64_t length = unit * (1 + sim_below(sim, min_u64(longest, profile->length) / unit));
+    uint64_t offset = profile->start + unit * sim_below(sim, (profile->length - length) / unit + 1);
+    uint16_t flags = sim_chance(sim, profile->fua_percent) ? NBD_FUA : 0;
 
-    if (habits->is_sequential && user->next_offset >= habits->start &&
-        user->next_offset + length <= habits->start + habits->length)
+    if (profile->is_sequential && user->next_offset >= profile->start &&
+        user->next_offset + length <= profile->start + profile->length)
         offset = user->next_offset;
     user->next_offset = offset + length;
-    if (habits->is_structured && sim_chance(sim, 12))
+    if (profile->is_structured && sim_chance(sim, 12))
         user_send(user, sim_chance(sim, 80) ? NBD_BLOCK_STATUS : NBD_CACHE, 0, offset, length);
-    else if (habits->flush_period ? ++user->turn_count % (habits->flush_period + 1) == 0
-                                  : sim_chance(sim, habits->flush_percent))
+    else if (profile->flush_period ? ++user->turn_count % (profile->flush_period + 1) == 0
+                                   : sim_chance(sim, profile->flush_percent))
         user_send(user, NBD_FLUSH, 0, 0, 0);
-    else if (sim_chance(sim, habits->read_percent))
+    else if (sim_chance(sim, profile->read_percent))
         user_send(user, NBD_READ, 0, offset, length);
     else if (!user_may_write(user, offset, length))
         return;
-    else if (!sim_chance(sim, habits->zero_percent))
+    else if (!sim_chance(sim, profile->zero_percent))
         user_send(user, NBD_WRITE, flags, offset, length);
     else if (sim_chance(sim, 30))
         user_send(user, NBD_TRIM, flags, offset, length); /* which reads as zeros */
@@ -62,11 +62,11 @@ static void tick(struct io_timer *timer)
     uint64_t pause_ms =
         user->pause_ms ? 1 + sim_below(&world->sim, 2 * user->pause_ms) : RECONNECT_MS;
 
-    if (!user->is_connected && !user->is_away && world_is_up(world, user->habits.node))
+    if (!user->is_connected && !user->is_away && world_is_up(world, user->profile.node))
         user_connect(user);
-    for (uint64_t count = 1 + sim_below(&world->sim, user->habits.depth);
-         user->is_ready && !user->is_retired && user->habits.length && user->pause_ms &&
-         count > 0 && user->pending_count < user->habits.depth;
+    for (uint64_t count = 1 + sim_below(&world->sim, user->profile.depth);
+         user->is_ready && !user->is_retired && user->profile.length && user->pause_ms &&
+         count > 0 && user->pending_count < user->profile.depth;
          count--)
         send_any(user);
     user_sweep_on(user);
@@ -74,15 +74,15 @@ static void tick(struct io_timer *timer)
     io_timer_set(world->io, timer, io_now_ms(world->io) + pause_ms);
 }
 
-void user_add(struct world *world, const struct habits *habits)
+void user_add(struct world *world, const struct user_profile *profile)
 {
     struct user *user = calloc(1, sizeof *user);
 
-    ASSERT(user && world->user_count < WORLD_USERS_MAX && habits->depth <= DEPTH_MAX);
+    ASSERT(user && world->user_count < WORLD_USERS_MAX && profile->depth <= DEPTH_MAX);
     user->world = world;
-    user->habits = *habits;
-    user->ledger = &world->ledgers[habits->volume];
-    user->data = malloc(max_u64(habits->longest_bytes, SWEEP_BYTES));
+    user->profile = *profile;
+    user->oracle = &world->oracles[profile->volume];
+    user->data = malloc(max_u64(profile->longest_bytes, SWEEP_BYTES));
     user->timer.fire = tick;
     io_timer_set(world->io, &user->timer, 0);
     world->users[world->user_count++] = user;
@@ -93,9 +93,9 @@ void users_set_pace_at(struct world *world, size_t node, uint64_t pause_ms)
     for (size_t i = 0; i < world->user_count; i++) {
         struct user *user = world->users[i];
 
-        if (user->habits.node != node)
+        if (user->profile.node != node)
             continue;
-        user->pause_ms = user->habits.pause_ms && pause_ms ? user->habits.pause_ms : pause_ms;
+        user->pause_ms = user->profile.pause_ms && pause_ms ? user->profile.pause_ms : pause_ms;
         io_timer_by(world->io, &user->timer, io_now_ms(world->io) + pause_ms);
     }
 }
@@ -115,14 +115,14 @@ void users_read_all(struct world *world)
         struct user *user = world->users[(first + i) % world->user_count];
 
         /* Its server may be standing by. */
-        if (has_reader[user->habits.volume] ||
-            (user_is_at_server(user) && world_has_standby(world, user->habits.volume)))
+        if (has_reader[user->profile.volume] ||
+            (user_is_at_server(user) && world_has_standby(world, user->profile.volume)))
             continue;
-        has_reader[user->habits.volume] = true;
+        has_reader[user->profile.volume] = true;
         user->sweep_offset = 0;
         user->sweep_step = SWEEP_BYTES;
         user->sweep_command = NBD_READ;
-        user->sweep_end = user_contends(user) ? HISTORY_BYTES : user->ledger->size;
+        user->sweep_end = user_contends(user) ? HISTORY_BYTES : user->oracle->size;
     }
 }
 
@@ -136,11 +136,11 @@ void users_read_back(struct world *world, size_t node)
     for (size_t i = 0; i < world->user_count; i++) {
         struct user *user = world->users[i];
 
-        if (user->habits.node != node || user->sweep_offset < user->sweep_end)
+        if (user->profile.node != node || user->sweep_offset < user->sweep_end)
             continue;
         user->sweep_command = NBD_READ;
-        user->sweep_step = min_u64(user->habits.length, 64 * KIB);
-        user->sweep_offset = user->habits.start;
+        user->sweep_step = min_u64(user->profile.length, 64 * KIB);
+        user->sweep_offset = user->profile.start;
         user->sweep_end = user->sweep_offset + user->sweep_step;
     }
 }
@@ -149,7 +149,7 @@ void user_add_one_read(struct world *world, size_t node, size_t volume, uint64_t
 {
     struct user *user;
 
-    user_add(world, &(struct habits){.node = node, .volume = volume, .depth = 1});
+    user_add(world, &(struct user_profile){.node = node, .volume = volume, .depth = 1});
     user = world->users[world->user_count - 1];
     user->sweep_step = BLOCK_BYTES;
     user->sweep_offset = block * BLOCK_BYTES;
@@ -162,10 +162,10 @@ static void sweep_blocks(struct world *world, size_t node, size_t volume, uint64
     struct user **user = world->users;
 
     while (user < world->users + world->user_count &&
-           ((*user)->habits.node != node || (*user)->habits.volume != volume))
+           ((*user)->profile.node != node || (*user)->profile.volume != volume))
         user++;
     if (user == world->users + world->user_count)
-        user_add(world, &(struct habits){.node = node, .volume = volume, .depth = 1});
+        user_add(world, &(struct user_profile){.node = node, .volume = volume, .depth = 1});
     (*user)->is_away = false;
     (*user)->sweep_command = command;
     (*user)->sweep_step = step;
@@ -200,7 +200,7 @@ void users_leave(struct world *world, size_t node)
 {
     users_disconnect(world, node);
     for (size_t i = 0; i < world->user_count; i++)
-        world->users[i]->is_away |= world->users[i]->habits.node == node;
+        world->users[i]->is_away |= world->users[i]->profile.node == node;
 }
 
 uint64_t users_wait_ms(const struct world *world, size_t node, size_t volume)
@@ -211,7 +211,7 @@ uint64_t users_wait_ms(const struct world *world, size_t node, size_t volume)
         const struct user *user = world->users[i];
 
         for (size_t at = 0; at < DEPTH_MAX; at++) {
-            if (user->habits.node == node && user->habits.volume == volume &&
+            if (user->profile.node == node && user->profile.volume == volume &&
                 user->pendings[at].is_used)
                 since_us = min_u64(since_us, user->pendings[at].sent_us);
         }
@@ -233,7 +233,7 @@ void users_disconnect(struct world *world, size_t node)
     for (size_t i = 0; i < world->user_count; i++) {
         struct user *user = world->users[i];
 
-        if (user->habits.node == node && user->is_connected) {
+        if (user->profile.node == node && user->is_connected) {
             conn_close(&user->conn, 0);
             user->is_orphaned = !user_is_at_server(user);
             user_abandon(user);
@@ -248,7 +248,7 @@ void user_reset_connection(struct world *world, size_t index)
 
     if (!user->is_ready || user->conn.closing)
         return;
-    sim_say(&world->sim, "reset a connection to v%zu at %s", user->habits.volume,
+    sim_say(&world->sim, "reset a connection to v%zu at %s", user->profile.volume,
             node_of(user)->host->name);
     net_reset_peer(world->io, user->conn.handle);
     conn_close(&user->conn, 0);
@@ -263,7 +263,7 @@ void users_end_limbo(struct world *world)
         struct user *user = world->users[i];
 
         while (user->limbo_count > 0)
-            ledger_end_write(user->ledger, user->limbo[--user->limbo_count], false, false);
+            oracle_end_write(user->oracle, user->limbo[--user->limbo_count], false, false);
     }
 }
 

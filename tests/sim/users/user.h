@@ -4,7 +4,7 @@
 #include "nbd/protocol.h"
 #include "tests/sim/world.h"
 
-struct habits {
+struct user_profile {
     size_t node, volume;
     size_t depth;
     uint64_t start, length; /* the part of the volume that it uses */
@@ -19,7 +19,7 @@ struct habits {
     bool is_structured; /* it asks for block status and prefetching too */
 };
 
-void user_add(struct world *world, const struct habits *habits);
+void user_add(struct world *world, const struct user_profile *profile);
 
 /* Each user sends up to its depth of requests at a time, about this often; with 0, none. */
 void users_set_pace(struct world *world, uint64_t pause_ms);

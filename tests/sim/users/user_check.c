@@ -13,12 +13,12 @@ enum {
 
 static const struct conf_volume *volume_of(const struct user *user)
 {
-    return &user->world->conf.volumes[user->habits.volume];
+    return &user->world->conf.volumes[user->profile.volume];
 }
 
 static bool is_excused(const struct user *user, enum excuse excuse, uint64_t since_us)
 {
-    return excuses_cover(&user->world->excuses, excuse, user->habits.volume, since_us);
+    return excuses_cover(&user->world->excuses, excuse, user->profile.volume, since_us);
 }
 
 static bool changes_data(const struct pending *pending)
@@ -40,9 +40,9 @@ static bool flushes_to_disk(const struct user *user)
     return user_is_at_server(user) || volume_of(user)->mode.flush == FLUSH_DISK;
 }
 
-static bool write_covers(const struct ledger *ledger, uint32_t id, uint64_t offset)
+static bool write_covers(const struct oracle *oracle, uint32_t id, uint64_t offset)
 {
-    return offset - ledger->writes[id].offset < ledger->writes[id].length;
+    return offset - oracle->writes[id].offset < oracle->writes[id].length;
 }
 
 /* A daemon applies overlapping writes in the order in which it has read them. */
@@ -51,19 +51,19 @@ static size_t count_own_writes(const struct user *user, uint64_t offset)
     size_t count = 0;
 
     for (const struct pending *at = user->pendings; at < user->pendings + DEPTH_MAX; at++)
-        count += at->is_used && at->write_id && write_covers(user->ledger, at->write_id, offset);
+        count += at->is_used && at->write_id && write_covers(user->oracle, at->write_id, offset);
     for (size_t i = 0; i < user->limbo_count; i++)
-        count += user->ledger->writes[user->limbo[i]].writer == node_of(user)->writer &&
-                 write_covers(user->ledger, user->limbo[i], offset);
+        count += user->oracle->writes[user->limbo[i]].writer == node_of(user)->writer &&
+                 write_covers(user->oracle, user->limbo[i], offset);
     return count;
 }
 
 bool user_may_write(const struct user *user, uint64_t offset, uint64_t length)
 {
-    if (!user->habits.overlaps)
-        return ledger_is_idle(user->ledger, offset, length);
+    if (!user->profile.overlaps)
+        return oracle_is_idle(user->oracle, offset, length);
     for (uint64_t at = offset; at < offset + length; at += CELL_BYTES) {
-        uint32_t busy_count = user->ledger->cells[at / CELL_BYTES].busy_count;
+        uint32_t busy_count = user->oracle->cells[at / CELL_BYTES].busy_count;
 
         if (busy_count > 0 && busy_count > count_own_writes(user, at))
             return false;
@@ -77,18 +77,18 @@ static void allow_for_failed_trim(struct user *user, const struct pending *pendi
 {
     if (pending->command == NBD_TRIM && user_is_at_server(user) &&
         is_excused(user, EXCUSE_STORE_ERROR, pending->sent_us))
-        ledger_allow_going_back(user->ledger, node_of(user)->writer);
+        oracle_allow_rollback(user->oracle, node_of(user)->writer);
 }
 
 void user_begin_request(struct user *user, struct pending *pending, uint16_t flags, uint8_t *bytes)
 {
-    struct ledger_read range = pending->read;
+    struct oracle_read range = pending->read;
 
     pending->is_used = true;
     pending->is_durable = (flags & NBD_FUA) && flushes_to_disk(user);
     pending->is_fast = flags & NBD_FAST_ZERO;
     pending->sent_us = user->world->sim.now_us;
-    pending->sent_at = ledger_now(user->ledger);
+    pending->sent_at = oracle_now(user->oracle);
     if (user->pending_count++ == 0)
         user->quiet_since_us = pending->sent_us;
     allow_for_failed_trim(user, pending);
@@ -96,15 +96,15 @@ void user_begin_request(struct user *user, struct pending *pending, uint16_t fla
     if (user_contends(user) && pending->command != NBD_FLUSH)
         pending->event = history_begin(&user->world->history, range.offset, range.length, bytes);
     else if (is_read(pending))
-        ledger_send_read(user->ledger, &pending->read, range.offset, range.length);
+        oracle_send_read(user->oracle, &pending->read, range.offset, range.length);
     else if (changes_data(pending))
-        pending->write_id = ledger_send_write(
-            user->ledger,
-            &(struct ledger_write){.offset = range.offset,
+        pending->write_id = oracle_send_write(
+            user->oracle,
+            &(struct oracle_write){.offset = range.offset,
                                    .length = range.length,
                                    .writer = node_of(user)->writer,
                                    .is_zero = pending->command != NBD_WRITE,
-                                   .barrier = node_of(user)->barriers[user->habits.volume]},
+                                   .barrier = node_of(user)->barriers[user->profile.volume]},
             bytes);
 }
 
@@ -128,13 +128,13 @@ void users_note_write_through(struct world *world, const struct tapped_message *
     }
 }
 
-static bool may_repeat(const struct user *user, const struct pending *pending, bool is_answered)
+static bool may_repeat(const struct user *user, const struct pending *pending, bool is_acknowledged)
 {
     /* What a store has of a write that failed there may come and go until it is written again. */
-    if (!is_answered && (pending->went_through || user_is_at_server(user)))
+    if (!is_acknowledged && (pending->went_through || user_is_at_server(user)))
         return true;
     /* A daemon may yet write an abandoned request through. */
-    if (user->is_orphaned && world_is_up(user->world, user->habits.node))
+    if (user->is_orphaned && world_is_up(user->world, user->profile.node))
         return true;
     /* A write-through is repeated if its session ends before the answer. */
     return (pending->went_through &&
@@ -142,50 +142,50 @@ static bool may_repeat(const struct user *user, const struct pending *pending, b
            is_excused(user, EXCUSE_REPEAT, pending->sent_us);
 }
 
-static void end_write(struct user *user, const struct pending *pending, bool is_answered)
+static void end_write(struct user *user, const struct pending *pending, bool is_acknowledged)
 {
     /* Ceph may apply a write after its server has given it up, or has died. */
     bool may_land = user->is_orphaned ||
                     (user_is_at_server(user) && volume_of(user)->backing_kind == BACKING_RBD);
 
     if (pending->is_refused) {
-        ledger_refuse_zero(user->ledger, pending->write_id);
-    } else if (!is_answered && may_land) {
+        oracle_refuse_zero(user->oracle, pending->write_id);
+    } else if (!is_acknowledged && may_land) {
         ASSERT(user->limbo_count < COUNT_OF(user->limbo));
         user->limbo[user->limbo_count++] = pending->write_id;
-        user->ledger->writes[pending->write_id].is_unsure = true;
+        user->oracle->writes[pending->write_id].is_unsure = true;
     } else {
-        ledger_end_write(user->ledger, pending->write_id, is_answered, pending->is_durable);
+        oracle_end_write(user->oracle, pending->write_id, is_acknowledged, pending->is_durable);
     }
 }
 
 static void end_flush(struct user *user, const struct pending *pending)
 {
-    uint64_t *barrier = &node_of(user)->barriers[user->habits.volume];
+    uint64_t *barrier = &node_of(user)->barriers[user->profile.volume];
 
     /* The server's own clients get no order among their writes, only durability. */
     if (!user_is_at_server(user))
         *barrier = max_u64(*barrier, pending->sent_at);
     if (flushes_to_disk(user))
-        ledger_make_durable(user->ledger, node_of(user)->writer, pending->sent_at);
+        oracle_make_durable(user->oracle, node_of(user)->writer, pending->sent_at);
 }
 
-void user_end_request(struct user *user, struct pending *pending, bool is_answered)
+void user_end_request(struct user *user, struct pending *pending, bool is_acknowledged)
 {
     struct failure failure;
 
     if (pending->event)
-        history_end(&user->world->history, pending->event, is_answered,
-                    may_repeat(user, pending, is_answered), user->data);
+        history_end(&user->world->history, pending->event, is_acknowledged,
+                    may_repeat(user, pending, is_acknowledged), user->data);
     else if (changes_data(pending))
-        end_write(user, pending, is_answered);
-    else if (pending->command == NBD_FLUSH && is_answered)
+        end_write(user, pending, is_acknowledged);
+    else if (pending->command == NBD_FLUSH && is_acknowledged)
         end_flush(user, pending);
-    else if (is_read(pending) && !ledger_end_read(user->ledger, &pending->read,
-                                                  is_answered ? user->data : NULL, &failure))
-        world_fail(user->world, "in a read of v%zu through %s, %s", user->habits.volume,
+    else if (is_read(pending) && !oracle_end_read(user->oracle, &pending->read,
+                                                  is_acknowledged ? user->data : NULL, &failure))
+        world_fail(user->world, "in a read of v%zu through %s, %s", user->profile.volume,
                    node_of(user)->host->name, failure.text);
-    user->world->answered_count += is_answered;
+    user->world->acknowledged_count += is_acknowledged;
     pending->is_used = false;
     user->pending_count--;
 }
@@ -219,7 +219,7 @@ void user_check_reply(struct user *user, struct pending *pending, uint32_t error
     allow_for_failed_trim(user, pending);
     if (!world->allows_errors && !may_fail(user, pending))
         world_fail(world, "command %d to v%zu through %s fails with error %u after %u ms",
-                   pending->command, user->habits.volume, node_of(user)->host->name, error,
+                   pending->command, user->profile.volume, node_of(user)->host->name, error,
                    (unsigned)((world->sim.now_us - pending->sent_us) / 1000));
 }
 
@@ -248,7 +248,7 @@ void user_check_silence(struct user *user)
     if (!world->is_strict || user->pending_count == 0 ||
         world->sim.now_us - user->quiet_since_us < 1000 * limit_ms)
         return;
-    store = world_backing(world, user->habits.volume);
+    store = world_backing(world, user->profile.volume);
     since_us = max_u64(user->quiet_since_us, store->progress_us);
     if (is_excused(user, EXCUSE_WAIT, since_us))
         limit_ms = 2 * (world->conf.io_timeout_ms + world->conf.lease_ms);
@@ -259,8 +259,8 @@ void user_check_silence(struct user *user)
     world_fail(world,
                "command %d to v%zu through %s at %" PRIu64 "+%" PRIu64
                " has had no reply for %u ms",
-               oldest->command, user->habits.volume, node_of(user)->host->name, oldest->read.offset,
-               oldest->read.length, (unsigned)limit_ms);
+               oldest->command, user->profile.volume, node_of(user)->host->name,
+               oldest->read.offset, oldest->read.length, (unsigned)limit_ms);
 }
 
 void user_check_disconnect(struct user *user)
@@ -268,17 +268,17 @@ void user_check_disconnect(struct user *user)
     struct world *world = user->world;
     /* A server withdraws a volume on Ceph that it may have lost, and exits on a wrong state. */
     bool may_withdraw = user_is_at_server(user) && (volume_of(user)->backing_kind == BACKING_RBD ||
-                                                    !world_is_up(world, user->habits.node));
+                                                    !world_is_up(world, user->profile.node));
 
     if (!world->is_strict || node_of(user)->is_stopping ||
         is_excused(user, may_withdraw ? EXCUSE_WAIT : EXCUSE_LOSS, user->quiet_since_us))
         return;
     /* A simple reply that has begun cannot carry an error. */
     for (const struct pending *at = user->pendings; at < user->pendings + DEPTH_MAX; at++) {
-        if (at->is_used && at->command == NBD_READ && !user->habits.is_structured &&
+        if (at->is_used && at->command == NBD_READ && !user->profile.is_structured &&
             may_fail(user, at))
             return;
     }
     world_fail(world, "%s has closed a connection to v%zu", node_of(user)->host->name,
-               user->habits.volume);
+               user->profile.volume);
 }

@@ -25,7 +25,7 @@ void user_send(struct user *user, enum nbd_command command, uint16_t flags, uint
     user_begin_request(user, pending, flags, bytes);
     if (sim->is_tracing)
         sim_say(sim, "-> %s v%zu #%td: command %d flags %u at %" PRIu64 "+%" PRIu64 ", write %u",
-                node_of(user)->host->name, user->habits.volume, pending - user->pendings, command,
+                node_of(user)->host->name, user->profile.volume, pending - user->pendings, command,
                 flags, offset, length, pending->write_id + pending->event);
 
     encode_u32(&encoder, NBD_REQUEST_MAGIC);
@@ -72,7 +72,7 @@ static struct pending *take_cookie(struct user *user, uint64_t cookie, uint32_t 
     ASSERT(cookie < DEPTH_MAX && user->pendings[cookie].is_used);
     if (user->world->sim.is_tracing)
         sim_say(&user->world->sim, "<- %s v%zu #%" PRIu64 ": error %u", node_of(user)->host->name,
-                user->habits.volume, cookie, error);
+                user->profile.volume, cookie, error);
     user_check_reply(user, &user->pendings[cookie], error);
     return &user->pendings[cookie];
 }
@@ -87,7 +87,7 @@ static bool take_simple_reply(struct user *user, struct decoder input)
         return false;
     conn_consume(&user->conn, NBD_SIMPLE_REPLY_BYTES);
     pending = take_cookie(user, cookie, error);
-    ASSERT(!user->habits.is_structured ||
+    ASSERT(!user->profile.is_structured ||
            (pending->command != NBD_READ && pending->command != NBD_BLOCK_STATUS));
     user->received_bytes = 0;
     if (!error && pending->command == NBD_READ)
@@ -146,7 +146,7 @@ static bool take_input(struct user *user)
     if (user->is_ready)
         return decode_u32(&input) == NBD_CHUNK_MAGIC ? take_chunk(user, input)
                                                      : take_simple_reply(user, input);
-    if (user->habits.is_structured)
+    if (user->profile.is_structured)
         greeting_bytes += STRUCTURE_BYTES;
     /* A reload may add the volume between two options. */
     if (memmem(bytes, available, "no volume", 9)) {
@@ -178,7 +178,7 @@ static void conn_closed(struct conn *conn)
     if (user->is_ready)
         user_check_disconnect(user);
     /* A daemon that is still running may go on with the requests that it has read. */
-    user->is_orphaned = world_is_up(user->world, user->habits.node);
+    user->is_orphaned = world_is_up(user->world, user->profile.node);
     user_abandon(user);
     user->is_connected = user->is_orphaned = false;
 }
@@ -194,12 +194,12 @@ void user_connect(struct user *user)
 {
     static const struct conn_handler handler = {.ready = conn_ready, .closed = conn_closed};
     const struct conf *conf = &user->world->conf;
-    const char *name = conf->volumes[user->habits.volume].name, *context = NBD_ALLOCATION_CONTEXT;
+    const char *name = conf->volumes[user->profile.volume].name, *context = NBD_ALLOCATION_CONTEXT;
     uint8_t hello[256];
     struct encoder encoder = encoder_of(hello, sizeof hello);
 
     encode_u32(&encoder, NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES);
-    if (user->habits.is_structured) {
+    if (user->profile.is_structured) {
         encode_option(&encoder, NBD_OPTION_STRUCTURED_REPLY, 0);
         encode_option(&encoder, NBD_OPTION_SET_META_CONTEXT, 12 + strlen(name) + strlen(context));
         encode_u32(&encoder, (uint32_t)strlen(name));
@@ -212,7 +212,7 @@ void user_connect(struct user *user)
     encode_bytes(&encoder, name, strlen(name));
     user->conn = (struct conn){0};
     conn_connect(&user->conn, &user->world->conns, &handler,
-                 &world_conf_node(user->world, user->habits.node)->nbd);
+                 &world_conf_node(user->world, user->profile.node)->nbd);
     conn_write(&user->conn, hello, (size_t)(encoder.at - hello));
     user->is_connected = true;
 }

@@ -14,7 +14,7 @@ struct pending {
     enum nbd_command command;
     uint32_t write_id;
     uint64_t sent_at, sent_us;
-    struct ledger_read read;     /* has the range of any request */
+    struct oracle_read read;     /* has the range of any request */
     uint32_t event;              /* in the history, on the contended volume */
     bool went_through;           /* its node has sent a write-through for its range */
     uint64_t session_loss_count; /* its node's, at that time */
@@ -22,8 +22,8 @@ struct pending {
 
 struct user {
     struct world *world;
-    struct habits habits;
-    struct ledger *ledger;
+    struct user_profile profile;
+    struct oracle *oracle;
     uint64_t pause_ms, sweep_offset, sweep_end, sweep_step;
     struct io_timer timer;
     bool is_connected, is_ready, is_retired, is_away;
@@ -47,17 +47,17 @@ struct user {
 
 static inline struct world_node *node_of(const struct user *user)
 {
-    return &user->world->nodes[user->habits.node];
+    return &user->world->nodes[user->profile.node];
 }
 
 static inline bool user_contends(const struct user *user)
 {
-    return user->habits.volume == user->world->contended_volume;
+    return user->profile.volume == user->world->contended_volume;
 }
 
 static inline bool user_is_at_server(const struct user *user)
 {
-    return world_is_server(user->world, user->habits.node);
+    return world_is_server(user->world, user->profile.node);
 }
 
 /* In user.c. */
@@ -74,7 +74,7 @@ void user_abandon(struct user *user);
 /* In user_check.c. `bytes` gets a write's data. */
 void user_begin_request(struct user *user, struct pending *pending, uint16_t flags, uint8_t *bytes);
 void user_check_reply(struct user *user, struct pending *pending, uint32_t error);
-void user_end_request(struct user *user, struct pending *pending, bool is_answered);
+void user_end_request(struct user *user, struct pending *pending, bool is_acknowledged);
 void user_check_silence(struct user *user);
 void user_check_disconnect(struct user *user);
 
