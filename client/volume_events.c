@@ -149,7 +149,7 @@ void volume_describe(struct member_volume *member, const struct volume_message *
         (old->id != info->id || old->size > info->size || (read_only && !volume->export.read_only)))
         disconnect(volume, "the server has changed its backing store");
     else if (volume->first_stream_id && (losses > 1 || (losses == 1 && was_mine)))
-        disconnect(volume, "writes that they were answered for may be lost");
+        disconnect(volume, "acknowledged writes may have been lost");
     volume->info = *info;
     coop_cache_set_volume_id(&volume->context->coop, volume->key, info->id);
     volume->export.read_only = read_only;

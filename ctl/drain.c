@@ -57,6 +57,6 @@ int ctl_drain(struct invocation *call)
     admin_request_free(&request);
     if (!is_drained)
         return cli_fail(&call->cli, "cannot drain: %s", failure.text);
-    printf("Drained: every write answered before this is durable on the backing store.\n");
+    printf("Drained: every write acknowledged so far is durable on the backing store.\n");
     return 0;
 }

@@ -49,7 +49,7 @@ static void print_moment(const struct moment *moment)
 
 static void print_outcome(const struct drill_run *run)
 {
-    printf("  %" PRIu64 " answered writes checked, %" PRIu64 " lost\n", run->audit.checked,
+    printf("  %" PRIu64 " acknowledged writes checked, %" PRIu64 " lost\n", run->audit.checked,
            run->audit.lost);
     if (run->has_failed)
         printf("  FAILED: %s\n", run->failure.text);

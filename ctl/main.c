@@ -19,7 +19,7 @@ static const char help[] =
     "      --force              end a device whose deferd is gone, and fail what waits on it\n"
     "  paths [-n NAME]          list the files and folders that each kind of daemon needs\n"
     "      --client, --server   only this host's client or server\n"
-    "  drain [VOLUME]           wait until all answered writes are on the backing store\n"
+    "  drain [VOLUME]           wait until all acknowledged writes are on the backing store\n"
     "  reload                   have every node read its own config again\n"
     "      -n, --name NAME      only this node\n"
     "      --client, --server   only this host's client or server\n"

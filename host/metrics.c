@@ -27,7 +27,8 @@ static const struct metric counters[] = {
     {"segments_collected", "segments_collected_total", "Log segments made free again."},
     {"log_bytes", "log_written_bytes_total", "Bytes written to the log."},
     {"destaged_bytes", "destaged_bytes_total", "Bytes made durable on a backing store."},
-    {"recovered_blocks", "recovered_blocks_total", "Blocks and zeroed ranges inherited."},
+    {"recovered_blocks", "recovered_blocks_total",
+     "Blocks and zeroed ranges taken over from a failed primary."},
     {"messages_received", "messages_received_total", "Cluster messages, without heartbeats."},
 };
 

@@ -105,12 +105,12 @@ static bool open_log(struct local_log *local, struct failure *failure)
     if (scan.is_damaged)
         diag(local->io, DIAG_ERROR,
              "the log %s is damaged at byte %" PRIu64
-             ", so none of it is used; its streams are recovered from their other copies",
+             ", so none of it is used; its streams are recovered from their other replicas",
              node->log, scan.damage_offset);
     else if (scan.damaged_blocks)
         diag(local->io, DIAG_ERROR,
              "the log %s has %" PRIu64
-             " damaged blocks; those still needed are recovered from their other copies",
+             " damaged blocks; those still needed are recovered from their other replicas",
              node->log, scan.damaged_blocks);
     local->cluster_id = scan.cluster_id;
     return is_offline_replay || size == log_file_size(&local->file) ||

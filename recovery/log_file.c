@@ -128,15 +128,15 @@ bool log_file_open(struct log_file *file, struct io *io, const char *path, unsig
     if (result == SUPERBLOCK_DAMAGED)
         return FAIL(failure,
                     "both superblocks of the log %s are damaged; move it away, and its data is "
-                    "recovered from the other copy where there is one",
+                    "recovered from the other replica where there is one",
                     path);
     if (result == 0 && node && strcmp(file->superblock.node, node) != 0)
         return FAIL(failure, "the log %s belongs to node \"%s\", not \"%s\"; name another `log`",
                     path, file->superblock.node, node);
     if (result == 0 && file->disk.size < log_file_size(file))
         return FAIL(failure,
-                    "the log %s was cut short; move it away, and its data is recovered from the "
-                    "other copy where there is one",
+                    "the log %s is truncated; move it away, and its data is recovered from the "
+                    "other replica where there is one",
                     path);
     if (result == 0 && may_write)
         io_make_private(io, file->disk.handle);

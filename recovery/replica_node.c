@@ -1,6 +1,7 @@
 #include "recovery/replica_node.h"
 
-_Static_assert((int)COORDINATORS_MAX <= (int)LIVE_SESSIONS_KEYS_MAX, "a standing has room for all");
+_Static_assert((int)COORDINATORS_MAX <= (int)LIVE_SESSIONS_KEYS_MAX,
+               "there is room for a session with each coordinator");
 
 static bool is_full(const struct replica_node *replica_node)
 {

@@ -69,7 +69,7 @@ static const char *find_fatal_cause(struct attachment *attachment)
         return "the server has changed its backing store";
     /* The server remembers only whose the last loss was. */
     if (losses > 1 || (losses == 1 && strcmp(volume->info.lost_writer, device->node) == 0))
-        return "writes that it was answered for may be lost";
+        return "acknowledged writes may have been lost";
     attachment->loss_count = volume->info.loss_count;
     return NULL;
 }
@@ -259,7 +259,7 @@ static void job_done(struct device_job *job, int result)
         subject->state = ATTACHMENT_FAILED;
     else if (job->action == DEVICE_PREFAULT && result < 0)
         diag(io_of(devices), DIAG_WARNING,
-             "cannot claim the cache's RAM: %s; lower `cache`, or devices may stall when memory "
+             "cannot prefault the cache's RAM: %s; lower `cache`, or devices may stall when memory "
              "is short",
              strerror(-result));
 }

@@ -112,6 +112,6 @@ const char *status_json_summary(const json_t *cluster, const struct conf *conf)
         if (!conf->volumes[i].read_only && conf->volumes[i].mode.protection == PROTECTION_NONE)
             return "As configured: writes to volumes with protection = \"none\" have one copy.";
     }
-    return status_json_is_healthy(cluster) ? "All answered writes are protected."
+    return status_json_is_healthy(cluster) ? "All acknowledged writes are protected."
                                            : "The writes of the nodes that are up are protected.";
 }

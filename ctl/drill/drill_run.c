@@ -145,7 +145,7 @@ static void await_answers(struct drill_run *run, uint64_t count)
     uint64_t since_ms = os_now_ms(), goal = load->acknowledged_count + count;
 
     while ((load->writes_left ? load->acknowledged_count < goal : load->in_flight_count > 0) &&
-           load->error_count == 0 && turn(run, since_ms, "writes to be answered"))
+           load->error_count == 0 && turn(run, since_ms, "writes to be acknowledged"))
         continue;
     if (load->error_count > 0)
         drill_run_fail(run, "a write or flush has failed");

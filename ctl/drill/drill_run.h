@@ -10,7 +10,7 @@
 #include <jansson.h>
 
 #define DRILL_RUN_VOLUME "vol0"
-#define NOTHING_LOST "no answered write is lost"
+#define NOTHING_LOST "no acknowledged write is lost"
 
 enum {
     DRILL_RUN_MOMENTS_MAX = 16

@@ -75,7 +75,7 @@ static void roll_back_to_last_checkpoint(struct drill_run *run)
     oracle_allow_rollback(&run->oracle, 0);
     run->promise = run->mode.flush == FLUSH_DISK
                        ? "no flushed write is lost"
-                       : "the volume goes back to a cut, and keeps its flush order";
+                       : "the volume rolls back to a checkpoint, and keeps its flush order";
 }
 
 static void give_up_the_log(struct drill_run *run)
@@ -124,7 +124,7 @@ static void kill_keeper(struct drill_run *run)
     if (run->mode.logging == LOGGING_SERVER)
         restart(run, "s starts again, as no other node can keep under server logging");
     drill_run_write_on(run, 1);
-    drill_run_note(run, "first I/O", "a has answered a write again");
+    drill_run_note(run, "first I/O", "a has acknowledged a write again");
     drill_run_write_on(run, WRITE_COUNT / 2);
     drill_run_await(run, is_protected_again, "a new keeper");
     drill_run_note(run, "protected", "%s keeps for a",
@@ -287,7 +287,7 @@ const struct scenario scenarios[] = {
     {"kill-all", "all processes are killed at once", 2, kill_all, PROTECTION_MIRROR},
     {"pause-writer", "a client is paused past its lease, and wakes", 2, pause_writer,
      PROTECTION_MIRROR},
-    {"kill-in-recovery", "a client is killed, and then its heir and the server", 2,
+    {"kill-in-recovery", "a client is killed, and then its promoted keeper and the server", 2,
      kill_in_recovery, PROTECTION_MIRROR},
     {"damage-log", "a log is damaged while its node is down", 2, damage_log, PROTECTION_MIRROR},
     {"parity", "one of three writers that share parity is killed", 3, parity, PROTECTION_PARITY},

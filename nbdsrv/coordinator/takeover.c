@@ -63,8 +63,8 @@ static void appoint(struct stream_table *table, struct open_stream *stream,
         return;
     }
     diag(table->io, DIAG_WARNING,
-         "volume %s: every holder of the stream of %s has lost its RAM; it goes back to the last "
-         "cut in the log of %s, and writes answered after that cut are lost",
+         "volume %s: every replica of the stream of %s has lost its RAM; it rolls back to the last "
+         "checkpoint in the log of %s, and writes acknowledged after that are lost",
          stream->volume->info.name, replica_set->writer, promoted->node);
     stream_table_note_loss(table, stream);
 }
@@ -215,7 +215,8 @@ bool takeover_give_up(struct stream_table *table, struct open_stream *stream, co
                     writer, silent_node(stream, true));
     if (has_promoted(plan)) {
         appoint(table, stream, plan);
-        failure_set(outcome, "volume %s: gave up what %s wrote after the last cut in the log of %s",
+        failure_set(outcome,
+                    "volume %s: gave up what %s wrote after the last checkpoint in the log of %s",
                     volume, writer, stream->next.primary.node);
         return true;
     }

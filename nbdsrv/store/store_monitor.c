@@ -108,13 +108,14 @@ static void assess_writes(const struct store_monitor *monitor, struct health *he
     else if (faults == &monitor->writes)
         health_set(health, HEALTH_FAILING,
                    "its backing store %s refuses writes, as at offset %" PRIu64
-                   " (%s); mend it, and they are tried again",
+                   " (%s); repair it, and they are tried again",
                    backing, first_offset(faults), cause);
     else
-        health_set(health, HEALTH_FAILING,
-                   "its backing store %s fails every flush (%s); mend it, and the writes are tried "
-                   "again",
-                   backing, cause);
+        health_set(
+            health, HEALTH_FAILING,
+            "its backing store %s fails every flush (%s); repair it, and the writes are tried "
+            "again",
+            backing, cause);
 }
 
 static void assess(const struct store_monitor *monitor, struct health *health)
@@ -150,7 +151,7 @@ static void assess(const struct store_monitor *monitor, struct health *health)
     else if (monitor->reads.count)
         health_set(health, HEALTH_DAMAGED,
                    "its backing store %s cannot be read at offset %" PRIu64
-                   " (%s); mend it, or write that block again",
+                   " (%s); repair it, or write that block again",
                    backing, first_offset(&monitor->reads), strerror(-monitor->reads.result));
 }
 

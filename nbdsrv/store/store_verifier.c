@@ -97,7 +97,7 @@ static void block_as_foreign(struct store_verifier *verifier, enum store_match m
     verifier->match = match;
     if (match == STORE_IS_UNFIT)
         health_set(&verifier->fault, HEALTH_FOREIGN,
-                   "%s cannot be its backing store: %s. Mend that, or put the right one back",
+                   "%s cannot be its backing store: %s. Fix that, or put the right one back",
                    conf->backing, reason);
     else
         health_set(&verifier->fault, HEALTH_FOREIGN,
@@ -293,7 +293,7 @@ static void block_as_missing(struct store_verifier *verifier, int result)
 
     verifier->is_accepting = false;
     health_set(&verifier->fault, HEALTH_MISSING,
-               "its backing store is missing: %s. It is served once that is mended, as by "
+               "its backing store is missing: %s. It is served once that is fixed, as by "
                "mounting its file system",
                verifier->job.failure.text);
     if (strcmp(verifier->volume->backing, verifier->volume->conf->backing_as_written) != 0)

@@ -168,7 +168,7 @@ Test(failures, with_one_log_and_one_silent_node_the_volume_blocks_until_the_oper
     expect_eio(rig_connect("b"), 0);
     expect_eio(rig_connect("s"), 0);
     rig_run("deferctl -c defer.conf recover a --discard");
-    rig_expect_output("after the last cut in the log of b");
+    rig_expect_output("after the last checkpoint in the log of b");
     rig_expect(rig_connect("b"), 0, 65536, 1);
 }
 

@@ -15,7 +15,7 @@ static void expect_top(const char *text)
 
 static void expect_recovery(void)
 {
-    AWAIT(faulty_status_says(0, "All answered writes are protected."));
+    AWAIT(faulty_status_says(0, "All acknowledged writes are protected."));
 }
 
 Test(health, a_store_that_is_killed_is_named_and_is_ok_again_once_it_is_back)

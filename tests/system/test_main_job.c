@@ -164,7 +164,7 @@ Test(main_job, flushed_writes_come_back_from_either_log_after_all_processes_die)
         rig_expect(rig_connect("b"), 1000, 300000, i + 1);
         rig_run("deferctl -c defer.conf drain");
     }
-    cr_assert(rig_file_has("s.out", "goes back to the last cut"));
+    cr_assert(rig_file_has("s.out", "rolls back to the last checkpoint"));
 }
 
 Test(main_job, sigterm_destages_and_exits_with_0)
@@ -192,7 +192,7 @@ Test(main_job, sigterm_without_a_server_logs_everything_and_exits_with_1)
     rig_run("rm -r b");
     rig_start_all();
     rig_expect(rig_connect("b"), 0, 100000, 1);
-    cr_assert_not(rig_file_has("s.out", "goes back"));
+    cr_assert_not(rig_file_has("s.out", "rolls back"));
 }
 
 Test(main_job, block_devices_serve_as_backing_store_and_log)

@@ -281,7 +281,7 @@ Test(operation, status_says_whether_data_is_protected_and_what_to_do)
     rig_write(handle, 0, MIB, 1);
     rig_expect(handle, 0, MIB, 1);
     rig_run("deferctl -c defer.conf status | tr -s ' '");
-    rig_expect_output("All answered writes are protected.\n");
+    rig_expect_output("All acknowledged writes are protected.\n");
     rig_expect_output("\na client up yes b 1 MiB ");
     rig_expect_output(" 100% 0%\n");
     rig_background("exec qemu-io -f raw -c 'write 1M 32M' " URI("vol", "a"));
