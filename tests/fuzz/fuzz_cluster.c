@@ -1,6 +1,6 @@
 /*
- * Any messages, slipped into the links of a cluster at work, in either direction. Nodes trust each
- * other with the data, so that may suffer. But no node may crash or spin.
+ * Injects arbitrary messages into the links of a busy cluster, in either direction. Nodes trust
+ * each other with the data, so the data may be corrupted. But no node may crash or loop for ever.
  */
 #include "cluster/messages/record.h"
 #include "tests/fuzz/fuzz.h"
@@ -48,7 +48,7 @@ static void encode_body(struct decoder *input, const struct message_header *mess
         encode_bytes(body, name, kind & 8 ? strlen(name) : strlen(name) + 1);
         body->at += kind & 16 ? NAME_BYTES - strlen(name) - 1 : 0;
         break;
-    case 5: /* places */
+    case 5: /* block locations */
         for (int count = kind / 32; count >= 0; count--) {
             encode_u64(body, fuzz_number(input, volume_id));
             encode_u64(body, fuzz_number(input, volume_id));

@@ -1,4 +1,5 @@
-/* Any text as a config, and as a file of keys. A refusal must name a line, and be safe to print. */
+/* Parses arbitrary text as a config and as a key file. A config error must name a line, and must be
+ * safe to print. */
 #include "conf/fingerprint.h"
 #include "conf/parse.h"
 #include "tests/fuzz/fuzz.h"
@@ -6,7 +7,7 @@
 #include <ctype.h>
 #include <sanitizer/lsan_interface.h>
 
-/* libconfig 1.5 loses a string on some syntax errors. */
+/* libconfig 1.5 leaks a string on some syntax errors. */
 const char *__lsan_default_suppressions(void)
 {
     return "leak:libconfig.so\n";

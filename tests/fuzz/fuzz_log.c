@@ -1,4 +1,5 @@
-/* Any frames, with right checksums or not. What the scan makes of them must be a sound index. */
+/* Scans a log of arbitrary frames, with valid or invalid checksums. The resulting index must be
+ * consistent. */
 #include "recovery/log_file.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/sim/machine/disk.h"
@@ -22,7 +23,7 @@ static void make_entry(struct decoder *input, const struct frame *frame, struct 
         entry->data_index = (uint16_t)(1 + fuzz_byte(input) % (frame->data_blocks + 1));
 }
 
-/* Each field is right, unless the input says otherwise. */
+/* Each field is valid, unless the input overrides it. */
 static void make_frame(struct decoder *input, struct frame *frame)
 {
     uint64_t *fields[] = {&frame->position, &frame->commit_start, &frame->tail};

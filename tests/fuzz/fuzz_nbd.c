@@ -1,6 +1,7 @@
 /*
- * Any bytes on an NBD connection to either daemon. A bystander on another volume must get right
- * answers all the while. The cluster lives for many inputs, as starting it costs more than they do.
+ * Sends arbitrary bytes on an NBD connection to either daemon. A bystander on another volume must
+ * get correct replies throughout. One cluster serves many inputs, because starting it costs more
+ * than an input does.
  */
 #include "nbd/protocol.h"
 #include "tests/fuzz/fuzz.h"
@@ -12,13 +13,13 @@
 enum {
     INPUTS_PER_WORLD = 500,
     TO_SERVER = 1,
-    AS_OPTIONS = 2,  /* the input is cut into options, which get their magic number */
-    AS_REQUESTS = 4, /* and then into requests, after a handshake that is right */
+    AS_OPTIONS = 2,  /* split the input into options, each with a valid magic number */
+    AS_REQUESTS = 4, /* split the rest into requests, after a valid handshake */
     STRUCTURED = 8,
     NEVER_READS = 16,
 };
 
-struct admin_connection {
+struct fuzzed_connection {
     struct conn conn;
     bool reads, is_open;
 };
@@ -28,12 +29,12 @@ static void conn_ready(struct conn *conn)
     size_t length;
 
     conn_input(conn, &length);
-    conn_consume(conn, container_of(conn, struct admin_connection, conn)->reads ? length : 0);
+    conn_consume(conn, container_of(conn, struct fuzzed_connection, conn)->reads ? length : 0);
 }
 
 static void conn_closed(struct conn *conn)
 {
-    container_of(conn, struct admin_connection, conn)->is_open = false;
+    container_of(conn, struct fuzzed_connection, conn)->is_open = false;
 }
 
 static void send_option(struct conn *conn, uint32_t option, const void *data, size_t length)
@@ -117,22 +118,22 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     static unsigned count;
     struct decoder input = decoder_of(data, size);
     uint8_t manner = fuzz_byte(&input);
-    struct admin_connection admin = {.reads = !(manner & NEVER_READS), .is_open = true};
+    struct fuzzed_connection fuzzed = {.reads = !(manner & NEVER_READS), .is_open = true};
 
-    if (memmem(data, size, "v0", 2)) /* the bystander's */
+    if (memmem(data, size, "v0", 2)) /* v0 is the bystander's volume */
         return 0;
     if (!world)
         world = begin((uint8_t)(count / INPUTS_PER_WORLD));
-    conn_connect(&admin.conn, &world->conns, &handler,
+    conn_connect(&fuzzed.conn, &world->conns, &handler,
                  &world_conf_node(world, manner & TO_SERVER ? world_server(world) : 0)->nbd);
-    speak(&admin.conn, manner, input);
+    speak(&fuzzed.conn, manner, input);
     fuzz_run(world, 20);
-    conn_close(&admin.conn, 0);
-    while (admin.is_open)
+    conn_close(&fuzzed.conn, 0);
+    while (fuzzed.is_open)
         fuzz_run(world, 1);
     if (++count % INPUTS_PER_WORLD != 0)
         return 0;
-    world->contended_volume = 1; /* which the ledgers then leave alone */
+    world->contended_volume = 1; /* exempts the fuzzed volume from the oracle's audit */
     world_audit(world);
     if (world->has_failed)
         fprintf(stderr, "the bystander was harmed: %s\n", world->failure.text);

@@ -1,4 +1,5 @@
-/* Any state file, with right checksums or not. A server that accepts it must then run on it. */
+/* Starts a server on an arbitrary state file, with valid or invalid checksums. A server that
+ * accepts the file must then run on it. */
 #include "nbdsrv/state/state_extension.h"
 #include "nbdsrv/state/state_file.h"
 #include "tests/fuzz/fuzz.h"
@@ -32,9 +33,9 @@ static void encode_state(struct decoder *input, struct encoder *blob)
     for (uint8_t i = 0; i < replica_set_count; i++)
         fuzz_replica_set(input, VOLUME_ID, blob);
     while (fuzz_byte(input) > 127) {
-        uint8_t *place = start + decode_u16(input) % (blob->at - start);
+        uint8_t *byte = start + decode_u16(input) % (blob->at - start);
 
-        *place = fuzz_byte(input);
+        *byte = fuzz_byte(input);
     }
 }
 
@@ -59,9 +60,9 @@ static void encode_extension(struct state_file *file, struct encoder *bytes)
     store.record.identity.inode = fuzz_byte(input);
     state_extension_encode(&extension, bytes);
     while (fuzz_byte(input) > 127) {
-        uint8_t *place = start + decode_u16(input) % (bytes->at - start);
+        uint8_t *byte = start + decode_u16(input) % (bytes->at - start);
 
-        *place = fuzz_byte(input);
+        *byte = fuzz_byte(input);
     }
 }
 

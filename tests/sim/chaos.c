@@ -1,6 +1,7 @@
 /*
- * A run draws a cluster and its users, and then has a few episodes. Each starts from a settled
- * cluster, piles faults up under load, heals them, and waits for the cluster to settle again.
+ * A run builds a random cluster with users, and then plays a few episodes. Each episode starts from
+ * a settled cluster, injects faults under load, heals them, and waits for the cluster to settle
+ * again.
  */
 #include "tests/sim/chaos.h"
 
@@ -11,7 +12,8 @@
 
 #include <stdlib.h>
 
-/* A busy moment, so that the fault finds requests in flight, after a calmer one. */
+/* Runs a light load for `calm_ms`, then a burst, so that the next fault finds requests in
+ * flight. */
 static void work(struct episode *episode, uint64_t calm_ms)
 {
     users_set_pace(episode->world, calm_ms < 2000 && sim_chance(episode->sim, 25) ? 50 : 400);
@@ -56,7 +58,8 @@ static void recover(struct episode *episode)
 
     faults_heal(episode);
     users_set_pace(world, 400);
-    /* An error that sticks goes only with a restart, and what it was about with the power. */
+    /* A sticky store error clears only when the server restarts. The writes that it concerned leave
+     * the page cache only with a power cut. */
     for (size_t server = world_server(world);
          episode->backing_failed && server < episode_node_count(episode); server++) {
         episode_crash(episode, server, true);
@@ -72,7 +75,7 @@ static void recover(struct episode *episode)
     }
     world_audit(world);
     world->may_discard = 0;
-    /* Damage that nobody has noticed must not meet the next episode's. */
+    /* Restart the node, so that undetected log damage does not add to the next episode's. */
     episode_note_delay(episode, episode_volumes_at(episode, 1U << episode->disk_victim));
     world_kill(world, (size_t)episode->disk_victim, false);
     world_settle(world);
@@ -90,7 +93,7 @@ static void run_episode(struct world *world)
         episode_note_delay(&episode, 1U << (world->conf.volume_count - 1));
     world->hidden_volumes = 0;
     users_set_pace(world, 2);
-    /* Now and then for long enough that the logs wrap, and collection is at work. */
+    /* Occasionally run long enough for the logs to wrap, so that the collector is active. */
     world_run(world, 20 + sim_below(sim, sim_chance(sim, 8) ? 1500 : 100));
     work(&episode, sim_chance(sim, 30) ? 1000 : 0);
     kind = episode.has_new_volume ? 100 : sim_below(sim, 100);
@@ -119,7 +122,7 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
 
     for (uint64_t count = 1 + sim_below(&world->sim, 3); count > 0 && !world->has_failed; count--)
         run_episode(world);
-    /* What a drain has called durable must be so. */
+    /* Data that a drain has reported as durable must survive a power cut. */
     if (!world->has_failed)
         world_audit(world);
     for (size_t i = 0; i < conf_node_count(&world->conf); i++)

@@ -1,4 +1,4 @@
-/* One run of the simulator: a cluster, users and faults, all drawn from a seed. */
+/* One random run of the simulator. The cluster, its users and the faults all derive from a seed. */
 #pragma once
 
 #include "tests/sim/world.h"

@@ -1,4 +1,5 @@
-/* Each draw has a statement of its own, as C leaves the order within an initialiser open. */
+/* Each random draw has its own statement, because C does not specify the order of evaluation within
+ * an initialiser. */
 #include "tests/sim/random_cluster.h"
 
 #include "tests/sim/machine/disk.h"
@@ -41,11 +42,12 @@ static void place_volumes(struct sim *sim, struct world_options *options)
 
     options->has_second_server = sim_chance(sim, has_ceph ? 85 : 15);
     for (size_t i = 0; i < options->volume_count; i++) {
-        struct world_place *place = &options->places[i];
+        struct world_placement *placement = &options->placements[i];
 
-        place->is_on_ceph = has_ceph && i < 3 && sim_chance(sim, 80);
-        place->is_at_second = options->has_second_server && sim_chance(sim, 50);
-        place->has_standby = options->has_second_server && place->is_on_ceph && sim_chance(sim, 85);
+        placement->is_on_ceph = has_ceph && i < 3 && sim_chance(sim, 80);
+        placement->is_at_second = options->has_second_server && sim_chance(sim, 50);
+        placement->has_standby =
+            options->has_second_server && placement->is_on_ceph && sim_chance(sim, 85);
     }
 }
 
@@ -64,13 +66,14 @@ static struct world_options any_options(struct sim *sim)
                               : (enum cooperation)sim_below(sim, COOPERATION_SINGLE_COPY + 1);
     options.volume_bytes = 256 * KIB << 2 * sim_below(sim, options.volume_count > 2 ? 1 : 3);
     options.volume_bytes += CELL_BYTES * sim_below(sim, 3);
-    /* So that offsets, or the numbers of blocks, pass 32 bits within the used part. */
+    /* Make byte offsets or block numbers exceed 32 bits within the used part. */
     options.origin = ONE_OF(sim, 0, 0, 4 * GIB - 64 * KIB, 4 * GIB * BLOCK_BYTES - 64 * KIB);
     options.cache_bytes = 256 * KIB << 2 * sim_below(sim, 3);
     options.log_bytes = (3200 + 900 * sim_below(sim, 2)) * KIB;
     options.log_interval_ms = ONE_OF(sim, 20, 300, 2000, 15000);
     options.io_timeout_ms = ONE_OF(sim, 1500, 4000, 100000, 100000);
-    /* It takes most of such a run's time, and hides the write-throughs from the history check. */
+    /* TLS is rare because it dominates the run time. It would also hide the write-throughs from the
+     * history check. */
     options.has_tls = !options.has_contention && sim_chance(sim, 4);
     return options;
 }
@@ -79,12 +82,12 @@ static void lower_limits(struct sim *sim, struct conf *conf)
 {
     struct conf_limits *limits = &conf->limits;
 
-    /* So that requests are split, and reads streamed. */
+    /* Force requests to be split, and reads to be streamed. */
     if (sim_chance(sim, 25))
         limits->request_percent = sim_below(sim, 2);
     if (sim_chance(sim, 30))
         limits->data_percent = ONE_OF(sim, 0, 2, 8);
-    /* A slow store that gets one op at a time can take that long to serve each client once. */
+    /* A slow store that gets one op at a time can need this long to serve each client once. */
     if (limits->data_percent == 0)
         conf->io_timeout_ms = max_u64(conf->io_timeout_ms, 4000);
     if (sim_chance(sim, 15))
@@ -99,13 +102,13 @@ static void lower_limits(struct sim *sim, struct conf *conf)
         limits->directory_entries = 4 << sim_below(sim, 6);
     if (sim_chance(sim, 20))
         limits->log_reads = OP_PAGES_MAX + sim_below(sim, 8);
-    /* These loads are too small for a flood. */
+    /* These loads are too small to trigger the write bypass at its default thresholds. */
     if (sim_chance(sim, 25))
         conf->bypass = (struct conf_bypass){.write_bytes = 8 * KIB,
                                             .queue_bytes = 12 * KIB << sim_below(sim, 3)};
 }
 
-/* Its users. */
+/* The users. */
 
 static void add_user(struct world *world, size_t node, size_t volume)
 {
@@ -124,7 +127,7 @@ static void add_user(struct world *world, size_t node, size_t volume)
     profile.zero_percent = 8 * sim_below(sim, 3);
     profile.fua_percent = 10 * sim_below(sim, 2);
     profile.overlaps = sim_chance(sim, 50);
-    /* Nearly all its writes then overlap one that is in flight. */
+    /* In so small a range, nearly every write overlaps one that is in flight. */
     if (profile.overlaps && sim_chance(sim, 40))
         profile.length = min_u64(profile.length, 24 * KIB);
     profile.is_aligned = sim_chance(sim, 30);
@@ -135,7 +138,7 @@ static void add_user(struct world *world, size_t node, size_t volume)
     user_add(world, &profile);
 }
 
-/* Lines need writers on several hosts, whose blocks stay unlogged. */
+/* Parity stripes need writers on several hosts, whose blocks stay unlogged. */
 static void add_parity_users(struct world *world)
 {
     uint64_t length = round_down(world->oracles[0].size / world->conf.client_count, BLOCK_BYTES);
@@ -149,8 +152,9 @@ static void add_parity_users(struct world *world)
                                                .flush_percent = 3});
 }
 
-/* Their small writes take the log, and their large ones pass it by and overlap those. */
-static void add_flood_users(struct world *world)
+/* These users' small writes go to the log. Their large writes bypass the log and overlap the small
+ * ones. */
+static void add_bypass_users(struct world *world)
 {
     for (size_t node = 0; node < world->conf.client_count; node++)
         user_add(world, &(struct user_profile){.node = node,
@@ -182,7 +186,7 @@ static void add_contenders(struct world *world)
         user_add(world, &profile);
 }
 
-/* They read one block all the time, so they use a lease up to its last moment. */
+/* Adds one writer, and readers that poll its block and so use a lease up to its last moment. */
 static void add_lease_probes(struct world *world)
 {
     struct user_profile profile = {.depth = 1,
@@ -214,14 +218,15 @@ static void add_users(struct world *world)
     if (world->conf.volumes->mode.protection == PROTECTION_PARITY)
         add_parity_users(world);
     if (world->conf.bypass.burst_percent == 0 && sim_chance(sim, 40))
-        add_flood_users(world);
+        add_bypass_users(world);
     if (world->contended_volume != SIZE_MAX)
         add_contenders(world);
     if (sim_chance(sim, 30))
         add_lease_probes(world);
 }
 
-/* A reload cannot make a server a keeper, so the volume has to be like the first. */
+/* A reload cannot make a server a keeper. A volume that is added later must therefore have the same
+ * servers and `logging` as the first volume. */
 static bool may_hide_last_volume(const struct conf *conf)
 {
     const struct conf_volume *first = conf->volumes, *last = first + conf->volume_count - 1;
@@ -248,7 +253,7 @@ void draw_world(struct world *world)
     EACH_BIT (i, world_all_volumes(world)) {
         const struct conf_volume *volume = &world->conf.volumes[i];
 
-        if (!options.places[i].is_on_ceph)
+        if (!options.placements[i].is_on_ceph)
             (sim_chance(sim, 35) ? disk_new_device : disk_new)(
                 world->nodes[world_server_of(world, i)].host, volume->backing, volume->size);
         world_backing(world, i)->latency_us = (uint64_t)100 << 2 * sim_below(sim, 5);

@@ -1,10 +1,10 @@
-/* Draws a cluster and its users from the simulator's seed. */
+/* Builds a random cluster and its users from the simulator's seed. */
 #pragma once
 
 #include "tests/sim/world.h"
 
-/* Needs `sim` to be initialised. Starts the daemons. They may not know the last volume yet. */
+/* `world->sim` must be initialised. Starts the daemons, whose config may lack the last volume. */
 void draw_world(struct world *world);
 
-/* For the next start of each daemon. */
+/* Picks random modes for the volumes. Each daemon uses them from its next start. */
 void draw_modes(struct world *world);

@@ -1,4 +1,4 @@
-/* SIM_SEEDS seeds from SIM_FIRST, shared between two tests so that two cores can run them. */
+/* Runs SIM_SEEDS seeds, starting at SIM_FIRST. Two tests share them, to use two cores. */
 #include "tests/sim/chaos.h"
 
 #include <criterion/criterion.h>
@@ -16,13 +16,13 @@ enum {
     BATCH_SEEDS = 1000,
 };
 
-/* Returns at the first seed that fails, with `*seed` at it. */
+/* Stops at the first seed that fails, and leaves that seed in `*seed`. */
 static bool run_batch(volatile uint64_t *seed, uint64_t end)
 {
     struct sim_memory memory = {0};
     struct chaos_result result;
 
-    /* Keeps freed memory, as new pages cost more than all the rest. */
+    /* Keep freed memory, because faulting in new pages would dominate the run time. */
     mallopt(M_TRIM_THRESHOLD, INT_MAX);
     mallopt(M_MMAP_THRESHOLD, 32 << 20);
     for (; *seed < end; *seed += 2) {
@@ -35,7 +35,7 @@ static bool run_batch(volatile uint64_t *seed, uint64_t end)
     return true;
 }
 
-/* In a process of its own, so that a crash or a spin names its seed too. */
+/* Runs the batch in a child process, so that a crash or an endless loop also reports its seed. */
 static bool batch_passes(volatile uint64_t *seed, uint64_t end)
 {
     pid_t child = fork();

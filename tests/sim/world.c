@@ -61,17 +61,18 @@ static void describe_node(struct world *world, size_t index, const struct world_
 static void describe_volume(struct world *world, size_t index, const struct world_options *options)
 {
     struct conf_volume *volume = &world->conf.volumes[index];
-    struct world_place place = options->places[index];
+    struct world_placement placement = options->placements[index];
 
-    *volume = (struct conf_volume){.name = {'v', (char)('0' + index)},
-                                   .backing_kind = place.is_on_ceph ? BACKING_RBD : BACKING_FILE,
-                                   .server_id = place.is_at_second,
-                                   .standby_id = place.is_at_second != place.has_standby,
-                                   .mode = options->mode,
-                                   .size = options->origin + options->volume_bytes};
-    snprintf(volume->backing, sizeof volume->backing, "%sv%c", place.is_on_ceph ? "rbd:p/" : "",
+    *volume =
+        (struct conf_volume){.name = {'v', (char)('0' + index)},
+                             .backing_kind = placement.is_on_ceph ? BACKING_RBD : BACKING_FILE,
+                             .server_id = placement.is_at_second,
+                             .standby_id = placement.is_at_second != placement.has_standby,
+                             .mode = options->mode,
+                             .size = options->origin + options->volume_bytes};
+    snprintf(volume->backing, sizeof volume->backing, "%sv%c", placement.is_on_ceph ? "rbd:p/" : "",
              volume->name[1]);
-    if (place.is_on_ceph)
+    if (placement.is_on_ceph)
         sim_ceph_add_image(
             &world->ceph, disk_new(sim_process_of(world->io)->host, volume->backing, volume->size));
     oracle_init(&world->oracles[index], options->volume_bytes, CELL_BYTES);
@@ -303,7 +304,7 @@ bool world_await_message(struct world *world, enum message_type type, uint64_t d
     return has_come;
 }
 
-/* A device that has failed stays so, and the tests of devices check when that is right. */
+/* A failed device stays failed. The device tests check whether a failure is justified. */
 static void ignore_devices(json_t *cluster)
 {
     json_t *node;
@@ -363,7 +364,8 @@ void world_settle(struct world *world)
 {
     uint64_t started_us = world->sim.now_us;
 
-    /* Twice in a row, and a lease apart: a node that lost its power leaves no trace before that. */
+    /* The cluster must be healthy twice in a row, more than a lease apart. A node's power loss does
+     * not show any sooner. */
     for (int good_count = 0; !world->has_failed;) {
         json_t *cluster = cluster_status_collect(&world->admin, NULL);
 
@@ -381,11 +383,11 @@ void world_settle(struct world *world)
             world->sim.now_us > started_us + (uint64_t)BLOCKED_MS * 1000)
             discard(world);
     }
-    users_end_limbo(world);
+    users_end_orphaned_writes(world);
     sim_say(&world->sim, "settled");
 }
 
-/* Damage may come to light only now, so with `may_discard` it goes on settling meanwhile. */
+/* The drain may uncover log damage, so with `may_discard` this calls world_settle() as it waits. */
 void world_drain(struct world *world)
 {
     uint64_t moments[WORLD_VOLUMES_MAX] = {0}, waited_ms = 0;

@@ -1,4 +1,4 @@
-/* A simulated cluster of production daemons, its users, and the ledgers that check them. */
+/* A simulated cluster of production daemons, its users, and the oracles that check their I/O. */
 #pragma once
 
 #include "base/io/conn.h"
@@ -15,26 +15,27 @@
 enum {
     WORLD_CLIENTS_MAX = 8,
     WORLD_SERVERS_MAX = 2,
-    WORLD_NODE_CAPACITY = 16, /* the pools of links are sized by it */
+    WORLD_NODE_CAPACITY = 16, /* determines the sizes of the link pools */
     WORLD_VOLUMES_MAX = 20,
     WORLD_USERS_MAX = 80,
 };
 
-struct world_place {
+struct world_placement {
     bool is_on_ceph;
-    bool is_at_second; /* its `server` is "t", and not "s" */
-    bool has_standby;  /* the other one */
+    bool is_at_second; /* the volume's `server` is "t" instead of "s" */
+    bool has_standby;  /* the other server is the volume's standby */
 };
 
 struct world_options {
     bool has_second_server;
-    struct world_place places[WORLD_VOLUMES_MAX];
+    struct world_placement placements[WORLD_VOLUMES_MAX];
     size_t client_count, volume_count;
-    bool has_contention; /* on the last volume, which `history` checks in place of its ledger */
+    /* Users write concurrently to the last volume. `history` checks it instead of an oracle. */
+    bool has_contention;
     bool has_tls;
     struct mode mode;
     enum cooperation cooperation;
-    uint64_t origin; /* where the used part of each volume starts; it has `volume_bytes` */
+    uint64_t origin; /* offset of the used part of each volume, which is `volume_bytes` long */
     uint64_t volume_bytes, cache_bytes, log_bytes, log_interval_ms, io_timeout_ms;
 };
 
@@ -43,20 +44,20 @@ struct world_lists {
     struct conf_volume volumes[WORLD_VOLUMES_MAX];
 };
 
-/* Here the clients are numbered from 0, and the servers follow. */
+/* The world numbers its nodes from 0: first the clients, then the servers. */
 struct world_node {
     struct sim_host *host;
     void *daemon;
     bool is_stopping, has_had_damage;
-    uint32_t writer;                      /* names this life in the ledgers */
-    uint64_t barriers[WORLD_VOLUMES_MAX]; /* when its last answered FLUSH was sent */
+    uint32_t writer;                      /* identifies this incarnation to the oracles */
+    uint64_t barriers[WORLD_VOLUMES_MAX]; /* when its last acknowledged FLUSH was sent */
 
-    /* Its own copy of the config, from its start or its last reload. */
+    /* The node's own copy of the config, as of its start or its last reload. */
     struct conf conf;
     struct world_lists lists;
 
     struct world *world;
-    struct reload reload; /* its `fresh` is NULL unless it is under way */
+    struct reload reload; /* `reload.fresh` is NULL unless a reload is in progress */
     struct conf next_conf;
     struct world_lists next_lists;
 };
@@ -68,18 +69,19 @@ struct world {
     struct world_node nodes[WORLD_CLIENTS_MAX + WORLD_SERVERS_MAX];
     struct sim_ceph ceph;
     struct sim_kernel kernels[WORLD_CLIENTS_MAX];
-    /* What nodes that start or reload do not find in the config yet, at the end of its lists. */
+    /* How many of the last clients and volumes are left out of the config that a node gets when it
+     * starts or reloads. */
     size_t hidden_clients, hidden_volumes;
-    bool shares_a_peer; /* all clients name the first, and that one the second */
+    bool shares_a_peer; /* the first client is the peer of all others, and its peer is the second */
     struct oracle oracles[WORLD_VOLUMES_MAX];
     struct history history;
     size_t contended_volume; /* SIZE_MAX if none is */
-    bool server_contends;    /* one of its own NBD clients uses that volume */
+    bool server_contends;    /* one of the server's own NBD clients uses the contended volume */
     uint32_t last_writer;
-    uint32_t server_incarnations[256]; /* the `writer` of each life of each server */
+    uint32_t server_incarnations[256]; /* the `writer` of each incarnation of each server */
     size_t server_incarnation_count;
 
-    struct io *io; /* of the users and the operator */
+    struct io *io; /* the event loop of the users and the operator */
     struct conn_pool conns;
     struct admin_client admin;
     size_t user_count;
@@ -90,32 +92,33 @@ struct world {
     struct tapped_message awaited;
 
     struct excuses excuses;
-    bool allows_errors;     /* any at all, for a test that checks them itself */
-    bool is_strict;         /* a long wait and a closed connection need an excuse too */
-    uint64_t extra_wait_ms; /* which need none */
-    /* A bit for each volume that may stay blocked, whose data the operator then gives up. */
+    bool allows_errors;     /* accept any I/O error, for a test that checks errors itself */
+    bool is_strict;         /* a long wait or a closed connection also needs an excuse */
+    uint64_t extra_wait_ms; /* additional waiting time that needs no excuse */
+    /* Bit mask of the volumes that may stay blocked. The operator then discards their dirty
+     * data. */
     uint32_t may_discard;
     uint64_t acknowledged_count, error_count, lost_count;
     bool has_failed;
-    struct failure failure; /* the first */
+    struct failure failure; /* the first failure */
 };
 
-/* Needs `sim` to be initialised. Starts no daemon. */
+/* `world->sim` must be initialised. Starts no daemon. */
 void world_init(struct world *world, const struct world_options *options);
 void world_free(struct world *world);
 
 void world_fail(struct world *world, const char *format, ...) PRINTF(2, 3);
 
-/* For the next start of each daemon. */
+/* Each daemon uses the mode from its next start. */
 void world_set_mode(struct world *world, size_t volume, struct mode mode);
 
-/* A bit for each. */
+/* Returns a bit mask of all volumes. */
 static inline uint32_t world_all_volumes(const struct world *world)
 {
     return (uint32_t)first_bits(world->conf.volume_count);
 }
 
-/* The first. */
+/* Returns the node index of the first server. */
 static inline size_t world_server(const struct world *world)
 {
     return world->conf.client_count;
@@ -126,7 +129,7 @@ static inline bool world_is_server(const struct world *world, size_t node)
     return node >= world_server(world);
 }
 
-/* The one that the config names first. */
+/* Returns the node index of the volume's `server`, as opposed to its `standby`. */
 static inline size_t world_server_of(const struct world *world, size_t volume)
 {
     return world_server(world) + world->conf.volumes[volume].server_id;
@@ -148,41 +151,45 @@ static inline bool world_is_up(const struct world *world, size_t node)
     return world->nodes[node].host->process != NULL;
 }
 
-/* Each does nothing to a node that is in that state already. */
+/* Each of these does nothing to a node that is already in the requested state. The exception is a
+ * power cut, which also affects the disks of a node that is down. */
 void world_start(struct world *world, size_t index);
 void world_start_all(struct world *world);
 void world_kill(struct world *world, size_t node, bool cuts_power);
 void world_terminate(struct world *world, size_t node);
 void world_reload(struct world *world, size_t index); /* as on SIGHUP */
 
-/* NULL if the node has none. */
+/* Returns NULL if the node has no log. */
 struct sim_disk *world_log(struct world *world, size_t node);
 struct sim_disk *world_backing(struct world *world, size_t volume);
 
-/* Whether `cut_power_at` has come. */
+/* Whether the simulation has reached the disk call `cut_power_at`. */
 bool world_has_lost_power(const struct world *world);
 
 /* Stops early on a failure, or when the power is cut. */
 void world_run(struct world *world, uint64_t duration_ms);
 
-/* Runs until a node sends such a message, which is then in `awaited`. Returns whether one has. */
+/* Runs until a node sends a message of this type, and stores it in `awaited`. Returns false if none
+ * was sent in time. */
 bool world_await_message(struct world *world, enum message_type type, uint64_t duration_ms);
 
-/* Each of these fails the run if it takes too long. */
+/* Each function below fails the run if it takes too long. */
 
-/* Waits until all nodes are up and protected and all volumes ok. */
+/* Waits until all nodes are up and protected, and all volumes are ok. */
 void world_settle(struct world *world);
 
 void world_drain(struct world *world);
 
-/* Checks the backing stores, which must be drained, against the ledgers. */
+/* Checks the backing stores against the oracles. The cluster must be drained. */
 void world_check_backing(struct world *world);
 
-/* Checks the contended volume's history so far. With `ends`, it checks none after that. */
+/* Checks the contended volume's history so far. With `ends`, later calls skip the linearizability
+ * check. */
 void world_check_history(struct world *world, bool ends);
 
-/* Lets the users finish, drains, and checks the backing stores and what a node reads. */
+/* Lets the users finish and drains the cluster. Then checks the backing stores, and reads each
+ * volume back through a node. */
 void world_audit(struct world *world);
 
-/* A number from `deferctl status`, for one node. */
+/* Returns one of the node's numbers from `deferctl status`. */
 uint64_t world_status(struct world *world, size_t node, const char *key);

@@ -70,7 +70,7 @@ Test(conf, so_do_the_keys_and_certificates_of_a_uri)
                      "nbds+unix://u@/socket=e?tls-psk-file=dir/k.psk&socket=dir/v.sock");
     cr_assert_str_eq(conf.volumes[1].backing,
                      "nbds://h/?x-socket=y;tls-certificates=dir/pki&tls-psk-file=%2Fk");
-    /* The server's state has this one. */
+    /* The server's state stores the URI as written. */
     cr_assert_str_eq(conf.volumes[0].backing_as_written,
                      "nbds+unix://u@/socket=e?tls-psk-file=k.psk&socket=v.sock");
 }

@@ -1,4 +1,4 @@
-/* Range sets, layers and the cache, each against a plain array. */
+/* Tests range sets, extent maps and the cache. The first two are compared with a plain array. */
 #include "base/cache.h"
 #include "base/codec.h"
 #include "base/io/uring.h"
@@ -75,7 +75,7 @@ static uint64_t sequence_at(const struct extent_map *map, uint64_t offset)
     return extent && extent->offset <= offset ? extent->sequence : 0;
 }
 
-Test(containers, a_extent_map_keeps_the_newest_record_of_each_byte)
+Test(containers, an_extent_map_keeps_the_newest_record_of_each_byte)
 {
     uint64_t model[SIZE] = {0};
     struct pool pool;
@@ -84,13 +84,13 @@ Test(containers, a_extent_map_keeps_the_newest_record_of_each_byte)
     pool_init(&pool, io, sizeof(struct extent), SIZE + 2);
     for (uint64_t sequence = 1; sequence < 3000; sequence++) {
         struct range range = any_range();
-        uint64_t released = sequence % 3
-                                ? 0
-                                : sequence - random_next(&random_state) % min_u64(sequence, 40),
+        uint64_t clean_sequence =
+                     sequence % 3 ? 0
+                                  : sequence - random_next(&random_state) % min_u64(sequence, 40),
                  bytes = 0;
 
-        if (released)
-            extent_map_carve(&map, range, released);
+        if (clean_sequence)
+            extent_map_carve(&map, range, clean_sequence);
         else
             extent_map_put(&map,
                            extent_new(&pool, NULL,
@@ -98,9 +98,9 @@ Test(containers, a_extent_map_keeps_the_newest_record_of_each_byte)
                                                        (uint32_t)(range.end - range.start), NULL}));
         for (uint64_t at = 0; at < SIZE; at++) {
             if (at >= range.start && at < range.end)
-                model[at] = !released ? sequence : model[at] > released ? model[at] : 0;
+                model[at] = !clean_sequence ? sequence : model[at] > clean_sequence ? model[at] : 0;
             if (sequence_at(&map, at) != model[at])
-                cr_assert_fail("the layer is wrong at %u", (unsigned)at);
+                cr_assert_fail("the extent map is wrong at %u", (unsigned)at);
             bytes += model[at] != 0;
         }
         cr_assert(map.bytes == bytes && map.count == pool.used);
@@ -123,7 +123,7 @@ Test(containers, a_merged_extent_map_lies_over_the_old_one)
 
     pool_init(&pool, io, sizeof(struct extent), 2 * SIZE + 2);
     for (int round = 0; round < 200; round++) {
-        /* Most ranges are one of a few, so that they take the place of their like. */
+        /* Most ranges come from a small set, so that they exactly replace earlier extents. */
         for (int count = 0; count < round % 50; count++) {
             struct range range = any_range();
 
@@ -141,7 +141,7 @@ Test(containers, a_merged_extent_map_lies_over_the_old_one)
         cr_assert(new.count == 0 && new.bytes == 0 && old.count == pool.used);
         for (uint64_t at = 0; at < SIZE; at++) {
             if (sequence_at(&old, at) != model[at])
-                cr_assert_fail("the layer is wrong at %u", (unsigned)at);
+                cr_assert_fail("the extent map is wrong at %u", (unsigned)at);
         }
     }
     extent_map_clear(&old);

@@ -1,4 +1,4 @@
-/* The recovery table, over every combination, against what the promises ask of it. */
+/* Checks the recovery decision against the guarantees, for every combination of replica states. */
 #include "recovery/decision.h"
 
 #include <criterion/criterion.h>

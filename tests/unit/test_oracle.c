@@ -1,4 +1,4 @@
-/* The drills and the simulator are only as good as this. */
+/* Tests the oracle, on which the drills and the simulator rely to detect wrong data. */
 #include "ctl/drill/oracle.h"
 
 #include <criterion/criterion.h>

@@ -1,9 +1,10 @@
-/* A server's state that has the right checksum, but contradicts itself. */
+/* Tests the decoding of a server state that has a valid checksum but contradicts itself. */
 #include "nbdsrv/state/state.h"
 
 #include <criterion/criterion.h>
 
-/* Beside the volume "a" with id 1 and its open stream 1, a second volume with a stream. */
+/* Decodes a state with two volumes, each with an open stream. The first is "a", with id 1 and
+ * stream 1. The arguments describe the second. */
 static bool decodes_with(const char *name, uint64_t volume_id, uint64_t stream_id)
 {
     struct volume_info volumes[] = {{.name = "a", .id = 1, .size = MIB},
@@ -17,7 +18,7 @@ static bool decodes_with(const char *name, uint64_t volume_id, uint64_t stream_i
 
     text_copy(volumes[1].name, NAME_BYTES, name);
     encode_u64(&blob, 1); /* the cluster's id */
-    encode_u64(&blob, 2); /* the epoch */
+    encode_u64(&blob, 2); /* the id counter */
     encode_u64(&blob, 1000);
     encode_u32(&blob, COUNT_OF(volumes));
     encode_u32(&blob, COUNT_OF(replica_sets));

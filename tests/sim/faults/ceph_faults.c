@@ -21,7 +21,8 @@ static struct sim_image *image_of(struct world *world, size_t volume)
     return image;
 }
 
-/* A server that loses its mandate loses its own session too, and so its copies as a keeper. */
+/* A server that loses its leader lease also loses its own session, and with it the replicas that it
+ * holds as a keeper. */
 static void note_lost_leader_lease(struct episode *episode, size_t volume)
 {
     const struct world *world = episode->world;
@@ -73,7 +74,7 @@ static void fault_blocklist(struct episode *episode)
     sim_ceph_blocklist(&episode->world->ceph, &episode->sim->hosts[node]);
 }
 
-/* As a client does whose rbd_blocklist_on_break_lock is off. */
+/* Acts like a Ceph client that breaks the lock with rbd_blocklist_on_break_lock off. */
 static void fault_remove_lock(struct episode *episode)
 {
     size_t volume = any_volume_on_ceph(episode);

@@ -18,7 +18,7 @@ static void make_slow(struct sim *sim, struct sim_disk *disk, uint64_t stall_us)
     sim_say(sim, "%s takes %u ms more for each call", disk->path, (unsigned)(stall_us / 1000));
 }
 
-/* From slow to hung. */
+/* Makes the disk slow, or makes it hang. */
 static void make_stall(struct sim *sim, struct sim_disk *disk)
 {
     static const char *const calls[] = {[HANG_ALL] = "all calls",
@@ -36,8 +36,8 @@ static void make_stall(struct sim *sim, struct sim_disk *disk)
 
 /* Logs. */
 
-/* Returns NULL if the node that it draws has none. */
-static struct sim_disk *sicken_log(struct episode *episode)
+/* Picks a node, notes its failure, and returns its log. Returns NULL if that node has no log. */
+static struct sim_disk *pick_faulty_log(struct episode *episode)
 {
     size_t node = faults_any_node(episode);
     struct sim_disk *log = world_log(episode->world, node);
@@ -53,7 +53,7 @@ static struct sim_disk *sicken_log(struct episode *episode)
 
 void fault_log_fails(struct episode *episode)
 {
-    struct sim_disk *log = sicken_log(episode);
+    struct sim_disk *log = pick_faulty_log(episode);
 
     if (log)
         make_fail(episode->sim, log);
@@ -61,7 +61,7 @@ void fault_log_fails(struct episode *episode)
 
 void fault_log_stalls(struct episode *episode)
 {
-    struct sim_disk *log = sicken_log(episode);
+    struct sim_disk *log = pick_faulty_log(episode);
 
     if (log)
         make_stall(episode->sim, log);
@@ -84,7 +84,7 @@ void fault_damage_log(struct episode *episode)
                       ? world_server_of(world, 0)
                       : sim_below(episode->sim, world->conf.client_count);
     struct sim_disk *log = world_log(world, node);
-    /* Damage in the last commit passes for a torn write, and only a second log makes up for it. */
+    /* Damage in the last commit looks like a torn write. Only a second log can make up for it. */
     bool spares_newest = conf_uses_logging(&world->conf, LOGGING_CLIENT) ||
                          conf_uses_logging(&world->conf, LOGGING_SERVER);
     const uint64_t first = 128 * KIB;
@@ -111,7 +111,7 @@ static struct sim_disk *state_of(struct world *world, size_t server)
     return disk_find(&world->sim, server == world_server(world) ? "s/state" : "t/state");
 }
 
-static struct sim_disk *sicken_state(struct episode *episode, size_t server)
+static struct sim_disk *note_faulty_state(struct episode *episode, size_t server)
 {
     struct world *world = episode->world;
 
@@ -124,20 +124,21 @@ static struct sim_disk *sicken_state(struct episode *episode, size_t server)
 
 void fault_state_fails(struct episode *episode)
 {
-    make_fail(episode->sim, sicken_state(episode, faults_any_server(episode)));
+    make_fail(episode->sim, note_faulty_state(episode, faults_any_server(episode)));
 }
 
 void fault_state_stalls(struct episode *episode)
 {
-    make_stall(episode->sim, sicken_state(episode, faults_any_server(episode)));
+    make_stall(episode->sim, note_faulty_state(episode, faults_any_server(episode)));
 }
 
 void faults_slow_state(struct episode *episode, size_t server, uint64_t stall_us)
 {
-    make_slow(episode->sim, sicken_state(episode, server), stall_us);
+    make_slow(episode->sim, note_faulty_state(episode, server), stall_us);
 }
 
-/* Streams have to open while each save takes longer than a lease. That is slow, but no failure. */
+/* Makes streams open while the state disk is so slow that each save takes longer than a lease.
+ * Requests are then slow, but must not fail. */
 void fault_slow_saves(struct episode *episode)
 {
     struct world *world = episode->world;
@@ -147,7 +148,8 @@ void fault_slow_saves(struct episode *episode)
     users_set_pace(world, 0);
     world_drain(world);
     make_slow(episode->sim, state, 1000 * stall_ms);
-    /* A stream may have to close, and the next try two keepers. Each step waits for two saves. */
+    /* One stream may have to close, and the next may have to try two keepers. Each of these steps
+     * waits for two saves. */
     world->extra_wait_ms = 80 * stall_ms;
     users_set_pace(world, 2);
     world_run(world, 10);

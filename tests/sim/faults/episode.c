@@ -16,8 +16,8 @@ uint32_t episode_volumes_at(const struct episode *episode, unsigned nodes)
     return volumes;
 }
 
-/* A bit for each node that may hold a copy of one of the volume's streams. */
-static unsigned holders_of(const struct world *world, size_t volume)
+/* Returns a bit mask of the nodes that may hold a replica of one of the volume's streams. */
+static unsigned replica_nodes_of(const struct world *world, size_t volume)
 {
     bool server_keeps = world->conf.volumes[volume].mode.logging != LOGGING_PEER &&
                         !world_has_standby(world, volume);
@@ -26,7 +26,7 @@ static unsigned holders_of(const struct world *world, size_t volume)
            (server_keeps ? 1U << world_server_of(world, volume) : 0);
 }
 
-/* `writer` is 0 for all. */
+/* A `writer` of 0 means all writers. */
 static void allow_rollback(struct world *world, size_t volume, uint32_t writer)
 {
     if (volume == world->contended_volume && (!writer || world->server_contends))
@@ -34,19 +34,19 @@ static void allow_rollback(struct world *world, size_t volume, uint32_t writer)
     oracle_allow_rollback(&world->oracles[volume], writer);
 }
 
-static void weigh_faults(struct episode *episode, size_t volume)
+static void update_allowed_loss(struct episode *episode, size_t volume)
 {
     struct world *world = episode->world;
     enum protection protection = world->conf.volumes[volume].mode.protection;
-    unsigned ram_lost = episode->ram_lost & holders_of(world, volume);
-    /* Parity needs the other writers' links, so a crash is covered only if it comes alone. */
+    unsigned ram_lost = episode->ram_lost & replica_nodes_of(world, volume);
+    /* Parity needs the other writers' links, so it covers a crash only if nothing else fails. */
     unsigned failed = ram_lost | (protection == PROTECTION_PARITY ? episode->disturbed : 0);
 
     if (!ram_lost || (__builtin_popcount(failed) < 2 && protection != PROTECTION_NONE))
         return;
     allow_rollback(world, volume, 0);
     excuses_open(&world->excuses, EXCUSE_LOSS, 1U << volume);
-    /* A writer without its keeper destages cuts that only its own log has. */
+    /* A writer without its keeper destages checkpoints that only its own log has. */
     if (episode->disk_victim != NOBODY)
         world->oracles[volume].keeps_order = false;
 }
@@ -64,7 +64,7 @@ void episode_note_failure(struct episode *episode, uint32_t volumes, unsigned no
         if (++episode->failure_counts[volume] > 1)
             excuses_open(&episode->world->excuses, EXCUSE_DOUBT, 1U << volume);
         if (episode->world->conf.volumes[volume].mode.protection == PROTECTION_PARITY)
-            weigh_faults(episode, volume);
+            update_allowed_loss(episode, volume);
     }
 }
 
@@ -82,9 +82,9 @@ void episode_crash(struct episode *episode, size_t node, bool cuts_power)
     episode->ram_lost |= 1U << node;
     episode_note_failure(episode, volumes, 0);
     EACH_BIT (volume, volumes) {
-        if (holders_of(world, volume) & bit(node))
-            weigh_faults(episode, volume);
-        /* The server's own NBD clients have the usual promise: what they flush is durable. */
+        if (replica_nodes_of(world, volume) & bit(node))
+            update_allowed_loss(episode, volume);
+        /* The server's own NBD clients get the usual guarantee: only flushed writes are durable. */
         for (size_t i = 0;
              world_is_server(world, node) && cuts_power && i < world->server_incarnation_count; i++)
             allow_rollback(world, volume, world->server_incarnations[i]);
@@ -97,13 +97,14 @@ static bool may_block(const struct episode *episode, size_t volume)
     bool is_damaged_twice = episode->is_damaged && episode->failure_counts[volume] > 1;
 
     if (episode->disk_victim == NOBODY ||
-        !(holders_of(episode->world, volume) & bit((size_t)episode->disk_victim)))
+        !(replica_nodes_of(episode->world, volume) & bit((size_t)episode->disk_victim)))
         return false;
     if (logging == LOGGING_CLIENT)
         return true;
     if (logging == LOGGING_SERVER)
         return is_damaged_twice && world_is_server(episode->world, (size_t)episode->disk_victim);
-    /* The damaged node may have become a heir, and so the only holder, before it went down. */
+    /* The damaged node may have been promoted, and so held the only replica, before it went
+     * down. */
     return is_damaged_twice && episode->ram_lost;
 }
 

@@ -1,5 +1,5 @@
-/* One episode of a random run: the faults so far, and what the promises allow after them. That is
- * worked out from the faults alone, never from what the daemons say. */
+/* Tracks the faults of one episode of a random run, and what the guarantees allow after them. What
+ * is allowed follows from the faults alone, never from what the daemons report. */
 #pragma once
 
 #include "tests/sim/machine/disk.h"
@@ -12,16 +12,16 @@ enum {
 struct episode {
     struct world *world;
     struct sim *sim;
-    unsigned ram_lost;  /* a bit for each node */
-    unsigned disturbed; /* and for each that may have lost its links */
-    int disk_victim;    /* whose log was removed or damaged */
+    unsigned ram_lost;  /* bit mask of the nodes that have lost their RAM */
+    unsigned disturbed; /* bit mask of the nodes that may have lost their links */
+    int disk_victim;    /* the node whose log was removed or damaged */
     int target;         /* the node that the next fault should hit */
     bool is_damaged;
-    bool has_new_volume; /* the last, which each node learns of with its next reload or start */
+    bool has_new_volume; /* the last one; nodes learn of it when they reload or start */
     bool backing_failed, log_failed;
     uint64_t fault_count;
-    uint64_t failure_counts[WORLD_VOLUMES_MAX];    /* of the nodes and links that each needs */
-    struct sim_disk *impostors[WORLD_VOLUMES_MAX]; /* at the path of a store that is away */
+    uint64_t failure_counts[WORLD_VOLUMES_MAX];    /* failures of nodes and links that each needs */
+    struct sim_disk *impostors[WORLD_VOLUMES_MAX]; /* replaces a store that was moved away */
 };
 
 static inline size_t episode_node_count(const struct episode *episode)
@@ -29,21 +29,23 @@ static inline size_t episode_node_count(const struct episode *episode)
     return conf_node_count(&episode->world->conf);
 }
 
-/* A bit for each volume that may need one of these nodes. Any client may hold a lease or a copy. */
+/* Returns a bit mask of the volumes that may need one of `nodes`. Every volume may need any client,
+ * because any client may hold a lease or a replica. */
 uint32_t episode_volumes_at(const struct episode *episode, unsigned nodes);
 
-/* These volumes may wait. */
+/* Allows requests to these volumes to wait. */
 void episode_note_delay(struct episode *episode, uint32_t volumes);
 
-/* They may also lose sessions, keepers or owners. `nodes` has a bit for each node that may have
- * lost its links to the other holders. */
+/* Like episode_note_delay(), but the volumes may also lose sessions, keepers or primaries. `nodes`
+ * is a bit mask of the nodes that may have lost their links to the other replica nodes. */
 void episode_note_failure(struct episode *episode, uint32_t volumes, unsigned nodes);
 
-/* The same for all that needs one node. */
+/* Calls episode_note_failure() for all volumes that need this node. */
 void episode_note_node_failure(struct episode *episode, size_t node);
 
 void episode_crash(struct episode *episode, size_t node, bool cuts_power);
 
-/* A bit for each volume of whose data the removed or damaged log may have had the only copy. Even
- * then, nothing may be lost until the operator gives it up. */
+/* Returns a bit mask of the volumes that may be blocked, because the removed or damaged log may
+ * have held the only replica of their data. Even then, no data may be lost until the operator
+ * discards it. */
 uint32_t episode_may_block(const struct episode *episode);

@@ -1,4 +1,4 @@
-/* Draws the faults, and has those of processes. */
+/* Picks the faults at random, and implements the faults of processes. */
 #include "tests/sim/faults/faults.h"
 
 #include "tests/sim/faults/identity_faults.h"
@@ -45,7 +45,8 @@ static void fault_terminate(struct episode *episode)
     world_terminate(world, node);
     for (int tries = 0; tries < 300 && world_is_up(world, node); tries++)
         world_run(world, 20);
-    /* A daemon that cannot finish gives up, and what it could not log goes with it. */
+    /* A daemon that cannot finish its shutdown gives up, and loses the data that it could not
+     * log. */
     if (world_is_up(world, node) || episode->log_failed ||
         (conf_uses_logging(&world->conf, LOGGING_SERVER) &&
          world->nodes[node].host->exit_code != 0))
@@ -87,14 +88,16 @@ static void fault_power_cut(struct episode *episode)
 
     for (size_t i = 0; i < episode_node_count(episode); i++)
         episode_crash(episode, i, cuts_power);
-    /* Streams of the old mode may yet go back or wait, so the new one must not promise more. */
+    /* Streams in the old mode may still roll back or block, so the checks must not assume the new
+     * mode's stronger guarantees. */
     if (episode->disk_victim == NOBODY && sim_chance(episode->sim, 30)) {
         episode->ram_lost = ~0U;
         draw_modes(world);
     }
 }
 
-/* So that faults also hit the short steps of a protocol, and the nodes that take them. */
+/* Waits for a message of a random type, and targets its sender or receiver. Faults then also hit
+ * the short steps of a protocol. */
 static void aim_at_a_message(struct episode *episode)
 {
     static const enum message_type types[] = {
@@ -149,7 +152,7 @@ void faults_inject(struct episode *episode)
     else if (episode->world->ceph.image_count > 0 && sim_chance(sim, 40))
         fault_of_ceph(episode);
     else if (episode->world->conf.bypass.burst_percent == 0 && sim_chance(sim, 15))
-        fault_late_return(episode); /* a write that passes the log by may then meet a void one */
+        fault_late_return(episode); /* a bypass may then overlap an unacknowledged write */
     else if (episode->world->contended_volume != SIZE_MAX && sim_chance(sim, 10))
         fault_spreading_partition(episode); /* only the history check sees a repeated write */
     else

@@ -1,15 +1,16 @@
-/* The faults that a random run piles up. */
+/* Injects the faults of a random run, and heals them. */
 #pragma once
 
 #include "tests/sim/faults/episode.h"
 
-/* Draws the episode's next fault, and causes it. */
+/* Picks the episode's next fault at random, and injects it. */
 void faults_inject(struct episode *episode);
 
-/* Ends them all, and starts every node that is down. */
+/* Ends all faults, and starts every node that is down. */
 void faults_heal(struct episode *episode);
 
-/* The rest is for the files that have the faults. The first gives the episode's target, if any. */
+/* The rest is for the files that implement the faults. faults_any_node() returns the episode's
+ * target if it has one. */
 size_t faults_any_node(struct episode *episode);
 size_t faults_any_server(struct episode *episode);
 void faults_toggle_pause(struct episode *episode, size_t node);
@@ -32,12 +33,13 @@ void fault_store_fails(struct episode *episode);
 void fault_store_stalls(struct episode *episode);
 void faults_slow_state(struct episode *episode, size_t server, uint64_t stall_us);
 
-/* These two take a copy for good. Only one may come, and first. */
+/* These two destroy a replica permanently. An episode may have only one of them, as its first
+ * fault. */
 void fault_lose_host(struct episode *episode);
 void fault_damage_log(struct episode *episode);
 
-/* This comes alone, and needs a long `io_timeout`. */
+/* This must be the episode's only fault. It needs a long `io_timeout`. */
 void fault_slow_saves(struct episode *episode);
 
-/* In ceph_faults.c. Draws one. */
+/* In ceph_faults.c. Injects a random Ceph fault. */
 void fault_of_ceph(struct episode *episode);

@@ -4,7 +4,8 @@
 #include "tests/sim/faults/swaps.h"
 #include "tests/sim/users/user.h"
 
-/* Each of these is a store that docs/stores.md says is never taken for the volume's. */
+/* Creates one of the stores that, according to docs/stores.md, the server never accepts as the
+ * volume's. */
 static struct sim_disk *make_impostor(struct sim *sim, struct sim_disk *store, const char *path)
 {
     static const uint8_t noise[BLOCK_BYTES] = {1, 2, 3};
@@ -68,7 +69,8 @@ static void pause_users(struct world *world)
     world_run(world, 500);
 }
 
-/* Returns NULL if the state is as it was. */
+/* Copies the state file, and runs a load that makes the copy outdated. Returns the copy, or NULL if
+ * the id counter has not advanced. */
 static struct sim_disk *outdate_state(struct world *world, const char *path)
 {
     struct sim_disk *old;
@@ -83,7 +85,7 @@ static struct sim_disk *outdate_state(struct world *world, const char *path)
     return swap_state_last_id(old) < swap_state_last_id(disk_find(&world->sim, path)) ? old : NULL;
 }
 
-/* A server that has a log of its own exits instead. */
+/* The server must report its state as disputed. A server that has its own log exits instead. */
 static void expect_dispute(struct world *world, size_t server)
 {
     json_t *cluster = cluster_status_collect(&world->admin, NULL);

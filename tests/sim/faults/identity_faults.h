@@ -1,13 +1,14 @@
-/* Faults that put another store or state, or none, where the server expects its own. */
+/* Faults that remove or replace a server's backing store or state file. */
 #pragma once
 
 #include "tests/sim/faults/episode.h"
 
 void fault_store_away(struct episode *episode);
 
-/* Undoes that, and fails the run if the server has created or used another store meanwhile. */
+/* Undoes fault_store_away(). Fails the run if the server has created or used another store in the
+ * meantime. */
 void fault_stores_back(struct episode *episode);
 
-/* The server starts on an empty or an old state. This comes alone, as a client or a mark must be
- * left to show that. */
+/* Starts the server on an empty or outdated state. This must be the episode's only fault, because a
+ * running client or a store's mark must remain to prove the state wrong. */
 void fault_wrong_state(struct episode *episode);

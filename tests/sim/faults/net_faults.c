@@ -9,7 +9,7 @@ enum ways {
     BOTH_WAYS = 3,
 };
 
-/* `others` has a bit for each node. */
+/* `others` is a bit mask of nodes. */
 static void cut_off(struct episode *episode, size_t victim, unsigned others, enum ways ways)
 {
     static const char *const signs[] = {[OUTWARD] = "-/>", [INWARD] = "</-", [BOTH_WAYS] = "</>"};
@@ -47,7 +47,7 @@ void fault_partition(struct episode *episode)
     cut_off(episode, victim, one ? one : ~0U, any_ways(sim));
 }
 
-/* Answers reach a node late, and then perhaps not at all. That tests when its lease ends. */
+/* Delays the messages to a node, and then may cut it off. This tests when its lease expires. */
 void fault_congestion(struct episode *episode)
 {
     struct sim *sim = episode->sim;
@@ -63,7 +63,7 @@ void fault_congestion(struct episode *episode)
         cut_off(episode, victim, ~0U, any_ways(sim));
 }
 
-/* So that it has leases and dirty data, and writes in flight, when the fault comes. */
+/* Loads only this node, so that it has leases, dirty data and writes in flight at the fault. */
 static void work_alone(struct episode *episode, size_t node)
 {
     uint64_t duration_ms = 20 + sim_below(episode->sim, 200);
@@ -74,7 +74,8 @@ static void work_alone(struct episode *episode, size_t node)
     users_set_pace_at(episode->world, node, 2);
 }
 
-/* The others use its ranges as soon as its lease has run out, and are busy when it comes back. */
+/* Other nodes use the victim's ranges as soon as its lease expires, and are busy when it
+ * returns. */
 static void return_after_a_lease(struct episode *episode, size_t victim, uint64_t most_ms)
 {
     struct world *world = episode->world;
@@ -89,7 +90,7 @@ static void return_after_a_lease(struct episode *episode, size_t victim, uint64_
         world_run(world, world->conf.lease_ms * 4 / 5 + sim_below(episode->sim, most_ms));
     fault_heal_network(episode);
     users_set_pace(world, 10);
-    /* Its new writes would cover up what has become of the old ones. */
+    /* New writes by the victim would hide what has happened to its old ones. */
     users_set_pace_at(world, victim, 0);
     users_read_back(world, victim);
     world_run(world, 400);
@@ -98,7 +99,7 @@ static void return_after_a_lease(struct episode *episode, size_t victim, uint64_
     world_run(world, 500);
 }
 
-/* A client comes back while its streams are being taken over, which a slow state disk draws out. */
+/* A client returns during the takeover of its streams. A slow state disk prolongs the takeover. */
 void fault_late_return(struct episode *episode)
 {
     struct sim *sim = episode->sim;

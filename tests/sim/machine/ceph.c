@@ -7,23 +7,23 @@
 enum {
     WAIT_US = 10000,
     CALL_US = 500,
-    WATCH_US = 30000000, /* how long an OSD believes in a client that it does not hear */
-    MORE = 1,            /* from a step: the job has another */
+    WATCH_US = 30000000, /* how long an OSD keeps the watch of a silent client */
+    MORE = 1,            /* returned by a step if the job has another step */
     AGAIN = 2,
 };
 
 struct sim_ceph_client {
     struct list link;
-    struct sim_ceph_host *place;
+    struct sim_ceph_host *ceph_host;
     struct sim_image *image;
     uint64_t id, heard_us;
     bool is_blocklisted, is_gone;
 };
 
-/* In its process's memory. */
+/* Allocated in the memory of the simulated process. */
 struct handle {
     struct ceph_image base;
-    struct sim_ceph_host *place;
+    struct sim_ceph_host *ceph_host;
     struct sim_image *image;
     struct sim_ceph_client *client; /* NULL while it is closed */
     struct io_task release;
@@ -45,23 +45,23 @@ struct call {
     int step, result;
     uint64_t old_token_holder;
 
-    struct ceph_job *job, copy; /* one of these two */
+    struct ceph_job *job, copy; /* either `job` or `request` is set */
     struct ceph_request *request;
     struct op op;
     uint8_t *bytes;
 };
 
-/* At Ceph. */
+/* The Ceph side. */
 
 static bool can_be_heard(const struct sim_ceph_client *client)
 {
-    return !client->is_gone && !client->is_blocklisted && !client->place->is_cut_off &&
-           !client->place->host->is_paused;
+    return !client->is_gone && !client->is_blocklisted && !client->ceph_host->is_cut_off &&
+           !client->ceph_host->host->is_paused;
 }
 
 static bool is_watching(struct sim_ceph_client *client)
 {
-    uint64_t now_us = client->place->ceph->sim->now_us;
+    uint64_t now_us = client->ceph_host->ceph->sim->now_us;
 
     if (can_be_heard(client))
         client->heard_us = now_us;
@@ -95,7 +95,8 @@ static int break_lock(struct sim_ceph *ceph, struct sim_image *image, uint64_t l
     return 0;
 }
 
-/* librbd asks the holder, and breaks the lock of one that has lost its watch. */
+/* librbd asks the lock's owner to release it, and breaks the lock if the owner has lost its
+ * watch. */
 static int acquire(struct sim_ceph_client *client)
 {
     struct sim_image *image = client->image;
@@ -116,7 +117,7 @@ static int lock(struct call *call)
     if (call->step == 1)
         call->old_token_holder = image->token_holder;
     if (call->step == 2)
-        fence(client->place->ceph, call->old_token_holder);
+        fence(client->ceph_host->ceph, call->old_token_holder);
     if (call->step < 3)
         return MORE;
     if (image->token_holder != call->old_token_holder)
@@ -168,7 +169,7 @@ static int step_job(struct call *call)
     struct ceph_job *job = &call->copy;
 
     job->client = client->id;
-    job->image_id = 1 + (uint64_t)(image - client->place->ceph->images);
+    job->image_id = 1 + (uint64_t)(image - client->ceph_host->ceph->images);
     job->size = image->disk->size;
     switch (job->action) {
     case CEPH_OPEN:
@@ -176,7 +177,7 @@ static int step_job(struct call *call)
     case CEPH_LOOK:
         return look(image, &job->view, call->step);
     case CEPH_BREAK:
-        return break_lock(client->place->ceph, image, job->view.locker, call->step);
+        return break_lock(client->ceph_host->ceph, image, job->view.locker, call->step);
     case CEPH_LOCK:
         return lock(call);
     case CEPH_LOAD:
@@ -192,7 +193,7 @@ static int step_job(struct call *call)
     }
 }
 
-/* An OSD knows nothing of the lock, so it takes a write from anybody who is not blocklisted. */
+/* An OSD does not check the lock, so it accepts a write from any client that is not blocklisted. */
 static int step_op(struct sim *sim, struct call *call)
 {
     struct sim_disk *disk = call->client->image->disk;
@@ -224,17 +225,17 @@ static int land(struct sim *sim, struct call *call)
 {
     if (!call->client->is_blocklisted)
         return call->job ? step_job(call) : step_op(sim, call);
-    call->client->place->ceph->fenced_count +=
+    call->client->ceph_host->ceph->fenced_count +=
         call->job ? call->copy.action == CEPH_HEARTBEAT || call->copy.action == CEPH_SAVE
                   : op_changes_data(&call->op);
     return -ESHUTDOWN;
 }
 
-/* On the way. */
+/* Calls in transit. */
 
 static void call_free(struct call *call)
 {
-    sim_unschedule(call->client->place->ceph->sim, &call->event);
+    sim_unschedule(call->client->ceph_host->ceph->sim, &call->event);
     list_remove(&call->link);
     free(call->bytes);
     free(call);
@@ -246,19 +247,19 @@ static void call_moved(struct sim *sim, struct sim_event *event)
     struct sim_ceph_client *client = call->client;
     uint64_t usual_us =
         call->job ? CALL_US + client->image->job_delay_us : client->image->disk->latency_us / 2;
-    bool is_held = client->place->is_cut_off || client->image->is_away ||
+    bool is_held = client->ceph_host->is_cut_off || client->image->is_away ||
                    (!call->job && client->image->has_hung_data);
 
     if (!call->handle && call->stage != STAGE_SENT) {
         call_free(call);
         return;
     }
-    if (is_held || (call->stage == STAGE_UNSENT && client->place->host->is_paused)) {
+    if (is_held || (call->stage == STAGE_UNSENT && client->ceph_host->host->is_paused)) {
         sim_schedule(sim, event, sim->now_us + WAIT_US);
         return;
     }
     if (call->stage == STAGE_ANSWERED) {
-        sim_complete(client->place->host->process, &call->completion, call->result);
+        sim_complete(client->ceph_host->host->process, &call->completion, call->result);
         return;
     }
     if (call->stage == STAGE_UNSENT) {
@@ -272,7 +273,7 @@ static void call_moved(struct sim *sim, struct sim_event *event)
     sim_schedule(sim, event, sim->now_us + sim_delay(sim, usual_us));
 }
 
-/* In a process. */
+/* The driver, in a simulated process. */
 
 static void job_completed(struct io_request *completion, int result)
 {
@@ -308,7 +309,7 @@ static void op_completed(struct io_request *completion, int result)
 
 static struct call *call_start(struct handle *handle)
 {
-    struct sim_ceph *ceph = handle->place->ceph;
+    struct sim_ceph *ceph = handle->ceph_host->ceph;
     struct call *call = calloc(1, sizeof *call);
 
     ASSERT(call && handle->client);
@@ -323,7 +324,7 @@ static struct call *call_start(struct handle *handle)
 static void run(struct ceph_image *base, struct ceph_job *job)
 {
     struct handle *handle = container_of(base, struct handle, base);
-    struct sim_ceph *ceph = handle->place->ceph;
+    struct sim_ceph *ceph = handle->ceph_host->ceph;
     struct call *call;
 
     LIST_EACH (other, &ceph->calls, struct call, link)
@@ -333,7 +334,7 @@ static void run(struct ceph_image *base, struct ceph_job *job)
         handle->client = malloc(sizeof *handle->client);
         ASSERT(handle->client);
         *handle->client = (struct sim_ceph_client){
-            .place = handle->place, .image = handle->image, .id = ++ceph->client_count};
+            .ceph_host = handle->ceph_host, .image = handle->image, .id = ++ceph->client_count};
         list_append(&ceph->clients, &handle->client->link);
     }
     call = call_start(handle);
@@ -363,7 +364,7 @@ static void release(struct io_task *task)
 
     if (handle->client)
         handle->client->is_gone = true;
-    LIST_EACH (call, &handle->place->ceph->calls, struct call, link) {
+    LIST_EACH (call, &handle->ceph_host->ceph->calls, struct call, link) {
         if (call->handle == handle && call->stage == STAGE_SENT)
             call->handle = NULL;
         else if (call->handle == handle)
@@ -373,13 +374,13 @@ static void release(struct io_task *task)
 
 static struct ceph_image *create(struct ceph_driver *driver, const struct ceph_options *options)
 {
-    struct sim_ceph_host *place = container_of(driver, struct sim_ceph_host, driver);
-    struct io *io = &place->host->process->io;
+    struct sim_ceph_host *ceph_host = container_of(driver, struct sim_ceph_host, driver);
+    struct io *io = &ceph_host->host->process->io;
     struct handle *handle = io_allocate(io, sizeof *handle);
 
     *handle = (struct handle){.base = {run, submit},
-                              .place = place,
-                              .image = place->ceph->images,
+                              .ceph_host = ceph_host,
+                              .image = ceph_host->ceph->images,
                               .release.run = release};
     while (strcmp(strrchr(handle->image->disk->path, '/') + 1, options->name.image) != 0)
         handle->image++;
@@ -391,13 +392,13 @@ static struct ceph_image *create(struct ceph_driver *driver, const struct ceph_o
 
 struct ceph_driver *sim_ceph_driver(struct sim_ceph *ceph, struct sim_host *host)
 {
-    struct sim_ceph_host *place = &ceph->hosts[host->index];
+    struct sim_ceph_host *ceph_host = &ceph->hosts[host->index];
 
     ASSERT(host->index < SIM_CEPH_HOSTS_MAX);
-    place->driver.create = create;
-    place->ceph = ceph;
-    place->host = host;
-    return &place->driver;
+    ceph_host->driver.create = create;
+    ceph_host->ceph = ceph;
+    ceph_host->host = host;
+    return &ceph_host->driver;
 }
 
 void sim_ceph_add_image(struct sim_ceph *ceph, struct sim_disk *disk)
@@ -408,13 +409,13 @@ void sim_ceph_add_image(struct sim_ceph *ceph, struct sim_disk *disk)
 
 struct sim_host *sim_ceph_locker(const struct sim_image *image)
 {
-    return image->locker ? image->locker->place->host : NULL;
+    return image->locker ? image->locker->ceph_host->host : NULL;
 }
 
 void sim_ceph_blocklist(struct sim_ceph *ceph, const struct sim_host *host)
 {
     LIST_EACH (client, &ceph->clients, struct sim_ceph_client, link)
-        client->is_blocklisted |= client->place->host == host;
+        client->is_blocklisted |= client->ceph_host->host == host;
 }
 
 void sim_ceph_heal(struct sim_ceph *ceph)

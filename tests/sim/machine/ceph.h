@@ -1,7 +1,7 @@
 /*
- * A simulated Ceph behind base/io/ceph_driver.h. A job is several calls, as it is with librbd, and
- * anything may happen between them. A call that has left its host lands whenever Ceph gets to it,
- * even if its sender is paused or dead by then: only the blocklist stops it.
+ * Simulates a Ceph cluster behind base/io/ceph_driver.h. As with librbd, a job consists of several
+ * calls, and anything may happen between them. A call that has left its host takes effect whenever
+ * Ceph processes it, even if the sender is paused or dead by then. Only the blocklist stops it.
  */
 #pragma once
 
@@ -14,10 +14,11 @@ enum {
 };
 
 struct sim_image {
-    struct sim_disk *disk; /* whose path is the image's `backing`; it sets delays and failures */
-    bool is_away;          /* calls wait, as when its OSDs are down */
-    bool has_hung_data;    /* only ops wait, as when the record's OSD is not among those */
-    uint64_t job_delay_us; /* further, for each way of each call of a job */
+    /* Its path is the volume's `backing`. Its settings determine the delays and failures of ops. */
+    struct sim_disk *disk;
+    bool is_away;          /* all calls wait, as when the image's OSDs are down */
+    bool has_hung_data;    /* only data ops wait, as when the record's OSD is still up */
+    uint64_t job_delay_us; /* extra delay in each direction, for each call of a job */
 
     struct sim_ceph_client *locker;
     uint64_t token_holder;
@@ -30,7 +31,7 @@ struct sim_ceph_host {
     struct ceph_driver driver;
     struct sim_ceph *ceph;
     struct sim_host *host;
-    bool is_cut_off; /* its calls and their answers wait */
+    bool is_cut_off; /* the host's calls and their replies wait */
 };
 
 struct sim_ceph {
@@ -39,7 +40,7 @@ struct sim_ceph {
     size_t image_count;
     struct sim_ceph_host hosts[SIM_CEPH_HOSTS_MAX];
     uint64_t client_count;
-    uint64_t fenced_count; /* changes to data or to a record that were refused */
+    uint64_t fenced_count; /* changes to data or to a record that the blocklist refused */
     struct list clients, calls;
 };
 
@@ -51,11 +52,11 @@ void sim_ceph_add_image(struct sim_ceph *ceph, struct sim_disk *disk);
 
 struct ceph_driver *sim_ceph_driver(struct sim_ceph *ceph, struct sim_host *host);
 
-/* The host of the client that has the lock, or NULL. */
+/* Returns the host of the client that holds the image's lock, or NULL. */
 struct sim_host *sim_ceph_locker(const struct sim_image *image);
 
-/* As `ceph osd blocklist add`, for all the host's present clients. */
+/* Like `ceph osd blocklist add` for all of the host's current clients. */
 void sim_ceph_blocklist(struct sim_ceph *ceph, const struct sim_host *host);
 
-/* Ends all absences and cuts. */
+/* Makes all images available, and reconnects all hosts. */
 void sim_ceph_heal(struct sim_ceph *ceph);

@@ -24,7 +24,7 @@ struct disk_call {
     struct sim_process *process;
     struct io_request *request;
     uint64_t covered_writes; /* for a sync */
-    bool is_syncing; /* also the second half of a durable write, which covers only its own blocks */
+    bool is_syncing; /* also for the second half of a durable write, which syncs only its blocks */
     struct range covered;
 };
 
@@ -49,7 +49,7 @@ static void set_block(struct sim_disk *disk, uint64_t index, uint8_t *bytes)
     disk_block(disk, index)->bytes = bytes;
 }
 
-/* `bytes` is NULL for zeros, which free a whole block. They lie within one block. */
+/* The range must lie within one block. NULL `bytes` writes zeros, and frees a whole block. */
 static void write_in_block(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset,
                            size_t length)
 {
@@ -145,7 +145,8 @@ static void write_back(struct sim_disk *disk, struct range range)
         undo->is_cached &= !lies_in(undo, range);
 }
 
-/* The blocks of a sync that has failed are as good as lost, so no user may tell. */
+/* Drops the cached writes in the range. It skips those whose sync has failed: they are as good as
+ * lost already, so no user may rely on them. */
 static void drop_cache(struct sim_disk *disk, struct range range)
 {
     for (struct list *at = disk->undos.previous; at != &disk->undos;) {
@@ -161,7 +162,7 @@ static void drop_cache(struct sim_disk *disk, struct range range)
     }
 }
 
-/* What a read past the page cache finds. */
+/* Adjusts `bytes` to what a read that bypasses the page cache returns. */
 static void read_stored(struct sim_disk *disk, uint8_t *bytes, struct range range)
 {
     write_back(disk, range);
@@ -176,7 +177,8 @@ static void read_stored(struct sim_disk *disk, uint8_t *bytes, struct range rang
     }
 }
 
-/* What it does not free keeps its content, and the page cache shows that afterwards. */
+/* A block that the discard does not free keeps its on-disk content, which the page cache then shows
+ * too. */
 static void discard(struct sim_disk *disk, struct range range)
 {
     for (uint64_t at = range.start; at < range.end; at += BLOCK_BYTES) {
@@ -267,7 +269,7 @@ int disk_probe(const struct sim_disk *disk, struct io_request *request)
     return is_hole;
 }
 
-/* Returns false if it has met a bad block. */
+/* Returns false if a write was lost, to a bad block or because of `fails`. */
 static bool sync_writes(struct sim_disk *disk, uint64_t covered_writes, struct range covered,
                         bool fails)
 {
@@ -333,7 +335,7 @@ static void call_ended(struct sim *sim, struct sim_event *event)
         result = sync_writes(disk, call->covered_writes, call->covered, fails) ? 0 : -EIO;
     else if (action == IO_PROBE)
         result = disk_probe(disk, call->request);
-    else if (!fails || action == IO_WRITE_BACK || sim_chance(sim, 50)) /* it may have landed */
+    else if (!fails || action == IO_WRITE_BACK || sim_chance(sim, 50)) /* a failed write may land */
         result = transfer(disk, call->request);
     if (call->request->is_durable && !call->is_syncing && !fails && result == 0) {
         start_own_sync(call);
@@ -465,7 +467,7 @@ void disk_heal(struct sim_disk *disk)
     disk->stall_us = 0;
     disk->hang = HANG_NONE;
     disk->unwritable = (struct range){0};
-    /* The calls in flight recover too, or the fault would outlast its excuse. */
+    /* Speed up the calls in flight too. Otherwise the fault would outlast its excuse. */
     LIST_EACH (call, &disk->calls, struct disk_call, link) {
         if (was_slow || call->event.order == 0)
             start_call(call);
@@ -533,7 +535,7 @@ void disks_abandon(struct sim_process *process)
     }
 }
 
-/* From the newest write back, so that each sector ends at one of its own versions. */
+/* Undoes writes from newest to oldest, so that each sector ends at a version that it once had. */
 static void lose_power(struct sim *sim, struct sim_disk *disk)
 {
     static const uint64_t percents[] = {0, 3, 30, 100};

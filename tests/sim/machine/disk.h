@@ -1,9 +1,11 @@
 /*
- * Simulated disks. A write is visible once it is done, and durable once a later sync is. A power
- * cut leaves each sector at any of its versions since then. After a sync that fails, the blocks it
- * covered never become durable until they are written again, as on Linux.
+ * Simulates disks. A write is visible once it completes, and durable once a later sync completes. A
+ * power cut leaves each sector at any version that it has had since the last sync. As on Linux, the
+ * blocks that a failed sync covered never become durable until they are written again. The code
+ * calls such writes "doomed".
  *
- * A device drops a range's cached writes before it looks at a zero or a discard, also as on Linux.
+ * Also as on Linux, a block device drops the cached writes of a range before it attempts to zero or
+ * discard the range.
  */
 #pragma once
 
@@ -11,7 +13,7 @@
 #include "base/ranges.h"
 #include "tests/sim/machine/sim.h"
 
-/* Which calls get no answer until the disk is healed. Those that block are exempt. */
+/* Which calls do not complete until the disk is healed. Synchronous calls never hang. */
 enum disk_hang {
     HANG_NONE,
     HANG_ALL,
@@ -22,20 +24,20 @@ enum disk_hang {
 
 struct sim_block {
     uint8_t *bytes;        /* NULL for zeros */
-    uint32_t syncs_before; /* its last write */
+    uint32_t syncs_before; /* the disk's `sync_count` when the block was last written */
 };
 
 struct sim_disk {
-    uint64_t latency_us, read_latency_us;                 /* the second, if set, for reads */
+    uint64_t latency_us, read_latency_us;                 /* reads use the second, if it is set */
     uint64_t unreadable_offset;                           /* of a bad block; 0 for none */
-    uint64_t write_failure_percent, read_failure_percent; /* of calls that do not block */
+    uint64_t write_failure_percent, read_failure_percent; /* for asynchronous calls only */
     struct range unwritable;
-    bool fails_late;       /* a write to that range succeeds, and the sync fails */
-    uint64_t space_blocks; /* it is full with so many; 0 for never */
+    bool fails_late;       /* a write to `unwritable` succeeds, and the next sync fails */
+    uint64_t space_blocks; /* the disk is full at this many used blocks; 0 for no limit */
     bool is_device, punch_allocates;
-    uint64_t chunk_bytes; /* a device's discard frees only whole ones; with 0, it takes none */
+    uint64_t chunk_bytes; /* a device's discard frees only whole chunks; 0 if it has no discard */
 
-    uint64_t stall_us; /* further, for each call that does not block */
+    uint64_t stall_us; /* extra delay for each asynchronous call */
     enum disk_hang hang;
     bool takes_no_mark;
     struct store_mark mark;
@@ -47,13 +49,13 @@ struct sim_disk {
     uint64_t size, lock_id;
     size_t capacity;
     uint64_t origin;          /* nothing before this offset may be touched */
-    struct sim_block *blocks; /* from there on */
+    struct sim_block *blocks; /* starts at `origin` */
     uint32_t sync_count;
     uint64_t progress_us; /* when a call last succeeded */
     struct list undos, calls;
     uint64_t write_count, doomed_count, read_count, read_bytes;
     uint64_t used_blocks;
-    uint64_t zero_fill_count; /* of holes that a real disk would have allocated for zeros */
+    uint64_t zero_fill_count; /* holes that a real disk would have allocated to store zeros */
     bool is_direct, cannot_punch;
 };
 
@@ -68,24 +70,25 @@ bool disk_open(struct io *io, const char *path, unsigned flags, uint64_t create_
 void disk_submit(struct sim_process *process, struct io_request *request);
 int disk_call(struct io *io, struct io_request *request);
 
-/* NULL if there is none. */
+/* Returns NULL if no disk has this path. */
 struct sim_disk *disk_find(struct sim *sim, const char *path);
 
 struct sim_disk *disk_new(struct sim_host *host, const char *path, uint64_t size);
 
-/* A device of any kind. */
+/* Creates a block device with random zeroing and discard capabilities. */
 struct sim_disk *disk_new_device(struct sim_host *host, const char *path, uint64_t size);
 
-/* Gives it a few bad blocks, or takes its free space. */
+/* Gives the disk a few bad blocks, or makes it full. */
 void disk_refuse_some_writes(struct sim_disk *disk);
 
-/* Ends that, its random failures, its stall and its hang. */
+/* Undoes disk_refuse_some_writes(), and ends the disk's random failures, stall and hang. */
 void disk_heal(struct sim_disk *disk);
 
-/* 0, or the errno with which a bad block or the lack of space refuses that write. */
+/* Returns the negative errno that a bad block or a full disk causes for this write, or 0. */
 int disk_refusal(const struct sim_disk *disk, uint64_t offset, uint64_t length, bool allocates);
 
-/* These go behind the back of any process. A write is durable at once, and NULL writes zeros. */
+/* These access the disk directly, without a process. disk_write() is durable at once, and writes
+ * zeros if `bytes` is NULL. */
 int disk_probe(const struct sim_disk *disk, struct io_request *request);
 void disk_write(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset, size_t length);
 void disk_read(const struct sim_disk *disk, uint8_t *bytes, uint64_t offset, size_t length);
@@ -93,10 +96,10 @@ void disk_flip_bit(struct sim_disk *disk, uint64_t offset);
 void disk_enlarge(struct sim_disk *disk, uint64_t size);
 void disk_remove(struct sim_disk *disk);
 
-/* Whether the block was written for the last sync, or since. */
+/* Whether the block was written after the last sync but one. */
 bool disk_is_newest(const struct sim_disk *disk, uint64_t offset);
 
-/* The process is ending: its writes in flight land or do not. */
+/* For a process that is ending. Each of its writes in flight takes effect or not, at random. */
 void disks_abandon(struct sim_process *process);
 
 void disks_lose_power(struct sim_host *host);

@@ -1,4 +1,5 @@
-/* A simulated host's nbd driver, with one device. That sends no request; it only notes its fate. */
+/* Simulates a host's nbd kernel driver with one device. The device sends no requests. It only
+ * records whether it was connected, resized or failed. */
 #pragma once
 
 #include "base/io/device_driver.h"
@@ -16,5 +17,5 @@ struct sim_kernel {
     struct io_timer delay;
 };
 
-/* For the process that has just started on the host. */
+/* Returns the driver for the process that has just started on the host. */
 struct device_driver *sim_kernel_serve(struct sim_kernel *kernel, struct sim_host *host);

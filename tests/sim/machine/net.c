@@ -10,7 +10,7 @@ enum {
     WINDOW_BYTES = 256 * 1024
 };
 
-/* One with no bytes is the end of the stream. */
+/* An empty packet marks the end of the stream. */
 struct packet {
     struct list link;
     uint64_t due_us;
@@ -84,7 +84,7 @@ static bool joins_nodes(const struct sim_socket *socket)
     return socket->peer && socket->host->index != user && socket->peer_host->index != user;
 }
 
-static struct packet *post(struct sim_socket *to, size_t length)
+static struct packet *queue_packet(struct sim_socket *to, size_t length)
 {
     struct sim *sim = to->host->sim;
     struct packet *packet = malloc(sizeof *packet + length);
@@ -129,7 +129,7 @@ static void try_send(struct sim_socket *socket)
         socket->host->traps_block_to = NULL;
         socket->peer->is_stalled = true;
     }
-    packet = post(socket->peer, length);
+    packet = queue_packet(socket->peer, length);
     for (const struct iovec *part = request->parts; copied < length; part++) {
         memcpy(packet->bytes + copied, part->iov_base, min_u64(part->iov_len, length - copied));
         copied += part->iov_len;
@@ -276,7 +276,7 @@ static void hang_up(struct sim_socket *socket, bool is_silent)
     struct sim_socket *peer = socket->peer;
 
     if (peer && !is_silent)
-        post(peer, 0);
+        queue_packet(peer, 0);
     socket_free(socket);
     if (peer)
         try_send(peer);
@@ -324,7 +324,7 @@ void net_heal(struct sim *sim)
     }
 }
 
-/* NULL if there is none. */
+/* Returns NULL if no link between nodes exists. */
 static struct sim_socket *choose_link(struct sim *sim, uint64_t choice)
 {
     uint64_t count = 0;
@@ -363,5 +363,5 @@ void net_inject(struct sim *sim, size_t choice, const uint8_t *bytes, size_t len
     struct sim_socket *victim = choose_link(sim, choice);
 
     if (victim && victim->unread_bytes + length <= WINDOW_BYTES)
-        memcpy(post(victim, length)->bytes, bytes, length);
+        memcpy(queue_packet(victim, length)->bytes, bytes, length);
 }

@@ -194,7 +194,7 @@ static uint64_t host_measure(struct io *io, int handle)
 
 static void host_make_private(struct io *io, int handle)
 {
-    ASSERT(sim_process_of(io)->disks[handle]); /* nor are there other users */
+    ASSERT(sim_process_of(io)->disks[handle]); /* the simulation has no file permissions to set */
 }
 
 static void host_submit(struct io *io, struct io_request *request)
@@ -281,7 +281,7 @@ static void take_turn(struct sim_process *process)
         process->due_us = (due_ms - min_u64(due_ms, host->clock_base_ms)) * 1000000000 /
                               (uint64_t)(1000000 + host->drift_ppm) +
                           1;
-    /* The last host is the user's, whose loop the harness runs. */
+    /* The last host runs the users. The harness drives its loop, so it never exits. */
     if (process->io.stopped && host->index + 1 < host->sim->host_count) {
         int exit_code = process->io.exit_code;
 

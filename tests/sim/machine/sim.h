@@ -1,6 +1,6 @@
 /*
- * The seam's other side: a whole cluster in one thread, with simulated time, network and disks. All
- * chance comes from one seed, so a run repeats exactly.
+ * Implements the I/O interface with simulated time, network and disks, so that a whole cluster runs
+ * in one thread. All randomness comes from one seed, so a run repeats exactly.
  */
 #pragma once
 
@@ -19,15 +19,16 @@ struct sim_host {
     const char *name;
     size_t index;
     struct sim_process *process; /* NULL while none runs */
-    int exit_code;               /* of the last one that stopped by itself, or -1 */
+    int exit_code;               /* of the last process that exited by itself, or -1 */
     bool is_paused;
-    bool cannot_reach[SIM_HOSTS_MAX];      /* one way; what it sends waits */
-    const struct sim_host *traps_block_to; /* the next link to take a block there stalls, alone */
-    uint64_t session_loss_count;           /* how often it has said that it lost the server */
-    uint64_t overflow_count;               /* and a keeper, for having queued too much for it */
-    uint64_t damage_count;                 /* and that its log is damaged */
-    uint64_t delay_us;                     /* further, for what other nodes send to it */
-    uint64_t packet_count;                 /* sent and received, with other nodes */
+    bool cannot_reach[SIM_HOSTS_MAX]; /* one direction only; packets to that host wait */
+    /* The next link on which this host sends a block to that host stalls. Other links go on. */
+    const struct sim_host *traps_block_to;
+    uint64_t session_loss_count; /* diagnostics that say that it lost the server */
+    uint64_t overflow_count; /* diagnostics that say that it lost a keeper to a full send queue */
+    uint64_t damage_count;   /* diagnostics that say that its log is damaged */
+    uint64_t delay_us;       /* extra delay for packets from other nodes */
+    uint64_t packet_count;   /* packets exchanged with other nodes */
     uint64_t clock_base_ms;
     int64_t drift_ppm;
 };
@@ -48,7 +49,7 @@ struct sim_event {
     void (*fire)(struct sim *sim, struct sim_event *event);
 };
 
-/* Memory from io_reserve(), kept from one process and run for the next. Ready when zeroed. */
+/* Memory from io_reserve(), kept for reuse by later processes and runs. Ready when zeroed. */
 struct sim_memory {
     struct list spare;
 };
@@ -56,15 +57,16 @@ struct sim_memory {
 struct sim {
     struct sim_memory *memory;
     uint64_t random_state, now_us;
-    bool is_verbose, is_tracing; /* prints faults and diagnostics; and requests too */
+    bool is_verbose, is_tracing; /* print faults and diagnostics; print requests too */
     size_t host_count;
     struct sim_host hosts[SIM_HOSTS_MAX];
     uint64_t latency_us; /* the usual one-way delay */
-    uint64_t block_us;   /* and more for each 4 KiB in a packet */
-    bool is_steady;      /* for measuring: no delay varies, and the user's host has none */
-    uint64_t digest;     /* of all that has happened */
+    uint64_t block_us;   /* extra delay for each 4 KiB in a packet */
+    bool is_steady;      /* for measurements: delays are constant, and zero for the users' host */
+    uint64_t digest;     /* a hash of the times and results of all completions */
 
-    uint64_t origin;     /* of every disk that is larger: where the used part of a volume starts */
+    /* Where the used part of a volume starts. Applies to every disk that is larger than this. */
+    uint64_t origin;
     struct wiretap *tap; /* optional */
     uint64_t disk_call_count, last_inode;
     uint64_t cut_power_at; /* from this disk call on, none succeeds; 0 for never */
@@ -74,7 +76,7 @@ struct sim {
     struct list sockets, disks;
 };
 
-/* A number from the environment. */
+/* Returns the number in an environment variable, or `otherwise` if it is unset or empty. */
 uint64_t sim_setting(const char *name, uint64_t otherwise);
 
 /* SIM_VERBOSE=1 in the environment sets `is_verbose`, and 2 `is_tracing`. */
@@ -82,7 +84,7 @@ void sim_init(struct sim *sim, uint64_t seed, struct sim_memory *memory);
 void sim_free(struct sim *sim);
 void sim_memory_free(struct sim_memory *memory);
 
-/* From 0 to `bound` - 1. */
+/* Returns a random number from 0 to `bound` - 1. */
 uint64_t sim_below(struct sim *sim, uint64_t bound);
 
 static inline bool sim_chance(struct sim *sim, uint64_t percent)
@@ -90,7 +92,7 @@ static inline bool sim_chance(struct sim *sim, uint64_t percent)
     return sim_below(sim, 100) < percent;
 }
 
-/* Mostly near `usual_us`, and now and then far longer. */
+/* Returns a random delay that is mostly near `usual_us`, and occasionally far longer. */
 uint64_t sim_delay(struct sim *sim, uint64_t usual_us);
 
 void sim_say(struct sim *sim, const char *format, ...) PRINTF(2, 3);
@@ -100,14 +102,14 @@ struct sim_host *sim_add_host(struct sim *sim, const char *name);
 /* Starts an empty process on the host. */
 struct io *sim_boot(struct sim_host *host);
 
-/* Ends the process like SIGKILL. With `cuts_power`, its peers hear nothing, and its disks drop,
- * reorder and tear what was not synced. */
+/* Ends the process like SIGKILL. With `cuts_power`, the other ends of its connections are not
+ * notified, and the host's disks drop, reorder and tear unsynced writes. */
 void sim_kill(struct sim_host *host, bool cuts_power);
 
-/* Runs one event or turn, or lets time pass up to `limit_us`. */
+/* Runs one event or one turn of a process's loop, or advances time up to `limit_us`. */
 void sim_step(struct sim *sim, uint64_t limit_us);
 
-/* For an `admin`: runs the whole simulation until this io is stopped. */
+/* The run function for an `admin_client`. Runs the whole simulation until `io` is stopped. */
 int sim_run_io(struct io *io);
 
 /* For net.c and disk.c. */

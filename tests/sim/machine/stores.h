@@ -1,7 +1,7 @@
-/* base/io/store_driver.h on simulated disks. */
+/* Implements base/io/store_driver.h on simulated disks. */
 #pragma once
 
 #include "base/io/store_driver.h"
 
-/* It lasts as long as the io, which is a simulated process's. */
+/* `io` must belong to a simulated process. The driver lives as long as `io`. */
 struct store_driver *sim_stores_create(struct io *io);

@@ -1,4 +1,4 @@
-/* Reads the messages that nodes send to each other. It cannot read those under TLS. */
+/* Decodes the headers of the messages that nodes send to each other. It cannot decode TLS links. */
 #pragma once
 
 #include "cluster/messages/message.h"
@@ -19,6 +19,6 @@ struct wiretap_reader {
     size_t header_bytes, body_bytes_left;
 };
 
-/* Takes the next bytes that were sent. */
+/* Consumes the next bytes that were sent, and reports each complete header to the tap. */
 void wiretap_read(struct wiretap_reader *reader, const struct sim_host *from,
                   const struct sim_host *to, const uint8_t *bytes, size_t length);

@@ -1,4 +1,4 @@
-/* What the simulator's tests with a known end share. Each runs in a process of its own. */
+/* Helpers for the simulator's scripted tests (scenarios). Each test runs in its own process. */
 #pragma once
 
 #include "tests/sim/users/user.h"
@@ -37,15 +37,15 @@ static const struct mode all_modes[] = {
     {LOGGING_CLIENT, FLUSH_MEMORY, PROTECTION_PARITY},
 };
 
-/* Replaces any earlier world. It starts no daemon. */
+/* Creates the world, replacing any earlier one. Starts no daemon. */
 void begin(uint64_t seed, const struct world_options *options);
 void clean_up(void);
 
-/* Starts what is not running, and waits until all is well. */
+/* Starts every node that is down, and waits until the cluster is healthy. */
 void boot(void);
 
 void expect_no_failure(void);
-void settle_and_audit(void); /* and expects no failure */
+void settle_and_audit(void); /* also asserts that nothing has failed */
 void add_writer(size_t node, uint64_t start, uint64_t length, uint64_t flush_percent);
 void work_until(uint64_t acknowledged_count);
 void cut_all_power(void);

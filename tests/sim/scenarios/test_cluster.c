@@ -1,4 +1,4 @@
-/* Stories with a known end, on the simulator. */
+/* Scenarios for a cluster with one server: crashes, power cuts, takeovers and failing logs. */
 #include "ctl/common/cluster_status.h"
 #include "logging/wal/format.h"
 #include "tests/sim/machine/disk.h"
@@ -101,7 +101,8 @@ Test(cluster, with_memory_flushes_a_power_cut_loses_nothing_older_than_two_log_i
     cr_assert_gt(lost_count, 0, "the power cuts found nothing to lose");
 }
 
-/* Under `flush = "disk"` the flood passes the log by, which shows that the load is one. */
+/* With `flush = "disk"` the large writes must bypass the log. That proves that this load triggers
+ * the write bypass. */
 Test(cluster, a_bypass_reaches_no_disk_before_the_writes_that_were_flushed_ahead_of_it)
 {
     for (size_t i = 0; i < COUNT_OF(all_modes); i++) {
@@ -130,7 +131,7 @@ Test(cluster, a_bypass_reaches_no_disk_before_the_writes_that_were_flushed_ahead
     }
 }
 
-/* An owner that resigns keeps its links, so only the epoch fences it. */
+/* A primary that resigns keeps its links, so only the epoch fences it. */
 Test(cluster, a_destage_that_arrives_after_its_primary_has_resigned_changes_nothing)
 {
     struct world_options options = usual;
@@ -139,7 +140,7 @@ Test(cluster, a_destage_that_arrives_after_its_primary_has_resigned_changes_noth
     options.log_interval_ms = 20;
     begin(1, &options);
     boot();
-    /* No reads, which would wait on that link too. */
+    /* No reads, because they would also wait on the stalled link. */
     user_add(world, &(struct user_profile){
                         .node = A, .depth = 4, .length = 64 * KIB, .longest_bytes = 20000});
     work_until(20);
@@ -180,7 +181,8 @@ static void return_after(struct mode mode, uint64_t away_ms)
     cr_assert_not(world->has_failed, "after %" PRIu64 " ms: %s", away_ms, world->failure.text);
 }
 
-/* Some return while the server saves the heir's roster, and are told of the old one. */
+/* Some writers return while the server saves the replica set that promotes the keeper. They are
+ * told the old replica set. */
 Test(cluster, a_writer_that_returns_at_any_point_of_its_takeover_fails_no_write)
 {
     for (size_t i = 0; i < COUNT_OF(all_modes); i += 2) {
@@ -218,7 +220,7 @@ Test(cluster, no_flush_succeeds_while_the_only_log_fails)
     expect_no_failure();
 }
 
-/* After a failed sync, a commit can be read back and yet never reach the disk. */
+/* After a failed sync, a commit may be readable from the page cache but never reach the disk. */
 Test(cluster, a_restart_builds_on_no_commit_whose_sync_has_failed)
 {
     for (uint64_t seed = 0; seed < 20; seed++) {
@@ -246,8 +248,8 @@ Test(cluster, a_restart_builds_on_no_commit_whose_sync_has_failed)
     }
 }
 
-/* From the first format, through writes, hand-overs and a takeover, to a drain. Returns whether the
- * power was cut before the end. */
+/* Runs from the first log format through writes, hand-overs and a takeover to a drain, and cuts the
+ * power at disk call `call`. Returns whether the run reached that call. */
 static bool run_with_power_until(uint64_t call, struct mode mode, uint64_t request_count)
 {
     struct world_options options = usual;
@@ -346,11 +348,11 @@ static bool status_says_that_b_protects_a(void)
     return says_so;
 }
 
-/* Just after it has joined, a writer stays with c although it would choose b. */
+/* Just after it has joined the server, the writer stays with keeper c although it prefers b. */
 Test(cluster, the_keeper_in_the_status_is_the_one_that_has_the_data)
 {
     struct world_options options = usual;
-    const size_t stand_in = 2;
+    const size_t other_keeper = 2;
 
     options.client_count = 3;
     begin(1, &options);
@@ -367,7 +369,7 @@ Test(cluster, the_keeper_in_the_status_is_the_one_that_has_the_data)
         world_run(world, 5);
     }
     cr_assert_gt(world_status(world, A, "dirty_bytes"), 0);
-    for (size_t node = A; node <= stand_in; node += stand_in) {
+    for (size_t node = A; node <= other_keeper; node += other_keeper) {
         world_kill(world, node, true);
         disk_remove(world_log(world, node));
     }
@@ -484,7 +486,7 @@ static void pause_a_holder(enum cooperation policy, uint64_t lease_ms)
     world->nodes[B].host->is_paused = true;
 }
 
-Test(cluster, under_a_long_lease_a_holder_that_falters_is_not_shunned)
+Test(cluster, under_a_long_lease_a_holder_that_pauses_briefly_is_used_again)
 {
     uint64_t before;
 

@@ -1,4 +1,5 @@
-/* Several servers, volumes on Ceph, and the standby. Simulated time is exact, so it is checked. */
+/* Scenarios with several servers, volumes on Ceph, and a standby. Simulated time is exact, so these
+ * tests also check durations. */
 #include "ctl/common/cluster_status.h"
 #include "tests/sim/machine/net.h"
 #include "tests/sim/scenarios/scenario.h"
@@ -15,7 +16,7 @@ enum {
     SEEDS = 6,
 };
 
-static const struct world_place with_standby = {.is_on_ceph = true, .has_standby = true};
+static const struct world_placement with_standby = {.is_on_ceph = true, .has_standby = true};
 
 static void add_user_at(size_t node, size_t volume)
 {
@@ -23,22 +24,22 @@ static void add_user_at(size_t node, size_t volume)
                                            .volume = volume,
                                            .depth = 4,
                                            .start = node * MIB,
-                                           .length = 2 * MIB, /* so that neighbours overlap */
+                                           .length = 2 * MIB, /* overlaps the next node's */
                                            .longest_bytes = 20000,
                                            .read_percent = 40,
                                            .flush_percent = 5});
 }
 
-static void start_idle(uint64_t seed, struct mode mode, struct world_place first,
-                       struct world_place second, uint64_t io_timeout_ms)
+static void start_idle(uint64_t seed, struct mode mode, struct world_placement first,
+                       struct world_placement second, uint64_t io_timeout_ms)
 {
     struct world_options options = usual;
 
     options.client_count = 3;
     options.volume_count = 2;
     options.has_second_server = true;
-    options.places[0] = first;
-    options.places[1] = second;
+    options.placements[0] = first;
+    options.placements[1] = second;
     options.mode = mode;
     options.io_timeout_ms = io_timeout_ms;
     begin(seed, &options);
@@ -47,8 +48,8 @@ static void start_idle(uint64_t seed, struct mode mode, struct world_place first
 }
 
 /* Three clients use both volumes. */
-static void start(uint64_t seed, struct mode mode, struct world_place first,
-                  struct world_place second, uint64_t io_timeout_ms)
+static void start(uint64_t seed, struct mode mode, struct world_placement first,
+                  struct world_placement second, uint64_t io_timeout_ms)
 {
     start_idle(seed, mode, first, second, io_timeout_ms);
     for (size_t node = A; node <= C; node++) {
@@ -60,11 +61,11 @@ static void start(uint64_t seed, struct mode mode, struct world_place first,
 
 static void start_with_standby(uint64_t seed, struct mode mode)
 {
-    start(seed, mode, with_standby, (struct world_place){.is_at_second = true}, 60000);
+    start(seed, mode, with_standby, (struct world_placement){.is_at_second = true}, 60000);
     cr_assert_eq(sim_ceph_locker(world->ceph.images), world->nodes[S].host);
 }
 
-/* Runs for so long, and gives the longest that a request for each volume has waited. */
+/* Runs for `duration_ms`, and stores each volume's longest request wait in `waits_ms`. */
 static void watch(uint64_t duration_ms, uint64_t waits_ms[2])
 {
     waits_ms[0] = waits_ms[1] = 0;
@@ -119,7 +120,7 @@ Test(failover, a_paused_server_is_fenced_changes_nothing_and_becomes_the_standby
 
     for (uint64_t seed = 1; seed <= SEEDS; seed++) {
         start_with_standby(seed, all_modes[seed % 4]);
-        /* Its writes are on their way to Ceph, and come only when it wakes. */
+        /* The server's writes are in transit to Ceph, and arrive only when the server wakes. */
         world->nodes[S].host->is_paused = world->ceph.hosts[S].is_cut_off = true;
         expect_move_to(T);
         world_drain(world);
@@ -184,7 +185,7 @@ static bool standby_serves(void)
 Test(failover, a_server_and_a_client_that_are_cut_off_together_serve_nothing_stale)
 {
     for (uint64_t seed = 1; seed <= SEEDS; seed++) {
-        start_idle(seed, all_modes[0], with_standby, (struct world_place){0}, 60000);
+        start_idle(seed, all_modes[0], with_standby, (struct world_placement){0}, 60000);
         user_read_blocks(world, A, 0, 0, 1);
         user_read_blocks(world, S, 0, 0, 1);
         world->ceph.hosts[S].is_cut_off = world->sim.hosts[A].cannot_reach[T] = true;
@@ -203,12 +204,12 @@ Test(failover, a_server_and_a_client_that_are_cut_off_together_serve_nothing_sta
     }
 }
 
-/* A pulse takes over half a lease, so each mandate ends before the next begins. */
+/* A heartbeat takes over half a lease, so each leader lease expires before the next begins. */
 Test(failover, a_leader_lease_that_comes_and_goes_does_not_keep_a_dead_writer_alive)
 {
     for (uint64_t delay_ms = 160; delay_ms <= 220; delay_ms += 20) {
-        start_idle(1, all_modes[0], (struct world_place){.is_on_ceph = true},
-                   (struct world_place){0}, 20000);
+        start_idle(1, all_modes[0], (struct world_placement){.is_on_ceph = true},
+                   (struct world_placement){0}, 20000);
         user_write_blocks(world, A, 0, 0, 1);
         world->ceph.images[0].job_delay_us = delay_ms * 1000;
         world_run(world, 2 * (uint64_t)LEASE_MS);
@@ -218,7 +219,7 @@ Test(failover, a_leader_lease_that_comes_and_goes_does_not_keep_a_dead_writer_al
     }
 }
 
-/* Each gets all that it may take of the pools for destage, and for reads at the server. */
+/* Each hung image takes its full allowance of the pools for destage and for reads at the server. */
 Test(failover, images_that_hang_hold_no_other_up)
 {
     struct world_options options = usual;
@@ -231,7 +232,7 @@ Test(failover, images_that_hang_hold_no_other_up)
     options.cache_bytes = 128 * MIB;
     options.log_bytes = 256 * MIB;
     for (size_t i = 0; i < SIM_IMAGES_MAX; i++)
-        options.places[i].is_on_ceph = true;
+        options.placements[i].is_on_ceph = true;
     begin(1, &options);
     boot();
     for (size_t i = 0; i < SIM_IMAGES_MAX; i++) {
@@ -269,7 +270,7 @@ static void restart_standby_with(struct conf_volume volume)
     world_run(world, 3 * (uint64_t)LEASE_MS);
 }
 
-/* With its way to the first server cut, a new client can only turn to the second. */
+/* Client c restarts with no route to the first server, so it can only use the second. */
 static void expect_no_stale_read_through_the_standby(void)
 {
     world_kill(world, C, false);
@@ -286,7 +287,8 @@ Test(failover, a_standby_that_takes_the_volume_for_read_only_does_not_serve_it)
 {
     struct conf_volume volume;
 
-    start_idle(1, all_modes[0], with_standby, (struct world_place){.is_at_second = true}, 60000);
+    start_idle(1, all_modes[0], with_standby, (struct world_placement){.is_at_second = true},
+               60000);
     volume = world->conf.volumes[0];
     volume.read_only = true;
     restart_standby_with(volume);
@@ -308,7 +310,8 @@ Test(failover, a_standby_with_another_image_gets_no_client_and_status_says_so)
     struct conf_volume volume;
     json_t *cluster;
 
-    start_idle(1, all_modes[0], with_standby, (struct world_place){.is_at_second = true}, 60000);
+    start_idle(1, all_modes[0], with_standby, (struct world_placement){.is_at_second = true},
+               60000);
     sim_ceph_add_image(&world->ceph, disk_new(world->nodes[T].host, "rbd:p/typo", 4 * MIB));
     volume = world->conf.volumes[0];
     text_copy(volume.backing, sizeof volume.backing, "rbd:p/typo");
@@ -327,8 +330,8 @@ Test(failover, a_server_that_stands_by_still_replaces_its_damaged_log)
     options.client_count = 3;
     options.volume_count = 2;
     options.has_second_server = true;
-    options.places[0] = with_standby;
-    options.places[1].is_at_second = true;
+    options.placements[0] = with_standby;
+    options.placements[1].is_at_second = true;
     begin(1, &options);
     world->conf.volumes[1].mode.logging = LOGGING_SERVER;
     boot();
@@ -346,7 +349,7 @@ Test(failover, a_server_that_stands_by_still_replaces_its_damaged_log)
 
 Test(failover, a_request_that_ceph_leaves_unanswered_does_not_spoil_a_stop)
 {
-    start_idle(1, all_modes[0], with_standby, (struct world_place){0}, 60000);
+    start_idle(1, all_modes[0], with_standby, (struct world_placement){0}, 60000);
     world->ceph.images[0].has_hung_data = world->allows_errors = true;
     user_add_one_read(world, S, 0, 0);
     world_run(world, 200);
@@ -360,8 +363,8 @@ Test(failover, one_servers_death_touches_only_its_volumes)
     uint64_t waits_ms[2];
 
     for (size_t i = 0; i < COUNT_OF(all_modes); i++) {
-        start(1 + i, all_modes[i], (struct world_place){0},
-              (struct world_place){.is_at_second = true}, 60000);
+        start(1 + i, all_modes[i], (struct world_placement){0},
+              (struct world_placement){.is_at_second = true}, 60000);
         world_kill(world, S, i % 2);
         watch(4 * (uint64_t)LEASE_MS, waits_ms);
         cr_assert_gt(waits_ms[0], 2 * (uint64_t)LEASE_MS);
@@ -375,7 +378,8 @@ Test(failover, a_ceph_that_is_away_stalls_that_volume_alone_and_for_io_timeout_a
     uint64_t waits_ms[2];
 
     for (uint64_t seed = 1; seed <= SEEDS; seed++) {
-        start(seed, all_modes[0], with_standby, (struct world_place){.is_on_ceph = seed % 2}, 4000);
+        start(seed, all_modes[0], with_standby, (struct world_placement){.is_on_ceph = seed % 2},
+              4000);
         world->ceph.images[0].is_away = true;
         watch(2000, waits_ms);
         cr_assert_lt(waits_ms[1], LEASE_MS / 2);

@@ -20,7 +20,7 @@ static bool has_keeper(const char *node, const char *keeper)
     return has;
 }
 
-/* Runs for so long, and returns the longest that a request at a has waited. */
+/* Runs for `duration_ms`, and returns the longest wait of a request at client a. */
 static uint64_t longest_wait_ms(uint64_t duration_ms)
 {
     uint64_t longest_ms = 0;
@@ -109,7 +109,7 @@ Test(hangs, nodes_with_room_for_one_stream_each_get_their_writes_through)
             add_writer(B, MIB, MIB, 10);
         users_set_pace(world, 20);
         cr_assert_lt(longest_wait_ms(3000), LEASE_MS / 2, "seed %u", (unsigned)seed);
-        /* A lone writer stays with the keeper whose last place it has taken. */
+        /* A lone writer stays with its keeper, although its stream has filled that keeper. */
         cr_assert(seed % 2 || world_status(world, A, "dirty_bytes") > 0);
         settle_and_audit();
     }

@@ -1,4 +1,5 @@
-/* States that are accepted, records on Ceph that are new or old, and the probes of a sick store. */
+/* Scenarios for accepting a state, for new or old records on Ceph, and for the probes of an
+ * unhealthy store. */
 #include "ctl/common/admin_request.h"
 #include "ctl/common/cluster_status.h"
 #include "tests/sim/faults/swaps.h"
@@ -50,7 +51,8 @@ static void finish(void)
     expect_no_failure();
 }
 
-/* The old state still has a's stream open, and a's log still has what b has since overwritten. */
+/* In the old state, a's stream is still open. The log of a still has data that b has since
+ * overwritten. */
 Test(identity, accepting_an_old_state_replays_no_log_over_newer_data)
 {
     for (uint64_t seed = 1; seed <= SEEDS; seed++) {
@@ -61,7 +63,7 @@ Test(identity, accepting_an_old_state_replays_no_log_over_newer_data)
         log_writes_at_a();
         old = swap_copy(disk_find(&world->sim, "s/state"), "");
         world_kill(world, A, false);
-        users_end_limbo(world);
+        users_end_orphaned_writes(world);
         user_write_blocks(world, B, 0, 0, 16);
         world_drain(world);
         world_kill(world, S, false);
@@ -86,7 +88,7 @@ static struct sim_image *start_on_ceph(uint64_t seed)
 {
     struct world_options options = usual;
 
-    options.places[0].is_on_ceph = true;
+    options.placements[0].is_on_ceph = true;
     begin(seed, &options);
     boot();
     return world->ceph.images;

@@ -1,11 +1,12 @@
-/* One volume's sick store, and what that leaves of the pools, the links and the log for another. */
+/* Checks that one volume's unhealthy store leaves enough of the pools, the links and the log for
+ * another volume. */
 #include "tests/sim/machine/disk.h"
 #include "tests/sim/scenarios/scenario.h"
 
 SCENARIO_SUITE(isolation);
 
 enum {
-    SICK,
+    UNHEALTHY,
     HEALTHY,
 };
 
@@ -21,11 +22,11 @@ static struct world_options two_volumes(struct mode mode)
     return options;
 }
 
-/* 16 MiB of requests at once. */
+/* Adds a user with about 16 MiB of requests in flight. */
 static void add_heavy_user(size_t node, uint64_t start, uint64_t read_percent)
 {
     user_add(world, &(struct user_profile){.node = node,
-                                           .volume = SICK,
+                                           .volume = UNHEALTHY,
                                            .depth = 32,
                                            .start = start,
                                            .length = 16 * MIB,
@@ -44,7 +45,7 @@ static void finish(void)
     settle_and_audit();
 }
 
-/* The checks of a strict world fail a request to the healthy volume that waits for a second. */
+/* With `is_strict`, the run fails if a request to the healthy volume waits for a second. */
 Test(isolation, a_store_that_hangs_or_crawls_under_load_delays_no_other_volume)
 {
     for (uint64_t seed = 0; seed < 6; seed++) {
@@ -55,11 +56,11 @@ Test(isolation, a_store_that_hangs_or_crawls_under_load_delays_no_other_volume)
         begin(1 + seed, &options);
         boot();
         world->is_strict = true;
-        excuses_open(&world->excuses, EXCUSE_WAIT, 1U << SICK);
+        excuses_open(&world->excuses, EXCUSE_WAIT, 1U << UNHEALTHY);
         if (seed < 3)
-            world_backing(world, SICK)->hang = HANG_ALL;
+            world_backing(world, UNHEALTHY)->hang = HANG_ALL;
         else
-            world_backing(world, SICK)->stall_us = 2000000;
+            world_backing(world, UNHEALTHY)->stall_us = 2000000;
         for (size_t node = 0; node <= world_server(world); node++) {
             add_heavy_user(node, node * 16 * MIB, 100);
             add_heavy_user(node, node * 16 * MIB, 0);
@@ -79,29 +80,29 @@ Test(isolation, a_store_that_hangs_or_crawls_under_load_delays_no_other_volume)
         world_run(world, 3000);
         expect_no_failure();
         cr_assert_gt(world->acknowledged_count, acknowledged_count + 300);
-        cr_assert_gt(users_wait_ms(world, A, SICK), 1000);
+        cr_assert_gt(users_wait_ms(world, A, UNHEALTHY), 1000);
         finish();
     }
 }
 
-Test(isolation, the_dirty_data_of_a_sick_volume_leaves_a_quarter_of_the_log)
+Test(isolation, the_dirty_data_of_an_unhealthy_volume_leaves_a_quarter_of_the_log)
 {
     struct world_options options = two_volumes(all_modes[0]);
-    uint64_t sick_bytes;
+    uint64_t unhealthy_bytes;
 
     begin(1, &options);
     boot();
-    world_backing(world, SICK)->hang = world_backing(world, HEALTHY)->hang = HANG_WRITES;
+    world_backing(world, UNHEALTHY)->hang = world_backing(world, HEALTHY)->hang = HANG_WRITES;
     /* Each log has the streams of both writers. */
     add_heavy_user(A, 0, 0);
     add_heavy_user(B, 16 * MIB, 0);
     users_set_pace(world, 50);
     world_run(world, 3000);
-    sick_bytes = world_status(world, A, "log_used_bytes");
-    cr_assert_geq(sick_bytes, world_status(world, A, "log_capacity_bytes") / 10 * 9);
+    unhealthy_bytes = world_status(world, A, "log_used_bytes");
+    cr_assert_geq(unhealthy_bytes, world_status(world, A, "log_capacity_bytes") / 10 * 9);
 
-    /* Its store takes nothing either, so all of this has to fit. */
-    user_write_blocks(world, A, HEALTHY, 0, sick_bytes / 6 / BLOCK_BYTES);
+    /* The writes to this volume's store hang too, so all of this data must fit in the log. */
+    user_write_blocks(world, A, HEALTHY, 0, unhealthy_bytes / 6 / BLOCK_BYTES);
     expect_no_failure();
     finish();
 }

@@ -1,4 +1,4 @@
-/* What a lease covers, and for how long. */
+/* Checks which ranges a lease covers, and for how long. */
 #include "tests/sim/machine/net.h"
 #include "tests/sim/scenarios/scenario.h"
 
@@ -50,7 +50,8 @@ Test(leases, a_recall_spares_the_cached_blocks_nearby)
     expect_no_failure();
 }
 
-/* b's request has gone by the time that a's arrives, but a has yet to answer the recall for it. */
+/* The lease request of b is gone when that of a arrives. But a has not yet answered the recall that
+ * b's request caused. */
 Test(leases, a_grant_leaves_out_a_range_that_is_being_recalled)
 {
     struct world_options options = usual;
@@ -76,7 +77,7 @@ Test(leases, a_grant_leaves_out_a_range_that_is_being_recalled)
     world_run(world, 700);
     net_heal(&world->sim);
     world_run(world, 2000);
-    users_end_limbo(world);
+    users_end_orphaned_writes(world);
 
     user_read_blocks(world, A, 0, 0, 1);
     user_write_blocks(world, server, 0, 0, 1);
@@ -84,7 +85,7 @@ Test(leases, a_grant_leaves_out_a_range_that_is_being_recalled)
     expect_no_failure();
 }
 
-/* A former owner of a stream can send one, too. */
+/* A former primary of a stream can also send such an answer. */
 Test(leases, an_answer_to_no_recall_changes_nothing)
 {
     uint8_t header[MESSAGE_HEADER_BYTES];

@@ -1,4 +1,4 @@
-/* One log on a simulated disk, with one stream and no cluster around it. */
+/* Tests one log on a simulated disk, with one stream and no cluster. */
 #include "logging/stream/credit.h"
 #include "recovery/log_file.h"
 #include "tests/sim/machine/disk.h"
@@ -8,7 +8,7 @@
 
 enum {
     RAM_PAGES = 4096,
-    EPOCH = 1
+    REPLICA_ID = 1
 };
 
 static struct {
@@ -83,9 +83,9 @@ static void start_without_power_cut(uint64_t size, uint64_t ram_pages)
         log_file_renew(&bench.file, bench.scan.last_commit_start, bench.log->ring.head, &failure));
     log_set_chain(bench.log, bench.file.superblock.salt, bench.scan.last_crc);
     log_begin(bench.log, 1);
-    bench.stream = streams_find(&bench.streams, EPOCH);
+    bench.stream = streams_find(&bench.streams, REPLICA_ID);
     if (!bench.stream)
-        bench.stream = stream_new(&bench.streams, EPOCH, 1, MEDIUM_LOG);
+        bench.stream = stream_new(&bench.streams, REPLICA_ID, 1, MEDIUM_LOG);
 }
 
 static void start(uint64_t size, uint64_t ram_pages)
@@ -113,7 +113,7 @@ static void checkpoint(void)
     }
 }
 
-/* Zeros as data take the simulated disk no memory. */
+/* Without `has_content` the data is zeros, which take no memory on the simulated disk. */
 static void put(enum record_kind kind, uint64_t block, bool has_content)
 {
     struct record record = {kind, bench.stream->last_sequence + 1, block * BLOCK_BYTES, BLOCK_BYTES,
@@ -138,7 +138,8 @@ static void put_many(uint64_t count)
     checkpoint();
 }
 
-/* Cut N writes hot blocks. The first few write cold ones too, and later ones release some. */
+/* Every checkpoint writes the hot blocks. The first few also write cold blocks, and later ones mark
+ * some of those clean. */
 enum {
     COLD_CHECKPOINTS = 12,
     COLD_PER_CHECKPOINT = 10,
@@ -147,43 +148,43 @@ enum {
     BLOCK_COUNT = HOT_COUNT + COLD_CHECKPOINTS * COLD_PER_CHECKPOINT
 };
 
-struct picture {
-    uint64_t sequence, blocks[BLOCK_COUNT]; /* the sequence number of each; 0 if it has none */
+struct snapshot {
+    uint64_t sequence, blocks[BLOCK_COUNT]; /* each block's sequence number, or 0 if it is absent */
     bool is_cleaned[BLOCK_COUNT];
 };
 
-static void play_power_cut(uint64_t number, struct picture *picture)
+static void write_checkpoint(uint64_t number, struct snapshot *snapshot)
 {
     for (uint64_t i = 0; i < HOT_COUNT + (number < COLD_CHECKPOINTS ? COLD_PER_CHECKPOINT : 0);
          i++) {
         uint64_t block = i < HOT_COUNT ? i : i + number * COLD_PER_CHECKPOINT;
 
         put(i % 7 ? RECORD_DATA : RECORD_ZERO, block, true);
-        picture->blocks[block] = bench.stream->last_sequence;
+        snapshot->blocks[block] = bench.stream->last_sequence;
     }
     if (number >= COLD_CHECKPOINTS && number % 4 == 0) {
         uint64_t block = HOT_COUNT + number / 4 * 3;
 
-        stream_mark_clean(bench.stream, &(struct record){RECORD_CLEAN, picture->sequence,
+        stream_mark_clean(bench.stream, &(struct record){RECORD_CLEAN, snapshot->sequence,
                                                          block * BLOCK_BYTES, BLOCK_BYTES, NULL});
-        picture->blocks[block] = 0;
-        picture->is_cleaned[block] = true;
+        snapshot->blocks[block] = 0;
+        snapshot->is_cleaned[block] = true;
     }
-    picture->sequence = bench.stream->last_sequence;
+    snapshot->sequence = bench.stream->last_sequence;
     checkpoint();
 }
 
-/* What is released is on the backing store, so it may leave the log before its release is there. */
-static void expect_picture(const struct picture *picture, const bool *is_cleaned)
+/* Clean data is on the backing store, so it may leave the log before its clean record is logged. */
+static void expect_snapshot(const struct snapshot *snapshot, const bool *is_cleaned)
 {
     cr_assert(!bench.scan.is_damaged && bench.scan.damaged_blocks == 0 &&
-                  stream_logged_sequence(bench.stream) == picture->sequence,
-              "log seed %" PRIu64 ": the scan finds damage, or another cut", bench.seed);
+                  stream_logged_sequence(bench.stream) == snapshot->sequence,
+              "log seed %" PRIu64 ": the scan finds damage, or another checkpoint", bench.seed);
     for (uint64_t block = 0; block < BLOCK_COUNT; block++) {
         const struct extent *extent = extent_map_from(&bench.stream->logged, block * BLOCK_BYTES);
         uint64_t found = extent && extent->offset == block * BLOCK_BYTES ? extent->sequence : 0;
 
-        if (found != picture->blocks[block] && (found != 0 || !is_cleaned[block]))
+        if (found != snapshot->blocks[block] && (found != 0 || !is_cleaned[block]))
             cr_assert_fail("log seed %" PRIu64 ": block %" PRIu64 " is that of record %" PRIu64,
                            bench.seed, block, found);
     }
@@ -193,7 +194,7 @@ Test(log, a_power_cut_at_any_disk_call_of_two_laps_with_collection_leaves_a_whol
 {
     for (uint64_t call = 1, number = 0; number < CHECKPOINT_COUNT;
          call += sim_setting("SIM_SWEEP_STRIDE", 1)) {
-        struct picture before = {0}, after = {0};
+        struct snapshot before = {0}, after = {0};
 
         sim_kill(bench.host, true);
         if (disk())
@@ -203,13 +204,13 @@ Test(log, a_power_cut_at_any_disk_call_of_two_laps_with_collection_leaves_a_whol
         bench.counters = (struct counters){0};
         for (number = 0; number < CHECKPOINT_COUNT && has_power(); number++) {
             before = after;
-            play_power_cut(number, &after);
+            write_checkpoint(number, &after);
         }
         if (!stream_is_checkpointing(bench.stream))
             before = after;
         start(4 * MIB, RAM_PAGES);
-        expect_picture(stream_logged_sequence(bench.stream) == after.sequence ? &after : &before,
-                       after.is_cleaned);
+        expect_snapshot(stream_logged_sequence(bench.stream) == after.sequence ? &after : &before,
+                        after.is_cleaned);
     }
     cr_assert_gt(bench.counters.segments_collected, 31);
 }
@@ -244,14 +245,14 @@ Test(log, an_unreadable_block_costs_only_itself)
     start(4 * MIB, RAM_PAGES);
     cr_assert(bench.stream->logged.data_count == 99 && bench.stream->logged.gap_count == 1);
 
-    /* And one that goes bad under a running log must not hold its tail for ever. */
+    /* A block that goes bad while the log is running must not pin the log's tail for ever. */
     disk()->unreadable_offset =
         log_disk_offset(bench.log->ring.blocks,
                         extent_map_from(&bench.stream->logged, 50 * (uint64_t)BLOCK_BYTES)->block);
     for (int lap = 0; lap < 200; lap++)
         put_many(10);
     cr_assert(bench.stream->logged.data_count == 99 && bench.stream->logged.gap_count == 1);
-    cr_assert_gt(bench.host->damage_count, 0, "it has not said so");
+    cr_assert_gt(bench.host->damage_count, 0, "the log has not reported the damage");
 }
 
 Test(log, damage_after_an_orderly_stop_never_passes_for_a_torn_write)
@@ -283,7 +284,8 @@ Test(log, what_a_large_cache_has_logged_opens_with_a_small_one)
     cr_assert_eq(bench.stream->logged.count, count);
 }
 
-/* Random runs: cuts of any size, reads that hang while the log moves on, and many crashes. */
+/* Random runs: checkpoints of any size, reads that hang while the log advances, and many
+ * crashes. */
 
 static void check_read(struct ring_read *read, int result)
 {
@@ -304,16 +306,16 @@ static void read_any_block(void)
     ring_read(&bench.log->ring, extent, &bench.reads, check_read, NULL);
 }
 
-static void play_any_power_cut(struct picture *picture)
+static void write_random_checkpoint(struct snapshot *snapshot)
 {
     struct sim *sim = &bench.sim;
     uint64_t cleaned = sim_below(sim, BLOCK_COUNT);
 
-    stream_mark_clean(bench.stream, &(struct record){RECORD_CLEAN, picture->sequence,
+    stream_mark_clean(bench.stream, &(struct record){RECORD_CLEAN, snapshot->sequence,
                                                      cleaned * BLOCK_BYTES, BLOCK_BYTES, NULL});
-    picture->blocks[cleaned] = 0;
-    picture->is_cleaned[cleaned] = true;
-    /* No number is used twice, so a frame of an earlier run cannot pass for a new one. */
+    snapshot->blocks[cleaned] = 0;
+    snapshot->is_cleaned[cleaned] = true;
+    /* No sequence number is reused, so a frame of an earlier run cannot look like a new one. */
     stream_advance(bench.stream, ++bench.last_sequence);
     stream_top_up(bench.stream);
     for (uint64_t count = 1 + sim_below(sim, 24); count > 0 && bench.stream->account.credit > 0;
@@ -321,11 +323,11 @@ static void play_any_power_cut(struct picture *picture)
         uint64_t block = sim_below(sim, sim_chance(sim, 90) ? 40 : BLOCK_COUNT);
 
         put(sim_chance(sim, 90) ? RECORD_DATA : RECORD_ZERO, block, true);
-        picture->blocks[block] = bench.stream->last_sequence;
+        snapshot->blocks[block] = bench.stream->last_sequence;
     }
-    picture->sequence = bench.last_sequence = bench.stream->last_sequence;
+    snapshot->sequence = bench.last_sequence = bench.stream->last_sequence;
     stream_checkpoint(bench.stream, false);
-    /* A read that hangs holds its segment, and in the end the whole ring. */
+    /* A hung read pins its segment, and eventually blocks the whole ring. */
     for (uint64_t ms = 0; stream_is_checkpointing(bench.stream) && has_power(); ms++) {
         cr_assert_lt(ms, 60000, "log seed %" PRIu64 ": the log is stuck", bench.seed);
         if (ms == 200)
@@ -334,16 +336,16 @@ static void play_any_power_cut(struct picture *picture)
     }
 }
 
-static void run_one_life(struct picture *picture)
+static void run_one_incarnation(struct snapshot *snapshot)
 {
     struct sim *sim = &bench.sim;
-    struct picture before = *picture, after = *picture;
+    struct snapshot before = *snapshot, after = *snapshot;
 
     sim->cut_power_at = sim->disk_call_count + 1 + sim_below(sim, sim_chance(sim, 85) ? 6 : 600);
     while (has_power()) {
         before = after;
         read_any_block();
-        play_any_power_cut(&after);
+        write_random_checkpoint(&after);
         if (sim_chance(sim, 1))
             disk_heal(disk());
     }
@@ -353,14 +355,14 @@ static void run_one_life(struct picture *picture)
     sim_kill(bench.host, sim_chance(sim, 80));
     disk_heal(disk());
     start_without_power_cut(3200 * KIB, RAM_PAGES);
-    *picture = stream_logged_sequence(bench.stream) == after.sequence ? after : before;
-    expect_picture(picture, after.is_cleaned);
-    /* What is released may have left the log, and must then stay away. */
+    *snapshot = stream_logged_sequence(bench.stream) == after.sequence ? after : before;
+    expect_snapshot(snapshot, after.is_cleaned);
+    /* A clean block may have left the log. If so, it must not reappear. */
     for (uint64_t block = 0; block < BLOCK_COUNT; block++) {
         if (!stream_covers(bench.stream,
                            (struct range){block * BLOCK_BYTES, block * BLOCK_BYTES + 1}))
-            picture->blocks[block] = 0;
-        picture->is_cleaned[block] = after.is_cleaned[block] && after.blocks[block] == 0;
+            snapshot->blocks[block] = 0;
+        snapshot->is_cleaned[block] = after.is_cleaned[block] && after.blocks[block] == 0;
     }
 }
 
@@ -370,13 +372,13 @@ Test(log, no_seed_loses_a_checkpoint_or_mixes_two)
 
     for (bench.seed = first; bench.seed <= first + sim_setting("SIM_SEEDS", 2000) / 40;
          bench.seed++) {
-        struct picture picture = {0};
+        struct snapshot snapshot = {0};
 
         sim_free(&bench.sim);
         sim_init(&bench.sim, bench.seed, &bench.memory);
         bench.host = sim_add_host(&bench.sim, "a");
         start(3200 * KIB, RAM_PAGES);
         for (int incarnation = 0; incarnation < 40; incarnation++)
-            run_one_life(&picture);
+            run_one_incarnation(&snapshot);
     }
 }

@@ -1,4 +1,4 @@
-/* What an operator does to a running cluster: attaches devices, and makes it grow. */
+/* Scenarios in which an operator attaches devices to a running cluster, or grows the cluster. */
 #include "client/client.h"
 #include "cluster/status.h"
 #include "ctl/common/cluster_status.h"
@@ -33,7 +33,7 @@ static struct sim_kernel *attach(size_t node)
     return kernel;
 }
 
-/* Returns how many answered writes were lost. */
+/* Returns how many acknowledged writes were lost. */
 static uint64_t crash_under_a_device(uint64_t seed, struct mode mode, bool all_die)
 {
     struct world_options options = usual;
@@ -73,7 +73,7 @@ Test(operation, a_device_goes_on_after_a_crash_unless_its_writes_may_be_lost)
             crash_under_a_device(seed, all_modes[i], false);
             lost_count += crash_under_a_device(seed, all_modes[i], true);
         }
-        cr_assert_gt(lost_count, 0, "mode %zu has shown nothing", i);
+        cr_assert_gt(lost_count, 0, "mode %zu lost no write, so the test proves nothing", i);
     }
 }
 
@@ -121,7 +121,7 @@ static void grow_under_load(uint64_t seed)
     world_start_all(world);
     world_run(world, 300);
     kernel = attach(A);
-    /* Both have the old last block in their caches. */
+    /* Both users' clients cache the block that is last before the volume grows. */
     add_user_of(A, 0, 112 * KIB, old_size - 112 * KIB);
     add_user_of(options.client_count - 2, 0, 112 * KIB, old_size - 112 * KIB);
     work_until(100);
@@ -200,7 +200,7 @@ Test(operation, a_flood_of_prefetches_does_not_hold_the_loop)
         encoder.at += 16;
         encode_u32(&encoder, 4 * MIB);
         conn_write(&conn, request, sizeof request);
-        if (i == 0) /* which fills the cache */
+        if (i == 0) /* the first prefetch fills the cache */
             world_run(world, 500);
     }
     while (before < 301) {

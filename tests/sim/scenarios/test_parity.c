@@ -19,7 +19,7 @@ static uint64_t total(const char *key)
     return sum;
 }
 
-/* The last three clients write without a flush, and come to rest with it all unlogged. */
+/* The last three clients write without a flush, and then go idle with all their data unlogged. */
 static void write_unlogged(uint64_t seed, enum protection protection, size_t client_count)
 {
     struct world_options options = usual;
@@ -136,7 +136,7 @@ Test(parity, two_crashes_at_once_roll_back_to_the_last_checkpoints_and_spare_the
     }
 }
 
-/* More than a link may have unsent. */
+/* 70 MiB is more than a link's send queue may hold. */
 Test(parity, a_crash_that_takes_70_mib_to_repair_loses_nothing)
 {
     struct world_options options = usual;

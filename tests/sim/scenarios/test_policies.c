@@ -1,4 +1,5 @@
-/* What sets the cooperation policies apart, on the simulator, where their minutes cost nothing. */
+/* Tests how the cooperation policies differ. They act over minutes, which are free in
+ * simulation. */
 #include "tests/sim/machine/disk.h"
 #include "tests/sim/machine/net.h"
 #include "tests/sim/scenarios/scenario.h"
@@ -10,7 +11,7 @@ SCENARIO_SUITE(policies);
 enum {
     C = 2,
     D,
-    CACHE_BLOCKS = 237, /* of 1 MiB */
+    CACHE_BLOCKS = 237, /* blocks in a 1 MiB cache */
 };
 
 static void start(enum cooperation policy, size_t client_count, uint64_t server_cache_bytes)
@@ -45,7 +46,7 @@ static uint64_t read_blocks(size_t node, size_t volume, uint64_t first, uint64_t
     return disk_blocks() - before;
 }
 
-/* What a read adds to one of a node's counters. */
+/* Reads the blocks, and returns how much that adds to the node's counter `key`. */
 static uint64_t count_read(const char *key, size_t node, size_t volume, uint64_t first,
                            uint64_t count)
 {
@@ -62,7 +63,7 @@ Test(policies, a_hint_that_a_write_and_a_new_lease_have_overtaken_is_not_followe
     start(COOPERATION_HINTS, 2, 64 * KIB);
     read_blocks(A, 0, 1000, 1);
     read_blocks(B, 0, 0, 10);
-    read_blocks(B, 0, 100, CACHE_BLOCKS); /* so A has 0 to 9 as guests */
+    read_blocks(B, 0, 100, CACHE_BLOCKS); /* forwards blocks 0 to 9 to A */
     world->nodes[server].host->traps_block_to = world->nodes[A].host;
     user_add_one_read(world, A, 0, 30);
     world_run(world, 100);
@@ -185,7 +186,7 @@ Test(policies, single_copy_replaces_the_oldest_block_of_the_cluster_wherever_it_
     start(COOPERATION_SINGLE_COPY, 2, 64 * KIB);
     read_blocks(B, 0, 0, CACHE_BLOCKS);
     world_run(world, 2000);
-    read_blocks(A, 0, 0, 50); /* which makes them young, at B */
+    read_blocks(A, 0, 0, 50); /* refreshes their age in B's cache */
     read_blocks(A, 0, 300, CACHE_BLOCKS);
     cr_assert_eq(count_read("forwarded_blocks", A, 0, 600, 100), 100);
     cr_assert_eq(count_read("read_local_blocks", A, 0, 300, CACHE_BLOCKS), CACHE_BLOCKS);
@@ -203,8 +204,8 @@ Test(policies, single_copy_keeps_a_new_block_whose_victim_is_in_the_queue_tip)
     cr_assert_eq(count_read("forwarded_blocks", A, 0, 700, 100), 0);
 }
 
-/* Volume 0 fills A's RAM and falls idle, and then volume 1 is busy for so many intervals. Returns
- * how many blocks of volume 0 are left. */
+/* Volume 0 fills A's RAM and goes idle. Volume 1 is then busy for `interval_count` intervals.
+ * Returns how many blocks of volume 0 are still cached. */
 static uint64_t blocks_left_after(unsigned interval_count)
 {
     start(COOPERATION_SINGLE_COPY, 2, 64 * KIB);

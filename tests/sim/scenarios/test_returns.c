@@ -1,5 +1,5 @@
-/* A writer is cut off with writes in flight, and comes back after its stream has been taken over.
- */
+/* Scenarios in which a writer is cut off with writes in flight, and returns after the takeover of
+ * its stream. */
 #include "tests/sim/machine/disk.h"
 #include "tests/sim/machine/net.h"
 #include "tests/sim/scenarios/scenario.h"
@@ -34,7 +34,7 @@ static void add_user_of_block(size_t node, uint64_t read_percent, uint64_t fua_p
                                            .is_aligned = true});
 }
 
-static void cut(size_t one, size_t other)
+static void partition(size_t one, size_t other)
 {
     world->sim.hosts[one].cannot_reach[other] = world->sim.hosts[other].cannot_reach[one] = true;
 }
@@ -42,7 +42,7 @@ static void cut(size_t one, size_t other)
 static void cut_off(size_t node)
 {
     for (size_t other = 0; other < conf_node_count(&world->conf); other++)
-        cut(node, other);
+        partition(node, other);
 }
 
 static void finish(uint64_t seed)
@@ -54,7 +54,8 @@ static void finish(uint64_t seed)
     cr_assert_not(world->has_failed, "seed %u: %s", (unsigned)seed, world->failure.text);
 }
 
-/* A slow state disk lets it read and overwrite the block before a has a stream again. */
+/* A slow state disk lets the server's user read and overwrite the block before client a has a
+ * stream again. */
 static void return_while_another_host_is_busy(void)
 {
     disk_find(&world->sim, "s/state")->stall_us = 20000;
@@ -79,9 +80,9 @@ Test(returns, an_unacknowledged_write_takes_effect_once_and_succeeds)
         world_run(world, 50);
         users_set_pace_at(world, A, 0);
         world_run(world, 3 * LEASE_MS / 2);
-        /* With a keeper at hand, it opens a stream and does not write through. */
+        /* Client a can reach a keeper, so it opens a stream instead of writing through. */
         net_heal(&world->sim);
-        cut(A, world_server(world));
+        partition(A, world_server(world));
         world_run(world, 200);
         return_while_another_host_is_busy();
         finish(seed);
@@ -97,9 +98,9 @@ Test(returns, an_unacknowledged_write_that_has_been_destaged_is_not_repeated)
         boot();
         add_user_of_block(A, 0, 0);
         add_user_of_block(world_server(world), 70, 0);
-        /* It has a stream and the lease, and nothing in that block yet. */
+        /* Give client a a stream and the lease, but no data in block 0 yet. */
         user_write_blocks(world, A, CONTENDED, 1, 1);
-        cut(A, B);
+        partition(A, B);
         users_set_pace_at(world, A, 2);
         world_run(world, 10);
         users_set_pace_at(world, A, 0);
@@ -115,7 +116,7 @@ Test(returns, an_unacknowledged_write_that_has_been_destaged_is_not_repeated)
     cr_assert_gt(error_count, 0);
 }
 
-Test(returns, a_write_that_passes_the_log_by_does_not_overtake_an_unacknowledged_one)
+Test(returns, a_write_that_bypasses_the_log_does_not_overtake_an_unacknowledged_one)
 {
     for (uint64_t seed = 1; seed <= 24; seed++) {
         begin(seed, &usual);

@@ -1,4 +1,4 @@
-/* Each of these does more than a pool has room for, so a leak ends it. */
+/* Each of these tests uses more objects over time than a pool holds, so a leak makes it fail. */
 #include "cluster/messages/replica_set.h"
 #include "tests/sim/scenarios/scenario.h"
 

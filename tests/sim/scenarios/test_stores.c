@@ -8,7 +8,7 @@ enum {
     SEEDS = 20,
 };
 
-/* A file, a device or an image on Ceph, by the seed. */
+/* The seed selects the kind of store: a file, a block device or a Ceph image. */
 static struct sim_disk *start_with_lease(uint64_t seed, struct mode mode, uint64_t log_interval_ms,
                                          uint64_t lease_ms)
 {
@@ -17,7 +17,7 @@ static struct sim_disk *start_with_lease(uint64_t seed, struct mode mode, uint64
     options.mode = mode;
     options.volume_bytes = (uint64_t)BLOCKS * BLOCK_BYTES;
     options.log_interval_ms = log_interval_ms;
-    options.places[0].is_on_ceph = seed % 4 == 0;
+    options.placements[0].is_on_ceph = seed % 4 == 0;
     begin(seed, &options);
     world->conf.lease_ms = lease_ms;
     if (seed % 2)
@@ -99,7 +99,7 @@ Test(stores, bad_blocks_hold_back_only_themselves)
             user_write_blocks(world, A, 0, 0, 200);
         else
             user_send_one(world, A, seed % 5 == 3 ? NBD_TRIM : NBD_WRITE_ZEROES, 0, BLOCKS);
-        /* Another host waits for a bad block, and gets its neighbours all the same. */
+        /* While one host waits for a bad block, another can still read the adjacent blocks. */
         user_add_one_read(world, world_server(world), 0, first);
         user_read_blocks(world, B, 0, first - 1, 1);
         user_read_blocks(world, B, 0, first + count, 1);
@@ -184,7 +184,7 @@ Test(stores, a_trim_passes_a_full_log_and_makes_room_in_a_full_store)
         store->chunk_bytes = 16 * KIB;
         fill_store(store);
         write_until_stuck(2000);
-        /* Some cover dirty blocks too. */
+        /* For some seeds, the trim also covers dirty blocks. */
         user_send_one(world, A, NBD_TRIM, 0, BLOCKS / 2 + 2 * (seed % 3));
         world_audit(world);
         finish(store);
@@ -215,7 +215,8 @@ Test(stores, such_a_trim_reaches_no_disk_before_the_writes_that_were_flushed_ahe
         write_until_stuck(500);
         sent_us = world->sim.now_us;
         user_send_one(world, A, NBD_TRIM, 0, 16);
-        /* The ledger cannot tell the order of zeros. No log has those writes within a second. */
+        /* The oracle cannot check the order of zeros, so check it here. No log has the earlier
+         * writes within a second, so the trim must not reach the store by then. */
         cr_assert(store->blocks[0].bytes || world->sim.now_us > sent_us + 1000000);
         cut_all_power();
         disk_heal(store);

@@ -49,7 +49,8 @@ void history_end(struct history *history, uint32_t number, bool is_acknowledged,
 
         memcpy(&seen, bytes, sizeof seen);
         event->seen[i] = seen;
-        /* It must be all of one write, which has begun and went to this cell. */
+        /* The cell must hold the data of exactly one write, which has begun and covers this
+         * cell. */
         history->has_garbage |= memcmp(bytes, bytes + sizeof seen, CELL_BYTES - sizeof seen) != 0 ||
                                 seen > history->count ||
                                 (seen && !(history->events[seen].is_write &&
@@ -57,9 +58,9 @@ void history_end(struct history *history, uint32_t number, bool is_acknowledged,
     }
 }
 
-/* `places` maps a write's number to its cluster. Returns how many there are. */
+/* Fills `indexes`, which maps a write's number to its cluster. Returns the number of clusters. */
 static size_t find_clusters(const struct history *history, uint64_t cell, struct cluster *clusters,
-                            size_t *places)
+                            size_t *indexes)
 {
     size_t count = 1;
 
@@ -67,28 +68,28 @@ static size_t find_clusters(const struct history *history, uint64_t cell, struct
     for (uint32_t i = 1; i <= history->count; i++) {
         const struct event *event = &history->events[i];
 
-        places[i] = SIZE_MAX;
+        indexes[i] = SIZE_MAX;
         if (event->is_write && !event->may_repeat && covers(event, cell)) {
-            places[i] = count;
+            indexes[i] = count;
             clusters[count++] = (struct cluster){i, event->ended_at ? event->ended_at : UINT64_MAX,
                                                  event->began_at};
         }
     }
     for (uint32_t i = 1; i <= history->count; i++) {
         const struct event *read = &history->events[i];
-        size_t place = read->seen && covers(read, cell)
-                           ? places[read->seen[cell - read->first_cell]]
+        size_t index = read->seen && covers(read, cell)
+                           ? indexes[read->seen[cell - read->first_cell]]
                            : SIZE_MAX;
 
-        if (place == SIZE_MAX)
+        if (index == SIZE_MAX)
             continue;
-        clusters[place].first_end = min_u64(clusters[place].first_end, read->ended_at);
-        clusters[place].last_begin = max_u64(clusters[place].last_begin, read->began_at);
+        clusters[index].first_end = min_u64(clusters[index].first_end, read->ended_at);
+        clusters[index].last_begin = max_u64(clusters[index].last_begin, read->began_at);
     }
     return count;
 }
 
-/* Two clusters clash if each has a request that must come before one of the other's. */
+/* Two clusters conflict if each has a request that must precede a request of the other. */
 static bool check_cell(const struct cluster *clusters, size_t count, uint64_t cell,
                        struct failure *failure)
 {
@@ -107,17 +108,17 @@ static bool check_cell(const struct cluster *clusters, size_t count, uint64_t ce
 bool history_check(const struct history *history, struct failure *failure)
 {
     struct cluster *clusters = calloc(history->count + 1, sizeof *clusters);
-    size_t *places = calloc(history->count + 1, sizeof *places);
+    size_t *indexes = calloc(history->count + 1, sizeof *indexes);
     bool is_right =
         !history->has_garbage || FAIL(failure, "a read has bytes that nobody wrote there");
 
-    ASSERT(clusters && places);
+    ASSERT(clusters && indexes);
     for (uint64_t cell = 0; is_right && !history->has_ended && cell < HISTORY_BYTES / CELL_BYTES;
          cell++)
         is_right =
-            check_cell(clusters, find_clusters(history, cell, clusters, places), cell, failure);
+            check_cell(clusters, find_clusters(history, cell, clusters, indexes), cell, failure);
     free(clusters);
-    free(places);
+    free(indexes);
     return is_right;
 }
 

@@ -1,4 +1,4 @@
-/* The load that simulated users make. */
+/* Generates the load of the simulated users. */
 #include "tests/sim/machine/net.h"
 #include "tests/sim/users/user_state.h"
 
@@ -39,7 +39,7 @@ static void send_any(struct user *user)
     else if (!sim_chance(sim, profile->zero_percent))
         user_send(user, NBD_WRITE, flags, offset, length);
     else if (sim_chance(sim, 30))
-        user_send(user, NBD_TRIM, flags, offset, length); /* which reads as zeros */
+        user_send(user, NBD_TRIM, flags, offset, length); /* a trimmed range reads as zeros */
     else
         user_send(user, NBD_WRITE_ZEROES, flags | zero_flags[sim_below(sim, COUNT_OF(zero_flags))],
                   offset, length);
@@ -114,7 +114,7 @@ void users_read_all(struct world *world)
     for (size_t i = 0; i < world->user_count; i++) {
         struct user *user = world->users[(first + i) % world->user_count];
 
-        /* Its server may be standing by. */
+        /* Skip a user at a server that may currently be the standby. */
         if (has_reader[user->profile.volume] ||
             (user_is_at_server(user) && world_has_standby(world, user->profile.volume)))
             continue;
@@ -257,13 +257,14 @@ void user_reset_connection(struct world *world, size_t index)
     user->is_orphaned = false;
 }
 
-void users_end_limbo(struct world *world)
+void users_end_orphaned_writes(struct world *world)
 {
     for (size_t i = 0; i < world->user_count; i++) {
         struct user *user = world->users[i];
 
-        while (user->limbo_count > 0)
-            oracle_end_write(user->oracle, user->limbo[--user->limbo_count], false, false);
+        while (user->orphaned_count > 0)
+            oracle_end_write(user->oracle, user->orphaned_writes[--user->orphaned_count], false,
+                             false);
     }
 }
 

@@ -1,11 +1,11 @@
-/* Judges what a simulated user sees: its data, its errors, its waits and its lost connections. */
+/* Checks what a simulated user sees: data, errors, waits and lost connections. */
 #include "cluster/messages/volume_info.h"
 #include "tests/sim/users/user_state.h"
 
 #include <inttypes.h>
 
 enum {
-    /* For a volume with no fault. A takeover's lease alone is longer. */
+    /* The limit for a volume with no fault. It is below one lease, so any takeover exceeds it. */
     HEALTHY_SILENCE_MS = 900,
     /* With a small log, a long write takes a commit for every few blocks. */
     BLOCK_MS = 20,
@@ -34,7 +34,7 @@ static bool is_read(const struct pending *pending)
 
 /* Data. */
 
-/* Whether its FLUSH and FUA promise anything about a power cut. */
+/* Whether the user's FLUSH and FUA guarantee durability across a power cut. */
 static bool flushes_to_disk(const struct user *user)
 {
     return user_is_at_server(user) || volume_of(user)->mode.flush == FLUSH_DISK;
@@ -52,9 +52,9 @@ static size_t count_own_writes(const struct user *user, uint64_t offset)
 
     for (const struct pending *at = user->pendings; at < user->pendings + DEPTH_MAX; at++)
         count += at->is_used && at->write_id && write_covers(user->oracle, at->write_id, offset);
-    for (size_t i = 0; i < user->limbo_count; i++)
-        count += user->oracle->writes[user->limbo[i]].writer == node_of(user)->writer &&
-                 write_covers(user->oracle, user->limbo[i], offset);
+    for (size_t i = 0; i < user->orphaned_count; i++)
+        count += user->oracle->writes[user->orphaned_writes[i]].writer == node_of(user)->writer &&
+                 write_covers(user->oracle, user->orphaned_writes[i], offset);
     return count;
 }
 
@@ -71,8 +71,8 @@ bool user_may_write(const struct user *user, uint64_t offset, uint64_t length)
     return true;
 }
 
-/* After a failed flush, only the page cache has what the server's own clients had not flushed. A
- * trim makes a device drop that, and may then fail. */
+/* After a failed flush, the unflushed writes of the server's own clients exist only in the page
+ * cache. A trim makes a block device drop them, and the trim itself may then fail. */
 static void allow_for_failed_trim(struct user *user, const struct pending *pending)
 {
     if (pending->command == NBD_TRIM && user_is_at_server(user) &&
@@ -130,13 +130,14 @@ void users_note_write_through(struct world *world, const struct tapped_message *
 
 static bool may_repeat(const struct user *user, const struct pending *pending, bool is_acknowledged)
 {
-    /* What a store has of a write that failed there may come and go until it is written again. */
+    /* The data of a write that failed at the store may appear and vanish until it is
+     * overwritten. */
     if (!is_acknowledged && (pending->went_through || user_is_at_server(user)))
         return true;
-    /* A daemon may yet write an abandoned request through. */
+    /* A running daemon may still write an abandoned request through. */
     if (user->is_orphaned && world_is_up(user->world, user->profile.node))
         return true;
-    /* A write-through is repeated if its session ends before the answer. */
+    /* A write-through is repeated if its session ends before the reply. */
     return (pending->went_through &&
             node_of(user)->host->session_loss_count != pending->session_loss_count) ||
            is_excused(user, EXCUSE_REPEAT, pending->sent_us);
@@ -144,15 +145,15 @@ static bool may_repeat(const struct user *user, const struct pending *pending, b
 
 static void end_write(struct user *user, const struct pending *pending, bool is_acknowledged)
 {
-    /* Ceph may apply a write after its server has given it up, or has died. */
+    /* Ceph may apply a write after the server has abandoned it or has died. */
     bool may_land = user->is_orphaned ||
                     (user_is_at_server(user) && volume_of(user)->backing_kind == BACKING_RBD);
 
     if (pending->is_refused) {
         oracle_refuse_zero(user->oracle, pending->write_id);
     } else if (!is_acknowledged && may_land) {
-        ASSERT(user->limbo_count < COUNT_OF(user->limbo));
-        user->limbo[user->limbo_count++] = pending->write_id;
+        ASSERT(user->orphaned_count < COUNT_OF(user->orphaned_writes));
+        user->orphaned_writes[user->orphaned_count++] = pending->write_id;
         user->oracle->writes[pending->write_id].is_unsure = true;
     } else {
         oracle_end_write(user->oracle, pending->write_id, is_acknowledged, pending->is_durable);
@@ -163,7 +164,7 @@ static void end_flush(struct user *user, const struct pending *pending)
 {
     uint64_t *barrier = &node_of(user)->barriers[user->profile.volume];
 
-    /* The server's own clients get no order among their writes, only durability. */
+    /* For the server's own clients, a FLUSH guarantees durability but no order among writes. */
     if (!user_is_at_server(user))
         *barrier = max_u64(*barrier, pending->sent_at);
     if (flushes_to_disk(user))
@@ -234,8 +235,9 @@ static const struct pending *oldest_request(const struct user *user)
     return oldest;
 }
 
-/* Every request must end. Of its progress, this sees only replies and the calls that the volume's
- * store carries out. So it allows for a step that it cannot see, such as a grant. */
+/* Checks that every request ends. The only progress visible here is replies and the calls that the
+ * volume's store completes. The limit therefore allows for an invisible step, such as a lease
+ * grant. */
 void user_check_silence(struct user *user)
 {
     struct world *world = user->world;
@@ -266,7 +268,7 @@ void user_check_silence(struct user *user)
 void user_check_disconnect(struct user *user)
 {
     struct world *world = user->world;
-    /* A server withdraws a volume on Ceph that it may have lost, and exits on a wrong state. */
+    /* A server withdraws a Ceph volume that it may have lost. It exits if its state is wrong. */
     bool may_withdraw = user_is_at_server(user) && (volume_of(user)->backing_kind == BACKING_RBD ||
                                                     !world_is_up(world, user->profile.node));
 

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 
 enum {
-    GREETING_BYTES = 18 + 10, /* with the answer to EXPORT_NAME */
+    GREETING_BYTES = 18 + 10, /* includes the reply to EXPORT_NAME */
     /* Two ACKs, and the context. */
     STRUCTURE_BYTES = 3 * NBD_OPTION_REPLY_BYTES + 4 + sizeof NBD_ALLOCATION_CONTEXT - 1,
 };
@@ -97,7 +97,7 @@ static bool take_simple_reply(struct user *user, struct decoder input)
     return true;
 }
 
-/* A range that is said to be zeros counts as a read of zeros. */
+/* A range that is reported as zeros counts as a read of zeros. */
 static void take_status(struct user *user, struct pending *pending, uint32_t length,
                         uint32_t status)
 {

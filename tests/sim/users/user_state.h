@@ -1,4 +1,5 @@
-/* Shared by user.c (the load), user_nbd.c (the protocol) and user_check.c (the checks). */
+/* The state of a simulated user, shared by user.c (the load), user_nbd.c (the protocol) and
+ * user_check.c (the checks). */
 #pragma once
 
 #include "nbd/protocol.h"
@@ -14,10 +15,10 @@ struct pending {
     enum nbd_command command;
     uint32_t write_id;
     uint64_t sent_at, sent_us;
-    struct oracle_read read;     /* has the range of any request */
-    uint32_t event;              /* in the history, on the contended volume */
+    struct oracle_read read;     /* holds the range, for every kind of request */
+    uint32_t event;              /* its number in the history, on the contended volume */
     bool went_through;           /* its node has sent a write-through for its range */
-    uint64_t session_loss_count; /* its node's, at that time */
+    uint64_t session_loss_count; /* the node's count when it sent the write-through */
 };
 
 struct user {
@@ -30,12 +31,12 @@ struct user {
     enum nbd_command sweep_command;
     size_t pending_count;
     struct pending pendings[DEPTH_MAX];
-    uint64_t quiet_since_us; /* of its last reply, or of a request with none in flight */
+    uint64_t quiet_since_us; /* time of its last reply, or of a request sent while it was idle */
 
-    /* Writes that it has no answer for, and that may still take effect. */
-    bool is_orphaned; /* those in flight become such */
-    size_t limbo_count;
-    uint32_t limbo[32 * DEPTH_MAX];
+    /* Orphaned writes have not been acknowledged, but may still take effect. */
+    bool is_orphaned; /* while set, abandoned writes become orphaned writes */
+    size_t orphaned_count;
+    uint32_t orphaned_writes[32 * DEPTH_MAX];
 
     struct pending *receiving;
     uint8_t *data;
@@ -68,15 +69,15 @@ void user_connect(struct user *user);
 void user_send(struct user *user, enum nbd_command command, uint16_t flags, uint64_t offset,
                uint64_t length);
 
-/* Ends all its requests without an answer. */
+/* Ends all of the user's requests as unacknowledged. */
 void user_abandon(struct user *user);
 
-/* In user_check.c. `bytes` gets a write's data. */
+/* In user_check.c. For a write, user_begin_request() fills `bytes` with the data. */
 void user_begin_request(struct user *user, struct pending *pending, uint16_t flags, uint8_t *bytes);
 void user_check_reply(struct user *user, struct pending *pending, uint32_t error);
 void user_end_request(struct user *user, struct pending *pending, bool is_acknowledged);
 void user_check_silence(struct user *user);
 void user_check_disconnect(struct user *user);
 
-/* Whether the ledger can tell the order of a write there and all that are in flight. */
+/* Whether the oracle can order a write to this range against all writes in flight. */
 bool user_may_write(const struct user *user, uint64_t offset, uint64_t length);
