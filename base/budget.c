@@ -5,7 +5,7 @@ static size_t beyond(size_t amount, size_t reserve)
     return amount - min_u64(amount, reserve);
 }
 
-/* The ops, or the pages, of an account. */
+/* An account's figures for one resource: ops or pages. */
 struct amounts {
     size_t spare, volume_load, volume_reserve, held, user_reserve;
 };
@@ -35,8 +35,8 @@ struct op_load budget_allowance(const struct budget_account *account)
     };
 }
 
-/* Changes `*held` to `next`, and returns by how much that raises the part beyond the reserve.
- * Unsigned arithmetic wraps to the right sums. */
+/* Sets `*held` to `next`, and returns the increase in the part beyond the reserve. A decrease wraps
+ * around, and still gives the right sums in unsigned arithmetic. */
 static struct op_load change(struct op_load *held, struct op_load next, struct op_load reserve)
 {
     struct op_load rise = {beyond(next.ops, reserve.ops) - beyond(held->ops, reserve.ops),

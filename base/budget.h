@@ -1,11 +1,10 @@
 /*
- * Shares a pool of ops and pages between volumes, and each volume's share between its users, such
- * as connections or streams. So a volume that hangs, or a user that stalls, cannot take what the
- * others need.
+ * Divides a pool of ops and pages between volumes, and each volume's share between its users, such
+ * as connections or streams. A hung volume or a stalled user therefore cannot starve the others.
  *
- * Each volume and each user may have a reserve of its own. Beyond that, a volume may borrow three
- * quarters of what the other volumes leave, and a user seven eighths of what its volume's other
- * users leave.
+ * Each volume and each user may have its own reserve. Beyond that, a volume may borrow three
+ * quarters of what the other volumes have left free. A user may borrow seven eighths of what the
+ * volume's other users have left free.
  */
 #pragma once
 
@@ -20,7 +19,7 @@ struct budget {
     struct op_load spare; /* what nobody has borrowed */
 };
 
-/* One user's. Ready when it has the first two fields, and the rest is zeroed. */
+/* One user's account. To initialize it, set the first two fields and zero the rest. */
 struct budget_account {
     struct budget *budget;
     struct op_load *volume_load; /* what the volume's users hold beyond their reserves */
@@ -53,5 +52,5 @@ struct op_load budget_allowance(const struct budget_account *account);
 void budget_take(struct budget_account *account, struct op_load load);
 void budget_give(struct budget_account *account, struct op_load load);
 
-/* The most that so many volumes and users can hold. Nothing may be borrowed yet. */
+/* The most that this many volumes and users can hold. Call it before anything is borrowed. */
 struct op_load budget_capacity(const struct budget *budget, size_t volume_count, size_t user_count);

@@ -1,7 +1,6 @@
 #include "base/cache.h"
 
-/* Neighbours get neighbouring buckets, so that a large request misses in the processor's cache
- * less. */
+/* Adjacent blocks hash to adjacent buckets, so that a large request has fewer CPU cache misses. */
 enum {
     GROUP_BLOCKS = 64
 };
@@ -16,7 +15,7 @@ static void make_queues(struct cache *cache, size_t count)
 
 void cache_init(struct cache *cache, struct io *io, size_t capacity)
 {
-    /* At most one bucket for each entry, to keep within the RAM promise. */
+    /* At most one bucket for each entry, to stay within CACHE_ENTRY_BYTES. */
     unsigned bits = 63 - (unsigned)__builtin_clzll(capacity | 2);
 
     *cache = (struct cache){
@@ -150,7 +149,8 @@ void cache_set_limit(struct cache *cache, size_t limit)
         evict_one(cache, CACHE_NO_VOLUME);
 }
 
-/* A quarter is left for probation, so that a new working set has time to prove itself. */
+/* A quarter of the cache is left for probation, so that the blocks of a new working set stay long
+ * enough to be used again. */
 static void place(struct cache *cache, struct cache_entry *entry, enum cache_tier tier)
 {
     bool is_counted = list_is_linked(&entry->age_link) &&
@@ -183,7 +183,7 @@ struct cache_entry *cache_enter(struct cache *cache, uint32_t volume, uint64_t b
 
 void cache_touch(struct cache *cache, struct cache_entry *entry)
 {
-    /* A scan in small or unaligned requests meets each block twice in a row. */
+    /* A scan with small or unaligned requests uses each block twice in a row. That is one use. */
     bool is_new_use = !entry->is_unused && entry != cache->last_used;
 
     entry->is_unused = false;

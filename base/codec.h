@@ -1,4 +1,4 @@
-/* Big-endian fields for the wire and the disk. */
+/* Encodes and decodes big-endian fields, for the wire and the disk. */
 #pragma once
 
 #include "base/util.h"
@@ -7,12 +7,12 @@
 #include <isa-l/crc.h>
 #include <string.h>
 
-/* Running past the end is the caller's mistake. */
+/* Writing past the end fails an assertion. */
 struct encoder {
     uint8_t *at, *end;
 };
 
-/* Running past the end yields zeros and sets `failed`, so one check at the end is enough. */
+/* Reading past the end yields zeros and sets `failed`, so one check at the end is enough. */
 struct decoder {
     const uint8_t *at, *end;
     bool failed;
@@ -50,7 +50,7 @@ static inline void encode_u64(struct encoder *encoder, uint64_t value)
     encode_bytes(encoder, &(uint64_t){htobe64(value)}, sizeof value);
 }
 
-/* NAME_BYTES, padded with NULs. */
+/* Writes a field of NAME_BYTES, padded with NULs. */
 static inline void encode_name(struct encoder *encoder, const char *name)
 {
     char field[NAME_BYTES] = {0};
@@ -111,7 +111,7 @@ static inline uint32_t crc32c(const void *bytes, size_t length)
     return ~crc32_iscsi((unsigned char *)bytes, (int)length, ~0U);
 }
 
-/* A checksummed block holds, in its first four bytes, the CRC32C of the others. */
+/* The first four bytes of a checksummed block are the CRC32C of the rest. */
 static inline struct encoder checksummed_begin(uint8_t *block)
 {
     memset(block, 0, BLOCK_BYTES);

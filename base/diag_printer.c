@@ -5,7 +5,8 @@
 #include <string.h>
 #include <sys/stat.h>
 
-/* systemd names its stream, so that a process can tell it from a later redirection. */
+/* systemd identifies the journal's stream in JOURNAL_STREAM, so that a process can detect a later
+ * redirection. */
 static bool is_journal(FILE *file)
 {
     const char *stream = getenv("JOURNAL_STREAM");
@@ -38,7 +39,7 @@ static void print(const struct printer *printer, enum diag_level level, const ch
 void printer_print(struct printer *printer, uint64_t now_ms, enum diag_level level,
                    const char *text)
 {
-    /* Lesser lines leave room for errors. */
+    /* Errors have a larger burst, so that lower levels cannot crowd them out. */
     uint64_t burst = level == DIAG_ERROR ? 2 * PRINTER_BURST_LINES : PRINTER_BURST_LINES;
     char note[64];
 

@@ -1,4 +1,4 @@
-/* Writes diagnostics as lines, with their level, and no more of them than a reader can use. */
+/* Writes diagnostics to a file, one line each with its level, at a limited rate. */
 #pragma once
 
 #include "base/io/io.h"
@@ -7,7 +7,7 @@
 
 enum {
     PRINTER_BURST_LINES = 1000,
-    PRINTER_LINE_MS = 100, /* once a burst is used up, one line in this time */
+    PRINTER_LINE_MS = 100, /* the interval between lines once the burst is used up */
 };
 
 struct printer {

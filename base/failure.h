@@ -1,4 +1,4 @@
-/* Why a start-up step failed, in words for the operator. */
+/* Builds the message that tells the operator why a start-up step failed. */
 #pragma once
 
 #include "base/util.h"

@@ -1,12 +1,12 @@
-/* How many NBD requests a daemon has answered, and how long they took. */
+/* Counts the NBD requests that a daemon has completed, and keeps a histogram of their latency. */
 #pragma once
 
 #include "base/util.h"
 
 enum io_stats_kind {
-    IO_STATS_READ, /* with CACHE and BLOCK_STATUS */
+    IO_STATS_READ, /* includes CACHE and BLOCK_STATUS */
     IO_STATS_WRITE,
-    IO_STATS_ZERO, /* with TRIM */
+    IO_STATS_ZERO, /* includes TRIM */
     IO_STATS_FLUSH,
     IO_STATS_KINDS,
 };
@@ -17,7 +17,7 @@ enum {
 
 extern const char *const io_stats_names[IO_STATS_KINDS];
 
-/* The longest time that each bucket holds. The last has no bound. */
+/* The upper bound of each bucket. The last bucket has none. */
 extern const uint32_t io_stats_bounds_us[IO_STATS_BUCKETS - 1];
 
 /* Ready when zeroed. */

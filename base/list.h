@@ -1,4 +1,4 @@
-/* An intrusive circular list. Unlike <sys/queue.h>, a member can leave without naming its list. */
+/* An intrusive circular list. Unlike in <sys/queue.h>, removing a member does not need the head. */
 #pragma once
 
 #include "base/util.h"
@@ -52,7 +52,7 @@ static inline void list_append(struct list *head, struct list *member)
     list_insert_after(head->previous, member);
 }
 
-/* Does nothing to a member of no list. */
+/* Does nothing if the member is in no list. */
 static inline void list_remove(struct list *member)
 {
     if (!list_is_linked(member))

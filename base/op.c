@@ -59,7 +59,7 @@ void op_add_pages(struct op *op, struct page_pool *pages)
     }
 }
 
-/* The last first, so that the next op gets them in the same order. */
+/* Drops the pages in reverse, so that the next op gets them from the pool in the same order. */
 void op_drop_pages(struct op *op)
 {
     for (size_t i = op_page_count(op); i-- > 0;) {

@@ -1,6 +1,6 @@
 /*
- * An op is one bounded piece of I/O on a volume. The same shape passes from an NBD connection
- * through a client and a link to the server's backing store.
+ * Defines the op: one I/O operation of bounded size on a volume. The same struct is used all the
+ * way from an NBD connection, through a client and a link, to the server's backing store.
  */
 #pragma once
 
@@ -18,7 +18,7 @@ enum op_kind {
     OP_READ = 1,
     OP_WRITE = 2,
     OP_ZERO = 3,
-    OP_TRIM = 4, /* zeros too, but allocates nothing, and may leave anything if it fails */
+    OP_TRIM = 4, /* also zeros, but allocates nothing; the content is undefined if it fails */
     OP_FLUSH = 5,
     OP_STATUS = 6,
 };
@@ -27,12 +27,12 @@ enum op_flags {
     OP_DURABLE = 1,        /* FUA */
     OP_KEEP_ALLOCATED = 2, /* zero without making a hole */
     OP_BACKGROUND = 4,     /* nobody is waiting for it */
-    OP_CONTINUES = 8,      /* not the first of its request */
-    OP_RETRY = 16,         /* a store that fails it is tried again, as for one that is away */
-    OP_SCAN = 32,          /* a read, in a sequential run that no cache can hold */
-    OP_FAST = 64,          /* zero only if that beats writing; else -ENOTSUP, with no effect */
+    OP_CONTINUES = 8,      /* not the first op of its request */
+    OP_RETRY = 16,         /* retry after a store error, as when the store is unreachable */
+    OP_SCAN = 32,          /* part of a sequential read that is too long for any cache */
+    OP_FAST = 64,          /* zero only if faster than writing; else -ENOTSUP, with no effect */
     OP_AS_TRIM = 128,      /* on the wire: an OP_ZERO that is a trim; older servers just zero */
-    OP_NO_TIMEOUT = 256,   /* a destage, which a slow store may take as long as it needs for */
+    OP_NO_TIMEOUT = 256,   /* a destage: a slow store may take as long as it needs */
 };
 
 enum op_status {
@@ -45,16 +45,18 @@ struct op {
     unsigned flags;
     uint64_t offset;
     uint32_t length;
-    /* One for each block touched. A write brings them; a read gets them from its executor. The op
-     * holds a reference to each. */
+    /* One page for each block that the op touches. The submitter supplies them for a write, and the
+     * executor for a read. The op holds a reference to each. */
     struct page *pages[OP_PAGES_MAX];
 
-    /* The answer to OP_STATUS: how many bytes from `offset` are alike, and NBD's bits for them. */
+    /* The result of OP_STATUS: how many bytes from `offset` have the same allocation status, and
+     * that status as NBD flags. */
     uint32_t status_length, status;
-    uint32_t stall_ms;    /* with -EAGAIN for a write-through: the time since its last progress */
-    uint64_t advanced_ms; /* at a backing store that needs several steps: when one last ended */
+    uint32_t stall_ms;    /* if a write-through gets -EAGAIN: the time since its last progress */
+    uint64_t advanced_ms; /* when the backing store last finished a step of this op */
 
-    /* The submitter's. The executor calls `done` once, perhaps before the submitting call ends. */
+    /* These fields belong to the submitter. The executor calls `done` once, possibly before the
+     * submitting call returns. */
     void (*done)(struct op *op, int result);
     void *submitter;
     uint64_t tag;
@@ -63,7 +65,7 @@ struct op {
     struct op_pool *pool;
 };
 
-/* Its users see to it that the ops and their pages stay within its bounds; see base/budget.h. */
+/* The pool's users must keep their ops and pages within its limits; see base/budget.h. */
 struct op_pool {
     struct io *io;
     struct pool ops;
@@ -75,7 +77,7 @@ void op_pool_init(struct op_pool *pool, struct io *io, size_t op_count, size_t p
 struct op *op_new(struct op_pool *pool, enum op_kind kind, uint64_t offset, uint32_t length);
 void op_free(struct op *op);
 
-/* How much of a longer range one op can take. */
+/* How many bytes at the start of the range fit in one op. */
 uint32_t op_longest(enum op_kind kind, uint64_t offset, uint64_t length);
 
 size_t op_pages_needed(enum op_kind kind, uint64_t offset, uint64_t length);
@@ -84,10 +86,11 @@ size_t op_pages_needed(enum op_kind kind, uint64_t offset, uint64_t length);
 void op_add_pages(struct op *op, struct page_pool *pages);
 void op_drop_pages(struct op *op);
 
-/* Fills `parts`, which has room for OP_PAGES_MAX, from `skip` bytes in. Returns their number. */
+/* Describes the op's data after the first `skip` bytes in `parts`, which must have room for
+ * OP_PAGES_MAX entries. Returns the number of parts. */
 size_t op_to_parts(const struct op *op, size_t skip, struct iovec *parts);
 
-/* Copies between the op's data, from `skip` bytes in, and a flat buffer. */
+/* These copy between a flat buffer and the op's data after its first `skip` bytes. */
 void op_copy_in(const struct op *op, size_t skip, const uint8_t *bytes, size_t length);
 void op_copy_out(const struct op *op, size_t skip, uint8_t *bytes, size_t length);
 

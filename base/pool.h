@@ -1,4 +1,5 @@
-/* A fixed number of equal objects, reserved at start. The last one freed is the next one used. */
+/* Allocates objects of one size from memory that is reserved at start-up. The object that was freed
+ * last is reused first. */
 #pragma once
 
 #include "base/io/io.h"
@@ -15,13 +16,14 @@ void pool_init(struct pool *pool, struct io *io, size_t object_bytes, size_t cap
 /* Returns a zeroed object, or NULL if all are in use. */
 void *pool_try(struct pool *pool);
 
-/* For callers whose own limits keep the pool from running out. */
+/* Like pool_try(), for callers whose own limits keep the pool from running out. */
 void *pool_take(struct pool *pool);
 
-/* The same, but with any content, so that a large buffer takes only the RAM that is used. */
+/* Like pool_take(), but does not zero the object, so a large buffer takes RAM only where it is
+ * used. */
 void *pool_take_dirty(struct pool *pool);
 
 void pool_give(struct pool *pool, void *object);
 
-/* From 0 up, and the same for as long as the object is in use. */
+/* The object's index in the pool, from 0. It does not change while the object is in use. */
 size_t pool_index(const struct pool *pool, const void *object);

@@ -1,6 +1,6 @@
 /*
- * A set of byte ranges in fixed memory. Leases are kept in these, and a set that runs out of room
- * errs to the side that is safe for its user.
+ * A set of byte ranges in fixed memory, used to record leases. When a set is full, its user chooses
+ * the safe way to make room: covering too much, or too little.
  */
 #pragma once
 
@@ -13,7 +13,7 @@ struct range {
 #define RANGE_ALL ((struct range){0, (uint64_t)1 << 63})
 
 struct ranges {
-    struct range *items; /* sorted, and none touches the next */
+    struct range *items; /* sorted, with a gap between any two */
     size_t count, capacity;
 };
 
@@ -33,16 +33,17 @@ static inline bool ranges_are_full(const struct ranges *set)
 void ranges_add(struct ranges *set, struct range range);
 void ranges_remove(struct ranges *set, struct range range);
 
-/* If the set is full, fills its narrowest gap: it then covers more than was put in. */
+/* If the set is full, merges the two closest ranges. It then covers more than was added. */
 void ranges_coarsen(struct ranges *set);
 
 bool ranges_cover(const struct ranges *set, struct range range);
 bool ranges_touch(const struct ranges *set, struct range range);
 
-/* Narrows `room`, which contains `core`, to the gap around `core`. The set must not touch it. */
+/* Narrows `room`, which contains `core`, to the set's gap around `core`. The set must not overlap
+ * `core`. */
 void ranges_narrow(const struct ranges *set, struct range core, struct range *room);
 
-/* Whether a range that came from outside is one or more whole blocks. */
+/* Validates a range from external input: it must be one or more whole blocks. */
 static inline bool range_is_blocks(struct range range)
 {
     return range.start < range.end && range.end <= RANGE_ALL.end &&

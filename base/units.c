@@ -52,7 +52,7 @@ static uint64_t find_factor(const char *text, const struct unit *units, size_t u
     return 0;
 }
 
-/* In integers, so that neither the locale nor rounding can change a value. */
+/* Uses integer arithmetic, so that neither the locale nor rounding can change a value. */
 static bool parse(const char *text, const struct unit *units, size_t unit_count, uint64_t *value)
 {
     unsigned __int128 digits = 0, divisor = 1;

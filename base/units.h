@@ -1,4 +1,4 @@
-/* Sizes and durations, as people write them. */
+/* Parses and formats human-readable sizes and durations. */
 #pragma once
 
 #include "base/failure.h"

@@ -15,7 +15,7 @@ enum {
     BLOCK_BYTES = 4096,
     NAME_BYTES = 64, /* of a node or volume, with its NUL */
     EXIT_USAGE = 2,
-    PREFETCHES_MAX = 16, /* about what a processor has in flight */
+    PREFETCHES_MAX = 16, /* about as many as a CPU can have in flight */
 };
 
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
@@ -28,10 +28,10 @@ enum {
 
 _Noreturn void assert_failed(const char *condition, const char *file, int line);
 
-/* Copies as much of `text` as fits, always with a NUL. Returns whether all of it did. */
+/* Copies as much of `text` as fits, always with a NUL. Returns whether all of it fit. */
 bool text_copy(char *target, size_t capacity, const char *text);
 
-/* Replaces control characters, so that foreign text cannot steer a terminal or forge a line. */
+/* Replaces control characters, so that untrusted text cannot control a terminal or forge a line. */
 void text_defuse(char *text);
 
 bool bytes_are_zero(const void *bytes, size_t length);
@@ -62,7 +62,7 @@ static inline uint64_t block_end(uint64_t offset, uint64_t end)
     return min_u64(round_down(offset, BLOCK_BYTES) + BLOCK_BYTES, end);
 }
 
-/* Sets of up to 64 things. */
+/* Bit sets of up to 64 members. */
 static inline uint64_t bit(size_t index)
 {
     return (uint64_t)1 << index;
@@ -73,13 +73,13 @@ static inline uint64_t first_bits(size_t count)
     return count < 64 ? bit(count) - 1 : UINT64_MAX;
 }
 
-/* Goes through the set as it was at the start. */
+/* Iterates over a copy of the set, so the body may change the original. */
 #define EACH_BIT(index, set)                                                                       \
     for (uint64_t index##_rest = (set), (index);                                                   \
          index##_rest && ((index) = (uint64_t)__builtin_ctzll(index##_rest), true);                \
          index##_rest &= index##_rest - 1)
 
-/* Quick, and repeats from its seed. Not for ids: those come from io_random(). */
+/* A fast, deterministic pseudo-random generator. For ids, use io_random() instead. */
 static inline uint64_t random_next(uint64_t *state)
 {
     *state = *state * 6364136223846793005 + 1442695040888963407;

@@ -1,4 +1,5 @@
-/* How a volume's writes are protected. The numbers go on the wire and into the server's state. */
+/* Defines a volume's mode: how its writes are protected. The numbers go on the wire and into the
+ * server's state. */
 #pragma once
 
 enum logging_mode {

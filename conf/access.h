@@ -1,4 +1,5 @@
-/* The keys that say who gets in, and the rule that nothing is open to a network by accident. */
+/* Reads the access control keys, and refuses a config that would expose a node to the network by
+ * accident. */
 #pragma once
 
 #include "conf/keys.h"

@@ -11,7 +11,7 @@ enum backing_kind backing_kind_of(const char *backing)
 {
     size_t scheme_length = strspn(backing, "abcdefghijklmnopqrstuvwxyz+");
 
-    /* In any case, or "RBD:pool/image" with a `size` would make a file of that name. */
+    /* Ignore letter case, or "RBD:pool/image" with a `size` would create a file of that name. */
     if (strncasecmp(backing, RBD_PREFIX, strlen(RBD_PREFIX)) == 0)
         return BACKING_RBD;
     return strncmp(backing + scheme_length, "://", 3) == 0 ? BACKING_NBD : BACKING_FILE;
@@ -63,7 +63,7 @@ static size_t key_of_relative_path(const char *parameter)
     return 0;
 }
 
-/* A relative path in a URI starts at the config's folder, like any other. */
+/* A relative path in a URI is resolved against the config's folder, like any other path. */
 static bool resolve_uri(const struct reader *reader, const char *uri, char *resolved)
 {
     char folder[3 * CONF_PATH_BYTES + 1] = "";

@@ -1,4 +1,4 @@
-/* What the three programs' command lines have in common. */
+/* Handles the command-line options that nbdsrv, deferd and deferctl share. */
 #pragma once
 
 #include "conf/conf.h"
@@ -23,19 +23,20 @@ struct cli {
 int cli_next(struct cli *cli, int argc, char **argv, const char *letters,
              const struct option *options);
 
-/* Prints the complaint and where to find help, and exits with 2. */
+/* Prints a usage error and where to find help, and exits with 2. */
 _Noreturn void cli_misuse(const struct cli *cli, const char *format, ...) PRINTF(2, 3);
 
-/* Each exits with 2 if the config, or a key that it names, is wrong. */
+/* Both exit with 2 if the config, or a key file that it names, is invalid. */
 void cli_load(const struct cli *cli, struct conf *conf);
-/* Those of the cluster, and of the node unless that is NULL. */
+/* Loads the cluster's TLS keys, and the node's too unless `node` is NULL. */
 void cli_load_keys(const struct cli *cli, struct conf *conf, const struct conf_node *node);
 
-/* `name` is NULL for the host name, with or without its domain. Exits with 2 if there is none. */
+/* Finds a client by name. If `name` is NULL, tries the host name with and without its domain. Exits
+ * with 2 if there is no such client. */
 const struct conf_node *cli_find_client(const struct cli *cli, const struct conf *conf,
                                         const char *name);
 
-/* The same for a server. If none has the host's name, it is the first. */
+/* The same for a server. If `name` is NULL and the host name matches none, returns the first. */
 const struct conf_node *cli_find_server(const struct cli *cli, const struct conf *conf,
                                         const char *name);
 

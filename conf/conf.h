@@ -1,5 +1,5 @@
-/* The cluster's config, which conf/parse.h reads from a file. docs/configuration.md describes each
- * key. */
+/* Defines the cluster's config, which conf/parse.h reads from a file. docs/configuration.md
+ * describes each key. */
 #pragma once
 
 #include "base/io/address.h"
@@ -25,7 +25,7 @@ enum cooperation {
     COOPERATION_SINGLE_COPY,
 };
 
-/* A file of keys or certificates, with the line that names it. */
+/* A file of keys or certificates, and the number of the config line that names it. */
 struct conf_file {
     char path[CONF_PATH_BYTES];
     unsigned line;
@@ -49,8 +49,8 @@ struct conf_node {
     char state_dir[CONF_PATH_BYTES], log[CONF_PATH_BYTES];
     uint64_t cache_bytes, log_bytes;
     struct conf_tls tls;
-    size_t peer; /* a client's, by id; its own if it is the only one */
-    char ceph_conf[CONF_PATH_BYTES], ceph_user[NAME_BYTES]; /* a server's */
+    size_t peer; /* clients only: the peer's id, or its own if it is the only client */
+    char ceph_conf[CONF_PATH_BYTES], ceph_user[NAME_BYTES]; /* servers only */
 };
 
 enum backing_kind {
@@ -65,31 +65,33 @@ struct conf_volume {
     char backing_as_written[CONF_PATH_BYTES]; /* stays the same when the folder moves */
     enum backing_kind backing_kind;
     bool read_only;
-    size_t server_id, standby_id; /* the same if there is no standby */
+    size_t server_id, standby_id; /* equal if there is no standby */
     uint64_t size;                /* 0 if not given */
     struct mode mode;
     char **allow; /* identities, ended by NULL; NULL admits anybody */
 };
 
-/* When writes pass the log by; see client/write_bypass.h. No key sets these, but the simulator
- * does. */
+/* The thresholds at which writes bypass the log; see client/write_bypass.h. They have no config
+ * keys, and only the simulator changes them. */
 struct conf_bypass {
     uint64_t write_bytes, queue_bytes;
     uint64_t burst_percent; /* of what the log can hold */
 };
 
-/* No key sets these either. The simulator lowers them, so that its small loads fill each table. */
+/* These have no config keys either. The simulator lowers them, so that its small workloads fill
+ * each table. */
 struct conf_limits {
-    /* Of the usual spare room for NBD requests, clients' ops at a server, and destage. */
+    /* Percentages of the default spare budgets for NBD requests, for clients' ops at a server, and
+     * for destage. */
     uint64_t request_percent, data_percent, destage_percent;
-    /* Upper bounds, which apply where the usual size is larger. */
+    /* Caps on sizes that are otherwise computed or fixed. */
     size_t lease_ranges, node_streams, server_streams, directory_entries, log_reads;
 };
 
 struct conf {
     struct conf_bypass bypass;
     struct conf_limits limits;
-    bool reads_ahead; /* only the comparison of policies clears it */
+    bool reads_ahead; /* only the policy benchmark clears it */
     struct mode mode;
     enum cooperation cooperation;
     unsigned chances;
@@ -101,7 +103,7 @@ struct conf {
     struct conf_node *servers, *clients;
     struct conf_volume *volumes;
     size_t server_count, client_count, volume_count;
-    /* What conf/reload.h may raise these to: member ids in use, volumes, and those on Ceph. */
+    /* The most member ids, volumes and Ceph volumes that a reload can grow to. */
     size_t member_capacity, volume_capacity, ceph_capacity;
 };
 
@@ -115,8 +117,8 @@ int conf_find_choice(const char *const *names, const char *text);
 /* Default settings, no nodes and no volumes. */
 struct conf conf_defaults(void);
 
-/* Gives the nodes their ids. The protocol requires these to follow the order of the lists, and
- * nothing else may rely on that. */
+/* Gives the nodes their ids. The protocol requires ids to follow the order of the lists. No other
+ * code may rely on that order. */
 void conf_assign_ids(struct conf *conf);
 
 void conf_free(struct conf *conf);
@@ -127,8 +129,8 @@ const struct conf_volume *conf_find_volume(const struct conf *conf, const char *
 /* Whether a writable volume uses this kind of logging. */
 bool conf_uses_logging(const struct conf *conf, enum logging_mode logging);
 
-/* For a loop over all nodes: the servers, and then the clients. An index names no node for long, as
- * it moves when a server is added. */
+/* For a loop over all nodes: first the servers, then the clients. Do not keep an index, because
+ * adding a server shifts the clients. */
 static inline size_t conf_node_count(const struct conf *conf)
 {
     return conf->server_count + conf->client_count;
@@ -140,7 +142,7 @@ static inline struct conf_node *conf_node(const struct conf *conf, size_t index)
                                       : &conf->clients[index - conf->server_count];
 }
 
-/* In an authority's tables, any server is member 0, and a client has its own id. */
+/* In a coordinator's tables, any server is member 0, and a client's member id is its client id. */
 static inline size_t conf_member_id(const struct conf_node *node)
 {
     return node->is_server ? 0 : node->id;
@@ -162,7 +164,7 @@ static inline struct conf_node *conf_server(const struct conf *conf, size_t id)
     return &conf->servers[id];
 }
 
-/* The node of `conf` with the same role and id, which it must have. */
+/* The node in `conf` with the same role and id as `node`. It must exist. */
 static inline struct conf_node *conf_same_node(const struct conf *conf,
                                                const struct conf_node *node)
 {
@@ -179,7 +181,7 @@ static inline size_t conf_node_index(const struct conf *conf, const struct conf_
     for (const struct conf_volume *(at) = (conf)->volumes;                                         \
          (at) < (conf)->volumes + (conf)->volume_count; (at)++)
 
-/* The id of the client so many places after this one, wrapping round. */
+/* The id of the client `steps` places after this one in the list, wrapping around. */
 static inline size_t conf_client_after(const struct conf *conf, size_t id, size_t steps)
 {
     ASSERT(conf->client_count > 0);

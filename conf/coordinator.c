@@ -74,7 +74,8 @@ const struct conf_node *conf_first_keeper(const struct conf *conf, const struct 
         return server;
     if (!server || mode.protection == PROTECTION_MIRROR)
         return peer;
-    /* Parity saves RAM only where several writers meet, and two would barely halve it. */
+    /* Parity saves RAM only if several writers share a keeper. With two, it would at best halve
+     * it. */
     for (size_t i = 0; i < conf->client_count; i++)
         sharer_count += conf->clients[i].peer == client->peer;
     return sharer_count >= 3 ? peer : server;

@@ -1,7 +1,9 @@
 /*
- * An *authority* grants the leases and keeps the rosters of some volumes, and has a durable state
- * of its own. Each server is one, for its volumes outside Ceph. Each volume on Ceph is another,
- * whose state lies beside the image, so that either of two servers can run it.
+ * Works out from the config which coordinators exist, and which servers may run each.
+ *
+ * A *coordinator* grants the leases and records the replica sets for some volumes, and has its own
+ * durable state. Each server has one coordinator for its volumes outside Ceph. Each volume on Ceph
+ * has another. That one's state is stored beside the image, so either of two servers can run it.
  */
 #pragma once
 
@@ -14,8 +16,8 @@ enum {
 
 struct conf_coordinator {
     uint32_t key;                                             /* the same on all nodes */
-    const struct conf_volume *volume;                         /* NULL for a server's own */
-    const struct conf_node *servers[COORDINATOR_SERVERS_MAX]; /* the second is its standby */
+    const struct conf_volume *volume;                         /* NULL for a local coordinator */
+    const struct conf_node *servers[COORDINATOR_SERVERS_MAX]; /* the second is the standby */
     size_t server_count;
 };
 
@@ -23,13 +25,14 @@ struct conf_coordinator conf_server_coordinator(const struct conf_node *server);
 struct conf_coordinator conf_coordinator_of(const struct conf *conf,
                                             const struct conf_volume *volume);
 
-/* The servers' own, and then those on Ceph. After the last one, `server_count` is 0. */
+/* Iterates over the servers' local coordinators, and then those on Ceph. After the last one,
+ * `server_count` is 0. */
 struct conf_coordinator conf_next_coordinator(const struct conf *conf,
                                               const struct conf_coordinator *coordinator);
 
 /* clang-format off */
-#define EACH_COORDINATOR(at, conf)                                                                   \
-    for (struct conf_coordinator at = conf_server_coordinator(conf_server(conf, 0));                   \
+#define EACH_COORDINATOR(at, conf)                                                                 \
+    for (struct conf_coordinator at = conf_server_coordinator(conf_server(conf, 0));               \
          (at).server_count > 0; (at) = conf_next_coordinator(conf, &(at)))
 /* clang-format on */
 
@@ -47,8 +50,11 @@ static inline bool conf_coordinator_equals(const struct conf_coordinator *a,
     return a->volume == b->volume && a->servers[0] == b->servers[0];
 }
 
-/* Whether the cluster has one server, with volumes outside Ceph. Only then does one authority's id
- * stand for the whole cluster: otherwise any server may be replaced, or be down at the start. */
+/*
+ * Whether the cluster has exactly one server, and some volume outside Ceph. Only then does one
+ * coordinator's id identify the whole cluster. Otherwise any server may be replaced, or be down at
+ * start-up.
+ */
 bool conf_has_single_server(const struct conf *conf);
 
 bool conf_may_run(const struct conf_coordinator *coordinator, const struct conf_node *server);
@@ -56,14 +62,15 @@ bool conf_may_run(const struct conf_coordinator *coordinator, const struct conf_
 /* How many volumes the server may serve. */
 size_t conf_count_volumes_at(const struct conf *conf, const struct conf_node *server);
 
-/* The server that may keep its streams. NULL with a standby: they could not follow it there. */
+/* The server that may be a keeper for the coordinator's streams. NULL if there is a standby,
+ * because the replicas could not move with the coordinator. */
 static inline const struct conf_node *
 conf_keeping_server(const struct conf_coordinator *coordinator)
 {
     return coordinator->server_count == 1 ? coordinator->servers[0] : NULL;
 }
 
-/* Whether the server is the keeper, or the last resort, for a volume with this kind of logging. */
+/* Whether the server is the keeper, or the fallback keeper, for a volume with this logging mode. */
 bool conf_server_logs(const struct conf *conf, const struct conf_node *server,
                       enum logging_mode logging);
 
@@ -74,16 +81,16 @@ static inline bool conf_server_keeps_streams(const struct conf *conf,
            conf_server_logs(conf, server, LOGGING_CLIENT);
 }
 
-/* The node that keeps the client's streams while all is well. The client itself if none does. */
+/* The client's keeper when no node has failed. Returns the client itself if it has no keeper. */
 const struct conf_node *conf_first_keeper(const struct conf *conf, const struct conf_node *client,
                                           const struct conf_coordinator *coordinator,
                                           struct mode mode);
 
-/* How many there can be before a restart. */
+/* The most coordinators that reloads can lead to, without a restart. */
 static inline size_t conf_coordinator_capacity(const struct conf *conf)
 {
     return CONF_SERVERS_MAX + conf->ceph_capacity;
 }
 
-/* Of `count` volumes at the front of the list. */
+/* How many of the first `count` volumes are on Ceph. */
 size_t conf_ceph_count(const struct conf *conf, size_t count);

@@ -5,7 +5,7 @@
 #include <stdarg.h>
 #include <stdio.h>
 
-/* A sum of these does not depend on the order of its terms. */
+/* Hashes one item. The digest is a sum of these hashes, so their order does not matter. */
 PRINTF(1, 2) static uint32_t term(const char *format, ...)
 {
     char text[CONF_PATH_BYTES + 4 * NAME_BYTES];

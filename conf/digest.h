@@ -1,12 +1,13 @@
-/* Checksums of a config, by which `deferctl status` finds a node that runs another one. */
+/* Computes checksums of a config, so that `deferctl status` can find a node whose config
+ * differs. */
 #pragma once
 
 #include "conf/conf.h"
 
 struct conf_digest {
-    uint32_t layout;   /* the nodes and the volumes, with each volume's servers and mode */
-    uint32_t settings; /* other keys that usually are the same everywhere, but need not be */
+    uint32_t layout;   /* `cooperation`, `lease`, the nodes, and each volume's servers and mode */
+    uint32_t settings; /* other keys that usually match on all nodes, but need not */
 };
 
-/* It ignores the order of the volumes, where the file lies, and what only one node uses. */
+/* Ignores the order of the volumes, the file's location, and keys that only one node uses. */
 struct conf_digest conf_digest(const struct conf *conf);

@@ -2,7 +2,7 @@
 
 enum {
     HEAD_BYTES = 14,
-    VOLUME_BYTES = 8, /* and its name, which is cut short if there are very many */
+    VOLUME_BYTES = 8, /* plus the name, which is truncated if there are very many volumes */
     READ_ONLY = 0xffff,
 };
 
@@ -22,7 +22,7 @@ static uint32_t digest_clients(const struct conf *conf, size_t count)
     return be32toh(digests[0]);
 }
 
-/* Two servers with different images would each win theirs. */
+/* Two servers that name different images would each win the election on their own image. */
 static uint32_t digest_image(const struct conf_coordinator *coordinator)
 {
     return coordinator->volume ? digest_of(coordinator->volume->backing) : 0;
@@ -98,7 +98,7 @@ static bool volume_agrees(const struct conf *conf, const struct comparison *side
     if (!conf_coordinator_has(sides->coordinator, own))
         return FAIL(sides->failure, "volume %s has another `server` or `backing` on %s than on %s",
                     own->name, sides->from, sides->server);
-    /* The other server may be taking writes. */
+    /* With a standby, the other server may be accepting writes. */
     if (own->read_only && mode != READ_ONLY && own->standby_id != own->server_id)
         return FAIL(sides->failure, "volume %s is `read_only` on %s but not on %s", own->name,
                     sides->server, sides->from);
@@ -125,7 +125,7 @@ bool fingerprint_matches(const struct conf *conf, const struct conf_coordinator 
     if (!choices_agree(&sides, "cooperation", conf_cooperation_names, cooperation,
                        conf->cooperation))
         return false;
-    /* Messages name a client by its place in the list. */
+    /* Messages name a client by its id, which is its position in the list. */
     if (client_count > conf->client_count || clients != digest_clients(conf, client_count))
         return FAIL(failure, "`clients` has other names, or another order, on %s than on %s", from,
                     sides.server);

@@ -1,4 +1,4 @@
-/* Reads one libconfig group into a struct, by a table of its keys. */
+/* Reads one libconfig group into a struct, as described by a table of its keys. */
 #pragma once
 
 #include "conf/conf.h"
@@ -12,8 +12,8 @@ enum key_type {
     KEY_FILE,     /* struct conf_file */
     KEY_ADDRESS,  /* struct address */
     KEY_SIZE,     /* uint64_t, from `least` to `most` */
-    KEY_DURATION, /* the same */
-    KEY_COUNT,    /* unsigned, the same */
+    KEY_DURATION, /* uint64_t, from `least` to `most` */
+    KEY_COUNT,    /* unsigned, from `least` to `most` */
     KEY_FLAG,     /* bool */
     KEY_CHOICE,   /* an enum, by `choices` */
     KEY_OTHER,    /* the caller reads it */
@@ -45,7 +45,7 @@ bool keys_read(struct reader *reader, const config_setting_t *group, const char 
 /* Letter case does not matter. */
 const config_setting_t *keys_find(const config_setting_t *group, const char *name);
 
-/* The key if it is there, or else the group: something with a line to blame. */
+/* The setting whose line an error should cite: the key if it is present, or else the group. */
 const config_setting_t *keys_place(const config_setting_t *group, const char *name);
 
 bool keys_get_string(struct reader *reader, const config_setting_t *setting, const char **text);

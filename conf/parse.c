@@ -15,7 +15,7 @@
 #define SPARE_CEPH_VOLUMES 8
 #define DAY_MS ((uint64_t)24 * 3600 * 1000)
 
-/* Where a server keeps for clients without a `log` of its own, it still needs a small one. */
+/* A server that is a keeper under client logging needs a small log, even if it has no `log` key. */
 #define IMPLIED_LOG_BYTES (16 * MIB)
 
 #define CLUSTER(field) .offset = offsetof(struct conf, field)
@@ -127,7 +127,8 @@ static bool read_volume(struct reader *reader, const config_setting_t *group, st
     return backing_read(reader, group, conf, volume) && access_read_volume(reader, group, volume);
 }
 
-/* Nodes that reach each other on loopback share a host. Others may each have the same local one. */
+/* Whether `b` must not have this address of `a`. Nodes that reach each other on loopback share a
+ * host. Nodes on different hosts may have the same local or wildcard address. */
 static bool must_differ(const struct conf_node *a, const struct conf_node *b,
                         const struct address *address)
 {

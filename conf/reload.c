@@ -50,7 +50,7 @@ static bool check_node(const struct conf_node *old, const struct conf_node *next
 {
     const struct difference differences[] = {
         {"address", !address_equals(&old->address, &next->address)},
-        /* The others matter only to the node itself. */
+        /* The remaining keys matter only to the node itself. */
         {"nbd", !address_equals(&old->nbd, &next->nbd)},
         {"nbd_group", strcmp(old->nbd_group, next->nbd_group) != 0},
         {"metrics", !address_equals(&old->metrics, &next->metrics)},
@@ -97,7 +97,7 @@ bool conf_reload_stage(struct conf *conf, const struct conf_node *self, const st
                         node->is_server ? "servers" : "clients", failure))
             return false;
     }
-    /* It has divided its RAM by that. */
+    /* A server divides its RAM at start-up, according to whether it is a keeper. */
     if (conf_server_keeps_streams(conf, self) !=
         conf_server_keeps_streams(fresh, conf_same_node(fresh, self)))
         return FAIL(failure, "the server would become a keeper" RESTART);

@@ -14,7 +14,7 @@ enum secrecy {
     SECRET,
 };
 
-static void forget(gnutls_datum_t *content)
+static void wipe_and_free(gnutls_datum_t *content)
 {
     if (content->data)
         explicit_bzero(content->data, content->size);
@@ -39,13 +39,14 @@ static bool read_all(int descriptor, enum secrecy secrecy, gnutls_datum_t *conte
            FAIL(failure, "it cannot be read");
 }
 
-static bool blame(const struct conf_file *file, const char *conf_path, struct failure *failure)
+static bool cite_config_line(const struct conf_file *file, const char *conf_path,
+                             struct failure *failure)
 {
     failure_prefix(failure, "%s:%u: cannot use %s", conf_path, file->line, file->path);
     return false;
 }
 
-/* Call forget() even if it fails. */
+/* The caller must call wipe_and_free() on `content`, even after a failure. */
 static bool load(const struct conf_file *file, enum secrecy secrecy, const char *conf_path,
                  gnutls_datum_t *content, struct failure *failure)
 {
@@ -54,7 +55,7 @@ static bool load(const struct conf_file *file, enum secrecy secrecy, const char 
 
     if (descriptor >= 0)
         close(descriptor);
-    return is_good || blame(file, conf_path, failure);
+    return is_good || cite_config_line(file, conf_path, failure);
 }
 
 bool secrets_load_cluster(struct conf *conf, const char *conf_path, const char *name,
@@ -66,8 +67,8 @@ bool secrets_load_cluster(struct conf *conf, const char *conf_path, const char *
         return true;
     if (load(&conf->key_file, SECRET, conf_path, &secret, failure) &&
         !(conf->link_keys = tls_keys_for_cluster(secret, name, failure)))
-        blame(&conf->key_file, conf_path, failure);
-    forget(&secret);
+        cite_config_line(&conf->key_file, conf_path, failure);
+    wipe_and_free(&secret);
     return conf->link_keys != NULL;
 }
 
@@ -90,14 +91,14 @@ bool secrets_load_node(struct conf_node *node, const char *conf_path, struct fai
         tls->keys = has_psks ? tls_keys_from_psks(secret, failure)
                              : tls_keys_from_certificate(certificate, secret, authority, failure);
         if (!tls->keys && has_psks)
-            blame(&tls->psk_file, conf_path, failure);
+            cite_config_line(&tls->psk_file, conf_path, failure);
         else if (!tls->keys)
             failure_prefix(failure, "%s:%u: cannot use this `cert`, `key` and `ca`", conf_path,
                            tls->cert.line);
     }
-    forget(&secret);
-    forget(&certificate);
-    forget(&authority);
+    wipe_and_free(&secret);
+    wipe_and_free(&certificate);
+    wipe_and_free(&authority);
     return tls->keys != NULL;
 }
 

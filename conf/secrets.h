@@ -1,4 +1,5 @@
-/* Loads the keys that a config names. A failure reads "FILE:LINE: cause"; FILE is `conf_path`. */
+/* Loads the TLS keys that a config names. A failure reads "FILE:LINE: cause", where FILE is
+ * `conf_path`. */
 #pragma once
 
 #include "conf/conf.h"
@@ -10,5 +11,5 @@ bool secrets_load_cluster(struct conf *conf, const char *conf_path, const char *
 /* Sets the node's `tls.keys`, if it has `tls`. */
 bool secrets_load_node(struct conf_node *node, const char *conf_path, struct failure *failure);
 
-/* Whether this host has the node's secret. If not, the node may well run on another. */
+/* Whether the node's secret file exists on this host. If not, the node may run on another host. */
 bool secrets_are_here(const struct conf_node *node);

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* libconfig wraps larger integers without a word. */
+/* libconfig silently wraps longer integers. */
 enum {
     INTEGER_CHARACTERS_MAX = 9
 };
@@ -83,8 +83,8 @@ static const char *find_string_fault(const char *at, const char *end, char befor
     return NULL;
 }
 
-/* Walks the tokens. Blanks commas before a closing bracket, and finds what libconfig would read
- * wrongly in silence. Returns the fault, with `*position` at it, or NULL. */
+/* Scans the tokens. Blanks out a comma before a closing bracket, and detects input that libconfig
+ * would silently misread. Returns NULL, or an error message with `*position` at the error. */
 static const char *screen(char **position)
 {
     char *last = NULL; /* the start of the last token */

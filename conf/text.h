@@ -3,6 +3,6 @@
 
 #include "base/failure.h"
 
-/* Returns text with the same line numbers, to free(), or NULL. */
+/* Returns text with the same line numbers, which the caller must free(), or NULL on failure. */
 char *conf_text_prepare(const char *bytes, size_t length, const char *path,
                         struct failure *failure);

@@ -4,7 +4,7 @@
 #include <stdarg.h>
 #include <stdio.h>
 
-void nbd_connection_complain(struct nbd_connection *connection, const char *format, ...)
+void nbd_connection_warn(struct nbd_connection *connection, const char *format, ...)
 {
     const char *identity = connection->conn.tls.peer.identity;
     struct nbd_server *server = connection->server;
@@ -22,7 +22,7 @@ void nbd_connection_complain(struct nbd_connection *connection, const char *form
 
 bool nbd_connection_reject(struct nbd_connection *connection, const char *reason)
 {
-    nbd_connection_complain(connection, "%s", reason);
+    nbd_connection_warn(connection, "%s", reason);
     conn_close(&connection->conn, EPROTO);
     return false;
 }

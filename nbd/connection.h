@@ -1,4 +1,4 @@
-/* The state of the NBD server and of each connection. Only the files of this folder use it. */
+/* Defines the state of the NBD server and of each connection. It is private to nbd/. */
 #pragma once
 
 #include "base/budget.h"
@@ -10,7 +10,7 @@
 
 struct nbd_server {
     struct io *io;
-    struct tls_keys *const *keys; /* it may point at NULL */
+    struct tls_keys *const *keys; /* `*keys` is NULL without TLS */
     struct conn_pool conns;
     struct page_pool *pages;
     struct listener listener;
@@ -37,7 +37,7 @@ enum nbd_phase {
     NBD_AWAIT_FLAGS,
     NBD_AWAIT_OPTION,
     NBD_AWAIT_REQUEST,
-    NBD_AWAIT_ANSWERS, /* before closing */
+    NBD_AWAIT_REPLIES, /* after DISC: the last replies are sent before closing */
 };
 
 struct nbd_connection {
@@ -46,7 +46,7 @@ struct nbd_connection {
     enum nbd_phase phase;
     bool is_closed, omit_zeroes, is_structured;
     const struct nbd_export *status_export; /* for which base:allocation was selected */
-    struct io_timer deadline;               /* of the handshake, or of a stop */
+    struct io_timer deadline;               /* of the handshake, or of a shutdown */
     struct io_timer next_turn;
     uint64_t skip_bytes; /* input to throw away */
 
@@ -54,19 +54,18 @@ struct nbd_connection {
     struct nbd_connection_handle *connection_handle; /* or NULL */
     size_t request_count;
     struct budget_account account;
-    bool is_held_back; /* it has work that waits for its own earlier requests */
+    bool is_held_back; /* it must wait for its own earlier requests before it goes on */
     uint64_t checked_ms;
     struct nbd_header refused;
-    uint32_t refusal;            /* the error that is owed to that request */
-    struct nbd_request *current; /* is being made into ops; no other is read meanwhile */
+    uint32_t refusal;            /* the error still to be sent for `refused` */
+    struct nbd_request *current; /* being split into ops; no other is read meanwhile */
     struct op *filling;
 
     struct conn conn;
 };
 
-/* Prints why a client was turned away, unless that has happened lately. */
-void nbd_connection_complain(struct nbd_connection *connection, const char *format, ...)
-    PRINTF(2, 3);
+/* Prints why a client was refused. The message is rate-limited. */
+void nbd_connection_warn(struct nbd_connection *connection, const char *format, ...) PRINTF(2, 3);
 
 /* Closes the connection. Returns false. */
 bool nbd_connection_reject(struct nbd_connection *connection, const char *reason);

@@ -1,4 +1,4 @@
-/* A volume as the NBD server offers it, and a handle on one of its connections. */
+/* Defines an export, which is a volume as the NBD server offers it, and a connection handle. */
 #pragma once
 
 #include "base/budget.h"
@@ -12,8 +12,9 @@ enum {
 };
 
 struct nbd_export {
-    const char *name;    /* NULL matches every name */
-    char **const *allow; /* where the list of identities is, if any; NULL ends that */
+    const char *name; /* NULL matches every name */
+    /* Points at the NULL-terminated list of allowed identities. A NULL list admits anybody. */
+    char **const *allow;
     bool read_only;
     const char *absence; /* why this daemon does not serve it now, or NULL */
     bool size_is_known;  /* handshakes wait until it is */
@@ -26,11 +27,12 @@ struct nbd_export {
     struct op_load load;     /* its share of the budget */
 };
 
-/* Ties a connection to whoever has made it. */
+/* Lets the caller of nbd_server_adopt() follow and close that connection. */
 struct nbd_connection_handle {
-    /* The connection is gone. `was_asked`: its client sent DISC. */
-    void (*ended)(struct nbd_connection_handle *connection_handle, bool was_asked);
-    /* A write, zero or flush has failed. No answer is sent if this cuts the connection. */
-    void (*write_failed)(struct nbd_connection_handle *connection_handle);
-    struct nbd_connection *connection; /* NULL without one */
+    /* Called when the connection has closed. `was_asked` means that its client sent DISC. */
+    void (*ended)(struct nbd_connection_handle *handle, bool was_asked);
+    /* A write, zero or flush has failed. If the callback closes the connection, no reply is
+     * sent. */
+    void (*write_failed)(struct nbd_connection_handle *handle);
+    struct nbd_connection *connection; /* NULL if there is no connection */
 };

@@ -4,7 +4,7 @@
 
 enum {
     OPTION_BYTES_MAX = 2 * NBD_STRING_BYTES_MAX + 64,
-    /* A client that sends options and reads no replies is not read either. */
+    /* With more unsent replies than this, the server stops reading the client's options. */
     UNSENT_BYTES_MAX = 1024,
     ABANDONED_MAX = NBD_CONNECTIONS_MAX / 4,
 };
@@ -23,7 +23,7 @@ static void reply(struct nbd_connection *connection, uint32_t option, uint32_t t
     conn_write(&connection->conn, data, length);
 }
 
-/* Returns true: the handshake goes on. */
+/* Always returns true, because the handshake continues. */
 static bool refuse(struct nbd_connection *connection, uint32_t option, uint32_t type,
                    const char *reason)
 {
@@ -42,7 +42,7 @@ void nbd_handshake_greet(struct nbd_connection *connection)
     conn_write(&connection->conn, greeting, sizeof greeting);
 }
 
-/* A length and so many bytes. */
+/* Decodes a string with a 32-bit length prefix. */
 static struct decoder take_string(struct decoder *data)
 {
     uint32_t length = decode_u32(data);
@@ -80,9 +80,9 @@ static bool is_allowed(const struct nbd_connection *connection, const struct nbd
     return !*export->allow;
 }
 
-/* A closed connection keeps its place until its requests end. One stuck volume must not take all.
- */
-static bool is_clogged(const struct nbd_server *server, const struct nbd_export *export)
+/* A closed connection counts against the limit until its requests end. One stuck volume must not
+ * use up all connections. */
+static bool has_too_many_abandoned(const struct nbd_server *server, const struct nbd_export *export)
 {
     size_t count = 0;
 
@@ -92,35 +92,36 @@ static bool is_clogged(const struct nbd_server *server, const struct nbd_export 
 }
 
 /* Returns why this client may not use the export, or NULL. */
-static const char *find_objection(const struct nbd_connection *connection,
-                                  const struct nbd_export *export)
+static const char *find_refusal_reason(const struct nbd_connection *connection,
+                                       const struct nbd_export *export)
 {
     if (!is_allowed(connection, export))
         return *connection->server->keys ? "the volume's `allow` does not have this identity"
                                          : "the volume has `allow`, and this address has no `tls`";
     if (export->absence)
         return export->absence;
-    return is_clogged(connection->server, export)
+    return has_too_many_abandoned(connection->server, export)
                ? "too many requests of closed connections are stuck on the volume; try again later"
                : NULL;
 }
 
-/* Returns NULL, with the option refused, unless this client may use an export of that name. */
+/* Returns the named export if this client may use it. Otherwise refuses the option, and returns
+ * NULL. */
 static struct nbd_export *admit(struct nbd_connection *connection, uint32_t option,
                                 struct decoder name)
 {
     struct nbd_export *export = find_export(connection->server, name);
-    const char *objection = export ? find_objection(connection, export) : "no volume has this name";
+    const char *reason =
+        export ? find_refusal_reason(connection, export) : "no volume has this name";
 
-    if (!objection)
+    if (!reason)
         return export;
     if (export)
-        nbd_connection_complain(connection, "volume %s: %s", export->name ? export->name : "",
-                                objection);
+        nbd_connection_warn(connection, "volume %s: %s", export->name ? export->name : "", reason);
     if (option == NBD_OPTION_EXPORT_NAME)
-        nbd_connection_reject(connection, objection);
+        nbd_connection_reject(connection, reason);
     else
-        refuse(connection, option, export ? NBD_REPLY_POLICY : NBD_REPLY_UNKNOWN, objection);
+        refuse(connection, option, export ? NBD_REPLY_POLICY : NBD_REPLY_UNKNOWN, reason);
     return NULL;
 }
 
@@ -143,7 +144,7 @@ static void begin_transmission(struct nbd_connection *connection, struct nbd_exp
     connection->phase = NBD_AWAIT_REQUEST;
 }
 
-/* Each option's function returns whether the caller is to consume the option, and go on. */
+/* Each option's handler returns whether the caller should consume the option and continue. */
 
 static bool take_export_name(struct nbd_connection *connection, struct decoder data)
 {
@@ -221,7 +222,7 @@ static bool take_info_or_go(struct nbd_connection *connection, uint32_t option, 
     return true;
 }
 
-/* Nothing is negotiated without TLS where that is offered, so there is nothing to forget. */
+/* If TLS is offered, no option is accepted before it. So STARTTLS has no state to reset. */
 static bool take_starttls(struct nbd_connection *connection, struct decoder data)
 {
     if (decode_left(&data) > 0 || conn_has_tls(&connection->conn))
@@ -291,7 +292,7 @@ static bool demand_tls(struct nbd_connection *connection, uint32_t option)
     if (option == NBD_OPTION_EXPORT_NAME)
         return nbd_connection_reject(connection, "it did not use TLS");
     if (option == NBD_OPTION_GO)
-        nbd_connection_complain(connection, "it did not use TLS");
+        nbd_connection_warn(connection, "it did not use TLS");
     return refuse(connection, option, NBD_REPLY_TLS_REQUIRED, "this address takes only TLS");
 }
 

@@ -1,4 +1,4 @@
-/* The fixed newstyle handshake. */
+/* Runs the server's side of NBD's fixed newstyle handshake. */
 #pragma once
 
 #include "nbd/connection.h"

@@ -1,4 +1,4 @@
-/* A read's data is always one piece, so DF asks for nothing more. */
+/* A read's data is always sent as one chunk, so the DF flag needs no handling. */
 #include "nbd/reply.h"
 
 #include "base/codec.h"
@@ -18,14 +18,15 @@ static void send_simple(struct conn *conn, const struct nbd_header *request, uin
     conn_write(conn, bytes, sizeof bytes);
 }
 
-/* qemu-img takes a whole sector for what its first byte is, so a mixed one must be called data. */
+/* qemu-img applies the status of a sector's first byte to the whole sector. So a sector that is
+ * only partly a hole must be reported as data. */
 static void encode_extent(struct encoder *encoder, const struct op *op)
 {
     uint64_t end = op->offset + op->status_length;
-    bool is_cut = end < op_end(op), is_data = op->status == 0;
+    bool ends_early = end < op_end(op), is_data = op->status == 0;
 
-    is_data |= is_cut && round_down(end, SECTOR_BYTES) <= op->offset;
-    if (is_cut)
+    is_data |= ends_early && round_down(end, SECTOR_BYTES) <= op->offset;
+    if (ends_early)
         end = is_data ? min_u64(round_up(end, SECTOR_BYTES), op_end(op))
                       : round_down(end, SECTOR_BYTES);
     encode_u32(encoder, (uint32_t)(end - op->offset));

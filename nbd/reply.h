@@ -1,5 +1,5 @@
-/* Simple and structured replies. A reply is either whole, or a read's beginning, all its data and
- * its end. */
+/* Sends simple and structured NBD replies. nbd_reply() sends a whole reply. A streamed read uses
+ * nbd_reply_begin(), then nbd_reply_data() for all of its data, and then nbd_reply_end(). */
 #pragma once
 
 #include "nbd/connection.h"

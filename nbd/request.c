@@ -1,9 +1,9 @@
 /*
- * A request's life: it is made into ops as the budget allows, and answered when the last is done.
+ * A request is split into ops as the budget allows, and gets its reply when the last op is done.
  *
- * A read is held until all of it is there, because a simple reply cannot fail once it has begun.
- * One that the budget cannot hold is *streamed*: it has the connection to itself, and each op is
- * sent to make room for the next.
+ * A read's data is held until all of it has arrived, because a simple reply cannot report an error
+ * once it has begun. A read that exceeds the budget is *streamed*: it has the connection to itself,
+ * and each op is sent to make room for the next.
  */
 
 #include "nbd/request.h"
@@ -22,18 +22,18 @@ struct nbd_request {
     struct list link; /* in the server's list, the oldest first */
     struct nbd_header header;
     enum op_kind kind;
-    struct range rest; /* what has not been made into ops */
+    struct range rest; /* the part not yet split into ops */
     size_t running_count;
     uint64_t since_us;
     bool has_ops, is_streamed;
     int error;
-    struct list results; /* a read's or a status's ops, in order. A `tag` of 1 marks one as done */
+    struct list results; /* a read's or status's ops, in order; `tag` is 1 once an op is done */
 };
 
 void nbd_requests_init(struct nbd_server *server)
 {
     op_pool_init(&server->ops, server->io, NBD_OPS_MAX, NBD_PAGES_MAX);
-    /* Each request has an op, or is `current`. */
+    /* Each request has at least one op, or is its connection's `current`. */
     pool_init(&server->request_pool, server->io, sizeof(struct nbd_request),
               NBD_OPS_MAX + NBD_CONNECTIONS_MAX);
     list_init(&server->requests);
@@ -65,7 +65,7 @@ void nbd_request_begin(struct nbd_connection *connection, const struct nbd_heade
     struct nbd_request *request = pool_take(&connection->server->request_pool);
     uint32_t length = header->length;
 
-    /* An answer to the first may stop short, and the second is only a hint. */
+    /* A reply to BLOCK_STATUS may cover less than was asked, and CACHE is only a hint. */
     if (header->command == NBD_BLOCK_STATUS)
         length = op_longest(OP_STATUS, header->offset, length);
     else if (header->command == NBD_CACHE)
@@ -83,7 +83,7 @@ void nbd_request_begin(struct nbd_connection *connection, const struct nbd_heade
     connection->current = request;
 }
 
-/* The end of an op, and of a request. */
+/* Completing ops and requests. */
 
 static void release(struct nbd_connection *connection, struct op *op)
 {
@@ -97,7 +97,8 @@ static void op_sent(struct op *op, int result)
     release(op->submitter, op);
 }
 
-/* A client that does not read keeps its ops, and so gets no others. */
+/* An op counts against the budget until it is sent, so a client that does not read its replies gets
+ * no more ops. */
 static void release_once_sent(struct nbd_connection *connection, struct op *op)
 {
     op->done = op_sent;
@@ -130,7 +131,7 @@ static void count(const struct nbd_request *request)
                      request->error && wire_error(request) != NBD_ENOTSUP);
 }
 
-static void answer_if_done(struct nbd_request *request)
+static void reply_if_done(struct nbd_request *request)
 {
     struct nbd_connection *connection = request->connection;
 
@@ -165,15 +166,15 @@ static void op_done(struct op *op, int result)
     op->tag = 1;
     if (!list_is_linked(&op->link))
         release(connection, op);
-    answer_if_done(request);
+    reply_if_done(request);
 }
 
-static void let_go(struct nbd_connection *connection)
+static void finish_current(struct nbd_connection *connection)
 {
     struct nbd_request *request = connection->current;
 
     connection->current = NULL;
-    answer_if_done(request);
+    reply_if_done(request);
 }
 
 void nbd_request_abandon(struct nbd_connection *connection)
@@ -182,7 +183,7 @@ void nbd_request_abandon(struct nbd_connection *connection)
         release(connection, connection->filling);
     if (connection->current) {
         connection->current->error = -ENOTCONN;
-        let_go(connection);
+        finish_current(connection);
     }
 }
 
@@ -196,7 +197,7 @@ bool nbd_request_is_stalled(const struct nbd_connection *connection)
 
 static bool needs_op(const struct nbd_request *request)
 {
-    /* A payload has to be taken, or a stream sent, to its end. */
+    /* Even after an error, a write's payload must be consumed and a streamed read sent in full. */
     return !request->has_ops ||
            (request->rest.start < request->rest.end &&
             (request->error == 0 || request->kind == OP_WRITE || request->is_streamed));
@@ -218,7 +219,7 @@ static struct op *make_op(struct nbd_request *request)
             return NULL;
         length = (uint32_t)(room.pages * BLOCK_BYTES - offset % BLOCK_BYTES);
     }
-    /* A fast zero may be refused only untouched, so its first op decides alone. */
+    /* A fast zero may be refused only if nothing has changed, so its first op runs alone. */
     if (room.ops == 0 || ((flags & NBD_FAST_ZERO) && request->running_count > 0))
         return NULL;
     op = op_new(&server->ops, request->kind, offset, length);
@@ -242,7 +243,7 @@ static void submit(struct nbd_request *request, struct op *op)
     struct nbd_export *export = request->connection->export;
 
     request->running_count++;
-    /* Each further op of a request that has failed could wait for `io_timeout` again. */
+    /* Skip the remaining ops of a failed request: each could wait for `io_timeout` again. */
     if (request->error)
         op_done(op, 0);
     else
@@ -258,7 +259,8 @@ static bool must_stream(const struct nbd_request *request)
            request->connection->conn.output.bytes == 0;
 }
 
-/* After an error, a chunk is padded to its length, and a simple reply can only be cut off. */
+/* After an error, a structured reply's chunk is padded with zeros to its length. A simple reply
+ * cannot report the error, so the connection is closed. */
 static void stream(struct nbd_request *request)
 {
     struct nbd_connection *connection = request->connection;
@@ -299,7 +301,7 @@ bool nbd_request_step(struct nbd_connection *connection)
     if (!op && !needs_op(request)) {
         if (request->is_streamed && request->running_count > 0)
             return hold_back(request);
-        let_go(connection);
+        finish_current(connection);
         return true;
     }
     if (!op && !(op = make_op(request)))

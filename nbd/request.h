@@ -1,11 +1,11 @@
-/* Makes a connection's requests into ops, and answers them. */
+/* Splits a connection's requests into ops, and replies when those are done. */
 #pragma once
 
 #include "nbd/connection.h"
 
 void nbd_requests_init(struct nbd_server *server);
 
-/* 0 if the command has none. */
+/* The kind of op for an NBD command, or 0 if it has none. */
 enum op_kind nbd_command_kind(uint16_t command);
 
 /* Makes a valid request the connection's `current`. */
@@ -14,10 +14,10 @@ void nbd_request_begin(struct nbd_connection *connection, const struct nbd_heade
 /* Takes one step with `current`, and returns whether to try another. */
 bool nbd_request_step(struct nbd_connection *connection);
 
-/* Whether `current` has nothing to wait for but the client. */
+/* Whether `current` is waiting only for the client. */
 bool nbd_request_is_stalled(const struct nbd_connection *connection);
 
-/* Gives `current` up, on a closed connection. */
+/* Abandons `current` after the connection has closed. */
 void nbd_request_abandon(struct nbd_connection *connection);
 
 /* As nbd_server_count_waiting(). */

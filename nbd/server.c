@@ -1,4 +1,4 @@
-/* The life of NBD connections. handshake.c and transmit.c speak on them. */
+/* Opens and closes NBD connections. handshake.c and transmit.c handle the protocol on them. */
 
 #include "nbd/server.h"
 
@@ -12,8 +12,8 @@ enum {
     RESERVED_PAGES = 8, /* for each connection */
     HANDSHAKE_MS = 30000,
     STOP_STALL_MS = 500,
-    STEPS_MAX = 512, /* in one go: prefetching what is cached would never have to wait */
-    /* Those that have made room for a new one take a moment to close. */
+    STEPS_MAX = 512, /* per turn: a prefetch of cached data never waits, and would hog the loop */
+    /* Connections that are dropped to make room for new ones take a moment to close. */
     SLOTS_MAX = NBD_CONNECTIONS_MAX + 4,
 };
 
@@ -30,7 +30,8 @@ static bool step(struct nbd_connection *connection)
     return length > 0;
 }
 
-/* What a dead client has left unread could land over what it writes on its next connection. */
+/* Closes the connection of a dead client. Its unread writes could otherwise overwrite what it
+ * writes on its next connection. */
 static void check_for_hang_up(struct nbd_connection *connection)
 {
     struct io *io = connection->server->io;
@@ -63,7 +64,7 @@ static void next_turn_began(struct io_timer *timer)
     io_soon(connection->server->io, &connection->conn.resume);
 }
 
-/* A client may end its side straight after DISC, and still wait for its answers. */
+/* A client may half-close straight after DISC, and still wait for its replies. */
 static bool connection_lingers(struct conn *conn)
 {
     return nbd_transmit_has_ended(container_of(conn, struct nbd_connection, conn));
@@ -74,15 +75,15 @@ static void connection_closed(struct conn *conn)
     struct nbd_connection *connection = container_of(conn, struct nbd_connection, conn);
 
     if (conn->tls.fault && !conn->tls.is_established)
-        nbd_connection_complain(connection, "its key or certificate is wrong (TLS: %s)",
-                                conn->tls.fault);
+        nbd_connection_warn(connection, "its key or certificate is wrong (TLS: %s)",
+                            conn->tls.fault);
     io_timer_cancel(connection->server->io, &connection->deadline);
     io_timer_cancel(connection->server->io, &connection->next_turn);
     nbd_request_abandon(connection);
     if (connection->connection_handle) {
         connection->connection_handle->connection = NULL;
         connection->connection_handle->ended(connection->connection_handle,
-                                             connection->phase == NBD_AWAIT_ANSWERS);
+                                             connection->phase == NBD_AWAIT_REPLIES);
     }
     if (connection->export)
         connection->export->connection_count--;

@@ -1,4 +1,4 @@
-/* The serving side of NBD. It validates requests, splits them into ops and answers them. */
+/* The NBD server, which validates requests, splits them into ops and sends the replies. */
 #pragma once
 
 #include "base/io/conn.h"
@@ -7,12 +7,12 @@
 
 struct nbd_server;
 
-/* It reserves its pages. Connections share `spare_percent` of the pages that are beyond their own
- * reserves. */
+/* Reserves the server's pages in `pages`. Each connection has its own reserve, and all of them
+ * share `spare_percent` of the remaining pages. */
 struct nbd_server *nbd_server_create(struct io *io, struct page_pool *pages,
                                      uint64_t spare_percent);
 
-/* If `*keys` is set, every client has to use TLS. It is read anew for each. */
+/* If `*keys` is set, every client must use TLS. `*keys` is read again for each client. */
 bool nbd_server_listen(struct nbd_server *server, const struct address *address,
                        struct tls_keys *const *keys, struct failure *failure);
 
@@ -20,7 +20,8 @@ bool nbd_server_listen(struct nbd_server *server, const struct address *address,
 void nbd_server_add(struct nbd_server *server, struct nbd_export *export);
 void nbd_server_set_size(struct nbd_server *server, struct nbd_export *export, uint64_t size);
 
-/* Until a size is set again, handshakes are refused with this reason, or without one wait. */
+/* Until a size is set again, handshakes are refused with the reason `absence`. If that is NULL,
+ * they wait instead. */
 void nbd_server_withdraw(struct nbd_server *server, struct nbd_export *export, const char *absence);
 
 /* Serves the export on a socket that needs no handshake, with simple replies. Returns false, and
@@ -28,19 +29,19 @@ void nbd_server_withdraw(struct nbd_server *server, struct nbd_export *export, c
 bool nbd_server_adopt(struct nbd_server *server, struct nbd_export *export, int handle,
                       struct nbd_connection_handle *connection_handle);
 
-/* Closes its connection, if it has one, without a call to `ended`. */
+/* Closes the handle's connection, if it has one, without calling `ended`. */
 void nbd_connection_handle_close(struct nbd_connection_handle *connection_handle);
 
-/* By `enum io_stats_kind`. */
+/* Returns an array indexed by `enum io_stats_kind`. */
 const struct io_stats *nbd_server_io_stats(const struct nbd_server *server);
 
-/* How many requests for the export have had no answer for half a second. */
+/* How many requests for the export have waited half a second or more for a reply. */
 size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nbd_export *export);
 
 /* Closes the export's connections, so that their users see that something happened. */
 void nbd_server_disconnect(struct nbd_server *server, const struct nbd_export *export);
 
-/* Starts no new request. Each connection closes once those in flight are answered, or have
- * stalled on its side. */
+/* Stops taking new requests. Each connection closes once its requests in flight have their replies,
+ * or when its client stalls in mid-request. */
 void nbd_server_shut_down(struct nbd_server *server);
 bool nbd_server_is_idle(const struct nbd_server *server);

@@ -6,7 +6,7 @@
 
 enum {
     REQUESTS_MAX = 256,
-    /* With the replies of that many requests, this stays within OUTPUT_TEXT_SHARE. */
+    /* This plus the reply headers of REQUESTS_MAX requests fits in OUTPUT_TEXT_SHARE pages. */
     UNSENT_HEADER_BYTES_MAX = 3 * BLOCK_BYTES,
 };
 
@@ -74,8 +74,9 @@ static bool take_request(struct nbd_connection *connection)
     }
     if (!decode_header(bytes, &header))
         return nbd_connection_reject(connection, "a request has the wrong magic number");
-    if (header.command == NBD_DISCONNECT) { /* it stays in the input, for the test above */
-        connection->phase = NBD_AWAIT_ANSWERS;
+    /* DISC stays in the input, where nbd_transmit_has_ended() looks for it. */
+    if (header.command == NBD_DISCONNECT) {
+        connection->phase = NBD_AWAIT_REPLIES;
         return true;
     }
     conn_consume(&connection->conn, NBD_REQUEST_BYTES);
@@ -91,13 +92,15 @@ static bool take_request(struct nbd_connection *connection)
 
 bool nbd_transmit_step(struct nbd_connection *connection)
 {
-    /* Only once its payload is skipped: libnbd knows no request that it has not sent in full. */
+    /* Send a refusal only after the payload is skipped: libnbd does not recognize a reply to a
+     * request that it has not sent in full. */
     if (connection->refusal)
         nbd_reply(connection, &connection->refused, connection->refusal, NULL);
     connection->refusal = 0;
     if (connection->current)
         return nbd_request_step(connection);
-    /* No ESHUTDOWN: the kernel would fail the request, but it resends one that was left unread. */
+    /* During shutdown, leave requests unread instead of replying ESHUTDOWN. The kernel would fail a
+     * request on that error, but it resends one that got no reply. */
     if (connection->phase == NBD_AWAIT_REQUEST && !connection->server->shutting_down)
         return take_request(connection);
     if (connection->request_count == 0)

@@ -1,4 +1,4 @@
-/* Reads requests, refuses the wrong ones, and passes the others to request.c. */
+/* Reads NBD requests, refuses the invalid ones, and passes the others to request.c. */
 #pragma once
 
 #include "nbd/connection.h"

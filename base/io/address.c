@@ -76,7 +76,7 @@ bool address_is_local(const struct address *address)
     return inet_pton(AF_INET6, address->host, &six) == 1 && IN6_IS_ADDR_LOOPBACK(&six);
 }
 
-/* One spelling for what has several. */
+/* Normalizes a host that can be written in several ways. */
 static const char *canonical_host(const struct address *address, char text[INET6_ADDRSTRLEN])
 {
     struct in6_addr six;

@@ -1,4 +1,4 @@
-/* "host:port", "[::1]:port" and "unix:PATH". */
+/* Parses and compares socket addresses: "host:port", "[::1]:port" and "unix:PATH". */
 #pragma once
 
 #include "base/failure.h"
@@ -13,11 +13,12 @@ struct address {
     uint16_t port;            /* 0 for a Unix socket */
 };
 
-/* A relative socket path starts at `folder`, unless that is empty. */
+/* A relative socket path is resolved against `folder`, unless that is empty. */
 bool address_parse(struct address *address, const char *text, const char *folder,
                    struct failure *failure);
 
-/* Asks no resolver, so of all host names only "localhost" counts. */
+/* Whether the address is loopback or a Unix socket. It does no name lookup, so "localhost" is the
+ * only host name that counts. */
 bool address_is_local(const struct address *address);
 
 bool address_equals(const struct address *a, const struct address *b);

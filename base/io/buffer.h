@@ -1,4 +1,5 @@
-/* Flat buffers for sockets. The first few are large, so that many connections cost little RAM. */
+/* A pool of flat buffers for sockets. Only the first few are large, so that many connections cost
+ * little RAM. */
 #pragma once
 
 #include "base/pool.h"
@@ -22,7 +23,7 @@ void buffer_pool_init(struct buffer_pool *pool, struct io *io, size_t capacity);
 
 struct byte_buffer buffer_take(struct buffer_pool *pool);
 
-/* Does nothing to a zeroed one. */
+/* Does nothing to a zeroed buffer. */
 void buffer_give(struct buffer_pool *pool, struct byte_buffer *buffer);
 
 /* Moves the content to the front. */

@@ -17,7 +17,7 @@ void backoff_note(struct backoff *backoff, uint64_t start_us, uint64_t end_us)
 
 bool busy_poll_allows(const struct busy_poll *busy_poll, uint64_t now_us)
 {
-    return busy_poll->score >= SCORE_TO_POLL && backoff_allows(&busy_poll->crowding, now_us);
+    return busy_poll->score >= SCORE_TO_POLL && backoff_allows(&busy_poll->cpu_contention, now_us);
 }
 
 void busy_poll_note_wait(struct busy_poll *busy_poll, uint64_t waited_us)

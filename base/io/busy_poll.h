@@ -1,4 +1,5 @@
-/* When the loop may spend its own time to save a wake-up, which takes longer than most events. */
+/* Decides when the event loop may busy-poll or block to avoid a thread wake-up. A wake-up takes
+ * longer than handling most events. */
 #pragma once
 
 #include "base/util.h"
@@ -7,7 +8,7 @@ enum {
     BUSY_POLL_US = 200
 };
 
-/* Stops a shortcut for a while each time it has held the loop up. Ready when zeroed. */
+/* Disables an optimization for a while each time it has stalled the loop. Ready when zeroed. */
 struct backoff {
     uint64_t resume_us;
 };
@@ -19,15 +20,16 @@ static inline bool backoff_allows(const struct backoff *backoff, uint64_t now_us
 
 void backoff_note(struct backoff *backoff, uint64_t start_us, uint64_t end_us);
 
-/* Polling before sleep pays while events follow each other closely, so an idle process never polls.
- * Ready when zeroed. */
+/* Polling before sleeping pays off only while events arrive in quick succession, so an idle process
+ * never polls. Ready when zeroed. */
 struct busy_poll {
     unsigned score;
-    /* A poll offers its core to others. One that keeps it would have given way to a sleeper. */
-    struct backoff crowding;
+    /* Polling yields the CPU. If another task then keeps it for long, polling backs off: a loop
+     * that had slept would have preempted that task on wake-up. */
+    struct backoff cpu_contention;
 };
 
 bool busy_poll_allows(const struct busy_poll *busy_poll, uint64_t now_us);
 
-/* How long the loop had to wait for an event, polling or asleep. */
+/* Records how long the loop waited for an event, whether it polled or slept. */
 void busy_poll_note_wait(struct busy_poll *busy_poll, uint64_t waited_us);

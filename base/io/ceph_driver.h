@@ -1,11 +1,14 @@
 /*
- * The seam to Ceph, which host/ceph.c and the simulator each implement. An *image* here is one
- * connection to one RBD image, as a Ceph client of its own: the blocklist fences whole clients.
+ * The interface to Ceph, which host/rbd/ and the simulator each implement. An *image* here is one
+ * connection to one RBD image. Each is a separate Ceph client, because the blocklist fences whole
+ * clients.
  *
- * Beside each image lies its *record*: the authority's state, the client that has last claimed it,
- * and that client's *pulse*. A write to the record is atomic, and fails unless its client has the
- * claim. The claim passes on only after its client has withdrawn it or is blocklisted, so no write
- * of that client can land later. No callback runs inside the call that asked for it.
+ * A *record* is stored beside each image. It holds the coordinator's state, a fencing token that
+ * names a Ceph client, and that client's heartbeat. A write to the record is atomic, and fails
+ * unless the writer holds the token. The token passes to another client only after its holder has
+ * given it up or is blocklisted, so no write from the old holder can land later.
+ *
+ * No callback runs inside the call that asked for it.
  */
 #pragma once
 
@@ -22,28 +25,29 @@ struct ceph_name {
 };
 
 enum ceph_action {
-    /* As a new client. Sets `image_id` and `size`. -EAGAIN: Ceph cannot be reached. */
+    /* Connects as a new client. Sets `image_id` and `size`. -EAGAIN: Ceph cannot be reached. */
     CEPH_OPEN,
     CEPH_LOOK,      /* sets `view` and `size` */
-    CEPH_BREAK,     /* blocklists `sight.locker`, and takes the exclusive lock from it */
-    CEPH_LOCK,      /* takes the lock, and then the claim; sets `client` */
-    CEPH_LOAD,      /* sets `sight.pulse`, and reads the state, which is empty if there is none */
-    CEPH_HEARTBEAT, /* if it still has the lock, writes `sight.pulse`; sets `size` */
+    CEPH_BREAK,     /* blocklists `view.locker`, and takes the exclusive lock from it */
+    CEPH_LOCK,      /* takes the lock, and then the fencing token; sets `client` */
+    CEPH_LOAD,      /* sets `view.heartbeat`, and reads the state (empty if there is none) */
+    CEPH_HEARTBEAT, /* writes `view.heartbeat` if it still has the lock; sets `size` */
     CEPH_SAVE,      /* writes the state */
-    CEPH_CLOSE,     /* with no op in flight; gives the lock and the claim up, if it can */
+    CEPH_CLOSE,     /* no op may be in flight; tries to give up the lock and the token */
 };
 
 struct ceph_lock_view {
-    uint64_t locker;        /* a client; 0 for none */
-    bool locker_is_foreign; /* no server, and Ceph has heard from it in the last half minute */
+    uint64_t locker;        /* the Ceph client that has the lock; 0 for none */
+    bool locker_is_foreign; /* it is not a Defer server, and Ceph heard from it in the last 30 s */
     uint8_t heartbeat[CEPH_HEARTBEAT_BYTES]; /* zeros if there is none */
 };
 
-/* It belongs to the driver from `run` until `done`, which may take as long as Ceph is away. */
+/* The job belongs to the driver from `run` until `done`. That can last as long as Ceph is
+ * unreachable. */
 struct ceph_job {
     void (*done)(struct ceph_job *job, int result); /* negative: an errno, with `failure` */
     enum ceph_action action;
-    uint64_t create_bytes; /* for an image that is missing; with 0, that is an error */
+    uint64_t create_bytes; /* the size for creating a missing image; with 0, that is an error */
     uint64_t client, image_id, size;
     struct ceph_lock_view view;
     uint8_t *state;
@@ -53,14 +57,14 @@ struct ceph_job {
 
 struct ceph_request {
     void (*done)(struct ceph_request *request, int result);
-    /* With a page for each block. The user may take it back before `done`, by setting this to NULL.
-     * A write may land all the same. */
+    /* The op must have a page for each block. The user may withdraw it before `done` by setting
+     * this field to NULL. A withdrawn write may still land. */
     struct op *op;
 };
 
 struct ceph_image {
     void (*run)(struct ceph_image *image, struct ceph_job *job); /* one at a time */
-    /* Between an OPEN and a CLOSE. A write that has succeeded is durable. */
+    /* Only between CEPH_OPEN and CEPH_CLOSE. A write that has succeeded is durable. */
     void (*submit)(struct ceph_image *image, struct ceph_request *request);
 };
 
@@ -71,6 +75,7 @@ struct ceph_options {
 };
 
 struct ceph_driver {
-    /* It is not open yet, and lasts as long as the io. The strings must too. */
+    /* The new image is not open yet. It lives as long as the io, and so must the strings in
+     * `options`. */
     struct ceph_image *(*create)(struct ceph_driver *driver, const struct ceph_options *options);
 };

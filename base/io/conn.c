@@ -4,7 +4,7 @@
 #include <string.h>
 
 enum {
-    /* Less than this is received with what follows it, and copied. */
+    /* A shorter payload is received into the buffer, with whatever follows it, and then copied. */
     DIRECT_BYTES_MIN = BUFFER_LARGE_BYTES / 2,
     BUFFERS_PER_CONN = 3,
 };
@@ -21,7 +21,7 @@ static void schedule(struct conn *conn)
     io_late(conn->pool->io, &conn->pump);
 }
 
-static bool is_listening(const struct conn *conn)
+static bool accepts_input(const struct conn *conn)
 {
     return !conn->closing && !conn->finishing;
 }
@@ -30,11 +30,11 @@ static void resumed(struct io_task *task)
 {
     struct conn *conn = container_of(task, struct conn, resume);
 
-    if (is_listening(conn) && conn_has_tls(conn))
+    if (accepts_input(conn) && conn_has_tls(conn))
         tls_receive(&conn->tls);
     if (conn->tls.fault)
         conn_finish(conn);
-    if (is_listening(conn))
+    if (accepts_input(conn))
         conn->handler->ready(conn);
     schedule(conn);
 }
@@ -76,7 +76,8 @@ static void start_receive(struct conn *conn)
         wire->end == 0 && rest >= DIRECT_BYTES_MIN && !conn_has_tls(conn) ? rest : 0;
     if (conn->direct_bytes)
         count = op_to_parts(conn->filling, conn->filled_bytes, conn->receive_parts);
-    /* After a large payload, little more than a header: the next is likely to be large too. */
+    /* After a large payload, buffer little more than the next header. The next payload is likely to
+     * be large too, and can then be received directly. */
     conn->receive_parts[count++] = (struct iovec){
         wire->bytes + wire->end, conn->direct_bytes ? BLOCK_BYTES : buffer_room(wire)};
     conn->receive_request = (struct io_request){.done = received,
@@ -102,7 +103,7 @@ static void await_input(struct conn *conn)
 
 const uint8_t *conn_input(const struct conn *conn, size_t *length)
 {
-    *length = is_listening(conn) ? buffer_length(conn->input) : 0;
+    *length = accepts_input(conn) ? buffer_length(conn->input) : 0;
     return conn->input->bytes + conn->input->start;
 }
 
@@ -130,7 +131,7 @@ bool conn_fill(struct conn *conn, struct op *op)
 
 /* Output. */
 
-/* Returns how many bytes went. */
+/* Returns the number of bytes sent. */
 static size_t end_send(struct conn *conn, int result)
 {
     conn->sending = conn->connecting = false;
@@ -158,7 +159,7 @@ static void sent_encrypted(struct io_request *request, int result)
     resumed(&conn->resume);
 }
 
-/* Small parts are joined, as each record has a cost. */
+/* Joins small parts, because each TLS record has a fixed cost. */
 static void encrypt(struct conn *conn)
 {
     uint8_t record[TLS_RECORD_BYTES];
@@ -177,9 +178,9 @@ static void encrypt(struct conn *conn)
     }
     if (conn->tls.fault)
         conn_finish(conn);
-    if (conn->finishing && conn->output.bytes == 0 && !conn->has_said_goodbye) {
-        conn->has_said_goodbye = true;
-        tls_say_goodbye(&conn->tls);
+    if (conn->finishing && conn->output.bytes == 0 && !conn->has_sent_close_notify) {
+        conn->has_sent_close_notify = true;
+        tls_send_close_notify(&conn->tls);
     }
 }
 
@@ -223,9 +224,9 @@ void conn_write(struct conn *conn, const void *bytes, size_t length)
     schedule(conn);
 }
 
-/* Beginning and end. */
+/* Opening and closing. */
 
-static void dismantle(struct conn *conn)
+static void tear_down(struct conn *conn)
 {
     output_clear(&conn->output);
     tls_free(&conn->tls);
@@ -243,7 +244,7 @@ static void pump(struct io_task *task)
 
     if (conn->closing) {
         if (!conn->receiving && !conn->sending)
-            dismantle(conn);
+            tear_down(conn);
         return;
     }
     if (conn->connecting)
@@ -278,7 +279,7 @@ void conn_connect(struct conn *conn, struct conn_pool *pool, const struct conn_h
         conn_close(conn, -conn->handle);
         return;
     }
-    /* It ends like a send of no bytes. */
+    /* A connect completes like a send of zero bytes. */
     conn->send_request = (struct io_request){
         .done = sent, .action = IO_CONNECT, .handle = conn->handle, .address = address};
     conn->sending = conn->connecting = true;
@@ -299,7 +300,7 @@ void conn_start_tls(struct conn *conn, struct tls_keys *keys, bool is_server)
 
 void conn_finish(struct conn *conn)
 {
-    if (!is_listening(conn))
+    if (!accepts_input(conn))
         return;
     conn->finishing = true;
     schedule(conn);

@@ -5,7 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* A device outlives an upgrade, so later releases must read this too. No name has a tab. */
+/* A device outlives an upgrade, so later releases must be able to read this format. Tabs are safe
+ * as separators, because no name contains one. */
 #define PREFIX "defer1\t"
 
 void device_write_label(const struct device *device, char label[DEVICE_LABEL_BYTES])

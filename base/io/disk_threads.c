@@ -5,11 +5,11 @@
 
 #include <unistd.h>
 
-/* It goes with a handle's number, and serves the next disk that gets that number too. */
+/* A thread belongs to a handle number, and is reused for the next disk that gets that number. */
 struct disk_thread {
     struct list link;
     int handle;
-    int second_handle; /* the thread's: see uring_disk_reopen(); negative until one is needed */
+    int second_handle; /* used only by the thread; see uring_disk_reopen(); negative until needed */
     struct worker worker;
     struct pool calls;
 };
@@ -26,7 +26,7 @@ static bool needs_second_handle(const struct io_request *request)
     return request->action == IO_WRITE_BACK || (request->action == IO_READ && request->is_direct);
 }
 
-bool disk_threads_take(const struct io_request *request)
+bool disk_threads_needed(const struct io_request *request)
 {
     return request->needs_own_thread || request->action == IO_PROBE || needs_second_handle(request);
 }
@@ -78,7 +78,7 @@ static struct disk_thread *thread_for(struct disk_threads *threads, int handle)
     added = io_allocate(threads->io, sizeof *added);
     added->handle = handle;
     added->second_handle = -1;
-    /* Closes may pile up too, while their completions wait for the loop. */
+    /* Leave room for closes too, which can pile up while their completions wait for the loop. */
     pool_init(&added->calls, threads->io, sizeof(struct disk_call),
               2 * (size_t)IO_OWN_THREAD_REQUESTS_MAX);
     worker_start(&added->worker, &threads->mailbox);
@@ -97,7 +97,7 @@ static void submit(struct disk_threads *threads, int handle, struct io_request *
         worker_send(&thread->worker, &call->item);
         return;
     }
-    /* To block the loop is better than to fail the request. */
+    /* The thread could not be started. Blocking the loop is better than failing the request. */
     work(&call->item);
     mailbox_post(&threads->mailbox, &call->item);
 }

@@ -1,9 +1,9 @@
 /*
- * Runs the calls on a disk that must not go through io_uring, on one thread for each such disk. So
- * a disk that hangs holds up neither the loop nor another disk.
+ * Runs the disk calls that must not go through io_uring, on one thread for each disk. A hung disk
+ * therefore stalls neither the event loop nor another disk.
  *
- * io_uring has no lseek, and opening or closing a file can block. It also runs writes
- * to regular files one at a time in each of 64 hash buckets, so a file that hangs can stop another.
+ * io_uring has no lseek, and opening or closing a file can block. io_uring also serializes writes
+ * to regular files within each of 64 hash buckets, so one hung file can stall another.
  */
 #pragma once
 
@@ -17,14 +17,15 @@ struct disk_threads {
 
 void disk_threads_init(struct disk_threads *threads, struct io *io);
 
-/* Whether the request is one for this module. */
-bool disk_threads_take(const struct io_request *request);
+/* Whether the request must run on a disk thread. */
+bool disk_threads_needed(const struct io_request *request);
 
 /* A disk's requests run in order. Up to IO_OWN_THREAD_REQUESTS_MAX may be in flight. */
 void disk_threads_submit(struct disk_threads *threads, struct io_request *request);
 
-/* Closes the handle, after its requests. */
+/* Closes the handle once its earlier requests have run. */
 void disk_threads_close(struct disk_threads *threads, int handle);
 
-/* Ends the process if a thread still hangs after a second, as that must not outlive its memory. */
+/* Exits the process if a thread is still hung after a second, because the thread must not outlive
+ * the memory that it uses. */
 void disk_threads_release(struct disk_threads *threads);

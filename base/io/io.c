@@ -1,4 +1,4 @@
-/* The half of the seam that both implementations share: memory, tasks and timers. */
+/* The part of the I/O interface that both implementations share: memory, tasks and timers. */
 #include "base/io/io.h"
 
 #include <sanitizer/asan_interface.h>
@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 
-/* Below this, malloc lets the address sanitizer see overruns. */
+/* Smaller allocations come from calloc(), so that the address sanitizer can detect overruns. */
 #define MAP_FROM_BYTES (64 * KIB)
 
 struct allocation {

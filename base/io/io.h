@@ -1,10 +1,10 @@
 /*
- * The seam. Logic reaches the clock, randomness, memory, sockets and disks only through this
- * interface, which base/io/uring.c and the simulator each implement.
+ * The I/O interface, through which all logic reaches the clock, randomness, memory, sockets and
+ * disks. base/io/uring.c and the simulator each implement it.
  *
- * One thread owns an `io`. A turn of its loop delivers completions, fires timers, runs tasks until
- * none is left, and runs late tasks, which send what the turn produced. No callback ever runs
- * inside the call that asked for it.
+ * One thread owns an `io`. One *turn* of its event loop delivers completions, fires timers, and
+ * runs tasks until none is left. It then runs late tasks, which send what the turn produced. No
+ * callback ever runs inside the call that asked for it.
  */
 #pragma once
 
@@ -28,22 +28,23 @@ enum io_action {
     IO_CONNECT, /* to `address`, on a handle from io_socket() */
     IO_RECEIVE, /* result: the byte count, 0 at the end */
     IO_SEND,    /* result: the byte count, which may be short */
-    IO_POLL,    /* a foreign descriptor for the events in `length`; result: those that hold now */
-    IO_READ,    /* Disk actions are never short, and their result is 0 */
+    IO_POLL,    /* polls any descriptor for the events in `length`; result: those now set */
+    IO_READ,    /* disk transfers are never short, and their result is 0 */
     IO_WRITE,
-    IO_SYNC,  /* covers the writes that were done before it was submitted */
-    IO_PROBE, /* shortens `length` to what is all hole or all data; result: 1 for a hole */
-    /* On a device, these three drop the range's unsynced writes first, even if they then fail. */
+    IO_SYNC,  /* covers the writes that completed before it was submitted */
+    IO_PROBE, /* shortens `length` to one hole or one run of data; result: 1 for a hole */
+    /* On a block device, the next three first drop the range's unsynced writes from the page cache,
+     * even if they then fail. */
     IO_PUNCH,   /* zeros `length` bytes; a file frees their space, and a device may */
     IO_ZERO,    /* zeros `length` bytes and keeps their space */
     IO_DISCARD, /* lets a device free `length` bytes, which may then hold anything */
-    /* Puts the range's writes beyond the reach of those three. It makes nothing durable, and
-     * IO_SYNC still reports a write that fails here. */
+    /* Writes the range's dirty pages to the disk, so that those three cannot drop them. It makes
+     * nothing durable. IO_SYNC still reports a write that fails here. */
     IO_WRITE_BACK,
 };
 
 struct io_connect_progress {
-    size_t first, attempt_count; /* among the address's endpoints */
+    size_t first, attempt_count; /* these refer to the address's list of endpoints */
     int error;                   /* of a step that could not be started */
     bool awaits_lookup, is_cancelled;
 };
@@ -53,19 +54,21 @@ struct io_request {
     void (*done)(struct io_request *request, int result); /* negative: an errno */
     enum io_action action;
     int handle;
-    struct iovec *parts; /* the io may change them, and `offset`, as it goes */
+    struct iovec *parts; /* the io may change the parts and `offset` as it progresses */
     size_t part_count;
     uint64_t offset, length;
     const struct address *address;
-    bool is_durable; /* a write that ends only once it is synced, though others may not be */
-    bool is_direct;  /* a read of whole blocks from the disk: the page cache keeps failed writes */
-    bool may_block;  /* a write or sync that nothing else would mind waiting for */
-    /* For a disk that may hang while others must go on. The first is for a change to a regular
-     * file, and the second for any other call, which the kernel might begin on the loop's thread.
+    bool is_durable; /* a write that completes only once synced; it need not sync other writes */
+    /* A read of whole blocks that bypasses the page cache, which keeps failed writes' data. */
+    bool is_direct;
+    bool may_block; /* a write or sync that may run on the loop's thread and block it */
+    /*
+     * Both keep a hung disk from stalling others. Set the first for a change to a regular file. Set
+     * the second for any other call, which the kernel might otherwise start on the loop's thread.
      */
     bool needs_own_thread, needs_worker;
 
-    union { /* the implementation's */
+    union { /* private to the implementation */
         struct msghdr message;
         struct list link;
         struct io_connect_progress connect;
@@ -74,12 +77,13 @@ struct io_request {
 };
 
 enum io_open_flags {
-    IO_OPEN_CREATE = 1,    /* a missing file and its folders, with `create_bytes` of holes */
-    IO_OPEN_DIRECT = 2,    /* past the page cache; all I/O is then in aligned blocks */
-    IO_OPEN_READ_ONLY = 4, /* and share the lock with other readers */
+    /* Creates a missing file and its folders. The file is sparse, with size `create_bytes`. */
+    IO_OPEN_CREATE = 1,
+    IO_OPEN_DIRECT = 2,    /* bypass the page cache; all I/O must be in aligned blocks */
+    IO_OPEN_READ_ONLY = 4, /* also shares the lock with other readers */
 };
 
-/* What is known of IO_PUNCH on a disk. Any may yet refuse it. */
+/* How a disk is expected to handle IO_PUNCH. Any disk may still refuse it. */
 enum io_punch {
     IO_PUNCH_FREES,
     IO_PUNCH_MAY_ALLOCATE,
@@ -90,10 +94,10 @@ enum io_punch {
 struct io_disk {
     int handle;
     uint64_t size;
-    uint64_t lock_id; /* two processes that saw the same one cannot both be alive; never 0 */
+    uint64_t lock_id; /* never 0; two processes that saw the same id cannot both be alive */
     enum io_punch punch;
     bool is_device;
-    bool is_volatile; /* it lies in RAM, as on tmpfs, so no sync makes it durable */
+    bool is_volatile; /* it is in RAM, as on tmpfs, so no sync makes it durable */
 };
 
 enum diag_level {
@@ -124,7 +128,7 @@ struct io_driver {
     void (*make_private)(struct io *io, int handle);
 };
 
-/* Ready when zeroed, apart from `run`. Asking twice runs it once. */
+/* Ready when zeroed, apart from `run`. A task that is scheduled twice runs once. */
 struct io_task {
     void (*run)(struct io_task *task);
     struct list link;
@@ -147,7 +151,8 @@ struct io {
     int exit_code;
 };
 
-/* Counts time spent suspended, and is read afresh by every call: leases depend on both. */
+/* This clock includes time spent suspended, and every call reads it again. Leases depend on
+ * both. */
 static inline uint64_t io_now_us(struct io *io)
 {
     return io->recent_us = io->driver->now_us(io);
@@ -158,8 +163,8 @@ static inline uint64_t io_now_ms(struct io *io)
     return io_now_us(io) / 1000;
 }
 
-/* The last reading, which is of this turn. Free, and good for ages and patience, but never for
- * leases. */
+/* The last clock reading, which was taken in this turn. It costs nothing, and is good enough for
+ * ages and timeouts, but never for leases. */
 static inline uint64_t io_recent_us(const struct io *io)
 {
     return io->recent_us;
@@ -192,8 +197,8 @@ static inline bool io_open(struct io *io, const char *path, unsigned flags, uint
     return io->driver->open(io, path, flags, create_bytes, disk, failure);
 }
 
-/* Whether the disk has the signature of a file system, a partition table or the like, and of which.
- * It blocks. */
+/* Whether the disk has the signature of a file system, a partition table or the like. If so, sets
+ * `type`. It blocks. */
 static inline bool io_identify(struct io *io, const char *path, char type[NAME_BYTES])
 {
     return io->driver->identify(io, path, type);
@@ -205,7 +210,7 @@ static inline uint64_t io_measure(struct io *io, int handle)
     return io->driver->measure(io, handle);
 }
 
-/* Leaves a file to its owner alone, if it can. A device keeps its permissions. */
+/* Tries to restrict a file's permissions to its owner. A device keeps its permissions. */
 static inline void io_make_private(struct io *io, int handle)
 {
     io->driver->make_private(io, handle);
@@ -223,7 +228,8 @@ static inline void io_close(struct io *io, int handle)
     io->driver->close(io, handle);
 }
 
-/* The same for a backing store, whose close can hang. It may end after this call. */
+/* Like io_close(), for a backing store, whose close can hang. The close may finish after this call
+ * returns. */
 static inline void io_close_store(struct io *io, int handle)
 {
     io->driver->close_store(io, handle);
@@ -234,35 +240,35 @@ static inline void io_submit(struct io *io, struct io_request *request)
     io->driver->submit(io, request);
 }
 
-/* Hurries a socket request in flight. Its `done` still runs, perhaps with a real result. */
+/* Cancels a socket request in flight. Its `done` still runs, possibly with a normal result. */
 static inline void io_cancel(struct io *io, struct io_request *request)
 {
     io->driver->cancel(io, request);
 }
 
-/* IO_READ, IO_WRITE or IO_SYNC that blocks, for start-up. Returns 0 or a negative errno. */
+/* A blocking IO_READ, IO_WRITE or IO_SYNC, for start-up. Returns 0 or a negative errno. */
 int io_call(struct io *io, enum io_action action, int handle, void *bytes, size_t length,
             uint64_t offset);
 
 /* Zeroed memory that lasts as long as the io, and takes no RAM until it is touched. */
 void *io_allocate(struct io *io, size_t bytes);
 
-/* The same, aligned to a block. */
+/* Like io_allocate(), but aligned to a block. */
 void *io_allocate_blocks(struct io *io, size_t count);
 
-/* The same, but with any content. The simulator saves most of its time by using such memory again.
- */
+/* Like io_allocate_blocks(), but the content is undefined. This lets the simulator reuse the
+ * memory, which saves most of its run time. */
 static inline void *io_reserve(struct io *io, size_t bytes)
 {
     return io->driver->reserve(io, bytes);
 }
 
-/* Memory that may have been poisoned for the address sanitizer, and is cleared when the io ends. To
- * clear all that is reserved would take longer than most tests. */
+/* A region that may be poisoned for the address sanitizer, and is unpoisoned when the io ends.
+ * Unpoisoning all reserved memory instead would take longer than most tests. */
 struct io_poison {
     struct list link;
     void *bytes;
-    size_t length; /* for the caller to raise */
+    size_t length; /* the caller raises it as it uses more memory */
 };
 
 struct io_poison *io_poison_new(struct io *io, void *bytes);
@@ -274,7 +280,7 @@ void io_at_release(struct io *io, struct io_task *task);
 void io_task_cancel(struct io_task *task);
 
 void io_timer_set(struct io *io, struct io_timer *timer, uint64_t due_ms);
-/* Sets the timer unless it is set to fire by then already. */
+/* Sets the timer, unless it is already set to fire by `due_ms`. */
 void io_timer_by(struct io *io, struct io_timer *timer, uint64_t due_ms);
 void io_timer_cancel(struct io *io, struct io_timer *timer);
 
@@ -284,5 +290,5 @@ void io_stop(struct io *io, int exit_code);
 /* For implementations, which call io_now_ms() before they deliver completions. */
 void io_init(struct io *io, const struct io_driver *driver);
 void io_release(struct io *io);
-/* Does all of a turn but the completions. Returns when the next timer is due, or IO_NEVER. */
+/* Runs a turn's timers and tasks. Returns when the next timer is due, or IO_NEVER. */
 uint64_t io_turn(struct io *io);

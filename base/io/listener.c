@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
-/* Without a pause, running out of descriptors would spin. */
+/* Without a pause, the accept loop would spin when the process runs out of descriptors. */
 enum {
     PAUSE_MS = 100
 };

@@ -23,7 +23,8 @@
 #include <time.h>
 #include <unistd.h>
 
-/* The kernel tears a dead process's ring down later, and holds its sockets and locks till then. */
+/* The kernel frees a dead process's io_uring asynchronously, and holds its sockets and locks until
+ * then. So retry for a while when an address or a disk is busy. */
 enum {
     BUSY_TRIES = 100,
     BUSY_PAUSE_MS = 20,
@@ -105,19 +106,20 @@ bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
 
 void os_tune_socket(int descriptor)
 {
-    /* A Unix socket refuses the first. Unlike TCP, it does not grow its buffer by itself. */
+    /* A Unix socket refuses TCP_NODELAY. Unlike a TCP socket, it does not grow its buffer
+     * itself. */
     if (setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int)) != 0) {
         setsockopt(descriptor, SOL_SOCKET, SO_SNDBUF, &(int){UNIX_BUFFER_BYTES}, sizeof(int));
         return;
     }
-    /* Or the connections of hosts that have lost their power would stay for ever. */
+    /* Without keepalive, connections from hosts that have lost power would stay open forever. */
     setsockopt(descriptor, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
     setsockopt(descriptor, IPPROTO_TCP, TCP_KEEPIDLE, &(int){KEEPALIVE_SECONDS}, sizeof(int));
     setsockopt(descriptor, IPPROTO_TCP, TCP_KEEPINTVL, &(int){KEEPALIVE_SECONDS}, sizeof(int));
     setsockopt(descriptor, IPPROTO_TCP, TCP_KEEPCNT, &(int){KEEPALIVE_PROBES}, sizeof(int));
 }
 
-/* Over TCP, a peer that has closed cannot be told from one that has only ended its side. */
+/* Over TCP, a full close by the peer cannot be told from a half-close. */
 bool os_has_hung_up(int descriptor)
 {
     struct pollfd state = {.fd = descriptor, .events = POLLRDHUP};
@@ -250,7 +252,8 @@ static int create_file(const char *path, uint64_t size)
     return result < 0 ? result : sync_parent(path);
 }
 
-/* The other kind of lock, which QEMU takes. To hold one would keep `qemu-img` from looking. */
+/* Checks for a record lock, which QEMU takes instead of flock(). Defer takes none itself, as that
+ * would keep `qemu-img` from inspecting the file. */
 static bool has_record_lock(int descriptor, bool read_only)
 {
     struct flock lock = {.l_type = read_only ? F_RDLCK : F_WRLCK, .l_whence = SEEK_SET};
@@ -276,15 +279,16 @@ static int open_locked(const char *path, unsigned flags, bool is_device)
         close(descriptor);
         return -error;
     }
-    /* Where the file system has no direct I/O, the page cache is as safe, only slower. overlayfs
-     * takes the flag, and shows only in the next call that the layer below does not. */
+    /* If the file system has no direct I/O, the page cache is as safe, only slower. overlayfs
+     * accepts O_DIRECT even if the layer below does not, and then fails the next call. */
     if ((flags & IO_OPEN_DIRECT) && fcntl(descriptor, F_SETFL, O_DIRECT) == 0 &&
         lseek(descriptor, 0, SEEK_END) < 0)
         fcntl(descriptor, F_SETFL, 0);
     return descriptor;
 }
 
-/* A lock excludes only what opens the same inode under the same running kernel, and not a copy. */
+/* A lock excludes only processes that open the same inode under the same running kernel. It does
+ * not cover a copy of the file. So the id is a hash of the boot id, device and inode. */
 static uint64_t identify_lock(int descriptor)
 {
     struct {
@@ -305,7 +309,8 @@ static uint64_t identify_lock(int descriptor)
     return crc64_ecma_refl(0, (const unsigned char *)&facts, sizeof facts) | 1;
 }
 
-/* Its first digit, or 0 if that is unknown. A partition has the queue of its disk. */
+/* Returns the first digit of a sysfs queue limit, or 0 if it is unknown. A partition uses the queue
+ * of its disk. */
 static char read_queue_limit(dev_t device, const char *name)
 {
     char path[128], first = 0;
@@ -324,7 +329,7 @@ static char read_queue_limit(dev_t device, const char *name)
     return first;
 }
 
-/* A loop device passes the call on to its file. */
+/* A loop device passes a punch on to its backing file. */
 static enum io_punch punch_of_device(dev_t device)
 {
     if (read_queue_limit(device, "write_zeroes_max_bytes") == '0')

@@ -1,4 +1,4 @@
-/* The blocking system calls behind base/io/uring.c. Logic uses base/io/io.h instead. */
+/* Wraps the blocking system calls that base/io/uring.c needs. Logic uses base/io/io.h instead. */
 #pragma once
 
 #include "base/io/io.h"
@@ -17,14 +17,16 @@ void os_sleep_ms(uint64_t duration_ms);
 
 bool os_resolve(const struct address *address, struct os_endpoint *endpoint,
                 struct failure *failure);
-/* Returns how many endpoints it has found. Without `may_ask` it never blocks, and knows no name. */
+/* Returns the number of endpoints found. Without `may_ask` it never blocks, and resolves no host
+ * names. */
 size_t os_resolve_all(const struct address *address, bool may_ask, struct os_endpoint *endpoints,
                       size_t capacity, struct failure *failure);
 bool os_listen(const struct address *address, int *descriptor, struct failure *failure);
 void os_tune_socket(int descriptor);
 bool os_has_hung_up(int descriptor);
 
-/* It ends a Unix socket even if another process has it too, as a device's guard does. */
+/* Also shuts a Unix socket down, so that the connection ends even if another process, such as
+ * defer-guard, has the socket open. */
 void os_close(int descriptor);
 
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
@@ -33,7 +35,7 @@ bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_
 bool os_identify(const char *path, char type[NAME_BYTES]);
 void os_make_private(int descriptor);
 
-/* As IO_PROBE. Where it cannot tell, all is data. */
+/* Implements IO_PROBE. If holes cannot be detected, it reports the whole range as data. */
 bool os_probe(int descriptor, uint64_t offset, uint64_t *length);
 
 /* Durably creates the folders that lead to `path`. Returns 0 or a negative errno. */

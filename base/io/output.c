@@ -53,7 +53,8 @@ bool output_hold(struct output *output, struct page *page, const uint8_t *bytes,
     return true;
 }
 
-/* A queue that nobody reads fails while there is still as much left for the others. */
+/* A queue gets a new page only while it has fewer than the pool has free. A connection that is not
+ * being read thus fails before it starves the others. */
 static bool renew_text(struct output *output)
 {
     struct page_pool *text = &output->pool->text;

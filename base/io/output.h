@@ -1,10 +1,10 @@
-/* What a connection has yet to send: a queue of parts of pages. */
+/* A connection's send queue, which holds references to parts of pages. */
 #pragma once
 
 #include "base/op.h"
 
 enum {
-    /* A pool has this many pages of copied bytes for each of 256 queues. */
+    /* A pool has this many pages for copied bytes per queue, for 256 queues. */
     OUTPUT_TEXT_SHARE = 8
 };
 
@@ -14,7 +14,7 @@ struct output_pool {
 };
 
 struct output {
-    size_t bytes, copied_bytes; /* the second is a part of the first */
+    size_t bytes, copied_bytes; /* `bytes` includes `copied_bytes` */
 
     struct output_pool *pool;
     struct list spans;
@@ -25,11 +25,11 @@ struct output {
 void output_pool_init(struct output_pool *pool, struct io *io);
 void output_init(struct output *output, struct output_pool *pool);
 
-/* Both return false if the pool has too little left. The queue is then of no further use. */
+/* Both return false if the pool is too low. The queue is then unusable. */
 bool output_copy(struct output *output, const void *bytes, size_t length);
 bool output_hold(struct output *output, struct page *page, const uint8_t *bytes, size_t length);
 
-/* Calls the op's `done` once all that is queued has left. */
+/* Calls the op's `done` once everything that is queued so far has been sent. */
 void output_trail(struct output *output, struct op *op);
 
 /* Describes up to `length` bytes from the front. Returns the number of parts. */

@@ -45,7 +45,7 @@ static void *look_up(void *context)
     return NULL;
 }
 
-/* If it cannot, the address stays as it is until the next attempt. */
+/* If the lookup cannot be started, the endpoints stay as they are until the next attempt. */
 static void start_lookup(struct resolved *resolved)
 {
     struct lookup_job *job = calloc(1, sizeof *job);

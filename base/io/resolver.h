@@ -1,7 +1,7 @@
 /*
- * The endpoints of the addresses that a process connects to. A host name is looked up on a thread
- * of its own, and again with each later connection, once a second at most. Its old endpoints stay
- * in use meanwhile.
+ * Resolves the addresses that a process connects to, and caches their endpoints. Each lookup of a
+ * host name runs on its own thread. Later connections repeat the lookup, at most once a second. The
+ * old endpoints stay in use until it finishes.
  */
 #pragma once
 
@@ -18,8 +18,8 @@ struct resolved {
     size_t count;
     int lookup_ended; /* an eventfd for the lookup that is running; -1 before the first */
 
-    size_t preferred; /* the user's: the endpoint to try first */
-    bool is_stale;    /* the user's: one has been tried */
+    size_t preferred; /* set by the user: the endpoint to try first */
+    bool is_stale;    /* set by the user after a connection attempt, to ask for a new lookup */
 
     struct list link;
     struct address address;
@@ -36,7 +36,7 @@ struct resolver {
 
 void resolver_init(struct resolver *resolver, struct io *io);
 
-/* Never blocks. It takes up the result of a lookup that has ended, and starts one that is due. */
+/* Never blocks. Collects the result of a finished lookup, and starts a new one if that is due. */
 struct resolved *resolver_find(struct resolver *resolver, const struct address *address);
 
 static inline bool resolved_is_pending(const struct resolved *resolved)

@@ -1,6 +1,6 @@
 /*
- * The seam through which a server opens a backing store outside Ceph, and finds out which one it
- * is. Any of these calls can hang on sick storage, so they run off the loop.
+ * The interface through which a server opens and identifies a backing store outside Ceph. Any of
+ * these calls can hang on unhealthy storage, so they run outside the event loop.
  * host/store/worker.c and the simulator each implement it.
  */
 #pragma once
@@ -20,40 +20,40 @@ enum store_type {
     STORE_CEPH = 4,
 };
 
-/* What stays the same about a store across reboots, which device numbers do not. */
+/* Identifies a store across reboots. Device numbers cannot, because they may change. */
 struct store_identity {
     enum store_type type;
-    uint64_t inode, birth_ns;        /* a file's; the second is 0 if its file system does not say */
+    uint64_t inode, birth_ns;        /* of a file; `birth_ns` is 0 if it is unknown */
     char serial[STORE_SERIAL_BYTES]; /* a device's WWID or the like; empty if it has none */
 };
 
-/* A file's extended attribute. All is 0 if there is none. */
+/* The mark that Defer keeps in a backing file's extended attribute. All zeros if there is none. */
 struct store_mark {
     uint64_t cluster_id, volume_id;
-    uint64_t last_id; /* the server's state had this one when the volume's streams last changed */
+    uint64_t last_id; /* the id counter's value when the volume's streams last changed */
 };
 
 struct store_facts {
     struct store_identity identity;
     struct store_mark mark;
     uint64_t size;
-    /* These two only of a file that was just opened. */
+    /* These two are set only for a file that was just opened. */
     bool is_blank;      /* it has no mark, and nothing but zeros was found in it */
     const char *format; /* such as "qcow2", if it does not look like a raw image; else NULL */
 };
 
 enum store_action {
-    /* Sets `facts` for what is at `path`. Unless `handle` is open on that, it opens and locks it,
-     * and sets `is_new` and `disk`. -EBUSY: somebody has it locked. */
+    /* Sets `facts` for the store at `path`. Unless `handle` is already open on that store, also
+     * opens and locks it, and sets `is_new` and `disk`. -EBUSY: the store is locked. */
     STORE_INSPECT,
-    /* Writes `facts.mark` to `handle`. A mark for a new volume id is durable at the end. */
+    /* Writes `facts.mark` to `handle`. A mark with a new volume id is durable on completion. */
     STORE_MARK,
-    /* Has `nbd` begin to connect to the URI in `path`, which includes the lookup of its host. The
-     * driver closes that handle if the io ends first. */
+    /* Starts connecting `nbd` to the URI in `path`, which includes looking up its host. The driver
+     * closes `nbd` if the io ends first. */
     STORE_CONNECT,
 };
 
-/* It and its path belong to the driver from `submit` until `done`. */
+/* The job and its path belong to the driver from `submit` until `done`. */
 struct store_job {
     void (*done)(struct store_job *job, int result); /* negative: an errno, with `failure` */
     enum store_action action;
@@ -67,11 +67,11 @@ struct store_job {
     struct io_disk disk;
     struct store_facts facts;
     struct failure failure;
-    struct list link; /* the driver's */
+    struct list link; /* private to the driver */
 };
 
 struct store_driver {
-    /* A job that hangs holds no other up for long. */
+    /* A hung job does not delay other jobs for long. */
     void (*submit)(struct store_driver *driver, struct store_job *job);
     /* Blocks, and returns the result in place of calling `done`. */
     int (*call)(struct store_driver *driver, struct store_job *job);

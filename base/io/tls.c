@@ -4,7 +4,7 @@
 #include <string.h>
 
 enum {
-    /* More than a record adds to its content, with a change of keys ahead of it. */
+    /* An upper bound on the overhead of one record, plus a key update before it. */
     OVERHEAD_BYTES = 128,
     HANDSHAKE_BYTES_MAX = 32 * 1024,
     FIRST_RECORD_TYPE = 20,
@@ -72,7 +72,7 @@ void tls_start(struct tls *tls, struct io *io, struct tls_keys *keys, bool is_se
     gnutls_transport_set_ptr(tls->session, tls);
     gnutls_transport_set_push_function(tls->session, push);
     gnutls_transport_set_pull_function(tls->session, pull);
-    gnutls_handshake_set_timeout(tls->session, 0); /* its user has a timer, on the io's clock */
+    gnutls_handshake_set_timeout(tls->session, 0); /* the caller has its own timer */
     gnutls_handshake_set_max_packet_length(tls->session, HANDSHAKE_BYTES_MAX);
     result = tls_keys_begin(&tls->peer, tls->session, is_server);
     if (result < 0)
@@ -90,7 +90,8 @@ void tls_free(struct tls *tls)
     buffer_give(tls->buffers, &tls->outgoing);
 }
 
-/* GnuTLS also says "again" after a record that had nothing for its caller. */
+/* GnuTLS also returns GNUTLS_E_AGAIN after a record without application data, so retry as long as
+ * it consumes input. */
 static bool should_retry(struct tls *tls, int result, size_t length_before)
 {
     if (gnutls_error_is_fatal(result) || result == GNUTLS_E_REHANDSHAKE)
@@ -98,7 +99,7 @@ static bool should_retry(struct tls *tls, int result, size_t length_before)
     return !tls->fault && buffer_length(tls->incoming) < length_before;
 }
 
-static void shake_hands(struct tls *tls)
+static void run_handshake(struct tls *tls)
 {
     const uint8_t *first = tls->incoming->bytes + tls->incoming->start;
     size_t length = buffer_length(tls->incoming);
@@ -121,7 +122,7 @@ void tls_receive(struct tls *tls)
     struct byte_buffer *plain = &tls->plain;
 
     if (!tls->is_established && !tls->fault)
-        shake_hands(tls);
+        run_handshake(tls);
     buffer_compact(plain);
     while (tls->is_established && !tls->fault && !tls->has_ended && buffer_room(plain) > 0) {
         size_t length = buffer_length(tls->incoming);
@@ -154,7 +155,7 @@ size_t tls_send(struct tls *tls, const void *bytes, size_t length)
     return result > 0 ? (size_t)result : 0;
 }
 
-void tls_say_goodbye(struct tls *tls)
+void tls_send_close_notify(struct tls *tls)
 {
     if (tls->is_established && !tls->fault)
         gnutls_bye(tls->session, GNUTLS_SHUT_WR);

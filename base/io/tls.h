@@ -1,4 +1,4 @@
-/* A TLS session between buffers. It touches no socket, so it runs under the simulator too. */
+/* Runs a TLS session on memory buffers. It uses no socket, so it works in the simulator too. */
 #pragma once
 
 #include "base/io/buffer.h"
@@ -10,14 +10,14 @@ enum {
 };
 
 struct tls {
-    /* For the user to read, and the buffers to consume. */
+    /* The user may read these fields, and consumes the two buffers. */
     struct byte_buffer plain, outgoing;
     struct tls_peer peer;
     bool is_established;
     bool is_backlogged; /* `plain` was full: call tls_receive() again once it is not */
-    bool has_ended;     /* the peer has said goodbye */
+    bool has_ended;     /* the peer has sent close_notify */
     const char *fault;  /* why it has failed, or NULL. An alert is then in `outgoing` */
-    bool peer_is_plain; /* it failed on something that is no TLS at all */
+    bool peer_is_plain; /* it failed because the input is not TLS */
 
     gnutls_session_t session; /* NULL unless it is started */
     struct byte_buffer *incoming;
@@ -25,20 +25,20 @@ struct tls {
     struct io_task release;
 };
 
-/* Needs a zeroed tls. It consumes `incoming`, which it never moves. */
+/* Needs a zeroed tls. The session consumes `incoming`, but never compacts it. */
 void tls_start(struct tls *tls, struct io *io, struct tls_keys *keys, bool is_server,
                struct buffer_pool *buffers, struct byte_buffer *incoming);
 
-/* Does nothing if it was not started. `peer` and `fault` stay. */
+/* Does nothing if the session was not started. `peer` and `fault` stay readable. */
 void tls_free(struct tls *tls);
 
-/* Goes on with the handshake, and then decrypts what it can into `plain`, which it compacts. */
+/* Continues the handshake. Then compacts `plain`, and decrypts as much as fits into it. */
 void tls_receive(struct tls *tls);
 
 /* How many bytes tls_send() can take now. */
 size_t tls_room(const struct tls *tls);
 
-/* Returns how many it took. The others must be offered again. */
+/* Returns the number of bytes taken. The caller must pass the rest again. */
 size_t tls_send(struct tls *tls, const void *bytes, size_t length);
 
-void tls_say_goodbye(struct tls *tls);
+void tls_send_close_notify(struct tls *tls);

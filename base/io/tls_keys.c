@@ -6,7 +6,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Left to the order of most clients, a pre-shared key gets ChaCha20, which is far slower. */
+/* With a pre-shared key, most clients prefer ChaCha20, which is far slower than AES-GCM. So the
+ * server's order takes precedence. */
 #define CIPHERS "-CIPHER-ALL:+AES-128-GCM:+AES-256-GCM:+CHACHA20-POLY1305:%SERVER_PRECEDENCE"
 #define CLUSTER_PRIORITY                                                                           \
     "NORMAL:-VERS-ALL:+VERS-TLS1.3:-KX-ALL:+ECDHE-PSK:-GROUP-ALL:+GROUP-X25519:" CIPHERS
@@ -101,7 +102,8 @@ static const struct psk *find_psk(const struct psk *psk, const char *identity)
     return psk;
 }
 
-/* For an unknown identity GnuTLS makes a key up, so that the peer cannot tell which part failed. */
+/* For an unknown identity GnuTLS makes up a key, so that the peer cannot tell whether the identity
+ * or the key was wrong. */
 static int give_psk(gnutls_session_t session, const char *identity, gnutls_datum_t *key)
 {
     struct tls_peer *peer = gnutls_session_get_ptr(session);
@@ -125,7 +127,7 @@ static bool serve_psks(struct tls_keys *keys, struct failure *failure)
     return true;
 }
 
-/* Drops what editors add around a text. */
+/* Strips a byte-order mark and surrounding white space, which editors may add. */
 static gnutls_datum_t trim(gnutls_datum_t text)
 {
     if (text.size >= 3 && memcmp(text.data, "\xef\xbb\xbf", 3) == 0)
@@ -220,7 +222,7 @@ struct tls_keys *tls_keys_from_certificate(gnutls_datum_t certificate, gnutls_da
     return finish(keys, is_good, NBD_PRIORITY, failure);
 }
 
-/* A name that cannot be read whole stays empty, which no `allow` has. */
+/* If the name cannot be read in full, the identity stays empty, which matches no `allow` entry. */
 static void read_common_name(struct tls_peer *peer, const gnutls_datum_t *encoded)
 {
     size_t length = sizeof peer->identity;

@@ -1,4 +1,5 @@
-/* What one side of a TLS session proves itself with, and what it demands of the other. */
+/* Holds the credentials for one side of a TLS session, and the rules for authenticating the
+ * peer. */
 #pragma once
 
 #include "base/failure.h"
@@ -12,30 +13,31 @@ enum {
 
 struct tls_keys;
 
-/* Each copies what it needs, and returns NULL on failure. */
+/* Each constructor copies what it needs, and returns NULL on failure. */
 
-/* TLS 1.3 between all who know the secret. `name` only tells a callee whom it has refused. */
+/* For TLS 1.3 between nodes that share the secret. `name` is not authenticated: it only lets the
+ * accepting side report whom it has refused. */
 struct tls_keys *tls_keys_for_cluster(gnutls_datum_t secret, const char *name,
                                       struct failure *failure);
 
-/* Whether two of those were made from the same secret. */
+/* Whether two sets of cluster keys were made from the same secret. */
 bool tls_keys_share_secret(const struct tls_keys *a, const struct tls_keys *b);
 
 /* For a server. The text has lines of IDENTITY:HEX, as psktool writes them. */
 struct tls_keys *tls_keys_from_psks(gnutls_datum_t text, struct failure *failure);
 
-/* For a server that takes the clients which this authority has signed. All are in PEM. */
+/* For a server that accepts clients signed by this certificate authority. All three are PEM. */
 struct tls_keys *tls_keys_from_certificate(gnutls_datum_t certificate, gnutls_datum_t key,
                                            gnutls_datum_t authority, struct failure *failure);
 
-/* New keys have one reference. Dropping takes NULL. */
+/* New keys have one reference. tls_keys_drop() accepts NULL. */
 struct tls_keys *tls_keys_hold(struct tls_keys *keys);
 void tls_keys_drop(struct tls_keys *keys);
 
 /* What a session learns of its peer. */
 struct tls_peer {
     struct tls_keys *keys;
-    /* A PSK's identity or a certificate's common name. Only a claim until the handshake is over. */
+    /* A PSK's identity or a certificate's common name. Unverified until the handshake is over. */
     char identity[TLS_IDENTITY_BYTES];
 };
 

@@ -57,7 +57,8 @@ static void *uring_reserve(struct io *io, size_t bytes)
 {
     uint8_t *memory = io_allocate_blocks(io, bytes / BLOCK_BYTES + 1);
 
-    /* Pools fill from the front, so one that is hardly used stays small. */
+    /* Use huge pages only after the first 2 MiB. Pools fill from the front, so one that is hardly
+     * used stays small. */
     if (bytes > HUGE_PAGE_BYTES)
         madvise(memory + HUGE_PAGE_BYTES, bytes - HUGE_PAGE_BYTES, MADV_HUGEPAGE);
     return memory;
@@ -142,7 +143,7 @@ static void uring_make_private(struct io *io, int handle)
     os_make_private(handle);
 }
 
-/* It only holds the number, until IO_CONNECT knows the address family. */
+/* This socket only reserves the descriptor number, until IO_CONNECT knows the address family. */
 static int uring_socket(struct io *io, const struct address *address)
 {
     int descriptor = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
@@ -227,7 +228,7 @@ static void prepare(struct uring *uring, struct io_request *request)
     io_uring_sqe_set_data(entry, request);
 }
 
-/* Pages often lie in a row, and the kernel copies a long part faster than many short ones. */
+/* Pages are often contiguous, and the kernel copies one long part faster than many short ones. */
 static void join_parts(struct io_request *request)
 {
     struct iovec *last = request->parts;
@@ -241,7 +242,7 @@ static void join_parts(struct io_request *request)
     request->part_count = (size_t)(last - request->parts) + 1;
 }
 
-/* Disk writes go after the turn's sends, so that a peer starts its own meanwhile. */
+/* Disk writes start after the turn's sends, so that a peer can start its own write in parallel. */
 static void uring_submit(struct io *io, struct io_request *request)
 {
     if (request->part_count > 1)
@@ -249,7 +250,7 @@ static void uring_submit(struct io *io, struct io_request *request)
     if (request->action == IO_CONNECT) {
         request->scratch.connect = (struct io_connect_progress){0};
         prepare_connect(uring_of(io), request);
-    } else if (disk_threads_take(request)) {
+    } else if (disk_threads_needed(request)) {
         disk_threads_submit(&uring_of(io)->disk_threads, request);
     } else if (request->action == IO_WRITE || request->may_block) {
         request->scratch.link = (struct list){0};
@@ -290,8 +291,8 @@ static void complete(struct uring *uring, struct io_request *request, int result
             return;
         }
     } else if (request->action == IO_POLL && result > 0) {
-        /* A late wake-up reports data that has been read since. Told of that, libnbd would wait for
-         * a reply before it sends anything more. */
+        /* A late completion can report data that has already been read, so poll again. After a
+         * false report, libnbd would wait for a reply before it sends anything more. */
         struct pollfd now = {.fd = request->handle, .events = (short)request->length};
 
         result = poll(&now, 1, 0) > 0 ? now.revents : 0;
@@ -305,9 +306,9 @@ static void complete(struct uring *uring, struct io_request *request, int result
 }
 
 /*
- * io_uring hands each sync, and on most file systems each buffered write, to a thread. That can
- * cost more than the call. So the loop does those itself that it may, until one turns out slow.
- * Returns whether it did.
+ * io_uring passes each sync, and on most file systems each buffered write, to a worker thread. That
+ * can cost more than the call itself. So the loop makes the calls marked `may_block` itself, and
+ * backs off when one is slow. Returns whether it made any.
  */
 static bool start_writes(struct uring *uring)
 {
@@ -346,7 +347,7 @@ static void sleep_until(struct uring *uring, uint64_t due_ms, uint64_t now_ms)
            result == -EAGAIN || result == -ENOMEM);
 }
 
-/* Peeking enters the kernel only if that has flagged work for this thread. */
+/* Peeking makes a system call only if the kernel has flagged work for this thread. */
 static bool has_completion(struct uring *uring)
 {
     struct io_uring_cqe *first;
@@ -364,7 +365,7 @@ static bool poll_briefly(struct uring *uring, uint64_t start_us)
         before_us = now_us;
         sched_yield();
         now_us = os_now_us();
-        backoff_note(&uring->busy_poll.crowding, before_us, now_us);
+        backoff_note(&uring->busy_poll.cpu_contention, before_us, now_us);
     }
     return true;
 }
@@ -372,7 +373,7 @@ static bool poll_briefly(struct uring *uring, uint64_t start_us)
 static void submit_and_wait(struct uring *uring, uint64_t due_ms)
 {
     uint64_t start_us = os_now_us();
-    /* With more to submit, the time goes into that, and says nothing of the pace of events. */
+    /* With several entries to submit, the elapsed time measures submission, not the event rate. */
     bool is_waiting = io_uring_sq_ready(&uring->ring) <= 1;
 
     if (!busy_poll_allows(&uring->busy_poll, start_us) || !poll_briefly(uring, start_us))
@@ -394,7 +395,8 @@ int uring_run(struct io *io)
         if (io->stopped)
             break;
         submit_and_wait(uring, due_ms);
-        /* Only those that are ready now, so that a busy socket cannot starve the timers. */
+        /* Take only the completions that are ready now, so that a busy socket cannot starve
+         * timers. */
         count = io_uring_cq_ready(&uring->ring);
         io_now_ms(io);
         for (; count > 0; count--) {
@@ -411,7 +413,7 @@ int uring_run(struct io *io)
                 complete(uring, request, result);
         }
     }
-    io_uring_submit(&uring->ring); /* the last turn's words, such as a goodbye */
+    io_uring_submit(&uring->ring); /* send the last turn's output, such as a goodbye */
     io->stopped = false;
     return io->exit_code;
 }

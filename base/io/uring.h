@@ -1,4 +1,4 @@
-/* The seam on io_uring and Linux. */
+/* Implements the I/O interface with io_uring on Linux. */
 #pragma once
 
 #include "base/io/io.h"

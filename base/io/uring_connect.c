@@ -5,7 +5,8 @@
 #include <poll.h>
 #include <unistd.h>
 
-/* For each endpoint but the last, so that deferctl reaches the second before it gives up. */
+/* The time limit for each endpoint but the last. It is short enough for deferctl to try the second
+ * endpoint before it gives up. */
 static const struct __kernel_timespec attempt_limit = {.tv_nsec = 400000000};
 
 static int replace_socket(int handle, const struct os_endpoint *endpoint)
@@ -61,14 +62,15 @@ int uring_connect_advance(struct resolver *resolver, struct io_request *request,
     if (progress->awaits_lookup)
         return progress->is_cancelled ? -ECANCELED : 1;
     result = progress->error ? progress->error : result;
-    resolved->is_stale = true; /* even after a success, as another node may have its old address */
+    /* Look the name up again even after a success: another node may have taken its old address. */
+    resolved->is_stale = true;
     if (result == 0) {
         resolved->preferred = progress->first + progress->attempt_count;
         return 0;
     }
     if (!progress->is_cancelled && ++progress->attempt_count < resolved->count)
         return 1;
-    /* So that each in turn is the last, which has no time limit. */
+    /* Rotate the order, so that each endpoint gets a turn as the last, which has no time limit. */
     resolved->preferred = progress->first + 1;
     return result;
 }

@@ -1,6 +1,6 @@
 /*
- * IO_CONNECT on io_uring. It waits for the first lookup of a host name, and then tries each of its
- * endpoints in turn. Each attempt has a socket of its own, which takes the handle's number.
+ * Implements IO_CONNECT on io_uring. It waits for the first lookup of a host name, and then tries
+ * each endpoint in turn. Each attempt uses a new socket, which takes over the handle's number.
  */
 #pragma once
 
@@ -12,5 +12,5 @@
 void uring_connect_prepare(struct io_uring *ring, struct resolver *resolver,
                            struct io_request *request);
 
-/* Takes that step's result. Returns 1 if another step is due, and else the request's result. */
+/* Handles that step's result. Returns 1 if another step is needed, or else the request's result. */
 int uring_connect_advance(struct resolver *resolver, struct io_request *request, int result);

@@ -15,7 +15,7 @@
 
 /* The thread owns this and both descriptors, as it may outlive the ring. */
 struct discard {
-    int disk, news;
+    int disk, result_pipe;
     uint64_t range[2];
 };
 
@@ -108,9 +108,9 @@ static void *run_discard(void *context)
 
     free(context);
     close(discard.disk);
-    while (write(discard.news, &result, sizeof result) < 0 && errno == EINTR)
+    while (write(discard.result_pipe, &result, sizeof result) < 0 && errno == EINTR)
         continue;
-    close(discard.news);
+    close(discard.result_pipe);
     return NULL;
 }
 
@@ -151,12 +151,12 @@ int uring_disk_start_discard(int descriptor, uint64_t offset, uint64_t length)
     return result;
 }
 
-int uring_disk_end_discard(int news)
+int uring_disk_end_discard(int result_pipe)
 {
     int result;
 
-    if (read(news, &result, sizeof result) != sizeof result)
+    if (read(result_pipe, &result, sizeof result) != sizeof result)
         result = -EIO;
-    close(news);
+    close(result_pipe);
     return result;
 }

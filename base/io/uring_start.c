@@ -8,7 +8,8 @@
 enum {
     SUBMIT_ENTRIES = 512,
     COMPLETE_ENTRIES = 8192,
-    WORKERS_MAX = 16384, /* one for each op that the most volumes can have at their stores */
+    /* One for each op that the maximum number of volumes can have in flight at their stores. */
+    WORKERS_MAX = 16384,
 };
 
 static int start_ring(struct io_uring *ring)
@@ -72,8 +73,10 @@ bool uring_start(struct io_uring *ring, struct failure *failure)
 
     if (result < 0)
         explain(-result, failure);
-    /* The default is four for each core, which the reads of one hung file would use up. The kernel
-     * starts one only when all others are blocked. Before Linux 5.15, this fails. */
+    /*
+     * The default limit is four workers per core, which reads of one hung file would use up. The
+     * kernel starts a worker only when all others are blocked. Before Linux 5.15, this call fails.
+     */
     if (result == 0)
         io_uring_register_iowq_max_workers(ring, (unsigned[]){WORKERS_MAX, 0});
     return result == 0;

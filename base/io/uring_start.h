@@ -1,4 +1,5 @@
-/* Sets a ring up with the best that the kernel has, or says why it cannot and what to do. */
+/* Sets up an io_uring with the best features that the kernel has. On failure, it reports the cause
+ * and the remedy. */
 #pragma once
 
 #include "base/failure.h"

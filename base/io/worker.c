@@ -7,7 +7,7 @@
 #include <time.h>
 #include <unistd.h>
 
-static void mail_came(struct io_request *request, int result)
+static void mailbox_ready(struct io_request *request, int result)
 {
     struct mailbox *mailbox = container_of(request, struct mailbox, poll);
     struct list items;
@@ -34,7 +34,7 @@ int mailbox_open(struct mailbox *mailbox, struct io *io)
         return -errno;
     mailbox->io = io;
     mailbox->poll = (struct io_request){
-        .done = mail_came, .action = IO_POLL, .handle = handle, .length = POLLIN};
+        .done = mailbox_ready, .action = IO_POLL, .handle = handle, .length = POLLIN};
     pthread_mutex_init(&mailbox->mutex, NULL);
     list_init(&mailbox->items);
     io_submit(io, &mailbox->poll);
@@ -68,7 +68,7 @@ static void *work(void *context)
 
         pthread_mutex_lock(&worker->mutex);
         while (!(item = LIST_FRONT(&worker->items, struct work_item, link)) && !worker->is_ending)
-            pthread_cond_wait(&worker->news, &worker->mutex);
+            pthread_cond_wait(&worker->wakeup, &worker->mutex);
         if (item)
             list_remove(&item->link);
         pthread_mutex_unlock(&worker->mutex);
@@ -86,9 +86,9 @@ int worker_start(struct worker *worker, struct mailbox *mailbox)
 
     worker->mailbox = mailbox;
     pthread_mutex_init(&worker->mutex, NULL);
-    pthread_cond_init(&worker->news, NULL);
+    pthread_cond_init(&worker->wakeup, NULL);
     list_init(&worker->items);
-    /* Signals are for the loop. */
+    /* Block all signals in the worker, so that only the loop's thread gets them. */
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
     error = pthread_create(&worker->thread, NULL, work, worker);
@@ -101,7 +101,7 @@ void worker_send(struct worker *worker, struct work_item *item)
 {
     pthread_mutex_lock(&worker->mutex);
     list_append(&worker->items, &item->link);
-    pthread_cond_signal(&worker->news);
+    pthread_cond_signal(&worker->wakeup);
     pthread_mutex_unlock(&worker->mutex);
 }
 
@@ -109,7 +109,7 @@ static void ask_to_end(struct worker *worker)
 {
     pthread_mutex_lock(&worker->mutex);
     worker->is_ending = true;
-    pthread_cond_signal(&worker->news);
+    pthread_cond_signal(&worker->wakeup);
     pthread_mutex_unlock(&worker->mutex);
 }
 

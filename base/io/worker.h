@@ -1,11 +1,12 @@
-/* Work that blocks, on a thread of its own, and a way back to the loop from any thread. */
+/* Runs blocking work on a worker thread. A mailbox passes completions from any thread back to the
+ * event loop. */
 #pragma once
 
 #include "base/io/io.h"
 
 #include <pthread.h>
 
-/* It belongs to the worker or the mailbox until `done`. */
+/* The item belongs to the worker or the mailbox until `done`. */
 struct work_item {
     void (*work)(struct work_item *item); /* on the worker's thread */
     void (*done)(struct work_item *item); /* on the loop */
@@ -22,7 +23,7 @@ struct mailbox {
 struct worker {
     struct mailbox *mailbox;
     pthread_mutex_t mutex;
-    pthread_cond_t news;
+    pthread_cond_t wakeup;
     struct list items;
     pthread_t thread;
     bool has_thread, is_ending;
@@ -32,16 +33,19 @@ struct worker {
 int mailbox_open(struct mailbox *mailbox, struct io *io);
 int worker_start(struct worker *worker, struct mailbox *mailbox);
 
-/* From any thread. */
+/* May be called from any thread. */
 void mailbox_post(struct mailbox *mailbox, struct work_item *item);
 
-/* Errands run one at a time, in order. */
+/* Work items run one at a time, in order. */
 void worker_send(struct worker *worker, struct work_item *item);
 
-/* As the io ends, with no errand left. Both take one that is zeroed, too. */
+/* Call these when the io ends, with no work item left. Both also accept a zeroed struct. */
 void worker_stop(struct worker *worker);
 void mailbox_close(struct mailbox *mailbox);
 
-/* The same for one that may be hung. If it is still at work after a second, the process exits with
- * the io's code, because the thread must not outlive the memory that it uses. */
+/*
+ * Like worker_stop(), for a worker that may be hung. If it is still busy after a second, the
+ * process exits with the io's exit code, because the thread must not outlive the memory that it
+ * uses.
+ */
 void worker_stop_or_exit(struct worker *worker);
