@@ -60,7 +60,7 @@ def run_parts(options: argparse.Namespace, folder: Path) -> None:
         raise BenchError(f"it needs {', '.join(missing)}; run `scripts/setup bench`")
     if "ceph" in options.parts and not shutil.which("ceph-osd"):
         raise BenchError("the ceph part needs Ceph's daemons; run `scripts/setup ceph`")
-    if options.trace:  # a wrong one is found now, and not after all the rest
+    if options.trace:  # reject a bad trace before the other parts run
         run(setup.program("bench/replay"), str(options.trace))
     report = Report(options.out or setup.build / "report")
     report.write(describe(setup))

@@ -1,9 +1,11 @@
 /*
- * ceiling SOCKET [--mirror]: the speed limit for an NBD server on this machine. It copies bytes to
- * and from 1 GiB of RAM, for one connection at a time, and does nothing else.
+ * ceiling SOCKET [--mirror]: a minimal NBD server that gives an upper bound for performance on this
+ * machine. It copies bytes to and from 1 GiB of RAM, for one connection at a time, and does nothing
+ * else.
  *
- * With --mirror, each batch of requests that holds a write goes to a child process over loopback
- * TCP and is acknowledged before it is answered. No design with two copies can pay less.
+ * With --mirror, each batch of requests that contains a write is sent to a child process over
+ * loopback TCP. The replies wait for the child's acknowledgement. No design that keeps two copies
+ * can do less work.
  */
 #include "base/codec.h"
 #include "nbd/protocol.h"
@@ -126,7 +128,7 @@ static void copy_to_mirror(const struct ceiling *ceiling, uint32_t length)
         errx(1, "the mirror has gone");
 }
 
-/* Answers the whole requests in the input. Returns their length, or -1 to hang up. */
+/* Serves the complete requests in the input. Returns their length, or -1 to hang up. */
 static ssize_t serve_batch(const struct ceiling *ceiling, size_t available)
 {
     struct encoder output = encoder_of(ceiling->output, BUFFER_BYTES);

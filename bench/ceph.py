@@ -1,4 +1,4 @@
-"""Defer over RBD beside plain RBD, how long a failover takes, and what a volume on Ceph costs."""
+"""Compares Defer over RBD with plain RBD, and measures failover time and idle cost on Ceph."""
 
 import itertools
 import os
@@ -24,7 +24,7 @@ IMAGE_NUMBERS = itertools.count()
 
 @contextmanager
 def cluster(setup: Setup, store: str) -> Iterator[None]:
-    """For all the programs that start meanwhile."""
+    """Runs a scratch Ceph cluster. Programs started in the context find it by CEPH_CONF."""
     script = Path(__file__).parent.parent / "scripts/with-ceph"
     with subprocess.Popen([script, "--store", store, "sh", "-c", 'echo "$CEPH_CONF"; cat'],
                           env={**os.environ, "TMPDIR": str(setup.folder)}, text=True,
@@ -73,7 +73,7 @@ WORKS = [replace(READ, sides=CACHED), replace(FLUSH, sides=CACHED), replace(WRIT
 
 
 def measure_side(setup: Setup, side: str, results: Results) -> None:
-    """On an image that is written all over, so that no side pays for making its objects."""
+    """Writes the whole image first, so that no side pays for creating its objects."""
     image = new_image("256M")
     with Scene(setup) as scene:
         fio(scene, image, "--rw=write --bs=4M --iodepth=4 --end_fsync=1")
@@ -99,14 +99,14 @@ def compare(setup: Setup, report: Report, store: str) -> None:
 
 
 def failover_seconds(setup: Setup, lease_s: int, stop: signal.Signals) -> float:
-    """From the signal until a client has read a block that it had never seen."""
+    """Returns the time from the signal until a client has read an uncached block."""
     defer = Defer(servers="st", log=64 * MIB, settings=f'lease = "{lease_s}s";')
     with Scene(setup) as scene:
         uri = over(defer)(scene, new_image("256M"))
         scene.start("load", "fio", "--name=load", "--ioengine=nbd", f"--uri={uri}", "--thread",
                     "--rw=randwrite", "--size=128M", "--rate_iops=2000", "--time_based",
                     "--runtime=100", measured=False)
-        time.sleep(1 + lease_s * (os.urandom(1)[0] / 1024))  # anywhere between two pulses
+        time.sleep(1 + lease_s * (os.urandom(1)[0] / 1024))  # anywhere between two heartbeats
         primary = next(name for name in defer.servers
                        if "serving it" in Path(scene.path(f"{name}.out")).read_text())
         start = time.monotonic()

@@ -1,4 +1,4 @@
-"""Whether start-up, recovery and RAM grow faster than the log, the volume or the dirty data."""
+"""Measures how start-up, recovery and RAM scale with the log, the volume and the dirty data."""
 
 import statistics
 import time
@@ -34,7 +34,7 @@ def seconds_for(action: Callable[[], object]) -> float:
 
 
 def measure(setup: Setup, sizes: Sizes) -> list[float]:
-    """Restart and takeover each run from SIGKILL until a dirty block has been read."""
+    """Restart and takeover are each timed from SIGKILL until a dirty block has been read."""
     cluster = Defer(log=sizes.log, settings='lease = "1s"; log_interval = "1h";')
     with Scene(setup) as scene:
         def make_dirty() -> None:

@@ -1,5 +1,5 @@
 """
-The experiments that DEFER began with: a load with temporal and spatial locality, at depth 1, under
+Repeats the original DEFER experiments: a load with temporal and spatial locality, at depth 1, under
 each logging mode and write-through. One parameter is swept at a time.
 """
 
@@ -13,7 +13,7 @@ from .report import Report
 from .scene import KIB, MIB, Scene, Setup
 from .sides import Defer, blank_image
 
-REQUESTS_PER_SECOND = 300  # about what write-through makes
+REQUESTS_PER_SECOND = 300  # about what write-through achieves
 HISTORY = 64
 CORRELATION = 0.75
 
@@ -44,8 +44,9 @@ MODES = {
 
 def make_trace(point: Point, count: int) -> str:
     """
-    Half are 4 KiB reads and half writes. With the chance CORRELATION, a request starts where one of
-    the last HISTORY started or ended; otherwise anywhere in the working set.
+    Half of the requests are 4 KiB reads, and half are writes. With probability CORRELATION, a
+    request starts where one of the last HISTORY requests started or ended. Otherwise it starts
+    anywhere in the working set.
     """
     chance = random.Random(1)
     history: deque[tuple[int, int]] = deque(maxlen=HISTORY)

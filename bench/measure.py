@@ -1,4 +1,4 @@
-"""One load on one side, through fio or the trace replayer."""
+"""Measures one load on one side (a system under test), with fio or the trace replayer."""
 
 import json
 import statistics
@@ -19,7 +19,7 @@ class Sample:
 
 @dataclass
 class Samples:
-    """One side's samples of one work, a round each."""
+    """One side's samples of one workload, one for each round."""
 
     rounds: list[Sample] = field(default_factory=list)
 
@@ -36,7 +36,7 @@ def watch(scene: Scene, command: list[str]) -> tuple[Any, float, int]:
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
                           text=True) as load:
         while True:
-            # While it runs: nbd-server's child ends with the connection.
+            # Sample during the load, because nbd-server's child exits with the connection.
             rss_bytes = max(rss_bytes, scene.peak_rss_bytes())
             try:
                 output, errors = load.communicate(timeout=0.5)

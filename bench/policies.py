@@ -1,4 +1,4 @@
-"""The cooperation policies side by side, on the simulator. No figure depends on the machine."""
+"""Compares the cooperation policies on the simulator. No figure depends on the machine."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from .report import Report, number, quoted
 from .scene import Setup, run
 
 POLICIES = ["none", "n-chance", "hints", "idle-memory", "open-volume", "single-copy"]
-YARDSTICKS = ["global-lru", "optimum"]
+BASELINES = ["global-lru", "optimum"]
 WORKLOADS = {"boot": "Boot storm", "idle": "Idle hosts", "busy": "All busy", "mixed": "Mixed"}
 CLIENTS, CACHE_MIB = 42, 16
 SIZES, SIZES_CACHE_MIB = [4, 16, 64, 256], 4
@@ -48,7 +48,7 @@ class Outcome:
 
     @property
     def manager_load(self) -> float:
-        """Without the question and answer for each block that the server had to send itself."""
+        """Server load without the request and reply for each block that the server itself sent."""
         return 1000 * max(self.server_packets - 2 * (self.server + self.disk), 0) / self.reads
 
     def cells(self) -> list[str]:
@@ -88,7 +88,7 @@ def report_claims(report: Report, results: Mapping[str, Mapping[str, Outcome]]) 
 
 
 def chart_times(report: Report, results: Mapping[str, Mapping[str, Outcome]]) -> None:
-    names = [*POLICIES, *YARDSTICKS]
+    names = [*POLICIES, *BASELINES]
     colours = ["gray30", "#e69f00", "#0072b2", "#009e73", "#cc79a7", "#d55e00", "gray60", "gray80"]
     report.plot("Mean read time", 340, [
         "$rows << END", *(f'"{title}" ' + " ".join(str(of[name].access_ms) for name in names)
@@ -124,7 +124,7 @@ def bench(setup: Setup, report: Report, trace: Optional[Path]) -> None:
         runs["Trace"] = ["trace", trace]
     results = {}
     for title, workload in runs.items():
-        results[title] = measure(setup, [*POLICIES, *YARDSTICKS], CLIENTS, CACHE_MIB, *workload)
+        results[title] = measure(setup, [*POLICIES, *BASELINES], CLIENTS, CACHE_MIB, *workload)
         report.table(title, [
             "Policy", "Local, %", "Peer", "Server", "Disk", "Mean read, ms", "Messages a lookup",
             "Messages a miss", "Server messages in 1,000 reads", "Beyond data"],

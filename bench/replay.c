@@ -1,7 +1,7 @@
 /*
- * replay TRACE [URI]: plays a trace at depth 1, as fast as it is answered, and checks every sector
- * that it reads. The volume must start as zeros. Prints the figures as JSON; without a URI, only
- * the size of volume that the trace needs.
+ * replay TRACE [URI]: replays a trace at queue depth 1 with no pauses, and verifies every sector
+ * that it reads. The volume must start as zeros. Prints the results as JSON. Without a URI, prints
+ * only the volume size that the trace needs.
  */
 #include "bench/trace.h"
 

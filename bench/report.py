@@ -20,7 +20,7 @@ def with_spread(samples: Samples) -> str:
 
 
 def quoted(text: str) -> str:
-    """For gnuplot, which gives nothing a meaning between single quotes."""
+    """Quotes text for gnuplot, which interprets nothing between single quotes."""
     return "'" + " ".join(text.replace("'", "''").split()) + "'"
 
 
@@ -59,7 +59,7 @@ class Report:
         script.unlink()
 
     def compare(self, title: str, results: Mapping[str, Samples]) -> None:
-        """A table and a bar chart of one work on several sides."""
+        """A table and a bar chart of one workload on several sides."""
         self.table(title, ["Side", "IOPS (least–most)", "p99, µs", "CPU per I/O, µs", "RSS, MiB"], [
             [side, with_spread(samples), number(samples.median("p99_us")),
              *([number(samples.median("cpu_us")), number(max(samples.values("rss_bytes")) / MIB)]

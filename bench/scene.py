@@ -1,4 +1,4 @@
-"""Processes in a scratch folder, which end with it, and what they cost."""
+"""Runs processes in a scratch folder, measures their CPU and RAM, and cleans up after them."""
 
 import os
 import shutil
@@ -14,16 +14,16 @@ from typing import Callable
 KIB = 1 << 10
 MIB = 1 << 20
 GIB = 1 << 30
-PATIENCE_S = 120
+TIMEOUT_S = 120
 
 
 class BenchError(Exception):
-    """Something that the person who runs the benchmark has to mend."""
+    """An error that the person who runs the benchmark has to fix."""
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What all of one run shares."""
+    """The settings that all parts of one run share."""
 
     build: Path
     folder: Path
@@ -58,20 +58,20 @@ def read_proc(pid: int, name: str) -> str:
         return ""
 
 
-def family(pid: int) -> list[int]:
+def process_tree(pid: int) -> list[int]:
     children = read_proc(pid, f"task/{pid}/children").split()
-    return [pid] + [each for child in children for each in family(int(child))]
+    return [pid] + [each for child in children for each in process_tree(int(child))]
 
 
 class Scene:
-    """One side's servers. Those that are `measured` count for CPU and RAM."""
+    """The processes of one system under test. Only `measured` ones count for CPU and RAM."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.folder = Path(tempfile.mkdtemp(dir=setup.folder))
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self.measured: set[str] = set()
-        self.daemons: list[int] = []  # measured, but no children of this process
+        self.daemons: list[int] = []  # measured, but not children of this process
 
     def __enter__(self) -> "Scene":
         return self
@@ -107,7 +107,7 @@ class Scene:
         return subprocess.run(command, capture_output=True).returncode == 0
 
     def wait(self, condition: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + PATIENCE_S
+        deadline = time.monotonic() + TIMEOUT_S
         while not condition():
             has_ended = any(process.poll() is not None for process in self.processes.values())
             if has_ended or time.monotonic() > deadline:
@@ -124,7 +124,7 @@ class Scene:
 
     def pids(self) -> list[int]:
         roots = [process.pid for name, process in self.processes.items() if name in self.measured]
-        return [pid for root in roots + self.daemons for pid in family(root)]
+        return [pid for root in roots + self.daemons for pid in process_tree(root)]
 
     def cpu_seconds(self) -> float:
         """User and system time so far, with that of threads and of children that have ended."""
@@ -133,7 +133,7 @@ class Scene:
         return ticks / os.sysconf("SC_CLK_TCK")
 
     def idle_percent(self, seconds: float) -> float:
-        """Of one core, over so long. cpu_seconds() counts in ticks, which are too coarse."""
+        """CPU use over `seconds`, in percent of one core. cpu_seconds() is too coarse for this."""
         def running_ns() -> int:
             return sum(int((read_proc(pid, f"task/{task}/schedstat") or "0").split()[0])
                        for pid in self.pids() for task in os.listdir(f"/proc/{pid}/task"))

@@ -1,4 +1,4 @@
-"""The servers that are compared. Each side starts in a scene, and returns its URI."""
+"""The systems under test, called sides. Each starts its servers in a Scene, and returns a URI."""
 
 import os
 import subprocess
@@ -56,7 +56,7 @@ def nbd_server(scene: Scene) -> str:
     Path(scene.path("config")).write_text(
         f"[generic]\nunixsock = {scene.path('nbd.sock')}\n"
         f"[vol]\nexportname = {full_image(scene)}\nflush = true\nfua = true\n")
-    # In the foreground, it would end with its first connection.
+    # nbd-server must daemonize: in the foreground, it exits after its first connection.
     pid_file = Path(scene.path("pid"))
     run("nbd-server", "-C", scene.path("config"), "-p", str(pid_file))
     scene.wait(lambda: pid_file.exists() and pid_file.stat().st_size > 0)

@@ -1,4 +1,4 @@
-"""Each side against the ceiling and its peers, through fio."""
+"""Compares each side with the ceiling (bench/ceiling.c) and with other servers, using fio."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -46,16 +46,16 @@ FULL = Work("4 KiB writes with cache and log full, depth 32",
 LARGE_WRITE = Work("1 MiB writes, depth 8", "--rw=write --bs=1M --iodepth=8 --size=1G", PLAIN)
 SUSTAINED = Work("Sustained 1 MiB writes, depth 8", LARGE_WRITE.options, [DISK, STORE],
                  f"{LARGE_WRITE.options} --loops=2")
-# On each side in this order, so that no read meets the destage of an earlier write.
+# Each side runs them in this order, so that no read competes with the destage of earlier writes.
 WORKS = [COLD_READ, READ, LARGE_READ, FLUSH, WRITE, FULL, LARGE_WRITE, SUSTAINED]
 
 Rate = Callable[[str], float]
-YARDSTICKS: dict[str, Callable[[Rate], float]] = {
+BASELINES: dict[str, Callable[[Rate], float]] = {
     "1 / (1/ceiling with mirror + 1/raw disk)":
         lambda rate: 1 / (1 / rate(MIRROR) + 1 / rate("raw disk")),
     "best other server": lambda rate: max(map(rate, FILE_SERVERS)),
 }
-# Work, side, yardstick, what it must reach, and the aim.
+# Work, side, baseline, what it must reach, and the aim.
 TARGETS = [
     (FLUSH, MEMORY, MIRROR, 0.75, 0.95),
     (FLUSH, DISK, "1 / (1/ceiling with mirror + 1/raw disk)", 0.6, 0.9),
@@ -82,7 +82,7 @@ def measure_side(setup: Setup, side: str, works: list[Work], results: Results) -
 
 
 def idle_percent(setup: Setup) -> float:
-    """Of one core, for a server and two clients in the seconds after a load."""
+    """CPU use of a server and two clients just after a load, in percent of one core."""
     with Scene(setup) as scene:
         fio(scene, SIDES[DISK](scene), FLUSH.options, setup.seconds)
         return scene.idle_percent(2 * setup.seconds)
@@ -90,16 +90,16 @@ def idle_percent(setup: Setup) -> float:
 
 def target_rows(results: Results) -> list[list[str]]:
     rows = []
-    for work, side, yardstick, least, aim in TARGETS:
+    for work, side, baseline, least, aim in TARGETS:
         rates = {name: samples.median() for name, samples in results[work.title].items()}
         try:
-            ratio = rates[side] / (YARDSTICKS[yardstick](rates.__getitem__)
-                                   if yardstick in YARDSTICKS else rates[yardstick])
+            ratio = rates[side] / (BASELINES[baseline](rates.__getitem__)
+                                   if baseline in BASELINES else rates[baseline])
         except KeyError:
             continue  # a side was left out of this run
-        verdict = "at the aim" if ratio >= aim else "reached" if ratio >= least else "MISSED"
-        rows.append([work.title, side, yardstick, f"{ratio:.2f}", number(least), number(aim),
-                     verdict])
+        outcome = "at the aim" if ratio >= aim else "reached" if ratio >= least else "MISSED"
+        rows.append([work.title, side, baseline, f"{ratio:.2f}", number(least), number(aim),
+                     outcome])
     return rows
 
 

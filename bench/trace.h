@@ -23,7 +23,7 @@ struct trace_request {
 struct trace {
     struct trace_request *requests; /* the caller frees them */
     size_t count;
-    uint64_t end; /* of the furthest request */
+    uint64_t end; /* the highest end offset of any request */
 };
 
 bool trace_load(struct trace *trace, const char *path, struct failure *failure);

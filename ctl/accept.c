@@ -1,4 +1,4 @@
-/* The operator's word that a store or a state, which the server doubts, is the one to use. */
+/* `deferctl accept`: tells a server to use a store or a state that it could not verify. */
 #include "ctl/common/admin_request.h"
 #include "ctl/common/cluster_status.h"
 #include "ctl/common/table.h"
@@ -54,7 +54,7 @@ static bool is_confirmed(const struct subject *subject)
            (strcasecmp(answer, "y\n") == 0 || strcasecmp(answer, "yes\n") == 0);
 }
 
-/* Returns whether the volume's server uses its store now, and else why not. */
+/* Returns whether the volume's server is using its store. If not, `advice` says why. */
 static bool is_in_use(struct invocation *call, const struct conf_volume *volume,
                       struct failure *advice)
 {
@@ -92,7 +92,7 @@ int ctl_accept(struct invocation *call)
         failure = request.failure;
     admin_request_print(&request);
     admin_request_free(&request);
-    /* The server looks at the store once more, and saves its state, before it serves. */
+    /* The server checks the store again and saves its state before it serves the volume. */
     end_ms = io_now_ms(call->admin.io) + timeout_ms;
     while (is_done && subject.volume && !is_in_use(call, subject.volume, &failure)) {
         is_done = io_now_ms(call->admin.io) < end_ms;

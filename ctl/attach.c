@@ -1,4 +1,7 @@
-/* Makes a kernel device with a dead socket, and has deferd take it over as after a restart. */
+/*
+ * `deferctl attach`: creates a kernel device with a dead socket. deferd then adopts the device, in
+ * the same way as after a restart.
+ */
 #include "ctl/common/cluster_status.h"
 #include "ctl/common/unit_name.h"
 #include "ctl/ctl.h"
@@ -28,7 +31,7 @@ struct attach {
     struct failure failure;
 };
 
-/* Returns the answer's result. Its text is the failure too. */
+/* Returns the reply's result, and copies the reply's text to `attach->failure`. */
 static int ask(struct attach *attach, enum message_type type, const char *argument, char **text)
 {
     struct query query;
@@ -57,8 +60,9 @@ static bool read_offer(struct attach *attach, char *text)
     return attach->device.size >= 512 || FAIL(&attach->failure, "it is smaller than a sector");
 }
 
-/* At boot, the server or a recovery may take a while. Nothing would start a unit again, so that
- * waits as long as deferd does, and for `io_timeout` while deferd restarts. */
+/* Waits until deferd can serve the volume. At boot, the server or a recovery may take a while.
+ * Nothing would restart a failed systemd unit. So a unit waits for as long as deferd says to retry,
+ * and for `io_timeout` while deferd is restarting. */
 static bool await_offer(struct attach *attach, const char *volume)
 {
     uint64_t since_ms = io_now_ms(attach->admin->io),
@@ -133,9 +137,9 @@ static int await_service(struct attach *attach)
     return result;
 }
 
-/* Two devices on one volume would each have a page cache of its own, so it makes a second only
- * where that is named. One that is detached or has failed keeps its label while it is open.
- * Returns as check_service(). */
+/* Looks for a device that already has the volume, and returns the same codes as check_service().
+ * Two devices on one volume would have separate page caches, so a second is created only if the
+ * user names it. A detached or failed device keeps its label while it is open, and is skipped. */
 static int find_existing(struct attach *attach)
 {
     struct device *wanted = &attach->device, found[DEVICES_MAX];
@@ -158,8 +162,8 @@ static int find_existing(struct attach *attach)
     return -ENOENT;
 }
 
-/* The kernel keeps a writeback error that nobody has seen, even from the index's last device, and
- * would give it to the first fsync on this one. */
+/* Consumes any unreported writeback error. The kernel keeps one even from the previous device with
+ * this index, and would report it to the first fsync on the new device. */
 static void forget_old_error(unsigned index)
 {
     int descriptor = open(kernel_path(index).text, O_RDONLY | O_CLOEXEC);
@@ -174,7 +178,7 @@ static bool create(struct attach *attach)
 {
     struct device *device = &attach->device, made;
     uint64_t timeout_ms = attach->admin->conf->io_timeout_ms;
-    /* udev reads it at once, and that must not time out before deferd is there. */
+    /* udev reads the new device at once. That read must not time out before deferd connects. */
     int result = kernel_create(device, attach->read_only, timeout_ms + ADOPT_MS);
     char identity[48], *text = NULL;
     bool is_served;
@@ -190,7 +194,7 @@ static bool create(struct attach *attach)
                     "the kernel shows no label on /dev/nbd%u, which needs Linux 5.14 and /sys; "
                     "remove it with `nbd-client -d`",
                     device->index);
-    kernel_set_timer(device->index, true); /* an older deferd does not */
+    kernel_set_timer(device->index, true); /* an older deferd does not set it */
     device_links_remove(device->index);
     snprintf(identity, sizeof identity, "%u %" PRIu64, device->index, made.serial);
     is_served = ask(attach, MESSAGE_ADOPT, identity, &text) == 0 && await_service(attach) == 0;

@@ -66,7 +66,7 @@ static void warn_of_format(const struct conf_volume *volume)
                          format);
 }
 
-/* Prints what it has understood, so that a misreading would show. */
+/* Prints the config as it was parsed, so that the operator can spot a mistake. */
 int ctl_check(struct invocation *call)
 {
     const struct conf *conf = &call->conf;

@@ -1,4 +1,4 @@
-/* deferctl's commands. Each returns the exit code. */
+/* Declares deferctl's commands. Each returns the exit code. */
 #pragma once
 
 #include "conf/cli.h"
@@ -6,7 +6,7 @@
 
 struct invocation {
     struct cli cli;
-    char **arguments; /* those after the command that are no options */
+    char **arguments; /* the positional arguments after the command */
     size_t argument_count;
     const char *log, *logging, *flush, *seed, *dir, *name, *count;
     bool json, discard, list, force, yes, client, server, unit;
@@ -16,8 +16,8 @@ struct invocation {
     struct admin_client admin;
 };
 
-/* The one node that -n, --client or --server names, or NULL for all. Exits with 2 if there is none.
- */
+/* Returns the node that -n, --client or --server selects, or NULL for all nodes. Exits with 2 if
+ * the config has no such node. */
 const struct conf_node *ctl_choose_node(const struct invocation *call);
 
 int ctl_init(struct invocation *call);

@@ -46,7 +46,7 @@ static size_t find_by_instance(const struct invocation *call, struct device *dev
     return find_by_volume(name.text, call->name, device);
 }
 
-/* It may be a link, as in /dev/defer. */
+/* `name` may be a symbolic link, such as one in /dev/defer. */
 static bool parse_path(const char *name, unsigned *index)
 {
     char target[PATH_MAX];
@@ -103,18 +103,19 @@ static bool detach(const struct device *device, struct failure *failure)
     int descriptor, flush_error;
     bool is_disconnected;
 
-    /* This fails while it or a partition is mounted, and keeps that from happening meanwhile. */
+    /* O_EXCL fails if the device or a partition is mounted, and prevents new mounts while open. */
     descriptor = open(path.text, O_RDONLY | O_EXCL | O_CLOEXEC);
     if (descriptor < 0 && errno == EBUSY)
         return FAIL(failure, "%s is mounted, or claimed by LVM or the like; unmount it first",
                     path.text);
     if (descriptor < 0)
         return FAIL(failure, "%s%s", strerror(errno), errno == EACCES ? "; run it as root" : "");
-    /* If deferd has died without a guard, the flush would wait for ever behind the requests that
-     * it had. A device that has timed out and shows none need not wait again. */
+    /* If deferd has died without a guard, the flush would wait forever behind the requests that
+     * were sent to it, so requeue them. Skip that if the device has timed out and shows no request,
+     * because it would only wait again. */
     if (kernel_has_requests(device->index) || device_probe(device) == 0)
         kernel_requeue(device);
-    /* A device that has failed takes no flush, and must still go. */
+    /* A failed device cannot be flushed, but must still be detached. */
     flush_error = fsync(descriptor) == 0 ? 0 : errno;
     is_disconnected = disconnect(device, false, failure);
     close(descriptor);
@@ -126,7 +127,7 @@ static bool detach(const struct device *device, struct failure *failure)
                 path.text, strerror(flush_error));
 }
 
-/* It does not open the device, as even that can wait for I/O. */
+/* Does not open the device, because even open() can wait for I/O. */
 static bool force(const struct device *device, struct failure *failure)
 {
     if (!disconnect(device, true, failure))

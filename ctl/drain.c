@@ -6,7 +6,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-/* No stream of the server's accounts for the dirty data of a client that it refuses. */
+/* Fails if a client that the server refuses has dirty data. The server has no stream for that data,
+ * so the drain does not cover it. */
 static bool check_refused(struct invocation *call, const char *name, struct failure *failure)
 {
     const struct conf *conf = &call->conf;

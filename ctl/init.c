@@ -10,7 +10,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-/* The example is a file of its own, so that people can read it and tests can check it. */
+/* The example is a separate file, so that people can read it and tests can check it. */
 __asm__(".pushsection .rodata\n"
         "example_conf: .incbin \"conf/example.conf\"\n"
         ".byte 0\n"
@@ -35,7 +35,8 @@ static int create(const char *path, mode_t mode, const char *text)
     return result;
 }
 
-/* The example has its key commented out, so that it is valid without one. Returns text to free. */
+/* Returns the example with `key_file` enabled. The caller frees it. The example has that line
+ * commented out, so that it is valid without a key. */
 static char *make_conf(void)
 {
     const char *comment = strstr(example_conf, "# key_file");

@@ -43,7 +43,7 @@ static const char help[] =
     "\n"
     "Exit 0 is success, 1 a failure or an unhealthy cluster, and 2 a wrong call or config.\n";
 
-/* Each long option of a command is one bit, above any letter. */
+/* Each long option of a command is one bit, above the range of option letters. */
 enum {
     JSON = 1 << 8,
     LOG = 1 << 9,
@@ -77,7 +77,8 @@ struct command {
     enum needs needs;
 };
 
-/* Those that the units run take a daemon's own options, so that both can get the same ones. */
+/* The commands that systemd units run accept the daemons' options, so that a unit can pass the same
+ * options to both. */
 static const struct command commands[] = {
     {"init", "init DIR", ctl_init, 1, 1, 0, NEEDS_NOTHING},
     {"check", "check", ctl_check, 0, 0, 0, NEEDS_CONF},
@@ -122,7 +123,7 @@ static const struct option options[] = {
     {0},
 };
 
-/* Returns the bits of those that were given. */
+/* Returns the bits of the options that were given. */
 static int take_options(struct invocation *call, int argc, char **argv)
 {
     int given = 0;

@@ -1,4 +1,7 @@
-/* For the systemd generator, which orders the daemons after the mounts that hold these paths. */
+/*
+ * `deferctl paths`: lists the paths that the daemons need. The systemd generator orders the daemons
+ * after the mounts that hold them.
+ */
 #include "ctl/ctl.h"
 
 #include <stdio.h>
@@ -27,7 +30,7 @@ static void print_node(const struct conf *conf, const struct conf_node *node)
     }
 }
 
-/* It loads no key, as those may be on a mount that is not up. */
+/* Loads no keys, because their file system may not be mounted yet. */
 int ctl_paths(struct invocation *call)
 {
     const struct conf *conf = &call->conf;

@@ -1,4 +1,4 @@
-/* For a node that will not return: stands in for it with its log, or gives its data up. */
+/* `deferctl recover`: replays the log of a node that will not return, or discards its data. */
 #include "base/units.h"
 #include "ctl/common/admin_request.h"
 #include "ctl/common/progress.h"
@@ -14,7 +14,7 @@ struct replay_node {
     struct replica_node replica_node;
 };
 
-/* The node's last lease has to run out first. */
+/* The lost node's last lease has to expire first. */
 static uint64_t timeout_ms(const struct invocation *call)
 {
     return 3 * call->conf.lease_ms;
@@ -44,7 +44,8 @@ static bool open_replay_node(struct invocation *call, struct replay_node *replay
     return true;
 }
 
-/* Returns whether all have taken it. Otherwise it still does what it can for those that have. */
+/* Returns whether every coordinator has accepted this node. If not, the replay still goes ahead for
+ * those that have. */
 static bool join(struct invocation *call, struct replica_node *replica_node,
                  struct failure *failure)
 {

@@ -1,4 +1,4 @@
-/* Has the nodes read their own config files again, and prints each answer. */
+/* `deferctl reload`: makes each node read its config file again, and prints the replies. */
 #include "ctl/common/table.h"
 #include "ctl/ctl.h"
 
@@ -10,7 +10,7 @@ enum {
     ANSWER_MS = 60000,
 };
 
-/* Returns whether the node has applied it. */
+/* Returns whether the node has applied the config. */
 static bool print_answer(const struct conf_node *node, const struct query *query)
 {
     if (!query->is_done)
@@ -56,7 +56,7 @@ int ctl_reload(struct invocation *call)
 
     if (node)
         return reload_nodes(call, node, 1) ? 0 : 1;
-    /* The servers first, so that they know each new volume that a client then asks for. */
+    /* Reload the servers first, so that they know any new volume before a client asks for it. */
     is_applied = reload_nodes(call, conf->servers, conf->server_count);
     is_applied &= reload_nodes(call, conf->clients, conf->client_count);
     return is_applied ? 0 : 1;

@@ -6,7 +6,7 @@
 
 #include <stdio.h>
 
-static void add_share(struct table *table, uint64_t part, uint64_t whole)
+static void add_percent(struct table *table, uint64_t part, uint64_t whole)
 {
     if (whole)
         table_add(table, "%.0f%%", 100.0 * (double)min_u64(part, whole) / (double)whole);
@@ -34,10 +34,10 @@ static void add_node(struct table *table, const json_t *node)
     table_add(table, "%s",
               dirty_bytes ? duration_text(status_json_number(node, "oldest_dirty_ms")).text : "-");
     table_add(table, "%s", size_text(status_json_number(node, "kept_bytes")).text);
-    add_share(table, status_json_number(node, "log_used_bytes"),
-              status_json_number(node, "log_capacity_bytes"));
-    add_share(table, local, all);
-    add_share(table, peer, all);
+    add_percent(table, status_json_number(node, "log_used_bytes"),
+                status_json_number(node, "log_capacity_bytes"));
+    add_percent(table, local, all);
+    add_percent(table, peer, all);
 }
 
 static void print_nodes(const json_t *nodes)
@@ -53,7 +53,7 @@ static void print_nodes(const json_t *nodes)
     table_print(&table);
 }
 
-/* The devices of a volume stand below it. */
+/* Adds a row for each of the volume's devices, below the volume's own row. */
 static void add_devices(struct table *table, const json_t *nodes, const char *volume,
                         bool names_servers)
 {

@@ -1,4 +1,4 @@
-/* The live view: what each node has done since the last look. */
+/* `deferctl top`: shows each node's activity since the previous sample. */
 #include "base/units.h"
 #include "ctl/common/cluster_status.h"
 #include "ctl/common/status_warnings.h"
@@ -14,19 +14,19 @@ enum {
 };
 
 struct span {
-    const json_t *before, *now; /* one node */
+    const json_t *before, *now; /* two samples of one node */
     double seconds;
 };
 
 /* A node that has restarted counts from 0 again. */
-static uint64_t growth(uint64_t before, uint64_t now)
+static uint64_t increase(uint64_t before, uint64_t now)
 {
     return now >= before ? now - before : now;
 }
 
 static uint64_t counter(const struct span *span, const char *key)
 {
-    return growth(status_json_number(span->before, key), status_json_number(span->now, key));
+    return increase(status_json_number(span->before, key), status_json_number(span->now, key));
 }
 
 static void add_rate(struct table *table, const struct span *span, uint64_t bytes)
@@ -78,15 +78,15 @@ static void add_io_stats(struct table *table, const struct span *span, enum io_s
         return;
     now.count -= before.count;
     for (size_t i = 0; i < IO_STATS_BUCKETS; i++)
-        now.buckets[i] = growth(before.buckets[i], now.buckets[i]);
+        now.buckets[i] = increase(before.buckets[i], now.buckets[i]);
     table_add_row(table);
     table_add(table, "%s", status_json_text(span->now, "name"));
     table_add(table, "%s", io_stats_names[kind]);
     table_add(table, "%.0f", (double)now.count / span->seconds);
-    add_rate(table, span, growth(before.bytes, now.bytes));
+    add_rate(table, span, increase(before.bytes, now.bytes));
     for (size_t i = 0; i < COUNT_OF(percents); i++)
         add_latency(table, io_stats_percentile_us(&now, percents[i]));
-    table_add(table, "%u", (unsigned)growth(before.errors, now.errors));
+    table_add(table, "%u", (unsigned)increase(before.errors, now.errors));
 }
 
 static void print_frame(const struct conf *conf, const json_t *before, const json_t *now,

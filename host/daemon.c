@@ -94,7 +94,7 @@ static int serve(struct daemon *daemon)
     gid_t group;
     int exit_code;
 
-    /* A slow start may be ended, but a reload has to wait for it. */
+    /* Block only SIGHUP: a reload must wait for startup, but SIGTERM may end a slow one. */
     sigemptyset(&signals);
     sigaddset(&signals, SIGHUP);
     sigprocmask(SIG_BLOCK, &signals, NULL);
@@ -139,15 +139,15 @@ int daemon_run(const struct cli *cli, const struct daemon_options *options, stru
     int exit_code, flusher_error;
 
     cli_load_keys(cli, conf, self);
-    signal(SIGCHLD, SIG_DFL); /* if it is inherited as ignored, no child can be waited for */
-    /* So that reclaim never makes this process, or its ring's threads, wait for a device that
-     * waits for it. Without CAP_SYS_RESOURCE it fails. */
+    signal(SIGCHLD, SIG_DFL); /* waitpid() fails if SIGCHLD is inherited as ignored */
+    /* Keep memory reclaim from making this process, or its io_uring threads, wait for a device that
+     * this process serves. The call fails without CAP_SYS_RESOURCE. */
     flusher_error = prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) == 0 ? 0 : errno;
     snprintf(label, sizeof label, "%s%s%s", cli->program, self->name[0] ? " " : "", self->name);
     daemon.io = uring_create(label, &failure);
     if (daemon.io) {
         uring_set_level(daemon.io, options->level);
-        /* A server needs it only on a host that may have devices. */
+        /* A server needs the flag only on a host that may have nbd devices. */
         if (flusher_error && (!self->is_server || access("/sys/module/nbd", F_OK) == 0))
             diag(daemon.io, DIAG_WARNING, DEVICE_FLUSHER_WARNING, strerror(flusher_error));
         exit_code = serve(&daemon);

@@ -1,11 +1,11 @@
-/* What both daemons are to their host: a process with signals, readiness and metrics. */
+/* Runs a server or a client as a process: options, signals, systemd readiness and metrics. */
 #pragma once
 
 #include "base/io/io.h"
 #include "cluster/process_hooks.h"
 #include "conf/cli.h"
 
-/* Both daemons' options beyond CLI_OPTIONS, and their lines of --help. */
+/* The options that both daemons take in addition to CLI_OPTIONS. */
 #define DAEMON_LETTERS CLI_LETTERS "n:l:"
 /* clang-format off */
 #define DAEMON_OPTIONS                                                                             \

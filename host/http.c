@@ -9,7 +9,7 @@
 
 enum {
     CONNECTIONS_MAX = 32,
-    /* With those that it has yet to close. At its limit, libmicrohttpd would stop listening. */
+    /* Leaves room for connections that are closing. At its limit, libmicrohttpd stops listening. */
     CONNECTIONS_LIMIT = 2 * CONNECTIONS_MAX,
     IDLE_SECONDS = 5,
 };
@@ -66,7 +66,7 @@ static enum MHD_Result answer(void *context, struct MHD_Connection *connection, 
     return result;
 }
 
-/* A connection too many closes the oldest, so that silent ones delay no scrape. */
+/* Above CONNECTIONS_MAX, closes the oldest connection, so that idle ones cannot delay a scrape. */
 static void note_connection(void *context, struct MHD_Connection *connection, void **slot,
                             enum MHD_ConnectionNotificationCode event)
 {

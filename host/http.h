@@ -1,4 +1,4 @@
-/* Serves /metrics with libmicrohttpd, from the daemon's own loop. No socket of it ever blocks. */
+/* Serves /metrics with libmicrohttpd, on the daemon's event loop. Its sockets never block. */
 #pragma once
 
 #include "base/pool.h"
@@ -6,7 +6,7 @@
 #include <jansson.h>
 
 struct http {
-    /* The user's: as status_to_json(). */
+    /* Set by the caller. Returns JSON in the form of status_to_json(). */
     json_t *(*status)(struct http *http);
 
     struct io *io;
@@ -18,6 +18,6 @@ struct http {
     struct io_task release;
 };
 
-/* It ends with the io, which it must outlive. */
+/* The server stops when `io` is released. `http` must outlive `io`. */
 bool http_start(struct http *http, struct io *io, const struct address *address,
                 struct failure *failure);

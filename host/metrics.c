@@ -88,7 +88,7 @@ static void print_node(FILE *file, const json_t *node)
     print_numbers(file, json_object_get(node, "counters"), "counter", counters, COUNT_OF(counters));
 }
 
-/* A node may have several things to say of one volume. Returns each name with the worst state. */
+/* A node may report several states for one volume. Returns a map from name to worst state. */
 static json_t *find_worst(const json_t *views)
 {
     json_t *worst = json_object(), *view;

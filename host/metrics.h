@@ -1,4 +1,4 @@
-/* A node's status as Prometheus text. docs/monitoring.md lists the metrics. */
+/* Prints a node's status in Prometheus text format. docs/monitoring.md lists the metrics. */
 #pragma once
 
 #include <jansson.h>

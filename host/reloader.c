@@ -12,9 +12,10 @@ enum {
     READ_MS = 10000,
 };
 
-/* On the thread. Of the running config, it reads only what no reload changes. */
+/* On the thread. It reads only those parts of the running config that no reload changes. */
 
-/* With a new key, this node could make no link with those that still have the old one. */
+/* A reload never applies a new cluster key, because this node could then not connect to nodes that
+ * still have the old one. */
 static void compare_cluster_key(const struct reloader *reloader, struct conf *fresh,
                                 struct failure *unapplied)
 {
@@ -43,7 +44,7 @@ static void read_files(struct work_item *item)
     reloader->reload.fresh = fresh;
     self = conf_find_node(fresh, reloader->self->name);
     compare_cluster_key(reloader, fresh, &reloader->reload.unapplied);
-    /* A config that lacks this node is refused anyway, and for a better reason. */
+    /* A config that lacks this node is refused later, with a clearer message. */
     reloader->is_read =
         !self || secrets_load_node(conf_same_node(fresh, self), reloader->path, &reloader->failure);
 }

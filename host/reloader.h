@@ -1,6 +1,6 @@
 /*
- * A daemon's reloads, one at a time. The config and the keys are read on a thread, as their file
- * system may hang. The node then gets them on the loop.
+ * Runs a daemon's config reloads, one at a time. A thread reads the config and the keys, because
+ * their file system may hang. The node then applies them on the event loop.
  */
 #pragma once
 
@@ -12,11 +12,11 @@ enum reloader_state {
     RELOADER_IDLE,
     RELOADER_READING,
     RELOADER_STUCK,    /* the reload was refused, but the thread is still reading */
-    RELOADER_APPLYING, /* the node has the config */
+    RELOADER_APPLYING, /* the node is applying the config */
 };
 
 struct reloader {
-    /* The user's. */
+    /* Set by the caller. */
     struct io *io;
     const char *path;
     const struct conf *conf;
@@ -27,14 +27,14 @@ struct reloader {
     struct process process; /* for the node */
     enum reloader_state state;
     uint64_t begun_count, wanted_count;
-    struct health health; /* both as of the last reload */
+    struct health health; /* this and `unapplied` describe the last reload */
     struct failure unapplied;
     struct io_task start;
     struct io_timer deadline;
     struct mailbox mailbox;
     struct worker worker;
 
-    /* The thread's while it reads. */
+    /* The thread owns these while it reads. */
     struct work_item item;
     struct conf fresh;
     struct reload reload;
@@ -42,8 +42,8 @@ struct reloader {
     struct failure failure;
 };
 
-/* Needs the user's fields, and the rest zeroed. */
+/* The caller must set its fields and zero the rest. */
 void reloader_init(struct reloader *reloader);
 
-/* Once the loop has ended. It ends the process if the thread still hangs after a second. */
+/* Call this once the loop has ended. Exits the process if the thread still hangs after a second. */
 void reloader_release(struct reloader *reloader);

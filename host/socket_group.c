@@ -63,7 +63,8 @@ bool socket_group_prepare(const struct conf_node *node, gid_t *group, struct fai
     for (char *slash = strchr(path + 1, '/'); slash; slash = strchr(slash + 1, '/')) {
         char after = slash[1];
 
-        /* Durably, as the log may come to be in it. Listening reports a failure. */
+        /* Create the folder durably, because the log may be put in it. If that fails, listening
+         * reports the error. */
         slash[1] = '\0';
         if (access(path, F_OK) != 0 && os_make_parents(path) == 0 &&
             !give(path, node, *group, 0710, failure)) {

@@ -1,4 +1,7 @@
-/* `nbd_group`: opens a node's Unix NBD socket to a group. Without the key, each call succeeds. */
+/*
+ * Gives the group in `nbd_group` access to a node's Unix NBD socket. If that setting is absent,
+ * there is nothing to do and no call fails.
+ */
 #pragma once
 
 #include "base/io/io.h"
@@ -9,14 +12,14 @@
 /* Whether the node seems to run on this host. All hosts share the config, but not their groups. */
 bool socket_group_is_here(const struct conf_node *node);
 
-/* Fails if such a node's group is unknown. */
+/* Fails if the node runs on this host and its group does not exist. */
 bool socket_group_check(const struct conf_node *node, struct failure *failure);
 
-/* Before the node listens: finds the group, and makes the socket's missing folders so that the
- * group may pass through them. */
+/* Call this before the node listens. Looks up the group, and creates the socket's missing folders
+ * with search permission for the group. */
 bool socket_group_prepare(const struct conf_node *node, gid_t *group, struct failure *failure);
 
-/* Once it listens. It warns of an existing folder that keeps the group out, and leaves that as it
- * is. */
+/* Call this once the node listens. Gives the socket to the group. If an existing folder keeps the
+ * group out, warns and leaves the folder unchanged. */
 bool socket_group_apply(struct io *io, const struct conf_node *node, gid_t group,
                         struct failure *failure);

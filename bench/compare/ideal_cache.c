@@ -9,7 +9,7 @@
 
 struct held {
     RB_ENTRY(held) node;
-    struct held *next; /* copy of the same block */
+    struct held *next; /* the next copy of the same block */
     size_t used_at, host;
     uint32_t block;
     bool is_forwarded;
@@ -93,7 +93,8 @@ static void evict(struct cluster *cluster, size_t from)
     put(cluster, singlet);
 }
 
-/* Takes away the copy that becomes the reader's, if any. Returns what to count the read as. */
+/* Removes the reader's own copy or a forwarded one, which the caller then puts back as the
+ * reader's. Returns the counter for this read. */
 static uint64_t *find(struct cluster *cluster, const struct access *access, struct hits *hits)
 {
     struct held *found = cluster->copies[access->block];
@@ -141,7 +142,7 @@ struct hits ideal_cache_global_lru(const struct workload *workload)
     return hits;
 }
 
-/* Belady. A cached block is known by the number of the read that it waits for. */
+/* Belady's algorithm. A cached block is identified by the index of its next read. */
 
 #define ALL_CLIENTS SIZE_MAX
 
@@ -173,7 +174,7 @@ static size_t heap_pop(struct heap *heap)
     return largest;
 }
 
-/* For each of the client's accesses: its next read of that content, or 0. */
+/* Returns, for each of the client's accesses, the index of its next read of that content, or 0. */
 static size_t *find_next_reads(const struct workload *workload, size_t client)
 {
     size_t *next = calloc(workload->count, sizeof *next);
@@ -208,7 +209,7 @@ static uint64_t count_best_hits(const struct workload *workload, size_t client, 
             continue;
         is_hit[next[i]] = true;
         heap_push(&heap, next[i]);
-        /* Reads that are past stay in the heap, below all that are to come. */
+        /* Past reads stay in the heap. That is harmless: they sort below all future reads. */
         if (room == 0)
             is_hit[heap_pop(&heap)] = false;
         else

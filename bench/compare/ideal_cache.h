@@ -1,12 +1,16 @@
-/* Two ideal caches, which know everything for free. Each host has as many blocks as in Defer. */
+/*
+ * Models two ideal caches, as baselines for the cooperation policies. Both have global knowledge at
+ * no cost. Each host holds as many blocks as it does in Defer.
+ */
 #pragma once
 
 #include "bench/compare/workload.h"
 
-/* Each client keeps what it has read. Its oldest block is dropped if it has another copy, and else
- * replaces the oldest in the cluster. The server's RAM counts as one more idle host. */
+/* Each client caches what it reads, and evicts its oldest block. That block is dropped if another
+ * copy exists. Otherwise it replaces the oldest block in the cluster. The server's RAM counts as
+ * one more idle host. */
 struct hits ideal_cache_global_lru(const struct workload *workload);
 
-/* Belady's rule, once for each client's RAM and once for all RAM as one. No policy that does not
- * read ahead has fewer disk reads, nor more local hits from a client's own blocks. */
+/* Applies Belady's algorithm, once to each client's RAM and once to all RAM as one pool. Without
+ * read-ahead, no policy has fewer disk reads, or more local hits on a client's own blocks. */
 struct hits ideal_cache_optimum(const struct workload *workload);

@@ -1,4 +1,4 @@
-/* One cell of the comparison of policies, as JSON. bench/policies.py makes the tables. */
+/* Measures one policy on one workload, and prints JSON. bench/policies.py makes the tables. */
 #include "bench/compare/ideal_cache.h"
 #include "bench/compare/sim_cluster.h"
 
@@ -22,7 +22,7 @@ static uint64_t parse_number(const char *text, uint64_t least, uint64_t most)
     return *end == '\0' && number >= least && number <= most ? number : 0;
 }
 
-/* An ideal lookup is a question and its answer. */
+/* An ideal lookup costs two messages: a request and its reply. */
 static struct outcome price(struct hits hits)
 {
     uint64_t miss_count = hits.peer + hits.server + hits.disk;

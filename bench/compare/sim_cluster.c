@@ -21,7 +21,7 @@ enum {
 };
 
 /* One NBD connection. */
-struct line {
+struct nbd_conn {
     struct conn conn;
     struct sim_cluster *sim_cluster;
     size_t awaited_bytes;
@@ -32,7 +32,7 @@ struct line {
 struct sim_cluster_client {
     struct client *daemon;
     struct sim_kernel kernel;
-    struct line lines[2]; /* to the shared volume, and to its own */
+    struct nbd_conn nbd_conns[2]; /* to the shared volume, and to its own */
 };
 
 struct sim_cluster {
@@ -47,51 +47,52 @@ struct sim_cluster {
     bool has_failed;
 };
 
-/* The users. */
+/* The NBD clients. */
 
 static bool is_busy(const struct sim_cluster_client *client)
 {
-    return client->lines[0].awaited_bytes + client->lines[1].awaited_bytes > 0;
+    return client->nbd_conns[0].awaited_bytes + client->nbd_conns[1].awaited_bytes > 0;
 }
 
-static void line_ready(struct conn *conn)
+static void nbd_conn_ready(struct conn *conn)
 {
-    struct line *line = container_of(conn, struct line, conn);
+    struct nbd_conn *nbd_conn = container_of(conn, struct nbd_conn, conn);
     size_t length;
     const uint8_t *bytes = conn_input(conn, &length);
 
-    if (length == 0 || length < line->awaited_bytes)
+    if (length == 0 || length < nbd_conn->awaited_bytes)
         return;
-    line->sim_cluster->has_failed |=
-        length != line->awaited_bytes || (line->awaits_header && !bytes_are_zero(bytes + 4, 4));
+    nbd_conn->sim_cluster->has_failed |= length != nbd_conn->awaited_bytes ||
+                                         (nbd_conn->awaits_header && !bytes_are_zero(bytes + 4, 4));
     if (length > BLOCK_BYTES)
-        line->sim_cluster->read_us += line->sim_cluster->sim.now_us - line->sent_us + LOCAL_US;
-    line->awaited_bytes = 0;
+        nbd_conn->sim_cluster->read_us +=
+            nbd_conn->sim_cluster->sim.now_us - nbd_conn->sent_us + LOCAL_US;
+    nbd_conn->awaited_bytes = 0;
     conn_consume(conn, length);
 }
 
-static void line_closed(struct conn *conn)
+static void nbd_conn_closed(struct conn *conn)
 {
-    container_of(conn, struct line, conn)->sim_cluster->has_failed = true;
+    container_of(conn, struct nbd_conn, conn)->sim_cluster->has_failed = true;
 }
 
-static void line_open(struct sim_cluster *sim_cluster, struct line *line, size_t client,
-                      size_t volume)
+static void nbd_conn_open(struct sim_cluster *sim_cluster, struct nbd_conn *nbd_conn, size_t client,
+                          size_t volume)
 {
-    static const struct conn_handler handler = {.ready = line_ready, .closed = line_closed};
+    static const struct conn_handler handler = {.ready = nbd_conn_ready, .closed = nbd_conn_closed};
     const char *name = sim_cluster->conf.volumes[volume].name;
     uint8_t bytes[4 + NBD_OPTION_HEADER_BYTES];
     struct encoder encoder = encoder_of(bytes, sizeof bytes);
 
-    *line = (struct line){.sim_cluster = sim_cluster, .awaited_bytes = GREETING_BYTES};
+    *nbd_conn = (struct nbd_conn){.sim_cluster = sim_cluster, .awaited_bytes = GREETING_BYTES};
     encode_u32(&encoder, NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES);
     encode_u64(&encoder, NBD_OPTION_MAGIC);
     encode_u32(&encoder, NBD_OPTION_EXPORT_NAME);
     encode_u32(&encoder, (uint32_t)strlen(name));
-    conn_connect(&line->conn, &sim_cluster->conns, &handler,
+    conn_connect(&nbd_conn->conn, &sim_cluster->conns, &handler,
                  &sim_cluster->conf.clients[client].nbd);
-    conn_write(&line->conn, bytes, sizeof bytes);
-    conn_write(&line->conn, name, strlen(name));
+    conn_write(&nbd_conn->conn, bytes, sizeof bytes);
+    conn_write(&nbd_conn->conn, name, strlen(name));
 }
 
 static void await_client(struct sim_cluster *sim_cluster, size_t client)
@@ -100,12 +101,12 @@ static void await_client(struct sim_cluster *sim_cluster, size_t client)
         sim_step(&sim_cluster->sim, UINT64_MAX);
 }
 
-/* Each goes out in the workload's order, as soon as its client is free. */
+/* Sends accesses in the workload's order, each as soon as its client is idle. */
 static void submit(struct sim_cluster *sim_cluster, const struct access *access)
 {
     const struct workload *workload = sim_cluster->workload;
     bool is_private = access->block >= workload->shared_blocks;
-    struct line *line = &sim_cluster->clients[access->client].lines[is_private];
+    struct nbd_conn *nbd_conn = &sim_cluster->clients[access->client].nbd_conns[is_private];
     uint64_t block = is_private
                          ? (access->block - workload->shared_blocks) % workload->private_blocks
                          : access->block;
@@ -118,10 +119,10 @@ static void submit(struct sim_cluster *sim_cluster, const struct access *access)
     encode_u64(&encoder, 0);
     encode_u64(&encoder, block * BLOCK_BYTES);
     encode_u32(&encoder, BLOCK_BYTES);
-    conn_write(&line->conn, bytes, access->is_write ? sizeof bytes : NBD_REQUEST_BYTES);
-    line->awaited_bytes = NBD_SIMPLE_REPLY_BYTES + (access->is_write ? 0 : BLOCK_BYTES);
-    line->awaits_header = true;
-    line->sent_us = sim_cluster->sim.now_us;
+    conn_write(&nbd_conn->conn, bytes, access->is_write ? sizeof bytes : NBD_REQUEST_BYTES);
+    nbd_conn->awaited_bytes = NBD_SIMPLE_REPLY_BYTES + (access->is_write ? 0 : BLOCK_BYTES);
+    nbd_conn->awaits_header = true;
+    nbd_conn->sent_us = sim_cluster->sim.now_us;
 }
 
 /* The cluster. */
@@ -134,7 +135,7 @@ static void configure(struct sim_cluster *sim_cluster, enum cooperation policy)
     *conf = conf_defaults();
     conf->cooperation = policy;
     conf->lease_ms = LEASE_MS;
-    conf->reads_ahead = false; /* as the yardsticks do not */
+    conf->reads_ahead = false; /* the ideal caches do not read ahead either */
     conf->server_count = 1;
     conf->client_count = workload->client_count;
     conf->member_capacity = conf_node_count(conf);
@@ -220,15 +221,17 @@ static void connect_users(struct sim_cluster *sim_cluster)
     for (const struct access *at = workload->accesses; at < workload->accesses + workload->count;
          at++) {
         bool is_private = at->block >= workload->shared_blocks;
-        struct line *line = &sim_cluster->clients[at->client].lines[is_private];
+        struct nbd_conn *nbd_conn = &sim_cluster->clients[at->client].nbd_conns[is_private];
 
-        if (!line->sim_cluster)
-            line_open(sim_cluster, line, at->client, is_private ? 1 + (size_t)at->client : 0);
+        if (!nbd_conn->sim_cluster)
+            nbd_conn_open(sim_cluster, nbd_conn, at->client,
+                          is_private ? 1 + (size_t)at->client : 0);
     }
     let_time_pass(sim_cluster, SETTLE_MS);
 }
 
-/* Adds what has been counted so far, or with -1 takes it off. `server` includes the disk's. */
+/* Adds the current counters to `outcome`, or subtracts them if `sign` is -1. At this point,
+ * `hits.server` still includes the disk reads. */
 static void count(struct sim_cluster *sim_cluster, struct outcome *outcome, int sign)
 {
     uint64_t factor = (uint64_t)sign;

@@ -4,8 +4,8 @@
 #include "bench/compare/workload.h"
 #include "conf/conf.h"
 
-/* Sarkar and Hartman's table 4, taken apart: a remote hit with three messages costs 1.25 ms, and a
- * disk read 15.85 ms. */
+/* These costs are derived from Sarkar and Hartman's table 4. There, a remote hit with three
+ * messages costs 1.25 ms, and a disk read 15.85 ms. */
 enum {
     LOCAL_US = 250,
     MESSAGE_US = 200,
@@ -13,7 +13,7 @@ enum {
     DISK_US = 14800,
 };
 
-/* Of the part that is measured. A packet is all that a node sends another in one go. */
+/* The results after the warm-up. A packet is everything that one node sends another at once. */
 struct outcome {
     struct hits hits;
     uint64_t read_us; /* all reads together */

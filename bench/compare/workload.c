@@ -6,8 +6,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Sizes are in caches of one client, and counts in its blocks. */
-struct recipe {
+/* Sizes are multiples of one client's cache. Access counts are multiples of its block count. */
+struct profile {
     const char *name;
     double active_share;
     double shared_size, shared_size_per_client, private_size;
@@ -19,7 +19,7 @@ struct recipe {
 
 /* At 42 clients of 16 MiB, a warm-up of 2.33 is the paper's 400,000 accesses. */
 /* clang-format off */
-static const struct recipe recipes[] = {
+static const struct profile profiles[] = {
     /* name    active   shared      private  skew  shared  writes  warm-up  measured */
     {"idle",   1.0 / 3,  4,  0,     3,       1.0,  30,     0,  0,  2.33,    3.5},
     {"busy",   1,       32,  0,     2,       0.8,  50,     0,  0,  2.33,    3.5},
@@ -30,7 +30,7 @@ static const struct recipe recipes[] = {
 
 struct zipf {
     double *sums;
-    uint32_t *blocks; /* by rank, so that the hot ones lie apart */
+    uint32_t *blocks; /* by rank; shuffled, so that hot blocks are not adjacent */
     uint32_t count;
 };
 
@@ -90,28 +90,28 @@ static void add(struct workload *workload, size_t client, uint64_t block, bool i
     workload->has_writes |= is_write;
 }
 
-static void cook(struct workload *workload, const struct recipe *recipe)
+static void generate_zipf(struct workload *workload, const struct profile *profile)
 {
     double cache = (double)workload->cache_bytes / BLOCK_BYTES;
     double clients = (double)workload->client_count;
-    size_t active_count = max_u64((size_t)lround(clients * recipe->active_share), 1);
+    size_t active_count = max_u64((size_t)lround(clients * profile->active_share), 1);
     size_t count =
-        (size_t)(cache * clients * (recipe->warm_up_per_client + recipe->measured_per_client));
+        (size_t)(cache * clients * (profile->warm_up_per_client + profile->measured_per_client));
     struct zipf shared, private;
     uint64_t state = 1;
 
     workload->shared_blocks =
-        (uint32_t)(cache * (recipe->shared_size + clients * recipe->shared_size_per_client));
-    workload->private_blocks = (uint32_t)(cache * recipe->private_size);
+        (uint32_t)(cache * (profile->shared_size + clients * profile->shared_size_per_client));
+    workload->private_blocks = (uint32_t)(cache * profile->private_size);
     workload->private_count = workload->private_blocks ? active_count : 0;
-    workload->warm_up_count = (size_t)(cache * clients * recipe->warm_up_per_client);
-    shared = zipf_new(workload->shared_blocks, recipe->skew, &state);
-    private = zipf_new(workload->private_blocks, recipe->skew, &state);
+    workload->warm_up_count = (size_t)(cache * clients * profile->warm_up_per_client);
+    shared = zipf_new(workload->shared_blocks, profile->skew, &state);
+    private = zipf_new(workload->private_blocks, profile->skew, &state);
     while (workload->count < count) {
         size_t client = random_next(&state) % active_count;
-        bool is_shared = random_next(&state) % 100 < recipe->shared_percent;
-        bool is_write = random_next(&state) % 100 <
-                        (is_shared ? recipe->shared_write_percent : recipe->private_write_percent);
+        bool is_shared = random_next(&state) % 100 < profile->shared_percent;
+        bool is_write = random_next(&state) % 100 < (is_shared ? profile->shared_write_percent
+                                                               : profile->private_write_percent);
         uint64_t start =
             is_shared ? 0 : workload->shared_blocks + client * workload->private_blocks;
 
@@ -121,8 +121,8 @@ static void cook(struct workload *workload, const struct recipe *recipe)
     zipf_free(&private);
 }
 
-/* All start cold, one soon after another, and go through one image of 1.5 caches in the same
- * scattered order. Every fifth read is of something that the client has read before. */
+/* A boot storm. The clients start cold, one soon after another. All read one image, 1.5 times the
+ * size of a cache, in the same random order. Every fifth read repeats one of the client's own. */
 static void boot(struct workload *workload)
 {
     uint32_t count = (uint32_t)(workload->cache_bytes / BLOCK_BYTES * 3 / 2), lag = count / 100;
@@ -148,9 +148,9 @@ bool workload_generate(struct workload *workload, const char *name, struct failu
 {
     if (strcmp(name, "boot") == 0)
         boot(workload);
-    for (size_t i = 0; i < COUNT_OF(recipes); i++) {
-        if (strcmp(name, recipes[i].name) == 0)
-            cook(workload, &recipes[i]);
+    for (size_t i = 0; i < COUNT_OF(profiles); i++) {
+        if (strcmp(name, profiles[i].name) == 0)
+            generate_zipf(workload, &profiles[i]);
     }
     return workload->count > 0 || FAIL(failure, "there is no workload \"%s\"", name);
 }
@@ -163,7 +163,7 @@ static int compare_blocks(const void *a, const void *b)
            (*(const uint32_t *)a < *(const uint32_t *)b);
 }
 
-/* Leaves out the blocks that are never used, and keeps the order of the others. */
+/* Renumbers the blocks to leave out those that are never used, and keeps their order. */
 static void close_holes(struct workload *workload)
 {
     uint32_t *used = calloc(workload->count + 1, sizeof *used), count = 0;

@@ -1,4 +1,7 @@
-/* What the clients of a comparison read and write: single blocks, in one order for all. */
+/*
+ * Generates the workloads for comparing policies. A workload is one sequence of single-block reads
+ * and writes for all clients.
+ */
 #pragma once
 
 #include "base/failure.h"
@@ -8,7 +11,7 @@ enum {
 };
 
 struct access {
-    uint32_t block; /* counted through all volumes */
+    uint32_t block; /* numbered across all volumes */
     uint16_t client;
     bool is_write;
 };
@@ -23,7 +26,7 @@ struct workload {
 
     struct access *accesses; /* the caller frees them */
     size_t count, capacity;
-    size_t warm_up_count; /* so many are not measured */
+    size_t warm_up_count; /* this many accesses at the start are not measured */
 };
 
 /* Where the measured reads were served. */
@@ -31,10 +34,10 @@ struct hits {
     uint64_t local, peer, server, disk;
 };
 
-/* Needs the first three fields. `name` is boot, idle, busy, mixed or shared. */
+/* The caller sets the first three fields. `name` is boot, idle, busy, mixed or shared. */
 bool workload_generate(struct workload *workload, const char *name, struct failure *failure);
 
-/* The same for a trace. One client replays it, and the others are idle. */
+/* Like workload_generate(), but from a trace. One client replays it, and the others are idle. */
 bool workload_from_trace(struct workload *workload, const char *path, struct failure *failure);
 
 static inline size_t workload_block_count(const struct workload *workload)

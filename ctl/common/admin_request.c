@@ -8,7 +8,7 @@ enum {
     AGAIN_MS = 100
 };
 
-/* To one authority. */
+/* The part of a request that goes to one coordinator. */
 struct request_target {
     struct conf_coordinator coordinator;
     struct query queries[COORDINATOR_SERVERS_MAX];
@@ -36,7 +36,7 @@ static void add_text(struct admin_request *request, const char *text, size_t len
     request->text = longer;
 }
 
-/* What was done comes first, and then the reason for stopping. */
+/* The reply's complete lines say what was done. The rest is the reason for stopping. */
 static void take_answer(struct admin_request *request, const struct query *query,
                         const struct conf_node *server)
 {
@@ -106,7 +106,7 @@ static bool is_concerned(const struct admin_request *request,
     const struct conf_node *node = conf_find_node(conf, request->argument);
     bool is_drain = request->type == MESSAGE_ADMIN_DRAIN;
 
-    /* A server is a member only where it runs the authority itself. */
+    /* A server is a member only of a coordinator that it runs itself. */
     if (!is_drain && node && node->is_server && conf_keeping_server(coordinator) != node)
         return false;
     for (size_t i = 0; i < conf->volume_count; i++) {

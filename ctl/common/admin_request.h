@@ -1,7 +1,7 @@
 /*
- * A drain, a discard or an acceptance, put to every authority that it concerns. It asks all of an
- * authority's servers, and asks again for as long as none of them serves the volume but one of them
- * might.
+ * Sends a drain, discard or accept request to every coordinator that it concerns. The request goes
+ * to all servers that can run a coordinator. It is repeated while none of them serves the volume
+ * but one of them still might.
  */
 #pragma once
 
@@ -11,8 +11,8 @@
 struct request_target;
 
 struct admin_request {
-    /* Once it is done. `text` is what the authorities have said, and `failure` is of the first that
-     * has failed. */
+    /* Valid once the request is done. `text` holds the coordinators' replies. `failure` comes from
+     * the first coordinator that failed. */
     bool has_failed;
     char *text;
     struct failure failure;
@@ -24,20 +24,21 @@ struct admin_request {
     size_t target_count;
 };
 
-/* MESSAGE_ADMIN_DRAIN with a volume or "", or MESSAGE_ADMIN_DISCARD with a node. The name must
- * outlive it. */
+/* Sends MESSAGE_ADMIN_DRAIN with a volume name or "", or MESSAGE_ADMIN_DISCARD with a node name.
+ * `argument` must outlive the request. */
 void admin_request_start(struct admin_request *request, struct admin_client *admin,
                          enum message_type type, const char *argument);
 
-/* Any request, to this authority alone. */
+/* Sends a request of any type to one coordinator. */
 void admin_request_start_at(struct admin_request *request, struct admin_client *admin,
                             const struct conf_coordinator *coordinator, enum message_type type,
                             const char *argument);
 
-/* Runs the loop until it is done, or for at most so long. Returns whether it is done. */
+/* Runs the loop until the request is done, for at most `duration_ms`. Returns whether it is
+ * done. */
 bool admin_request_wait(struct admin_request *request, uint64_t duration_ms);
 
-/* Prints `text`, and spoils it. */
+/* Prints `text`, and overwrites it in the process. */
 void admin_request_print(struct admin_request *request);
 
 void admin_request_free(struct admin_request *request);

@@ -22,19 +22,19 @@ static void worsen(json_t *volume, uint64_t state, const char *advice)
     json_object_set_new(volume, "advice", status_string(advice));
 }
 
-/* What is known of a volume that no server serves. */
-struct vacancy {
-    uint64_t state; /* the best that any of its servers has said */
+/* The status of a volume that no server is serving. */
+struct unserved {
+    uint64_t state; /* the best that any of its servers has reported */
     char advice[1024];
 };
 
-/* A standby that has not taken over yet still says that all is well. */
-static void note_vacancy(struct vacancy *vacancy, uint64_t state, const char *advice)
+/* Keeps the best state. A standby that has not taken over yet still reports the volume as ok. */
+static void note_unserved(struct unserved *unserved, uint64_t state, const char *advice)
 {
-    if (vacancy->advice[0] && state >= vacancy->state)
+    if (unserved->advice[0] && state >= unserved->state)
         return;
-    vacancy->state = state;
-    text_copy(vacancy->advice, sizeof vacancy->advice, advice);
+    unserved->state = state;
+    text_copy(unserved->advice, sizeof unserved->advice, advice);
 }
 
 static void note_server(json_t *volume, const char *node, bool is_read_only)
@@ -47,7 +47,7 @@ static void note_server(json_t *volume, const char *node, bool is_read_only)
 }
 
 static void merge_volumes(json_t *cluster, const struct conf *conf, const json_t *answer,
-                          struct vacancy *vacancies)
+                          struct unserved *unserved_volumes)
 {
     const json_t *volumes = json_object_get(cluster, "volumes");
     const char *node = status_json_text(json_object_get(answer, "node"), "name");
@@ -69,9 +69,9 @@ static void merge_volumes(json_t *cluster, const struct conf *conf, const json_t
                 worsen(volume, state, status_json_text(view, "advice"));
                 continue;
             }
-            note_vacancy(&vacancies[j], max_u64(state, VOLUME_RECOVERING),
-                         state ? status_json_text(view, "advice")
-                               : "its server is silent, and its standby is about to take over");
+            note_unserved(&unserved_volumes[j], max_u64(state, VOLUME_RECOVERING),
+                          state ? status_json_text(view, "advice")
+                                : "its server is silent, and its standby is about to take over");
             if (state != VOLUME_OK)
                 status_warnings_add_one(cluster, "%s cannot serve volume %s now: %s", node,
                                         status_json_text(volume, "name"),
@@ -94,7 +94,7 @@ static void add_waiting(json_t *cluster, const json_t *counts)
 }
 
 static void add_absent(json_t *cluster, const struct conf *conf, const struct conf_node *node,
-                       const struct query *query, struct vacancy *vacancies)
+                       const struct query *query, struct unserved *unserved_volumes)
 {
     bool is_server = node->is_server, is_explained = false;
     char advice[512];
@@ -115,7 +115,7 @@ static void add_absent(json_t *cluster, const struct conf *conf, const struct co
 
         if (!conf_may_run(&coordinator, node))
             continue;
-        note_vacancy(&vacancies[i], VOLUME_BLOCKED, advice);
+        note_unserved(&unserved_volumes[i], VOLUME_BLOCKED, advice);
         is_explained |= coordinator.server_count == 1;
     }
     if (!is_explained)
@@ -123,7 +123,7 @@ static void add_absent(json_t *cluster, const struct conf *conf, const struct co
 }
 
 static void add_node(json_t *cluster, const struct conf *conf, const struct conf_node *node,
-                     const struct query *query, struct vacancy *vacancies)
+                     const struct query *query, struct unserved *unserved_volumes)
 {
     json_t *answer = query->is_done && query->result == 0 ? json_loads(query->text, 0, NULL) : NULL;
     json_t *warning;
@@ -131,27 +131,28 @@ static void add_node(json_t *cluster, const struct conf *conf, const struct conf
 
     if (json_is_object(json_object_get(answer, "node"))) {
         json_array_append(json_object_get(cluster, "nodes"), json_object_get(answer, "node"));
-        merge_volumes(cluster, conf, answer, vacancies);
+        merge_volumes(cluster, conf, answer, unserved_volumes);
         add_waiting(cluster, json_object_get(answer, "waiting"));
         json_array_foreach (json_object_get(answer, "warnings"), i, warning) {
             if (json_is_string(warning))
                 status_warnings_add_one(cluster, "%s: %s", node->name, json_string_value(warning));
         }
     } else {
-        add_absent(cluster, conf, node, query, vacancies);
+        add_absent(cluster, conf, node, query, unserved_volumes);
     }
     json_decref(answer);
 }
 
-/* Before the clients are heard, as a server knows better why they cannot join. */
-static void add_vacancies(json_t *cluster, const struct vacancy *vacancies)
+/* Runs before the clients' replies are merged, because a server knows better why they cannot
+ * join. */
+static void add_unserved(json_t *cluster, const struct unserved *unserved_volumes)
 {
     json_t *volume;
     size_t i;
 
     json_array_foreach (json_object_get(cluster, "volumes"), i, volume) {
-        if (json_is_null(json_object_get(volume, "server")) && vacancies[i].advice[0])
-            worsen(volume, vacancies[i].state, vacancies[i].advice);
+        if (json_is_null(json_object_get(volume, "server")) && unserved_volumes[i].advice[0])
+            worsen(volume, unserved_volumes[i].state, unserved_volumes[i].advice);
     }
 }
 
@@ -160,10 +161,10 @@ json_t *cluster_status_collect(struct admin_client *admin, const bool *skipped)
     const struct conf *conf = admin->conf;
     size_t count = conf_node_count(conf);
     struct query *queries = calloc(count, sizeof *queries);
-    struct vacancy *vacancies = calloc(conf->volume_count, sizeof *vacancies);
+    struct unserved *unserved_volumes = calloc(conf->volume_count, sizeof *unserved_volumes);
     json_t *cluster = json_pack("{s[] s[] s[]}", "nodes", "volumes", "warnings");
 
-    ASSERT(queries && vacancies && cluster);
+    ASSERT(queries && unserved_volumes && cluster);
     for (size_t i = 0; i < conf->volume_count; i++)
         json_array_append_new(
             json_object_get(cluster, "volumes"),
@@ -178,13 +179,13 @@ json_t *cluster_status_collect(struct admin_client *admin, const bool *skipped)
     }
     admin_client_wait(admin, queries, count, ANSWER_MS);
     for (size_t i = 0; i < count; i++) {
-        add_node(cluster, conf, conf_node(conf, i), &queries[i], vacancies);
+        add_node(cluster, conf, conf_node(conf, i), &queries[i], unserved_volumes);
         if (i + 1 == conf->server_count)
-            add_vacancies(cluster, vacancies);
+            add_unserved(cluster, unserved_volumes);
         query_free(&queries[i]);
     }
     status_warnings_add(cluster, conf);
-    free(vacancies);
+    free(unserved_volumes);
     free(queries);
     return cluster;
 }

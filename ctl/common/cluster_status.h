@@ -4,5 +4,6 @@
 #include "ctl/common/query.h"
 #include "ctl/common/status_json.h"
 
-/* `skipped`, by node index, may be NULL; those nodes count as down. Free with json_decref(). */
+/* `skipped` is indexed by node, and may be NULL. Skipped nodes count as down. Free the result with
+ * json_decref(). */
 json_t *cluster_status_collect(struct admin_client *admin, const bool *skipped);

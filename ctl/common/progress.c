@@ -20,7 +20,7 @@ void progress_begin(struct progress *progress, struct admin_client *admin, const
                                   .started_ms = now_ms,
                                   .progress_ms = now_ms,
                                   .unblocked_ms = now_ms,
-                                  .stores_well_ms = now_ms};
+                                  .stores_healthy_ms = now_ms};
 }
 
 static void print_progress(struct progress *progress, uint64_t dirty_bytes, uint64_t now_ms)
@@ -55,13 +55,14 @@ static bool store_is(const json_t *cluster, const json_t *volume, enum health_st
         health_state_names[state]);
 }
 
-/* Destage goes on trying such a store, so it gets as long as one that is away. */
+/* Destage keeps retrying a full or failing store, so it gets the same timeout as one that is
+ * away. */
 static bool has_failing_store(const json_t *cluster, const json_t *volume)
 {
     return store_is(cluster, volume, HEALTH_FULL) || store_is(cluster, volume, HEALTH_FAILING);
 }
 
-static bool has_sick_store(const struct progress *progress, const json_t *cluster)
+static bool has_unhealthy_store(const struct progress *progress, const json_t *cluster)
 {
     json_t *volume;
     size_t i;
@@ -112,9 +113,9 @@ bool progress_poll(struct progress *progress, struct failure *failure)
     const json_t *blocked = find_blocked(progress, cluster);
     uint64_t now_ms = io_now_ms(progress->admin->io);
     uint64_t destaged_bytes = status_json_total(cluster, "destaged_bytes"), stall_ms;
-    bool has_hope = true;
+    bool keeps_waiting = true;
 
-    if (!progress->has_looked ||
+    if (!progress->has_polled ||
         destaged_bytes < progress->destaged_bytes) { /* or a node has gone */
         progress->first_destaged_bytes = destaged_bytes;
         progress->started_ms = now_ms;
@@ -123,22 +124,22 @@ bool progress_poll(struct progress *progress, struct failure *failure)
         progress->progress_ms = now_ms;
     if (!blocked)
         progress->unblocked_ms = now_ms;
-    if (!has_sick_store(progress, cluster))
-        progress->stores_well_ms = now_ms;
-    stall_ms = now_ms - min_u64(progress->progress_ms, progress->stores_well_ms);
-    progress->has_looked = true;
+    if (!has_unhealthy_store(progress, cluster))
+        progress->stores_healthy_ms = now_ms;
+    stall_ms = now_ms - min_u64(progress->progress_ms, progress->stores_healthy_ms);
+    progress->has_polled = true;
     progress->destaged_bytes = destaged_bytes;
     print_progress(progress, status_json_total(cluster, "dirty_bytes"), now_ms);
     /* A node that is restarting looks blocked for a moment. */
     if (now_ms >= progress->unblocked_ms + 2 * conf->lease_ms) {
-        has_hope = FAIL(failure, "volume %s is blocked: %s", status_json_text(blocked, "name"),
-                        status_json_text(blocked, "advice"));
+        keeps_waiting = FAIL(failure, "volume %s is blocked: %s", status_json_text(blocked, "name"),
+                             status_json_text(blocked, "advice"));
     } else if (stall_ms >= max_u64(conf->io_timeout_ms, 2 * conf->lease_ms)) {
         explain_stall(progress, cluster, stall_ms, failure);
-        has_hope = false;
+        keeps_waiting = false;
     }
     json_decref(cluster);
-    return has_hope;
+    return keeps_waiting;
 }
 
 void progress_end(struct progress *progress)

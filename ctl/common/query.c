@@ -20,7 +20,7 @@ void admin_client_init(struct admin_client *admin, struct io *io, const struct c
                    conf->lease_ms, conf->link_keys);
 }
 
-static void ring(struct io_timer *timer)
+static void alarm_fired(struct io_timer *timer)
 {
     io_stop(container_of(timer, struct alarm, timer)->io, 0);
 }
@@ -28,7 +28,7 @@ static void ring(struct io_timer *timer)
 bool admin_client_wait(struct admin_client *admin, const struct query *queries, size_t count,
                        uint64_t duration_ms)
 {
-    struct alarm alarm = {.timer.fire = ring, .io = admin->io};
+    struct alarm alarm = {.timer.fire = alarm_fired, .io = admin->io};
     size_t done_count = 0;
 
     io_timer_set(admin->io, &alarm.timer, io_now_ms(admin->io) + duration_ms);
@@ -45,7 +45,7 @@ bool admin_client_wait(struct admin_client *admin, const struct query *queries, 
 
 void admin_client_turn(struct admin_client *admin, uint64_t duration_ms)
 {
-    struct alarm alarm = {.timer.fire = ring, .io = admin->io};
+    struct alarm alarm = {.timer.fire = alarm_fired, .io = admin->io};
 
     io_timer_set(admin->io, &alarm.timer, io_now_ms(admin->io) + duration_ms);
     admin->run(admin->io);
@@ -138,7 +138,7 @@ void query_coordinator(struct query *query, struct admin_client *admin,
     text_copy(hello.to, sizeof hello.to, server->name);
     text_copy(hello.volume, sizeof hello.volume, volume);
     link_send_hello(query->link, &hello);
-    /* Any other question waits for the welcome, which says whether the node knows it. */
+    /* A newer message type waits for WELCOME, whose version shows whether the node supports it. */
     if (message_first_version(type) == PROTOCOL_VERSION_OLDEST)
         send_question(query);
 }

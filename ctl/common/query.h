@@ -1,10 +1,10 @@
-/* One question from deferctl to one node, and its answer. */
+/* Sends one query from deferctl to one node, and collects the reply. */
 #pragma once
 
 #include "cluster/link.h"
 #include "conf/conf.h"
 
-/* What a program needs to ask. */
+/* The context that all of a program's queries share. */
 struct admin_client {
     struct io *io;
     const struct conf *conf;
@@ -16,9 +16,9 @@ struct admin_client {
 struct query {
     bool is_done;
     int result;       /* -ENOTCONN if the node gave no answer; -EPROTONOSUPPORT if it is too old */
-    bool was_refused; /* it runs, but its key or config differs */
+    bool was_refused; /* the node is running, but its key or config differs */
     bool has_wrong_key;
-    char *text; /* what it sent, or why it did not; never NULL once it is done */
+    char *text; /* the reply, or why there is none; never NULL once the query is done */
 
     struct io *io;
     struct link *link;
@@ -30,22 +30,23 @@ struct query {
 void admin_client_init(struct admin_client *admin, struct io *io, const struct conf *conf,
                        int (*run)(struct io *io));
 
-/* Runs the loop until all the queries are done, or for at most so long. Returns whether they are.
- */
+/* Runs the loop until all the queries are done, for at most `duration_ms`. Returns whether they are
+ * done. */
 bool admin_client_wait(struct admin_client *admin, const struct query *queries, size_t count,
                        uint64_t duration_ms);
 
-/* Runs it until any query ends, or for at most so long. */
+/* Runs the loop until any query ends, for at most `duration_ms`. */
 void admin_client_turn(struct admin_client *admin, uint64_t duration_ms);
 
 /* The argument must outlive the query. */
 void query_start(struct query *query, struct admin_client *admin, const struct conf_node *node,
                  enum message_type type, const char *argument);
 
-/* The same for the authority of a volume on Ceph, or with "" for the server's own. */
+/* Like query_start(), but to the coordinator of a volume on Ceph. If `volume` is "", the query goes
+ * to the server's local coordinator. */
 void query_coordinator(struct query *query, struct admin_client *admin,
                        const struct conf_node *server, const char *volume, enum message_type type,
                        const char *argument);
 
-/* Ends it, if it has not ended, and frees its text. */
+/* Cancels the query if it is not done, and frees its text. */
 void query_free(struct query *query);

@@ -76,7 +76,7 @@ json_t *status_json_find_health(const json_t *node, enum health_kind kind, const
     return NULL;
 }
 
-static bool nodes_are_well(const json_t *cluster)
+static bool nodes_are_healthy(const json_t *cluster)
 {
     json_t *node;
     size_t i;
@@ -91,7 +91,7 @@ static bool nodes_are_well(const json_t *cluster)
 
 bool status_json_is_healthy(const json_t *cluster)
 {
-    return all_are(json_object_get(cluster, "nodes"), "up") && nodes_are_well(cluster) &&
+    return all_are(json_object_get(cluster, "nodes"), "up") && nodes_are_healthy(cluster) &&
            all_are(json_object_get(cluster, "volumes"), volume_state_names[VOLUME_OK]);
 }
 
@@ -106,7 +106,7 @@ const char *status_json_summary(const json_t *cluster, const struct conf *conf)
     }
     if (!all_are(json_object_get(cluster, "volumes"), volume_state_names[VOLUME_OK]))
         return "NEEDS ATTENTION: not every volume is ok.";
-    if (all_are(json_object_get(cluster, "nodes"), "up") && !nodes_are_well(cluster))
+    if (all_are(json_object_get(cluster, "nodes"), "up") && !nodes_are_healthy(cluster))
         return "NEEDS ATTENTION: see the warnings.";
     for (i = 0; i < conf->volume_count; i++) {
         if (!conf->volumes[i].read_only && conf->volumes[i].mode.protection == PROTECTION_NONE)

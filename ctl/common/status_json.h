@@ -7,19 +7,19 @@
 /* Every node is up, and every volume, device and entry of a node's "health" is ok. */
 bool status_json_is_healthy(const json_t *cluster);
 
-/* An entry of "nodes" or "volumes", or NULL. */
+/* Returns the entry with that name in `list`, which is "nodes" or "volumes", or NULL. */
 const json_t *status_json_find(const json_t *cluster, const char *list, const char *name);
 
-/* The node's first such entry of "health", or NULL. `name` may be NULL for any. */
+/* Returns the node's first matching entry of "health", or NULL. A NULL `name` matches any. */
 json_t *status_json_find_health(const json_t *node, enum health_kind kind, const char *name);
 
-/* "" if it is missing or null. */
+/* Returns "" if the key is missing or null. */
 const char *status_json_text(const json_t *entry, const char *key);
 
-/* Looks among the entry's counters too; 0 if it is missing. */
+/* Also looks in the entry's "counters". Returns 0 if the key is missing. */
 uint64_t status_json_number(const json_t *entry, const char *key);
 
-/* The same, summed over all nodes. */
+/* Sums status_json_number() over all nodes. */
 uint64_t status_json_total(const json_t *cluster, const char *key);
 
 /* Whether a node, volume or device has that `state`. */

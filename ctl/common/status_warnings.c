@@ -23,7 +23,7 @@ static bool has_digest(const json_t *node, const char *key, uint32_t digest)
     return strtoul(status_json_text(node, key), NULL, 16) == digest;
 }
 
-/* A node that has refused a config has said more than this could. */
+/* Keeps an existing config error, because the node's own reason for refusing is more specific. */
 static void mark_other_config(json_t *node)
 {
     json_t *entry = status_json_find_health(node, HEALTH_OF_CONFIG, NULL);
@@ -56,7 +56,7 @@ static void check_config(json_t *cluster, json_t *node, struct conf_digest diges
             status_json_text(node, "name"));
 }
 
-/* A store's trouble is its volume's advice, and a node that is down has a warning of its own. */
+/* A store's problem appears in its volume's advice, and a node that is down has its own warning. */
 static bool is_said_elsewhere(const json_t *cluster, const json_t *entry)
 {
     const char *kind = status_json_text(entry, "kind");

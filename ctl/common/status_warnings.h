@@ -1,4 +1,4 @@
-/* Turns the nodes' answers in a survey into its warnings. */
+/* Derives the warnings of `deferctl status` from the nodes' replies. */
 #pragma once
 
 #include "conf/conf.h"
@@ -6,7 +6,7 @@
 
 void status_warnings_add_one(json_t *cluster, const char *format, ...) PRINTF(2, 3);
 
-/* Once the survey has all nodes. It also marks each one that runs another config than `conf`. */
+/* Call this once `cluster` has all nodes. Also marks each node whose config differs from `conf`. */
 void status_warnings_add(json_t *cluster, const struct conf *conf);
 
 /* Prints the warnings, after an empty line if there are any. */

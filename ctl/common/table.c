@@ -44,7 +44,7 @@ void table_add_heading(struct table *table, const char *heading)
     }
 }
 
-/* In characters of UTF-8. */
+/* Counts UTF-8 characters, not bytes. */
 static int width_of(const json_t *cell)
 {
     int width = 0;
@@ -65,7 +65,7 @@ void table_print(struct table *table)
             widths[j] = width_of(cell) > widths[j] ? width_of(cell) : widths[j];
     }
     json_array_foreach (table->rows, i, row) {
-        int owed = 0; /* spaces, which no line ends with */
+        int owed = 0; /* padding is deferred, so that no line ends with spaces */
 
         json_array_foreach (row, j, cell) {
             int spare = widths[j] - width_of(cell);

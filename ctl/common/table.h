@@ -1,4 +1,4 @@
-/* A table whose columns are as wide as their text. Foreign text is safe in it. */
+/* Prints a table whose columns fit their text. Untrusted text is sanitized for the terminal. */
 #pragma once
 
 #include "base/util.h"
@@ -14,11 +14,11 @@ struct table table_new(const char *alignment);
 void table_add_row(struct table *table);
 void table_add(struct table *table, const char *format, ...) PRINTF(2, 3);
 
-/* Adds a row of the texts between the '|'s. */
+/* Adds a row whose cells are the '|'-separated parts of `heading`. */
 void table_add_heading(struct table *table, const char *heading);
 
-/* Prints it, and frees it. */
+/* Prints the table and frees it. */
 void table_print(struct table *table);
 
-/* One line, by itself. */
+/* Prints one sanitized line, outside any table. */
 void table_print_line(const char *format, ...) PRINTF(1, 2);

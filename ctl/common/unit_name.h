@@ -1,4 +1,4 @@
-/* The volume of a unit defer-attach@INSTANCE. */
+/* Finds the volume name for a systemd unit defer-attach@INSTANCE. */
 #pragma once
 
 #include "conf/conf.h"
@@ -7,7 +7,7 @@ struct unit_name {
     char text[256];
 };
 
-/* \xNN is that byte. To systemd a dash is a slash, but people write defer-attach@pg-data for the
- * volume pg-data. So dashes are slashes only if the config has that volume and not the other.
- * Without a config, they stay. */
+/* Decodes \xNN escapes. systemd reads a dash as a slash, but people write defer-attach@pg-data for
+ * the volume pg-data. So dashes become slashes only if the config has the name with slashes and
+ * lacks the name with dashes. If `conf` is NULL, dashes stay. */
 struct unit_name unit_name_volume(const char *instance, const struct conf *conf);

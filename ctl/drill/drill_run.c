@@ -97,7 +97,7 @@ uint64_t drill_run_look(struct drill_run *run)
     return status_json_total(run->cluster, "dirty_bytes");
 }
 
-/* One turn of waiting. Returns whether to go on. */
+/* Runs one iteration of a wait loop. Returns whether to keep waiting. */
 static bool turn(struct drill_run *run, uint64_t since_ms, const char *what)
 {
     sigset_t pending;
@@ -139,7 +139,7 @@ static struct nbd_handle *connect_to(struct drill_run *run, const char *node)
     return handle;
 }
 
-static void await_answers(struct drill_run *run, uint64_t count)
+static void await_acknowledgements(struct drill_run *run, uint64_t count)
 {
     const struct load *load = &run->load;
     uint64_t since_ms = os_now_ms(), goal = load->acknowledged_count + count;
@@ -176,22 +176,22 @@ void drill_run_write_apart(struct drill_run *run, const char *node, uint64_t cou
     load->random_state += load->writer;
     load->flush_every = flushes ? count - 1 : 0;
     load->writes_left = count;
-    await_answers(run, count + LOAD_DEPTH);
+    await_acknowledgements(run, count + LOAD_DEPTH);
 }
 
 void drill_run_write(struct drill_run *run, const char *node, uint64_t count)
 {
     open_load(run, node);
-    await_answers(run, count - FLUSH_EVERY);
+    await_acknowledgements(run, count - FLUSH_EVERY);
     run->load.flush_every = 0;
-    await_answers(run, FLUSH_EVERY);
+    await_acknowledgements(run, FLUSH_EVERY);
 }
 
 void drill_run_write_on(struct drill_run *run, uint64_t count)
 {
     run->load.flush_every = FLUSH_EVERY;
     run->load.writes_left = count;
-    await_answers(run, count + LOAD_DEPTH);
+    await_acknowledgements(run, count + LOAD_DEPTH);
 }
 
 /* Reads without blocking, so that the timeline goes on. */
@@ -243,7 +243,7 @@ void drill_run_first_io(struct drill_run *run, const char *node, bool was_writte
 
 /* The operator. */
 
-/* Returns whether the server said anything. */
+/* Returns whether the server's reply has any text. */
 static bool ask_server(struct drill_run *run, enum message_type type, const char *argument,
                        const char *what)
 {
@@ -315,7 +315,7 @@ void drill_run_verify(struct drill_run *run, const char *node)
     free(as_read);
 }
 
-/* The long interval keeps the writes dirty, as a slow backing store would. */
+/* The long `log_interval` keeps the writes dirty, as a slow backing store would. */
 void drill_run_begin(struct drill_run *run, size_t client_count)
 {
     char cluster[200];

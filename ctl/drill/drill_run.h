@@ -1,6 +1,6 @@
 /*
- * One run of one drill scenario: a scratch cluster, its load, its ledger and its timeline. The
- * scenarios are written in the steps below. After a failure, each step does nothing.
+ * Runs one drill scenario, with its scratch cluster, load, oracle and timeline. Scenarios are built
+ * from the steps below. After a failure, each step does nothing.
  */
 #pragma once
 
@@ -17,21 +17,21 @@ enum {
 };
 
 struct moment {
-    const char *event; /* fault, detection, takeover, first I/O, drained, or something between */
+    const char *event; /* such as fault, detection, takeover, first I/O or drained */
     uint64_t after_ms; /* since the first fault */
     char text[200];
 };
 
 struct drill_run {
-    /* The caller's. */
+    /* Set by the caller. */
     struct mode mode;
     uint64_t seed;
     const char *parent_folder;
-    void (*report)(const struct moment *moment); /* optional; as each comes */
+    void (*report)(const struct moment *moment); /* optional; called for each new event */
 
     bool has_failed;
     struct failure failure;
-    const char *promise; /* what the mode says of this fault */
+    const char *promise; /* what the mode guarantees for this fault */
     struct oracle_audit audit;
     size_t moment_count;
     struct moment moments[DRILL_RUN_MOMENTS_MAX];
@@ -41,32 +41,32 @@ struct drill_run {
     struct load load;
     uint32_t last_writer;
     uint64_t fault_ms, status_ms;
-    json_t *cluster; /* the latest */
+    json_t *cluster; /* the latest cluster status */
     bool is_detected, is_taken_over;
     char keeper_before[NAME_BYTES];
 };
 
-/* Starts a server and so many clients. */
+/* Starts a server and `client_count` clients. */
 void drill_run_begin(struct drill_run *run, size_t client_count);
 void drill_run_end(struct drill_run *run);
 
 void drill_run_fail(struct drill_run *run, const char *format, ...) PRINTF(2, 3);
 
-/* Adds to the timeline. The first one is the fault, from which it counts. */
+/* Adds an event to the timeline. The first event is the fault, and times count from it. */
 void drill_run_note(struct drill_run *run, const char *event, const char *format, ...) PRINTF(3, 4);
 
-/* Starts a load through the node, and returns once so many writes are answered, with more in
- * flight. Some are flushed, and the last are not. */
+/* Starts a load through the node. Returns once `count` writes are acknowledged, with more in
+ * flight. The earlier writes are flushed, and the last ones are not. */
 void drill_run_write(struct drill_run *run, const char *node, uint64_t count);
 
-/* Has so many writes answered, in a part of the volume that only this node uses. `flushes`: once,
- * near the end. */
+/* Completes `count` writes in a part of the volume that only this node uses. With `flushes`, sends
+ * one FLUSH near the end. */
 void drill_run_write_apart(struct drill_run *run, const char *node, uint64_t count, bool flushes);
 
-/* Has so many more answered, with no error, and lets the load come to rest. */
+/* Sends `count` more writes, and waits until none is in flight. Any error fails the drill. */
 void drill_run_write_on(struct drill_run *run, uint64_t count);
 
-/* Looks at the status afresh, and returns the dirty bytes of all nodes. */
+/* Refreshes the cluster status, and returns the dirty bytes of all nodes. */
 uint64_t drill_run_look(struct drill_run *run);
 
 /* Keeps the load and the timeline going until the condition holds. */
@@ -81,7 +81,7 @@ void drill_run_restart(struct drill_run *run);
 /* Reads a block through the node: one that was written, or one that never was. */
 void drill_run_first_io(struct drill_run *run, const char *node, bool was_written);
 
-/* Runs `recover NODE --discard`, and lets the ledger know. */
+/* Runs `recover NODE --discard`. If that discards anything, tells the oracle to allow the loss. */
 void drill_run_discard(struct drill_run *run, const char *node);
 
 /* Checks all of the volume through the node, drains, and checks the backing file. */

@@ -19,7 +19,7 @@ static void slot_end(struct load_slot *slot, bool is_acknowledged)
 }
 
 /* NOLINTNEXTLINE(readability-non-const-parameter): libnbd's signature */
-static int answered(void *context, int *error)
+static int completed(void *context, int *error)
 {
     struct load_slot *slot = context;
 
@@ -30,7 +30,7 @@ static int answered(void *context, int *error)
 
 static void send_one(struct load *load, struct load_slot *slot)
 {
-    nbd_completion_callback callback = {.callback = answered, .user_data = slot};
+    nbd_completion_callback callback = {.callback = completed, .user_data = slot};
     uint64_t length = LOAD_CELL_BYTES * (1 + random_next(&load->random_state) %
                                                  (LOAD_WRITE_BYTES_MAX / LOAD_CELL_BYTES));
     uint64_t offset =

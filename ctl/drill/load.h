@@ -1,5 +1,7 @@
-/* A drill's NBD client: keeps scattered writes in flight through one node, and enters each in the
- * ledger. */
+/*
+ * Generates a drill's NBD load. It keeps random writes in flight through one node, and records each
+ * in the oracle.
+ */
 #pragma once
 
 #include "ctl/drill/oracle.h"
@@ -21,22 +23,22 @@ struct load_slot {
 };
 
 struct load {
-    /* The caller's. */
+    /* Set by the caller. */
     struct oracle *oracle;
     struct nbd_handle *handle;
     uint32_t writer;
     uint64_t start, span_bytes; /* where it writes */
     uint64_t random_state;
     bool flushes_to_disk;
-    uint64_t writes_left, flush_every; /* 0: it never flushes */
+    uint64_t writes_left, flush_every; /* a `flush_every` of 0 means never */
 
     uint64_t acknowledged_count, error_count, in_flight_count;
     uint64_t barrier, unflushed_count;
     struct load_slot slots[LOAD_DEPTH];
 };
 
-/* Sends what it may, and waits up to so long for replies. */
+/* Sends requests for the free slots, and waits up to `wait_ms` for replies. */
 void load_turn(struct load *load, int wait_ms);
 
-/* Closes the connection. What is in flight counts as unanswered. */
+/* Closes the connection. Writes in flight count as unacknowledged. */
 void load_close(struct load *load);

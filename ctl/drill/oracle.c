@@ -35,7 +35,7 @@ uint64_t oracle_now(struct oracle *oracle)
     return ++oracle->clock;
 }
 
-/* The first word names the write and the cell, and the others follow from it. */
+/* The first word identifies the write and the cell. The other words are derived from it. */
 static uint64_t pattern_word(uint32_t id, uint64_t cell, size_t index)
 {
     uint64_t first = (uint64_t)id << 32 | cell;
@@ -127,7 +127,7 @@ void oracle_refuse_zero(struct oracle *oracle, uint32_t id)
     }
 }
 
-/* A write that may have gone back already is not saved by what comes after that. */
+/* A later flush or drain does not make a write safe if it may already have been rolled back. */
 static void make_safe(struct oracle *oracle, uint32_t writer, uint64_t moment, bool is_drained)
 {
     for (uint32_t id = oracle->audited_id + 1; id <= oracle->last_id; id++) {
@@ -168,7 +168,7 @@ void oracle_allow_rollback(struct oracle *oracle, uint32_t writer)
         const struct oracle_write *write =
             cell->floor > cell->durable ? &oracle->writes[cell->floor] : NULL;
 
-        /* A read may have seen a write that failed, and nobody has promised to keep that. */
+        /* A read may have seen a failed write, but such a write is not guaranteed to survive. */
         if (write && (!writer || write->writer == writer || !write->acknowledged_at))
             cell->floor = cell->durable;
     }
@@ -225,7 +225,7 @@ bool oracle_end_read(struct oracle *oracle, struct oracle_read *read, const uint
         is_right =
             check_cell(oracle, index, was_lowered && cell->drained < floor ? cell->drained : floor,
                        seen, failure);
-        /* What one read has seen, no later read may miss, unless nobody has promised to keep it. */
+        /* Once a read has seen a write, later reads must see it too, unless it `is_unsure`. */
         if (is_right && !was_lowered && seen && !oracle->writes[seen].is_unsure)
             cell->floor = max_id(cell->floor, seen);
     }
@@ -242,7 +242,7 @@ static bool is_lost(const struct oracle *oracle, uint32_t id, const uint32_t *se
     return *bytes > before;
 }
 
-/* If a write has survived, so must all that its writer had flushed before it. */
+/* If a write has survived, so must every write that its writer had flushed before sending it. */
 static bool check_order(const struct oracle *oracle, uint32_t lost_id, const uint32_t *seen,
                         struct failure *failure)
 {
@@ -277,7 +277,7 @@ bool oracle_audit(struct oracle *oracle, const uint8_t *image, struct oracle_aud
         uint32_t id = identify(oracle, i, image + i * oracle->cell_bytes);
 
         is_right = is_right && check_cell(oracle, i, oracle->cells[i].floor, id, failure);
-        /* Zeros do not say which write made them, so they get the benefit of the doubt. */
+        /* Zeros do not identify their write, so assume the latest one that zeroed the cell. */
         seen[i] = id == GARBAGE ? 0 : id ? id : oracle->cells[i].last_zero;
     }
     for (uint32_t id = oracle->audited_id + 1; id <= oracle->last_id; id++) {

@@ -1,11 +1,11 @@
 /*
- * A record of the writes made to one volume, which says what a read may return. It knows only what
+ * Records the writes to one volume, and decides what a read may return. The oracle knows only what
  * an NBD client sees, and shares no logic with the daemons. Drills and the simulator use it.
  *
- * The volume is divided into cells, and requests cover whole ones. Each write fills its cells with
- * a pattern that names it. Two writes in flight share a cell only if they must take effect in the
- * order in which they were sent. So the writes to a cell are in the order of their ids, and a cell
- * needs just a floor: the oldest write that it may still show.
+ * The volume is divided into cells, and requests cover whole cells. Each write fills its cells with
+ * a pattern that identifies the write. Two writes in flight share a cell only if they must take
+ * effect in the order in which they were sent. The writes to a cell are therefore ordered by id,
+ * and a cell needs only a floor: the oldest write that a read may still return.
  */
 #pragma once
 
@@ -13,18 +13,18 @@
 
 struct oracle_write {
     uint64_t offset, length;
-    uint32_t writer; /* one life of one daemon: a FLUSH covers its writes */
+    uint32_t writer; /* one incarnation of one daemon; a FLUSH covers all its writes */
     bool is_zero;
-    uint64_t barrier; /* writes answered before this were flushed before it was sent */
+    uint64_t barrier; /* writes acknowledged before this time were flushed before this was sent */
 
-    uint64_t acknowledged_at; /* by the ledger's clock; 0 unless it was */
-    bool is_unsure;           /* it failed, or may have gone back: seeing it proves nothing */
+    uint64_t acknowledged_at; /* on the oracle's clock; 0 if not acknowledged */
+    bool is_unsure;           /* failed or possibly rolled back, so reading it proves nothing */
 };
 
 struct oracle_cell {
     uint32_t floor;
     uint32_t durable; /* the floor after a power cut */
-    uint32_t drained; /* the floor after anything */
+    uint32_t drained; /* the floor after any failure */
     uint32_t audited; /* what the last audit found */
     uint32_t last_zero;
     uint32_t busy_count; /* writes in flight */
@@ -41,14 +41,14 @@ struct oracle {
     bool keeps_order;
 };
 
-/* What a request had to go by when it was sent. */
+/* A read in flight, with the floors as they were when it was sent. */
 struct oracle_read {
     uint64_t offset, length, sent_at;
     uint32_t *floors;
 };
 
 struct oracle_audit {
-    uint64_t checked, lost; /* answered writes since the last audit */
+    uint64_t checked, lost; /* of the writes acknowledged since the last audit */
     uint64_t lost_bytes;
 };
 
@@ -59,29 +59,30 @@ void oracle_free(struct oracle *oracle);
 /* Whether no write to the range is in flight. */
 bool oracle_is_idle(const struct oracle *oracle, uint64_t offset, uint64_t length);
 
-/* Returns its id, and fills `bytes` unless it is a zero. Needs the first five fields.
- */
+/* Returns the write's id, and fills `bytes` unless `is_zero` is set. The caller sets the first five
+ * fields of `write`. */
 uint32_t oracle_send_write(struct oracle *oracle, const struct oracle_write *write, uint8_t *bytes);
 
-/* A write that was not answered may take effect all the same, but never after a later one. */
+/* An unacknowledged write may still take effect, but never after a later write. */
 void oracle_end_write(struct oracle *oracle, uint32_t id, bool is_acknowledged, bool is_durable);
 
-/* Ends a zero that is known to have had no effect. */
+/* Ends a zeroing write that is known to have had no effect. */
 void oracle_refuse_zero(struct oracle *oracle, uint32_t id);
 
-/* A moment, for `barrier` and the calls below. */
+/* Returns a timestamp for `barrier` and the calls below. */
 uint64_t oracle_now(struct oracle *oracle);
 
-/* The writes answered before `moment` survive a power cut: this writer's, or with 0 everyone's. */
+/* Records that the writes acknowledged before `moment` must survive a power cut. Applies to one
+ * writer, or to all if `writer` is 0. */
 void oracle_make_durable(struct oracle *oracle, uint32_t writer, uint64_t moment);
 
-/* They survive anything. */
+/* Records that the writes acknowledged before `moment` must survive any failure. */
 void oracle_make_drained(struct oracle *oracle, uint64_t moment);
 
-/* From now on, what is not durable may be gone: this writer's, or with 0 everyone's. */
+/* Allows the loss of writes that are not durable. Applies to one writer, or to all if it is 0. */
 void oracle_allow_rollback(struct oracle *oracle, uint32_t writer);
 
-/* All that is not drained may be gone, in any order. */
+/* Allows the loss of any write that is not drained, in any order. */
 void oracle_allow_loss(struct oracle *oracle);
 
 void oracle_send_read(struct oracle *oracle, struct oracle_read *read, uint64_t offset,
@@ -91,7 +92,7 @@ void oracle_send_read(struct oracle *oracle, struct oracle_read *read, uint64_t 
 bool oracle_end_read(struct oracle *oracle, struct oracle_read *read, const uint8_t *bytes,
                      struct failure *failure);
 
-/* Checks an image of the whole volume, which is drained and has nothing in flight. From then
- * on, each cell must keep its content until it is written again. */
+/* Checks an image of the whole volume. The volume must be drained, with nothing in flight. From
+ * then on, each cell must keep its content until it is written again. */
 bool oracle_audit(struct oracle *oracle, const uint8_t *image, struct oracle_audit *audit,
                   struct failure *failure);

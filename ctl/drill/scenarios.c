@@ -42,7 +42,7 @@ static bool is_protected_again(const struct drill_run *run)
 
 /* Steps that several scenarios share. */
 
-/* Returns the dirty bytes. Writes are in flight. */
+/* Starts a load and leaves writes in flight. Returns the dirty bytes. */
 static uint64_t make_dirty(struct drill_run *run)
 {
     uint64_t dirty_bytes;
@@ -174,7 +174,7 @@ static void pause_writer(struct drill_run *run)
         scratch_signal(&run->scratch, "a", SIGSTOP);
     drill_run_note(run, "fault", "a is paused with %s dirty", size_text(dirty_bytes).text);
     drill_run_first_io(run, "b", !logs_alone(run));
-    /* What only a has logged cannot be overwritten before a is back. */
+    /* Data that only a's log has cannot be overwritten until a is back. */
     if (!logs_alone(run))
         drill_run_write(run, "b", WRITE_COUNT / 2);
     if (!run->has_failed)
@@ -202,8 +202,9 @@ static void kill_in_recovery(struct drill_run *run)
     drill_run_verify(run, "b");
 }
 
-/* Spoils the second and third segment of frames: headers and data that later commits vouch for. */
-static void spoil_log(struct drill_run *run, const char *path)
+/* Overwrites the second and third segments of frames with noise. They hold headers and data that
+ * later commits show to have been complete. */
+static void corrupt_log(struct drill_run *run, const char *path)
 {
     int descriptor =
         run->has_failed ? -1 : open(scratch_path(&run->scratch, path).text, O_WRONLY | O_CLOEXEC);
@@ -227,9 +228,9 @@ static void damage_log(struct drill_run *run)
     enum logging_mode logging = run->mode.logging;
     uint64_t dirty_bytes = make_dirty(run);
 
-    /* Under peer logging, all RAM goes too, so that the other log has to do the work. */
+    /* Under peer logging, kill all nodes, so that recovery has to use the other log and not RAM. */
     kill_together(run, victims[logging]);
-    spoil_log(run, logging == LOGGING_SERVER ? "s/log" : "a/log");
+    corrupt_log(run, logging == LOGGING_SERVER ? "s/log" : "a/log");
     drill_run_note(run, "fault", "%s killed with %s dirty, and the log of %s is damaged",
                    logging == LOGGING_PEER     ? "all nodes are"
                    : logging == LOGGING_SERVER ? "s is"

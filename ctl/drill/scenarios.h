@@ -1,4 +1,4 @@
-/* The faults that `deferctl drill` plays. In each, client a is the writer. */
+/* Defines the fault scenarios of `deferctl drill`. In each, client a is the writer. */
 #pragma once
 
 #include "ctl/drill/drill_run.h"
@@ -7,8 +7,8 @@ struct scenario {
     const char *name, *summary;
     size_t client_count;
     void (*play)(struct drill_run *run);
-    enum protection protection; /* any but mirror has a mode of its own */
+    enum protection protection; /* any but mirror overrides --logging and --flush */
 };
 
-/* Ends with an empty one. */
+/* Ends with an entry whose name is NULL. */
 extern const struct scenario scenarios[];

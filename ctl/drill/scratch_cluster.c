@@ -32,8 +32,8 @@ struct scratch_path scratch_path(const struct scratch *scratch, const char *name
     return path;
 }
 
-/* On an address of loopback that is this process's own, so that nobody takes the ports meanwhile.
- */
+/* Derives a loopback address from the pid, so that no other process takes the ports before the
+ * daemons listen on them. */
 static bool pick_ports(struct scratch *scratch, struct failure *failure)
 {
     unsigned pid = (unsigned)getpid();
@@ -170,7 +170,7 @@ pid_t scratch_spawn(const struct scratch *scratch, const char *const *arguments,
     ASSERT(child >= 0);
     if (child > 0)
         return child;
-    /* A group of its own keeps a Ctrl-C for the parent, which then cleans up. */
+    /* With its own process group, the child misses a Ctrl-C. The parent gets it and cleans up. */
     setpgid(0, 0);
     sigemptyset(&none);
     sigprocmask(SIG_SETMASK, &none, NULL);
@@ -263,7 +263,7 @@ static bool explain_exit(const struct scratch *scratch, const char *node, struct
     return FAIL(failure, "node %s has stopped: %s", node, line);
 }
 
-/* Whether a client's first choice of keeper has taken it, if it has any. */
+/* Whether a client has its first choice of keeper. True for a node that has no keeper to choose. */
 static bool has_best_keeper(const struct conf *conf, size_t index, const json_t *node)
 {
     const struct conf_volume *volume = conf->volumes;

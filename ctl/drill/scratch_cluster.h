@@ -1,7 +1,7 @@
 /*
- * A cluster of real processes in a folder of its own, for drills and tests. The daemons are those
- * beside this program, unless a node is given others. They listen on loopback only, and die with
- * the process that started them.
+ * Runs a cluster of real processes in a temporary folder, for drills and tests. The daemons come
+ * from this program's folder, unless a node is given another one. They listen only on loopback, and
+ * die with the process that started them.
  */
 #pragma once
 
@@ -27,14 +27,15 @@ struct scratch_plan {
 
 struct scratch {
     char folder[PATH_MAX];
-    char short_folder[32]; /* the same, for this process, and short enough for socket paths */
+    char short_folder[32]; /* an alias for this process only, short enough for socket paths */
     char bin_folder[PATH_MAX];
     struct conf conf;
     struct admin_client admin;
     pid_t pids[SCRATCH_NODES_MAX];   /* by node index; 0 while it is not running */
     bool is_away[SCRATCH_NODES_MAX]; /* not running, or paused */
 
-    /* The caller's, by node index: where its next start finds the daemon. NULL for `bin_folder`. */
+    /* Set by the caller, by node index: the daemon's folder for the node's next start. NULL means
+     * `bin_folder`. */
     const char *node_bin_folders[SCRATCH_NODES_MAX];
 
     int folder_descriptor;
@@ -43,8 +44,8 @@ struct scratch {
     struct io *io;
 };
 
-/* `parent` may be NULL for $TMPDIR or /var/tmp. `bin_folder` is relative to this program's. Call
- * scratch_destroy() even if it fails. */
+/* If `parent` is NULL, uses $TMPDIR or /var/tmp. `bin_folder` is relative to this program's folder.
+ * Call scratch_destroy() even if this fails. */
 bool scratch_create(struct scratch *scratch, const char *parent, const char *bin_folder,
                     struct failure *failure);
 
@@ -55,10 +56,10 @@ void scratch_destroy(struct scratch *scratch);
 bool scratch_configure(struct scratch *scratch, const struct scratch_plan *plan,
                        struct failure *failure);
 
-/* Reads defer.conf again, after a change by other means. */
+/* Reads defer.conf again, after the caller has edited it. */
 bool scratch_reload(struct scratch *scratch, struct failure *failure);
 
-/* A path in the folder, by value. */
+/* A path in the scratch folder, returned by value. */
 struct scratch_path {
     char text[PATH_MAX];
 };
@@ -71,7 +72,7 @@ pid_t scratch_spawn(const struct scratch *scratch, const char *const *arguments,
 
 size_t scratch_index(const struct scratch *scratch, const char *node);
 
-/* Does nothing if it is running. Its messages go to NODE.out. */
+/* Starts the node, unless it is running. Its messages go to NODE.out. */
 void scratch_start(struct scratch *scratch, const char *node);
 
 /* Starts what is not running, and waits until all nodes are up and have joined. */
@@ -79,16 +80,18 @@ bool scratch_start_all(struct scratch *scratch, struct failure *failure);
 
 void scratch_signal(struct scratch *scratch, const char *node, int signal);
 
-/* Returns its exit code, 128 and the signal, or -1 if it is still running after that long. */
+/* Returns the node's exit code, 128 plus the signal that killed it, or -1 if it is still running
+ * after `duration_ms`. */
 int scratch_wait(struct scratch *scratch, const char *node, uint64_t duration_ms);
 
-/* SIGKILL, and waits. */
+/* Sends SIGKILL, and waits for the node to exit. */
 void scratch_kill(struct scratch *scratch, const char *node);
 
-/* The same for several, one letter each. All are stopped first, so that none sees another die. */
+/* Kills several nodes, one for each letter of `nodes`. All get SIGSTOP first, so that none sees
+ * another die. */
 void scratch_kill_together(struct scratch *scratch, const char *nodes);
 
-/* Removes a file or folder in the folder. */
+/* Removes a file or folder from the scratch folder. */
 void scratch_remove(const struct scratch *scratch, const char *name);
 
 /* Returns NULL on failure. */

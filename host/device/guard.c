@@ -27,7 +27,7 @@ enum {
     SOCKET = STDIN_FILENO, /* in the guard: deferd's end, which it never reads */
     TICK_MS = 500,
     STILL_MS_MIN = 10000, /* an idle deferd runs only to renew its lease */
-    SETTLE_MS = 100,      /* the kernel drops a socket that comes before it saw the old one die */
+    SETTLE_MS = 100,      /* the kernel drops a new socket until it sees the old one die */
 };
 
 struct guard {
@@ -54,9 +54,10 @@ static uint64_t daemon_cpu_ns(const struct guard *guard)
     return (uint64_t)used.tv_sec * 1000000000 + (uint64_t)used.tv_nsec;
 }
 
-/* Returns false if deferd hangs while the device has requests: a deferd that has any runs a timer
- * several times a second. Returns true once the connection or deferd has ended, and if deferd hangs
- * with none that the kernel shows. Counting ticks leaves out a pause of the host. */
+/* Returns false if deferd hangs while the device has requests. A hang shows as no CPU use, because
+ * a deferd with requests runs a timer several times a second. Returns true if the connection or
+ * deferd has ended, or if deferd hangs while the kernel shows no request. Time is counted in ticks,
+ * so that a pause of the whole host does not count. */
 static bool await_end(const struct guard *guard)
 {
     struct pollfd events[] = {{SOCKET, 0, 0}, {guard->daemon, POLLIN, 0}};
@@ -87,8 +88,9 @@ static void run_guard(struct guard *guard)
     shutdown(SOCKET, SHUT_RDWR);
     if (has_ended) {
         os_sleep_ms(SETTLE_MS);
-        /* Always, as the kernel shows no flush. The socket has lived until now, so the device has
-         * not timed out, and whoever disconnects it dismisses the guard first. */
+        /* Requeue even if no request shows, because the kernel does not show flushes. This is safe:
+         * the socket was alive until this point, so the device has not timed out, and whoever
+         * disconnects the device stops the guard first. */
         kernel_requeue(&guard->device);
     } else if (kernel_disconnect(&guard->device) == 0) {
         device_links_remove(guard->device.index);
@@ -101,7 +103,8 @@ static void run_guard(struct guard *guard)
     }
 }
 
-/* This process exits with the probe's errno. Its child is the guard, which deferd need not reap. */
+/* Probes the device, and exits with the probe's errno. The guard is a child of this process, so
+ * deferd need not reap it. */
 int device_guard_main(int argc, char **argv)
 {
     struct guard guard = {0};
@@ -160,7 +163,7 @@ static void signal_guards(const struct device *device, int signal)
         process = open(paths.gl_pathv[i], O_RDONLY | O_DIRECTORY | O_CLOEXEC);
         if (process < 0)
             continue;
-        /* The name first: reading another process's arguments can wait for its I/O. */
+        /* Check the name first: reading a process's arguments can wait for that process's I/O. */
         if (begins_with(process, "comm", DEVICE_GUARD_NAME "\n", sizeof DEVICE_GUARD_NAME) &&
             begins_with(process, "cmdline", wanted, (size_t)length))
             pidfd_send_signal(process, signal, NULL, 0);
@@ -212,20 +215,21 @@ int device_guard_connect(const struct device *device, uint64_t timeout_ms)
 
     if (!kernel_is_there(device))
         return -ENODEV;
-    if (!kernel_may_configure(device)) /* no socket could follow the probe */
+    if (!kernel_may_configure(device)) /* the probe must be followed by a socket */
         return -EPERM;
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0)
         return -errno;
     os_tune_socket(ends[0]);
     os_tune_socket(ends[1]);
-    /* Before any request is sent, as each keeps the timer that it started with. */
+    /* Set the timer before any request is sent: a request keeps the timer that it started with. */
     kernel_set_timer(device->index, true);
     result = start_guard(device, timeout_ms, ends[1]);
     if (result == 0)
         result = kernel_reconnect(device, ends[0]);
     close(ends[0]);
-    /* The kernel may have given up between the probe and the new socket. Nobody has answered on
-     * that yet, so what has ended has failed, unless the kernel has dropped it for a live one. */
+    /* The kernel may have timed out between the probe and the new socket. deferd has not replied on
+     * that socket yet, so any request that has ended has failed. The exception is if the kernel has
+     * dropped the new socket because it still has a live one. */
     if (result == 0 && os_has_hung_up(ends[1]))
         signal_guards(device, SIGKILL); /* the next attempt has to probe again */
     else if (result == 0 && kernel_count_ended(device->index) != ended_count)

@@ -1,22 +1,25 @@
 /*
- * A *guard* is a small process beside deferd, one for each connection to a device. It makes the
- * device's requests end after `io_timeout` when deferd cannot: the kernel has no limit for a
- * request that it has sent, short of one that would also close the socket under every slow request.
+ * Runs the guard, a small process that makes a device's requests end after `io_timeout` if deferd
+ * dies or hangs. Each connection to a device has its own guard.
+ *
+ * The kernel cannot do this alone. Its only timeout for a request that it has already sent would
+ * also close the socket whenever a request is slow.
  */
 #pragma once
 
 #include "base/io/device_driver.h"
 
-/* deferd runs its own program again under this name. */
+/* deferd starts a guard by executing its own binary under this name. */
 #define DEVICE_GUARD_NAME "defer-guard"
 
-/* Gives the device a new socket and a guard, and blocks meanwhile. Returns the socket's other end,
- * or a negative errno. With -ETIMEDOUT the device has failed I/O, and is now disconnected. */
+/* Gives the device a new socket and a guard. Blocks. Returns deferd's end of the socket, or a
+ * negative errno. -ETIMEDOUT means that the device has failed I/O and has been disconnected. */
 int device_guard_connect(const struct device *device, uint64_t timeout_ms);
 
-/* As kernel_disconnect(), but it first dismisses the guard, whose dead socket would revive the
- * device on older kernels. With `hangs_up` the guard ends the connection as it goes: a disconnect
- * would wait for a sender that is blocked on the full socket of a deferd that hangs. */
+/* Like kernel_disconnect(), but stops the guard first. Otherwise the guard would give the device a
+ * dead socket, which revives it on older kernels. With `hangs_up`, the guard shuts the socket down
+ * as it exits. Without that, the disconnect would wait for any sender that is blocked on the full
+ * socket of a hung deferd. */
 int device_guard_disconnect(const struct device *device, bool hangs_up);
 
 int device_guard_main(int argc, char **argv);

@@ -12,8 +12,9 @@
 #include <unistd.h>
 
 #define TARGET_PREFIX "../nbd"
-/* The udev rule reads a copy of the links, since udev removes one in /dev whenever it comes to
- * handle the end of the volume's last device, even if a new device has the link by then. */
+/* The udev rule reads a copy of the links in this folder. The ones in /dev are not reliable: udev
+ * removes a link there when it handles the removal of the volume's previous device, even if a new
+ * device has the link by then. */
 #define UDEV_FOLDER "/run/defer-links"
 
 struct link_name {

@@ -1,8 +1,10 @@
 /*
- * /dev/defer/VOLUME. Each device has a link whose name has \xNN for any byte that udev does not
- * take, as in /dev/disk/by-label. Where the plain name differs and can be a file's, it points to
- * that link. The programs make them, so that they need no udev; its rule only tells systemd of
- * them.
+ * Maintains the symbolic links /dev/defer/VOLUME.
+ *
+ * Each device has a link with an encoded name: any byte that udev does not accept is written as
+ * \xNN, as in /dev/disk/by-label. If the plain name differs and is a valid file name, it is a
+ * second link that points to the first. Defer's programs create the links, so udev is not required.
+ * The udev rule only tells systemd about them.
  */
 #pragma once
 
@@ -10,10 +12,10 @@
 
 #define DEVICE_LINKS_FOLDER "/dev/defer"
 
-/* Another device of a volume of that name keeps the link. Returns 0 or a negative errno. */
+/* If another device already has a link of that name, it keeps it. Returns 0 or a negative errno. */
 int device_links_add(const struct device *device);
 
 void device_links_remove(unsigned index);
 
-/* Removes those whose device is gone, or has another volume by now. */
+/* Removes the links whose device is gone or belongs to another volume. */
 void device_links_prune(void);

@@ -60,7 +60,7 @@ static void write_attribute(unsigned index, const char *name, const char *text)
     close(descriptor);
 }
 
-/* Adds up those of the attribute's numbers whose bit is in `fields`. */
+/* Sums the attribute's numeric fields that the bit mask `fields` selects. */
 static uint64_t sum_attribute(unsigned index, const char *name, uint32_t fields)
 {
     char text[512], *rest = text;
@@ -72,7 +72,8 @@ static uint64_t sum_attribute(unsigned index, const char *name, uint32_t fields)
     return sum;
 }
 
-/* The kernel makes the label's file anew for each device, and sysfs counts inode numbers up. */
+/* The serial is the inode number of the label's file. The kernel creates that file anew for each
+ * device, and sysfs inode numbers only increase. */
 static uint64_t read_serial(unsigned index)
 {
     int descriptor = open_attribute(index, "backend", O_RDONLY);
@@ -144,7 +145,8 @@ size_t kernel_list(struct device found[DEVICES_MAX])
     return count;
 }
 
-/* Through netlink, a timer would also close the socket whenever a request is slow. */
+/* Uses sysfs, because a timeout set through netlink also closes the socket when a request is
+ * slow. */
 void kernel_set_timer(unsigned index, bool is_short)
 {
     write_attribute(index, "queue/io_timeout", is_short ? SHORT_TIMER_MS : USUAL_TIMER_MS);

@@ -1,4 +1,4 @@
-/* What sysfs shows of the kernel's nbd devices, and what can be set there. All of it blocks. */
+/* Reads and sets the sysfs attributes of the kernel's nbd devices. Every call blocks. */
 #pragma once
 
 #include "base/io/device_driver.h"
@@ -16,28 +16,28 @@ struct kernel_path {
 
 struct kernel_path kernel_path(unsigned index);
 
-/* Those with a label of Defer's. Returns how many. */
+/* Finds the devices that have a Defer label. Returns their count. */
 size_t kernel_list(struct device found[DEVICES_MAX]);
 
-/* Whether that one has such a label. */
+/* Fills in `device`. Returns false unless the index has a Defer label. */
 bool kernel_describe(unsigned index, struct device *device);
 
 /* Whether the index has the device's label. */
 bool kernel_is_there(const struct device *device);
 
-/* Whether requests are sent and not answered. Flushes do not count, nor do those that wait for a
- * socket. */
+/* Whether any request has been sent and has no reply yet. Flushes do not count, and neither do
+ * requests that wait for a socket. */
 bool kernel_has_requests(unsigned index);
 
-/* The requests that have ended on it, well or not. */
+/* Counts the device's completed requests, including those that failed. */
 uint64_t kernel_count_ended(unsigned index);
 
-/* Has udev look at it again. */
+/* Makes udev examine the device again. */
 void kernel_announce(unsigned index);
 
-/* Whether anything is attached to it. */
+/* Whether the device is connected, by Defer or by anything else. */
 bool kernel_is_busy(unsigned index);
 
-/* The kernel sends a request again only when its timer fires, so a device of Defer's has a short
- * one. It stays after the device is gone, and has to be put back. */
+/* Sets the request timer. The kernel resends a request only when this timer fires, so Defer's
+ * devices use a short one. The setting outlives the device, so it must be restored. */
 void kernel_set_timer(unsigned index, bool is_short);

@@ -14,7 +14,7 @@
 enum {
     SAMPLE_MS = 4,
     BLOCKED_SAMPLES = 10,   /* in a row */
-    UNCLEAR_SAMPLES = 1500, /* twice the time in which the kernel queues requests again */
+    UNCLEAR_SAMPLES = 1500, /* twice the time that the kernel takes to requeue requests */
 };
 
 /* The child. It writes a byte to `report` once the device is open, and exits with an errno. */
@@ -29,7 +29,8 @@ _Noreturn static void read_last_sector(const struct device *device, int report)
     descriptor = open(kernel_path(device->index).text, O_RDONLY | O_DIRECT);
     if (descriptor < 0 || write(STDOUT_FILENO, "", 1) != 1)
         _exit(errno);
-    /* It first waits for the writeback of that page, and the first page is a superblock. */
+    /* A direct read waits for writeback of its page. Avoid the first page, which is a
+     * superblock. */
     _exit(pread(descriptor, sector, sizeof sector, (off_t)(device->size - sizeof sector)) < 0
               ? ETIMEDOUT
               : 0);
@@ -50,8 +51,9 @@ static int is_blocked(pid_t pid)
     return name_end && strncmp(name_end, ") D", 3) == 0;
 }
 
-/* Opening a device that has failed scans its partitions, which first waits for any writeback that
- * is stuck in flight. So a child that is blocked there proves nothing: that gives -EBUSY. */
+/* Waits until the child exits or stays blocked. Opening a failed device scans its partitions, and
+ * the scan waits for any writeback that is stuck in flight. So if the device has requests, a child
+ * that is blocked in open() proves nothing, and the result is -EBUSY. */
 static int watch(const struct device *device, pid_t child, int report)
 {
     unsigned blocked_count = 0;
@@ -109,5 +111,5 @@ void device_requeue(const struct device *device)
     if (result == 0)
         kernel_requeue(device);
     else if (result == -EBUSY)
-        kernel_disconnect(device); /* a requeue would clear the failure that it may have */
+        kernel_disconnect(device); /* a requeue would hide a possible failure */
 }

@@ -21,7 +21,7 @@ struct device_worker {
     pthread_t thread;
     bool has_thread;
 
-    /* The thread's, until it is joined. */
+    /* The thread owns these until it is joined. */
     struct device_job *job;
     int result;
 };
@@ -32,11 +32,11 @@ static int connect_device(struct device_job *job)
 
     /* Paging this process in could wait for the device. */
     job->lock_error = mlockall(MCL_CURRENT | MCL_ONFAULT) == 0 ? 0 : errno;
-    /* This thread has inherited it, unless it was refused at the start. */
+    /* This thread has inherited the flag, unless the kernel refused it at startup. */
     job->flusher_error = prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) == 0 ? 0 : errno;
     result = device_guard_connect(&job->device, job->timeout_ms);
     if (result >= 0)
-        device_links_add(&job->device); /* an older deferctl has made none */
+        device_links_add(&job->device); /* an older deferctl does not create the links */
     if (result == -ETIMEDOUT)
         device_links_remove(job->device.index);
     return result;
@@ -103,7 +103,7 @@ static void submit(struct device_driver *driver, struct device_job *job)
     worker->job = job;
     pthread_attr_init(&attributes);
     pthread_attr_setstacksize(&attributes, 512 * KIB);
-    /* A list touches only sysfs and /dev. */
+    /* Listing touches only sysfs and the links, so it needs no thread. */
     if (job->action == DEVICE_LIST) {
         run_thread(worker);
     } else {
@@ -119,7 +119,7 @@ static void submit(struct device_driver *driver, struct device_job *job)
     io_submit(worker->io, &worker->finished);
 }
 
-/* A thread that is still held up must not outlive its memory. */
+/* Exits the process if the thread is still blocked, so that the thread cannot use freed memory. */
 static void release(struct io_task *task)
 {
     struct device_worker *worker = container_of(task, struct device_worker, release);

@@ -1,11 +1,11 @@
 /*
- * The device driver of a real host. Each job runs on a thread of its own, because the kernel may
- * make it wait for I/O that this very process has to answer.
+ * Implements base/io/device_driver.h on the kernel's nbd driver. A job that can block gets a
+ * thread, because the kernel may make it wait for I/O that this same process has to serve.
  */
 #pragma once
 
 #include "base/io/device_driver.h"
 #include "base/io/io.h"
 
-/* It lasts as long as the io. */
+/* The driver lives as long as `io`. */
 struct device_driver *device_worker_create(struct io *io);

@@ -39,7 +39,8 @@ static void refuse(struct io_task *task)
     done(&container_of(task, struct rbd_image, refusal)->item);
 }
 
-/* Not before the loop runs: a thread inherits the signals that are blocked by then. */
+/* Call this only once the loop runs. A thread inherits the signal mask, and the daemon has blocked
+ * its signals by then. */
 static int start_threads(struct rbd_image *image)
 {
     int result = image->mailbox.io ? 0 : mailbox_open(&image->mailbox, image->io);
@@ -66,7 +67,8 @@ static void run(struct ceph_image *base, struct ceph_job *job)
     io_soon(image->io, &image->refusal);
 }
 
-/* Closing waits for as long as Ceph is away, and its threads must not outlive their memory. */
+/* Exits the process if the image is open or has a job. Closing blocks for as long as Ceph is
+ * unreachable, and the threads must not use freed memory. */
 static void release(struct io_task *task)
 {
     struct rbd_image *image = container_of(task, struct rbd_image, release);

@@ -1,9 +1,9 @@
-/* base/io/ceph_driver.h on librbd. */
+/* Implements base/io/ceph_driver.h with librbd. */
 #pragma once
 
 #include "base/io/ceph_driver.h"
 
-/* It lasts as long as the io. NULL in a build without librbd. */
+/* The driver lives as long as `io`. Returns NULL in a build without librbd. */
 #if HAVE_LIBRBD
 struct ceph_driver *ceph_driver_create(struct io *io);
 #else

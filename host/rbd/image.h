@@ -1,4 +1,4 @@
-/* Shared by the files of this folder only. */
+/* Defines the state of one Ceph image. Only the files in this folder use it. */
 #pragma once
 
 #include "base/io/ceph_driver.h"
@@ -15,7 +15,7 @@ struct rbd_image {
     struct ceph_options options;
     struct io_task release, refusal;
     struct mailbox mailbox;
-    /* Block status has a thread of its own, so that it never delays a pulse. */
+    /* Block status has its own thread, so that it never delays a heartbeat. */
     struct worker jobs, probes;
     struct work_item item;
     struct ceph_job *job; /* NULL between jobs */
@@ -27,12 +27,12 @@ struct rbd_image {
     rados_ioctx_t pool;
     rbd_image_t handle;
 
-    /* For jobs alone. */
+    /* Only jobs use these. */
     char record[96]; /* the object's name */
     char own_address[CLIENT_BYTES], seen_address[CLIENT_BYTES], fenced_address[CLIENT_BYTES];
 };
 
-/* These block. Each returns 0, or a negative errno with the job's `failure`. */
+/* These block. Those with a result return 0, or a negative errno and set the job's `failure`. */
 int image_open(struct rbd_image *image, struct ceph_job *job); /* in open.c */
 void image_close(struct rbd_image *image);
 int image_run_record_job(struct rbd_image *image, struct ceph_job *job); /* in record.c */
@@ -41,7 +41,7 @@ void image_withdraw_fencing_token(struct rbd_image *image);
 /* In ops.c. */
 void image_submit(struct ceph_image *base, struct ceph_request *request);
 
-/* Never 0. */
+/* Returns the text's FNV-1a hash, but never 0. */
 static inline uint64_t image_digest(const char *text)
 {
     uint64_t digest = 0xcbf29ce484222325;

@@ -1,6 +1,6 @@
 /*
- * librbd and librados, loaded when the first image is opened. They bring some thirty libraries,
- * which a server without Ceph should neither need nor map.
+ * Loads librbd and librados when the first image is opened. They depend on about thirty other
+ * libraries, which a server without Ceph should neither need nor map.
  */
 #pragma once
 
@@ -33,5 +33,5 @@ struct library {
 #undef DECLARE
 };
 
-/* They stay loaded. */
+/* The libraries are never unloaded. */
 bool library_load(struct library *library, struct failure *failure);

@@ -1,4 +1,4 @@
-/* Connects to Ceph and opens an image, with the settings that Defer's promises rest on. */
+/* Connects to Ceph and opens an image, with the settings that Defer's guarantees depend on. */
 #include "host/rbd/image.h"
 
 #include <errno.h>
@@ -16,22 +16,22 @@ struct setting {
 
 /* ceph.conf may change these. */
 static const struct setting defaults[] = {
-    {"client_mount_timeout", "10"}, /* and then it is tried again */
-    {"ms_async_op_threads", "1"},   /* each image is a client of its own */
+    {"client_mount_timeout", "10"}, /* the open is retried after that */
+    {"ms_async_op_threads", "1"},   /* each image has its own Ceph client */
     {"log_to_stderr", "false"},
     {"err_to_stderr", "false"},
 };
 
-static const struct setting musts[] = {
-    /* A write that has ended must be on the OSDs. */
+static const struct setting required_settings[] = {
+    /* A completed write must be on the OSDs. */
     {"rbd_cache", "false"},
     {"rbd_plugins", ""},
     {"rbd_persistent_cache_mode", "disabled"},
-    /* One that librados has given up could still land. */
+    /* A write that librados has timed out could still be applied. */
     {"rados_osd_op_timeout", "0"},
-    /* record.c fences for longer, which this would cut back to an hour. */
+    /* record.c blocklists for years, and librbd would shorten that to an hour. */
     {"rbd_blocklist_on_break_lock", "false"},
-    /* A replica may not have heard of the blocklist, or of the last write. */
+    /* A Ceph replica may not have the latest blocklist or the latest write. */
     {"rbd_read_from_replica_policy", "default"},
     {"rbd_non_blocking_aio", "true"},
 };
@@ -58,7 +58,7 @@ static int connect_cluster(struct rbd_image *image, struct failure *failure)
     if (result == 0)
         result = call->rados_conf_parse_env(image->cluster, NULL);
     if (result == 0)
-        result = apply(image, musts, COUNT_OF(musts));
+        result = apply(image, required_settings, COUNT_OF(required_settings));
     if (result < 0) {
         failure_set(failure, "cannot use Ceph's config%s%s: %s; name one with `ceph_conf`",
                     path[0] ? " " : "", path, strerror(-result));
@@ -90,12 +90,12 @@ static int open_handle(struct rbd_image *image, uint64_t create_bytes, struct fa
         return result;
     }
     call->rados_ioctx_set_namespace(image->pool, name->space);
-    /* Or a full pool holds back every write without a word, those that free space too. */
+    /* Otherwise a full pool silently blocks every write, even one that frees space. */
     call->rados_set_pool_full_try(image->pool);
     result = open_call(image->pool, name->image, &image->handle, NULL);
     if (result == -ENOENT && create_bytes) {
         result = call->rbd_create(image->pool, name->image, create_bytes, &order);
-        if (result == 0 || result == -EEXIST) /* the other server may be making it just now */
+        if (result == 0 || result == -EEXIST) /* the other server may be creating it too */
             result = open_call(image->pool, name->image, &image->handle, NULL) ? -EAGAIN : 0;
     }
     if (result < 0)
@@ -106,7 +106,7 @@ static int open_handle(struct rbd_image *image, uint64_t create_bytes, struct fa
     return result;
 }
 
-/* Settings of the pool and the image go before those of a client. */
+/* Settings on the pool or the image override the client's, so refuse any that are unsafe. */
 static int check_settings(struct rbd_image *image, struct failure *failure)
 {
     rbd_config_option_t options[IMAGE_SETTINGS_MAX];
@@ -118,9 +118,11 @@ static int check_settings(struct rbd_image *image, struct failure *failure)
         return result;
     }
     for (const rbd_config_option_t *option = options; option < options + count; option++) {
-        for (const struct setting *must = musts; must < musts + COUNT_OF(musts); must++) {
+        for (const struct setting *required = required_settings;
+             required < required_settings + COUNT_OF(required_settings); required++) {
             if (option->source == RBD_CONFIG_SOURCE_CONFIG ||
-                strcmp(option->name, must->name) != 0 || strcmp(option->value, must->value) == 0)
+                strcmp(option->name, required->name) != 0 ||
+                strcmp(option->value, required->value) == 0)
                 continue;
             failure_set(failure,
                         "the %s sets `%s` to \"%s\", which is not safe under Defer; remove that "
@@ -158,7 +160,7 @@ static int learn_image(struct rbd_image *image, struct ceph_job *job)
                     image->options.name.space[0] ? "/" : "", image->options.name.image);
         return -ENOTSUP;
     }
-    /* By its id, so that another image of the same name starts afresh. */
+    /* Name the record by the image's id, so that a new image with the same name starts afresh. */
     snprintf(image->record, sizeof image->record, "defer.%s", id);
     job->image_id = image_digest(id);
     return image->options.read_only ? 0 : check_settings(image, &job->failure);

@@ -1,10 +1,13 @@
-/* Ops on an image. librbd works on a copy of the data, so that the user can take an op back. */
+/*
+ * Runs I/O on an image. librbd works on a copy of the data, so that the caller can abandon an op
+ * that is in flight.
+ */
 #include "host/rbd/image.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
-/* One answer costs a call for each object, so it may stop short. */
+/* Block status costs one call for each object, so one reply covers at most this much. */
 #define PROBE_BYTES_MAX (64 * MIB)
 
 struct transfer {
@@ -14,7 +17,7 @@ struct transfer {
     rbd_completion_t completion;
     ssize_t result;
     struct range range;
-    struct range data; /* for a probe: the first stretch of the range that is allocated */
+    struct range data; /* for a probe: the first allocated extent in the range */
     char bytes[];
 };
 
@@ -47,7 +50,7 @@ static void transfer_done(struct work_item *item)
 
 /* Block status. */
 
-/* They need not come in order. That costs only precision, as "data" is always a true answer. */
+/* Extents may arrive out of order. That costs only precision: reporting "data" is always safe. */
 static int take_extent(uint64_t offset, size_t length, int exists, void *context)
 {
     struct transfer *transfer = context;
@@ -71,7 +74,7 @@ static void probe(struct work_item *item)
     struct range range = transfer->range;
     uint64_t overlap = 0;
 
-    /* Releases of librbd differ in what they say of a clone's parent, so all of that is data. */
+    /* Releases of librbd differ on a clone's parent, so report the whole overlap as data. */
     transfer->result = image->call.rbd_get_overlap(image->handle, &overlap);
     transfer->data = (struct range){range.start, min_u64(range.end, overlap)};
     if (transfer->result < 0 || range.start < overlap)
@@ -81,7 +84,7 @@ static void probe(struct work_item *item)
         image->handle, NULL, range.start, range.end - range.start, 1, 0, take_extent, transfer);
 }
 
-/* The others. */
+/* Read, write, zero, trim and flush. */
 
 static void completed(rbd_completion_t completion, void *context)
 {
@@ -108,7 +111,7 @@ static int start(struct transfer *transfer, const struct op *op)
         return call->rbd_aio_write(handle, op->offset, op->length, transfer->bytes,
                                    transfer->completion);
     case OP_ZERO:
-    case OP_TRIM: /* frees space as a discard does, but skips nothing below its granularity */
+    case OP_TRIM: /* frees space like a discard, but also zeroes what a discard would skip */
         return call->rbd_aio_write_zeroes(
             handle, op->offset, op->length, transfer->completion,
             op->flags & OP_KEEP_ALLOCATED ? RBD_WRITE_ZEROES_FLAG_THICK_PROVISION : 0, 0);
@@ -124,7 +127,7 @@ void image_submit(struct ceph_image *base, struct ceph_request *request)
     struct transfer *transfer = malloc(sizeof *transfer + (op_page_count(op) ? op->length : 0));
     int result;
 
-    ASSERT(transfer); /* librbd would not survive that either */
+    ASSERT(transfer); /* librbd would not survive a failed allocation either */
     *transfer = (struct transfer){
         .item = {.work = probe, .done = transfer_done},
         .image = image,

@@ -1,6 +1,7 @@
 /*
- * The image's lock, and its record: one object, with the state as its data, and the claim and the
- * pulse as attributes. A client is known by its address, which is what the blocklist takes.
+ * Manages the image's lock and its record. The record is one RADOS object. Its data is the state,
+ * and its attributes hold the fencing token (`claim`) and the heartbeat (`pulse`). A Ceph client is
+ * identified by its address, because the blocklist takes addresses.
  */
 #include "host/rbd/image.h"
 
@@ -9,14 +10,14 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define CLAIM "claim"
-#define PULSE "pulse"
-#define INTENT "intent"
+#define FENCING_TOKEN_ATTRIBUTE "claim"
+#define HEARTBEAT_ATTRIBUTE "pulse"
+#define INTENT_ATTRIBUTE "intent"
 
-/* Ceph's default is an hour, and a pause may be longer. This is five years. */
+/* Five years. Ceph's default is an hour, and a server may be paused for longer than that. */
 #define FENCE_SECONDS (5.0 * 365 * 24 * 3600)
 
-/* What is missing reads as zeros. */
+/* A missing object or attribute reads as zeros. */
 static int read_attribute(struct rbd_image *image, const char *name, void *bytes, size_t capacity)
 {
     int result = image->call.rados_getxattr(image->pool, image->record, name,
@@ -29,25 +30,26 @@ static int read_attribute(struct rbd_image *image, const char *name, void *bytes
 static int find_locker(struct rbd_image *image, char address[CLIENT_BYTES])
 {
     rbd_lock_mode_t mode;
-    char *primary = NULL;
+    char *lock_owner = NULL;
     size_t count = 1;
-    int result = image->call.rbd_lock_get_owners(image->handle, &mode, &primary, &count);
+    int result = image->call.rbd_lock_get_owners(image->handle, &mode, &lock_owner, &count);
 
     address[0] = '\0';
     if (result < 0)
         return result == -ENOENT ? 0 : result;
-    text_copy(address, CLIENT_BYTES, count ? primary : "");
-    image->call.rbd_lock_get_owners_cleanup(&primary, count);
+    text_copy(address, CLIENT_BYTES, count ? lock_owner : "");
+    image->call.rbd_lock_get_owners_cleanup(&lock_owner, count);
     return 0;
 }
 
-/* A server has the lock before it has the claim, and is known by its intent meanwhile. */
-static int find_stranger(struct rbd_image *image, const char *address, bool *is_found)
+/* Sets `is_found` if the client at `address` is not a Defer server. A server takes the lock before
+ * it writes the fencing token. In between, the `intent` attribute identifies it. */
+static int find_foreign_client(struct rbd_image *image, const char *address, bool *is_found)
 {
     rbd_image_watcher_t *watchers = NULL;
     size_t count = 8;
     uint64_t intent;
-    int result = read_attribute(image, INTENT, &intent, sizeof intent);
+    int result = read_attribute(image, INTENT_ATTRIBUTE, &intent, sizeof intent);
 
     result = result < 0 ? result : -ERANGE;
     while (result == -ERANGE) {
@@ -68,29 +70,32 @@ static int find_stranger(struct rbd_image *image, const char *address, bool *is_
 static int look(struct rbd_image *image, struct ceph_lock_view *view)
 {
     char fencing_token[CLIENT_BYTES] = "";
-    /* Read-only, librbd hides the lock. The pulse shows a server that writes. */
+    /* librbd hides the lock of a read-only image. There, the heartbeat reveals a writing server. */
     int result = image->options.read_only ? 0 : find_locker(image, image->seen_address);
 
     if (result == 0)
-        result = read_attribute(image, CLAIM, fencing_token, sizeof fencing_token - 1);
+        result =
+            read_attribute(image, FENCING_TOKEN_ATTRIBUTE, fencing_token, sizeof fencing_token - 1);
     *view = (struct ceph_lock_view){
         .locker = image->seen_address[0] ? image_digest(image->seen_address) : 0};
     if (result == 0 && view->locker && strcmp(image->seen_address, fencing_token) != 0)
-        result = find_stranger(image, image->seen_address, &view->locker_is_foreign);
+        result = find_foreign_client(image, image->seen_address, &view->locker_is_foreign);
     return result < 0 ? result
-                      : read_attribute(image, PULSE, view->heartbeat, sizeof view->heartbeat);
+                      : read_attribute(image, HEARTBEAT_ATTRIBUTE, view->heartbeat,
+                                       sizeof view->heartbeat);
 }
 
-/* It asks the OSD, and not what this client believes. */
+/* Checks that this client has the lock. It asks the OSD, and does not trust cached state. */
 static int check_lock(struct rbd_image *image)
 {
-    int is_primary = 0,
-        result = image->call.rbd_is_exclusive_lock_owner(image->handle, &is_primary);
+    int is_lock_owner = 0,
+        result = image->call.rbd_is_exclusive_lock_owner(image->handle, &is_lock_owner);
 
-    return result < 0 || is_primary ? result : -EROFS;
+    return result < 0 || is_lock_owner ? result : -EROFS;
 }
 
-/* Not left to librbd, as its release 16 fails with any rbd_blocklist_expire_seconds. */
+/* Blocklists the client. This is not left to librbd, because its release 16 fails if
+ * rbd_blocklist_expire_seconds is set. */
 static int fence(struct rbd_image *image, const char *address)
 {
     json_t *command = json_pack("{ss ss ss sf}", "prefix", "osd blocklist", "blocklistop", "add",
@@ -102,7 +107,8 @@ static int fence(struct rbd_image *image, const char *address)
 
     free(text);
     json_decref(command);
-    /* An OSD takes none of this client's ops from then on until it has that map too. */
+    /* Once this client has the new OSD map, an OSD serves its ops only after getting that map
+     * too. */
     if (result == 0)
         result = image->call.rados_wait_for_latest_osdmap(image->cluster);
     if (result == 0)
@@ -124,13 +130,13 @@ static rados_write_op_t begin_write(struct rbd_image *image, const char *fencing
 {
     rados_write_op_t op = image->call.rados_create_write_op();
 
-    image->call.rados_write_op_cmpxattr(op, CLAIM, LIBRADOS_CMPXATTR_OP_EQ, fencing_token,
-                                        strlen(fencing_token));
+    image->call.rados_write_op_cmpxattr(op, FENCING_TOKEN_ATTRIBUTE, LIBRADOS_CMPXATTR_OP_EQ,
+                                        fencing_token, strlen(fencing_token));
     return op;
 }
 
-/* Even in a full pool: without its pulse and its state, a server could serve no read and no trim.
- * FULL_TRY would refuse a state that has grown. */
+/* Writes even if the pool is full: a server that cannot write its heartbeat and its state cannot
+ * serve reads or trims. FULL_TRY would refuse a state that has grown. */
 static int end_write(struct rbd_image *image, rados_write_op_t op)
 {
     int result = image->call.rados_write_op_operate(op, image->pool, image->record, NULL,
@@ -144,35 +150,35 @@ static int swap_fencing_token(struct rbd_image *image, const char *old, const ch
 {
     rados_write_op_t op = begin_write(image, old);
 
-    image->call.rados_write_op_setxattr(op, CLAIM, next, strlen(next));
+    image->call.rados_write_op_setxattr(op, FENCING_TOKEN_ATTRIBUTE, next, strlen(next));
     return end_write(image, op);
 }
 
-/* A lock can change hands with no fence, so a claim that still stands is fenced here. */
+/* The lock can change hands without fencing, so fence any client whose token is still set. */
 static int take_fencing_token(struct rbd_image *image)
 {
     char old[CLIENT_BYTES] = "";
-    int result = read_attribute(image, CLAIM, old, sizeof old - 1);
+    int result = read_attribute(image, FENCING_TOKEN_ATTRIBUTE, old, sizeof old - 1);
 
     if (result == 0 && old[0] && strcmp(old, image->fenced_address) != 0)
         result = fence(image, old);
     return result < 0 ? result : swap_fencing_token(image, old, image->own_address);
 }
 
-/* If that fails, the next server fences this client, which does no harm. */
+/* If this fails, the next server fences this client, which does no harm. */
 void image_withdraw_fencing_token(struct rbd_image *image)
 {
     swap_fencing_token(image, image->own_address, "");
     image->own_address[0] = '\0';
 }
 
-/* Taken this way, librbd gives the lock to nobody who asks, and does not take it again by itself.
- */
+/* After an explicit rbd_lock_acquire(), librbd does not give the lock up to a client that asks for
+ * it. It also does not reacquire a lost lock by itself. */
 static int lock(struct rbd_image *image, struct ceph_job *job)
 {
     char locker[CLIENT_BYTES] = "";
     uint64_t intent = htobe64(image->call.rados_get_instance_id(image->cluster));
-    int result = image->call.rados_setxattr(image->pool, image->record, INTENT,
+    int result = image->call.rados_setxattr(image->pool, image->record, INTENT_ATTRIBUTE,
                                             (const char *)&intent, sizeof intent);
 
     if (result == 0)
@@ -190,7 +196,8 @@ static int lock(struct rbd_image *image, struct ceph_job *job)
 
 static int load(struct rbd_image *image, struct ceph_job *job)
 {
-    int result = read_attribute(image, PULSE, job->view.heartbeat, sizeof job->view.heartbeat);
+    int result =
+        read_attribute(image, HEARTBEAT_ATTRIBUTE, job->view.heartbeat, sizeof job->view.heartbeat);
 
     if (result == 0)
         result = image->call.rados_read(image->pool, image->record, (char *)job->state,
@@ -204,8 +211,8 @@ static int write_record(struct rbd_image *image, const struct ceph_job *job)
     rados_write_op_t op = begin_write(image, image->own_address);
 
     if (job->action == CEPH_HEARTBEAT)
-        image->call.rados_write_op_setxattr(op, PULSE, (const char *)job->view.heartbeat,
-                                            sizeof job->view.heartbeat);
+        image->call.rados_write_op_setxattr(
+            op, HEARTBEAT_ATTRIBUTE, (const char *)job->view.heartbeat, sizeof job->view.heartbeat);
     else
         image->call.rados_write_op_write_full(op, (const char *)job->state, job->state_length);
     return end_write(image, op);
@@ -243,7 +250,7 @@ int image_run_record_job(struct rbd_image *image, struct ceph_job *job)
 
     if (result == 0)
         result = image->call.rbd_get_size(image->handle, &job->size);
-    if (result == -ESHUTDOWN) /* librados has no errno of its own for that */
+    if (result == -ESHUTDOWN) /* librados reports blocklisting with this errno */
         failure_set(&job->failure, "Ceph has blocklisted this server");
     else if (result == -EROFS || result == -ECANCELED)
         failure_set(&job->failure, "cannot %s: another client has it", aims[job->action]);

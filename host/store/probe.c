@@ -22,7 +22,7 @@
 
 /* Files. */
 
-/* "CLUSTER VOLUME EPOCH", in hexadecimal. A later release may append fields. */
+/* The mark is "CLUSTER_ID VOLUME_ID LAST_ID", in hexadecimal. A later release may append fields. */
 static struct store_mark read_mark(int descriptor)
 {
     char text[256] = "", *at = text;
@@ -37,8 +37,8 @@ static struct store_mark read_mark(int descriptor)
                                                                         : (struct store_mark){0};
 }
 
-/* Through a descriptor of its own: a sync reports a write error only once to each, and the one that
- * serves the volume must not miss it. */
+/* Syncs through a second descriptor. The kernel reports a write error only once for each open file,
+ * and the descriptor that serves the volume must not miss it. */
 static void sync_mark(int descriptor)
 {
     char path[40];
@@ -125,7 +125,7 @@ const char *store_probe_format(const char *path)
 
 /* Devices. */
 
-/* Returns whether it has a value. */
+/* Returns whether the attribute exists and is not empty. */
 static bool read_attribute(const struct statx *device, const char *folder, const char *name,
                            char *text, size_t capacity)
 {
@@ -161,9 +161,9 @@ static void read_serial(const struct statx *device, char serial[STORE_SERIAL_BYT
     }
 }
 
-/* Both. */
+/* Files and devices. */
 
-/* To ask for its other times would make NFS write the file's dirty pages back. */
+/* Asks for no timestamp but the birth time. The others make NFS write back the dirty pages. */
 static int look_at(int descriptor, const char *path, struct statx *status)
 {
     return statx(descriptor, path, path[0] ? 0 : AT_EMPTY_PATH,
@@ -197,7 +197,7 @@ static bool describe(struct store_job *job, int descriptor)
     if (S_ISBLK(status.stx_mode)) {
         facts->identity.type = STORE_DEVICE;
         read_serial(&status, facts->identity.serial);
-        /* Such a device can be opened for writing, and its page cache takes the writes. */
+        /* A read-only device can still be opened for writing, and its page cache accepts writes. */
         return (job->flags & IO_OPEN_READ_ONLY) ||
                ioctl(descriptor, BLKROGET, &is_read_only) != 0 || !is_read_only ||
                FAIL(&job->failure,

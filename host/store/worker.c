@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 enum {
-    /* One thread serves all stores, unless a job keeps the others waiting for this long. */
+    /* One thread serves all stores. Another starts if the queue does not move for this long. */
     QUEUE_MS = 50,
 };
 
@@ -71,7 +71,7 @@ static void add_thread(struct io_timer *timer)
     thread->item = (struct work_item){.work = work, .done = work_done};
     if (worker_start(&thread->worker, &pool->mailbox) == 0) {
         list_append(&pool->threads, &thread->link);
-    } else if (job) { /* To block the loop is better than to serve no volume. */
+    } else if (job) { /* Blocking the loop is better than serving no volume. */
         list_remove(&job->link);
         job->done(job, store_probe_run(job));
     }
@@ -92,7 +92,7 @@ static int call(struct store_driver *driver, struct store_job *job)
     return store_probe_run(job);
 }
 
-/* A thread that a hung store holds must not outlive its memory. */
+/* Exits the process if a hung store blocks a thread, so that the thread cannot use freed memory. */
 static void release(struct io_task *task)
 {
     struct store_worker *pool = container_of(task, struct store_worker, release);

@@ -3,5 +3,5 @@
 
 #include "base/io/store_driver.h"
 
-/* It lasts as long as the io. */
+/* The driver lives as long as `io`. */
 struct store_driver *store_worker_create(struct io *io);
