@@ -69,7 +69,10 @@ struct load *image_load(const char *client)
     return &loads[number];
 }
 
-/* Returns whether all have got that far. */
+/*
+ * Advances each load. Returns whether all have reached their goals of acknowledged writes or, if
+ * `goals` is NULL, have nothing in flight.
+ */
 static bool turn(const uint64_t *goals)
 {
     bool are_done = true;

@@ -1,6 +1,7 @@
 /*
- * The tests of this folder run under scripts/with-ceph, and share its cluster. Each has an image of
- * its own, which shell commands find in $IMAGE.
+ * Test fixture for a Defer cluster with a volume on a Ceph image. The tests in this folder run
+ * under scripts/with-ceph, and share its Ceph cluster. Each test has its own image, whose name is
+ * in $IMAGE.
  */
 #pragma once
 
@@ -15,8 +16,11 @@
 void image_begin(void);
 void image_end(void);
 
-/* Servers s and t, as client.defer, and clients a, b and c. The volume "vol" is on the image, with
- * these further keys, and "file" is a file of s. */
+/*
+ * Configures servers s and t, which use the Ceph user client.defer, and clients a, b and c. The
+ * volume "vol" is on the image, and has the extra config keys `keys`. The volume "file" is a file
+ * on s.
+ */
 void image_configure(const char *cluster, const char *keys);
 
 /* Copies the image to vol.img, for rig_image_has(). */
@@ -24,14 +28,16 @@ void image_export(void);
 
 bool image_is_served_by(const char *server);
 
-/* Scattered writes through a client, in a quarter of the volume that is that client's. */
+/*
+ * Creates a load of scattered writes through a client, in that client's own quarter of the volume.
+ */
 struct load *image_load(const char *client);
 
-/* Runs all loads until each has had so many more writes answered. None may fail. */
+/* Runs all loads until each has `write_count` more acknowledged writes. No request may fail. */
 void image_work(uint64_t write_count);
 
-/* Lets the requests in flight end, and sends no more. */
+/* Stops sending requests, and waits for those in flight. */
 void image_pause(void);
 
-/* Ends the loads and drains. The image must have every answered write. */
+/* Pauses the loads and drains. The image must then have every acknowledged write. */
 void image_audit(void);

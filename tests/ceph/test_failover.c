@@ -8,7 +8,7 @@ CEPH_SUITE(failover);
 #define THREE_LEASES "lease = \"3s\"; io_timeout = \"9s\"; log_interval = \"1h\"; "
 #define STANDBY SIZED "standby = \"t\";"
 #define LOCKER "rbd lock ls $IMAGE | awk '/^client/ {print $NF}'"
-/* For years, and not for Ceph's usual hour. */
+/* Succeeds if the address in the file `locker` is blocklisted for years, not Ceph's usual hour. */
 #define IS_FENCED                                                                                  \
     "ceph osd blocklist ls | awk -v who=$(cat locker) -v year=$(date +%%Y) "                       \
     "'$1 == who && $2 + 0 > year + 1' | grep -q ."
@@ -26,7 +26,7 @@ static struct load *start(const char *cluster, const char *keys)
     return first;
 }
 
-/* Which of the two is the first to start is a race, so the other one is stopped once. */
+/* The two servers race for the image. If t wins, it is restarted so that s serves the volume. */
 static struct load *start_with_standby(const char *cluster)
 {
     struct load *first = start(cluster, STANDBY);
@@ -41,7 +41,7 @@ static struct load *start_with_standby(const char *cluster)
     return first;
 }
 
-/* The leases of the clients would carry a few writes through even with no server. */
+/* Waits for the server too, as the clients' leases let a few writes complete with no server. */
 static void work_until_served_by(const char *server)
 {
     AWAIT((image_work(50), image_is_served_by(server)));
@@ -68,7 +68,7 @@ Test(failover, a_paused_server_wakes_to_change_nothing_and_becomes_the_standby)
     stale = rig_connect("s");
     rig_run(LOCKER " >locker");
     scratch_signal(rig_scratch(), "s", SIGSTOP);
-    /* It finds this when it wakes, in a part of the volume that must stay as it is. */
+    /* s receives this write when it resumes. It targets a range that must not change. */
     cookie = rig_start_write(stale, IMAGE_BYTES - 4096, 4096, 1);
     work_until_served_by("t");
     image_audit();
@@ -165,7 +165,7 @@ Test(failover, a_volume_is_given_to_another_server_with_its_dirty_data)
 {
     start(STAY_DIRTY, SIZED);
     image_pause();
-    /* As both holders die. */
+    /* Flush first, because the writer and the keeper are both about to be killed. */
     cr_assert(nbd_flush(rig_connect("a"), 0) == 0 && nbd_flush(rig_connect("b"), 0) == 0);
     rig_kill("stabc");
     rig_run("sed -i 's/name = \"vol\";/& server = \"t\";/' defer.conf");

@@ -170,7 +170,7 @@ Test(images, an_image_that_cannot_be_served_safely_is_refused_with_the_reason)
     rig_stop_background(other);
 }
 
-Test(images, an_unusable_image_blocks_only_its_volume_and_only_until_it_is_mended)
+Test(images, an_unusable_image_blocks_only_its_volume_and_only_until_it_is_fixed)
 {
     image_configure(SHORT_LEASE, "");
     scratch_start(rig_scratch(), "s");
@@ -193,7 +193,7 @@ Test(images, an_image_that_the_server_knows_is_never_created_again)
     rig_expect(rig_connect("b"), 0, 4096, 1);
 }
 
-Test(images, another_image_of_the_same_name_is_served_only_on_the_operators_word)
+Test(images, another_image_of_the_same_name_is_served_only_if_the_operator_accepts_it)
 {
     start(SIZED);
     rig_write(rig_connect("a"), 0, 4096, 1);

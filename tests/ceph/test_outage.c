@@ -1,11 +1,14 @@
-/* These stop or fill the cluster's one OSD, so they run after the others, and one at a time. */
+/*
+ * Ceph outages. These tests stop or fill the cluster's only OSD, so they run after the others, and
+ * one at a time.
+ */
 #include "tests/ceph/image.h"
 
 #include <errno.h>
 
 #define OSD "$(cat \"$(dirname \"$CEPH_CONF\")/osd.pid\")"
 
-/* An OSD takes the highest of the three ratios. */
+/* Sets all three ratios, because an OSD uses the highest of them. */
 static void set_full(bool is_full)
 {
     rig_run("for level in nearfull backfillfull full; do ceph osd set-$level-ratio %s; done",

@@ -9,7 +9,7 @@ static pid_t disk_processes[2];
 
 void faulty_destroy(void)
 {
-    /* First, as a daemon that waits for that disk cannot be killed. */
+    /* Stop the disk first, because a daemon that is blocked on it cannot be killed. */
     for (size_t i = 0; i < COUNT_OF(disk_processes); i++)
         rig_stop_background(disk_processes[i]);
     if (disk_processes[0])
@@ -80,7 +80,7 @@ pid_t faulty_disk(const char *path, const char *size)
     rig_require(access("/dev/fuse", W_OK) == 0 && unshare(CLONE_NEWNS) == 0 &&
                     mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0,
                 "root and /dev/fuse, for a disk that misbehaves");
-    /* Its descriptor belongs to the mounts as they were before. */
+    /* Reopen the scratch folder, because its descriptor refers to the previous mount namespace. */
     cr_assert_eq(
         dup2(open(rig_scratch()->folder, O_PATH | O_DIRECTORY), rig_scratch()->folder_descriptor),
         rig_scratch()->folder_descriptor);

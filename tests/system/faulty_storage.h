@@ -1,5 +1,4 @@
-/* What the tests of sick storage share: health from the status, alerts, and disks that misbehave.
- */
+/* Helpers for tests of faulty storage: they check status and alerts, and create faulty disks. */
 #pragma once
 
 #include "tests/system/rig.h"
@@ -15,21 +14,24 @@ void faulty_add_metrics(void);
 /* Starts all nodes, waits until `deferctl status` succeeds, and records their metrics. */
 void faulty_start_all(void);
 
-/* The three steps together. */
+/* Calls rig_configure(), faulty_add_metrics() and faulty_start_all(). */
 void faulty_cluster(size_t client_count, const char *cluster, const char *volumes);
 
-/* Runs `deferctl status`, and returns whether it exits so and prints the text. */
+/* Returns whether `deferctl status` exits with `exit_code` and prints `text`. */
 bool faulty_status_says(int exit_code, const char *text);
 
-/* Whether the node's first entry of that kind has this state. */
+/* Whether the node's first health entry of that kind has this state. */
 bool faulty_health_is(const char *node, enum health_kind kind, const char *state);
 
-/* Records the metrics now, and checks that the alert fires on them, and none did at the start. */
+/*
+ * Scrapes the metrics, and checks that `alert` fires on them. Also checks that no alert fires on
+ * the metrics that faulty_start_all() recorded.
+ */
 void faulty_expect_alert(const char *alert);
 
 /*
- * Makes `path` a link to a blank file of that size on FUSE. It fails writes with ENOSPC while the
- * file `full` exists, and reads with EIO while `unreadable` does. Returns the process to pause, if
- * it is to hang.
+ * Makes `path` a link to a blank FUSE file of that size. Writes to it fail with ENOSPC while the
+ * file `full` exists, and reads fail with EIO while `unreadable` exists. Returns the process behind
+ * the file: send it SIGSTOP to make the disk hang.
  */
 pid_t faulty_disk(const char *path, const char *size);

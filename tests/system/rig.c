@@ -39,7 +39,7 @@ void rig_create(void)
 
 void rig_destroy(void)
 {
-    /* A daemon that was killed or ended cannot say so itself. */
+    /* Search the daemons' output for crashes, as a test that kills a daemon would miss them. */
     if (rig_shell("grep -h -A40 -E 'Sanitizer|runtime error|internal error' ./?.out") == 0)
         cr_expect_fail("a daemon has crashed:\n%s", rig.output);
     if (getenv("RIG_VERBOSE") && rig_shell("cat ./?.out") == 0)
@@ -159,7 +159,7 @@ void rig_pause(uint64_t since_ms, const char *condition)
                               "stuck.log"),
                 NULL, 0);
         read_file("stuck.log", rig.output, sizeof rig.output);
-        cr_assert_fail("waited in vain for %s\n%s", condition, rig.output);
+        cr_assert_fail("timed out waiting for %s\n%s", condition, rig.output);
     }
     os_sleep_ms(5);
 }
@@ -444,6 +444,6 @@ int rig_await_command(struct nbd_handle *handle, int64_t cookie)
     int result;
 
     while ((result = nbd_aio_command_completed(handle, (uint64_t)cookie)) == 0)
-        cr_assert_neq(nbd_poll(handle, TIMEOUT_MS), 0, "a command is never answered");
+        cr_assert_neq(nbd_poll(handle, TIMEOUT_MS), 0, "timed out waiting for an NBD reply");
     return result > 0 ? 0 : nbd_get_errno();
 }

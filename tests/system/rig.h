@@ -1,6 +1,6 @@
 /*
- * What the tests of real processes share. Criterion runs each test in a process of its own, which
- * has one rig. Every call asserts that it worked.
+ * The test fixture ("rig") that runs real Defer daemons in a scratch folder. Criterion runs each
+ * test in its own process, which has one rig. Every call asserts that it succeeded.
  */
 #pragma once
 
@@ -21,7 +21,10 @@
 #define SHORT_LEASE "lease = \"1s\"; "
 /* Nothing is logged or destaged unless something asks for it. */
 #define STAY_DIRTY SHORT_LEASE "log_interval = \"1h\"; "
-/* For counting messages: a busy machine can outlast a short lease, and nodes then have to talk. */
+/*
+ * For tests that count messages. A short lease can expire on a busy machine, which causes extra
+ * messages.
+ */
 #define STAY_QUIET "lease = \"1m\"; log_interval = \"1h\"; "
 #define FILE_VOLUME(size) "{ name = \"vol\"; backing = \"vol.img\"; size = \"" size "\"; }"
 #define NBDKIT_VOLUME "{ name = \"vol\"; backing = \"nbd+unix:///?socket=store.sock\"; }"
@@ -33,7 +36,7 @@
             rig_pause(since_ms, #condition);                                                       \
     } while (0)
 
-/* For a call of libnbd. */
+/* Asserts that a libnbd call fails with that errno. */
 #define EXPECT_ERROR(call, error)                                                                  \
     do {                                                                                           \
         cr_assert_eq(call, -1);                                                                    \
@@ -49,7 +52,7 @@ struct scratch *rig_scratch(void);
 uint64_t rig_now_ms(void);
 void rig_pause(uint64_t since_ms, const char *condition);
 
-/* Skips the test loudly, or fails it in CI. */
+/* Unless `is_met`, skips the test with a notice that it needs `what`. In CI, fails it instead. */
 void rig_require(bool is_met, const char *what);
 
 /* Daemons. */
@@ -58,26 +61,26 @@ void rig_configure(size_t client_count, const char *cluster, const char *node, c
 void rig_reload(void); /* after defer.conf was edited */
 void rig_start_all(void);
 void rig_cluster(size_t client_count, const char *cluster, const char *node, const char *volumes);
-void rig_kill(const char *nodes); /* one letter each, all at once */
+void rig_kill(const char *nodes); /* one letter per node; kills them together */
 int rig_terminate(const char *node);
 pid_t rig_pid(const char *node);
 
 /* Runs nbdkit on store.sock, in place of any earlier one. */
 void rig_nbdkit(const char *arguments);
 
-/* A shell command in the folder, with the programs on its PATH. */
+/* These run a shell command in the scratch folder, with Defer's programs on its PATH. */
 int rig_shell(const char *format, ...) PRINTF(1, 2); /* returns its exit code */
-void rig_run(const char *format, ...) PRINTF(1, 2);  /* it must be 0 */
+void rig_run(const char *format, ...) PRINTF(1, 2);  /* asserts that it exits with 0 */
 pid_t rig_background(const char *format, ...) PRINTF(1, 2);
 void rig_stop_background(pid_t pid);
 int rig_await_background(pid_t pid);
 
-/* Of the last rig_shell() or rig_run(). */
+/* The output of the last rig_shell() or rig_run(). */
 const char *rig_output(void);
 void rig_expect_output(const char *text);
 bool rig_file_has(const char *name, const char *text);
 
-/* From a fresh status. */
+/* Each of these queries the cluster's status anew. */
 uint64_t rig_number(const char *node, const char *key);
 bool rig_has_keeper(const char *node, const char *keeper);
 bool rig_is_protected(const char *node);
@@ -89,20 +92,23 @@ uint64_t rig_memory_kib(const char *node, const char *field);
 
 uint64_t rig_descriptor_count(const char *node);
 
-/* Checks the node's peak RSS against the promise, unless a sanitizer inflates it. */
+/*
+ * Checks the node's peak RSS against the memory bound in docs/guarantees.md. Skips the check under
+ * AddressSanitizer, which inflates the RSS.
+ */
 void rig_expect_bounded(const char *name);
 
 /* NBD. The data is a pattern of the offset and `tag`; tag 0 stands for zeros. */
 struct nbd_handle *rig_connect(const char *node);
 struct nbd_handle *rig_connect_to(const char *node, const char *volume);
 struct nbd_handle *rig_connect_with_psk(const char *node, const char *identity); /* psk/keys.psk */
-void rig_disconnect(struct nbd_handle *handle); /* with no goodbye */
+void rig_disconnect(struct nbd_handle *handle); /* sends no NBD_CMD_DISC */
 void rig_fill(uint8_t *bytes, uint64_t offset, size_t length, unsigned tag);
 void rig_write(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag);
 void rig_expect(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag);
 bool rig_image_has(uint64_t offset, size_t length, unsigned tag); /* vol.img */
 
-/* The buffer lives until the test ends. */
+/* Starts an asynchronous write, and returns its cookie. The buffer lives until the test ends. */
 int64_t rig_start_write(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag);
-/* Returns 0 or the errno. */
+/* Waits for an asynchronous command. Returns 0 or its errno. */
 int rig_await_command(struct nbd_handle *handle, int64_t cookie);

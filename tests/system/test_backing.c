@@ -1,4 +1,4 @@
-/* The NBD backing store on a real ring, in this process. */
+/* Tests the NBD backing store in this process, on a real io_uring. */
 #include "base/io/uring.h"
 #include "host/store/worker.h"
 #include "nbdsrv/store/backing.h"
@@ -17,7 +17,7 @@ static struct backing *backing;
 static struct op flush = {.kind = OP_FLUSH};
 static struct io *io;
 
-/* The first poll fires with nothing to read, as one does whose wake-up comes late. */
+/* Makes the first poll complete with nothing to read, as happens after a late wake-up. */
 static void submit_first_poll_elsewhere(struct io *ring, struct io_request *request)
 {
     int handle = request->handle;

@@ -1,4 +1,4 @@
-/* Wrong requests and messages get an error or a closed connection, and harm nobody else. */
+/* Invalid requests and messages get an error or a closed connection, and affect no other client. */
 #include "cluster/messages/replica_set.h"
 #include "conf/fingerprint.h"
 #include "tests/system/raw.h"
@@ -57,7 +57,7 @@ Test(bad_input, wrong_requests_get_their_errors_and_the_connection_lives)
     free(bytes);
 }
 
-Test(bad_input, two_thousand_visits_leave_no_descriptor_and_no_flood_behind)
+Test(bad_input, two_thousand_connections_leak_no_descriptor_and_print_few_messages)
 {
     /* A write of 64 KiB, whose payload never comes. */
     static const char half_a_write[] =
@@ -67,14 +67,14 @@ Test(bad_input, two_thousand_visits_leave_no_descriptor_and_no_flood_behind)
     for (size_t i = 0; i < COUNT_OF(both_daemons); i++) {
         uint64_t before = rig_descriptor_count(both_daemons[i]);
 
-        for (int take_link = 0; take_link < 2000; take_link++) {
+        for (int round = 0; round < 2000; round++) {
             int descriptor = raw_greet(both_daemons[i]);
 
-            if (take_link % 4 == 0)
+            if (round % 4 == 0)
                 cr_assert_eq(raw_option(descriptor, NBD_OPTION_ABORT, "", 0), NBD_REPLY_ACK);
-            if (take_link % 4 == 1)
+            if (round % 4 == 1)
                 cr_assert_eq(raw_option(descriptor, NBD_OPTION_GO, GO_VOL), NBD_REPLY_ACK);
-            if (take_link % 4 < 3)
+            if (round % 4 < 3)
                 raw_put(descriptor, half_a_write, sizeof half_a_write);
             close(descriptor);
         }
@@ -93,7 +93,7 @@ static void put_message(int descriptor, const struct message_header *header, con
     raw_put(descriptor, body, min_u64(header->body_length, BLOCK_BYTES));
 }
 
-/* As client c, which is in the config but does not run. */
+/* Connects and sends a HELLO as client c, which the test does not run. */
 static int say_hello(const char *node, enum link_purpose purpose, uint64_t lease_ms)
 {
     struct hello hello = {.purpose = purpose, .from = "c", .incarnation = 1, .lease_ms = lease_ms};

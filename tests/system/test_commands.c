@@ -74,7 +74,7 @@ Test(commands, init_writes_a_cluster_that_runs_and_never_replaces_one)
     cr_assert_eq(rig_shell("echo '# mine' >>new/cluster/defer.conf; deferctl init new/cluster"), 1);
     cr_assert(rig_file_has("new/cluster/defer.conf", "# mine"));
 
-    /* Only its address and the size of its logs are changed, to suit a test. */
+    /* Run the generated config. Only its address and log sizes are changed, to suit a test. */
     rig_configure(2, "", SMALL_NODE, FILE_VOLUME("1M"));
     rig_run("sed 's/127.0.0.1/%s/g; s/\"1G\"/\"16M\"/' new/cluster/defer.conf >defer.conf; cp -p "
             "new/cluster/cluster.key .",
@@ -203,7 +203,7 @@ Test(commands, a_log_takes_a_new_size_once_it_is_empty)
     rig_run("test $(stat -c %%s a/log) = 20971520");
 }
 
-Test(commands, where_seccomp_forbids_io_uring_the_message_names_cause_and_cure)
+Test(commands, where_seccomp_forbids_io_uring_the_message_names_cause_and_fix)
 {
     struct sock_filter filter[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),

@@ -85,7 +85,10 @@ Test(failures, a_writer_without_any_keeper_writes_through_until_its_peer_is_back
     cr_assert_eq(rig_number("b", "kept_bytes"), BLOCK_BYTES);
 }
 
-/* The first 64 KiB are in the log of a alone, and the block at 1 MiB in the RAM of b. */
+/*
+ * Afterwards the first 64 KiB are only in the log of a. The block at 1 MiB, which a had not logged,
+ * is recovered from the RAM of b.
+ */
 static void lose_a_logging_client(void)
 {
     struct nbd_handle *handle;
@@ -113,7 +116,7 @@ Test(failures, a_log_from_elsewhere_unblocks_its_ranges_and_touches_no_other)
     rig_expect_output("deferctl recover a");
     rig_run("deferctl log elsewhere/log");
     rig_expect_output("64 KiB in 16 extents");
-    /* The list of blocked ranges must outlast everyone's RAM. */
+    /* The list of blocked ranges must survive a restart of all remaining nodes. */
     rig_kill("bs");
     scratch_start(rig_scratch(), "s");
     scratch_start(rig_scratch(), "b");
@@ -275,7 +278,7 @@ Test(failures, a_log_that_fails_under_load_costs_no_write_and_no_error)
         struct nbd_handle *handle = rig_connect("a");
 
         rig_write(handle, 0, MIB, i + 1);
-        /* Every write to its log is now beyond the largest file that it may have. */
+        /* The file size limit makes every further write to the victim's log fail. */
         rig_run("prlimit --pid %d --fsize=100000:", rig_pid(victims[i]));
         rig_write(handle, MIB, 65536, i + 1);
         cr_assert_eq(nbd_flush(handle, 0), 0);
@@ -307,7 +310,7 @@ Test(failures, a_read_waits_for_a_store_that_is_shutting_down_slowly)
                "pread='test -e stopping && { echo ESHUTDOWN >&2; exit 1; }; head -c $3 /dev/zero'");
     rig_cluster(1, "", SMALL_NODE, NBDKIT_VOLUME);
     handle = rig_connect("s");
-    /* It keeps the connection open after the server's goodbye. */
+    /* This slow write keeps the store's connection open after the server has sent NBD_CMD_DISC. */
     rig_start_write(handle, 0, BLOCK_BYTES, 1);
     rig_background("sleep 0.7; rm stopping");
     rig_expect(handle, MIB, BLOCK_BYTES, 0);
@@ -319,7 +322,7 @@ Test(failures, two_full_peers_write_ten_times_their_logs_within_the_ram_promise)
 
     rig_run("truncate -s 320M vol.img");
     rig_nbdkit("--filter=delay file vol.img wdelay=1ms");
-    /* Under this rule, even a flood goes through the logs. */
+    /* With flush = "memory" there is no write bypass, so all writes go through the logs. */
     rig_cluster(2, "flush = \"memory\";", SMALL_NODE, NBDKIT_VOLUME);
     rig_run("fio --ioengine=nbd --rw=randwrite --bsrange=4k-1m --iodepth=32 --size=160M "
             "--verify=crc32c "

@@ -6,8 +6,11 @@
 
 RIG_SUITE(field);
 
-/* A store in shell, with a write cache. A flush fails, and drops that cache, while `fail` exists. A
- * write that finds `hold` takes it, and waits for `go`. */
+/*
+ * A store with a write cache, written in shell. If the file `fail` exists, the next flush removes
+ * it, drops the cache and fails. If `hold` exists, the next write renames it to `held`, and waits
+ * until `go` exists.
+ */
 static void start_scripted_store(void)
 {
     rig_run("truncate -s 1M vol.img cache.img");
@@ -168,7 +171,7 @@ static void overtake_a_held_write(const char *node)
     rig_disconnect(first);
     second = rig_connect(node);
     cookie = rig_start_write(second, 0, BLOCK_BYTES, 2);
-    rig_write(second, 65536, BLOCK_BYTES, 3); /* so B has been read, and has had its chance */
+    rig_write(second, 65536, BLOCK_BYTES, 3); /* so the daemon has received B */
     rig_run("touch go");
     cr_assert_eq(rig_await_command(second, cookie), 0);
     rig_expect(second, 0, BLOCK_BYTES, 2);
@@ -251,7 +254,7 @@ Test(field, an_old_log_never_replays_over_the_next_writer)
     cr_assert_eq(nbd_flush(first, 0), 0);
     second = rig_connect("b");
     rig_write(second, 0, 65536, 2);
-    rig_expect(rig_connect("s"), 0, 65536, 2); /* and now only the store has that */
+    rig_expect(rig_connect("s"), 0, 65536, 2); /* makes b destage it */
     rig_kill("ab");
     rig_start_all();
     rig_run("deferctl -c defer.conf drain");

@@ -1,4 +1,4 @@
-/* Sick stores, logs, state disks and links show in the status, the metrics and the alerts. */
+/* Unhealthy stores, logs, state disks and links show in the status, metrics and alerts. */
 #include "tests/system/faulty_storage.h"
 
 #include <errno.h>
@@ -233,7 +233,7 @@ Test(health, a_log_or_a_state_on_tmpfs_gives_a_warning)
 {
     rig_require(rig_shell("test $(stat -f -c %%T /dev/shm) = tmpfs") == 0, "tmpfs on /dev/shm");
     rig_configure(2, SHORT_LEASE, SMALL_NODE, FILE_VOLUME("1M"));
-    /* The files are gone from there once this process has ended. */
+    /* The files are unlinked, so tmpfs frees them when the background process ends. */
     rig_background("mkdir a s; ram=$(mktemp -d -p /dev/shm); exec 3<>$ram/log 4<>$ram/state; "
                    "truncate -s 2M $ram/state; rm -r $ram; ln -s /proc/$$/fd/3 a/log; "
                    "ln -s /proc/$$/fd/4 s/state; echo >ready; exec sleep 240");

@@ -1,4 +1,4 @@
-/* A server uses no store that it cannot tell is the volume's. */
+/* A server uses a backing store only if it can verify that the store belongs to the volume. */
 #include "tests/system/faulty_storage.h"
 
 #include <errno.h>
@@ -141,7 +141,7 @@ Test(identity, dirty_data_is_destaged_to_no_other_file)
     expect_served(1);
 }
 
-Test(identity, a_store_that_was_moved_with_dirty_data_needs_the_operators_word)
+Test(identity, a_store_that_was_moved_with_dirty_data_must_be_accepted_by_the_operator)
 {
     stop_dirty(FILE_VOLUME("1M"));
     rig_kill("ab");
@@ -282,18 +282,19 @@ Test(identity, an_nbd_store_may_be_away_at_the_start_but_not_have_another_size)
     expect_served(0);
 }
 
-/* The loop device goes with the process that holds it. */
+/* Links `disk` to a new loop device. The device is detached when the returned process ends. */
 static pid_t link_loop_device(const char *options, const char *file)
 {
-    pid_t holder;
+    pid_t process;
 
     rig_require(geteuid() == 0 && access("/dev/loop-control", W_OK) == 0, "root and loop devices");
     rig_run("rm -f disk linked");
-    holder = rig_background("set -e; device=$(losetup %s -f --show %s); exec 3<$device; losetup -d "
-                            "$device; ln -s $device disk; echo >linked; exec sleep 240",
-                            options, file);
+    process =
+        rig_background("set -e; device=$(losetup %s -f --show %s); exec 3<$device; losetup -d "
+                       "$device; ln -s $device disk; echo >linked; exec sleep 240",
+                       options, file);
     AWAIT(rig_file_has("linked", "\n"));
-    return holder;
+    return process;
 }
 
 Test(identity, a_device_may_get_another_number_but_not_be_another_device)
@@ -307,7 +308,7 @@ Test(identity, a_device_may_get_another_number_but_not_be_another_device)
     expect_served(1);
 }
 
-Test(identity, a_read_only_device_is_refused_with_the_cure)
+Test(identity, a_read_only_device_is_refused_and_the_fix_is_named)
 {
     rig_run("truncate -s 1M image");
     link_loop_device("-r", "image");
@@ -338,7 +339,7 @@ Test(identity, a_renamed_volume_keeps_its_store_but_two_volumes_cannot_share_one
     rig_run("ln vol.img link");
     rig_cluster(2, STAY_DIRTY, SMALL_NODE,
                 "{ name = \"x\"; backing = \"link\"; }, " FILE_VOLUME("1M"));
-    /* Whichever opens the file first, the volume that has had it keeps it. */
+    /* Whichever volume opens the file first, it stays with the volume that already used it. */
     AWAIT(rig_volume_has("vol", "state", "ok") && rig_volume_has("x", "state", "blocked"));
     cr_assert(faulty_status_says(1, "link is the backing store of volume vol") ||
                   faulty_status_says(1, "link is in use"),

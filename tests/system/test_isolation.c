@@ -1,5 +1,7 @@
-/* A store that hangs or is away affects no other volume. `io_timeout` is longer than a test may
- * take, so a request that waited for the sick store would never end. */
+/*
+ * A store that hangs or is unreachable affects no other volume. `io_timeout` is longer than a test
+ * may take, so a request that waited for the faulty store would fail the test.
+ */
 #include "tests/system/faulty_storage.h"
 
 #include <errno.h>
@@ -11,7 +13,10 @@
 
 FAULTY_SUITE(isolation);
 
-/* 32 MiB of reads and as much of writes at once. The writes are read back and checked later. */
+/*
+ * Starts 32 MiB of reads and 32 MiB of writes at once. fio then reads the writes back to verify
+ * them.
+ */
 static pid_t load_faulty_volume(const char *node, unsigned offset_mib)
 {
     return rig_background(
@@ -31,7 +36,10 @@ static uint64_t count_waiting(const char *volume)
     return count;
 }
 
-/* It is larger than the caches and the logs' shares, so it needs reads and destage at the store. */
+/*
+ * The volume is larger than the caches and than its share of each log, so this needs both reads
+ * from its store and destaging.
+ */
 static void use_healthy_volume(void)
 {
     struct nbd_handle *a = rig_connect("a"), *s = rig_connect("s");
@@ -111,7 +119,7 @@ Test(isolation, a_new_volume_whose_store_is_away_at_the_start_is_served_once_tha
     cr_assert(rig_volume_has("sick", "state", "recovering"));
     cr_assert(rig_volume_has("late", "state", "blocked") && faulty_status_says(1, "nfs/late"));
 
-    /* The state does not know them yet, and a restart changes nothing about that. */
+    /* The server's state has no record of these two volumes yet. A restart must not add one. */
     rig_kill("s");
     rig_start_all();
     rig_nbdkit("memory 2M");
@@ -135,7 +143,10 @@ Test(isolation, a_new_volume_whose_file_hangs_at_the_start_keeps_no_other_from_b
     rig_write(rig_connect_to("a", "sick"), 0, MIB, 3);
 }
 
-/* A loop that blocks for this long loses its leases, and its clients say so. */
+/*
+ * If the reload blocked the server's event loop, leases would expire and the clients would print
+ * "lost server".
+ */
 static void expect_refused_reload(const char *cause)
 {
     pid_t reload = rig_background("exec deferctl -c good.conf reload -n s >reload.out");

@@ -1,4 +1,6 @@
-/* Clients that are too many, too slow or too greedy hold nobody else up, and RAM stays bounded. */
+/*
+ * NBD clients that are too many, too slow or too demanding delay no others, and RAM stays bounded.
+ */
 #include "nbd/server.h"
 #include "tests/system/raw.h"
 
@@ -8,7 +10,7 @@
 
 RIG_SUITE(limits);
 
-/* A daemon reserves its pools at start, so this leaves it little more. */
+/* A daemon reserves its pools at startup, so the limit allows only 16 MiB more than it has. */
 static void cap_memory(const char *node)
 {
     if (!RIG_IS_SANITIZED)
@@ -27,16 +29,16 @@ static void misbehave(int descriptor, int manner)
 {
     static const uint8_t payload[200000];
 
-    if (manner == 0) { /* reads nothing of long replies, */
+    if (manner == 0) { /* never reads the replies to large reads */
         for (int count = 0; count < 64; count++)
             raw_request(descriptor, NBD_READ, 0, 0, count % 2 ? 64 * MIB : MIB);
-    } else if (manner == 1) { /* or of very many short ones, */
+    } else if (manner == 1) { /* never reads the replies to many small reads */
         while (raw_request(descriptor, NBD_READ, 0, 4095, 2))
             continue;
-    } else if (manner == 2) { /* or of refusals, */
+    } else if (manner == 2) { /* never reads the error replies to invalid commands */
         while (raw_request(descriptor, 99, 0, 0, 0))
             continue;
-    } else { /* or stalls in a payload. */
+    } else { /* stalls in the middle of a write's payload */
         raw_request(descriptor, NBD_WRITE, 0, 0, 64 * MIB);
         raw_put(descriptor, payload, sizeof payload);
     }
@@ -116,20 +118,20 @@ Test(limits, callers_that_say_nothing_keep_neither_nbd_clients_nor_nodes_out)
 Test(limits, a_client_that_reads_no_option_replies_is_not_read_either)
 {
     static const char list[] = "IHAVEOPT\0\0\0\3\0\0\0\0";
-    int deaf[32];
+    int stalled[32];
 
     rig_cluster(0, "", SMALL_NODE, FILE_VOLUME("66M"));
-    for (size_t i = 0; i < COUNT_OF(deaf); i++) {
-        deaf[i] = raw_greet("s");
+    for (size_t i = 0; i < COUNT_OF(stalled); i++) {
+        stalled[i] = raw_greet("s");
         for (int count = 0; count < 100000; count++) {
-            if (send(deaf[i], list, sizeof list - 1, MSG_DONTWAIT | MSG_NOSIGNAL) < 0)
+            if (send(stalled[i], list, sizeof list - 1, MSG_DONTWAIT | MSG_NOSIGNAL) < 0)
                 break;
         }
     }
     expect_service(rig_connect("s"), 1);
     rig_expect_bounded("s");
-    for (size_t i = 0; i < COUNT_OF(deaf); i++)
-        close(deaf[i]);
+    for (size_t i = 0; i < COUNT_OF(stalled); i++)
+        close(stalled[i]);
 }
 
 Test(limits, clients_that_give_up_on_a_stuck_volume_do_not_lock_the_others_out)
@@ -159,7 +161,7 @@ Test(limits, a_paused_client_with_many_reads_at_the_server_holds_no_other_up)
     rig_cluster(
         2, "lease = \"1h\"; cooperation = \"none\";", "cache = \"64M\"; log_size = \"16M\";",
         "{ name = \"vol\"; backing = \"nbd+unix:///?socket=store.sock\"; read_only = true; }");
-    rig_run("nbdinfo 'nbd+unix:///vol?socket=a.sock'"); /* which gets it the lease */
+    rig_run("nbdinfo 'nbd+unix:///vol?socket=a.sock'"); /* so that a has the lease */
     for (uint64_t i = 0; i < 4; i++) {
         reader = raw_open("a");
         raw_request(reader, NBD_READ, 0, i * 64 * MIB, 32 * MIB);

@@ -1,4 +1,4 @@
-/* A write-back cache that survives the loss of its host. */
+/* Tests Defer's main job: a write-back cache that survives the loss of its host. */
 #include "tests/system/rig.h"
 
 #include <signal.h>
@@ -200,7 +200,7 @@ Test(main_job, block_devices_serve_as_backing_store_and_log)
     struct nbd_handle *handle;
 
     rig_require(geteuid() == 0 && access("/dev/loop-control", W_OK) == 0, "root and loop devices");
-    /* The sleep holds both open, so that they go when it does. */
+    /* `sleep` holds both loop devices open, so that they are detached when it ends. */
     rig_background("set -e; truncate -s 16M vol.img log.img; mkdir a; v=$(losetup -f --show "
                    "vol.img); exec 3<$v; "
                    "losetup -d $v; l=$(losetup -f --show log.img); exec 4<$l; losetup -d $l; "

@@ -1,4 +1,6 @@
-/* Host names, in a network namespace with its own hosts file and a name server that never answers.
+/*
+ * Host name resolution. The tests run in a network namespace with its own hosts file and a name
+ * server that never answers.
  */
 #include "tests/system/rig.h"
 
@@ -44,7 +46,10 @@ static void await_question(int server)
     AWAIT(recv(server, question, sizeof question, 0) > 0);
 }
 
-/* Only in this client's config, so the others still use the number. */
+/*
+ * Starts `client` with a config in which the address of `callee` has the host name "peer". The
+ * other nodes still use the numeric address.
+ */
 static void start_calling_by_name(const char *client, const char *callee)
 {
     rig_run("cp defer.conf numbers.conf; sed -i '/name = \"%s\"/s/address = \"[0-9.]*:/address = "
@@ -88,7 +93,7 @@ Test(names, a_name_that_moves_is_followed_and_each_of_its_addresses_is_tried)
             rig_scratch()->host);
     AWAIT(rig_has_keeper("a", "b"));
     rig_run("sed '/name = \"b\"/s/address = \"[0-9.]*:/address = \"peer:/' defer.conf >name.conf");
-    /* The link to the cache of b is made again on its own schedule. */
+    /* The peer cache link to b reconnects on its own timer, so wait for it. */
     AWAIT(rig_shell("deferctl -c name.conf status") == 0);
 }
 

@@ -15,7 +15,7 @@ RIG_SUITE(operation);
                     "--rw=randwrite --bs=4k --iodepth=8 --verify=crc32c --verify_state_save=0 "    \
                     ">>load.log 2>&1 || exit 1; done"
 
-/* Returns what the node then says. */
+/* Sends SIGHUP, and returns the line that the node prints about the reload. */
 static const char *reload(const char *node)
 {
     static const char lines[] = "grep -E 'reloaded|refused the new' %s.out";
@@ -135,7 +135,7 @@ Test(operation, a_bad_new_config_is_refused_and_the_old_one_stays)
             cr_assert_not_null(strstr(reload(both_daemons[j]), changes[i][1]), "%s", rig_output());
         rig_write(handle, 0, 65536, i + 1);
     }
-    /* The first of these opens, and must be closed again. */
+    /* The first new volume opens and the second does not, so the first must be closed again. */
     rig_configure(2, SHORT_LEASE, SMALL_NODE,
                   FILE_VOLUME("1M") SECOND_VOLUME ", { name = \"3\"; backing = \"3.img\"; }");
     cr_assert_not_null(strstr(reload("s"), "volume 3: cannot open"), "%s", rig_output());
@@ -147,7 +147,7 @@ Test(operation, a_bad_new_config_is_refused_and_the_old_one_stays)
 
 Test(operation, sighup_changes_who_is_let_in_and_leaves_open_sessions_alone)
 {
-    static const char take_link[] =
+    static const char connect_as[] =
         "nbdinfo 'nbds+unix://%s@/vol?socket=a.sock&tls-psk-file=psk/keys.psk'";
     struct nbd_handle *handle;
 
@@ -157,7 +157,7 @@ Test(operation, sighup_changes_who_is_let_in_and_leaves_open_sessions_alone)
     handle = rig_connect_with_psk("a", "bob");
     rig_run("psktool -u eve -p psk/keys.psk; chmod 600 psk/keys.psk; sed -i s/bob/eve/ defer.conf");
     expect_reload("a");
-    cr_assert(rig_shell(take_link, "eve") == 0 && rig_shell(take_link, "bob") == 1);
+    cr_assert(rig_shell(connect_as, "eve") == 0 && rig_shell(connect_as, "bob") == 1);
     rig_write(handle, 0, MIB, 1);
     rig_expect(handle, 0, MIB, 1);
 }
@@ -233,7 +233,9 @@ Test(operation, silent_connections_to_metrics_make_way_for_a_scrape)
     for (size_t i = 0; i < COUNT_OF(idle); i++)
         idle[i] = raw_dial(&raw_node("a")->metrics);
     scrape("a");
-    /* Had the scrape waited for their timeout, the 32nd would be closed by now. */
+    /*
+     * If the scrape had waited for the idle connections to time out, the 32nd would be closed too.
+     */
     raw_expect_hang_up(idle[0]);
     cr_assert_eq(recv(idle[31], &(char){0}, 1, MSG_DONTWAIT), -1);
 }
@@ -292,7 +294,7 @@ Test(operation, status_says_whether_data_is_protected_and_what_to_do)
     rig_expect_output("is down (Connection refused); start deferd there");
 }
 
-Test(operation, top_shows_rates_and_percentiles_and_steers_only_a_terminal)
+Test(operation, top_shows_rates_and_percentiles_and_sends_escapes_only_to_a_terminal)
 {
     rig_nbdkit("--filter=delay memory 1G rdelay=20ms");
     rig_cluster(2, "", SMALL_NODE, NBDKIT_VOLUME);

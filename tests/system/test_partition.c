@@ -6,7 +6,7 @@
 
 RIG_SUITE(partition);
 
-/* The namespaces have no names, so they go with their last process. */
+/* The namespaces have no names, so each is destroyed when its last process ends. */
 static pid_t add_host(int number)
 {
     pid_t host = rig_background("exec unshare --net sh -c 'echo >host%d; exec sleep 300'", number);
@@ -59,7 +59,10 @@ Test(partition, a_client_that_is_cut_off_is_fenced_and_comes_back)
     at_b = rig_connect("b");
     rig_write(at_a, 0, 65536, 1);
 
-    /* Both ways. b takes over, and a can neither read its cache nor get a write answered. */
+    /*
+     * Partition a in both directions. b takes over, and a can neither serve reads from its cache
+     * nor acknowledge writes.
+     */
     block_input(a, "ip saddr != 192.0.2.254");
     block_input(b, "ip saddr 192.0.2.1");
     block_input(s, "ip saddr 192.0.2.1");
@@ -74,7 +77,7 @@ Test(partition, a_client_that_is_cut_off_is_fenced_and_comes_back)
     cr_assert_arr_eq(bytes, expected, sizeof bytes);
     cr_assert_eq(rig_await_command(at_a, write), 0);
 
-    /* One way, between the peers only. Both go on without a keeper. */
+    /* Drop only the packets from a to b. Both clients continue without a keeper. */
     AWAIT(rig_has_keeper("a", "b"));
     rig_write(at_a, 2 * MIB, 65536, 4);
     block_input(b, "ip saddr 192.0.2.1");

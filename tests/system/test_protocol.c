@@ -1,4 +1,4 @@
-/* The NBD specification's options and commands, at both daemons, and real clients. */
+/* Tests NBD options and commands against both daemons, with raw sockets and with real clients. */
 #include "tests/system/raw.h"
 
 #include <errno.h>
@@ -15,7 +15,7 @@ Test(protocol, export_name_works_with_and_without_its_zeros_and_closes_on_a_wron
     for (size_t i = 0; i < 2 * COUNT_OF(both_daemons); i++) {
         struct nbd_handle *handle = nbd_create();
 
-        /* Without fixed newstyle, libnbd has no other option. */
+        /* Without fixed newstyle, libnbd can only use NBD_OPT_EXPORT_NAME. */
         nbd_set_handshake_flags(handle, i % 2 ? LIBNBD_HANDSHAKE_FLAG_NO_ZEROES : 0);
         nbd_set_export_name(handle, "vol");
         cr_assert_eq(nbd_connect_unix(handle, raw_node(both_daemons[i / 2])->nbd.host), 0);
@@ -277,7 +277,10 @@ static void overtake_unread_write(uint64_t base)
 
     rig_write(next, base + MIB, 1, 1);
     scratch_signal(rig_scratch(), "b", SIGSTOP);
-    /* More than it takes at a time, and then more than it buffers, so that it sees no end. */
+    /*
+     * Send more requests than deferd admits at once, and then more bytes than it buffers. It then
+     * cannot read as far as the end of the connection.
+     */
     for (uint64_t i = 0; i < 256; i++)
         AWAIT(raw_request(dead, NBD_WRITE_ZEROES, 0, base + MIB + i * BLOCK_BYTES, BLOCK_BYTES));
     raw_request(dead, NBD_WRITE, 0, base, BLOCK_BYTES);
@@ -302,7 +305,7 @@ Test(protocol, what_a_dead_connection_left_unread_never_lands_over_its_successor
     rig_reload();
     rig_start_all();
     overtake_unread_write(2 * MIB);
-    /* It shows another timer until the last reply is acknowledged. */
+    /* `ss` shows another timer in place of keepalive until TCP has acknowledged the last reply. */
     AWAIT(rig_shell("ss -tno state established '( src %s:10809 )' | grep keepalive",
                     rig_scratch()->host) == 0);
 }

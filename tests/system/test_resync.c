@@ -1,4 +1,4 @@
-/* Many streams that are copied to another node at once. */
+/* Resync of many streams to another node at once. */
 #include "tests/system/rig.h"
 
 #include <signal.h>
@@ -16,7 +16,7 @@ static void start(size_t volume_count, const char *cluster, const char *node)
             (size_t)snprintf(volumes + length, sizeof volumes - length,
                              "{ name = \"v%zu\"; backing = \"v%zu\"; size = \"8M\"; },", i, i);
     rig_configure(2, cluster, node, volumes);
-    /* TCP's buffers would grow, and take much of what is sent. */
+    /* Use Unix sockets, because TCP's buffers would grow and absorb much of the data. */
     rig_run("sed -i 's/name = \"\\(.\\)\"; address = \"[^\"]*/name = \"\\1\"; address = "
             "\"unix:\\1.link/' defer.conf");
     rig_reload();
@@ -50,7 +50,7 @@ Test(resync, a_repair_source_of_many_streams_keeps_the_ram_promise_while_the_pri
           "cache = \"128M\"; log_size = \"1G\";");
     make_dirty(64, 4 * MIB);
     rig_kill("a");
-    /* The large cache has only made those writes quick. */
+    /* Restart a with a small cache. The large one served only to speed up the writes. */
     rig_run("sed -i '/a.log/s/cache = \"128M\"/cache = \"8M\"/' defer.conf");
     rig_reload();
     scratch_start(rig_scratch(), "a");

@@ -1,4 +1,4 @@
-/* Who gets in: the cluster's key, configs that differ, TLS for NBD clients, and permissions. */
+/* Access control: the cluster's key, mismatched configs, TLS for NBD clients, and file modes. */
 #include "tests/system/raw.h"
 
 #include <sys/stat.h>

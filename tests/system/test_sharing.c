@@ -1,4 +1,4 @@
-/* Many hosts on one volume: one history, and one cache. */
+/* Many hosts on one volume: consistency and the cooperative cache. */
 #include "tests/system/rig.h"
 
 #include <inttypes.h>
@@ -12,12 +12,18 @@ RIG_SUITE(sharing);
 
 static const char *const policies[] = {"hints", "n-chance"};
 
-/* A holder that a busy machine holds up for 200 ms would be shunned, and spoil a count. */
-static const char *sim_cluster_lease = "1m";
+/*
+ * The lease is long by default. With a short one, a holder that a busy machine delays by 200 ms
+ * would be skipped for a while, which would distort the counts.
+ */
+static const char *cluster_lease = "1m";
 
-/* An image of noise behind nbdkit's log filter, and a server with a cache of 4M. */
-static void start_sim_cluster(size_t client_count, const char *policy, const char *cache,
-                              unsigned image_mib, const char *volume)
+/*
+ * Starts a cluster on an image of random data behind nbdkit's log filter. The server has a 4M
+ * cache.
+ */
+static void start_cluster(size_t client_count, const char *policy, const char *cache,
+                          unsigned image_mib, const char *volume)
 {
     char cluster[100], node[100];
 
@@ -26,8 +32,7 @@ static void start_sim_cluster(size_t client_count, const char *policy, const cha
     rig_run("rm -rf ? store.log; head -c %uM /dev/urandom >vol.img", image_mib);
     rig_nbdkit("--filter=log file vol.img logfile=store.log");
     snprintf(cluster, sizeof cluster,
-             "cooperation = \"%s\"; log_interval = \"1h\"; lease = \"%s\";", policy,
-             sim_cluster_lease);
+             "cooperation = \"%s\"; log_interval = \"1h\"; lease = \"%s\";", policy, cluster_lease);
     snprintf(node, sizeof node, "cache = \"%s\"; log_size = \"16M\";", cache);
     rig_configure(client_count, cluster, node, volume);
     rig_run("sed -i '/\"s.log\"/s/cache = \"[0-9]*M\"/cache = \"4M\"/' defer.conf");
@@ -61,7 +66,7 @@ static double images_served_to_four(const char *policy, bool at_once)
 {
     const char *wall = at_once ? "" : "--stonewall";
 
-    start_sim_cluster(4, policy, "64M", 48, GOLD_VOLUME);
+    start_cluster(4, policy, "64M", 48, GOLD_VOLUME);
     rig_run(FIO_READ "--size=48M $(for n in a b c d; do echo --name=$n %s "
                      "--uri=nbd+unix:///vol?socket=$n.sock; done)",
             wall);
@@ -83,8 +88,8 @@ static double second_pass_share(const char *policy)
     uint64_t first_bytes;
     double share;
 
-    start_sim_cluster(4, policy, "32M", 64, NBDKIT_VOLUME);
-    /* With a write, it holds the whole volume exclusively, as a lone host does. */
+    start_cluster(4, policy, "32M", 64, NBDKIT_VOLUME);
+    /* The write gives a an exclusive lease on the whole volume, as a lone host would have. */
     rig_write(rig_connect("a"), 100, 100, 1);
     read_randomly("a", 0, 64, 1);
     first_bytes = bytes_read_at_store();
@@ -111,7 +116,7 @@ Test(sharing, written_blocks_travel_too_and_an_overwritten_one_never_comes_back)
     for (unsigned i = 0; i < COUNT_OF(policies); i++) {
         struct nbd_handle *handle;
 
-        start_sim_cluster(4, policies[i], "8M", 16, NBDKIT_VOLUME);
+        start_cluster(4, policies[i], "8M", 16, NBDKIT_VOLUME);
         handle = rig_connect("a");
         for (unsigned tag = 1; tag <= 2; tag++) {
             for (uint64_t at = 0; at < 14 * MIB; at += 65536)
@@ -133,7 +138,7 @@ Test(sharing, a_host_takes_its_ram_back_from_forwarded_blocks)
     for (size_t i = 0; i < COUNT_OF(policies); i++) {
         uint64_t local_count;
 
-        start_sim_cluster(2, policies[i], "8M", 64, GOLD_VOLUME);
+        start_cluster(2, policies[i], "8M", 64, GOLD_VOLUME);
         read_randomly("a", 0, 32, 1);
         read_randomly("b", 40, 7, 1);
         local_count = rig_number("b", "read_local_blocks");
@@ -144,9 +149,9 @@ Test(sharing, a_host_takes_its_ram_back_from_forwarded_blocks)
 
 Test(sharing, a_paused_or_dead_holder_costs_no_error_and_no_wrong_data)
 {
-    sim_cluster_lease = "5s";
+    cluster_lease = "5s";
     for (size_t i = 0; i < 2 * COUNT_OF(policies); i++) {
-        start_sim_cluster(2, policies[i / 2], "32M", 16, GOLD_VOLUME);
+        start_cluster(2, policies[i / 2], "32M", 16, GOLD_VOLUME);
         read_randomly("b", 0, 16, 1);
         read_randomly("a", 0, 1, 1);
         cr_assert_gt(rig_number("a", "read_peer_blocks"), 100);
@@ -156,10 +161,10 @@ Test(sharing, a_paused_or_dead_holder_costs_no_error_and_no_wrong_data)
     }
 }
 
-/* What sets these apart is tested on the simulator. */
+/* Checks what these policies have in common. The simulator tests their differences. */
 static void share_idle_ram(const char *policy)
 {
-    start_sim_cluster(3, policy, "8M", 12, NBDKIT_VOLUME);
+    start_cluster(3, policy, "8M", 12, NBDKIT_VOLUME);
     rig_write(rig_connect("a"), 100, 100, 1);
     read_randomly("a", 0, 12, 1);
     read_randomly("a", 0, 12, 2);
@@ -234,7 +239,7 @@ Test(sharing, a_scan_reads_ahead_in_large_pieces_and_spares_the_hot_set)
 {
     uint64_t before;
 
-    start_sim_cluster(1, "none", "16M", 128, GOLD_VOLUME);
+    start_cluster(1, "none", "16M", 128, GOLD_VOLUME);
     read_randomly("a", 0, 8, 1);
     read_randomly("a", 0, 8, 2);
     before = bytes_read_at_store();
@@ -260,7 +265,7 @@ Test(sharing, three_clients_and_the_server_never_read_stale_bytes)
     for (size_t policy = 0; policy < COUNT_OF(policies); policy++) {
         struct nbd_handle *handles[COUNT_OF(nodes)];
 
-        start_sim_cluster(3, policies[policy], "4M", 1, NBDKIT_VOLUME);
+        start_cluster(3, policies[policy], "4M", 1, NBDKIT_VOLUME);
         for (size_t i = 0; i < COUNT_OF(nodes); i++)
             handles[i] = rig_connect(nodes[i]);
         cr_assert_eq(nbd_pread(handles[0], model, SIZE, 0, 0), 0);

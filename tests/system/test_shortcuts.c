@@ -1,4 +1,4 @@
-/* What Defer does for speed alone happens when it should, and keeps the data right. */
+/* Performance optimizations take effect when they should, and keep the data correct. */
 #include "tests/system/rig.h"
 
 #include <signal.h>
@@ -6,7 +6,7 @@
 RIG_SUITE(shortcuts);
 
 #define FIO_ON_A "fio --name=a --ioengine=nbd --uri='nbd+unix:///vol?socket=a.sock' "
-#define FLOOD FIO_ON_A "--rw=write --bs=1M --iodepth=16 --verify=crc32c --verify_fatal=1 "
+#define LARGE_WRITES FIO_ON_A "--rw=write --bs=1M --iodepth=16 --verify=crc32c --verify_fatal=1 "
 
 enum {
     SCATTERED_COUNT = 600
@@ -23,16 +23,16 @@ static void start_over(const char *store)
 
 Test(shortcuts, large_writes_bypass_the_log_and_outlast_a_failing_store_and_their_host)
 {
-    pid_t flood;
+    pid_t writes;
 
     start_over("--filter=protect " SLOW_STORE " protect=104857600-104857700");
-    flood = rig_background("exec " FLOOD "--size=160M --do_verify=0");
+    writes = rig_background("exec " LARGE_WRITES "--size=160M --do_verify=0");
     AWAIT(rig_file_has("s.out", "cannot write the backing store"));
     rig_nbdkit(SLOW_STORE);
-    cr_assert_eq(rig_await_background(flood), 0);
+    cr_assert_eq(rig_await_background(writes), 0);
     cr_assert_lt(rig_number("a", "log_bytes"), 80 * MIB);
     rig_kill("a");
-    rig_run(FLOOD "--uri='nbd+unix:///vol?socket=b.sock' --size=160M --verify_only");
+    rig_run(LARGE_WRITES "--uri='nbd+unix:///vol?socket=b.sock' --size=160M --verify_only");
 }
 
 Test(shortcuts, a_hot_set_and_a_shallow_queue_stay_with_the_log)
@@ -129,7 +129,7 @@ Test(shortcuts, a_store_that_does_not_allow_several_connections_gets_one)
 Test(shortcuts, a_store_that_refuses_further_connections_is_no_error)
 {
     cr_assert_eq(destage_scattered("--filter=limit", "limit=2"), 2);
-    /* That one depends on the host's capabilities. */
+    /* The PR_SET_IO_FLUSHER warning depends on the host's capabilities. */
     rig_run("! grep warning s.out | grep -v PR_SET_IO_FLUSHER");
 }
 
@@ -138,7 +138,7 @@ Test(shortcuts, a_scan_is_forwarded_only_as_far_as_all_caches_reach)
     rig_cluster(2, "cooperation = \"n-chance\";", SMALL_NODE, FILE_VOLUME("64M"));
     rig_run(FIO_ON_A "--rw=read --bs=64k --size=64M");
     cr_assert_gt(rig_number("a", "forwarded_blocks"), 0);
-    /* Two caches, and what was read ahead by then. */
+    /* The limit is the size of the two caches, plus read-ahead. */
     cr_assert_leq(rig_number("a", "forwarded_blocks"), (16 + 2) * MIB / BLOCK_BYTES);
 }
 

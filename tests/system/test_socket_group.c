@@ -1,4 +1,4 @@
-/* `nbd_group`. */
+/* Tests `nbd_group`, which gives a Unix group access to a daemon's NBD socket. */
 #include "tests/system/rig.h"
 
 #include <unistd.h>
@@ -54,7 +54,7 @@ Test(socket_group, an_unknown_group_is_refused_on_its_own_host_only)
         rig_expect_output("this host has no group \"no-such-group\"");
     }
     rig_run("test ! -e a && test ! -e s");
-    /* `check` contacts nothing. */
+    /* `check` makes no connections, so the made-up host name is never contacted. */
     rig_run("sed -i 's/address = \"[0-9.]*:/address = \"elsewhere.invalid:/; "
             "s/^cluster = {/& insecure = true;/' defer.conf && deferctl check -c defer.conf");
     rig_expect_output("NBD for group no-such-group (not checked");

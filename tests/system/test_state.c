@@ -1,4 +1,6 @@
-/* A server never serves from a state that is empty or old while a client or a store knows better.
+/*
+ * A server does not serve from an empty or outdated state if a client or a store has evidence of
+ * another or a newer state.
  */
 #include "tests/system/faulty_storage.h"
 
@@ -16,7 +18,7 @@ static void write_durably(const char *node, unsigned tag)
     rig_disconnect(handle);
 }
 
-/* An NBD store takes no mark, so only the clients can object. */
+/* An NBD store cannot carry an identity mark, so only the clients can dispute the state. */
 static void start_unmarked(void)
 {
     rig_run("truncate -s 1M vol.img");
@@ -27,12 +29,12 @@ static void start_unmarked(void)
 static void expect_dispute(const char *evidence)
 {
     struct nbd_handle *handle;
-    const char *cure;
+    const char *advice;
 
     AWAIT(faulty_status_says(1, evidence));
-    cure = strstr(rig_output(), "mount or restore the current `state_dir`");
-    cr_assert(cure && strstr(rig_output(), "blocked: the state in s is"), "%s", rig_output());
-    cr_assert(!strstr(rig_output(), "remove") || strstr(rig_output(), "remove") > cure);
+    advice = strstr(rig_output(), "mount or restore the current `state_dir`");
+    cr_assert(advice && strstr(rig_output(), "blocked: the state in s is"), "%s", rig_output());
+    cr_assert(!strstr(rig_output(), "remove") || strstr(rig_output(), "remove") > advice);
     handle = rig_connect("s");
     rig_start_write(handle, 0, BLOCK_BYTES, 9);
     cr_assert_eq(rig_shell("deferctl -c defer.conf drain"), 1);
@@ -130,7 +132,7 @@ static void await_newer_mark(void)
                   "| grep -v ' 0000000000000000'") == 0);
 }
 
-Test(state, an_old_state_is_shown_up_by_the_stores_mark_and_may_be_accepted)
+Test(state, an_old_state_is_detected_by_the_stores_mark_and_may_be_accepted)
 {
     faulty_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
     rig_run("cp -r s old");
@@ -150,7 +152,7 @@ Test(state, an_old_state_is_shown_up_by_the_stores_mark_and_may_be_accepted)
     rig_expect(rig_connect("b"), 0, 65536, 3);
 }
 
-Test(state, a_lost_state_is_given_up_only_on_the_operators_word)
+Test(state, a_lost_state_is_given_up_only_if_the_operator_accepts_that)
 {
     faulty_cluster(2, STAY_DIRTY, FILE_VOLUME("1M"));
     cr_assert_eq(rig_shell(ACCEPT), 1);

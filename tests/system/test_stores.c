@@ -34,7 +34,7 @@ Test(stores, a_bad_block_holds_back_only_itself_and_is_named)
     cr_assert(rig_image_has(0, 17 * (size_t)BLOCK_BYTES, 1));
 }
 
-/* As a device does under the page cache. */
+/* The write succeeds and the flush fails, as with a bad device behind the page cache. */
 Test(stores, a_bad_block_that_fails_the_flush_holds_back_only_itself)
 {
     rig_run("truncate -s 8M vol.img");
@@ -55,7 +55,7 @@ static void send_what_fits(struct nbd_handle *client)
         continue;
 }
 
-/* The last credit goes when a few blocks are still free. */
+/* Log credit runs out while a few blocks are still free. */
 static bool log_is_full(void)
 {
     return rig_number("a", "log_used_bytes") + 8 * (uint64_t)BLOCK_BYTES >=
@@ -68,7 +68,7 @@ static int64_t fill_store_and_log(struct nbd_handle *client)
     int64_t cookie = 0;
 
     rig_write(rig_connect("s"), 0, 24 * MIB, 1);
-    /* In small writes, which are no flood. */
+    /* Use small writes, which do not trigger the write bypass. */
     for (uint64_t offset = 24 * MIB; offset < 40 * MIB; offset += 64 * KIB)
         cookie = rig_start_write(client, offset, 64 * KIB, 2);
     AWAIT((send_what_fits(client), log_is_full()));
@@ -105,7 +105,7 @@ Test(stores, with_the_store_and_the_log_full_a_trim_passes_and_makes_room)
     trim_with_store_and_log_full(24 * MIB);
 }
 
-Test(stores, so_does_a_trim_that_covers_dirty_data_too)
+Test(stores, with_the_store_and_the_log_full_a_trim_over_dirty_data_passes_too)
 {
     trim_with_store_and_log_full(25 * MIB);
 }
@@ -139,7 +139,7 @@ Test(stores, a_reload_keeps_the_connection_to_a_store_that_would_exit)
     rig_background("exec qemu-nbd -f raw -k $PWD/store.sock --pid-file=store.pid vol.img");
     AWAIT(rig_file_has("store.pid", "\n"));
     rig_cluster(1, SHORT_LEASE "io_timeout = \"5s\";", SMALL_NODE, NBDKIT_VOLUME);
-    /* More often than its socket's queue is long. */
+    /* Reload more times than the backlog of qemu-nbd's listening socket has entries. */
     for (unsigned tag = 1; tag <= 5; tag++) {
         reload_server();
         rig_write(rig_connect("a"), 0, MIB, tag);

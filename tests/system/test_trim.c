@@ -16,7 +16,7 @@ static uint64_t allocated_kib(void)
     return strtoull(rig_output(), NULL, 10);
 }
 
-/* The file system may keep a second block, for the file's map. */
+/* The file system may use a second block for the file's extent map. */
 static void expect_only_the_first_block_in_use(void)
 {
     int image = open(scratch_path(rig_scratch(), "vol.img").text, O_RDONLY | O_CLOEXEC);
@@ -31,7 +31,10 @@ static void drain(void)
     rig_run("deferctl -c defer.conf drain");
 }
 
-/* The command prints a loop device, which then lasts until this process and the server end. */
+/*
+ * Serves the loop device that `command` prints. The device lasts until this process and the server
+ * have ended.
+ */
 static void serve_loop_device(const char *command)
 {
     char volume[128];
@@ -44,7 +47,10 @@ static void serve_loop_device(const char *command)
     rig_cluster(2, STAY_DIRTY, SMALL_NODE, volume);
 }
 
-/* ramfs has no fallocate, so the device can neither discard nor zero. Nor can dm-thin zero. */
+/*
+ * ramfs has no fallocate, so the device supports neither discard nor write-zeroes. dm-thin lacks
+ * write-zeroes too.
+ */
 static void serve_plain_device(void)
 {
     serve_loop_device("mkdir ram && unshare -m sh -c 'mount -t ramfs ram ram && "
@@ -57,7 +63,7 @@ static uint64_t device_figure(int field)
     return strtoull(rig_output(), NULL, 10);
 }
 
-/* The trim has ragged ends, the first in data and the second in a hole. */
+/* Both ends of the trim are unaligned. It starts in data, and ends in a hole. */
 static void trim_most(const char *node)
 {
     struct nbd_handle *server = rig_connect("s");
@@ -158,7 +164,7 @@ Test(trim, an_nbd_store_that_ignores_trims_reads_as_zeros_and_does_not_grow)
     for (size_t i = 0; i < COUNT_OF(both_daemons); i++) {
         trim_most(both_daemons[i]);
         expect_most_trimmed();
-        cr_assert_leq(allocated_kib(), 1024 + 8 + 4); /* and a block of the file's own map */
+        cr_assert_leq(allocated_kib(), 1024 + 8 + 4); /* 4 for the file's extent map */
     }
 }
 
@@ -174,7 +180,7 @@ Test(trim, it_stays_a_trim_at_the_keeper_and_in_the_logs)
     expect_only_the_first_block_in_use();
 }
 
-/* After a discard, a store does not promise to go on reading as zeros. */
+/* A store does not guarantee that a discarded range keeps reading as zeros. */
 Test(trim, write_zeroes_never_rests_on_a_discard)
 {
     serve_nbdkit("--filter=log --filter=nozero file vol.img logfile=store.log");
@@ -184,7 +190,7 @@ Test(trim, write_zeroes_never_rests_on_a_discard)
     cr_assert_not(rig_file_has("store.log", "Trim"));
 }
 
-/* nbdkit's own check leaves some commands out. */
+/* Checks nbdkit's log, because its blocksize-policy filter does not check every command. */
 static void expect_no_request_above_64_kib(void)
 {
     rig_run(

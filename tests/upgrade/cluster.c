@@ -25,7 +25,7 @@ static void describe_volume(char *text, size_t capacity, bool has_standby)
     char backing[32] = "vol.img";
 
     if (cluster.plan.is_on_ceph) {
-        /* Only scripts/with-ceph makes that file, so nobody's own Ceph is ever used. */
+        /* Only scripts/with-ceph creates osd.pid, so the tests never use a real Ceph cluster. */
         rig_require(HAVE_LIBRBD && rig_shell("test -e \"${CEPH_CONF%%/*}/osd.pid\"") == 0,
                     "librbd and scripts/with-ceph; run `scripts/setup ceph`");
         snprintf(backing, sizeof backing, "rbd:rbd/test%d", getpid());
@@ -50,7 +50,10 @@ void cluster_configure(const struct cluster_plan *plan)
 
     cluster.plan = *plan;
     describe_volume(volume, sizeof volume, has_standby);
-    /* A busy machine can outlast a shorter lease, and a takeover would destage the dirty data. */
+    /*
+     * A shorter lease could expire on a busy machine, and the takeover would destage the dirty
+     * data.
+     */
     snprintf(settings, sizeof settings, "lease = \"3s\"; log_interval = \"1h\"; %s %s",
              modes[plan->mode], plan->has_tls ? "key_file = \"cluster.key\";" : "");
     if (plan->has_tls)
@@ -104,7 +107,7 @@ void cluster_start_all(enum build build)
 {
     cluster_start("s", build);
     cluster_start(cluster_clients(), build);
-    /* Or which of the two gets the image would be a race. */
+    /* Start t only once s has the image, or the two would race for it. */
     if (strchr(cluster.nodes, 't')) {
         AWAIT(rig_volume_has("vol", "server", "s"));
         cluster_start("t", build);

@@ -1,7 +1,7 @@
 /*
- * A rig whose nodes each run one of two builds: a release, or the current source. UPGRADE_RELEASE
- * names the release's folder, as scripts/build-release prints it. Every call asserts that it
- * worked. A list of nodes has one letter for each.
+ * A test cluster in which each node runs one of two builds: a release, or the current source.
+ * UPGRADE_RELEASE names the release's folder, as scripts/build-release prints it. Every call
+ * asserts that it succeeded. A list of nodes is a string with one letter per node.
  */
 #pragma once
 
@@ -12,7 +12,7 @@
 
 #define VOLUME_BYTES (12 * MIB)
 
-/* For one node of a list, as a string. */
+/* Turns a node's letter into a string. */
 #define NODE(letter) ((const char[]){(letter), '\0'})
 
 enum build {
@@ -60,5 +60,5 @@ bool cluster_is_healthy(void);
 
 void cluster_expect_running(const char *nodes, enum build build);
 
-/* The content of the backing store, read without Defer. It lasts until the next call. */
+/* Reads the backing store directly, without Defer. The buffer is valid until the next call. */
 const uint8_t *cluster_read_store(void);

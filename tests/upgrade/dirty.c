@@ -4,9 +4,9 @@
 
 /* Each client has a part of the volume to itself. */
 #define PART_BYTES (VOLUME_BYTES / 3)
-#define PIECE_BYTES (64 * KIB) /* larger writes may pass the log by */
+#define PIECE_BYTES (64 * KIB) /* larger writes may bypass the log */
 #define SECTOR_BYTES 512
-#define RELEASED_OFFSET (3 * MIB)
+#define HANDED_OVER_OFFSET (3 * MIB)
 
 enum change_kind {
     CHANGE_DATA,
@@ -85,10 +85,10 @@ void dirty_write(void)
         struct nbd_handle *handle = rig_connect(NODE(*client));
         uint64_t part = part_of(*client);
 
-        /* A replay that missed the release record would bring the older of these back. */
-        write_data(handle, part + RELEASED_OFFSET, PIECE_BYTES);
+        /* A replay that missed the clean record would restore the older of these two writes. */
+        write_data(handle, part + HANDED_OVER_OFFSET, PIECE_BYTES);
         flush(handle);
-        write_data(server, part + RELEASED_OFFSET, PIECE_BYTES);
+        write_data(server, part + HANDED_OVER_OFFSET, PIECE_BYTES);
         flush(server);
         for (size_t i = 0; i < COUNT_OF(changes); i++) {
             apply(handle, part, &changes[i]);

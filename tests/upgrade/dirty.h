@@ -1,22 +1,23 @@
 /*
- * Leaves dirty data with each client of a running cluster, and keeps a copy of what the volume must
- * then hold. Every call asserts that it worked.
+ * Creates dirty data on each client of a running cluster, and tracks the expected content of the
+ * volume. Every call asserts that it succeeded.
  */
 #pragma once
 
 #include "tests/upgrade/cluster.h"
 
 /*
- * First wraps the logs around, and drains. Then each client writes whole blocks and parts of
- * blocks, overwrites some, writes zeros of both kinds, has one range released, and flushes.
+ * First writes enough to wrap the logs around, and drains. Then each client has one range marked
+ * clean by a hand-over. It also writes whole and partial blocks, overwrites some, writes zeros with
+ * and without NO_HOLE, and flushes.
  */
 void dirty_write(void);
 
-/* Overwrites the ranges that `writer` has left dirty through another client, and flushes. */
+/* Through `client`, overwrites the ranges that `writer` has left dirty, and flushes. */
 void dirty_overwrite(const char *writer, const char *client);
 
-/* No sector of the dirty data may be on the backing store. */
+/* Asserts that no sector of the dirty data is on the backing store. */
 void dirty_expect_not_stored(void);
 
-/* The whole volume must be right through the client, and on the store after a drain. */
+/* Checks the whole volume by reading through the client. Then drains, and checks the store. */
 void dirty_expect_whole(const char *client);

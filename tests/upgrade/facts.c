@@ -9,7 +9,7 @@ enum {
 };
 
 static struct {
-    enum build build;          /* that is being gathered */
+    enum build build;          /* the build whose facts are being gathered */
     json_t *sets[CURRENT + 1]; /* each fact is a key */
 } facts;
 
@@ -87,7 +87,7 @@ static void add_value(const char *path, json_t *value)
         snprintf(inner, sizeof inner, "%s[%s]", path, status_json_text(entry, "name"));
         add_value(inner, entry);
     }
-    /* Such as a histogram's buckets, which mean what their position says. */
+    /* The length of an integer array matters: a histogram's buckets are identified by position. */
     if (json_is_integer(json_array_get(value, 0)))
         facts_add("%s has %zu entries", path, json_array_size(value));
 }

@@ -11,16 +11,23 @@
  * `sample`, which shows that the gathering works. */
 void facts_compare(void (*gather)(enum build build), const char *sample);
 
-/* For `gather`. */
+/* Records a fact of the build that is being gathered. Call it from `gather`. */
 void facts_add(const char *format, ...) PRINTF(1, 2);
 
-/* Whether the release has that fact. It is complete only once the release has been gathered. */
+/*
+ * Whether the release has that fact. The answer is final only after `gather` has run for the
+ * release.
+ */
 bool facts_of_release_have(const char *format, ...) PRINTF(1, 2);
 
-/* Adds the path and type of each value, and the values of `role` and `state`. An array's entries go
- * by their `name`, if they have one. */
+/*
+ * Adds facts for a JSON text: the path and type of each value, and the values of `role` and
+ * `state`. The path of an array entry uses the entry's `name`, if it has one.
+ */
 void facts_add_json(const char *title, const char *text);
 
-/* The lines that a shell command prints, as an array of strings. It must succeed, and print some.
- * Free the array with json_decref(). */
+/*
+ * Returns the lines that a shell command prints, as an array of strings. The command must succeed
+ * and print at least one line. Free the array with json_decref().
+ */
 json_t *facts_read_lines(const char *format, ...) PRINTF(1, 2);

@@ -21,7 +21,10 @@ static int add_exit_code(enum build build, const char *situation, const char *ca
 
 /* Flags. */
 
-/* A flag before --version either lets it print the version, or takes it for its value. */
+/*
+ * A flag without a value lets a following --version print the version. A flag with a value consumes
+ * --version as that value.
+ */
 static void gather_flags(enum build build)
 {
     static const char *const programs[] = {"nbdsrv", "deferd", "deferctl"};
@@ -59,7 +62,7 @@ Test(commands, every_flag_of_every_program_is_there_with_or_without_its_value)
 
 /* The commands of deferctl. */
 
-/* What stands for each word in capitals. No call may get as far as a device of this host. */
+/* The value for each placeholder in --help. No call may reach a real device of this host. */
 static const char *value_of(const char *word)
 {
     static const char *const values[][2] = {
@@ -101,7 +104,10 @@ static void make_call(char *call, size_t capacity, const char *usage)
     free(words);
 }
 
-/* Each command with all that its line offers, and then with each flag that is listed below it. */
+/*
+ * Returns each command with all the arguments on its --help line, and then once more with each flag
+ * that is listed below that line.
+ */
 static json_t *read_usages(void)
 {
     return facts_read_lines("'%s/deferctl' --help | tr -d '[]' | awk -F '  +' '"

@@ -1,6 +1,6 @@
 /*
- * Every config key of a release is still taken, in the same groups, with the same values and the
- * same meaning. The keys and the choices come from the release's source. Each is tried in each
+ * Every config key of a release is still accepted, in the same groups, with the same values and the
+ * same meaning. The keys and the choices come from the release's source. Each key is tried in each
  * group, and the release's `deferctl check` decides where it belongs.
  */
 #include "tests/upgrade/facts.h"
@@ -16,7 +16,7 @@ enum {
     VALUES_MAX = 5,
 };
 
-/* A config that allows as much as it can. Checking it contacts nothing. */
+/* A base config in which as many keys as possible are valid. Checking it makes no connections. */
 static const struct group {
     const char *name, *before, *after;
     const char *settings[SETTINGS_MAX];
@@ -38,7 +38,7 @@ static const struct group {
     {"a volume", "volumes = ({", "});", {"name = \"vol\"", "backing = \"rbd:pool/image\""}},
 };
 
-/* Values to try, for each of the release's types of key but KEY_CHOICE. */
+/* Values to try for each of the release's key types, except KEY_CHOICE. */
 static const struct samples {
     const char *type, *values[VALUES_MAX];
 } samples[] = {
@@ -121,7 +121,7 @@ static json_t *values_of(const char *type)
     return values;
 }
 
-/* Such as `servers`, which every try has in it. */
+/* Whether the key names a group, such as `servers`. Every generated config already has those. */
 static bool opens_a_group(const char *key)
 {
     for (size_t i = 0; i < COUNT_OF(groups); i++) {

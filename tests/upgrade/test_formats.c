@@ -1,4 +1,4 @@
-/* Logs, server state and Ceph records that a release wrote open whole under the current build. */
+/* The current build loses no data when it opens a release's logs, server state and Ceph records. */
 #include "tests/upgrade/dirty.h"
 
 #include <signal.h>
@@ -22,7 +22,7 @@ static void kill_release(const struct cluster_plan *plan)
     dirty_expect_not_stored();
 }
 
-/* The current build must also be able to go on writing to what it has opened, and open that. */
+/* Also checks that the current build can write to the files that it has opened, and reopen them. */
 static void expect_whole_and_usable(void)
 {
     cluster_start_all(CURRENT);
@@ -43,11 +43,13 @@ static void signal_clients(int signal)
         scratch_signal(rig_scratch(), NODE(*client), signal);
 }
 
-/* The servers go first, so the clients cannot destage. They log all they have, and exit with 1. */
+/*
+ * The servers stop first, so the clients cannot destage. They log all their data, and exit with 1.
+ */
 static void opens_after_a_stop(const struct cluster_plan *plan)
 {
     write_with_release(plan);
-    /* Or a client whose keeper is the server would destage while that is stopping. */
+    /* Pause the clients, or one whose keeper is the server would destage while the server stops. */
     signal_clients(SIGSTOP);
     for (const char *server = cluster_clients(); server > cluster_nodes(); server--)
         cr_assert_eq(rig_terminate(NODE(server[-1])), 0);

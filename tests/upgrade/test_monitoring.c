@@ -1,5 +1,7 @@
-/* The status JSON and the metrics of a release are all still there. tests/kernel/upgrade has those
- * of devices. */
+/*
+ * The current build has every status JSON field and metric of a release. tests/kernel/upgrade
+ * checks those of devices.
+ */
 #include "tests/upgrade/facts.h"
 
 #include <stdio.h>
@@ -48,7 +50,7 @@ Test(monitoring, every_status_field_is_there_with_its_type)
     facts_compare(gather_status, "healthy status.nodes[a].counters.log_bytes is an integer");
 }
 
-/* Takes a line such as `name{label="value",label="value"} 7` apart. No value here has a comma. */
+/* Parses a line such as `name{label="value",label="value"} 7`. No value here has a comma. */
 static void add_sample(char node, const char *sample)
 {
     int name_length = (int)strcspn(sample, "{ ");

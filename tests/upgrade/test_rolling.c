@@ -41,7 +41,10 @@ static void restart_each(const char *nodes, enum build build)
         restart(NODE(*nodes), build);
 }
 
-/* Upgrades, and rollbacks. Six orders take each step from each mix of three nodes, both ways. */
+/*
+ * Upgrades and rollbacks. With three nodes, the six orders cover every single-node upgrade and
+ * rollback from every mix of versions.
+ */
 
 static void upgrade_and_roll_back(const struct cluster_plan *plan, const char *order)
 {
@@ -66,7 +69,7 @@ IN_ORDER(abs, under_peer_logging, .mode = MODE_PEER)
 IN_ORDER(bsa, under_peer_logging, .mode = MODE_PEER)
 IN_ORDER(bas, under_peer_logging, .mode = MODE_PEER)
 
-/* Both clients carry the same load, so these differ only in the server's place. */
+/* Both clients carry the same load, so only the server's position in the order is varied. */
 IN_ORDER(sab, under_server_logging, .mode = MODE_SERVER)
 IN_ORDER(asb, under_server_logging, .mode = MODE_SERVER)
 IN_ORDER(abs, under_server_logging, .mode = MODE_SERVER)
@@ -165,7 +168,10 @@ static void expect_status(enum build build)
 
 static void show_and_drain_each_mix(const struct cluster_plan *plan)
 {
-    /* A small letter upgrades that node, and a capital rolls it back. It passes all eight mixes. */
+    /*
+     * A lowercase letter upgrades that node, and a capital rolls it back. The steps visit all eight
+     * mixes of versions.
+     */
     static const char steps[] = "abAsaBA";
 
     begin(plan);

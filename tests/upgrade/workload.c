@@ -47,7 +47,10 @@ void workload_connect(const char *client)
 
     snprintf(name, sizeof name, "vm-%s.pid", client);
     scratch_remove(rig_scratch(), name);
-    /* It leaves the folder once it has started, so its paths must be absolute, and yet short. */
+    /*
+     * qemu-nbd changes directory after it starts, so its socket paths must be absolute. Going
+     * through /proc keeps them short.
+     */
     workload.qemus[client[0] - 'a'] =
         rig_background("node=%s folder=/proc/%d/fd/%d; rm -f vm-$node.sock; exec qemu-nbd "
                        "-k $folder/vm-$node.sock --pid-file vm-$node.pid --image-opts driver=nbd,"
@@ -98,13 +101,13 @@ void workload_turn(void)
     }
 }
 
-static bool are_all_answered(void)
+static bool are_all_acknowledged(void)
 {
-    bool are_answered = true;
+    bool are_acknowledged = true;
 
     EACH_LOAD (load)
-        are_answered &= load->writes_left == 0 && load->in_flight_count == 0;
-    return are_answered;
+        are_acknowledged &= load->writes_left == 0 && load->in_flight_count == 0;
+    return are_acknowledged;
 }
 
 /* Returns with nothing in flight. */
@@ -112,7 +115,7 @@ static void write_and_rest(uint64_t count)
 {
     EACH_LOAD (load)
         load->writes_left = count;
-    AWAIT_UNDER_LOAD(are_all_answered());
+    AWAIT_UNDER_LOAD(are_all_acknowledged());
 }
 
 static void resume(void)

@@ -1,7 +1,7 @@
 /*
- * Scattered writes and flushes through every client, which the ledger checks. Each client's load
- * goes through QEMU's NBD driver, as a VM's does: that reconnects after a restart, and passes every
- * error on. No request may fail. Every call asserts that it worked.
+ * A workload of scattered writes and flushes through every client, checked by the oracle. Each
+ * client's load goes through QEMU's NBD driver, as a VM's does. That driver reconnects after a
+ * restart, and passes every error on. No request may fail. Every call asserts that it succeeded.
  */
 #pragma once
 
@@ -13,7 +13,7 @@
 void workload_begin(void);
 void workload_end(void); /* safe without workload_begin() */
 
-/* Starts or ends one client's load. At the end, what is in flight counts as unanswered. */
+/* Starts or ends one client's load. Writes in flight at its end count as unacknowledged. */
 void workload_connect(const char *client);
 void workload_disconnect(const char *client);
 
@@ -26,8 +26,8 @@ void workload_turn(void);
  */
 void workload_make_dirty(void);
 
-/* Has more writes answered through each client, and then reads the whole volume through each. */
+/* Completes more writes through each client, and then reads the whole volume through each. */
 void workload_check(void);
 
-/* Drains with that build's deferctl. The store must then have every answered write. */
+/* Drains with that build's deferctl. The store must then have every acknowledged write. */
 void workload_audit(enum build build);
