@@ -17,8 +17,8 @@ enum {
 enum server_state {
     SERVER_RUNNING,
     SERVER_ANSWERING, /* it is stopping, and waits for the requests in flight and for its log */
-    SERVER_FLUSHING,  /* its own volumes' stores */
-    SERVER_RELEASING, /* its volumes on Ceph */
+    SERVER_FLUSHING,  /* it flushes the stores of its own volumes */
+    SERVER_RELEASING, /* it releases its volumes on Ceph */
 };
 
 struct server {
@@ -31,13 +31,12 @@ struct server {
     struct acceptor acceptor;
 
     struct local_coordinator local;
-    struct ha_coordinator
-        *ha_coordinators[CONF_VOLUMES_MAX]; /* of the volumes on Ceph that it may serve */
+    struct ha_coordinator *ha_coordinators[CONF_VOLUMES_MAX]; /* for the volumes on Ceph */
     size_t ha_count;
     struct replica_node *replica_node; /* NULL if it keeps no streams */
 
-    struct reload *reload; /* the last */
-    size_t staged_count;   /* of the volumes, with those that it adds */
+    struct reload *reload; /* the latest reload */
+    size_t staged_count;   /* of volumes, including those that the reload adds */
     struct reload_check check;
 
     struct io_timer stop_timer;
@@ -106,7 +105,7 @@ static json_t *report(struct reporter *reporter)
 
 /* Start. */
 
-/* A holder that only recovers, after a change of mode, takes next to no RAM. */
+/* A replica node that only recovers streams after a change of mode needs almost no RAM. */
 static uint64_t read_cache_bytes(const struct server_context *context)
 {
     return context->self->cache_bytes /
@@ -156,7 +155,7 @@ static bool start(struct server *server, struct failure *failure)
 
     /* The lock first: a second instance must fail before it has changed anything. */
     if (!local_coordinator_lock(&server->local, context, server->host.stores, failure) ||
-        (server_context_have_cluster(context) &&
+        (server_context_has_cluster(context) &&
          !acceptor_open(&server->acceptor, &server->links, &server->hello, &self->address,
                         take_link, failure)) ||
         !local_coordinator_open(&server->local, failure) ||
@@ -190,7 +189,7 @@ struct server *server_start(struct io *io, struct conf *conf, const struct conf_
     context->needs_replica_node = start_replica_node;
     store_budget_init(&context->store_budget, &context->pages, conf->volume_capacity);
     store_monitors_reserve_pages(&context->pages, conf->volume_capacity);
-    /* Three links for each member of each authority, and as many for those on their way in. */
+    /* Three links for each member of each coordinator, and as many again for handshakes. */
     link_pool_init(&server->links, io, (8 + 6 * conf->ceph_capacity) * conf->member_capacity,
                    conf->lease_ms, conf->link_keys);
     context->nbd = nbd_server_create(io, &context->pages, conf->limits.request_percent);
@@ -217,7 +216,7 @@ bool server_supports(const struct conf *conf, const struct conf_node *self, stru
     return true;
 }
 
-/* 0 if this server does not know. */
+/* Returns 0 if this server does not know the size. */
 static uint64_t store_size(const struct server *server, const struct conf_volume *conf)
 {
     const struct server_volumes *volumes = &server->local.coordinator.volumes;
@@ -230,7 +229,8 @@ static uint64_t store_size(const struct server *server, const struct conf_volume
     return ha ? ha_coordinator_image_size(ha) : 0;
 }
 
-/* The running config keeps the old `size` then, so that the next reload says so again. */
+/* Reports a new `size` that the store does not match. The running config keeps the old `size`, so
+ * that the next reload reports it again. */
 static void check_size(struct server *server, struct conf_volume *volume, uint64_t old_size,
                        struct failure *unapplied)
 {
@@ -318,7 +318,8 @@ static void flush_next(struct op *op, int result)
             return;
         }
     }
-    /* A lock that is not given up costs the next server no more than that. */
+    /* Wait one lease period at most. An unreleased lock delays the next leader no longer than
+     * that. */
     server->state = SERVER_RELEASING;
     server->release_deadline_ms = io_now_ms(io) + server->conf->lease_ms;
     io_timer_set(io, &server->stop_timer, 0);
@@ -351,7 +352,7 @@ static void poll_stop(struct io_timer *timer)
         return;
     }
     io_timer_set(io, timer, now_ms + STOP_POLL_MS);
-    /* That ends the requests that Ceph leaves unanswered, so that the other stores get flushed. */
+    /* Releasing fails the requests that Ceph leaves unanswered, so the other stores get flushed. */
     if (now_ms + STOP_TIMEOUT_MS >=
         server->stop_deadline_ms + min_u64(server->conf->lease_ms, STOP_TIMEOUT_MS / 2))
         release_ha_coordinators(server);

@@ -1,4 +1,4 @@
-/* What the authorities of one server share. */
+/* Holds the resources that all coordinators of one server share. */
 #pragma once
 
 #include "cluster/process_hooks.h"
@@ -8,18 +8,18 @@
 #include "nbdsrv/state/stored_state.h"
 
 enum {
-    /* In one volume's store, with a drain's flush, a stop's, and a probe. */
+    /* The most ops in one volume's store. The 3 are a drain's flush, a stop's flush and a probe. */
     VOLUME_OPS_MAX = NBD_OPS_MAX + 2 * DATA_OPS_MAX + 3,
 };
 
 /* What a server's own state remembers of a volume on Ceph. */
 struct known_image {
     const struct conf_volume *volume;
-    bool is_known;           /* so it is never created again */
-    uint64_t coordinator_id; /* that this server has last served it under; or 0 */
+    bool is_known;           /* it has existed, so it is never created again */
+    uint64_t coordinator_id; /* under which this server last served it, or 0 */
 };
 
-/* The status is that of the whole server. */
+/* Reports the status of the whole server. */
 struct reporter {
     json_t *(*report)(struct reporter *reporter); /* as status_to_json() */
     struct process *process;                      /* or NULL */
@@ -34,23 +34,24 @@ struct server_context {
     struct reads reads;
     struct data_pools data;
     struct budget store_budget;
-    struct stored_state state; /* the one that is being taken up */
+    struct stored_state state; /* the state that a coordinator is loading */
     struct reporter reporter;
     struct known_image *images;
     size_t image_count;
-    struct stream_table *own_table; /* whose saves include those; NULL without a cluster */
+    struct stream_table *own_table; /* its saves include `images`; NULL without a cluster */
     bool has_replica_node;
-    /* A roster names this server. Returns whether it has a holder now. */
+    /* Called when a replica set names this server. Returns whether a replica node is running. */
     bool (*needs_replica_node)(struct server_context *context, struct failure *failure);
 };
 
-/* Whether there are other nodes, or could be. If not, it exports one image under every name. */
-static inline bool server_context_have_cluster(const struct server_context *context)
+/* Whether there are or could be other nodes. If not, the server exports one image under every
+ * name. */
+static inline bool server_context_has_cluster(const struct server_context *context)
 {
     return context->self->address.text[0] != '\0';
 }
 
-/* Adds one that is not known yet if the volume has none. */
+/* Returns the volume's entry. If there is none, adds one with `is_known` false. */
 static inline struct known_image *server_context_image(struct server_context *context,
                                                        const struct conf_volume *volume)
 {

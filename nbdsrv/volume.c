@@ -22,7 +22,7 @@ static void send_hints(struct leases *leases, struct member *member, struct rang
 {
     struct volume_reads *reads = &container_of(leases, struct server_volume, leases)->reads;
 
-    /* On the control link, the recall that makes them wrong comes after them. */
+    /* Use the control link, so that a recall that invalidates the hints arrives after them. */
     directory_send_hints(&reads->shared->directory, reads->key, leases, member, range,
                          member->control, 0);
 }
@@ -67,7 +67,7 @@ void server_volume_init(struct server_volume *volume, struct server_context *con
     volume->store.answered = store_answered;
     volume->store.reset_watcher = &volume->monitor.review;
     volume->export = (struct nbd_export){
-        .name = server_context_have_cluster(context) ? conf->name : NULL,
+        .name = server_context_has_cluster(context) ? conf->name : NULL,
         .read_only = volume->conf->read_only,
         .allow = &volume->conf->allow,
         .submit = export_submit,

@@ -1,4 +1,4 @@
-/* A volume at the server. */
+/* Ties together the server's parts for one volume: its store, leases, reads and NBD export. */
 #pragma once
 
 #include "cluster/messages/volume_info.h"
@@ -13,15 +13,15 @@
 struct server_volume {
     const struct conf_volume *conf;
     struct volume_info info;
-    /* A new volume, or a new size, is announced only once the state has it. */
+    /* A new volume, or a new size, is announced only after it has been saved in the state. */
     uint64_t wanted_size, saving_size;
     bool is_announced, is_saving;
-    bool is_withheld; /* from clients, until its store has been looked for */
-    bool is_unopened; /* it is new and has found no store yet, so the state leaves it out */
-    bool is_blocked;  /* its store is missing or foreign, so no stream may open */
-    char backing[CONF_PATH_BYTES];   /* as the config had it when the store was accepted */
-    const char *format;              /* of a new store that does not look raw; else NULL */
-    uint64_t stream_change_id;       /* of the last saved change to its streams in this run */
+    bool is_withheld;              /* not announced to clients until its store has been checked */
+    bool is_unopened;              /* it is new and has no store yet, so the state leaves it out */
+    bool is_blocked;               /* its store is missing or foreign, so no stream may open */
+    char backing[CONF_PATH_BYTES]; /* as the config had it when the store was accepted */
+    const char *format;            /* of a new store that does not look raw; else NULL */
+    uint64_t stream_change_id;     /* of the last saved change to its streams in this run */
     struct store_verifier *verifier; /* NULL on Ceph, and without a cluster */
     struct store store;
     struct store_monitor monitor;
@@ -36,25 +36,25 @@ struct server_volume {
 
 struct server_context;
 
-/* Needs a zeroed one. Wires its parts together, and makes its export. */
+/* Connects the volume's parts, and creates its export. `volume` must be zeroed. */
 void server_volume_init(struct server_volume *volume, struct server_context *context,
                         struct members *members, const struct conf_volume *conf,
                         struct backing *backing);
 
-/* Says which image it is, and how large. */
+/* Sets the volume's id and size. */
 void server_volume_identify(struct server_volume *volume, struct volume_info info);
 
-/* Puts it in use, at this size. */
+/* Starts serving the volume, at this size. */
 void server_volume_announce(struct server_volume *volume, uint64_t size);
 
-/* A save of the state begins, which has the volume at its `wanted_size`. */
+/* Call this when a save of the state begins. That save records the volume's `wanted_size`. */
 void server_volume_begin_save(struct server_volume *volume);
 
-/* Counts losses of acknowledged writes, and notes whose the last one was. */
+/* Counts losses of acknowledged writes, and records the stream and writer of the last loss. */
 void server_volume_note_loss(struct server_volume *volume, uint64_t count, uint64_t stream_id,
                              const char *writer);
 
-/* Takes it out of use, and fails all that waits for it. */
+/* Stops serving the volume, and fails all requests that wait for it. */
 void server_volume_withdraw(struct server_volume *volume);
 
 struct server_volumes {

@@ -21,7 +21,7 @@ int accept_store(struct state_verifier *verifier, const char *name, struct failu
     const struct server_volumes *volumes = verifier->table->volumes;
 
     for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
-        /* On Ceph, the state lies beside the image, and stands for it. */
+        /* On Ceph, the state is stored beside the image, so accepting it accepts the store. */
         if (!at->verifier && strcmp(at->conf->name, name) == 0)
             return accept_state(verifier, outcome);
         if (strcmp(at->conf->name, name) != 0)

@@ -14,15 +14,15 @@ enum {
 struct admin_connection {
     struct admin_server *admin_server;
     struct list list_link;
-    struct link *link;         /* NULL once it has gone */
+    struct link *link;         /* NULL once it has closed */
     enum message_type request; /* 0 between requests */
     uint64_t id;
 
-    uint64_t newest_stream_id; /* those opened after the request do not count */
+    uint64_t newest_stream_id; /* streams opened after the request do not count */
     size_t next_volume, end_volume;
-    uint64_t round; /* of the next volume's barrier; 0 until that has been asked */
+    uint64_t round; /* the next volume's drain flush; 0 until requested */
 
-    uint64_t awaited_save; /* after an acceptance */
+    uint64_t awaited_save; /* the save that records an accept */
 
     const struct member *given_up;
 };
@@ -41,7 +41,7 @@ static void answer(struct admin_connection *admin, int result, const char *text)
 
 /* Drain. */
 
-/* An owner's answer covers all that were asked before it. Returns whether all have answered. */
+/* A primary's reply covers all earlier drain requests. Returns whether all have replied. */
 static bool ask_primaries_to_drain(struct admin_connection *admin)
 {
     const struct stream_table *table = admin->admin_server->table;
@@ -96,7 +96,7 @@ static void say(struct admin_connection *admin, const void *text, size_t length)
     link_send(admin->link, MESSAGE(admin_text, .text = payload_of(text, length)));
 }
 
-/* Returns 0 if the stream needs the node no more, -EAGAIN, or an error with `outcome`. */
+/* Returns 0 if the stream no longer needs the node, -EAGAIN, or an error with `outcome`. */
 static int discard_stream(struct admin_connection *admin, struct open_stream *stream,
                           struct failure *outcome)
 {
@@ -109,7 +109,7 @@ static int discard_stream(struct admin_connection *admin, struct open_stream *st
         stream->discard_asked_id = admin->id;
         member_send(primary, MESSAGE(discard, .stream_id = stream->replica_set.stream_id));
     }
-    /* Nothing is given up that could still come right by itself. */
+    /* Do not give up a stream that could still recover by itself. */
     if (primary || takeover_state(table, stream, outcome) != VOLUME_BLOCKED)
         return -EAGAIN;
     if (!takeover_give_up(table, stream, admin->given_up->name, outcome))
@@ -133,7 +133,7 @@ static void discard(struct admin_connection *admin)
             replica_set_concerns(replica_set, name) && !slot_is(&replica_set->candidate, name);
         int result = 0;
 
-        /* A live owner's gaps are this node's matter only if it wrote them or was to fill them. */
+        /* A live primary's gaps concern this node only if it is the writer or the repair source. */
         if (is_concerned && (!stream->holder.member || strcmp(replica_set->writer, name) == 0 ||
                              slot_is(&replica_set->repair_source, name)))
             result = discard_stream(admin, stream, &outcome);
@@ -279,7 +279,7 @@ static enum handler_result link_message(struct link *link, const struct message 
     admin->request = message->type;
     if (is_acceptance)
         take_acceptance(admin, name);
-    /* Now, and not only later: a mandate that comes back may come with another state. */
+    /* Check here as well as in pump(): a regained leader lease may come with another state. */
     else if (!members_may_serve(admin->admin_server->table->members))
         answer(admin, -EBUSY, NOT_SERVING);
     else if (!start_request(admin, name))

@@ -1,5 +1,5 @@
-/* deferctl's links to an authority: status, reload, drain, discard and accept. Each has one request
- * at a time. */
+/* Serves deferctl's requests to a coordinator: status, reload, drain, discard and accept. Each link
+ * carries one request at a time. */
 #pragma once
 
 #include "nbdsrv/server_context.h"
@@ -13,7 +13,7 @@ struct admin_server {
     struct stream_table *table;
     struct state_verifier *verifier;
     struct reporter *reporter;
-    struct io_task pump; /* for the owner to run when streams or members have changed */
+    struct io_task pump; /* the user schedules it when streams or members have changed */
 
     struct list all;
     struct pool pool;
@@ -27,7 +27,7 @@ void admin_server_init(struct admin_server *admin_server, struct state_verifier 
 /* Welcomes or refuses a LINK_ADMIN. */
 void admin_server_take_link(struct admin_server *admin_server, struct link *link);
 
-/* From the stream's owner. */
+/* These two take replies from the stream's primary. */
 void admin_server_take_drained(struct admin_server *admin_server, struct open_stream *stream,
                                const struct drained_message *drained);
 void admin_server_take_discarded(struct admin_server *admin_server, struct open_stream *stream,

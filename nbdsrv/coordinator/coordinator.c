@@ -49,7 +49,7 @@ static void member_changed(struct member *member)
     io_soon(coordinator->context->io, &coordinator->admin_server.pump);
 }
 
-/* An answer about a stream that has closed or moved on means nothing any more. */
+/* Ignores a reply about a stream that has closed or has another primary. */
 static enum handler_result take_stream_message(struct coordinator *coordinator,
                                                struct member *member, uint64_t stream_id,
                                                const struct message *message)
@@ -61,7 +61,8 @@ static enum handler_result take_stream_message(struct coordinator *coordinator,
     else if (!stream || stream->holder.member != member)
         return HANDLER_DONE;
     else if (message->type == MESSAGE_HANDED_OVER)
-        return leases_take_handed(&stream->volume->leases, &stream->holder, &message->handed_over);
+        return leases_take_handed_over(&stream->volume->leases, &stream->holder,
+                                       &message->handed_over);
     else if (message->type == MESSAGE_DRAINED)
         admin_server_take_drained(&coordinator->admin_server, stream, &message->drained);
     else
@@ -89,7 +90,7 @@ static void take_directory_updates(struct coordinator *coordinator, const struct
     for (size_t i = 0; i < directory_update_count(message->updates); i++) {
         struct directory_update update = directory_update_at(message->updates, i);
         struct server_volume *volume = volumes_find(&coordinator->volumes, update.volume_id);
-        /* A batch may outlast a restart of the server with another image. */
+        /* The batch may date from before a restart of the server with another image. */
         struct member *sole = volume ? directory_move(&coordinator->context->reads.directory,
                                                       volume->reads.key, member, update.location)
                                      : NULL;
@@ -187,7 +188,7 @@ static void members_resumed(struct members *members)
         leases_resume(&coordinator->volumes.all[i].leases);
 }
 
-/* The whole. */
+/* The coordinator's interface. */
 
 void coordinator_take_link(struct coordinator *coordinator, struct link *link,
                            const struct hello *hello, const char *absence)
@@ -245,14 +246,14 @@ struct server_volume *coordinator_add_volume(struct coordinator *coordinator,
     return volume;
 }
 
-bool coordinator_take_up(struct coordinator *coordinator, uint64_t last_grant_ms,
-                         struct failure *failure)
+bool coordinator_load_state(struct coordinator *coordinator, uint64_t last_grant_ms,
+                            struct failure *failure)
 {
     struct server_context *context = coordinator->context;
     const struct stored_state *state = &context->state;
     struct stream_table *table = &coordinator->table;
 
-    /* The mode may have changed while this server held something. */
+    /* This server may still have replicas from before a change of mode. */
     for (size_t i = 0; i < state->replica_set_count; i++) {
         if (state->replica_sets[i].state != REPLICA_SET_CLOSED &&
             replica_set_concerns(&state->replica_sets[i], context->self->name) &&
@@ -294,7 +295,7 @@ void coordinator_set_leader_lease(struct coordinator *coordinator, uint64_t unti
 
 void coordinator_depose(struct coordinator *coordinator)
 {
-    /* First, so that nobody's stream is taken over as the leases end. */
+    /* Clear the streams first, so that the end of the leases starts no takeover. */
     stream_table_clear(&coordinator->table);
     members_reset(&coordinator->members);
     for (size_t i = 0; i < coordinator->volumes.count; i++)

@@ -25,7 +25,7 @@ int drain_flush_poll(struct drain_flush *drain_flush, uint64_t round, struct io_
 
     if (drain_flush->phase == DRAIN_FLUSH_INSPECTING &&
         drain_flush->has_inspected(drain_flush->user, drain_flush->inspection)) {
-        /* If the store has gone, the next round's flush waits for it. */
+        /* If the store is unavailable, start another round, whose flush waits for it. */
         if (drain_flush->store->is_held)
             drain_flush->phase = DRAIN_FLUSH_IDLE;
         else

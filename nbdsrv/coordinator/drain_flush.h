@@ -1,7 +1,7 @@
 /*
- * The last step of a drain, for one volume: it flushes what the server's own NBD clients have
- * written, and then checks that the volume's path still leads to the store that has all of it.
- * Drains share these steps, so one that has given up on a sick store leaves nothing behind.
+ * Runs the last step of a drain for one volume. Each round flushes what the server's own NBD
+ * clients have written, and then checks that the volume's path still leads to the flushed store.
+ * Drains share the rounds, so a drain that gives up on an unhealthy store leaves no op behind.
  */
 #pragma once
 
@@ -13,18 +13,18 @@ enum drain_flush_phase {
     DRAIN_FLUSH_INSPECTING,
 };
 
-/* Ready when it has the user's fields, and the rest is zeroed. */
+/* To initialize it, zero it and set the user's fields. */
 struct drain_flush {
-    /* The user's. The calls are those of store_verifier.h, and are NULL for a store that has no
-     * path to check. */
+    /* Set by the user. The callbacks wrap those of store_verifier.h. They are NULL for a store that
+     * has no path to check. */
     struct store *store;
     uint64_t (*inspect)(void *user);
     bool (*has_inspected)(void *user, uint64_t number);
     void *user;
     enum drain_flush_phase phase;
-    uint64_t begun, ended; /* rounds */
+    uint64_t begun, ended; /* counts of rounds */
     uint64_t inspection;
-    int result; /* of the round that has ended last */
+    int result; /* of the last round that ended */
     struct op flush;
     struct io_task *watcher;
 };
@@ -35,6 +35,6 @@ static inline uint64_t drain_flush_next_round(const struct drain_flush *drain_fl
     return drain_flush->begun + 1;
 }
 
-/* Returns 1 until that round has ended, and then 0 or a negative errno. Call it again whenever
- * `watcher`, which is the registry's, has run. */
+/* Returns 1 until `round` has ended, and then 0 or a negative errno. Call it again whenever
+ * `watcher` runs. `watcher` must be the stream table's. */
 int drain_flush_poll(struct drain_flush *drain_flush, uint64_t round, struct io_task *watcher);

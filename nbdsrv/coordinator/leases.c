@@ -6,16 +6,16 @@ enum {
     TICK_MS = 100
 };
 
-/* For all tenants together. Beyond it, sets get coarser. */
+/* The memory for the range sets of all lease holders. A full set merges ranges. */
 #define RANGES_BYTES (8 * MIB)
 
 struct waiter {
     struct list link;
     struct range range;
     bool is_exclusive, wants_hints;
-    bool is_blocked; /* an owner lacks its data */
+    bool is_blocked; /* a primary lacks the data of its range */
     bool is_failing; /* the store has failed the last write to its range */
-    bool is_resting; /* so it asks again only at the next tick */
+    bool is_resting; /* it recalls again only at the next tick */
     struct member *member;
     struct op *op; /* NULL if it asks for a lease */
     uint64_t id, since_ms, deadline_ms;
@@ -65,7 +65,8 @@ static void share(struct leases *leases, struct lease_holder *client, struct ran
         list_append(&leases->sharers, &client->link);
 }
 
-/* A writer's own stream is in nobody's way but that of its ops, which would pass it by. */
+/* A writer's own stream does not conflict with its lease requests. It does conflict with the
+ * writer's write-through ops, which would bypass the stream. */
 static bool is_own_stream(const struct lease_holder *stream, const struct waiter *waiter)
 {
     return !waiter->op && stream->is_writer && stream->member == waiter->member;
@@ -120,7 +121,7 @@ static bool is_recalling(const struct lease_holder *holder, struct range range)
     return false;
 }
 
-/* Returns whether the tenant is in the way. */
+/* Recalls the range from the holder. Returns whether the holder still has any of it. */
 static bool recall(struct leases *leases, struct lease_holder *holder, struct range range)
 {
     if (!ranges_touch(&holder->ranges, range))
@@ -149,7 +150,8 @@ static void range_is_blocked(struct leases *leases, struct range range)
     }
 }
 
-/* The tenant may give up more than was asked. That counts only if no grant has crossed it. */
+/* The holder may give up more than was recalled. The excess counts only if no grant crossed the
+ * reply in flight. */
 static enum handler_result take_answer(struct leases *leases, struct lease_holder *holder,
                                        uint64_t recall_id, int result, struct range room,
                                        uint64_t grant_count)
@@ -159,7 +161,7 @@ static enum handler_result take_answer(struct leases *leases, struct lease_holde
 
     while (at < holder->recall_count && holder->recalls[at].id != recall_id)
         at++;
-    if (at == holder->recall_count) /* asked of an owner that has been replaced since */
+    if (at == holder->recall_count) /* the recall went to a previous primary */
         return HANDLER_DONE;
     core = holder->recalls[at].range;
     holder->recalls[at] = holder->recalls[--holder->recall_count];
@@ -187,8 +189,8 @@ enum handler_result leases_take_yield(struct leases *leases, struct member *memb
                        yield->grant_count);
 }
 
-enum handler_result leases_take_handed(struct leases *leases, struct lease_holder *stream,
-                                       const struct handed_over_message *handed)
+enum handler_result leases_take_handed_over(struct leases *leases, struct lease_holder *stream,
+                                            const struct handed_over_message *handed)
 {
     return take_answer(leases, stream, handed->recall_id, handed->result, handed->range,
                        handed->grant_count);
@@ -202,7 +204,7 @@ static void avoid_recalls(const struct lease_holder *holder, struct range core, 
         range_avoid(holder->recalls[i].range, core, room);
 }
 
-/* All the free space around the request, so that a lone client asks once. */
+/* Returns all the free space around the request, so that a lone client asks only once. */
 static struct range widest_grant(struct leases *leases, const struct waiter *waiter)
 {
     struct range room = {0, round_up(leases->size, BLOCK_BYTES)};
@@ -231,7 +233,7 @@ static void grant(struct leases *leases, struct waiter *waiter)
     struct lease_holder *stream = find_own_stream(leases, waiter);
     struct range range;
 
-    /* The answer to a recall would take the new lease with it. */
+    /* The reply to a pending recall would give up the new lease too. */
     if (is_recalling(client, waiter->range) || (stream && is_recalling(stream, waiter->range)))
         return;
     if (waiter->is_exclusive && !stream) {
@@ -263,8 +265,8 @@ static bool must_let_earlier_pass(const struct leases *leases, const struct wait
     return false;
 }
 
-/* Returns whether the way is clear already. */
-static bool clear_the_way(struct leases *leases, const struct waiter *waiter)
+/* Recalls the leases that conflict with the waiter. Returns true if there are none. */
+static bool recall_conflicts(struct leases *leases, const struct waiter *waiter)
 {
     bool is_clear = true;
 
@@ -293,8 +295,8 @@ void leases_note_destage(struct leases *leases, struct lease_holder *stream)
     stream->progress_ms = io_recent_ms(leases->io);
 }
 
-/* Writes to the store bring a ticket nearer its turn only if the streams in its way are among the
- * writers, and its own range can be destaged too. */
+/* Returns when the waiter last made progress. Writes to the store count only if the streams that
+ * block it are destaging too, and its own range can be destaged. */
 static uint64_t progress_for(const struct leases *leases, const struct waiter *waiter)
 {
     uint64_t progress_ms = leases->store->progress_ms;
@@ -309,7 +311,7 @@ static uint64_t progress_for(const struct leases *leases, const struct waiter *w
     return progress_ms;
 }
 
-/* Returns whether it has. */
+/* Refuses the waiter if it has timed out. Returns whether it did. */
 static bool expire(struct leases *leases, struct waiter *waiter, uint64_t now_ms)
 {
     uint64_t timeout_ms = leases->members->conf->io_timeout_ms, progress_ms;
@@ -340,13 +342,13 @@ static void pump(struct io_task *task)
         struct op *op = waiter->op;
 
         if (expire(leases, waiter, now_ms) || !is_open || waiter->is_resting ||
-            must_let_earlier_pass(leases, waiter) || !clear_the_way(leases, waiter))
+            must_let_earlier_pass(leases, waiter) || !recall_conflicts(leases, waiter))
             continue;
         if (!op) {
             grant(leases, waiter);
             continue;
         }
-        /* The store keeps it ahead of whatever is granted from now on. */
+        /* The store orders the op before all I/O under leases that are granted later. */
         waiter_free(leases, waiter);
         leases->run(leases, op);
     }
@@ -381,7 +383,7 @@ void leases_submit(struct leases *leases, struct op *op, struct member *member,
     bool is_alone = !member && list_is_empty(&leases->waiters) && list_is_empty(&leases->streams) &&
                     (list_is_empty(&leases->sharers) || !op_changes_data(op));
 
-    /* Without a mandate, the cache may be behind what another server has written. */
+    /* Without a leader lease, the cache may be older than what another server has written. */
     if ((is_alone && may_serve(leases)) || op->kind == OP_FLUSH)
         leases->run(leases, op);
     else
@@ -402,7 +404,8 @@ enum handler_result leases_take_acquire(struct leases *leases, struct member *me
         acquire->range.end > round_up(leases->size, BLOCK_BYTES))
         return HANDLER_INVALID;
     client->acquire_count++;
-    /* The client asks again if it still cares, and learns meanwhile whether things are moving. */
+    /* The deadline is short. The refusal tells the client whether there is progress, and the client
+     * asks again if it still needs the lease. */
     enqueue(leases,
             &(struct waiter){.range = acquire->range,
                              .is_exclusive = acquire->is_exclusive,
@@ -414,7 +417,8 @@ enum handler_result leases_take_acquire(struct leases *leases, struct member *me
     return HANDLER_DONE;
 }
 
-bool leases_keep_still(const struct leases *leases, const struct member *member, struct range range)
+bool leases_protect_range(const struct leases *leases, const struct member *member,
+                          struct range range)
 {
     const struct lease_holder *client = &leases->clients[member->index];
 
@@ -425,7 +429,7 @@ bool leases_keep_still(const struct leases *leases, const struct member *member,
     return ranges_cover(&client->ranges, range) && !is_recalling(client, range);
 }
 
-/* Tenants coming and going. */
+/* Adding and removing lease holders. */
 
 void leases_add_stream(struct leases *leases, struct lease_holder *stream)
 {

@@ -9,10 +9,10 @@ bool local_coordinator_has(const struct local_coordinator *local, const struct c
 
 static bool has_state(const struct local_coordinator *local)
 {
-    return server_context_have_cluster(local->coordinator.context);
+    return server_context_has_cluster(local->coordinator.context);
 }
 
-/* With nothing else to serve, the loop may wait for a quick call. */
+/* If there is nothing else to serve, a quick call may block the event loop. */
 static void set_blocking_rules(struct backing *backing, const struct conf *conf)
 {
     backing->may_block = conf->client_count == 0 && conf->volume_count == 1;
@@ -72,7 +72,7 @@ static struct volume_info new_info(const struct local_coordinator *local,
         .id = volume_id_make(conf->name, io_random(local->coordinator.context->io))};
 }
 
-/* Takes what is known of a new volume's store. */
+/* Records the facts about a new volume's store. */
 static void describe(struct local_coordinator *local, struct server_volume *volume,
                      const struct store_facts *facts)
 {
@@ -105,14 +105,14 @@ static struct server_volume *add_new(struct local_coordinator *local,
     return volume;
 }
 
-/* A renamed volume, or a clone of one, has a mark of this cluster. Any other mark blocks it. */
+/* A renamed or cloned volume has a mark of this cluster. Any other mark blocks the volume. */
 static void allow_own_mark(const struct local_coordinator *local, struct store_verifier *verifier)
 {
     if (verifier->mark.cluster_id == local->coordinator.table.cluster_id)
         verifier->record.former_mark = verifier->mark.volume_id;
 }
 
-/* Only for a volume that was in the config at the start. */
+/* Call this only for a volume that was in the config at startup. */
 static void dispute_empty_state(struct local_coordinator *local,
                                 const struct store_verifier *verifier)
 {
@@ -124,8 +124,8 @@ static void dispute_empty_state(struct local_coordinator *local,
                                verifier->mark.cluster_id, 0);
 }
 
-/* A store that is open is locked. Only for one that is not does its identity have to do, which a
- * file on another file system may happen to share. */
+/* An open store is protected by its lock. Identities are compared only for stores that are not
+ * open, because a file on another file system may happen to have the same identity. */
 bool local_coordinator_check_unused(const struct local_coordinator *local,
                                     const struct conf_volume *conf,
                                     const struct store_identity *identity, struct failure *failure)
@@ -150,7 +150,7 @@ static bool store_found(struct store_verifier *verifier, const struct store_fact
 
     if (!local_coordinator_check_unused(local, volume->conf, &facts->identity, failure))
         return false;
-    /* It is announced by the next save, and not by one that is in flight without it. */
+    /* The next save announces the volume. A save in flight does not include it. */
     volume->is_unopened = volume->is_withheld = volume->is_saving = false;
     describe(local, volume, facts);
     allow_own_mark(local, verifier);
@@ -181,7 +181,7 @@ static void extend(struct state_file *file, struct encoder *bytes)
     size_t count = 0;
 
     for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
-        /* An entry would keep its store from being created at the next start. */
+        /* An entry would keep the volume's store from being created at the next start. */
         if (at->is_unopened && at->verifier->may_create)
             continue;
         extension->stores[count] =
@@ -202,7 +202,8 @@ static void extend(struct state_file *file, struct encoder *bytes)
     }
     extension->store_count = count;
     extension->trust = local->coordinator.verifier.trust;
-    /* Until each store has been seen, the next start must allow for the move too. */
+    /* Keep the old inode until every store has been served, so that the next start also sees that
+     * the state has moved. */
     if (!extension->is_present || store_verifiers_have_served(volumes))
         extension->state_inode = local->state_inode;
     extension->is_present = true;
@@ -290,7 +291,7 @@ static bool check_dirty(const struct local_coordinator *local, const struct stor
            FAIL(failure, "volume %s: it may have dirty data, but is `read_only` now" CURE, name);
 }
 
-/* Whether the volume goes on as the state has it, with the same id. */
+/* Whether the volume continues from the stored state, with the same id. */
 static bool continues(const struct stored_volume *stored, const struct conf_volume *conf)
 {
     return stored && conf &&
@@ -320,8 +321,8 @@ static bool open_at_start(struct local_coordinator *local, const struct conf_vol
     return store != NULL;
 }
 
-static void recall_image(const struct local_coordinator *local, const struct conf_volume *conf,
-                         struct known_image *image)
+static void load_known_image(const struct local_coordinator *local, const struct conf_volume *conf,
+                             struct known_image *image)
 {
     const struct known_store *known = state_extension_find(&local->extension, conf->name);
 
@@ -358,13 +359,13 @@ bool local_coordinator_open(struct local_coordinator *local, struct failure *fai
     }
     EACH_VOLUME (at, conf) {
         if (at->backing_kind == BACKING_RBD) {
-            recall_image(local, at, server_context_image(context, at));
+            load_known_image(local, at, server_context_image(context, at));
         } else if (local_coordinator_has(local, at) && !open_at_start(local, at, failure)) {
             failure_prefix(failure, "volume %s", at->name);
             return false;
         }
     }
-    if (!coordinator_take_up(coordinator, io_now_ms(context->io), failure))
+    if (!coordinator_load_state(coordinator, io_now_ms(context->io), failure))
         return false;
     if (!local->extension.is_present && (!has_state(local) || state_has_had_streams(state)))
         trust.level = TRUST_CONFIRMED;
@@ -386,7 +387,7 @@ bool local_coordinator_serve(struct local_coordinator *local, struct failure *fa
     return true;
 }
 
-/* Later. */
+/* After startup. */
 
 void local_coordinator_add(struct local_coordinator *local, const struct conf_volume *conf,
                            const struct new_store *store)

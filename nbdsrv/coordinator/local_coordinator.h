@@ -1,5 +1,5 @@
-/* A server's own authority: its state file, and the volumes that it opens at its start and later.
- */
+/* Runs a server's own coordinator, whose state is in a local file. It opens its volumes at startup
+ * and on a reload. */
 #pragma once
 
 #include "nbdsrv/coordinator/coordinator.h"
@@ -12,37 +12,37 @@ struct local_coordinator {
     struct coordinator coordinator;
     struct state_file file;
     struct store_driver *driver;
-    struct state_extension extension; /* as read, until the first save */
+    struct state_extension extension; /* as read from the file, until the first save */
     uint64_t state_inode;
-    bool was_empty; /* the state, at the start */
+    bool was_empty; /* the state was empty at startup */
     struct io_task follow_sizes, review_verifiers;
 };
 
-/* The first three block. This one needs a zeroed shelf. It locks and reads the state. */
+/* Locks and reads the state. `local` must be zeroed. This function and the next two block. */
 bool local_coordinator_lock(struct local_coordinator *local, struct server_context *context,
                             struct store_driver *driver, struct failure *failure);
 
-/* Takes the state up. Stores are opened in the background, but for that of a new volume if the
- * server has no other. */
+/* Loads the state into the coordinator. Stores open in the background, except the store of a new
+ * volume that is the server's only one. */
 bool local_coordinator_open(struct local_coordinator *local, struct failure *failure);
 
-/* Saves the state, and begins to listen for the clients. */
+/* Saves the state, and starts waiting for the clients to agree to it. */
 bool local_coordinator_serve(struct local_coordinator *local, struct failure *failure);
 
-/* Whether the volume is one for this authority. */
+/* Whether the volume belongs to this coordinator. */
 bool local_coordinator_has(const struct local_coordinator *local, const struct conf_volume *conf);
 
-/* Refuses a store that another of its volumes has. */
+/* Fails if another volume of this coordinator uses the store. */
 bool local_coordinator_check_unused(const struct local_coordinator *local,
                                     const struct conf_volume *conf,
                                     const struct store_identity *identity, struct failure *failure);
 
-/* Adds a volume that the config has gained, with its store open. */
+/* Adds a volume that is new in the config. Its store must be open. */
 void local_coordinator_add(struct local_coordinator *local, const struct conf_volume *conf,
                            const struct new_store *store);
 
-/* Once the config has grown: looks for backing stores that have too. For a file or device with a
- * guard, it goes by the last inspection. */
+/* Call this after a reload. It checks whether the backing stores have grown. For a file or device
+ * with a store verifier, it uses the size from the last inspection. */
 void local_coordinator_refresh(struct local_coordinator *local);
 
 void local_coordinator_report(const struct local_coordinator *local, struct node_status *status);

@@ -63,7 +63,7 @@ static void expired(struct io_timer *timer)
     end_lease(member);
 }
 
-/* Never shortens it: an earlier life may have had a longer `lease`. */
+/* Never shortens the lease: an earlier incarnation may have had a longer `lease` setting. */
 static void extend_lease(struct member *member)
 {
     struct io *io = member->members->io;
@@ -81,7 +81,7 @@ static void renew(struct member *member, uint64_t id)
     struct renewed_message reply = {.sent_ms = id, .server_clock_ms = io_now_ms(members->io)};
     bool is_first = !member->is_synced;
 
-    /* The next server waits one lease from the end of this mandate, and no longer. */
+    /* The next leader waits only one lease period from the end of this leader lease. */
     if (!members_have_leader_lease(members)) {
         member_disconnect(member);
         return;
@@ -130,7 +130,7 @@ static void control_closed(struct link *link)
     member_disconnect(link->user);
 }
 
-/* Whether no other life can still be using the member's lease. */
+/* Whether no other incarnation can still be using the member's lease. */
 static bool may_enter(const struct member *member, const struct hello *hello)
 {
     if (!member->has_lease || hello->incarnation == member->incarnation)
@@ -179,7 +179,7 @@ void members_take_link(struct members *members, struct link *link, const struct 
     acceptor_welcome_member(link, &handler, member, id, last_id);
 }
 
-/* So that they go to the standby, if that has taken over. */
+/* Disconnects the members, so that they go to the standby if it has taken over. */
 static void leader_lease_lapsed(struct io_timer *timer)
 {
     struct members *members = container_of(timer, struct members, lapse);
@@ -198,8 +198,8 @@ void members_set_leader_lease(struct members *members, uint64_t until_ms)
     io_timer_cancel(members->io, &members->lapse);
     if (until_ms != IO_NEVER)
         io_timer_set(members->io, &members->lapse, until_ms);
-    /* They could not renew meanwhile, which says nothing against them. But only once, or a mandate
-     * that comes and goes would keep the dead alive. */
+    /* Members could not renew while there was no leader lease, so extend their leases. Do so only
+     * once, or a leader lease that keeps lapsing would keep dead members' leases valid. */
     for (size_t i = 0;
          !had_leader_lease && members_have_leader_lease(members) && i < members_count(members);
          i++) {

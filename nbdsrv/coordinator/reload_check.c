@@ -5,7 +5,7 @@
 
 enum {
     POLL_MS = 5,
-    /* A little more than an NBD store gets for its handshake, as that failure says more. */
+    /* Slightly longer than an NBD store's handshake timeout, whose error message is more useful. */
     OPEN_MS = 11000,
     /* A store that takes longer keeps its size until the next reload. */
     INSPECT_MS = 1000,

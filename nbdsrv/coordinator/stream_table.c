@@ -112,7 +112,8 @@ static void save(struct io_task *task)
 static void announce(struct stream_table *table, struct server_volume *volume)
 {
     bool has_grown = volume->saving_size > volume->info.size;
-    /* Copies of a last block that was short have the wrong end now. A new session drops them. */
+    /* If the last block was short, cached copies have the wrong length. A new session drops
+     * them. */
     bool spoils_caches = has_grown && volume->info.size % BLOCK_BYTES != 0;
 
     if (volume->is_withheld)
@@ -232,7 +233,8 @@ static bool has_own_stream(const struct stream_table *table, const struct member
         const struct replica_set *replica_set =
             stream->replica_set.generation ? &stream->replica_set : &stream->next;
 
-        /* Its writer has had the roster of one that is closing, and waits for another. */
+        /* The writer of a closing stream already has its replica set, and is waiting for a new
+         * stream. */
         if (open_stream_is_changing(stream) && stream->next.state == REPLICA_SET_CLOSED)
             continue;
         if (stream->volume == volume && replica_set->state != REPLICA_SET_PROMOTED &&
@@ -252,7 +254,7 @@ enum handler_result stream_table_take_open(struct stream_table *table, struct me
 
     if (volume->conf->read_only)
         return HANDLER_INVALID;
-    /* It asked in an earlier session too, and the roster is on its way. */
+    /* The member also asked in an earlier session, and the replica set is on its way. */
     if (has_own_stream(table, member, volume))
         return HANDLER_DONE;
     if (!volume->is_blocked)
@@ -319,7 +321,7 @@ enum handler_result stream_table_take_change(struct stream_table *table, struct 
 {
     struct open_stream *stream = stream_table_find(table, message->stream_id);
 
-    /* It was decided on a roster that is out of date, and the newer one is on its way. */
+    /* The request is based on an outdated replica set, and the newer one is on its way. */
     if (!stream || open_stream_is_changing(stream) ||
         stream->replica_set.generation != message->generation)
         return HANDLER_DONE;

@@ -33,7 +33,7 @@ static void seal(struct stream_table *table, struct open_stream *stream, const s
                                 .replica_id = slot->replica_id));
 }
 
-static void appoint(struct stream_table *table, struct open_stream *stream,
+static void promote(struct stream_table *table, struct open_stream *stream,
                     struct recovery_plan plan)
 {
     const struct replica_set *replica_set = &stream->replica_set;
@@ -50,7 +50,8 @@ static void appoint(struct stream_table *table, struct open_stream *stream,
     next->primary = *promoted;
     next->primary_incarnation = member_at(table, promoted)->incarnation;
     next->keeper = next->candidate = (struct slot){0};
-    /* A log that seems lost may turn up, and the heir's may have damage that nobody has found. */
+    /* Keep the other replica as a repair source. A log that seems lost may reappear, and the
+     * promoted replica's log may have undetected damage. */
     if (other->replica_id && (sealed->has_gaps || other_report->facts.state != REPLICA_MISSING))
         next->repair_source = *other;
     if (replica_set->state == REPLICA_SET_ACTIVE)
@@ -69,7 +70,7 @@ static void appoint(struct stream_table *table, struct open_stream *stream,
     stream_table_note_loss(table, stream);
 }
 
-static bool has_promoted(struct recovery_plan plan)
+static bool plan_promotes(struct recovery_plan plan)
 {
     return plan.decision == DECISION_USE_PRIMARY || plan.decision == DECISION_USE_KEEPER;
 }
@@ -92,7 +93,7 @@ void takeover_review(struct stream_table *table, struct open_stream *stream)
     leases_set_primary(&stream->volume->leases, &stream->holder,
                        primary && primary->is_synced ? primary : NULL,
                        replica_set->state != REPLICA_SET_PROMOTED);
-    if (!stream->holder.member) /* the next owner must be asked again */
+    if (!stream->holder.member) /* the next primary must be asked again */
         stream->drain_asked_id = stream->discard_asked_id = 0;
     if (primary || open_stream_is_changing(stream) || table->members->is_paused) {
         stream->primary_report = stream->keeper_report = (struct seal_report){0};
@@ -105,8 +106,8 @@ void takeover_review(struct stream_table *table, struct open_stream *stream)
     }
     seal(table, stream, &replica_set->primary, &stream->primary_report);
     seal(table, stream, &replica_set->keeper, &stream->keeper_report);
-    if (has_promoted(decide(stream, false)))
-        appoint(table, stream, decide(stream, false));
+    if (plan_promotes(decide(stream, false)))
+        promote(table, stream, decide(stream, false));
     else
         complain_if_blocked(table, stream);
 }
@@ -122,7 +123,7 @@ void takeover_forget(struct open_stream *stream, const struct member *member)
 static enum replica_state judge(const struct replica_set *replica_set,
                                 const struct seal_report_message *report)
 {
-    /* An inherited stream takes no more writes, so reaching its seal is the same as being final. */
+    /* A promoted stream takes no more writes, so a replica that has reached its seal is final. */
     bool is_promoted = replica_set->state == REPLICA_SET_PROMOTED;
 
     if (report->result < 0 ||
@@ -148,7 +149,7 @@ void takeover_take_report(struct stream_table *table, struct open_stream *stream
     takeover_review(table, stream);
 }
 
-/* Whether a silent seat's node may yet speak without the operator's help. */
+/* Whether the slot's node has not reported yet, but still may without the operator's help. */
 static bool is_expected(const struct stream_table *table, const struct slot *slot,
                         const struct seal_report *sealed)
 {
@@ -213,8 +214,8 @@ bool takeover_give_up(struct stream_table *table, struct open_stream *stream, co
         return FAIL(outcome,
                     "volume %s: the writes of %s may be with %s; start or discard that too", volume,
                     writer, silent_node(stream, true));
-    if (has_promoted(plan)) {
-        appoint(table, stream, plan);
+    if (plan_promotes(plan)) {
+        promote(table, stream, plan);
         failure_set(outcome,
                     "volume %s: gave up what %s wrote after the last checkpoint in the log of %s",
                     volume, writer, stream->next.primary.node);

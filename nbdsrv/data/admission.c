@@ -17,7 +17,8 @@ static void set_waiting(struct admission_client *client, bool is_waiting)
     }
 }
 
-/* What one volume frees can be room for any. A client that has all of its share holds nobody up. */
+/* Room that one volume frees can go to any volume. A client that has used up its share does not
+ * delay the others. */
 static void give_credit(struct admission_pool *pool)
 {
     LIST_EACH (client, &pool->waiting, struct admission_client, link) {
@@ -38,7 +39,7 @@ bool admission_take(struct admission_client *client, struct op_load load)
         client->credit = op_load_less(client->credit, load);
         return true;
     }
-    /* Otherwise small ops could keep the room from ever growing enough for a credit. */
+    /* Otherwise a run of small ops could keep the free room too small for a credit for ever. */
     if (client->admission->waiting_count > 0 && client->account.held.ops > 0)
         return false;
     if (!op_load_fits(load, budget_allowance(&client->account)))
@@ -62,7 +63,7 @@ void admission_ask(struct admission_client *client, bool wants_credit)
     admission_give(client, unused);
 }
 
-/* Here and not at the start, so that a client which never uses the volume costs no RAM. */
+/* Initializes the entry on use, so that a client that never uses the volume costs no RAM. */
 struct admission_client *admission_client_of(struct admission *admission, size_t number)
 {
     struct admission_client *client = &admission->clients[number];

@@ -1,10 +1,10 @@
 /*
- * Lets clients' ops into one volume's share of a server's pool (base/budget.h). A volume has one
- * of these for each kind of data link.
+ * Admits clients' ops into one volume's share of the server's op pool (base/budget.h). A volume has
+ * one `struct admission` for each kind of data link.
  *
- * An op that finds no room is refused, and its client then asks for credit. Those that have asked
- * get it in turn, as ops end. Credit counts as used until it is returned, so an op
- * that it covers is never refused.
+ * An op that finds no room is refused, and its client then asks for credit. Waiting clients get
+ * credit in turn, as ops end. Credit counts as used until it is returned, so an op that it covers
+ * is never refused.
  */
 #pragma once
 
@@ -16,9 +16,10 @@ struct admission_pool {
     struct list waiting;  /* clients of any volume, in the order in which they have asked */
 };
 
-/* One client's part. */
+/* The admission state of one client. */
 struct admission_client {
-    /* The user's: `credit` has been set. It must not call back into this module. */
+    /* Set by the user. Called when `credit` has been set. It must not call back into this
+     * module. */
     void (*credited)(struct admission_client *client);
     void *user;
     struct op_load credit;
@@ -32,7 +33,7 @@ struct admission {
     struct admission_pool *pool;
     struct op_load load;
     size_t waiting_count;
-    struct admission_client *clients; /* by number */
+    struct admission_client *clients; /* indexed by client id */
 };
 
 void admission_init(struct admission *admission, struct io *io, struct admission_pool *pool,
@@ -44,5 +45,5 @@ struct admission_client *admission_client_of(struct admission *admission, size_t
 bool admission_take(struct admission_client *client, struct op_load load);
 void admission_give(struct admission_client *client, struct op_load load);
 
-/* Returns the client's credit, and says whether it waits for more. */
+/* Gives back the client's unused credit, and sets whether the client waits for more. */
 void admission_ask(struct admission_client *client, bool wants_credit);

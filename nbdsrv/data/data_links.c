@@ -29,7 +29,7 @@ static void send_blocks(struct link *link, const struct data_request *request)
     }
 }
 
-/* NULL if no stream has the epoch that the op shows. */
+/* Returns NULL if no stream has the op's epoch. */
 static struct open_stream *destaged_stream(const struct data_request *request)
 {
     LIST_EACH (stream, &request->from->links->table->streams, struct open_stream, link) {
@@ -72,7 +72,8 @@ static void op_done(struct op *op, int result)
         op_sent(op, 0);
 }
 
-/* The fence. It is checked as the op enters the store, whose order does the rest. */
+/* The fencing check. It runs as the op enters the store, which orders the op before those of any
+ * later primary. */
 static bool is_current_primary(const struct data_request *request)
 {
     const struct open_stream *stream = destaged_stream(request);
@@ -186,7 +187,7 @@ static void start_op(struct data_link *from, struct server_volume *volume,
                  .wanted = message->wanted_blocks,
                  .flags = message->read_flags},
     };
-    /* A client keeps no copy of what it has been answered for. */
+    /* Writes must be durable, because a client drops its dirty data once it is acknowledged. */
     if (op_changes_data(op))
         op->flags = OP_DURABLE | (message->op_flags & (OP_BACKGROUND | OP_RETRY)) |
                     (from->kind == DATA_DIRECT ? OP_NO_TIMEOUT : 0);
@@ -319,7 +320,7 @@ void data_links_take_link(struct data_links *links, struct link *link, const str
         return;
     }
     data = link_of(links, member, hello->purpose == LINK_THROUGH ? DATA_THROUGH : DATA_DIRECT);
-    /* Only a hello that was held up in an earlier session comes second. */
+    /* A second hello can only be a delayed one from an earlier session. */
     if (data->link) {
         acceptor_refuse(link, false, "its session has that link already");
         return;

@@ -1,4 +1,4 @@
-/* The members' data links: checks each op, passes it on, and sends its reply. */
+/* Serves the members' data links: checks each op, submits it, and sends its reply. */
 #pragma once
 
 #include "nbdsrv/coordinator/stream_table.h"
@@ -19,7 +19,7 @@ struct data_link {
     struct member *member;
     struct link *link;
     enum data_link_kind kind;
-    uint64_t session; /* rises with each link, so that a reply finds no later one */
+    uint64_t session; /* rises with each link, so that no reply goes out on a later link */
     struct data_request *receiving;
     uint64_t next_offset;
     size_t skipped_count; /* DATA messages of a refused write that are still to come */
@@ -29,7 +29,7 @@ struct data_links {
     struct stream_table *table;
     struct page_pool *pages;
     struct data_pools *pools;
-    struct data_link *all; /* one of each kind for each number */
+    struct data_link *all; /* one of each kind for each member */
 };
 
 void data_links_init(struct data_links *links, struct stream_table *table, struct page_pool *pages,
@@ -38,5 +38,5 @@ void data_links_init(struct data_links *links, struct stream_table *table, struc
 /* Welcomes or refuses a LINK_DIRECT or LINK_THROUGH. */
 void data_links_take_link(struct data_links *links, struct link *link, const struct hello *hello);
 
-/* What the member has sent and the server has not read will never run. */
+/* Closes the member's data links. Ops that the server has not read yet will never run. */
 void data_links_close(struct data_links *links, const struct member *member);

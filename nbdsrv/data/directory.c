@@ -11,7 +11,7 @@ static uint16_t tag_of(const struct member *member)
     return (uint16_t)member->index;
 }
 
-/* A node that is away, or that somebody has waited for in vain, is as good as forgotten. */
+/* Returns NULL for a node that is disconnected, or from which a read has timed out. */
 static struct member *live_holder(const struct members *members, uint16_t tag)
 {
     struct member *member = tag ? &members->all[tag] : NULL;
@@ -98,7 +98,7 @@ void directory_send_hints(struct directory *directory, uint32_t volume, struct l
         const struct cache_entry *entry = cache_find(&directory->entries, volume, at / BLOCK_BYTES);
         const struct member *holder = locate(directory, entry, reader, 0);
 
-        if (holder && leases_keep_still(leases, reader, (struct range){at, at + BLOCK_BYTES}))
+        if (holder && leases_protect_range(leases, reader, (struct range){at, at + BLOCK_BYTES}))
             block_location_add(
                 &batch, (struct block_location){entry->block, entry->version, tag_of(holder)});
         if (batch.count == BLOCK_LOCATION_MAX ||
@@ -124,7 +124,7 @@ void directory_take_evictions(struct directory *directory, uint32_t volume, stru
         if (is_known)
             remove_holders(member->members, entry, tag_of(member));
         are_singlets[i] = !is_known || entry->holders[0] == 0;
-        /* The node may have heard of a new client first. */
+        /* The member may know of a new client before this server does. */
         if (is_known && entry->holders[0] == 0 &&
             conf_is_client(member->members->conf, moved.holder))
             entry->holders[0] = moved.holder;

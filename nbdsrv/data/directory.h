@@ -1,9 +1,10 @@
 /*
- * Who holds which block. It names each block's content on the backing store with a *version*, which
- * is never used again, and forgets that name when the block is written. A holder answers only to
- * the name, so a wrong entry costs time and nothing else.
+ * Tracks which clients cache which blocks. The directory gives each block's content on the backing
+ * store a *version*, which is never reused. It forgets the version when the block is written. A
+ * holder serves a block only if the version matches, so a wrong entry only costs time.
  *
- * A server's authorities share it. It follows no policy: clients say what they want of it.
+ * All coordinators of a server share the directory. It has no caching policy of its own: clients
+ * select its behaviour in their requests.
  */
 #pragma once
 
@@ -18,28 +19,28 @@ struct directory {
 
 void directory_init(struct directory *directory, struct io *io, size_t capacity);
 
-/* Another member that should have the block, or NULL. `flags` are a read's: with
- * READ_HAS_FORWARDED, the reader itself comes last. */
+/* Returns another member that should have the block, or NULL. `flags` are the read's. With
+ * READ_HAS_FORWARDED, the reader itself is the last choice. */
 struct member *directory_locate(struct directory *directory, uint32_t volume, uint64_t block,
                                 const struct member *reader, unsigned flags);
 
-/* Returns the version of the block's current content. `reader` will hold it, unless it is NULL. */
+/* Returns the version of the block's current content. Adds `reader` as a holder, unless NULL. */
 uint64_t directory_add(struct directory *directory, uint32_t volume, uint64_t block,
                        const struct member *reader);
 
 void directory_drop(struct directory *directory, uint32_t volume, uint64_t block,
                     const struct member *holder);
 
-/* Tells the reader where the blocks in the range are, as far as its lease keeps that true. `id`
- * is that of the read which they go with, or 0. */
+/* Sends the reader the locations of the blocks in the range, but only those that its lease keeps
+ * valid. `id` is that of the read that the hints accompany, or 0. */
 void directory_send_hints(struct directory *directory, uint32_t volume, struct leases *leases,
                           const struct member *reader, struct range range, struct link *link,
                           uint64_t id);
 
-/* Answers which of the blocks were singlets. */
+/* Removes the member as a holder of the blocks, and tells it which of them were singlets. */
 void directory_take_evictions(struct directory *directory, uint32_t volume, struct member *member,
                               const struct evicted_message *message);
 
-/* One entry of MESSAGE_MOVED. Returns the holder that this leaves alone with the block, if any. */
+/* Applies one entry of MESSAGE_MOVED. If that leaves the block with a single holder, returns it. */
 struct member *directory_move(struct directory *directory, uint32_t volume,
                               const struct member *from, struct block_location moved);

@@ -1,6 +1,7 @@
 #include "nbdsrv/data/open_tracker.h"
 
-/* Many hosts open a volume at about the same time, and each change concerns all of them. */
+/* Changes are batched: many hosts open a volume at about the same time, and each change goes to all
+ * of them. */
 enum {
     ANNOUNCE_MS = 100
 };
@@ -19,7 +20,7 @@ static void announce(struct io_timer *timer)
         tell(open_tracker, &open_tracker->members->all[i]);
 }
 
-/* Returns whether that is news. */
+/* Returns whether the set of users has changed. */
 static bool note(struct open_tracker *open_tracker, const struct member *member, bool is_user)
 {
     struct io *io = open_tracker->members->io;

@@ -1,4 +1,5 @@
-/* Which clients have a volume open. They say so if their policy cares, and then all are told. */
+/* Tracks which clients have a volume open. A client reports this if its caching policy needs it,
+ * and the server then tells all clients. */
 #pragma once
 
 #include "cluster/messages/block_location.h"
@@ -6,12 +7,12 @@
 
 struct open_tracker {
     struct members *members;
-    uint64_t volume_id; /* the user's */
+    uint64_t volume_id; /* set by the user */
     struct io_timer announcement;
     struct client_set users;
 };
 
-/* Needs a zeroed one. */
+/* `open_tracker` must be zeroed. */
 void open_tracker_init(struct open_tracker *open_tracker, struct members *members);
 
 void open_tracker_take_message(struct open_tracker *open_tracker, struct member *member,

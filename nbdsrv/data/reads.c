@@ -2,8 +2,8 @@
 
 enum {
     DIRECTORY_ENTRIES_MIN = 65536,
-    /* One read across all the missing blocks is quicker than one for each run, if there are more
-     * runs than the first, or no more blocks between them than the second. */
+    /* One read across all missing blocks is quicker than one for each run if there are more than
+     * RUNS_MAX runs, or at most BLOCKS_BETWEEN_MAX blocks between them. */
     RUNS_MAX = 4,
     BLOCKS_BETWEEN_MAX = 2,
     /* The server is busy once its cache serves at about the rate of a gigabit link. */
@@ -17,10 +17,10 @@ struct read {
     struct op *op;
     struct client_read *client;
     uint64_t missing;  /* a bit for each page of the op */
-    bool is_overtaken; /* by a write, so what it has is good to answer with but not to keep */
+    bool is_overtaken; /* by a write, so its data may be returned but not cached */
     bool is_filling;
-    bool is_exact;        /* a fill has failed, perhaps on a block that it does not miss */
-    uint64_t progress_ms; /* when it came, or last got blocks */
+    bool is_exact;        /* a cache fill failed, perhaps on a block that it does not need */
+    uint64_t progress_ms; /* when it arrived, or last got blocks */
     struct read *awaited;
     struct op fill;
 };
@@ -40,7 +40,8 @@ void reads_init(struct reads *reads, struct io *io, struct page_pool *pages, uin
         &reads->directory, io,
         min_u64(DIRECTORY_ENTRIES_MIN + cache_bytes / 4 / CACHE_ENTRY_BYTES, directory_limit));
     pool_init(&reads->pool, io, sizeof(struct read), capacity.ops);
-    /* Each read may have a fill of its own size, and one page may be on its way into the cache. */
+    /* Each read may have a cache fill of its own size, and one more page may be entering the
+     * cache. */
     page_pool_reserve(pages, reads->cache.entries.capacity + capacity.pages + 1);
 }
 
@@ -60,7 +61,7 @@ static bool cooperates(const struct read *read)
     return read->client && (read->client->flags & READ_SHARED);
 }
 
-/* Returns whether another client should have it. */
+/* Redirects the reader to a client that should have the block. Returns whether there is one. */
 static bool redirect(struct read *read, size_t index)
 {
     struct directory *directory = &read->volume->shared->directory;
@@ -89,7 +90,7 @@ static bool prefers_holders(const struct read *read)
            ((flags & READ_IN_TURN) && reads->slice_blocks >= BUSY_BLOCKS);
 }
 
-/* Where readers return blocks, protected RAM is for those that no client has. */
+/* If readers offer evicted blocks back, the protected tier is for blocks that no client has. */
 static void note_hit(const struct read *read, struct cache_entry *entry)
 {
     struct cache *cache = &read->volume->shared->cache;
@@ -135,7 +136,7 @@ static void name_blocks(struct read *read)
 
         if (!read->op->pages[i])
             continue;
-        /* It comes back because that holder did not have it. */
+        /* The reader is asking again because that holder did not have the block. */
         if (holder && (client->flags & READ_LAST_RESORT))
             directory_drop(directory, key, block_of(read, i), holder);
         if (!holder || (client->flags & READ_LAST_RESORT))
@@ -209,8 +210,7 @@ static void advance(struct read *read)
     store_submit_since(read->volume->store, &read->fill, read->progress_ms);
 }
 
-/* Those that waited get the pages themselves, as a small cache might not keep them for long enough.
- */
+/* Waiting reads get the pages directly, as a small cache might not keep them long enough. */
 static void take_pages(struct read *read, const struct op *fill)
 {
     EACH_BIT (i, read->missing) {
@@ -292,7 +292,7 @@ void reads_take_offer(struct volume_reads *volume, const struct forward_message 
 
     if (!known || known->version != message->version)
         return;
-    /* Ahead of what the server has merely served, which some client has anyway. */
+    /* Keep it longer than blocks that the server has only served, which some client has anyway. */
     page = payload_to_page(message->data, 0, volume->store->pages);
     cache_set_page(cache_enter(&reads->cache, volume->key, block, TIER_PROTECTED), page);
     page_drop(page);

@@ -1,9 +1,9 @@
 /*
- * Reads at the server: from its cache, from a client that the directory knows, or from the store.
- * Those that miss on one block at once share one backing read.
+ * Serves reads from the server's cache, from a client that the directory names, or from the store.
+ * Concurrent misses on one block share one read of the store.
  *
- * The cache and the directory mirror the backing store, and forget a block when a write to it
- * enters the store. Dirty data is the business of leases.
+ * The cache and the directory reflect the backing store, and forget a block when a write to it is
+ * submitted to the store. They know nothing of dirty data, which the leases protect.
  */
 #pragma once
 
@@ -16,15 +16,15 @@ struct reads {
     bool has_cache;
     struct pool pool;
     uint32_t volume_count;
-    uint64_t slice, slice_blocks; /* the stretch of time, and what the cache has served in it */
+    uint64_t slice, slice_blocks; /* the current time slice, and the cache hits in it */
 };
 
-/* One volume's part. */
+/* The read state of one volume. */
 struct volume_reads {
     struct reads *shared;
     struct store *store;
-    uint32_t key;  /* in the cache and the directory */
-    uint64_t size; /* the user's */
+    uint32_t key;  /* identifies the volume in the cache and the directory */
+    uint64_t size; /* set by the user */
     struct list pending;
 };
 
@@ -34,25 +34,27 @@ struct client_read {
     uint64_t wanted; /* a bit for each page of the op */
     unsigned flags;  /* enum read_flags */
 
-    /* For each wanted block: where it is, if the op has no page for it. */
+    /* The location of each wanted block for which the op has no page. */
     struct block_location locations[OP_PAGES_MAX];
-    uint64_t masters; /* a bit for each that no other client has */
+    uint64_t masters; /* a bit for each block that no other client has */
 };
 
-/* `cache_bytes` may be 0. `capacity` bounds the reads that are in it. It reserves its pages. */
+/* `cache_bytes` may be 0. `capacity` bounds the reads in flight. Also reserves the pages for the
+ * cache and the reads. */
 void reads_init(struct reads *reads, struct io *io, struct page_pool *pages, uint64_t cache_bytes,
                 struct op_load capacity, size_t directory_limit);
 
-/* How many pages its cache can take. */
+/* How many pages a cache of this size can hold. */
 size_t reads_cache_pages(uint64_t cache_bytes);
 
 void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store);
 
-/* `client` is NULL for the server's own NBD clients, and else must live until the op is done. */
+/* `client` is NULL for the server's own NBD clients. Otherwise it must live until the op is
+ * done. */
 void reads_submit(struct volume_reads *volume, struct op *op, struct client_read *client);
 
-/* The range on the backing store is about to change, or may have. */
+/* Call this when the range on the backing store is about to change, or may have changed. */
 void reads_forget(struct volume_reads *volume, struct range range);
 
-/* Takes a block that the clients have no room for, and may soon miss. */
+/* Caches a block that the clients have no room for, and may soon need again. */
 void reads_take_offer(struct volume_reads *volume, const struct forward_message *message);

@@ -10,7 +10,7 @@
 enum {
     HEARTBEATS_PER_LEASE = 4,
     LOOKS_PER_LEASE = 8,
-    /* Looks, and not time alone: when Ceph comes back, the holder gets a chance to be heard. */
+    /* Count CEPH_LOOKs as well as time, so the leader can send a heartbeat after a Ceph outage. */
     LOOKS_TO_BREAK = 6,
     LOOKS_OF_HEAD_START = 4,
     RECORD_HEAD_BYTES = 16,
@@ -116,7 +116,7 @@ static bool views_are_equal(const struct ceph_lock_view *a, const struct ceph_lo
     return a->locker == b->locker && memcmp(a->heartbeat, b->heartbeat, sizeof a->heartbeat) == 0;
 }
 
-/* The pulse was sent before it was first seen. */
+/* The heartbeat was sent before it was first seen, so this is an upper bound. */
 static uint64_t end_of_seen_leader_lease(const struct election *election)
 {
     uint64_t leader_lease_ms = heartbeat_of(&election->seen).leader_lease_ms;
@@ -160,14 +160,14 @@ static void looked(struct election *election, uint64_t now_ms)
         if (now_ms >= end_of_seen_leader_lease(election))
             run(election, CEPH_LOAD);
     } else if (!view->locker) {
-        /* A rival that has just let go needs no head start. */
+        /* The first server gets a head start, unless the leader has just released the lock. */
         if (election->self == election->coordinator->servers[0] || election->other_leader[0] ||
             election->seen_count > LOOKS_OF_HEAD_START)
             run(election, CEPH_LOCK);
     } else if (election->seen_count < LOOKS_TO_BREAK) {
         return;
     } else if (view->locker_is_foreign) {
-        /* Such as a running virtual machine, which would even hand the lock over if asked. */
+        /* For example a running virtual machine, which would even hand the lock over if asked. */
         failure_set(&text, "%s is in use by another Ceph client; see `rbd status`, and stop that",
                     volume_of(election)->backing);
         election->other_leader[0] = '\0';
@@ -219,7 +219,8 @@ static void start_serving(struct election *election)
          volume_of(election)->backing);
 }
 
-/* No pulse succeeds after the claim, so this is the last of the old holder. */
+/* No heartbeat of the old leader succeeds after the fencing token is taken, so the one loaded here
+ * is its last. */
 static void loaded(struct election *election, uint64_t now_ms)
 {
     const struct ceph_job *job = &election->job;
@@ -241,9 +242,10 @@ static void loaded(struct election *election, uint64_t now_ms)
     election->has_lock = true;
 }
 
-/* Holding. */
+/* Leading. */
 
-/* It also covers what is left of the last mandate, as it replaces the only sign of that. */
+/* The heartbeat also covers the rest of the previous leader lease, as it overwrites the only record
+ * of that lease. */
 static void send_heartbeat(struct election *election, uint64_t leader_lease_ms, uint64_t now_ms)
 {
     struct encoder encoder = encoder_of(election->job.view.heartbeat, CEPH_HEARTBEAT_BYTES);

@@ -1,16 +1,18 @@
 /*
- * Which server runs the authority of a volume on Ceph. It is the one that has the image's exclusive
- * lock; Ceph decides that, and fences the last one.
+ * Elects the server that runs the coordinator of a volume on Ceph. The leader is the server that
+ * holds the image's exclusive lock. Ceph grants that lock, and fences the previous leader.
  *
- *     1. The holder writes a *pulse* beside the image four times a lease. Each that succeeds gives
- *        it a *mandate* for one lease from when it was sent.
- *     2. Any other server watches. When the pulse has stood still for a whole mandate, it has Ceph
- *        blocklist the holder and break the lock, and takes that and the record's claim.
- *     3. It reads the record. If a last pulse has slipped in, it waits that mandate out too.
+ *     1. The leader writes a *heartbeat* beside the image four times per lease period. Each one
+ *        that succeeds gives it a *leader lease* for one lease period from when it was sent.
+ *     2. Any other server watches the heartbeat. If it does not change for a whole leader lease,
+ *        that server has Ceph blocklist the leader and break the lock. It then takes the lock and
+ *        the record's fencing token.
+ *     3. The new leader reads the record. If the old leader has written one more heartbeat, the new
+ *        one waits for that leader lease to expire too.
  *
- * The fence keeps the old server from changing anything. The mandate keeps it from renewing leases
- * or answering from its cache, which Ceph never sees. A server that fails in any way closes the
- * image, and starts again as a new Ceph client.
+ * Fencing keeps the old leader from changing anything. Ceph cannot stop it from renewing leases or
+ * answering from its cache, but the expiry of its leader lease does. After any failure, a server
+ * closes the image and starts again as a new Ceph client.
  */
 #pragma once
 
@@ -22,21 +24,21 @@
 struct election;
 
 struct election_handler {
-    /* This server runs the authority now, with this state. No other has had a mandate since
-     * `old_lease_end_ms`. Returns false to decline. */
+    /* This server has become the leader, with this state. No other server has had a leader lease
+     * since `old_lease_end_ms`. Returns false to decline. */
     bool (*won)(struct election *election, struct decoder state, uint64_t old_lease_end_ms,
                 struct failure *failure);
     void (*deposed)(struct election *election);
-    /* Whether no op is left from the last term. */
+    /* Whether all ops from this server's last term as leader have ended. */
     bool (*is_idle)(struct election *election);
-    /* One of the fields below may have. */
+    /* One of the fields that the user reads in `struct election` may have changed. */
     void (*changed)(struct election *election);
 };
 
 enum election_phase {
     ELECTION_CLOSED,
     ELECTION_WATCHING,
-    ELECTION_WAITING, /* it has the lock, and the last mandate may still run */
+    ELECTION_WAITING, /* has the lock, but the previous leader lease may not have expired */
     ELECTION_SERVING,
     ELECTION_CLOSING,
 };
@@ -44,15 +46,14 @@ enum election_phase {
 struct election {
     struct state_backend backend;
 
-    bool is_known; /* the user's: the image has existed before, so it must not be created */
+    bool is_known; /* set by the user: the image has existed before, so it must not be created */
 
     /* For the user to read. */
     enum election_phase phase;
     uint64_t leader_lease_until_ms, size, image_id;
-    char other_leader[NAME_BYTES]; /* the server that is seen to be alive, and has the lock; or
-                                      empty */
-    struct failure trouble;        /* or empty */
-    bool is_stuck;                 /* waiting will not mend that */
+    char other_leader[NAME_BYTES]; /* the live server that has the lock, or empty */
+    struct failure trouble;        /* the current problem, or empty */
+    bool is_stuck;                 /* waiting will not fix `trouble` */
 
     struct io *io;
     const struct election_handler *handler;
@@ -66,24 +67,24 @@ struct election {
     bool is_busy, wants_save, has_opened, has_lock, is_resigning;
     uint64_t job_since_ms, due_ms;
     struct ceph_lock_view seen;
-    uint64_t seen_ms, seen_count; /* since when, and how often in a row */
+    uint64_t seen_ms, seen_count; /* when `seen` first appeared, and in how many looks in a row */
     uint64_t old_lease_end_ms, heartbeat_count;
     uint8_t *record;
     size_t record_length;
 };
 
-/* Needs a zeroed one. A read-only volume has nothing to elect: each server wins, for as long as no
- * other writes a pulse. */
+/* `election` must be zeroed. A read-only volume needs no election: every server wins, as long as no
+ * other server writes a heartbeat. */
 void election_start(struct election *election, struct io *io, struct ceph_image *image,
                     const struct conf_coordinator *coordinator, const struct conf_node *self,
                     uint64_t lease_ms, const struct election_handler *handler);
 
-/* Ends this server's term, if it has one, for that reason. It stands again. */
+/* Gives up leadership, if this server has it, and logs `reason`. The server remains a candidate. */
 void election_step_down(struct election *election, const char *reason);
 
-/* Ends it for good, so that the standby need not wait. Returns whether the image is closed by now.
- */
+/* Gives up leadership for good, so that the standby need not wait. Returns whether the image has
+ * been closed yet. */
 bool election_resign(struct election *election);
 
-/* How long Ceph has left a call unanswered. */
+/* How long the current call to Ceph has been waiting; 0 if there is none. */
 uint64_t election_wait_ms(const struct election *election);

@@ -20,7 +20,7 @@ struct ha_coordinator {
     struct known_image *known;
     struct io_task remember;
     uint64_t vital_until_ms;
-    struct failure absence; /* why it does not serve, as last worked out */
+    struct failure absence; /* why it is not serving; set by explain_absence() */
 };
 
 static struct ha_coordinator *ha_of(struct election *election)
@@ -28,9 +28,10 @@ static struct ha_coordinator *ha_of(struct election *election)
     return container_of(election, struct ha_coordinator, election);
 }
 
-/* Taking the state up. */
+/* Loading the state. */
 
-/* Its copy is in that server's log, and no other can ask for it. */
+/* Returns another server that has a replica of the stream, or NULL. That replica is in that
+ * server's log, and no other server can ask for it. */
 static const char *find_other_server(const struct server_context *context,
                                      const struct replica_set *replica_set)
 {
@@ -50,7 +51,7 @@ static bool check_dirty(const struct ha_coordinator *ha, const struct stored_vol
     const struct server_context *context = ha->coordinator.context;
     const struct conf_volume *conf = ha->volume->conf;
 
-    if (strcmp(stored->info.name, conf->name) != 0 || !server_context_have_cluster(context))
+    if (strcmp(stored->info.name, conf->name) != 0 || !server_context_has_cluster(context))
         return FAIL(failure, "%s may have dirty data as volume \"%s\" of a cluster", conf->backing,
                     stored->info.name);
     if (conf->read_only)
@@ -70,14 +71,14 @@ static bool check_dirty(const struct ha_coordinator *ha, const struct stored_vol
 }
 
 /* A record that has never had a stream may be a new one, beside an image that was replaced. */
-static void verifier_state(struct ha_coordinator *ha, const struct stored_state *state)
+static void begin_state_verifier(struct ha_coordinator *ha, const struct stored_state *state)
 {
     const struct conf_volume *conf = ha->volume->conf;
     uint64_t known_id = ha->known->coordinator_id;
     struct trust trust = {.level = TRUST_UNCONFIRMED};
 
     if (conf->read_only || state_has_had_streams(state) ||
-        !server_context_have_cluster(ha->coordinator.context)) {
+        !server_context_has_cluster(ha->coordinator.context)) {
         trust.level = TRUST_CONFIRMED;
     } else if (known_id && known_id != state->cluster_id) {
         trust = (struct trust){.level = TRUST_NEW_IMAGE, .other_id = known_id};
@@ -127,15 +128,15 @@ static bool won(struct election *election, struct decoder blob, uint64_t old_lea
     info = stored ? stored->info : (struct volume_info){.id = volume_id_make(conf->name, seed)};
     info.size = election->size;
     server_volume_identify(ha->volume, info);
-    if (!coordinator_take_up(&ha->coordinator, old_lease_end_ms, failure))
+    if (!coordinator_load_state(&ha->coordinator, old_lease_end_ms, failure))
         return false;
-    verifier_state(ha, state);
+    begin_state_verifier(ha, state);
     rbd_backing_attach(&ha->rbd);
     stream_table_save(&ha->coordinator.table);
     return true;
 }
 
-/* Losing it. */
+/* Losing leadership. */
 
 static void deposed(struct election *election)
 {
@@ -164,7 +165,7 @@ bool ha_coordinator_release(struct ha_coordinator *ha)
     return election_resign(&ha->election);
 }
 
-/* What it says of itself. */
+/* Status. */
 
 static void describe_stall(const struct ha_coordinator *ha, uint64_t wait_ms,
                            struct failure *advice)
@@ -270,7 +271,7 @@ static void changed(struct election *election)
     if (volume->is_announced || election->other_leader[0])
         ha->vital_until_ms = 0;
     io_soon(io, &ha->remember);
-    /* An image that the server knows may only be late. */
+    /* An image that the server knows may just be slow to appear. */
     if (election->is_stuck && io_now_ms(io) < ha->vital_until_ms &&
         (election->has_opened || !ha->known->is_known))
         io_stop(io, 1);

@@ -1,5 +1,4 @@
-/* A volume on Ceph, at a server that may serve it: runs its authority while the election says so.
- */
+/* Runs the coordinator of a volume on Ceph while this server is its elected leader. */
 #pragma once
 
 #include "base/io/ceph_driver.h"
@@ -7,8 +6,11 @@
 
 struct ha_coordinator;
 
-/* If it `is_vital`, is new to the server, and turns out at once to be unusable, it stops the io, as
- * any other backing store would fail the server's start. It lasts as long as the io. */
+/*
+ * The result lives as long as the io. If the volume `is_vital`, is new to the server, and proves
+ * unusable at startup, it stops the io. Any other backing store would fail the server's start in
+ * that case.
+ */
 struct ha_coordinator *ha_coordinator_start(struct server_context *context,
                                             const struct conf_volume *volume,
                                             struct ceph_driver *driver, bool is_vital);

@@ -60,7 +60,8 @@ bool state_decode(struct stored_state *state, struct decoder blob)
         volume_info_decode(&volume->info, &blob);
         decode_bytes(&blob, volume->backing, CONF_PATH_BYTES);
         volume->backing[CONF_PATH_BYTES - 1] = '\0';
-        /* The config refers to a volume by name, and its streams by id. */
+        /* Names and ids must be unique: the config refers to a volume by name, and streams by
+         * id. */
         if (state_find_volume(state, volume->info.name) != volume ||
             find_by_id(state, volume->info.id) != volume)
             return false;
@@ -88,7 +89,7 @@ static const struct replica_set *replica_set_to_save(const struct open_stream *s
     return stream->is_forgettable ? NULL : replica_set;
 }
 
-/* Until the last run's leases have run out, the next run must wait for those too. */
+/* Until the previous run's leases have expired, the next run must wait for those too. */
 static uint64_t longest_lease_ms(const struct stream_table *table)
 {
     uint64_t lease_ms = table->members->conf->lease_ms;

@@ -1,4 +1,4 @@
-/* Where an authority's durable state is saved: a file in `state_dir`, or a record in Ceph. */
+/* The interface for saving a coordinator's state: to a file in `state_dir`, or a record in Ceph. */
 #pragma once
 
 #include "base/codec.h"
@@ -9,12 +9,12 @@ enum {
 };
 
 struct state_backend {
-    /* Returns room for a new blob. Not while a save is in flight. */
+    /* Returns the buffer for a new blob. No save may be in flight. */
     struct encoder (*begin)(struct state_backend *backend);
-    /* Tries until it succeeds, and then calls `saved`; or until the authority is deposed. */
+    /* Retries until it succeeds, and then calls `saved`. It stops if the coordinator is deposed. */
     void (*save)(struct state_backend *backend, const struct encoder *blob);
 
-    /* The user's. */
+    /* Set by the user. */
     void (*saved)(void *user);
     void *user;
 };

@@ -19,7 +19,7 @@ static void decode_store(struct known_store *store, struct decoder *bytes)
         decode_bytes(bytes, identity->serial, length);
 }
 
-/* A later release may append to it, so bytes that are left over are no fault. */
+/* A later release may append to the extension, so leftover bytes are not an error. */
 bool state_extension_decode(struct state_extension *extension, struct decoder bytes)
 {
     struct trust *trust = &extension->trust;

@@ -1,6 +1,7 @@
 /*
- * What a server's state file holds after the part that version 1 reads (state.h): how far the state
- * is trusted, and which stores the server knows. docs/internals/disk-format.md lays it out.
+ * Encodes and decodes the extension of a server's state file, which follows the part that version 1
+ * reads (state.h). It records how far the state is trusted, and which stores the server knows. See
+ * docs/internals/disk-format.md.
  */
 #pragma once
 
@@ -9,12 +10,12 @@
 
 struct known_store {
     char name[NAME_BYTES]; /* of its volume */
-    uint64_t id;           /* of that volume; on Ceph, of its authority, or 0 if not served here */
+    uint64_t id;           /* of the volume; on Ceph, of its coordinator, or 0 if not served here */
     struct store_record record;
 };
 
 struct state_extension {
-    bool is_present; /* not in a state that an older release has written */
+    bool is_present; /* false if an older release wrote the state */
     struct trust trust;
     uint64_t state_inode; /* of the file that it was written to */
     size_t store_count;

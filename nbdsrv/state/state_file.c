@@ -70,7 +70,7 @@ static bool load(struct state_file *file, struct failure *failure)
         file->next_copy = 1 - best;
         return true;
     }
-    /* The first save starts with the first copy, and never got to the second. */
+    /* The state is empty if the first save, which starts with copy 0, never reached copy 1. */
     file->length = file->extension_length = 0;
     return (checks[1] == CHECK_BLANK && (checks[0] == CHECK_BLANK || checks[0] == CHECK_BAD)) ||
            FAIL(failure,

@@ -1,7 +1,7 @@
 /*
- * The file that holds the server's durable state, as two copies of one checksummed blob. A save
- * writes and syncs one and then the other, so a torn or damaged copy always has a good twin that is
- * at least as new as anything the server has acted on.
+ * Stores the server's durable state in a file, as two copies of one checksummed blob. A save writes
+ * and syncs one copy, and then the other. So if one is torn or damaged, the other is at least as
+ * new as anything that the server has acted on.
  */
 #pragma once
 
@@ -18,7 +18,7 @@ enum {
 
 struct state_file {
     struct state_backend backend;
-    /* The user's, and optional. Appends to each blob what version 1 of the state leaves unread. */
+    /* Optional, set by the user. Appends the extension, which version 1 ignores, to each blob. */
     void (*extend)(struct state_file *file, struct encoder *bytes);
     uint64_t hang_ms; /* a write or sync that takes this long counts as hung */
 
@@ -46,5 +46,5 @@ bool state_file_open(struct state_file *file, struct io *io, const char *folder,
 bool state_file_save_now(struct state_file *file, const struct encoder *blob,
                          struct failure *failure);
 
-/* Sets `health`, unless the file's disk is well. */
+/* Sets `health` if a write to the file is failing or hung. */
 void state_file_check_health(const struct state_file *file, struct health *health);

@@ -5,7 +5,7 @@
 #include <errno.h>
 #include <stdio.h>
 
-/* Beyond any epoch that the lost state can have handed out and no witness has seen. */
+/* Skips past any id that the lost state may have issued without a client or store showing it. */
 #define ID_LEAP ((uint64_t)1 << 28)
 
 static const struct conf_volume *ceph_volume(const struct state_verifier *verifier)
@@ -42,8 +42,8 @@ static void describe_dispute(const struct state_verifier *verifier, struct healt
                        "log moved away if it is refused again");
 }
 
-/* NULL once all have agreed. */
-static const struct member *find_unheard(const struct state_verifier *verifier)
+/* Returns a member that has not agreed to the state, or NULL if all have. */
+static const struct member *find_not_agreed(const struct state_verifier *verifier)
 {
     const struct members *members = verifier->table->members;
 
@@ -73,7 +73,7 @@ static void review(struct io_task *task)
 
     if (!members_have_leader_lease(table->members))
         return;
-    if (!find_unheard(verifier) && verifier->opening_count == 0) {
+    if (!find_not_agreed(verifier) && verifier->opening_count == 0) {
         verifier->is_listening = false;
         if (verifier->trust.level != TRUST_CONFIRMED &&
             verifier->trust.level <= TRUST_FOREIGN_TO_CLIENT)
@@ -172,7 +172,8 @@ static void give_up_streams(struct stream_table *table)
 {
     LIST_EACH (stream, &table->streams, struct open_stream, link)
         stream_table_abandon(table, stream);
-    /* The lost state may have counted losses too. No client may take this one for those. */
+    /* The lost state may have counted losses too. Jump the count, so that no client mistakes this
+     * loss for one that it has already seen. */
     for (size_t i = 0; i < table->volumes->count; i++)
         server_volume_note_loss(&table->volumes->all[i], ID_LEAP, 0, "any client");
 }
@@ -212,7 +213,7 @@ int state_verifier_accept(struct state_verifier *verifier, struct failure *outco
 void state_verifier_report(const struct state_verifier *verifier, struct node_status *status)
 {
     const struct stream_table *table = verifier->table;
-    const struct member *unheard = find_unheard(verifier);
+    const struct member *awaited = find_not_agreed(verifier);
     struct health health = {0};
 
     if (trust_is_disputed(&verifier->trust))
@@ -220,7 +221,7 @@ void state_verifier_report(const struct state_verifier *verifier, struct node_st
     else
         failure_set(&health.advice, "%s has just started, and waits up to %s for %s",
                     table->members->all[0].name, duration_text(table->members->conf->lease_ms).text,
-                    unheard && verifier->is_listening ? unheard->name : "its stores and its state");
+                    awaited && verifier->is_listening ? awaited->name : "its stores and its state");
     if (verifier->place[0])
         status_add_health(status, HEALTH_OF_STATE, verifier->place, &health);
     for (size_t i = 0; table->members->is_paused && i < table->volumes->count; i++)

@@ -1,4 +1,4 @@
-/* An authority's durable state, as an earlier run has left it. state.h reads and writes it. */
+/* A coordinator's durable state in decoded form, as an earlier run saved it. See state.h. */
 #pragma once
 
 #include "cluster/messages/replica_set.h"
@@ -11,7 +11,7 @@ struct stored_volume {
     bool has_streams;
 };
 
-/* What an earlier run has left; all zero after none, but for its room. */
+/* If there was no earlier run, all fields but the two arrays are zero. */
 struct stored_state {
     uint64_t cluster_id, last_id, lease_ms;
     struct stored_volume *volumes;

@@ -1,11 +1,11 @@
-/* A file or block device as the backing store. */
+/* Uses a file or block device as the backing store. */
 #include "nbdsrv/store/backing.h"
 #include "nbdsrv/store/error_isolation.h"
 #include "nbdsrv/store/zeroing.h"
 
 #include <errno.h>
 
-/* A longer write is better left to another thread, while this one receives the next. */
+/* A longer write goes to another thread, so that this one can receive the next request. */
 #define QUICK_BYTES (32 * KIB)
 
 #define CHECK_BYTES (256 * KIB)
@@ -91,7 +91,8 @@ static uint64_t bytes_left(const struct task *task)
     return op_end(task->op) - task->zeroing.step.start;
 }
 
-/* The one with the least left goes first. In turns, many large trims would all end late. */
+/* The trim with the least left goes first. With round robin, many large trims would all end
+ * late. */
 static void start_next_check(struct file_backing *file)
 {
     struct task *task = LIST_FRONT(&file->checks, struct task, link);
@@ -134,7 +135,7 @@ static void start_command(struct task *task)
     submit_request(task);
 }
 
-/* EIO and ENOSPC may be old news of any write, and the next flush deals with those. */
+/* EIO and ENOSPC may come from any earlier write, and the next flush handles those. */
 static void written_back(struct io_request *request, int result)
 {
     if (result == 0 || result == -EIO || result == -ENOSPC)
@@ -153,7 +154,8 @@ static void start_step(struct task *task)
     } else if (task->zeroing.action == ZERO_WRITE) {
         start_writing(task);
     } else if (file->is_device) {
-        /* Or a command that the device refuses would bring older data back. */
+        /* Write the page cache back first, or a command that the device refuses would bring older
+         * data back. */
         prepare_step(task, IO_WRITE_BACK);
         task->request.done = written_back;
         submit_request(task);
@@ -182,7 +184,7 @@ static void step_done(struct io_request *request, int result)
         task_end(request, result);
 }
 
-/* By way of a probe, as no op may end inside the call that submits it. */
+/* The refusal goes through a probe, because no op may end inside the call that submits it. */
 static void zero_refused(struct io_request *request, int result)
 {
     (void)result;
@@ -296,7 +298,7 @@ void backing_file_use(struct backing *backing, const struct io_disk *disk)
     file->handle = disk->handle;
     file->is_device = disk->is_device;
     file->means = means_of(disk);
-    file->unsynced_bytes = disk->size; /* for all that it knows */
+    file->unsynced_bytes = disk->size; /* assume that all of it is unsynced */
 }
 
 struct backing *backing_file_create(struct io *io)

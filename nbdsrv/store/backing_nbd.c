@@ -1,23 +1,24 @@
 /*
- * An NBD server as the backing store. Servers give each connection a few threads, so under load it
- * opens more, if the server allows that. A flush goes to each one that has taken a write.
+ * Uses an NBD server as the backing store. NBD servers give each connection only a few threads, so
+ * under load this opens more connections, if the server allows that. A flush goes to each
+ * connection that has taken a write.
  */
 #include "nbdsrv/store/backing_nbd_task.h"
 #include "nbdsrv/store/error_isolation.h"
 
 enum {
-    GROWTH_MS = 3000, /* a store that limits its clients may turn the first attempts away */
+    GROWTH_MS = 3000, /* a store that limits its clients may refuse the first attempts */
     REMOTES_MAX = BACKING_OPS_MAX / BACKING_WIDTH,
     TASKS_MAX = BACKING_OPS_MAX + REMOTES_MAX,
     BUSY_TASKS =
-        BACKING_BACKGROUND_SHARE(BACKING_WIDTH) - 1, /* background work alone can get there */
+        BACKING_BACKGROUND_SHARE(BACKING_WIDTH) - 1, /* background work alone can reach this */
 };
 
 enum measuring {
     MEASURING_NOTHING,
     MEASURING_BY_PROBE,
     MEASURING_AWAITS_QUIET, /* to replace the connections */
-    MEASURING_RECONNECTS,   /* the probe stays meanwhile, as some servers exit with no client */
+    MEASURING_RECONNECTS,   /* the probe stays open, as some servers exit with no client */
 };
 
 struct nbd_backing {
@@ -64,8 +65,8 @@ static void task_start(struct nbd_backing *nbd, struct remote *remote, struct op
     io_soon(nbd->shared.io, &nbd->shared.pump);
 }
 
-/* The first that has threads to spare, which keeps flushes few; or else the least busy, and then
- * another connection begins. */
+/* Returns the first connection with spare threads, which keeps flushes few. If there is none,
+ * returns the least busy one and starts another connection. */
 static struct remote *choose_remote(struct nbd_backing *nbd)
 {
     struct remote *best = nbd->remotes, *spare = NULL;
@@ -138,14 +139,15 @@ static void measure(struct backing *backing)
 }
 
 /*
- * A server that hangs up on the probe still listens, and has a limit on its clients, so it will
- * take the first one back. One that leaves the probe waiting may exit instead, as qemu-nbd does.
+ * A server that hangs up on the probe is still listening, but limits its clients. It will accept
+ * the first connection again after that closes. A server that leaves the probe waiting may exit
+ * instead, as qemu-nbd does.
  */
 static void review_probe(struct nbd_backing *nbd)
 {
     struct remote *probe = &nbd->probe;
 
-    if (probe->has_greeted ? remote_size(probe) != nbd->backing.size : probe->was_turned_away) {
+    if (probe->has_handshake ? remote_size(probe) != nbd->backing.size : probe->was_turned_away) {
         nbd->measuring = MEASURING_AWAITS_QUIET;
         nbd->backing.measure_again(nbd->backing.user);
         return;
@@ -164,7 +166,7 @@ static void review_measuring(struct nbd_backing *nbd)
     const struct remote *first = nbd->remotes;
 
     remote_check(&nbd->probe);
-    if (nbd->measuring == MEASURING_BY_PROBE && (nbd->probe.has_greeted || !nbd->probe.handle))
+    if (nbd->measuring == MEASURING_BY_PROBE && (nbd->probe.has_handshake || !nbd->probe.handle))
         review_probe(nbd);
     if (nbd->measuring == MEASURING_RECONNECTS && (first->is_ready || !first->handle)) {
         nbd->measuring = MEASURING_NOTHING;
@@ -183,7 +185,7 @@ static void pump(struct io_task *pump_task)
     while ((task = LIST_FRONT(&nbd->answered, struct nbd_task, link))) {
         int result;
 
-        /* First, so that what a dying connection failed is known for that. */
+        /* Check first, so that a failure is attributed to the connection if that has died. */
         remote_check(task->remote);
         list_remove(&task->link);
         result = nbd_task_advance(task);

@@ -109,7 +109,7 @@ static int take_extents(void *context, const char *name, uint64_t offset, uint32
     return 0;
 }
 
-/* Shortens the piece to what is alike. "It is all data" is always a true answer. */
+/* Shortens the piece to its first extent. Reporting all of it as data is always correct. */
 static void start_status(struct nbd_task *task)
 {
     const struct remote *remote = task->remote;

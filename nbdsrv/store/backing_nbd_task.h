@@ -1,4 +1,4 @@
-/* One op on one connection to an NBD store. It goes out in steps that fit the store's limits. */
+/* Runs one op on one connection to an NBD store, in steps that fit the store's limits. */
 #pragma once
 
 #include "nbdsrv/store/nbd_remote.h"
@@ -9,23 +9,24 @@ enum {
 };
 
 struct nbd_task {
-    /* The user's. It lends the op and the buffer until the task has ended. */
+    /* Set by the user. The task borrows the op and the buffer until it has ended. */
     struct remote *remote;
     struct op *op;
     uint8_t *buffer;
-    struct list *answered; /* the task joins this when a step has ended, and the pump then runs */
+    struct list *answered; /* after each step, the task joins this list and the pump runs */
     void *context;
 
     struct list link;
     int result;
-    struct range piece, wide; /* what the step is about, and the whole units around that */
+    struct range piece, wide; /* the step's range, and that range widened to the alignment */
     bool is_writing_edges;    /* it has to read `wide` before it can write `piece` */
-    bool is_refused;          /* before its first step */
+    bool is_refused;          /* it failed before its first step */
     uint32_t status;
     struct zeroing zeroing;
 };
 
 void nbd_task_start(struct nbd_task *task);
 
-/* For a task that was taken from `answered`. Returns 1 if it goes on, or else the op's result. */
+/* Continues a task taken from `answered`. Returns 1 if it has more steps, or else the op's
+ * result. */
 int nbd_task_advance(struct nbd_task *task);

@@ -7,7 +7,7 @@ struct task {
     struct list link;
     void *context;
     uint64_t since_ms;
-    int result; /* of one that is refused */
+    int result; /* of a refused op */
     struct ceph_request request;
 };
 
@@ -55,7 +55,7 @@ static void request_done(struct ceph_request *request, int result)
     void *context = task->context;
     bool is_orphan;
 
-    /* First, so that no client hears of the error: it will ask the next server. */
+    /* Detach first, so that no client sees the error. The client will retry at the next leader. */
     if (rbd->is_attached && (result == -ESHUTDOWN || result == -EROFS))
         rbd->fenced(rbd, result);
     is_orphan = !request->op;
@@ -119,7 +119,7 @@ void rbd_backing_init(struct rbd_backing *rbd, struct io *io, struct ceph_image 
     rbd->io = io;
     rbd->image = image;
     rbd->refuse.run = end_refused;
-    /* Each op may have been given up, and followed by another. */
+    /* Each op may have been abandoned to librbd, and followed by another. */
     pool_init(&rbd->tasks, io, sizeof(struct task), 2 * (size_t)BACKING_OPS_MAX);
     list_init(&rbd->running);
     list_init(&rbd->refused);

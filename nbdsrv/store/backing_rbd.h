@@ -1,9 +1,9 @@
 /*
- * An RBD image as the backing store. It takes ops only while it is *attached*, which is while the
- * server has the image's lock.
+ * Uses an RBD image as the backing store. It accepts ops only while it is *attached*, which is
+ * while the server holds the image's lock.
  *
- * librbd waits for ever and cancels nothing. So the ops that it has at a detach are failed, and
- * left with it. They may yet land, so the image is attached again only once they have ended.
+ * librbd never times out or cancels an op. So a detach fails the ops in flight, but leaves them
+ * with librbd. They may still reach the image, so it is attached again only after they have ended.
  */
 #pragma once
 
@@ -12,8 +12,8 @@
 
 struct rbd_backing {
     struct backing backing;
-    /* The user's: Ceph has refused an op, because this client is fenced or has lost the lock. It
-     * must detach. */
+    /* Set by the user. Called when Ceph has refused an op because this client is fenced or has lost
+     * the lock. It must call rbd_backing_detach(). */
     void (*fenced)(struct rbd_backing *rbd, int result);
 
     struct io *io;
@@ -25,7 +25,7 @@ struct rbd_backing {
     struct io_task refuse;
 };
 
-/* Needs a zeroed one. */
+/* `rbd` must be zeroed. */
 void rbd_backing_init(struct rbd_backing *rbd, struct io *io, struct ceph_image *image);
 
 /* The user sets `backing.size`. */

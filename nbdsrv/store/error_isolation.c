@@ -26,7 +26,7 @@ static void start_queued(struct error_isolation *isolation)
         isolation->start(isolation->backing, isolation->queue[isolation->first].op, isolation);
 }
 
-/* The user's flushes queue too: the kernel would tell only one of two that a write has failed. */
+/* The user's flushes queue too: the kernel reports a failed write to only one of two flushes. */
 void error_isolation_submit(struct error_isolation *isolation, struct op *op, void *context)
 {
     if (isolation->successes_needed == 0 || op->kind == OP_READ || op->kind == OP_STATUS) {
@@ -41,8 +41,9 @@ void error_isolation_submit(struct error_isolation *isolation, struct op *op, vo
 }
 
 /*
- * The user never hears of the flushes that are made here. It need not: what began before the flush
- * that failed first counts as lost already, and nothing has been answered since without a flush.
+ * The user is not told of the flushes that are made here, and need not be. Writes that began before
+ * the first failed flush already count as lost. No write since then has been acknowledged without a
+ * flush.
  */
 void error_isolation_take_end(struct error_isolation *isolation, const struct op *op, void *context,
                               int result)

@@ -1,9 +1,10 @@
 /*
- * A store with a write cache reports a bad block, or its lack of space, only at the next flush, and
- * does not say which write it was. All that share the flush would fail together, again and again.
+ * Finds out which writes make a store's flushes fail. A store with a write cache reports a bad
+ * block or a lack of space only at the next flush, and does not name the write. All writes that
+ * share that flush would fail together, on every retry.
  *
- * So after a flush has failed, changes go to the store one at a time, each with a flush of its own,
- * whose result is theirs. Reads are not held up. That ends after a series of successes.
+ * So after a failed flush, writes go to the store one at a time. Each gets its own flush, and ends
+ * with the result of that flush. Reads are not delayed. Isolation ends after a series of successes.
  */
 #pragma once
 
@@ -14,14 +15,14 @@ struct isolated_op {
     void *context;
 };
 
-/* Ready when zeroed, apart from the first two fields. */
+/* To initialize it, zero it and set the first two fields. */
 struct error_isolation {
     struct backing *backing;
-    /* As the backing's `submit`, but the op's end goes to error_isolation_take_end(). */
+    /* Like the backing's `submit`, but the op must end with error_isolation_take_end(). */
     void (*start)(struct backing *backing, struct op *op, void *context);
 
-    size_t successes_needed;                   /* 0 while ops pass freely */
-    struct isolated_op queue[BACKING_OPS_MAX]; /* a ring, whose first has started */
+    size_t successes_needed;                   /* 0 while ops are not isolated */
+    struct isolated_op queue[BACKING_OPS_MAX]; /* a ring; its first op has started */
     size_t first, count;
     struct op flush;
 };

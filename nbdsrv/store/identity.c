@@ -84,7 +84,7 @@ enum store_match identity_judge(const struct store_expectation *expected,
     }
     if (known->type == STORE_FILE)
         return check_copy(expected, facts, reason) ? STORE_IS_COPY : STORE_IS_FOREIGN;
-    /* Nothing but its size is left to go by. An NBD store's connection has checked that. */
+    /* Only the size is left to compare. An NBD store's connection has already checked it. */
     return check_device(known, found, reason) &&
                    (!expected->is_dirty || expected->was_served || found->type == STORE_NBD ||
                     facts->mark.volume_id || check_size(expected, facts, reason))

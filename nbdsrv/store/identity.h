@@ -1,4 +1,4 @@
-/* Decides whether a backing store is a volume's. docs/stores.md has the same rules in a table. */
+/* Decides whether a backing store belongs to a volume. docs/stores.md has the rules as a table. */
 #pragma once
 
 #include "base/io/store_driver.h"
@@ -19,20 +19,20 @@ struct store_expectation {
     uint64_t cluster_id;
     const char *backing; /* as the config had it when the store was accepted */
     bool is_dirty;       /* the volume has streams */
-    bool was_served;     /* by this process, so that no copy can be up to date */
+    bool was_served;     /* by this process, so no copy can be up to date */
     bool has_moved;      /* the state file is a copy too, as after a move to another host */
 };
 
 enum store_match {
     STORE_IS_SAME,
-    STORE_IS_COPY,    /* another file, which may stand in for it */
-    STORE_IS_FOREIGN, /* unless the operator says otherwise */
-    STORE_IS_UNFIT,   /* whatever the operator says, as when it is too small for the dirty data */
+    STORE_IS_COPY,    /* a copy of the file, which may replace it */
+    STORE_IS_FOREIGN, /* refused unless the operator accepts it */
+    STORE_IS_UNFIT,   /* always refused, as when it is too small for the dirty data */
 };
 
-/* For the last two verdicts, `reason` says what differs. */
+/* For STORE_IS_FOREIGN and STORE_IS_UNFIT, `reason` says what differs. */
 enum store_match identity_judge(const struct store_expectation *expected,
                                 const struct store_facts *facts, struct failure *reason);
 
-/* Whether both are known to be one file or device. */
+/* Whether both are known to be the same file or device. */
 bool identity_matches(const struct store_identity *a, const struct store_identity *b);

@@ -23,7 +23,7 @@ static bool is_unix(const struct remote *remote)
     return strstr(remote->shared->volume->backing, "+unix:") != NULL;
 }
 
-/* Then no call may touch the handle, as another thread has it. */
+/* During a name lookup another thread has the handle, so no call may touch it. */
 static bool is_looking_up(const struct remote *remote)
 {
     return remote->handle && remote->handle == remote->job.nbd;
@@ -99,7 +99,7 @@ static bool learn_export(struct remote *remote, struct failure *failure)
     remote->can_zero_fast = remote->can_zero && nbd_can_fast_zero(handle) == 1;
     remote->can_trim = nbd_can_trim(handle) == 1;
     remote->can_tell_status = nbd_can_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 1;
-    remote->is_ready = remote->has_greeted = true;
+    remote->is_ready = remote->has_handshake = true;
     remote->shared->ready_count++;
     tune_socket(remote);
     if (has_grown)
@@ -118,11 +118,11 @@ void remote_close(struct remote *remote)
 {
     if (is_looking_up(remote))
         remote->handle = NULL;
-    /* An idle connection sends it within this call. */
+    /* An idle connection sends NBD_CMD_DISC within this call. */
     if (remote->handle && nbd_aio_is_ready(remote->handle))
         remote_leave(remote);
     remote->shared->ready_count -= remote->is_ready;
-    remote->is_ready = remote->has_greeted = remote->is_leaving = remote->has_unflushed = false;
+    remote->is_ready = remote->has_handshake = remote->is_leaving = remote->has_unflushed = false;
     cancel_poll(remote);
     io_timer_cancel(remote->shared->io, &remote->pause);
     io_timer_cancel(remote->shared->io, &remote->connect_deadline);
@@ -135,14 +135,15 @@ static void disconnect(struct remote *remote, enum backing_connection state, con
     struct remotes *shared = remote->shared;
     bool is_spare_refused = !remote->is_first && !remote->is_ready;
 
-    /* A reload vouches for the store that answers then, and not for one that turns up later. */
+    /* A reload allows a larger size only for the store that answers then, not for a later one. */
     if (remote->is_first && !remote->was_turned_away)
         shared->may_grow_until_ms = 0;
     if (remote->is_first) {
         shared->backing->connection = state;
         text_copy(shared->backing->cause, sizeof shared->backing->cause, cause);
     }
-    /* An idle spare may fall to a timeout. If the store has restarted, the first falls too. */
+    /* An idle spare may just have timed out. If the store has restarted, the first connection is
+     * lost too. */
     if (remote->is_ready && (remote->is_first || remote->has_unflushed || remote->task_count > 0))
         shared->backing->reset(shared->backing->user);
     remote_close(remote);
@@ -165,8 +166,8 @@ void remote_check(struct remote *remote)
         return;
     if (nbd_aio_is_dead(remote->handle) || nbd_aio_is_closed(remote->handle)) {
         disconnect(remote, BACKING_AWAY, "the connection is closed or refused");
-    } else if (!remote->has_greeted && nbd_aio_is_ready(remote->handle)) {
-        remote->has_greeted = true;
+    } else if (!remote->has_handshake && nbd_aio_is_ready(remote->handle)) {
+        remote->has_handshake = true;
         io_timer_cancel(remote->shared->io, &remote->connect_deadline);
         if (remote->is_probe)
             return;
@@ -179,7 +180,7 @@ void remote_check(struct remote *remote)
     }
 }
 
-/* After a call of libnbd that has failed. It has no errno for an end of input. */
+/* Call this after a libnbd call has failed. libnbd sets no errno for end of input. */
 static void note_hang_up(struct remote *remote)
 {
     int error = nbd_get_errno();
@@ -255,7 +256,7 @@ void remote_offer_work(struct remote *remote)
 
     if (remote->handle || remote->pause.order)
         return;
-    /* An attempt that was given up is still in its lookup. */
+    /* An abandoned attempt is still in its name lookup. */
     if (remote->job.nbd) {
         io_timer_set(shared->io, &remote->pause, io_now_ms(shared->io) + RECONNECT_MS);
         return;
@@ -295,7 +296,7 @@ static void pause_ended(struct io_timer *timer)
         remote_offer_work(remote);
 }
 
-/* The daemon may be serving other volumes, so a store that says nothing gets little time. */
+/* The daemon may be serving other volumes, so it waits only briefly for a silent store. */
 static bool connect_in_time(struct remote *remote, const char *uri, struct failure *failure)
 {
     struct io *io = remote->shared->io;

@@ -5,10 +5,10 @@
 #include "nbdsrv/store/backing.h"
 
 struct new_store {
-    /* Once it is open. */
+    /* Valid once the store is open. */
     struct backing *backing;
     struct store_facts facts;
-    int handle; /* that the backing has; -1 for an NBD store */
+    int handle; /* the backing's handle; -1 for an NBD store */
 
     struct io *io;
     struct conf_volume volume; /* a copy, as a call that hangs may outlast a refused config */
@@ -29,12 +29,12 @@ struct new_store *new_store_open(struct io *io, struct store_driver *driver,
                                  const struct conf_volume *volume, bool may_create,
                                  struct failure *failure);
 
-/* The same in the background, for a volume that no state knows. */
+/* Like new_store_open(), but in the background. It is for a volume that is not in the state. */
 struct new_store *new_store_begin(struct io *io, struct store_driver *driver,
                                   const struct conf_volume *volume);
 
 /* Returns 1 while it is being opened, 0 once it is open, or -1. */
 int new_store_poll(struct new_store *store, struct failure *failure);
 
-/* Closes it, now or when its call has ended. */
+/* Closes the store, at once or when the call that opens it has ended. */
 void new_store_abandon(struct new_store *store);

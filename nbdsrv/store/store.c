@@ -15,10 +15,10 @@ struct job {
     struct list order_link, queue_link;
     size_t blocker_count, follower_count;
     uint64_t generation, deadline_ms;
-    uint64_t started_ms;  /* IO_NEVER unless the backing store has it */
+    uint64_t started_ms;  /* IO_NEVER unless it is in flight at the backing store */
     uint64_t since_ms;    /* when its sender began to wait */
-    uint64_t progress_ms; /* when an earlier job last succeeded, as far as it has been told */
-    struct op call;       /* what the backing store has. After a timeout, `op` points here */
+    uint64_t progress_ms; /* when an earlier job is last known to have succeeded */
+    struct op call;       /* the backing store's copy. After a timeout, `op` points here */
 };
 
 static void wake(struct store *store)
@@ -46,7 +46,7 @@ static bool has_timed_out(const struct job *job)
     return job->op == &job->call;
 }
 
-/* Takes it out of the order. */
+/* Removes the job from the order, and unblocks the jobs that waited only for it. */
 static void job_leave(struct job *job)
 {
     struct store *store = job->store;
@@ -96,7 +96,7 @@ static void job_end(struct job *job, int result)
         op->done(op, result);
 }
 
-/* It keeps its place in the order meanwhile. */
+/* The job keeps its place in the order while it waits for the retry. */
 static void job_retry(struct job *job)
 {
     struct store *store = job->store;
@@ -304,7 +304,7 @@ static void await_timeouts(struct store *store)
                      io_recent_ms(store->io) + 1 + store->timeout_ms / CHECKS_PER_TIMEOUT);
 }
 
-/* Later ops that succeed are no progress: one call can hang while all others end. */
+/* Later ops that succeed do not count as progress: one call can hang while all others end. */
 static void check_for_timeouts(struct io_timer *timer)
 {
     struct store *store = container_of(timer, struct store, watchdog);
@@ -387,7 +387,7 @@ uint64_t store_stall_ms(const struct store *store, uint64_t limit_ms)
         if (store->lanes[i].running_count > 0)
             stall_ms = max_u64(stall_ms, age_ms(store, store->lanes[i].active_ms));
     }
-    /* While others end, one op may only be at the back of a slow store's queue. */
+    /* While other ops end, an old op may just be at the back of a slow store's queue. */
     LIST_EACH (job, &store->all, struct job, order_link) {
         if (job->started_ms != IO_NEVER && age_ms(store, job->started_ms) >= store->timeout_ms / 2)
             stall_ms = max_u64(stall_ms, age_ms(store, job->started_ms));
@@ -430,7 +430,7 @@ static void backing_grown(void *user)
     io_soon(store->io, store->watcher);
 }
 
-/* A lone store gets all that it can use. */
+/* The spare capacity is as much as a single store can use. */
 void store_budget_init(struct budget *budget, struct page_pool *pages, size_t volume_capacity)
 {
     *budget = (struct budget){.volume_reserve = {1, OP_PAGES_MAX},

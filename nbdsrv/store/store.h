@@ -1,11 +1,12 @@
 /*
- * The only way to a volume's backing store. It adds four things:
+ * Adds ordering, durability and timeouts to a volume's backing store. All ops go through here.
  *
- * - Order. Ops that overlap run in the order they came, whichever connection or epoch sent them.
- * - Durability. A durable write is answered after a flush that began after it ended, with no failed
- *   flush or lost connection in between. Otherwise it is written again. Flushes are shared.
- * - Sticking errors. If a write that was answered without a flush may be gone, no FLUSH succeeds.
- * - Timeouts. An op fails with EIO once neither it nor an earlier one has made progress for
+ * - Order. Overlapping ops run in arrival order, whichever connection or epoch sent them.
+ * - Durability. A durable write is acknowledged after a flush that began after the write ended,
+ *   with no failed flush or lost connection in between. Otherwise it is written again. Writes share
+ *   flushes.
+ * - Sticky errors. If a write that was acknowledged without a flush may be lost, no FLUSH succeeds.
+ * - Timeouts. An op fails with EIO once neither it nor an earlier op has made progress for
  *   `timeout_ms`. A call to the backing store cannot be cancelled, so it keeps its pages and its
  *   place in the order until it ends.
  */
@@ -21,16 +22,17 @@ struct store_lane {
 };
 
 struct store {
-    /* The user's: the range is about to change, or may have. */
+    /* Set by the user. Called when the range is about to change, or may have changed. */
     void (*changing)(struct store *store, struct range range);
-    /* The backing store has ended an op or a flush, which may yet be tried again. */
+    /* Called when the backing store has completed an op or a flush, even one that will be
+     * retried. */
     void (*answered)(struct store *store, const struct op *op, int result);
     struct io_task *watcher;       /* runs when the backing store has grown */
-    struct io_task *reset_watcher; /* and when it may have lost its connection */
+    struct io_task *reset_watcher; /* runs when it may have lost its connection */
     uint64_t progress_ms;          /* when a write last succeeded */
     bool has_lost_writes, is_held;
-    bool is_abandoned; /* the user's: no op is tried again, as the volume may have moved on by then
-                        */
+    /* Set by the user: no op is retried, as the volume may have changed by then. */
+    bool is_abandoned;
 
     struct io *io;
     struct backing *backing;
@@ -38,14 +40,14 @@ struct store {
     const char *name;
     uint64_t timeout_ms;
     struct pool jobs;
-    struct budget_account account; /* of the ops that the backing store has */
+    struct budget_account account; /* of the ops in flight at the backing store */
     struct op_load load;
-    struct list all;               /* in the order they came */
+    struct list all;               /* in arrival order */
     struct list ready, background; /* may start */
     struct list written, flushing; /* wait for the next flush, or for the one in flight */
     struct list resting;           /* wait to try again */
     size_t running_count, background_count, writer_count;
-    struct store_lane lanes[2]; /* reads, and all else: a frozen file system answers only those */
+    struct store_lane lanes[2]; /* reads, and other ops: a frozen file system answers only reads */
     uint64_t generation;        /* rises whenever the backing store may have dropped writes */
     bool has_unflushed, flush_covers_unflushed, is_flushing, wants_measure;
     struct op flush;
@@ -54,11 +56,11 @@ struct store {
     struct diag_limit complaints;
 };
 
-/* For all the stores of a server. It bounds the pages that calls keep after their timeout, and
- * reserves those. */
+/* Initializes the budget that all stores of a server share. It bounds the pages that calls keep
+ * after their timeout, and reserves those pages. */
 void store_budget_init(struct budget *budget, struct page_pool *pages, size_t volume_capacity);
 
-/* At most `capacity` ops may be in it. */
+/* At most `capacity` ops may be in the store at once. */
 void store_init(struct store *store, struct io *io, struct backing *backing,
                 struct page_pool *pages, struct budget *budget, const char *name, size_t capacity,
                 uint64_t timeout_ms);
@@ -66,16 +68,16 @@ void store_init(struct store *store, struct io *io, struct backing *backing,
 /* The op's `done` never runs inside this call. */
 void store_submit(struct store *store, struct op *op);
 
-/* The same for an op whose sender has had no progress since that time. */
+/* Like store_submit(), but the op's timeout counts from `since_ms`. */
 void store_submit_since(struct store *store, struct op *op, uint64_t since_ms);
 
-/* The same for an op that is not worth a second attempt. */
+/* Like store_submit(), but the op is never retried. */
 void store_try(struct store *store, struct op *op);
 
-/* While it is held, ops wait as for a store that is away. What was written before is flushed. */
+/* While the store is held, ops wait as if it were disconnected. Earlier writes are flushed. */
 void store_hold(struct store *store, bool is_held);
 
-/* Whether it is held and has finished that, so that its backing store may be replaced. */
+/* Whether the store is held, flushed and has no op running, so its backing may be replaced. */
 static inline bool store_is_quiet(const struct store *store)
 {
     return store->is_held && store->running_count == 0 && !store->has_unflushed;
@@ -84,10 +86,10 @@ static inline bool store_is_quiet(const struct store *store)
 /* How long the backing store has made no progress, if that is `limit_ms` or more; else 0. */
 uint64_t store_stall_ms(const struct store *store, uint64_t limit_ms);
 
-/* Whether a write to the range has been with the backing store from that time on. */
+/* Whether a write to the range has been in flight, without progress, since `since_ms`. */
 bool store_is_writing_since(const struct store *store, struct range range, uint64_t since_ms);
 
-/* How long it has had nothing to do. */
+/* How long the store has been idle. */
 uint64_t store_idle_ms(const struct store *store);
 
 /* Finds out whether the backing store has grown. Ops wait until those in flight are flushed. */

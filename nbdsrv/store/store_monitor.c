@@ -72,7 +72,7 @@ void store_monitor_note_result(struct store_monitor *monitor, const struct op *o
         clear_faults(faults, range);
         return;
     }
-    /* To write a whole zeroed range back would allocate it. */
+    /* Writing a whole zeroed range back would allocate it. */
     if (op->kind == OP_ZERO || op->kind == OP_TRIM)
         range.end = range.start + BLOCK_BYTES;
     add_fault(faults, range);
@@ -211,7 +211,7 @@ static void probe_done(struct op *op, int result)
     struct io *io = monitor->store->io;
     uint64_t now_ms = io_now_ms(io);
 
-    /* The store keeps this write ahead of any later one, so it puts back what is there. */
+    /* The store orders this write before any later one, so it rewrites the current data. */
     if (result == 0 && op->kind == OP_READ && monitor->rewrites && !monitor->is_overtaken) {
         op->kind = OP_WRITE;
         op->flags = OP_DURABLE;
@@ -244,7 +244,7 @@ static void probe_if_due(struct store_monitor *monitor)
     const struct store *store = monitor->store;
     uint64_t now_ms = io_now_ms(store->io), half_ms = monitor->lease_ms / 2;
     uint64_t failed_ms = max_u64(monitor->writes.last_ms, monitor->flushes.last_ms);
-    /* Otherwise a destage is trying again, which shows as much. */
+    /* A recent failure means that a destage is retrying, which tests the store just as well. */
     bool is_left_alone = now_ms >= failed_ms + min_u64(half_ms, 2 * (uint64_t)TICK_MS_MAX);
 
     if (monitor->is_probing || now_ms < monitor->probe_due_ms || store->is_held ||

@@ -42,7 +42,7 @@ static void look_later(struct store_verifier *verifier)
 
 /* Phases. */
 
-/* The clients need not wait for this store any longer, whatever has become of it. */
+/* Stops making the clients wait for this store, whether or not it has been found. */
 static void settle(struct store_verifier *verifier)
 {
     if (verifier->is_settled)
@@ -68,8 +68,7 @@ static void enter(struct store_verifier *verifier, enum verifier_phase phase)
         settle(verifier);
 }
 
-/* Writes may have gone to the old file since a copy was made, and a restart must not forget that.
- */
+/* A served file may have had writes since any copy was made. Save that fact for a restart. */
 static void block(struct store_verifier *verifier)
 {
     if (verifier->was_served && verifier->record.identity.type == STORE_FILE &&
@@ -107,7 +106,7 @@ static void block_as_foreign(struct store_verifier *verifier, enum store_match m
     block(verifier);
 }
 
-/* Every cache holds blocks of the former store, and a new session drops them. */
+/* Every cache holds blocks of the former store. Ending the sessions drops those in the clients. */
 static void replace(struct store_verifier *verifier, uint64_t size)
 {
     struct server_volume *volume = verifier->volume;
@@ -119,7 +118,7 @@ static void replace(struct store_verifier *verifier, uint64_t size)
         member_disconnect(&members->all[i]);
     if (size >= volume->info.size)
         return;
-    /* A volume never shrinks under its users, so this becomes another one. */
+    /* A volume never shrinks under its users, so it gets a new id. */
     server_volume_withdraw(volume);
     server_volume_identify(
         volume,
@@ -135,7 +134,7 @@ static bool records_differ(const struct store_record *a, const struct store_reco
            a->former_mark != b->former_mark || a->was_displaced != b->was_displaced;
 }
 
-/* The state names the store before anything is written to it. */
+/* Adopts the store. The state records it before anything is written to it. */
 static void take(struct store_verifier *verifier, const struct store_facts *facts, bool is_replaced)
 {
     struct server_volume *volume = verifier->volume;
@@ -166,15 +165,15 @@ static bool is_from_newer_state(const struct store_verifier *verifier,
                                 const struct store_mark *mark)
 {
     const struct stream_table *table = table_of(verifier);
-    /* This process may have written that of a volume which it has served, or of a clone's parent.
-     */
+    /* This process may itself have written the mark of a volume that it has served, or of a clone's
+     * parent. */
     bool is_from_before = !verifier->was_served && mark->volume_id == verifier->volume->info.id;
 
     return mark->cluster_id == table->cluster_id &&
            mark->last_id > (is_from_before ? verifier->state->first_id : table->last_id);
 }
 
-/* Returns whether the volume has taken it for its first store. */
+/* Returns whether the volume has accepted this as its first store. */
 static bool admit_first(struct store_verifier *verifier, const struct store_facts *facts)
 {
     struct failure reason;
@@ -187,7 +186,8 @@ static bool admit_first(struct store_verifier *verifier, const struct store_fact
     return true;
 }
 
-/* Returns whether the store may be used. `*is_replaced`: only on the operator's word. */
+/* Returns whether the store may be used. `*is_replaced` is set only if the operator has accepted a
+ * foreign store. */
 static bool admit(struct store_verifier *verifier, const struct store_facts *facts,
                   bool *is_replaced)
 {
@@ -239,7 +239,7 @@ static void look_at_nbd(struct store_verifier *verifier)
     struct backing *backing = verifier->volume->store.backing;
     bool is_replaced;
 
-    /* The operator's word is for the store that was there at the time, and no later one. */
+    /* The operator accepted the store that was there at the time, and no later one. */
     if (verifier->is_accepting && backing->connection != BACKING_CONNECTED &&
         io_now_ms(table_of(verifier)->io) >= verifier->accepted_ms + ACCEPT_MS) {
         verifier->is_accepting = false;
@@ -277,7 +277,7 @@ static bool needs_mark(const struct store_verifier *verifier)
 
 static void marked(struct store_verifier *verifier, int result)
 {
-    /* Then the record's inode has to do, until the store is opened again. */
+    /* If the store cannot be marked, its inode alone identifies it until it is opened again. */
     verifier->cannot_mark = result < 0 && result != -ENOSPC && result != -EDQUOT && result != -EIO;
     if (result == 0)
         verifier->mark = verifier->job.facts.mark;
@@ -286,7 +286,7 @@ static void marked(struct store_verifier *verifier, int result)
              verifier->volume->conf->name, verifier->job.failure.text);
 }
 
-/* Its old descriptor stays open meanwhile, so that a file that was deleted can still be rescued. */
+/* The old descriptor stays open, so that a deleted file can still be rescued. */
 static void block_as_missing(struct store_verifier *verifier, int result)
 {
     struct store *store = &verifier->volume->store;
@@ -301,7 +301,7 @@ static void block_as_missing(struct store_verifier *verifier, int result)
                        "`backing` was \"%s\", and the volume may have dirty data for that",
                        verifier->volume->backing);
     block(verifier);
-    /* After a remount, the lock that is in the way may be that descriptor's. */
+    /* After a remount, the old descriptor may hold the conflicting lock. */
     if (result == -EBUSY && store_is_quiet(store)) {
         store->backing->close(store->backing);
         verifier->handle = -1;
@@ -385,7 +385,7 @@ static void look(struct io_timer *timer)
         submit(verifier, STORE_INSPECT);
 }
 
-/* The whole. */
+/* The verifier's interface. */
 
 void store_verifier_review(struct store_verifier *verifier)
 {

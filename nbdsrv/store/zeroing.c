@@ -3,7 +3,7 @@
 #include <errno.h>
 
 enum {
-    CACHED_PART = 3 /* the first */
+    CACHED_PART = 3 /* the first of the parts for the page cache */
 };
 
 static bool is_read(enum zero_action action)
@@ -21,7 +21,7 @@ static bool offers(const struct zeroing *zeroing, enum zero_action action)
     return zeroing->part == 0 && (zeroing->means.offered & bit(action));
 }
 
-/* Steps end at multiples of the limit, so that none cuts a thin store's chunk in two. */
+/* Steps end at multiples of the limit, so that none splits a chunk of a thin store. */
 static int take_step(struct zeroing *zeroing, enum zero_action action, struct range range)
 {
     bool has_data = action == ZERO_WRITE || is_read(action);
@@ -95,7 +95,7 @@ static int plan(struct zeroing *zeroing)
     return plan_clearing(zeroing);
 }
 
-/* "It is data" is a true answer to a probe that has failed. */
+/* A failed probe counts as data, which is always safe. */
 static void take_probe(struct zeroing *zeroing, int result)
 {
     struct range step = zeroing->step;
@@ -107,7 +107,7 @@ static void take_probe(struct zeroing *zeroing, int result)
         zeroing->probed_end = round_up(step.end, unit);
 }
 
-/* What cannot be read is zeroed, which also mends a bad sector. */
+/* An unreadable range is zeroed, which also repairs a bad sector. */
 static void take_read(struct zeroing *zeroing, int result, const uint8_t *bytes)
 {
     struct range step = zeroing->step;
@@ -149,7 +149,7 @@ int zeroing_advance(struct zeroing *zeroing, int result, const uint8_t *bytes)
     return plan(zeroing);
 }
 
-/* The ragged ends go last, so that a refusal leaves all as it was. */
+/* The unaligned ends go last, so that a refused op has changed nothing. */
 int zeroing_begin(struct zeroing *zeroing, struct op *op, struct zero_means means)
 {
     uint64_t inner_start = min_u64(round_up(op->offset, means.unit), op_end(op));

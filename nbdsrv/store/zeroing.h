@@ -20,17 +20,17 @@ enum zero_action {
     ZERO_WRITE,
 
     ZERO_DISCARD,
-    ZERO_PROBE, /* shortens `step` to what is alike; result: 1 if that reads as zeros */
+    ZERO_PROBE, /* shortens `step` to its first extent; result: 1 if that reads as zeros */
     ZERO_READ,  /* from the disk itself */
     ZERO_READ_CACHED,
 };
 
-/* What a store can do. Every store takes writes and reads, exact to the byte. */
+/* The zeroing commands of a store. Every store also takes byte-exact writes and reads. */
 struct zero_means {
-    uint64_t offered, fast; /* a bit for each other action; and for those that OP_FAST may try */
+    uint64_t offered, fast; /* a bit for each supported action; those that OP_FAST may try */
     bool punch_frees;       /* ZERO_PUNCH never allocates, so a trim needs no check */
-    bool has_page_cache;    /* after a failed sync, that differs from the disk until a discard */
-    uint64_t unit;          /* of the other actions; divides a block and both limits */
+    bool has_page_cache;    /* after a failed sync, it differs from the disk until a discard */
+    uint64_t unit;          /* alignment of the commands; divides a block and both limits */
     uint64_t command_bytes_max, data_bytes_max;
 };
 
@@ -41,19 +41,19 @@ struct zeroing {
 
     struct op *op;
     struct zero_means means;
-    /* What is left of the whole units and of the two ragged ends; then the same for a trim's
-     * look at the page cache. */
+    /* What is left of the aligned middle and of the two unaligned ends. The last three are the same
+     * ranges for a trim's check of the page cache. */
     struct range parts[6];
     size_t part;
     uint64_t discarded_end, probed_end;
     struct range checked;  /* the last read */
     uint64_t stale_blocks; /* a bit for each of its blocks that is not zeros yet */
-    struct range clearing; /* to be zeroed without a look */
+    struct range clearing; /* to be zeroed without a check */
 };
 
 /* Both return 1 if there is a step to take, 0 when the op is done, or a negative errno. The op
  * loses OP_FAST with its first change, since it can no longer be refused untouched. */
 int zeroing_begin(struct zeroing *zeroing, struct op *op, struct zero_means means);
 
-/* After a read, `bytes` is what was read. They are not needed after this call. */
+/* After a read step, `bytes` is the data that was read. It is not needed after this call. */
 int zeroing_advance(struct zeroing *zeroing, int result, const uint8_t *bytes);
