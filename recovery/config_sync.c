@@ -40,7 +40,7 @@ void config_sync_init(struct config_sync *config_sync, const struct conf *conf,
     adopt_fingerprint(config_sync);
 }
 
-void config_sync_seek(struct config_sync *config_sync)
+void config_sync_propose(struct config_sync *config_sync)
 {
     config_sync->proposal_id++;
     propose(&config_sync->repeat);

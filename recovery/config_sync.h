@@ -1,6 +1,7 @@
 /*
- * The terms (conf/fingerprint.h) on which a node joins. After its config has grown, it keeps to the
- * old ones until the server has agreed to the new. So nodes can take a new config in any order.
+ * Agrees with the server on the config fingerprint (conf/fingerprint.h) with which a node joins.
+ * After a reload, the node keeps the old fingerprint until the server has agreed to the new one. So
+ * nodes can reload in any order.
  */
 #pragma once
 
@@ -19,13 +20,13 @@ struct config_sync {
     uint8_t fingerprint[FINGERPRINT_BYTES_MAX];
 };
 
-/* Sets the hello's terms. The session need not have started. */
+/* Sets the fingerprint in `hello`. The session need not have started. */
 void config_sync_init(struct config_sync *config_sync, const struct conf *conf,
                       const struct conf_coordinator *coordinator, struct session *session,
                       struct hello *hello);
 
-/* Asks the server, again and again, to agree to the config as it is now. */
-void config_sync_seek(struct config_sync *config_sync);
+/* Proposes the current config to the server, and repeats that until the server agrees. */
+void config_sync_propose(struct config_sync *config_sync);
 
 void config_sync_take_answer(struct config_sync *config_sync,
                              const struct fingerprint_reply_message *reply);

@@ -13,22 +13,20 @@ struct rule {
     struct recovery_plan plan;
 };
 
-/*
- * The first rule that matches decides. Of two logs, the later cut is the one to use: the backing
- * store may have data from it, and the earlier one would mix with that.
- */
+/* The first rule that matches decides. Of two logs, the one with the later checkpoint is used. The
+ * backing store may have data from that checkpoint, and the earlier one would mix with it. */
 /* clang-format off */
 static const struct rule rules[] = {
-    /* owner   keeper   ahead   decision             goes back */
+    /* primary keeper   ahead   decision               rolls back */
     {  WHOLE,  ANY,     false, {DECISION_USE_PRIMARY,  false}},
-    {  ANY,    WHOLE,   false, {DECISION_USE_KEEPER, false}},
-    {  ANY,    GAPPED,  false, {DECISION_USE_KEEPER, false}},
+    {  ANY,    WHOLE,   false, {DECISION_USE_KEEPER,   false}},
+    {  ANY,    GAPPED,  false, {DECISION_USE_KEEPER,   false}},
     {  GAPPED, ANY,     false, {DECISION_USE_PRIMARY,  false}},
-    {  SILENT, ANY,     false, {DECISION_WAIT,       false}},
-    {  ANY,    SILENT,  false, {DECISION_WAIT,       false}},
-    {  LOGGED, LOGGED,  true,  {DECISION_USE_KEEPER, true }},
+    {  SILENT, ANY,     false, {DECISION_WAIT,         false}},
+    {  ANY,    SILENT,  false, {DECISION_WAIT,         false}},
+    {  LOGGED, LOGGED,  true,  {DECISION_USE_KEEPER,   true }},
     {  LOGGED, ANY,     false, {DECISION_USE_PRIMARY,  true }},
-    {  ANY,    LOGGED,  false, {DECISION_USE_KEEPER, true }},
+    {  ANY,    LOGGED,  false, {DECISION_USE_KEEPER,   true }},
 };
 /* clang-format on */
 

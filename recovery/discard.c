@@ -54,7 +54,7 @@ void replica_discard_gaps(struct replica *replica)
              size_text(primary->stream->logged.gap_bytes).text);
         writeback_void_gaps(&primary->writeback, UINT64_MAX);
     }
-    /* The server asks again until no gap is left, be it through this or through a donor. */
+    /* The server asks again until no gap is left, whether the gaps are discarded or repaired. */
     session_send(primary->context->session,
                  MESSAGE(discarded, .stream_id = primary->replica_set.stream_id,
                          .result = primary->stream->logged.gap_count > 0 ? -EAGAIN : 0,

@@ -1,12 +1,15 @@
-/* `deferctl recover --discard` at a stream's owner: gives up the gaps that no donor repairs. */
+/*
+ * Carries out `deferctl recover --discard` at a stream's primary: gives up the gaps that no repair
+ * source is repairing.
+ */
 #pragma once
 
 #include "recovery/replica.h"
 
-/* Both need a copy whose role is owner. */
+/* Both functions need a replica with ROLE_PRIMARY. */
 
-/* Whether it has gaps, and nothing is being done about them. */
+/* Whether the replica has gaps that are neither being repaired nor being marked clean. */
 bool replica_is_blocked(const struct replica *replica);
 
-/* Answers MESSAGE_DISCARD. */
+/* Handles MESSAGE_DISCARD, and replies to it. */
 void replica_discard_gaps(struct replica *replica);

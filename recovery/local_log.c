@@ -93,7 +93,8 @@ static bool open_log(struct local_log *local, struct failure *failure)
         failure_prefix(failure, "log %s", node->log);
         return false;
     }
-    /* Its sync may have failed. It would then vanish with the power, and all that follows it. */
+    /* Rewrite the last commit, because its sync may have failed. A power cut would then lose it,
+     * and every commit after it. */
     if (scan.commit_count > 0 && !scan.is_damaged &&
         !log_file_renew(&local->file, scan.last_commit_start, local->log.ring.head, failure))
         return false;

@@ -1,26 +1,28 @@
-/* A node's own log, with the streams in it: opens and scans it, resizes it, and replaces it if it
- * is damaged. */
+/*
+ * Manages a node's own log and the streams in it. It opens and scans the log, resizes it, and
+ * replaces it if it is damaged.
+ */
 #pragma once
 
 #include "conf/conf.h"
 #include "recovery/log_file.h"
 
 struct local_log {
-    /* The user's. All must outlive it. */
+    /* Set by the user. All must outlive this struct. */
     struct io *io;
     const struct conf *conf;
     const struct conf_node *node; /* without a `log`, the streams stay in RAM */
     struct page_pool *pages;
     uint64_t ram_pages;     /* for unlogged data */
-    bool is_offline_replay; /* it creates no log, and changes the size of none */
+    bool is_offline_replay; /* if set, the log is never created or resized */
     struct counters *counters;
     struct io_task *watcher; /* as for log_init() */
 
-    /* For the user to read, and the streams to use. */
+    /* The user may read these, and use `streams`. */
     struct streams streams;
     struct log_file file;
-    bool is_damaged;     /* so none of it is used, and nothing is written to it */
-    uint64_t cluster_id; /* that the scan has found, or 0 */
+    bool is_damaged;     /* if so, the log is neither used nor written */
+    uint64_t cluster_id; /* as found by the scan, or 0 */
 
     struct log log;
 };
@@ -37,7 +39,7 @@ void local_log_begin(struct local_log *local, uint64_t cluster_id);
 /* Empties a damaged log, once nothing in it is needed. It blocks. */
 void local_log_replace(struct local_log *local, uint64_t cluster_id);
 
-/* The config has more volumes. */
+/* Call when the config has more volumes. */
 void local_log_follow_conf(struct local_log *local);
 
 void local_log_report(const struct local_log *local, struct node_status *status);

@@ -16,9 +16,9 @@ static int write_superblock(struct log_file *file, uint8_t *block, uint64_t copy
     return result < 0 ? result : io_call(file->io, IO_SYNC, file->disk.handle, NULL, 0, 0);
 }
 
-/* A sync into space that was never written also waits for the file system's journal, and could
- * find the disk full. */
-static int write_through(struct log_file *file, uint8_t *zeros, uint64_t from, uint64_t to)
+/* Preallocates by writing zeros. A sync into space that was never written also waits for the file
+ * system's journal, and could find the disk full. */
+static int write_zeros(struct log_file *file, uint8_t *zeros, uint64_t from, uint64_t to)
 {
     int result = 0;
 
@@ -34,8 +34,8 @@ bool log_file_format(struct log_file *file, uint64_t size, struct failure *failu
     int result;
 
     size = round_down(size, SEGMENT_BYTES);
-    result = write_through(file, buffer, file->is_new ? 0 : log_file_size(file), size);
-    /* Old frames stay, but nothing with the old salt is believed again. */
+    result = write_zeros(file, buffer, file->is_new ? 0 : log_file_size(file), size);
+    /* Old frames stay on disk, but the new salt makes them invalid. */
     file->superblock.salt = io_random(file->io);
     file->superblock.ring_blocks = (size - SEGMENT_BYTES) / BLOCK_BYTES;
     for (uint64_t copy = 0; copy < SUPERBLOCK_COPIES && result == 0; copy++)
@@ -53,7 +53,7 @@ static bool refuse_foreign(const struct log_file *file, const char *type, struct
                 file->path, type);
 }
 
-/* Only zeros prove that nobody's data is there: not every format starts with a signature. */
+/* Only zeros prove that the file is unused, because not every format starts with a signature. */
 static bool format_if_blank(struct log_file *file, const char *node, uint64_t size,
                             struct failure *failure)
 {
@@ -77,8 +77,8 @@ static bool format_if_blank(struct log_file *file, const char *node, uint64_t si
     return log_file_format(file, size, failure);
 }
 
-/* Returns the best that either copy shows, or a negative errno. Sets `*bad_copy` to one that needs
- * mending, or to SUPERBLOCK_COPIES. */
+/* Returns the better result of the two superblock copies, or a negative errno. Sets `*bad_copy` to
+ * a copy that needs repair, or to SUPERBLOCK_COPIES if neither does. */
 static int read_superblocks(struct log_file *file, size_t *bad_copy)
 {
     uint8_t *blocks = file->buffer;
@@ -116,7 +116,8 @@ bool log_file_open(struct log_file *file, struct io *io, const char *path, unsig
     if (!io_open(io, path, flags | IO_OPEN_DIRECT, 0, &file->disk, failure))
         return false;
     result = read_superblocks(file, &bad_copy);
-    /* A new format may have spared one copy. A whole log can hold a user's signatures, though. */
+    /* If another program has formatted the disk, one superblock may have survived. A log with both
+     * intact is not probed, because the user's data in it can contain signatures. */
     if (bad_copy != SUPERBLOCK_COPIES && io_identify(io, path, type))
         return refuse_foreign(file, type, failure);
     if (result == SUPERBLOCK_ABSENT && (flags & IO_OPEN_CREATE))
@@ -140,8 +141,9 @@ bool log_file_open(struct log_file *file, struct io *io, const char *path, unsig
                     path);
     if (result == 0 && may_write)
         io_make_private(io, file->disk.handle);
-    /* A process that was killed may have left writes that can be read but are not durable. No sync
-     * mends those whose sync has failed, so the good copy is written again too, after the other. */
+    /* A killed process may have left writes that are readable but not durable. If their sync had
+     * failed, another sync does not help. So the good copy is rewritten too, after the other
+     * one. */
     for (size_t i = 0; result == 0 && may_write && i < SUPERBLOCK_COPIES; i++)
         result = write_superblock(file, file->buffer, (bad_copy + i) % SUPERBLOCK_COPIES);
     return result == 0 || FAIL(failure, "cannot open the log %s: %s", path, strerror(-result));

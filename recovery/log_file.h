@@ -1,4 +1,7 @@
-/* Opens a node's log: checks whose it is, formats a blank one, and scans the rest. All block. */
+/*
+ * Opens a node's log file, checks which node it belongs to, and formats it if it is blank. All
+ * functions here block.
+ */
 #pragma once
 
 #include "recovery/log_scan.h"
@@ -12,8 +15,8 @@ struct log_file {
     bool is_new; /* it was blank */
 };
 
-/* Locks the log and reads its superblock. With IO_OPEN_CREATE, a missing or blank one is formatted
- * for `node` at `size`; anything else is left untouched. `node` may be NULL to take any node's. */
+/* Locks the log and reads its superblock. With IO_OPEN_CREATE, a missing or blank file is formatted
+ * for `node` at `size`; any other is not formatted. A NULL `node` accepts any node's log. */
 bool log_file_open(struct log_file *file, struct io *io, const char *path, unsigned flags,
                    const char *node, uint64_t size, struct failure *failure);
 
@@ -25,5 +28,5 @@ static inline uint64_t log_file_size(const struct log_file *file)
 /* Makes the log empty and `size` long. All that it held is lost. */
 bool log_file_format(struct log_file *file, uint64_t size, struct failure *failure);
 
-/* Writes these positions of the ring again as they are, and syncs. */
+/* Rewrites these positions of the ring with their current content, and syncs. */
 bool log_file_renew(struct log_file *file, uint64_t start, uint64_t end, struct failure *failure);

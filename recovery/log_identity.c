@@ -3,7 +3,7 @@
 #include "base/units.h"
 #include "cluster/messages/volume_info.h"
 
-/* No other authority's counter comes this near by chance. */
+/* Another coordinator's id counter does not come this close by chance. */
 #define NEAR_IDS ((uint64_t)1 << 32)
 
 static const struct conf_volume *find_meant_volume(const struct primary_context *context,
@@ -40,7 +40,7 @@ bool log_identity_check(struct replicas *replicas, struct primary_context *conte
         const struct conf_volume *volume;
 
         if (stream->replica_id > welcome->cluster_id && stream->replica_id <= last_id) {
-            replica_set_context(replica, context);
+            replica_assign_context(replica, context);
             continue;
         }
         volume =

@@ -39,8 +39,8 @@ static int read_at(struct scanner *scanner, uint64_t position, size_t first, siz
                    count * BLOCK_BYTES, log_disk_offset(ring->blocks, position + first));
 }
 
-/* A bad sector is damage like any other. Many are a disk that fails, whose log must be left alone.
- */
+/* A bad sector is treated like any other damage. Many bad sectors mean a failing disk, so the scan
+ * fails and the log is left untouched. */
 static void read_blocks(struct scanner *scanner, uint64_t position, size_t count)
 {
     scanner->buffered_position = count == SEGMENT_BLOCKS ? position : UINT64_MAX;
@@ -127,7 +127,8 @@ static bool stage_frame(struct scanner *scanner)
     return true;
 }
 
-/* What lies before a commit's tail was dead by then, even if its release was never logged. */
+/* Extents before a commit's tail were dead when it was written, even if their clean records were
+ * never logged. */
 static void advance_tail(struct scanner *scanner, uint64_t tail)
 {
     struct ring *ring = scanner->ring;
@@ -177,7 +178,7 @@ static bool replay_commit(struct scanner *scanner)
     scanner->staged_count = scanner->bad_blocks = 0;
     scanner->safe_tail = ring->safe_tail;
     do {
-        /* The chain keeps out the frames of a commit that an earlier run left torn. */
+        /* The checksum chain rejects the frames of a commit that an earlier process left torn. */
         if (!read_frame(scanner, position) ||
             (scan->frame_count + frame_count > 0 && scanner->frame.previous_crc != crc) ||
             !stage_frame(scanner)) {
@@ -229,7 +230,7 @@ bool scan_log(struct scan *scan, struct streams *streams, const struct superbloc
         stream_end_replay(stream);
         if (scan->is_damaged)
             stream_forget(stream);
-        else if (!list_is_linked(&stream->marker.place)) /* its first cut never came */
+        else if (!list_is_linked(&stream->marker.place)) /* no checkpoint was ever logged */
             stream_drop(stream);
     }
     return true;

@@ -27,7 +27,8 @@ static bool may_join(struct session *session, const struct welcome_message *welc
                               membership->newest_id, objection, failure);
 }
 
-/* A node that can join any authority runs, so that a mistake about one volume spares the others. */
+/* The node stops only if every coordinator refuses it, so that a mistake about one volume does not
+ * affect the others. */
 static void refused(struct session *session)
 {
     EACH_MEMBERSHIP (other, membership_of(session)->set) {
@@ -128,7 +129,7 @@ static bool remember(struct membership *membership, const struct replica_set *re
     return added != NULL;
 }
 
-/* The roster is that of a stream which this process has asked for, and then had no room for. */
+/* Whether this process asked to open the replica set's stream, and then had no room for it. */
 static bool has_failed_to_open(const struct memberships *set, const struct replica_set *replica_set)
 {
     return replica_set->state == REPLICA_SET_OPENING &&
@@ -144,16 +145,16 @@ static enum handler_result take_replica_set(struct membership *membership,
     struct member_volume *volume = find_volume(membership, replica_set->volume_id);
     bool has_cache = volume && set->handler;
     struct primary *opened;
-    struct replica *owned;
+    struct replica *replica;
 
     if (!remember(membership, replica_set))
         return HANDLER_INVALID;
     membership->newest_id = max_u64(membership->newest_id, replica_set->generation);
     opened = replicas_follow(set->replicas, &membership->context, replica_set,
                              volume ? volume->conf->name : "(unknown)");
-    owned = replicas_find_primary(set->replicas, replica_set->stream_id);
-    if (owned)
-        primary_set_deposed(owned->primary, message->is_deposed);
+    replica = replicas_find_primary(set->replicas, replica_set->stream_id);
+    if (replica)
+        primary_set_deposed(replica->primary, message->is_deposed);
     if (opened && (!has_cache || set->is_leaving))
         primary_finish(opened);
     else if (has_cache && (opened || has_failed_to_open(set, replica_set)))
@@ -162,16 +163,16 @@ static enum handler_result take_replica_set(struct membership *membership,
     return HANDLER_DONE;
 }
 
-/* With no owner here, the stream is closing, which answers the message too. */
+/* If this node has no primary for the stream, the stream is closing. That serves as the reply. */
 static enum handler_result pass_to_primary(struct membership *membership, uint64_t stream_id,
                                            const struct message *message)
 {
-    struct replica *owned = replicas_find_primary(membership->set->replicas, stream_id);
+    struct replica *replica = replicas_find_primary(membership->set->replicas, stream_id);
 
-    if (owned && message->type == MESSAGE_DISCARD)
-        replica_discard_gaps(owned);
-    else if (owned)
-        return primary_take_message(owned->primary, message);
+    if (replica && message->type == MESSAGE_DISCARD)
+        replica_discard_gaps(replica);
+    else if (replica)
+        return primary_take_message(replica->primary, message);
     return HANDLER_DONE;
 }
 
@@ -182,7 +183,8 @@ static enum handler_result pass_to_cache(struct membership *membership, uint64_t
 
     if (volume && membership->set->handler)
         return membership->set->handler->message(volume, message);
-    /* These two come unasked, so also to a stand-in, or ahead of a reload. */
+    /* These two are unsolicited. So they can also arrive during an offline log replay, or before
+     * this node has reloaded its config. */
     return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ? HANDLER_DONE
                                                                            : HANDLER_INVALID;
 }
@@ -228,7 +230,7 @@ static enum handler_result take_message(struct session *session, const struct me
     }
 }
 
-/* Questions. */
+/* Queries. */
 
 bool membership_is_optional(const struct membership *membership)
 {
@@ -241,7 +243,7 @@ bool membership_can_write_through(const struct membership *membership)
 
     EACH_MEMBERSHIP (other, membership->set)
         unsent_bytes += session_through_bytes(&other->session);
-    /* A link that is stuck must not hold the others up. */
+    /* A stuck link must not block the others. */
     return session_can_write_through(&membership->session) &&
            (unsent_bytes < (size_t)THROUGH_UNSENT_PAGES_MAX * BLOCK_BYTES ||
             session_through_bytes(&membership->session) == 0);
@@ -308,7 +310,7 @@ static void join(struct memberships *set, const struct conf_coordinator *coordin
 
     membership->set = set;
     membership->hello = *set->hello;
-    /* The id that a log remembers is that of the first server's own authority. */
+    /* The cluster id stored in a log is that of the first server's local coordinator. */
     if (coordinator->volume || coordinator->servers[0]->id > 0)
         membership->hello.cluster_id = 0;
     if (coordinator->volume)
@@ -360,7 +362,7 @@ static void add_volume(struct memberships *set, const struct conf_volume *conf)
 void memberships_follow_conf(struct memberships *set)
 {
     EACH_MEMBERSHIP (membership, set)
-        config_sync_seek(&membership->config_sync);
+        config_sync_propose(&membership->config_sync);
     EACH_COORDINATOR (coordinator, set->conf) {
         if (!find_membership(set, &coordinator) &&
             (!set->self->is_server || conf_may_run(&coordinator, set->self)))

@@ -13,8 +13,9 @@ static void report_primary(const struct replica *replica, struct node_status *st
     const struct primary *primary = replica->primary;
     const struct stream *stream = primary->stream;
     const struct replica_set *replica_set = &primary->replica_set;
-    const char *culprit = replica_set->repair_source.replica_id ? replica_set->repair_source.node
-                                                                : replica_set->writer;
+    const char *needed_node = replica_set->repair_source.replica_id
+                                  ? replica_set->repair_source.node
+                                  : replica_set->writer;
     char advice[512];
 
     status->dirty_bytes += stream->logged.bytes + stream_unlogged_bytes(stream);
@@ -27,7 +28,7 @@ static void report_primary(const struct replica *replica, struct node_status *st
         snprintf(advice, sizeof advice,
                  "%s of it wait for the log of %s; start that node, or run `deferctl recover %s` "
                  "with --log or --discard",
-                 size_text(stream->logged.gap_bytes).text, culprit, culprit);
+                 size_text(stream->logged.gap_bytes).text, needed_node, needed_node);
         status_add_volume(status, primary->volume_name, 0, VOLUME_BLOCKED, advice);
     } else if (!primary_is_protected(primary) && replica_set->state == REPLICA_SET_ACTIVE) {
         snprintf(advice, sizeof advice,
@@ -59,7 +60,7 @@ static const struct keeper_link *keeper_of(const struct replica_node *replica_no
     return choice;
 }
 
-/* That of the first writable volume. */
+/* The name of the first writable volume's keeper, or NULL. */
 static const char *first_keeper(const struct replica_node *replica_node)
 {
     LIST_EACH (volume, &replica_node->memberships.volumes, struct member_volume, link) {

@@ -1,4 +1,4 @@
-/* A holder's part of its node's status. */
+/* Fills in the replica node's part of a node's status. */
 #pragma once
 
 #include "recovery/replica_node.h"

@@ -42,7 +42,7 @@ static void poll_progress(struct io_timer *timer)
     struct node_shutdown *shutdown = container_of(timer, struct node_shutdown, timer);
     struct replica_node *replica_node = shutdown->replica_node;
     uint64_t now_ms = io_now_ms(replica_node->io);
-    bool is_done, is_overdue, has_duties = false;
+    bool is_done, is_overdue, has_roles = false;
 
     if (replica_node->local.streams.extents.used != shutdown->extent_count)
         shutdown->progress_ms = now_ms;
@@ -51,11 +51,11 @@ static void poll_progress(struct io_timer *timer)
     LIST_EACH (replica, &replica_node->replicas.all, struct replica, link) {
         if (replica->primary)
             primary_finish(replica->primary);
-        has_duties |= replica->role != ROLE_REPAIR_SOURCE ||
-                      replica->repair_source.state != REPAIR_SOURCE_WAITING;
+        has_roles |= replica->role != ROLE_REPAIR_SOURCE ||
+                     replica->repair_source.state != REPAIR_SOURCE_WAITING;
     }
     is_done =
-        (shutdown->state == SHUTDOWN_LOGGING || !has_duties) && replica_node_park(replica_node);
+        (shutdown->state == SHUTDOWN_LOGGING || !has_roles) && replica_node_park(replica_node);
     if (is_done || (is_overdue && shutdown->state == SHUTDOWN_LOGGING)) {
         end(replica_node);
         return;
@@ -74,6 +74,6 @@ void node_shutdown_begin(struct node_shutdown *shutdown, struct replica_node *re
     shutdown->replica_node = replica_node;
     shutdown->progress_ms = io_now_ms(replica_node->io);
     shutdown->timer.fire = poll_progress;
-    replica_node_refuse_duties(replica_node);
+    replica_node_refuse_roles(replica_node);
     io_timer_set(replica_node->io, &shutdown->timer, 0);
 }

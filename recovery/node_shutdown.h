@@ -1,12 +1,12 @@
-/* A client's orderly stop. It polls, so that no other module needs to know of it. */
+/* Shuts a client down in an orderly way. It polls, so no other module needs to know about it. */
 #pragma once
 
 #include "recovery/replica_node.h"
 
 enum node_shutdown_state {
     SHUTDOWN_NOT_BEGUN,
-    SHUTDOWN_DESTAGING, /* it closes its streams, and waits for its writers to find other keepers */
-    SHUTDOWN_LOGGING,   /* that has stopped making progress, so it only logs what it has */
+    SHUTDOWN_DESTAGING, /* closes its streams, and waits for writers to find other keepers */
+    SHUTDOWN_LOGGING,   /* destaging has stalled, so the node only logs what it has */
 };
 
 /* Ready when zeroed. */
@@ -17,6 +17,6 @@ struct node_shutdown {
     uint64_t progress_ms, extent_count;
 };
 
-/* Gives all duties and leases up, and then stops the io: with 0 if none of the node's own data is
- * left dirty. A second call goes on to SHUTDOWN_LOGGING at once. */
+/* Gives up all of the node's roles and leases, and then stops the io. The exit status is 0 if none
+ * of the node's own data is left dirty. A second call skips to SHUTDOWN_LOGGING. */
 void node_shutdown_begin(struct node_shutdown *shutdown, struct replica_node *replica_node);

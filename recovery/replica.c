@@ -55,7 +55,7 @@ void replica_drop(struct replica *replica, const struct replica_set *last)
     pool_give(&replica->replicas->pool, replica);
 }
 
-/* A half-filled copy must never be sealed: it would pass for a whole one. */
+/* A partly resynced replica must never be sealed, because it would look complete. */
 static void kept_ended(struct kept *kept)
 {
     struct replica *replica = container_of(kept, struct replica, kept);
@@ -130,7 +130,8 @@ static void become_repair_source(struct replica *replica, const struct replica_s
 
     if (replica->role == ROLE_REPAIR_SOURCE && replica->repair_source.epoch == replica_set->epoch)
         return;
-    /* The heir has the rest of what is in RAM, so this copy acts as if it had lost that. */
+    /* The promoted keeper has the valid part of what is only in RAM here. So this replica acts as
+     * if it had lost its RAM. */
     if (replica->primary && primary_has_void_writes(replica->primary, replica_set))
         replica->is_intact = false;
     stop_role(replica, replica_set);
@@ -176,7 +177,8 @@ static void offer(struct replicas *replicas, struct primary_context *context,
                                                           replica_set->candidate.replica_id, medium)
                                            : NULL;
 
-    /* At once, as a later message may make room again before the holder looks. */
+    /* Report this at once, because a later message may make room again before the replica node's
+     * next review. */
     if (!replica) {
         keeper_set_available(replicas->keeper, true, true, &replicas->keeper->live_sessions);
         return;
@@ -240,7 +242,7 @@ static void report_missing(struct primary_context *context, uint64_t stream_id, 
 void replicas_drop_broken(struct replicas *replicas)
 {
     LIST_EACH (replica, &replicas->all, struct replica, link) {
-        if (!replica->stream->is_beyond_repair)
+        if (!replica->stream->is_unrecoverable)
             continue;
         diag(io_of(replicas), DIAG_WARNING,
              "two writers that shared parity here were lost at once; what they had not logged "
@@ -303,7 +305,7 @@ struct replica *replicas_find_primary(const struct replicas *replicas, uint64_t 
     return NULL;
 }
 
-void replica_set_context(struct replica *replica, struct primary_context *context)
+void replica_assign_context(struct replica *replica, struct primary_context *context)
 {
     replica->context = context;
 }
@@ -327,13 +329,13 @@ void replicas_end_sync(struct replicas *replicas, const struct primary_context *
     }
 }
 
-bool replicas_take_repair_source(struct replicas *replicas, struct link *link, uint64_t replica_id)
+bool replicas_take_repair_source(struct replicas *replicas, struct link *link, uint64_t epoch)
 {
     LIST_EACH (replica, &replicas->all, struct replica, link) {
         struct primary *promoted = replica->primary;
 
         if (promoted && promoted->state == PRIMARY_RECOVERING &&
-            promoted->replica_set.epoch == replica_id) {
+            promoted->replica_set.epoch == epoch) {
             repair_attach(&replica->repair, promoted, link);
             return true;
         }

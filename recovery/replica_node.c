@@ -29,7 +29,8 @@ static void review(struct io_task *task)
     struct live_sessions live_sessions;
 
     replicas_drop_broken(&replica_node->replicas);
-    /* Until now a damaged log was left as it was, in case the other copies were lost too. */
+    /* A damaged log is left untouched until no replica set needs it, in case the other replicas are
+     * lost too. */
     if (replica_node->local.is_damaged && !replica_node->options.is_offline_replay &&
         !memberships_find_absent(set) && !memberships_need_log(set))
         local_log_replace(&replica_node->local, replica_node->hello.cluster_id);
@@ -58,7 +59,7 @@ static void synced(struct memberships *set, const struct membership *membership)
     local_log_begin(&replica_node->local, replica_node->hello.cluster_id);
 }
 
-/* Links from other holders. */
+/* Links from other replica nodes. */
 
 static enum handler_result first_repair_message(struct link *link, const struct message *message)
 {
@@ -67,7 +68,7 @@ static enum handler_result first_repair_message(struct link *link, const struct 
     if (message->type != MESSAGE_REPAIR_OFFER)
         return HANDLER_INVALID;
     if (!replicas_take_repair_source(&replica_node->replicas, link, message->repair_offer.epoch))
-        link_close(link); /* the donor heard of the takeover first, and tries again */
+        link_close(link); /* the source learned of the takeover first, and will retry */
     return HANDLER_DONE;
 }
 
@@ -113,7 +114,7 @@ static bool open_log(struct replica_node *replica_node, struct failure *failure)
         replica_node->hello.lock_id = local->file.disk.lock_id;
         replica_node->hello.is_known = !local->file.is_new;
     }
-    /* The lock on a server's state shows that its last life is over. */
+    /* The lock on a server's state shows that its previous incarnation has ended. */
     replica_node->hello.is_known |= options->node->is_server;
     return true;
 }
@@ -167,7 +168,7 @@ void replica_node_join(struct replica_node *replica_node)
     keeper_links_start(&replica_node->keeper_links, options->links, &replica_node->hello,
                        options->conf, options->node, &replica_node->review, options->ram_pages / 2,
                        options->ram_watcher);
-    parity_writer_reserve_pages(&replica_node->keeper_links.pins, options->pages);
+    parity_writer_reserve_pages(&replica_node->keeper_links.parity_writer, options->pages);
 }
 
 void replica_node_follow_conf(struct replica_node *replica_node)
@@ -177,7 +178,7 @@ void replica_node_follow_conf(struct replica_node *replica_node)
     memberships_follow_conf(&replica_node->memberships);
 }
 
-void replica_node_refuse_duties(struct replica_node *replica_node)
+void replica_node_refuse_roles(struct replica_node *replica_node)
 {
     replica_node->memberships.is_leaving = true;
 }
@@ -192,10 +193,10 @@ bool replica_node_park(struct replica_node *replica_node)
     struct log *log = replica_node->local.streams.log;
     bool is_parked = keeper_links_unpin(&replica_node->keeper_links);
 
-    replica_node_refuse_duties(replica_node);
+    replica_node_refuse_roles(replica_node);
     replica_node_wake(replica_node);
-    if (replica_node->keeper.parity.stripes.used >
-        0) /* to hang up on their writers would break them */
+    /* Closing the writers' links would make the remaining stripes unrecoverable. */
+    if (replica_node->keeper.parity.stripes.used > 0)
         return false;
     LIST_EACH (replica, &replica_node->replicas.all, struct replica, link)
         is_parked &= replica_park(replica);

@@ -5,10 +5,10 @@
 
 enum {
     PAUSE_MS = 200,
-    SWEEP_PAGES = 1600, /* spare ones, in a pool */
+    SWEEP_PAGES = 1600, /* spare pages in a pool */
     URGENT_PAGES = 800,
     SUSPECT_PIECES = OP_PAGES_MAX,
-    /* Releasing the middle of a zeroed range makes an extent more, for which there is no credit. */
+    /* Marking the middle of a zeroed range clean adds an extent that no credit covers. */
     SPLIT_EXTENTS_MAX = 256,
 };
 
@@ -47,7 +47,8 @@ static void run_failed(struct run *run)
     wake(destage); /* the other lane may be waiting for that range */
 }
 
-/* They take turns in the order of their offsets, which the subtraction wraps around. */
+/* Picks the next suspect round-robin by offset. The unsigned subtraction provides the
+ * wrap-around. */
 static void note_suspect(struct destage *destage, const struct op *op)
 {
     struct range *next = &destage->next_suspect;
@@ -107,7 +108,8 @@ static void run_was_read(struct stream_reader *reader, int result)
     session_call(destage->session, &run->call);
 }
 
-/* A cached block saves reading the log, unless it has moved on since the last cut. */
+/* A cached block saves a read from the log, unless it was written after the last logged
+ * checkpoint. */
 static uint64_t take_cached(struct destage *destage, struct op *op)
 {
     uint64_t taken = 0, first = op->offset / BLOCK_BYTES;
@@ -159,7 +161,7 @@ static struct range next_busy(const struct destage *destage, uint64_t offset)
     return busy;
 }
 
-/* How far a run from `first` goes, short of `limit`. Sets the newest sequence number in it. */
+/* Where a run from `first` ends, within `limit`. Sets `*sequence` to the newest number in it. */
 static uint64_t run_end(const struct extent *first, uint64_t limit, uint64_t *sequence)
 {
     uint64_t end = extent_end(first);
@@ -177,8 +179,8 @@ static uint64_t run_end(const struct extent *first, uint64_t limit, uint64_t *se
     return end;
 }
 
-/* Starts a run at `part`, which is `first` or some of its zeros. Returns where the run ends; or 0
- * if something is short. */
+/* Starts a run at `part`, which is all of `first`, or a part if that is a zeroed range. Returns
+ * where the run ends, or 0 if the lane is paused or a resource is short. */
 static uint64_t try_run(struct destage *destage, struct destage_lane *lane,
                         const struct extent *first, struct range part, uint64_t limit)
 {
@@ -192,10 +194,10 @@ static uint64_t try_run(struct destage *destage, struct destage_lane *lane,
         lane->account.held.ops ==
             (lane == &destage->sweep ? DESTAGE_SWEEP_RUNS : DESTAGE_RUNS - DESTAGE_SWEEP_RUNS))
         return 0;
-    /* All of a run's reads start at once, so that it holds one cut's data. */
+    /* All of a run's reads start at once, so that its data is from a single checkpoint. */
     if (lane->pause.order || (log && ring_reads_left(&log->ring) < OP_PAGES_MAX))
         return 0;
-    /* With another in flight, it is better to wait for that than to cut this one short. */
+    /* Shorten the run only if no other is in flight. Otherwise it is better to wait for pages. */
     if (lane->account.held.ops == 0)
         limit = min_u64(limit, round_down(first->offset, BLOCK_BYTES) + room.pages * BLOCK_BYTES);
     end = run_end(first, limit, &sequence);
@@ -232,7 +234,7 @@ void destage_range(struct destage *destage, struct range range)
     }
 }
 
-/* How far a run of the sweep may go from `offset`, for the sake of the suspect. */
+/* Where a sweep's run from `offset` must end, so that the suspect is written in small pieces. */
 static uint64_t piece_end(const struct destage *destage, uint64_t offset)
 {
     struct range suspect = range_widen(destage->suspect, BLOCK_BYTES);
@@ -292,7 +294,7 @@ void destage_sweep(struct destage *destage, bool may_begin)
 {
     const struct extent_map *logged = &destage->stream->logged;
 
-    /* Somebody may be waiting for a good part of it. */
+    /* Retry a refused run without delay: somebody may be waiting for its good blocks. */
     may_begin |= destage->next_suspect.end != 0;
     if (!destage->is_sweeping && logged->count == logged->gap_count) {
         destage->next_suspect = (struct range){0};

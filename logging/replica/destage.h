@@ -1,13 +1,15 @@
 /*
- * Writes a stream's logged layer to the backing store, in runs of adjacent extents. A sweep takes
- * the whole layer in the order of offsets. Urgent runs take a range that somebody is waiting for,
- * ahead of the sweep.
+ * Writes a stream's logged layer to the backing store, in runs of adjacent extents. A sweep writes
+ * the whole layer in offset order. Urgent runs write a range that somebody is waiting for, ahead of
+ * the sweep.
  *
- * The server answers a run once it is durable, and each then becomes one release record. A run
- * that fails is forgotten: its extents are still there, and are taken again. Runs never overlap.
+ * The server replies to a run when it is durable, and the run then becomes one clean record. A
+ * failed run is dropped: its extents stay in the layer, and a later run retries them. Runs never
+ * overlap.
  *
- * A run that the store has refused may have had just one bad block. So each sweep takes one such
- * run, the *suspect*, in small pieces. That bounds the cost when the store refuses everything.
+ * The store may have refused a run because of a single bad block. So each sweep retries one refused
+ * run, the *suspect*, in small pieces. Splitting only one bounds the cost when the store refuses
+ * everything.
  */
 #pragma once
 
@@ -26,7 +28,8 @@ struct destage_ops {
     struct budget budget;
 };
 
-/* What a node's streams share to destage. One whose store hangs holds no other up. */
+/* The destage resources that a node's streams share. A stream whose store hangs does not block the
+ * others. */
 struct destage_pool {
     struct page_pool *pages;
     struct counters *counters;
@@ -37,7 +40,7 @@ struct destage_pool {
 struct run {
     struct destage *destage;
     struct op *op;     /* NULL if the run is not in use */
-    uint64_t sequence; /* the newest in it */
+    uint64_t sequence; /* the newest sequence number in the run */
     bool is_durable;
     struct stream_reader reader;
     struct call call;
@@ -54,13 +57,15 @@ struct destage {
     /* Optional: the block's current content, if that is in RAM. */
     struct page *(*cached)(struct destage *destage, uint64_t block);
 
-    /* Optional: whether the release of this range has to wait. */
+    /* Optional: whether the range must not be marked clean yet. */
     bool (*is_being_read)(struct destage *destage, struct range range);
 
     bool is_sweeping;
-    bool is_refused;         /* the store has refused a run, and no sweep has succeeded since */
-    uint64_t swept_sequence; /* every write up to here is on the backing store, or a later one is */
-    uint64_t sent_sequence;  /* no later write has ever left for it */
+    bool is_refused; /* the store has refused a run, and no sweep has succeeded since */
+    /* Every write up to here is on the backing store, unless a later write has replaced it
+     * there. */
+    uint64_t swept_sequence;
+    uint64_t sent_sequence; /* no later write has been sent to the backing store */
     uint64_t progress_ms;
 
     struct destage_pool *pool;
@@ -71,16 +76,17 @@ struct destage {
     uint64_t sweep_offset, sweep_sequence;
     bool sweep_has_skipped;
     struct range suspect, next_suspect;
-    size_t durable_count; /* of the runs */
+    size_t durable_count; /* runs with `is_durable` set */
     struct destage_lane sweep, urgent;
     struct run runs[DESTAGE_RUNS];
 };
 
-/* It reserves its pages. It has `spare_percent` of the usual room beyond each stream's reserve. */
+/* Reserves the pool's pages. `spare_percent` scales the room that the pool has beyond each stream's
+ * own reserve. */
 void destage_pool_init(struct destage_pool *pool, struct io *io, struct page_pool *pages,
                        struct counters *counters, uint64_t spare_percent);
 
-/* The stream's watcher runs whenever there is more to do. The arguments must outlive it. */
+/* The stream's watcher runs whenever there is more to do. The arguments must outlive `destage`. */
 void destage_init(struct destage *destage, struct destage_pool *pool, struct session *session,
                   struct stream *stream, const struct replica_set *replica_set,
                   const char *volume_name);
@@ -90,7 +96,7 @@ void destage_stop(struct destage *destage);
 void destage_range(struct destage *destage, struct range range);
 void destage_sweep(struct destage *destage, bool may_begin);
 
-/* Ends one durable run, if there is any, and says what it releases. */
+/* Ends one durable run and fills in its clean record. Returns false if no run is ready. */
 bool destage_take_clean(struct destage *destage, struct record *clean);
 
 static inline bool destage_is_idle(const struct destage *destage)

@@ -41,7 +41,7 @@ static bool has_gap(const struct extent_map *map, struct range range)
     return false;
 }
 
-/* The clean space around the range goes with it, which costs nothing and saves later requests. */
+/* The clean space around the range is handed over too. That is free, and saves later requests. */
 static void became_empty(struct handovers *handovers, struct handover *handover)
 {
     const struct stream *stream = handovers->destage->stream;
@@ -66,7 +66,8 @@ static void advance(struct handovers *handovers, struct handover *handover, bool
         if (stream_has_unlogged(stream, handover->core)) {
             checkpointer_want(handovers->checkpointer, handovers->sequences->written);
         } else if (has_gap(&stream->logged, handover->core)) {
-            /* The server asks again later. Waiting here would use up its few requests. */
+            /* The server asks again later. Waiting here would occupy one of its few recall
+             * slots. */
             answer(handovers, handover, -ENODATA);
         } else if (!extent_map_touches(&stream->logged, handover->core)) {
             became_empty(handovers, handover);

@@ -1,6 +1,6 @@
 /*
- * Gives ranges of a stream up, when the server asks for them. Before anybody else may use a range,
- * its data must be durable on the backing store, and its release must be in every log that a
+ * Hands ranges of a stream over when the server asks for them. Before another node may use a range,
+ * its data must be durable on the backing store, and its clean record must be in every log that a
  * recovery could use. Otherwise a replay could undo the next writer's work.
  */
 #pragma once
@@ -21,12 +21,12 @@ struct handover {
     uint64_t grant_count, barrier;
 };
 
-/* Ready when it has the user's fields, and the rest is zeroed. */
+/* To initialise it, set the user's fields and zero the rest. */
 struct handovers {
-    /* The user's. All must outlive it. */
+    /* Set by the user. All must outlive this struct. */
     const struct sequences *sequences;
     struct checkpointer *checkpointer;
-    struct destage *destage; /* which also names the stream, its roster and its session */
+    struct destage *destage; /* Also gives access to the stream, its replica set and its session. */
     struct primary_observer *const *observer; /* may point at NULL */
 
     struct handover all[RECALLS_MAX];
@@ -36,8 +36,8 @@ struct handovers {
 enum handler_result handovers_add(struct handovers *handovers,
                                   const struct hand_over_message *message);
 
-/* Takes the steps that are possible now, and answers those that are complete. */
+/* Advances each hand-over as far as it can, and replies to those that are complete. */
 void handovers_advance(struct handovers *handovers, bool may_destage);
 
-/* Forgets them all, without an answer. */
+/* Drops all hand-overs without a reply. */
 void handovers_clear(struct handovers *handovers);

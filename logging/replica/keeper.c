@@ -44,7 +44,7 @@ static void pump(struct io_task *task)
 {
     struct kept *kept = container_of(task, struct kept, pump);
     struct stream *stream = kept->stream;
-    /* Until it is complete, no state of this copy counts, so it may cut wherever it likes. */
+    /* Recovery never uses a replica whose resync is unfinished, so it may checkpoint anywhere. */
     bool wants_checkpoint =
         kept->wants_checkpoint ||
         (!kept->is_complete && stream->open.map.count + stream->open.clean_count);
@@ -84,7 +84,8 @@ static enum handler_result take_record(struct kept *kept, const struct record_me
     if (message->is_resync ? kept->is_complete : message->position <= stream->last_sequence)
         return HANDLER_INVALID;
     if (record.kind == RECORD_CLEAN) {
-        /* Only a log far slower than the backing store gets here. The owner starts over. */
+        /* This happens only if the log is far slower than the backing store. The primary then
+         * starts a new resync. */
         if (stream->open.clean_count == STREAM_CLEAN_RECORDS_MAX) {
             link_break(kept->primary->link);
             return HANDLER_DONE;
@@ -114,7 +115,7 @@ static void take_checkpoint(struct kept *kept, const struct checkpoint_message *
     stream_advance(stream, message->sequence);
     kept->is_complete = true;
     kept->wants_final |= message->is_final;
-    /* Now, if it can be: both logs should have the same cuts. */
+    /* Checkpoint at once if possible, so that both logs have the same checkpoints. */
     if (stream->medium == MEDIUM_GAPS)
         stream_forget_data(stream, message->sequence);
     else if (stream_is_checkpointing(stream))
@@ -123,7 +124,7 @@ static void take_checkpoint(struct kept *kept, const struct checkpoint_message *
         stream_checkpoint(stream, kept->wants_final);
 }
 
-/* Returns NULL if the server has closed the copy. The owner will hear of that too. */
+/* Returns NULL if the server has closed the replica. The server tells the primary too. */
 static struct kept *wake_replica(struct primary_link *primary, uint64_t replica_id)
 {
     LIST_EACH (kept, &primary->replicas, struct kept, link) {
@@ -135,7 +136,7 @@ static struct kept *wake_replica(struct primary_link *primary, uint64_t replica_
     return NULL;
 }
 
-/* A pin that does not end up in a parity line is released at once. */
+/* A block that does not end up in a parity stripe is unpinned at once. */
 static enum handler_result take_pinned_record(struct primary_link *primary,
                                               const struct record_message *message)
 {
@@ -152,7 +153,7 @@ static enum handler_result take_pinned_record(struct primary_link *primary,
     return result;
 }
 
-static enum handler_result primary_message(struct link *link, const struct message *message)
+static enum handler_result primary_link_message(struct link *link, const struct message *message)
 {
     struct primary_link *primary = link->user;
 
@@ -173,7 +174,7 @@ static enum handler_result primary_message(struct link *link, const struct messa
     }
 }
 
-static void primary_leave(struct primary_link *primary)
+static void primary_link_end(struct primary_link *primary)
 {
     primary->link = NULL;
     parity_lose(&primary->keeper->parity, &primary->source);
@@ -181,12 +182,13 @@ static void primary_leave(struct primary_link *primary)
         kept_end(kept);
 }
 
-static void primary_closed(struct link *link)
+static void primary_link_closed(struct link *link)
 {
-    primary_leave(link->user);
+    primary_link_end(link->user);
 }
 
-/* An older owner would keep asking a full keeper, so it is told to leave. */
+/* A primary with an older protocol version would keep asking a full keeper, so it is told that the
+ * keeper is unavailable. */
 static void announce(struct primary_link *primary)
 {
     const struct keeper *keeper = primary->keeper;
@@ -204,12 +206,12 @@ static void announce(struct primary_link *primary)
 
 void keeper_admit(struct keeper *keeper, struct link *link, size_t node)
 {
-    static const struct link_handler handler = {.message = primary_message,
-                                                .closed = primary_closed};
+    static const struct link_handler handler = {.message = primary_link_message,
+                                                .closed = primary_link_closed};
     struct primary_link *primary = &keeper->primaries[node];
 
     link_close(primary->link);
-    primary_leave(primary);
+    primary_link_end(primary);
     primary->link = link;
     parity_source_begin(&primary->source, link);
     acceptor_welcome(link, &handler, primary);

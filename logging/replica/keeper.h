@@ -1,9 +1,10 @@
 /*
- * The keeper's side of a stream: takes the owner's records into RAM, acknowledges them, and logs
- * each cut.
+ * The keeper's side of replication: stores the primary's records in RAM, acknowledges them, and
+ * logs each checkpoint.
  *
- * A copy is fed over one link only. When that is lost, or the server seals the copy, it never
- * acknowledges again. That is what fences a writer, and what lets the copy call itself final.
+ * A replica receives records over one link only. When that link is lost, or the server seals the
+ * replica, it never acknowledges again. This fences the writer, and allows the replica to make a
+ * final checkpoint.
  */
 #pragma once
 
@@ -11,7 +12,7 @@
 #include "cluster/messages/live_sessions.h"
 #include "logging/replica/parity.h"
 
-/* A node whose streams this one may keep. */
+/* The link from a node whose streams this node may keep. */
 struct primary_link {
     struct keeper *keeper;
     struct link *link;
@@ -22,20 +23,20 @@ struct primary_link {
 struct keeper {
     struct streams *streams;
     struct page_pool *pages;
-    struct primary_link *primaries; /* by number */
+    struct primary_link *primaries; /* indexed by conf_member_id() */
     size_t primary_count;
     bool is_available;
-    bool is_full; /* it goes on with the streams that it has, and takes no other */
+    bool is_full; /* it keeps its current streams, but accepts no new one */
     struct live_sessions live_sessions;
     struct parity parity;
 };
 
 struct kept {
-    /* The link was lost or the owner has let go. The struct is free for reuse. */
+    /* Called when the link is lost or the primary detaches. The struct may then be reused. */
     void (*ended)(struct kept *kept);
     struct stream *stream;
     uint64_t stream_id;
-    bool is_complete; /* it has been filled with all that came before */
+    bool is_complete; /* the resync has finished */
 
     struct primary_link *primary; /* NULL once it has ended */
     struct list link;
@@ -45,21 +46,22 @@ struct kept {
     struct ack_message last_ack;
 };
 
-/* `watcher` runs when a stream has gone beyond repair. */
+/* `watcher` runs when a stream becomes unrecoverable. */
 void keeper_init(struct keeper *keeper, struct streams *streams, struct page_pool *pages,
                  size_t node_count, struct io_task *watcher);
 
-/* Welcomes a LINK_KEEPER from the node with this number. */
+/* Accepts a LINK_KEEPER from the node with this member id. */
 void keeper_admit(struct keeper *keeper, struct link *link, size_t node);
 
-/* Tells all guests whether they may count on this node for more, and with which authorities. If
- * not, it takes its parity lines apart, as it may soon lose all links at once. */
+/* Tells all primaries whether this node is available as a keeper, and for which coordinators. An
+ * unavailable keeper reclaims the blocks of its parity stripes, because it may soon lose all links
+ * at once. */
 void keeper_set_available(struct keeper *keeper, bool is_available, bool is_full,
                           const struct live_sessions *live_sessions);
 
-/* Offers an empty stream to its owner. Needs the first three fields. Returns false without a link
- * from that node. */
+/* Offers an empty replica to the stream's primary. Needs the first three fields of `kept`. Returns
+ * false if there is no link from that node. */
 bool kept_start(struct kept *kept, struct keeper *keeper, size_t node);
 
-/* Stops without a call to `ended`. With `hang_up`, the owner learns of it by losing the link. */
+/* Stops without calling `ended`. With `hang_up` it breaks the link, so that the primary notices. */
 void kept_stop(struct kept *kept, bool hang_up);

@@ -87,8 +87,8 @@ static void review_servers(struct keeper_links *keeper_links, bool lacks_clients
         set_wanted(&keeper_links->servers[i], is_wanted[i]);
 }
 
-/* Dials down the order of preference only as far as it must, so links grow with the nodes and not
- * with their square. */
+/* Dials keepers in order of preference, and only as many as needed. So the number of links grows
+ * linearly with the number of nodes. */
 static void review(struct io_task *task)
 {
     struct keeper_links *keeper_links = container_of(task, struct keeper_links, review);
@@ -146,8 +146,8 @@ static enum handler_result keeper_message(struct dialer *dialer, const struct me
     case MESSAGE_UNPIN:
         if (list_is_empty(&keeper->users))
             io_soon(keeper->keeper_links->io, &keeper->keeper_links->review);
-        return parity_writer_take_message(&keeper->keeper_links->pins, &keeper->pins, dialer->link,
-                                          message);
+        return parity_writer_take_message(&keeper->keeper_links->parity_writer, &keeper->pins,
+                                          dialer->link, message);
     default:
         return HANDLER_INVALID;
     }
@@ -161,7 +161,7 @@ static void keeper_down(struct dialer *dialer, bool was_up)
         diag(keeper->keeper_links->io, DIAG_WARNING, "lost keeper %s: %s", dialer->name,
              dialer->cause);
     keeper->has_answered = keeper->is_available = false;
-    parity_writer_drop_all(&keeper->keeper_links->pins, &keeper->pins);
+    parity_writer_drop_all(&keeper->keeper_links->parity_writer, &keeper->pins);
     LIST_EACH (user, &keeper->users, struct keeper_link_user, link)
         user->lost(user);
     io_soon(keeper->keeper_links->io, &keeper->keeper_links->review);
@@ -217,7 +217,7 @@ void keeper_links_start(struct keeper_links *keeper_links, struct link_pool *lin
         .servers = io_allocate(links->io, CONF_SERVERS_MAX * sizeof(struct keeper_link)),
         .clients = io_allocate(links->io, conf->member_capacity * sizeof(struct keeper_link)),
     };
-    parity_writer_init(&keeper_links->pins, links->io, pin_capacity, pin_watcher);
+    parity_writer_init(&keeper_links->parity_writer, links->io, pin_capacity, pin_watcher);
     keeper_links_follow_conf(keeper_links);
 }
 
@@ -255,14 +255,15 @@ void keeper_link_await_room(struct keeper_link *keeper)
 uint64_t keeper_link_pin(struct keeper_link *keeper, const struct record *record)
 {
     keeper->is_withdrawing = false;
-    return parity_writer_pin(&keeper->keeper_links->pins, &keeper->pins, record);
+    return parity_writer_pin(&keeper->keeper_links->parity_writer, &keeper->pins, record);
 }
 
 bool keeper_links_unpin(struct keeper_links *keeper_links)
 {
-    for (size_t i = 0; keeper_links->pins.count > 0 && i < conf_node_count(keeper_links->conf); i++)
+    for (size_t i = 0;
+         keeper_links->parity_writer.count > 0 && i < conf_node_count(keeper_links->conf); i++)
         withdraw(link_of(keeper_links, conf_node(keeper_links->conf, i)));
-    return keeper_links->pins.count == 0;
+    return keeper_links->parity_writer.count == 0;
 }
 
 void keeper_links_report(const struct keeper_links *keeper_links, struct node_status *status)

@@ -3,18 +3,19 @@
 #include <isa-l/raid.h>
 
 enum {
-    /* Wider lines save more RAM, and more pairs of crashes meet in one. */
+    /* Wider stripes save more RAM, but two crashes are more likely to hit the same stripe. */
     STRIPE_WIDTH = 4,
-    /* Of one writer. Asked for all at once, it would queue more than its link may hold. */
+    /* Per writer. A writer that was asked for all blocks at once would overflow its link's
+     * queue. */
     RECLAIMS_MAX = 64,
 };
 
 struct stripe_block {
-    struct page placeholder;      /* has references for as long as the stream needs the block */
-    struct page *page;            /* its bytes, once they are back */
+    struct page placeholder;      /* referenced while the stream needs the block */
+    struct page *page;            /* the data, once reclaimed or rebuilt */
     struct stream *stream;        /* valid while it is needed and has no `page` */
-    struct stripe *stripe;        /* NULL once it has left */
-    struct parity_source *source; /* NULL once it has left, or the link is lost */
+    struct stripe *stripe;        /* NULL once it has left the stripe */
+    struct parity_source *source; /* NULL once it has left, or its link is lost */
     RB_ENTRY(stripe_block) node;
     uint64_t pin;
     uint32_t crc;
@@ -25,7 +26,7 @@ struct stripe_block {
 struct stripe {
     struct page *page;
     RB_ENTRY(stripe) node;
-    uint64_t number; /* 0 once it takes no more */
+    uint64_t number; /* 0 once the stripe is closed to new blocks */
     size_t count;
     struct stripe_block *stripe_blocks[STRIPE_WIDTH];
 };
@@ -49,7 +50,8 @@ static bool is_needed(const struct stripe_block *stripe_block)
     return stripe_block->placeholder.references > 0;
 }
 
-/* What lies around a partial block does not travel, and must be the same both times. */
+/* Zeroes the page around a partial block. Those bytes are not sent, and must be the same when the
+ * block is added to a stripe and when it is removed. */
 static void clear_margins(struct page *page, uint64_t offset, size_t length)
 {
     size_t start = length == BLOCK_BYTES ? 0 : offset % BLOCK_BYTES;
@@ -58,8 +60,8 @@ static void clear_margins(struct page *page, uint64_t offset, size_t length)
     memset(page->bytes + start + length, 0, BLOCK_BYTES - start - length);
 }
 
-/* Puts a block into the line's page, or takes it out again. */
-static void mix(struct parity *parity, struct stripe *stripe, const struct page *block)
+/* XORs a block into the stripe's page, which either adds or removes it. */
+static void xor_into_stripe(struct parity *parity, struct stripe *stripe, const struct page *block)
 {
     struct page *mixed = page_new(parity->pages);
     void *vectors[] = {stripe->page->bytes, block->bytes, mixed->bytes};
@@ -102,7 +104,7 @@ static void want(struct stripe_block *stripe_block)
     ask_for_more(stripe_block->source);
 }
 
-/* `page` has the block, or is NULL if that cannot be had. */
+/* `page` has the block's data, or is NULL if the data is not available. */
 static void leave_stripe(struct parity *parity, struct stripe_block *stripe_block,
                          struct page *page)
 {
@@ -144,7 +146,7 @@ static void end_stripe(struct parity *parity, struct stripe *stripe)
     pool_give(&parity->stripes, stripe);
 }
 
-/* Does what is due after any change to a line. It may end it. */
+/* Call after any change to a stripe. It may free the stripe. */
 static void settle(struct parity *parity, struct stripe *stripe)
 {
     size_t needed_count = 0, lost_count = 0;
@@ -158,14 +160,15 @@ static void settle(struct parity *parity, struct stripe *stripe)
         end_stripe(parity, stripe);
         return;
     }
-    /* With one block lost, the line protects none of the others. */
+    /* With one block lost, the stripe protects none of the others. */
     if (lost_count > 0)
         close_stripe(parity, stripe);
     for (size_t i = 0; lost_count > 0 && i < stripe->count; i++)
         want(stripe->stripe_blocks[i]);
 }
 
-/* The stream has dropped the block. That may be because the stream itself is going. */
+/* Called when the stream has dropped the block, possibly because the stream itself is being
+ * dropped. */
 static void released(struct page *placeholder)
 {
     struct parity *parity = container_of(placeholder->pool, struct parity, placeholders);
@@ -188,7 +191,7 @@ static void join_stripe(struct parity *parity, struct stripe_block *stripe_block
                  &(struct stripe){.number = stripe_block->source->last_stripe_number + 1});
 
     if (stripe) {
-        mix(parity, stripe, block);
+        xor_into_stripe(parity, stripe, block);
     } else {
         stripe = pool_take(&parity->stripes);
         stripe->page = page_hold(block);
@@ -249,14 +252,14 @@ enum handler_result parity_take_block(struct parity *parity, struct parity_sourc
         return HANDLER_INVALID;
     source->asked_count--;
     ask_for_more(source);
-    if (!stripe_block) /* it has crossed the UNPIN */
+    if (!stripe_block) /* the reply crossed an UNPIN in flight */
         return HANDLER_DONE;
     page = payload_to_page(message->data, message->offset, parity->pages);
     clear_margins(page, message->offset, message->data.length);
     is_right = crc32c(page->bytes, BLOCK_BYTES) == stripe_block->crc;
     if (is_right) {
         stripe = stripe_block->stripe;
-        mix(parity, stripe, page);
+        xor_into_stripe(parity, stripe, page);
         leave_stripe(parity, stripe_block, page);
         settle(parity, stripe);
     }
@@ -267,7 +270,7 @@ enum handler_result parity_take_block(struct parity *parity, struct parity_sourc
 void parity_reclaim(struct parity *parity, struct parity_source *source,
                     const struct stream *stream)
 {
-    /* A line has only one of its shares, so the next outlives whatever becomes of this one. */
+    /* A stripe has at most one block from this writer, so ending a stripe cannot free `next`. */
     for (struct stripe_block *stripe_block = RB_MIN(stripe_block_tree, &source->stripe_blocks),
                              *next;
          stripe_block; stripe_block = next) {

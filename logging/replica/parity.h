@@ -1,18 +1,19 @@
 /*
- * The keeper's side of parity. A *line* is one page with the XOR of up to four blocks, each from
- * another writer, which has it pinned (see parity_writer.h). A block's place in a line is a
- * *share*.
+ * The keeper's side of parity protection, which stores the XOR of blocks in place of the blocks. A
+ * *stripe* is one page with the XOR of up to four blocks. Each is from a different writer, which
+ * has it pinned (see parity_writer.h). A *stripe block* tracks one block of a stripe.
  *
- * The stream holds a stand-in for such a block: a page without bytes. It gets them back when
+ * For such a block the stream holds a placeholder: a page without data. The data comes back when
  *
  *     the keeper reclaims the block from its writer, or
- *     the writer's link is lost, and the keeper has reclaimed all the others in the line.
+ *     the writer's link is lost, and the keeper has reclaimed the stripe's other blocks.
  *
- * If two links of one line are lost, neither block comes back, and their streams are beyond repair.
- * Most lines end more simply: all their blocks are logged or overwritten, and nobody needs them.
+ * If two links of one stripe are lost, neither block can be rebuilt, and their streams are
+ * unrecoverable. Most stripes end more simply: all their blocks are logged or overwritten, and are
+ * no longer needed.
  *
- * Each line has a block that a stream needs, and streams take credit as if they had all their
- * pages. So there is always room to take every line apart.
+ * Each stripe has a block that a stream needs, and streams are charged credit as if they held all
+ * their pages. So there is always room to reclaim every block.
  */
 #pragma once
 
@@ -21,10 +22,10 @@
 
 struct parity {
     struct io *io;
-    struct io_task *watcher; /* runs when a stream has gone beyond repair */
+    struct io_task *watcher; /* runs when a stream becomes unrecoverable */
     struct page_pool *pages, placeholders;
     struct pool stripes, stripe_blocks;
-    RB_HEAD(stripe_tree, stripe) open_stripes; /* with room for more */
+    RB_HEAD(stripe_tree, stripe) open_stripes; /* stripes with room for another block */
     uint64_t last_stripe_number;
 };
 
@@ -32,8 +33,8 @@ struct parity {
 struct parity_source {
     struct link *link;
     RB_HEAD(stripe_block_tree, stripe_block) stripe_blocks;
-    uint64_t last_stripe_number; /* it joins lines in their order, and so none twice */
-    struct list wanted;          /* shares that it has yet to be asked for */
+    uint64_t last_stripe_number; /* it joins stripes in order, so never one twice */
+    struct list wanted;          /* stripe blocks that have yet to be requested */
     size_t asked_count;
 };
 
@@ -49,15 +50,16 @@ bool parity_has_pin(struct parity_source *source, uint64_t pin);
 bool parity_write(struct parity *parity, struct parity_source *source, uint64_t pin,
                   struct stream *stream, const struct record *record);
 
-/* Lets the writer drop a block that is in no line. */
+/* Tells the writer to unpin a block that is in no stripe. */
 void parity_unpin(const struct parity_source *source, uint64_t pin);
 
 enum handler_result parity_take_block(struct parity *parity, struct parity_source *source,
                                       const struct pinned_message *message);
 
-/* Starts taking the blocks of one of the writer's streams out of their lines, or with NULL all. */
+/* Starts to reclaim the blocks of one of the writer's streams from their stripes. With a NULL
+ * `stream`, it reclaims all of the writer's blocks. */
 void parity_reclaim(struct parity *parity, struct parity_source *source,
                     const struct stream *stream);
 
-/* Its link is gone, and its pins with it. */
+/* Call when the writer's link is lost. The writer's pins end with the link. */
 void parity_lose(struct parity *parity, struct parity_source *source);

@@ -1,7 +1,8 @@
 /*
- * The writer's side of parity. A block that has gone into one of a keeper's lines stays in RAM
- * here, unchanged, until that keeper lets it go: other writers' blocks can be rebuilt only with it.
- * So a pin outlives the block's cut, and even its stream. It ends only with the link.
+ * The writer's side of parity protection, which pins the blocks that are in a keeper's stripes. A
+ * pinned block stays unchanged in RAM until that keeper unpins it, because other writers' blocks
+ * can be rebuilt only with it. So a pin can outlive the block's checkpoint, and even its stream.
+ * Without an UNPIN, it ends only when the link does.
  */
 #pragma once
 
@@ -18,7 +19,7 @@ struct parity_writer {
     struct list free;
 };
 
-/* `capacity` is lowered to what a link can bear when all are let go at once. */
+/* `capacity` is capped, so that a link can queue the messages that unpin all blocks at once. */
 void parity_writer_init(struct parity_writer *writer, struct io *io, size_t capacity,
                         struct io_task *watcher);
 
@@ -26,14 +27,14 @@ void parity_writer_reserve_pages(const struct parity_writer *writer, struct page
 
 /* `held` is the list of one link's pins. */
 
-/* Holds a data record's page. Returns the pin's number, or 0 if there is no room: then the keeper
- * must keep the block as it is. */
+/* Pins a data record's page. Returns the pin's number, or 0 if there is no room. In that case the
+ * keeper must store the block itself. */
 uint64_t parity_writer_pin(struct parity_writer *writer, struct list *held,
                            const struct record *record);
 
-/* RECLAIM or UNPIN. */
+/* Handles RECLAIM or UNPIN. */
 enum handler_result parity_writer_take_message(struct parity_writer *writer, struct list *held,
                                                struct link *link, const struct message *message);
 
-/* The link is gone. */
+/* Drops all pins of a link that is lost. */
 void parity_writer_drop_all(struct parity_writer *writer, struct list *held);

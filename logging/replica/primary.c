@@ -45,29 +45,30 @@ static bool log_is_unfit(const struct primary *primary)
             (stream->damage_count && primary->replicator.keeper_logs));
 }
 
-/* A new keeper would get gaps, and the roster would then drop the one that has their data. */
+/* Whether the keeper has data that is a gap here. A new keeper would get the gaps, and the replica
+ * set would then drop the keeper that has their data. */
 static bool keeper_has_more(const struct primary *primary)
 {
     return primary->replica_set.keeper.replica_id && primary->replicator.keeper_logs &&
            primary->stream->logged.gap_count > 0;
 }
 
-/* With a keeper that has everything, a bad log need hold nothing up. */
+/* If the keeper has everything, the primary resigns, so that its bad log delays nothing. */
 static bool should_resign(const struct primary *primary)
 {
     return keeper_has_more(primary) ||
            (primary->replicator.state == REPLICATOR_CONFIRMED && log_is_unfit(primary));
 }
 
-/* Whether the roster names a keeper, or might by now. */
-static bool is_bound(const struct primary *primary)
+/* Whether the replica set names a keeper, or may do so by now at the server. */
+static bool may_have_keeper(const struct primary *primary)
 {
     return primary->replica_set.keeper.replica_id != 0 ||
            primary->replicator.state >= REPLICATOR_RESYNCED ||
            primary->change.confirm_generation == primary->replica_set.generation;
 }
 
-/* The roster. */
+/* The replica set. */
 
 static void ask(struct primary *primary, enum set_change change, const char *node)
 {
@@ -91,7 +92,7 @@ static bool is_ready_to_confirm(const struct primary *primary)
                                  : primary->replica_set.state == REPLICA_SET_OPENING;
 }
 
-/* One change at a time, each against the generation that it was decided on. */
+/* Requests one change at a time. Each request names the generation that it is based on. */
 static void change_replica_set(struct primary *primary, struct keeper_link *best)
 {
     struct replicator *replicator = &primary->replicator;
@@ -102,7 +103,8 @@ static void change_replica_set(struct primary *primary, struct keeper_link *best
         destage_is_idle(&primary->writeback.destage)) {
         ask(primary, CHANGE_CLOSE, "");
     } else if (should_resign(primary)) {
-        /* For good, even if the log recovers: a write in flight at the change would be in doubt. */
+        /* Stop taking writes permanently, even if the log recovers. A write in flight during the
+         * change would be in doubt. */
         primary_finish(primary);
         if (!has_unacknowledged_writes(&primary->sequences) ||
             replicator->state != REPLICATOR_CONFIRMED)
@@ -114,8 +116,9 @@ static void change_replica_set(struct primary *primary, struct keeper_link *best
         keeper_selection_propose(&primary->keeper_selection, best);
         ask(primary, CHANGE_PROPOSE, best->dialer.name);
     } else if (replicator->state == REPLICATOR_IDLE && primary->state == PRIMARY_RECOVERING &&
-               is_bound(primary)) {
-        /* A heir began with one copy, and others are waiting for its hand-overs. */
+               may_have_keeper(primary)) {
+        /* A promoted keeper started as the only replica, so it may go on without a keeper. Other
+         * nodes are waiting for its hand-overs. */
         ask(primary, CHANGE_DISMISS, "");
     }
 }
@@ -129,7 +132,7 @@ static void advance_sequences(struct primary *primary, uint64_t now_ms)
     if (replicator->state == REPLICATOR_CONFIRMED) {
         answered = replicator->acked_sequence;
         complete = replicator_lags(replicator) ? complete : logged;
-    } else if (!is_bound(primary) && primary->replica_set.state != REPLICA_SET_OPENING) {
+    } else if (!may_have_keeper(primary) && primary->replica_set.state != REPLICA_SET_OPENING) {
         answered = primary->stream->last_sequence;
         complete = logged;
     }
@@ -140,24 +143,24 @@ static void advance_sequences(struct primary *primary, uint64_t now_ms)
     primary->progress_ms = max_u64(primary->progress_ms, primary->writeback.destage.progress_ms);
 }
 
-/* Cuts. */
+/* Checkpoints. */
 
-/* Parity is of no use once two links have gone, and a writer cannot tell if its own was the first.
- */
-static bool has_left_its_stripes(const struct primary *primary)
+/* Parity cannot rebuild a block once two links of its stripe are lost. A writer cannot tell whether
+ * its own link was the first. */
+static bool lacks_parity_keeper(const struct primary *primary)
 {
     return primary->replica_set.mode.protection == PROTECTION_PARITY &&
            primary->replicator.state != REPLICATOR_CONFIRMED;
 }
 
-/* While the keeper has not logged the last cut, only the one that ends a resync may follow. */
+/* Until the keeper has logged the last checkpoint, only the one that ends a resync may follow. */
 static bool wants_checkpoint(const struct primary *primary, bool is_draining, uint64_t now_ms)
 {
     const struct checkpointer *checkpointer = &primary->checkpointer;
     struct checkpoint_reasons reasons = {
         .wants_clean_records = !primary->writeback.destage.is_sweeping,
         .wants_writes = is_draining || primary->replicator.state == REPLICATOR_PROPOSED ||
-                        has_left_its_stripes(primary),
+                        lacks_parity_keeper(primary),
         .is_starved = primary->is_starved,
     };
 
@@ -167,11 +170,9 @@ static bool wants_checkpoint(const struct primary *primary, bool is_draining, ui
            checkpointer_is_due(checkpointer, reasons, now_ms);
 }
 
-/*
- * Under client logging, the keeper has gaps for what this log holds, and after a takeover this log
- * fills them. It could then bring a write that the keeper never had. The writer takes such a write
- * for void and repeats it, so it would take effect twice.
- */
+/* Under client logging, the keeper has gaps for the data in this log, and after a takeover this log
+ * repairs them. The repair could then deliver a write that the keeper never received. The writer
+ * considers such a write void and repeats it, so it would take effect twice. */
 static bool keeper_has_gaps(const struct primary *primary)
 {
     return primary->replica_set.state == REPLICA_SET_ACTIVE && wants_keeper(primary) &&
@@ -184,7 +185,7 @@ static bool checkpoint_would_put_a_write_in_doubt(const struct primary *primary)
 
     if (!keeper_has_gaps(primary) || !has_unacknowledged_writes(&primary->sequences))
         return false;
-    /* The keeper may still have a gap where this copy has nothing any more. */
+    /* The keeper may still have a gap in a range that this replica has marked clean. */
     for (const struct extent *at = extent_map_from(&stream->frozen.map, 0); at;
          at = extent_map_next(at)) {
         if (at->sequence > primary->sequences.acknowledged &&
@@ -195,8 +196,9 @@ static bool checkpoint_would_put_a_write_in_doubt(const struct primary *primary)
     return false;
 }
 
-/* Such a cut waits for the keeper's acknowledgement. Without a keeper, it waits until the server
- * shows that this node is not the one cut off, and its writes are then in doubt at a takeover. */
+/* A checkpoint that would put a write in doubt waits for the keeper's acknowledgement. Without a
+ * keeper, it waits until the server confirms that it can still hear this node. Its writes are then
+ * in doubt at a takeover. */
 static void log_checkpoint(struct primary *primary, bool can_destage)
 {
     if (checkpoint_would_put_a_write_in_doubt(primary)) {
@@ -290,7 +292,7 @@ bool primary_has_credit(struct primary *primary)
     const struct replicator *replicator = &primary->replicator;
     bool keeper_has_none =
         replicator->state == REPLICATOR_CONFIRMED && replicator_credit(replicator) == 0;
-    /* Credit may merely be late: that is no reason to cut or destage. */
+    /* The keeper's credit may only be late, which is no reason to checkpoint or destage. */
     bool is_starved =
         (primary->stream->account.credit == 0 && stream_top_up(primary->stream) == 0) ||
         (keeper_has_none && replicator->acked_sequence >= primary->sequences.written);
@@ -359,8 +361,8 @@ void primary_set_replica_set(struct primary *primary, const struct replica_set *
 {
     struct replicator *replicator = &primary->replicator;
 
-    /* The time that the server takes to save a change counts neither against a candidate, which
-     * hears of it only now, nor as idleness. */
+    /* The time that the server takes to save a change does not count as idle time. Nor does it
+     * count against a candidate, which only learns of the change at this point. */
     if (replica_set->generation != primary->replica_set.generation && primary->change.is_pending) {
         uint64_t now_ms = io_now_ms(io_of(primary));
 
@@ -450,8 +452,9 @@ void primary_start(struct primary *primary, struct primary_context *context, str
     start_parts(primary);
     primary->last_write_ms = primary->progress_ms = io_now_ms(io_of(primary));
     primary->sequences.written = stream->last_sequence;
-    /* A writer's first cut shows a recovery that its log has the stream. A heir's makes the log
-     * agree with what it found there, before anything is handed over. */
+    /* A writer's first checkpoint shows a recovery that its log has the stream. A promoted keeper's
+     * first checkpoint makes the log agree with what it found there, before anything is handed
+     * over. */
     checkpointer_force_base(&primary->checkpointer);
     if (primary->state == PRIMARY_RECOVERING) {
         primary->sequences.cleaned = primary->checkpointer.base_sequence;

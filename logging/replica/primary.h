@@ -1,10 +1,10 @@
 /*
- * The owner of a stream is its writer, or the node that has inherited it. It numbers the records,
- * asks the server for changes to the roster, and drives the parts below: cuts, the keeper,
+ * Runs a stream's primary, which is its writer or a promoted keeper. The primary numbers the
+ * records, and asks the server for changes to the replica set. It drives checkpoints, replication,
  * writeback and hand-overs. primary_state.h has its life cycle.
  *
- * Events only change state and schedule the owner's task. That task decides what to do, so no step
- * depends on the order in which the events come.
+ * Events only change state and schedule the primary's task. That task decides what to do, so no
+ * step depends on the order of events.
  */
 #pragma once
 
@@ -13,11 +13,11 @@
 #include "logging/replica/primary_state.h"
 #include "logging/replica/writeback.h"
 
-/* The one change to the roster that may be on its way. */
+/* The change to the replica set that is in flight. There is at most one. */
 struct pending_change {
     bool is_pending;
     uint64_t asked_ms;
-    uint64_t confirm_generation; /* that of the roster which a CONFIRM may yet replace */
+    uint64_t confirm_generation; /* the replica set generation that a CONFIRM may still replace */
 };
 
 /* Other modules may read its fields. */
@@ -38,10 +38,10 @@ struct primary {
     struct pending_change change;
 
     uint64_t progress_ms, last_write_ms;
-    uint64_t
-        in_doubt_sequence; /* unacknowledged writes up to here may reach a heir through a donor */
-    bool is_starved;       /* of credit */
-    bool is_deposed;       /* the server is saving a takeover, and may die before it has */
+    /* Unacknowledged writes up to here may reach a promoted keeper through a repair. */
+    uint64_t in_doubt_sequence;
+    bool is_starved; /* out of credit */
+    bool is_deposed; /* the server is saving a takeover, and may die before it is saved */
 
     void (*reviewed)(void *user);
     void *user;
@@ -49,50 +49,51 @@ struct primary {
     struct io_timer timer;
 };
 
-/* Needs a zeroed owner. The name must outlive it. */
+/* Needs a zeroed `primary`. The name must outlive it. */
 void primary_start(struct primary *primary, struct primary_context *context, struct stream *stream,
                    const struct replica_set *replica_set, const char *volume_name);
 
-/* `last` is the roster that takes the stream from this node, or NULL if that was never heard. */
+/* `last` is the replica set that takes the stream from this node, or NULL if none was received. */
 void primary_stop(struct primary *primary, const struct replica_set *last);
 
 void primary_set_replica_set(struct primary *primary, const struct replica_set *replica_set);
 
 void primary_set_deposed(struct primary *primary, bool is_deposed);
 
-/* For the writer. The observer must outlive the owner. */
+/* For the writer. The observer must outlive the primary. */
 void primary_set_observer(struct primary *primary, struct primary_observer *observer);
 
-/* For a heir that is being repaired: `reviewed` runs at the end of each run of the owner's task. */
+/* For a promoted keeper under repair: `reviewed` runs after each run of the primary's task. */
 void primary_set_hook(struct primary *primary, void (*reviewed)(void *user), void *user);
 
-/* Schedules that task. */
-
+/* Schedules the primary's task. */
 void primary_wake(struct primary *primary);
 
-/* Forgets what the last session had asked. */
+/* Drops the requests of the previous session. */
 void primary_begin_session(struct primary *primary);
 
-/* HAND_OVER or DRAIN. */
+/* Handles HAND_OVER or DRAIN. */
 enum handler_result primary_take_message(struct primary *primary, const struct message *message);
 
-/* Whether primary_write() may be called. If not, the observer hears when to ask again. */
+/* Whether primary_write() may be called. If not, ask again when the observer's `changed` runs. */
 bool primary_can_write(struct primary *primary);
 
-/* The part of that which also holds for a heir that writes what a donor supplies. */
+/* The credit check of primary_can_write(). A promoted keeper uses it alone, to write the data from
+ * a repair source. */
 bool primary_has_credit(struct primary *primary);
 
 /* Returns the sequence number that it gives the record. */
 uint64_t primary_write(struct primary *primary, struct record record);
 
-/* Makes `sequences.complete` reach this soon. */
+/* Asks for a checkpoint, so that `sequences.complete` soon reaches `sequence`. */
 void primary_want_complete(struct primary *primary, uint64_t sequence);
 
-/* Takes no more writes, destages all, and closes. */
+/* Stops taking writes, destages everything, and closes the stream. */
 void primary_finish(struct primary *primary);
 
-/* Whether this copy, as a donor for that roster, must not log what it has not logged yet. */
+/* Whether this replica, as the repair source in that replica set, must not log its unlogged
+ * data. */
 bool primary_has_void_writes(const struct primary *primary, const struct replica_set *replica_set);
 
-/* Whether every dirty byte is where the mode wants it. */
+/* Whether every dirty byte is protected as the volume's mode requires. */
 bool primary_is_protected(const struct primary *primary);

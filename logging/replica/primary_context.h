@@ -1,10 +1,10 @@
-/* What a stream's owner needs of its node, and what it tells the writer. */
+/* Declares what a stream's primary needs from its node, and the callbacks to the writer. */
 #pragma once
 
 #include "logging/replica/destage.h"
 #include "logging/replica/keeper_links.h"
 
-/* What a node's owners of one authority's streams use. */
+/* Shared by a node's primaries for the streams of one coordinator. */
 struct primary_context {
     struct conf_coordinator coordinator;
     struct session *session;
@@ -16,19 +16,19 @@ struct primary_context {
 /* How a stream ended, for the writer's requests that were still waiting. */
 struct stream_ending {
     uint64_t kept_sequence; /* writes up to here are safe with another node or the backing store */
-    uint64_t void_sequence; /* those after this have had no effect; those between may have */
+    uint64_t void_sequence; /* later writes had no effect; those in between are in doubt */
 };
 
-/* The writer's cache and leases. An inherited stream has none. */
+/* Callbacks to the writer's cache and leases. A promoted keeper has no observer. */
 struct primary_observer {
-    /* A sequence number or the credit may have moved. */
+    /* A sequence number or the credit may have changed. */
     void (*changed)(struct primary_observer *observer);
-    /* The range has left the stream for the backing store. */
+    /* The range has been destaged, and is no longer in the stream. */
     void (*cleaned)(struct primary_observer *observer, struct range range);
-    /* Whether that must not happen yet. Call primary_wake() once it may. */
+    /* Whether the range must stay in the stream for now. Call primary_wake() when that ends. */
     bool (*needs)(struct primary_observer *observer, struct range range);
-    /* Write no more in `core`, nor in as much of `room` around it as is idle, and narrow `room` to
-     * that. Returns how many grants have come in this session. */
+    /* The writer must stop writing in `core`, and in the idle part of `room` around it. It narrows
+     * `room` to that part. Returns how many grants it has received in this session. */
     uint64_t (*give_up)(struct primary_observer *observer, struct range core, struct range *room);
     struct page *(*cached)(struct primary_observer *observer, uint64_t block);
     void (*ended)(struct primary_observer *observer, const struct stream_ending *ending);

@@ -8,8 +8,8 @@ struct transition {
     enum primary_state to;
 };
 
-/* Any other event leaves the state as it is. So an owner that is opening, closing or recovering may
- * change its keeper meanwhile. */
+/* Any other event leaves the state unchanged. So a primary that is opening, closing or recovering
+ * may change its keeper meanwhile. */
 /* clang-format off */
 static const struct transition transitions[] = {
     {PRIMARY_OPENING,     PRIMARY_OPENED,             PRIMARY_RESYNCING},

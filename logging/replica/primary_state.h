@@ -1,11 +1,11 @@
-/* The life cycle of a stream's owner. primary_state.c has all of its transitions. */
+/* The state machine of a stream's primary. primary_state.c has all of its transitions. */
 #pragma once
 
 #include <stdbool.h>
 
 enum primary_state {
-    PRIMARY_OPENING, /* waits for its first cut, its first keeper, and the roster that confirms them
-                      */
+    /* Waits for its first checkpoint, its first keeper, and the replica set that confirms them. */
+    PRIMARY_OPENING,
     PRIMARY_RESYNCING,   /* copies its dirty data to a new keeper, and takes no write */
     PRIMARY_REPLICATING, /* takes writes, and sends them to its keeper */
     PRIMARY_NO_KEEPER,   /* takes no write, and destages until it finds a keeper or is empty */
@@ -15,7 +15,7 @@ enum primary_state {
 };
 
 enum primary_event {
-    PRIMARY_OPENED,             /* the roster has become active */
+    PRIMARY_OPENED,             /* the replica set has become active */
     PRIMARY_OPENED_UNPROTECTED, /* the same for a stream that needs no keeper */
     PRIMARY_KEEPER_PROPOSED,
     PRIMARY_KEEPER_CONFIRMED,

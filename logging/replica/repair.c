@@ -1,14 +1,15 @@
 #include "logging/replica/repair.h"
 
-/* Numbers above the seal are the heir's own, for what it was supplied with before. */
-static bool fills(const struct primary *promoted, const struct record *record,
-                  const struct extent *extent)
+/* Whether the record repairs this extent. A sequence number above `sealed_sequence` is the promoted
+ * keeper's own, given to data from an earlier repair, so it is not compared. */
+static bool repairs_gap(const struct primary *promoted, const struct record *record,
+                        const struct extent *extent)
 {
     return extent->kind == RECORD_GAP && (record->sequence >= extent->sequence ||
                                           extent->sequence > promoted->replica_set.sealed_sequence);
 }
 
-/* What has been written is no gap any more, so a record that had to wait can be taken again. */
+/* A range that has been written is no longer a gap, so a deferred record can safely be retried. */
 static enum handler_result take_record(struct primary *promoted,
                                        const struct record_message *message)
 {
@@ -24,7 +25,7 @@ static enum handler_result take_record(struct primary *promoted,
 
         end = record.offset + record.length;
         extent = stream_find(promoted->stream, at, &end);
-        if (!extent || !fills(promoted, &record, extent))
+        if (!extent || !repairs_gap(promoted, &record, extent))
             continue;
         if (promoted->replicator.state != REPLICATOR_IDLE || !primary_has_credit(promoted)) {
             result = HANDLER_LATER;
@@ -74,7 +75,8 @@ static void review(void *user)
     if (!stream)
         return;
     link_resume(repair->link);
-    /* A gap that is newer than the request may have missed its data. The donor starts over. */
+    /* The source may already have passed a gap that appeared after the request. Breaking the link
+     * makes it start over. */
     if (repair->state != REPAIR_IDLE && repair->damage_count != stream->damage_count)
         link_break(repair->link);
     if (repair->state != REPAIR_IDLE || stream->logged.gap_count == 0)

@@ -1,16 +1,17 @@
 /*
- * Repairs the gaps in a heir's copy from a donor's (repair_source.h). The donor is the writer's log
- * under client logging, or the other log after damage.
+ * Repairs the gaps in a promoted keeper's replica with data from a repair source (repair_source.h).
+ * The source is the writer's log under client logging, or the other log after damage.
  *
- * The heir takes only what falls into a gap, so an old log can never undo what has been handed over
- * since. A gap for which the donor has nothing was destaged.
+ * The promoted keeper takes only data that falls into a gap, so an old log can never overwrite a
+ * range that has been handed over since. If the source has no data for a gap, that data was
+ * destaged.
  */
 #pragma once
 
 #include "logging/replica/primary.h"
 
 enum repair_state {
-    REPAIR_IDLE, /* it has not asked this link's donor */
+    REPAIR_IDLE, /* no request has been sent on this link */
     REPAIR_RUNNING,
     REPAIR_DONE,
 };
@@ -20,11 +21,11 @@ struct repair {
     enum repair_state state;
     struct primary *promoted;
     struct link *link;
-    uint64_t damage_count; /* the stream's, when it asked */
+    uint64_t damage_count; /* the stream's `damage_count` at the time of the request */
 };
 
-/* Takes a LINK_REPAIR whose first message has named this heir. */
+/* Takes a LINK_REPAIR whose first message named this promoted keeper. */
 void repair_attach(struct repair *repair, struct primary *promoted, struct link *link);
 
-/* Before the heir stops. */
+/* Call before the promoted keeper stops. */
 void repair_stop(struct repair *repair);

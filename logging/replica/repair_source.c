@@ -1,7 +1,7 @@
 #include "logging/replica/repair_source.h"
 
 enum {
-    /* Each donor has a link of its own, and a share of the first. */
+    /* Each repair source has its own link, which may queue a share of UNSENT_BYTES_ALL. */
     UNSENT_BYTES_ALL = 8 << 20,
     UNSENT_BYTES_MAX = 1 << 20,
     RECORDS_PER_TURN = 256,
@@ -33,7 +33,7 @@ static void repair_source_pump(struct io_task *task)
                            repair_source->sender.sent_count + RECORDS_PER_TURN))
         return;
     repair_source->state = REPAIR_SOURCE_DONE;
-    /* A donor with gaps of its own cannot vouch that the rest was destaged. */
+    /* A source with gaps of its own cannot confirm that what it did not send was destaged. */
     link_send(link, MESSAGE(repair_done, .epoch = repair_source->epoch,
                             .logged_sequence =
                                 stream->logged.gap_count ? 0 : stream_logged_sequence(stream)));

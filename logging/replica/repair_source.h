@@ -1,6 +1,6 @@
 /*
- * The sending side of a repair (repair.h). A donor calls the heir and waits. If the heir asks, the
- * donor sends all that its copy has.
+ * The sending side of a repair (repair.h). A repair source connects to the promoted keeper and
+ * waits. On request, it sends everything that its replica has.
  */
 #pragma once
 
@@ -9,8 +9,9 @@
 #include "logging/stream/stream_sender.h"
 
 enum repair_source_state {
-    REPAIR_SOURCE_WAITING, /* for a link, and for the heir's request; a lost link leads back here */
-    REPAIR_SOURCE_ASKED,   /* it waits until its copy is logged */
+    /* Waits for a link and for the request. A lost link leads back to this state. */
+    REPAIR_SOURCE_WAITING,
+    REPAIR_SOURCE_ASKED, /* waits until its replica is logged */
     REPAIR_SOURCE_SENDING,
     REPAIR_SOURCE_DONE,
 };
@@ -18,14 +19,14 @@ enum repair_source_state {
 struct repair_source {
     enum repair_source_state state;
     struct stream *stream;
-    uint64_t epoch; /* the roster's */
+    uint64_t epoch; /* of the replica set */
     bool must_seal;
     struct dialer dialer;
     struct io_task pump;
     struct stream_sender sender;
 };
 
-/* With `must_seal`, it first logs what the copy has in RAM alone. */
+/* With `must_seal`, it first logs the data that the replica has only in RAM. */
 void repair_source_start(struct repair_source *repair_source, struct stream *stream,
                          const struct replica_set *replica_set, bool must_seal,
                          struct link_pool *links, const struct hello *self,

@@ -1,6 +1,7 @@
 #include "logging/replica/replicator.h"
 
-/* For all the streams on one link: more than their writes can queue, and half of what it takes. */
+/* For all the streams on one link. It is more than their writes can queue, and half of the link's
+ * limit. */
 enum {
     RESYNC_UNSENT_BYTES_MAX = 32 << 20
 };
@@ -39,7 +40,7 @@ static void link_lost(struct keeper_link_user *user)
     wake(replicator);
 }
 
-/* It may have had no room for the copy, and would not offer one later. */
+/* A full keeper may have had no room for the replica, and would not offer one later. */
 static void keeper_is_full(struct keeper_link_user *user)
 {
     if (container_of(user, struct replicator, user)->replica_id == 0)
@@ -158,7 +159,7 @@ void replicator_send(struct replicator *replicator, uint64_t number, const struc
     link_send(replicator->keeper->dialer.link, MESSAGE_FROM(record, message));
 }
 
-/* An earlier cut would make a half-filled copy pass for a whole one. */
+/* A checkpoint before the base would make a partly resynced replica look complete. */
 static bool has_base_checkpoint(const struct replicator *replicator)
 {
     uint64_t base = replicator->checkpointer->base_sequence;
@@ -167,8 +168,8 @@ static bool has_base_checkpoint(const struct replicator *replicator)
            (replicator->keeper_logs || stream_logged_sequence(replicator->stream) >= base);
 }
 
-/* A keeper that logs hears of a cut as it is made. One that drops what the writer has logged hears
- * of it only when that is done. */
+/* A keeper that logs is told of a checkpoint when it is made. A keeper that drops the data which
+ * the writer has logged is told only when the checkpoint is logged. */
 void replicator_send_checkpoint(struct replicator *replicator)
 {
     const struct stream *stream = replicator->stream;

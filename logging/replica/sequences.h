@@ -1,4 +1,4 @@
-/* How far a stream's owner has come. Each is a sequence number, and none ever falls. */
+/* The sequence numbers that track a primary's progress. None of them ever decreases. */
 #pragma once
 
 #include <stdbool.h>
@@ -6,9 +6,9 @@
 
 struct sequences {
     uint64_t written;      /* of the last write */
-    uint64_t cleaned;      /* of the last release */
-    uint64_t acknowledged; /* the keeper has all up to here, so those writes may be acknowledged */
-    uint64_t complete;     /* every log that the roster names has all up to here */
+    uint64_t cleaned;      /* of the last clean record */
+    uint64_t acknowledged; /* the keeper has all up to here, so writes may be acknowledged */
+    uint64_t complete;     /* every log in the replica set has all up to here */
 };
 
 static inline bool has_unacknowledged_writes(const struct sequences *sequences)

@@ -5,7 +5,7 @@ static struct stream *stream_of(const struct writeback *writeback)
     return writeback->checkpointer->stream;
 }
 
-/* Releases. */
+/* Clean records. */
 
 static void clean(struct writeback *writeback, const struct record *record)
 {
@@ -22,7 +22,8 @@ static void clean(struct writeback *writeback, const struct record *record)
                           (struct range){record->offset, record->offset + record->length});
 }
 
-/* Waits until nothing is unlogged: what replaces a gap must be durable before the gap may go. */
+/* Waits until nothing is unlogged, because the data that replaces a gap must be durable before the
+ * gap is marked clean. */
 static void clean_gaps(struct writeback *writeback)
 {
     struct stream *stream = stream_of(writeback);
@@ -70,12 +71,12 @@ void writeback_void_gaps(struct writeback *writeback, uint64_t sequence)
 /* Sweeps. */
 
 /*
- * Only cuts that every replica has may reach the backing store. Otherwise a recovery from the other
- * log would mix two cuts.
+ * Only checkpoints that every replica has may reach the backing store. Otherwise a recovery from
+ * the other log would mix two checkpoints.
  *
- * Without its keeper, an owner destages writes that are not acknowledged yet. If it is taken over
- * after that, they are in doubt and must fail. So it first makes sure that the server still hears
- * it.
+ * A primary without its keeper destages writes that are not acknowledged yet. If a takeover
+ * follows, those writes are in doubt and must fail. So the primary first makes sure that the server
+ * still hears it.
  */
 bool writeback_is_allowed(struct writeback *writeback, bool is_deposed, uint64_t now_ms)
 {

@@ -1,35 +1,35 @@
 /*
  * Moves a stream's dirty data to the backing store. It decides when destage.c sweeps, and turns
- * each run that is durable there into a release record. It also answers drains.
+ * each run that is durable on the store into a clean record. It also replies to drain requests.
  */
 #pragma once
 
 #include "logging/replica/primary_context.h"
 #include "logging/replica/replicator.h"
 
-/* Releases gaps without their data. */
+/* A pass that marks gaps clean without destaging them. */
 struct gap_sweep {
-    uint64_t sequence; /* of the newest gap that may go; 0 while none may */
+    uint64_t sequence; /* of the newest gap to mark clean; 0 while there is no pass */
     uint64_t offset;
-    uint64_t damage_count; /* the stream's, at the start */
+    uint64_t damage_count; /* the stream's `damage_count` at the start */
 };
 
 struct writeback {
-    /* The user's. All must outlive it. */
+    /* Set by the user. All must outlive this struct. */
     const struct primary_context *context;
     const struct replica_set *replica_set;
-    struct sequences *sequences; /* it sets `cleaned` */
+    struct sequences *sequences; /* this module sets `cleaned` */
     struct checkpointer *checkpointer;
     struct replicator *replicator;
     struct primary_observer *const *observer; /* may point at NULL */
 
     /* For the user to read. */
-    uint64_t dirty_since_ms; /* no dirty byte is older; 0 without any */
+    uint64_t dirty_since_ms; /* no dirty byte is older; 0 if there is no dirty data */
     uint64_t drain_id;       /* 0 unless a drain waits */
     struct gap_sweep gaps;
     struct destage destage;
 
-    uint64_t unswept_since_ms; /* the age that the dirty data will have once this sweep has ended */
+    uint64_t unswept_since_ms; /* the value of `dirty_since_ms` after this sweep */
     uint64_t orphaned_ms;      /* since when it has had unacknowledged writes and no keeper */
     uint64_t drain_sequence;
 };
@@ -42,25 +42,26 @@ void writeback_stop(struct writeback *writeback);
 void writeback_note_dirty(struct writeback *writeback, uint64_t now_ms);
 void writeback_note_empty(struct writeback *writeback);
 
-/* Makes the releases that are due. */
+/* Makes the clean records that are due. */
 void writeback_mark_clean(struct writeback *writeback);
 
 /* Whether the logged layer may go to the backing store now. */
 bool writeback_is_allowed(struct writeback *writeback, bool is_deposed, uint64_t now_ms);
 
-/* Only while that is so. It begins a sweep if one is due or `is_urgent`, and goes on with it. */
+/* Call only while writeback_is_allowed(). Begins a sweep if one is due or `is_urgent` is set, and
+ * continues a sweep that is running. */
 void writeback_sweep(struct writeback *writeback, bool is_urgent, uint64_t now_ms);
 
 /* When the dirty data will be old enough for a sweep, or 0. */
 uint64_t writeback_deadline_ms(const struct writeback *writeback);
 
-/* With 0, it forgets the drain that waits. */
+/* A `drain_id` of 0 cancels the waiting drain. */
 void writeback_begin_drain(struct writeback *writeback, uint64_t drain_id);
 
-/* Answers a drain that is complete. Returns true instead if the stream is empty, and should close:
- * that answers it too, and frees the keeper. */
+/* Replies to a drain that is complete. If the stream is empty, it returns true instead, and the
+ * caller should close the stream. Closing also completes the drain, and frees the keeper. */
 bool writeback_answer_drain(struct writeback *writeback);
 
-/* Releases the gaps up to `sequence`, without their data: it is on the backing store, or is given
- * up. It stops if the log loses more meanwhile. */
+/* Marks the gaps up to `sequence` clean, because their data is on the backing store or has been
+ * given up. It stops if the log loses more data meanwhile. */
 void writeback_void_gaps(struct writeback *writeback, uint64_t sequence);

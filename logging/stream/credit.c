@@ -1,7 +1,7 @@
 #include "logging/stream/credit.h"
 
 enum {
-    /* How many times what it leaves free each may have. */
+    /* A volume or stream may use this many times the space that it leaves free. */
     VOLUME_RATIO = 3,
     STREAM_RATIO = 8,
     /* A record can split one extent as it enters the open layer, and each of the two can split
@@ -50,7 +50,7 @@ void credit_update(struct credit_account *account, struct footprint held)
     }
 }
 
-/* How much of `room` one that has `own` may take. */
+/* How much of `room` a volume or stream may take if it already uses `own`. */
 static uint64_t share_of(uint64_t room, uint64_t own, uint64_t ratio)
 {
     return (ratio * room - min_u64(own, ratio * room)) / (ratio + 1);
@@ -76,17 +76,15 @@ static struct charge headroom(const struct credit_account *account)
     return share_of_charge(room, account->charge, STREAM_RATIO);
 }
 
-/*
- * Other streams may sit on their credit for as long as they like. So where neither a cut nor a
- * destage of its own would free anything, a stream gets one credit regardless. The limits leave
- * room for that.
- */
+/* Other streams may hold unused credit indefinitely. So a stream gets one credit regardless of the
+ * limits if neither a checkpoint nor a destage of its own would free anything. The limits leave
+ * room for that. */
 static uint64_t affordable(const struct credit_account *account, struct footprint held)
 {
     const struct charge *own = &account->charge, room = headroom(account);
     uint64_t by_ram = max_u64(room.pages / GROWTH, own->pages == 0);
     uint64_t by_log = min_u64(room.extents, room.blocks);
-    /* A heir's gaps can only be filled, which takes credit. */
+    /* A promoted keeper's gaps cannot be destaged, and repairing them takes credit. */
     uint64_t stuck_extents = held.medium == MEDIUM_GAPS ? 0 : held.gaps;
 
     if (held.medium == MEDIUM_RAM)
@@ -118,7 +116,7 @@ bool credit_is_crowded(const struct credit_account *account, struct footprint he
 {
     const struct charge *used = &account->pool->used, *limit = &account->pool->limit;
 
-    /* Credit that is unused does not count: destage would not bring it back. */
+    /* Unused credit does not count, because destage would not free it. */
     if (held.logged < account->pool->window / 2 && affordable(account, held) > 0)
         return false;
     if (held.medium == MEDIUM_RAM)

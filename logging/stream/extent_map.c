@@ -63,7 +63,7 @@ static void shrink(struct extent_map *map, struct extent *extent, uint64_t start
     tally(map, extent, 1);
 }
 
-/* Makes `extent` end at `hole.start`, and a twin of it start at `hole.end`. */
+/* Makes `extent` end at `hole.start`, and adds a second extent that starts at `hole.end`. */
 static void split(struct extent_map *map, struct extent *extent, struct range hole)
 {
     struct record rest = extent_record(extent);
@@ -74,7 +74,7 @@ static void split(struct extent_map *map, struct extent *extent, struct range ho
     twin = extent_new(map->pool, extent->user, &rest);
     twin->block = extent->block;
     twin->crc = extent->crc;
-    /* Side by side, so that collection copies their one block once. */
+    /* Keep the two adjacent, so that garbage collection copies their shared block once. */
     if (list_is_linked(&extent->place))
         list_insert_after(&extent->place, &twin->place);
     shrink(map, extent, extent->offset, hole.start);
@@ -109,7 +109,7 @@ void extent_map_carve(struct extent_map *map, struct range hole, uint64_t newest
     carve_from(map, extent_map_from(map, hole.start), hole, newest_sequence);
 }
 
-/* The tree keeps its shape, so nothing is balanced anew. */
+/* The tree keeps its shape, so it needs no rebalancing. */
 static void replace(struct extent_map *map, struct extent *old, struct extent *extent)
 {
     struct extent *parent = RB_PARENT(old, node);
@@ -142,8 +142,8 @@ void extent_map_put(struct extent_map *map, struct extent *extent)
     insert(map, extent);
 }
 
-/* Empties the layer, and returns its tree for pull_first(). */
-static struct extent *uproot(struct extent_map *map)
+/* Empties the map, and returns its tree for pull_first(). */
+static struct extent *take_tree(struct extent_map *map)
 {
     struct extent *root = RB_ROOT(&map->tree);
 
@@ -184,7 +184,7 @@ void extent_map_prefetch(const struct extent_map *map, const uint64_t *offsets, 
 void extent_map_merge(struct extent_map *map, struct extent_map *newer,
                       void (*prepare)(struct extent *extent))
 {
-    for (struct extent *root = uproot(newer); root;) {
+    for (struct extent *root = take_tree(newer); root;) {
         struct extent *batch[PREFETCHES_MAX];
         uint64_t offsets[PREFETCHES_MAX];
         size_t count = 0;
@@ -203,7 +203,7 @@ void extent_map_merge(struct extent_map *map, struct extent_map *newer,
 
 void extent_map_clear(struct extent_map *map)
 {
-    for (struct extent *root = uproot(map); root;)
+    for (struct extent *root = take_tree(map); root;)
         extent_free(map->pool, pull_first(&root));
 }
 

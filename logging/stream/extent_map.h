@@ -1,7 +1,7 @@
 /*
- * A layer maps byte ranges of a volume to their newest records: a tree of extents that do not
- * overlap. Being exact to the byte, it lets no write wait for a read. Being sorted, it gives
- * destage its runs.
+ * An extent map maps byte ranges of a volume to their newest records. It is a tree of extents that
+ * do not overlap. It is exact to the byte, so a partial write never waits for a read. It is sorted,
+ * so destage can find runs of adjacent extents.
  */
 #pragma once
 
@@ -14,24 +14,26 @@ struct extent_map {
     uint64_t count, data_count, gap_count, bytes, gap_bytes;
 };
 
-/* Holds the record's page. */
+/* Takes a reference to the record's page. */
 struct extent *extent_new(struct pool *pool, struct log_user *user, const struct record *record);
 void extent_free(struct pool *pool, struct extent *extent);
 
-/* Cuts the hole out of all extents up to that sequence number. It may take one from the pool. */
+/* Removes `hole` from all extents with a sequence number up to `newest_sequence`. A split takes one
+ * extent from the pool. */
 void extent_map_carve(struct extent_map *map, struct range hole, uint64_t newest_sequence);
 
-/* Takes the extent, and carves away what it covers. */
+/* Inserts the extent, and removes whatever it overlaps. The map then owns the extent. */
 void extent_map_put(struct extent_map *map, struct extent *extent);
 
-/* A search waits for memory at each step. Side by side, up to PREFETCHES_MAX share the wait. */
+/* Prefetches the search paths of up to PREFETCHES_MAX offsets. Each step of a search waits for
+ * memory, and interleaving the searches overlaps those waits. */
 void extent_map_prefetch(const struct extent_map *map, const uint64_t *offsets, size_t count);
 
-/* Puts all of `newer`, each just after `prepare` has had it, and leaves that empty. */
+/* Moves all extents of `newer` into `map`, and calls `prepare` on each just before it is put. */
 void extent_map_merge(struct extent_map *map, struct extent_map *newer,
                       void (*prepare)(struct extent *extent));
 
-/* The caller then owns the extent. */
+/* Removes the extent from the map. The caller then owns it. */
 void extent_map_take(struct extent_map *map, struct extent *extent);
 
 void extent_map_clear(struct extent_map *map);

@@ -4,8 +4,9 @@
 
 enum {
     WINDOW_MIN = 8,
-    /* For zeros and gaps, which take next to no log space. Whoever opens a log must have as many
-     * extents as its writer had, so their number depends on the size of the ring alone. */
+    /* For zeros and gaps, which take almost no log space. A process that opens a log needs as many
+     * extents as the process that wrote it, so their number depends only on the size of the
+     * ring. */
     SPARE_EXTENTS = 65536,
 };
 
@@ -19,8 +20,8 @@ static void credit_freed(struct credit_pool *pool)
     streams_wake(container_of(pool, struct streams, credit));
 }
 
-/* Each stream may overdraw by one. Twice all that, since what they drop can stay in a link's queue
- * or in a commit. */
+/* Each stream may exceed the limit by one. The total is doubled, because pages that a stream has
+ * dropped can stay in a link's queue or in a commit. */
 void streams_reserve_pages(struct page_pool *pages, uint64_t ram_pages)
 {
     page_pool_reserve(pages, 2 * (ram_pages + STREAMS_MAX));
@@ -31,7 +32,7 @@ void streams_init(struct streams *streams, struct io *io, struct log *log, uint6
 {
     uint64_t live_blocks = log ? log->ring.plan.live_blocks : 0;
     uint64_t window = min_u64(ram_pages / (2 * expected), STREAM_WINDOW_MAX);
-    /* Each may overdraw by one credit, which the ring's reserve must cover. */
+    /* Each stream may exceed the limit by one credit, which the ring's reserve must cover. */
     size_t capacity = min_u64(log ? log->ring.blocks / 64 : limit, min_u64(limit, STREAMS_MAX));
 
     if (log)
@@ -158,7 +159,8 @@ static bool add_checkpoint(struct log_user *user, struct commit *commit, uint64_
     if (!commit_has_room(commit, checkpoint->clean_count + checkpoint->map.count + 1,
                          checkpoint->map.data_count, spare_blocks))
         return false;
-    /* Releases first: they cover nothing of this cut, which they have been applied to already. */
+    /* Clean records go first. They have already been applied to this checkpoint's extents, so a
+     * replay must not apply them to those again. */
     LIST_EACH (clean, &checkpoint->clean_records, struct extent, place)
         commit_add_extent(commit, clean, stream->replica_id);
     for (struct extent *extent = extent_map_from(&checkpoint->map, 0); extent;
@@ -254,7 +256,7 @@ void stream_drop(struct stream *stream)
     pool_give(&streams->pool, stream);
 }
 
-/* Records and cuts. */
+/* Records and checkpoints. */
 
 void stream_advance(struct stream *stream, uint64_t sequence)
 {
@@ -269,7 +271,7 @@ void stream_write(struct stream *stream, const struct record *record)
            (record->kind < RECORD_CLEAN || record->kind == RECORD_TRIM));
     stream->account.credit--;
     stream_advance(stream, record->sequence);
-    /* Now, while the processor still has the page in its cache. */
+    /* Compute the checksum while the page is still in the CPU cache. */
     if (record->kind == RECORD_DATA)
         extent->crc = crc32c(record->page->bytes, BLOCK_BYTES);
     extent_map_put(&stream->open.map, extent);
@@ -386,7 +388,7 @@ void stream_note_present(struct stream *stream)
 
 void stream_note_unrecoverable(struct stream *stream)
 {
-    stream->is_beyond_repair = true;
+    stream->is_unrecoverable = true;
 }
 
 /* For the scan. */
@@ -403,7 +405,7 @@ void stream_replay(struct stream *stream, const struct entry *entry, uint32_t bl
     }
     if (record->kind == RECORD_CHECKPOINT) {
         stream->last_sequence = extent->sequence = record->sequence;
-        /* A scan learns the volume only here, and books the stream at its end. */
+        /* A scan learns the volume only here. The stream has no charge until the scan ends. */
         if (stream->volume_id != record->offset) {
             leave_volume(stream);
             join_volume(stream, record->offset);

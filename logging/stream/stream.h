@@ -1,11 +1,12 @@
 /*
- * One node's copy of a stream. Writer and keeper apply the same records to the same structure.
+ * Holds the records of one replica of a stream. Writer and keeper apply the same records to the
+ * same structure.
  *
- * It has three layers, the newest on top:
+ * A stream has three layers, each an extent map. The newest is on top:
  *
- *     open     the records since the last cut; overwrites collapse here
- *     frozen   the cut that is being logged
- *     logged   all earlier cuts, less what has been released
+ *     open     the records since the last checkpoint; overwrites collapse here
+ *     frozen   the checkpoint that is being logged
+ *     logged   all earlier checkpoints, except what has been marked clean
  *
  * Other modules may read its fields. They set only `watcher`.
  */
@@ -18,7 +19,7 @@
 
 enum {
     STREAM_WINDOW_MAX = 2048,
-    /* In one cut. An owner makes half as many, which leaves its keeper room to lag. */
+    /* Per checkpoint. A primary makes at most half as many, so that its keeper may lag. */
     STREAM_CLEAN_RECORDS_MAX = 512,
 };
 
@@ -26,23 +27,23 @@ struct checkpoint {
     struct extent_map map;
     struct list clean_records;
     uint64_t clean_count;
-    uint64_t cleaned_extents, cleaned_data; /* a scan finds them until this cut is logged */
+    uint64_t cleaned_extents, cleaned_data; /* a scan finds them until the checkpoint is logged */
     uint64_t sequence;
-    bool is_final;  /* no write follows it, so its log alone has every answered write */
+    bool is_final;  /* no write follows, so this log alone has every acknowledged write */
     uint32_t block; /* of its entry in the log */
 };
 
-/* What one volume's streams take together. */
+/* The resources that all streams of one volume use together. */
 struct volume_usage {
     size_t stream_count;
     struct charge charge;
     struct op_load sweep_load, urgent_load; /* of destage */
 };
 
-/* The copies that a node holds, and what they share. */
+/* All the streams on a node, and the resources that they share. */
 struct streams {
     struct io *io;
-    struct log *log; /* NULL without one */
+    struct log *log; /* NULL if the node has no log */
     struct list all;
     struct pool pool, extents, usages;
     struct credit_pool credit;
@@ -50,7 +51,7 @@ struct streams {
 
 enum checkpoint_state {
     CHECKPOINT_NONE, /* `frozen` is empty */
-    CHECKPOINT_HELD, /* `frozen` has a cut that the log has not been given yet */
+    CHECKPOINT_HELD, /* `frozen` has a checkpoint that has not been passed to the log yet */
     CHECKPOINT_LOGGING,
 };
 
@@ -60,16 +61,17 @@ struct stream {
     uint64_t replica_id, volume_id;
     struct volume_usage *usage;
     enum medium medium;
-    struct io_task *watcher; /* runs when a cut is logged, room comes free or data is lost */
+    struct io_task *watcher; /* Runs when a checkpoint is logged, space is freed or data is lost. */
 
     struct checkpoint open, frozen;
     struct extent_map logged;
     enum checkpoint_state checkpoint_state;
     uint64_t damage_count; /* extents whose data the log has lost while this process ran */
     uint64_t absent_count; /* blocks of which a keeper has only the parity */
-    bool is_beyond_repair; /* one of those will never come back */
+    bool is_unrecoverable; /* one of those blocks cannot be rebuilt */
     uint64_t last_sequence;
-    struct extent marker; /* the last logged cut, as the log has it; `sequence` is 0 before it */
+    /* The log entry of the last logged checkpoint. Its `sequence` is 0 until there is one. */
+    struct extent marker;
 
     struct log_user log_user;
     struct credit_account account;
@@ -77,8 +79,8 @@ struct stream {
 
 void streams_reserve_pages(struct page_pool *pages, uint64_t ram_pages);
 
-/* `ram_pages` bounds the data in RAM, and `expected` is how many streams are to share it.
- * There is room for `limit` at most. */
+/* `ram_pages` limits the data in RAM, and `expected` is how many streams are likely to share it.
+ * `limit` is the maximum number of streams. */
 void streams_init(struct streams *streams, struct io *io, struct log *log, uint64_t ram_pages,
                   uint64_t expected, size_t limit);
 
@@ -98,42 +100,43 @@ struct stream *stream_new(struct streams *streams, uint64_t replica_id, uint64_t
                           enum medium medium);
 void stream_drop(struct stream *stream);
 
-/* Takes one credit. */
+/* Adds the record to the open layer. Uses one credit. */
 void stream_write(struct stream *stream, const struct record *record);
 
-/* Takes effect at once, and goes to the log with the next cut. */
+/* Applies a clean record at once. The record is logged with the next checkpoint. */
 void stream_mark_clean(struct stream *stream, const struct record *clean);
 
 /* Raises `last_sequence`. */
 void stream_advance(struct stream *stream, uint64_t sequence);
 
-/* Freezes the open layer. Only with CHECKPOINT_NONE, and not for MEDIUM_GAPS. */
+/* Freezes the open layer and logs it. Needs CHECKPOINT_NONE, and is not for MEDIUM_GAPS. */
 void stream_checkpoint(struct stream *stream, bool is_final);
 
-/* The same in two steps. */
+/* stream_checkpoint() in two steps. */
 void stream_freeze(struct stream *stream, bool is_final);
 void stream_log_frozen(struct stream *stream);
 
-/* For MEDIUM_GAPS: the writer has logged everything up to `sequence`. */
+/* For MEDIUM_GAPS: drops the data up to `sequence`, which the writer has logged. */
 void stream_forget_data(struct stream *stream, uint64_t sequence);
 
-/* For a copy that no writer feeds any more: each call takes a step towards having all of it in the
- * log, under a final cut. Returns whether that is so. */
+/* For a replica that receives no more writes. Each call takes one step towards logging all of it
+ * under a final checkpoint. Returns whether that is complete. */
 bool stream_seal(struct stream *stream);
 
-/* These are credit.h's calls for the stream. */
+/* Wrappers for the functions of credit.h. */
 uint64_t stream_top_up(struct stream *stream);
 void stream_withdraw_credit(struct stream *stream);
 bool stream_is_crowded(const struct stream *stream);
 
-/* For a keeper under parity: it has only the parity of one more block, it has a block again or no
- * longer needs it, or one will never come back. */
+/* For a keeper under parity. A block is absent while the keeper has only its parity. It counts as
+ * present when the keeper has its data again or no longer needs it. It is unrecoverable if it
+ * cannot be rebuilt. */
 void stream_note_absent(struct stream *stream);
 void stream_note_present(struct stream *stream);
 void stream_note_unrecoverable(struct stream *stream);
 
-/* For the scan. stream_end_replay() books what was replayed. stream_forget() drops a stream that
- * needs no record of that. */
+/* For the log scan. stream_end_replay() charges the stream for what was replayed. stream_forget()
+ * drops a stream without writing a drop record. */
 void stream_end_replay(struct stream *stream);
 void stream_forget(struct stream *stream);
 void stream_replay(struct stream *stream, const struct entry *entry, uint32_t block);

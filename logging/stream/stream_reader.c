@@ -3,7 +3,8 @@
 #include <errno.h>
 
 /* `source` is NULL for zeros. The bytes lie within one block. */
-static void lay(struct stream_reader *reader, uint64_t offset, uint64_t end, struct page *source)
+static void overlay(struct stream_reader *reader, uint64_t offset, uint64_t end,
+                    struct page *source)
 {
     struct op *op = reader->op;
     struct page **target = &op->pages[op_page_index(op, offset)];
@@ -36,8 +37,8 @@ static void block_read(struct ring_read *read, int result)
     if (result < 0)
         reader->error = result;
     else
-        lay(reader, read->record.offset, read->record.offset + read->record.length,
-            read->record.page);
+        overlay(reader, read->record.offset, read->record.offset + read->record.length,
+                read->record.page);
     end_if_complete(reader);
 }
 
@@ -68,7 +69,7 @@ static bool take(struct stream_reader *reader, const struct stream *stream,
         return true;
     }
     if (extent->kind != RECORD_DATA || extent->page) {
-        lay(reader, reader->offset, end, extent->page);
+        overlay(reader, reader->offset, end, extent->page);
         return true;
     }
     ring = &stream->streams->log->ring;

@@ -19,7 +19,8 @@ static void block_read(struct ring_read *read, int result)
     const struct extent *extent = extent_map_from(&sender->stream->logged, read->record.offset);
 
     sender->reading_count--;
-    /* If it was released meanwhile, that release has gone ahead, and this would outlive it. */
+    /* Skip an extent that was marked clean during the read. Its clean record has already been sent,
+     * so the receiver would keep the data as dirty. */
     if (extent && extent->offset == read->record.offset) {
         if (extent->kind == RECORD_GAP)
             read->record.kind = RECORD_GAP;

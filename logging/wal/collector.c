@@ -29,7 +29,7 @@ static void block_read(struct ring_read *read, int result)
         io_soon(collector->ring->io, collector->watcher);
 }
 
-/* With `reads`, starts one for each live block that is not in RAM. Returns whether there is any. */
+/* Returns whether any live block is not in RAM yet. With `reads`, starts a read for each. */
 static bool find_missing(struct collector *collector, bool reads)
 {
     struct ring *ring = collector->ring;
@@ -70,7 +70,7 @@ void collector_move(struct extent *extent, struct commit *commit, struct list *m
     list_move(moved, &extent->place);
 }
 
-/* Stops at the first extent that cannot go: what lies behind it would free nothing. */
+/* Stops at the first extent that does not fit, because moving later ones would free nothing. */
 static void copy_live(struct collector *collector, struct commit *commit, struct list *moved)
 {
     struct ring *ring = collector->ring;
@@ -81,7 +81,7 @@ static void copy_live(struct collector *collector, struct commit *commit, struct
             struct page *page =
                 extent->kind == RECORD_DATA ? *page_for(collector, extent->block) : NULL;
 
-            /* What is left must suffice to reach a segment's start, which frees more. */
+            /* Leave enough room to reach the start of a segment, which frees more space. */
             if (commit->entry_count == MOVES_MAX ||
                 !commit_has_room(commit, 1, 1, SEGMENT_BLOCKS + 1))
                 return;

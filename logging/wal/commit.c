@@ -95,7 +95,7 @@ static void synced(struct io_request *request, int result)
     struct commit *commit = container_of(request, struct commit, sync);
     struct ring *ring = commit->ring;
 
-    /* After a failed sync the kernel may have dropped the data, so only a new write will do. */
+    /* After a failed sync the kernel may have dropped the data, so a retry must write it again. */
     if (result == 0) {
         if (round_up(ring->head, SEGMENT_BLOCKS) < next_position(commit))
             ring->safe_tail = commit->frame.tail;
@@ -147,7 +147,7 @@ void commit_write(struct commit *commit)
                                 .handle = ring->handle,
                                 .parts = commit->parts + first,
                                 .part_count = count,
-                                .is_durable = count == commit->block_count, /* saves a step */
+                                .is_durable = count == commit->block_count, /* saves a sync */
                                 .offset = log_disk_offset(ring->blocks, position)};
         io_submit(ring->io, &write->request);
     }

@@ -1,7 +1,7 @@
 /*
- * A commit is a run of frames at the ring's head, written and then synced. It is the log's unit of
- * atomicity: a scan applies all of it or none. Only one is in flight at a time, so any frame
- * proves that the commits before its own are durable.
+ * Builds and writes commits. A commit is a run of frames at the ring's head, which is written and
+ * then synced. It is the log's unit of atomicity: a scan applies all of it or none. Only one commit
+ * is in flight at a time, so any frame proves that the commits before its own are durable.
  */
 #pragma once
 
@@ -17,7 +17,7 @@ struct commit_write {
 };
 
 struct commit {
-    /* After a failure the commit is still whole, for commit_write() to try again. */
+    /* After a failure the commit is unchanged, so commit_write() can retry it. */
     void (*ended)(struct commit *commit, int result);
     struct ring *ring;
     struct frame frame; /* being filled; its salt, ids and `previous_crc` carry over */
@@ -31,20 +31,20 @@ struct commit {
     struct io_request sync;
 };
 
-/* The most blocks that adding so many entries can take. */
+/* The most blocks that this many entries can add to a commit. */
 static inline uint64_t commit_blocks_for(uint64_t entry_count, uint64_t data_count)
 {
     return data_count + data_count / (SEGMENT_BLOCKS - 2) + entry_count / FRAME_ENTRIES_MAX + 2;
 }
 
-/* Whether so many more entries fit, and leave `spare_blocks` of the ring's room. */
+/* Whether this many more entries fit, and still leave `spare_blocks` free in the ring. */
 bool commit_has_room(const struct commit *commit, uint64_t entry_count, uint64_t data_count,
                      uint64_t spare_blocks);
 
-/* Holds the extent's page, and sets its `block` to where in the ring it goes. */
+/* Takes a reference to the extent's page, and sets `block` to the extent's place in the ring. */
 void commit_add_extent(struct commit *commit, struct extent *extent, uint64_t replica_id);
 
-/* For a record without data. Returns the block of its header. */
+/* Adds a record that has no data. Returns the block of its frame header. */
 uint32_t commit_add(struct commit *commit, uint64_t replica_id, const struct record *record);
 
 /* Closes the last frame, which may be empty. */

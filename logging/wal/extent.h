@@ -1,4 +1,4 @@
-/* A byte range of a volume with its newest record, and where the log has that. */
+/* An extent describes a byte range of a volume: its newest record, and where that is in the log. */
 #pragma once
 
 #include "cluster/messages/record.h"
@@ -12,7 +12,7 @@ struct extent {
     enum record_kind kind;
     uint64_t sequence;
     struct page *page;     /* its data, while that is in RAM */
-    uint32_t block, crc;   /* where the log has it, and the checksum of that block */
+    uint32_t block, crc;   /* its block in the log, and that block's checksum */
     struct list place;     /* in the list of the log segment that holds it */
     struct log_user *user; /* its stream */
 };

@@ -38,7 +38,8 @@ enum superblock_check superblock_decode(struct superblock *superblock, const uin
     return SUPERBLOCK_VALID;
 }
 
-/* In place of the checksum, which a zero entry does not have. */
+/* Marks a zero entry as a trim. It is stored in the checksum field, which such entries do not
+ * use. */
 enum {
     TRIM_MARK = 1
 };

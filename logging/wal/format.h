@@ -1,8 +1,9 @@
 /*
- * The bytes of a log. docs/internals/disk-format.md lays them out, and must change with this file.
+ * Encodes and decodes the log's on-disk format. docs/internals/disk-format.md describes the layout,
+ * and must change with this file.
  *
- * The first segment holds the superblock, twice. The others form a ring of frames. A position
- * counts blocks written since the log was made, and never wraps.
+ * The first segment holds two copies of the superblock. The other segments form a ring of frames. A
+ * position counts the blocks written since the log was formatted, and never wraps.
  */
 #pragma once
 
@@ -21,7 +22,9 @@ enum {
 };
 
 struct superblock {
-    uint64_t salt; /* random: data that looks like a frame, or an earlier log's frame, lacks it */
+    /* Random. It tells this log's frames from an earlier log's, and from data that looks like a
+     * frame. */
+    uint64_t salt;
     uint64_t ring_blocks;
     char node[NAME_BYTES];
 };
@@ -33,13 +36,13 @@ enum superblock_check {
     SUPERBLOCK_NEWER,
 };
 
-/* A record as the log has it. A cut has the volume's id as its offset, and 1 as its length if it
- * is final. */
+/* A record as stored in the log. A checkpoint record has the volume's id as its offset. Its length
+ * is 1 if the checkpoint is final. */
 struct entry {
-    uint64_t replica_id; /* names the stream's copy */
+    uint64_t replica_id; /* the replica that the record belongs to */
     struct record record;
     uint32_t crc;        /* of its data block */
-    uint16_t data_index; /* which block after the header that is, from 1; 0 for none */
+    uint16_t data_index; /* its data block, counted from 1 after the header; 0 for none */
 };
 
 struct frame {
@@ -60,7 +63,8 @@ enum superblock_check superblock_decode(struct superblock *superblock, const uin
 /* Returns the header's checksum. */
 uint32_t frame_encode(const struct frame *frame, uint8_t *block);
 
-/* Whether the block is a sound header of this log that belongs at this place in the ring. */
+/* Returns whether the block is a valid header of this log, and belongs at this place in the
+ * ring. */
 bool frame_decode(struct frame *frame, uint32_t *crc, const uint8_t *block,
                   const struct superblock *superblock, uint64_t position);
 

@@ -6,7 +6,8 @@
 
 enum {
     RETRY_MS = 200,
-    /* A scan cannot tell damage in the last commit from a torn write, so an empty one follows. */
+    /* A scan cannot tell damage in the last commit from a torn write. So an empty commit follows
+     * after this much idle time. */
     IDLE_MS = 500,
 };
 
@@ -110,7 +111,7 @@ static void read_ended(struct ring *ring, uint32_t block, int result)
         note_error(log, "read", result);
         io_timer_by(ring->io, &log->idle, io_now_ms(ring->io) + IDLE_MS);
     }
-    /* Readers wait for up to an op's worth of reads. */
+    /* A reader may be waiting for as many free reads as one op needs. */
     if (ring_reads_left(ring) <= OP_PAGES_MAX)
         io_soon(ring->io, log->watcher);
     log_note_clean(log);
@@ -126,7 +127,8 @@ static bool add_drops(struct log *log)
     return true;
 }
 
-/* Returns whether none is left. They go before the cut, over as many commits as it takes. */
+/* Adds the user's unplaced extents, and returns whether none is left. They precede the checkpoint,
+ * and may take several commits. */
 static bool add_unplaced(struct log *log, struct log_user *user)
 {
     LIST_EACH (extent, &user->unplaced, struct extent, place) {
@@ -162,8 +164,8 @@ static void write_commit(struct log *log)
 {
     uint64_t start = log->ring.head, end;
 
-    log->is_vouched_for = log->commit.entry_count == 0;
-    if (!log->is_vouched_for)
+    log->is_last_commit_empty = log->commit.entry_count == 0;
+    if (!log->is_last_commit_empty)
         await_idle(log);
     log->wants_commit = false;
     log->is_writing = true;
@@ -175,10 +177,9 @@ static void write_commit(struct log *log)
     attempt_write(log);
 }
 
-/*
- * Without room, empty commits lead to the segment start that makes the tail safe. Not while
- * collection has a step to come, which gets there too and wastes none of the reserve.
- */
+/* When the ring is full, empty commits advance the head to the next segment start, which updates
+ * `safe_tail`. They are not written while a garbage collection step is pending. That step gets
+ * there too, and wastes none of the reserve. */
 static bool must_pad(const struct log *log)
 {
     return log->ring.safe_tail < log->ring.tail && !log->collector.is_loaded;
@@ -250,8 +251,8 @@ void log_add_checkpoint(struct log *log, struct log_user *user)
 void log_drop(struct log *log, struct log_user *user)
 {
     list_remove(&user->link);
-    /* Only a log that has long failed overflows. The next scan then finds a stream that no roster
-     * names, and drops it again. */
+    /* `drops` overflows only if the log has been failing for a long time. The next scan then finds
+     * a stream that no replica set names, and the stream is dropped again. */
     if (user->is_in_log && log->drop_count < LOG_DROPS_MAX)
         log->drops[log->drop_count++] = user->replica_id;
     wake(log);
@@ -259,12 +260,12 @@ void log_drop(struct log *log, struct log_user *user)
 
 bool log_settle(struct log *log)
 {
-    /* One that has never heard from the server cannot have anything new to write. */
+    /* A log that was never accepted by the server has nothing new to write. */
     if (!log->has_begun)
         return true;
     if (log->is_writing || log->drop_count > 0)
         return false;
-    if (log->is_vouched_for || log->ring.head == 0)
+    if (log->is_last_commit_empty || log->ring.head == 0)
         return true;
     log->wants_commit = true;
     wake(log);
@@ -279,7 +280,8 @@ void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc)
 
 void log_begin(struct log *log, uint64_t cluster_id)
 {
-    if (!log->has_begun && log->ring.head > 0) /* for the last run's last commit */
+    /* An empty commit must follow the previous process's last commit. */
+    if (!log->has_begun && log->ring.head > 0)
         await_idle(log);
     log->has_begun = true;
     log->commit.frame.cluster_id = cluster_id;

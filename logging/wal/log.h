@@ -1,9 +1,9 @@
 /*
- * A node's log, shared by all the streams that it holds. It gathers the cuts that are waiting and
- * what collection has to copy into one commit after another.
+ * A node's write-ahead log, shared by all the streams that the node holds. It batches waiting
+ * checkpoints and the extents that garbage collection moves into commits, and writes one commit at
+ * a time.
  *
- * A commit that fails is written again until it succeeds, so nothing that it covers is ever called
- * logged before that.
+ * A failed commit is retried until it succeeds. Nothing in it is reported as logged before that.
  */
 #pragma once
 
@@ -26,13 +26,13 @@ struct log {
     struct io_task *watcher; /* runs when `is_failing` changes, and when reads are free again */
     struct io_task pump;
     struct io_timer retry, idle, watchdog;
-    uint64_t hang_ms, attempt_ms; /* when the write in flight began */
-    int error;                    /* the last */
+    uint64_t hang_ms, attempt_ms; /* `attempt_ms`: when the write in flight began */
+    int error;                    /* the most recent error */
     bool is_hung;
     bool has_begun, is_writing, has_write_error, wants_commit;
-    bool is_vouched_for;             /* an empty commit has followed the last one with entries */
-    struct list waiting, committing; /* users */
-    struct list moved;               /* extents */
+    bool is_last_commit_empty;       /* an empty commit has followed the last one with entries */
+    struct list waiting, committing; /* of struct log_user */
+    struct list moved;               /* of struct extent */
     size_t drop_count;
     uint64_t drops[LOG_DROPS_MAX];
     struct collector collector;
@@ -40,7 +40,7 @@ struct log {
     struct diag_limit complaints;
 };
 
-/* For a commit, the reads and collection. */
+/* Reserves the pages for one commit, for reads and for garbage collection. */
 void log_reserve_pages(struct page_pool *pages);
 
 /* Needs `ring` to be initialised. The path must outlive the log. A write that takes `hang_ms`
@@ -48,25 +48,25 @@ void log_reserve_pages(struct page_pool *pages);
 void log_init(struct log *log, const char *path, uint64_t hang_ms, struct counters *counters,
               struct io_task *watcher);
 
-/* Sets `health`, unless the log is well. */
+/* Sets `health`, unless the log is healthy. */
 void log_check_health(const struct log *log, struct health *health);
 
-/* Says what the next frame is to carry. */
+/* Sets the salt and the previous header's checksum for the next frame. */
 void log_set_chain(struct log *log, uint64_t salt, uint32_t previous_crc);
 
-/* It writes nothing before this, so a log that the cluster refuses stays as it was. The id may be
- * 0. */
+/* Allows writes. Nothing is written before this call, so a log that the cluster refuses stays
+ * unchanged. `cluster_id` may be 0. */
 void log_begin(struct log *log, uint64_t cluster_id);
 
-/* Logs the user's pending cut, and then calls its `checkpoint_logged`. */
+/* Logs the user's pending checkpoint, and then calls its `checkpoint_logged`. */
 void log_add_checkpoint(struct log *log, struct log_user *user);
 
-/* Some extents have died, which may be the room that a cut is waiting for. */
+/* Tells the log that extents were freed, which may make room for a waiting checkpoint. */
 void log_note_clean(struct log *log);
 
-/* Forgets the stream, and notes in the next commit that it is gone. */
+/* Forgets the stream, and adds a drop record for it to the next commit. */
 void log_drop(struct log *log, struct log_user *user);
 
-/* For a process that is stopping: has the empty commit follow at once that vouches for the last.
- * Returns whether nothing is left to write. */
+/* For shutdown: starts at once the empty commit that proves the previous commit durable. Returns
+ * whether nothing is left to write. */
 bool log_settle(struct log *log);

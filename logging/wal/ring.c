@@ -4,7 +4,7 @@
 
 enum {
     CHECKPOINT_BLOCKS_MAX = 2048,
-    /* A disk that fails for less than this may come back, and the block with it. */
+    /* A block counts as lost only after reads have failed this long, as the disk may recover. */
     UNREADABLE_MS = 30000,
     SLACK_BLOCKS = 3 * SEGMENT_BLOCKS,
 };
@@ -18,11 +18,12 @@ struct ring_plan ring_plan_for(uint64_t blocks)
         .step_blocks = step_segments * SEGMENT_BLOCKS,
     };
 
-    /* A step's space comes back up to two steps late, and copying a long stretch of live segments
-     * costs a few blocks of headers for each step. */
+    /* The space that a step frees becomes usable up to two steps later. Copying a long stretch of
+     * live segments also costs a few header blocks for each step. */
     plan.reserve_blocks = 3 * plan.step_blocks + SLACK_BLOCKS + blocks / 32;
     plan.collect_below = plan.reserve_blocks + 2 * plan.checkpoint_blocks + SEGMENT_BLOCKS;
-    /* Packed, the live data must leave more than that free, or collection would never rest. */
+    /* Compacted live data must leave more than `collect_below` free, or garbage collection would
+     * never stop. */
     plan.live_blocks =
         min_u64(blocks / 8 * 5, (blocks - plan.collect_below - SLACK_BLOCKS) / 8 * 7);
     return plan;

@@ -1,5 +1,6 @@
 /*
- * The space of a log: which extents live in which segment, how far the head may go, and reads.
+ * Manages the log's circular space and reads data blocks from it. It tracks which extents are in
+ * which segment, and how far the head may advance.
  *
  *     safe_tail <= tail                          head                 safe_tail + blocks
  *         | freed    | live and dead segments      | room                    |
@@ -11,24 +12,25 @@
 
 enum {
     RING_STEP_BLOCKS_MAX = 8 * SEGMENT_BLOCKS,
-    /* Collection has a step's worth more to itself: a short step would waste the reserve. */
+    /* Garbage collection has RING_STEP_BLOCKS_MAX more reads of its own, because a partial step
+     * would waste the reserve. */
     RING_READS_MAX = 512,
 };
 
-/* How a ring's blocks are shared out. It depends on their number alone. */
+/* How a ring's blocks are budgeted. The plan depends only on the size of the ring. */
 struct ring_plan {
     uint64_t checkpoint_blocks; /* the most that one stream may have unlogged */
-    uint64_t step_blocks;       /* what one round of collection looks at */
-    uint64_t reserve_blocks;    /* only collection may use these, so it can always go on */
-    uint64_t collect_below;     /* free blocks */
+    uint64_t step_blocks;       /* how much one step of garbage collection examines */
+    uint64_t reserve_blocks;    /* only for garbage collection, so it can always proceed */
+    uint64_t collect_below;     /* garbage collection starts with fewer free blocks than this */
     uint64_t live_blocks;       /* the most that all streams together may keep */
 };
 
 struct segment {
     struct list extents;
-    uint32_t reads; /* in flight; they keep it from reuse */
+    uint32_t reads; /* in flight; they prevent the segment's reuse */
     uint32_t bad_block;
-    uint64_t bad_since_ms; /* when a read of that first failed; 0 if none has */
+    uint64_t bad_since_ms; /* when a read of `bad_block` first failed; 0 if none has */
 };
 
 struct ring {
@@ -39,22 +41,22 @@ struct ring {
     struct ring_plan plan;
     struct segment *segments;
 
-    uint64_t head; /* all before it is durable */
+    uint64_t head; /* everything before it is durable */
     uint64_t tail;
-    /* The tail as named by a durable header that starts a segment. A scan starts from those
-     * headers alone, so only what lies before it may be overwritten. */
+    /* The tail as recorded in a durable header at the start of a segment. A scan finds its start
+     * from those headers alone, so only blocks before `safe_tail` may be overwritten. */
     uint64_t safe_tail;
 
     struct pool reads;
-    size_t read_limit; /* RING_READS_MAX, unless the user lowers it; an op's worth at least */
-    /* Runs after a read, with its result, before the reader hears of it. */
+    size_t read_limit; /* RING_READS_MAX unless the user lowers it. It must be enough for one op. */
+    /* Runs when a read has ended, before the read's own `done`. */
     void (*read_ended)(struct ring *ring, uint32_t block, int result);
 };
 
 /* The read of one data block. It is freed when `done` returns. */
 struct ring_read {
     void *reader;
-    struct record record; /* the extent as it was, with the page that was read */
+    struct record record; /* the extent when the read began, with the page that was read */
 
     void (*done)(struct ring_read *read, int result); /* -EBADMSG: the block is lost */
     struct ring *ring;
@@ -74,7 +76,7 @@ static inline struct segment *ring_segment(const struct ring *ring, uint64_t pos
     return &ring->segments[position % ring->blocks / SEGMENT_BLOCKS];
 }
 
-/* Enters the extent in the segment of its `block`. */
+/* Adds the extent to the segment that contains its `block`. */
 void ring_place(struct ring *ring, struct extent *extent);
 
 /* Moves the tail past segments that nothing needs, and returns how many. */
@@ -94,5 +96,5 @@ static inline size_t ring_reads_left(const struct ring *ring)
 void ring_read(struct ring *ring, const struct extent *extent, struct list *pending,
                void (*done)(struct ring_read *read, int result), void *reader);
 
-/* None of them will call `done`. */
+/* Cancels the reads in the list. None of them will call `done`. */
 void ring_cancel_reads(struct list *pending);
