@@ -3,10 +3,11 @@
 #include <errno.h>
 
 enum {
-    EXTENTS_MAX = 4096 /* that one answer joins */
+    EXTENTS_MAX = 4096 /* the most extents that one reply merges */
 };
 
-/* Zeros that the keeper lacks could still vanish. "It is data" is always true. */
+/* Zeros that the keeper lacks could still be lost, so they are reported as data. That status is
+ * always valid. */
 static uint32_t status_of(const struct primary *primary, const struct extent *extent)
 {
     if (extent->sequence > primary->sequences.acknowledged)
@@ -16,8 +17,8 @@ static uint32_t status_of(const struct primary *primary, const struct extent *ex
     return extent->kind == RECORD_ZERO_ALLOCATED ? OP_STATUS_ZERO : 0;
 }
 
-/* Sets the op's `status_length` to the dirty or clean run at its start. Returns whether it is
- * dirty, and then sets its `status` too. */
+/* Sets the op's `status_length` to the length of the dirty or clean run at its start. Returns
+ * whether that run is dirty, and if so also sets `status`. */
 static bool ask_stream(const struct primary *primary, struct op *op)
 {
     uint64_t end = op_end(op);
@@ -36,15 +37,15 @@ static bool ask_stream(const struct primary *primary, struct op *op)
     return first != NULL;
 }
 
-/* The range was clean at the start, so whatever the store had there since was current at some time.
- */
+/* The range was clean when the request started, so any status that the store has had since was
+ * current at some time during the request. */
 static void server_answered(struct op *part, int result)
 {
     struct request *request = part->submitter;
 
     if (result == -ENOTCONN) {
         request_enter(request, PHASE_WAITING);
-        request_rest(request);
+        request_back_off(request);
         return;
     }
     request->op->status_length = part->status_length;

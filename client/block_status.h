@@ -1,10 +1,11 @@
 /*
- * Block status at a client. Under a shared lease, only its own stream can have dirty data in the
- * range. So that answers where it has any, and the backing store for what lies between.
+ * Answers block status requests at a client. While the client holds a shared lease on a range, only
+ * its own stream can have dirty data there. The stream therefore gives the status of the dirty
+ * parts, and the backing store gives the status of the rest.
  */
 #pragma once
 
 #include "client/request.h"
 
-/* Moves a waiting OP_STATUS on, if it can. */
+/* Advances a waiting OP_STATUS request, if possible. */
 void block_status_start(struct request *request);

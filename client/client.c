@@ -106,7 +106,8 @@ static void take_link(struct acceptor *acceptor, struct link *link, const struct
                         client->node->name);
 }
 
-/* The cache has what the pins and the streams, its own and kept ones, are not using. */
+/* The cache gets the RAM that is not used by pinned blocks or by streams, whether this client
+ * writes or keeps them. */
 static void share_ram(struct io_task *task)
 {
     struct client *client = container_of(task, struct client, share_ram);
@@ -116,8 +117,8 @@ static void share_ram(struct io_task *task)
     cache_set_limit(blocks, blocks->entries.capacity - min_u64(taken, blocks->entries.capacity));
 }
 
-/* The largest share of `cache` for data that is in no log. Under server logging, that is all dirty
- * data. */
+/* The most pages of `cache` for data that is in no local log. Under server logging, that is all
+ * dirty data. */
 static uint64_t stream_pages(const struct conf *conf, uint64_t cache_pages)
 {
     if (conf_uses_logging(conf, LOGGING_SERVER))
@@ -173,7 +174,7 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
     list_init(&context->volumes);
     dispatch_init_context(context);
 
-    /* The log's lock first: a second instance must fail before it has changed anything. */
+    /* Lock the log first: a second instance must fail before it has changed anything. */
     if (!replica_node_open(&client->replica_node, &options, failure) ||
         !acceptor_open(&client->acceptor, &client->links, &client->replica_node.hello,
                        &node->address, take_link, failure) ||

@@ -1,4 +1,4 @@
-/* deferd as a whole, on any io. */
+/* Starts, reloads and stops a client node (deferd), on any implementation of `struct io`. */
 #pragma once
 
 #include "base/io/device_driver.h"
@@ -14,12 +14,14 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
                             struct device_driver *driver, struct process *process,
                             struct failure *failure);
 
-/* Grows the config by `fresh`. On failure, nothing has changed. */
+/* Adds the new volumes and clients of `fresh` to the running config. On failure, nothing has
+ * changed. */
 bool client_reload(struct client *client, struct conf *fresh, struct failure *failure);
 
-/* As status_to_json(). */
+/* Returns the client's status, in the format of status_to_json(). */
 json_t *client_status(struct client *client);
 
-/* Answers the requests in flight, leaves the cluster and stops the io: with 0 if all that it had
- * written is destaged. Each further call gives up on one more of these steps. */
+/* Completes the requests in flight, leaves the cluster and stops the I/O loop. The exit status is 0
+ * if all of the client's writes are destaged. Each further call stops waiting for one more of these
+ * steps. */
 void client_stop(struct client *client);

@@ -32,9 +32,10 @@ static void take_op(struct client_volume *volume, struct op *op)
     struct request *request = request_new(volume, op);
     if (volume->tick.order == 0)
         io_timer_set(context->io, &volume->tick, io_now_ms(context->io) + TICK_MS);
-    /* It errs late. The tick is overdue after a pause of the process. */
+    /* The timeout counts from the next tick, so it never expires early. That tick is in the past if
+     * the process was paused. */
     request->since_ms = max_u64(volume->tick.due_ms, io_recent_ms(context->io));
-    /* A turn's writes start together, and behind those that wait for credit. */
+    /* The writes of one loop iteration start together, after those that are waiting for credit. */
     if (op_changes_data(op))
         volume_wake(volume);
     else
@@ -51,7 +52,7 @@ static void read_ahead_done(struct op *op, int result)
 static void read_ahead(struct client_volume *volume, struct sequential_run *run, unsigned flags)
 {
     struct op_pool *ops = &volume->context->read_ahead_ops;
-    /* It must fit well into the part of the cache that is on probation. */
+    /* The window must fit easily into the probation part of the cache. */
     uint64_t pages = min_u64(READ_AHEAD_PAGES / 3, volume->context->coop.blocks.limit / 8);
     uint64_t goal = min_u64(read_ahead_goal(run, pages * BLOCK_BYTES), volume->info.size);
 
@@ -104,7 +105,8 @@ void dispatch_run(struct client_volume *volume)
 
     volume->knows_replica_sets |= volume_session(volume)->is_up;
     if (volume->primary) {
-        /* What the logs do for other requests brings a write that waits for a lease no nearer. */
+        /* While the node's lease has expired, the stream's progress on other requests does not help
+         * a waiting write, so it does not count. */
         if (io_recent_ms(io_of(volume)) < volume_session(volume)->lease_until_ms)
             volume->write_progress_ms =
                 max_u64(volume->write_progress_ms, volume->primary->progress_ms);
@@ -114,13 +116,14 @@ void dispatch_run(struct client_volume *volume)
     }
     write_prefetch(volume);
     LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
-        if (!request->is_resting)
+        if (!request->is_backing_off)
             start(request);
     }
 }
 
-/* What has been numbered stays in the stream, behind older writes and ahead of newer ones. What has
- * gone to the server does not start there after its deadline. */
+/* Failing a write cannot reorder it. Blocks that have sequence numbers stay in the stream, after
+ * older writes and before newer ones. The server does not start a write-through after its
+ * deadline. */
 void dispatch_fail(struct request *request)
 {
     struct client_volume *volume = request->volume;
@@ -141,8 +144,9 @@ static void tick(struct io_timer *timer)
 
     for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++) {
         LIST_EACH (request, &volume->phases[phase], struct request, link) {
-            request->is_resting = false;
-            /* Later reads that succeed may come from a cache, and say nothing for this one. */
+            request->is_backing_off = false;
+            /* Only the fetch of an earlier read counts as progress for this one. Later reads may
+             * have been served from a cache. */
             if (request_is_read(request) && !request->is_refused &&
                 request->order > volume->first_fetched_order)
                 request_note_progress(request);

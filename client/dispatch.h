@@ -1,18 +1,19 @@
 /*
- * Takes the ops of all of a volume's NBD connections, and adds read-ahead. It starts each in the
- * read, write or block status path, answers it when the stream has come far enough, and fails it
- * after `io_timeout` without progress.
+ * Dispatches the ops from a volume's NBD connections to the read, write or block status path. It
+ * also issues read-ahead, completes requests when the stream reaches their sequence number, and
+ * fails a request after `io_timeout` without progress.
  */
 #pragma once
 
 #include "client/request.h"
 
-/* For all of a client's volumes. It reserves the pages for read-ahead. */
+/* Sets up what all of a client's volumes share, and reserves the pages for read-ahead. */
 void dispatch_init_context(struct client_context *context);
 
 void dispatch_init(struct client_volume *volume);
 
-/* Moves every request on that can, before it returns. volume_wake() does the same soon. */
+/* Advances every request that can proceed, before it returns. volume_wake() schedules the same work
+ * for later. */
 void dispatch_run(struct client_volume *volume);
 
 /* Ends the request with EIO. */

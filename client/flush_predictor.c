@@ -4,19 +4,17 @@ enum {
     REPEATS_MIN = 3
 };
 
-bool flush_predictor_note_write(struct flush_predictor *flush_predictor)
+bool flush_predictor_note_write(struct flush_predictor *predictor)
 {
-    return ++flush_predictor->write_count == flush_predictor->period &&
-           flush_predictor->repeat_count >= REPEATS_MIN;
+    return ++predictor->write_count == predictor->period && predictor->repeat_count >= REPEATS_MIN;
 }
 
-void flush_predictor_note_flush(struct flush_predictor *flush_predictor)
+void flush_predictor_note_flush(struct flush_predictor *predictor)
 {
-    if (flush_predictor->write_count == 0)
+    if (predictor->write_count == 0)
         return;
-    flush_predictor->repeat_count = flush_predictor->write_count == flush_predictor->period
-                                        ? flush_predictor->repeat_count + 1
-                                        : 0;
-    flush_predictor->period = flush_predictor->write_count;
-    flush_predictor->write_count = 0;
+    predictor->repeat_count =
+        predictor->write_count == predictor->period ? predictor->repeat_count + 1 : 0;
+    predictor->period = predictor->write_count;
+    predictor->write_count = 0;
 }

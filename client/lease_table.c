@@ -74,7 +74,8 @@ bool lease_table_take_grant(struct lease_table *leases, const struct grant_messa
     return true;
 }
 
-/* A cached block is one in use: giving it up too would only bring it back. */
+/* Narrows `room` to `core` and the uncached blocks next to it. A cached block is in use, so the
+ * client would only have to request its lease again. */
 static void narrow_to_idle(struct lease_table *leases, struct range core, struct range *room)
 {
     struct range idle = core;
@@ -90,7 +91,7 @@ static void narrow_to_idle(struct lease_table *leases, struct range core, struct
 
 uint64_t lease_table_give_up(struct lease_table *leases, struct range core, struct range *room)
 {
-    /* Where it has no right to write any more, there is nothing to spare. */
+    /* If the client has no exclusive lease left in `room`, narrowing it would save nothing. */
     if (ranges_touch(&leases->exclusive, *room))
         narrow_to_idle(leases, core, room);
     make_room(leases);

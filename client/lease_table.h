@@ -1,7 +1,9 @@
 /*
- * A client's leases on one volume. It holds a block or a hint only under a shared lease, and each
- * exclusive lease lies inside a shared one. It may forget a lease at any time: the server then
- * merely believes that it holds more.
+ * Tracks the leases that a client holds on one volume. The client caches its own blocks and hints
+ * only under a shared lease, and each exclusive lease lies inside a shared one.
+ *
+ * The client may forget a lease at any time. That is safe, because the server then only
+ * overestimates what the client holds.
  */
 #pragma once
 
@@ -15,11 +17,11 @@ struct lease_request {
 };
 
 struct lease_table {
-    /* The user's: shared leases on the range are gone. */
+    /* Set by the user. Called when the shared leases on the range are gone. */
     void (*lost)(struct lease_table *leases, struct range range);
     struct session *session;
     struct coop_cache *coop;
-    uint32_t volume; /* its key in the cache */
+    uint32_t volume; /* the volume's key in the cache */
     struct ranges shared, exclusive;
     uint64_t grant_count, last_request_id;
     size_t request_count;
@@ -34,11 +36,13 @@ static inline bool lease_table_covers(const struct lease_table *leases, struct r
     return ranges_cover(is_exclusive ? &leases->exclusive : &leases->shared, range);
 }
 
-/* Asks for a lease, unless that has been done or must wait. */
+/* Requests a lease. Does nothing if a pending request covers it, if too many requests are pending,
+ * or if the session is down or has no lease. */
 void lease_table_ask(struct lease_table *leases, struct range range, bool is_exclusive);
 
-/* Both return false if nothing was asked under that id, and otherwise set `*wish` to what was. An
- * exclusive lease counts only for the stream with this id. */
+/* Both return false if no pending request has that id. Otherwise they remove the request and copy
+ * it to `*lease_request`. An exclusive grant counts as exclusive only if it is for the stream
+ * `stream_id`. */
 bool lease_table_take_grant(struct lease_table *leases, const struct grant_message *grant,
                             uint64_t stream_id, struct lease_request *lease_request);
 bool lease_table_end_request(struct lease_table *leases, uint64_t id,
@@ -46,10 +50,11 @@ bool lease_table_end_request(struct lease_table *leases, uint64_t id,
 
 void lease_table_take_recall(struct lease_table *leases, const struct recall_message *recall);
 
-/* As `give_up` in logging/replica/primary.h. */
+/* Implements `give_up` of `struct primary_observer`. */
 uint64_t lease_table_give_up(struct lease_table *leases, struct range core, struct range *room);
 
-/* Forgets the exclusive leases, or all leases and the cache. */
+/* Forgets the exclusive leases. With `shared_too`, it forgets all leases and the volume's own
+ * cached blocks and hints. */
 void lease_table_drop(struct lease_table *leases, bool shared_too);
 
 void lease_table_begin_session(struct lease_table *leases);

@@ -49,7 +49,8 @@ static void stop(void *client)
     client_stop(client);
 }
 
-/* What the guards do, for when they were killed together with the daemon. */
+/* Does the work of the `defer-guard` processes, in case they were killed together with the
+ * daemon. */
 static int requeue(void)
 {
     struct device found[DEVICES_MAX];

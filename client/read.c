@@ -7,7 +7,7 @@ static struct coop_cache *coop_of(const struct client_volume *volume)
     return &volume->context->coop;
 }
 
-/* Reads that would fetch the same blocks wait for this one. */
+/* Wakes the reads that are waiting for this one to fetch the same blocks. */
 static void stop_fetching(struct request *request)
 {
     if (request->is_awaited)
@@ -29,15 +29,15 @@ void read_restart(struct request *request)
 
 void read_answer(struct request *request)
 {
-    /* A process that was paused may hold data that is long out of date. */
+    /* If the lease has expired, as after a pause of the process, the data may be stale. */
     if (session_has_lease(volume_session(request->volume)))
         request_end(request, 0);
     else
         read_restart(request);
 }
 
-/* Data that the keeper lacks could still vanish, so it is not shown before its write is answered.
- */
+/* Data that the keeper lacks could still be lost, so a read does not return it before the keeper
+ * has confirmed it. */
 static void await_keeper(struct request *request)
 {
     const struct primary *primary = request->volume->primary;
@@ -52,7 +52,7 @@ static void install(struct request *request, size_t index)
 {
     const struct request_room *room = request->room;
     struct block_location location = room->fetch.locations[index];
-    /* With the stream laid over it, it is no longer what that version names. */
+    /* A block that has stream data overlaid no longer matches the fetched version. */
     bool is_changed = room->reader.touched_blocks & bit(index);
 
     if (is_changed)
@@ -69,7 +69,7 @@ static void stream_was_read(struct stream_reader *reader, int result)
 
     if (result < 0) {
         read_restart(request);
-        request_rest(request);
+        request_back_off(request);
         return;
     }
     EACH_BIT (i, ~reader->skipped_blocks) {
@@ -83,7 +83,7 @@ static void stream_was_read(struct stream_reader *reader, int result)
     await_keeper(request);
 }
 
-static void reader(struct request *request)
+static void read_stream(struct request *request)
 {
     struct primary *primary = request->volume->primary;
     struct stream_reader *reader = &request->room->reader;
@@ -104,12 +104,12 @@ static void fetched(struct fetch *fetch, int result)
         volume->first_fetched_order = min_u64(volume->first_fetched_order, request->order);
         request_note_progress(request);
         request_enter(request, PHASE_READING_STREAM);
-        reader(request);
+        read_stream(request);
         return;
     }
     read_restart(request);
     if (result == -ENOTCONN)
-        request_rest(request);
+        request_back_off(request);
     else
         request_end(request, result);
 }
@@ -132,7 +132,7 @@ static bool is_being_fetched(struct client_volume *volume, uint64_t first_block,
     return false;
 }
 
-/* `uncached` has a bit for each of the op's pages that it lacks. */
+/* `uncached` has a bit for each of the op's pages that is not in the cache. */
 static void fetch(struct request *request, uint64_t uncached)
 {
     struct client_volume *volume = request->volume;
@@ -178,7 +178,8 @@ static bool is_being_written(struct client_volume *volume, const struct op *op,
     return false;
 }
 
-/* The newest write that a cached block of the op may show, if that is not answered yet. */
+/* The sequence number that the keeper must confirm before the op's cached blocks may be returned,
+ * or 0 if they have no unacknowledged write. */
 static uint64_t unacknowledged_sequence(struct client_volume *volume, const struct op *op)
 {
     const struct primary *primary = volume->primary;
@@ -192,7 +193,8 @@ static uint64_t unacknowledged_sequence(struct client_volume *volume, const stru
     return 0;
 }
 
-/* Reading ahead is no use of a block, and the first use after it is no hit. */
+/* Read-ahead does not count as a use of a block. The first use after read-ahead does not count as a
+ * hit. */
 static void use(struct client_volume *volume, struct op *op, size_t index,
                 struct cache_entry *entry)
 {
@@ -210,7 +212,7 @@ void read_start(struct request *request)
 
     if (!session_has_lease(volume_session(volume)) ||
         !lease_table_covers(&volume->leases, op_blocks(op), false)) {
-        /* A guess is no reason to take a lease from somebody. */
+        /* Read-ahead is speculative, so it never takes a lease away from another client. */
         if (op->flags & OP_BACKGROUND)
             request_end(request, -EAGAIN);
         else
@@ -238,7 +240,7 @@ void read_resume(struct client_volume *volume)
 {
     LIST_EACH (request, &volume->phases[PHASE_READING_STREAM], struct request, link) {
         if (request->is_stalled)
-            reader(request);
+            read_stream(request);
     }
 }
 
@@ -250,7 +252,7 @@ void read_overtake(struct client_volume *volume, struct range range)
     }
 }
 
-/* Blocks that it has taken from the cache need nothing of the stream. */
+/* Blocks that the read has taken from the cache do not need the stream. */
 static bool needs_stream(const struct request *request, struct range range)
 {
     struct range span = op_blocks(request->op);

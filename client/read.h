@@ -1,31 +1,38 @@
 /*
- * The read path: the cache, then the server for what is missing, then the stream laid over that.
+ * The client's read path. A read takes what it can from the cache, fetches the missing blocks, and
+ * then overlays the dirty data of the stream.
  *
- * A read needs its lease when it starts. Whatever it then gets was current at some moment before
- * its answer, even if the lease is recalled meanwhile. It just must not be cached.
+ * A read needs its lease when it starts. Any data that it then gets was current at some moment
+ * before the read completes, even if the lease is recalled meanwhile. After a recall, the data may
+ * still be returned, but must not be cached.
  */
 #pragma once
 
 #include "client/request.h"
 
-/* Moves a waiting read on, if it can. */
+/* Advances a waiting read, if possible. */
 void read_start(struct request *request);
 
-/* Goes on with the reads that the log had no room for. */
+/* Resumes the reads that stalled because too many log reads were in flight. */
 void read_resume(struct client_volume *volume);
 
-/* Its data has reached the keeper. */
+/* Completes a read whose data has reached the keeper. Restarts it if the node's lease has
+ * expired. */
 void read_answer(struct request *request);
 
-/* The range was written, or its lease is gone. */
+/* The range was written, or its lease is gone. Reads of it that are in flight must not cache their
+ * data. */
 void read_overtake(struct client_volume *volume, struct range range);
 
-/* The range has left the stream, so the server's answer may be older than what it lacks now. */
+/* Restarts the reads in flight that need the range, which has been marked clean and has left the
+ * stream. What they fetch from the server may be older than the data that the stream has
+ * dropped. */
 void read_repeat(struct client_volume *volume, struct range range);
 
-/* Cancels what it has in flight, and puts it back to wait. */
+/* Cancels the read's I/O in flight, and returns it to PHASE_WAITING. */
 void read_restart(struct request *request);
 
-/* Whether a read that was repeated once is fetching the range. A writer that keeps a block hot
- * could otherwise have it repeated for ever. */
+/* Whether a read that has already been repeated is fetching the range. If so, the range must not be
+ * marked clean yet. Otherwise a writer that keeps rewriting a block could make the read repeat for
+ * ever. */
 bool read_delays_cleaning(struct client_volume *volume, struct range range);

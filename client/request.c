@@ -17,7 +17,8 @@ static void leave_phase(struct request *request)
     list_remove(&request->link);
 }
 
-/* Each list is in the order in which its requests can go on. New ones nearly always belong last. */
+/* Each list is sorted in the order in which its requests can proceed. The search starts at the
+ * tail, because a new request nearly always belongs there. */
 static void join_phase(struct request *request, enum request_phase phase)
 {
     struct list *list = &request->volume->phases[phase], *after = list->previous;
@@ -45,7 +46,8 @@ struct request *request_new(struct client_volume *volume, struct op *op)
     request->order = ++volume->last_order;
     request->offset = op->offset;
     request->room = &context->rooms[pool_index(&context->requests, request)];
-    /* Under the other rule, it could reach a disk before writes that were flushed ahead of it. */
+    /* With `flush = memory`, a bypassing write could reach a disk before writes that were flushed
+     * ahead of it. */
     request->bypasses_log = write_bypass_begin(&volume->bypass, &context->conf->bypass, op,
                                                volume->primary ? volume->primary->stream : NULL,
                                                io_recent_ms(context->io)) &&
@@ -60,9 +62,9 @@ void request_enter(struct request *request, enum request_phase phase)
     join_phase(request, phase);
 }
 
-void request_rest(struct request *request)
+void request_back_off(struct request *request)
 {
-    request->is_resting = true;
+    request->is_backing_off = true;
 }
 
 void request_end(struct request *request, int result)
@@ -98,7 +100,8 @@ uint64_t request_deadline_ms(const struct request *request)
     const struct client_volume *volume = request->volume;
     uint64_t progress_ms = volume->write_progress_ms;
 
-    /* Others that succeed say nothing for a blocked range, nor reads for a write that is stuck. */
+    /* The progress of other writes does not extend the deadline of a read, or of a refused request,
+     * whose range may be blocked. Reads never extend the deadline of a write. */
     if (request->is_refused || request_is_read(request))
         progress_ms = 0;
     else if (volume->primary && request->phase != PHASE_WAITING)

@@ -1,4 +1,4 @@
-/* An op that a volume has taken, until it is answered: where it waits, and for how long. */
+/* Tracks an op from its arrival at a volume until it completes: its phase and its deadline. */
 #pragma once
 
 #include "client/coop/fetch.h"
@@ -12,25 +12,27 @@ struct request {
     uint64_t order; /* of arrival */
     uint64_t since_ms;
     uint64_t sequence;
-    bool is_refused; /* by the server, which then says itself whether things are moving */
-    bool is_resting; /* something failed; it waits for the next tick */
+    /* The server has refused it. Its refusals then say whether there is progress. */
+    bool is_refused;
+    bool is_backing_off; /* after a failure; it waits for the next tick */
 
-    /* A write. What lies before `offset` is numbered, or safe. */
+    /* For a write. The data before `offset` has sequence numbers, or is already safe. */
     uint64_t offset;
     bool bypasses_log;
-    bool is_freeing;       /* a trim, of which a part passes a full log by */
-    uint64_t freed_offset; /* how far that has come */
+    bool is_freeing; /* a trim that is sending a part straight to the store, as the log is full */
+    uint64_t freed_offset; /* how far that trim has got */
 
-    /* A read. */
-    bool is_overtaken; /* its data is good to answer with, but not to cache */
-    bool is_awaited;   /* by a read of the same blocks */
-    bool is_repeated;  /* because of a release, so further ones wait for its fetch */
-    bool is_stalled;   /* for want of log reads */
+    /* For a read. */
+    bool is_overtaken; /* its data may be returned, but not cached */
+    bool is_awaited;   /* another read waits for the same blocks */
+    bool is_repeated;  /* restarted by read_repeat(); see read_delays_cleaning() */
+    bool is_stalled;   /* too many log reads are in flight */
 
     struct request_room *room;
 };
 
-/* The bulky part of a request, which a cache hit or a plain write never touches. */
+/* The large part of a request. It is separate because a cache hit never touches it, and a plain
+ * write touches only `sequences`. */
 struct request_room {
     struct request *request;
     struct op part; /* what goes to the server */
@@ -47,31 +49,31 @@ struct request_room {
     };
 };
 
-/* The server's answer to a lease request or a write-through that has not had its turn. */
+/* The server's reply to a lease request or a write-through that it has not carried out. */
 struct refusal {
     int result;
     uint64_t asked_ms;
     uint64_t stall_ms; /* with -EAGAIN: the time since the last progress */
 };
 
-/* Allocates room for so many requests. */
+/* Allocates memory for `capacity` requests. */
 void requests_init(struct client_context *context, size_t capacity);
 
-/* It starts in PHASE_WAITING. */
+/* The new request is in PHASE_WAITING. */
 struct request *request_new(struct client_volume *volume, struct op *op);
 
 void request_enter(struct request *request, enum request_phase phase);
 
-/* Something has failed, so it is not tried again before the next tick. */
-void request_rest(struct request *request);
+/* After a failure: the request is not retried before the next tick. */
+void request_back_off(struct request *request);
 
-/* Frees it, and ends its op. */
+/* Frees the request, and completes its op. */
 void request_end(struct request *request, int result);
 
 void request_note_progress(struct request *request);
 void request_take_refusal(struct request *request, struct refusal refusal);
 
-/* When it fails, unless it makes progress. */
+/* The time at which the request fails, unless it makes progress first. */
 uint64_t request_deadline_ms(const struct request *request);
 
 static inline bool request_is_read(const struct request *request)

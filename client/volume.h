@@ -1,6 +1,6 @@
 /*
- * A volume at a client. dispatch.c takes its ops, read.c and write.c carry them out, and
- * volume_events.c follows its server and its stream.
+ * Defines the state of a volume at a client. dispatch.c receives its ops, and read.c and write.c
+ * carry them out. volume_events.c handles the events from its server and its stream.
  */
 #pragma once
 
@@ -11,7 +11,7 @@
 #include "nbd/server.h"
 #include "recovery/replica_node.h"
 
-/* What all of a client's volumes use. */
+/* State that all of a client's volumes share. */
 struct client_context {
     struct io *io;
     const struct conf *conf;
@@ -23,7 +23,7 @@ struct client_context {
     struct op_pool read_ahead_ops;
     struct budget read_ahead_budget;
     struct pool requests;
-    struct request_room *rooms; /* by a request's place in that pool */
+    struct request_room *rooms; /* indexed like `requests` */
 };
 
 enum request_phase {
@@ -53,15 +53,15 @@ struct client_volume {
 
     struct primary *primary; /* of its own stream; NULL without one */
     struct primary_observer observer;
-    uint64_t first_stream_id; /* in this life */
+    uint64_t first_stream_id; /* of this incarnation */
     bool is_opening, knows_replica_sets;
     uint64_t open_again_ms;
-    uint64_t failed_sequence; /* a write that timed out; nobody may read it before it is safe */
+    uint64_t failed_sequence; /* a failed write; reads of it wait until the keeper has it */
 
     struct list phases[PHASE_COUNT];
     size_t waiting_writes, repeated_reads;
     uint64_t last_order, write_progress_ms;
-    uint64_t first_fetched_order; /* the oldest read that has got its blocks since the last tick */
+    uint64_t first_fetched_order; /* the oldest read whose fetch ended since the last tick */
     struct io_task pump;
     struct io_timer tick;
     struct diag_limit complaints;
@@ -70,7 +70,7 @@ struct client_volume {
 #define EACH_CLIENT_VOLUME(at, context)                                                            \
     LIST_EACH (at, &(context)->volumes, struct client_volume, link)
 
-/* Something that its requests may be waiting for has changed. */
+/* Schedules dispatch_run(). Call it when something that requests may be waiting for has changed. */
 static inline void volume_wake(struct client_volume *volume)
 {
     io_soon(volume->context->io, &volume->pump);

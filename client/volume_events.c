@@ -15,7 +15,7 @@ static struct io *io_of(const struct client_volume *volume)
     return volume->context->io;
 }
 
-/* The stream. */
+/* Events from the stream. */
 
 static struct client_volume *observed(struct primary_observer *observer)
 {
@@ -51,7 +51,8 @@ static struct page *stream_cached(struct primary_observer *observer, uint64_t bl
     return entry ? entry->page : NULL;
 }
 
-/* Writes go through meanwhile. The pause varies, so that two nodes do not try in step. */
+/* The volume uses write-through meanwhile. The delay is random, so that two nodes do not retry in
+ * step. */
 static void delay_opening(struct client_volume *volume)
 {
     struct io *io = io_of(volume);
@@ -66,14 +67,15 @@ static void stream_ended(struct primary_observer *observer, const struct stream_
     struct client_volume *volume = observed(observer);
 
     volume->write_progress_ms = max_u64(volume->write_progress_ms, volume->primary->progress_ms);
-    /* It never took a write, as when it found no keeper. Two nodes that each have room for one more
-     * stream could go on so for ever. */
+    /* The stream never took a write, for example because it found no keeper. Without a delay, two
+     * nodes that each have room for one more stream could repeat this for ever. */
     if (volume->primary->sequences.written == 0)
         delay_opening(volume);
     volume->primary = NULL;
     coop_cache_set_stream(&volume->context->coop, volume->key, NULL);
     volume->failed_sequence = 0;
-    /* Unless it was destaged, what the cache showed is with a heir now, or nowhere. */
+    /* Unless the stream was fully destaged, the dirty data in the cache is now with a promoted
+     * keeper or lost, so the cache is dropped too. */
     lease_table_drop(&volume->leases, ending->kept_sequence != UINT64_MAX);
     for (size_t i = 0; i < COUNT_OF(phases); i++) {
         LIST_EACH (request, &volume->phases[phases[i]], struct request, link) {
@@ -95,7 +97,7 @@ void volume_take_stream(struct member_volume *member, struct primary *primary)
         delay_opening(volume);
         return;
     }
-    if (volume->primary) { /* only a confused server opens two */
+    if (volume->primary) { /* only a faulty server opens a second stream */
         primary_finish(primary);
         return;
     }
@@ -106,7 +108,7 @@ void volume_take_stream(struct member_volume *member, struct primary *primary)
     primary_set_observer(primary, &volume->observer);
 }
 
-/* The server. */
+/* Events from the server. */
 
 static void leases_lost(struct lease_table *leases, struct range range)
 {
@@ -129,7 +131,8 @@ static void disconnect(struct client_volume *volume, const char *reason)
     lease_table_drop(&volume->leases, true);
     for (enum request_phase phase = 0; phase < PHASE_COUNT; phase++) {
         LIST_EACH (request, &volume->phases[phase], struct request, link) {
-            /* This one could land after it had failed, so it is left to end by itself. */
+            /* A write-through could reach the store after it had been failed, so it is left to
+             * complete by itself. */
             if (phase != PHASE_THROUGH)
                 dispatch_fail(request);
         }
@@ -168,13 +171,14 @@ static void take_answer(struct client_volume *volume, const struct lease_request
                                  (struct refusal){result, lease_request->asked_ms, stall_ms});
         else if (range_covers(lease_request->range, op_blocks(request->op)))
             request_note_progress(request);
-        /* Those that wait for a blocked range let others ask meanwhile. */
+        /* Requests for a blocked range back off, so that other requests can ask for leases
+         * meanwhile. */
         if (result == -ENODATA)
-            request_rest(request);
+            request_back_off(request);
     }
 }
 
-/* Returns false if it answers nothing that was asked. */
+/* Returns false if the grant matches no pending request. */
 static bool take_grant(struct client_volume *volume, const struct grant_message *grant)
 {
     struct lease_request lease_request;
@@ -212,7 +216,8 @@ enum handler_result volume_take_message(struct member_volume *member, const stru
     if (message->type == MESSAGE_GRANT ? !take_grant(volume, &message->grant)
                                        : !take_denial(volume, &message->deny))
         return HANDLER_INVALID;
-    /* At once: the next message may recall the lease, and nobody must starve. */
+    /* Use the lease at once. The next message may recall it, and the waiting requests would
+     * starve. */
     dispatch_run(volume);
     return HANDLER_DONE;
 }

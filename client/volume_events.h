@@ -1,12 +1,12 @@
-/* Starts a client's volume, and takes what its server and its stream tell it. */
+/* Starts a client's volume, and handles the events from its server and its stream. */
 #pragma once
 
 #include "client/volume.h"
 
-/* It lasts as long as the io, and becomes the `user` of `member`. */
+/* The volume lives as long as the I/O loop, and becomes the `user` of `member`. */
 void volume_start(struct client_context *context, struct member_volume *member);
 
-/* These are the calls of `struct volume_handler`. */
+/* These implement `struct volume_handler`. */
 void volume_begin_session(struct member_volume *member);
 void volume_describe(struct member_volume *member, const struct volume_message *message);
 void volume_take_stream(struct member_volume *member, struct primary *primary);

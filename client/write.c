@@ -24,7 +24,7 @@ void write_answer(struct request *request)
     primary_want_complete(primary, request->sequence);
 }
 
-/* Also the end of a FUA write whose stream was taken over. */
+/* Also completes a FUA write whose stream was taken over. */
 static void start_flush(struct request *request)
 {
     struct client_volume *volume = request->volume;
@@ -35,7 +35,8 @@ static void start_flush(struct request *request)
         return;
     }
     flush_predictor_note_flush(&volume->flush_predictor);
-    /* Writes of an earlier stream or life are in a log only once that has been taken over. */
+    /* The writes of an earlier stream or incarnation are known to be in a log only after its
+     * takeover. */
     if (!volume->knows_replica_sets || member_volume_awaits_takeover(volume->member))
         return;
     request->sequence =
@@ -46,10 +47,10 @@ static void start_flush(struct request *request)
         request_end(request, 0);
 }
 
-/* Through the stream. */
+/* Writing to the stream. */
 
-/* Keeps the cache current. A block that it lacks stays so, for a partial write waits for no read.
- */
+/* Keeps the cache current. A partial write to an uncached block leaves it uncached, so that the
+ * write does not have to wait for a read. */
 static void update_cache(struct client_volume *volume, const struct record *record)
 {
     struct coop_cache *coop = &volume->context->coop;
@@ -78,7 +79,7 @@ static struct record next_record(struct request *request)
     struct page **page;
 
     if (op->kind != OP_WRITE) {
-        /* A trim reads as zeros too, so that all hosts read the same. */
+        /* A trimmed range also reads as zeros, so that all hosts read the same data. */
         record.kind = op->kind == OP_TRIM             ? RECORD_TRIM
                       : op->flags & OP_KEEP_ALLOCATED ? RECORD_ZERO_ALLOCATED
                                                       : RECORD_ZERO;
@@ -89,7 +90,8 @@ static struct record next_record(struct request *request)
     page = &op->pages[op_page_index(op, record.offset)];
     record.kind = RECORD_DATA;
     record.length = (uint32_t)(block_end(record.offset, op_end(op)) - record.offset);
-    /* An earlier attempt may have shared the page, and it is completed in place. */
+    /* update_cache() fills in the rest of a partial page in place, and an earlier attempt may have
+     * shared that page. */
     if (record.length < BLOCK_BYTES)
         *page = page_unshare(*page, volume->context->pages);
     record.page = *page;
@@ -154,7 +156,7 @@ void write_prefetch(struct client_volume *volume)
     extent_map_prefetch(&volume->primary->stream->open.map, offsets, count);
 }
 
-/* Through to the server. */
+/* Write-through. */
 
 static void written_through(struct op *part, int result)
 {
@@ -172,7 +174,8 @@ static void written_through(struct op *part, int result)
                                                            volume->context->conf->io_timeout_ms,
                                                        part->stall_ms});
     volume_wake(volume);
-    /* The log can still take a trim, once it has room. */
+    /* A trim that has bypassed a full log only in part, or has failed to, can still go into the log
+     * once there is room. */
     if (was_freeing ? result == 0 && part->length == request->op->length : !is_put_off) {
         request_end(request, result);
         return;
@@ -181,7 +184,7 @@ static void written_through(struct op *part, int result)
     if (result == 0)
         request->freed_offset = op_end(part);
     else
-        request_rest(request);
+        request_back_off(request);
 }
 
 static uint64_t deadline_for_server(struct call *call)
@@ -225,9 +228,10 @@ static void write_through(struct request *request)
         write_range_through(request, (struct range){request->offset, op_end(request->op)});
 }
 
-/* The choice. */
+/* Choosing the path for a write. */
 
-/* An earlier write may come from a connection that has died, and must not land over this one. */
+/* Whether an earlier, overlapping write is still in that phase. It may come from a connection that
+ * has died, and must not overwrite this one. */
 static bool follows_unsettled_write(const struct request *request, enum request_phase phase)
 {
     LIST_EACH (other, &request->volume->phases[phase], struct request, link) {
@@ -257,8 +261,8 @@ static void write_without_stream(struct request *request)
     }
 }
 
-/* The server has the stream hand the range over first. But a write that the keeper lacks may be
- * void after a takeover, and would then be repeated over this one. */
+/* The server first makes the stream hand the range over. That is not enough for an earlier write
+ * that the keeper lacks: a takeover may void it, and its retry would then overwrite this write. */
 static void write_past_the_log(struct request *request)
 {
     if (!follows_unsettled_write(request, PHASE_UNACKED))
@@ -280,14 +284,15 @@ static struct range first_clean_part(const struct stream *stream, struct range r
 }
 
 /*
- * With the log full of what a full store refuses, only a trim can make room, so its clean parts go
- * to the store. If it has dirty parts too, it then waits for the log like any write.
+ * If the log is full of data that a full store refuses, only a trim can make room. The trim's clean
+ * parts therefore go straight to the store. If it also has dirty parts, it then waits for the log
+ * like any write.
  */
 static void trim_past_the_log(struct request *request)
 {
     struct client_volume *volume = request->volume;
     struct primary *primary = volume->primary;
-    uint64_t answered = min_u64(primary->sequences.written, primary->sequences.acknowledged);
+    uint64_t acknowledged = min_u64(primary->sequences.written, primary->sequences.acknowledged);
     struct range part = first_clean_part(
         primary->stream,
         (struct range){max_u64(request->offset, request->freed_offset), op_end(request->op)});
@@ -296,9 +301,9 @@ static void trim_past_the_log(struct request *request)
     if (part.start == part.end || follows_unsettled_write(request, PHASE_UNACKED) ||
         !can_write_through(volume))
         return;
-    /* It must not reach a disk before the writes that were flushed ahead of it. */
-    if (volume->conf->mode.flush == FLUSH_MEMORY && primary->sequences.complete < answered) {
-        primary_want_complete(primary, answered);
+    /* The trim must not reach a disk before the writes that were flushed ahead of it. */
+    if (volume->conf->mode.flush == FLUSH_MEMORY && primary->sequences.complete < acknowledged) {
+        primary_want_complete(primary, acknowledged);
         return;
     }
     request->is_freeing = true;
@@ -317,7 +322,7 @@ void write_start(struct request *request)
     if (!session_has_lease(volume_session(volume)))
         return;
     is_held_up = volume->primary && !request->bypasses_log && !primary_can_write(volume->primary);
-    /* Spares the searches below while all writes are held up anyway. */
+    /* Skip the searches below while all writes are held up anyway. */
     if (is_held_up &&
         !(request->op->kind == OP_TRIM && volume->primary->writeback.destage.is_refused))
         return;
@@ -335,8 +340,9 @@ void write_start(struct request *request)
 }
 
 /*
- * Blocks that were kept are done, and those that had no effect are written again. To repeat any
- * other could bring it back over a newer write of another host.
+ * Blocks that the takeover kept are done, and blocks that had no effect are written again. Any
+ * other block fails the write, because repeating it could overwrite a newer write from another
+ * host.
  */
 void write_take_ending(struct request *request, const struct stream_ending *ending)
 {
@@ -356,6 +362,6 @@ void write_take_ending(struct request *request, const struct stream_ending *endi
             request_end(request, -EIO);
             return;
         }
-        *sequence = 0; /* the next stream's numbers say nothing of it */
+        *sequence = 0; /* this number means nothing in the next stream */
     }
 }

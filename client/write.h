@@ -1,20 +1,21 @@
 /*
- * The write path. A write goes into the stream block by block, as credit allows, and is answered
- * when the keeper has acknowledged its last block. Without a stream to be had, it goes through to
- * the backing store and is answered when it is durable there.
+ * The client's write path. A write enters the stream block by block, as credit allows, and is
+ * acknowledged when the keeper has confirmed its last block. If no stream is available, the write
+ * goes through to the backing store, and is acknowledged when it is durable there.
  */
 #pragma once
 
 #include "client/request.h"
 
-/* Moves a waiting write, zero, trim or flush on, if it can. */
+/* Advances a waiting write, zero, trim or flush, if possible. */
 void write_start(struct request *request);
 
-/* Its `sequence` has reached the keeper. A flush or FUA then waits for the logs. */
+/* Completes a request whose `sequence` has reached the keeper. With `flush = disk`, a flush or a
+ * FUA write first waits for the logs. */
 void write_answer(struct request *request);
 
-/* The stream has ended before the request was answered. */
+/* Handles a request whose stream has ended before the request completed. */
 void write_take_ending(struct request *request, const struct stream_ending *ending);
 
-/* Has the processor load what the waiting writes will need. It changes nothing. */
+/* Prefetches into the CPU cache what the waiting writes will need. It changes no state. */
 void write_prefetch(struct client_volume *volume);

@@ -9,7 +9,8 @@ static bool is_large(const struct conf_bypass *conf, const struct op *op)
     return op->kind == OP_WRITE && op->length >= conf->write_bytes;
 }
 
-/* A hot set that is overwritten again and again is no flood, however long that goes on. */
+/* Also checks the amount of dirty data, so that rewriting a small hot set never starts the bypass,
+ * however long it goes on. */
 static bool is_overrun(const struct write_bypass *bypass, const struct conf_bypass *conf,
                        const struct stream *stream)
 {

@@ -100,7 +100,8 @@ static void handshake_failed(struct link *link)
         diag(acceptor->pool->io, DIAG_WARNING, "refused a link from \"%s\": %s", name, cause);
 }
 
-/* Callers that say nothing can take neither all links, nor the place of one that would. */
+/* Closes the oldest handshake when handshakes take up half of the pool. Silent callers can then
+ * neither use up all links, nor keep out a caller that sends its HELLO. */
 static void make_room(struct acceptor *acceptor)
 {
     size_t room = acceptor->pool->links.capacity / 2;

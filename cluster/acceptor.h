@@ -1,4 +1,4 @@
-/* A node's `address`: accepts links, checks each one's hello, and passes it to its new owner. */
+/* Accepts links on a node's `address`, checks each HELLO, and passes the link to its new owner. */
 #pragma once
 
 #include "base/io/listener.h"
@@ -14,7 +14,7 @@ struct acceptor {
     struct diag_limit complaints;
 };
 
-/* `self` and the address must outlive the door. */
+/* `self` and the address must outlive the acceptor. */
 bool acceptor_open(struct acceptor *acceptor, struct link_pool *pool, const struct hello *self,
                    const struct address *address,
                    void (*take_link)(struct acceptor *acceptor, struct link *link,
@@ -23,12 +23,13 @@ bool acceptor_open(struct acceptor *acceptor, struct link_pool *pool, const stru
 
 void acceptor_welcome(struct link *link, const struct link_handler *handler, void *user);
 
-/* The same on a control link, with the authority's id and the last epoch that it has handed out. */
+/* The same for a control link. `id` is the coordinator's id, and `last_id` is its id counter. */
 void acceptor_welcome_member(struct link *link, const struct link_handler *handler, void *user,
                              uint64_t id, uint64_t last_id);
 
-/* Refuses a caller that knows another id. The door itself checks that of `self`, if any. */
+/* Refuses the link and returns false if the caller knows a different cluster id. The acceptor
+ * itself makes this check with the id in `self`, if there is one. */
 bool acceptor_checks_cluster(struct link *link, const struct hello *hello, uint64_t cluster_id);
 
-/* A final refusal is one that waiting will not change. It is printed on this side too. */
+/* A refusal is final if retrying will not help. A final refusal is also printed on this node. */
 void acceptor_refuse(struct link *link, bool is_final, const char *format, ...) PRINTF(3, 4);

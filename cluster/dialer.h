@@ -1,4 +1,4 @@
-/* Keeps one outgoing link up: connects, says hello, and tries again when the link is lost. */
+/* Keeps one outgoing link up: connects, sends the HELLO, and reconnects when the link is lost. */
 #pragma once
 
 #include "cluster/status.h"
@@ -19,7 +19,7 @@ struct dialer {
     bool has_failed;     /* since it was last up */
     bool is_unreachable; /* and an attempt to connect has failed since */
     bool is_mismatched;  /* the keys or configs differ */
-    bool is_final;       /* and the node has said so itself */
+    bool is_final;       /* and the remote node has said so in a REFUSE */
     char cause[320];
 
     struct link_pool *pool;
@@ -45,8 +45,9 @@ void dialer_start(struct dialer *dialer);
 /* Closes the link without a call to `down`. */
 void dialer_stop(struct dialer *dialer);
 
-/* Cuts the pause before the next attempt short. */
+/* Makes the next attempt without waiting for the pause to end. */
 void dialer_hurry(struct dialer *dialer);
 
-/* Adds the health of its link, if it was started. `role` says what the callee is to this node. */
+/* Adds the health of the link, if the dialer was started. `role` describes the remote node in the
+ * advice text. */
 void dialer_report(const struct dialer *dialer, const char *role, struct node_status *status);

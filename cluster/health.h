@@ -1,4 +1,7 @@
-/* The health of something that a node depends on. docs/monitoring.md lists the kinds and states. */
+/*
+ * Describes the health of something that a node depends on. docs/monitoring.md lists the kinds and
+ * states.
+ */
 #pragma once
 
 #include "base/diag.h"
@@ -15,7 +18,7 @@ enum health_kind {
 enum health_state {
     HEALTH_OK,
     HEALTH_AWAY,     /* there is no connection to it */
-    HEALTH_HUNG,     /* it has left a request unanswered for a lease */
+    HEALTH_HUNG,     /* a request to it has gone unanswered for a lease period */
     HEALTH_MISSING,  /* it cannot be opened */
     HEALTH_FOREIGN,  /* it is not the one that this node knows */
     HEALTH_FULL,     /* it fails writes for lack of space */
@@ -28,10 +31,10 @@ enum health_state {
 extern const char *const health_kind_names[HEALTH_OF_CONFIG + 1];
 extern const char *const health_state_names[HEALTH_DISPUTED + 1];
 
-/* It is ok when zeroed. */
+/* A zeroed struct means HEALTH_OK. */
 struct health {
     enum health_state state;
-    struct failure advice; /* unless it is ok: the object, the cause and the cure */
+    struct failure advice; /* unless it is ok: the object, the cause and the fix */
 };
 
 void health_set(struct health *health, enum health_state state, const char *format, ...)

@@ -5,7 +5,7 @@
 
 enum {
     BEATS_PER_SILENCE = 4,
-    /* No honest peer leaves this much unread: credit and op pools allow less. */
+    /* A correct peer never leaves this much unread, because credit and the op pools allow less. */
     UNSENT_BYTES_MAX = 64 << 20,
 };
 
@@ -27,7 +27,8 @@ static void reject(struct link *link, const struct message_header *header)
     conn_close(&link->conn, EPROTO);
 }
 
-/* The door gets even a malformed first message, so that it can tell the caller what is wrong. */
+/* The acceptor gets the first message even if it is malformed, so that it can tell the caller what
+ * is wrong. */
 static enum handler_result deliver(struct link *link, const struct message_header *header,
                                    const uint8_t *body)
 {
@@ -41,7 +42,7 @@ static enum handler_result deliver(struct link *link, const struct message_heade
     return link->handler->message(link, &message);
 }
 
-/* Returns whether it took one. */
+/* Returns whether it consumed a message. */
 static bool take_message(struct link *link)
 {
     size_t available;
@@ -103,7 +104,8 @@ static void await_beat(struct link *link)
     io_timer_set(io, &link->keepalive, io_now_ms(io) + link->pool->silence_ms / BEATS_PER_SILENCE);
 }
 
-/* Counts beats and not time, so that a process that was paused first reads what has come. */
+/* Counts keepalive ticks and not elapsed time, so that a process that was paused reads its pending
+ * input before it times out. */
 static void beat(struct io_timer *timer)
 {
     struct link *link = container_of(timer, struct link, keepalive);

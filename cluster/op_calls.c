@@ -9,8 +9,8 @@ static enum data_link_kind kind_of(const struct call *call)
     return op_changes_data(call->op) && call->epoch == 0 ? DATA_THROUGH : DATA_DIRECT;
 }
 
-/* Errs early: the server's clock has run on since it was read, and may run a little fast or slow.
- */
+/* Converts a deadline to the server's clock. The result errs on the early side, because that clock
+ * has advanced since it was read, and may run slightly fast or slow. */
 static uint64_t server_deadline(const struct calls *calls, uint64_t deadline_ms)
 {
     uint64_t left_ms = deadline_ms - min_u64(deadline_ms, calls->server_clock_seen_ms);
@@ -35,7 +35,7 @@ static void send_call(struct calls *calls, struct call *call)
         link_send_data(link, call->id, op);
 }
 
-/* Waiting for credit. Whenever a call waits, the server has been asked for some. */
+/* Waiting for credit. Whenever a call is waiting, credit has been requested from the server. */
 
 static bool is_background(const struct call *call)
 {
@@ -56,7 +56,8 @@ static struct call *first_waiting(struct calls *calls, uint64_t volume_id, enum 
     return NULL;
 }
 
-/* Background ops go last, but get every other turn, so that a flood of reads cannot starve them. */
+/* Background ops are sorted last, but get every other turn, so that heavy reads cannot starve
+ * them. */
 static struct call *next_waiting(struct calls *calls, uint64_t volume_id, enum data_link_kind kind)
 {
     struct call *first = first_waiting(calls, volume_id, kind);
@@ -70,7 +71,7 @@ static struct call *next_waiting(struct calls *calls, uint64_t volume_id, enum d
     return first;
 }
 
-/* That also returns what is left of the last credit. */
+/* The request also returns what is left of the last credit. */
 static void ask_for_credit(struct calls *calls, uint64_t volume_id, enum data_link_kind kind)
 {
     link_send(*calls->links[kind],
@@ -78,7 +79,7 @@ static void ask_for_credit(struct calls *calls, uint64_t volume_id, enum data_li
                       .has_waiting_ops = first_waiting(calls, volume_id, kind) != NULL));
 }
 
-/* Other hosts wait for a destage that is not in the background. */
+/* A foreground destage goes first, because other hosts are waiting for it. */
 static int rank_of(const struct call *call)
 {
     if (is_background(call))
@@ -129,7 +130,7 @@ static void take_credit(struct calls *calls, enum data_link_kind kind,
     ask_for_credit(calls, message->volume_id, kind);
 }
 
-/* The whole. */
+/* Starting and completing calls. */
 
 void calls_start(struct calls *calls, struct call *call)
 {
@@ -176,7 +177,7 @@ static enum handler_result take_block(struct call *call, const struct message *m
                                                                           : HANDLER_INVALID;
 }
 
-/* A call that was cancelled is not found, and what comes for it is ignored. */
+/* A cancelled call is not found, so messages for it are ignored. */
 enum handler_result calls_take_message(struct calls *calls, enum data_link_kind kind,
                                        const struct message *message)
 {

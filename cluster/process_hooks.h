@@ -1,4 +1,7 @@
-/* What the process around a node does for it, outside the seam. host/daemon.c implements it. */
+/*
+ * Defines the hooks through which a node reloads its config and reports on its process. They are
+ * outside the I/O interface. host/daemon.c implements them.
+ */
 #pragma once
 
 #include "cluster/status.h"
@@ -9,11 +12,12 @@ enum {
 
 struct conf;
 
-/* One reload, as a node gets it. It and the config must live until `done`. */
+/* One reload, as it is passed to a node. This struct and the config must stay valid until
+ * `done`. */
 struct reload {
     struct conf *fresh;       /* NULL if the node has no config file */
-    struct failure unapplied; /* the node appends what it leaves as it was */
-    /* With a refusal, nothing has changed. */
+    struct failure unapplied; /* the node appends the changes that it does not apply */
+    /* If `refusal` is not NULL, nothing has changed. */
     void (*done)(struct reload *reload, const struct failure *refusal);
 };
 
@@ -24,8 +28,8 @@ struct reload_waiter {
 };
 
 struct process {
-    /* Has the config read again, as on SIGHUP. Returns the number of the first reload that begins
-     * after this call. That does not end inside it. */
+    /* Requests a reload of the config, as SIGHUP does. Returns the number of the first reload that
+     * begins after this call. That reload never ends inside the call. */
     uint64_t (*reload)(struct process *process);
     /* Adds the health of the config, and any warnings about the process. */
     void (*report)(struct process *process, struct node_status *status);
@@ -37,6 +41,6 @@ struct process {
  * file. */
 void process_take_reload(struct process *process, struct link *link);
 
-/* Answers those who wait for this reload. */
+/* Replies to the links that wait for this reload or an earlier one. */
 void process_answer_reload(struct process *process, uint64_t number, bool is_applied,
                            const char *outcome);

@@ -54,9 +54,9 @@ static struct session *session_of_control(struct dialer *dialer)
     return container_of(dialer, struct endpoint, dialer)->session;
 }
 
-static void call_all(struct io_timer *timer)
+static void dial_all(struct io_timer *timer)
 {
-    struct session *session = container_of(timer, struct session, rest);
+    struct session *session = container_of(timer, struct session, redial);
 
     for (size_t i = 0; i < session->endpoint_count; i++)
         dialer_start(&session->endpoints[i].dialer);
@@ -70,7 +70,8 @@ static void set_title(struct session *session, const struct dialer *dialer)
              volume[0] ? " for volume " : "", volume);
 }
 
-/* It goes on trying: one that has been a member may hold writes that are in no log. */
+/* The node keeps retrying, because a node that has been a member may hold writes that are in no
+ * log. */
 static void take_refusal(struct session *session, const char *cause, bool is_final)
 {
     text_copy(session->cause, sizeof session->cause, cause);
@@ -82,21 +83,21 @@ static void take_refusal(struct session *session, const char *cause, bool is_fin
              cause);
 }
 
-/* Soon enough to reach a server that is listening to its clients after a restart. */
-static void rest_after_objection(struct session *session)
+/* Retries soon enough to reach a restarted server while it still waits to hear from its clients. */
+static void back_off_after_objection(struct session *session)
 {
     struct failure cause;
 
     session->is_objecting = false;
     dialer_stop(session->control);
-    io_timer_set(session->io, &session->rest,
+    io_timer_set(session->io, &session->redial,
                  io_now_ms(session->io) + session->self->lease_ms / RENEWALS_PER_LEASE);
     failure_set(&cause, "%s", session->cause);
     take_refusal(session, cause.text, true);
 }
 
-/* A refusal may end the process, so it waits until the server has heard this and closed the link.
- */
+/* Reporting the refusal may end the process, so that is delayed until the server has received the
+ * objection and closed the link. */
 static void object(struct session *session, const struct objection_message *objection,
                    const char *cause)
 {
@@ -105,7 +106,7 @@ static void object(struct session *session, const struct objection_message *obje
     if (link_knows(session->control->link, MESSAGE_OBJECTION))
         session_send(session, MESSAGE_FROM(objection, *objection));
     else
-        rest_after_objection(session);
+        back_off_after_objection(session);
 }
 
 static enum handler_result data_link_message(struct dialer *dialer, const struct message *message);
@@ -159,7 +160,8 @@ static enum handler_result renewed(struct session *session, const struct renewed
 
     if (message->sent_ms > now_ms || !session->direct.link || !session->through.link)
         return HANDLER_INVALID;
-    /* From when the renewal was sent: the server cannot have begun counting before that. */
+    /* The lease counts from when the renewal was sent, because the server cannot have started
+     * counting earlier. */
     session->lease_until_ms = message->sent_ms + session->self->lease_ms;
     io_timer_set(session->io, &session->lapse, session->lease_until_ms);
     session->calls.server_clock_ms = message->server_clock_ms;
@@ -215,15 +217,16 @@ static void control_down(struct dialer *dialer, bool was_up)
     struct session *session = session_of_control(dialer);
 
     if (session->is_objecting) {
-        rest_after_objection(session);
+        back_off_after_objection(session);
         return;
     }
     explain(session, container_of(dialer, struct endpoint, dialer), was_up);
     if (!was_up)
         return;
-    call_all(&session->rest);
+    dial_all(&session->redial);
     session->is_up = false;
-    /* A server that has never served this node may come back with its right state. */
+    /* Forget the id of a server that has never served this node. It may come back with its correct
+     * state, and so with another id. */
     if (!session->has_joined)
         session->self->cluster_id = session->first_cluster_id;
     io_timer_cancel(session->io, &session->renewal);
@@ -317,7 +320,7 @@ void session_init(struct session *session, struct link_pool *links, struct hello
                   .may_write_through = may_write_through},
         .renewal.fire = renew,
         .lapse.fire = lapsed,
-        .rest.fire = call_all,
+        .redial.fire = dial_all,
     };
     calls_init(&session->calls);
 }
@@ -330,7 +333,7 @@ void session_add_server(struct session *session, const char *name, const struct 
 
     ASSERT(session->endpoint_count <= SESSION_SERVERS_MAX);
     endpoint->session = session;
-    /* That a standby stands by is no news. */
+    /* A standby normally refuses the link, so that gets no warning. */
     endpoint->has_complained = session->endpoint_count > 1;
     dialer_init(&endpoint->dialer, session->links, session->self, LINK_CONTROL, name, address,
                 &handler);

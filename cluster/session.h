@@ -1,12 +1,12 @@
 /*
- * A node's membership of one authority: three links that come and go together, and the clock of its
- * leases.
+ * Maintains a node's session with one coordinator: three links that open and close together, and
+ * the renewal of the node's leases.
  *
- * Data has links of its own so that a renewal never queues behind it. Writes that may wait for a
- * hand-over have a third, because the hand-over may need this node's destage to get through.
+ * Data has its own links, so that a renewal never queues behind it. Writes that may wait for a
+ * hand-over use the third link, because the hand-over may need this node's destage to get through.
  *
- * Without a session, it calls all the authority's servers at once, as one that is paused would hold
- * it up. Only the one that runs the authority welcomes it.
+ * While the session is down, the node dials all of the coordinator's servers at once, so that a
+ * paused server cannot delay it. Only the server that runs the coordinator welcomes it.
  */
 #pragma once
 
@@ -14,28 +14,28 @@
 #include "cluster/op_calls.h"
 
 enum {
-    THROUGH_UNSENT_PAGES_MAX = 1024, /* for all of a node's sessions, apart from one op each */
+    THROUGH_UNSENT_PAGES_MAX = 1024, /* for all of a node's sessions, plus one op for each */
     SESSION_SERVERS_MAX = 2,
 };
 
 struct session;
 
 struct session_handler {
-    /* A server has said who it is. Returns false, and fills `objection`, if the node knows that the
-     * server's state is wrong. */
+    /* A server has sent its WELCOME. Returns false, and fills `objection`, if the node knows that
+     * the server's state is wrong. */
     bool (*may_join)(struct session *session, const struct welcome_message *welcome,
                      struct objection_message *objection, struct failure *failure);
     /* `is_refused` has been set, with the reason in `cause`. */
     void (*refused)(struct session *session);
-    /* The links are up. All leases of earlier sessions are void, and the server's account of
-     * volumes and rosters follows. */
+    /* The links are up, and all leases of earlier sessions are void. The server sends its volumes
+     * and replica sets next. */
     void (*began)(struct session *session);
-    /* That account is complete. */
+    /* The server has sent all of its volumes and replica sets. */
     void (*synced)(struct session *session);
     enum handler_result (*message)(struct session *session, const struct message *message);
     /* `is_up` or session_has_lease() has changed. */
     void (*changed)(struct session *session);
-    /* Whether the node can afford to queue another write-through on this session's link. */
+    /* Whether the node has room to queue another write-through on this session's link. */
     bool (*may_write_through)(struct session *session);
 };
 
@@ -60,9 +60,9 @@ struct session {
     struct link_pool *links;
     struct endpoint endpoints[SESSION_SERVERS_MAX];
     size_t endpoint_count;
-    struct dialer *control; /* the one of those that has last been welcomed */
+    struct dialer *control; /* the dialer of the endpoint that was last welcomed */
     struct dialer direct, through;
-    struct io_timer renewal, lapse, rest;
+    struct io_timer renewal, lapse, redial;
     uint64_t lease_until_ms;
     struct calls calls;
     uint64_t first_cluster_id;
@@ -70,48 +70,50 @@ struct session {
     struct diag_limit complaints;
 };
 
-/* For the write-throughs that a node's sessions have yet to send. */
+/* Reserves pages for the write-throughs that a node's sessions have yet to send. */
 void sessions_reserve_pages(struct page_pool *pages, size_t session_capacity);
 
-/* `self` gets the authority's id. */
+/* The session stores the coordinator's id in `self`. */
 void session_init(struct session *session, struct link_pool *links, struct hello *self,
                   const struct session_handler *handler);
 
-/* Begins to call one of the authority's servers. The name and address must outlive the session. */
+/* Starts dialling one of the coordinator's servers. The name and address must outlive the
+ * session. */
 void session_add_server(struct session *session, const char *name, const struct address *address);
 
-/* Leases outlast the links, until they lapse or the next session begins. */
+/* Leases stay valid after the links close, until they expire or the next session begins. */
 static inline bool session_has_lease(const struct session *session)
 {
     return io_now_ms(session->io) < session->lease_until_ms;
 }
 
-/* Whether the server has answered a renewal sent at that time or later. If not, one is sent now,
- * and `changed` follows its answer. */
+/* Whether the server has answered a renewal that was sent at `time_ms` or later. If not, this sends
+ * a renewal, and `changed` is called when the reply arrives. */
 bool session_was_heard_since(struct session *session, uint64_t time_ms);
 
-/* On the control link. The message is dropped if that is down. */
+/* Sends on the control link. The message is dropped if that link is down. */
 void session_send(struct session *session, const struct message *message);
 
-/* On the direct link, if that is up and has less than this much to send. Returns whether it is. */
+/* Offers a block to the server's cache, if the direct link is up and has less than
+ * `unsent_bytes_max` queued. Returns whether the block was sent. */
 bool session_offer_block(struct session *session, const struct forward_message *block,
                          size_t unsent_bytes_max);
 
-/* Whether ops can be sent now. A session is up until its control link hears of a data link's end.
- */
+/* Whether a write-through can be sent now. `is_up` alone is not enough: after a data link closes,
+ * it stays set until the control link has closed too. */
 static inline bool session_can_write_through(const struct session *session)
 {
     return session->is_up && session->through.link;
 }
 
-/* What the through link has yet to send. A write that is cancelled stays there until it is sent. */
+/* The bytes queued on the through link. A cancelled write stays in that queue until it is sent. */
 size_t session_through_bytes(const struct session *session);
 
 /* Needs `is_up`. The op's `done` never runs inside this call. */
 void session_call(struct session *session, struct call *call);
 
-/* Gives all leases back, so that nobody waits for them. */
+/* Gives up all leases, so that no other node has to wait for them to expire. */
 void session_leave(struct session *session);
 
-/* Adds the health of its links. */
+/* Adds the health of the session's links. */
 void session_report(const struct session *session, struct node_status *status);

@@ -1,4 +1,4 @@
-/* What a node tells deferctl about itself. */
+/* Builds the status report that a node sends to deferctl. */
 #pragma once
 
 #include "base/io_stats.h"
@@ -7,7 +7,7 @@
 
 #include <jansson.h>
 
-/* In the order of how bad they are. */
+/* From best to worst. */
 enum volume_state {
     VOLUME_OK,
     VOLUME_DEGRADED,
@@ -38,43 +38,44 @@ struct node_status {
     json_t *volumes, *devices, *health, *waiting, *warnings; /* what the calls below have added */
 };
 
-/* One node's view of a volume. deferctl keeps the worst state. `size` is 0 and `advice` NULL if
- * the node has nothing to say on them. */
+/* Adds one node's view of a volume. deferctl shows the worst state that any node reports. `size` is
+ * 0 and `advice` is NULL if the node has none to report. */
 void status_add_volume(struct node_status *status, const char *name, uint64_t size,
                        enum volume_state state, const char *advice);
 
-/* A server's view of a volume that it may serve. Only one that `serves` it knows its state. */
+/* Adds a server's view of a volume that it may serve. Only the server that `serves` the volume
+ * knows its state. */
 void status_add_server_volume(struct node_status *status, const char *name, uint64_t size,
                               bool serves, enum volume_state state, const char *advice);
 
-/* `advice` is NULL if it is well. */
+/* `advice` is NULL if the device is healthy. */
 void status_add_device(struct node_status *status, unsigned index, const char *volume,
                        const char *state, const char *advice);
 
-/* Of several reports on one thing, the first that is not ok counts. */
+/* If several reports have the same kind and name, the first that is not ok is kept. */
 void status_add_health(struct node_status *status, enum health_kind kind, const char *name,
                        const struct health *health);
 
 /* How many NBD requests for the volume wait at this node. */
 void status_add_waiting(struct node_status *status, const char *volume, uint64_t count);
 
-/* Something that the operator should know, and that leaves the cluster healthy. */
+/* Adds a warning for the operator. The cluster still counts as healthy. */
 void status_add_warning(struct node_status *status, const char *format, ...) PRINTF(2, 3);
 
-/* Returns {"node", "volumes", "waiting", "warnings"}, which takes over what was added. */
+/* Returns {"node", "volumes", "waiting", "warnings"}. The result owns everything that was added. */
 json_t *status_to_json(struct node_status *status);
 
 /* Frees what was added, for a caller that wants only the numbers. */
 void status_free(struct node_status *status);
 
-/* Answers MESSAGE_STATUS with that, and frees it. */
+/* Replies to MESSAGE_STATUS with the result of status_to_json(), and frees that. */
 void status_send(struct link *link, json_t *status);
 
-/* From a node's object. What is missing is 0. */
+/* Parses I/O stats from a node's JSON object. Missing values are 0. */
 struct io_stats status_read_io_stats(const json_t *node, enum io_stats_kind kind);
 
 /* Answers a command of deferctl. The text may have any length. */
 void status_reply(struct link *link, int result, const char *text);
 
-/* A JSON string, even if the text is not UTF-8. */
+/* Returns a JSON string. If the text is not valid UTF-8, its non-ASCII bytes become '?'. */
 json_t *status_string(const char *text);

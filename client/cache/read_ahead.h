@@ -1,4 +1,4 @@
-/* Spots sequential reads, and says what to read before it is asked for. */
+/* Detects sequential reads, and decides how far to read ahead. */
 #pragma once
 
 #include "base/op.h"
@@ -10,8 +10,8 @@ enum {
 };
 
 struct sequential_run {
-    uint64_t start, end; /* what has been asked for */
-    uint64_t ahead;      /* and what has been read */
+    uint64_t start, end; /* the range that has been requested */
+    uint64_t ahead;      /* how far reads and read-ahead have got */
     uint64_t request_count, last_use;
 };
 
@@ -21,9 +21,9 @@ struct read_ahead {
     uint64_t use_count;
 };
 
-/* Notes a read, and returns its run. */
+/* Records a read, and returns the run that it belongs to. */
 struct sequential_run *read_ahead_note(struct read_ahead *state, const struct op *op);
 
-/* How far to read now; the caller moves `ahead` on. The window grows with the run, up to
- * `most_bytes`. */
+/* Returns the offset up to which to read ahead now, or 0 for none. The caller advances `ahead`. The
+ * window grows with the run, up to `most_bytes`. */
 uint64_t read_ahead_goal(const struct sequential_run *run, uint64_t most_bytes);

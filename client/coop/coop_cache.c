@@ -6,23 +6,25 @@ enum {
     HINTS_PER_BLOCK = 4,
     HINTS_MIN = 16384,
     BUSY_MS = 1000,
-    /* A block that has been used twice gives way only when its host has long left it alone. */
+    /* A block that has been used twice is displaced only after its host has not used it for this
+     * long. */
     PROTECTED_MS = 60000,
 };
 
 size_t coop_cache_block_capacity(uint64_t cache_bytes)
 {
-    /* The RAM promise has 2% for a block's own entry, and this leaves the rest out of `cache`. */
+    /* The documented RAM limit allows 2% on top of `cache`. Entries may use 1% of a block's size
+     * from that allowance, and the rest of their memory comes out of `cache`. */
     return cache_bytes /
            (BLOCK_BYTES + (HINTS_PER_BLOCK + 1) * CACHE_ENTRY_BYTES - BLOCK_BYTES / 100);
 }
 
 void coop_cache_set_hint(struct coop_cache *coop, uint32_t key, struct block_location location)
 {
-    /* The directory can replace any other. */
-    bool is_sole_trace = (location.version & VERSION_PRIVATE) && !(key & FORWARDED_KEY);
+    /* Protect a hint to an own private block. The directory can replace any other hint. */
+    bool is_only_record = (location.version & VERSION_PRIVATE) && !(key & FORWARDED_KEY);
     struct cache_entry *hint = cache_enter(&coop->hints, key, location.block,
-                                           is_sole_trace ? TIER_PROTECTED : TIER_PROBATION);
+                                           is_only_record ? TIER_PROTECTED : TIER_PROBATION);
 
     hint->used_ms = (uint32_t)io_recent_ms(coop->hints.io);
     hint->version = location.version;
@@ -59,7 +61,7 @@ struct cache_entry *coop_cache_put(struct coop_cache *coop, uint32_t volume,
     return entry;
 }
 
-/* Of a copy, which is about to go. */
+/* Leaves a hint to the client that a non-master copy came from, before that copy is dropped. */
 static void remember_source(struct coop_cache *coop, const struct cache_entry *block)
 {
     if (block->holders[0] && !block->is_master)
@@ -118,7 +120,8 @@ bool coop_cache_take_hints(struct coop_cache *coop, uint32_t volume,
 
         if (!coop->is_sharing)
             return false;
-        /* A young hint may know of a move that the directory has yet to hear of. */
+        /* A recent hint is kept, because it may reflect a move that the directory has not heard of
+         * yet. */
         if (ranges_cover(coop->volumes.all[volume].leased, block_location_range(location)) &&
             !cache_find(&coop->blocks, volume, location.block) &&
             (!old || cache_age_ms(&coop->hints, old) > coop->policy->update_delay_ms))
@@ -150,7 +153,7 @@ uint32_t coop_cache_add_volume(struct coop_cache *coop, struct session *session,
 
 void coop_cache_set_volume_id(struct coop_cache *coop, uint32_t volume, uint64_t id)
 {
-    /* Guest blocks of another image would be sent on in the name of this one. */
+    /* Forwarded blocks of the previous image would otherwise be sent on under the new volume id. */
     if (coop->volumes.all[volume].id != id)
         coop_cache_forget(coop, volume | FORWARDED_KEY, RANGE_ALL);
     coop->volumes.all[volume].id = id;
@@ -231,13 +234,13 @@ void coop_cache_forward(struct coop_cache *coop, struct cache_entry *block,
     if (block->version == 0)
         block->version = ++coop->last_version;
     coop_cache_set_hint(coop, block->volume,
-                        (struct block_location){block->block, block->version, target->tag});
+                        (struct block_location){block->block, block->version, target->client_id});
     send_block(coop, block, target);
 }
 
 void coop_cache_evict(struct coop_cache *coop, struct cache_entry *block, struct cache_peer *target)
 {
-    /* The directory knows nothing of what this client has written, and nobody else has it. */
+    /* A block that this client wrote is a singlet, and the directory does not know it. */
     if (version_is_public(block->version))
         evictions_add(&coop->evictions, block, target);
     else if (target)
@@ -337,7 +340,7 @@ void coop_cache_start(struct coop_cache *coop, struct link_pool *links,
     struct io *io = links->io;
 
     coop->volumes.all = io_allocate(io, conf->volume_capacity * sizeof *coop->volumes.all);
-    /* The cache, and the blocks that are on their way to each server's. */
+    /* Pages for the cache, and for the blocks that are queued for each server's cache. */
     page_pool_reserve(coop->pages,
                       self->cache_bytes / BLOCK_BYTES +
                           conf_coordinator_capacity(conf) * CACHE_PEER_UNSENT_PAGES_MAX);

@@ -1,10 +1,10 @@
 /*
- * A client's part of the cluster's one cache: its own blocks, the *guest* blocks that it holds for
- * others, and hints to where blocks have gone.
+ * Manages a client's part of the cooperative cache. That part has the client's *own* blocks, the
+ * *forwarded* blocks that it holds for other clients, and hints about where blocks are.
  *
- * Own blocks and own hints say what a block's content is now, so both live only under a shared
- * lease and go with any write. Guest blocks, and the hints to where they went on, are asked for by
- * version and so are never wrong.
+ * Own blocks and own hints state a block's current content. They are therefore kept only under a
+ * shared lease, and any write invalidates them. Forwarded blocks, and the hints about where they
+ * went next, are looked up by version, so they are never stale.
  */
 #pragma once
 
@@ -20,7 +20,7 @@ struct coop_cache {
     struct page_pool *pages;
     struct counters *counters;
     struct coop_volumes volumes;
-    /* The peer cache server's. It runs after each of the policy's ticks. */
+    /* Set by the peer cache server. Called after each policy tick. */
     void (*ticked)(void *user);
     void *user;
 
@@ -33,29 +33,30 @@ struct coop_cache {
     void *policy_state;
     struct io_timer tick;
     uint64_t last_version;
-    uint64_t busy_until_ms; /* its own work has lately had to evict its own blocks */
+    uint64_t busy_until_ms; /* until then, it counts as busy: it has evicted own blocks */
 };
 
-/* How many blocks `cache` has room for, beside their entries and the hints. */
+/* How many blocks fit in `cache_bytes`, after the memory for their entries and for hints. */
 size_t coop_cache_block_capacity(uint64_t cache_bytes);
 
-/* Needs `conf`, `self`, `pages` and `counters`. It reserves its pages. coop_cache_follow_conf()
- * must follow. */
+/* The caller sets `conf`, `self`, `pages` and `counters` first, and calls coop_cache_follow_conf()
+ * afterwards. Reserves the cache's pages. */
 void coop_cache_start(struct coop_cache *coop, struct link_pool *links,
                       const struct conf_node *self);
 
-/* At the start, and when the config has more clients. The policy may change from "none" then. */
+/* Call this at startup, and when a reload adds clients. A reload may change the policy, but only
+ * from "none". */
 void coop_cache_follow_conf(struct coop_cache *coop, struct link_pool *links,
                             const struct policy *policy);
 
-/* Returns the volume's key. The count and the ranges must outlive the cache. */
+/* Returns the volume's key. `leased` and `connection_count` must outlive the cache. */
 uint32_t coop_cache_add_volume(struct coop_cache *coop, struct session *session,
                                const struct ranges *leased, const size_t *connection_count);
 
-/* The volume's authority has described it. */
+/* Call this when the coordinator has described the volume. */
 void coop_cache_set_volume_id(struct coop_cache *coop, uint32_t volume, uint64_t id);
 
-/* This client's own stream for the volume, or NULL. */
+/* `stream` is this client's own stream for the volume, or NULL. */
 void coop_cache_set_stream(struct coop_cache *coop, uint32_t volume, const struct stream *stream);
 
 void coop_cache_note_grant(struct coop_cache *coop, uint32_t volume);
@@ -65,51 +66,53 @@ void coop_cache_end_session(struct coop_cache *coop, uint32_t volume);
 
 void coop_cache_begin_session(struct coop_cache *coop, uint32_t volume);
 
-/* HINTS, SINGLETS, SOLE or USERS, from the server. */
+/* Handles HINTS, SINGLETS, SOLE or USERS from the server. */
 enum handler_result coop_cache_take_message(struct coop_cache *coop, uint32_t volume,
                                             const struct message *message);
 
 /* For the read and write paths. */
 
-/* Puts what a read has got, if the policy keeps it. `op_flags` are the read's. */
+/* Caches a block that a read has fetched, if the policy keeps it. `op_flags` are the read's
+ * flags. */
 void coop_cache_install(struct coop_cache *coop, uint32_t volume, struct block_location location,
                         struct page *page, bool is_master, unsigned op_flags);
 
-/* A read has taken an own block. It may be gone after this. */
+/* Records a read hit on an own block. This call may remove the entry. */
 void coop_cache_use(struct coop_cache *coop, struct cache_entry *block);
 
-/* The versions must have been current at some time since the last grant. Returns false if this
- * client has asked for none. */
+/* Stores hints. Their versions must have been current at some time since the last grant. Returns
+ * false if this client does not share its cache, and so has asked for no hints. */
 bool coop_cache_take_hints(struct coop_cache *coop, uint32_t volume,
                            const struct hints_message *hints);
 
-/* `place.holder` is where it came from, or 0; `place.version` is 0 for what this client wrote. */
+/* Caches an own block. `location.holder` is the client that it came from, or 0. `location.version`
+ * is 0 for a block that this client wrote. */
 struct cache_entry *coop_cache_put(struct coop_cache *coop, uint32_t volume,
                                    struct block_location location, struct page *page,
                                    bool is_master);
 
-/* Own blocks and own hints. */
+/* Drops the own blocks and own hints in the range. */
 void coop_cache_forget(struct coop_cache *coop, uint32_t volume, struct range range);
 
 /* Returns whether there is a hint that the policy wants followed. */
 bool coop_cache_find_hint(struct coop_cache *coop, uint32_t volume, uint64_t block,
                           struct block_location *location);
 
-/* Sets or changes one. */
+/* Adds or replaces a hint. */
 void coop_cache_set_hint(struct coop_cache *coop, uint32_t key, struct block_location location);
 
-/* Takes the guest block with that version out, for a reader here. Returns its page, to drop, or
- * NULL. */
+/* Removes the forwarded block with that version, for a local reader. Returns its page, which the
+ * caller must drop, or NULL. */
 struct page *coop_cache_take_forwarded(struct coop_cache *coop, uint32_t volume,
                                        struct block_location location);
 
 /* For policies, and for the peer cache server. */
 
-/* The block that a forwarded one for that volume would displace, or NULL. */
+/* The block that a forwarded block of that volume would displace, or NULL. */
 struct cache_entry *coop_cache_find_victim(struct coop_cache *coop, uint32_t volume);
 
-/* The age of that block for any volume: UINT32_MAX with RAM to spare, and 0 if there is none to
- * give. */
+/* The age of the block that a forwarded block of any volume would displace. It is UINT32_MAX if the
+ * cache has free RAM, and 0 if no block may be displaced. */
 uint32_t coop_cache_oldest_age_ms(struct coop_cache *coop);
 
 /* Tells the directory of an eviction, and sends the block to `target` if it is a singlet. `target`
@@ -117,20 +120,21 @@ uint32_t coop_cache_oldest_age_ms(struct coop_cache *coop);
 void coop_cache_evict(struct coop_cache *coop, struct cache_entry *block,
                       struct cache_peer *target);
 
-/* Sends a block that is still in the cache, and leaves a hint. One that is in no log yet stays
- * behind: it is in RAM anyway. */
+/* Forwards a block that is still in the cache, and leaves a hint. A block whose data is not logged
+ * yet is not sent, because the stream has it in RAM anyway. */
 void coop_cache_forward(struct coop_cache *coop, struct cache_entry *block,
                         struct cache_peer *target);
 
-/* Each tells the directory of a move: that this client no longer has the block, or that it has it
- * from another, which the server need not have seen. */
+/* These update the directory. A loss means that this client no longer has the block. An arrival
+ * means that it got the block from another client, which the server may not have seen. */
 void coop_cache_report_loss(struct coop_cache *coop, struct cache_entry *block);
 void coop_cache_report_arrival(struct coop_cache *coop, const struct cache_entry *block);
 
-/* The usual `lends`: a guest goes with its reader. An own block stays, and is no younger for it. */
+/* The usual `lends` of a policy. A forwarded block moves to its reader. An own block stays, and
+ * keeps its age. */
 bool coop_cache_lend(struct coop_cache *coop, struct cache_entry *block);
 
-/* Offers it to the server's cache. */
+/* Offers the block to the server's cache. */
 void coop_cache_offer_to_server(struct coop_cache *coop, const struct cache_entry *block);
 
 static inline bool coop_cache_is_forwarded(const struct cache_entry *block)

@@ -1,18 +1,18 @@
-/* What the cooperative cache knows of a volume. */
+/* Defines the cooperative cache's per-volume state. */
 #pragma once
 
 #include "base/cache.h"
 #include "cluster/session.h"
 #include "logging/stream/stream.h"
 
-/* The volume's user keeps it up to date. */
+/* The client's volume code keeps this up to date. */
 struct coop_volume {
     uint64_t id;
-    struct session *session; /* with its authority */
+    struct session *session; /* with the volume's coordinator */
     uint64_t session_count;
     const struct stream *stream; /* this client's own, or NULL */
     const struct ranges *leased;
-    uint64_t grant_count; /* in this life */
+    uint64_t grant_count; /* in this incarnation */
     const size_t *connection_count;
 };
 

@@ -1,6 +1,7 @@
 #include "client/coop/directory_updates.h"
 
-/* Sends those for the first one's authority, and leaves the others. */
+/* Sends the updates for the same coordinator as the first one, and leaves the others in the
+ * batch. */
 static void send_some(struct directory_updates *updates)
 {
     struct session *session = updates->batch[0].session;

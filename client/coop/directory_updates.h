@@ -1,4 +1,4 @@
-/* Tells the directory where blocks have gone, in batches, and waits for no answer. */
+/* Sends block location updates to the server's directory, in batches. They get no reply. */
 #pragma once
 
 #include "base/cache.h"
@@ -10,12 +10,12 @@ struct pending_update {
     struct directory_update block;
 };
 
-/* Ready when it has the user's fields, and the rest is zeroed. */
+/* Ready when the user's fields are set and the rest is zeroed. */
 struct directory_updates {
-    /* The user's. */
+    /* Set by the user. */
     struct io *io;
     const struct coop_volumes *volumes;
-    uint64_t delay_ms; /* for which a batch may wait to fill */
+    uint64_t delay_ms; /* how long a batch may wait to fill */
     bool wants_sole;
 
     struct io_timer delay;
@@ -23,6 +23,7 @@ struct directory_updates {
     struct pending_update batch[DIRECTORY_UPDATES_MAX];
 };
 
-/* `holder` has the block now: this client, another in its place, or with 0 neither. */
+/* `holder` is the client that has the block now: this one, or another in its place. 0 means that
+ * this client has dropped the block. */
 void directory_updates_add(struct directory_updates *updates, const struct cache_entry *block,
                            uint16_t holder);

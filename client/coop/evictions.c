@@ -10,7 +10,7 @@ struct eviction {
     struct cache_peer *target;
 };
 
-/* Each volume's are answered in order. */
+/* The server answers each volume's evictions in order. */
 struct eviction_queue {
     struct list unsent, sent;
     size_t sent_count;
@@ -23,8 +23,9 @@ static void send_batch(const struct coop_volume *volume, struct eviction_queue *
 
     while (batch.count < BLOCK_LOCATION_MAX &&
            (next = LIST_FRONT(&queue->unsent, struct eviction, link))) {
-        block_location_add(&batch, (struct block_location){next->block.block, next->block.version,
-                                                           next->target ? next->target->tag : 0});
+        block_location_add(&batch,
+                           (struct block_location){next->block.block, next->block.version,
+                                                   next->target ? next->target->client_id : 0});
         list_move(&queue->sent, &next->link);
     }
     queue->sent_count += batch.count;

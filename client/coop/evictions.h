@@ -1,5 +1,7 @@
-/* Tells the directory of evicted blocks, in batches, and holds each one that may be forwarded until
- * the answer says whether it is a singlet. */
+/*
+ * Reports evicted blocks to the server's directory, in batches. A block that may be forwarded is
+ * kept until the reply says whether it is a singlet.
+ */
 #pragma once
 
 #include "base/cache.h"
@@ -7,7 +9,8 @@
 #include "client/coop/peer_cache_client.h"
 
 struct evictions {
-    /* The user's: the directory has said that the block is a singlet, and the target has room. */
+    /* Set by the user. Called if the directory says that the block is a singlet, and the target has
+     * room. */
     void (*forward)(struct evictions *evictions, const struct cache_entry *block,
                     struct cache_peer *target);
 
@@ -18,17 +21,17 @@ struct evictions {
     struct eviction_queue *queues; /* by key */
 };
 
-/* It reserves its pages. */
+/* Reserves the pages for the blocks that wait for a reply. */
 void evictions_init(struct evictions *evictions, struct io *io, const struct coop_volumes *volumes,
                     size_t volume_capacity, struct page_pool *pages);
 
-/* For a block with a public version. Without a target, the directory is only told. If too many are
- * waiting, the block is just gone. */
+/* The block must have a public version. Without a target, the eviction is only reported. If the
+ * session is down or too many evictions are waiting, the block is dropped without a report. */
 void evictions_add(struct evictions *evictions, struct cache_entry *block,
                    struct cache_peer *target);
 
 enum handler_result evictions_take_answer(struct evictions *evictions, uint32_t volume,
                                           const struct singlets_message *answer);
 
-/* The volume's answers will never come. */
+/* Drops the volume's pending evictions, because their replies will never come. */
 void evictions_abandon(struct evictions *evictions, uint32_t volume);

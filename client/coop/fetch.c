@@ -15,15 +15,16 @@ static void arrive(struct fetch *fetch, size_t index, struct page *page, bool is
     fetch->masters |= is_master ? bit(index) : 0;
 }
 
-/* They were true when they were sent. With no grant since the fetch began, a lease that this client
- * has now is one that it has had all the while, so nobody has written those blocks. */
+/* The hints were current when they were sent. They are used only if no grant has arrived since the
+ * fetch began. This client has then held each of its leases throughout, so no other host has
+ * written those blocks. */
 static bool take_hints(const struct fetch *fetch, const struct hints_message *hints)
 {
     return fetch->grant_count != fetch->coop->volumes.all[fetch->volume].grant_count ||
            coop_cache_take_hints(fetch->coop, fetch->volume, hints);
 }
 
-/* Holders. */
+/* Reading from holders. */
 
 static void answered(struct lookup *lookup, const struct message *answer);
 
@@ -32,7 +33,7 @@ static bool hinted(struct lookup *lookup, const struct hints_message *hints)
     return take_hints(container_of(lookup, struct fetch_lookup, lookup)->fetch, hints);
 }
 
-/* Once of each holder that the server has just named. */
+/* Hints are requested once from each holder that the server has just named. */
 static bool wants_hints(const struct fetch *fetch, size_t index)
 {
     if (!fetch->coop->policy->asks_for_hints || !(fetch->redirected & bit(index)))
@@ -44,7 +45,8 @@ static bool wants_hints(const struct fetch *fetch, size_t index)
     return true;
 }
 
-/* It may be here already, as a guest. Returns false if there is nobody to ask. */
+/* The block may already be here as a forwarded block. Returns false if it is not, and there is no
+ * holder to ask. */
 static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
 {
     struct coop_cache *coop = fetch->coop;
@@ -91,7 +93,7 @@ static void answered(struct lookup *lookup, const struct message *answer)
         ask_server(fetch);
 }
 
-/* The server. */
+/* Reading from the server. */
 
 static bool is_awaited(const struct fetch *fetch, uint64_t offset)
 {

@@ -1,12 +1,12 @@
 /*
- * Gets whole blocks that this client lacks, from wherever they are:
+ * Fetches whole blocks that this client lacks. It asks, in order:
  *
- *     1. from the holders that its hints name,
- *     2. from the server, which may name holders instead,
- *     3. from those,
- *     4. and from the server again, which now has to send them.
+ *     1. the holders that its hints name,
+ *     2. the server, which may name holders instead of sending the data,
+ *     3. those holders,
+ *     4. the server again, which must then send the data.
  *
- * A holder that has passed a block on says where to, and is followed a few times.
+ * A holder that has passed a block on names the next holder. The fetch follows a few such hops.
  */
 #pragma once
 
@@ -19,18 +19,19 @@ struct fetch_lookup {
 };
 
 struct fetch {
-    /* The caller's. `done` runs once, perhaps inside fetch_start(). -ENOTCONN: try again later. */
+    /* Set by the caller. `done` runs once, possibly inside fetch_start(). A result of -ENOTCONN
+     * means that the caller should try again later. */
     void (*done)(struct fetch *fetch, int result);
     struct coop_cache *coop;
     uint32_t volume;
     struct op *op;    /* whole blocks, up to the volume's end; it gets the pages */
     uint64_t missing; /* a bit for each page that is still to come */
 
-    /* For each block that has come. */
+    /* Results, for each block that has arrived. */
     struct block_location locations[OP_PAGES_MAX];
     uint64_t masters;
 
-    uint64_t looked_up, redirected; /* bits */
+    uint64_t looked_up, redirected; /* a bit for each page */
     unsigned server_count;
     uint64_t grant_count; /* the volume's, at the start */
     struct call call;

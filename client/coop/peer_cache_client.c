@@ -3,7 +3,8 @@
 #include "base/diag.h"
 #include "base/units.h"
 
-/* For all links together: forwarded pages have left the cache, and count against no pool. */
+/* The limit for all links together. Forwarded pages have left the cache, so no other limit covers
+ * them. */
 enum {
     UNSENT_BYTES_MAX = 4 << 20
 };
@@ -13,7 +14,8 @@ static uint64_t now_ms(const struct cache_peer *peer)
     return io_now_ms(peer->peer_client->io);
 }
 
-/* A long lease says that hosts may falter, and makes it costly to shun one by mistake. */
+/* The timeout grows with the lease. A long lease suggests that hosts may stall, and makes it costly
+ * to avoid a peer by mistake. */
 static uint64_t deadline_ms(const struct cache_peer *peer)
 {
     return peer->heard_ms + max_u64(LOOKUP_TIMEOUT_MS_MIN, peer->peer_client->conf->lease_ms / 25);
@@ -42,7 +44,8 @@ static void fail_lookups(struct cache_peer *peer)
     }
 }
 
-/* It counts from the last answer, so a long queue that moves is no reason to give up. */
+/* The timeout counts from the peer's last message, so a long queue that makes progress does not
+ * time out. */
 static void timed_out(struct io_timer *timer)
 {
     struct cache_peer *peer = container_of(timer, struct cache_peer, timeout);
@@ -59,11 +62,11 @@ static void timed_out(struct io_timer *timer)
          "%s has not answered a read in %s; reading elsewhere for %s", peer->dialer.name,
          duration_text(now_ms(peer) - peer->heard_ms).text,
          duration_text(peer_client->conf->lease_ms).text);
-    peer->shunned_until_ms = now_ms(peer) + peer_client->conf->lease_ms;
+    peer->avoided_until_ms = now_ms(peer) + peer_client->conf->lease_ms;
     if (peer->dialer.link)
         link_break(peer->dialer.link);
     if (oldest->session->is_up)
-        session_send(oldest->session, MESSAGE(suspect, .holder = peer->tag));
+        session_send(oldest->session, MESSAGE(suspect, .holder = peer->client_id));
     fail_lookups(peer);
 }
 
@@ -75,9 +78,9 @@ bool peer_cache_client_look_up(struct peer_cache_client *peer_client, struct loo
     if (!conf_is_client(peer_client->conf, index) || index == peer_client->self)
         return false;
     peer = &peer_client->all[index];
-    /* Only the very first link is worth waiting for. */
-    if (now_ms(peer) < peer->shunned_until_ms ||
-        (!peer->dialer.link && (peer->dialer.has_failed || peer->shunned_until_ms)))
+    /* A lookup waits for a link to come up only on the first attempt to connect to that peer. */
+    if (now_ms(peer) < peer->avoided_until_ms ||
+        (!peer->dialer.link && (peer->dialer.has_failed || peer->avoided_until_ms)))
         return false;
     dialer_start(&peer->dialer);
     if (list_is_empty(&peer->lookups))
@@ -104,7 +107,7 @@ static void link_up(struct dialer *dialer, const struct welcome_message *welcome
         send_lookup(peer, lookup);
 }
 
-/* Answers come in the order of their lookups, but those may have been cancelled. */
+/* Replies arrive in the order of their lookups, but a lookup may have been cancelled. */
 static enum handler_result link_message(struct dialer *dialer, const struct message *message)
 {
     struct cache_peer *peer = container_of(dialer, struct cache_peer, dialer);
@@ -137,7 +140,7 @@ static void link_down(struct dialer *dialer, bool was_up)
     fail_lookups(container_of(dialer, struct cache_peer, dialer));
 }
 
-/* Targets. */
+/* Forwarding targets. */
 
 static size_t target_count(const struct peer_cache_client *peer_client)
 {
@@ -156,7 +159,7 @@ bool cache_peer_has_room(const struct cache_peer *peer)
     const struct link *link = peer->dialer.link;
 
     return link && !link->conn.closing && link->conn.output.bytes < CACHE_PEER_UNSENT_BYTES_MAX &&
-           (!peer->shunned_until_ms || now_ms(peer) >= peer->shunned_until_ms);
+           (!peer->avoided_until_ms || now_ms(peer) >= peer->avoided_until_ms);
 }
 
 static size_t find_targets(const struct peer_cache_client *peer_client, struct cache_peer **targets)
@@ -186,7 +189,8 @@ struct cache_peer *peer_cache_client_any(struct peer_cache_client *peer_client,
     return count ? targets[random_next(&peer_client->random_state) % count] : NULL;
 }
 
-/* These need not be among the usual targets, so each link has only its share of the RAM. */
+/* The clients in `set` may not be among the usual targets, so each link is limited to an equal part
+ * of UNSENT_BYTES_MAX. */
 struct cache_peer *peer_cache_client_among(struct peer_cache_client *peer_client,
                                            const struct client_set *set)
 {
@@ -197,7 +201,7 @@ struct cache_peer *peer_cache_client_among(struct peer_cache_client *peer_client
         struct cache_peer *peer =
             &peer_client->all[conf_client_after(peer_client->conf, first, step)];
 
-        if (peer->tag == peer_client->self || !client_set_has(set, peer->tag))
+        if (peer->client_id == peer_client->self || !client_set_has(set, peer->client_id))
             continue;
         dialer_start(&peer->dialer);
         if (cache_peer_has_room(peer) &&
@@ -234,7 +238,7 @@ void peer_cache_client_follow_conf(struct peer_cache_client *peer_client, struct
         if (peer->peer_client)
             continue;
         peer->peer_client = peer_client;
-        peer->tag = (uint16_t)i;
+        peer->client_id = (uint16_t)i;
         peer->timeout.fire = timed_out;
         list_init(&peer->lookups);
         dialer_init(&peer->dialer, links, peer_client->hello, LINK_CACHE,
@@ -259,7 +263,7 @@ void peer_cache_client_init(struct peer_cache_client *peer_client, struct io *io
     };
 }
 
-void peer_cache_client_notice(struct peer_cache_client *peer_client, size_t index)
+void peer_cache_client_note_alive(struct peer_cache_client *peer_client, size_t index)
 {
     dialer_hurry(&peer_client->all[index].dialer);
 }

@@ -1,7 +1,7 @@
 /*
- * A client's links to the others' caches: lookups, with their timeout, and the choice of where to
- * forward. A neighbour that is slow costs one timeout, and is then shunned for a lease, and for as
- * long as it does not greet a new link.
+ * Looks up blocks in other clients' caches, and chooses the clients to forward blocks to. A slow
+ * peer costs one lookup timeout. It is then avoided for one lease period, and after that until it
+ * accepts a new link.
  */
 #pragma once
 
@@ -15,7 +15,7 @@ enum {
     /* Blocks are forwarded to this many clients, spread evenly over the config. */
     FORWARD_TARGETS_MAX = 64,
     CACHE_PEER_UNSENT_BYTES_MAX = 1 << 20,
-    /* What one link's queue can hold of blocks that have left the cache. */
+    /* The most pages that one link's send queue can hold after they have left the cache. */
     CACHE_PEER_UNSENT_PAGES_MAX = CACHE_PEER_UNSENT_BYTES_MAX / BLOCK_BYTES + 1,
 };
 
@@ -25,7 +25,7 @@ struct lookup {
     void (*done)(struct lookup *lookup, const struct message *answer);
     /* Optional: asks for MESSAGE_HINTS too. Returns whether they are valid. */
     bool (*hinted)(struct lookup *lookup, const struct hints_message *hints);
-    struct session *session; /* hears of a holder that does not answer */
+    struct session *session; /* gets a SUSPECT if the holder does not reply */
     uint64_t volume_id;
     struct block_location location;
 
@@ -35,13 +35,13 @@ struct lookup {
 
 struct cache_peer {
     struct peer_cache_client *peer_client;
-    uint16_t tag; /* its number */
+    uint16_t client_id;
     struct dialer dialer;
     struct list lookups;
     struct io_timer timeout;
-    uint64_t heard_ms, shunned_until_ms;
-    int64_t oldest_ms;    /* when the block that it would give up was last used, by this clock */
-    uint32_t told_age_ms; /* that block's age, as it has last said */
+    uint64_t heard_ms, avoided_until_ms;
+    int64_t oldest_ms;    /* when its next victim was last used, by the local clock */
+    uint32_t told_age_ms; /* that block's age, as the peer last reported it */
 };
 
 struct peer_cache_client {
@@ -49,7 +49,7 @@ struct peer_cache_client {
     const struct conf *conf;
     const struct hello *hello;
     size_t self;
-    struct cache_peer *all; /* by number */
+    struct cache_peer *all; /* by client id */
     uint64_t last_lookup_id, random_state;
 };
 
@@ -57,16 +57,16 @@ void peer_cache_client_init(struct peer_cache_client *peer_client, struct io *io
                             const struct hello *hello, const struct conf *conf, size_t self,
                             struct page_pool *pages);
 
-/* Takes up the clients of the config that it does not know yet. */
+/* Adds the clients that are new in the config. */
 void peer_cache_client_follow_conf(struct peer_cache_client *peer_client, struct link_pool *links);
 
 /* Returns false if that holder is not worth asking. Otherwise `done` runs later. */
 bool peer_cache_client_look_up(struct peer_cache_client *peer_client, struct lookup *lookup);
 
-/* `done` will not run. Takes a lookup that has ended or is zeroed, too. */
+/* `done` will not run. It is safe to call on a lookup that has ended or is zeroed. */
 void lookup_cancel(struct lookup *lookup);
 
-/* These choose among those that can take a block now, and return NULL if there is none. */
+/* These choose among the peers that can take a block now. They return NULL if there is none. */
 struct cache_peer *peer_cache_client_any(struct peer_cache_client *peer_client,
                                          uint32_t least_told_age_ms);
 struct cache_peer *peer_cache_client_among(struct peer_cache_client *peer_client,
@@ -79,9 +79,9 @@ bool cache_peer_has_room(const struct cache_peer *peer);
 /* UINT32_MAX stands for free RAM. */
 void cache_peer_note_age(struct cache_peer *peer, uint32_t oldest_age_ms);
 
-/* That client has just shown that it is alive. */
-void peer_cache_client_notice(struct peer_cache_client *peer_client, size_t index);
+/* That client has just shown that it is alive, so reconnect to it without delay. */
+void peer_cache_client_note_alive(struct peer_cache_client *peer_client, size_t index);
 
-/* Adds the health of the links that it has begun to use. */
+/* Adds the health of each link that has been started. */
 void peer_cache_client_report(const struct peer_cache_client *peer_client,
                               struct node_status *status);

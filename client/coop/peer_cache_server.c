@@ -8,18 +8,18 @@ static void tell_age(struct io_task *task)
     link_send(from->link, MESSAGE(age, .oldest_age_ms = from->told_age_ms));
 }
 
-/* Tells each client when this one's RAM has become idle, or busy again. */
+/* Tells each client when this client's RAM has become idle, or busy again. */
 static void report_idleness(void *user)
 {
     struct peer_cache_server *peer_server = user;
     struct coop_cache *coop = peer_server->coop;
     uint32_t mark_ms = coop->policy->idle_age_ms;
-    bool is_beyond = mark_ms && coop_cache_oldest_age_ms(coop) >= mark_ms;
+    bool is_idle = mark_ms && coop_cache_oldest_age_ms(coop) >= mark_ms;
 
     for (size_t i = 1; mark_ms && i <= coop->conf->client_count; i++) {
         struct peer_cache_link *to = &peer_server->links[i];
 
-        if (to->link && (to->told_age_ms >= mark_ms) != is_beyond)
+        if (to->link && (to->told_age_ms >= mark_ms) != is_idle)
             io_soon(coop->blocks.io, &to->tell_age);
     }
 }
@@ -29,7 +29,8 @@ static bool has_version(const struct cache_entry *entry, uint64_t version)
     return entry && entry->version == version;
 }
 
-/* Only own blocks, and only under the lease: nothing else here is known to be current. */
+/* Sends hints only for own blocks, and only while the node has its lease. Nothing else here is
+ * known to be current. */
 static void send_hints(struct peer_cache_link *to, uint32_t volume,
                        const struct lookup_message *lookup)
 {
@@ -60,7 +61,7 @@ static void lend(struct peer_cache_link *to, struct cache_entry *block, uint64_t
     if (stays)
         return;
     coop_cache_set_hint(coop, block->volume,
-                        (struct block_location){block->block, block->version, to->tag});
+                        (struct block_location){block->block, block->version, to->client_id});
     cache_remove(&coop->blocks, block);
 }
 
@@ -68,7 +69,8 @@ static void take_lookup(struct peer_cache_link *from, uint32_t volume,
                         const struct lookup_message *message)
 {
     struct coop_cache *coop = from->coop;
-    struct block_location location = {message->offset / BLOCK_BYTES, message->version, from->tag};
+    struct block_location location = {message->offset / BLOCK_BYTES, message->version,
+                                      from->client_id};
     const uint32_t keys[] = {volume, volume | FORWARDED_KEY};
     struct missed_message answer = {.lookup_id = message->lookup_id};
 
@@ -156,12 +158,13 @@ static enum handler_result link_message(struct link *link, const struct message 
         return HANDLER_INVALID;
     if (link->conn.output.bytes >= CACHE_PEER_UNSENT_BYTES_MAX)
         return HANDLER_LATER;
-    /* A volume that it has not heard of has no blocks here, so a lookup just misses. */
+    /* An unknown volume has no blocks here, so a lookup for it misses. */
     if (message->type == MESSAGE_LOOKUP) {
         take_lookup(from, volume, &message->lookup);
     } else if (volume < coop->volumes.count) {
         take_forward(coop, volume, &message->forward);
-        cache_peer_note_age(&coop->peer_client.all[from->tag], message->forward.oldest_age_ms);
+        cache_peer_note_age(&coop->peer_client.all[from->client_id],
+                            message->forward.oldest_age_ms);
         io_soon(coop->blocks.io, &from->tell_age);
     }
     return HANDLER_DONE;
@@ -190,11 +193,11 @@ void peer_cache_server_take_link(struct peer_cache_server *peer_server, struct l
     link_close(from->link);
     from->coop = coop;
     from->link = link;
-    from->tag = (uint16_t)node->id;
+    from->client_id = (uint16_t)node->id;
     from->tell_age.run = tell_age;
     acceptor_welcome(link, &handler, from);
     io_soon(coop->blocks.io, &from->tell_age);
-    peer_cache_client_notice(&coop->peer_client, node->id);
+    peer_cache_client_note_alive(&coop->peer_client, node->id);
 }
 
 void peer_cache_server_init(struct peer_cache_server *peer_server, struct coop_cache *coop)

@@ -1,4 +1,7 @@
-/* Serves the other clients: answers their lookups, and takes the blocks that they forward. */
+/*
+ * Serves this client's cache to other clients: answers their lookups, and stores the blocks that
+ * they forward.
+ */
 #pragma once
 
 #include "client/coop/coop_cache.h"
@@ -7,7 +10,7 @@
 struct peer_cache_link {
     struct coop_cache *coop;
     struct link *link;
-    uint16_t tag;
+    uint16_t client_id;
     struct io_task tell_age;
     uint32_t told_age_ms;
 };
@@ -17,7 +20,7 @@ struct peer_cache_server {
     struct peer_cache_link *links; /* by client id */
 };
 
-/* It reserves its pages. */
+/* Reserves the pages for replies that wait to be sent. */
 void peer_cache_server_init(struct peer_cache_server *peer_server, struct coop_cache *coop);
 
 /* Welcomes or refuses a LINK_CACHE. */

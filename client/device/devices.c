@@ -7,7 +7,7 @@
 
 enum {
     RETRY_MS = 100,
-    LIST_AGAIN_MS = 5000, /* while a device that is out of use may go unnoticed */
+    LIST_AGAIN_MS = 5000, /* how often to check whether an unconnected device still exists */
 };
 
 #define FAILED_CURE "unmount and detach it, attach it again, and check its file system"
@@ -30,7 +30,7 @@ static void wake(struct devices *devices)
     io_soon(io_of(devices), &devices->pump);
 }
 
-/* NULL if the config lacks it. */
+/* Returns NULL if the config has no such volume. */
 static struct client_volume *find_volume(const struct devices *devices, const char *name)
 {
     EACH_CLIENT_VOLUME (volume, devices->context) {
@@ -40,8 +40,8 @@ static struct client_volume *find_volume(const struct devices *devices, const ch
     return NULL;
 }
 
-/* Until an earlier life's stream is taken over, nobody knows whether it has lost anything. Returns
- * NULL, or what it waits for. */
+/* Returns what the volume's devices must wait for, or NULL. Until the stream of an earlier
+ * incarnation is taken over, it is not known whether that stream has lost writes. */
 static const char *find_obstacle(const struct client_volume *volume)
 {
 
@@ -54,7 +54,7 @@ static const char *find_obstacle(const struct client_volume *volume)
                : NULL;
 }
 
-/* Returns NULL, or why the device must not go on. */
+/* Returns why the device must be failed, or NULL. */
 static const char *find_fatal_cause(struct attachment *attachment)
 {
     const struct device *device = &attachment->device;
@@ -67,7 +67,7 @@ static const char *find_fatal_cause(struct attachment *attachment)
         return NULL;
     if (volume->info.id != device->volume_id || volume->info.size < device->size)
         return "the server has changed its backing store";
-    /* The server remembers only whose the last loss was. */
+    /* The server records the writer of only the last loss. */
     if (losses > 1 || (losses == 1 && strcmp(volume->info.lost_writer, device->node) == 0))
         return "acknowledged writes may have been lost";
     attachment->loss_count = volume->info.loss_count;
@@ -121,7 +121,7 @@ void devices_review(struct devices *devices)
         wake(devices);
 }
 
-/* The jobs' ends. */
+/* Job completion. */
 
 static void connection_ended(struct nbd_connection_handle *connection_handle, bool was_asked)
 {
@@ -131,13 +131,14 @@ static void connection_ended(struct nbd_connection_handle *connection_handle, bo
 
     if (was_asked)
         diag(io, DIAG_INFO, "/dev/nbd%u is detached", attachment->device.index);
-    /* The kernel also drops a socket that came before it saw the old one die. */
+    /* The kernel also drops a new socket that arrives before it has noticed that the old one is
+     * dead. */
     attachment->retry_ms = io_now_ms(io) + RETRY_MS;
     set_state(attachment, was_asked ? ATTACHMENT_DETACHED : ATTACHMENT_WAITING);
 }
 
-/* The write fails with the disconnect. An answer before it could be followed by a crash, and the
- * next process would not know of it. */
+/* The write fails through the disconnect, and gets no error reply. If deferd replied first and then
+ * crashed, the next process would not know about the failure. */
 static void write_failed(struct nbd_connection_handle *connection_handle)
 {
     fail(container_of(connection_handle, struct attachment, connection_handle), ATTACHMENT_FAILING,
@@ -145,7 +146,7 @@ static void write_failed(struct nbd_connection_handle *connection_handle)
 }
 
 /* Returns the attachment with that index, or else a free one, or else NULL. */
-static struct attachment *find_place(struct devices *devices, unsigned index)
+static struct attachment *find_attachment(struct devices *devices, unsigned index)
 {
     struct attachment *at, *free_one = NULL;
 
@@ -168,7 +169,7 @@ static void listed(struct devices *devices)
 
     for (const struct device *found = job->found; found < job->found + job->found_count; found++) {
         struct attachment *at = strcmp(found->node, devices->context->replica_node->hello.from) == 0
-                                    ? find_place(devices, found->index)
+                                    ? find_attachment(devices, found->index)
                                     : NULL;
 
         if (at)
@@ -214,7 +215,7 @@ static void take_error(struct attachment *attachment, int result)
     attachment->retry_ms = io_now_ms(io) + 10 * (uint64_t)RETRY_MS;
 }
 
-/* Returns whether it has taken the handle. */
+/* Returns whether it has taken ownership of the handle. */
 static bool connected(struct attachment *attachment, int handle)
 {
     struct devices *devices = attachment->devices;
@@ -245,7 +246,7 @@ static void job_done(struct device_job *job, int result)
     devices->is_busy = false;
     devices->subject = NULL;
     wake(devices);
-    /* A list from before an ADOPT may show that device's predecessor. */
+    /* A list that was made before an ADOPT may show the previous device with that index. */
     if (job->action == DEVICE_LIST && !devices->wants_list)
         listed(devices);
     else if (job->action == DEVICE_CONNECT && result >= 0 &&
@@ -264,7 +265,7 @@ static void job_done(struct device_job *job, int result)
              strerror(-result));
 }
 
-/* The next job. */
+/* Choosing the next job. */
 
 static void submit(struct devices *devices, enum device_action action)
 {
@@ -273,7 +274,7 @@ static void submit(struct devices *devices, enum device_action action)
     devices->driver->submit(devices->driver, &devices->job);
 }
 
-/* Returns DEVICE_LIST if it needs none. */
+/* Returns DEVICE_LIST if the device needs no action. */
 static enum device_action choose_action(const struct attachment *attachment, uint64_t *size)
 {
     const struct client_volume *volume =
@@ -320,8 +321,9 @@ static void pump(struct io_task *task)
         submit(devices, action);
         return;
     }
-    /* Later, the RAM may be full of pages that only this process can clean. That may be so already
-     * after a restart, so the devices come first. */
+    /* Prefault early, because the RAM may later be full of dirty pages that only this process can
+     * write back. After a restart that may already be so, which is why the devices are connected
+     * first. */
     if (devices->has_served && !devices->has_prefaulted) {
         devices->has_prefaulted = true;
         submit(devices, DEVICE_PREFAULT);
@@ -354,7 +356,7 @@ void devices_stop(struct devices *devices)
     devices->is_stopping = true;
 }
 
-/* The operator. */
+/* Commands from deferctl. */
 
 void devices_offer(struct devices *devices, struct link *link, const char *name)
 {
@@ -379,9 +381,9 @@ void devices_offer(struct devices *devices, struct link *link, const char *name)
     status_reply(link, 0, text);
 }
 
-/* `identity` is the index and the serial, which an older deferctl leaves out. Whatever had that
- * index before is gone, whether or not its connection has shown that yet. The device itself may be
- * connected already, if a list has found it, and may have requests in flight. */
+/* `identity` is the device's index and serial. An older deferctl omits the serial. Any previous
+ * device with that index is gone, even if its connection has not closed yet. The new device may
+ * already be connected, if a DEVICE_LIST has found it, and may have requests in flight. */
 void devices_adopt(struct devices *devices, struct link *link, const char *identity)
 {
     char *rest;

@@ -1,9 +1,10 @@
 /*
- * This client's kernel devices. It finds them by their labels when it starts, and gives each a new
- * socket. It fails a device for good once a write has failed or may be lost, because the page cache
- * above the device then has data that the volume lacks.
+ * Manages this client's kernel NBD devices. At startup, it finds them by their labels and gives
+ * each a new socket. It fails a device permanently once a write has failed or may have been lost,
+ * because the page cache above the device then has data that the volume lacks.
  *
- * A device that `deferctl attach` has just made has a dead socket too, and takes the same path.
+ * A device that `deferctl attach` has just created also has a dead socket, and is handled in the
+ * same way.
  */
 #pragma once
 
@@ -14,7 +15,7 @@ enum attachment_state {
     ATTACHMENT_NONE,
     ATTACHMENT_WAITING,
     ATTACHMENT_CONNECTED,
-    ATTACHMENT_FAILING, /* it has yet to be failed */
+    ATTACHMENT_FAILING, /* DEVICE_FAIL has yet to complete */
     ATTACHMENT_FAILED,
     ATTACHMENT_DETACHED, /* its label stays until its last user has closed it */
 };
@@ -23,7 +24,7 @@ struct attachment {
     struct devices *devices;
     enum attachment_state state;
     struct device device;
-    uint64_t loss_count; /* the volume's, with the losses that were not this node's */
+    uint64_t loss_count; /* the volume's count, as of the last loss that was not this node's */
     struct nbd_connection_handle connection_handle;
     uint64_t retry_ms;
     int error;         /* of the last attempt */
@@ -34,21 +35,22 @@ struct devices {
     struct client_context *context;
     struct device_driver *driver;
     struct attachment all[DEVICES_MAX];
-    size_t count; /* none after so many has been in use */
+    size_t count; /* entries from this index on have never been used */
     bool wants_list, is_busy, is_stopping, has_served, has_prefaulted;
-    int lock_error, flusher_error; /* as the last DEVICE_CONNECT has found them */
-    struct attachment *subject;    /* of the job; NULL if that no longer matters */
+    int lock_error, flusher_error; /* from the last DEVICE_CONNECT */
+    struct attachment *subject;    /* of `job`; NULL if its result no longer matters */
     struct device_job job;
     struct io_task pump;
     struct io_timer timer;
 };
 
-/* Needs a zeroed struct. `ram` is what the process will come to use under load. */
+/* Needs a zeroed struct. `ram` is the memory that the process will use under load. It is prefaulted
+ * once a device is being served. */
 void devices_start(struct devices *devices, struct client_context *context,
                    struct device_driver *driver, struct iovec ram);
 
-/* A volume was described, or the session or a roster has changed. It closes the connections of
- * devices that must fail before it returns. */
+/* Call this when a volume's description, the session or a replica set has changed. Before it
+ * returns, it closes the connections of the devices that must fail. */
 void devices_review(struct devices *devices);
 
 /* These answer MESSAGE_ATTACH and MESSAGE_ADOPT. */
@@ -57,5 +59,5 @@ void devices_adopt(struct devices *devices, struct link *link, const char *ident
 
 void devices_report(const struct devices *devices, struct node_status *status);
 
-/* Leaves them waiting for the next process. */
+/* Leaves the devices waiting for the next deferd process. */
 void devices_stop(struct devices *devices);

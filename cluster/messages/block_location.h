@@ -1,9 +1,9 @@
 /*
- * Where a copy of a block is.
+ * Defines block locations, which say which client has a copy of a block, and encodes lists of them.
  *
- * A copy is named by its volume, its block and a version. A version stands for one content for
- * ever, so holders never need to be told of writes. What must be kept right is only the reader's
- * knowledge of which version is current, and its leases see to that.
+ * A copy is identified by its volume, its block number and a version. A version always names the
+ * same content, so holders never need to be told about writes. A reader only has to know which
+ * version is current, and its leases ensure that.
  */
 #pragma once
 
@@ -12,7 +12,8 @@
 #include "cluster/messages/header.h"
 #include "cluster/messages/payload.h"
 
-/* Set in a version that a client has made up for what it wrote. The directory knows no such one. */
+/* Marks a version that a client has assigned to a block that it wrote. The directory never has such
+ * a version. */
 #define VERSION_PRIVATE ((uint64_t)1 << 63)
 
 enum {
@@ -24,7 +25,7 @@ enum {
 
 struct block_location {
     uint64_t block, version;
-    uint16_t holder; /* a client's index, or 0 */
+    uint16_t holder; /* a client id, or 0 */
 };
 
 /* An entry of MESSAGE_MOVED. */
@@ -38,7 +39,7 @@ struct block_location_batch {
     uint8_t bytes[BLOCK_LOCATION_MAX * BLOCK_LOCATION_BYTES];
 };
 
-/* A bit for each client's index, which starts at 1. */
+/* A bit for each client id. Ids start at 1. */
 struct client_set {
     uint8_t bits[1024 / 8];
 };
@@ -55,13 +56,15 @@ static inline void client_set_flip(struct client_set *set, size_t index)
     set->bits[(index - 1) / 8] ^= (uint8_t)bit((index - 1) % 8);
 }
 
-/* Whether the directory has given it out. What a client has written has 0 or a private one. */
+/* Whether the directory has assigned the version. A block that a client has written has version 0
+ * or a private version. */
 static inline bool version_is_public(uint64_t version)
 {
     return version != 0 && !(version & VERSION_PRIVATE);
 }
 
-/* Each life counts on from a random number, far from that of any other. */
+/* Each incarnation counts up from a random number, so that its versions are far from those of any
+ * other. */
 static inline uint64_t first_version(struct io *io, bool is_private)
 {
     return io_random(io) >> 2 | (is_private ? VERSION_PRIVATE : 0);

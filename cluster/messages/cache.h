@@ -7,14 +7,14 @@
 
 /* Between a client and the server's directory. */
 
-/* Where blocks are. Clients send it to each other too. */
+/* Lists block locations. Clients also send it to each other. */
 struct hints_message {
     uint64_t volume_id;
     uint64_t request_id; /* of the read or LOOKUP whose answer follows, or 0 */
     struct payload locations;
 };
 
-/* Each holder is where the block goes if it is a singlet. */
+/* The holder in each location is the client that gets the block if it is a singlet. */
 struct evicted_message {
     uint64_t volume_id;
     struct payload locations;
@@ -25,7 +25,7 @@ struct singlets_message {
     struct payload are_singlets; /* a byte for each block of the EVICTED */
 };
 
-/* The client has waited for this holder in vain. */
+/* This holder has not answered the client's lookup in time. */
 struct suspect_message {
     uint32_t holder;
 };
@@ -50,8 +50,8 @@ struct users_message {
     struct client_set users; /* that have the volume open */
 };
 
-/* Between clients. An *oldest age* is that of the block which a FORWARD would displace: UINT32_MAX
- * with RAM to spare, and 0 with none to give. */
+/* Between clients. A client's *oldest age* is the age of the block that a FORWARD would displace
+ * there. It is UINT32_MAX if the client has free RAM, and 0 if no block may be displaced. */
 
 struct lookup_message {
     uint64_t volume_id, lookup_id, offset, version;
@@ -72,7 +72,7 @@ struct missed_message {
 /* Offers a block to another client. On a direct link, it offers it to the server's cache. */
 struct forward_message {
     uint64_t volume_id, offset, version;
-    uint32_t forward_count; /* with this time */
+    uint32_t forward_count; /* including this one */
     uint32_t age_ms;        /* of the block */
     uint32_t oldest_age_ms; /* of the sender */
     struct payload data;

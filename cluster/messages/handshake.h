@@ -23,13 +23,13 @@ enum link_purpose {
 struct hello {
     enum link_purpose purpose;
     char from[NAME_BYTES], to[NAME_BYTES];
-    char volume[NAME_BYTES];    /* on Ceph, whose authority it wants; empty for the server's own */
-    uint64_t incarnation;       /* random for each run of a process */
-    uint64_t lock_id;           /* names the lock on the node's log; 0 without one */
-    uint64_t lease_ms;          /* must be the same on all nodes */
-    uint64_t cluster_id;        /* the authority's id; 0 until it has told it */
-    bool is_known;              /* this life was welcomed before, or its log is older than it */
-    bool is_rejoining;          /* this life has joined the authority with that id */
+    char volume[NAME_BYTES]; /* the Ceph volume whose coordinator it wants; otherwise empty */
+    uint64_t incarnation;    /* random for each run of a process */
+    uint64_t lock_id;        /* names the lock on the node's log; 0 without one */
+    uint64_t lease_ms;       /* must be the same on all nodes */
+    uint64_t cluster_id;     /* the coordinator's id; 0 until the caller has learnt it */
+    bool is_known;           /* this incarnation was welcomed before, or found its log in place */
+    bool is_rejoining;       /* this incarnation has joined the coordinator with that id */
     struct payload fingerprint; /* on a control link; see conf/fingerprint.h */
 
     /* Set by the decoder. */
@@ -43,7 +43,7 @@ struct welcome_message {
     unsigned version; /* that the link uses from now on */
     /* Only on a control link. */
     uint64_t cluster_id;
-    uint64_t last_id; /* the last number that the authority has handed out */
+    uint64_t last_id; /* the coordinator's id counter: the last id that it has assigned */
 };
 
 struct refuse_message {

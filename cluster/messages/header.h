@@ -1,6 +1,7 @@
 /*
- * The header that starts every message on the wire. What its fields mean depends on the type, so
- * only the codec in message.c and tests use it. docs/internals/protocol.md lays it out.
+ * Encodes and decodes the header that starts every message on the wire. The meaning of its fields
+ * depends on the type, so only the link layer, the message codec and tests use it.
+ * docs/internals/protocol.md gives the layout.
  */
 #pragma once
 

@@ -4,12 +4,13 @@
 #include "base/ranges.h"
 
 enum {
-    /* How many one node may have unanswered for one volume or stream. */
+    /* The most that may be unanswered for one node and one volume or stream. */
     ACQUIRES_MAX = 32,
     RECALLS_MAX = 32,
 };
 
-/* Beyond the blocks that it was asked for, a client gives up no more than their extent. */
+/* A client may give up more than was recalled, but only within the same aligned extents of this
+ * size. */
 #define LEASE_EXTENT_BYTES (4 * MIB)
 
 struct acquire_message {
@@ -41,12 +42,13 @@ struct recall_message {
 
 struct yield_message {
     uint64_t volume_id, recall_id;
-    struct range range;   /* covers what was recalled */
-    uint64_t grant_count; /* the wider range counts only if the server has sent no more grants than
-                             this */
+    struct range range; /* covers what was recalled */
+    /* The number of grants that the client has received. The wider range counts only if the server
+     * has sent no more than that. */
+    uint64_t grant_count;
 };
 
-/* The stream's owner must destage the range and stop writing it. */
+/* The stream's primary must destage the range and stop writing to it. */
 struct hand_over_message {
     uint64_t stream_id, recall_id;
     struct range range;

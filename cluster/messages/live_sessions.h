@@ -1,4 +1,6 @@
-/* The authorities with which a node has a lease now, by their keys. It can keep only their streams.
+/*
+ * Lists the coordinators with which a node currently has a lease, by their keys. The node can be a
+ * keeper only for the streams of those coordinators.
  */
 #pragma once
 

@@ -30,13 +30,13 @@ struct fingerprint_reply_message {
 };
 
 enum objection {
-    OBJECTION_FOREIGN =
-        1, /* the node's log has writes from another authority in this one's place */
-    OBJECTION_NEWER =
-        2, /* the node knows `newest_id`, which the authority has not handed out yet */
+    /* The node's log has writes from a different coordinator in the same role. */
+    OBJECTION_FOREIGN = 1,
+    /* The node knows `newest_id`, which the coordinator has not assigned yet. */
+    OBJECTION_NEWER = 2,
 };
 
-/* The node refuses to join, because it knows that the authority's state is wrong. */
+/* The node refuses to join, because it knows that the coordinator's state is wrong. */
 struct objection_message {
     enum objection reason;
     uint64_t newest_id;

@@ -34,7 +34,7 @@ static uint64_t load_number(const void *member, size_t size)
     }
 }
 
-/* Returns whether it fits. */
+/* Returns whether the number fits in the member. */
 static bool store_number(void *member, size_t size, uint64_t number)
 {
     switch (size) {

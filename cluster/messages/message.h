@@ -10,8 +10,8 @@ struct message_route {
     bool is_to_caller;
 };
 
-/* Fills the header, and returns the body. That lies either in `scratch`, or where the message has
- * it. */
+/* Fills the header, and returns the body. The body is either in `scratch`, or in memory that the
+ * message owns or points to. */
 struct payload message_encode(const struct message *message, struct message_header *header,
                               uint8_t scratch[MESSAGE_BODY_BYTES_MAX]);
 

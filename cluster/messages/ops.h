@@ -5,14 +5,14 @@
 #include "cluster/messages/payload.h"
 
 enum read_flags {
-    READ_SHARED = 1 << 0,        /* the reader takes part in cooperation */
-    READ_HINTS = 1 << 1,         /* and wants hints for the blocks nearby */
+    READ_SHARED = 1 << 0,        /* the reader uses the cooperative cache */
+    READ_HINTS = 1 << 1,         /* it wants hints for nearby blocks */
     READ_LAST_RESORT = 1 << 2,   /* the holders that it was sent to did not have the blocks */
-    READ_HAS_FORWARDED = 1 << 3, /* it may hold some of the blocks for others */
+    READ_HAS_FORWARDED = 1 << 3, /* it may have some of the blocks as forwarded blocks */
     READ_PEERS_FIRST = 1 << 4,   /* it wants a holder even where the server has the block */
-    READ_IN_TURN = 1 << 5,       /* the same while the server is busy, and each holder in turn */
+    READ_IN_TURN = 1 << 5,       /* the same if the server is busy; name the holders in turn */
     READ_BORROWED = 1 << 6,      /* it keeps no copy of what another client has */
-    READ_RETURNS = 1 << 7,       /* it hands back blocks that the clients lose too early */
+    READ_RETURNS = 1 << 7,       /* it offers the server blocks that are displaced too early */
 };
 
 /* A write is followed by one DATA for each of its blocks. */
@@ -28,8 +28,8 @@ struct op_message {
 
     /* For any other kind. */
     unsigned op_flags;
-    uint64_t epoch;       /* for a destage: that of its stream's roster; otherwise 0 */
-    uint64_t deadline_ms; /* for a write-through: by the server's clock, it must not start later */
+    uint64_t epoch;       /* for a destage, the replica set's epoch; otherwise 0 */
+    uint64_t deadline_ms; /* for a write-through: its latest start, by the server's clock */
 };
 
 /* One block's part of a write or of a read's answer. */
@@ -61,7 +61,7 @@ struct queue_full_message {
     uint64_t call_id;
 };
 
-/* It also returns any unused credit. */
+/* Asks for credit, and returns any credit that is unused. */
 struct want_credit_message {
     uint64_t volume_id;
     bool has_waiting_ops;

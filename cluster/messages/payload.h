@@ -1,4 +1,4 @@
-/* The bytes that a message carries in its body. */
+/* Describes the bytes that a message carries in its body. */
 #pragma once
 
 #include "base/codec.h"
@@ -8,8 +8,9 @@
 struct payload {
     const uint8_t *bytes;
     size_t length;
-    struct page
-        *page; /* to send: if the bytes lie in this page, the link holds it and copies nothing */
+    /* For sending: the page that contains the bytes, or NULL. The link takes a reference to it
+     * instead of copying them. */
+    struct page *page;
 };
 
 static inline struct payload payload_of(const void *bytes, size_t length)
@@ -28,8 +29,8 @@ static inline struct payload payload_in_page(struct page *page, uint64_t offset,
     return (struct payload){page_at(page, offset), length, page};
 }
 
-/* Returns a new page with the bytes at that volume offset, or NULL if there are none. They must lie
- * within one block. */
+/* Returns a new page with the payload at that volume offset, or NULL if the payload is empty. The
+ * bytes must lie within one block. */
 static inline struct page *payload_to_page(struct payload payload, uint64_t offset,
                                            struct page_pool *pages)
 {

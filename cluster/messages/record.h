@@ -1,4 +1,7 @@
-/* One numbered step of a stream, as it passes between a writer, its keeper and the logs. */
+/*
+ * Defines a record: one numbered entry of a stream, as it passes between a writer, its keeper and
+ * the logs.
+ */
 #pragma once
 
 #include "base/op.h"
@@ -8,11 +11,11 @@ enum record_kind {
     RECORD_DATA = 1, /* lies within one block */
     RECORD_ZERO = 2,
     RECORD_ZERO_ALLOCATED = 3,
-    RECORD_GAP = 4,   /* the range is dirty, but this copy lacks its data */
-    RECORD_CLEAN = 5, /* what the range holds up to `sequence` is durable on the backing store */
+    RECORD_GAP = 4,        /* the range is dirty, but this replica lacks its data */
+    RECORD_CLEAN = 5,      /* the range's data up to `sequence` is durable on the backing store */
     RECORD_CHECKPOINT = 6, /* only in logs */
     RECORD_DROP = 7,       /* only in logs: forget the stream */
-    /* Logs and links carry it as a RECORD_ZERO with a mark, which older nodes pass over. */
+    /* Logs and links carry it as a RECORD_ZERO with a flag, which older nodes ignore. */
     RECORD_TRIM = 8,
 };
 

@@ -1,4 +1,4 @@
-/* Messages on keeper links and supply links. */
+/* Messages on keeper links and repair links. */
 #pragma once
 
 #include "cluster/messages/payload.h"
@@ -11,11 +11,11 @@ struct keeper_status_message {
     struct payload live_sessions; /* see live_sessions.h */
 };
 
-/* From an owner to its keeper, or from a donor to a heir. */
+/* From a primary to its keeper, or from a repair source to a promoted keeper. */
 struct record_message {
-    uint64_t replica_id;  /* of the keeper's copy; from a donor, the roster's epoch */
-    uint64_t position;    /* in the stream; for a release, this is not the record's `sequence` */
-    bool is_resync;       /* old data, for a new keeper or a heir */
+    uint64_t replica_id;  /* of the keeper; from a repair source, the replica set's epoch */
+    uint64_t position;    /* in the stream; differs from `sequence` for a clean record */
+    bool is_resync;       /* existing data, for a new keeper or a promoted keeper */
     uint64_t pin;         /* under parity, or 0 */
     struct record record; /* its page is not sent, and is NULL when received */
     struct payload data;
@@ -27,12 +27,12 @@ struct checkpoint_message {
     bool is_detached; /* nothing at all follows */
 };
 
-/* From a keeper. The first one offers an empty copy to the owner. */
+/* From a keeper. The first ACK announces a new, empty replica to the primary. */
 struct ack_message {
     uint64_t stream_id, replica_id;
     uint64_t received_sequence, logged_sequence;
-    uint64_t credit_total; /* all that it has given so far */
-    bool is_crowded;       /* the owner should destage */
+    uint64_t credit_total; /* all credit that the keeper has given so far */
+    bool is_crowded;       /* the primary should destage */
 };
 
 /* The keeper wants a pinned block. */
@@ -50,14 +50,14 @@ struct unpin_message {
     uint64_t pin;
 };
 
-/* The first message on a supply link, from the donor. */
+/* The first message on a repair link, from the repair source. */
 struct repair_offer_message {
-    uint64_t epoch; /* of the heir's roster */
+    uint64_t epoch; /* of the promoted keeper's replica set */
 };
 
 struct repair_done_message {
     uint64_t epoch;
-    uint64_t logged_sequence; /* of the donor's last cut; 0 if it has gaps itself */
+    uint64_t logged_sequence; /* of the repair source's last checkpoint; 0 if it has gaps itself */
 };
 
 /* The message for a record, with its data if it has any. */

@@ -1,45 +1,47 @@
-/* Messages on a control link about streams and their rosters. */
+/* Messages on a control link about streams and their replica sets. */
 #pragma once
 
 #include "cluster/messages/payload.h"
 #include "cluster/messages/replica_set.h"
 
-/* A writer asks for a new stream. The answer is its roster, or a DENY. */
+/* A writer asks for a new stream. The reply is the stream's replica set, or a DENY. */
 struct open_message {
     uint64_t volume_id;
     enum logging_mode logging;
     enum protection protection;
 };
 
-/* Sent once the roster is durable. */
+/* Sent once the replica set is durable. */
 struct replica_set_message {
     struct replica_set replica_set;
-    bool is_deposed; /* one with a new epoch is being saved, so the owner must not destage */
+    bool is_deposed; /* a new epoch is being saved, so the primary must not destage */
 };
 
-/* From the stream's owner. */
+/* From the stream's primary. */
 struct set_change_message {
     uint64_t stream_id;
-    uint64_t generation; /* of the roster that the change was decided on */
+    uint64_t generation; /* of the replica set on which the change is based */
     enum set_change change;
     char candidate[NAME_BYTES]; /* for CHANGE_PROPOSE */
     bool has_unacknowledged_writes;
 };
 
-/* The first step of a takeover: the node must log all that it has of the copy, and report. */
+/* The first step of a takeover: the node must log all that it has of the replica, and send a
+ * SEAL_REPORT. */
 struct seal_message {
     uint64_t stream_id, replica_id;
 };
 
 struct seal_report_message {
     uint64_t stream_id, replica_id;
-    int result;               /* -ENOENT: the node does not have the copy */
-    uint64_t logged_sequence; /* of its last cut */
-    bool is_final;            /* no write has followed that cut */
+    int result;               /* -ENOENT: the node does not have the replica */
+    uint64_t logged_sequence; /* of the replica's last checkpoint */
+    bool is_final;            /* no write has followed that checkpoint */
     bool has_gaps;
 };
 
-/* The owner must destage all that is in the stream now. Closing the stream answers it too. */
+/* The primary must destage all data that is in the stream now. Closing the stream also counts as
+ * the reply. */
 struct drain_message {
     uint64_t stream_id, drain_id;
 };

@@ -69,7 +69,7 @@ static const char *read_hello(struct hello *hello, uint64_t newest_version, stru
     return body->failed || hello->incarnation == 0 ? "its hello is malformed" : NULL;
 }
 
-/* It never fails, so that the caller is told why it is refused. */
+/* Never fails, so that the acceptor can tell the caller why it is refused. */
 static bool decode_hello(struct message *message, const struct message_header *header,
                          struct decoder *body)
 {
@@ -155,7 +155,7 @@ static bool check_set_change(struct message *message, const struct message_heade
 
 /* Data links. */
 
-/* A read and the other kinds share the header's flags and value. */
+/* The header's flags and value have one meaning for a read, and another for the other kinds. */
 static bool decode_op(struct message *message, const struct message_header *header,
                       struct decoder *body)
 {
@@ -204,7 +204,7 @@ static bool decode_reply(struct message *message, const struct message_header *h
     return true;
 }
 
-/* Keeper and supply links. */
+/* Keeper and repair links. */
 
 /* A trim travels as a zero with a flag, which version 1 ignores. */
 static void encode_record(const struct message *message, struct message_header *header,

@@ -1,4 +1,4 @@
-/* How each message is laid out on the wire, which links may carry it, and what makes it valid. */
+/* Describes each message's wire layout, the links that may carry it, and how it is validated. */
 #pragma once
 
 #include "cluster/messages/header.h"
@@ -30,8 +30,8 @@ struct message_format {
     struct field fields[MESSAGE_FIELDS_MAX];
     unsigned first_version; /* 0 if every version has it */
 
-    /* Both are optional, and run after `fields`. They handle what those cannot express. `decode`
-     * also validates the message. */
+    /* Both are optional, and run after `fields` is processed. They handle what `fields` cannot
+     * express. `decode` also validates the message. */
     void (*encode)(const struct message *message, struct message_header *header,
                    struct encoder *body);
     bool (*decode)(struct message *message, const struct message_header *header,

@@ -1,6 +1,7 @@
 /*
- * All messages between nodes. Each has a struct of its own in one of the headers below, and a row
- * in table.c that maps its fields to the wire. docs/internals/protocol.md must change with those.
+ * Lists all messages between nodes. Each has its own struct in one of the headers below, and a row
+ * in table.c that maps its fields to the wire. Update docs/internals/protocol.md whenever those
+ * change.
  */
 #pragma once
 
@@ -13,8 +14,8 @@
 #include "cluster/messages/replication.h"
 #include "cluster/messages/streams.h"
 
-/* A type is its number on the wire. A few numbers have a second meaning on other links or in the
- * other direction, and that type is the number plus this. */
+/* A type's value is its number on the wire. A few numbers have a second meaning on other links or
+ * in the other direction. The type for that meaning is the number plus this offset. */
 #define SECOND_MEANING 128
 
 /* The type, its number, and its member in `struct message`, which is a `struct MEMBER_message`. */
@@ -40,7 +41,7 @@
     X(MESSAGE_HANDED_OVER, 25, handed_over)                                                        \
     X(MESSAGE_OPEN, 30, open)                                                                      \
     X(MESSAGE_DENY, 31, deny)                                                                      \
-    X(MESSAGE_REPLICA_SET, 32, replica_set)                                                                  \
+    X(MESSAGE_REPLICA_SET, 32, replica_set)                                                        \
     X(MESSAGE_SET_CHANGE, 33, set_change)                                                          \
     X(MESSAGE_SEAL, 34, seal)                                                                      \
     X(MESSAGE_SEAL_REPORT, 35, seal_report)                                                        \
@@ -87,8 +88,8 @@ enum message_type {
     /* These have no fields. */
     MESSAGE_PING = 4,
     MESSAGE_BYE = 12,            /* the node ends its lease */
-    MESSAGE_REPAIR_REQUEST = 54, /* the heir has gaps, and wants all that the donor has */
-    MESSAGE_WITHDRAW = 59,       /* the keeper must let all of this owner's pins go */
+    MESSAGE_REPAIR_REQUEST = 54, /* the promoted keeper has gaps, and wants all data */
+    MESSAGE_WITHDRAW = 59,       /* the keeper must unpin all of this primary's blocks */
 
     /* deferctl's commands, which all use `command`. */
     MESSAGE_ADMIN_DRAIN = 36 + SECOND_MEANING,
@@ -114,6 +115,6 @@ struct message {
 /* A message to send, as in MESSAGE(seal, .stream_id = 1, .replica_id = 2). */
 #define MESSAGE(member, ...) (&(struct message){.type = TYPE_OF_##member, .member = {__VA_ARGS__}})
 
-/* The same from a whole struct of that member's type, and for a type without fields. */
+/* The same from a whole struct of the member's type, and for a type that has no fields. */
 #define MESSAGE_FROM(member, value) (&(struct message){.type = TYPE_OF_##member, .member = (value)})
 #define EMPTY_MESSAGE(empty_type) (&(struct message){.type = (empty_type)})

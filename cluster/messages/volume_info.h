@@ -1,4 +1,7 @@
-/* What the server says of a volume in MESSAGE_VOLUME, and keeps of it in its state. */
+/*
+ * Defines the description of a volume that the server sends in MESSAGE_VOLUME and saves in its
+ * state.
+ */
 #pragma once
 
 #include "base/codec.h"
@@ -9,10 +12,10 @@ enum {
 
 struct volume_info {
     char name[NAME_BYTES];
-    uint64_t id; /* a volume that gets another backing store gets another one */
+    uint64_t id; /* changes when the volume gets a different backing store */
     uint64_t size;
-    uint64_t loss_count;     /* how often answered writes may have been lost */
-    uint64_t lost_stream_id; /* whose they were the last time */
+    uint64_t loss_count;     /* how often acknowledged writes may have been lost */
+    uint64_t lost_stream_id; /* the stream that had the last such loss */
     char lost_writer[NAME_BYTES];
 };
 

@@ -1,11 +1,11 @@
 /*
- * Hint-based caching (Sarkar and Hartman). An eviction asks nobody. Only a block's master copy is
- * forwarded, to the peer that is thought to have the oldest block, and readers follow hints to it.
- * A master that is displaced while somebody has an older block was a mistake, and goes to the
- * server's RAM.
+ * Hint-based caching (Sarkar and Hartman). An eviction needs no query to the server. Only a block's
+ * master copy is forwarded, to the peer that is thought to have the oldest block, and readers
+ * follow hints to it. If a master copy is displaced while a peer has an older block, the
+ * replacement was a mistake, and the copy is offered to the server's cache.
  *
- * Unlike the paper's, this directory hears of moves, late and in large batches. Without that, a
- * block that many hosts pass round is soon lost to all of them.
+ * Unlike in the paper, clients report moves to the directory, late and in large batches. Otherwise
+ * no host could find a block after it had passed between many hosts.
  */
 #include "client/coop/coop_cache.h"
 
@@ -21,7 +21,7 @@ static void evicted(struct coop_cache *coop, struct cache_entry *block)
 
     if (target)
         coop_cache_forward(coop, block, target);
-    directory_updates_add(&coop->updates, block, target ? target->tag : 0);
+    directory_updates_add(&coop->updates, block, target ? target->client_id : 0);
 }
 
 static void displaced(struct coop_cache *coop, struct cache_entry *block)

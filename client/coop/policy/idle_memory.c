@@ -1,12 +1,13 @@
 /*
  * Caching in idle memory (Xu and Fleisch, YFS). The directory says, in batches, which evicted
- * blocks are singlets. Those go only to a peer that has reported idle RAM, as often as there is
- * one, and the ones that have travelled most are the first to be dropped. A busy server sends
- * readers to the holders in turn, and a holder tells its reader what else it has nearby.
+ * blocks are singlets. A singlet is forwarded only to a peer that has reported idle RAM, but any
+ * number of times. The blocks that were forwarded most often are dropped first. A busy server
+ * redirects readers to the holders in turn, and a holder tells its reader which nearby blocks it
+ * has.
  */
 #include "client/coop/coop_cache.h"
 
-/* RAM is idle if it is free, or its block has had no use for this long. */
+/* RAM is idle if it is free, or if its block has not been used for this long. */
 enum {
     IDLE_MS = 30000
 };
@@ -16,7 +17,7 @@ static void evicted(struct coop_cache *coop, struct cache_entry *block)
     coop_cache_evict(coop, block, peer_cache_client_any(&coop->peer_client, IDLE_MS));
 }
 
-/* A report is old by the time that it is acted on. */
+/* The sender's report of idle RAM may be out of date, so the receiver checks again. */
 static bool admits(uint32_t age_ms, uint32_t victim_age_ms)
 {
     (void)age_ms;

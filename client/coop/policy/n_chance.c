@@ -1,7 +1,7 @@
 /*
- * N-chance forwarding (Dahlin and others). The directory hears of every eviction, and sends each
- * miss to a holder. A duplicate is dropped. A singlet goes to a random peer, at most `chances`
- * times in a row: a reader's copy starts counting again.
+ * N-chance forwarding (Dahlin and others). Clients report every eviction to the directory, which
+ * redirects misses to a holder. An evicted duplicate is dropped. An evicted singlet goes to a
+ * random peer, at most `chances` times in a row. The count restarts in a reader's copy.
  */
 #include "client/coop/coop_cache.h"
 
@@ -12,10 +12,10 @@ static void report(struct coop_cache *coop, struct cache_entry *block)
 
 static void evicted(struct coop_cache *coop, struct cache_entry *block)
 {
-    bool has_a_chance = block->chances < coop->conf->chances;
+    bool may_forward = block->chances < coop->conf->chances;
 
     coop_cache_evict(coop, block,
-                     has_a_chance ? peer_cache_client_any(&coop->peer_client, 0) : NULL);
+                     may_forward ? peer_cache_client_any(&coop->peer_client, 0) : NULL);
 }
 
 static bool lends(struct coop_cache *coop, struct cache_entry *block)

@@ -1,15 +1,16 @@
 /*
- * N-chance with hints (Wang, Zhu and Xu, s2fs). A block's master flag stands for "singlet": it is
- * set when the block comes from the server alone, cleared when another client reads it, and set
- * again when the directory says that the others are gone. So an eviction asks nobody.
+ * N-chance with hints (Wang, Zhu and Xu, s2fs). A block's master flag means "singlet". It is set
+ * when the block comes from the server and has no other holder. It is cleared when another client
+ * reads the block, and set again when the directory says that the other copies are gone. An
+ * eviction therefore needs no query to the server.
  *
- * A singlet is dropped if no host has its volume open. It goes to another host that has, or else to
- * any, at most `chances` times in a row.
+ * An evicted singlet is dropped if no host has its volume open. Otherwise it goes to another host
+ * that has the volume open, or else to any host, at most `chances` times in a row.
  */
 #include "client/coop/coop_cache.h"
 
 struct volume_use {
-    struct client_set users; /* as the server has last said */
+    struct client_set users; /* as the server last reported them */
     uint64_t told_session, told_id;
     bool is_told_open;
 };
@@ -46,7 +47,7 @@ static void evicted(struct coop_cache *coop, struct cache_entry *block)
 
     if (target)
         coop_cache_forward(coop, block, target);
-    directory_updates_add(&coop->updates, block, target ? target->tag : 0);
+    directory_updates_add(&coop->updates, block, target ? target->client_id : 0);
 }
 
 static bool lends(struct coop_cache *coop, struct cache_entry *block)

@@ -1,6 +1,7 @@
 /*
- * A cooperation policy decides where blocks stay. client/coop/coop_cache.h does the rest. No
- * decision here can make a read wrong: a policy handles no versions and no leases.
+ * Defines the interface of a cooperation policy, which decides where blocks are cached.
+ * client/coop/coop_cache.h provides the mechanism. A policy cannot make a read return wrong data,
+ * because it manages neither versions nor leases.
  */
 #pragma once
 
@@ -15,40 +16,43 @@ enum {
 struct coop_cache;
 
 struct policy {
-    /* `enum read_flags` for each read at the server. Without READ_SHARED, the client keeps to
-     * itself, and needs nothing below. */
+    /* The `enum read_flags` for each read from the server. Without READ_SHARED, the client does not
+     * share its cache, and the fields below are unused. */
     unsigned read_flags;
     bool follows_hints;   /* before it asks the server */
-    bool asks_for_hints;  /* of a holder that the server has named */
-    bool ranks_forwarded; /* those that were forwarded most often go first */
+    bool asks_for_hints;  /* from a holder that the server has named */
+    bool ranks_forwarded; /* evict the most often forwarded blocks first */
     uint32_t idle_age_ms; /* peers are told when the oldest block passes this age; 0 for never */
     bool wants_sole;      /* in MESSAGE_MOVED */
-    uint64_t update_delay_ms; /* for which that may wait to fill its batch */
+    uint64_t update_delay_ms; /* how long a MESSAGE_MOVED may wait to fill its batch */
 
-    /* This host's own work needs the block's RAM. */
+    /* The block is being evicted, because this host needs its RAM. */
     void (*evicted)(struct coop_cache *coop, struct cache_entry *block);
 
-    /* The block has lost its place to a forwarded one, or found none. It must not be forwarded to a
-     * client in turn, or one eviction could ripple through the cluster. */
+    /* A forwarded block has displaced this block, or this is a forwarded block that found no room.
+     * It must not be forwarded to another client, or one eviction could cascade through the
+     * cluster. */
     void (*displaced)(struct coop_cache *coop, struct cache_entry *block);
 
-    /* Another client reads the block. Returns whether it stays. */
+    /* Another client is reading the block. Returns whether the block stays in this cache. */
     bool (*lends)(struct coop_cache *coop, struct cache_entry *block);
 
     /* The rest is optional. */
 
-    /* Whether a forwarded block may take the place of one of this age. By default, it may. */
+    /* Whether a forwarded block of `age_ms` may displace a block of `victim_age_ms`. By default, it
+     * may. */
     bool (*admits)(uint32_t age_ms, uint32_t victim_age_ms);
 
-    /* A reader here has got the block, which need not be in the cache yet. `holders[0]` is the
-     * client that it came from, if any. Returns whether it stays. By default, it does. */
+    /* A local reader has got the block, which may not be in the cache yet. `holders[0]` is the
+     * client that it came from, if any. Returns whether to cache the block. The default is to cache
+     * it. */
     bool (*keeps)(struct coop_cache *coop, struct cache_entry *block);
 
-    /* May set `commons->policy_state`, and partition the cache. */
+    /* May set `coop->policy_state`, and may partition the cache. */
     void (*start)(struct coop_cache *coop);
     void (*tick)(struct coop_cache *coop);
 
-    /* SOLE or USERS. */
+    /* Handles SOLE or USERS. */
     void (*hear)(struct coop_cache *coop, uint32_t volume, const struct message *message);
 };
 

@@ -1,13 +1,15 @@
 /*
- * One copy of each block (Cortes, Girona and Labarta, PAFS). A reader keeps nothing that another
- * client has, and a remote hit counts as a use where the block is.
+ * One copy of each block (Cortes, Girona and Labarta, PAFS). A reader does not cache a block that
+ * another client has. A remote hit counts as a use at the holder.
  *
- * PG-LRU: a new block replaces one here if that is in the *queue tip*, the oldest 5% of the
- * cluster. Otherwise it goes to the host with the oldest block. No host has the whole queue, so the
- * tip is taken by age: within 5% of the oldest that any peer has reported.
+ * PG-LRU: a new block replaces a local block if that is in the *queue tip*, the oldest 5% of the
+ * cluster's blocks. Otherwise the new block goes to the host with the oldest block. No host has the
+ * whole queue, so the tip is estimated by age: within 5% of the oldest age that any peer has
+ * reported.
  *
- * Each host divides its RAM between volumes, by the blocks that each has used there in the last
- * interval. A volume takes its gain only as it needs it, and none loses over 10% in an interval.
+ * Each host divides its RAM between volumes, in proportion to the blocks that each used there in
+ * the last interval. A volume grows into a larger share only as it needs to, and no volume loses
+ * more than 10% in an interval.
  */
 #include "client/coop/coop_cache.h"
 
@@ -108,8 +110,8 @@ static void start(struct coop_cache *coop)
 /* PG-LRU. */
 
 /* Sends `block` to the host with the oldest one, unless `victim` is in the tip. */
-static bool send_away(struct coop_cache *coop, struct cache_entry *block,
-                      const struct cache_entry *victim)
+static bool forward_unless_in_tip(struct coop_cache *coop, struct cache_entry *block,
+                                  const struct cache_entry *victim)
 {
     uint64_t age_ms = cache_age_ms(&coop->blocks, victim);
     struct cache_peer *target = peer_cache_client_with_older(
@@ -117,7 +119,7 @@ static bool send_away(struct coop_cache *coop, struct cache_entry *block,
 
     if (target) {
         coop_cache_forward(coop, block, target);
-        directory_updates_add(&coop->updates, block, target->tag);
+        directory_updates_add(&coop->updates, block, target->client_id);
     }
     return target != NULL;
 }
@@ -127,7 +129,7 @@ static bool keeps(struct coop_cache *coop, struct cache_entry *block)
     if (!block->is_master)
         return false;
     return block->is_scanned || !cache_is_full(&coop->blocks) ||
-           !send_away(coop, block, cache_victim(&coop->blocks, block->volume));
+           !forward_unless_in_tip(coop, block, cache_victim(&coop->blocks, block->volume));
 }
 
 static void displaced(struct coop_cache *coop, struct cache_entry *block)
@@ -136,10 +138,11 @@ static void displaced(struct coop_cache *coop, struct cache_entry *block)
         coop_cache_report_loss(coop, block);
 }
 
-/* What is written or read ahead must be here at first, so the victim travels in its place. */
+/* A block that is written or read ahead must be cached locally at first, so the victim is forwarded
+ * instead. */
 static void evicted(struct coop_cache *coop, struct cache_entry *block)
 {
-    if (block->is_master && !send_away(coop, block, block))
+    if (block->is_master && !forward_unless_in_tip(coop, block, block))
         displaced(coop, block);
 }
 
