@@ -57,7 +57,7 @@ void cache_partition(struct cache *cache, size_t volume_count,
     }
 }
 
-void cache_count_anew(struct cache *cache)
+void cache_reset_use_counts(struct cache *cache)
 {
     cache->counted_since_ms = (uint32_t)io_recent_ms(cache->io);
     for (size_t i = 0; i < cache->queue_count; i++)

@@ -31,7 +31,7 @@ enum cache_tier {
 struct cache_queue {
     struct list entries; /* the oldest first */
     size_t count;
-    size_t used_count; /* distinct blocks used since cache_count_anew() */
+    size_t used_count; /* distinct blocks used since cache_reset_use_counts() */
 };
 
 struct cache_entry {
@@ -78,7 +78,7 @@ void cache_init(struct cache *cache, struct io *io, size_t capacity);
 void cache_partition(struct cache *cache, size_t volume_count,
                      struct cache_entry *(*choose)(struct cache *cache, uint32_t volume));
 
-void cache_count_anew(struct cache *cache);
+void cache_reset_use_counts(struct cache *cache);
 
 /* The limit is capped at the capacity. Evicts the entries that no longer fit. */
 void cache_set_limit(struct cache *cache, size_t limit);

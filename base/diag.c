@@ -15,7 +15,7 @@ void diag(struct io *io, enum diag_level level, const char *format, ...)
     va_start(arguments, format);
     vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
-    text_defuse(text);
+    text_sanitize(text);
     io->driver->print(io, level, text);
 }
 

@@ -11,7 +11,7 @@ void failure_set(struct failure *failure, const char *format, ...)
     va_start(arguments, format);
     vsnprintf(failure->text, sizeof failure->text, format, arguments);
     va_end(arguments);
-    text_defuse(failure->text);
+    text_sanitize(failure->text);
 }
 
 void failure_prefix(struct failure *failure, const char *format, ...)

@@ -14,7 +14,7 @@ void pool_init(struct pool *pool, struct io *io, size_t object_bytes, size_t cap
     pool->touched = io_poison_new(io, pool->objects);
 }
 
-void *pool_take_dirty(struct pool *pool)
+void *pool_take_unzeroed(struct pool *pool)
 {
     void *object = pool->first_free;
 
@@ -38,7 +38,7 @@ void *pool_try(struct pool *pool)
 
 void *pool_take(struct pool *pool)
 {
-    return memset(pool_take_dirty(pool), 0, pool->object_bytes);
+    return memset(pool_take_unzeroed(pool), 0, pool->object_bytes);
 }
 
 void pool_give(struct pool *pool, void *object)

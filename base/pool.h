@@ -21,7 +21,7 @@ void *pool_take(struct pool *pool);
 
 /* Like pool_take(), but does not zero the object, so a large buffer takes RAM only where it is
  * used. */
-void *pool_take_dirty(struct pool *pool);
+void *pool_take_unzeroed(struct pool *pool);
 
 void pool_give(struct pool *pool, void *object);
 

@@ -20,7 +20,7 @@ bool text_copy(char *target, size_t capacity, const char *text)
     return text[length] == '\0';
 }
 
-void text_defuse(char *text)
+void text_sanitize(char *text)
 {
     for (unsigned char *at = (unsigned char *)text; *at; at++) {
         if (at[0] == 0xc2 && at[1] >= 0x80 && at[1] <= 0x9f) /* C1 controls in UTF-8 */

@@ -32,7 +32,7 @@ _Noreturn void assert_failed(const char *condition, const char *file, int line);
 bool text_copy(char *target, size_t capacity, const char *text);
 
 /* Replaces control characters, so that untrusted text cannot control a terminal or forge a line. */
-void text_defuse(char *text);
+void text_sanitize(char *text);
 
 bool bytes_are_zero(const void *bytes, size_t length);
 

@@ -154,7 +154,7 @@ static void tick(struct io_timer *timer)
                 io_timer_by(io_of(volume), timer, now_ms + TICK_MS);
                 continue;
             }
-            if (diag_is_due(io_of(volume), &volume->complaints))
+            if (diag_is_due(io_of(volume), &volume->warning_limit))
                 diag(io_of(volume), DIAG_ERROR,
                      "volume %s: failing I/O after %s without progress; see `deferctl status`",
                      volume->conf->name, duration_text(volume->context->conf->io_timeout_ms).text);

@@ -64,7 +64,7 @@ struct client_volume {
     uint64_t first_fetched_order; /* the oldest read whose fetch ended since the last tick */
     struct io_task pump;
     struct io_timer tick;
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 };
 
 #define EACH_CLIENT_VOLUME(at, context)                                                            \

@@ -30,7 +30,7 @@ void acceptor_refuse(struct link *link, bool is_final, const char *format, ...)
     va_start(arguments, format);
     vsnprintf(reason, sizeof reason, format, arguments);
     va_end(arguments);
-    if (is_final && diag_is_due(acceptor->pool->io, &acceptor->complaints))
+    if (is_final && diag_is_due(acceptor->pool->io, &acceptor->warning_limit))
         diag(acceptor->pool->io, DIAG_WARNING, "refused a link: %s", reason);
     link_send(link, MESSAGE(refuse, .is_final = is_final, .reason = payload_of_text(reason)));
     link_finish(link);
@@ -96,7 +96,7 @@ static void handshake_failed(struct link *link)
     char cause[320];
 
     if (link_explain(link, cause, sizeof cause) &&
-        diag_is_due(acceptor->pool->io, &acceptor->complaints))
+        diag_is_due(acceptor->pool->io, &acceptor->warning_limit))
         diag(acceptor->pool->io, DIAG_WARNING, "refused a link from \"%s\": %s", name, cause);
 }
 

@@ -11,7 +11,7 @@ struct acceptor {
     struct link_pool *pool;
     struct listener listener;
     struct list handshakes; /* links that are not welcomed yet, the oldest first */
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 };
 
 /* `self` and the address must outlive the acceptor. */

@@ -21,7 +21,7 @@ static void failed(struct dialer *dialer, const char *cause, size_t length)
     bool was_up = dialer->link != NULL;
 
     snprintf(dialer->cause, sizeof dialer->cause, "%.*s", (int)length, cause);
-    text_defuse(dialer->cause);
+    text_sanitize(dialer->cause);
     dialer->link = dialer->attempt = NULL;
     dialer->has_failed = true;
     dialer->is_unreachable = !was_up;

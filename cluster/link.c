@@ -19,7 +19,7 @@ void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint
 
 static void reject(struct link *link, const struct message_header *header)
 {
-    if (diag_is_due(link->pool->io, &link->pool->complaints))
+    if (diag_is_due(link->pool->io, &link->pool->warning_limit))
         diag(link->pool->io, DIAG_WARNING,
              "closed a link over a wrong message (type %u); NBD clients belong on the `nbd` "
              "address, and all nodes need the same release and config",

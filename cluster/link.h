@@ -16,7 +16,7 @@ struct link_pool {
     struct tls_keys *keys; /* NULL if links are not encrypted */
     uint64_t silence_ms;
     uint64_t messages_received; /* apart from those that only keep links and leases alive */
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 };
 
 enum handler_result {

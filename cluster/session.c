@@ -78,7 +78,7 @@ static void take_refusal(struct session *session, const char *cause, bool is_fin
     session->is_refused = is_final;
     if (is_final)
         session->handler->refused(session);
-    if (!session->io->stopped && diag_is_due(session->io, &session->complaints))
+    if (!session->io->stopped && diag_is_due(session->io, &session->warning_limit))
         diag(session->io, DIAG_ERROR, "%s refuses this node: %s; trying again", session->title,
              cause);
 }
@@ -170,7 +170,7 @@ static enum handler_result renewed(struct session *session, const struct renewed
     if (!was_up) {
         if (strcmp(session->self->from, session->control->name) != 0)
             diag(session->io, DIAG_INFO, "joined %s", session->title);
-        container_of(session->control, struct endpoint, dialer)->has_complained = false;
+        container_of(session->control, struct endpoint, dialer)->has_warned = false;
         session->since_ms = now_ms;
         session->handler->synced(session);
     }
@@ -201,10 +201,10 @@ static void explain(struct session *session, struct endpoint *endpoint, bool was
         take_refusal(session, dialer->cause, dialer->is_final);
         return;
     }
-    if (!endpoint->has_complained)
+    if (!endpoint->has_warned)
         diag(session->io, DIAG_WARNING, "%s %s at %s: %s; trying again",
              was_up ? "lost" : "cannot join", session->title, dialer->address->text, dialer->cause);
-    endpoint->has_complained = true;
+    endpoint->has_warned = true;
     if (first->has_failed && second->has_failed)
         snprintf(session->cause, sizeof session->cause, "%s: %.180s; %s: %.180s", first->name,
                  first->cause, second->name, second->cause);
@@ -334,7 +334,7 @@ void session_add_server(struct session *session, const char *name, const struct 
     ASSERT(session->endpoint_count <= SESSION_SERVERS_MAX);
     endpoint->session = session;
     /* A standby normally refuses the link, so that gets no warning. */
-    endpoint->has_complained = session->endpoint_count > 1;
+    endpoint->has_warned = session->endpoint_count > 1;
     dialer_init(&endpoint->dialer, session->links, session->self, LINK_CONTROL, name, address,
                 &handler);
     set_title(session, session->control);

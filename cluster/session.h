@@ -42,7 +42,7 @@ struct session_handler {
 struct endpoint {
     struct session *session;
     struct dialer dialer;
-    bool has_complained;
+    bool has_warned;
 };
 
 struct session {
@@ -67,7 +67,7 @@ struct session {
     struct calls calls;
     uint64_t first_cluster_id;
     bool awaits_renewal, is_objecting;
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 };
 
 /* Reserves pages for the write-throughs that a node's sessions have yet to send. */

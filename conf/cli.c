@@ -17,7 +17,7 @@ _Noreturn void cli_misuse(const struct cli *cli, const char *format, ...)
     va_start(arguments, format);
     vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
-    text_defuse(text);
+    text_sanitize(text);
     fprintf(stderr, "%s: %s; see `%s --help`\n", cli->program, text, cli->program);
     exit(EXIT_USAGE);
 }
@@ -30,7 +30,7 @@ int cli_fail(const struct cli *cli, const char *format, ...)
     va_start(arguments, format);
     vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
-    text_defuse(text);
+    text_sanitize(text);
     fflush(stdout);
     fprintf(stderr, "%s: error: %s\n", cli->program, text);
     return EXIT_FAILURE;

@@ -64,7 +64,7 @@ const struct conf_node *conf_first_keeper(const struct conf *conf, const struct 
                                           struct mode mode)
 {
     const struct conf_node *peer = conf_client(conf, client->peer);
-    const struct conf_node *server = conf_keeping_server(coordinator);
+    const struct conf_node *server = conf_keeper_server(coordinator);
     size_t sharer_count = 0;
 
     if (mode.protection == PROTECTION_NONE)

@@ -64,8 +64,7 @@ size_t conf_count_volumes_at(const struct conf *conf, const struct conf_node *se
 
 /* The server that may be a keeper for the coordinator's streams. NULL if there is a standby,
  * because the replicas could not move with the coordinator. */
-static inline const struct conf_node *
-conf_keeping_server(const struct conf_coordinator *coordinator)
+static inline const struct conf_node *conf_keeper_server(const struct conf_coordinator *coordinator)
 {
     return coordinator->server_count == 1 ? coordinator->servers[0] : NULL;
 }

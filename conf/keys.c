@@ -93,7 +93,7 @@ static bool parse_name(const char *text, char *name, struct failure *failure)
 {
     if (!text_copy(name, NAME_BYTES, text))
         return FAIL(failure, "\"%s\" is longer than %d bytes", text, NAME_BYTES - 1);
-    text_defuse(name);
+    text_sanitize(name);
     if (strcmp(name, text) != 0 || name[0] == ' ' || name[strlen(name) - 1] == ' ')
         return FAIL(failure, "\"%s\" has a control character, or a space at one end", text);
     return true;

@@ -102,7 +102,7 @@ bool secrets_load_node(struct conf_node *node, const char *conf_path, struct fai
     return tls->keys != NULL;
 }
 
-bool secrets_are_here(const struct conf_node *node)
+bool secrets_exist(const struct conf_node *node)
 {
     return access(secret_of(&node->tls)->path, F_OK) == 0;
 }

@@ -12,4 +12,4 @@ bool secrets_load_cluster(struct conf *conf, const char *conf_path, const char *
 bool secrets_load_node(struct conf_node *node, const char *conf_path, struct failure *failure);
 
 /* Whether the node's secret file exists on this host. If not, the node may run on another host. */
-bool secrets_are_here(const struct conf_node *node);
+bool secrets_exist(const struct conf_node *node);

@@ -32,7 +32,7 @@ static void print_safely(const char *before, const char *text)
     char safe[CONF_PATH_BYTES];
 
     text_copy(safe, sizeof safe, text);
-    text_defuse(safe);
+    text_sanitize(safe);
     printf("%s%s", before, safe);
 }
 
@@ -79,7 +79,7 @@ int ctl_check(struct invocation *call)
     for (size_t i = 0; i < conf_node_count(conf); i++) {
         if (!socket_group_check(conf_node(conf, i), &failure))
             cli_misuse(&call->cli, "%s", failure.text);
-        if (secrets_are_here(conf_node(conf, i)))
+        if (secrets_exist(conf_node(conf, i)))
             cli_load_keys(&call->cli, &call->conf, conf_node(conf, i));
     }
     printf("cluster: links %s, cooperation %s, log_interval %s, lease %s, io_timeout %s\n",

@@ -97,7 +97,7 @@ static bool play(const struct invocation *call, const struct scenario *scenario,
     if (!run->has_failed)
         scenario->play(run);
     drill_run_end(run);
-    text_defuse(run->failure.text);
+    text_sanitize(run->failure.text);
     if (!call->json)
         print_outcome(run);
     json_array_append_new(results, describe(scenario, run));

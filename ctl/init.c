@@ -75,7 +75,7 @@ int ctl_init(struct invocation *call)
         unlink(conf_path);
         return cli_fail(&call->cli, "cannot create %s: %s", key_path, strerror(-result));
     }
-    text_defuse(conf_path);
+    text_sanitize(conf_path);
     printf("Wrote %s. In that folder, start the cluster with:\n"
            "  nbdsrv -c defer.conf &\n"
            "  deferd -c defer.conf -n a &\n"

@@ -36,7 +36,7 @@ static int inspect(struct invocation *call, struct io *io)
     streams_init(&streams, io, log, 0, 1, SIZE_MAX);
     if (!scan_log(&scan, &streams, &file.superblock, &failure))
         return cli_fail(&call->cli, "log %s: %s", file.path, failure.text);
-    text_defuse(file.superblock.node);
+    text_sanitize(file.superblock.node);
     printf("node:     %s\ncluster:  %016" PRIx64 "\nformat:   %d\nsize:     %s, %s in use\n",
            file.superblock.node, scan.cluster_id, LOG_VERSION, size_text(log_file_size(&file)).text,
            size_text((log->ring.head - log->ring.tail) * BLOCK_BYTES).text);

@@ -56,7 +56,7 @@ static bool join(struct invocation *call, struct replica_node *replica_node,
     while ((absent = memberships_find_absent(&replica_node->memberships)) && !absent->is_refused &&
            io_now_ms(replica_node->io) < deadline_ms)
         admin_client_wait(&call->admin, NULL, 0, 10);
-    return !absent || FAIL(failure, "cannot stand in for %s at %s: %s", replica_node->hello.from,
+    return !absent || FAIL(failure, "cannot act as %s at %s: %s", replica_node->hello.from,
                            absent->title, absent->cause);
 }
 

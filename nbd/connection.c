@@ -11,7 +11,7 @@ void nbd_connection_warn(struct nbd_connection *connection, const char *format, 
     va_list arguments;
     char reason[512];
 
-    if (!diag_is_due(server->io, &server->complaints))
+    if (!diag_is_due(server->io, &server->warning_limit))
         return;
     va_start(arguments, format);
     vsnprintf(reason, sizeof reason, format, arguments);

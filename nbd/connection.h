@@ -20,7 +20,7 @@ struct nbd_server {
     struct budget budget;
     struct io_stats stats[IO_STATS_KINDS];
     bool shutting_down;
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 };
 
 enum {

@@ -103,7 +103,7 @@ static void release_once_sent(struct nbd_connection *connection, struct op *op)
 {
     op->done = op_sent;
     op->submitter = connection;
-    output_trail(&connection->conn.output, op);
+    output_notify_sent(&connection->conn.output, op);
 }
 
 static uint32_t wire_error(const struct nbd_request *request)

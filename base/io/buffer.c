@@ -16,7 +16,8 @@ struct byte_buffer buffer_take(struct buffer_pool *pool)
 {
     struct pool *source = pool->large.used < LARGE_MAX ? &pool->large : &pool->small;
 
-    return (struct byte_buffer){.bytes = pool_take_dirty(source), .capacity = source->object_bytes};
+    return (struct byte_buffer){.bytes = pool_take_unzeroed(source),
+                                .capacity = source->object_bytes};
 }
 
 void buffer_give(struct buffer_pool *pool, struct byte_buffer *buffer)

@@ -27,7 +27,7 @@ struct ceph_name {
 enum ceph_action {
     /* Connects as a new client. Sets `image_id` and `size`. -EAGAIN: Ceph cannot be reached. */
     CEPH_OPEN,
-    CEPH_LOOK,      /* sets `view` and `size` */
+    CEPH_INSPECT,   /* sets `view` and `size` */
     CEPH_BREAK,     /* blocklists `view.locker`, and takes the exclusive lock from it */
     CEPH_LOCK,      /* takes the lock, and then the fencing token; sets `client` */
     CEPH_LOAD,      /* sets `view.heartbeat`, and reads the state (empty if there is none) */

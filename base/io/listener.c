@@ -23,7 +23,7 @@ static void accept_done(struct io_request *request, int result)
     } else {
         io_submit(listener->io, request);
     }
-    if (trouble && diag_is_due(listener->io, &listener->complaints))
+    if (trouble && diag_is_due(listener->io, &listener->warning_limit))
         diag(listener->io, DIAG_WARNING, "cannot take a connection on %s: %s",
              listener->address->text, trouble);
 }

@@ -10,7 +10,7 @@ struct listener {
     const struct address *address;
     struct io_request request;
     struct io_timer pause;
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 };
 
 /* The address must outlive the listener. */

@@ -84,7 +84,7 @@ bool output_copy(struct output *output, const void *bytes, size_t length)
     return true;
 }
 
-void output_trail(struct output *output, struct op *op)
+void output_notify_sent(struct output *output, struct op *op)
 {
     struct span *span = last_span(output);
 

@@ -30,7 +30,7 @@ bool output_copy(struct output *output, const void *bytes, size_t length);
 bool output_hold(struct output *output, struct page *page, const uint8_t *bytes, size_t length);
 
 /* Calls the op's `done` once everything that is queued so far has been sent. */
-void output_trail(struct output *output, struct op *op);
+void output_notify_sent(struct output *output, struct op *op);
 
 /* Describes up to `length` bytes from the front. Returns the number of parts. */
 size_t output_to_parts(const struct output *output, size_t length, struct iovec *parts,

@@ -80,7 +80,7 @@ static void take_lookup(struct resolver *resolver, struct resolved *resolved)
 {
     struct lookup_job *job = resolved->lookup;
 
-    if (job->count == 0 && diag_is_due(resolver->io, &resolved->complaints))
+    if (job->count == 0 && diag_is_due(resolver->io, &resolved->warning_limit))
         diag(resolver->io, DIAG_WARNING, "%s", job->failure.text);
     if (job->count > 0) {
         memcpy(resolved->endpoints, job->endpoints, sizeof job->endpoints);

@@ -26,7 +26,7 @@ struct resolved {
     bool is_name;
     struct lookup_job *lookup;
     uint64_t again_ms;
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 };
 
 struct resolver {

@@ -6,10 +6,6 @@
 
 #include "base/codec.h"
 
-enum {
-    VOLUME_INFO_BYTES = 2 * NAME_BYTES + 4 * 8
-};
-
 struct volume_info {
     char name[NAME_BYTES];
     uint64_t id; /* changes when the volume gets a different backing store */

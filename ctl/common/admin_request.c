@@ -107,7 +107,7 @@ static bool is_concerned(const struct admin_request *request,
     bool is_drain = request->type == MESSAGE_ADMIN_DRAIN;
 
     /* A server is a member only of a coordinator that it runs itself. */
-    if (!is_drain && node && node->is_server && conf_keeping_server(coordinator) != node)
+    if (!is_drain && node && node->is_server && conf_keeper_server(coordinator) != node)
         return false;
     for (size_t i = 0; i < conf->volume_count; i++) {
         if (conf_coordinator_has(coordinator, &conf->volumes[i]) &&
@@ -162,7 +162,7 @@ void admin_request_start_at(struct admin_request *request, struct admin_client *
 void admin_request_print(struct admin_request *request)
 {
     for (char *line, *text = request->text; (line = strsep(&text, "\n"));) {
-        text_defuse(line);
+        text_sanitize(line);
         if (line[0])
             puts(line);
     }

@@ -31,7 +31,7 @@ void table_add(struct table *table, const char *format, ...)
     va_start(arguments, format);
     vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
-    text_defuse(text);
+    text_sanitize(text);
     json_array_append_new(row, status_string(text));
 }
 
@@ -87,6 +87,6 @@ void table_print_line(const char *format, ...)
     va_start(arguments, format);
     vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
-    text_defuse(text);
+    text_sanitize(text);
     puts(text);
 }

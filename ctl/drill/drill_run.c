@@ -46,7 +46,7 @@ void drill_run_note(struct drill_run *run, const char *event, const char *format
     va_start(arguments, format);
     vsnprintf(moment->text, sizeof moment->text, format, arguments);
     va_end(arguments);
-    text_defuse(moment->text);
+    text_sanitize(moment->text);
     if (run->report)
         run->report(moment);
 }

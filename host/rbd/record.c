@@ -223,7 +223,7 @@ static int run_job(struct rbd_image *image, struct ceph_job *job)
     int result;
 
     switch (job->action) {
-    case CEPH_LOOK:
+    case CEPH_INSPECT:
         return look(image, &job->view);
     case CEPH_BREAK:
         return break_lock(image);
@@ -242,9 +242,9 @@ static int run_job(struct rbd_image *image, struct ceph_job *job)
 int image_run_record_job(struct rbd_image *image, struct ceph_job *job)
 {
     static const char *const aims[] = {
-        [CEPH_LOOK] = "see who has the image's lock", [CEPH_BREAK] = "break the image's lock",
-        [CEPH_LOCK] = "take the image's lock",        [CEPH_LOAD] = "read the image's record",
-        [CEPH_HEARTBEAT] = "keep the image's lock",   [CEPH_SAVE] = "write the image's record",
+        [CEPH_INSPECT] = "see who has the image's lock", [CEPH_BREAK] = "break the image's lock",
+        [CEPH_LOCK] = "take the image's lock",           [CEPH_LOAD] = "read the image's record",
+        [CEPH_HEARTBEAT] = "keep the image's lock",      [CEPH_SAVE] = "write the image's record",
     };
     int result = run_job(image, job);
 

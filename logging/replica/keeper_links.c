@@ -32,7 +32,7 @@ struct keeper_link *keeper_links_choose(const struct keeper_links *keeper_links,
                                         const struct conf_coordinator *coordinator,
                                         struct mode mode, const struct keeper_link *current)
 {
-    const struct conf_node *node = conf_keeping_server(coordinator);
+    const struct conf_node *node = conf_keeper_server(coordinator);
     struct keeper_link *server = NULL;
 
     if (!keeper_links->clients)
@@ -79,7 +79,7 @@ static void review_servers(struct keeper_links *keeper_links, bool lacks_clients
          at++) {
         struct conf_coordinator coordinator = conf_coordinator_of(conf, at);
 
-        is_wanted[at->server_id] |= !at->read_only && conf_keeping_server(&coordinator) &&
+        is_wanted[at->server_id] |= !at->read_only && conf_keeper_server(&coordinator) &&
                                     (prefers_server(keeper_links, &coordinator, at->mode) ||
                                      (lacks_clients && at->mode.logging == LOGGING_CLIENT));
     }

@@ -126,19 +126,19 @@ static void change_replica_set(struct primary *primary, struct keeper_link *best
 static void advance_sequences(struct primary *primary, uint64_t now_ms)
 {
     const struct replicator *replicator = &primary->replicator;
-    uint64_t answered = primary->sequences.acknowledged, complete = primary->sequences.complete;
+    uint64_t acknowledged = primary->sequences.acknowledged, complete = primary->sequences.complete;
     uint64_t logged = stream_logged_sequence(primary->stream);
 
     if (replicator->state == REPLICATOR_CONFIRMED) {
-        answered = replicator->acked_sequence;
+        acknowledged = replicator->acked_sequence;
         complete = replicator_lags(replicator) ? complete : logged;
     } else if (!may_have_keeper(primary) && primary->replica_set.state != REPLICA_SET_OPENING) {
-        answered = primary->stream->last_sequence;
+        acknowledged = primary->stream->last_sequence;
         complete = logged;
     }
-    if (answered > primary->sequences.acknowledged || complete > primary->sequences.complete)
+    if (acknowledged > primary->sequences.acknowledged || complete > primary->sequences.complete)
         primary->progress_ms = now_ms;
-    primary->sequences.acknowledged = max_u64(primary->sequences.acknowledged, answered);
+    primary->sequences.acknowledged = max_u64(primary->sequences.acknowledged, acknowledged);
     primary->sequences.complete = max_u64(primary->sequences.complete, complete);
     primary->progress_ms = max_u64(primary->progress_ms, primary->writeback.destage.progress_ms);
 }

@@ -38,7 +38,7 @@ static void became_idle(struct io_timer *timer)
 
 static void note_error(struct log *log, const char *action, int result)
 {
-    if (diag_is_due(log->ring.io, &log->complaints))
+    if (diag_is_due(log->ring.io, &log->warning_limit))
         diag(log->ring.io, DIAG_ERROR, "cannot %s the log %s: %s; check its disk; trying again",
              action, log->path, strerror(-result));
     if (!log->is_failing)
@@ -91,7 +91,7 @@ static void attempt_write(struct log *log)
 
 static void note_damage(struct log *log, uint32_t block)
 {
-    if (diag_is_due(log->ring.io, &log->complaints))
+    if (diag_is_due(log->ring.io, &log->warning_limit))
         diag(log->ring.io, DIAG_ERROR, "the log %s has a damaged block; replace its disk",
              log->path);
     log->has_found_damage = true;

@@ -37,7 +37,7 @@ struct log {
     uint64_t drops[LOG_DROPS_MAX];
     struct collector collector;
     struct commit commit;
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 };
 
 /* Reserves the pages for one commit, for reads and for garbage collection. */

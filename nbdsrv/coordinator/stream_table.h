@@ -37,7 +37,7 @@ struct open_stream {
 
     /* For takeover.c. */
     struct seal_report primary_report, keeper_report;
-    bool has_complained;
+    bool has_warned;
 
     /* For admin_server.c. */
     uint64_t drain_asked_id, drained_id, discard_asked_id, discarded_id;

@@ -79,9 +79,9 @@ static void complain_if_blocked(struct stream_table *table, struct open_stream *
 {
     struct failure advice;
 
-    if (stream->has_complained || takeover_state(table, stream, &advice) != VOLUME_BLOCKED)
+    if (stream->has_warned || takeover_state(table, stream, &advice) != VOLUME_BLOCKED)
         return;
-    stream->has_complained = true;
+    stream->has_warned = true;
     diag(table->io, DIAG_ERROR, "volume %s is blocked: %s", stream->volume->info.name, advice.text);
 }
 
@@ -97,7 +97,7 @@ void takeover_review(struct stream_table *table, struct open_stream *stream)
         stream->drain_asked_id = stream->discard_asked_id = 0;
     if (primary || open_stream_is_changing(stream) || table->members->is_paused) {
         stream->primary_report = stream->keeper_report = (struct seal_report){0};
-        stream->has_complained = false;
+        stream->has_warned = false;
         return;
     }
     if (replica_set->state == REPLICA_SET_OPENING) {

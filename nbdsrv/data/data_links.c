@@ -67,7 +67,7 @@ static void op_done(struct op *op, int result)
     op->submitter = request->admitted;
     pool_give(&from->links->pools->requests, request);
     if (link && op->kind == OP_READ)
-        output_trail(&link->conn.output, op);
+        output_notify_sent(&link->conn.output, op);
     else
         op_sent(op, 0);
 }

@@ -59,7 +59,7 @@ static void wake(struct election *election)
 static void note_trouble(struct election *election, const char *text, bool is_stuck)
 {
     if (strcmp(election->trouble.text, text) != 0 ||
-        diag_is_due(election->io, &election->complaints))
+        diag_is_due(election->io, &election->warning_limit))
         diag(election->io, is_stuck ? DIAG_ERROR : DIAG_WARNING, "volume %s: %s",
              volume_of(election)->name, text);
     failure_set(&election->trouble, "%s", text);
@@ -301,7 +301,7 @@ static void hold(struct election *election, uint64_t now_ms)
             io_timer_by(election->io, &election->timer, election->old_lease_end_ms);
     } else if (is_read_only) {
         election->due_ms = now_ms + election->lease_ms / HEARTBEATS_PER_LEASE;
-        run(election, CEPH_LOOK);
+        run(election, CEPH_INSPECT);
     } else {
         election->due_ms = now_ms + election->lease_ms / HEARTBEATS_PER_LEASE;
         send_heartbeat(election, election->lease_ms, now_ms);
@@ -341,7 +341,7 @@ static void step(struct io_timer *timer)
             election->has_opened || election->is_known || volume_of(election)->read_only
                 ? 0
                 : volume_of(election)->size;
-        run(election, election->phase == ELECTION_CLOSED ? CEPH_OPEN : CEPH_LOOK);
+        run(election, election->phase == ELECTION_CLOSED ? CEPH_OPEN : CEPH_INSPECT);
     }
     election->handler->changed(election);
 }
@@ -371,9 +371,9 @@ static void succeeded(struct election *election, uint64_t now_ms)
     const struct ceph_job *job = &election->job;
 
     election->size = job->size;
-    if (job->action == CEPH_LOOK && election->phase == ELECTION_WATCHING)
+    if (job->action == CEPH_INSPECT && election->phase == ELECTION_WATCHING)
         looked(election, now_ms);
-    else if (job->action == CEPH_LOOK &&
+    else if (job->action == CEPH_INSPECT &&
              memcmp(job->view.heartbeat, election->seen.heartbeat, CEPH_HEARTBEAT_BYTES) != 0)
         election_step_down(election, "it is `read_only` here, but another server writes its image");
     else if (job->action == CEPH_BREAK)

@@ -63,7 +63,7 @@ struct election {
     uint64_t lease_ms;
     struct ceph_job job;
     struct io_timer timer;
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
     bool is_busy, wants_save, has_opened, has_lock, is_resigning;
     uint64_t job_since_ms, due_ms;
     struct ceph_lock_view seen;

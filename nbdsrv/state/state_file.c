@@ -154,7 +154,7 @@ static void step_done(struct io_request *request, int result)
     if (result < 0) {
         file->error = result;
         file->is_hung = false;
-        if (diag_is_due(file->io, &file->complaints))
+        if (diag_is_due(file->io, &file->warning_limit))
             diag(file->io, DIAG_ERROR, "cannot write %s: %s; check its disk; trying again",
                  file->path, strerror(-result));
         io_timer_set(file->io, &file->retry, io_now_ms(file->io) + RETRY_MS);

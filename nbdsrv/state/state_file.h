@@ -34,7 +34,7 @@ struct state_file {
     struct io_timer retry, watchdog;
     int error; /* of the save in flight */
     bool is_hung;
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 };
 
 /* Blocks. `blob` and `extension` are empty if the file has none, and are valid until the next

@@ -135,7 +135,7 @@ static void backing_reset(void *user)
 
 static void flush_ended(struct store *store, int result)
 {
-    if (result < 0 && result != -ENOTCONN && diag_is_due(store->io, &store->complaints))
+    if (result < 0 && result != -ENOTCONN && diag_is_due(store->io, &store->warning_limit))
         diag(store->io, DIAG_ERROR, "volume %s: cannot flush the backing store: %s; check it",
              store->name, strerror(-result));
     /* The kernel reports a failed sync once, and drops the pages. */
@@ -164,7 +164,7 @@ static void op_ended(struct job *job, int result)
     bool is_put_off = result < 0 && result != -ENOTCONN && (op->flags & OP_RETRY);
 
     store->background_count -= (op->flags & OP_BACKGROUND) != 0;
-    if (is_put_off && diag_is_due(store->io, &store->complaints))
+    if (is_put_off && diag_is_due(store->io, &store->warning_limit))
         diag(store->io, DIAG_WARNING,
              "volume %s: cannot write the backing store: %s; check it; trying again", store->name,
              strerror(-result));

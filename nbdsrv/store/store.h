@@ -53,7 +53,7 @@ struct store {
     struct op flush;
     struct io_task pump;
     struct io_timer retry, watchdog;
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 };
 
 /* Initializes the budget that all stores of a server share. It bounds the pages that calls keep

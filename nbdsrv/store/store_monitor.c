@@ -79,7 +79,7 @@ void store_monitor_note_result(struct store_monitor *monitor, const struct op *o
     faults->result = result;
     faults->last_ms = io_recent_ms(io);
     io_soon(io, &monitor->review);
-    if (op->kind == OP_READ && op != &monitor->probe && diag_is_due(io, &monitor->complaints))
+    if (op->kind == OP_READ && op != &monitor->probe && diag_is_due(io, &monitor->warning_limit))
         diag(io, DIAG_ERROR,
              "volume %s: cannot read %" PRIu32 " bytes at offset %" PRIu64
              " of its backing store: %s",

@@ -36,7 +36,7 @@ struct store_monitor {
     struct block_faults reads, writes, flushes; /* a flush counts as block 0 */
     enum health_state logged_state;
     struct io_timer tick;
-    struct diag_limit complaints;
+    struct diag_limit warning_limit;
 
     struct op probe;
     bool is_probing, rewrites, is_overtaken;

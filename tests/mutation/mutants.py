@@ -6,11 +6,15 @@ from collections.abc import Iterator
 from .tree import Edit
 
 FILES = [
-    *(f"logging/{name}.c" for name in (
-        "collector commit credit destage fill gather handover keeper layer log mirror owner "
-        "parity peers pins ring stream supply").split()),
-    *(f"recovery/{name}.c" for name in "copy decision holder lineage membership scan".split()),
-    *(f"nbdsrv/{name}.c" for name in "leases members registry takeover".split()),
+    *(f"logging/wal/{name}.c" for name in "collector commit log ring".split()),
+    *(f"logging/stream/{name}.c" for name in (
+        "credit extent_map stream stream_reader stream_sender").split()),
+    *(f"logging/replica/{name}.c" for name in (
+        "checkpointer destage handover keeper keeper_links keeper_selection parity parity_writer "
+        "primary primary_state repair repair_source replicator writeback").split()),
+    *(f"recovery/{name}.c" for name in (
+        "decision discard log_identity log_scan membership replica replica_node").split()),
+    *(f"nbdsrv/coordinator/{name}.c" for name in "leases members stream_table takeover".split()),
     "client/lease_table.c", "client/write.c", "cluster/session.c",
 ]
 

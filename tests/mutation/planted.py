@@ -6,10 +6,10 @@ from .tree import Edit, Tree
 
 # Each has one or more of: a file, some code in it (with any white space), and what replaces that.
 FAULTS = {
-    "early-answer": [
+    "early-ack": [
         ("logging/replica/primary.c",
-         "answered = mirror->acked_sequence;",
-         "answered = owner->stream->last_sequence;"),
+         "acknowledged = replicator->acked_sequence;",
+         "acknowledged = primary->stream->last_sequence;"),
     ],
     "no-sync": [
         ("logging/wal/commit.c",
@@ -23,7 +23,7 @@ FAULTS = {
         ("logging/wal/commit.c", ".is_durable = count == commit->block_count,", ""),
     ],
     "no-epoch-check": [
-        ("nbdsrv/data/data_links.c", "|| is_current_owner(request))", "|| true)"),
+        ("nbdsrv/data/data_links.c", "|| is_current_primary(request))", "|| true)"),
     ],
     "early-free": [
         ("logging/wal/log.c",
@@ -31,40 +31,42 @@ FAULTS = {
          "ring_advance_tail(&log->ring); log->commit.frame.tail = log->ring.safe_tail = "
          "log->ring.tail; has_room = add_waiting(log);"),
     ],
-    "no-release": [
-        ("logging/wal/log.c",
-         "commit_add_extent(&log->commit, release, stream->epoch);",
-         "(void)release;"),
+    "no-clean-record": [
+        ("logging/stream/stream.c",
+         "commit_add_extent(commit, clean, stream->replica_id);",
+         "(void)clean;"),
     ],
     "no-invalidation": [
-        ("client/lease_table.c", "commons_forget(tenure->commons, tenure->volume, room);", ""),
+        ("client/lease_table.c", "coop_cache_forget(leases->coop, leases->volume, room);", ""),
     ],
     "stale-hint": [
-        ("client/coop/coop_cache.c", "cache_forget(&commons->hints, volume, range);", ""),
+        ("client/coop/coop_cache.c", "cache_forget(&coop->hints, volume, range);", ""),
     ],
-    "early-flood": [
-        ("client/volume.c", "volume->conf->mode.flush == FLUSH_DISK;", "true;"),
+    "early-bypass": [
+        ("client/request.c", "volume->conf->mode.flush == FLUSH_DISK;", "true;"),
     ],
     "early-unpin": [
-        ("logging/replica/parity.c", "if (needed_count == 0 ||", "if (needed_count < line->count ||"),
+        ("logging/replica/parity.c",
+         "if (needed_count == 0 ||",
+         "if (needed_count < stripe->count ||"),
     ],
     "late-hint": [
         ("client/coop/fetch.c",
-         "return fetch->grant_count != fetch->commons->volumes[fetch->volume].grant_count ||",
+         "return fetch->grant_count != fetch->coop->volumes.all[fetch->volume].grant_count ||",
          "return"),
     ],
     "no-fence": [
         ("tests/sim/machine/ceph.c", "client->is_blocklisted |= client->id == id;", "continue;"),
     ],
-    "endless-mandate": [
+    "endless-leader-lease": [
         ("nbdsrv/ha/election.c",
-         "mandate_until_ms = election->job_since_ms + election->lease_ms;",
-         "mandate_until_ms = IO_NEVER;"),
+         "leader_lease_until_ms = election->job_since_ms + election->lease_ms;",
+         "leader_lease_until_ms = IO_NEVER;"),
     ],
-    "early-office": [
+    "early-leader": [
         ("nbdsrv/ha/election.c",
-         "election->vacant_ms = end_of_seen_mandate(election);",
-         "election->vacant_ms = 0;"),
+         "election->old_lease_end_ms = end_of_seen_leader_lease(election);",
+         "election->old_lease_end_ms = 0;"),
     ],
     "no-old-leases": [
         ("nbdsrv/coordinator/coordinator.c",
@@ -96,9 +98,11 @@ FAULTS = {
         ("nbdsrv/data/data_links.c", "op->kind = OP_TRIM;", "(void)0;"),
     ],
     "no-own-flush": [
-        ("nbdsrv/store/error_isolation.c", "if (result == 0 && op->kind != OP_FLUSH) {", "if (false) {"),
+        ("nbdsrv/store/error_isolation.c",
+         "if (result == 0 && op->kind != OP_FLUSH) {",
+         "if (false) {"),
     ],
-    "wide-release": [
+    "wide-clean-record": [
         ("logging/replica/destage.c",
          "run->op->offset, run->op->length, NULL};",
          "run->op->offset, run->op->length + (run->op->kind == OP_ZERO) * BLOCK_BYTES, NULL};"),
@@ -108,7 +112,7 @@ FAULTS = {
     ],
     "early-trim": [
         ("client/write.c",
-         "mode.flush == FLUSH_MEMORY && owner->complete_sequence < answered",
+         "mode.flush == FLUSH_MEMORY && primary->sequences.complete < acknowledged",
          "mode.flush == 99"),
     ],
     "any-blank-file": [
@@ -121,18 +125,20 @@ FAULTS = {
         ("nbdsrv/store/identity.c", "return !known->serial[0] ||", "return true ||"),
     ],
     "no-listening": [
-        ("nbdsrv/coordinator/local_coordinator.c", "trust, has_state(shelf));", "trust, false);"),
+        ("nbdsrv/coordinator/local_coordinator.c", "trust, has_state(local));", "trust, false);"),
     ],
     "no-objection": [
-        ("cluster/session.c", "version >= PROTOCOL_OBJECTIONS", "version > PROTOCOL_VERSION"),
+        ("cluster/session.c", "link_knows(session->control->link, MESSAGE_OBJECTION)", "false"),
     ],
-    "no-mark-epoch": [
-        ("nbdsrv/store/store_verifier.c", "if (is_from_newer_state(guard, &facts->mark))", "if (false)"),
+    "no-mark-counter": [
+        ("nbdsrv/store/store_verifier.c",
+         "if (is_from_newer_state(verifier, &facts->mark))",
+         "if (false)"),
     ],
     "no-mark-dispute": [
         ("nbdsrv/coordinator/local_coordinator.c",
-         "if (shelf->was_empty && guard->mark.volume_id",
-         "if (false && guard->mark.volume_id"),
+         "if (local->was_empty && verifier->mark.volume_id",
+         "if (false && verifier->mark.volume_id"),
         ("nbdsrv/store/identity.c",
          "if (mark->cluster_id != expected->cluster_id)",
          "if (volume_id_fits(mark->volume_id, expected->conf->name)) return true; else if (true)"),
@@ -146,9 +152,9 @@ FAULTS = {
     "stale-probe": [
         ("nbdsrv/store/store_monitor.c", "&& !monitor->is_overtaken", ""),
     ],
-    "lease-from-answer": [
+    "lease-from-reply": [
         ("cluster/session.c",
-         "message->id + session->self->lease_ms;",
+         "message->sent_ms + session->self->lease_ms;",
          "now_ms + session->self->lease_ms;"),
     ],
     "no-checksum-chain": [
@@ -159,41 +165,48 @@ FAULTS = {
     ],
     "repeat-destaged": [
         ("logging/replica/primary.c",
-         "max_u64(owner->destage.sent_sequence, owner->exposed_sequence)",
-         "owner->exposed_sequence"),
+         "max_u64(primary->writeback.destage.sent_sequence, primary->in_doubt_sequence)",
+         "primary->in_doubt_sequence"),
     ],
     "bypass-overtakes": [
         ("client/write.c",
          "if (!follows_unsettled_write(request, PHASE_UNACKED)) write_through",
          "write_through"),
     ],
-    "supplied-twice": [
+    "repaired-twice": [
         ("logging/replica/primary.c",
-         "return owner->roster.state == ROSTER_ACTIVE && wants_keeper(owner) &&",
+         "return primary->replica_set.state == REPLICA_SET_ACTIVE && wants_keeper(primary) &&",
          "return false &&"),
     ],
     "open-meets-close": [
         ("nbdsrv/coordinator/stream_table.c",
-         "stream->is_changing && stream->next.state == ROSTER_CLOSED",
+         "open_stream_is_changing(stream) && stream->next.state == REPLICA_SET_CLOSED",
          "false"),
     ],
     "slow-save": [
+        ("logging/replica/keeper_selection.c", "!is_change_pending &&", ""),
+        ("logging/replica/keeper_selection.c", "selection->proposed_ms = now_ms;", "(void)now_ms;"),
         ("logging/replica/primary.c",
-         "&& !owner->awaits_roster && now_ms >= owner->proposed_ms",
-         "&& now_ms >= owner->asked_ms"),
-        ("client/volume.c", "volume->owner->write_sequence == 0", "false"),
+         "keeper_selection_propose(&primary->keeper_selection, best);",
+         "keeper_selection_propose(&primary->keeper_selection, best); "
+         "primary->keeper_selection.proposed_ms = io_now_ms(io_of(primary));"),
+        ("client/volume_events.c", "volume->primary->sequences.written == 0", "false"),
     ],
     "full-keeper-leaves": [
-        ("logging/replica/keeper_links.c", "(!peer->is_full || peer == current)", "!peer->is_full"),
+        ("logging/replica/keeper_links.c",
+         "(!keeper->is_full || keeper == current)",
+         "!keeper->is_full"),
     ],
     "shared-link-waits": [
-        ("nbdsrv/data/data_links.c", "return from->link->version >= PROTOCOL_OP_CREDIT;", "return false;"),
+        ("nbdsrv/data/data_links.c",
+         "return link_knows(from->link, MESSAGE_CREDIT);",
+         "return false;"),
     ],
     "no-volume-share": [
         ("base/budget.c", "* 3 / 4;", ";"),
     ],
     "no-log-share": [
-        ("logging/stream/credit.c", "if (stream->streams->has_several_volumes) room", "if (false) room"),
+        ("logging/stream/credit.c", "if (account->pool->has_several_volumes)", "if (false)"),
     ],
     "lost-credit": [
         ("cluster/op_calls.c", "if (!has_asked)", "if (false)"),

@@ -307,7 +307,7 @@ Test(operation, top_shows_rates_and_percentiles_and_sends_escapes_only_to_a_term
         "frame");
     cr_assert(rig_file_has("frame", "p99") && !rig_file_has("frame", "\033"));
     rig_run("script -qec 'deferctl -c defer.conf top --count 1' /dev/null </dev/null");
-    rig_expect_output("\033[H\033[JAll answered");
+    rig_expect_output("\033[H\033[JAll acknowledged");
 }
 
 Test(operation, drain_shows_its_progress_in_place_on_a_terminal_and_in_lines_in_a_pipe)

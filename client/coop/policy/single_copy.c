@@ -95,7 +95,7 @@ static void tick(struct coop_cache *coop)
             .floor = queue->count - queue->count * LOSS_PERCENT_MAX / 100,
         };
     }
-    cache_count_anew(blocks);
+    cache_reset_use_counts(blocks);
 }
 
 static void start(struct coop_cache *coop)

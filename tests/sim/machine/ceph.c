@@ -174,7 +174,7 @@ static int step_job(struct call *call)
     switch (job->action) {
     case CEPH_OPEN:
         return 0;
-    case CEPH_LOOK:
+    case CEPH_INSPECT:
         return look(image, &job->view, call->step);
     case CEPH_BREAK:
         return break_lock(client->ceph_host->ceph, image, job->view.locker, call->step);
