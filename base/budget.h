@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "base/op.h"
+#include "base/block_op.h"
 
 struct op_load {
     size_t ops, pages;

@@ -1,7 +1,7 @@
 /* Parses and formats human-readable sizes and durations. */
 #pragma once
 
-#include "base/failure.h"
+#include "base/error_text.h"
 
 /* "512M", "1.5G", "10 GiB", "10gb", "4096": all in powers of 1024. */
 bool size_parse(const char *text, uint64_t *bytes, struct failure *failure);

@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "base/failure.h"
+#include "base/error_text.h"
 
 enum {
     TRACE_SECTOR_BYTES = 512,

@@ -5,10 +5,10 @@
 #include "client/device/devices.h"
 #include "client/dispatch.h"
 #include "client/volume_events.h"
-#include "conf/digest.h"
 #include "conf/reload.h"
-#include "recovery/node_report.h"
+#include "conf/status_digest.h"
 #include "recovery/node_shutdown.h"
+#include "recovery/node_status.h"
 
 enum {
     STOP_POLL_MS = 10,

@@ -1,6 +1,6 @@
 #include "client/client.h"
 #include "host/daemon.h"
-#include "host/device/guard.h"
+#include "host/device/crash_guard.h"
 #include "host/device/nbd_netlink.h"
 #include "host/device/probe.h"
 #include "host/device/worker.h"

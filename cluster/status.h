@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/io_stats.h"
-#include "cluster/health.h"
+#include "cluster/component_health.h"
 #include "cluster/link.h"
 
 #include <jansson.h>
@@ -32,7 +32,7 @@ struct node_status {
     bool is_protected;
     uint64_t dirty_bytes, unlogged_bytes, kept_bytes, oldest_dirty_ms;
     uint64_t log_used_bytes, log_capacity_bytes;
-    uint32_t layout_digest, settings_digest; /* see conf/digest.h */
+    uint32_t layout_digest, settings_digest; /* see conf/status_digest.h */
     struct counters counters;
     const struct io_stats *stats;                            /* one for each kind */
     json_t *volumes, *devices, *health, *waiting, *warnings; /* what the calls below have added */

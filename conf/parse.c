@@ -3,7 +3,7 @@
 #include "conf/access.h"
 #include "conf/backing.h"
 #include "conf/coordinator.h"
-#include "conf/text.h"
+#include "conf/preprocess.h"
 
 #include <errno.h>
 #include <stdio.h>

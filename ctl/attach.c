@@ -5,7 +5,7 @@
 #include "ctl/common/cluster_status.h"
 #include "ctl/common/unit_name.h"
 #include "ctl/ctl.h"
-#include "host/device/guard.h"
+#include "host/device/crash_guard.h"
 #include "host/device/links.h"
 #include "host/device/nbd_netlink.h"
 

@@ -2,7 +2,7 @@
 #include "conf/parse.h"
 #include "ctl/common/unit_name.h"
 #include "ctl/ctl.h"
-#include "host/device/guard.h"
+#include "host/device/crash_guard.h"
 #include "host/device/links.h"
 #include "host/device/nbd_netlink.h"
 #include "host/device/probe.h"

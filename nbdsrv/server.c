@@ -2,11 +2,11 @@
 
 #include "base/units.h"
 #include "conf/backing.h"
-#include "conf/digest.h"
 #include "conf/reload.h"
+#include "conf/status_digest.h"
 #include "nbdsrv/coordinator/reload_check.h"
 #include "nbdsrv/ha/ha_coordinator.h"
-#include "recovery/node_report.h"
+#include "recovery/node_status.h"
 #include "recovery/replica_node.h"
 
 enum {

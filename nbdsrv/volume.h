@@ -4,7 +4,7 @@
 #include "cluster/messages/volume_info.h"
 #include "cluster/op_calls.h"
 #include "nbd/server.h"
-#include "nbdsrv/coordinator/drain_flush.h"
+#include "nbdsrv/coordinator/drain_store_flush.h"
 #include "nbdsrv/data/admission.h"
 #include "nbdsrv/data/open_tracker.h"
 #include "nbdsrv/data/reads.h"

@@ -1,6 +1,6 @@
 #include "recovery/membership.h"
 
-#include "recovery/discard.h"
+#include "recovery/gap_discard.h"
 #include "recovery/log_identity.h"
 
 struct known_set {

@@ -1,7 +1,7 @@
 #include "recovery/node_shutdown.h"
 
 #include "base/units.h"
-#include "recovery/node_report.h"
+#include "recovery/node_status.h"
 
 enum {
     POLL_MS = 10,

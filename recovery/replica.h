@@ -1,8 +1,8 @@
 /* Manages this node's replicas, and gives each the role that its replica set assigns to it. */
 #pragma once
 
+#include "logging/replica/gap_repair.h"
 #include "logging/replica/keeper.h"
-#include "logging/replica/repair.h"
 #include "logging/replica/repair_source.h"
 
 /* A node's replicas, and what they share. */

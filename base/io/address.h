@@ -1,7 +1,7 @@
 /* Parses and compares socket addresses: "host:port", "[::1]:port" and "unix:PATH". */
 #pragma once
 
-#include "base/failure.h"
+#include "base/error_text.h"
 
 enum {
     ADDRESS_BYTES = 280

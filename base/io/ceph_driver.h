@@ -12,8 +12,8 @@
  */
 #pragma once
 
-#include "base/failure.h"
-#include "base/op.h"
+#include "base/block_op.h"
+#include "base/error_text.h"
 
 enum {
     CEPH_NAME_BYTES = 256,

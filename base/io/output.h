@@ -1,7 +1,7 @@
 /* A connection's send queue, which holds references to parts of pages. */
 #pragma once
 
-#include "base/op.h"
+#include "base/block_op.h"
 
 enum {
     /* A pool has this many pages for copied bytes per queue, for 256 queues. */

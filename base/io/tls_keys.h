@@ -2,7 +2,7 @@
  * peer. */
 #pragma once
 
-#include "base/failure.h"
+#include "base/error_text.h"
 
 #include <gnutls/gnutls.h>
 

@@ -2,7 +2,7 @@
  * and the remedy. */
 #pragma once
 
-#include "base/failure.h"
+#include "base/error_text.h"
 
 #include <liburing.h>
 

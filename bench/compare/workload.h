@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "base/failure.h"
+#include "base/error_text.h"
 
 enum {
     WORKLOAD_CLIENTS_MAX = 256

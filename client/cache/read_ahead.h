@@ -1,7 +1,7 @@
 /* Detects sequential reads, and decides how far to read ahead. */
 #pragma once
 
-#include "base/op.h"
+#include "base/block_op.h"
 
 enum {
     READ_AHEAD_RUNS = 8,

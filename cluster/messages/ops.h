@@ -1,7 +1,7 @@
 /* Messages on the two data links between a client and a server. */
 #pragma once
 
-#include "base/op.h"
+#include "base/block_op.h"
 #include "cluster/messages/payload.h"
 
 enum read_flags {

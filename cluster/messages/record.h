@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "base/op.h"
+#include "base/block_op.h"
 
 /* These numbers go on the wire and into the log. */
 enum record_kind {

@@ -1,6 +1,6 @@
 #include "ctl/common/status_warnings.h"
 
-#include "conf/digest.h"
+#include "conf/status_digest.h"
 #include "ctl/common/table.h"
 
 #include <stdarg.h>

@@ -9,7 +9,7 @@
  */
 #pragma once
 
-#include "base/failure.h"
+#include "base/error_text.h"
 
 struct oracle_write {
     uint64_t offset, length;

@@ -1,6 +1,6 @@
 #include "host/device/worker.h"
 
-#include "host/device/guard.h"
+#include "host/device/crash_guard.h"
 #include "host/device/links.h"
 #include "host/device/nbd_netlink.h"
 

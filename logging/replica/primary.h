@@ -8,9 +8,9 @@
  */
 #pragma once
 
-#include "logging/replica/handover.h"
 #include "logging/replica/keeper_selection.h"
 #include "logging/replica/primary_state.h"
+#include "logging/replica/range_handover.h"
 #include "logging/replica/writeback.h"
 
 /* The change to the replica set that is in flight. There is at most one. */

@@ -1,5 +1,5 @@
 /*
- * The sending side of a repair (repair.h). A repair source connects to the promoted keeper and
+ * The sending side of a repair (gap_repair.h). A repair source connects to the promoted keeper and
  * waits. On request, it sends everything that its replica has.
  */
 #pragma once

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "cluster/health.h"
+#include "cluster/component_health.h"
 #include "conf/conf.h"
 #include "nbdsrv/state/state_backend.h"
 

@@ -2,8 +2,8 @@
  * and durability. */
 #pragma once
 
+#include "base/block_op.h"
 #include "base/io/store_driver.h"
-#include "base/op.h"
 #include "conf/conf.h"
 
 enum {

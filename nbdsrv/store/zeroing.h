@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "base/op.h"
+#include "base/block_op.h"
 
 /* A step of this size ends soon enough to show that a slow store is making progress. */
 #define ZERO_COMMAND_BYTES (32 * MIB)

@@ -10,10 +10,11 @@ FILES = [
     *(f"logging/stream/{name}.c" for name in (
         "credit extent_map stream stream_reader stream_sender").split()),
     *(f"logging/replica/{name}.c" for name in (
-        "checkpointer destage handover keeper keeper_links keeper_selection parity parity_writer "
-        "primary primary_state repair repair_source replicator writeback").split()),
+        "checkpointer destage gap_repair keeper keeper_links keeper_selection parity "
+        "parity_writer primary primary_state range_handover repair_source replicator "
+        "writeback").split()),
     *(f"recovery/{name}.c" for name in (
-        "decision discard log_identity log_scan membership replica replica_node").split()),
+        "decision gap_discard log_identity log_scan membership replica replica_node").split()),
     *(f"nbdsrv/coordinator/{name}.c" for name in "leases members stream_table takeover".split()),
     "client/lease_table.c", "client/write.c", "cluster/session.c",
 ]

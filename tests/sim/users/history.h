@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "base/failure.h"
+#include "base/error_text.h"
 
 enum {
     CELL_BYTES = 256, /* less than a sector, so that requests are unaligned too */

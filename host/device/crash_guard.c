@@ -1,4 +1,4 @@
-#include "host/device/guard.h"
+#include "host/device/crash_guard.h"
 
 #include "base/io/os.h"
 #include "base/units.h"

@@ -1,4 +1,4 @@
-#include "conf/text.h"
+#include "conf/preprocess.h"
 
 #include <ctype.h>
 #include <iconv.h>

@@ -1,4 +1,4 @@
-#include "logging/replica/repair.h"
+#include "logging/replica/gap_repair.h"
 
 /* Whether the record repairs this extent. A sequence number above `sealed_sequence` is the promoted
  * keeper's own, given to data from an earlier repair, so it is not compared. */

@@ -1,4 +1,4 @@
-#include "cluster/health.h"
+#include "cluster/component_health.h"
 
 #include <errno.h>
 #include <stdarg.h>

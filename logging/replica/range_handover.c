@@ -1,4 +1,4 @@
-#include "logging/replica/handover.h"
+#include "logging/replica/range_handover.h"
 
 #include <errno.h>
 

@@ -1,4 +1,4 @@
-#include "recovery/discard.h"
+#include "recovery/gap_discard.h"
 
 #include "base/units.h"
 

@@ -1,4 +1,4 @@
-#include "conf/digest.h"
+#include "conf/status_digest.h"
 
 #include "base/codec.h"
 

@@ -1,4 +1,4 @@
-#include "nbdsrv/coordinator/drain_flush.h"
+#include "nbdsrv/coordinator/drain_store_flush.h"
 
 static void end_round(struct drain_flush *drain_flush, int result)
 {

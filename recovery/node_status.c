@@ -1,7 +1,7 @@
-#include "recovery/node_report.h"
+#include "recovery/node_status.h"
 
 #include "base/units.h"
-#include "recovery/discard.h"
+#include "recovery/gap_discard.h"
 
 #include <errno.h>
 #include <inttypes.h>

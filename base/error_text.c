@@ -1,4 +1,4 @@
-#include "base/failure.h"
+#include "base/error_text.h"
 
 #include <stdarg.h>
 #include <stdio.h>

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "base/diag.h"
-#include "base/failure.h"
+#include "base/error_text.h"
 
 enum health_kind {
     HEALTH_OF_STORE,

@@ -1,4 +1,4 @@
-#include "base/op.h"
+#include "base/block_op.h"
 
 #include <string.h>
 
