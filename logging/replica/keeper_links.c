@@ -12,7 +12,7 @@ static struct keeper_link *client_at(const struct keeper_links *keeper_links, si
     const struct conf_node *node = conf_client(
         keeper_links->conf, conf_client_after(keeper_links->conf, keeper_links->self->peer, rank));
 
-    return node == keeper_links->self ? NULL : link_of(keeper_links, node);
+    return node == keeper_links->self ? NULL : &keeper_links->clients[node->id];
 }
 
 static bool prefers_server(const struct keeper_links *keeper_links,
