@@ -194,6 +194,8 @@ enum handler_result calls_take_message(struct calls *calls, enum data_link_kind 
         return take_block(find_sent(calls, message->data.call_id), message);
     case MESSAGE_REDIRECT:
         return take_block(find_sent(calls, message->redirect.call_id), message);
+    case MESSAGE_DISK_REDIRECT:
+        return take_block(find_sent(calls, message->disk_redirect.call_id), message);
     case MESSAGE_HINTS:
         return take_block(find_sent(calls, message->hints.request_id), message);
     default:

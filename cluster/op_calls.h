@@ -30,7 +30,7 @@ struct call {
     /* For a write with no epoch: returns the time after which it must not start. Called each time
      * that the write is sent. */
     uint64_t (*deadline_ms)(struct call *call);
-    /* For a read: a bit for each page that is wanted. `take_block` gets the DATA or REDIRECT for
+    /* For a read: a bit for each page that is wanted. `take_block` gets the DATA or redirect for
      * each page, and any HINTS. It returns whether the message is valid. */
     uint64_t wanted;
     unsigned read_flags;

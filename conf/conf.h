@@ -8,6 +8,10 @@
 
 #define CONF_DEFAULT_PATH "/etc/defer/defer.conf"
 
+#define CONF_DISK_CACHE_BYTES_MIN (16 * MIB)
+#define CONF_DISK_CACHE_BYTES_MAX (4096 * GIB)
+#define CONF_DISK_CACHE_FILE_BYTES (10 * GIB) /* the default for a file */
+
 enum {
     CONF_SERVERS_MAX = 64,
     CONF_CLIENTS_MAX = 1024,
@@ -50,6 +54,8 @@ struct conf_node {
     uint64_t cache_bytes, log_bytes;
     struct conf_tls tls;
     size_t peer; /* clients only: the peer's id, or its own if it is the only client */
+    char disk_cache[CONF_PATH_BYTES];                       /* clients only */
+    uint64_t disk_cache_bytes;                              /* 0 if not given */
     char ceph_conf[CONF_PATH_BYTES], ceph_user[NAME_BYTES]; /* servers only */
 };
 
@@ -64,7 +70,8 @@ struct conf_volume {
     char backing[CONF_PATH_BYTES];
     char backing_as_written[CONF_PATH_BYTES]; /* stays the same when the folder moves */
     enum backing_kind backing_kind;
-    bool read_only;
+    bool read_only, use_disk_cache;
+    bool exclusive_backing; /* nothing but Defer writes the store, even while nbdsrv is stopped */
     size_t server_id, standby_id; /* equal if there is no standby */
     uint64_t size;                /* 0 if not given */
     struct mode mode;
@@ -86,6 +93,10 @@ struct conf_limits {
     uint64_t request_percent, data_percent, destage_percent;
     /* Caps on sizes that are otherwise computed or fixed. */
     size_t lease_ranges, node_streams, server_streams, directory_entries, log_reads;
+    size_t map_regions, cache_chunks;
+    /* The smallest region of a change map, and the part of a volume that one query covers. Both
+     * are powers of two, and the protocol relies on all nodes having the same. */
+    uint64_t region_bytes, chunk_bytes;
 };
 
 struct conf {

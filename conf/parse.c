@@ -72,6 +72,9 @@ static const struct key client_keys[] = {
     NODE_KEYS,
     {"state_dir", KEY_PATH, NODE(state_dir)},
     {"peer", KEY_OTHER, .required = false},
+    {"disk_cache", KEY_PATH, NODE(disk_cache)},
+    {"disk_cache_size", KEY_SIZE, NODE(disk_cache_bytes), .least = CONF_DISK_CACHE_BYTES_MIN,
+     .most = CONF_DISK_CACHE_BYTES_MAX},
     {0},
 };
 
@@ -80,6 +83,8 @@ static const struct key volume_keys[] = {
     {"backing", KEY_TEXT, VOLUME(backing_as_written), .required = true},
     {"size", KEY_SIZE, VOLUME(size), .least = 1, .most = GIB * GIB},
     {"read_only", KEY_FLAG, VOLUME(read_only)},
+    {"use_disk_cache", KEY_FLAG, VOLUME(use_disk_cache)},
+    {"exclusive_backing", KEY_FLAG, VOLUME(exclusive_backing)},
     MODE_KEYS(VOLUME),
     {"server", KEY_OTHER, .required = false},
     {"standby", KEY_OTHER, .required = false},
@@ -117,6 +122,7 @@ static bool read_volume(struct reader *reader, const config_setting_t *group, st
     struct conf_volume *volume = &conf->volumes[conf->volume_count];
 
     volume->mode = conf->mode;
+    volume->use_disk_cache = true;
     if (!keys_read(reader, group, "a volume", volume_keys, volume) ||
         !check_mode(reader, group, volume->mode))
         return false;
@@ -179,6 +185,37 @@ static bool check_log(struct reader *reader, const config_setting_t *group, cons
     node->log_bytes = IMPLIED_LOG_BYTES;
     return snprintf(node->log, sizeof node->log, "%s/log", node->state_dir) < CONF_PATH_BYTES ||
            reader_fail(reader, keys_place(group, "state_dir"), "the path is too long");
+}
+
+/* A path that another node uses is refused only if both are known to be on one host. */
+static bool check_disk_cache(struct reader *reader, const config_setting_t *group,
+                             const struct conf *conf, const struct conf_node *node)
+{
+    const config_setting_t *place = keys_place(group, "disk_cache");
+    const char *path = node->disk_cache;
+
+    if (!path[0])
+        return !node->disk_cache_bytes ||
+               reader_fail(reader, keys_place(group, "disk_cache_size"),
+                           "`disk_cache_size` needs a `disk_cache`: a file or a block device");
+    for (size_t i = 0; i < conf_node_count(conf); i++) {
+        const struct conf_node *other = conf_node(conf, i);
+        bool is_log = strcmp(other->log, path) == 0;
+
+        if (other != node &&
+            !(address_is_local(&node->address) && address_is_local(&other->address)))
+            continue;
+        if (is_log || (other != node && strcmp(other->disk_cache, path) == 0))
+            return reader_fail(reader, place, "this is also the `%s` of node \"%s\"; name another",
+                               is_log ? "log" : "disk_cache", other->name);
+    }
+    EACH_VOLUME (volume, conf) {
+        if (strcmp(volume->backing, path) == 0 && address_is_local(&node->address))
+            return reader_fail(reader, place,
+                               "this is also the `backing` of volume \"%s\"; name another",
+                               volume->name);
+    }
+    return true;
 }
 
 static bool read_node(struct reader *reader, const config_setting_t *group, struct conf *conf,
@@ -261,6 +298,7 @@ static bool read_file(struct reader *reader, const config_setting_t *root, struc
         good = read_volume(reader, config_setting_get_elem(volumes, i), conf);
     for (size_t i = 0; good && i < conf_node_count(conf); i++)
         good = check_log(reader, node_group(root, conf, i), conf, conf_node(conf, i)) &&
+               check_disk_cache(reader, node_group(root, conf, i), conf, conf_node(conf, i)) &&
                (i < conf->server_count ||
                 read_peer(reader, node_group(root, conf, i), conf, conf_node(conf, i)));
     conf->ceph_capacity = 2 * conf_ceph_count(conf, conf->volume_count) + SPARE_CEPH_VOLUMES;

@@ -59,6 +59,8 @@ static bool check_node(const struct conf_node *old, const struct conf_node *next
         {"cache", old->cache_bytes != next->cache_bytes},
         {"log", strcmp(old->log, next->log) != 0},
         {"log_size", old->log_bytes != next->log_bytes},
+        {"disk_cache", strcmp(old->disk_cache, next->disk_cache) != 0},
+        {"disk_cache_size", old->disk_cache_bytes != next->disk_cache_bytes},
         {"ceph_conf", strcmp(old->ceph_conf, next->ceph_conf) != 0},
         {"ceph_user", strcmp(old->ceph_user, next->ceph_user) != 0},
     };
@@ -77,6 +79,8 @@ static bool check_volume(const struct conf_volume *old, const struct conf_volume
         {"server", old->server_id != next->server_id},
         {"standby", old->standby_id != next->standby_id},
         {"read_only", old->read_only != next->read_only},
+        {"use_disk_cache", old->use_disk_cache != next->use_disk_cache},
+        {"exclusive_backing", old->exclusive_backing != next->exclusive_backing},
         {"logging", old->mode.logging != next->mode.logging},
         {"flush", old->mode.flush != next->mode.flush},
         {"protection", old->mode.protection != next->mode.protection},

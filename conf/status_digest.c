@@ -33,6 +33,10 @@ static void add_volume(struct conf_digest *digest, const struct conf_volume *vol
              volume->mode.logging, volume->mode.flush, volume->mode.protection);
     digest->settings +=
         term("volume %s %d %s", volume->name, volume->read_only, volume->backing_as_written);
+    /* The defaults add nothing, so that the digest matches that of a release without these keys. */
+    if (!volume->use_disk_cache || volume->exclusive_backing)
+        digest->settings +=
+            term("cache %s %d %d", volume->name, volume->use_disk_cache, volume->exclusive_backing);
     for (char **identity = volume->allow; identity && *identity; identity++)
         digest->settings += term("allow %s %s", volume->name, *identity);
 }

@@ -16,6 +16,9 @@ static void print_node(const struct conf *conf, const struct conf_node *node)
            size_text(node->cache_bytes).text);
     if (node->log[0])
         printf(", log %s", size_text(node->log_bytes).text);
+    if (node->disk_cache[0])
+        printf(", disk cache %s", node->disk_cache_bytes ? size_text(node->disk_cache_bytes).text
+                                                         : "of the default size");
     if (!is_server && conf_client(conf, node->peer) != node)
         printf(", peer %s", conf_client(conf, node->peer)->name);
     if (node->tls.is_set)
@@ -48,6 +51,10 @@ static void print_volume(const struct conf *conf, const struct conf_volume *volu
         printf(", server %s", conf_server(conf, volume->server_id)->name);
     if (volume->standby_id != volume->server_id)
         printf(", standby %s", conf_server(conf, volume->standby_id)->name);
+    if (volume->exclusive_backing)
+        printf(", exclusive backing");
+    if (!volume->use_disk_cache)
+        printf(", no disk cache");
     if (volume->read_only)
         printf(", read-only\n");
     else

@@ -12,12 +12,14 @@
 enum {
     STOP_POLL_MS = 10,
     STOP_TIMEOUT_MS = 30000,
+    PARK_TIMEOUT_MS = 1000,
 };
 
 enum server_state {
     SERVER_RUNNING,
     SERVER_ANSWERING, /* it is stopping, and waits for the requests in flight and for its log */
     SERVER_FLUSHING,  /* it flushes the stores of its own volumes */
+    SERVER_PARKING,   /* it ties their change maps to the stores as it leaves them */
     SERVER_RELEASING, /* it releases its volumes on Ceph */
 };
 
@@ -40,7 +42,7 @@ struct server {
     struct reload_check check;
 
     struct io_timer stop_timer;
-    uint64_t stop_deadline_ms, release_deadline_ms;
+    uint64_t stop_deadline_ms, step_deadline_ms;
     size_t flushed_count;
     struct op flush;
     int exit_code;
@@ -318,10 +320,8 @@ static void flush_next(struct op *op, int result)
             return;
         }
     }
-    /* Wait one lease period at most. An unreleased lock delays the next leader no longer than
-     * that. */
-    server->state = SERVER_RELEASING;
-    server->release_deadline_ms = io_now_ms(io) + server->conf->lease_ms;
+    server->state = SERVER_PARKING;
+    server->step_deadline_ms = io_now_ms(io) + PARK_TIMEOUT_MS;
     io_timer_set(io, &server->stop_timer, 0);
 }
 
@@ -340,9 +340,17 @@ static void poll_stop(struct io_timer *timer)
     struct io *io = server->context.io;
     uint64_t now_ms = io_now_ms(io);
 
+    if (server->state == SERVER_PARKING &&
+        (local_coordinator_park(&server->local) ||
+         now_ms >= min_u64(server->step_deadline_ms, server->stop_deadline_ms))) {
+        /* Wait one lease period at most. An unreleased lock delays the next leader no longer than
+         * that. */
+        server->state = SERVER_RELEASING;
+        server->step_deadline_ms = now_ms + server->conf->lease_ms;
+    }
     if (server->state == SERVER_RELEASING &&
         (release_ha_coordinators(server) ||
-         now_ms >= min_u64(server->release_deadline_ms, server->stop_deadline_ms))) {
+         now_ms >= min_u64(server->step_deadline_ms, server->stop_deadline_ms))) {
         io_stop(io, server->exit_code);
         return;
     }

@@ -8,8 +8,9 @@
 #include "nbdsrv/state/stored_state.h"
 
 enum {
-    /* The most ops in one volume's store. The 3 are a drain's flush, a stop's flush and a probe. */
-    VOLUME_OPS_MAX = NBD_OPS_MAX + 2 * DATA_OPS_MAX + 3,
+    /* The most ops in one volume's store. The 4 are a probe, and the flushes of a drain, a stop and
+     * the change map. */
+    VOLUME_OPS_MAX = NBD_OPS_MAX + 2 * DATA_OPS_MAX + 4,
 };
 
 /* What a server's own state remembers of a volume on Ceph. */

@@ -35,6 +35,32 @@ static void store_changing(struct store *store, struct range range)
     store_monitor_note_change(&volume->monitor, range);
 }
 
+static struct change_ticket record_change(struct store *store, struct range range)
+{
+    return change_map_record(&container_of(store, struct server_volume, store)->changes, range);
+}
+
+static void store_was_reset(struct store *store)
+{
+    struct server_volume *volume = container_of(store, struct server_volume, store);
+
+    io_soon(store->io, &volume->monitor.review);
+    if (volume->conf->backing_kind == BACKING_NBD && !volume->conf->exclusive_backing)
+        change_map_retire(&volume->changes, "its backing store may have been restarted with other "
+                                            "data; see `exclusive_backing`");
+}
+
+static void map_retired(struct change_map *map)
+{
+    struct server_volume *volume = container_of(map, struct server_volume, changes);
+    struct members *members = volume->leases.members;
+
+    for (struct member *at = members->all; at < members->all + members_count(members); at++) {
+        if (at->control && link_knows(at->control, MESSAGE_MAP_RETIRED))
+            member_send(at, MESSAGE(map_retired, .volume_id = volume->info.id));
+    }
+}
+
 static void store_answered(struct store *store, const struct op *op, int result)
 {
     struct server_volume *volume = container_of(store, struct server_volume, store);
@@ -59,13 +85,16 @@ void server_volume_init(struct server_volume *volume, struct server_context *con
                        context->conf->member_capacity);
     open_tracker_init(&volume->open_tracker, members);
     leases_init(&volume->leases, members, &volume->store, VOLUME_OPS_MAX);
-    volume_reads_init(&volume->reads, &context->reads, &volume->store);
+    change_map_init(&volume->changes, context->conf, conf, &volume->info, &volume->store);
+    volume_reads_init(&volume->reads, &context->reads, &volume->store, &volume->changes);
+    volume->changes.retired = map_retired;
     volume->drain_flush.store = &volume->store;
     volume->leases.run = run;
     volume->leases.wants_hints = send_hints;
     volume->store.changing = store_changing;
     volume->store.answered = store_answered;
-    volume->store.reset_watcher = &volume->monitor.review;
+    volume->store.record_change = record_change;
+    volume->store.was_reset = store_was_reset;
     volume->export = (struct nbd_export){
         .name = server_context_has_cluster(context) ? conf->name : NULL,
         .read_only = volume->conf->read_only,
@@ -94,6 +123,7 @@ void server_volume_announce(struct server_volume *volume, uint64_t size)
     }
     volume->info.size = volume->leases.size = volume->reads.size = size;
     volume->is_announced = true;
+    change_map_follow_size(&volume->changes);
     nbd_server_set_size(volume->nbd, &volume->export, size);
 }
 
@@ -109,6 +139,12 @@ void server_volume_note_loss(struct server_volume *volume, uint64_t count, uint6
     volume->info.loss_count += count;
     volume->info.lost_stream_id = stream_id;
     text_copy(volume->info.lost_writer, NAME_BYTES, writer);
+}
+
+void server_volume_drop_caches(struct server_volume *volume, const char *reason)
+{
+    reads_forget(&volume->reads, RANGE_ALL);
+    change_map_retire(&volume->changes, reason);
 }
 
 void server_volume_withdraw(struct server_volume *volume)

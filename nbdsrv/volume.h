@@ -25,6 +25,8 @@ struct server_volume {
     struct store_verifier *verifier; /* NULL on Ceph, and without a cluster */
     struct store store;
     struct store_monitor monitor;
+    struct change_map changes;
+    struct map_file *map_file; /* NULL on Ceph, and without a cluster */
     struct drain_flush drain_flush;
     struct leases leases;
     struct volume_reads reads;
@@ -53,6 +55,9 @@ void server_volume_begin_save(struct server_volume *volume);
 /* Counts losses of acknowledged writes, and records the stream and writer of the last loss. */
 void server_volume_note_loss(struct server_volume *volume, uint64_t count, uint64_t stream_id,
                              const char *writer);
+
+/* Empties the server's cache of the volume, and has every disk cache drop its blocks. */
+void server_volume_drop_caches(struct server_volume *volume, const char *reason);
 
 /* Stops serving the volume, and fails all requests that wait for it. */
 void server_volume_withdraw(struct server_volume *volume);

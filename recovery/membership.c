@@ -183,10 +183,12 @@ static enum handler_result pass_to_cache(struct membership *membership, uint64_t
 
     if (volume && membership->set->handler)
         return membership->set->handler->message(volume, message);
-    /* These two are unsolicited. So they can also arrive during an offline log replay, or before
+    /* These three are unsolicited. So they can also arrive during an offline log replay, or before
      * this node has reloaded its config. */
-    return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ? HANDLER_DONE
-                                                                           : HANDLER_INVALID;
+    return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ||
+                   message->type == MESSAGE_MAP_RETIRED
+               ? HANDLER_DONE
+               : HANDLER_INVALID;
 }
 
 static enum handler_result take_message(struct session *session, const struct message *message)
@@ -225,6 +227,10 @@ static enum handler_result take_message(struct session *session, const struct me
         return pass_to_cache(membership, message->sole.volume_id, message);
     case MESSAGE_USERS:
         return pass_to_cache(membership, message->users.volume_id, message);
+    case MESSAGE_CHANGES:
+        return pass_to_cache(membership, message->changes.volume_id, message);
+    case MESSAGE_MAP_RETIRED:
+        return pass_to_cache(membership, message->map_retired.volume_id, message);
     default:
         return HANDLER_INVALID;
     }

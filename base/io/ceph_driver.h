@@ -8,10 +8,13 @@
  * unless the writer holds the token. The token passes to another client only after its holder has
  * given it up or is blocklisted, so no write from the old holder can land later.
  *
+ * A second object holds the volume's change map. Only the token's holder writes it.
+ *
  * No callback runs inside the call that asked for it.
  */
 #pragma once
 
+#include "base/block_list.h"
 #include "base/block_op.h"
 #include "base/error_text.h"
 
@@ -33,6 +36,9 @@ enum ceph_action {
     CEPH_LOAD,      /* sets `view.heartbeat`, and reads the state (empty if there is none) */
     CEPH_HEARTBEAT, /* writes `view.heartbeat` if it still has the lock; sets `size` */
     CEPH_SAVE,      /* writes the state */
+    CEPH_READ_MAP,  /* reads `map_blocks` of the change map; one that does not exist reads as zeros
+                     */
+    CEPH_WRITE_MAP, /* writes them, atomically */
     CEPH_CLOSE,     /* no op may be in flight; tries to give up the lock and the token */
 };
 
@@ -52,6 +58,7 @@ struct ceph_job {
     struct ceph_lock_view view;
     uint8_t *state;
     size_t state_length, state_capacity;
+    const struct block_list *map_blocks;
     struct failure failure;
 };
 

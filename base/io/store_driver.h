@@ -1,7 +1,7 @@
 /*
- * The interface through which a server opens and identifies a backing store outside Ceph. Any of
- * these calls can hang on unhealthy storage, so they run outside the event loop.
- * host/store/worker.c and the simulator each implement it.
+ * The interface through which a daemon opens and identifies a backing store outside Ceph, a change
+ * map or a disk cache. Any of these calls can hang on unhealthy storage, so they run outside the
+ * event loop. host/store/worker.c and the simulator each implement it.
  */
 #pragma once
 
@@ -30,13 +30,16 @@ struct store_identity {
 /* The mark that Defer keeps in a backing file's extended attribute. All zeros if there is none. */
 struct store_mark {
     uint64_t cluster_id, volume_id;
-    uint64_t last_id; /* the id counter's value when the volume's streams last changed */
+    uint64_t last_id;      /* the id counter's value when the volume's streams last changed */
+    uint64_t map_sequence; /* a change map with a lower sequence number is an old copy */
 };
 
 struct store_facts {
     struct store_identity identity;
     struct store_mark mark;
     uint64_t size;
+    /* A file's ctime, if the job `wants_change_time`. It is 0 if it could not show a change. */
+    uint64_t change_time_ns;
     /* These two are set only for a file that was just opened. */
     bool is_blank;      /* it has no mark, and nothing but zeros was found in it */
     const char *format; /* such as "qcow2", if it does not look like a raw image; else NULL */
@@ -51,6 +54,11 @@ enum store_action {
     /* Starts connecting `nbd` to the URI in `path`, which includes looking up its host. The driver
      * closes `nbd` if the io ends first. */
     STORE_CONNECT,
+    /* Sets `signature`. If there is none, sets `facts.is_blank` by reading up to the first byte
+     * that is not zero, within `disk.size`. */
+    STORE_EXAMINE,
+    /* Restricts a file to its owner, and empties it to a sparse file of `create_bytes`. */
+    STORE_EMPTY,
 };
 
 /* The job and its path belong to the driver from `submit` until `done`. */
@@ -58,14 +66,16 @@ struct store_job {
     void (*done)(struct store_job *job, int result); /* negative: an errno, with `failure` */
     enum store_action action;
     const char *path;
-    unsigned flags;        /* enum io_open_flags */
-    uint64_t create_bytes; /* with IO_OPEN_CREATE */
-    int handle;            /* -1 for none */
+    unsigned flags;         /* enum io_open_flags */
+    uint64_t create_bytes;  /* with IO_OPEN_CREATE */
+    int handle;             /* -1 for none */
+    bool wants_change_time; /* asking for it makes NFS write the file's dirty pages back */
     struct nbd_handle *nbd;
 
     bool is_new;
     struct io_disk disk;
     struct store_facts facts;
+    char signature[NAME_BYTES]; /* of a file system, a partition table or the like; or empty */
     struct failure failure;
     struct list link; /* private to the driver */
 };

@@ -13,6 +13,7 @@ enum read_flags {
     READ_IN_TURN = 1 << 5,       /* the same if the server is busy; name the holders in turn */
     READ_BORROWED = 1 << 6,      /* it keeps no copy of what another client has */
     READ_RETURNS = 1 << 7,       /* it offers the server blocks that are displaced too early */
+    READ_DISKS = 1 << 8,         /* it can read from other clients' disk caches */
 };
 
 /* A write is followed by one DATA for each of its blocks. */

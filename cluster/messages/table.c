@@ -19,6 +19,7 @@ enum {
     WITH_SOLE = 1 << 10,
     DEPOSED = 1 << 11,
     REJOINING = 1 << 12,
+    SETTLED = 1 << 13,
     TRIM = 1 << 15,
 };
 
@@ -299,6 +300,64 @@ static bool check_forward(struct message *message, const struct message_header *
     return forward->volume_id != 0 && forward->version != 0 && forward->data.length == BLOCK_BYTES;
 }
 
+/* The change map and disk caches. */
+
+static void encode_changes(const struct message *message, struct message_header *header,
+                           struct encoder *body)
+{
+    encode_bytes(body, &message->changes.changed, sizeof message->changes.changed);
+}
+
+static bool decode_changes(struct message *message, const struct message_header *header,
+                           struct decoder *body)
+{
+    struct changes_message *changes = &message->changes;
+
+    decode_bytes(body, &changes->changed, sizeof changes->changed);
+    return !body->failed && changes->chunk >> 40 == 0 &&
+           (changes->result < 0 || (changes->map_id != 0 && changes->generation != 0));
+}
+
+static bool check_changes_query(struct message *message, const struct message_header *header,
+                                struct decoder *body)
+{
+    return message->changes_query.chunk >> 40 == 0;
+}
+
+static void encode_disk_chunks(const struct message *message, struct message_header *header,
+                               struct encoder *body)
+{
+    encode_bytes(body, &message->disk_chunks.chunks, sizeof message->disk_chunks.chunks);
+}
+
+static bool decode_disk_chunks(struct message *message, const struct message_header *header,
+                               struct decoder *body)
+{
+    decode_bytes(body, &message->disk_chunks.chunks, sizeof message->disk_chunks.chunks);
+    return !body->failed;
+}
+
+static void encode_disk_redirect(const struct message *message, struct message_header *header,
+                                 struct encoder *body)
+{
+    for (size_t i = 0; i < DISK_HOLDERS_MAX; i++)
+        encode_u16(body, message->disk_redirect.holders[i]);
+}
+
+static bool decode_disk_redirect(struct message *message, const struct message_header *header,
+                                 struct decoder *body)
+{
+    for (size_t i = 0; i < DISK_HOLDERS_MAX; i++)
+        message->disk_redirect.holders[i] = decode_u16(body);
+    return !body->failed && message->disk_redirect.blocks != 0;
+}
+
+static bool check_disk_lookup(struct message *message, const struct message_header *header,
+                              struct decoder *body)
+{
+    return message->disk_lookup.volume_id != 0 && message->disk_lookup.map_id != 0;
+}
+
 /* NOLINTEND(misc-unused-parameters) */
 
 /* The table. */
@@ -468,6 +527,29 @@ const struct message_format message_formats[] = {
         NUMBER(forward.oldest_age_ms, epoch), BLOCK(forward.data)}, .decode = check_forward},
     [MESSAGE_AGE] = {FROM_HOLDER_OF_BLOCK, {NUMBER(age.oldest_age_ms, length)}},
 
+    /* changes.h */
+    [MESSAGE_CHANGES_QUERY] = {TO_SERVER, {NUMBER(changes_query.volume_id, subject),
+        NUMBER(changes_query.chunk, offset), NUMBER(changes_query.map_id, epoch),
+        NUMBER(changes_query.since, length)}, .first_version = 2, .decode = check_changes_query},
+    [MESSAGE_CHANGES] = {TO_MEMBER, {NUMBER(changes.volume_id, subject),
+        NUMBER(changes.chunk, offset), RESULT(changes.result), NUMBER(changes.since, length),
+        NUMBER(changes.map_id, epoch), NUMBER(changes.generation, value),
+        FLAG(changes.is_settled, SETTLED)},
+        .first_version = 2, .encode = encode_changes, .decode = decode_changes},
+    [MESSAGE_MAP_RETIRED] = {TO_MEMBER, {NUMBER(map_retired.volume_id, subject)},
+        .first_version = 2},
+    [MESSAGE_DISK_CHUNKS] = {TO_SERVER, {NUMBER(disk_chunks.volume_id, subject),
+        NUMBER(disk_chunks.map_id, epoch)},
+        .first_version = 2, .encode = encode_disk_chunks, .decode = decode_disk_chunks},
+    [MESSAGE_DISK_REDIRECT] = {DATA_TO_CLIENT, {NUMBER(disk_redirect.call_id, id),
+        NUMBER(disk_redirect.map_id, epoch), NUMBER(disk_redirect.blocks, value),
+        NUMBER(disk_redirect.newest_mark, length)},
+        .first_version = 2, .encode = encode_disk_redirect, .decode = decode_disk_redirect},
+    [MESSAGE_DISK_LOOKUP] = {TO_HOLDER_OF_BLOCK, {NUMBER(disk_lookup.volume_id, subject),
+        NUMBER(disk_lookup.lookup_id, id), NUMBER(disk_lookup.offset, offset),
+        NUMBER(disk_lookup.map_id, epoch), NUMBER(disk_lookup.newest_mark, length)},
+        .first_version = 2, .decode = check_disk_lookup},
+
     /* admin.h */
     [MESSAGE_STATUS] = {FROM_DEFERCTL, {NAME(command.argument)}},
     [MESSAGE_ATTACH] = {FROM_DEFERCTL, {NAME(command.argument)}},
@@ -477,6 +559,8 @@ const struct message_format message_formats[] = {
     [MESSAGE_RELOAD] = {FROM_DEFERCTL, {NAME(command.argument)}, .first_version = 2},
     [MESSAGE_ACCEPT_STORE] = {FROM_DEFERCTL, {NAME(command.argument)}, .first_version = 2},
     [MESSAGE_ACCEPT_STATE] = {FROM_DEFERCTL, {NAME(command.argument)}, .first_version = 2},
+    [MESSAGE_CACHE_DROP] = {FROM_DEFERCTL, {NAME(command.argument)}, .first_version = 2},
+    [MESSAGE_CACHE_WARM] = {FROM_DEFERCTL, {NAME(command.argument)}, .first_version = 2},
     [MESSAGE_ADMIN_TEXT] = {TO_DEFERCTL, {PAYLOAD(admin_text.text)}},
     [MESSAGE_ADMIN_REPLY] = {TO_DEFERCTL, {RESULT(admin_reply.result)}},
 };

@@ -7,6 +7,7 @@
 
 #include "cluster/messages/admin.h"
 #include "cluster/messages/cache.h"
+#include "cluster/messages/changes.h"
 #include "cluster/messages/handshake.h"
 #include "cluster/messages/leases.h"
 #include "cluster/messages/membership.h"
@@ -75,7 +76,13 @@
     X(MESSAGE_AGE, 74, age)                                                                        \
     X(MESSAGE_QUEUE_FULL, 80, queue_full)                                                          \
     X(MESSAGE_WANT_CREDIT, 81, want_credit)                                                        \
-    X(MESSAGE_CREDIT, 82, credit)
+    X(MESSAGE_CREDIT, 82, credit)                                                                  \
+    X(MESSAGE_CHANGES_QUERY, 90, changes_query)                                                    \
+    X(MESSAGE_CHANGES, 91, changes)                                                                \
+    X(MESSAGE_MAP_RETIRED, 92, map_retired)                                                        \
+    X(MESSAGE_DISK_CHUNKS, 93, disk_chunks)                                                        \
+    X(MESSAGE_DISK_REDIRECT, 94, disk_redirect)                                                    \
+    X(MESSAGE_DISK_LOOKUP, 95, disk_lookup)
 
 #define MESSAGE_ENUMERATOR(type, number, member) type = (number), TYPE_OF_##member = (number),
 #define MESSAGE_MEMBER(type, number, member) struct member##_message member;
@@ -100,6 +107,8 @@ enum message_type {
     MESSAGE_RELOAD = 65,
     MESSAGE_ACCEPT_STORE = 66,
     MESSAGE_ACCEPT_STATE = 67,
+    MESSAGE_CACHE_DROP = 68,
+    MESSAGE_CACHE_WARM = 69,
 };
 
 struct message {

@@ -23,7 +23,7 @@
     CALL(rbd_watchers_list) CALL(rbd_watchers_list_cleanup) CALL(rbd_diff_iterate2)                \
     CALL(rbd_aio_create_completion) CALL(rbd_aio_get_return_value) CALL(rbd_aio_release)           \
     CALL(rbd_aio_read) CALL(rbd_aio_write) CALL(rbd_aio_write_zeroes) CALL(rbd_aio_flush)    \
-    CALL(rados_set_pool_full_try)
+    CALL(rados_set_pool_full_try) CALL(rados_write_op_write)
 /* clang-format on */
 
 struct library {

@@ -1,12 +1,14 @@
 /*
  * Manages the image's lock and its record. The record is one RADOS object. Its data is the state,
  * and its attributes hold the fencing token (`claim`) and the heartbeat (`pulse`). A Ceph client is
- * identified by its address, because the blocklist takes addresses.
+ * identified by its address, because the blocklist takes addresses. The change map is a second
+ * object, because each save replaces all of the record's data.
  */
 #include "host/rbd/image.h"
 
 #include <errno.h>
 #include <jansson.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -137,9 +139,9 @@ static rados_write_op_t begin_write(struct rbd_image *image, const char *fencing
 
 /* Writes even if the pool is full: a server that cannot write its heartbeat and its state cannot
  * serve reads or trims. FULL_TRY would refuse a state that has grown. */
-static int end_write(struct rbd_image *image, rados_write_op_t op)
+static int end_write(struct rbd_image *image, rados_write_op_t op, const char *object)
 {
-    int result = image->call.rados_write_op_operate(op, image->pool, image->record, NULL,
+    int result = image->call.rados_write_op_operate(op, image->pool, object, NULL,
                                                     LIBRADOS_OPERATION_FULL_FORCE);
 
     image->call.rados_release_write_op(op);
@@ -151,7 +153,7 @@ static int swap_fencing_token(struct rbd_image *image, const char *old, const ch
     rados_write_op_t op = begin_write(image, old);
 
     image->call.rados_write_op_setxattr(op, FENCING_TOKEN_ATTRIBUTE, next, strlen(next));
-    return end_write(image, op);
+    return end_write(image, op, image->record);
 }
 
 /* The lock can change hands without fencing, so fence any client whose token is still set. */
@@ -215,7 +217,37 @@ static int write_record(struct rbd_image *image, const struct ceph_job *job)
             op, HEARTBEAT_ATTRIBUTE, (const char *)job->view.heartbeat, sizeof job->view.heartbeat);
     else
         image->call.rados_write_op_write_full(op, (const char *)job->state, job->state_length);
-    return end_write(image, op);
+    return end_write(image, op, image->record);
+}
+
+/* The blocks are consecutive. */
+static int read_map(struct rbd_image *image, const char *object, const struct block_list *blocks)
+{
+    size_t length = blocks->count * BLOCK_BYTES;
+    int result = image->call.rados_read(image->pool, object, memset(blocks->bytes, 0, length),
+                                        length, (uint64_t)blocks->numbers[0] * BLOCK_BYTES);
+
+    return result >= 0 || result == -ENOENT ? 0 : result;
+}
+
+/* This object cannot check the fencing token, which is in the record. It need not: the token passes
+ * on only once its holder is blocklisted, or has given it up after its last job. */
+static int write_map(struct rbd_image *image, const char *object, const struct block_list *blocks)
+{
+    rados_write_op_t op = image->call.rados_create_write_op();
+
+    for (size_t i = 0; i < blocks->count; i++)
+        image->call.rados_write_op_write(op, (const char *)block_list_at(blocks, i), BLOCK_BYTES,
+                                         (uint64_t)blocks->numbers[i] * BLOCK_BYTES);
+    return end_write(image, op, object);
+}
+
+static int transfer_map(struct rbd_image *image, const struct ceph_job *job)
+{
+    char object[sizeof image->record + 16];
+
+    snprintf(object, sizeof object, "%s.changes", image->record);
+    return (job->action == CEPH_READ_MAP ? read_map : write_map)(image, object, job->map_blocks);
 }
 
 static int run_job(struct rbd_image *image, struct ceph_job *job)
@@ -234,6 +266,9 @@ static int run_job(struct rbd_image *image, struct ceph_job *job)
     case CEPH_HEARTBEAT:
         result = check_lock(image);
         return result < 0 ? result : write_record(image, job);
+    case CEPH_READ_MAP:
+    case CEPH_WRITE_MAP:
+        return transfer_map(image, job);
     default:
         return write_record(image, job);
     }
@@ -242,9 +277,14 @@ static int run_job(struct rbd_image *image, struct ceph_job *job)
 int image_run_record_job(struct rbd_image *image, struct ceph_job *job)
 {
     static const char *const aims[] = {
-        [CEPH_INSPECT] = "see who has the image's lock", [CEPH_BREAK] = "break the image's lock",
-        [CEPH_LOCK] = "take the image's lock",           [CEPH_LOAD] = "read the image's record",
-        [CEPH_HEARTBEAT] = "keep the image's lock",      [CEPH_SAVE] = "write the image's record",
+        [CEPH_INSPECT] = "see who has the image's lock",
+        [CEPH_BREAK] = "break the image's lock",
+        [CEPH_LOCK] = "take the image's lock",
+        [CEPH_LOAD] = "read the image's record",
+        [CEPH_HEARTBEAT] = "keep the image's lock",
+        [CEPH_SAVE] = "write the image's record",
+        [CEPH_READ_MAP] = "read the image's change map",
+        [CEPH_WRITE_MAP] = "write the image's change map",
     };
     int result = run_job(image, job);
 

@@ -1,6 +1,7 @@
 #include "host/store/probe.h"
 
 #include "base/io/os.h"
+#include "host/store/cache_disk.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -22,7 +23,8 @@
 
 /* Files. */
 
-/* The mark is "CLUSTER_ID VOLUME_ID LAST_ID", in hexadecimal. A later release may append fields. */
+/* The mark is "CLUSTER_ID VOLUME_ID LAST_ID [MAP_SEQUENCE]", in hexadecimal. A later release may
+ * append fields. */
 static struct store_mark read_mark(int descriptor)
 {
     char text[256] = "", *at = text;
@@ -33,6 +35,7 @@ static struct store_mark read_mark(int descriptor)
     mark.cluster_id = strtoull(at, &at, 16);
     mark.volume_id = strtoull(at, &at, 16);
     mark.last_id = strtoull(at, &at, 16);
+    mark.map_sequence = strtoull(at, &at, 16);
     return mark.cluster_id && mark.volume_id && mark.last_id >> 62 == 0 ? mark
                                                                         : (struct store_mark){0};
 }
@@ -56,10 +59,13 @@ static int write_mark(struct store_job *job)
 {
     const struct store_mark *mark = &job->facts.mark;
     bool is_first = read_mark(job->handle).volume_id != mark->volume_id;
-    char text[64];
+    char text[80];
     int length = snprintf(text, sizeof text, "%016" PRIx64 " %016" PRIx64 " %016" PRIx64,
                           mark->cluster_id, mark->volume_id, mark->last_id);
 
+    if (mark->map_sequence)
+        length += snprintf(text + length, sizeof text - (size_t)length, " %016" PRIx64,
+                           mark->map_sequence);
     if (fsetxattr(job->handle, MARK_NAME, text, (size_t)length, 0) != 0) {
         int error = errno;
 
@@ -184,6 +190,17 @@ static bool is_open_on(int descriptor, const char *path)
            named.stx_dev_minor == held.stx_dev_minor;
 }
 
+/* A file system that keeps whole seconds cannot show a change within the same second. */
+static uint64_t read_change_time(int descriptor)
+{
+    struct statx status;
+
+    if (statx(descriptor, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_CTIME, &status) != 0 ||
+        !(status.stx_mask & STATX_CTIME) || status.stx_ctime.tv_nsec == 0)
+        return 0;
+    return (uint64_t)status.stx_ctime.tv_sec * 1000000000 + status.stx_ctime.tv_nsec;
+}
+
 static bool describe(struct store_job *job, int descriptor)
 {
     struct store_facts *facts = &job->facts;
@@ -210,6 +227,7 @@ static bool describe(struct store_job *job, int descriptor)
         facts->identity.birth_ns =
             (uint64_t)status.stx_btime.tv_sec * 1000000000 + status.stx_btime.tv_nsec;
     facts->mark = read_mark(descriptor);
+    facts->change_time_ns = job->wants_change_time ? read_change_time(descriptor) : 0;
     if (job->is_new) {
         facts->is_blank = !facts->mark.volume_id && is_blank(descriptor);
         facts->format = find_format(descriptor);
@@ -244,6 +262,10 @@ int store_probe_run(struct store_job *job)
     switch (job->action) {
     case STORE_MARK:
         return write_mark(job);
+    case STORE_EXAMINE:
+        return cache_disk_examine(job);
+    case STORE_EMPTY:
+        return cache_disk_empty(job);
     case STORE_CONNECT:
         return connect_nbd(job);
     default:

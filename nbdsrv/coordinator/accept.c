@@ -10,6 +10,7 @@ int accept_state(struct state_verifier *verifier, struct failure *outcome)
     int result = state_verifier_accept(verifier, outcome);
 
     for (size_t i = 0; result == 0 && i < volumes->count; i++) {
+        server_volume_drop_caches(&volumes->all[i], "the operator has accepted another state");
         if (volumes->all[i].verifier)
             store_verifier_accept_former_mark(volumes->all[i].verifier);
     }

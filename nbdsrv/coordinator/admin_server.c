@@ -22,7 +22,7 @@ struct admin_connection {
     size_t next_volume, end_volume;
     uint64_t round; /* the next volume's drain flush; 0 until requested */
 
-    uint64_t awaited_save; /* the save that records an accept */
+    uint64_t awaited_save; /* the save that records an accept or a cache drop */
 
     const struct member *given_up;
 };
@@ -168,7 +168,7 @@ void admin_server_take_discarded(struct admin_server *admin_server, struct open_
     stream->discard_asked_id = 0;
 }
 
-/* Accept. */
+/* Accept and cache drop. */
 
 static void take_acceptance(struct admin_connection *admin, const char *name)
 {
@@ -190,6 +190,24 @@ static void take_acceptance(struct admin_connection *admin, const char *name)
     wake(admin_server);
 }
 
+static void drop_caches(struct admin_connection *admin)
+{
+    struct stream_table *table = admin->admin_server->table;
+
+    for (size_t i = admin->next_volume; i < admin->end_volume; i++)
+        server_volume_drop_caches(&table->volumes->all[i], "the operator has asked for that");
+    admin->awaited_save = stream_table_save(table);
+}
+
+static bool is_retiring_a_map(const struct server_volumes *volumes)
+{
+    for (size_t i = 0; i < volumes->count; i++) {
+        if (volumes->all[i].changes.state == MAP_RETIRING)
+            return true;
+    }
+    return false;
+}
+
 static void await_save(struct admin_connection *admin)
 {
     struct admin_server *admin_server = admin->admin_server;
@@ -197,7 +215,8 @@ static void await_save(struct admin_connection *admin)
 
     if (!members_have_leader_lease(table->members))
         answer(admin, -EIO, "the server has lost the volume before it could save that; try again");
-    else if (stream_table_has_saved(table, admin->awaited_save))
+    else if (stream_table_has_saved(table, admin->awaited_save) &&
+             !is_retiring_a_map(table->volumes))
         answer(admin, 0, "");
     else
         io_timer_by(table->io, &admin_server->tick, io_now_ms(table->io) + TICK_MS);
@@ -245,8 +264,8 @@ static bool start_request(struct admin_connection *admin, const char *name)
     admin->end_volume = name[0] ? index + 1 : volumes->count;
     admin->given_up = members_find(table->members, name);
     wake(admin->admin_server);
-    return admin->request == MESSAGE_ADMIN_DRAIN ? !name[0] || index < volumes->count
-                                                 : admin->given_up != NULL;
+    return admin->request == MESSAGE_ADMIN_DISCARD ? admin->given_up != NULL
+                                                   : !name[0] || index < volumes->count;
 }
 
 static void link_closed(struct link *link)
@@ -273,8 +292,9 @@ static enum handler_result link_message(struct link *link, const struct message 
         process_take_reload(admin->admin_server->reporter->process, link);
         return HANDLER_DONE;
     }
-    if (admin->request || (message->type != MESSAGE_ADMIN_DRAIN &&
-                           message->type != MESSAGE_ADMIN_DISCARD && !is_acceptance))
+    if (admin->request ||
+        (message->type != MESSAGE_ADMIN_DRAIN && message->type != MESSAGE_ADMIN_DISCARD &&
+         message->type != MESSAGE_CACHE_DROP && !is_acceptance))
         return HANDLER_INVALID;
     admin->request = message->type;
     if (is_acceptance)
@@ -284,6 +304,8 @@ static enum handler_result link_message(struct link *link, const struct message 
         answer(admin, -EBUSY, NOT_SERVING);
     else if (!start_request(admin, name))
         answer(admin, -ENOENT, "the server's config does not have that name");
+    else if (message->type == MESSAGE_CACHE_DROP)
+        drop_caches(admin);
     return HANDLER_DONE;
 }
 

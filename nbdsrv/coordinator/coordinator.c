@@ -33,6 +33,7 @@ static void member_lost(struct member *member)
     for (size_t i = 0; i < coordinator->volumes.count; i++) {
         leases_member_lost(&coordinator->volumes.all[i].leases, member);
         open_tracker_member_lost(&coordinator->volumes.all[i].open_tracker, member);
+        disk_holders_forget(&coordinator->volumes.all[i].reads.disk_holders, member);
     }
     if (!member->has_lease)
         clear_leases(coordinator, member);
@@ -102,6 +103,15 @@ static void take_directory_updates(struct coordinator *coordinator, const struct
     }
 }
 
+static enum handler_result take_changes_query(struct server_volume *volume, struct member *member,
+                                              const struct changes_query_message *query)
+{
+    if (query->chunk > volume->info.size / member->members->conf->limits.chunk_bytes)
+        return HANDLER_INVALID;
+    member_send(member, MESSAGE_FROM(changes, change_map_query(&volume->changes, query)));
+    return HANDLER_DONE;
+}
+
 static enum handler_result take_volume_message(struct coordinator *coordinator,
                                                struct member *member, uint64_t volume_id,
                                                const struct message *message)
@@ -120,6 +130,11 @@ static enum handler_result take_volume_message(struct coordinator *coordinator,
     case MESSAGE_EVICTED:
         directory_take_evictions(&coordinator->context->reads.directory, volume->reads.key, member,
                                  &message->evicted);
+        return HANDLER_DONE;
+    case MESSAGE_CHANGES_QUERY:
+        return take_changes_query(volume, member, &message->changes_query);
+    case MESSAGE_DISK_CHUNKS:
+        disk_holders_take_report(&volume->reads.disk_holders, member, &message->disk_chunks);
         return HANDLER_DONE;
     default:
         open_tracker_take_message(&volume->open_tracker, member, &message->using);
@@ -142,6 +157,10 @@ static enum handler_result member_message(struct member *member, const struct me
         return take_volume_message(coordinator, member, message->evicted.volume_id, message);
     case MESSAGE_USING:
         return take_volume_message(coordinator, member, message->using.volume_id, message);
+    case MESSAGE_CHANGES_QUERY:
+        return take_volume_message(coordinator, member, message->changes_query.volume_id, message);
+    case MESSAGE_DISK_CHUNKS:
+        return take_volume_message(coordinator, member, message->disk_chunks.volume_id, message);
     case MESSAGE_SEAL_REPORT:
         return take_stream_message(coordinator, member, message->seal_report.stream_id, message);
     case MESSAGE_HANDED_OVER:
@@ -222,6 +241,7 @@ void coordinator_report(const struct coordinator *coordinator, struct node_statu
 
         status_add_server_volume(status, conf->name, volume->info.size, true, VOLUME_OK, NULL);
         store_monitor_report(&volume->monitor, status);
+        change_map_report(&volume->changes, status);
         status_add_waiting(status, conf->name,
                            nbd_server_count_waiting(volume->nbd, &volume->export));
         if (volume->format)

@@ -1,5 +1,7 @@
 #include "nbdsrv/coordinator/local_coordinator.h"
 
+#include "nbdsrv/coordinator/changes/map_file.h"
+
 #define CURE "; undo that change, run `deferctl drain`, and then make it"
 
 bool local_coordinator_has(const struct local_coordinator *local, const struct conf_volume *conf)
@@ -22,7 +24,8 @@ static void set_blocking_rules(struct backing *backing, const struct conf *conf)
 /* Adding volumes. */
 
 static struct server_volume *add(struct local_coordinator *local, const struct conf_volume *conf,
-                                 struct backing *backing, struct volume_info info)
+                                 struct backing *backing, struct volume_info info,
+                                 uint64_t map_term)
 {
     struct server_context *context = local->coordinator.context;
     struct server_volume *volume = coordinator_add_volume(&local->coordinator, conf, backing);
@@ -36,7 +39,13 @@ static struct server_volume *add(struct local_coordinator *local, const struct c
     *volume->verifier = (struct store_verifier){.state = &local->coordinator.verifier,
                                                 .volume = volume,
                                                 .driver = local->driver,
-                                                .handle = -1};
+                                                .handle = -1,
+                                                .map_term = map_term};
+    volume->map_file = io_allocate(context->io, sizeof *volume->map_file);
+    map_file_init(volume->map_file, &local->coordinator.table, local->driver,
+                  context->self->state_dir, conf->name, marks_file_bytes(&volume->changes.marks),
+                  map_term);
+    change_map_set_storage(&volume->changes, &volume->map_file->storage);
     return volume;
 }
 
@@ -54,13 +63,14 @@ static void add_known(struct local_coordinator *local, const struct conf_volume 
                       const struct stored_volume *stored)
 {
     const struct known_store *known = state_extension_find(&local->extension, conf->name);
+    bool is_known = known && known->id == stored->info.id;
     struct server_volume *volume =
         add(local, conf, start_backing(local, conf, stored->info.size, !stored->has_streams),
-            stored->info);
+            stored->info, is_known ? known->map_term : 0);
 
     volume->is_withheld = true;
     text_copy(volume->backing, sizeof volume->backing, stored->backing);
-    if (known && known->id == stored->info.id)
+    if (is_known)
         volume->verifier->record = known->record;
     volume->verifier->has_moved = local->extension.state_inode != local->state_inode;
 }
@@ -97,7 +107,7 @@ static void describe(struct local_coordinator *local, struct server_volume *volu
 static struct server_volume *add_new(struct local_coordinator *local,
                                      const struct conf_volume *conf, const struct new_store *store)
 {
-    struct server_volume *volume = add(local, conf, store->backing, new_info(local, conf));
+    struct server_volume *volume = add(local, conf, store->backing, new_info(local, conf), 0);
 
     describe(local, volume, &store->facts);
     if (volume->verifier)
@@ -162,7 +172,7 @@ static void add_unopened(struct local_coordinator *local, const struct conf_volu
                          bool may_create)
 {
     struct server_volume *volume =
-        add(local, conf, start_backing(local, conf, 0, true), new_info(local, conf));
+        add(local, conf, start_backing(local, conf, 0, true), new_info(local, conf), 0);
 
     volume->is_unopened = volume->is_withheld = true;
     volume->verifier->may_create = may_create;
@@ -184,8 +194,8 @@ static void extend(struct state_file *file, struct encoder *bytes)
         /* An entry would keep the volume's store from being created at the next start. */
         if (at->is_unopened && at->verifier->may_create)
             continue;
-        extension->stores[count] =
-            (struct known_store){.id = at->info.id, .record = at->verifier->record};
+        extension->stores[count] = (struct known_store){
+            .id = at->info.id, .record = at->verifier->record, .map_term = at->map_file->term};
         text_copy(extension->stores[count++].name, NAME_BYTES, at->conf->name);
     }
     for (size_t i = 0; i < context->image_count; i++) {
@@ -230,8 +240,10 @@ static void review_verifiers(struct io_task *task)
     struct server_volumes *volumes =
         &container_of(task, struct local_coordinator, review_verifiers)->coordinator.volumes;
 
-    for (size_t i = 0; i < volumes->count && volumes->all[i].verifier; i++)
+    for (size_t i = 0; i < volumes->count && volumes->all[i].verifier; i++) {
         store_verifier_review(volumes->all[i].verifier);
+        io_soon(volumes->all[i].store.io, volumes->all[i].map_file->storage.watcher);
+    }
 }
 
 static bool read_state(struct local_coordinator *local, struct failure *failure)
@@ -428,6 +440,16 @@ void local_coordinator_report(const struct local_coordinator *local, struct node
     status_add_health(status, HEALTH_OF_STATE, local->coordinator.verifier.place, &health);
     if (local->file.disk.is_volatile)
         status_add_warning(status, STATE_FILE_VOLATILE, local->file.path);
+}
+
+bool local_coordinator_park(struct local_coordinator *local)
+{
+    struct server_volumes *volumes = &local->coordinator.volumes;
+    bool is_parked = true;
+
+    for (size_t i = 0; i < volumes->count && has_state(local); i++)
+        is_parked &= store_verifier_park(volumes->all[i].verifier);
+    return is_parked;
 }
 
 void local_coordinator_close(struct local_coordinator *local)

@@ -47,4 +47,8 @@ void local_coordinator_refresh(struct local_coordinator *local);
 
 void local_coordinator_report(const struct local_coordinator *local, struct node_status *status);
 
+/* For a server that is stopping. Call it until it returns true, so that the next start can keep the
+ * change maps. */
+bool local_coordinator_park(struct local_coordinator *local);
+
 void local_coordinator_close(struct local_coordinator *local);

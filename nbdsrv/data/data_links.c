@@ -6,13 +6,17 @@ static void send_blocks(struct link *link, const struct data_request *request)
 {
     struct server_volume *volume = request->volume;
     const struct op *op = request->op;
+    struct disk_redirect_message on_disks = request->read.on_disks;
 
     if (link && (request->read.flags & (READ_HINTS | READ_LAST_RESORT)) == READ_HINTS)
         directory_send_hints(&volume->reads.shared->directory, volume->reads.key, &volume->leases,
                              request->from->member,
                              range_widen(op_blocks(op), (uint64_t)OP_PAGES_MAX * BLOCK_BYTES), link,
                              request->id);
-    EACH_BIT (i, request->read.wanted) {
+    on_disks.call_id = request->id;
+    if (on_disks.blocks)
+        link_send(link, MESSAGE_FROM(disk_redirect, on_disks));
+    EACH_BIT (i, request->read.wanted & ~on_disks.blocks) {
         struct block_location location = request->read.locations[i];
         uint64_t offset = op->offset + i * BLOCK_BYTES;
         uint32_t length = (uint32_t)(block_end(offset, op_end(op)) - offset);

@@ -45,9 +45,11 @@ void reads_init(struct reads *reads, struct io *io, struct page_pool *pages, uin
     page_pool_reserve(pages, reads->cache.entries.capacity + capacity.pages + 1);
 }
 
-void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store)
+void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store,
+                       const struct change_map *changes)
 {
-    *volume = (struct volume_reads){.shared = reads, .store = store, .key = reads->volume_count++};
+    *volume = (struct volume_reads){
+        .shared = reads, .store = store, .changes = changes, .key = reads->volume_count++};
     list_init(&volume->pending);
 }
 
@@ -79,6 +81,23 @@ static bool redirect(struct read *read, size_t index)
                           client->flags & READ_BORROWED ? NULL : client->member),
             (uint16_t)holder->index};
     return holder != NULL;
+}
+
+/* Sends the reader to other clients' disk caches for all missing blocks, if any has their chunk. */
+static void redirect_to_disks(struct read *read)
+{
+    const struct change_map *changes = read->volume->changes;
+    struct range range = op_blocks(read->op);
+    struct disk_redirect_message *redirect = &read->client->on_disks;
+
+    if (!disk_holders_find(&read->volume->disk_holders, change_map_id(changes),
+                           range.start / changes->marks.limits->chunk_bytes, read->client->member,
+                           redirect->holders))
+        return;
+    redirect->map_id = change_map_id(changes);
+    redirect->newest_mark = marks_newest(&changes->marks, range);
+    redirect->blocks = read->missing;
+    read->missing = 0;
 }
 
 static bool prefers_holders(const struct read *read)
@@ -122,6 +141,9 @@ static void look_up(struct read *read)
             read->missing &= ~bit(i);
         }
     }
+    if (read->missing && cooperates(read) && (read->client->flags & READ_DISKS) &&
+        change_map_id(read->volume->changes))
+        redirect_to_disks(read);
 }
 
 static void name_blocks(struct read *read)

@@ -1,5 +1,5 @@
 /*
- * Serves reads from the server's cache, from a client that the directory names, or from the store.
+ * Serves reads from the server's cache, from a client's RAM or disk cache, or from the store.
  * Concurrent misses on one block share one read of the store.
  *
  * The cache and the directory reflect the backing store, and forget a block when a write to it is
@@ -8,7 +8,9 @@
 #pragma once
 
 #include "cluster/messages/block_location.h"
+#include "nbdsrv/coordinator/changes/change_map.h"
 #include "nbdsrv/data/directory.h"
+#include "nbdsrv/data/disk_holders.h"
 
 struct reads {
     struct directory directory;
@@ -23,6 +25,8 @@ struct reads {
 struct volume_reads {
     struct reads *shared;
     struct store *store;
+    const struct change_map *changes;
+    struct disk_holders disk_holders;
     uint32_t key;  /* identifies the volume in the cache and the directory */
     uint64_t size; /* set by the user */
     struct list pending;
@@ -36,7 +40,8 @@ struct client_read {
 
     /* The location of each wanted block for which the op has no page. */
     struct block_location locations[OP_PAGES_MAX];
-    uint64_t masters; /* a bit for each block that no other client has */
+    uint64_t masters;                      /* a bit for each block that no other client has */
+    struct disk_redirect_message on_disks; /* its `blocks` have neither a page nor a location */
 };
 
 /* `cache_bytes` may be 0. `capacity` bounds the reads in flight. Also reserves the pages for the
@@ -47,7 +52,8 @@ void reads_init(struct reads *reads, struct io *io, struct page_pool *pages, uin
 /* How many pages a cache of this size can hold. */
 size_t reads_cache_pages(uint64_t cache_bytes);
 
-void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store);
+void volume_reads_init(struct volume_reads *volume, struct reads *reads, struct store *store,
+                       const struct change_map *changes);
 
 /* `client` is NULL for the server's own NBD clients. Otherwise it must live until the op is
  * done. */

@@ -147,6 +147,11 @@ static void looked(struct election *election, uint64_t now_ms)
     struct heartbeat heartbeat = heartbeat_of(view);
     struct failure text;
 
+    /* If the lock is free, the leader must have had it at a look just before. */
+    election->follows_leader = view->locker ? view->locker == heartbeat.client
+                                            : election->seen_count > 0 &&
+                                                  election->seen.locker == heartbeat.client &&
+                                                  now_ms < election->due_ms + election->lease_ms;
     if (election->seen_count == 0 || !views_are_equal(view, &election->seen)) {
         if (election->seen_count > 0 && view->locker && view->locker == heartbeat.client)
             note_other_leader(election, heartbeat.server);
@@ -278,6 +283,48 @@ static void save_state(struct state_backend *backend, const struct encoder *blob
     wake(election);
 }
 
+uint64_t election_previous_leader(const struct election *election)
+{
+    return heartbeat_of(&election->seen).client;
+}
+
+void election_transfer_map(struct election *election, struct map_transfer transfer)
+{
+    election->transfer = transfer;
+    wake(election);
+}
+
+static void end_transfer(struct election *election)
+{
+    struct map_transfer transfer = election->transfer;
+
+    election->transfer.blocks = NULL;
+    if (transfer.blocks)
+        transfer.done(transfer.user);
+}
+
+/* Returns whether it has started a save or a transfer. The two take turns, and a heartbeat that is
+ * due waits for one of them at most. */
+static bool start_work(struct election *election, uint64_t now_ms)
+{
+    bool is_transfer_next =
+        election->transfer.blocks && !(election->wants_save && election->has_transferred);
+
+    if ((!election->wants_save && !is_transfer_next) ||
+        (now_ms >= election->due_ms && election->job.action != CEPH_HEARTBEAT))
+        return false;
+    election->has_transferred = is_transfer_next;
+    if (is_transfer_next) {
+        election->job.map_blocks = election->transfer.blocks;
+        run(election, election->transfer.is_write ? CEPH_WRITE_MAP : CEPH_READ_MAP);
+    } else {
+        election->wants_save = false;
+        election->job.state_length = election->record_length;
+        run(election, CEPH_SAVE);
+    }
+    return true;
+}
+
 static void hold(struct election *election, uint64_t now_ms)
 {
     bool is_read_only = volume_of(election)->read_only;
@@ -290,11 +337,11 @@ static void hold(struct election *election, uint64_t now_ms)
         election->wants_save = false;
         election->backend.saved(election->backend.user);
         wake(election);
-    } else if (election->wants_save &&
-               (now_ms < election->due_ms || election->job.action == CEPH_HEARTBEAT)) {
-        election->wants_save = false;
-        election->job.state_length = election->record_length;
-        run(election, CEPH_SAVE);
+    } else if (election->transfer.blocks && is_read_only) {
+        end_transfer(election);
+        wake(election);
+    } else if (start_work(election, now_ms)) {
+        return;
     } else if (now_ms < election->due_ms) {
         io_timer_by(election->io, &election->timer, election->due_ms);
         if (now_ms < election->old_lease_end_ms)
@@ -312,6 +359,7 @@ static void hold(struct election *election, uint64_t now_ms)
 
 static void close_image(struct election *election, uint64_t now_ms)
 {
+    end_transfer(election);
     if (!election->handler->is_idle(election)) {
         io_timer_set(election->io, &election->timer, now_ms + POLL_MS);
     } else if (election->has_lock) {
@@ -386,6 +434,8 @@ static void succeeded(struct election *election, uint64_t now_ms)
         election->leader_lease_until_ms = election->job_since_ms + election->lease_ms;
     else if (job->action == CEPH_SAVE)
         election->backend.saved(election->backend.user);
+    else if (job->action == CEPH_READ_MAP || job->action == CEPH_WRITE_MAP)
+        end_transfer(election);
 }
 
 static void job_done(struct ceph_job *job, int result)

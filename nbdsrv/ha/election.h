@@ -43,6 +43,14 @@ enum election_phase {
     ELECTION_CLOSING,
 };
 
+struct map_transfer {
+    const struct block_list *blocks; /* NULL if there is no transfer */
+    bool is_write;
+    /* Runs after success, or once a server that has been deposed no longer needs the blocks. */
+    void (*done)(void *user);
+    void *user;
+};
+
 struct election {
     struct state_backend backend;
 
@@ -54,6 +62,8 @@ struct election {
     char other_leader[NAME_BYTES]; /* the live server that has the lock, or empty */
     struct failure trouble;        /* the current problem, or empty */
     bool is_stuck;                 /* waiting will not fix `trouble` */
+    /* It took the lock straight from the previous leader, so no other client has held it. */
+    bool follows_leader;
 
     struct io *io;
     const struct election_handler *handler;
@@ -65,12 +75,14 @@ struct election {
     struct io_timer timer;
     struct diag_limit warning_limit;
     bool is_busy, wants_save, has_opened, has_lock, is_resigning;
+    bool has_transferred; /* since the last save */
     uint64_t job_since_ms, due_ms;
     struct ceph_lock_view seen;
     uint64_t seen_ms, seen_count; /* when `seen` first appeared, and in how many looks in a row */
     uint64_t old_lease_end_ms, heartbeat_count;
     uint8_t *record;
     size_t record_length;
+    struct map_transfer transfer;
 };
 
 /* `election` must be zeroed. A read-only volume needs no election: every server wins, as long as no
@@ -85,6 +97,13 @@ void election_step_down(struct election *election, const char *reason);
 /* Gives up leadership for good, so that the standby need not wait. Returns whether the image has
  * been closed yet. */
 bool election_resign(struct election *election);
+
+/* For the leader. The Ceph client that wrote the last heartbeat before it took over, or 0. */
+uint64_t election_previous_leader(const struct election *election);
+
+/* For the leader, one at a time. A failure deposes it. For a read-only volume, nothing is read or
+ * written. */
+void election_transfer_map(struct election *election, struct map_transfer transfer);
 
 /* How long the current call to Ceph has been waiting; 0 if there is none. */
 uint64_t election_wait_ms(const struct election *election);

@@ -2,7 +2,7 @@
 
 #include "base/units.h"
 #include "conf/backing.h"
-#include "nbdsrv/ha/election.h"
+#include "nbdsrv/ha/map_object.h"
 #include "nbdsrv/store/backing_rbd.h"
 
 #include <errno.h>
@@ -16,6 +16,7 @@ struct ha_coordinator {
     struct coordinator coordinator;
     struct election election;
     struct rbd_backing rbd;
+    struct map_object map_object;
     struct server_volume *volume;
     struct known_image *known;
     struct io_task remember;
@@ -111,6 +112,7 @@ static bool won(struct election *election, struct decoder blob, uint64_t old_lea
     const struct conf_volume *conf = ha->volume->conf;
     /* With no record, two servers of a read-only volume must come to the same ids. */
     uint64_t seed = conf->read_only ? election->image_id : io_random(context->io);
+    struct map_origin origin = map_object_origin(&ha->map_object);
     const struct stored_volume *stored;
     struct volume_info info;
     struct failure cause;
@@ -132,6 +134,7 @@ static bool won(struct election *election, struct decoder blob, uint64_t old_lea
         return false;
     begin_state_verifier(ha, state);
     rbd_backing_attach(&ha->rbd);
+    change_map_open(&ha->volume->changes, &origin);
     stream_table_save(&ha->coordinator.table);
     return true;
 }
@@ -143,6 +146,7 @@ static void deposed(struct election *election)
     struct ha_coordinator *ha = ha_of(election);
 
     coordinator_depose(&ha->coordinator);
+    change_map_close(&ha->volume->changes);
     rbd_backing_detach(&ha->rbd);
 }
 
@@ -305,6 +309,8 @@ struct ha_coordinator *ha_coordinator_start(struct server_context *context,
     ha->rbd.fenced = fenced;
     coordinator_init(&ha->coordinator, context, &coordinator, &ha->election.backend);
     ha->volume = coordinator_add_volume(&ha->coordinator, volume, &ha->rbd.backing);
+    map_object_init(&ha->map_object, &ha->election);
+    change_map_set_storage(&ha->volume->changes, &ha->map_object.storage);
     ha->volume->monitor.examine = examine;
     ha->volume->monitor.user = ha;
     ha->known = server_context_image(context, volume);

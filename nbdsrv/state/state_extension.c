@@ -39,6 +39,8 @@ bool state_extension_decode(struct state_extension *extension, struct decoder by
         return false;
     for (size_t i = 0; i < extension->store_count; i++)
         decode_store(&extension->stores[i], &bytes);
+    for (size_t i = 0; i < extension->store_count && decode_left(&bytes) >= sizeof(uint64_t); i++)
+        extension->stores[i].map_term = decode_u64(&bytes);
     return !bytes.failed;
 }
 
@@ -64,6 +66,8 @@ void state_extension_encode(const struct state_extension *extension, struct enco
         encode_u32(bytes, (uint32_t)strlen(identity->serial));
         encode_bytes(bytes, identity->serial, strlen(identity->serial));
     }
+    for (size_t i = 0; i < extension->store_count; i++)
+        encode_u64(bytes, extension->stores[i].map_term);
 }
 
 const struct known_store *state_extension_find(const struct state_extension *extension,

@@ -12,6 +12,7 @@ struct known_store {
     char name[NAME_BYTES]; /* of its volume */
     uint64_t id;           /* of the volume; on Ceph, of its coordinator, or 0 if not served here */
     struct store_record record;
+    uint64_t map_term; /* the run that last kept the volume's change map; 0 if there is no map */
 };
 
 struct state_extension {

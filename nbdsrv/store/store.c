@@ -15,6 +15,7 @@ struct job {
     struct list order_link, queue_link;
     size_t blocker_count, follower_count;
     uint64_t generation, deadline_ms;
+    struct change_ticket ticket;
     uint64_t started_ms;  /* IO_NEVER unless it is in flight at the backing store */
     uint64_t since_ms;    /* when its sender began to wait */
     uint64_t progress_ms; /* when an earlier job is last known to have succeeded */
@@ -37,6 +38,8 @@ static void make_ready(struct job *job)
     struct store *store = job->store;
     struct list *queue = job->op->flags & OP_BACKGROUND ? &store->background : &store->ready;
 
+    if (job->ticket.save_number)
+        queue = &store->unmarked;
     list_move(job->op->kind == OP_FLUSH ? &store->written : queue, &job->queue_link);
     wake(store);
 }
@@ -122,7 +125,7 @@ static void backing_reset(void *user)
 
     store->generation++;
     store->changing(store, RANGE_ALL);
-    io_soon(store->io, store->reset_watcher);
+    store->was_reset(store);
     if (store->has_lost_writes || !(store->has_unflushed || store->flush_covers_unflushed))
         return;
     store->has_lost_writes = true;
@@ -259,6 +262,8 @@ static void pump(struct io_task *task)
 {
     struct store *store = container_of(task, struct store, pump);
 
+    if (store->is_held || store->is_abandoned)
+        put_off(&store->unmarked);
     if (store->is_held) {
         put_off(&store->ready);
         put_off(&store->background);
@@ -327,8 +332,10 @@ static void submit(struct store *store, struct op *op, uint64_t since_ms, uint64
     job->started_ms = IO_NEVER;
     job->store = store;
     job->op = op;
-    if (op_changes_data(op))
+    if (op_changes_data(op)) {
         store->changing(store, op_blocks(op));
+        job->ticket = store->record_change(store, op_blocks(op));
+    }
     job->since_ms = since_ms;
     job->deadline_ms = since_ms + retry_ms;
     if (op->kind != OP_FLUSH)
@@ -362,6 +369,45 @@ void store_submit_since(struct store *store, struct op *op, uint64_t since_ms)
 void store_try(struct store *store, struct op *op)
 {
     submit(store, op, io_recent_ms(store->io), 0);
+}
+
+static void sort_again(struct list *queue)
+{
+    struct list jobs;
+
+    list_init(&jobs);
+    list_splice(&jobs, queue);
+    LIST_EACH (job, &jobs, struct job, queue_link)
+        make_ready(job);
+}
+
+void store_allow_writes(struct store *store, uint64_t save_number)
+{
+    LIST_EACH (job, &store->all, struct job, order_link) {
+        if (job->ticket.save_number <= save_number)
+            job->ticket.save_number = 0;
+    }
+    sort_again(&store->unmarked);
+}
+
+void store_renew_tickets(struct store *store)
+{
+    LIST_EACH (job, &store->all, struct job, order_link) {
+        if (op_changes_data(job->op))
+            job->ticket = store->record_change(store, op_blocks(job->op));
+    }
+    sort_again(&store->ready);
+    sort_again(&store->background);
+    sort_again(&store->unmarked);
+}
+
+bool store_has_write_before(const struct store *store, uint32_t generation)
+{
+    LIST_EACH (job, &store->all, struct job, order_link) {
+        if (op_changes_data(job->op) && job->ticket.generation < generation)
+            return true;
+    }
+    return false;
 }
 
 void store_hold(struct store *store, bool is_held)
@@ -460,6 +506,7 @@ void store_init(struct store *store, struct io *io, struct backing *backing,
     list_init(&store->background);
     list_init(&store->written);
     list_init(&store->flushing);
+    list_init(&store->unmarked);
     list_init(&store->resting);
     backing->ended = backing_ended;
     backing->reset = backing_reset;

@@ -6,6 +6,7 @@
  *   with no failed flush or lost connection in between. Otherwise it is written again. Writes share
  *   flushes.
  * - Sticky errors. If a write that was acknowledged without a flush may be lost, no FLUSH succeeds.
+ * - Change map. A write starts only once its mark is durable.
  * - Timeouts. An op fails with EIO once neither it nor an earlier op has made progress for
  *   `timeout_ms`. A call to the backing store cannot be cancelled, so it keeps its pages and its
  *   place in the order until it ends.
@@ -21,15 +22,24 @@ struct store_lane {
     uint64_t active_ms; /* when an op last ended, or started with no other running */
 };
 
+/* What the change map says of a write. */
+struct change_ticket {
+    uint32_t generation;
+    uint64_t save_number; /* the write waits for store_allow_writes() to reach this; 0 if not */
+};
+
 struct store {
     /* Set by the user. Called when the range is about to change, or may have changed. */
     void (*changing)(struct store *store, struct range range);
+    /* Called for each write as it arrives, and again by store_renew_tickets(). */
+    struct change_ticket (*record_change)(struct store *store, struct range range);
     /* Called when the backing store has completed an op or a flush, even one that will be
      * retried. */
     void (*answered)(struct store *store, const struct op *op, int result);
-    struct io_task *watcher;       /* runs when the backing store has grown */
-    struct io_task *reset_watcher; /* runs when it may have lost its connection */
-    uint64_t progress_ms;          /* when a write last succeeded */
+    /* Called when the backing store has lost its connection, or has failed a flush. */
+    void (*was_reset)(struct store *store);
+    struct io_task *watcher; /* runs when the backing store has grown */
+    uint64_t progress_ms;    /* when a write last succeeded */
     bool has_lost_writes, is_held;
     /* Set by the user: no op is retried, as the volume may have changed by then. */
     bool is_abandoned;
@@ -45,6 +55,7 @@ struct store {
     struct list all;               /* in arrival order */
     struct list ready, background; /* may start */
     struct list written, flushing; /* wait for the next flush, or for the one in flight */
+    struct list unmarked;          /* wait for the change map */
     struct list resting;           /* wait to try again */
     size_t running_count, background_count, writer_count;
     struct store_lane lanes[2]; /* reads, and other ops: a frozen file system answers only reads */
@@ -73,6 +84,15 @@ void store_submit_since(struct store *store, struct op *op, uint64_t since_ms);
 
 /* Like store_submit(), but the op is never retried. */
 void store_try(struct store *store, struct op *op);
+
+/* Lets the writes start whose tickets have a save number up to this one. */
+void store_allow_writes(struct store *store, uint64_t save_number);
+
+/* Gets a new ticket for each write that has not ended. */
+void store_renew_tickets(struct store *store);
+
+/* Whether a write with a ticket of an older generation has yet to end. */
+bool store_has_write_before(const struct store *store, uint32_t generation);
 
 /* While the store is held, ops wait as if it were disconnected. Earlier writes are flushed. */
 void store_hold(struct store *store, bool is_held);

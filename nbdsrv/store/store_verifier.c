@@ -54,6 +54,17 @@ static void settle(struct store_verifier *verifier)
     state_verifier_end_store_wait(verifier->state);
 }
 
+static void open_change_map(struct store_verifier *verifier)
+{
+    struct server_volume *volume = verifier->volume;
+
+    change_map_open(&volume->changes,
+                    &(struct map_origin){.previous_term = verifier->map_term,
+                                         .term = io_random(volume->store.io),
+                                         .change_time_ns = verifier->watch.change_time_ns,
+                                         .least_sequence = verifier->mark.map_sequence});
+}
+
 static void enter(struct store_verifier *verifier, enum verifier_phase phase)
 {
     struct server_volume *volume = verifier->volume;
@@ -61,6 +72,8 @@ static void enter(struct store_verifier *verifier, enum verifier_phase phase)
     verifier->phase = phase;
     volume->is_blocked = phase == VERIFIER_BLOCKED;
     verifier->was_served |= phase == VERIFIER_SERVING;
+    if (phase == VERIFIER_SERVING && volume->changes.state == MAP_CLOSED)
+        open_change_map(verifier);
     store_hold(&volume->store, phase != VERIFIER_SERVING);
     leases_resume(&volume->leases);
     io_soon(volume->store.io, &volume->monitor.review);
@@ -113,7 +126,7 @@ static void replace(struct store_verifier *verifier, uint64_t size)
     struct members *members = table_of(verifier)->members;
 
     store_monitor_forget(&volume->monitor);
-    reads_forget(&volume->reads, RANGE_ALL);
+    server_volume_drop_caches(volume, "its backing store has been replaced");
     for (size_t i = 0; i < members_count(members); i++)
         member_disconnect(&members->all[i]);
     if (size >= volume->info.size)
@@ -216,6 +229,8 @@ static bool admit(struct store_verifier *verifier, const struct store_facts *fac
         diag(volume->store.io, DIAG_WARNING, "volume %s: taking %s as its backing store, %s",
              volume->conf->name, volume->conf->backing,
              *is_replaced ? "as the operator asked" : "though it is a copy or was restored");
+    if (match == STORE_IS_COPY)
+        change_map_retire(&volume->changes, "its backing store is a copy or was restored");
     if (match <= STORE_IS_COPY || *is_replaced)
         return true;
     verifier->is_accepting = false;
@@ -272,7 +287,8 @@ static bool needs_mark(const struct store_verifier *verifier)
            !volume->conf->read_only && !verifier->cannot_mark && volume->is_announced &&
            members_may_serve(table_of(verifier)->members) &&
            (verifier->mark.volume_id != volume->info.id ||
-            verifier->mark.last_id < volume->stream_change_id);
+            verifier->mark.last_id < volume->stream_change_id ||
+            verifier->mark.map_sequence < store_watch_sequence(&verifier->watch));
 }
 
 static void marked(struct store_verifier *verifier, int result)
@@ -322,6 +338,10 @@ static void inspected(struct store_verifier *verifier)
         io_close_store(store->io, job->disk.handle);
     if (!is_usable)
         return;
+    if (job->is_new && verifier->was_served && !verifier->volume->conf->exclusive_backing)
+        change_map_retire(&verifier->volume->changes,
+                          "its backing store had to be opened again; see `exclusive_backing`");
+    store_watch_end_inspection(&verifier->watch, &job->facts);
     if (job->is_new) {
         backing_file_use(store->backing, &job->disk);
         verifier->handle = job->disk.handle;
@@ -367,8 +387,14 @@ static void submit(struct store_verifier *verifier, enum store_action action)
         .create_bytes = volume->conf->size,
         .handle = verifier->handle,
         .facts.mark = {table_of(verifier)->cluster_id, volume->info.id,
-                       max_u64(volume->stream_change_id, is_own_mark ? verifier->mark.last_id : 0)},
+                       max_u64(volume->stream_change_id, is_own_mark ? verifier->mark.last_id : 0),
+                       max_u64(verifier->mark.map_sequence,
+                               store_watch_sequence(&verifier->watch))},
     };
+    if (action == STORE_MARK)
+        store_watch_note_marking(&verifier->watch);
+    else
+        verifier->job.wants_change_time = store_watch_begin_inspection(&verifier->watch);
     verifier->is_busy = true;
     verifier->begun_inspections += action == STORE_INSPECT;
     verifier->job_since_ms = io_now_ms(volume->store.io);
@@ -436,6 +462,21 @@ void store_verifier_accept_former_mark(struct store_verifier *verifier)
         store_verifier_accept(verifier, &outcome);
 }
 
+bool store_verifier_park(struct store_verifier *verifier)
+{
+    struct server_volume *volume = verifier->volume;
+
+    if (volume->changes.state != MAP_ACTIVE || verifier->phase != VERIFIER_SERVING ||
+        verifier->record.identity.type != STORE_FILE)
+        return true;
+    store_hold(&volume->store, true);
+    if (!verifier->is_busy && !needs_mark(verifier) && store_watch_is_current(&verifier->watch))
+        return true;
+    if (store_is_quiet(&volume->store))
+        look_soon(verifier);
+    return false;
+}
+
 bool store_verifiers_have_served(const struct server_volumes *volumes)
 {
     for (size_t i = 0; i < volumes->count; i++) {
@@ -482,6 +523,7 @@ void store_verifier_start(struct store_verifier *verifier)
         verifier->volume->drain_flush.has_inspected = has_inspected_for_drain;
         verifier->volume->drain_flush.user = verifier;
     }
+    verifier->watch.map = &verifier->volume->changes;
     verifier->timer.fire = look;
     verifier->opening_deadline.fire = opening_timed_out;
     verifier->job_since_ms = io_now_ms(io);

@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "nbdsrv/coordinator/changes/store_watch.h"
 #include "nbdsrv/state/state_verifier.h"
 #include "nbdsrv/store/identity.h"
 
@@ -33,6 +34,7 @@ struct store_verifier {
     bool (*found)(struct store_verifier *verifier, const struct store_facts *facts,
                   struct failure *failure);
     void *user;
+    uint64_t map_term; /* as the state had it at startup */
 
     enum verifier_phase phase;
     struct health fault;    /* valid while blocked; HEALTH_OK for an NBD store that is away */
@@ -42,6 +44,7 @@ struct store_verifier {
     bool is_busy, is_accepting, is_settled, was_served, cannot_mark;
     uint64_t job_since_ms, pause_ms, awaited_save, accepted_ms;
     uint64_t begun_inspections, ended_inspections;
+    struct store_watch watch;
     struct store_job job;
     struct io_timer timer, opening_deadline;
 };
@@ -73,6 +76,10 @@ int store_verifier_accept(struct store_verifier *verifier, struct failure *outco
 /* Call this when the operator has given up a lost state. Accepts the store if it has a mark of that
  * state. */
 void store_verifier_accept_former_mark(struct store_verifier *verifier);
+
+/* For a server that is stopping. Holds the store, and ties the change map to it as it is left. Call
+ * it until it returns true. */
+bool store_verifier_park(struct store_verifier *verifier);
 
 /* Whether this process has served each of these volumes. All must have a store verifier. */
 bool store_verifiers_have_served(const struct server_volumes *volumes);

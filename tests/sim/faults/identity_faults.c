@@ -19,8 +19,8 @@ static struct sim_disk *make_impostor(struct sim *sim, struct sim_disk *store, c
     if (kind == 2)
         impostor->mark = (struct store_mark){.cluster_id = 7, .volume_id = 7};
     if (kind == 3)
-        impostor->mark =
-            (struct store_mark){store->mark.cluster_id | !store->mark.cluster_id, 7, 0};
+        impostor->mark = (struct store_mark){
+            .cluster_id = store->mark.cluster_id | !store->mark.cluster_id, .volume_id = 7};
     return impostor;
 }
 
