@@ -29,10 +29,14 @@ enum op_flags {
     OP_BACKGROUND = 4,     /* nobody is waiting for it */
     OP_CONTINUES = 8,      /* not the first op of its request */
     OP_RETRY = 16,         /* retry after a store error, as when the store is unreachable */
-    OP_SCAN = 32,          /* part of a sequential read that is too long for any cache */
+    OP_SCAN = 32,          /* part of a sequential read that is too long for any RAM cache */
     OP_FAST = 64,          /* zero only if faster than writing; else -ENOTSUP, with no effect */
     OP_AS_TRIM = 128,      /* on the wire: an OP_ZERO that is a trim; older servers just zero */
     OP_NO_TIMEOUT = 256,   /* a destage: a slow store may take as long as it needs */
+    OP_DISK_SCAN =
+        512,        /* part of a long sequential read, which may evict nothing from a disk cache */
+    OP_WARM = 1024, /* a read whose purpose is to fill the disk cache */
+    OP_FROM_DISK = 2048, /* for coop_cache_install(): a disk cache has the block */
 };
 
 enum op_status {

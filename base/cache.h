@@ -43,6 +43,7 @@ struct cache_entry {
     uint8_t chances : 7, is_master : 1;
     uint8_t is_unused : 1;  /* read ahead and not yet used: the first use does not protect it */
     uint8_t is_scanned : 1; /* read by a scan: not worth forwarding unless it is used again */
+    uint8_t is_on_disk : 1; /* read from a disk cache, so not worth forwarding */
 
     uint8_t tier : 3;
     uint32_t volume, used_ms;

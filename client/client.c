@@ -1,5 +1,7 @@
 #include "client/client.h"
 
+#include "client/cache/drop.h"
+#include "client/cache/warm.h"
 #include "client/coop/peer_cache_server.h"
 #include "client/coop/policy/policies.h"
 #include "client/device/devices.h"
@@ -26,6 +28,8 @@ struct client {
     struct peer_cache_server peer_server;
     struct node_shutdown shutdown;
     struct devices devices;
+    struct cache_drop drop;
+    struct cache_warm warm;
     struct io_task share_ram;
 
     struct io_timer stop_timer;
@@ -63,6 +67,7 @@ json_t *client_status(struct client *client)
 
     replica_node_report(&client->replica_node, &status);
     peer_cache_client_report(&client->context.coop.peer_client, &status);
+    disk_cache_report(client->context.disk_cache, &status);
     devices_report(&client->devices, &status);
     if (client->process)
         client->process->report(client->process, &status);
@@ -81,6 +86,10 @@ static enum handler_result admin_message(struct link *link, const struct message
         devices_offer(&client->devices, link, message->command.argument);
     else if (message->type == MESSAGE_ADOPT)
         devices_adopt(&client->devices, link, message->command.argument);
+    else if (message->type == MESSAGE_CACHE_DROP)
+        cache_drop_start(&client->drop, link, message->command.argument);
+    else if (message->type == MESSAGE_CACHE_WARM)
+        cache_warm_start(&client->warm, link, message->command.argument);
     else if (message->type == MESSAGE_RELOAD)
         process_take_reload(client->process, link);
     else if (message->type == MESSAGE_STATUS)
@@ -136,8 +145,7 @@ static void follow_conf(struct client *client)
 }
 
 struct client *client_start(struct io *io, struct conf *conf, const struct conf_node *node,
-                            struct device_driver *driver, struct process *process,
-                            struct failure *failure)
+                            struct client_host host, struct failure *failure)
 {
     static const struct volume_handler handler = {volume_begin_session, described,
                                                   volume_take_stream, volume_take_message};
@@ -155,7 +163,7 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
 
     client->conf = conf;
     client->node = node;
-    client->process = process;
+    client->process = host.process;
     client->share_ram.run = share_ram;
     link_pool_init(&client->links, io,
                    8 * (conf->member_capacity + conf->server_count + conf->ceph_capacity),
@@ -172,6 +180,8 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
                  .counters = &client->replica_node.counters},
     };
     list_init(&context->volumes);
+    cache_drop_init(&client->drop, context);
+    cache_warm_init(&client->warm, context);
     dispatch_init_context(context);
 
     /* Lock the log first: a second instance must fail before it has changed anything. */
@@ -182,12 +192,14 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
          !nbd_server_listen(context->nbd, &node->nbd, &node->tls.keys, failure)))
         return NULL;
     replica_node_join(&client->replica_node);
+    context->disk_cache = disk_cache_start(io, conf, node, host.stores, &client->pages,
+                                           &client->replica_node.counters);
     coop_cache_start(&context->coop, &client->links, node);
     peer_cache_server_init(&client->peer_server, &context->coop);
     page_pool_allocate(&client->pages, io);
     follow_conf(client);
     devices_start(
-        &client->devices, context, driver,
+        &client->devices, context, host.devices,
         (struct iovec){client->pages.blocks, (cache_pages + NBD_PAGES_MAX) * BLOCK_BYTES});
     return client;
 }
@@ -202,6 +214,13 @@ bool client_reload(struct client *client, struct conf *fresh, struct failure *fa
     replica_node_follow_conf(&client->replica_node);
     follow_conf(client);
     return true;
+}
+
+static bool park_disk_cache(struct node_shutdown *shutdown)
+{
+    struct disk_cache *cache = container_of(shutdown, struct client, shutdown)->context.disk_cache;
+
+    return !cache || disk_cache_park(cache);
 }
 
 static void poll_stop(struct io_timer *timer)
@@ -224,6 +243,7 @@ void client_stop(struct client *client)
         diag(io, DIAG_INFO, "stopping: destaging and handing all duties over");
     client->stop_deadline_ms = is_first ? io_now_ms(io) + client->context.conf->lease_ms : 0;
     client->stop_timer.fire = poll_stop;
+    client->shutdown.may_leave = park_disk_cache;
     devices_stop(&client->devices);
     nbd_server_shut_down(client->context.nbd);
     io_timer_set(io, &client->stop_timer, 0);

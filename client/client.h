@@ -2,17 +2,22 @@
 #pragma once
 
 #include "base/io/device_driver.h"
-#include "base/io/io.h"
+#include "base/io/store_driver.h"
 #include "cluster/process_hooks.h"
 #include "conf/conf.h"
 
 struct client;
 
-/* Blocks while it opens and scans the log. The config, the driver and the process must outlive the
- * client; the process may be NULL. */
+/* What a client needs besides its io. Each must outlive the client. */
+struct client_host {
+    struct device_driver *devices;
+    struct store_driver *stores; /* may be NULL if the node has no disk cache */
+    struct process *process;     /* may be NULL */
+};
+
+/* Blocks while it opens and scans the log. The config must outlive the client. */
 struct client *client_start(struct io *io, struct conf *conf, const struct conf_node *node,
-                            struct device_driver *driver, struct process *process,
-                            struct failure *failure);
+                            struct client_host host, struct failure *failure);
 
 /* Adds the new volumes and clients of `fresh` to the running config. On failure, nothing has
  * changed. */

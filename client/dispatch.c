@@ -26,7 +26,7 @@ static void start(struct request *request)
         write_start(request);
 }
 
-static void take_op(struct client_volume *volume, struct op *op)
+void dispatch_take(struct client_volume *volume, struct op *op)
 {
     struct client_context *context = volume->context;
     struct request *request = request_new(volume, op);
@@ -66,7 +66,7 @@ static void read_ahead(struct client_volume *volume, struct sequential_run *run,
         op->submitter = &volume->read_ahead_account;
         budget_take(&volume->read_ahead_account, op_load_of(op));
         run->ahead = op_end(op);
-        take_op(volume, op);
+        dispatch_take(volume, op);
     }
 }
 
@@ -76,11 +76,12 @@ static void submit(struct nbd_export *export, struct op *op)
     struct sequential_run *run = op->kind == OP_READ && volume->context->conf->reads_ahead
                                      ? read_ahead_note(&volume->read_ahead, op)
                                      : NULL;
-    unsigned flags =
-        run && run->end - run->start > volume->context->coop.cluster_bytes ? OP_SCAN : 0;
+    uint64_t run_bytes = run ? run->end - run->start : 0;
+    unsigned flags = (run_bytes > volume->context->coop.cluster_bytes ? OP_SCAN : 0) |
+                     (run_bytes > disk_volume_scan_bytes(volume->disk) ? OP_DISK_SCAN : 0);
 
     op->flags |= flags;
-    take_op(volume, op);
+    dispatch_take(volume, op);
     if (run)
         read_ahead(volume, run, flags);
 }
@@ -187,5 +188,5 @@ void dispatch_init_context(struct client_context *context)
     context->read_ahead_budget.spare = (struct op_load){READ_AHEAD_OPS, READ_AHEAD_PAGES};
     op_pool_init(&context->read_ahead_ops, context->io, READ_AHEAD_OPS, READ_AHEAD_PAGES);
     page_pool_reserve(context->pages, READ_AHEAD_PAGES);
-    requests_init(context, NBD_OPS_MAX + READ_AHEAD_OPS);
+    requests_init(context, NBD_OPS_MAX + READ_AHEAD_OPS + context->own_op_count);
 }

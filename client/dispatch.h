@@ -18,3 +18,6 @@ void dispatch_run(struct client_volume *volume);
 
 /* Ends the request with EIO. */
 void dispatch_fail(struct request *request);
+
+/* For an op that the client itself submits. It must be counted in the context's `own_op_count`. */
+void dispatch_take(struct client_volume *volume, struct op *op);

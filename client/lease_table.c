@@ -67,7 +67,7 @@ bool lease_table_take_grant(struct lease_table *leases, const struct grant_messa
         return false;
     make_room(leases);
     leases->grant_count++;
-    coop_cache_note_grant(leases->coop, leases->volume);
+    coop_cache_note_grant(leases->coop, leases->volume, grant->range);
     ranges_add(&leases->shared, grant->range);
     if (grant->is_exclusive && grant->stream_id == stream_id)
         ranges_add(&leases->exclusive, grant->range);

@@ -4,6 +4,7 @@
 #include "host/device/nbd_netlink.h"
 #include "host/device/probe.h"
 #include "host/device/worker.h"
+#include "host/store/worker.h"
 
 enum {
     REQUEUE = 256
@@ -29,7 +30,11 @@ static const char help[] =
 static void *start(struct io *io, struct conf *conf, const struct conf_node *self,
                    struct process *process, struct failure *failure)
 {
-    return client_start(io, conf, self, device_worker_create(io), process, failure);
+    struct client_host host = {.devices = device_worker_create(io),
+                               .stores = self->disk_cache[0] ? store_worker_create(io) : NULL,
+                               .process = process};
+
+    return client_start(io, conf, self, host, failure);
 }
 
 static void reload(void *client, struct reload *request)

@@ -59,7 +59,10 @@ static void install(struct request *request, size_t index)
         location = (struct block_location){.block = room->part.offset / BLOCK_BYTES + index};
     coop_cache_install(coop_of(request->volume), request->volume->key, location,
                        room->part.pages[index], is_changed || (room->fetch.masters & bit(index)),
-                       request->op->flags);
+                       request->op->flags |
+                           (room->fetch.from_disks & bit(index) && !is_changed ? OP_FROM_DISK : 0));
+    disk_volume_offer(request->volume->disk, room->part.offset / BLOCK_BYTES + index,
+                      room->part.pages[index], request->op->flags);
 }
 
 static void stream_was_read(struct stream_reader *reader, int result)
@@ -199,7 +202,9 @@ static void use(struct client_volume *volume, struct op *op, size_t index,
                 struct cache_entry *entry)
 {
     op->pages[index] = page_hold(entry->page);
-    if (!(op->flags & OP_BACKGROUND))
+    if (op->flags & OP_WARM)
+        disk_volume_offer(volume->disk, entry->block, entry->page, op->flags);
+    else if (!(op->flags & OP_BACKGROUND))
         coop_cache_use(coop_of(volume), entry);
 }
 

@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "client/cache/disk/disk_cache.h"
 #include "client/cache/read_ahead.h"
 #include "client/flush_predictor.h"
 #include "client/lease_table.h"
@@ -19,7 +20,9 @@ struct client_context {
     struct nbd_server *nbd;
     struct page_pool *pages;
     struct coop_cache coop;
+    struct disk_cache *disk_cache; /* or NULL */
     struct list volumes;
+    size_t own_op_count; /* the most ops that the client's modules submit, apart from read-ahead */
     struct op_pool read_ahead_ops;
     struct budget read_ahead_budget;
     struct pool requests;
@@ -45,6 +48,7 @@ struct client_volume {
     struct volume_info info;
     struct nbd_export export;
     struct lease_table leases;
+    struct disk_volume *disk; /* NULL if it uses no disk cache */
     struct read_ahead read_ahead;
     struct budget_account read_ahead_account;
     struct op_load read_ahead_load;

@@ -32,6 +32,11 @@ static void stream_cleaned(struct primary_observer *observer, struct range range
     read_repeat(observed(observer), range);
 }
 
+static void stream_destaged(struct primary_observer *observer, const struct op *op)
+{
+    disk_volume_note_destage(observed(observer)->disk, op);
+}
+
 static bool stream_needed(struct primary_observer *observer, struct range range)
 {
     return read_delays_cleaning(observed(observer), range);
@@ -154,6 +159,7 @@ void volume_describe(struct member_volume *member, const struct volume_message *
     else if (volume->first_stream_id && (losses > 1 || (losses == 1 && was_mine)))
         disconnect(volume, "acknowledged writes may have been lost");
     volume->info = *info;
+    disk_volume_note_described(volume->disk);
     coop_cache_set_volume_id(&volume->context->coop, volume->key, info->id);
     volume->export.read_only = read_only;
     nbd_server_set_size(volume->context->nbd, &volume->export, info->size);
@@ -231,10 +237,14 @@ void volume_start(struct client_context *context, struct member_volume *member)
     volume->context = context;
     volume->conf = member->conf;
     volume->export = (struct nbd_export){.name = volume->conf->name, .allow = &volume->conf->allow};
-    volume->observer = (struct primary_observer){stream_changed, stream_cleaned, stream_needed,
-                                                 stream_give_up, stream_cached,  stream_ended};
+    volume->observer =
+        (struct primary_observer){stream_changed, stream_cleaned, stream_destaged, stream_needed,
+                                  stream_give_up, stream_cached,  stream_ended};
     dispatch_init(volume);
-    volume->key = coop_cache_add_volume(&context->coop, &member->membership->session,
+    volume->disk =
+        disk_cache_add_volume(context->disk_cache, volume->conf, &member->membership->session,
+                              &volume->leases.shared, &volume->info);
+    volume->key = coop_cache_add_volume(&context->coop, &member->membership->session, volume->disk,
                                         &volume->leases.shared, &volume->export.connection_count);
     lease_table_init(&volume->leases, &context->coop, volume->key);
     volume->leases.lost = leases_lost;

@@ -120,6 +120,7 @@ static void write_to_stream(struct request *request)
     do {
         struct record record = next_record(request);
 
+        disk_volume_note_write(volume->disk, &record);
         request->sequence = primary_write(volume->primary, record);
         request->room->sequences[block_index(request, record.offset)] = request->sequence;
         request->offset += record.length;

@@ -63,6 +63,11 @@ static json_t *describe_counters(const struct counters *counters)
     set_count(object, "destaged_bytes", counters->destaged_bytes);
     set_count(object, "recovered_blocks", counters->recovered_blocks);
     set_count(object, "messages_received", counters->messages_received);
+    set_count(object, "read_disk_cache_blocks", counters->read_disk_cache_blocks);
+    set_count(object, "disk_cache_admitted_bytes", counters->disk_cache_admitted_bytes);
+    set_count(object, "disk_cache_written_bytes", counters->disk_cache_written_bytes);
+    set_count(object, "disk_cache_skipped_blocks", counters->disk_cache_skipped_blocks);
+    set_count(object, "disk_cache_errors", counters->disk_cache_errors);
     return object;
 }
 
@@ -173,6 +178,9 @@ json_t *status_to_json(struct node_status *status)
     set_count(node, "oldest_dirty_ms", status->oldest_dirty_ms);
     set_count(node, "log_used_bytes", status->log_used_bytes);
     set_count(node, "log_capacity_bytes", status->log_capacity_bytes);
+    json_object_set_new(node, "disk_cache_state", json_pack("s?", status->disk_cache_state));
+    set_count(node, "disk_cache_used_bytes", status->disk_cache_used_bytes);
+    set_count(node, "disk_cache_capacity_bytes", status->disk_cache_capacity_bytes);
     json_object_set_new(node, "counters", describe_counters(&status->counters));
     json_object_set_new(node, "requests", describe_io_stats(status->stats));
     json_object_set_new(node, "devices", status->devices ? status->devices : json_array());

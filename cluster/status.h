@@ -23,6 +23,9 @@ struct counters {
     uint64_t peer_lookups, server_reads;
     uint64_t segments_written, segments_collected, log_bytes;
     uint64_t destaged_bytes, recovered_blocks, messages_received;
+    uint64_t read_disk_cache_blocks; /* these are part of `read_local_blocks` */
+    uint64_t disk_cache_admitted_bytes, disk_cache_written_bytes;
+    uint64_t disk_cache_skipped_blocks, disk_cache_errors;
 };
 
 struct node_status {
@@ -32,6 +35,8 @@ struct node_status {
     bool is_protected;
     uint64_t dirty_bytes, unlogged_bytes, kept_bytes, oldest_dirty_ms;
     uint64_t log_used_bytes, log_capacity_bytes;
+    const char *disk_cache_state; /* NULL without a disk cache */
+    uint64_t disk_cache_used_bytes, disk_cache_capacity_bytes;
     uint32_t layout_digest, settings_digest; /* see conf/status_digest.h */
     struct counters counters;
     const struct io_stats *stats;                            /* one for each kind */

@@ -29,6 +29,7 @@ int ctl_attach(struct invocation *call);
 int ctl_detach(struct invocation *call);
 int ctl_drain(struct invocation *call);
 int ctl_reload(struct invocation *call);
+int ctl_cache(struct invocation *call);
 int ctl_accept(struct invocation *call);
 int ctl_recover(struct invocation *call);
 int ctl_log(struct invocation *call);

@@ -23,6 +23,10 @@ static const char help[] =
     "  reload                   have every node read its own config again\n"
     "      -n, --name NAME      only this node\n"
     "      --client, --server   only this host's client or server\n"
+    "  cache drop [VOLUME]      empty the clean caches, in RAM and on disk, of every node\n"
+    "      -n, --name NAME      only of this client\n"
+    "  cache warm VOLUME        read the volume's allocated data into a disk cache\n"
+    "      -n, --name NAME      of this client (default: the host name)\n"
     "  accept store VOLUME      use a store that has been moved or replaced\n"
     "  accept state SERVER      use a state that is empty or old, and give up the dirty data\n"
     "      --yes                do not ask\n"
@@ -93,6 +97,8 @@ static const struct command commands[] = {
     {"drain", "drain [VOLUME]", ctl_drain, 0, 1, 0, NEEDS_CLUSTER},
     {"reload", "reload [-n NAME] [--client | --server]", ctl_reload, 0, 0,
      NAME | CLIENT | SERVER | LOG_LEVEL, NEEDS_CLUSTER},
+    {"cache", "cache {drop [VOLUME] | warm VOLUME} [-n NAME]", ctl_cache, 1, 2, NAME,
+     NEEDS_CLUSTER},
     {"accept", "accept {store VOLUME | state SERVER} [--yes]", ctl_accept, 2, 2, YES,
      NEEDS_CLUSTER},
     {"recover", "recover NAME [--log PATH] [--discard]", ctl_recover, 1, 1, LOG | DISCARD,

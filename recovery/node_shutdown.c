@@ -37,6 +37,17 @@ static void end(struct replica_node *replica_node)
     io_stop(replica_node->io, dirty_bytes ? 1 : 0);
 }
 
+static void leave(struct node_shutdown *shutdown)
+{
+    struct io *io = shutdown->replica_node->io;
+
+    shutdown->state = SHUTDOWN_LEAVING;
+    if (!shutdown->may_leave || shutdown->may_leave(shutdown))
+        end(shutdown->replica_node);
+    else
+        io_timer_set(io, &shutdown->timer, io_now_ms(io) + POLL_MS);
+}
+
 static void poll_progress(struct io_timer *timer)
 {
     struct node_shutdown *shutdown = container_of(timer, struct node_shutdown, timer);
@@ -44,6 +55,10 @@ static void poll_progress(struct io_timer *timer)
     uint64_t now_ms = io_now_ms(replica_node->io);
     bool is_done, is_overdue, has_roles = false;
 
+    if (shutdown->state == SHUTDOWN_LEAVING) {
+        leave(shutdown);
+        return;
+    }
     if (replica_node->local.streams.extents.used != shutdown->extent_count)
         shutdown->progress_ms = now_ms;
     shutdown->extent_count = replica_node->local.streams.extents.used;
@@ -57,7 +72,7 @@ static void poll_progress(struct io_timer *timer)
     is_done =
         (shutdown->state == SHUTDOWN_LOGGING || !has_roles) && replica_node_park(replica_node);
     if (is_done || (is_overdue && shutdown->state == SHUTDOWN_LOGGING)) {
-        end(replica_node);
+        leave(shutdown);
         return;
     }
     if (is_overdue) {
@@ -70,6 +85,10 @@ static void poll_progress(struct io_timer *timer)
 
 void node_shutdown_begin(struct node_shutdown *shutdown, struct replica_node *replica_node)
 {
+    if (shutdown->state == SHUTDOWN_LEAVING) {
+        end(replica_node);
+        return;
+    }
     shutdown->state = shutdown->state == SHUTDOWN_NOT_BEGUN ? SHUTDOWN_DESTAGING : SHUTDOWN_LOGGING;
     shutdown->replica_node = replica_node;
     shutdown->progress_ms = io_now_ms(replica_node->io);

@@ -201,9 +201,10 @@ static bool start(struct sim_cluster *sim_cluster, struct failure *failure)
         struct sim_cluster_client *client = &sim_cluster->clients[i - 1];
         struct io *io = sim_boot(&sim->hosts[i]);
 
-        client->daemon =
-            client_start(io, conf, conf_node(conf, i),
-                         sim_kernel_serve(&client->kernel, &sim->hosts[i]), NULL, failure);
+        client->daemon = client_start(
+            io, conf, conf_node(conf, i),
+            (struct client_host){.devices = sim_kernel_serve(&client->kernel, &sim->hosts[i])},
+            failure);
         if (!client->daemon)
             return false;
     }

@@ -58,6 +58,7 @@ struct cache_entry *coop_cache_put(struct coop_cache *coop, uint32_t volume,
     entry->version = location.version;
     entry->holders[0] = location.holder;
     entry->is_master = is_master;
+    entry->is_on_disk = false;
     return entry;
 }
 
@@ -98,6 +99,7 @@ void coop_cache_install(struct coop_cache *coop, uint32_t volume, struct block_l
         entry = coop_cache_put(coop, volume, location, page, is_master);
         entry->is_unused = arrival.is_unused;
         entry->is_scanned = arrival.is_scanned;
+        entry->is_on_disk = (op_flags & OP_FROM_DISK) != 0;
     }
 }
 
@@ -133,6 +135,8 @@ bool coop_cache_take_hints(struct coop_cache *coop, uint32_t volume,
 enum handler_result coop_cache_take_message(struct coop_cache *coop, uint32_t volume,
                                             const struct message *message)
 {
+    if (message->type == MESSAGE_CHANGES || message->type == MESSAGE_MAP_RETIRED)
+        return disk_volume_take_message(coop->volumes.all[volume].disk, message);
     if (message->type == MESSAGE_SINGLETS)
         return evictions_take_answer(&coop->evictions, volume, &message->singlets);
     if (message->type == MESSAGE_HINTS)
@@ -144,10 +148,11 @@ enum handler_result coop_cache_take_message(struct coop_cache *coop, uint32_t vo
 }
 
 uint32_t coop_cache_add_volume(struct coop_cache *coop, struct session *session,
-                               const struct ranges *leased, const size_t *connection_count)
+                               struct disk_volume *disk, const struct ranges *leased,
+                               const size_t *connection_count)
 {
     coop->volumes.all[coop->volumes.count] = (struct coop_volume){
-        .session = session, .leased = leased, .connection_count = connection_count};
+        .session = session, .disk = disk, .leased = leased, .connection_count = connection_count};
     return coop->volumes.count++;
 }
 
@@ -162,11 +167,13 @@ void coop_cache_set_volume_id(struct coop_cache *coop, uint32_t volume, uint64_t
 void coop_cache_set_stream(struct coop_cache *coop, uint32_t volume, const struct stream *stream)
 {
     coop->volumes.all[volume].stream = stream;
+    disk_volume_set_stream(coop->volumes.all[volume].disk, stream);
 }
 
-void coop_cache_note_grant(struct coop_cache *coop, uint32_t volume)
+void coop_cache_note_grant(struct coop_cache *coop, uint32_t volume, struct range range)
 {
     coop->volumes.all[volume].grant_count++;
+    disk_volume_note_grant(coop->volumes.all[volume].disk, range);
 }
 
 void coop_cache_end_session(struct coop_cache *coop, uint32_t volume)
@@ -177,6 +184,7 @@ void coop_cache_end_session(struct coop_cache *coop, uint32_t volume)
 void coop_cache_begin_session(struct coop_cache *coop, uint32_t volume)
 {
     coop->volumes.all[volume].session_count++;
+    disk_volume_begin_session(coop->volumes.all[volume].disk);
     evictions_abandon(&coop->evictions, volume);
 }
 
@@ -287,7 +295,7 @@ static void evicting(struct cache *cache, struct cache_entry *entry)
     if (!coop_cache_is_forwarded(entry))
         coop->busy_until_ms = io_recent_ms(cache->io) + BUSY_MS;
     remember_source(coop, entry);
-    if (!entry->is_scanned)
+    if (!entry->is_scanned && !entry->is_on_disk)
         coop->policy->evicted(coop, entry);
 }
 

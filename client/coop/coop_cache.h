@@ -49,9 +49,11 @@ void coop_cache_start(struct coop_cache *coop, struct link_pool *links,
 void coop_cache_follow_conf(struct coop_cache *coop, struct link_pool *links,
                             const struct policy *policy);
 
-/* Returns the volume's key. `leased` and `connection_count` must outlive the cache. */
+/* Returns the volume's key. `disk` may be NULL. `leased` and `connection_count` must outlive the
+ * cache. */
 uint32_t coop_cache_add_volume(struct coop_cache *coop, struct session *session,
-                               const struct ranges *leased, const size_t *connection_count);
+                               struct disk_volume *disk, const struct ranges *leased,
+                               const size_t *connection_count);
 
 /* Call this when the coordinator has described the volume. */
 void coop_cache_set_volume_id(struct coop_cache *coop, uint32_t volume, uint64_t id);
@@ -59,14 +61,15 @@ void coop_cache_set_volume_id(struct coop_cache *coop, uint32_t volume, uint64_t
 /* `stream` is this client's own stream for the volume, or NULL. */
 void coop_cache_set_stream(struct coop_cache *coop, uint32_t volume, const struct stream *stream);
 
-void coop_cache_note_grant(struct coop_cache *coop, uint32_t volume);
+/* Call this before the range is added to the leases. */
+void coop_cache_note_grant(struct coop_cache *coop, uint32_t volume, struct range range);
 
 /* The volume's session is down. */
 void coop_cache_end_session(struct coop_cache *coop, uint32_t volume);
 
 void coop_cache_begin_session(struct coop_cache *coop, uint32_t volume);
 
-/* Handles HINTS, SINGLETS, SOLE or USERS from the server. */
+/* Handles HINTS, SINGLETS, SOLE, USERS, CHANGES or MAP_RETIRED from the server. */
 enum handler_result coop_cache_take_message(struct coop_cache *coop, uint32_t volume,
                                             const struct message *message);
 
@@ -86,7 +89,7 @@ bool coop_cache_take_hints(struct coop_cache *coop, uint32_t volume,
                            const struct hints_message *hints);
 
 /* Caches an own block. `location.holder` is the client that it came from, or 0. `location.version`
- * is 0 for a block that this client wrote. */
+ * is 0 for a block that this client wrote, or read from a disk cache. */
 struct cache_entry *coop_cache_put(struct coop_cache *coop, uint32_t volume,
                                    struct block_location location, struct page *page,
                                    bool is_master);

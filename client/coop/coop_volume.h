@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/cache.h"
+#include "client/cache/disk/disk_volume.h"
 #include "cluster/session.h"
 #include "logging/stream/stream.h"
 
@@ -10,6 +11,7 @@ struct coop_volume {
     uint64_t id;
     struct session *session; /* with the volume's coordinator */
     uint64_t session_count;
+    struct disk_volume *disk;    /* or NULL */
     const struct stream *stream; /* this client's own, or NULL */
     const struct ranges *leased;
     uint64_t grant_count; /* in this incarnation */

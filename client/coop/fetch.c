@@ -74,6 +74,41 @@ static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
     return true;
 }
 
+/* Asks the first of the disk caches from that rank on that is worth asking. */
+static void look_up_on_disk(struct fetch *fetch, size_t index, unsigned rank)
+{
+    struct coop_cache *coop = fetch->coop;
+    struct fetch_lookup *slot = &fetch->lookups[index];
+
+    for (; rank < DISK_HOLDERS_MAX; rank++) {
+        *slot = (struct fetch_lookup){
+            .lookup = {.done = answered,
+                       .session = coop_cache_session(coop, fetch->volume),
+                       .volume_id = coop->volumes.all[fetch->volume].id,
+                       .location = {.block = fetch->op->offset / BLOCK_BYTES + index,
+                                    .holder = fetch->on_disks.holders[rank]},
+                       .map_id = fetch->on_disks.map_id,
+                       .newest_mark = fetch->on_disks.newest_mark},
+            .fetch = fetch,
+            .hop_count = rank,
+        };
+        if (peer_cache_client_look_up(&coop->peer_client, &slot->lookup)) {
+            coop->counters->peer_lookups++;
+            fetch->looked_up |= bit(index);
+            return;
+        }
+    }
+}
+
+/* The directory does not know these copies, so they have no version. */
+static void arrive_from_disk(struct fetch *fetch, size_t index, struct page *page)
+{
+    fetch->locations[index] =
+        (struct block_location){.block = fetch->op->offset / BLOCK_BYTES + index};
+    fetch->from_disks |= bit(index);
+    arrive(fetch, index, page, false);
+}
+
 static void answered(struct lookup *lookup, const struct message *answer)
 {
     struct fetch_lookup *slot = container_of(lookup, struct fetch_lookup, lookup);
@@ -82,9 +117,15 @@ static void answered(struct lookup *lookup, const struct message *answer)
 
     fetch->looked_up &= ~bit(index);
     if (answer && answer->type == MESSAGE_FOUND) {
+        struct page *page = payload_to_page(answer->found.data, 0, fetch->coop->pages);
+
         fetch->coop->counters->read_peer_blocks++;
-        arrive(fetch, index, payload_to_page(answer->found.data, 0, fetch->coop->pages),
-               answer->found.is_master);
+        if (lookup->map_id)
+            arrive_from_disk(fetch, index, page);
+        else
+            arrive(fetch, index, page, answer->found.is_master);
+    } else if (lookup->map_id) {
+        look_up_on_disk(fetch, index, slot->hop_count + 1);
     } else if (answer && answer->missed.next_holder) {
         fetch->locations[index].holder = answer->missed.next_holder;
         look_up(fetch, index, slot->hop_count + 1);
@@ -131,12 +172,24 @@ static bool take_redirect(struct fetch *fetch, const struct redirect_message *re
     return true;
 }
 
+static bool take_disk_redirect(struct fetch *fetch, const struct disk_redirect_message *redirect)
+{
+    if (fetch->on_disks.map_id || redirect->map_id == 0 || !(fetch->call.read_flags & READ_DISKS) ||
+        (redirect->blocks & ~(fetch->missing & ~fetch->redirected)))
+        return false;
+    fetch->on_disks = *redirect;
+    fetch->redirected |= redirect->blocks;
+    return true;
+}
+
 static bool take_block(struct call *call, const struct message *message)
 {
     struct fetch *fetch = container_of(call, struct fetch, call);
 
     if (message->type == MESSAGE_HINTS)
         return take_hints(fetch, &message->hints);
+    if (message->type == MESSAGE_DISK_REDIRECT)
+        return take_disk_redirect(fetch, &message->disk_redirect);
     return message->type == MESSAGE_DATA ? take_data(fetch, &message->data)
                                          : take_redirect(fetch, &message->redirect);
 }
@@ -149,8 +202,16 @@ static void server_answered(struct op *op, int result)
         fetch->done(fetch, result < 0 ? result : -EIO);
         return;
     }
-    EACH_BIT (i, fetch->redirected)
-        look_up(fetch, i, 1);
+    if (fetch->redirected == 0)
+        disk_volume_note_server_read(fetch->coop->volumes.all[fetch->volume].disk,
+                                     io_recent_us(fetch->coop->blocks.io) - fetch->asked_us);
+    EACH_BIT (i, fetch->redirected) {
+        if (fetch->on_disks.blocks & bit(i))
+            look_up_on_disk(fetch, i, 0);
+        else
+            look_up(fetch, i, 1);
+    }
+    fetch->on_disks.blocks = 0;
     if (fetch->looked_up == 0)
         ask_server(fetch);
 }
@@ -175,6 +236,7 @@ static void ask_server(struct fetch *fetch)
     }
     coop->counters->server_reads++;
     fetch->redirected = 0;
+    fetch->asked_us = io_recent_us(coop->blocks.io);
     fetch->op->done = server_answered;
     fetch->op->submitter = fetch;
     fetch->call = (struct call){
@@ -182,20 +244,19 @@ static void ask_server(struct fetch *fetch)
         .volume_id = coop->volumes.all[fetch->volume].id,
         .wanted = fetch->missing,
         .read_flags = coop->policy->read_flags | (fetch->server_count++ ? READ_LAST_RESORT : 0) |
-                      (has_forwarded(fetch) ? READ_HAS_FORWARDED : 0),
+                      (has_forwarded(fetch) ? READ_HAS_FORWARDED : 0) |
+                      (coop->is_sharing && !fetch->on_disks.map_id ? READ_DISKS : 0),
         .take_block = take_block,
     };
     session_call(coop_cache_session(coop, fetch->volume), &fetch->call);
 }
 
-void fetch_start(struct fetch *fetch)
+/* Starting. */
+
+static void follow_hints(struct fetch *fetch)
 {
     uint64_t first = fetch->op->offset / BLOCK_BYTES;
 
-    fetch->masters = fetch->looked_up = fetch->redirected = 0;
-    fetch->server_count = 0;
-    fetch->grant_count = fetch->coop->volumes.all[fetch->volume].grant_count;
-    fetch->call = (struct call){0};
     EACH_BIT (i, fetch->missing) {
         if (coop_cache_find_hint(fetch->coop, fetch->volume, first + i, &fetch->locations[i]))
             look_up(fetch, i, 1);
@@ -204,8 +265,40 @@ void fetch_start(struct fetch *fetch)
         ask_server(fetch);
 }
 
+static void disk_was_read(struct cache_read *read)
+{
+    struct fetch *fetch = container_of(read, struct fetch, disk_read);
+
+    EACH_BIT (i, read->found) {
+        fetch->coop->counters->read_local_blocks++;
+        fetch->coop->counters->read_disk_cache_blocks++;
+        arrive_from_disk(fetch, i, fetch->op->pages[i]);
+    }
+    follow_hints(fetch);
+}
+
+void fetch_start(struct fetch *fetch)
+{
+    const struct coop_volume *volume = &fetch->coop->volumes.all[fetch->volume];
+
+    fetch->masters = fetch->from_disks = fetch->looked_up = fetch->redirected = 0;
+    fetch->server_count = 0;
+    fetch->grant_count = volume->grant_count;
+    fetch->on_disks = (struct disk_redirect_message){0};
+    fetch->call = (struct call){0};
+    fetch->disk_read = (struct cache_read){.done = disk_was_read,
+                                           .first_block = fetch->op->offset / BLOCK_BYTES,
+                                           .wanted = fetch->missing,
+                                           .pages = fetch->op->pages};
+    if (volume->disk && fetch->missing)
+        disk_volume_read(volume->disk, &fetch->disk_read);
+    else
+        follow_hints(fetch);
+}
+
 void fetch_cancel(struct fetch *fetch)
 {
+    cache_read_cancel(&fetch->disk_read);
     call_cancel(&fetch->call);
     EACH_BIT (i, fetch->looked_up)
         lookup_cancel(&fetch->lookups[i].lookup);

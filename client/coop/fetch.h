@@ -1,10 +1,11 @@
 /*
  * Fetches whole blocks that this client lacks. It asks, in order:
  *
- *     1. the holders that its hints name,
- *     2. the server, which may name holders instead of sending the data,
- *     3. those holders,
- *     4. the server again, which must then send the data.
+ *     1. its disk cache,
+ *     2. the holders that its hints name,
+ *     3. the server, which may name holders instead of sending the data,
+ *     4. those holders, for what is in their RAM or their disk caches,
+ *     5. the server again. It may name disk caches if it has not yet, and must then send the data.
  *
  * A holder that has passed a block on names the next holder. The fetch follows a few such hops.
  */
@@ -30,10 +31,14 @@ struct fetch {
     /* Results, for each block that has arrived. */
     struct block_location locations[OP_PAGES_MAX];
     uint64_t masters;
+    uint64_t from_disks; /* from this client's disk cache, or another's */
 
     uint64_t looked_up, redirected; /* a bit for each page */
     unsigned server_count;
-    uint64_t grant_count; /* the volume's, at the start */
+    uint64_t grant_count;                  /* the volume's, at the start */
+    struct disk_redirect_message on_disks; /* its `map_id` is 0 until one has arrived */
+    uint64_t asked_us;
+    struct cache_read disk_read;
     struct call call;
     struct fetch_lookup lookups[OP_PAGES_MAX];
 };

@@ -28,10 +28,18 @@ void cache_peer_note_age(struct cache_peer *peer, uint32_t oldest_age_ms)
 
 static void send_lookup(struct cache_peer *peer, const struct lookup *lookup)
 {
-    link_send(peer->dialer.link,
-              MESSAGE(lookup, .volume_id = lookup->volume_id, .lookup_id = lookup->id,
-                      .offset = lookup->location.block * BLOCK_BYTES,
-                      .version = lookup->location.version, .wants_hints = lookup->hinted != NULL));
+    struct link *link = peer->dialer.link;
+    uint64_t offset = lookup->location.block * BLOCK_BYTES;
+
+    if (!lookup->map_id)
+        link_send(link, MESSAGE(lookup, .volume_id = lookup->volume_id, .lookup_id = lookup->id,
+                                .offset = offset, .version = lookup->location.version,
+                                .wants_hints = lookup->hinted != NULL));
+    /* If the holder has just been downgraded, the lookup times out. */
+    else if (link && link_knows(link, MESSAGE_DISK_LOOKUP))
+        link_send(link, MESSAGE(disk_lookup, .volume_id = lookup->volume_id,
+                                .lookup_id = lookup->id, .offset = offset, .map_id = lookup->map_id,
+                                .newest_mark = lookup->newest_mark));
 }
 
 static void fail_lookups(struct cache_peer *peer)
@@ -107,11 +115,20 @@ static void link_up(struct dialer *dialer, const struct welcome_message *welcome
         send_lookup(peer, lookup);
 }
 
-/* Replies arrive in the order of their lookups, but a lookup may have been cancelled. */
+/* Only answers from a disk cache arrive out of order. Returns NULL for a cancelled lookup. */
+static struct lookup *find_lookup(struct cache_peer *peer, uint64_t id)
+{
+    LIST_EACH (lookup, &peer->lookups, struct lookup, link) {
+        if (lookup->id >= id)
+            return lookup->id == id ? lookup : NULL;
+    }
+    return NULL;
+}
+
 static enum handler_result link_message(struct dialer *dialer, const struct message *message)
 {
     struct cache_peer *peer = container_of(dialer, struct cache_peer, dialer);
-    struct lookup *lookup = LIST_FRONT(&peer->lookups, struct lookup, link);
+    struct lookup *lookup;
 
     peer->heard_ms = now_ms(peer);
     if (message->type == MESSAGE_AGE) {
@@ -119,15 +136,17 @@ static enum handler_result link_message(struct dialer *dialer, const struct mess
         peer->told_age_ms = message->age.oldest_age_ms;
         return HANDLER_DONE;
     }
-    if (message->type == MESSAGE_HINTS)
-        return !lookup || lookup->id != message->hints.request_id ||
-                       (lookup->hinted && lookup->hinted(lookup, &message->hints))
+    if (message->type == MESSAGE_HINTS) {
+        lookup = find_lookup(peer, message->hints.request_id);
+        return !lookup || (lookup->hinted && lookup->hinted(lookup, &message->hints))
                    ? HANDLER_DONE
                    : HANDLER_INVALID;
+    }
     if (message->type != MESSAGE_MISSED && message->type != MESSAGE_FOUND)
         return HANDLER_INVALID;
-    if (lookup && lookup->id == (message->type == MESSAGE_FOUND ? message->found.lookup_id
-                                                                : message->missed.lookup_id)) {
+    lookup = find_lookup(peer, message->type == MESSAGE_FOUND ? message->found.lookup_id
+                                                              : message->missed.lookup_id);
+    if (lookup) {
         list_remove(&lookup->link);
         lookup->done(lookup, message);
     }

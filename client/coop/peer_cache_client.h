@@ -19,7 +19,7 @@ enum {
     CACHE_PEER_UNSENT_PAGES_MAX = CACHE_PEER_UNSENT_BYTES_MAX / BLOCK_BYTES + 1,
 };
 
-/* The caller sets the first five fields. */
+/* The caller sets all but the last two fields. */
 struct lookup {
     /* `answer` is MESSAGE_FOUND or MESSAGE_MISSED, or NULL if there was none in time. */
     void (*done)(struct lookup *lookup, const struct message *answer);
@@ -28,6 +28,9 @@ struct lookup {
     struct session *session; /* gets a SUSPECT if the holder does not reply */
     uint64_t volume_id;
     struct block_location location;
+    /* For a block in the holder's disk cache, in place of a version. Otherwise 0. */
+    uint64_t map_id;
+    uint32_t newest_mark;
 
     uint64_t id;
     struct list link;

@@ -150,14 +150,21 @@ static enum handler_result link_message(struct link *link, const struct message 
 {
     struct peer_cache_link *from = link->user;
     struct coop_cache *coop = from->coop;
-    uint64_t volume_id =
-        message->type == MESSAGE_LOOKUP ? message->lookup.volume_id : message->forward.volume_id;
+    uint64_t volume_id = message->type == MESSAGE_LOOKUP        ? message->lookup.volume_id
+                         : message->type == MESSAGE_DISK_LOOKUP ? message->disk_lookup.volume_id
+                                                                : message->forward.volume_id;
     uint32_t volume = coop_volume_find(&coop->volumes, volume_id);
 
-    if (message->type != MESSAGE_LOOKUP && message->type != MESSAGE_FORWARD)
+    if (message->type != MESSAGE_LOOKUP && message->type != MESSAGE_DISK_LOOKUP &&
+        message->type != MESSAGE_FORWARD)
         return HANDLER_INVALID;
-    if (link->conn.output.bytes >= CACHE_PEER_UNSENT_BYTES_MAX)
+    if (link->conn.output.bytes + from->disk_reads.count * BLOCK_BYTES >=
+        CACHE_PEER_UNSENT_BYTES_MAX)
         return HANDLER_LATER;
+    if (message->type == MESSAGE_DISK_LOOKUP)
+        return peer_disk_reads_start(
+            &from->disk_reads, volume < coop->volumes.count ? coop->volumes.all[volume].disk : NULL,
+            &message->disk_lookup);
     /* An unknown volume has no blocks here, so a lookup for it misses. */
     if (message->type == MESSAGE_LOOKUP) {
         take_lookup(from, volume, &message->lookup);
@@ -172,7 +179,10 @@ static enum handler_result link_message(struct link *link, const struct message 
 
 static void link_closed(struct link *link)
 {
-    ((struct peer_cache_link *)link->user)->link = NULL;
+    struct peer_cache_link *from = link->user;
+
+    peer_disk_reads_cancel(&from->disk_reads);
+    from->link = NULL;
 }
 
 void peer_cache_server_take_link(struct peer_cache_server *peer_server, struct link *link,
@@ -191,6 +201,8 @@ void peer_cache_server_take_link(struct peer_cache_server *peer_server, struct l
     }
     from = &peer_server->links[node->id];
     link_close(from->link);
+    peer_disk_reads_cancel(&from->disk_reads);
+    peer_disk_reads_init(&from->disk_reads, &peer_server->disk_reads, link);
     from->coop = coop;
     from->link = link;
     from->client_id = (uint16_t)node->id;
@@ -205,7 +217,8 @@ void peer_cache_server_init(struct peer_cache_server *peer_server, struct coop_c
     size_t capacity = coop->conf->member_capacity;
 
     *peer_server = (struct peer_cache_server){
-        coop, io_allocate(coop->blocks.io, capacity * sizeof *peer_server->links)};
+        .coop = coop, .links = io_allocate(coop->blocks.io, capacity * sizeof *peer_server->links)};
+    peer_disk_reads_init_pool(&peer_server->disk_reads, coop->blocks.io);
     coop->ticked = report_idleness;
     coop->user = peer_server;
     page_pool_reserve(coop->pages, capacity * CACHE_PEER_UNSENT_PAGES_MAX);

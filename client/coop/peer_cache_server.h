@@ -5,6 +5,7 @@
 #pragma once
 
 #include "client/coop/coop_cache.h"
+#include "client/coop/peer_disk_reads.h"
 #include "cluster/acceptor.h"
 
 struct peer_cache_link {
@@ -13,11 +14,13 @@ struct peer_cache_link {
     uint16_t client_id;
     struct io_task tell_age;
     uint32_t told_age_ms;
+    struct peer_disk_reads disk_reads;
 };
 
 struct peer_cache_server {
     struct coop_cache *coop;
     struct peer_cache_link *links; /* by client id */
+    struct pool disk_reads;
 };
 
 /* Reserves the pages for replies that wait to be sent. */

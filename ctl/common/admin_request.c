@@ -104,14 +104,14 @@ static bool is_concerned(const struct admin_request *request,
 {
     const struct conf *conf = request->admin->conf;
     const struct conf_node *node = conf_find_node(conf, request->argument);
-    bool is_drain = request->type == MESSAGE_ADMIN_DRAIN;
+    bool is_for_volume = request->type != MESSAGE_ADMIN_DISCARD;
 
     /* A server is a member only of a coordinator that it runs itself. */
-    if (!is_drain && node && node->is_server && conf_keeper_server(coordinator) != node)
+    if (!is_for_volume && node && node->is_server && conf_keeper_server(coordinator) != node)
         return false;
     for (size_t i = 0; i < conf->volume_count; i++) {
         if (conf_coordinator_has(coordinator, &conf->volumes[i]) &&
-            (!is_drain || !request->argument[0] ||
+            (!is_for_volume || !request->argument[0] ||
              strcmp(conf->volumes[i].name, request->argument) == 0))
             return true;
     }

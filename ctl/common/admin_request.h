@@ -1,7 +1,7 @@
 /*
- * Sends a drain, discard or accept request to every coordinator that it concerns. The request goes
- * to all servers that can run a coordinator. It is repeated while none of them serves the volume
- * but one of them still might.
+ * Sends a drain, discard, accept or cache drop request to every coordinator that it concerns. The
+ * request goes to all servers that can run a coordinator. It is repeated while none of them serves
+ * the volume but one of them still might.
  */
 #pragma once
 
@@ -24,8 +24,8 @@ struct admin_request {
     size_t target_count;
 };
 
-/* Sends MESSAGE_ADMIN_DRAIN with a volume name or "", or MESSAGE_ADMIN_DISCARD with a node name.
- * `argument` must outlive the request. */
+/* Sends MESSAGE_ADMIN_DRAIN or MESSAGE_CACHE_DROP with a volume name or "", or
+ * MESSAGE_ADMIN_DISCARD with a node name. `argument` must outlive the request. */
 void admin_request_start(struct admin_request *request, struct admin_client *admin,
                          enum message_type type, const char *argument);
 

@@ -313,7 +313,7 @@ void destage_sweep(struct destage *destage, bool may_begin)
         sweep_on(destage);
 }
 
-bool destage_take_clean(struct destage *destage, struct record *clean)
+struct run *destage_find_durable(struct destage *destage)
 {
     size_t left = destage->durable_count;
 
@@ -321,14 +321,15 @@ bool destage_take_clean(struct destage *destage, struct record *clean)
         if (!run->op || !run->is_durable)
             continue;
         left--;
-        if (destage->is_being_read && destage->is_being_read(destage, op_blocks(run->op)))
-            continue;
-        *clean =
-            (struct record){RECORD_CLEAN, run->sequence, run->op->offset, run->op->length, NULL};
-        run_free(run);
-        return true;
+        if (!destage->is_being_read || !destage->is_being_read(destage, op_blocks(run->op)))
+            return run;
     }
-    return false;
+    return NULL;
+}
+
+void destage_end_run(struct run *run)
+{
+    run_free(run);
 }
 
 static void pause_ended(struct io_timer *timer)

@@ -96,8 +96,9 @@ void destage_stop(struct destage *destage);
 void destage_range(struct destage *destage, struct range range);
 void destage_sweep(struct destage *destage, bool may_begin);
 
-/* Ends one durable run and fills in its clean record. Returns false if no run is ready. */
-bool destage_take_clean(struct destage *destage, struct record *clean);
+/* Returns a durable run that may be marked clean, or NULL. The caller ends it after that. */
+struct run *destage_find_durable(struct destage *destage);
+void destage_end_run(struct run *run);
 
 static inline bool destage_is_idle(const struct destage *destage)
 {

@@ -25,6 +25,8 @@ struct primary_observer {
     void (*changed)(struct primary_observer *observer);
     /* The range has been destaged, and is no longer in the stream. */
     void (*cleaned)(struct primary_observer *observer, struct range range);
+    /* Follows `cleaned`, with what was written to the store. Newer data may still be dirty. */
+    void (*destaged)(struct primary_observer *observer, const struct op *op);
     /* Whether the range must stay in the stream for now. Call primary_wake() when that ends. */
     bool (*needs)(struct primary_observer *observer, struct range range);
     /* The writer must stop writing in `core`, and in the idle part of `room` around it. It narrows

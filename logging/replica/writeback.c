@@ -50,11 +50,17 @@ static void clean_gaps(struct writeback *writeback)
 
 void writeback_mark_clean(struct writeback *writeback)
 {
-    struct record record;
+    struct primary_observer *observer = *writeback->observer;
+    struct run *run;
 
     while (checkpointer_takes_clean(writeback->checkpointer) &&
-           destage_take_clean(&writeback->destage, &record))
-        clean(writeback, &record);
+           (run = destage_find_durable(&writeback->destage))) {
+        clean(writeback, &(struct record){RECORD_CLEAN, run->sequence, run->op->offset,
+                                          run->op->length, NULL});
+        if (observer)
+            observer->destaged(observer, run->op);
+        destage_end_run(run);
+    }
     if (writeback->gaps.sequence)
         clean_gaps(writeback);
 }

@@ -228,9 +228,11 @@ void world_start(struct world *world, size_t index)
                                               .ceph = sim_ceph_driver(&world->ceph, node->host)},
                          &failure);
     } else {
-        node->daemon =
-            client_start(io, &node->conf, &node->conf.clients[index],
-                         sim_kernel_serve(&world->kernels[index], node->host), NULL, &failure);
+        node->daemon = client_start(
+            io, &node->conf, &node->conf.clients[index],
+            (struct client_host){.devices = sim_kernel_serve(&world->kernels[index], node->host),
+                                 .stores = sim_stores_create(io)},
+            &failure);
     }
     if (node->daemon)
         return;
