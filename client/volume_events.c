@@ -217,6 +217,11 @@ enum handler_result volume_take_message(struct member_volume *member, const stru
         lease_table_take_recall(&volume->leases, &message->recall);
         return HANDLER_DONE;
     }
+    /* What is in RAM may be stale too, and must not enter a disk cache under the next map. */
+    if (message->type == MESSAGE_MAP_RETIRED) {
+        lease_table_drop(&volume->leases, true);
+        volume_wake(volume);
+    }
     if (message->type != MESSAGE_GRANT && message->type != MESSAGE_DENY)
         return coop_cache_take_message(&volume->context->coop, volume->key, message);
     if (message->type == MESSAGE_GRANT ? !take_grant(volume, &message->grant)

@@ -72,6 +72,17 @@ static bool drop_at_clients(struct invocation *call, const struct conf_node *cli
     return is_done;
 }
 
+/* Nothing can be saved for such a volume, so its server forgets the drop when it restarts. */
+static bool has_fixed_map(const struct conf *conf, const char *name)
+{
+    EACH_VOLUME (volume, conf) {
+        if (volume->backing_kind == BACKING_RBD && volume->read_only && volume->exclusive_backing &&
+            (!name[0] || strcmp(name, volume->name) == 0))
+            return true;
+    }
+    return false;
+}
+
 static int drop(struct invocation *call, const struct conf_node *client, const char *volume)
 {
     bool is_done;
@@ -81,8 +92,8 @@ static int drop(struct invocation *call, const struct conf_node *client, const c
     is_done = drop_at_servers(call, volume);
     if (drop_at_clients(call, call->conf.clients, call->conf.client_count, volume))
         return is_done ? 0 : 1;
-    if (is_done)
-        table_print_line("The other clients will not use what their disk caches have now.");
+    if (is_done && !has_fixed_map(&call->conf, volume))
+        table_print_line("The servers have made all disk caches invalid, also where that failed.");
     return 1;
 }
 

@@ -90,7 +90,9 @@ static void redirect_to_disks(struct read *read)
     struct range range = op_blocks(read->op);
     struct disk_redirect_message *redirect = &read->client->on_disks;
 
-    if (!disk_holders_find(&read->volume->disk_holders, change_map_id(changes),
+    /* No client's copy can be newer than a mark that is not settled. */
+    if (marks_newest(&changes->marks, range) >= changes->generations.settled ||
+        !disk_holders_find(&read->volume->disk_holders, change_map_id(changes),
                            range.start / changes->marks.limits->chunk_bytes, read->client->member,
                            redirect->holders))
         return;

@@ -83,6 +83,8 @@ static void job_end(struct job *job, int result)
 
     if (result == 0 && op_changes_data(op))
         store->progress_ms = io_recent_ms(store->io);
+    store->unsynced_count +=
+        op_changes_data(op) && (result < 0 || has_timed_out(job) || !(op->flags & OP_DURABLE));
     if (job->order_link.next != &store->all) {
         struct job *next = container_of(job->order_link.next, struct job, order_link);
 

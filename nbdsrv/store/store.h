@@ -40,6 +40,9 @@ struct store {
     void (*was_reset)(struct store *store);
     struct io_task *watcher; /* runs when the backing store has grown */
     uint64_t progress_ms;    /* when a write last succeeded */
+    /* Writes that have ended without being durable. One that has failed or timed out counts, as it
+     * may be in the page cache. */
+    uint64_t unsynced_count;
     bool has_lost_writes, is_held;
     /* Set by the user: no op is retried, as the volume may have changed by then. */
     bool is_abandoned;

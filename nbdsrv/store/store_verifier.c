@@ -230,7 +230,7 @@ static bool admit(struct store_verifier *verifier, const struct store_facts *fac
              volume->conf->name, volume->conf->backing,
              *is_replaced ? "as the operator asked" : "though it is a copy or was restored");
     if (match == STORE_IS_COPY)
-        change_map_retire(&volume->changes, "its backing store is a copy or was restored");
+        server_volume_drop_caches(volume, "its backing store is a copy or was restored");
     if (match <= STORE_IS_COPY || *is_replaced)
         return true;
     verifier->is_accepting = false;
@@ -339,9 +339,10 @@ static void inspected(struct store_verifier *verifier)
     if (!is_usable)
         return;
     if (job->is_new && verifier->was_served && !verifier->volume->conf->exclusive_backing)
-        change_map_retire(&verifier->volume->changes,
-                          "its backing store had to be opened again; see `exclusive_backing`");
-    store_watch_end_inspection(&verifier->watch, &job->facts);
+        server_volume_drop_caches(
+            verifier->volume, "its backing store had to be opened again; see `exclusive_backing`");
+    if (!store_watch_end_inspection(&verifier->watch, &job->facts))
+        server_volume_drop_caches(verifier->volume, "something else has changed its backing store");
     if (job->is_new) {
         backing_file_use(store->backing, &job->disk);
         verifier->handle = job->disk.handle;

@@ -49,6 +49,8 @@ static void check_for_false_damage(struct world *world)
     for (size_t i = 0; i < conf_node_count(&world->conf); i++) {
         if (world->nodes[i].host->damage_count > 0 && !world->nodes[i].has_had_damage)
             world_fail(world, "%s reports damage to a sound log", world->nodes[i].host->name);
+        if (world->nodes[i].host->cache_warning_count > 0 && !world->nodes[i].has_had_cache_fault)
+            world_fail(world, "%s warns of a sound disk cache", world->nodes[i].host->name);
     }
 }
 
@@ -96,6 +98,8 @@ static void run_episode(struct world *world)
     /* Occasionally run long enough for the logs to wrap, so that the collector is active. */
     world_run(world, 20 + sim_below(sim, sim_chance(sim, 8) ? 1500 : 100));
     work(&episode, sim_chance(sim, 30) ? 1000 : 0);
+    if (world->has_disk_caches && sim_chance(sim, 50))
+        faults_copy_caches(&episode);
     kind = episode.has_new_volume ? 100 : sim_below(sim, 100);
     if (kind < 8)
         fault_wrong_state(&episode);
@@ -114,7 +118,7 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
 
     ASSERT(world);
     sim_init(&world->sim, seed, memory);
-    draw_world(world);
+    draw_world(world, chaos_has_disk_caches(seed));
     if (world->hidden_volumes)
         world_run(world, 3 * world->conf.lease_ms);
     else

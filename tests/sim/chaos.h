@@ -9,3 +9,9 @@ struct chaos_result {
 };
 
 bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *result);
+
+/* Three seeds in five have disk caches. */
+static inline bool chaos_has_disk_caches(uint64_t seed)
+{
+    return seed % 5 >= 2;
+}

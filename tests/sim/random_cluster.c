@@ -108,6 +108,41 @@ static void lower_limits(struct sim *sim, struct conf *conf)
                                             .queue_bytes = 12 * KIB << sim_below(sim, 3)};
 }
 
+/* A small RAM cache sends more reads to the disk. A far offset gives the change map huge regions,
+ * of which nearly all change. */
+static void favour_disk_caches(struct sim *sim, struct world_options *options)
+{
+    options->disk_cache_bytes = ONE_OF(sim, 1536 * KIB, 2 * MIB, 6 * MIB);
+    if (sim_chance(sim, 70))
+        options->cache_bytes = 256 * KIB;
+    if (sim_chance(sim, 60))
+        options->origin = 0;
+}
+
+static void draw_disk_caches(struct world *world)
+{
+    struct sim *sim = &world->sim;
+    struct conf_limits *limits = &world->conf.limits;
+
+    limits->region_bytes = ONE_OF(sim, 4 * KIB, 4 * KIB, 16 * KIB, 64 * KIB);
+    limits->chunk_bytes = limits->region_bytes * ONE_OF(sim, 4, 32, 1024);
+    limits->map_regions = ONE_OF(sim, 64, 4096, 4096);
+    if (sim_chance(sim, 20))
+        limits->cache_chunks = 1 + sim_below(sim, 6);
+    for (size_t i = 0; i < world->conf.client_count; i++) {
+        struct conf_node *client = world_conf_node(world, i);
+
+        if (i > 0 && sim_chance(sim, 15))
+            client->disk_cache[0] = '\0';
+        else if (sim_chance(sim, 10))
+            disk_new_device(world->nodes[i].host, client->disk_cache, CONF_DISK_CACHE_BYTES_MIN);
+    }
+    EACH_BIT (i, world_all_volumes(world)) {
+        world->conf.volumes[i].exclusive_backing = sim_chance(sim, 70);
+        world->conf.volumes[i].use_disk_cache = i == 0 || sim_chance(sim, 90);
+    }
+}
+
 /* The users. */
 
 static void add_user(struct world *world, size_t node, size_t volume)
@@ -204,6 +239,25 @@ static void add_lease_probes(struct world *world)
         user_add(world, &profile);
 }
 
+/* Readers keep the disk caches full of blocks that a rare writer elsewhere makes stale. */
+static void add_cache_users(struct world *world)
+{
+    struct sim *sim = &world->sim;
+    struct user_profile profile = {.depth = 2, .longest_bytes = 70000, .read_percent = 97};
+
+    profile.length = min_u64(round_down(world->oracles[0].size, BLOCK_BYTES), 512 * KIB);
+    profile.flush_percent = 1;
+    for (uint64_t count = 1 + sim_below(sim, 2); count > 0; count--) {
+        profile.node = sim_below(sim, world->conf.client_count);
+        user_add(world, &profile);
+    }
+    profile = (struct user_profile){
+        .depth = 1, .length = profile.length, .longest_bytes = 9000, .pause_ms = 300};
+    profile.node =
+        sim_chance(sim, 50) ? world_server_of(world, 0) : sim_below(sim, world->conf.client_count);
+    user_add(world, &profile);
+}
+
 static void add_users(struct world *world)
 {
     struct sim *sim = &world->sim;
@@ -223,6 +277,8 @@ static void add_users(struct world *world)
         add_contenders(world);
     if (sim_chance(sim, 30))
         add_lease_probes(world);
+    if (world->has_disk_caches && sim_chance(sim, 50))
+        add_cache_users(world);
 }
 
 /* A reload cannot make a server a keeper. A volume that is added later must therefore have the same
@@ -235,12 +291,16 @@ static bool may_hide_last_volume(const struct conf *conf)
            last->standby_id == first->standby_id && last->mode.logging == first->mode.logging;
 }
 
-void draw_world(struct world *world)
+void draw_world(struct world *world, bool has_disk_caches)
 {
     struct sim *sim = &world->sim;
     struct world_options options = any_options(sim);
 
+    if (has_disk_caches)
+        favour_disk_caches(sim, &options);
     world_init(world, &options);
+    if (has_disk_caches)
+        draw_disk_caches(world);
     world->is_strict = true;
     draw_modes(world);
     world->shares_a_peer =

@@ -3,6 +3,7 @@
 #include "client/client.h"
 #include "ctl/common/admin_request.h"
 #include "ctl/common/cluster_status.h"
+#include "nbdsrv/coordinator/changes/map_file.h"
 #include "nbdsrv/server.h"
 #include "tests/sim/faults/swaps.h"
 #include "tests/sim/machine/disk.h"
@@ -55,6 +56,10 @@ static void describe_node(struct world *world, size_t index, const struct world_
     node->nbd.port = 2;
     node->state_dir[0] = node->name[0];
     snprintf(node->log, sizeof node->log, "%c/log", node->name[0]);
+    if (options->disk_cache_bytes && !world_is_server(world, index)) {
+        snprintf(node->disk_cache, sizeof node->disk_cache, "%c/cache", node->name[0]);
+        node->disk_cache_bytes = options->disk_cache_bytes;
+    }
     world->nodes[index].host = sim_add_host(&world->sim, node->name);
 }
 
@@ -69,6 +74,7 @@ static void describe_volume(struct world *world, size_t index, const struct worl
                              .server_id = placement.is_at_second,
                              .standby_id = placement.is_at_second != placement.has_standby,
                              .mode = options->mode,
+                             .use_disk_cache = true,
                              .size = options->origin + options->volume_bytes};
     snprintf(volume->backing, sizeof volume->backing, "%sv%c", placement.is_on_ceph ? "rbd:p/" : "",
              volume->name[1]);
@@ -117,6 +123,8 @@ void world_init(struct world *world, const struct world_options *options)
         world->conf.link_keys =
             tls_keys_for_cluster((gnutls_datum_t){secret, sizeof secret}, "sim", &world->failure);
     ASSERT(options->has_tls == (world->conf.link_keys != NULL));
+    world->has_disk_caches = options->disk_cache_bytes > 0;
+    world->conf.limits.map_regions = 4096;
     world->conf.lease_ms = 1000;
     world->conf.cooperation = options->cooperation;
     world->conf.log_interval_ms = options->log_interval_ms;
@@ -253,6 +261,7 @@ void world_kill(struct world *world, size_t node, bool cuts_power)
             world_conf_node(world, node)->name);
     users_disconnect(world, node);
     sim_kill(world->nodes[node].host, cuts_power);
+    world->nodes[node].has_had_cache_fault |= cuts_power;
     if (cuts_power && !world_is_server(world, node))
         world->kernels[node].has_device = false;
 }
@@ -281,6 +290,23 @@ struct sim_disk *world_backing(struct world *world, size_t volume)
     struct sim_disk *away = swap_find(&world->sim, path);
 
     return away ? away : disk_find(&world->sim, path);
+}
+
+struct sim_disk *world_disk_cache(struct world *world, size_t client)
+{
+    const char *path = world_conf_node(world, client)->disk_cache;
+
+    return path[0] ? disk_find(&world->sim, path) : NULL;
+}
+
+struct sim_disk *world_change_map(struct world *world, size_t volume)
+{
+    struct map_file file;
+
+    map_file_init(&file, NULL, NULL,
+                  world_conf_node(world, world_server_of(world, volume))->state_dir,
+                  world->conf.volumes[volume].name, 0, 0);
+    return disk_find(&world->sim, file.path);
 }
 
 void world_run(struct world *world, uint64_t duration_ms)

@@ -37,6 +37,7 @@ struct world_options {
     enum cooperation cooperation;
     uint64_t origin; /* offset of the used part of each volume, which is `volume_bytes` long */
     uint64_t volume_bytes, cache_bytes, log_bytes, log_interval_ms, io_timeout_ms;
+    uint64_t disk_cache_bytes; /* 0 for no disk caches */
 };
 
 struct world_lists {
@@ -49,7 +50,8 @@ struct world_node {
     struct sim_host *host;
     void *daemon;
     bool is_stopping, has_had_damage;
-    uint32_t writer;                      /* identifies this incarnation to the oracles */
+    bool has_had_cache_fault; /* a power cut is one, as it tears the segments in flight */
+    uint32_t writer;          /* identifies this incarnation to the oracles */
     uint64_t barriers[WORLD_VOLUMES_MAX]; /* when its last acknowledged FLUSH was sent */
 
     /* The node's own copy of the config, as of its start or its last reload. */
@@ -72,6 +74,7 @@ struct world {
     /* How many of the last clients and volumes are left out of the config that a node gets when it
      * starts or reloads. */
     size_t hidden_clients, hidden_volumes;
+    bool has_disk_caches;
     bool shares_a_peer; /* the first client is the peer of all others, and its peer is the second */
     struct oracle oracles[WORLD_VOLUMES_MAX];
     struct history history;
@@ -162,6 +165,10 @@ void world_reload(struct world *world, size_t index); /* as on SIGHUP */
 /* Returns NULL if the node has no log. */
 struct sim_disk *world_log(struct world *world, size_t node);
 struct sim_disk *world_backing(struct world *world, size_t volume);
+
+/* These return NULL if the file has not been created. A map on Ceph is no file. */
+struct sim_disk *world_disk_cache(struct world *world, size_t client);
+struct sim_disk *world_change_map(struct world *world, size_t volume);
 
 /* Whether the simulation has reached the disk call `cut_power_at`. */
 bool world_has_lost_power(const struct world *world);

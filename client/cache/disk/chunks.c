@@ -82,7 +82,7 @@ static void make_room(struct cache_chunks *chunks)
     for (size_t i = 0; i < VICTIM_CANDIDATES; i++) {
         struct cache_chunk *chunk = &chunks->all[1 + chunks->hand++ % chunks->capacity];
 
-        if (cache_chunk_is_live(chunk) && chunk->query < QUERY_SENT &&
+        if (cache_chunk_is_live(chunk) && chunk->query < QUERY_DUE &&
             (!victim || chunk->block_count < victim->block_count))
             victim = chunk;
     }

@@ -122,7 +122,8 @@ bool disk_cache_is_unwritable(const struct disk_cache *cache, struct failure *wa
 {
     enum cache_trouble trouble = cache_device_check(&cache->device, warning);
 
-    return trouble >= CACHE_HUNG || !cache_device_takes_writes(&cache->device);
+    return trouble >= (cache->is_loaded ? CACHE_HUNG : CACHE_FAILING) ||
+           !cache_device_takes_writes(&cache->device);
 }
 
 bool disk_cache_park(struct disk_cache *cache)

@@ -205,9 +205,11 @@ static void call_ended(struct cache_call *call, int result)
         run_call(opener, OPENER_SYNCING, IO_SYNC);
     else if (opener->state == OPENER_SYNCING)
         finish(opener);
-    /* If another program has formatted the disk, one header may have survived. A cache with both
-     * intact is not examined, because the blocks in it can contain signatures. */
-    else if (take_headers(opener) == CACHE_HEADER_COPIES)
+    /* If another program has formatted the disk, a header may have survived. A cache whose headers
+     * and the zeros between them are intact is not examined, because the blocks in it can contain
+     * signatures. */
+    else if (take_headers(opener) == CACHE_HEADER_COPIES &&
+             bytes_are_zero(opener->buffer + BLOCK_BYTES, CACHE_HEADER_STRIDE_BYTES - BLOCK_BYTES))
         use_or_format(opener);
     else
         run_job(opener, OPENER_EXAMINING, STORE_EXAMINE);

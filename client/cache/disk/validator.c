@@ -240,7 +240,7 @@ static void take_refusal(struct cache_validator *validator, const struct changes
                                        : validator->is_overdue ? AGAIN_WHEN_OVERDUE_MS
                                                                : AGAIN_MS);
     if (chunk)
-        set_query(validator, chunk, is_final ? QUERY_NONE : QUERY_DUE);
+        set_query(validator, chunk, validator->is_overdue ? QUERY_NONE : QUERY_DUE);
 }
 
 void cache_validator_drop_all(struct cache_validator *validator)

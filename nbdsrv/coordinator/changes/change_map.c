@@ -5,13 +5,12 @@
 #include <errno.h>
 
 enum {
-    /* The header reserves this many generations ahead, so that starting one needs no save. */
-    GENERATIONS_AHEAD = 1024,
+    GAP_MAX = 65536, /* generations that a term skips at its start */
     REST_MS = 5000,
     WARNING_MS = 60000,
 };
 
-#define GENERATION_MAX (UINT32_MAX - 4 * GENERATIONS_AHEAD)
+#define GENERATION_MAX (UINT32_MAX - 2 * GAP_MAX)
 #define NO_MAP_WARNING "volume %s: %s; disk caches are not used for it until that is fixed"
 
 static void wake(struct change_map *map)
@@ -41,7 +40,6 @@ static void begin_retiring(struct change_map *map)
 {
     bool was_active = map->state == MAP_ACTIVE;
 
-    map->origin.new_id = 0;
     map->is_header_stale = !map->storage->record_term;
     enter(map, MAP_RETIRING);
     /* Do not wait for the task: a save of the state that accepts another store must have this. */
@@ -53,6 +51,7 @@ static void begin_retiring(struct change_map *map)
 
 void change_map_retire(struct change_map *map, const char *reason)
 {
+    map->origin.new_id = 0;
     if (map->state == MAP_OFF || map->state == MAP_RETIRING)
         return;
     if (map->state == MAP_CLOSED) {
@@ -172,6 +171,9 @@ static void take_header(struct change_map *map)
 
     if (!doubt) {
         map->header = header;
+        map->resumed_limit = header.generation_limit;
+        map->first_generation =
+            header.generation_limit + 1 + (uint32_t)(io_random(map->io) % GAP_MAX);
         marks_reset(&map->marks, map->info->size);
     } else if (map->storage->record_term) {
         change_map_retire(map, doubt);
@@ -193,11 +195,10 @@ static void loaded(struct change_map *map)
     }
     for (size_t i = 0; i < blocks->count; i++)
         marks_load(&map->marks, map->header.id, blocks->numbers[i], block_list_at(blocks, i),
-                   map->header.generation_limit + 1);
+                   map->first_generation);
     if (map->next_block <= map->marks.block_count)
         return;
-    map->first_generation = map->header.generation_limit + 1;
-    map->header.generation_limit += GENERATIONS_AHEAD;
+    map->header.generation_limit = map->first_generation + 1;
     map->header.term = map->origin.term;
     map->is_header_stale = true;
     enter(map, MAP_RESUMING);
@@ -234,9 +235,10 @@ static void format(struct change_map *map)
         .region_bytes = map->marks.region_bytes,
         .term = map->origin.term,
         .sequence = max_u64(map->header.sequence, map->origin.least_sequence),
-        .generation_limit = GENERATIONS_AHEAD,
+        .generation_limit = 2,
     };
     map->first_generation = 1;
+    map->resumed_limit = 0;
     map->is_header_stale = true;
     enter(map, MAP_FORMATTING);
 }
@@ -298,6 +300,11 @@ struct change_ticket change_map_record(struct change_map *map, struct range rang
         return (struct change_ticket){.save_number = UINT64_MAX};
     ticket.generation = map->generations.current;
     ticket.save_number = marks_set(&map->marks, range, ticket.generation);
+    /* The same save allows the next generation, so that this one can end without another. */
+    if (map->header.generation_limit == ticket.generation) {
+        map->header.generation_limit++;
+        map->is_header_stale = true;
+    }
     if (ticket.save_number <= map->marks.saved_number)
         ticket.save_number = 0;
     else
@@ -305,16 +312,15 @@ struct change_ticket change_map_record(struct change_map *map, struct range rang
     return ticket;
 }
 
-static void advance(struct change_map *map)
+/* Whether the client knows a generation that this map has never had. The map is then an old copy,
+ * perhaps restored together with its store. Each term skips a random number of generations, so
+ * that it does not repeat those of a term that the copy knows nothing of. */
+static bool is_from_another_history(const struct change_map *map,
+                                    const struct changes_query_message *query)
 {
-    generations_advance(&map->generations);
-    if (map->generations.current > GENERATION_MAX) {
-        change_map_retire(map, "its change map has run out of generations");
-    } else if (map->generations.current + GENERATIONS_AHEAD / 2 > map->header.generation_limit) {
-        map->header.generation_limit += GENERATIONS_AHEAD / 2;
-        map->is_header_stale = true;
-        wake(map);
-    }
+    return query->map_id == map->header.id &&
+           (query->since > map->generations.settled ||
+            (query->since > map->resumed_limit && query->since <= map->first_generation));
 }
 
 /* Returns 0 if the map can answer the query, or else the error for the reply. */
@@ -327,9 +333,10 @@ static int prepare(struct change_map *map, const struct changes_query_message *q
         return -ENOTSUP;
     if (map->state == MAP_OFF)
         format(map);
-    if (map->generations.settled && query->map_id == map->header.id &&
-        query->since > map->generations.settled)
-        change_map_retire(map, "a client knows a later generation than its change map");
+    if (map->generations.settled && is_from_another_history(map, query))
+        change_map_retire(map, "a client has shown that its change map is an old copy");
+    if (map->generations.settled > GENERATION_MAX)
+        change_map_retire(map, "its change map has run out of generations");
     return map->generations.settled ? 0 : -EAGAIN;
 }
 
@@ -349,8 +356,7 @@ struct changes_message change_map_query(struct change_map *map,
         return reply;
     newest = marks_newest(&map->marks, chunk);
     if (newest >= map->generations.settled)
-        advance(map);
-    reply.result = map->generations.settled ? 0 : -EAGAIN;
+        generations_advance(&map->generations);
     reply.map_id = map->header.id;
     reply.generation = map->generations.settled;
     reply.is_settled = newest < reply.generation;

@@ -58,7 +58,8 @@ struct change_map {
     struct generations generations;
     struct block_list blocks;  /* of the transfer in flight */
     uint32_t next_block;       /* to load */
-    uint32_t first_generation; /* of this term */
+    uint32_t first_generation; /* of this term; it is never told to a client */
+    uint32_t resumed_limit;    /* the header's `generation_limit` when this term began */
     bool is_disowned;          /* it was retired while it was closed */
     bool is_transferring, is_transfer_void, is_header_stale, has_asked_to_record;
     struct failure trouble; /* why the last map could not be saved, or empty */

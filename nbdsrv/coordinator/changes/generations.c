@@ -22,8 +22,8 @@ static void flushed(struct op *op, int result)
     if (result == 0 && generations->flushing) {
         generations->settled = generations->flushing;
         generations->state = GENERATIONS_SETTLED;
-        generations->needs_flush = false;
     }
+    generations->needs_flush |= result < 0;
     wait_ms(generations, result < 0 ? FLUSH_AGAIN_MS : 0);
 }
 
@@ -37,12 +37,13 @@ static void settle(struct generations *generations)
     if (store_has_write_before(store, generations->current)) {
         wait_ms(generations, POLL_MS);
     } else if (store->backing->is_durable || generations->is_read_only ||
-               !(generations->needs_flush || store->has_unflushed ||
-                 store->flush_covers_unflushed)) {
+               (!generations->needs_flush && generations->flushed_count == store->unsynced_count)) {
         generations->settled = generations->current;
         generations->state = GENERATIONS_SETTLED;
     } else {
         generations->is_flushing = true;
+        generations->needs_flush = false;
+        generations->flushed_count = store->unsynced_count;
         generations->flushing = generations->current;
         generations->flush = (struct op){.kind = OP_FLUSH, .done = flushed};
         store_submit(store, &generations->flush);

@@ -25,7 +25,8 @@ struct generations {
     struct store *store;
     bool is_read_only;
     bool wants_next;
-    bool needs_flush; /* an earlier process may have left writes that are not durable */
+    bool needs_flush; /* the last flush has failed, or an earlier process may have left writes */
+    uint64_t flushed_count; /* the store's `unsynced_count` when the last flush began */
     uint64_t next_ms;
     uint32_t flushing; /* the generation that the flush in flight settles, or 0 */
     bool is_flushing;

@@ -26,7 +26,7 @@ bool store_watch_begin_inspection(struct store_watch *watch)
     return watch->is_sampling || map->state == MAP_CLOSED;
 }
 
-void store_watch_end_inspection(struct store_watch *watch, const struct store_facts *facts)
+bool store_watch_end_inspection(struct store_watch *watch, const struct store_facts *facts)
 {
     struct change_map *map = watch->map;
     bool has_changed = facts->change_time_ns != map->header.change_time_ns;
@@ -34,17 +34,16 @@ void store_watch_end_inspection(struct store_watch *watch, const struct store_fa
     watch->change_time_ns = facts->change_time_ns;
     if (map->state != MAP_ACTIVE ||
         !(is_exclusive(watch) || (watch->is_sampling && watch->begun_activity == activity(watch))))
-        return;
+        return true;
     /* Saving the new time would hide this change from the next start too. */
     if (watch->is_sampling && has_noted_all(watch) && has_changed && facts->change_time_ns &&
-        map->header.change_time_ns) {
-        change_map_retire(map, "something else has changed its backing store");
-        return;
-    }
+        map->header.change_time_ns)
+        return false;
     if (is_exclusive(watch) ? !has_noted_all(watch) : has_changed)
         change_map_note_store(map, facts->change_time_ns);
     watch->noted_id = map->header.id;
     watch->noted_activity = activity(watch);
+    return true;
 }
 
 void store_watch_note_marking(struct store_watch *watch)

@@ -22,8 +22,9 @@ struct store_watch {
 /* Returns whether this inspection must ask for the change time. */
 bool store_watch_begin_inspection(struct store_watch *watch);
 
-/* Call this if the inspection has found the right store. */
-void store_watch_end_inspection(struct store_watch *watch, const struct store_facts *facts);
+/* Call this if the inspection has found the right store. Returns false if something else has
+ * changed the file. The caller must then drop all caches. */
+bool store_watch_end_inspection(struct store_watch *watch, const struct store_facts *facts);
 
 /* Call this when the file's mark is about to be written, which alters its change time. */
 void store_watch_note_marking(struct store_watch *watch);

@@ -2,7 +2,7 @@
 #include "tests/sim/faults/faults.h"
 #include "tests/sim/users/user.h"
 
-static void make_fail(struct sim *sim, struct sim_disk *disk)
+void faults_make_fail(struct sim *sim, struct sim_disk *disk)
 {
     static const uint64_t percents[] = {0, 5, 50, 100};
 
@@ -18,8 +18,7 @@ static void make_slow(struct sim *sim, struct sim_disk *disk, uint64_t stall_us)
     sim_say(sim, "%s takes %u ms more for each call", disk->path, (unsigned)(stall_us / 1000));
 }
 
-/* Makes the disk slow, or makes it hang. */
-static void make_stall(struct sim *sim, struct sim_disk *disk)
+void faults_make_stall(struct sim *sim, struct sim_disk *disk)
 {
     static const char *const calls[] = {[HANG_ALL] = "all calls",
                                         [HANG_WRITES] = "all writes",
@@ -56,7 +55,7 @@ void fault_log_fails(struct episode *episode)
     struct sim_disk *log = pick_faulty_log(episode);
 
     if (log)
-        make_fail(episode->sim, log);
+        faults_make_fail(episode->sim, log);
 }
 
 void fault_log_stalls(struct episode *episode)
@@ -64,7 +63,7 @@ void fault_log_stalls(struct episode *episode)
     struct sim_disk *log = pick_faulty_log(episode);
 
     if (log)
-        make_stall(episode->sim, log);
+        faults_make_stall(episode->sim, log);
 }
 
 void fault_lose_host(struct episode *episode)
@@ -124,12 +123,12 @@ static struct sim_disk *note_faulty_state(struct episode *episode, size_t server
 
 void fault_state_fails(struct episode *episode)
 {
-    make_fail(episode->sim, note_faulty_state(episode, faults_any_server(episode)));
+    faults_make_fail(episode->sim, note_faulty_state(episode, faults_any_server(episode)));
 }
 
 void fault_state_stalls(struct episode *episode)
 {
-    make_stall(episode->sim, note_faulty_state(episode, faults_any_server(episode)));
+    faults_make_stall(episode->sim, note_faulty_state(episode, faults_any_server(episode)));
 }
 
 void faults_slow_state(struct episode *episode, size_t server, uint64_t stall_us)
@@ -174,7 +173,7 @@ void fault_store_fails(struct episode *episode)
     excuses_open(&world->excuses, EXCUSE_STORE_ERROR, 1U << volume);
     excuses_open(&world->excuses, EXCUSE_LOST_FLUSH, 1U << volume);
     if (sim_chance(episode->sim, 50))
-        make_fail(episode->sim, world_backing(world, volume));
+        faults_make_fail(episode->sim, world_backing(world, volume));
     else
         disk_refuse_some_writes(world_backing(world, volume));
 }
@@ -187,5 +186,5 @@ void fault_store_stalls(struct episode *episode)
     if (world->conf.volumes[volume].backing_kind == BACKING_RBD)
         return;
     episode_note_delay(episode, 1U << volume);
-    make_stall(episode->sim, world_backing(world, volume));
+    faults_make_stall(episode->sim, world_backing(world, volume));
 }

@@ -157,6 +157,9 @@ void faults_inject(struct episode *episode)
         fault_spreading_partition(episode); /* only the history check sees a repeated write */
     else
         faults[at].cause(episode);
+    /* These come on top, so that the other faults are no rarer with disk caches. */
+    if (episode->world->has_disk_caches && sim_chance(sim, 35))
+        fault_of_caches(episode);
 }
 
 void faults_heal(struct episode *episode)

@@ -31,6 +31,8 @@ void fault_state_fails(struct episode *episode);
 void fault_state_stalls(struct episode *episode);
 void fault_store_fails(struct episode *episode);
 void fault_store_stalls(struct episode *episode);
+void faults_make_fail(struct sim *sim, struct sim_disk *disk);
+void faults_make_stall(struct sim *sim, struct sim_disk *disk); /* it gets slow, or hangs */
 void faults_slow_state(struct episode *episode, size_t server, uint64_t stall_us);
 
 /* These two destroy a replica permanently. An episode may have only one of them, as its first
@@ -43,3 +45,8 @@ void fault_slow_saves(struct episode *episode);
 
 /* In ceph_faults.c. Injects a random Ceph fault. */
 void fault_of_ceph(struct episode *episode);
+
+/* In cache_faults.c. The first injects a random fault of a disk cache or a change map. The second
+ * takes the copies that such a fault may put back later. */
+void fault_of_caches(struct episode *episode);
+void faults_copy_caches(struct episode *episode);

@@ -45,7 +45,8 @@ struct call {
     int step, result;
     uint64_t old_token_holder;
 
-    struct ceph_job *job, copy; /* either `job` or `request` is set */
+    struct ceph_job *job, copy;   /* either `job` or `request` is set */
+    struct block_list map_blocks; /* its data is in `bytes` */
     struct ceph_request *request;
     struct op op;
     uint8_t *bytes;
@@ -162,6 +163,26 @@ static uint8_t *duplicate(const uint8_t *bytes, size_t length)
     return length ? memcpy(copy, bytes, length) : copy;
 }
 
+/* The map's object does not check the fencing token. */
+static int transfer_map(struct call *call)
+{
+    for (size_t i = 0; i < call->map_blocks.count; i++) {
+        uint8_t *bytes = block_list_at(&call->map_blocks, i), **stored;
+
+        ASSERT(call->map_blocks.numbers[i] < SIM_MAP_BLOCKS_MAX);
+        stored = &call->client->image->map_blocks[call->map_blocks.numbers[i]];
+        if (call->copy.action == CEPH_WRITE_MAP) {
+            free(*stored);
+            *stored = duplicate(bytes, BLOCK_BYTES);
+        } else if (*stored) {
+            memcpy(bytes, *stored, BLOCK_BYTES);
+        } else {
+            memset(bytes, 0, BLOCK_BYTES);
+        }
+    }
+    return 0;
+}
+
 static int step_job(struct call *call)
 {
     struct sim_ceph_client *client = call->client;
@@ -188,6 +209,9 @@ static int step_job(struct call *call)
         return call->step > 0 ? write_record(call) : image->locker == client ? MORE : -EROFS;
     case CEPH_SAVE:
         return write_record(call);
+    case CEPH_READ_MAP:
+    case CEPH_WRITE_MAP:
+        return transfer_map(call);
     default:
         return close_image(client, call->step);
     }
@@ -282,6 +306,8 @@ static void job_completed(struct io_request *completion, int result)
 
     if (job->action == CEPH_LOAD && result == 0)
         memcpy(job->state, call->bytes, call->copy.state_length);
+    if (job->action == CEPH_READ_MAP && result == 0)
+        memcpy(job->map_blocks->bytes, call->bytes, call->map_blocks.count * BLOCK_BYTES);
     *job = call->copy;
     failure_set(&job->failure, "Ceph says: %s", strerror(-result));
     if (job->action == CEPH_CLOSE || (job->action == CEPH_OPEN && result < 0)) {
@@ -343,6 +369,11 @@ static void run(struct ceph_image *base, struct ceph_job *job)
     call->copy = *job;
     if (job->action == CEPH_SAVE)
         call->bytes = duplicate(job->state, job->state_length);
+    if (job->action == CEPH_READ_MAP || job->action == CEPH_WRITE_MAP) {
+        call->map_blocks = *job->map_blocks;
+        call->map_blocks.bytes = call->bytes =
+            duplicate(job->map_blocks->bytes, job->map_blocks->count * BLOCK_BYTES);
+    }
 }
 
 static void submit(struct ceph_image *base, struct ceph_request *request)
@@ -439,6 +470,9 @@ void sim_ceph_free(struct sim_ceph *ceph)
         call_free(call);
     LIST_EACH (client, &ceph->clients, struct sim_ceph_client, link)
         free(client);
-    for (size_t i = 0; i < ceph->image_count; i++)
+    for (size_t i = 0; i < ceph->image_count; i++) {
         free(ceph->images[i].state);
+        for (size_t block = 0; block < SIM_MAP_BLOCKS_MAX; block++)
+            free(ceph->images[i].map_blocks[block]);
+    }
 }

@@ -10,6 +10,7 @@
 
 enum {
     SIM_IMAGES_MAX = 8,
+    SIM_MAP_BLOCKS_MAX = 8,
     SIM_CEPH_HOSTS_MAX = 10,
 };
 
@@ -25,6 +26,7 @@ struct sim_image {
     uint8_t heartbeat[CEPH_HEARTBEAT_BYTES];
     uint8_t *state;
     size_t state_length;
+    uint8_t *map_blocks[SIM_MAP_BLOCKS_MAX]; /* NULL for one that has not been written */
 };
 
 struct sim_ceph_host {

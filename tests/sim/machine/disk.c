@@ -101,6 +101,7 @@ static void write_range(struct sim_disk *disk, const uint8_t *bytes, uint64_t of
                         uint64_t length)
 {
     grow(disk, offset + length);
+    disk->change_count++;
     for (uint64_t at = offset, end; at < offset + length; at = end) {
         end = block_end(at, offset + length);
         write_in_block(disk, bytes ? bytes + (at - offset) : NULL, at, end - at);
@@ -504,6 +505,13 @@ void disk_write(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset, si
 void disk_enlarge(struct sim_disk *disk, uint64_t size)
 {
     grow(disk, size);
+}
+
+void disk_empty(struct sim_disk *disk, uint64_t size)
+{
+    write_range(disk, NULL, 0, disk->size);
+    grow(disk, size);
+    disk->size = size;
 }
 
 void disk_flip_bit(struct sim_disk *disk, uint64_t offset)

@@ -42,6 +42,7 @@ struct sim_disk {
     bool takes_no_mark;
     struct store_mark mark;
     uint64_t inode;
+    uint64_t change_count; /* stands for its change time */
 
     struct list link;
     char path[64];
@@ -94,6 +95,7 @@ void disk_write(struct sim_disk *disk, const uint8_t *bytes, uint64_t offset, si
 void disk_read(const struct sim_disk *disk, uint8_t *bytes, uint64_t offset, size_t length);
 void disk_flip_bit(struct sim_disk *disk, uint64_t offset);
 void disk_enlarge(struct sim_disk *disk, uint64_t size);
+void disk_empty(struct sim_disk *disk, uint64_t size); /* durable only after a sync */
 void disk_remove(struct sim_disk *disk);
 
 /* Whether the block was written after the last sync but one. */

@@ -163,10 +163,12 @@ static void host_print(struct io *io, enum diag_level level, const char *text)
 {
     struct sim_host *host = sim_process_of(io)->host;
 
-    (void)level;
+    bool is_of_disk_cache = strstr(text, "disk cache") != NULL;
+
+    host->cache_warning_count += level != DIAG_INFO && strncmp(text, "the disk cache", 14) == 0;
     host->session_loss_count += strncmp(text, "lost server", 11) == 0;
     host->overflow_count += strstr(text, strerror(ENOBUFS)) != NULL;
-    host->damage_count += strstr(text, "damaged") != NULL;
+    host->damage_count += !is_of_disk_cache && strstr(text, "damaged") != NULL;
     sim_say(host->sim, "%s: %s", host->name, text);
 }
 

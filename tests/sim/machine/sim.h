@@ -27,8 +27,9 @@ struct sim_host {
     uint64_t session_loss_count; /* diagnostics that say that it lost the server */
     uint64_t overflow_count; /* diagnostics that say that it lost a keeper to a full send queue */
     uint64_t damage_count;   /* diagnostics that say that its log is damaged */
-    uint64_t delay_us;       /* extra delay for packets from other nodes */
-    uint64_t packet_count;   /* packets exchanged with other nodes */
+    uint64_t cache_warning_count; /* warnings about its disk cache */
+    uint64_t delay_us;            /* extra delay for packets from other nodes */
+    uint64_t packet_count;        /* packets exchanged with other nodes */
     uint64_t clock_base_ms;
     int64_t drift_ppm;
 };

@@ -36,6 +36,15 @@ static int call(struct store_driver *driver, struct store_job *job)
         if (disk->takes_no_mark)
             return FAIL(&job->failure, "%s takes no mark", job->path) ? 0 : -ENOTSUP;
         disk->mark = job->facts.mark;
+        disk->change_count++;
+        return 0;
+    }
+    if (job->action == STORE_EXAMINE || job->action == STORE_EMPTY) {
+        ASSERT(disk);
+        if (job->action == STORE_EMPTY)
+            disk_empty(disk, job->create_bytes);
+        job->signature[0] = '\0';
+        job->facts.is_blank = is_blank(disk);
         return 0;
     }
     job->is_new = !disk || disk != disk_find(process->host->sim, job->path);
@@ -48,6 +57,7 @@ static int call(struct store_driver *driver, struct store_job *job)
         .identity = {.type = STORE_FILE, .inode = disk->inode},
         .mark = disk->mark,
         .size = disk->size,
+        .change_time_ns = job->wants_change_time ? disk->inode << 40 | disk->change_count : 0,
         .is_blank = job->is_new && !disk->mark.volume_id && is_blank(disk),
     };
     if (disk->is_device) {
