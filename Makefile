@@ -19,7 +19,7 @@ SANITIZE := BUILD=$(BUILD)/sanitize \
 	CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
 FUZZ := BUILD=$(BUILD)/fuzz CC=clang WARNINGS= \
 	CFLAGS="-O1 -g -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all"
-FUZZ_TARGETS ?= nbd cluster log state conf
+FUZZ_TARGETS ?= nbd cluster log state cache conf
 FUZZ_SECONDS ?= 600
 JOBS = $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
 

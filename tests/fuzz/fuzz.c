@@ -98,6 +98,7 @@ struct world *fuzz_world(uint8_t choice)
                           .cooperation = choice / 6 % (COOPERATION_SINGLE_COPY + 1),
                           .volume_bytes = 256 * KIB,
                           .cache_bytes = 256 * KIB,
+                          .disk_cache_bytes = choice >= FUZZ_WITH_DISK_CACHES ? 2 * MIB : 0,
                           .log_bytes = 3200 * KIB,
                           .log_interval_ms = 300,
                           .io_timeout_ms = 2000});

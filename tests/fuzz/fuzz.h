@@ -18,6 +18,9 @@ void fuzz_name(struct decoder *input, char name[NAME_BYTES]);
 void fuzz_replica_set(struct decoder *input, uint64_t volume_id, struct encoder *encoder);
 void fuzz_volume_info(struct decoder *input, uint64_t volume_id, struct encoder *encoder);
 
+/* A `choice` from this on gives the clients disk caches. */
+#define FUZZ_WITH_DISK_CACHES 144
+
 /* Creates clients a and b, server s and two volumes. `choice` selects the mode. Starts no node. */
 struct world *fuzz_world(uint8_t choice);
 void fuzz_world_free(struct world *world);

@@ -220,6 +220,43 @@ FAULTS = {
          "job->op = &job->call; job_leave(job); list_append(&job->store->all, &job->order_link); "
          "job->range = (struct range){0}; job->store->writer_count += op_changes_data(op);"),
     ],
+    "no-map-check": [
+        ("client/cache/disk/validator.c", "cache_contents_forget_in(contents, chunk, region);", ";"),
+    ],
+    "mark-after-data": [
+        ("nbdsrv/store/store.c", "queue = &store->unmarked;", ";"),
+    ],
+    "no-cache-checksum": [
+        ("client/cache/disk/format.c",
+         "if (decode_u64(&decoder) != record_checksum(head, data))", "if (false)"),
+    ],
+    "no-cache-identity": [
+        ("client/cache/disk/format.c", "RECORD_HEAD_BYTES - 8) == 0 ?", "0) == 0 ?"),
+    ],
+    "grant-keeps-chunk": [
+        ("client/cache/disk/validator.c",
+         "cache_chunk_set(chunk, CHUNK_UNCHECKED, chunk->generation);", ";"),
+    ],
+    "write-keeps-block": [
+        ("client/cache/disk/disk_volume.c", "cache_contents_remove(contents, slot);", ""),
+    ],
+    "dirty-while-loading": [
+        ("client/cache/disk/disk_volume.c", "forget_dirty(volume);", ";"),
+    ],
+    "peer-skips-mark": [
+        ("client/cache/disk/reader.c", "chunk->generation <= read->newest_mark", "false"),
+    ],
+    "settle-unflushed": [
+        ("nbdsrv/coordinator/changes/generations.c", "store->backing->is_durable ||", "true ||"),
+    ],
+    "no-map-term": [
+        ("nbdsrv/coordinator/changes/change_map.c",
+         "header->term != origin->previous_term ||", ""),
+    ],
+    "no-map-history": [
+        ("nbdsrv/coordinator/changes/change_map.c",
+         "return query->map_id == map->header.id &&", "return false &&"),
+    ],
 }
 
 

@@ -12,7 +12,7 @@ enum {
     FULL_MS = 10000,
     DEAD_MS = 3000,
     WARNING_MS = 15000, /* a warning lasts this long, and then until a call succeeds */
-    READ_ERRORS_TO_REST = 8,
+    ERRORS_TO_REST = 8, /* in a row */
     /* The disk is slow if even its fastest read of a window takes this long, and twice as long as
      * the server. An average would take a single pause for slowness. */
     SLOW_US = 10000,
@@ -91,9 +91,9 @@ static void note_failure(struct cache_device *device, enum io_action action, int
 {
     uint64_t now_ms = io_now_ms(device->io);
 
-    if (action != IO_READ)
+    if (action != IO_READ && ++device->write_error_count >= ERRORS_TO_REST)
         device->writes_rest_until_ms = now_ms + REST_MS;
-    else if (++device->read_error_count >= READ_ERRORS_TO_REST)
+    if (action == IO_READ && ++device->read_error_count >= ERRORS_TO_REST)
         device->reads_rest_until_ms = now_ms + REST_MS;
     if (health_of_write_error(result) == HEALTH_FULL) {
         device->full_until_ms = now_ms + FULL_MS;
@@ -142,6 +142,8 @@ static void note_success(struct cache_device *device, const struct cache_call *c
         device->trouble = CACHE_OK;
         diag(device->io, DIAG_INFO, "the disk cache %s works again", device->path);
     }
+    if (call->request.action == IO_WRITE)
+        device->write_error_count = 0;
     if (call->request.action == IO_READ) {
         device->read_error_count = 0;
         note_read_time(device, io_recent_us(device->io) - call->started_us);
@@ -232,7 +234,7 @@ enum cache_trouble cache_device_check(const struct cache_device *device, struct 
 void cache_device_use(struct cache_device *device, const struct io_disk *disk)
 {
     device->disk = *disk;
-    device->failing_since_ms = device->read_error_count = 0;
+    device->failing_since_ms = device->read_error_count = device->write_error_count = 0;
 }
 
 void cache_device_note_opened(struct cache_device *device)

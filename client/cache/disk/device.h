@@ -49,11 +49,11 @@ struct cache_device {
     struct io_disk disk;       /* its handle is -1 while it is closed */
     struct list reads, others; /* in flight, the oldest first */
     uint64_t hang_ms;
-    bool is_stalled;           /* a read has taken CACHE_READ_TIMEOUT_MS */
-    bool is_hung;              /* a call has taken `hang_ms` */
-    uint64_t progress_ms;      /* when a call last succeeded */
-    uint64_t failing_since_ms; /* the first failure since then, or 0 */
-    unsigned read_error_count; /* in a row */
+    bool is_stalled;                              /* a read has taken CACHE_READ_TIMEOUT_MS */
+    bool is_hung;                                 /* a call has taken `hang_ms` */
+    uint64_t progress_ms;                         /* when a call last succeeded */
+    uint64_t failing_since_ms;                    /* the first failure since then, or 0 */
+    unsigned read_error_count, write_error_count; /* in a row */
     uint64_t reads_rest_until_ms, writes_rest_until_ms, full_until_ms;
 
     /* For finding out that the disk is slow. */

@@ -5,6 +5,7 @@
 enum {
     PARK_QUERIES_MS = 500,
     PARK_STALL_MS = 2000,
+    SAVE_FAILURE_MS = 1000, /* a checkpoint that has failed is not awaited again so soon */
 };
 
 #define EACH_DISK_VOLUME(at, cache)                                                                \
@@ -123,7 +124,9 @@ bool disk_cache_is_unwritable(const struct disk_cache *cache, struct failure *wa
     enum cache_trouble trouble = cache_device_check(&cache->device, warning);
 
     return trouble >= (cache->is_loaded ? CACHE_HUNG : CACHE_FAILING) ||
-           !cache_device_takes_writes(&cache->device);
+           !cache_device_takes_writes(&cache->device) ||
+           (cache->saver.has_failed &&
+            io_now_ms(cache->device.io) < cache->saver.saved_ms + SAVE_FAILURE_MS);
 }
 
 bool disk_cache_park(struct disk_cache *cache)

@@ -149,6 +149,7 @@ static void call_ended(struct cache_call *call, int result)
         saver->header = saver->next_header;
         saver->saved_changes = saver->saving_changes;
     }
+    saver->has_failed = result < 0;
     if (saver->state != SAVER_SYNCING_SEGMENTS)
         saver->saved_ms = now_ms;
     saver->synced_ms = now_ms;
@@ -180,7 +181,8 @@ static void decide(struct io_timer *timer)
     if (saver->state != SAVER_IDLE ||
         (!is_requested && !is_affordable && saver->synced_bytes == written))
         return;
-    if (!cache_device_takes_writes(saver->device)) {
+    if (!cache_device_takes_writes(saver->device) ||
+        (saver->has_failed && now_ms < saver->saved_ms + RETRY_MS)) {
         io_timer_set(io_of(saver), timer, now_ms + RETRY_MS);
     } else if (is_requested || (is_affordable && now_ms >= saver->saved_ms + CHECKPOINT_MS)) {
         saver->spent_bytes = written - (credit - min_u64(credit, price));

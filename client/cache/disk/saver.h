@@ -41,6 +41,7 @@ struct cache_saver {
     uint64_t spent_bytes;  /* the writer's `written_bytes` that have paid for checkpoints */
     uint64_t synced_bytes; /* and those that are durable */
     uint64_t saved_ms, synced_ms;
+    bool has_failed; /* its last call has */
     uint8_t *buffer;
     struct cache_call call;
     struct io_timer timer;
