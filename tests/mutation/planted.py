@@ -103,9 +103,9 @@ FAULTS = {
          "if (false) {"),
     ],
     "wide-clean-record": [
-        ("logging/replica/destage.c",
-         "run->op->offset, run->op->length, NULL};",
-         "run->op->offset, run->op->length + (run->op->kind == OP_ZERO) * BLOCK_BYTES, NULL};"),
+        ("logging/replica/writeback.c",
+         "run->op->length,",
+         "run->op->length + (run->op->kind == OP_ZERO) * BLOCK_BYTES,"),
     ],
     "half-trim": [
         ("client/write.c", "result == 0 && part->length == request->op->length", "result == 0"),
