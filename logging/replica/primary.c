@@ -127,7 +127,7 @@ static void advance_sequences(struct primary *primary, uint64_t now_ms)
 {
     const struct replicator *replicator = &primary->replicator;
     uint64_t acknowledged = primary->sequences.acknowledged, complete = primary->sequences.complete;
-    uint64_t logged = stream_logged_sequence(primary->stream);
+    uint64_t logged = stream_logged_sequence(primary->stream), written = primary->sequences.written;
 
     if (replicator->state == REPLICATOR_CONFIRMED) {
         acknowledged = replicator->acked_sequence;
@@ -136,7 +136,9 @@ static void advance_sequences(struct primary *primary, uint64_t now_ms)
         acknowledged = primary->stream->last_sequence;
         complete = logged;
     }
-    if (acknowledged > primary->sequences.acknowledged || complete > primary->sequences.complete)
+    /* Checkpoints take sequence numbers too, but help no request. */
+    if (min_u64(acknowledged, written) > primary->sequences.acknowledged ||
+        min_u64(complete, written) > primary->sequences.complete)
         primary->progress_ms = now_ms;
     primary->sequences.acknowledged = max_u64(primary->sequences.acknowledged, acknowledged);
     primary->sequences.complete = max_u64(primary->sequences.complete, complete);
@@ -450,7 +452,7 @@ void primary_start(struct primary *primary, struct primary_context *context, str
     primary->timer.fire = timer_fired;
     stream->watcher = &primary->pump;
     start_parts(primary);
-    primary->last_write_ms = primary->progress_ms = io_now_ms(io_of(primary));
+    primary->last_write_ms = io_now_ms(io_of(primary));
     primary->sequences.written = stream->last_sequence;
     /* A writer's first checkpoint shows a recovery that its log has the stream. A promoted keeper's
      * first checkpoint makes the log agree with what it found there, before anything is handed

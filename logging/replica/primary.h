@@ -37,7 +37,8 @@ struct primary {
     struct handovers handovers;
     struct pending_change change;
 
-    uint64_t progress_ms, last_write_ms;
+    uint64_t progress_ms; /* when a write was last acknowledged, logged or destaged */
+    uint64_t last_write_ms;
     /* Unacknowledged writes up to here may reach a promoted keeper through a repair. */
     uint64_t in_doubt_sequence;
     bool is_starved; /* out of credit */

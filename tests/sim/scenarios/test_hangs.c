@@ -187,3 +187,39 @@ Test(hangs, a_resync_of_many_streams_does_not_overflow_the_link)
     world_check_backing(world);
     expect_no_failure();
 }
+
+/* Writes to a blocked volume wait for credit on their way to the server. Others open streams, which
+ * close again unused. */
+Test(hangs, streams_that_take_no_write_do_not_extend_the_timeout_of_queued_writes)
+{
+    for (uint64_t seed = 1; seed <= 8; seed++) {
+        struct world_options options = usual;
+        struct user_profile profile = {.node = A, .depth = 8, .length = MIB / 4};
+
+        options.mode = (struct mode){LOGGING_CLIENT, FLUSH_DISK, PROTECTION_NONE};
+        options.io_timeout_ms = 4000;
+        options.log_interval_ms = 300;
+        begin(seed, &options);
+        world->conf.limits.data_percent = 0;
+        world->conf.bypass = (struct conf_bypass){.write_bytes = 8 * KIB, .queue_bytes = 8 * KIB};
+        boot();
+        profile.longest_bytes = 24 * KIB;
+        profile.is_large = true;
+        user_add(world, &profile);
+        profile.start = MIB;
+        profile.longest_bytes = BLOCK_BYTES;
+        profile.overlaps = true;
+        profile.length = 2 * BLOCK_BYTES;
+        user_add(world, &profile);
+        add_writer(B, 2 * MIB, MIB, 50);
+        work_until(100);
+        world->allows_errors = true;
+        world_kill(world, B, true);
+        world_kill(world, 2, false);
+        world_start(world, 2);
+        users_set_pace(world, 300);
+        cr_assert_lt(longest_wait_ms(30000), 2 * options.io_timeout_ms, "seed %u", (unsigned)seed);
+        cr_assert_gt(world->error_count, 8);
+        expect_no_failure();
+    }
+}
