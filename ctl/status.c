@@ -1,18 +1,11 @@
 #include "base/units.h"
 #include "ctl/common/cluster_status.h"
+#include "ctl/common/disk_cache_table.h"
 #include "ctl/common/status_warnings.h"
 #include "ctl/common/table.h"
 #include "ctl/ctl.h"
 
 #include <stdio.h>
-
-static void add_percent(struct table *table, uint64_t part, uint64_t whole)
-{
-    if (whole)
-        table_add(table, "%.0f%%", 100.0 * (double)min_u64(part, whole) / (double)whole);
-    else
-        table_add(table, "-");
-}
 
 static void add_node(struct table *table, const json_t *node)
 {
@@ -34,10 +27,10 @@ static void add_node(struct table *table, const json_t *node)
     table_add(table, "%s",
               dirty_bytes ? duration_text(status_json_number(node, "oldest_dirty_ms")).text : "-");
     table_add(table, "%s", size_text(status_json_number(node, "kept_bytes")).text);
-    add_percent(table, status_json_number(node, "log_used_bytes"),
-                status_json_number(node, "log_capacity_bytes"));
-    add_percent(table, local, all);
-    add_percent(table, peer, all);
+    table_add_percent(table, status_json_number(node, "log_used_bytes"),
+                      status_json_number(node, "log_capacity_bytes"));
+    table_add_percent(table, local, all);
+    table_add_percent(table, peer, all);
 }
 
 static void print_nodes(const json_t *nodes)
@@ -110,6 +103,7 @@ int ctl_status(struct invocation *call)
         printf("%s\n\n", status_json_summary(cluster, &call->conf));
         print_nodes(json_object_get(cluster, "nodes"));
         printf("\n");
+        disk_cache_table_print(NULL, cluster, 0);
         print_volumes(cluster, call->conf.server_count > 1);
         status_warnings_print(cluster);
     }

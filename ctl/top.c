@@ -1,6 +1,7 @@
 /* `deferctl top`: shows each node's activity since the previous sample. */
 #include "base/units.h"
 #include "ctl/common/cluster_status.h"
+#include "ctl/common/disk_cache_table.h"
 #include "ctl/common/status_warnings.h"
 #include "ctl/common/table.h"
 #include "ctl/ctl.h"
@@ -26,7 +27,7 @@ static uint64_t increase(uint64_t before, uint64_t now)
 
 static uint64_t counter(const struct span *span, const char *key)
 {
-    return increase(status_json_number(span->before, key), status_json_number(span->now, key));
+    return status_json_increase(span->before, span->now, key);
 }
 
 static void add_rate(struct table *table, const struct span *span, uint64_t bytes)
@@ -99,8 +100,7 @@ static void print_frame(const struct conf *conf, const json_t *before, const jso
     table_add_heading(&nodes, "NODE|PROTECTED|DIRTY|LOGGED/s|DESTAGED/s|HITS|PEER|SERVER");
     table_add_heading(&requests, "NODE|REQUEST|IOPS|BYTES/s|p50|p90|p99|ERRORS");
     json_array_foreach (json_object_get(now, "nodes"), i, entry) {
-        const json_t *earlier = json_array_get(json_object_get(before, "nodes"), i);
-        struct span span = {status_json_is(earlier, "up") ? earlier : entry, entry, seconds};
+        struct span span = {status_json_earlier(before, entry), entry, seconds};
 
         add_node(&nodes, &span);
         for (enum io_stats_kind kind = 0; kind < IO_STATS_KINDS; kind++)
@@ -109,6 +109,7 @@ static void print_frame(const struct conf *conf, const json_t *before, const jso
     printf("%s%s\n\n", isatty(STDOUT_FILENO) ? "\033[H\033[J" : "", status_json_summary(now, conf));
     table_print(&nodes);
     printf("\n");
+    disk_cache_table_print(before, now, seconds);
     table_print(&requests);
     printf("\n");
     json_array_foreach (json_object_get(now, "volumes"), i, entry) {

@@ -14,10 +14,16 @@ static const struct metric gauges[] = {
     {"kept_bytes", "kept_bytes", "RAM spent on other nodes' writes."},
     {"log_used_bytes", "log_used_bytes", "Live data in the log."},
     {"log_capacity_bytes", "log_capacity_bytes", "Live data at which the log is full."},
+    {"disk_cache_used_bytes", "disk_cache_used_bytes", "Blocks in the disk cache."},
+    {"disk_cache_capacity_bytes", "disk_cache_capacity_bytes",
+     "Room for blocks in the disk cache."},
 };
 
 static const struct metric counters[] = {
-    {"read_local_blocks", "read_local_blocks_total", "Blocks read from this node's RAM or log."},
+    {"read_local_blocks", "read_local_blocks_total",
+     "Blocks read from this node's RAM, log or disk cache."},
+    {"read_disk_cache_blocks", "read_disk_cache_blocks_total",
+     "Blocks read from this node's disk cache."},
     {"read_peer_blocks", "read_peer_blocks_total", "Blocks read from another client."},
     {"read_server_blocks", "read_server_blocks_total", "Blocks read from the server."},
     {"forwarded_blocks", "forwarded_blocks_total", "Evicted blocks sent to another node."},
@@ -30,6 +36,13 @@ static const struct metric counters[] = {
     {"recovered_blocks", "recovered_blocks_total",
      "Blocks and zeroed ranges taken over from a failed primary."},
     {"messages_received", "messages_received_total", "Cluster messages, without heartbeats."},
+    {"disk_cache_admitted_bytes", "disk_cache_admitted_bytes_total",
+     "Bytes of the blocks that entered the disk cache."},
+    {"disk_cache_written_bytes", "disk_cache_written_bytes_total",
+     "Bytes written to the disk cache, with its metadata."},
+    {"disk_cache_skipped_blocks", "disk_cache_skipped_blocks_total",
+     "Blocks left out of the disk cache because it could not take them."},
+    {"disk_cache_errors", "disk_cache_errors_total", "Faults of the disk cache."},
 };
 
 static uint64_t number_of(const json_t *object, const char *key)
@@ -86,6 +99,15 @@ static void print_node(FILE *file, const json_t *node)
             (double)number_of(node, "oldest_dirty_ms") / 1000);
     print_numbers(file, node, "gauge", gauges, COUNT_OF(gauges));
     print_numbers(file, json_object_get(node, "counters"), "counter", counters, COUNT_OF(counters));
+}
+
+static void print_disk_cache(FILE *file, const char *state)
+{
+    describe(file, "disk_cache_info", "gauge", "The state of the disk cache, if there is one.");
+    if (!state[0])
+        return;
+    print_label(file, "defer_disk_cache_info{state", state);
+    fprintf(file, "} 1\n");
 }
 
 /* A node may report several states for one volume. Returns a map from name to worst state. */
@@ -224,6 +246,7 @@ void metrics_print(FILE *file, const json_t *status)
     const json_t *node = json_object_get(status, "node");
 
     print_node(file, node);
+    print_disk_cache(file, text_of(node, "disk_cache_state"));
     print_volumes(file, json_object_get(status, "volumes"));
     print_waiting(file, json_object_get(status, "waiting"));
     print_health(file, json_object_get(node, "health"));

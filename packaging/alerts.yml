@@ -65,6 +65,16 @@ groups:
           summary: "The state {{ $labels.name }} of {{ $labels.instance }} is {{ $labels.state }}."
           description: "Repair, mount or restore the state's disk. Do not remove any log. `deferctl status` gives the cause."
 
+      # Without the state's label, a disk that goes from one fault to another stays one alert.
+      - alert: DeferDiskCacheUnhealthy
+        expr: max without (state) (defer_disk_cache_info{state!~"ok|loading"})
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The disk cache of {{ $labels.instance }} has a fault."
+          description: "No data is at risk, but reads may be slower. `deferctl status` gives the cause and the remedy."
+
       - alert: DeferLinkDown
         expr: defer_health_info{kind="link", state!="ok"}
         for: 1m

@@ -18,6 +18,21 @@ uint64_t status_json_number(const json_t *entry, const char *key)
     return (uint64_t)json_integer_value(number);
 }
 
+uint64_t status_json_increase(const json_t *before, const json_t *now, const char *key)
+{
+    uint64_t first = status_json_number(before, key), last = status_json_number(now, key);
+
+    /* A node that has restarted counts from 0 again. */
+    return last >= first ? last - first : last;
+}
+
+const json_t *status_json_earlier(const json_t *cluster, const json_t *node)
+{
+    const json_t *earlier = status_json_find(cluster, "nodes", status_json_text(node, "name"));
+
+    return status_json_is(earlier, "up") ? earlier : node;
+}
+
 uint64_t status_json_total(const json_t *cluster, const char *key)
 {
     uint64_t total = 0;

@@ -19,6 +19,13 @@ const char *status_json_text(const json_t *entry, const char *key);
 /* Also looks in the entry's "counters". Returns 0 if the key is missing. */
 uint64_t status_json_number(const json_t *entry, const char *key);
 
+/* How much a counter has grown between two samples of a node. A NULL `before` is the node's start.
+ */
+uint64_t status_json_increase(const json_t *before, const json_t *now, const char *key);
+
+/* Returns the node's entry in an earlier status of the cluster, or `node` if it was down then. */
+const json_t *status_json_earlier(const json_t *cluster, const json_t *node);
+
 /* Sums status_json_number() over all nodes. */
 uint64_t status_json_total(const json_t *cluster, const char *key);
 

@@ -35,6 +35,14 @@ void table_add(struct table *table, const char *format, ...)
     json_array_append_new(row, status_string(text));
 }
 
+void table_add_percent(struct table *table, uint64_t part, uint64_t whole)
+{
+    if (whole)
+        table_add(table, "%.0f%%", 100.0 * (double)min_u64(part, whole) / (double)whole);
+    else
+        table_add(table, "-");
+}
+
 void table_add_heading(struct table *table, const char *heading)
 {
     table_add_row(table);

@@ -14,6 +14,9 @@ struct table table_new(const char *alignment);
 void table_add_row(struct table *table);
 void table_add(struct table *table, const char *format, ...) PRINTF(2, 3);
 
+/* Adds "-" if `whole` is 0. */
+void table_add_percent(struct table *table, uint64_t part, uint64_t whole);
+
 /* Adds a row whose cells are the '|'-separated parts of `heading`. */
 void table_add_heading(struct table *table, const char *heading);
 

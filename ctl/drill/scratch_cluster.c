@@ -122,8 +122,12 @@ static void print_node(FILE *file, const struct scratch *scratch, const struct s
 
     fprintf(file,
             "  { name = \"%c\"; address = \"%s:%u\"; nbd = \"unix:%c.sock\"; state_dir = \"%c\";\n"
-            "    log = \"%c/log\"; %s },\n",
+            "    log = \"%c/log\"; %s",
             name, scratch->host, scratch->ports[index], name, name, name, plan->node);
+    if (scratch->disk_cache_size && index >= SCRATCH_SERVERS_MAX)
+        fprintf(file, " disk_cache = \"%c/cache\"; disk_cache_size = \"%s\";", name,
+                scratch->disk_cache_size);
+    fprintf(file, " },\n");
 }
 
 bool scratch_configure(struct scratch *scratch, const struct scratch_plan *plan,

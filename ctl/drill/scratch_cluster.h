@@ -38,6 +38,9 @@ struct scratch {
      * `bin_folder`. */
     const char *node_bin_folders[SCRATCH_NODES_MAX];
 
+    /* Set by the caller before scratch_configure(), to give each client a disk cache. */
+    const char *disk_cache_size;
+
     int folder_descriptor;
     char host[16];
     unsigned ports[SCRATCH_NODES_MAX];

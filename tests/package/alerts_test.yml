@@ -24,3 +24,20 @@ tests:
           - { labels: '{alertname="DeferLogFull"}', value: 1 }
           - { labels: '{alertname="DeferDeviceDown"}', value: 1 }
           - { labels: '{alertname="DeferNodeDown"}', value: 1 }
+  # The disk of a goes from one fault to another. That of b only loads slowly, and c's recovers.
+  - interval: 1m
+    input_series:
+      - { series: 'defer_disk_cache_info{instance="a",state="ok"}', values: "1 1 stale" }
+      - { series: 'defer_disk_cache_info{instance="a",state="failing"}', values: "_ _ 1 stale" }
+      - { series: 'defer_disk_cache_info{instance="a",state="missing"}', values: "_ _ _ 1" }
+      - { series: 'defer_disk_cache_info{instance="b",state="loading"}', values: "1x3" }
+      - { series: 'defer_disk_cache_info{instance="c",state="ok"}', values: "1 1 stale 1" }
+      - { series: 'defer_disk_cache_info{instance="c",state="slow"}', values: "_ _ 1 stale" }
+    promql_expr_test:
+      - expr: ALERTS{alertstate="firing"}
+        eval_time: 2m
+        exp_samples: []
+      - expr: count by (alertname, instance, severity) (ALERTS{alertstate="firing"})
+        eval_time: 3m
+        exp_samples:
+          - { labels: '{alertname="DeferDiskCacheUnhealthy",instance="a",severity="warning"}', value: 1 }

@@ -1,6 +1,7 @@
 /* Reloading, restarting and watching a running cluster. */
 #include "tests/system/raw.h"
 
+#include <inttypes.h>
 #include <signal.h>
 #include <sys/un.h>
 #include <unistd.h>
@@ -119,6 +120,8 @@ Test(operation, a_bad_new_config_is_refused_and_the_old_one_stays)
         {"s/volumes/volums/", "defer.conf:12: the config has no key `volums`"},
         {"s/\"1s\"/\"2s\"/", "`lease` of the cluster has changed; that needs a restart"},
         {"s/\"8M\"; log_size/\"9M\"; log_size/", "`cache` of node"},
+        {"s/size = \"1M\";/& exclusive_backing = true;/", "`exclusive_backing` of volume vol"},
+        {"s/size = \"1M\";/& use_disk_cache = false;/", "`use_disk_cache` of volume vol"},
         {"s/\"vol\"/\"other\"/", "volume vol is missing"},
         {"s/vol.img/other.img/", "`backing` of volume vol has changed"},
         {"s/name = \"b\"/name = \"x\"/", "add clients at the end"},
@@ -265,6 +268,7 @@ Test(operation, metrics_pass_promtool_count_requests_and_never_hold_the_daemon_u
     rig_expect_output("defer_request_bytes_total{command=\"write\"} 28672\n");
     rig_expect_output("defer_dirty_bytes 28672\n");
     rig_expect_output("defer_protected 1\n");
+    cr_assert_null(strstr(rig_output(), "defer_disk_cache_info{"));
     rig_run("promtool check metrics <scraped");
     scrape("s");
     rig_expect_output("defer_volume_state{volume=\"\\\"x\\\\\",state=\"ok\"} 1\n");
@@ -286,12 +290,58 @@ Test(operation, status_says_whether_data_is_protected_and_what_to_do)
     rig_expect_output("All acknowledged writes are protected.\n");
     rig_expect_output("\na client up yes b 1 MiB ");
     rig_expect_output(" 100% 0%\n");
+    cr_assert_null(strstr(rig_output(), "DISK CACHE"));
     rig_background("exec qemu-io -f raw -c 'write 1M 32M' " URI("vol", "a"));
     AWAIT(rig_shell("deferctl -c defer.conf status | grep 'the log of a is full'") == 0);
     rig_kill("b");
     AWAIT(rig_shell("deferctl -c defer.conf status") == 1 && strstr(rig_output(), "NOT PROTECTED"));
     rig_expect_output("degraded: a has no keeper");
     rig_expect_output("is down (Connection refused); start deferd there");
+}
+
+Test(operation, status_top_and_metrics_show_the_disk_cache_and_the_hits_of_each_tier)
+{
+    static const char *const figures[] = {"disk_cache_used_bytes",     "disk_cache_capacity_bytes",
+                                          "read_disk_cache_blocks",    "disk_cache_admitted_bytes",
+                                          "disk_cache_skipped_blocks", "disk_cache_errors"};
+    struct nbd_handle *handle;
+
+    rig_require(rig_shell("promtool --version") == 0, "promtool; run it through `make test`");
+    rig_scratch()->disk_cache_size = "16M";
+    rig_configure(2, "", SMALL_NODE, FILE_VOLUME("2M"));
+    rig_run("sed -i 's/\"unix:a.sock\";/& metrics = \"%s:9901\";/' defer.conf",
+            rig_scratch()->host);
+    rig_run("mkdir b; echo 'other data' >b/cache; head -c 2M /dev/urandom >vol.img");
+    rig_reload();
+    rig_start_all();
+    rig_run("deferctl -c defer.conf cache warm -n a vol");
+    cr_assert_eq(rig_terminate("a"), 0);
+    rig_start_all();
+    AWAIT(rig_shell("deferctl -c defer.conf status | grep '^a  *ok  *2 MiB '") == 0);
+    handle = rig_connect("a");
+    /* The first pass reads from the disk cache, and the others from RAM. */
+    for (int pass = 0; pass < 4; pass++) {
+        for (uint64_t offset = 0; offset < 2 * MIB; offset += 2 * BLOCK_BYTES)
+            cr_assert_eq(nbd_pread(handle, (char[BLOCK_BYTES]){0}, BLOCK_BYTES, offset, 0), 0);
+    }
+    rig_run("deferctl -c defer.conf status | tr -s ' '");
+    rig_expect_output(" 100% 0%\nb client up ");
+    rig_expect_output("\nNODE DISK CACHE USED CAPACITY WRITTEN RAM DISK PEER SERVER\na ok 2 MiB ");
+    rig_expect_output(" 75% 25% 0% 0%\nb foreign 0 B 0 B 0 B - - - -\n");
+    rig_run("deferctl -c defer.conf top --count 1 | tr -s ' '");
+    rig_expect_output(" CAPACITY WRITTEN/s RAM DISK PEER SERVER\na ok 2 MiB ");
+    rig_expect_output(" - - - -\nb foreign ");
+
+    scrape("a");
+    rig_expect_output("defer_disk_cache_info{state=\"ok\"} 1\n");
+    rig_expect_output("defer_disk_cache_written_bytes_total ");
+    for (size_t i = 0; i < COUNT_OF(figures); i++)
+        rig_run("grep -Ex 'defer_%s(_total)? %" PRIu64 "' scraped", figures[i],
+                rig_number("a", figures[i]));
+    rig_run("promtool check metrics <scraped");
+    rig_kill("b");
+    cr_assert_eq(rig_shell("deferctl -c defer.conf status"), 1);
+    cr_assert_null(strstr(rig_output(), "foreign"));
 }
 
 Test(operation, top_shows_rates_and_percentiles_and_sends_escapes_only_to_a_terminal)
