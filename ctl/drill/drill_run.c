@@ -11,8 +11,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#define VOLUME_BYTES (32 * MIB)
-
 enum {
     TIMEOUT_MS = 60000,
     STATUS_EVERY_MS = 5,
@@ -158,7 +156,7 @@ static void open_load(struct drill_run *run, const char *node)
         .oracle = &run->oracle,
         .handle = connect_to(run, node),
         .writer = ++run->last_writer,
-        .span_bytes = VOLUME_BYTES - MIB,
+        .span_bytes = DRILL_RUN_VOLUME_BYTES - MIB,
         .random_state = run->seed, /* so a second writer overwrites the first */
         .flushes_to_disk = run->mode.flush == FLUSH_DISK,
         .writes_left = UINT64_MAX,
@@ -171,7 +169,7 @@ void drill_run_write_apart(struct drill_run *run, const char *node, uint64_t cou
     struct load *load = &run->load;
 
     open_load(run, node);
-    load->span_bytes = VOLUME_BYTES / SCRATCH_NODES_MAX / MIB * MIB;
+    load->span_bytes = DRILL_RUN_PART_BYTES;
     load->start = (uint64_t)(node[0] - 'a') * load->span_bytes;
     load->random_state += load->writer;
     load->flush_every = flushes ? count - 1 : 0;
@@ -234,7 +232,8 @@ void drill_run_first_io(struct drill_run *run, const char *node, bool was_writte
     if (run->has_failed)
         return;
     check_through(run, node, bytes,
-                  was_written ? run->oracle.writes[1].offset : VOLUME_BYTES - sizeof bytes,
+                  was_written ? run->oracle.writes[1].offset
+                              : DRILL_RUN_VOLUME_BYTES - sizeof bytes,
                   sizeof bytes);
     drill_run_look(run);
     drill_run_note(run, "first I/O", "%s has read a block that %s", node,
@@ -266,6 +265,37 @@ static bool ask_server(struct drill_run *run, enum message_type type, const char
     return has_text;
 }
 
+void drill_run_fill(struct drill_run *run, const char *node)
+{
+    open_load(run, node);
+    run->load.is_sequential = true;
+    drill_run_write_on(run, DRILL_RUN_VOLUME_BYTES / LOAD_WRITE_BYTES_MAX);
+    ask_server(run, MESSAGE_ADMIN_DRAIN, "", "the drain");
+}
+
+void drill_run_warm(struct drill_run *run, const char *node)
+{
+    struct scratch *scratch = &run->scratch;
+    uint64_t since_ms = os_now_ms();
+    struct query query;
+
+    if (run->has_failed)
+        return;
+    query_start(&query, &scratch->admin, conf_find_node(&scratch->conf, node), MESSAGE_CACHE_WARM,
+                DRILL_RUN_VOLUME);
+    while (!admin_client_wait(&scratch->admin, &query, 1, 1) &&
+           turn(run, since_ms, "the disk cache to fill"))
+        continue;
+    if (query.is_done && query.result < 0) {
+        /* Lines of progress come before the cause. */
+        const char *last_break = strrchr(query.text, '\n');
+
+        drill_run_fail(run, "cannot warm the cache of %s: %s", node,
+                       last_break ? last_break + 1 : query.text);
+    }
+    query_free(&query);
+}
+
 void drill_run_discard(struct drill_run *run, const char *node)
 {
     if (ask_server(run, MESSAGE_ADMIN_DISCARD, node, "the discard"))
@@ -285,11 +315,11 @@ static void check_image(struct drill_run *run, const uint8_t *as_read, uint8_t *
     FILE *file = fopen(scratch_path(&run->scratch, "vol0.img").text, "rbe");
     struct failure failure;
 
-    if (!file || fread(image, 1, VOLUME_BYTES, file) != VOLUME_BYTES)
+    if (!file || fread(image, 1, DRILL_RUN_VOLUME_BYTES, file) != DRILL_RUN_VOLUME_BYTES)
         drill_run_fail(run, "cannot read the backing file");
     else if (!oracle_audit(&run->oracle, image, &run->audit, &failure))
         drill_run_fail(run, "in the backing file, %s", failure.text);
-    else if (memcmp(as_read, image, VOLUME_BYTES) != 0)
+    else if (memcmp(as_read, image, DRILL_RUN_VOLUME_BYTES) != 0)
         drill_run_fail(run, "the backing file differs from what was read over NBD");
     if (file)
         fclose(file);
@@ -297,13 +327,13 @@ static void check_image(struct drill_run *run, const uint8_t *as_read, uint8_t *
 
 void drill_run_verify(struct drill_run *run, const char *node)
 {
-    uint8_t *as_read = calloc(2, VOLUME_BYTES);
+    uint8_t *as_read = calloc(2, DRILL_RUN_VOLUME_BYTES);
     struct failure ignored;
 
     ASSERT(as_read);
     load_close(&run->load);
     if (!run->has_failed) {
-        check_through(run, node, as_read, 0, VOLUME_BYTES);
+        check_through(run, node, as_read, 0, DRILL_RUN_VOLUME_BYTES);
         if (run->has_failed) /* still count what is missing */
             oracle_audit(&run->oracle, as_read, &run->audit, &ignored);
     }
@@ -311,12 +341,12 @@ void drill_run_verify(struct drill_run *run, const char *node)
     ask_server(run, MESSAGE_ADMIN_DRAIN, "", "the drain");
     drill_run_note(run, "drained", "all is on the backing store");
     if (!run->has_failed)
-        check_image(run, as_read, as_read + VOLUME_BYTES);
+        check_image(run, as_read, as_read + DRILL_RUN_VOLUME_BYTES);
     free(as_read);
 }
 
 /* The long `log_interval` keeps the writes dirty, as a slow backing store would. */
-void drill_run_begin(struct drill_run *run, size_t client_count)
+void drill_run_begin(struct drill_run *run, size_t client_count, bool has_disk_caches)
 {
     char cluster[200];
     struct scratch_plan plan = {
@@ -331,9 +361,10 @@ void drill_run_begin(struct drill_run *run, size_t client_count)
              "= \"5m\";",
              conf_logging_names[run->mode.logging], conf_flush_names[run->mode.flush],
              conf_protection_names[run->mode.protection]);
-    oracle_init(&run->oracle, VOLUME_BYTES, LOAD_CELL_BYTES);
-    run->has_failed = !scratch_create(&run->scratch, run->parent_folder, ".", &run->failure) ||
-                      !scratch_configure(&run->scratch, &plan, &run->failure);
+    oracle_init(&run->oracle, DRILL_RUN_VOLUME_BYTES, LOAD_CELL_BYTES);
+    run->has_failed = !scratch_create(&run->scratch, run->parent_folder, ".", &run->failure);
+    run->scratch.disk_cache_size = has_disk_caches ? "64M" : NULL;
+    run->has_failed = run->has_failed || !scratch_configure(&run->scratch, &plan, &run->failure);
     drill_run_restart(run);
 }
 

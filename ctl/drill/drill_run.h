@@ -10,6 +10,8 @@
 #include <jansson.h>
 
 #define DRILL_RUN_VOLUME "vol0"
+#define DRILL_RUN_VOLUME_BYTES (32 * MIB)
+#define DRILL_RUN_PART_BYTES (DRILL_RUN_VOLUME_BYTES / SCRATCH_NODES_MAX / MIB * MIB)
 #define NOTHING_LOST "no acknowledged write is lost"
 
 enum {
@@ -47,7 +49,7 @@ struct drill_run {
 };
 
 /* Starts a server and `client_count` clients. */
-void drill_run_begin(struct drill_run *run, size_t client_count);
+void drill_run_begin(struct drill_run *run, size_t client_count, bool has_disk_caches);
 void drill_run_end(struct drill_run *run);
 
 void drill_run_fail(struct drill_run *run, const char *format, ...) PRINTF(2, 3);
@@ -59,8 +61,11 @@ void drill_run_note(struct drill_run *run, const char *event, const char *format
  * flight. The earlier writes are flushed, and the last ones are not. */
 void drill_run_write(struct drill_run *run, const char *node, uint64_t count);
 
-/* Completes `count` writes in a part of the volume that only this node uses. With `flushes`, sends
- * one FLUSH near the end. */
+/* Writes all of the volume through the node, and drains it. */
+void drill_run_fill(struct drill_run *run, const char *node);
+
+/* Completes `count` writes in DRILL_RUN_PART_BYTES of the volume that only this node uses. With
+ * `flushes`, sends one FLUSH near the end. */
 void drill_run_write_apart(struct drill_run *run, const char *node, uint64_t count, bool flushes);
 
 /* Sends `count` more writes, and waits until none is in flight. Any error fails the drill. */
@@ -80,6 +85,9 @@ void drill_run_restart(struct drill_run *run);
 
 /* Reads a block through the node: one that was written, or one that never was. */
 void drill_run_first_io(struct drill_run *run, const char *node, bool was_written);
+
+/* Runs `cache warm` for the volume at the client. */
+void drill_run_warm(struct drill_run *run, const char *node);
 
 /* Runs `recover NODE --discard`. If that discards anything, tells the oracle to allow the loss. */
 void drill_run_discard(struct drill_run *run, const char *node);

@@ -39,6 +39,10 @@ static void send_one(struct load *load, struct load_slot *slot)
     bool is_flush = load->flush_every && load->unflushed_count >= load->flush_every;
     int64_t cookie;
 
+    if (load->is_sequential) {
+        offset = load->start;
+        length = LOAD_WRITE_BYTES_MAX;
+    }
     if (!is_flush && !oracle_is_idle(load->oracle, offset, length))
         return;
     slot->load = load;
@@ -52,6 +56,7 @@ static void send_one(struct load *load, struct load_slot *slot)
     } else {
         load->unflushed_count++;
         load->writes_left--;
+        load->start += load->is_sequential ? length : 0;
         slot->write_id = oracle_send_write(load->oracle,
                                            &(struct oracle_write){.offset = offset,
                                                                   .length = length,

@@ -29,6 +29,7 @@ struct load {
     uint32_t writer;
     uint64_t start, span_bytes; /* where it writes */
     uint64_t random_state;
+    bool is_sequential; /* writes of the longest length, from `start` on, which then advances */
     bool flushes_to_disk;
     uint64_t writes_left, flush_every; /* a `flush_every` of 0 means never */
 

@@ -9,7 +9,9 @@
 #include <unistd.h>
 
 enum {
-    WRITE_COUNT = 1000
+    WRITE_COUNT = 1000,
+    /* Of the unchanged blocks. A crash loses those that were still in the cache's buffers. */
+    WARM_PERCENT_MIN = 80,
 };
 
 static bool logs_alone(const struct drill_run *run)
@@ -277,20 +279,69 @@ static void parity(struct drill_run *run)
     drill_run_verify(run, "b");
 }
 
+static uint64_t number_of_a(const struct drill_run *run, const char *key)
+{
+    return status_json_number(status_json_find(run->cluster, "nodes", "a"), key);
+}
+
+static bool has_written_its_cache(const struct drill_run *run)
+{
+    return number_of_a(run, "disk_cache_written_bytes") >= DRILL_RUN_VOLUME_BYTES;
+}
+
+static bool has_loaded_its_cache(const struct drill_run *run)
+{
+    const json_t *node = status_json_find(run->cluster, "nodes", "a");
+
+    return strcmp(status_json_text(node, "disk_cache_state"), "loading") != 0;
+}
+
+static void cold_start(struct drill_run *run)
+{
+    uint64_t unchanged_bytes = DRILL_RUN_VOLUME_BYTES - DRILL_RUN_PART_BYTES, warm_bytes;
+
+    run->promise = "a starts warm, and reads nothing stale";
+    run->is_detected = true; /* a has no dirty data, so there is no recovery to report */
+    drill_run_fill(run, "b");
+    drill_run_warm(run, "a");
+    drill_run_await(run, has_written_its_cache, "the disk cache to be written");
+    kill_together(run, "a");
+    drill_run_note(run, "fault", "a is killed with %s in its disk cache",
+                   size_text(number_of_a(run, "disk_cache_used_bytes")).text);
+    drill_run_write_apart(run, "b", WRITE_COUNT / 5, true);
+    drill_run_note(run, "change", "b has written in %s of the volume",
+                   size_text(DRILL_RUN_PART_BYTES).text);
+    restart(run, "a starts again");
+    drill_run_await(run, has_loaded_its_cache, "the disk cache to load");
+    drill_run_verify(run, "a");
+    drill_run_look(run);
+    warm_bytes = number_of_a(run, "read_disk_cache_blocks") * BLOCK_BYTES;
+    if (warm_bytes * 100 < unchanged_bytes * WARM_PERCENT_MIN)
+        drill_run_fail(run,
+                       "a has started cold: it read %s from its disk cache, but %s was unchanged",
+                       size_text(warm_bytes).text, size_text(unchanged_bytes).text);
+    drill_run_note(run, "warm", "a has read %s of the %s from its disk cache",
+                   size_text(warm_bytes).text, size_text(DRILL_RUN_VOLUME_BYTES).text);
+}
+
 const struct scenario scenarios[] = {
-    {"kill-writer", "a client is killed with dirty data", 2, kill_writer, PROTECTION_MIRROR},
+    {"kill-writer", "a client is killed with dirty data", 2, kill_writer, PROTECTION_MIRROR, false},
     {"lose-host", "a client is killed with dirty data, and its disk is deleted", 2, lose_host,
-     PROTECTION_MIRROR},
+     PROTECTION_MIRROR, false},
     {"kill-keeper", "a writer's keeper is killed, and then the writer", 3, kill_keeper,
-     PROTECTION_MIRROR},
+     PROTECTION_MIRROR, false},
     {"kill-server", "the server is killed under load, and starts again", 2, kill_server,
-     PROTECTION_MIRROR},
-    {"kill-all", "all processes are killed at once", 2, kill_all, PROTECTION_MIRROR},
+     PROTECTION_MIRROR, false},
+    {"kill-all", "all processes are killed at once", 2, kill_all, PROTECTION_MIRROR, false},
     {"pause-writer", "a client is paused past its lease, and wakes", 2, pause_writer,
-     PROTECTION_MIRROR},
+     PROTECTION_MIRROR, false},
     {"kill-in-recovery", "a client is killed, and then its promoted keeper and the server", 2,
-     kill_in_recovery, PROTECTION_MIRROR},
-    {"damage-log", "a log is damaged while its node is down", 2, damage_log, PROTECTION_MIRROR},
-    {"parity", "one of three writers that share parity is killed", 3, parity, PROTECTION_PARITY},
+     kill_in_recovery, PROTECTION_MIRROR, false},
+    {"damage-log", "a log is damaged while its node is down", 2, damage_log, PROTECTION_MIRROR,
+     false},
+    {"parity", "one of three writers that share parity is killed", 3, parity, PROTECTION_PARITY,
+     false},
+    {"cold-start", "a client with a disk cache is killed, and another host writes", 2, cold_start,
+     PROTECTION_MIRROR, true},
     {0},
 };

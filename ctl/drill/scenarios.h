@@ -1,4 +1,4 @@
-/* Defines the fault scenarios of `deferctl drill`. In each, client a is the writer. */
+/* Defines the fault scenarios of `deferctl drill`. In each, client a fails or is the writer. */
 #pragma once
 
 #include "ctl/drill/drill_run.h"
@@ -8,6 +8,7 @@ struct scenario {
     size_t client_count;
     void (*play)(struct drill_run *run);
     enum protection protection; /* any but mirror overrides --logging and --flush */
+    bool has_disk_caches;
 };
 
 /* Ends with an entry whose name is NULL. */

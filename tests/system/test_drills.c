@@ -10,7 +10,7 @@ static void run_drills(const char *logging, const char *flush)
 
     rig_run("deferctl drill --logging %s --flush %s --dir . --json", logging, flush);
     results = json_loads(rig_output(), 0, NULL);
-    cr_assert_eq(json_array_size(json_object_get(results, "drills")), 9);
+    cr_assert_eq(json_array_size(json_object_get(results, "drills")), 10);
     json_array_foreach (json_object_get(results, "drills"), i, drill) {
         const char *scenario = status_json_text(drill, "scenario");
         bool may_lose = strcmp(scenario, "kill-all") == 0 || strcmp(scenario, "damage-log") == 0 ||
@@ -22,6 +22,22 @@ static void run_drills(const char *logging, const char *flush)
     }
     json_decref(results);
     rig_run("! ls -d defer-*");
+}
+
+Test(drills, cold_start_reports_how_much_it_read_from_the_disk_cache)
+{
+    rig_run("deferctl drill --dir . cold-start");
+    rig_expect_output("a is killed with 32 MiB in its disk cache");
+    rig_expect_output(" MiB of the 32 MiB from its disk cache");
+}
+
+/* The drill runs the daemons that are beside deferctl, so a script can stand in for deferd. */
+Test(drills, cold_start_fails_if_the_disk_cache_does_not_outlast_the_restart)
+{
+    rig_run("mkdir bin && cp \"$(command -v deferctl)\" bin && ln -s \"$(command -v nbdsrv)\" bin");
+    rig_run("printf '#!/bin/sh\\nrm -f \"$4/cache\"; exec deferd \"$@\"\\n' >bin/deferd");
+    cr_assert_eq(rig_shell("chmod +x bin/deferd; bin/deferctl drill --dir . cold-start"), 1);
+    rig_expect_output("FAILED: a has started cold");
 }
 
 Test(drills, peer_logging_with_disk_flushes)
