@@ -21,6 +21,7 @@ static void print_node(const struct conf *conf, const struct conf_node *node)
 
     for (size_t i = 0; i < COUNT_OF(paths); i++)
         print_path(kind, paths[i]);
+    print_path("cache", node->disk_cache);
     for (size_t i = 0; i < conf->volume_count; i++) {
         const struct conf_volume *volume = &conf->volumes[i];
 

@@ -42,6 +42,8 @@ _defer() {
     *:deferctl::0) _defer_offer < <("$1" --help | sed -n 's/^  \([a-z]\+\) .*/\1/p' | sort -u) ;;
     *:deferctl:attach:1 | *:deferctl:drain:1) _defer_offer < <(_defer_names volume) ;;
     *:deferctl:attach:2 | *:deferctl:detach:1) _defer_offer < <(compgen -G '/dev/nbd*'; compgen -G '/dev/defer/*') ;;
+    *:deferctl:cache:1) _defer_offer < <(printf '%s\n' drop warm) ;;
+    *:deferctl:cache:2) _defer_offer < <(_defer_names volume) ;;
     *:deferctl:accept:1) _defer_offer < <(printf '%s\n' store state) ;;
     store:*:deferctl:accept:2) _defer_offer < <(_defer_names volume) ;;
     state:*:deferctl:accept:2) _defer_offer < <(_defer_names server) ;;

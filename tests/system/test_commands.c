@@ -33,6 +33,11 @@ Test(commands, each_program_has_help_and_a_version_and_exits_with_2_on_a_wrong_c
         "deferctl -c defer.conf attach -n s vol",
         "deferctl -c defer.conf attach -n a vol /dev/sda",
         "deferctl detach",
+        "deferctl -c defer.conf cache",
+        "deferctl -c defer.conf cache flush",
+        "deferctl -c defer.conf cache drop nothing",
+        "deferctl -c defer.conf cache drop -n s",
+        "deferctl -c defer.conf cache warm -n a",
         "deferctl drill nothing",
         "deferctl drill --logging all",
         "deferctl drill --seed -1",
@@ -83,7 +88,17 @@ Test(commands, init_writes_a_cluster_that_runs_and_never_replaces_one)
     rig_start_all();
     rig_run("qemu-io -f raw -c 'write -P 1 0 1M' 'nbd+unix:///vol0?socket=a.sock'");
     rig_run("qemu-io -f raw -c 'read -P 1 0 1M' nbd://%s/vol0", rig_scratch()->host);
+    rig_run("deferctl -c defer.conf cache warm -n b vol0");
+    rig_expect_output("the disk cache now has 1 MiB");
     rig_run("deferctl -c defer.conf status");
+}
+
+Test(commands, paths_lists_a_disk_cache_apart_from_what_the_client_cannot_do_without)
+{
+    rig_scratch()->disk_cache_size = "16M";
+    rig_configure(2, "", SMALL_NODE, FILE_VOLUME("1M"));
+    rig_run("deferctl -c defer.conf paths -n a | sed 's| .*a/| a/|' | grep a/");
+    cr_assert_str_eq(rig_output(), "client a/log\ncache a/cache\n");
 }
 
 static json_t *status_json(int exit_code)
@@ -110,16 +125,20 @@ Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
     cr_assert_eq(
         json_unpack_ex(
             (json_t *)status_json_find(status, "nodes", "a"), &error, JSON_STRICT,
-            "{ss ss ss ss sb sI sI sI sI s{sI sI sI sI sI sI sI sI sI sI sI sI} "
-            "sI sI s{*} s[] s[*] si ss ss}",
+            "{ss ss ss ss sb sI sI sI sI s{sI sI sI sI sI sI sI sI sI sI sI sI "
+            "sI sI sI sI sI} sI sI sn sI sI s{*} s[] s[*] si ss ss}",
             "name", &name, "role", &role, "state", &state, "keeper", &keeper, "protected",
             &is_protected, "dirty_bytes", &dirty, "unlogged_bytes", &unlogged, "kept_bytes",
             &ignored, "oldest_dirty_ms", &ignored, "counters", "read_local_blocks", &ignored,
             "read_peer_blocks", &ignored, "read_server_blocks", &ignored, "forwarded_blocks",
             &ignored, "peer_lookups", &ignored, "server_reads", &ignored, "segments_written",
             &ignored, "segments_collected", &ignored, "log_bytes", &ignored, "destaged_bytes",
-            &ignored, "recovered_blocks", &ignored, "messages_received", &ignored, "log_used_bytes",
-            &ignored, "log_capacity_bytes", &ignored, "requests", "devices", "health", "protocol",
+            &ignored, "recovered_blocks", &ignored, "messages_received", &ignored,
+            "read_disk_cache_blocks", &ignored, "disk_cache_admitted_bytes", &ignored,
+            "disk_cache_written_bytes", &ignored, "disk_cache_skipped_blocks", &ignored,
+            "disk_cache_errors", &ignored, "log_used_bytes", &ignored, "log_capacity_bytes",
+            &ignored, "disk_cache_state", "disk_cache_used_bytes", &ignored,
+            "disk_cache_capacity_bytes", &ignored, "requests", "devices", "health", "protocol",
             &protocol, "layout_digest", &digest, "settings_digest", &digest),
         0, "%s", error.text);
     cr_assert(strcmp(role, "client") == 0 && strcmp(state, "up") == 0 && strcmp(keeper, "b") == 0);

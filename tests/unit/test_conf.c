@@ -84,6 +84,33 @@ Test(conf, a_volume_overrides_the_mode_of_the_cluster)
               conf.volumes[0].mode.protection == PROTECTION_NONE);
 }
 
+Test(conf, a_client_has_no_disk_cache_by_default_and_a_volume_uses_one_without_trusting_its_store)
+{
+    parse(SERVER CLIENTS VOLUME(""));
+    cr_assert(!conf.clients[0].disk_cache[0] && conf.clients[0].disk_cache_bytes == 0);
+    cr_assert(conf.volumes[0].use_disk_cache && !conf.volumes[0].exclusive_backing);
+    parse(SERVER VOLUME("use_disk_cache = false; exclusive_backing = true;"));
+    cr_assert(!conf.volumes[0].use_disk_cache && conf.volumes[0].exclusive_backing);
+}
+
+Test(conf, a_disk_cache_is_a_path_whose_size_may_be_left_to_the_device)
+{
+    parse(
+        WITH_CLIENTS(CLIENT("a", "2", "disk_cache = \"c\"; disk_cache_size = \"1.5T\";") "," CLIENT(
+            "b", "3", "disk_cache = \"/dev/ssd\";")));
+    cr_assert_str_eq(conf.clients[0].disk_cache, "dir/c");
+    cr_assert_eq(conf.clients[0].disk_cache_bytes, 1536 * GIB);
+    cr_assert_str_eq(conf.clients[1].disk_cache, "/dev/ssd");
+    cr_assert_eq(conf.clients[1].disk_cache_bytes, 0);
+}
+
+Test(conf, clients_on_different_hosts_may_have_the_same_disk_cache_path)
+{
+    parse("cluster = { insecure = true; };" WITH_CLIENTS(
+        "{ name = \"a\"; address = \"a:2\"; log = \"l\"; disk_cache = \"c\"; },"
+        "{ name = \"b\"; address = \"b:2\"; log = \"l\"; disk_cache = \"c\"; }"));
+}
+
 Test(conf, what_editors_do_to_a_file_does_not_change_it)
 {
     static const char text[] =
@@ -176,6 +203,25 @@ Test(conf, each_mistake_gets_its_line_and_cause)
          ":3: `name`: \"a?[2J\" has a control character"},
         {WITH_CLIENTS(CLIENT("a", "2", "cache = \"3M\";")),
          ":3: `cache`: \"3M\" is below the least, 4 MiB"},
+        {WITH_CLIENTS(CLIENT("a", "2", "disk_cache_size = \"1G\";")),
+         ":3: `disk_cache_size` needs a `disk_cache`"},
+        {WITH_CLIENTS(CLIENT("a", "2", "disk_cache = \"c\"; disk_cache_size = \"15M\";")),
+         ":3: `disk_cache_size`: \"15M\" is below the least, 16 MiB"},
+        {WITH_CLIENTS(CLIENT("a", "2", "disk_cache = \"c\"; disk_cache_size = \"5T\";")),
+         ":3: `disk_cache_size`: \"5T\" is above the most, 4 TiB"},
+        {WITH_CLIENTS(CLIENT("a", "2", "disk_cache = true;")), ":3: `disk_cache` must be a string"},
+        {WITH_CLIENTS(CLIENT("a", "2", "disk_cache = \"log\";")),
+         ":3: this is also the `log` of node \"a\""},
+        {WITH_CLIENTS(CLIENT("a", "2", "disk_cache = \"v.img\";")),
+         ":3: this is also the `backing` of volume \"v\""},
+        {WITH_CLIENTS(
+             CLIENT("a", "2", "disk_cache = \"c\";") ",\n" CLIENT("b", "3", "disk_cache = \"c\";")),
+         ":3: this is also the `disk_cache` of node \"b\""},
+        {"servers = ( { name = \"s\"; address = \"127.0.0.1:1\"; state_dir = \"s\";\n"
+         "disk_cache = \"c\"; } );" VOLUME(""),
+         ":2: a server has no key `disk_cache`"},
+        {SERVER VOLUME("use_disk_cache = \"no\";"), ":2: `use_disk_cache` must be true or false"},
+        {SERVER VOLUME("exclusive_backing = 1;"), ":2: `exclusive_backing` must be true or false"},
         {WITH_CLIENTS("{ name = \"a\"; address = \"127.0.0.1:2\"; }"),
          ":3: node \"a\" needs a `log`"},
         {WITH_CLIENTS("{ name = \"a\"; address = \"host:2\"; log = \"l\"; }"),
