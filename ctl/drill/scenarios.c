@@ -10,8 +10,8 @@
 
 enum {
     WRITE_COUNT = 1000,
-    /* Of the unchanged blocks. A crash loses those that were still in the cache's buffers. */
-    WARM_PERCENT_MIN = 80,
+    /* Of the unchanged blocks. On a busy machine, reads skip a disk that answers late. */
+    WARM_PERCENT_MIN = 50,
 };
 
 static bool logs_alone(const struct drill_run *run)

@@ -321,7 +321,7 @@ Test(operation, status_top_and_metrics_show_the_disk_cache_and_the_hits_of_each_
     handle = rig_connect("a");
     /* The first pass reads from the disk cache, and the others from RAM. */
     for (int pass = 0; pass < 4; pass++) {
-        for (uint64_t offset = 0; offset < 2 * MIB; offset += 2 * BLOCK_BYTES)
+        for (uint64_t offset = 0; offset < 2 * MIB; offset += 8 * KIB)
             cr_assert_eq(nbd_pread(handle, (char[BLOCK_BYTES]){0}, BLOCK_BYTES, offset, 0), 0);
     }
     rig_run("deferctl -c defer.conf status | tr -s ' '");
