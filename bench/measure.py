@@ -68,9 +68,10 @@ def fio(scene: Scene, target: str, options: str, seconds: float = 0) -> Sample:
         command += ["--time_based", "--norandommap", f"--runtime={round(seconds * 1000)}ms"]
     report, cpu_seconds, rss_bytes = watch(scene, command)
     job = report["jobs"][0]
-    figures = job["write"] if job["write"]["total_ios"] else job["read"]
-    return Sample(figures["iops"], p99_us(figures["lat_ns"]) + p99_us(job["sync"]["lat_ns"]),
-                  cpu_seconds * 1e6 / figures["total_ios"], rss_bytes)
+    kinds = [job["read"], job["write"]]
+    return Sample(sum(kind["iops"] for kind in kinds),
+                  max(p99_us(kind["lat_ns"]) for kind in kinds) + p99_us(job["sync"]["lat_ns"]),
+                  cpu_seconds * 1e6 / sum(kind["total_ios"] for kind in kinds), rss_bytes)
 
 
 def replay(scene: Scene, uri: str, trace: str) -> Sample:

@@ -2,6 +2,8 @@
  * replay TRACE [URI]: replays a trace at queue depth 1 with no pauses, and verifies every sector
  * that it reads. The volume must start as zeros. Prints the results as JSON. Without a URI, prints
  * only the volume size that the trace needs.
+ *
+ * replay --list TRACE: prints each request as "read" or "write", its offset and its length.
  */
 #include "bench/trace.h"
 
@@ -106,16 +108,26 @@ static void play_all(const struct trace *trace, const char *uri)
            replay.sectors_checked);
 }
 
+static void list_all(const struct trace *trace)
+{
+    for (size_t i = 0; i < trace->count; i++)
+        printf("%s %" PRIu64 " %" PRIu32 "\n", trace->requests[i].is_write ? "write" : "read",
+               trace->requests[i].offset, trace->requests[i].length);
+}
+
 int main(int argc, char **argv)
 {
+    bool is_list = argc == 3 && strcmp(argv[1], "--list") == 0;
     struct failure failure;
     struct trace trace;
 
     if (argc != 2 && argc != 3)
-        errx(EXIT_USAGE, "usage: replay TRACE [URI]");
-    if (!trace_load(&trace, argv[1], &failure))
+        errx(EXIT_USAGE, "usage: replay TRACE [URI], or replay --list TRACE");
+    if (!trace_load(&trace, argv[is_list ? 2 : 1], &failure))
         errx(EXIT_USAGE, "%s", failure.text);
-    if (argc == 3)
+    if (is_list)
+        list_all(&trace);
+    else if (argc == 3)
         play_all(&trace, argv[2]);
     else
         printf("{\"volume_bytes\": %" PRIu64 "}\n", trace.end);

@@ -19,6 +19,14 @@ def with_spread(samples: Samples) -> str:
     return f"{number(samples.median())} ({number(min(rates))}–{number(max(rates))})"
 
 
+def percent(share: float) -> str:
+    return f"{number(100 * share)}%"
+
+
+def outcome(is_reached: bool) -> str:
+    return "reached" if is_reached else "MISSED"
+
+
 def quoted(text: str) -> str:
     """Quotes text for gnuplot, which interprets nothing between single quotes."""
     return "'" + " ".join(text.replace("'", "''").split()) + "'"

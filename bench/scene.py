@@ -29,9 +29,14 @@ class Setup:
     folder: Path
     rounds: int
     seconds: float
+    scale: float  # of the disk cache's parts
 
     def program(self, name: str) -> str:
         return str(self.build / name)
+
+    def scaled(self, size: int, least: int) -> int:
+        """Whole MiB."""
+        return max(least, round(size * self.scale / MIB) * MIB)
 
 
 def run(*command: str) -> str:
@@ -56,6 +61,14 @@ def read_proc(pid: int, name: str) -> str:
         return Path(f"/proc/{pid}/{name}").read_text()
     except OSError:
         return ""
+
+
+def proc_number(pid: int, name: str, key: str) -> int:
+    """From a file with lines of the form "KEY: NUMBER"."""
+    for line in read_proc(pid, name).splitlines():
+        if line.startswith(f"{key}:"):
+            return int(line.split()[1])
+    raise BenchError(f"cannot read {key} from /proc/{pid}/{name}")
 
 
 def process_tree(pid: int) -> list[int]:
@@ -115,12 +128,15 @@ class Scene:
                     path.read_text(errors="replace") for path in self.folder.glob("*.out")))
             time.sleep(0.01)
 
-    def kill(self, *names: str) -> None:
-        processes = [self.processes.pop(name) for name in names]
-        for process in processes:
-            process.kill()
-        for process in processes:
-            process.wait()
+    def kill(self, *names: str, how: signal.Signals = signal.SIGKILL) -> None:
+        for name in names:
+            self.processes[name].send_signal(how)
+        for name in names:
+            try:
+                self.processes[name].wait(None if how == signal.SIGKILL else TIMEOUT_S)
+            except subprocess.TimeoutExpired:
+                raise BenchError(f"{name} did not stop after {how.name}") from None
+            del self.processes[name]
 
     def pids(self) -> list[int]:
         roots = [process.pid for name, process in self.processes.items() if name in self.measured]

@@ -87,6 +87,9 @@ class Defer:
     log: int = GIB
     settings: str = ""
     servers: str = "s"  # a second is the standby
+    volume_settings: str = ""
+    disk_cache: int = 0  # its size; the file is NAME.cache
+    disk_cache_clients: str = "a"
 
     def __call__(self, scene: Scene, image: str = "") -> str:
         self.configure(scene, slow_store(scene, image, measured=False))
@@ -95,8 +98,10 @@ class Defer:
     def configure(self, scene: Scene, *stores: str) -> None:
         def node(name: str, port: int, cache: int, has_log: bool) -> str:
             log = f'log = "{name}/log"; log_size = "{self.log}";' if has_log else ""
+            disk = (f'disk_cache = "{name}.cache"; disk_cache_size = "{self.disk_cache}";'
+                    if self.disk_cache and name in self.disk_cache_clients else "")
             return (f'{{ name = "{name}"; address = "127.0.0.1:{port}"; nbd = "unix:{name}.sock"; '
-                    f'state_dir = "{name}"; cache = "{cache}"; {log} }}')
+                    f'state_dir = "{name}"; cache = "{cache}"; {log} {disk} }}')
 
         ports = iter(free_ports(len(self.servers + self.clients)))
         servers = ", ".join(node(name, next(ports), self.server_cache, self.logging != "peer")
@@ -104,14 +109,15 @@ class Defer:
         clients = ", ".join(node(name, next(ports), self.cache, self.logging != "server")
                             for name in self.clients)
         standby = "".join(f'standby = "{name}";' for name in self.servers[1:])
-        volumes = ", ".join(f'{{ name = "vol{number or ""}"; backing = "{store}"; {standby} }}'
+        volumes = ", ".join(f'{{ name = "vol{number or ""}"; backing = "{store}"; {standby} '
+                            f"{self.volume_settings} }}"
                             for number, store in enumerate(stores))
         Path(scene.path("defer.conf")).write_text(
             f'cluster = {{ logging = "{self.logging}"; flush = "{self.flush}"; {self.settings} }};'
             f"\nservers = ( {servers} );\nclients = ( {clients} );\nvolumes = ( {volumes} );\n")
 
-    def launch(self, scene: Scene) -> None:
-        for name in self.servers + self.clients:
+    def launch(self, scene: Scene, names: str = "") -> None:
+        for name in names or self.servers + self.clients:
             program = "bin/nbdsrv" if name in self.servers else "bin/deferd"
             scene.start(name, scene.setup.program(program), "-c", "defer.conf", "-n", name)
 

@@ -1,0 +1,1 @@
+"""The parts that measure the disk cache. docs/performance.md describes their method."""
