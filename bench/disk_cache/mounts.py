@@ -10,6 +10,8 @@ from typing import Iterator
 
 from ..scene import BenchError, Scene, run
 
+FUSE_CONNECTIONS = 16  # on one connection, nbdfuse overlaps only about two requests
+
 
 def has_kernel_nbd() -> bool:
     return Path("/sys/module/nbd").exists() and shutil.which("nbd-client") is not None
@@ -56,14 +58,15 @@ def kernel_device(socket: str) -> Iterator[str]:
 
 @contextmanager
 def nbd_device(scene: Scene, name: str) -> Iterator[str]:
-    """A block device for the export at NAME.sock, with one connection."""
+    """A block device for the export at NAME.sock."""
     if has_kernel_nbd():
         with kernel_device(scene.path(f"{name}.sock")) as device:
             yield device
         return
     os.mkdir(scene.path("fuse"))
     try:
-        scene.start("fuse", "nbdfuse", "-C", "1", "fuse/disk", scene.uri(name), measured=False)
+        scene.start("fuse", "nbdfuse", "-C", str(FUSE_CONNECTIONS), "fuse/disk", scene.uri(name),
+                    measured=False)
         scene.wait(lambda: os.path.exists(scene.path("fuse/disk")))
         with loop_device(scene.path("fuse/disk")) as device:
             yield device
