@@ -17,7 +17,8 @@ ALONE = replace(SMALLEST, settings='cooperation = "none";')
 
 def pattern(size: int) -> list[str]:
     """nbdkit's arguments for a writable store that has data everywhere, and needs no space."""
-    return ["--filter=cow", "pattern", str(size), "cow-block-size=4096"]
+    # The cow filter would report each of its blocks as an extent, and so slow `cache warm` down.
+    return ["--filter=noextents", "--filter=cow", "pattern", str(size)]
 
 
 def deferctl(scene: Scene, *arguments: str) -> list[str]:
