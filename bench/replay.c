@@ -3,6 +3,9 @@
  * that it reads. The volume must start as zeros. Prints the results as JSON. Without a URI, prints
  * only the volume size that the trace needs.
  *
+ * replay --short-reads TRACE URI: each read omits its last byte. It touches the same blocks, but is
+ * never adjacent to the next read, so a server does not read ahead.
+ *
  * replay --list TRACE: prints each request as "read" or "write", its offset and its length.
  */
 #include "bench/trace.h"
@@ -26,6 +29,7 @@ struct replay {
     uint64_t *words;
     uint64_t *latencies_ns;
     uint64_t sectors_checked;
+    size_t omitted_bytes; /* at the end of each read */
 };
 
 static uint64_t now_ns(void)
@@ -55,12 +59,15 @@ static void play(struct replay *replay, const struct trace_request *request, uin
     start_ns = now_ns();
     if (request->is_write
             ? nbd_pwrite(replay->handle, replay->words, request->length, request->offset, 0)
-            : nbd_pread(replay->handle, replay->words, request->length, request->offset, 0))
+            : nbd_pread(replay->handle, replay->words, request->length - replay->omitted_bytes,
+                        request->offset, 0))
         errx(1, "request %" PRIu32 ": %s", number, nbd_get_error());
     replay->latencies_ns[number - 1] = now_ns() - start_ns;
     for (uint64_t i = 0; !request->is_write && i < count; i++) {
+        size_t length = sizeof expected - (i + 1 == count ? replay->omitted_bytes : 0);
+
         fill_sector(expected, first + i, replay->writers[first + i]);
-        if (memcmp(expected, replay->words + i * SECTOR_WORDS, sizeof expected) != 0)
+        if (memcmp(expected, replay->words + i * SECTOR_WORDS, length) != 0)
             errx(1, "request %" PRIu32 " read wrong data in sector %" PRIu64, number, first + i);
         replay->sectors_checked++;
     }
@@ -83,9 +90,10 @@ static void *map(size_t bytes)
     return memory;
 }
 
-static void play_all(const struct trace *trace, const char *uri)
+static void play_all(const struct trace *trace, const char *uri, size_t omitted_bytes)
 {
     struct replay replay = {
+        .omitted_bytes = omitted_bytes,
         .handle = nbd_create(),
         .writers = map(trace->end / TRACE_SECTOR_BYTES * sizeof *replay.writers),
         .words = map(TRACE_LENGTH_MAX),
@@ -118,17 +126,19 @@ static void list_all(const struct trace *trace)
 int main(int argc, char **argv)
 {
     bool is_list = argc == 3 && strcmp(argv[1], "--list") == 0;
+    bool has_short_reads = argc == 4 && strcmp(argv[1], "--short-reads") == 0;
     struct failure failure;
     struct trace trace;
 
-    if (argc != 2 && argc != 3)
-        errx(EXIT_USAGE, "usage: replay TRACE [URI], or replay --list TRACE");
-    if (!trace_load(&trace, argv[is_list ? 2 : 1], &failure))
+    if (argc != 2 && argc != 3 && !has_short_reads)
+        errx(EXIT_USAGE,
+             "usage: replay TRACE [URI], replay --short-reads TRACE URI, or replay --list TRACE");
+    if (!trace_load(&trace, argv[is_list || has_short_reads ? 2 : 1], &failure))
         errx(EXIT_USAGE, "%s", failure.text);
     if (is_list)
         list_all(&trace);
-    else if (argc == 3)
-        play_all(&trace, argv[2]);
+    else if (argc >= 3)
+        play_all(&trace, argv[argc - 1], has_short_reads ? 1 : 0);
     else
         printf("{\"volume_bytes\": %" PRIu64 "}\n", trace.end);
     free(trace.requests);

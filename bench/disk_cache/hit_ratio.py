@@ -4,7 +4,6 @@ from collections import OrderedDict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..measure import replay
 from ..report import Report, number, outcome, percent
 from ..scene import MIB, BenchError, Scene, Setup, run
 from . import cluster
@@ -40,12 +39,13 @@ def lru_misses(requests: list[Request], size: int) -> int:
     return misses
 
 
-def defer_misses(setup: Setup, trace: Path, volume: int, size: int) -> tuple[int, str]:
+def defer_misses(setup: Setup, replay_arguments: list[str], volume: int,
+                 size: int) -> tuple[int, str]:
     """Returns the blocks fetched from the server, read-ahead included, and details."""
     with Scene(setup) as scene:
         store = logged_store(scene, "memory", str(volume))
-        replay(scene, cluster.start(scene, replace(cluster.ALONE, disk_cache=size), store),
-               str(trace))
+        uri = cluster.start(scene, replace(cluster.ALONE, disk_cache=size), store)
+        run(setup.program("bench/replay"), *replay_arguments, uri)
         node = cluster.status(scene, "a")
         return node["read_server_blocks"], (
             f"the store read {len(blocks_read(scene)):,}; the disk cache served "
@@ -65,11 +65,13 @@ def bench(setup: Setup, report: Report, trace: Path) -> None:
     def row(name: str, size: int, misses: int, *rest: str) -> list[str]:
         return [name, number(size / MIB), f"{misses:,}", percent(1 - misses / read_count), *rest]
 
-    misses, details = defer_misses(setup, trace, volume, size)
-    rows = [row("Defer", size + others, misses, "", details)]
+    misses, details = defer_misses(setup, ["--short-reads", str(trace)], volume, size)
+    rows = [row("Defer, without read-ahead", size + others, misses, "", details)]
     for name, lru_size in ("the disk cache", size), ("the disk cache, RAM and log", size + others):
         lru = lru_misses(requests, lru_size)
         rows.append(row(f"LRU as large as {name}", lru_size, lru, outcome(misses <= lru), ""))
+    misses, details = defer_misses(setup, [str(trace)], volume, size)
+    rows.append(row("Defer, with read-ahead", size + others, misses, "", details))
     report.table(f"Hit ratio of {read_count:,} blocks read, on a trace that touches "
                  f"{number(len(touched) * BLOCK / MIB)} MiB",
                  ["Cache", "MiB", "Blocks fetched", "Hit ratio", "Defer is no worse", "Details"],
