@@ -98,6 +98,7 @@ struct io_disk {
     enum io_punch punch;
     bool is_device;
     bool is_volatile; /* it is in RAM, as on tmpfs, so no sync makes it durable */
+    bool is_fuse;     /* the kernel starts its reads on the loop's thread, and may block there */
 };
 
 enum diag_level {

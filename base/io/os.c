@@ -348,6 +348,13 @@ static bool is_in_ram(int descriptor)
            (system.f_type == TMPFS_MAGIC || system.f_type == RAMFS_MAGIC);
 }
 
+static bool is_on_fuse(int descriptor)
+{
+    struct statfs system;
+
+    return fstatfs(descriptor, &system) == 0 && system.f_type == FUSE_SUPER_MAGIC;
+}
+
 bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_disk *disk,
              struct failure *failure)
 {
@@ -378,6 +385,7 @@ bool os_open(const char *path, unsigned flags, uint64_t create_bytes, struct io_
     disk->is_device = S_ISBLK(status.st_mode);
     disk->punch = disk->is_device ? punch_of_device(status.st_rdev) : IO_PUNCH_FREES;
     disk->is_volatile = !disk->is_device && is_in_ram(disk->handle);
+    disk->is_fuse = !disk->is_device && is_on_fuse(disk->handle);
     return true;
 }
 

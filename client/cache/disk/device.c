@@ -176,6 +176,7 @@ void cache_device_submit(struct cache_device *device, struct cache_call *call)
     /* The thread makes one write at a time, so a read or a log commit on the same disk never queues
      * behind more than one segment. */
     request->needs_own_thread = request->action == IO_WRITE;
+    request->needs_worker = device->disk.is_fuse;
     for (size_t i = 0; request->action == IO_WRITE && i < request->part_count; i++)
         device->counters->disk_cache_written_bytes += request->parts[i].iov_len;
     call->device = device;
