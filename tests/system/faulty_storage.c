@@ -7,13 +7,18 @@
 
 static pid_t disk_processes[2];
 
+static void unmount(const char *folder)
+{
+    umount2(scratch_path(rig_scratch(), folder).text, MNT_DETACH);
+}
+
 void faulty_destroy(void)
 {
     /* Stop the disk first, because a daemon that is blocked on it cannot be killed. */
     for (size_t i = 0; i < COUNT_OF(disk_processes); i++)
         rig_stop_background(disk_processes[i]);
-    if (disk_processes[0])
-        umount2(scratch_path(rig_scratch(), "fuse").text, MNT_DETACH);
+    unmount("fuse");
+    unmount("small");
     rig_destroy();
 }
 
@@ -75,23 +80,47 @@ void faulty_expect_alert(const char *alert)
     rig_run("'%s' %s scrapes", script, alert);
 }
 
-pid_t faulty_disk(const char *path, const char *size)
+static void unshare_mounts(void)
 {
-    rig_require(access("/dev/fuse", W_OK) == 0 && unshare(CLONE_NEWNS) == 0 &&
-                    mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0,
-                "root and /dev/fuse, for a disk that misbehaves");
+    rig_require(unshare(CLONE_NEWNS) == 0 && mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0,
+                "root, for a disk that misbehaves");
     /* Reopen the scratch folder, because its descriptor refers to the previous mount namespace. */
     cr_assert_eq(
         dup2(open(rig_scratch()->folder, O_PATH | O_DIRECTORY), rig_scratch()->folder_descriptor),
         rig_scratch()->folder_descriptor);
+}
+
+pid_t faulty_disk(const char *path, const char *size)
+{
+    rig_require(access("/dev/fuse", W_OK) == 0, "/dev/fuse, for a disk that misbehaves");
+    unshare_mounts();
     disk_processes[0] = rig_background(
-        "exec nbdkit -f -U disk.sock -P disk.pid --filter=error memory %s error-pwrite=ENOSPC "
-        "error-pwrite-rate=1 error-pwrite-file=$PWD/full error-pread-rate=1 "
-        "error-pread-file=$PWD/unreadable",
+        "exec nbdkit -f -U disk.sock -P disk.pid --filter=error --filter=rate memory %s "
+        "error-pwrite=ENOSPC error-pwrite-rate=1 error-pwrite-file=$PWD/full error-pread-rate=1 "
+        "error-pread-file=$PWD/unreadable rate-file=$PWD/rate burstiness=0.01",
         size);
     AWAIT(rig_file_has("disk.pid", "\n"));
-    disk_processes[1] = rig_background("mkdir fuse; exec nbdfuse fuse/disk --unix disk.sock");
-    AWAIT(rig_shell("test -e fuse/disk") == 0);
+    faulty_plug_disk();
     rig_run("mkdir -p \"$(dirname %s)\" && ln -s \"$PWD/fuse/disk\" %s", path, path);
     return disk_processes[0];
+}
+
+void faulty_pull_disk(void)
+{
+    rig_stop_background(disk_processes[1]);
+    disk_processes[1] = 0;
+}
+
+void faulty_plug_disk(void)
+{
+    unmount("fuse");
+    disk_processes[1] = rig_background(
+        "mkdir -p fuse; rm -f fuse.pid; exec nbdfuse -P fuse.pid fuse/disk --unix disk.sock");
+    AWAIT(rig_shell("test -e fuse.pid -a -e fuse/disk") == 0);
+}
+
+void faulty_small_disk(const char *size)
+{
+    unshare_mounts();
+    rig_run("mkdir small && mount -t tmpfs -o size=%s small small", size);
 }

@@ -31,7 +31,16 @@ void faulty_expect_alert(const char *alert);
 
 /*
  * Makes `path` a link to a blank FUSE file of that size. Writes to it fail with ENOSPC while the
- * file `full` exists, and reads fail with EIO while `unreadable` exists. Returns the process behind
- * the file: send it SIGSTOP to make the disk hang.
+ * file `full` exists, and reads fail with EIO while `unreadable` exists. The file `rate` limits
+ * its bits per second. Returns the process behind the file: send it SIGSTOP to make the disk hang.
  */
 pid_t faulty_disk(const char *path, const char *size);
+
+/* Makes every call on that disk fail, for good on the descriptors that are open. */
+void faulty_pull_disk(void);
+
+/* Brings the disk back, with the data that it had. */
+void faulty_plug_disk(void);
+
+/* Mounts a file system of that size on the folder `small`. Call it before any daemon starts. */
+void faulty_small_disk(const char *size);

@@ -237,6 +237,20 @@ void rig_nbdkit(const char *arguments)
     AWAIT(rig_file_has("store.pid", "\n"));
 }
 
+pid_t rig_link_loop_device(const char *options, const char *file)
+{
+    pid_t process;
+
+    rig_require(geteuid() == 0 && access("/dev/loop-control", W_OK) == 0, "root and loop devices");
+    rig_run("rm -f disk linked");
+    process =
+        rig_background("set -e; device=$(losetup %s -f --show %s); exec 3<$device; losetup -d "
+                       "$device; ln -s $device disk; echo >linked; exec sleep 240",
+                       options, file);
+    AWAIT(rig_file_has("linked", "\n"));
+    return process;
+}
+
 const char *rig_output(void)
 {
     return rig.output;
@@ -323,8 +337,9 @@ void rig_expect_bounded(const char *name)
 {
     const struct conf_node *node = conf_find_node(&rig.scratch.conf, name);
     uint64_t peak_kib = rig_memory_kib(name, "VmHWM");
-    uint64_t most_kib =
-        (node->cache_bytes + 64 * MIB + (node->cache_bytes + node->log_bytes) / 50) / KIB;
+    uint64_t most_kib = (node->cache_bytes + 64 * MIB + (node->cache_bytes + node->log_bytes) / 50 +
+                         node->disk_cache_bytes * 3 / 1000) /
+                        KIB;
 
     cr_log_info("%s has peaked at %" PRIu64 " MiB, of %" PRIu64, name, peak_kib / KIB,
                 most_kib / KIB);
@@ -370,8 +385,10 @@ struct nbd_handle *rig_connect_with_psk(const char *node, const char *identity)
 
 void rig_disconnect(struct nbd_handle *handle)
 {
-    for (size_t i = 0; i < rig.handle_count; i++)
-        rig.handles[i] = rig.handles[i] == handle ? NULL : rig.handles[i];
+    for (size_t i = 0; i < rig.handle_count; i++) {
+        if (rig.handles[i] == handle)
+            rig.handles[i] = rig.handles[--rig.handle_count];
+    }
     nbd_close(handle);
 }
 
@@ -446,4 +463,110 @@ int rig_await_command(struct nbd_handle *handle, int64_t cookie)
     while ((result = nbd_aio_command_completed(handle, (uint64_t)cookie)) == 0)
         cr_assert_neq(nbd_poll(handle, TIMEOUT_MS), 0, "timed out waiting for an NBD reply");
     return result > 0 ? 0 : nbd_get_errno();
+}
+
+/* Disk caches. */
+
+void rig_set_disk_cache(const char *client, const char *path, const char *size)
+{
+    char size_key[64] = "";
+
+    if (size)
+        snprintf(size_key, sizeof size_key, " disk_cache_size = \"%s\";", size);
+    rig_run("sed -i '/name = \"%s\";/ { s/ disk_cache[^;]*;//g; s|$| disk_cache = \"%s\";%s| }' "
+            "defer.conf",
+            client, path, size_key);
+    rig_reload();
+}
+
+bool rig_disk_cache_is(const char *client, const char *state)
+{
+    return has_text(take_entry("nodes", client), "disk_cache_state", state);
+}
+
+void rig_make_expected(uint64_t bytes)
+{
+    rig_run("head -c %" PRIu64 " /dev/urandom >expected", bytes);
+}
+
+static int open_expected(void)
+{
+    int expected = open(scratch_path(&rig.scratch, "expected").text, O_RDWR | O_CLOEXEC);
+
+    cr_assert_geq(expected, 0);
+    return expected;
+}
+
+void rig_change(const char *node, uint64_t offset, size_t length, unsigned tag)
+{
+    struct nbd_handle *handle = rig_connect(node);
+    uint8_t *bytes = pattern(offset, length, tag, 0);
+    int expected = open_expected();
+
+    rig_write(handle, offset, length, tag);
+    cr_assert_eq(nbd_flush(handle, 0), 0, "%s", nbd_get_error());
+    cr_assert_eq(pwrite(expected, bytes, length, (off_t)offset), (ssize_t)length);
+    close(expected);
+    free(bytes);
+    rig_disconnect(handle);
+}
+
+void rig_compare(const char *node)
+{
+    struct nbd_handle *handle = rig_connect(node);
+    uint8_t wanted[REGION_BYTES], found[REGION_BYTES];
+    int expected = open_expected();
+    uint64_t offset = 0;
+
+    for (ssize_t length; (length = read(expected, wanted, sizeof wanted)) > 0;
+         offset += (uint64_t)length) {
+        if (nbd_pread(handle, found, (size_t)length, offset, 0) != 0)
+            cr_assert_fail("read at %" PRIu64 ": %s", offset, nbd_get_error());
+        if (memcmp(wanted, found, (size_t)length) != 0)
+            cr_assert_fail("%s returns wrong data in the region at %" PRIu64, node, offset);
+    }
+    cr_assert_eq((int64_t)offset, nbd_get_size(handle));
+    close(expected);
+    rig_disconnect(handle);
+}
+
+static uint64_t fetched_blocks(const char *client)
+{
+    return rig_number(client, "read_server_blocks") + rig_number(client, "read_peer_blocks");
+}
+
+static bool warms_fully(const char *client)
+{
+    uint64_t before;
+
+    rig_run("deferctl -c defer.conf cache warm -n %s vol", client);
+    before = fetched_blocks(client);
+    rig_compare(client);
+    return fetched_blocks(client) == before;
+}
+
+void rig_warm(const char *client)
+{
+    rig_compare(client);
+    AWAIT(warms_fully(client));
+}
+
+/* A read skips the disk cache when the machine is busy, so the blocks that were fetched would be no
+ * measure. A block that the cache has is never admitted again. */
+uint64_t rig_refill(const char *client)
+{
+    uint64_t before = rig_number(client, "disk_cache_admitted_bytes");
+
+    rig_warm(client);
+    return rig_number(client, "disk_cache_admitted_bytes") - before;
+}
+
+/* A region whose generation has not ended yet is dropped again by the next grant. */
+void rig_expect_warm_but_for(const char *client, uint64_t region_count)
+{
+    uint64_t bytes = rig_refill(client), least = region_count * REGION_BYTES;
+
+    cr_assert(bytes >= least && bytes <= 2 * least,
+              "%s has admitted %" PRIu64 " KiB, where it should lack %" PRIu64, client, bytes / KIB,
+              least / KIB);
 }

@@ -68,6 +68,9 @@ pid_t rig_pid(const char *node);
 /* Runs nbdkit on store.sock, in place of any earlier one. */
 void rig_nbdkit(const char *arguments);
 
+/* Links `disk` to a new loop device. The device is detached when the returned process ends. */
+pid_t rig_link_loop_device(const char *options, const char *file);
+
 /* These run a shell command in the scratch folder, with Defer's programs on its PATH. */
 int rig_shell(const char *format, ...) PRINTF(1, 2); /* returns its exit code */
 void rig_run(const char *format, ...) PRINTF(1, 2);  /* asserts that it exits with 0 */
@@ -112,3 +115,35 @@ bool rig_image_has(uint64_t offset, size_t length, unsigned tag); /* vol.img */
 int64_t rig_start_write(struct nbd_handle *handle, uint64_t offset, size_t length, unsigned tag);
 /* Waits for an asynchronous command. Returns 0 or its errno. */
 int rig_await_command(struct nbd_handle *handle, int64_t cookie);
+
+/*
+ * Disk caches. The file `expected` has what the volume "vol" must contain. The volume must be
+ * larger than the client's `cache`, or RAM would hide what the disk cache has.
+ */
+
+#define TINY_NODE "cache = \"4M\"; log_size = \"16M\";"
+/* A change map is retired if one save takes a whole lease, as it can on a busy machine. */
+#define STAY_WARM "lease = \"20s\"; "
+#define REGION_BYTES (64 * KIB) /* what the change map has one mark for */
+
+/* Gives the client a disk cache, in place of any earlier one. `size` may be NULL. */
+void rig_set_disk_cache(const char *client, const char *path, const char *size);
+bool rig_disk_cache_is(const char *client, const char *state);
+
+/* Fills `expected` with new random data. */
+void rig_make_expected(uint64_t bytes);
+
+/* Writes through the node and flushes, and makes the same change to `expected`. */
+void rig_change(const char *node, uint64_t offset, size_t length, unsigned tag);
+
+/* Reads the volume through the node, and compares it with `expected`. */
+void rig_compare(const char *node);
+
+/* Compares, runs `deferctl cache warm`, and compares until no block comes from another node. */
+void rig_warm(const char *client);
+
+/* Calls rig_warm(). Returns how much the disk cache lacked, as the bytes that it has admitted. */
+uint64_t rig_refill(const char *client);
+
+/* Calls rig_refill(), and checks that the disk cache lacked that many regions and no others. */
+void rig_expect_warm_but_for(const char *client, uint64_t region_count);

@@ -282,36 +282,21 @@ Test(identity, an_nbd_store_may_be_away_at_the_start_but_not_have_another_size)
     expect_served(0);
 }
 
-/* Links `disk` to a new loop device. The device is detached when the returned process ends. */
-static pid_t link_loop_device(const char *options, const char *file)
-{
-    pid_t process;
-
-    rig_require(geteuid() == 0 && access("/dev/loop-control", W_OK) == 0, "root and loop devices");
-    rig_run("rm -f disk linked");
-    process =
-        rig_background("set -e; device=$(losetup %s -f --show %s); exec 3<$device; losetup -d "
-                       "$device; ln -s $device disk; echo >linked; exec sleep 240",
-                       options, file);
-    AWAIT(rig_file_has("linked", "\n"));
-    return process;
-}
-
 Test(identity, a_device_may_get_another_number_but_not_be_another_device)
 {
     rig_run("truncate -s 1M right wrong");
-    link_loop_device("", "right");
+    rig_link_loop_device("", "right");
     stop_drained("{ name = \"vol\"; backing = \"disk\"; }");
-    link_loop_device("", "wrong");
+    rig_link_loop_device("", "wrong");
     start_blocked("/wrong\", and not \"");
-    link_loop_device("", "right");
+    rig_link_loop_device("", "right");
     expect_served(1);
 }
 
 Test(identity, a_read_only_device_is_refused_and_the_fix_is_named)
 {
     rig_run("truncate -s 1M image");
-    link_loop_device("-r", "image");
+    rig_link_loop_device("-r", "image");
     rig_configure(0, SHORT_LEASE, SMALL_NODE, "{ name = \"vol\"; backing = \"disk\"; }");
     cr_assert_eq(rig_shell("timeout 20 nbdsrv -c defer.conf"), 1);
     rig_expect_output("disk is a read-only device; make it writable, or set `read_only = true`");
