@@ -60,7 +60,7 @@ Test(disk_cache, after_a_stop_only_the_regions_that_others_have_written_are_fetc
 
     stop("a");
     rig_change("b", MIB + 100, 512, 1);
-    rig_change("s", 3 * MIB - BLOCK_BYTES, 2 * BLOCK_BYTES, 2);
+    rig_change("s", 3 * MIB - 4 * KIB, 8 * KIB, 2);
     rig_start_all();
     rig_expect_warm_but_for("a", 3);
 
@@ -184,8 +184,7 @@ Test(disk_cache, a_store_that_is_restored_from_a_backup_is_read_as_the_backup)
 {
     static const char *const restores[] = {
         "cp backup vol.img",
-        "touch -r vol.img times; dd if=backup of=vol.img bs=1M conv=notrunc; "
-        "touch -r times vol.img",
+        "touch -r vol.img times; cat backup 1<>vol.img; touch -r times vol.img",
         "cp -a backup vol.img",
         "cp -a backup new; mv new vol.img",
         "cp -a backup vol.img; cp -a s.backup/. s",
