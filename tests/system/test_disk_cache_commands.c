@@ -38,6 +38,21 @@ static void await_index(const char *client)
           !rig_disk_cache_is(client, "loading"));
 }
 
+Test(disk_cache_commands, a_warm_takes_blocks_that_are_all_in_ram)
+{
+    rig_make_expected(MIB);
+    rig_run("cp expected vol.img");
+    rig_configure(2, STAY_WARM, TINY_NODE, FILE_VOLUME("1M"));
+    rig_set_disk_cache("a", "later/a.cache", "32M");
+    rig_run("touch later");
+    rig_start_all();
+    rig_compare("a");
+    rig_run("rm later; mkdir later");
+    await_index("a");
+    rig_run(CACHE "warm -n a vol");
+    cr_assert_eq(used_bytes("a"), MIB);
+}
+
 Test(disk_cache_commands, a_drop_empties_only_what_it_names_and_survives_a_crash)
 {
     start_warm();

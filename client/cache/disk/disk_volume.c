@@ -110,6 +110,9 @@ void disk_volume_offer(struct disk_volume *volume, uint64_t block, const struct 
             ? cache_contents_chunk(contents_of(volume), &volume->cached, block)
             : NULL;
 
+    /* If all the blocks come from RAM, no read has asked about their chunk. */
+    if (is_loaded(volume) && (op_flags & OP_WARM))
+        cache_validator_prepare(&volume->validator, block);
     if (!chunk || chunk->generation == 0 ||
         ((op_flags & OP_DISK_SCAN) && !has_free_segment(volume)) ||
         cache_contents_find(contents_of(volume), chunk, block) != NO_SLOT ||
