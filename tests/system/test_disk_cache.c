@@ -64,6 +64,11 @@ Test(disk_cache, after_a_stop_only_the_regions_that_others_have_written_are_fetc
     rig_start_all();
     rig_expect_warm_but_for("a", 3);
 
+    /* The stop also ends the generation of those writes, so that no later grant drops them again.
+     */
+    stop("a");
+    rig_start_all();
+    rig_expect_warm_but_for("a", 0);
     rig_change("b", 5 * MIB, BLOCK_BYTES, 3);
     rig_change("s", 7 * MIB, BLOCK_BYTES, 4);
     rig_expect_warm_but_for("a", 2);
