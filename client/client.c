@@ -115,13 +115,14 @@ static void take_link(struct acceptor *acceptor, struct link *link, const struct
                         client->node->name);
 }
 
-/* The cache gets the RAM that is not used by pinned blocks or by streams, whether this client
- * writes or keeps them. */
+/* The cache gets the RAM that is not used by pinned blocks, by the disk cache's checksums, or by
+ * streams, whether this client writes or keeps them. */
 static void share_ram(struct io_task *task)
 {
     struct client *client = container_of(task, struct client, share_ram);
     struct cache *blocks = &client->context.coop.blocks;
-    uint64_t taken = replica_node_ram_pages(&client->replica_node);
+    uint64_t taken = replica_node_ram_pages(&client->replica_node) +
+                     disk_cache_ram_pages(client->context.disk_cache);
 
     cache_set_limit(blocks, blocks->entries.capacity - min_u64(taken, blocks->entries.capacity));
 }
@@ -195,9 +196,11 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
     context->disk_cache = disk_cache_start(io, conf, node, host.stores, &client->pages,
                                            &client->replica_node.counters);
     coop_cache_start(&context->coop, &client->links, node);
+    share_ram(&client->share_ram);
     peer_cache_server_init(&client->peer_server, &context->coop);
     page_pool_allocate(&client->pages, io);
     follow_conf(client);
+    cache_pages -= disk_cache_ram_pages(context->disk_cache);
     devices_start(
         &client->devices, context, host.devices,
         (struct iovec){client->pages.blocks, (cache_pages + NBD_PAGES_MAX) * BLOCK_BYTES});

@@ -63,6 +63,7 @@ struct conf conf_defaults(void)
                    .log_reads = SIZE_MAX,
                    .map_regions = SIZE_MAX,
                    .cache_chunks = SIZE_MAX,
+                   .checksum_segments = SIZE_MAX,
                    .region_bytes = 64 * KIB,
                    .chunk_bytes = 64 * MIB},
         .reads_ahead = true,

@@ -93,7 +93,7 @@ struct conf_limits {
     uint64_t request_percent, data_percent, destage_percent;
     /* Caps on sizes that are otherwise computed or fixed. */
     size_t lease_ranges, node_streams, server_streams, directory_entries, log_reads;
-    size_t map_regions, cache_chunks;
+    size_t map_regions, cache_chunks, checksum_segments;
     /* The smallest region of a change map, and the part of a volume that one query covers. Both
      * are powers of two, and the protocol relies on all nodes having the same. */
     uint64_t region_bytes, chunk_bytes;

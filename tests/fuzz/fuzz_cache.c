@@ -108,8 +108,9 @@ static void edit_summary(struct decoder *input, struct target *target)
         entry->identity.map_id = mostly(input, target, target->map_header.id);
         entry->identity.block = any_number(input, target);
         entry->generation = (uint32_t)any_number(input, target);
+        summary.checksums[i] = any_number(input, target);
     }
-    cache_segment_finish(target->segment, 0, ref.nonce, &summary);
+    cache_summary_encode(&summary, ref.nonce, target->segment);
     disk_write(target->cache, target->segment,
                cache_segment_offset(&target->layout, ref.number % target->layout.segment_count),
                BLOCK_BYTES);

@@ -227,11 +227,13 @@ FAULTS = {
         ("nbdsrv/store/store.c", "queue = &store->unmarked;", ";"),
     ],
     "no-cache-checksum": [
-        ("client/cache/disk/format.c",
-         "if (decode_u64(&decoder) != record_checksum(head, data))", "if (false)"),
+        ("client/cache/disk/reader.c",
+         "cache_block_checksum(&identity, data) != call->checksums[at]", "false"),
     ],
     "no-cache-identity": [
-        ("client/cache/disk/format.c", "RECORD_HEAD_BYTES - 8) == 0 ?", "0) == 0 ?"),
+        ("client/cache/disk/format.c", "head, sizeof head), data", "head, 0), data"),
+        ("client/cache/disk/format.c",
+         "!= nonce) return CACHE_SUMMARY_OTHER;", "== 0) return CACHE_SUMMARY_OTHER;"),
     ],
     "grant-keeps-chunk": [
         ("client/cache/disk/validator.c",

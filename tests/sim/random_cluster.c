@@ -129,6 +129,8 @@ static void draw_disk_caches(struct world *world)
     limits->map_regions = ONE_OF(sim, 64, 4096, 4096);
     if (sim_chance(sim, 20))
         limits->cache_chunks = 1 + sim_below(sim, 6);
+    if (sim_chance(sim, 50))
+        limits->checksum_segments = 1 + sim_below(sim, 4);
     for (size_t i = 0; i < world->conf.client_count; i++) {
         struct conf_node *client = world_conf_node(world, i);
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/ranges.h"
+#include "client/cache/disk/checksums.h"
 #include "client/cache/disk/chunks.h"
 #include "client/cache/disk/index.h"
 #include "client/cache/disk/segments.h"
@@ -14,8 +15,9 @@ struct cache_contents {
     struct cache_index index;
     struct cache_chunks chunks;
     struct cache_segments segments;
-    uint64_t change_count;   /* rises with each change that a checkpoint should have */
-    struct io_task *watcher; /* set by the user; runs after such a change */
+    struct checksum_table checksums; /* set up by the user */
+    uint64_t change_count;           /* rises with each change that a checkpoint should have */
+    struct io_task *watcher;         /* set by the user; runs after such a change */
 
     uint64_t chunk_blocks;
     uint32_t swept_slot;

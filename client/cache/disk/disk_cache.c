@@ -5,7 +5,8 @@
 enum {
     PARK_QUERIES_MS = 500,
     PARK_STALL_MS = 2000,
-    SAVE_FAILURE_MS = 1000, /* a checkpoint that has failed is not awaited again so soon */
+    CHECKSUM_RAM_DIVISOR = 16, /* of `cache` */
+    SAVE_FAILURE_MS = 1000,    /* a checkpoint that has failed is not awaited again so soon */
 };
 
 #define EACH_DISK_VOLUME(at, cache)                                                                \
@@ -64,6 +65,21 @@ static void stalled(void *user)
     cache_reader_give_up(user);
 }
 
+static size_t checksum_table_entries(const struct conf *conf, const struct conf_node *node)
+{
+    uint64_t count = node->cache_bytes / CHECKSUM_RAM_DIVISOR / sizeof(struct segment_checksums);
+
+    if (node->disk_cache_bytes)
+        count = min_u64(count, node->disk_cache_bytes / CACHE_SEGMENT_BYTES);
+    return min_u64(count, conf->limits.checksum_segments);
+}
+
+uint64_t disk_cache_ram_pages(const struct disk_cache *cache)
+{
+    return cache ? cache->contents.checksums.count * sizeof(struct segment_checksums) / BLOCK_BYTES
+                 : 0;
+}
+
 struct disk_cache *disk_cache_start(struct io *io, const struct conf *conf,
                                     const struct conf_node *node, struct store_driver *driver,
                                     struct page_pool *pages, struct counters *counters)
@@ -80,6 +96,7 @@ struct disk_cache *disk_cache_start(struct io *io, const struct conf *conf,
     cache->review.run = reopen_if_dead;
     cache_device_init(&cache->device, io, node->disk_cache, conf->lease_ms, counters);
     cache_contents_init(&cache->contents, io, &conf->limits);
+    checksum_table_init(&cache->contents.checksums, io, checksum_table_entries(conf, node));
     cache->eviction.contents = &cache->contents;
     cache_writer_init(&cache->writer, &cache->eviction, &cache->device);
     cache_reader_init(&cache->reader, &cache->writer, pages);

@@ -52,6 +52,9 @@ bool disk_cache_save(struct disk_cache *cache, uint64_t change_count);
 /* Whether nothing can be saved for now. If so, `warning` says why. */
 bool disk_cache_is_unwritable(const struct disk_cache *cache, struct failure *warning);
 
+/* The part of the node's `cache` that it takes for checksums. `cache` may be NULL. */
+uint64_t disk_cache_ram_pages(const struct disk_cache *cache);
+
 /* The most data that it can hold; 0 until it has been opened. */
 uint64_t disk_cache_capacity_bytes(const struct disk_cache *cache);
 

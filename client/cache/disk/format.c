@@ -5,9 +5,6 @@
 #define CACHE_MAGIC 0x4465666572436163 /* "DeferCac" */
 
 enum {
-    RECORD_HEAD_BYTES = 40,
-    RECORD_BYTES = RECORD_HEAD_BYTES + BLOCK_BYTES,
-    SUMMARY_BYTES = CACHE_SEGMENT_BYTES - CACHE_SEGMENT_SLOTS * RECORD_BYTES,
     CHUNKS_MIN = 4096,
     SEGMENTS_PER_CHUNK = 4,
 };
@@ -87,12 +84,7 @@ enum cache_header_check cache_header_decode(struct cache_header *header, const u
                : CACHE_HEADER_VALID;
 }
 
-/* Records. */
-
-static size_t record_offset(size_t slot)
-{
-    return SUMMARY_BYTES + slot * RECORD_BYTES;
-}
+/* Segments. */
 
 static void encode_identity(struct encoder *encoder, const struct block_identity *identity)
 {
@@ -101,88 +93,49 @@ static void encode_identity(struct encoder *encoder, const struct block_identity
     encode_u64(encoder, identity->block);
 }
 
-/* The head starts with the checksum of its other fields and the data. */
-static uint64_t record_checksum(const uint8_t *head, const uint8_t *data)
+uint64_t cache_block_checksum(const struct block_identity *identity, const uint8_t *data)
 {
-    return crc64_ecma_refl(crc64_ecma_refl(0, head + 8, RECORD_HEAD_BYTES - 8), data, BLOCK_BYTES);
+    uint8_t head[3 * sizeof(uint64_t)];
+    struct encoder encoder = encoder_of(head, sizeof head);
+
+    encode_identity(&encoder, identity);
+    return crc64_ecma_refl(crc64_ecma_refl(0, head, sizeof head), data, BLOCK_BYTES);
 }
 
-static void encode_head(uint8_t *head, uint64_t nonce, const struct block_identity *identity)
+void cache_summary_encode(const struct segment_summary *summary, uint64_t nonce, uint8_t *block)
 {
-    struct encoder encoder = encoder_of(head + 8, RECORD_HEAD_BYTES - 8);
+    struct encoder encoder = checksummed_begin(block);
 
     encode_u64(&encoder, nonce);
-    encode_identity(&encoder, identity);
-}
-
-void cache_record_encode(uint8_t *segment, size_t slot, uint64_t nonce,
-                         const struct block_identity *identity, const uint8_t *data)
-{
-    uint8_t *head = segment + record_offset(slot);
-    struct encoder encoder = encoder_of(head, 8);
-
-    encode_head(head, nonce + slot, identity);
-    memcpy(head + RECORD_HEAD_BYTES, data, BLOCK_BYTES);
-    encode_u64(&encoder, record_checksum(head, head + RECORD_HEAD_BYTES));
-}
-
-const uint8_t *cache_record_data(const uint8_t *segment, size_t slot)
-{
-    return segment + record_offset(slot) + RECORD_HEAD_BYTES;
-}
-
-enum cache_record_check cache_record_decode(const uint8_t *first, const uint8_t *second,
-                                            size_t slot, uint64_t nonce,
-                                            const struct block_identity *identity, uint8_t *data)
-{
-    const uint8_t *head = first + record_offset(slot) % BLOCK_BYTES;
-    size_t first_bytes = (size_t)(first + BLOCK_BYTES - head) - RECORD_HEAD_BYTES;
-    struct decoder decoder = decoder_of(head, 8);
-    uint8_t expected[RECORD_HEAD_BYTES];
-
-    memcpy(data, head + RECORD_HEAD_BYTES, first_bytes);
-    memcpy(data + first_bytes, second, BLOCK_BYTES - first_bytes);
-    if (decode_u64(&decoder) != record_checksum(head, data))
-        return CACHE_RECORD_DAMAGED;
-    encode_head(expected, nonce + slot, identity);
-    return memcmp(head + 8, expected + 8, RECORD_HEAD_BYTES - 8) == 0 ? CACHE_RECORD_GOOD
-                                                                      : CACHE_RECORD_OTHER;
-}
-
-/* Summaries. */
-
-void cache_segment_finish(uint8_t *segment, size_t slot_count, uint64_t nonce,
-                          const struct segment_summary *summary)
-{
-    struct encoder encoder = encoder_of(memset(segment, 0, SUMMARY_BYTES), 4);
-    struct encoder rest = encoder_of(segment + 4, SUMMARY_BYTES - 4);
-
-    memset(segment + record_offset(slot_count), 0, CACHE_SEGMENT_BYTES - record_offset(slot_count));
-    encode_u64(&rest, nonce);
-    encode_ref(&rest, summary->next);
+    encode_ref(&encoder, summary->next);
     for (size_t i = 0; i < CACHE_SEGMENT_SLOTS; i++) {
-        encode_identity(&rest, &summary->entries[i].identity);
-        encode_u32(&rest, summary->entries[i].generation);
+        encode_identity(&encoder, &summary->entries[i].identity);
+        encode_u32(&encoder, summary->entries[i].generation);
+        encode_u64(&encoder, summary->checksums[i]);
     }
-    encode_u32(&encoder, crc32c(segment + 4, SUMMARY_BYTES - 4));
+    checksummed_finish(block);
 }
 
-bool cache_summary_decode(const uint8_t *block, uint64_t nonce, struct segment_summary *summary)
+enum cache_summary_check cache_summary_decode(struct segment_summary *summary, uint64_t nonce,
+                                              const uint8_t *block)
 {
-    struct decoder decoder = decoder_of(block, SUMMARY_BYTES);
+    struct decoder decoder = checksummed_open(block);
 
-    if (decode_u32(&decoder) != crc32c(block + 4, SUMMARY_BYTES - 4) ||
-        decode_u64(&decoder) != nonce)
-        return false;
+    if (decoder.failed)
+        return CACHE_SUMMARY_DAMAGED;
+    if (decode_u64(&decoder) != nonce)
+        return CACHE_SUMMARY_OTHER;
     summary->next = decode_ref(&decoder);
-    for (struct summary_entry *at = summary->entries; at < summary->entries + CACHE_SEGMENT_SLOTS;
-         at++) {
-        at->identity.volume_id = decode_u64(&decoder);
-        at->identity.map_id = decode_u64(&decoder);
-        at->identity.block = decode_u64(&decoder);
-        at->generation = decode_u32(&decoder);
+    for (size_t i = 0; i < CACHE_SEGMENT_SLOTS; i++) {
+        struct summary_entry *entry = &summary->entries[i];
+
+        entry->identity.volume_id = decode_u64(&decoder);
+        entry->identity.map_id = decode_u64(&decoder);
+        entry->identity.block = decode_u64(&decoder);
+        entry->generation = decode_u32(&decoder);
+        summary->checksums[i] = decode_u64(&decoder);
     }
-    return true;
+    return CACHE_SUMMARY_GOOD;
 }
 
 /* Checkpoints. */

@@ -6,7 +6,7 @@
 enum {
     CACHE_VERSION = 1,
     CACHE_SEGMENT_BYTES = 128 << 10,
-    CACHE_SEGMENT_SLOTS = 31, /* record number N lies in the segment's blocks N and N + 1 */
+    CACHE_SEGMENT_SLOTS = 31, /* a segment's first block is its summary */
     CACHE_HEADER_COPIES = 2,
     CACHE_HEADER_STRIDE_BYTES = 64 << 10,
     /* A key is a chunk's id, followed by the block's number within the chunk. */
@@ -66,30 +66,19 @@ enum cache_header_check {
 void cache_header_encode(const struct cache_header *header, uint8_t *block);
 enum cache_header_check cache_header_decode(struct cache_header *header, const uint8_t *block);
 
-/* Segments. Each has a summary, and then its records. */
+/* Segments. Each has a summary, and then a block of data for each slot. */
+
+/* From the start of the segment. */
+static inline uint64_t cache_slot_offset(size_t slot)
+{
+    return (1 + (uint64_t)slot) * BLOCK_BYTES;
+}
 
 struct block_identity {
     uint64_t volume_id, map_id, block;
 };
 
-/* Fills in the record of that slot, in a buffer of a whole segment. */
-void cache_record_encode(uint8_t *segment, size_t slot, uint64_t nonce,
-                         const struct block_identity *identity, const uint8_t *data);
-
-/* The data of that slot, in a buffer of a whole segment. */
-const uint8_t *cache_record_data(const uint8_t *segment, size_t slot);
-
-enum cache_record_check {
-    CACHE_RECORD_GOOD,
-    CACHE_RECORD_OTHER, /* it is intact, but is not the record that was expected */
-    CACHE_RECORD_DAMAGED,
-};
-
-/* `first` and `second` are the two blocks that the record lies in. `data` gets BLOCK_BYTES, which
- * are undefined unless the record is good. */
-enum cache_record_check cache_record_decode(const uint8_t *first, const uint8_t *second,
-                                            size_t slot, uint64_t nonce,
-                                            const struct block_identity *identity, uint8_t *data);
+uint64_t cache_block_checksum(const struct block_identity *identity, const uint8_t *data);
 
 struct segment_summary {
     struct segment_ref next; /* the segment that the same queue writes next */
@@ -97,15 +86,20 @@ struct segment_summary {
         struct block_identity identity;
         uint32_t generation; /* of its chunk; 0 for an unused slot */
     } entries[CACHE_SEGMENT_SLOTS];
+    uint64_t checksums[CACHE_SEGMENT_SLOTS];
 };
 
-/* Adds the summary to a segment whose first `slot_count` records are filled in, and zeros the rest.
- */
-void cache_segment_finish(uint8_t *segment, size_t slot_count, uint64_t nonce,
-                          const struct segment_summary *summary);
+enum cache_summary_check {
+    CACHE_SUMMARY_GOOD,
+    CACHE_SUMMARY_OTHER, /* it is intact, but is from another write of the segment */
+    CACHE_SUMMARY_DAMAGED,
+};
 
-/* Needs only the segment's first block. Fails unless the summary is intact and has that nonce. */
-bool cache_summary_decode(const uint8_t *block, uint64_t nonce, struct segment_summary *summary);
+void cache_summary_encode(const struct segment_summary *summary, uint64_t nonce, uint8_t *block);
+
+/* `summary` is undefined unless the result is CACHE_SUMMARY_GOOD. */
+enum cache_summary_check cache_summary_decode(struct segment_summary *summary, uint64_t nonce,
+                                              const uint8_t *block);
 
 /* Checkpoints. Each block has items of one kind, and all chunks come before the segments. */
 

@@ -169,7 +169,8 @@ static void was_read(struct cache_call *call, int result)
              result == 0 && at < loader->loaded_blocks && at < loader->header.checkpoint_blocks;
              at++)
             take_saved_block(loader, loader->buffer + (size_t)(at - first) * BLOCK_BYTES);
-    } else if (result == 0 && cache_summary_decode(loader->buffer, loader->next.nonce, &summary)) {
+    } else if (result == 0 && cache_summary_decode(&summary, loader->next.nonce, loader->buffer) ==
+                                  CACHE_SUMMARY_GOOD) {
         take_summary(loader, &summary);
         loader->next = summary.next;
         loader->summary_count++;

@@ -8,15 +8,19 @@ enum {
 /* Reads adjacent blocks that are in adjacent slots. It has its own buffers, so that the read can
  * end while a hung disk keeps the call. */
 struct read_call {
-    struct cache_call call;
+    struct cache_call data_call;
+    struct cache_call summary_call; /* runs beside it, if the checksums are not in RAM */
+    size_t pending_count;           /* of those two */
+    bool is_rejected;               /* the blocks cannot be used, whatever their data */
     struct cache_reader *reader;
     struct cache_read *read; /* NULL if that has ended */
     struct list link;
     struct segment_ref segment;
     struct block_identity first;
     size_t first_slot, count;
-    struct page *buffers[CACHE_SEGMENT_SLOTS + 1];
-    struct iovec parts[CACHE_SEGMENT_SLOTS + 1];
+    uint64_t checksums[CACHE_SEGMENT_SLOTS]; /* from the first slot on */
+    struct page *summary_buffer, *buffers[CACHE_SEGMENT_SLOTS];
+    struct iovec parts[CACHE_SEGMENT_SLOTS];
 };
 
 static void start_queued(struct cache_reader *reader);
@@ -47,57 +51,94 @@ static void deliver(struct cache_read *read, size_t index, struct page *page)
 }
 
 /* A segment that has been reused since the call began says nothing about the disk. */
-static void reject(const struct read_call *call, size_t at, bool is_damaged)
+static void report_damage(const struct read_call *call)
 {
-    struct cache_contents *contents = call->reader->contents;
-    uint32_t slot = call->segment.number * CACHE_SEGMENT_SLOTS + (uint32_t)(call->first_slot + at);
-
-    if (!cache_segments_hold(&contents->segments, call->segment))
-        return;
-    if (contents->index.slots[slot].key)
-        cache_contents_remove(contents, slot);
-    if (is_damaged)
+    if (cache_segments_hold(&call->reader->contents->segments, call->segment))
         cache_device_complain(call->reader->device, CACHE_DAMAGED,
                               "has blocks with wrong checksums, which are dropped; unless this "
                               "host has just lost power, check the disk");
 }
 
-static void take_block(const struct read_call *call, size_t at)
+static void reject(const struct read_call *call, size_t at)
 {
-    struct block_identity identity = call->first;
-    struct page *page = page_new(call->reader->pages);
-    enum cache_record_check check;
+    struct cache_contents *contents = call->reader->contents;
+    uint32_t slot = call->segment.number * CACHE_SEGMENT_SLOTS + (uint32_t)(call->first_slot + at);
 
-    identity.block += at;
-    check = cache_record_decode(call->buffers[at]->bytes, call->buffers[at + 1]->bytes,
-                                call->first_slot + at, call->segment.nonce, &identity, page->bytes);
-    if (check == CACHE_RECORD_GOOD) {
-        deliver(call->read, identity.block - call->read->first_block, page);
-        return;
-    }
-    page_drop(page);
-    reject(call, at, check == CACHE_RECORD_DAMAGED);
+    if (cache_segments_hold(&contents->segments, call->segment) && contents->index.slots[slot].key)
+        cache_contents_remove(contents, slot);
 }
 
-static void call_ended(struct cache_call *ended, int result)
+static void take_block(const struct read_call *call, size_t at)
 {
-    struct read_call *call = container_of(ended, struct read_call, call);
+    const uint8_t *data = call->buffers[at]->bytes;
+    struct block_identity identity = call->first;
+    struct page *page;
+
+    identity.block += at;
+    if (cache_block_checksum(&identity, data) != call->checksums[at]) {
+        report_damage(call);
+        reject(call, at);
+        return;
+    }
+    page = page_new(call->reader->pages);
+    memcpy(page->bytes, data, BLOCK_BYTES);
+    deliver(call->read, identity.block - call->read->first_block, page);
+}
+
+static void part_ended(struct read_call *call, bool is_good)
+{
     struct cache_reader *reader = call->reader;
     struct cache_read *read = call->read;
 
+    call->is_rejected |= !is_good;
+    if (--call->pending_count > 0)
+        return;
     for (size_t at = 0; at < call->count; at++) {
-        if (result < 0)
-            reject(call, at, false);
+        if (call->is_rejected)
+            reject(call, at);
         else if (read)
             take_block(call, at);
-    }
-    for (size_t at = 0; at <= call->count; at++)
         page_drop(call->buffers[at]);
+    }
     list_remove(&call->link);
     pool_give(&reader->calls, call);
     if (read && !read->wanted && list_is_empty(&read->calls))
         end(read);
     start_queued(reader);
+}
+
+static void data_ended(struct cache_call *ended, int result)
+{
+    part_ended(container_of(ended, struct read_call, data_call), result == 0);
+}
+
+static void copy_checksums(struct read_call *call, const uint64_t *of_segment)
+{
+    memcpy(call->checksums, of_segment + call->first_slot, call->count * sizeof *of_segment);
+}
+
+static bool take_summary(struct read_call *call)
+{
+    struct segment_summary summary;
+    enum cache_summary_check check =
+        cache_summary_decode(&summary, call->segment.nonce, call->summary_buffer->bytes);
+
+    if (check == CACHE_SUMMARY_DAMAGED)
+        report_damage(call);
+    if (check != CACHE_SUMMARY_GOOD)
+        return false;
+    copy_checksums(call, summary.checksums);
+    checksum_table_put(&call->reader->contents->checksums, call->segment, summary.checksums);
+    return true;
+}
+
+static void summary_ended(struct cache_call *ended, int result)
+{
+    struct read_call *call = container_of(ended, struct read_call, summary_call);
+    bool is_good = result == 0 && take_summary(call);
+
+    page_drop(call->summary_buffer);
+    part_ended(call, is_good);
 }
 
 /* Starting. */
@@ -113,13 +154,32 @@ static uint32_t find(const struct cache_reader *reader, const struct cache_read 
     return cache_contents_find(reader->contents, chunk, read->first_block + index);
 }
 
+static void get_checksums(struct read_call *call, uint64_t segment_offset)
+{
+    struct cache_reader *reader = call->reader;
+    const uint64_t *known = checksum_table_find(&reader->contents->checksums, call->segment);
+
+    if (known) {
+        copy_checksums(call, known);
+        return;
+    }
+    call->pending_count++;
+    call->summary_buffer = page_new(&reader->buffers);
+    call->summary_call = (struct cache_call){.done = summary_ended};
+    cache_device_transfer(reader->device, &call->summary_call, IO_READ,
+                          (struct iovec){call->summary_buffer->bytes, BLOCK_BYTES}, segment_offset);
+}
+
 static void submit(struct cache_reader *reader, struct cache_read *read, size_t index,
                    uint32_t slot, size_t count)
 {
     const struct cache_contents *contents = reader->contents;
     struct read_call *call = pool_take_unzeroed(&reader->calls);
     uint32_t number = slot / CACHE_SEGMENT_SLOTS;
+    uint64_t segment_offset = cache_segment_offset(&contents->layout, number);
 
+    call->pending_count = 1;
+    call->is_rejected = false;
     call->reader = reader;
     call->read = read;
     call->link = (struct list){0};
@@ -128,19 +188,19 @@ static void submit(struct cache_reader *reader, struct cache_read *read, size_t 
         (struct block_identity){read->volume->id, read->volume->map_id, read->first_block + index};
     call->first_slot = slot % CACHE_SEGMENT_SLOTS;
     call->count = count;
-    for (size_t at = 0; at <= count; at++) {
+    for (size_t at = 0; at < count; at++) {
         call->buffers[at] = page_new(&reader->buffers);
         call->parts[at] = (struct iovec){call->buffers[at]->bytes, BLOCK_BYTES};
     }
-    call->call =
-        (struct cache_call){.done = call_ended,
-                            .request = {.action = IO_READ,
-                                        .parts = call->parts,
-                                        .part_count = count + 1,
-                                        .offset = cache_segment_offset(&contents->layout, number) +
-                                                  call->first_slot * BLOCK_BYTES}};
+    call->data_call = (struct cache_call){
+        .done = data_ended,
+        .request = {.action = IO_READ,
+                    .parts = call->parts,
+                    .part_count = count,
+                    .offset = segment_offset + cache_slot_offset(call->first_slot)}};
     list_append(&read->calls, &call->link);
-    cache_device_submit(reader->device, &call->call);
+    get_checksums(call, segment_offset);
+    cache_device_submit(reader->device, &call->data_call);
 }
 
 /* How many of the wanted blocks from `index` on lie in the slots from `slot` on. */

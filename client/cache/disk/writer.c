@@ -59,6 +59,7 @@ static void open_segment(struct cache_writer *writer, enum cache_queue_kind queu
 static void seal(struct cache_writer *writer, enum cache_queue_kind queue)
 {
     struct segment_buffer *buffer = writer->open[queue];
+    uint64_t used_bytes = cache_slot_offset(buffer->slot_count);
     struct segment_summary summary = {0};
 
     open_segment(writer, queue);
@@ -72,7 +73,10 @@ static void seal(struct cache_writer *writer, enum cache_queue_kind queue)
             summary.entries[i] = (struct summary_entry){
                 {chunk->volume->id, chunk->volume->map_id, block}, chunk->generation};
     }
-    cache_segment_finish(buffer->bytes, buffer->slot_count, buffer->ref.nonce, &summary);
+    memcpy(summary.checksums, buffer->checksums, buffer->slot_count * sizeof *summary.checksums);
+    cache_summary_encode(&summary, buffer->ref.nonce, buffer->bytes);
+    memset(buffer->bytes + used_bytes, 0, CACHE_SEGMENT_BYTES - used_bytes);
+    checksum_table_put(&writer->contents->checksums, buffer->ref, summary.checksums);
     list_append(&writer->sealed, &buffer->link);
     buffer->call.done = written;
     cache_device_transfer(writer->device, &buffer->call, IO_WRITE,
@@ -99,9 +103,9 @@ bool cache_writer_add(struct cache_writer *writer, struct cache_chunk *chunk, ui
         return false;
     }
     buffer = writer->open[queue];
-    cache_record_encode(buffer->bytes, buffer->slot_count, buffer->ref.nonce,
-                        &(struct block_identity){chunk->volume->id, chunk->volume->map_id, block},
-                        page->bytes);
+    memcpy(buffer->bytes + cache_slot_offset(buffer->slot_count), page->bytes, BLOCK_BYTES);
+    buffer->checksums[buffer->slot_count] = cache_block_checksum(
+        &(struct block_identity){chunk->volume->id, chunk->volume->map_id, block}, page->bytes);
     cache_contents_add(writer->contents, chunk, block,
                        buffer->ref.number * CACHE_SEGMENT_SLOTS + (uint32_t)buffer->slot_count++);
     counters->disk_cache_admitted_bytes += BLOCK_BYTES;
@@ -126,7 +130,7 @@ const uint8_t *cache_writer_data(const struct cache_writer *writer, uint32_t slo
         buffer++;
         ASSERT(buffer < writer->buffers + CACHE_BUFFERS_MAX);
     }
-    return cache_record_data(buffer->bytes, slot % CACHE_SEGMENT_SLOTS);
+    return buffer->bytes + cache_slot_offset(slot % CACHE_SEGMENT_SLOTS);
 }
 
 struct segment_ref cache_writer_unwritten(const struct cache_writer *writer,

@@ -18,6 +18,7 @@ struct segment_buffer {
     struct segment_ref ref;
     enum cache_queue_kind queue;
     size_t slot_count;
+    uint64_t checksums[CACHE_SEGMENT_SLOTS];
     uint8_t *bytes;
     struct cache_call call;
     struct list link;

@@ -16,6 +16,25 @@ static void start(enum cooperation policy)
     caching_warm_up();
 }
 
+static uint64_t cache_blocks_read_for(uint64_t block)
+{
+    uint64_t before = world_disk_cache(world, A)->read_bytes;
+
+    cr_assert_eq(store_blocks_for(A, block, 1), 0);
+    return (world_disk_cache(world, A)->read_bytes - before) / BLOCK_BYTES;
+}
+
+Test(disk_cache, a_hit_reads_the_summary_only_if_its_checksum_is_not_in_ram)
+{
+    start(COOPERATION_NONE);
+    cr_assert_eq(cache_blocks_read_for(3), 1);
+    stop_cleanly(A);
+    boot();
+    cr_assert_eq(store_blocks_for(A, 300, 1), 0); /* waits for the index */
+    cr_assert_eq(cache_blocks_read_for(3), 2);
+    cr_assert_eq(cache_blocks_read_for(5), 1);
+}
+
 enum interruption {
     CLEAN_STOP,
     CRASH,
