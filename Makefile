@@ -37,7 +37,7 @@ TEST_SOURCES := $(call find,$(SUITES:%=tests/%),*.c)
 ALL_SOURCES := $(SOURCES) $(TEST_SOURCES) $(wildcard bench/*.c bench/compare/*.c tests/fuzz/*.c)
 C_FILES := $(ALL_SOURCES) $(wildcard $(addsuffix *.h,$(sort $(dir $(ALL_SOURCES)))))
 SCRIPTS := .ci/run $(wildcard scripts/* tests/kernel/*) tests/package/check tests/system/check-alert \
-	packaging/completion.bash packaging/defer-generator
+	packaging/completion.bash packaging/defer-generator packaging/libvirt-hook
 PROGRAMS := $(addprefix $(BUILD)/bin/,nbdsrv deferd deferctl)
 BENCH_PROGRAMS := $(addprefix $(BUILD)/bench/,ceiling replay compare)
 LIBRARY := $(BUILD)/libdefer.a
@@ -130,6 +130,7 @@ install: all
 	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/doc/defer/internals docs/internals/*.md
 	sed -i -E 's,\]\(\.\./(conf|packaging)/,](../../defer/,g' $(DESTDIR)$(PREFIX)/share/doc/defer/*.md
 	install -Dm644 -t $(DESTDIR)$(PREFIX)/share/defer conf/example.conf packaging/alerts.yml
+	install -D -t $(DESTDIR)$(PREFIX)/share/defer packaging/libvirt-hook
 	for program in $(notdir $(PROGRAMS)); do install -Dm644 packaging/completion.bash \
 		$(DESTDIR)$(PREFIX)/share/bash-completion/completions/$$program || exit; done
 	install -Dm644 -t $(DESTDIR)$(UNITDIR) packaging/*.service packaging/*.target

@@ -7,11 +7,17 @@
 #include "base/page.h"
 #include "base/ranges.h"
 
+#include <errno.h>
+
 enum {
     OP_PAGES_MAX = 64
 };
 
 #define OP_ZERO_BYTES_MAX GIB
+
+/* The error of a write from a host that is not the volume's writer. NBD clients get EPERM for it,
+ * but a backing store's own EPERM is an I/O error, so this is a number that no store returns. */
+#define ENOTWRITER EKEYREVOKED
 
 /* These numbers go on the wire. */
 enum op_kind {

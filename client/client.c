@@ -44,6 +44,12 @@ static void described(struct member_volume *member, const struct volume_message 
     devices_review(&container_of(volume->context, struct client, context)->devices);
 }
 
+static bool has_device(struct client_context *context, const struct conf_volume *volume)
+{
+    return devices_use_volume(&container_of(context, struct client, context)->devices,
+                              volume->name);
+}
+
 static void changed(struct replica_node *replica_node)
 {
     struct client *client = container_of(replica_node, struct client, replica_node);
@@ -175,6 +181,7 @@ struct client *client_start(struct io *io, struct conf *conf, const struct conf_
         .replica_node = &client->replica_node,
         .nbd = nbd_server_create(io, &client->pages, conf->limits.request_percent),
         .pages = &client->pages,
+        .has_device = has_device,
         .coop = {.conf = conf,
                  .self = &client->replica_node.hello,
                  .pages = &client->pages,

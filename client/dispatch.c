@@ -103,7 +103,6 @@ static void answer_up_to(struct client_volume *volume, enum request_phase phase,
 
 void dispatch_run(struct client_volume *volume)
 {
-
     volume->knows_replica_sets |= volume_session(volume)->is_up;
     if (volume->primary) {
         /* While the node's lease has expired, the stream's progress on other requests does not help
@@ -120,12 +119,14 @@ void dispatch_run(struct client_volume *volume)
         if (!request->is_backing_off)
             start(request);
     }
+    if (volume->permission.is_needed)
+        write_permission_review(&volume->permission);
 }
 
 /* Failing a write cannot reorder it. Blocks that have sequence numbers stay in the stream, after
  * older writes and before newer ones. The server does not start a write-through after its
  * deadline. */
-void dispatch_fail(struct request *request)
+void dispatch_fail(struct request *request, int result)
 {
     struct client_volume *volume = request->volume;
 
@@ -135,7 +136,7 @@ void dispatch_fail(struct request *request)
         call_cancel(&request->room->call);
     else if (volume->primary)
         volume->failed_sequence = max_u64(volume->failed_sequence, request->sequence);
-    request_end(request, -EIO);
+    request_end(request, result);
 }
 
 static void tick(struct io_timer *timer)
@@ -159,7 +160,7 @@ static void tick(struct io_timer *timer)
                 diag(io_of(volume), DIAG_ERROR,
                      "volume %s: failing I/O after %s without progress; see `deferctl status`",
                      volume->conf->name, duration_text(volume->context->conf->io_timeout_ms).text);
-            dispatch_fail(request);
+            dispatch_fail(request, -EIO);
         }
     }
     volume->first_fetched_order = UINT64_MAX;

@@ -16,8 +16,7 @@ void dispatch_init(struct client_volume *volume);
  * for later. */
 void dispatch_run(struct client_volume *volume);
 
-/* Ends the request with EIO. */
-void dispatch_fail(struct request *request);
+void dispatch_fail(struct request *request, int result);
 
 /* For an op that the client itself submits. It must be counted in the context's `own_op_count`. */
 void dispatch_take(struct client_volume *volume, struct op *op);

@@ -9,6 +9,7 @@
 #include "client/flush_predictor.h"
 #include "client/lease_table.h"
 #include "client/write_bypass.h"
+#include "client/write_permission.h"
 #include "nbd/server.h"
 #include "recovery/replica_node.h"
 
@@ -21,6 +22,8 @@ struct client_context {
     struct page_pool *pages;
     struct coop_cache coop;
     struct disk_cache *disk_cache; /* or NULL */
+    /* Whether a kernel device is attached to the volume, even if it is not connected now. */
+    bool (*has_device)(struct client_context *context, const struct conf_volume *volume);
     struct list volumes;
     size_t own_op_count; /* the most ops that the client's modules submit, apart from read-ahead */
     struct op_pool read_ahead_ops;
@@ -48,6 +51,7 @@ struct client_volume {
     struct volume_info info;
     struct nbd_export export;
     struct lease_table leases;
+    struct write_permission permission;
     struct disk_volume *disk; /* NULL if it uses no disk cache */
     struct read_ahead read_ahead;
     struct budget_account read_ahead_account;

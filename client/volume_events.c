@@ -113,6 +113,34 @@ void volume_take_stream(struct member_volume *member, struct primary *primary)
     primary_set_observer(primary, &volume->observer);
 }
 
+/* Events from the permission to write. */
+
+static void export_closed(struct nbd_export *export)
+{
+    write_permission_note_close(&container_of(export, struct client_volume, export)->permission);
+}
+
+static void writes_refused(struct write_permission *permission, uint64_t last_order)
+{
+    struct client_volume *volume = container_of(permission, struct client_volume, permission);
+
+    LIST_EACH (request, &volume->phases[PHASE_WAITING], struct request, link) {
+        if (op_changes_data(request->op) && request->offset < op_end(request->op) &&
+            request->order <= last_order)
+            dispatch_fail(request, -ENOTWRITER);
+    }
+}
+
+/* The writes of a connection can outlive it. */
+static bool is_in_use(struct write_permission *permission)
+{
+    struct client_volume *volume = container_of(permission, struct client_volume, permission);
+
+    return volume->waiting_writes > 0 || !list_is_empty(&volume->phases[PHASE_UNACKED]) ||
+           !list_is_empty(&volume->phases[PHASE_THROUGH]) ||
+           volume->context->has_device(volume->context, volume->conf);
+}
+
 /* Events from the server. */
 
 static void leases_lost(struct lease_table *leases, struct range range)
@@ -124,6 +152,7 @@ void volume_begin_session(struct member_volume *member)
 {
     struct client_volume *volume = member->user;
     volume->is_opening = volume->knows_replica_sets = false;
+    write_permission_begin_session(&volume->permission);
     lease_table_begin_session(&volume->leases);
     coop_cache_begin_session(&volume->context->coop, volume->key);
 }
@@ -139,7 +168,7 @@ static void disconnect(struct client_volume *volume, const char *reason)
             /* A write-through could reach the store after it had been failed, so it is left to
              * complete by itself. */
             if (phase != PHASE_THROUGH)
-                dispatch_fail(request);
+                dispatch_fail(request, -EIO);
         }
     }
 }
@@ -159,6 +188,8 @@ void volume_describe(struct member_volume *member, const struct volume_message *
     else if (volume->first_stream_id && (losses > 1 || (losses == 1 && was_mine)))
         disconnect(volume, "acknowledged writes may have been lost");
     volume->info = *info;
+    write_permission_set_needed(&volume->permission, message->has_one_writer);
+    volume_wake(volume);
     disk_volume_note_described(volume->disk);
     coop_cache_set_volume_id(&volume->context->coop, volume->key, info->id);
     volume->export.read_only = read_only;
@@ -210,9 +241,24 @@ static bool take_denial(struct client_volume *volume, const struct deny_message 
     return true;
 }
 
+static enum handler_result take_permission_message(struct client_volume *volume,
+                                                   const struct message *message)
+{
+    enum handler_result result = write_permission_take_message(&volume->permission, message);
+
+    if (volume->permission.is_needed && !volume->permission.is_granted)
+        lease_table_drop(&volume->leases, false);
+    /* Use the permission at once. The next message may recall it. */
+    dispatch_run(volume);
+    return result;
+}
+
 enum handler_result volume_take_message(struct member_volume *member, const struct message *message)
 {
     struct client_volume *volume = member->user;
+
+    if (message->type == MESSAGE_PERMISSION_REPLY || message->type == MESSAGE_PERMISSION_RECALL)
+        return take_permission_message(volume, message);
     if (message->type == MESSAGE_RECALL) {
         lease_table_take_recall(&volume->leases, &message->recall);
         return HANDLER_DONE;
@@ -241,7 +287,8 @@ void volume_start(struct client_context *context, struct member_volume *member)
     volume->member = member;
     volume->context = context;
     volume->conf = member->conf;
-    volume->export = (struct nbd_export){.name = volume->conf->name, .allow = &volume->conf->allow};
+    volume->export = (struct nbd_export){
+        .name = volume->conf->name, .allow = &volume->conf->allow, .closed = export_closed};
     volume->observer =
         (struct primary_observer){stream_changed, stream_cleaned, stream_destaged, stream_needed,
                                   stream_give_up, stream_cached,  stream_ended};
@@ -253,6 +300,14 @@ void volume_start(struct client_context *context, struct member_volume *member)
                                         &volume->leases.shared, &volume->export.connection_count);
     lease_table_init(&volume->leases, &context->coop, volume->key);
     volume->leases.lost = leases_lost;
+    volume->permission = (struct write_permission){
+        .refused = writes_refused,
+        .is_in_use = is_in_use,
+        .session = &member->membership->session,
+        .info = &volume->info,
+        .users = export_users_of(context->io, context->nbd, &volume->export,
+                                 context->conf->io_timeout_ms)};
+    write_permission_init(&volume->permission);
     list_append(&context->volumes, &volume->link);
     nbd_server_add(context->nbd, &volume->export);
 }

@@ -163,7 +163,9 @@ static void written_through(struct op *part, int result)
 {
     struct request *request = part->submitter;
     struct client_volume *volume = request->volume;
-    bool is_put_off = result == -ENOTCONN || result == -EAGAIN || result == -ETIMEDOUT;
+    /* After -ENOTWRITER, the request for a new permission says whether this host may write. */
+    bool is_put_off =
+        result == -ENOTCONN || result == -EAGAIN || result == -ETIMEDOUT || result == -ENOTWRITER;
     bool was_freeing = request->is_freeing;
 
     request->is_freeing = false;
@@ -320,7 +322,8 @@ void write_start(struct request *request)
         start_flush(request);
         return;
     }
-    if (!session_has_lease(volume_session(volume)))
+    if (!session_has_lease(volume_session(volume)) ||
+        !write_permission_allows(&volume->permission, volume->last_order))
         return;
     is_held_up = volume->primary && !request->bypasses_log && !primary_can_write(volume->primary);
     /* Skip the searches below while all writes are held up anyway. */

@@ -43,8 +43,13 @@ void status_add_server_volume(struct node_status *status, const char *name, uint
                               bool serves, enum volume_state state, const char *advice)
 {
     status_add_volume(status, name, size, state, advice);
-    json_object_set_new(json_array_get(status->volumes, json_array_size(status->volumes) - 1),
-                        "serves", json_boolean(serves));
+    status_extend_volume(status, json_pack("{sb}", "serves", serves));
+}
+
+void status_extend_volume(struct node_status *status, json_t *facts)
+{
+    json_object_update_new(json_array_get(status->volumes, json_array_size(status->volumes) - 1),
+                           facts);
 }
 
 static json_t *describe_counters(const struct counters *counters)

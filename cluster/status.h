@@ -53,6 +53,9 @@ void status_add_volume(struct node_status *status, const char *name, uint64_t si
 void status_add_server_volume(struct node_status *status, const char *name, uint64_t size,
                               bool serves, enum volume_state state, const char *advice);
 
+/* Adds the keys of `facts` to the view that was added last, and frees `facts`. */
+void status_extend_volume(struct node_status *status, json_t *facts);
+
 /* `advice` is NULL if the device is healthy. */
 void status_add_device(struct node_status *status, unsigned index, const char *volume,
                        const char *state, const char *advice);

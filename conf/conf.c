@@ -7,6 +7,7 @@
 const char *const conf_logging_names[] = {"peer", "client", "server", NULL};
 const char *const conf_flush_names[] = {"disk", "memory", NULL};
 const char *const conf_protection_names[] = {"mirror", "none", "parity", NULL};
+const char *const conf_writers_names[] = {"any", "one", NULL};
 const char *const conf_cooperation_names[] = {"none",        "n-chance",    "hints", "idle-memory",
                                               "open-volume", "single-copy", NULL};
 

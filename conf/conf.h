@@ -29,6 +29,11 @@ enum cooperation {
     COOPERATION_SINGLE_COPY,
 };
 
+enum writers {
+    WRITERS_ANY,
+    WRITERS_ONE,
+};
+
 /* A file of keys or certificates, and the number of the config line that names it. */
 struct conf_file {
     char path[CONF_PATH_BYTES];
@@ -75,7 +80,8 @@ struct conf_volume {
     size_t server_id, standby_id; /* equal if there is no standby */
     uint64_t size;                /* 0 if not given */
     struct mode mode;
-    char **allow; /* identities, ended by NULL; NULL admits anybody */
+    enum writers writers; /* only its coordinator's value counts */
+    char **allow;         /* identities, ended by NULL; NULL admits anybody */
 };
 
 /* The thresholds at which writes bypass the log; see client/write_bypass.h. They have no config
@@ -120,7 +126,8 @@ struct conf {
 
 /* The names of choices, in the order of their enums, and ended by NULL. */
 extern const char *const conf_logging_names[],
-    *const conf_flush_names[], *const conf_protection_names[], *const conf_cooperation_names[];
+    *const conf_flush_names[], *const conf_protection_names[], *const conf_cooperation_names[],
+                                                                   *const conf_writers_names[];
 
 /* Returns the choice's number, or -1. Letter case does not matter. */
 int conf_find_choice(const char *const *names, const char *text);

@@ -86,6 +86,7 @@ static const struct key volume_keys[] = {
     {"use_disk_cache", KEY_FLAG, VOLUME(use_disk_cache)},
     {"exclusive_backing", KEY_FLAG, VOLUME(exclusive_backing)},
     MODE_KEYS(VOLUME),
+    {"writers", KEY_CHOICE, VOLUME(writers), .choices = conf_writers_names},
     {"server", KEY_OTHER, .required = false},
     {"standby", KEY_OTHER, .required = false},
     {"allow", KEY_OTHER, .required = false},

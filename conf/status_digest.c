@@ -37,6 +37,8 @@ static void add_volume(struct conf_digest *digest, const struct conf_volume *vol
     if (!volume->use_disk_cache || volume->exclusive_backing)
         digest->settings +=
             term("cache %s %d %d", volume->name, volume->use_disk_cache, volume->exclusive_backing);
+    if (volume->writers != WRITERS_ANY)
+        digest->settings += term("writers %s %d", volume->name, volume->writers);
     for (char **identity = volume->allow; identity && *identity; identity++)
         digest->settings += term("allow %s %s", volume->name, *identity);
 }

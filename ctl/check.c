@@ -51,6 +51,8 @@ static void print_volume(const struct conf *conf, const struct conf_volume *volu
         printf(", server %s", conf_server(conf, volume->server_id)->name);
     if (volume->standby_id != volume->server_id)
         printf(", standby %s", conf_server(conf, volume->standby_id)->name);
+    if (volume->writers == WRITERS_ONE)
+        printf(", one writer");
     if (volume->exclusive_backing)
         printf(", exclusive backing");
     if (!volume->use_disk_cache)

@@ -9,7 +9,7 @@ struct invocation {
     char **arguments; /* the positional arguments after the command */
     size_t argument_count;
     const char *log, *logging, *flush, *seed, *dir, *name, *count;
-    bool json, discard, list, force, yes, client, server, unit;
+    bool json, discard, list, force, yes, client, server, unit, cancel, if_needed;
 
     /* For the commands that need them. */
     struct conf conf;
@@ -30,6 +30,7 @@ int ctl_detach(struct invocation *call);
 int ctl_drain(struct invocation *call);
 int ctl_reload(struct invocation *call);
 int ctl_cache(struct invocation *call);
+int ctl_volume(struct invocation *call);
 int ctl_accept(struct invocation *call);
 int ctl_recover(struct invocation *call);
 int ctl_log(struct invocation *call);

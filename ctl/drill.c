@@ -93,7 +93,7 @@ static bool play(const struct invocation *call, const struct scenario *scenario,
                json_array_size(results) ? "\n" : "", scenario->name, scenario->summary,
                conf_logging_names[mode.logging], conf_flush_names[mode.flush], seed);
     fflush(stdout);
-    drill_run_begin(run, scenario->client_count, scenario->has_disk_caches);
+    drill_run_begin(run, scenario->client_count, scenario->feature);
     if (!run->has_failed)
         scenario->play(run);
     drill_run_end(run);

@@ -27,6 +27,11 @@ static const char help[] =
     "      -n, --name NAME      only of this client\n"
     "  cache warm VOLUME        read the volume's allocated data into a disk cache\n"
     "      -n, --name NAME      of this client (default: the host name)\n"
+    "  volume move VOLUME [CLIENT]     let the client take over as the writer, as for a migration\n"
+    "      --cancel             take that back, unless it has written\n"
+    "      --if-needed          succeed if the volume lets every host write\n"
+    "  volume unfence VOLUME [CLIENT]  let a fenced client write again\n"
+    "      -n, --name NAME      the client, for both (default: the host name)\n"
     "  accept store VOLUME      use a store that has been moved or replaced\n"
     "  accept state SERVER      use a state that is empty or old, and give up the dirty data\n"
     "      --yes                do not ask\n"
@@ -65,6 +70,8 @@ enum {
     SERVER = 1 << 21,
     LOG_LEVEL = 1 << 22,
     UNIT = 1 << 23,
+    CANCEL = 1 << 24,
+    IF_NEEDED = 1 << 25,
 };
 
 enum needs {
@@ -99,6 +106,8 @@ static const struct command commands[] = {
      NAME | CLIENT | SERVER | LOG_LEVEL, NEEDS_CLUSTER},
     {"cache", "cache {drop [VOLUME] | warm VOLUME} [-n NAME]", ctl_cache, 1, 2, NAME,
      NEEDS_CLUSTER},
+    {"volume", "volume {move | unfence} VOLUME [CLIENT]", ctl_volume, 2, 3,
+     CANCEL | IF_NEEDED | NAME | LOG_LEVEL, NEEDS_CLUSTER},
     {"accept", "accept {store VOLUME | state SERVER} [--yes]", ctl_accept, 2, 2, YES,
      NEEDS_CLUSTER},
     {"recover", "recover NAME [--log PATH] [--discard]", ctl_recover, 1, 1, LOG | DISCARD,
@@ -126,6 +135,8 @@ static const struct option options[] = {
     {"server", no_argument, NULL, SERVER},
     {"log-level", required_argument, NULL, LOG_LEVEL},
     {"unit", no_argument, NULL, UNIT},
+    {"cancel", no_argument, NULL, CANCEL},
+    {"if-needed", no_argument, NULL, IF_NEEDED},
     {0},
 };
 
@@ -153,6 +164,8 @@ static int take_options(struct invocation *call, int argc, char **argv)
     call->client = given & CLIENT;
     call->server = given & SERVER;
     call->unit = given & UNIT;
+    call->cancel = given & CANCEL;
+    call->if_needed = given & IF_NEEDED;
     return given;
 }
 

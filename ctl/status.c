@@ -48,7 +48,7 @@ static void print_nodes(const json_t *nodes)
 
 /* Adds a row for each of the volume's devices, below the volume's own row. */
 static void add_devices(struct table *table, const json_t *nodes, const char *volume,
-                        bool names_servers)
+                        size_t empty_columns)
 {
     json_t *node, *device;
     size_t i, j;
@@ -60,21 +60,48 @@ static void add_devices(struct table *table, const json_t *nodes, const char *vo
             table_add_row(table);
             table_add(table, "  %s on %s", status_json_text(device, "path"),
                       status_json_text(node, "name"));
-            table_add(table, "%s", "");
-            if (names_servers)
+            for (size_t column = 0; column < empty_columns; column++)
                 table_add(table, "%s", "");
             table_add(table, "%s", status_json_text(device, "state"));
         }
     }
 }
 
-static void print_volumes(const json_t *cluster, bool names_servers)
+static bool any_has_one_writer(const json_t *cluster)
 {
-    struct table table = table_new("lrll");
     json_t *volume;
     size_t i;
 
-    table_add_heading(&table, names_servers ? "VOLUME|SIZE|SERVER|STATE" : "VOLUME|SIZE|STATE");
+    json_array_foreach (json_object_get(cluster, "volumes"), i, volume) {
+        if (strcmp(status_json_text(volume, "writers"), "one") == 0)
+            return true;
+    }
+    return false;
+}
+
+static void add_writer(struct table *table, const json_t *volume)
+{
+    const char *writer = status_json_text(volume, "writer");
+    const char *successor = status_json_text(volume, "moving_to");
+
+    if (strcmp(status_json_text(volume, "writers"), "one") != 0)
+        table_add(table, "%s", "any");
+    else
+        table_add(table, "%s%s%s", writer[0] ? writer : "-", successor[0] ? ", moving to " : "",
+                  successor);
+}
+
+static void print_volumes(const json_t *cluster, bool names_servers)
+{
+    struct table table = table_new("lrlll");
+    bool names_writers = any_has_one_writer(cluster);
+    char heading[64];
+    json_t *volume;
+    size_t i;
+
+    snprintf(heading, sizeof heading, "VOLUME|SIZE|%s%sSTATE", names_servers ? "SERVER|" : "",
+             names_writers ? "WRITER|" : "");
+    table_add_heading(&table, heading);
     json_array_foreach (json_object_get(cluster, "volumes"), i, volume) {
         const char *server = status_json_text(volume, "server");
         uint64_t size = status_json_number(volume, "size");
@@ -84,9 +111,11 @@ static void print_volumes(const json_t *cluster, bool names_servers)
         table_add(&table, "%s", size ? size_text(size).text : "-");
         if (names_servers)
             table_add(&table, "%s", server[0] ? server : "-");
+        if (names_writers)
+            add_writer(&table, volume);
         table_add(&table, "%s", status_warnings_describe_volume(volume).text);
         add_devices(&table, json_object_get(cluster, "nodes"), status_json_text(volume, "name"),
-                    names_servers);
+                    1U + names_servers + names_writers);
     }
     table_print(&table);
 }

@@ -157,6 +157,28 @@ static void print_volumes(FILE *file, const json_t *views)
     }
 }
 
+static void print_writers(FILE *file, const json_t *views)
+{
+    json_t *view;
+    size_t i;
+
+    describe(file, "volume_writer", "gauge", "1 for the one host that may write the volume.");
+    json_array_foreach (views, i, view) {
+        if (!json_is_string(json_object_get(view, "writer")))
+            continue;
+        print_label(file, "defer_volume_writer{volume", text_of(view, "name"));
+        print_label(file, ",writer", text_of(view, "writer"));
+        fprintf(file, "} 1\n");
+    }
+    describe(file, "volume_fenced_hosts", "gauge", "Former writers of the volume that are fenced.");
+    json_array_foreach (views, i, view) {
+        if (!json_object_get(view, "fenced"))
+            continue;
+        print_label(file, "defer_volume_fenced_hosts{volume", text_of(view, "name"));
+        fprintf(file, "} %zu\n", json_array_size(json_object_get(view, "fenced")));
+    }
+}
+
 static void print_devices(FILE *file, const json_t *devices)
 {
     json_t *device;
@@ -248,6 +270,7 @@ void metrics_print(FILE *file, const json_t *status)
     print_node(file, node);
     print_disk_cache(file, text_of(node, "disk_cache_state"));
     print_volumes(file, json_object_get(status, "volumes"));
+    print_writers(file, json_object_get(status, "volumes"));
     print_waiting(file, json_object_get(status, "waiting"));
     print_health(file, json_object_get(node, "health"));
     print_devices(file, json_object_get(node, "devices"));

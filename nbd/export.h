@@ -22,6 +22,7 @@ struct nbd_export {
     /* The op is in bounds, and is not empty unless it is a flush. A flush must cover all
      * connections. */
     void (*submit)(struct nbd_export *export, struct op *op);
+    void (*closed)(struct nbd_export *export); /* optional: one of its connections has closed */
     struct list link;
     size_t connection_count; /* for the owner to read */
     struct op_load load;     /* its share of the budget */

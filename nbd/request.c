@@ -114,6 +114,8 @@ static uint32_t wire_error(const struct nbd_request *request)
         return NBD_ENOSPC;
     if (error == ENOTSUP && (request->header.flags & NBD_FAST_ZERO))
         return NBD_ENOTSUP;
+    if (error == ENOTWRITER)
+        return NBD_EPERM;
     return error ? NBD_EIO : 0;
 }
 

@@ -87,6 +87,8 @@ static void connection_closed(struct conn *conn)
     }
     if (connection->export)
         connection->export->connection_count--;
+    if (connection->export && connection->export->closed)
+        connection->export->closed(connection->export);
     connection->is_closed = true;
     nbd_connection_reap(connection);
 }
@@ -257,6 +259,11 @@ void nbd_server_shut_down(struct nbd_server *server)
             set_deadline(connection, STOP_STALL_MS);
     }
     resume_all(server);
+}
+
+bool nbd_server_is_shutting_down(const struct nbd_server *server)
+{
+    return server->shutting_down;
 }
 
 bool nbd_server_is_idle(const struct nbd_server *server)

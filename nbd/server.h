@@ -44,4 +44,5 @@ void nbd_server_disconnect(struct nbd_server *server, const struct nbd_export *e
 /* Stops taking new requests. Each connection closes once its requests in flight have their replies,
  * or when its client stalls in mid-request. */
 void nbd_server_shut_down(struct nbd_server *server);
+bool nbd_server_is_shutting_down(const struct nbd_server *server);
 bool nbd_server_is_idle(const struct nbd_server *server);

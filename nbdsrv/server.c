@@ -269,6 +269,9 @@ static void commit_reload(struct server *server)
     local_coordinator_refresh(&server->local);
     for (size_t i = 0; i < old_count; i++)
         check_size(server, &conf->volumes[i], old_sizes[i], &reload->unapplied);
+    coordinator_follow_conf(&server->local.coordinator);
+    for (size_t i = 0; i < server->ha_count; i++)
+        ha_coordinator_follow_conf(server->ha_coordinators[i]);
     start_ha_coordinators(server, false);
     if (server->replica_node)
         replica_node_follow_conf(server->replica_node);

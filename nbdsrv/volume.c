@@ -8,6 +8,17 @@ static void export_submit(struct nbd_export *export, struct op *op)
     leases_submit(&container_of(export, struct server_volume, export)->leases, op, NULL, 0);
 }
 
+static void export_closed(struct nbd_export *export)
+{
+    one_writer_note_close(&container_of(export, struct server_volume, export)->one_writer);
+}
+
+static enum write_verdict judge_write(struct leases *leases, const struct member *member)
+{
+    return one_writer_judge(&container_of(leases, struct server_volume, leases)->one_writer,
+                            member);
+}
+
 static void run(struct leases *leases, struct op *op)
 {
     struct server_volume *volume = container_of(leases, struct server_volume, leases);
@@ -85,11 +96,15 @@ void server_volume_init(struct server_volume *volume, struct server_context *con
                        context->conf->member_capacity);
     open_tracker_init(&volume->open_tracker, members);
     leases_init(&volume->leases, members, &volume->store, VOLUME_OPS_MAX);
+    one_writer_init(
+        &volume->one_writer, conf, &volume->leases,
+        export_users_of(context->io, volume->nbd, &volume->export, context->conf->io_timeout_ms));
     change_map_init(&volume->changes, context->conf, conf, &volume->info, &volume->store);
     volume_reads_init(&volume->reads, &context->reads, &volume->store, &volume->changes);
     volume->changes.retired = map_retired;
     volume->drain_flush.store = &volume->store;
     volume->leases.run = run;
+    volume->leases.judge_write = judge_write;
     volume->leases.wants_hints = send_hints;
     volume->store.changing = store_changing;
     volume->store.answered = store_answered;
@@ -100,6 +115,7 @@ void server_volume_init(struct server_volume *volume, struct server_context *con
         .read_only = volume->conf->read_only,
         .allow = &volume->conf->allow,
         .submit = export_submit,
+        .closed = export_closed,
     };
     nbd_server_add(volume->nbd, &volume->export);
 }
@@ -131,6 +147,7 @@ void server_volume_begin_save(struct server_volume *volume)
 {
     volume->saving_size = volume->wanted_size;
     volume->is_saving = true;
+    one_writer_begin_save(&volume->one_writer);
 }
 
 void server_volume_note_loss(struct server_volume *volume, uint64_t count, uint64_t stream_id,

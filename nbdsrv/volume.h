@@ -5,6 +5,7 @@
 #include "cluster/op_calls.h"
 #include "nbd/server.h"
 #include "nbdsrv/coordinator/drain_store_flush.h"
+#include "nbdsrv/coordinator/writer/one_writer.h"
 #include "nbdsrv/data/admission.h"
 #include "nbdsrv/data/open_tracker.h"
 #include "nbdsrv/data/reads.h"
@@ -29,6 +30,7 @@ struct server_volume {
     struct map_file *map_file; /* NULL on Ceph, and without a cluster */
     struct drain_flush drain_flush;
     struct leases leases;
+    struct one_writer one_writer;
     struct volume_reads reads;
     struct open_tracker open_tracker;
     struct admission admissions[DATA_LINK_KINDS];

@@ -44,6 +44,9 @@ _defer() {
     *:deferctl:attach:2 | *:deferctl:detach:1) _defer_offer < <(compgen -G '/dev/nbd*'; compgen -G '/dev/defer/*') ;;
     *:deferctl:cache:1) _defer_offer < <(printf '%s\n' drop warm) ;;
     *:deferctl:cache:2) _defer_offer < <(_defer_names volume) ;;
+    *:deferctl:volume:1) _defer_offer < <(printf '%s\n' move unfence) ;;
+    *:deferctl:volume:2) _defer_offer < <(_defer_names volume) ;;
+    *:deferctl:volume:3) _defer_offer < <(_defer_names client) ;;
     *:deferctl:accept:1) _defer_offer < <(printf '%s\n' store state) ;;
     store:*:deferctl:accept:2) _defer_offer < <(_defer_names volume) ;;
     state:*:deferctl:accept:2) _defer_offer < <(_defer_names server) ;;

@@ -231,6 +231,10 @@ static enum handler_result take_message(struct session *session, const struct me
         return pass_to_cache(membership, message->changes.volume_id, message);
     case MESSAGE_MAP_RETIRED:
         return pass_to_cache(membership, message->map_retired.volume_id, message);
+    case MESSAGE_PERMISSION_REPLY:
+        return pass_to_cache(membership, message->permission_reply.volume_id, message);
+    case MESSAGE_PERMISSION_RECALL:
+        return pass_to_cache(membership, message->permission_recall.volume_id, message);
     default:
         return HANDLER_INVALID;
     }

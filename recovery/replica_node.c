@@ -129,6 +129,8 @@ bool replica_node_open(struct replica_node *replica_node,
     replica_node->io = io;
     replica_node->review.run = review;
     replica_node->hello = (struct hello){.incarnation = io_random(io), .lease_ms = conf->lease_ms};
+    /* A log may be replayed on any host, which must not pass for a reboot of the log's own. */
+    replica_node->hello.boot_id = options->handler ? io->boot_id : 0;
     text_copy(replica_node->hello.from, NAME_BYTES, options->node->name);
     if (!open_log(replica_node, failure))
         return false;

@@ -148,6 +148,7 @@ struct io {
     struct list tasks, late_tasks, release_tasks, allocations, poisons;
     RB_HEAD(io_timers, io_timer) timers;
     uint64_t timer_order, recent_us;
+    uint64_t boot_id; /* set by the driver; changes when the host reboots, and is never 0 */
     bool stopped;
     int exit_code;
 };

@@ -287,22 +287,39 @@ static int open_locked(const char *path, unsigned flags, bool is_device)
     return descriptor;
 }
 
+enum {
+    BOOT_ID_BYTES = 40
+};
+
+static bool read_boot_id(char text[BOOT_ID_BYTES])
+{
+    int boot = open("/proc/sys/kernel/random/boot_id", O_RDONLY | O_CLOEXEC);
+    bool is_known = boot >= 0 && read(boot, text, BOOT_ID_BYTES) > 0;
+
+    if (boot >= 0)
+        close(boot);
+    return is_known;
+}
+
+uint64_t os_boot_id(void)
+{
+    char text[BOOT_ID_BYTES] = "";
+
+    read_boot_id(text);
+    return crc64_ecma_refl(0, (const unsigned char *)text, sizeof text) | 1;
+}
+
 /* A lock excludes only processes that open the same inode under the same running kernel. It does
  * not cover a copy of the file. So the id is a hash of the boot id, device and inode. */
 static uint64_t identify_lock(int descriptor)
 {
     struct {
-        char boot_id[40];
+        char boot_id[BOOT_ID_BYTES];
         uint64_t device, inode;
     } facts = {0};
-    int boot = open("/proc/sys/kernel/random/boot_id", O_RDONLY | O_CLOEXEC);
     struct stat status;
-    bool is_known = boot >= 0 && read(boot, facts.boot_id, sizeof facts.boot_id) > 0 &&
-                    fstat(descriptor, &status) == 0;
 
-    if (boot >= 0)
-        close(boot);
-    if (!is_known)
+    if (!read_boot_id(facts.boot_id) || fstat(descriptor, &status) != 0)
         return os_random() | 1;
     facts.device = status.st_dev;
     facts.inode = status.st_ino;

@@ -13,6 +13,10 @@ struct os_endpoint {
 uint64_t os_now_us(void);
 uint64_t os_now_ms(void);
 uint64_t os_random(void);
+
+/* Never 0. If the kernel does not tell it, it is the same for every boot. */
+uint64_t os_boot_id(void);
+
 void os_sleep_ms(uint64_t duration_ms);
 
 bool os_resolve(const struct address *address, struct os_endpoint *endpoint,

@@ -453,6 +453,7 @@ struct io *uring_create(const char *label, struct failure *failure)
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN); /* a file size limit is then an error like a full disk */
     io_init(&uring->io, &driver);
+    uring->io.boot_id = os_boot_id();
     printer_init(&uring->printer, stderr, label);
     resolver_init(&uring->resolver, &uring->io);
     disk_threads_init(&uring->disk_threads, &uring->io);

@@ -87,6 +87,17 @@ static bool is_in_use(const struct attachment *attachment)
            is_own(attachment);
 }
 
+bool devices_use_volume(const struct devices *devices, const char *name)
+{
+    const struct attachment *at;
+
+    EACH_ATTACHMENT (at, devices) {
+        if (is_in_use(at) && strcmp(at->device.volume, name) == 0)
+            return true;
+    }
+    return false;
+}
+
 static void set_state(struct attachment *attachment, enum attachment_state state)
 {
     struct devices *devices = attachment->devices;
@@ -182,6 +193,8 @@ static void listed(struct devices *devices)
         if (!is_found[i] && devices->all[i].state != ATTACHMENT_CONNECTED)
             devices->all[i].state = ATTACHMENT_NONE;
     }
+    EACH_CLIENT_VOLUME (volume, devices->context)
+        write_permission_review(&volume->permission);
     devices_review(devices);
 }
 
@@ -226,6 +239,8 @@ static bool connected(struct attachment *attachment, int handle)
         take_error(attachment, -EMFILE);
         return false;
     }
+    if (!volume->export.read_only)
+        write_permission_reserve(&volume->permission);
     attachment->state = ATTACHMENT_CONNECTED;
     attachment->error = 0;
     devices->has_served = true;
@@ -360,14 +375,22 @@ void devices_stop(struct devices *devices)
 
 void devices_offer(struct devices *devices, struct link *link, const char *name)
 {
-    const struct client_volume *volume = find_volume(devices, name);
+    struct client_volume *volume = find_volume(devices, name);
     const struct hello *self = &devices->context->replica_node->hello;
     char label[DEVICE_LABEL_BYTES], text[DEVICE_LABEL_BYTES + 32];
     struct device device = {0};
+    int result;
 
     if (!volume || find_obstacle(volume)) {
         status_reply(link, volume ? -EAGAIN : -ENOENT,
                      volume ? find_obstacle(volume) : "deferd does not know it; send it SIGHUP");
+        return;
+    }
+    result = volume->export.read_only ? 0 : write_permission_probe(&volume->permission);
+    if (result < 0) {
+        status_reply(link, result,
+                     result == -EAGAIN ? "the server is checking whether another host writes it"
+                                       : volume->permission.reason.text);
         return;
     }
     device.cluster_id = volume_session(volume)->self->cluster_id;

@@ -57,6 +57,8 @@ void devices_review(struct devices *devices);
 void devices_offer(struct devices *devices, struct link *link, const char *name);
 void devices_adopt(struct devices *devices, struct link *link, const char *identity);
 
+bool devices_use_volume(const struct devices *devices, const char *name);
+
 void devices_report(const struct devices *devices, struct node_status *status);
 
 /* Leaves the devices waiting for the next deferd process. */

@@ -6,6 +6,7 @@
 
 struct command_message {
     char argument[NAME_BYTES]; /* the name of a volume or a node, or a device; may be empty */
+    char host[NAME_BYTES];     /* for a command about a volume's writer */
 };
 
 struct admin_text_message {

@@ -26,6 +26,7 @@ struct hello {
     char volume[NAME_BYTES]; /* the Ceph volume whose coordinator it wants; otherwise empty */
     uint64_t incarnation;    /* random for each run of a process */
     uint64_t lock_id;        /* names the lock on the node's log; 0 without one */
+    uint64_t boot_id;        /* of its kernel; 0 unless it is a client that can have users */
     uint64_t lease_ms;       /* must be the same on all nodes */
     uint64_t cluster_id;     /* the coordinator's id; 0 until the caller has learnt it */
     bool is_known;           /* this incarnation was welcomed before, or found its log in place */

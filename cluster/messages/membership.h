@@ -16,6 +16,7 @@ struct renewed_message {
 struct volume_message {
     struct volume_info info;
     bool is_read_only;
+    bool has_one_writer; /* see permission.h */
 };
 
 /* After a reload, the node asks whether the server agrees with its new config. */

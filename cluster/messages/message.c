@@ -5,8 +5,8 @@
 #include <errno.h>
 
 /* The index is the code on the wire, since errno values differ between architectures. */
-static const int errors[] = {0,      EIO,     ENOSPC, ESTALE, ETIMEDOUT,
-                             EAGAIN, ENODATA, ENOENT, EBUSY,  ENOTSUP};
+static const int errors[] = {0,       EIO,    ENOSPC, ESTALE,  ETIMEDOUT, EAGAIN,
+                             ENODATA, ENOENT, EBUSY,  ENOTSUP, ENOTWRITER};
 
 /* An errno with no code of its own becomes EIO. */
 static uint32_t code_of(int result)

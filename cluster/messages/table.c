@@ -25,7 +25,7 @@ enum {
 
 /* The handshake. */
 
-/* The body is laid out as in the oldest version. Version 1 ignores the header's code and flags. */
+/* The body is laid out as in the oldest version. Version 1 ignores the header's other fields. */
 static void encode_hello(const struct message *message, struct message_header *header,
                          struct encoder *body)
 {
@@ -358,6 +358,29 @@ static bool check_disk_lookup(struct message *message, const struct message_head
     return message->disk_lookup.volume_id != 0 && message->disk_lookup.map_id != 0;
 }
 
+/* One writer, and deferctl's commands about it. */
+
+static bool check_permission_request(struct message *message, const struct message_header *header,
+                                     struct decoder *body)
+{
+    return message->permission_request.aim <= PERMISSION_PROBE;
+}
+
+static void encode_host_command(const struct message *message, struct message_header *header,
+                                struct encoder *body)
+{
+    encode_name(body, message->command.argument);
+    encode_name(body, message->command.host);
+}
+
+static bool decode_host_command(struct message *message, const struct message_header *header,
+                                struct decoder *body)
+{
+    decode_name(body, message->command.argument);
+    decode_name(body, message->command.host);
+    return !body->failed && message->command.argument[0] && message->command.host[0];
+}
+
 /* NOLINTEND(misc-unused-parameters) */
 
 /* The table. */
@@ -395,7 +418,8 @@ enum {
 
 const struct message_format message_formats[] = {
     /* handshake.h */
-    [MESSAGE_HELLO] = {TO_ANY_CALLEE, {FLAG(hello.is_rejoining, REJOINING)},
+    [MESSAGE_HELLO] = {TO_ANY_CALLEE, {FLAG(hello.is_rejoining, REJOINING),
+        NUMBER(hello.boot_id, id)},
         .encode = encode_hello, .decode = decode_hello},
     [MESSAGE_WELCOME] = {TO_ANY_CALLER, {NUMBER(welcome.version, code),
         NUMBER(welcome.cluster_id, id), NUMBER(welcome.last_id, epoch)}, .decode = decode_welcome},
@@ -407,7 +431,8 @@ const struct message_format message_formats[] = {
     [MESSAGE_RENEWED] = {TO_MEMBER, {NUMBER(renewed.sent_ms, id),
         NUMBER(renewed.server_clock_ms, value)}},
     [MESSAGE_BYE] = {.routes = TO_SERVER},
-    [MESSAGE_VOLUME] = {TO_MEMBER, {FLAG(volume.is_read_only, READ_ONLY)},
+    [MESSAGE_VOLUME] = {TO_MEMBER, {FLAG(volume.is_read_only, READ_ONLY),
+        FLAG(volume.has_one_writer, EXCLUSIVE)},
         .encode = encode_volume, .decode = decode_volume},
     [MESSAGE_FINGERPRINT] = {TO_SERVER, {NUMBER(fingerprint.proposal_id, id),
         PAYLOAD(fingerprint.fingerprint)}},
@@ -550,6 +575,19 @@ const struct message_format message_formats[] = {
         NUMBER(disk_lookup.map_id, epoch), NUMBER(disk_lookup.newest_mark, length)},
         .first_version = 2, .decode = check_disk_lookup},
 
+    /* permission.h */
+    [MESSAGE_PERMISSION_REQUEST] = {TO_SERVER, {NUMBER(permission_request.volume_id, subject),
+        NUMBER(permission_request.aim, code)}, .first_version = 2, .decode = check_permission_request},
+    [MESSAGE_PERMISSION_REPLY] = {TO_MEMBER, {NUMBER(permission_reply.volume_id, subject),
+        RESULT(permission_reply.result), FLAG(permission_reply.is_granted, EXCLUSIVE),
+        PAYLOAD(permission_reply.reason)}, .first_version = 2},
+    [MESSAGE_PERMISSION_RECALL] = {TO_MEMBER, {NUMBER(permission_recall.volume_id, subject),
+        FLAG(permission_recall.is_forced, FINAL)}, .first_version = 2},
+    [MESSAGE_PERMISSION_RECALLED] = {TO_SERVER, {NUMBER(permission_recalled.volume_id, subject)},
+        .first_version = 2},
+    [MESSAGE_PERMISSION_RELEASE] = {TO_SERVER, {NUMBER(permission_release.volume_id, subject)},
+        .first_version = 2},
+
     /* admin.h */
     [MESSAGE_STATUS] = {FROM_DEFERCTL, {NAME(command.argument)}},
     [MESSAGE_ATTACH] = {FROM_DEFERCTL, {NAME(command.argument)}},
@@ -561,6 +599,12 @@ const struct message_format message_formats[] = {
     [MESSAGE_ACCEPT_STATE] = {FROM_DEFERCTL, {NAME(command.argument)}, .first_version = 2},
     [MESSAGE_CACHE_DROP] = {FROM_DEFERCTL, {NAME(command.argument)}, .first_version = 2},
     [MESSAGE_CACHE_WARM] = {FROM_DEFERCTL, {NAME(command.argument)}, .first_version = 2},
+    [MESSAGE_MOVE] = {FROM_DEFERCTL, .first_version = 2,
+        .encode = encode_host_command, .decode = decode_host_command},
+    [MESSAGE_CANCEL_MOVE] = {FROM_DEFERCTL, .first_version = 2,
+        .encode = encode_host_command, .decode = decode_host_command},
+    [MESSAGE_UNFENCE] = {FROM_DEFERCTL, .first_version = 2,
+        .encode = encode_host_command, .decode = decode_host_command},
     [MESSAGE_ADMIN_TEXT] = {TO_DEFERCTL, {PAYLOAD(admin_text.text)}},
     [MESSAGE_ADMIN_REPLY] = {TO_DEFERCTL, {RESULT(admin_reply.result)}},
 };

@@ -12,6 +12,7 @@
 #include "cluster/messages/leases.h"
 #include "cluster/messages/membership.h"
 #include "cluster/messages/ops.h"
+#include "cluster/messages/permission.h"
 #include "cluster/messages/replication.h"
 #include "cluster/messages/streams.h"
 
@@ -82,7 +83,12 @@
     X(MESSAGE_MAP_RETIRED, 92, map_retired)                                                        \
     X(MESSAGE_DISK_CHUNKS, 93, disk_chunks)                                                        \
     X(MESSAGE_DISK_REDIRECT, 94, disk_redirect)                                                    \
-    X(MESSAGE_DISK_LOOKUP, 95, disk_lookup)
+    X(MESSAGE_DISK_LOOKUP, 95, disk_lookup)                                                        \
+    X(MESSAGE_PERMISSION_REQUEST, 100, permission_request)                                         \
+    X(MESSAGE_PERMISSION_REPLY, 101, permission_reply)                                             \
+    X(MESSAGE_PERMISSION_RECALL, 102, permission_recall)                                           \
+    X(MESSAGE_PERMISSION_RECALLED, 103, permission_recalled)                                       \
+    X(MESSAGE_PERMISSION_RELEASE, 104, permission_release)
 
 #define MESSAGE_ENUMERATOR(type, number, member) type = (number), TYPE_OF_##member = (number),
 #define MESSAGE_MEMBER(type, number, member) struct member##_message member;
@@ -109,6 +115,9 @@ enum message_type {
     MESSAGE_ACCEPT_STATE = 67,
     MESSAGE_CACHE_DROP = 68,
     MESSAGE_CACHE_WARM = 69,
+    MESSAGE_MOVE = 105,
+    MESSAGE_CANCEL_MOVE = 106,
+    MESSAGE_UNFENCE = 107,
 };
 
 struct message {

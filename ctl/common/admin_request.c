@@ -25,6 +25,7 @@ static void ask(struct admin_request *request, struct request_target *target, si
     target->asked_ms[at] = io_now_ms(request->admin->io);
     query_coordinator(&target->queries[at], request->admin, target->coordinator.servers[at],
                       volume ? volume->name : "", request->type, request->argument);
+    target->queries[at].host = request->host;
 }
 
 static void add_text(struct admin_request *request, const char *text, size_t length)
@@ -48,6 +49,7 @@ static void take_answer(struct admin_request *request, const struct query *query
     add_text(request, query->text, (size_t)(reason - query->text));
     if (query->result == 0 || query->result == -EBUSY || request->has_failed)
         return;
+    request->result = query->result;
     if (query->result == -ENOTCONN)
         failure_set(&request->failure, "no answer from server %s at %s: %s", server->name,
                     server->address.text, reason);
@@ -156,6 +158,15 @@ void admin_request_start_at(struct admin_request *request, struct admin_client *
                             const char *argument)
 {
     *request = admin_request_of(admin, type, argument);
+    add_target(request, coordinator);
+}
+
+void admin_request_start_for_host(struct admin_request *request, struct admin_client *admin,
+                                  const struct conf_coordinator *coordinator,
+                                  enum message_type type, const char *volume, const char *host)
+{
+    *request = admin_request_of(admin, type, volume);
+    request->host = host;
     add_target(request, coordinator);
 }
 

@@ -1,5 +1,5 @@
 /*
- * Sends a drain, discard, accept or cache drop request to every coordinator that it concerns. The
+ * Sends a request, such as a drain, to every coordinator that it concerns. The
  * request goes to all servers that can run a coordinator. It is repeated while none of them serves
  * the volume but one of them still might.
  */
@@ -11,15 +11,16 @@
 struct request_target;
 
 struct admin_request {
-    /* Valid once the request is done. `text` holds the coordinators' replies. `failure` comes from
-     * the first coordinator that failed. */
+    /* Valid once the request is done. `text` holds the coordinators' replies. `result` and
+     * `failure` come from the first coordinator that failed. */
     bool has_failed;
+    int result;
     char *text;
     struct failure failure;
 
     struct admin_client *admin;
     enum message_type type;
-    const char *argument;
+    const char *argument, *host;
     struct request_target *targets;
     size_t target_count;
 };
@@ -33,6 +34,11 @@ void admin_request_start(struct admin_request *request, struct admin_client *adm
 void admin_request_start_at(struct admin_request *request, struct admin_client *admin,
                             const struct conf_coordinator *coordinator, enum message_type type,
                             const char *argument);
+
+/* The same for a command about a volume's writer, which also names a host. */
+void admin_request_start_for_host(struct admin_request *request, struct admin_client *admin,
+                                  const struct conf_coordinator *coordinator,
+                                  enum message_type type, const char *volume, const char *host);
 
 /* Runs the loop until the request is done, for at most `duration_ms`. Returns whether it is
  * done. */

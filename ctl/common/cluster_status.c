@@ -46,6 +46,17 @@ static void note_server(json_t *volume, const char *node, bool is_read_only)
                "two servers serve it; stop one, and give both the same config and the same Ceph");
 }
 
+/* Only the server that serves the volume has these, unless it is of an older release. */
+static void copy_writer(json_t *volume, const json_t *view)
+{
+    static const char *const keys[] = {"writers", "writer", "moving_to", "moved_from", "fenced"};
+
+    for (size_t i = 0; i < COUNT_OF(keys); i++) {
+        if (json_object_get(view, keys[i]))
+            json_object_set(volume, keys[i], json_object_get(view, keys[i]));
+    }
+}
+
 static void merge_volumes(json_t *cluster, const struct conf *conf, const json_t *answer,
                           struct unserved *unserved_volumes)
 {
@@ -63,6 +74,7 @@ static void merge_volumes(json_t *cluster, const struct conf *conf, const json_t
                 continue;
             if (status_json_number(view, "size"))
                 json_object_set(volume, "size", json_object_get(view, "size"));
+            copy_writer(volume, view);
             if (json_is_true(serves))
                 note_server(volume, node, conf->volumes[j].read_only);
             if (!json_is_false(serves)) {
@@ -166,11 +178,13 @@ json_t *cluster_status_collect(struct admin_client *admin, const bool *skipped)
 
     ASSERT(queries && unserved_volumes && cluster);
     for (size_t i = 0; i < conf->volume_count; i++)
-        json_array_append_new(
-            json_object_get(cluster, "volumes"),
-            json_pack("{so sI ss sn si}", "name", status_string(conf->volumes[i].name), "size",
-                      (json_int_t)conf->volumes[i].size, "state", volume_state_names[VOLUME_OK],
-                      "server", "waiting_requests", 0));
+        json_array_append_new(json_object_get(cluster, "volumes"),
+                              json_pack("{so sI ss sn si ss sn sn s[] s[]}", "name",
+                                        status_string(conf->volumes[i].name), "size",
+                                        (json_int_t)conf->volumes[i].size, "state",
+                                        volume_state_names[VOLUME_OK], "server", "waiting_requests",
+                                        0, "writers", conf_writers_names[conf->volumes[i].writers],
+                                        "writer", "moving_to", "moved_from", "fenced"));
     for (size_t i = 0; i < count; i++) {
         if (skipped && skipped[i])
             queries[i] = (struct query){.is_done = true, .result = -1};

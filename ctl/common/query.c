@@ -78,6 +78,8 @@ static void send_question(struct query *query)
     struct message message = {.type = query->type};
 
     ASSERT(text_copy(message.command.argument, sizeof message.command.argument, query->argument));
+    if (query->host)
+        text_copy(message.command.host, sizeof message.command.host, query->host);
     link_send(query->link, &message);
 }
 

@@ -25,6 +25,7 @@ struct query {
     size_t length;
     enum message_type type;
     const char *argument;
+    const char *host; /* a second argument; the caller may set it before the loop runs */
 };
 
 void admin_client_init(struct admin_client *admin, struct io *io, const struct conf *conf,

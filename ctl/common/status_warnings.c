@@ -51,7 +51,7 @@ static void check_config(json_t *cluster, json_t *node, struct conf_digest diges
         status_warnings_add_one(
             cluster,
             "%s: its config differs from this one in an `address`, `peer`, `backing`, "
-            "`read_only`, `use_disk_cache`, `exclusive_backing`, `allow`, `chances`, "
+            "`read_only`, `writers`, `use_disk_cache`, `exclusive_backing`, `allow`, `chances`, "
             "`log_interval` or `io_timeout`; if that is "
             "not meant, give it the same file, and reload or restart it",
             status_json_text(node, "name"));

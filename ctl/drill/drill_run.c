@@ -11,6 +11,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#define VOLUME_KEYS "name = \"" DRILL_RUN_VOLUME "\"; backing = \"vol0.img\"; size = \"32M\";"
+
 enum {
     TIMEOUT_MS = 60000,
     STATUS_EVERY_MS = 5,
@@ -126,7 +128,7 @@ void drill_run_await(struct drill_run *run, bool (*condition)(const struct drill
 
 /* The load. */
 
-static struct nbd_handle *connect_to(struct drill_run *run, const char *node)
+struct nbd_handle *drill_run_connect(struct drill_run *run, const char *node)
 {
     struct failure failure;
     struct nbd_handle *handle =
@@ -154,7 +156,7 @@ static void open_load(struct drill_run *run, const char *node)
     load_close(&run->load);
     run->load = (struct load){
         .oracle = &run->oracle,
-        .handle = connect_to(run, node),
+        .handle = drill_run_connect(run, node),
         .writer = ++run->last_writer,
         .span_bytes = DRILL_RUN_VOLUME_BYTES - MIB,
         .random_state = run->seed, /* so a second writer overwrites the first */
@@ -213,7 +215,7 @@ static void read_through(struct drill_run *run, struct nbd_handle *handle, uint8
 static void check_through(struct drill_run *run, const char *node, uint8_t *bytes, uint64_t offset,
                           uint64_t length)
 {
-    struct nbd_handle *handle = connect_to(run, node);
+    struct nbd_handle *handle = drill_run_connect(run, node);
     struct oracle_read read;
     struct failure failure;
 
@@ -238,6 +240,29 @@ void drill_run_first_io(struct drill_run *run, const char *node, bool was_writte
     drill_run_look(run);
     drill_run_note(run, "first I/O", "%s has read a block that %s", node,
                    was_written ? "a had written" : "was not dirty");
+}
+
+int64_t drill_run_send_stale_write(struct drill_run *run, struct nbd_handle *handle)
+{
+    static const uint8_t bytes[BLOCK_BYTES] = "stale";
+
+    return run->has_failed ? -1
+                           : nbd_aio_pwrite(handle, bytes, sizeof bytes, DRILL_RUN_PART_BYTES,
+                                            NBD_NULL_COMPLETION, 0);
+}
+
+void drill_run_expect_refusal(struct drill_run *run, struct nbd_handle *handle, int64_t cookie)
+{
+    uint64_t since_ms = os_now_ms();
+    int result = cookie == -1 ? -1 : 0;
+
+    while (result == 0 && turn(run, since_ms, "a write to be refused")) {
+        nbd_poll(handle, 1);
+        result = nbd_aio_command_completed(handle, (uint64_t)cookie);
+    }
+    if (!run->has_failed && (result != -1 || nbd_get_errno() != EPERM))
+        drill_run_fail(run, "a fenced host's write was not refused: %s",
+                       result == 1 ? "it was acknowledged" : nbd_get_error());
 }
 
 /* The operator. */
@@ -346,14 +371,15 @@ void drill_run_verify(struct drill_run *run, const char *node)
 }
 
 /* The long `log_interval` keeps the writes dirty, as a slow backing store would. */
-void drill_run_begin(struct drill_run *run, size_t client_count, bool has_disk_caches)
+void drill_run_begin(struct drill_run *run, size_t client_count, enum drill_feature feature)
 {
     char cluster[200];
     struct scratch_plan plan = {
         .client_count = client_count,
         .cluster = cluster,
         .node = "cache = \"64M\"; log_size = \"64M\";",
-        .volumes = "{ name = \"" DRILL_RUN_VOLUME "\"; backing = \"vol0.img\"; size = \"32M\"; }",
+        .volumes = feature == DRILL_ONE_WRITER ? "{ " VOLUME_KEYS " writers = \"one\"; }"
+                                               : "{ " VOLUME_KEYS " }",
     };
 
     snprintf(cluster, sizeof cluster,
@@ -363,7 +389,7 @@ void drill_run_begin(struct drill_run *run, size_t client_count, bool has_disk_c
              conf_protection_names[run->mode.protection]);
     oracle_init(&run->oracle, DRILL_RUN_VOLUME_BYTES, LOAD_CELL_BYTES);
     run->has_failed = !scratch_create(&run->scratch, run->parent_folder, ".", &run->failure);
-    run->scratch.disk_cache_size = has_disk_caches ? "64M" : NULL;
+    run->scratch.disk_cache_size = feature == DRILL_DISK_CACHES ? "64M" : NULL;
     run->has_failed = run->has_failed || !scratch_configure(&run->scratch, &plan, &run->failure);
     drill_run_restart(run);
 }

@@ -18,6 +18,13 @@ enum {
     DRILL_RUN_MOMENTS_MAX = 16
 };
 
+/* What a scenario needs beyond the plain cluster. */
+enum drill_feature {
+    DRILL_PLAIN,
+    DRILL_DISK_CACHES,
+    DRILL_ONE_WRITER,
+};
+
 struct moment {
     const char *event; /* such as fault, detection, takeover, first I/O or drained */
     uint64_t after_ms; /* since the first fault */
@@ -49,7 +56,7 @@ struct drill_run {
 };
 
 /* Starts a server and `client_count` clients. */
-void drill_run_begin(struct drill_run *run, size_t client_count, bool has_disk_caches);
+void drill_run_begin(struct drill_run *run, size_t client_count, enum drill_feature feature);
 void drill_run_end(struct drill_run *run);
 
 void drill_run_fail(struct drill_run *run, const char *format, ...) PRINTF(2, 3);
@@ -85,6 +92,14 @@ void drill_run_restart(struct drill_run *run);
 
 /* Reads a block through the node: one that was written, or one that never was. */
 void drill_run_first_io(struct drill_run *run, const char *node, bool was_written);
+
+/* Returns NULL if the drill has failed. The caller closes the handle. */
+struct nbd_handle *drill_run_connect(struct drill_run *run, const char *node);
+
+/* Sends a write that the oracle does not know, over the first block of b's part. The second call
+ * waits for it, and fails the drill unless it is refused with EPERM. */
+int64_t drill_run_send_stale_write(struct drill_run *run, struct nbd_handle *handle);
+void drill_run_expect_refusal(struct drill_run *run, struct nbd_handle *handle, int64_t cookie);
 
 /* Runs `cache warm` for the volume at the client. */
 void drill_run_warm(struct drill_run *run, const char *node);

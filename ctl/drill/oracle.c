@@ -108,7 +108,7 @@ void oracle_end_write(struct oracle *oracle, uint32_t id, bool is_acknowledged, 
     }
 }
 
-void oracle_refuse_zero(struct oracle *oracle, uint32_t id)
+void oracle_refuse_write(struct oracle *oracle, uint32_t id)
 {
     struct oracle_write refused = oracle->writes[id];
 

@@ -66,8 +66,8 @@ uint32_t oracle_send_write(struct oracle *oracle, const struct oracle_write *wri
 /* An unacknowledged write may still take effect, but never after a later write. */
 void oracle_end_write(struct oracle *oracle, uint32_t id, bool is_acknowledged, bool is_durable);
 
-/* Ends a zeroing write that is known to have had no effect. */
-void oracle_refuse_zero(struct oracle *oracle, uint32_t id);
+/* Ends a write that is known to have had no effect. */
+void oracle_refuse_write(struct oracle *oracle, uint32_t id);
 
 /* Returns a timestamp for `barrier` and the calls below. */
 uint64_t oracle_now(struct oracle *oracle);

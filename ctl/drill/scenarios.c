@@ -324,24 +324,55 @@ static void cold_start(struct drill_run *run)
                    size_text(warm_bytes).text, size_text(DRILL_RUN_VOLUME_BYTES).text);
 }
 
+static void fence(struct drill_run *run)
+{
+    struct nbd_handle *old = drill_run_connect(run, "a"), *new;
+    int64_t queued;
+
+    run->promise = NOTHING_LOST ", and a cannot write once b has";
+    drill_run_write_apart(run, "a", WRITE_COUNT / 2, true);
+    drill_run_look(run);
+    if (!run->has_failed)
+        scratch_signal(&run->scratch, "a", SIGSTOP);
+    queued = drill_run_send_stale_write(run, old);
+    drill_run_note(run, "fault", "a is paused with a write queued");
+    drill_run_write_apart(run, "b", WRITE_COUNT / 2, true);
+    drill_run_note(run, "first I/O", "b has taken over as the writer");
+    if (!run->has_failed)
+        scratch_signal(&run->scratch, "a", SIGCONT);
+    drill_run_note(run, "wake", "a runs again");
+    drill_run_expect_refusal(run, old, queued);
+    /* With b closed, nothing but the fence refuses a. */
+    load_close(&run->load);
+    nbd_close(old);
+    new = drill_run_connect(run, "a");
+    drill_run_expect_refusal(run, new, drill_run_send_stale_write(run, new));
+    nbd_close(new);
+    drill_run_note(run, "fenced", "a has refused the queued write, and one on a new connection");
+    drill_run_verify(run, "a");
+}
+
 const struct scenario scenarios[] = {
-    {"kill-writer", "a client is killed with dirty data", 2, kill_writer, PROTECTION_MIRROR, false},
+    {"kill-writer", "a client is killed with dirty data", 2, kill_writer, PROTECTION_MIRROR,
+     DRILL_PLAIN},
     {"lose-host", "a client is killed with dirty data, and its disk is deleted", 2, lose_host,
-     PROTECTION_MIRROR, false},
+     PROTECTION_MIRROR, DRILL_PLAIN},
     {"kill-keeper", "a writer's keeper is killed, and then the writer", 3, kill_keeper,
-     PROTECTION_MIRROR, false},
+     PROTECTION_MIRROR, DRILL_PLAIN},
     {"kill-server", "the server is killed under load, and starts again", 2, kill_server,
-     PROTECTION_MIRROR, false},
-    {"kill-all", "all processes are killed at once", 2, kill_all, PROTECTION_MIRROR, false},
+     PROTECTION_MIRROR, DRILL_PLAIN},
+    {"kill-all", "all processes are killed at once", 2, kill_all, PROTECTION_MIRROR, DRILL_PLAIN},
     {"pause-writer", "a client is paused past its lease, and wakes", 2, pause_writer,
-     PROTECTION_MIRROR, false},
+     PROTECTION_MIRROR, DRILL_PLAIN},
     {"kill-in-recovery", "a client is killed, and then its promoted keeper and the server", 2,
-     kill_in_recovery, PROTECTION_MIRROR, false},
+     kill_in_recovery, PROTECTION_MIRROR, DRILL_PLAIN},
     {"damage-log", "a log is damaged while its node is down", 2, damage_log, PROTECTION_MIRROR,
-     false},
+     DRILL_PLAIN},
     {"parity", "one of three writers that share parity is killed", 3, parity, PROTECTION_PARITY,
-     false},
+     DRILL_PLAIN},
     {"cold-start", "a client with a disk cache is killed, and another host writes", 2, cold_start,
-     PROTECTION_MIRROR, true},
+     PROTECTION_MIRROR, DRILL_DISK_CACHES},
+    {"fence", "the only writer is paused, another host takes over, and the first wakes", 2, fence,
+     PROTECTION_MIRROR, DRILL_ONE_WRITER},
     {0},
 };

@@ -8,7 +8,7 @@ struct scenario {
     size_t client_count;
     void (*play)(struct drill_run *run);
     enum protection protection; /* any but mirror overrides --logging and --flush */
-    bool has_disk_caches;
+    enum drill_feature feature;
 };
 
 /* Ends with an entry whose name is NULL. */

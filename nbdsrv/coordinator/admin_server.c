@@ -22,7 +22,7 @@ struct admin_connection {
     size_t next_volume, end_volume;
     uint64_t round; /* the next volume's drain flush; 0 until requested */
 
-    uint64_t awaited_save; /* the save that records an accept or a cache drop */
+    uint64_t awaited_save; /* the save that records the request's change */
 
     const struct member *given_up;
 };
@@ -168,7 +168,20 @@ void admin_server_take_discarded(struct admin_server *admin_server, struct open_
     stream->discard_asked_id = 0;
 }
 
-/* Accept and cache drop. */
+/* Requests that end with a save. */
+
+static void save_or_refuse(struct admin_connection *admin, int result,
+                           const struct failure *outcome)
+{
+    if (result < 0) {
+        answer(admin, result, outcome->text);
+        return;
+    }
+    say(admin, outcome->text, strlen(outcome->text));
+    say(admin, "\n", 1);
+    admin->awaited_save = stream_table_save(admin->admin_server->table);
+    wake(admin->admin_server);
+}
 
 static void take_acceptance(struct admin_connection *admin, const char *name)
 {
@@ -180,14 +193,29 @@ static void take_acceptance(struct admin_connection *admin, const char *name)
         result = admin->request == MESSAGE_ACCEPT_STATE
                      ? accept_state(admin_server->verifier, &outcome)
                      : accept_store(admin_server->verifier, name, &outcome);
-    if (result < 0) {
-        answer(admin, result, outcome.text);
-        return;
-    }
-    say(admin, outcome.text, strlen(outcome.text));
-    say(admin, "\n", 1);
-    admin->awaited_save = stream_table_save(admin_server->table);
-    wake(admin_server);
+    save_or_refuse(admin, result, &outcome);
+}
+
+static bool is_about_writer(enum message_type type)
+{
+    return type == MESSAGE_MOVE || type == MESSAGE_CANCEL_MOVE || type == MESSAGE_UNFENCE;
+}
+
+static void take_writer_command(struct admin_connection *admin, const char *host)
+{
+    struct server_volume *volume = &admin->admin_server->table->volumes->all[admin->next_volume];
+    struct failure outcome = {"its backing store has never been opened; see `deferctl status`"};
+    int result;
+
+    if (volume->is_unopened)
+        result = -ENOENT;
+    else if (admin->request == MESSAGE_MOVE)
+        result = one_writer_move(&volume->one_writer, host, &outcome);
+    else if (admin->request == MESSAGE_CANCEL_MOVE)
+        result = one_writer_cancel_move(&volume->one_writer, host, &outcome);
+    else
+        result = one_writer_unfence(&volume->one_writer, host, &outcome);
+    save_or_refuse(admin, result, &outcome);
 }
 
 static void drop_caches(struct admin_connection *admin)
@@ -294,7 +322,7 @@ static enum handler_result link_message(struct link *link, const struct message 
     }
     if (admin->request ||
         (message->type != MESSAGE_ADMIN_DRAIN && message->type != MESSAGE_ADMIN_DISCARD &&
-         message->type != MESSAGE_CACHE_DROP && !is_acceptance))
+         message->type != MESSAGE_CACHE_DROP && !is_acceptance && !is_about_writer(message->type)))
         return HANDLER_INVALID;
     admin->request = message->type;
     if (is_acceptance)
@@ -306,6 +334,8 @@ static enum handler_result link_message(struct link *link, const struct message 
         answer(admin, -ENOENT, "the server's config does not have that name");
     else if (message->type == MESSAGE_CACHE_DROP)
         drop_caches(admin);
+    else if (is_about_writer(message->type))
+        take_writer_command(admin, message->command.host);
     return HANDLER_DONE;
 }
 

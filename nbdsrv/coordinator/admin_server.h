@@ -1,5 +1,5 @@
-/* Serves deferctl's requests to a coordinator: status, reload, drain, discard, accept and cache
- * drop. Each link carries one request at a time. */
+/* Serves deferctl's requests to a coordinator: status, reload, drain, discard, accept, cache drop,
+ * move and unfence. Each link carries one request at a time. */
 #pragma once
 
 #include "nbdsrv/server_context.h"

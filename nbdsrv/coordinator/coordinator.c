@@ -3,6 +3,7 @@
 #include "base/io/store_driver.h"
 #include "conf/fingerprint.h"
 #include "nbdsrv/coordinator/takeover.h"
+#include "nbdsrv/coordinator/writer/writer_status.h"
 
 /* Members. */
 
@@ -22,6 +23,8 @@ static void member_syncing(struct member *member)
     struct coordinator *coordinator = coordinator_of(member);
 
     clear_leases(coordinator, member);
+    for (size_t i = 0; i < coordinator->volumes.count; i++)
+        one_writer_member_syncing(&coordinator->volumes.all[i].one_writer, member);
     stream_table_sync(&coordinator->table, member);
 }
 
@@ -32,6 +35,7 @@ static void member_lost(struct member *member)
     data_links_close(&coordinator->data, member);
     for (size_t i = 0; i < coordinator->volumes.count; i++) {
         leases_member_lost(&coordinator->volumes.all[i].leases, member);
+        one_writer_member_lost(&coordinator->volumes.all[i].one_writer, member);
         open_tracker_member_lost(&coordinator->volumes.all[i].open_tracker, member);
         disk_holders_forget(&coordinator->volumes.all[i].reads.disk_holders, member);
     }
@@ -47,6 +51,8 @@ static void member_changed(struct member *member)
 
     LIST_EACH (stream, &coordinator->table.streams, struct open_stream, link)
         takeover_review(&coordinator->table, stream);
+    for (size_t i = 0; i < coordinator->volumes.count; i++)
+        one_writer_member_changed(&coordinator->volumes.all[i].one_writer);
     io_soon(coordinator->context->io, &coordinator->admin_server.pump);
 }
 
@@ -136,6 +142,10 @@ static enum handler_result take_volume_message(struct coordinator *coordinator,
     case MESSAGE_DISK_CHUNKS:
         disk_holders_take_report(&volume->reads.disk_holders, member, &message->disk_chunks);
         return HANDLER_DONE;
+    case MESSAGE_PERMISSION_REQUEST:
+    case MESSAGE_PERMISSION_RECALLED:
+    case MESSAGE_PERMISSION_RELEASE:
+        return one_writer_take_message(&volume->one_writer, member, message);
     default:
         open_tracker_take_message(&volume->open_tracker, member, &message->using);
         return HANDLER_DONE;
@@ -161,6 +171,15 @@ static enum handler_result member_message(struct member *member, const struct me
         return take_volume_message(coordinator, member, message->changes_query.volume_id, message);
     case MESSAGE_DISK_CHUNKS:
         return take_volume_message(coordinator, member, message->disk_chunks.volume_id, message);
+    case MESSAGE_PERMISSION_REQUEST:
+        return take_volume_message(coordinator, member, message->permission_request.volume_id,
+                                   message);
+    case MESSAGE_PERMISSION_RECALLED:
+        return take_volume_message(coordinator, member, message->permission_recalled.volume_id,
+                                   message);
+    case MESSAGE_PERMISSION_RELEASE:
+        return take_volume_message(coordinator, member, message->permission_release.volume_id,
+                                   message);
     case MESSAGE_SEAL_REPORT:
         return take_stream_message(coordinator, member, message->seal_report.stream_id, message);
     case MESSAGE_HANDED_OVER:
@@ -240,6 +259,7 @@ void coordinator_report(const struct coordinator *coordinator, struct node_statu
         const struct conf_volume *conf = volume->conf;
 
         status_add_server_volume(status, conf->name, volume->info.size, true, VOLUME_OK, NULL);
+        writer_status_report(&volume->one_writer, status);
         store_monitor_report(&volume->monitor, status);
         change_map_report(&volume->changes, status);
         status_add_waiting(status, conf->name,
@@ -263,7 +283,27 @@ struct server_volume *coordinator_add_volume(struct coordinator *coordinator,
     struct server_volume *volume = &coordinator->volumes.all[coordinator->volumes.count++];
 
     server_volume_init(volume, coordinator->context, &coordinator->members, conf, backing);
+    volume->one_writer.save = &coordinator->table.save;
     return volume;
+}
+
+void coordinator_follow_conf(struct coordinator *coordinator)
+{
+    bool has_changed = false;
+
+    for (size_t i = 0; i < coordinator->volumes.count; i++)
+        has_changed |= one_writer_follow_conf(&coordinator->volumes.all[i].one_writer);
+    for (size_t i = 0; has_changed && i < members_count(&coordinator->members); i++)
+        stream_table_send_volumes(&coordinator->table, &coordinator->members.all[i]);
+}
+
+static void load_writer(struct server_volume *volume, const struct stored_state *state)
+{
+    const struct stored_volume *stored = state_find_volume(state, volume->conf->name);
+
+    one_writer_load(&volume->one_writer, stored && stored->info.id == volume->info.id
+                                             ? &stored->writer
+                                             : &(struct writer_record){0});
 }
 
 bool coordinator_load_state(struct coordinator *coordinator, uint64_t last_grant_ms,
@@ -284,8 +324,10 @@ bool coordinator_load_state(struct coordinator *coordinator, uint64_t last_grant
     if (state->lease_ms)
         members_assume_leases(&coordinator->members,
                               last_grant_ms + lease_with_margin(state->lease_ms));
-    for (size_t i = 0; i < coordinator->volumes.count; i++)
+    for (size_t i = 0; i < coordinator->volumes.count; i++) {
         leases_assume_held(&coordinator->volumes.all[i].leases);
+        load_writer(&coordinator->volumes.all[i], state);
+    }
     for (size_t i = 0; i < state->replica_set_count; i++) {
         const struct replica_set *replica_set = &state->replica_sets[i];
         struct open_stream *stream;

@@ -24,6 +24,9 @@ struct server_volume *coordinator_add_volume(struct coordinator *coordinator,
                                              const struct conf_volume *conf,
                                              struct backing *backing);
 
+/* Call this after a reload. */
+void coordinator_follow_conf(struct coordinator *coordinator);
+
 /*
  * Loads the server context's `state`. Each volume that has streams in that state must have been
  * through server_volume_identify(). No earlier run grants a lease after `last_grant_ms`. Call

@@ -13,9 +13,10 @@ struct waiter {
     struct list link;
     struct range range;
     bool is_exclusive, wants_hints;
-    bool is_blocked; /* a primary lacks the data of its range */
-    bool is_failing; /* the store has failed the last write to its range */
-    bool is_resting; /* it recalls again only at the next tick */
+    bool is_blocked;    /* a primary lacks the data of its range */
+    bool is_failing;    /* the store has failed the last write to its range */
+    bool is_resting;    /* it recalls again only at the next tick */
+    bool is_unadmitted; /* a write of the server's own, which may yet be refused */
     struct member *member;
     struct op *op; /* NULL if it asks for a lease */
     uint64_t id, since_ms, deadline_ms;
@@ -83,6 +84,9 @@ static struct lease_holder *find_own_stream(struct leases *leases, const struct 
 
 static bool waiters_compete(const struct waiter *a, const struct waiter *b)
 {
+    /* A host that may not write must not be able to delay the one that may. */
+    if ((a->is_unadmitted && b->member) || (b->is_unadmitted && a->member))
+        return false;
     return (a->is_exclusive || b->is_exclusive) && (a->op || b->op || a->member != b->member);
 }
 
@@ -332,6 +336,20 @@ static bool expire(struct leases *leases, struct waiter *waiter, uint64_t now_ms
     return true;
 }
 
+/* Refuses the waiter if its host may not write. Returns whether it may go on. */
+static bool check_writer(struct leases *leases, struct waiter *waiter)
+{
+    enum write_verdict verdict =
+        waiter->is_exclusive ? leases->judge_write(leases, waiter->member) : WRITE_ALLOWED;
+
+    waiter->is_unadmitted = verdict == WRITE_WAITS;
+    /* Version 1 would ask for the lease again at once, unless it is told that the range is
+     * blocked. */
+    if (verdict == WRITE_REFUSED)
+        waiter_refuse(leases, waiter, waiter->op ? -ENOTWRITER : -ENODATA);
+    return verdict == WRITE_ALLOWED;
+}
+
 static void pump(struct io_task *task)
 {
     struct leases *leases = container_of(task, struct leases, pump);
@@ -341,8 +359,9 @@ static void pump(struct io_task *task)
     LIST_EACH (waiter, &leases->waiters, struct waiter, link) {
         struct op *op = waiter->op;
 
-        if (expire(leases, waiter, now_ms) || !is_open || waiter->is_resting ||
-            must_let_earlier_pass(leases, waiter) || !recall_conflicts(leases, waiter))
+        if (expire(leases, waiter, now_ms) || !is_open || !check_writer(leases, waiter) ||
+            waiter->is_resting || must_let_earlier_pass(leases, waiter) ||
+            !recall_conflicts(leases, waiter))
             continue;
         if (!op) {
             grant(leases, waiter);
@@ -384,7 +403,9 @@ void leases_submit(struct leases *leases, struct op *op, struct member *member,
                     (list_is_empty(&leases->sharers) || !op_changes_data(op));
 
     /* Without a leader lease, the cache may be older than what another server has written. */
-    if ((is_alone && may_serve(leases)) || op->kind == OP_FLUSH)
+    if ((is_alone && may_serve(leases) &&
+         (!op_changes_data(op) || leases->judge_write(leases, NULL) == WRITE_ALLOWED)) ||
+        op->kind == OP_FLUSH)
         leases->run(leases, op);
     else
         enqueue(leases, &(struct waiter){.range = op_blocks(op),
@@ -466,6 +487,29 @@ void leases_refuse_all(struct leases *leases)
 {
     LIST_EACH (waiter, &leases->waiters, struct waiter, link)
         waiter_refuse(leases, waiter, -ENOTCONN);
+}
+
+static bool is_own_write(const struct waiter *waiter)
+{
+    return !waiter->member && waiter->is_exclusive;
+}
+
+void leases_refuse_own_writes(struct leases *leases, uint64_t until_ms)
+{
+    LIST_EACH (waiter, &leases->waiters, struct waiter, link) {
+        if (is_own_write(waiter) && waiter->since_ms <= until_ms)
+            waiter_refuse(leases, waiter, -ENOTWRITER);
+    }
+    wake(leases);
+}
+
+bool leases_have_own_writes(const struct leases *leases)
+{
+    LIST_EACH (waiter, &leases->waiters, struct waiter, link) {
+        if (is_own_write(waiter))
+            return true;
+    }
+    return false;
 }
 
 void leases_member_cleared(struct leases *leases, struct member *member)

@@ -31,11 +31,20 @@ struct lease_holder {
     struct list link;
 };
 
+enum write_verdict {
+    WRITE_ALLOWED,
+    WRITE_REFUSED,
+    WRITE_WAITS, /* until leases_resume() or leases_refuse_own_writes() */
+};
+
 struct leases {
     /* Set by the user. Called when no lease conflicts with the op any more. It must submit the op
      * to the store, or complete it, before anything else runs. */
     void (*run)(struct leases *leases, struct op *op);
     void (*wants_hints)(struct leases *leases, struct member *member, struct range range);
+    /* Whether the member may write, or get an exclusive lease. NULL stands for the server's own NBD
+     * clients. */
+    enum write_verdict (*judge_write)(struct leases *leases, const struct member *member);
     uint64_t volume_id, size;
 
     struct io *io;
@@ -79,6 +88,11 @@ void leases_resume(struct leases *leases);
 
 /* Fails all waiting requests and ops with -ENOTCONN. */
 void leases_refuse_all(struct leases *leases);
+
+/* Fails with -ENOTWRITER the writes of the server's own NBD clients that have waited since
+ * `until_ms` or longer. */
+void leases_refuse_own_writes(struct leases *leases, uint64_t until_ms);
+bool leases_have_own_writes(const struct leases *leases);
 
 /* Drops all of the member's shared leases. */
 void leases_member_cleared(struct leases *leases, struct member *member);

@@ -173,6 +173,7 @@ void members_take_link(struct members *members, struct link *link, const struct 
         report(member, DIAG_INFO, "", " has joined");
     member->incarnation = hello->incarnation;
     member->lock_id = hello->lock_id;
+    member->boot_id = hello->boot_id;
     extend_lease(member);
     member_disconnect(member);
     member->control = link;

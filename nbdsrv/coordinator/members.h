@@ -17,6 +17,7 @@ struct member {
     const char *name;
     size_t index;         /* its client id, or 0 for this server */
     uint64_t incarnation; /* 0 if it has not connected since the server started */
+    uint64_t boot_id;     /* as in its HELLO */
     bool has_lease;
     bool is_synced;  /* it has dropped its old leases, and knows all volumes and replica sets */
     bool is_suspect; /* a read from it has timed out since its last renewal */

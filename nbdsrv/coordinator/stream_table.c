@@ -6,7 +6,8 @@ static void send_volume(struct member *member, const struct server_volume *volum
 {
     if (volume->is_announced)
         member_send(member,
-                    MESSAGE(volume, .info = volume->info, .is_read_only = volume->conf->read_only));
+                    MESSAGE(volume, .info = volume->info, .is_read_only = volume->conf->read_only,
+                            .has_one_writer = volume->one_writer.is_enforced));
 }
 
 static void send_replica_set(struct member *member, const struct replica_set *replica_set,
@@ -144,6 +145,7 @@ static void saved(void *user)
     table->ended_saves = table->begun_saves;
     io_soon(table->io, table->save_watcher);
     for (size_t i = 0; i < table->volumes->count; i++) {
+        one_writer_end_save(&table->volumes->all[i].one_writer);
         if (table->volumes->all[i].is_saving)
             announce(table, &table->volumes->all[i]);
     }
@@ -257,7 +259,7 @@ enum handler_result stream_table_take_open(struct stream_table *table, struct me
     /* The member also asked in an earlier session, and the replica set is on its way. */
     if (has_own_stream(table, member, volume))
         return HANDLER_DONE;
-    if (!volume->is_blocked)
+    if (!volume->is_blocked && one_writer_judge(&volume->one_writer, member) == WRITE_ALLOWED)
         stream = stream_table_add(
             table, volume,
             &(struct replica_set){.volume_id = volume->info.id, .stream_id = table->last_id + 1});

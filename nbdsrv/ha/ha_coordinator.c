@@ -244,6 +244,11 @@ const struct conf_volume *ha_coordinator_volume(const struct ha_coordinator *ha)
     return ha->volume->conf;
 }
 
+void ha_coordinator_follow_conf(struct ha_coordinator *ha)
+{
+    coordinator_follow_conf(&ha->coordinator);
+}
+
 uint64_t ha_coordinator_image_size(const struct ha_coordinator *ha)
 {
     return ha->election.size;

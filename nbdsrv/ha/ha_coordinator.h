@@ -28,3 +28,6 @@ uint64_t ha_coordinator_image_size(const struct ha_coordinator *ha);
 
 /* For a server that is stopping: gives the volume up. Returns whether that is done. */
 bool ha_coordinator_release(struct ha_coordinator *ha);
+
+/* Call this after a reload. */
+void ha_coordinator_follow_conf(struct ha_coordinator *ha);

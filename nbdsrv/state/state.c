@@ -57,6 +57,7 @@ bool state_decode(struct stored_state *state, struct decoder blob)
         struct stored_volume *volume = &state->volumes[i];
 
         volume->has_streams = false;
+        volume->writer = (struct writer_record){0};
         volume_info_decode(&volume->info, &blob);
         decode_bytes(&blob, volume->backing, CONF_PATH_BYTES);
         volume->backing[CONF_PATH_BYTES - 1] = '\0';
@@ -78,7 +79,14 @@ bool state_decode(struct stored_state *state, struct decoder blob)
             return false;
         volume->has_streams = true;
     }
-    return !blob.failed && decode_left(&blob) == 0 && state->cluster_id != 0;
+    while (!blob.failed && decode_left(&blob) > 0) {
+        struct stored_volume *volume = find_by_id(state, decode_u64(&blob));
+
+        if (!volume || !writer_record_is_empty(&volume->writer))
+            return false;
+        writer_record_decode(&volume->writer, &blob);
+    }
+    return !blob.failed && state->cluster_id != 0;
 }
 
 static const struct replica_set *replica_set_to_save(const struct open_stream *stream)
@@ -97,6 +105,17 @@ static uint64_t longest_lease_ms(const struct stream_table *table)
     if (io_now_ms(table->io) > table->started_ms + 2 * table->old_lease_ms)
         return lease_ms;
     return max_u64(lease_ms, table->old_lease_ms);
+}
+
+/* Version 1 reads the state only if there is no such record. It could not enforce one anyway. */
+static void encode_writers(const struct server_volumes *volumes, struct encoder *blob)
+{
+    for (const struct server_volume *at = volumes->all; at < volumes->all + volumes->count; at++) {
+        if (at->is_unopened || writer_record_is_empty(&at->one_writer.record))
+            continue;
+        encode_u64(blob, at->info.id);
+        writer_record_encode(&at->one_writer.record, blob);
+    }
 }
 
 struct encoder state_encode(struct stream_table *table)
@@ -129,5 +148,6 @@ struct encoder state_encode(struct stream_table *table)
         if (replica_set_to_save(stream))
             replica_set_encode(replica_set_to_save(stream), &blob);
     }
+    encode_writers(table->volumes, &blob);
     return blob;
 }

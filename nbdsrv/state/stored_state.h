@@ -4,11 +4,13 @@
 #include "cluster/messages/replica_set.h"
 #include "cluster/messages/volume_info.h"
 #include "conf/conf.h"
+#include "nbdsrv/coordinator/writer/writer_record.h"
 
 struct stored_volume {
     struct volume_info info;
     char backing[CONF_PATH_BYTES]; /* as the config wrote it */
     bool has_streams;
+    struct writer_record writer;
 };
 
 /* If there was no earlier run, all fields but the two arrays are zero. */

@@ -69,7 +69,7 @@ static void inject(struct world *world, struct decoder *input, uint64_t volume_i
 {
     uint8_t bytes[MESSAGE_HEADER_BYTES + MESSAGE_BODY_BYTES_MAX] = {0};
     struct encoder body = encoder_of(bytes + MESSAGE_HEADER_BYTES, MESSAGE_BODY_BYTES_MAX);
-    struct message_header message = {.type = fuzz_byte(input) % (MESSAGE_DISK_LOOKUP + 1)};
+    struct message_header message = {.type = fuzz_byte(input) % (MESSAGE_UNFENCE + 1)};
     uint64_t *fields[] = {&message.subject, &message.epoch, &message.id, &message.offset,
                           &message.value};
 

@@ -221,7 +221,8 @@ FAULTS = {
          "job->range = (struct range){0}; job->store->writer_count += op_changes_data(op);"),
     ],
     "no-map-check": [
-        ("client/cache/disk/validator.c", "cache_contents_forget_in(contents, chunk, region);", ";"),
+        ("client/cache/disk/validator.c",
+         "cache_contents_forget_in(contents, chunk, region);", ";"),
     ],
     "mark-after-data": [
         ("nbdsrv/store/store.c", "queue = &store->unmarked;", ";"),
@@ -254,6 +255,25 @@ FAULTS = {
     "no-map-term": [
         ("nbdsrv/coordinator/changes/change_map.c",
          "header->term != origin->previous_term ||", ""),
+    ],
+    "no-fence": [
+        ("nbdsrv/coordinator/writer/one_writer.c",
+         "record->formers[record->former_count++] =", "record->formers[record->former_count] ="),
+    ],
+    "grant-unsaved-writer": [
+        ("nbdsrv/coordinator/writer/one_writer.c",
+         "return one->saved_change >= one->writer_change;", "return one != NULL;"),
+    ],
+    "recall-keeps-permission": [
+        ("client/write_permission.c",
+         "permission->is_granted &= !message->permission_recall.is_forced;", ""),
+    ],
+    "release-with-users": [
+        ("nbd/export_users.c", "users->export->connection_count > 0 ||", ""),
+    ],
+    "restart-is-reboot": [
+        ("nbdsrv/coordinator/members.c",
+         "member->boot_id = hello->boot_id;", "member->boot_id = hello->incarnation;"),
     ],
     "no-map-history": [
         ("nbdsrv/coordinator/changes/change_map.c",

@@ -42,6 +42,7 @@ static void end_excuses(struct world *world)
 {
     for (enum excuse excuse = 0; excuse < EXCUSE_COUNT; excuse++)
         excuses_close(&world->excuses, excuse, world->sim.now_us);
+    writer_check_settle(&world->writer_check, world->sim.now_us);
 }
 
 static void check_for_false_damage(struct world *world)
@@ -98,6 +99,11 @@ static void run_episode(struct world *world)
     /* Occasionally run long enough for the logs to wrap, so that the collector is active. */
     world_run(world, 20 + sim_below(sim, sim_chance(sim, 8) ? 1500 : 100));
     work(&episode, sim_chance(sim, 30) ? 1000 : 0);
+    /* With no fault yet, the checks of the writer are at their strictest. */
+    while (world_has_one_writer(world) && sim_chance(sim, 65)) {
+        fault_of_writers(&episode);
+        work(&episode, sim_below(sim, 700));
+    }
     if (world->has_disk_caches && sim_chance(sim, 50))
         faults_copy_caches(&episode);
     kind = episode.has_new_volume ? 100 : sim_below(sim, 100);
@@ -118,7 +124,7 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
 
     ASSERT(world);
     sim_init(&world->sim, seed, memory);
-    draw_world(world, chaos_has_disk_caches(seed));
+    draw_world(world, chaos_has_disk_caches(seed), chaos_has_one_writer(seed));
     if (world->hidden_volumes)
         world_run(world, 3 * world->conf.lease_ms);
     else

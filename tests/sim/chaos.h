@@ -10,6 +10,12 @@ struct chaos_result {
 
 bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *result);
 
+/* In one seed of seven, the first volume has one writer. */
+static inline bool chaos_has_one_writer(uint64_t seed)
+{
+    return seed % 7 == 6;
+}
+
 /* Three seeds in five have disk caches. */
 static inline bool chaos_has_disk_caches(uint64_t seed)
 {

@@ -260,6 +260,23 @@ static void add_cache_users(struct world *world)
     user_add(world, &profile);
 }
 
+/* Every host keeps trying to write. */
+static void add_rivals(struct world *world)
+{
+    struct user_profile profile = {.depth = 2,
+                                   .length = 64 * KIB,
+                                   .longest_bytes = 20000,
+                                   .read_percent = 30,
+                                   .flush_percent = 5,
+                                   .overlaps = true};
+
+    for (profile.node = 0; profile.node < world->conf.client_count; profile.node++)
+        user_add(world, &profile);
+    profile.node = world_server_of(world, 0);
+    if (sim_chance(&world->sim, 40))
+        user_add(world, &profile);
+}
+
 static void add_users(struct world *world)
 {
     struct sim *sim = &world->sim;
@@ -281,6 +298,8 @@ static void add_users(struct world *world)
         add_lease_probes(world);
     if (world->has_disk_caches && sim_chance(sim, 50))
         add_cache_users(world);
+    if (world_has_one_writer(world))
+        add_rivals(world);
 }
 
 /* A reload cannot make a server a keeper. A volume that is added later must therefore have the same
@@ -293,7 +312,7 @@ static bool may_hide_last_volume(const struct conf *conf)
            last->standby_id == first->standby_id && last->mode.logging == first->mode.logging;
 }
 
-void draw_world(struct world *world, bool has_disk_caches)
+void draw_world(struct world *world, bool has_disk_caches, bool has_one_writer)
 {
     struct sim *sim = &world->sim;
     struct world_options options = any_options(sim);
@@ -303,6 +322,7 @@ void draw_world(struct world *world, bool has_disk_caches)
     world_init(world, &options);
     if (has_disk_caches)
         draw_disk_caches(world);
+    world->conf.volumes->writers = has_one_writer ? WRITERS_ONE : WRITERS_ANY;
     world->is_strict = true;
     draw_modes(world);
     world->shares_a_peer =

@@ -262,8 +262,10 @@ void world_kill(struct world *world, size_t node, bool cuts_power)
     users_disconnect(world, node);
     sim_kill(world->nodes[node].host, cuts_power);
     world->nodes[node].has_had_cache_fault |= cuts_power;
-    if (cuts_power && !world_is_server(world, node))
-        world->kernels[node].has_device = false;
+    if (!cuts_power || world_is_server(world, node))
+        return;
+    world->kernels[node].has_device = false;
+    writer_check_note_reboot(&world->writer_check, node, world->sim.now_us);
 }
 
 void world_terminate(struct world *world, size_t node)
@@ -330,6 +332,31 @@ bool world_await_message(struct world *world, enum message_type type, uint64_t d
     has_come = !world->awaited_type;
     world->awaited_type = 0;
     return has_come;
+}
+
+bool world_command_writer(struct world *world, enum writer_command command, size_t node,
+                          uint64_t duration_ms)
+{
+    static const enum message_type types[] = {MESSAGE_MOVE, MESSAGE_CANCEL_MOVE, MESSAGE_UNFENCE};
+    static const char *const names[] = {"move to", "cancel the move to", "unfence"};
+    struct conf_coordinator coordinator = conf_coordinator_of(&world->conf, world->conf.volumes);
+    const char *name = world_conf_node(world, node)->name;
+    struct admin_request request;
+    bool has_succeeded;
+
+    sim_say(&world->sim, "%s %s", names[command], name);
+    writer_check_begin_command(&world->writer_check, command, world_host(world, node));
+    admin_request_start_for_host(&request, &world->admin, &coordinator, types[command], "v0", name);
+    has_succeeded = admin_request_wait(&request, duration_ms) && !request.has_failed;
+    sim_say(&world->sim, "%s%s", request.text, request.failure.text);
+    /* The copy that went to the other server may be held up, and take effect after a failover. */
+    writer_check_end_command(
+        &world->writer_check, command, world_host(world, node),
+        has_succeeded && !(world_has_standby(world, 0) &&
+                           excuses_cover(&world->excuses, EXCUSE_WAIT, 0, world->sim.now_us)),
+        world->sim.now_us);
+    admin_request_free(&request);
+    return has_succeeded;
 }
 
 /* A failed device stays failed. The device tests check whether a failure is justified. */

@@ -11,6 +11,7 @@
 #include "tests/sim/machine/wiretap.h"
 #include "tests/sim/users/excuses.h"
 #include "tests/sim/users/history.h"
+#include "tests/sim/users/writer_check.h"
 
 enum {
     WORLD_CLIENTS_MAX = 8,
@@ -78,8 +79,9 @@ struct world {
     bool shares_a_peer; /* the first client is the peer of all others, and its peer is the second */
     struct oracle oracles[WORLD_VOLUMES_MAX];
     struct history history;
-    size_t contended_volume; /* SIZE_MAX if none is */
-    bool server_contends;    /* one of the server's own NBD clients uses the contended volume */
+    struct writer_check writer_check; /* for the first volume, if that has one writer */
+    size_t contended_volume;          /* SIZE_MAX if none is */
+    bool server_contends; /* one of the server's own NBD clients uses the contended volume */
     uint32_t last_writer;
     uint32_t server_incarnations[256]; /* the `writer` of each incarnation of each server */
     size_t server_incarnation_count;
@@ -149,6 +151,17 @@ static inline struct conf_node *world_conf_node(struct world *world, size_t node
                                         : &world->lists.clients[node];
 }
 
+/* The node's number for `writer_check`. */
+static inline size_t world_host(const struct world *world, size_t node)
+{
+    return min_u64(node, world_server(world));
+}
+
+static inline bool world_has_one_writer(const struct world *world)
+{
+    return world->conf.volumes->writers == WRITERS_ONE;
+}
+
 static inline bool world_is_up(const struct world *world, size_t node)
 {
     return world->nodes[node].host->process != NULL;
@@ -179,6 +192,11 @@ void world_run(struct world *world, uint64_t duration_ms);
 /* Runs until a node sends a message of this type, and stores it in `awaited`. Returns false if none
  * was sent in time. */
 bool world_await_message(struct world *world, enum message_type type, uint64_t duration_ms);
+
+/* Runs `deferctl volume move` or the like for the first volume. Returns whether it has succeeded in
+ * that time. */
+bool world_command_writer(struct world *world, enum writer_command command, size_t node,
+                          uint64_t duration_ms);
 
 /* Each function below fails the run if it takes too long. */
 

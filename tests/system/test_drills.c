@@ -10,7 +10,7 @@ static void run_drills(const char *logging, const char *flush)
 
     rig_run("deferctl drill --logging %s --flush %s --dir . --json", logging, flush);
     results = json_loads(rig_output(), 0, NULL);
-    cr_assert_eq(json_array_size(json_object_get(results, "drills")), 10);
+    cr_assert_eq(json_array_size(json_object_get(results, "drills")), 11);
     json_array_foreach (json_object_get(results, "drills"), i, drill) {
         const char *scenario = status_json_text(drill, "scenario");
         bool may_lose = strcmp(scenario, "kill-all") == 0 || strcmp(scenario, "damage-log") == 0 ||

@@ -122,8 +122,7 @@ void cache_chunks_set_map(struct cache_chunks *chunks, struct cached_volume *vol
     volume->map_id = map_id;
     if (volume->chunk_count == 0)
         return;
-    EACH_CACHE_CHUNK(chunk, chunks)
-    {
+    EACH_CACHE_CHUNK (chunk, chunks) {
         if (cache_chunk_is_live(chunk) && chunk->volume == volume && chunk->generation)
             cache_chunks_drop(chunks, chunk);
     }
@@ -145,8 +144,7 @@ void cache_chunks_count_block(struct cache_chunks *chunks, struct cache_chunk *c
 
 void cache_chunks_clear(struct cache_chunks *chunks)
 {
-    EACH_CACHE_CHUNK(chunk, chunks)
-    {
+    EACH_CACHE_CHUNK (chunk, chunks) {
         if (cache_chunk_is_live(chunk))
             cache_chunks_drop(chunks, chunk);
     }

@@ -16,8 +16,8 @@ static void enter(struct disk_cache *cache, enum disk_cache_state state)
 {
     cache->state = state;
     cache->is_loaded = state == DISK_CACHE_READY;
-    EACH_DISK_VOLUME(volume, cache)
-    disk_volume_note_loading(volume);
+    EACH_DISK_VOLUME (volume, cache)
+        disk_volume_note_loading(volume);
 }
 
 static void opened(struct cache_opener *opener)
@@ -158,8 +158,8 @@ bool disk_cache_park(struct disk_cache *cache)
         now_ms >= max_u64(cache->park_ms, cache->device.progress_ms) + PARK_STALL_MS)
         return true;
     if (cache->parked_changes == 0) {
-        EACH_DISK_VOLUME(volume, cache)
-        is_checked &= cache_validator_catch_up(&volume->validator);
+        EACH_DISK_VOLUME (volume, cache)
+            is_checked &= cache_validator_catch_up(&volume->validator);
         if ((!is_checked && now_ms < cache->park_ms + PARK_QUERIES_MS) ||
             !cache_writer_flush(&cache->writer))
             return false;

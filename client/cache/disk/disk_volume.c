@@ -34,8 +34,7 @@ static void report(struct io_timer *timer)
 
     if (!cache_validator_can_ask(&volume->validator) || !(has_blocks || volume->has_reported))
         return;
-    EACH_CACHE_CHUNK(chunk, &contents_of(volume)->chunks)
-    {
+    EACH_CACHE_CHUNK (chunk, &contents_of(volume)->chunks) {
         if (has_blocks && chunk->volume == &volume->cached && cache_chunk_is_live(chunk) &&
             chunk->block_count > 0)
             bitmap_add(message.chunks.bits, chunk->number % CHUNK_SET_BITS);

@@ -299,8 +299,8 @@ void cache_validator_note_grant(struct cache_validator *validator, struct range 
             uncheck(validator, cache_chunks_find(chunks, validator->volume, number), range);
         return;
     }
-    EACH_CACHE_CHUNK(chunk, chunks)
-    uncheck(validator, chunk, range);
+    EACH_CACHE_CHUNK (chunk, chunks)
+        uncheck(validator, chunk, range);
 }
 
 void cache_validator_prepare(struct cache_validator *validator, uint64_t block)

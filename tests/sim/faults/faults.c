@@ -109,9 +109,13 @@ static void aim_at_a_message(struct episode *episode)
     };
     struct world *world = episode->world;
     struct sim *sim = episode->sim;
+    enum message_type type;
 
     users_set_pace(world, 100);
-    if (!world_await_message(world, types[sim_below(sim, COUNT_OF(types))], 1200))
+    type = types[sim_below(sim, COUNT_OF(types))];
+    if (world_has_one_writer(world) && sim_chance(sim, 50))
+        type = MESSAGE_PERMISSION_REQUEST + sim_below(sim, 4);
+    if (!world_await_message(world, type, 1200))
         return;
     episode->target = (int)(sim_chance(sim, 50) ? world->awaited.from : world->awaited.to)->index;
     world_run(world, sim_below(sim, 2) * sim_below(sim, 4));
@@ -160,6 +164,8 @@ void faults_inject(struct episode *episode)
     /* These come on top, so that the other faults are no rarer with disk caches. */
     if (episode->world->has_disk_caches && sim_chance(sim, 35))
         fault_of_caches(episode);
+    while (world_has_one_writer(episode->world) && sim_chance(sim, 50))
+        fault_of_writers(episode);
 }
 
 void faults_heal(struct episode *episode)

@@ -50,3 +50,6 @@ void fault_of_ceph(struct episode *episode);
  * takes the copies that such a fault may put back later. */
 void fault_of_caches(struct episode *episode);
 void faults_copy_caches(struct episode *episode);
+
+/* In writer_faults.c. For a world whose first volume has one writer. */
+void fault_of_writers(struct episode *episode);

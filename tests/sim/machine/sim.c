@@ -228,6 +228,7 @@ struct io *sim_boot(struct sim_host *host)
 
     ASSERT(process && !host->process);
     io_init(&process->io, &driver);
+    process->io.boot_id = 1 + host->power_cut_count;
     list_init(&process->completions);
     list_init(&process->regions);
     process->host = host;
@@ -257,6 +258,7 @@ void sim_kill(struct sim_host *host, bool cuts_power)
     host->is_paused = false;
     if (cuts_power) {
         disks_lose_power(host);
+        host->power_cut_count++;
         host->clock_base_ms = 1 + sim_below(host->sim, 1000000);
     }
 }

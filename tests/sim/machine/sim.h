@@ -30,6 +30,7 @@ struct sim_host {
     uint64_t cache_warning_count; /* warnings about its disk cache */
     uint64_t delay_us;            /* extra delay for packets from other nodes */
     uint64_t packet_count;        /* packets exchanged with other nodes */
+    uint64_t power_cut_count;
     uint64_t clock_base_ms;
     int64_t drift_ppm;
 };

@@ -199,6 +199,8 @@ void user_send_one(struct world *world, size_t node, enum nbd_command command, u
 void users_leave(struct world *world, size_t node)
 {
     users_disconnect(world, node);
+    if (world_is_up(world, node))
+        writer_check_note_close(&world->writer_check, world_host(world, node), world->sim.now_us);
     for (size_t i = 0; i < world->user_count; i++)
         world->users[i]->is_away |= world->users[i]->profile.node == node;
 }
@@ -255,6 +257,15 @@ void user_reset_connection(struct world *world, size_t index)
     user->is_orphaned = true;
     user_abandon(user);
     user->is_orphaned = false;
+    user_note_close(user);
+}
+
+void users_reset_connections(struct world *world, size_t node, size_t volume)
+{
+    for (size_t i = 0; i < world->user_count; i++) {
+        if (world->users[i]->profile.node == node && world->users[i]->profile.volume == volume)
+            user_reset_connection(world, i);
+    }
 }
 
 void users_end_orphaned_writes(struct world *world)

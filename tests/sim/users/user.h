@@ -61,6 +61,9 @@ void users_disconnect(struct world *world, size_t node);
 /* The user reconnects later. The daemon goes on with the requests that it has already read. */
 void user_reset_connection(struct world *world, size_t index);
 
+/* The same for all of the node's users of the volume. */
+void users_reset_connections(struct world *world, size_t node, size_t volume);
+
 /* Records a write-through that a client has sent to a server. */
 void users_note_write_through(struct world *world, const struct tapped_message *message);
 

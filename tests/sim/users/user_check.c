@@ -150,7 +150,7 @@ static void end_write(struct user *user, const struct pending *pending, bool is_
                     (user_is_at_server(user) && volume_of(user)->backing_kind == BACKING_RBD);
 
     if (pending->is_refused) {
-        oracle_refuse_zero(user->oracle, pending->write_id);
+        oracle_refuse_write(user->oracle, pending->write_id);
     } else if (!is_acknowledged && may_land) {
         ASSERT(user->orphaned_count < COUNT_OF(user->orphaned_writes));
         user->orphaned_writes[user->orphaned_count++] = pending->write_id;
@@ -208,13 +208,55 @@ static bool may_fail(const struct user *user, const struct pending *pending)
             is_excused(user, EXCUSE_DOUBT, sent_us));
 }
 
+static bool has_one_writer(const struct user *user)
+{
+    return user->profile.volume == 0 && world_has_one_writer(user->world);
+}
+
+/* Returns whether the reply is a refusal of a host that is not the writer. */
+static bool check_writer(struct user *user, struct pending *pending, uint32_t error)
+{
+    struct world *world = user->world;
+    struct checked_write write = {.host = world_host(world, user->profile.node),
+                                  .sent_us = pending->sent_us,
+                                  .now_us = world->sim.now_us,
+                                  .troubled_us = world->excuses.until_us[EXCUSE_WAIT][0]};
+    struct failure failure;
+
+    if (!has_one_writer(user) || !changes_data(pending) || (error != 0 && error != NBD_EPERM))
+        return false;
+    pending->is_refused = error && writer_check_is_barred(&world->writer_check, write);
+    if (!(error ? writer_check_refused : writer_check_acknowledged)(&world->writer_check, write,
+                                                                    &failure))
+        world_fail(world, "a write through %s is %s, although %s", node_of(user)->host->name,
+                   error ? "refused" : "acknowledged", failure.text);
+    return error != 0;
+}
+
+void user_note_close(const struct user *user)
+{
+    struct world *world = user->world;
+
+    if (user->profile.volume != 0 || !world_is_up(world, user->profile.node))
+        return;
+    for (size_t i = 0; i < world->user_count; i++) {
+        const struct user *other = world->users[i];
+
+        if (other->is_ready && other->profile.node == user->profile.node &&
+            other->profile.volume == 0)
+            return;
+    }
+    writer_check_note_close(&world->writer_check, world_host(world, user->profile.node),
+                            world->sim.now_us);
+}
+
 void user_check_reply(struct user *user, struct pending *pending, uint32_t error)
 {
     struct world *world = user->world;
 
     user->quiet_since_us = world->sim.now_us;
     pending->is_refused = error == NBD_ENOTSUP && pending->is_fast;
-    if (error == 0 || pending->is_refused)
+    if (check_writer(user, pending, error) || error == 0 || pending->is_refused)
         return;
     world->error_count++;
     allow_for_failed_trim(user, pending);

@@ -181,6 +181,7 @@ static void conn_closed(struct conn *conn)
     user->is_orphaned = world_is_up(user->world, user->profile.node);
     user_abandon(user);
     user->is_connected = user->is_orphaned = false;
+    user_note_close(user);
 }
 
 static void encode_option(struct encoder *encoder, enum nbd_option option, size_t length)

@@ -78,6 +78,7 @@ void user_check_reply(struct user *user, struct pending *pending, uint32_t error
 void user_end_request(struct user *user, struct pending *pending, bool is_acknowledged);
 void user_check_silence(struct user *user);
 void user_check_disconnect(struct user *user);
+void user_note_close(const struct user *user); /* after user_abandon() */
 
 /* Whether the oracle can order a write to this range against all writes in flight. */
 bool user_may_write(const struct user *user, uint64_t offset, uint64_t length);
