@@ -221,6 +221,7 @@ bool client_reload(struct client *client, struct conf *fresh, struct failure *fa
     if (!conf_reload_stage(client->conf, client->node, fresh, &volume_count, failure))
         return false;
     conf_reload_commit(client->conf, client->node, fresh, volume_count);
+    client->links.keys = client->conf->link_keys;
     replica_node_follow_conf(&client->replica_node);
     follow_conf(client);
     return true;

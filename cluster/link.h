@@ -13,7 +13,7 @@ struct link_pool {
     struct io *io;
     struct conn_pool conns;
     struct pool links;
-    struct tls_keys *keys; /* NULL if links are not encrypted */
+    struct tls_keys *keys; /* for new links; NULL for no TLS. The owner may replace them */
     uint64_t silence_ms;
     uint64_t messages_received; /* apart from those that only keep links and leases alive */
     struct diag_limit warning_limit;
@@ -52,7 +52,7 @@ struct link {
     struct conn conn;
 };
 
-/* The keys must outlive the pool. */
+/* The keys must stay valid while the pool has them. */
 void link_pool_init(struct link_pool *pool, struct io *io, size_t capacity, uint64_t silence_ms,
                     struct tls_keys *keys);
 

@@ -24,6 +24,14 @@ static bool read_tls(struct reader *reader, const config_setting_t *group, struc
                        "`tls` needs either `psk_file`, or all of `cert`, `key` and `ca`");
 }
 
+bool access_check_cluster(struct reader *reader, const config_setting_t *group,
+                          const struct conf *conf)
+{
+    return conf->key_file.path[0] || !conf->second_key_file.path[0] ||
+           reader_fail(reader, keys_place(group, "second_key_file"),
+                       "`second_key_file` needs `key_file`");
+}
+
 bool access_read_node(struct reader *reader, const config_setting_t *group, const struct conf *conf,
                       struct conf_node *node)
 {

@@ -4,6 +4,9 @@
 
 #include "conf/keys.h"
 
+bool access_check_cluster(struct reader *reader, const config_setting_t *group,
+                          const struct conf *conf);
+
 /* Reads `tls`, and checks the node's addresses against it and `key_file`. */
 bool access_read_node(struct reader *reader, const config_setting_t *group, const struct conf *conf,
                       struct conf_node *node);

@@ -114,7 +114,7 @@ struct conf {
     unsigned chances;
     uint64_t log_interval_ms, lease_ms, io_timeout_ms;
     bool insecure;
-    struct conf_file key_file;
+    struct conf_file key_file, second_key_file;
     struct tls_keys *link_keys; /* once conf/secrets.h has loaded them */
 
     struct conf_node *servers, *clients;

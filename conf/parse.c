@@ -57,6 +57,7 @@ static const struct key cluster_keys[] = {
     {"io_timeout", KEY_DURATION, CLUSTER(io_timeout_ms), .least = 100, .most = 365 * DAY_MS},
     {"insecure", KEY_FLAG, CLUSTER(insecure)},
     {"key_file", KEY_FILE, CLUSTER(key_file)},
+    {"second_key_file", KEY_FILE, CLUSTER(second_key_file)},
     {0},
 };
 
@@ -279,7 +280,8 @@ static bool read_file(struct reader *reader, const config_setting_t *root, struc
     size_t volume_count;
     bool good = keys_read(reader, root, "the config", file_keys, conf) &&
                 (!cluster || (keys_read(reader, cluster, "`cluster`", cluster_keys, conf) &&
-                              check_mode(reader, cluster, conf->mode))) &&
+                              check_mode(reader, cluster, conf->mode) &&
+                              access_check_cluster(reader, cluster, conf))) &&
                 count_list(reader, servers, 1, CONF_SERVERS_MAX, &conf->server_count) &&
                 count_list(reader, clients, 0, CONF_CLIENTS_MAX, &conf->client_count) &&
                 count_list(reader, volumes, 1, CONF_VOLUMES_MAX, &volume_count);

@@ -30,7 +30,7 @@ static bool check_cluster(const struct conf *old, const struct conf *next, struc
         {"log_interval", old->log_interval_ms != next->log_interval_ms},
         {"lease", old->lease_ms != next->lease_ms},
         {"io_timeout", old->io_timeout_ms != next->io_timeout_ms},
-        {"key_file", strcmp(old->key_file.path, next->key_file.path) != 0},
+        {"key_file", !old->key_file.path[0] != !next->key_file.path[0]},
     };
 
     if (next->client_count < old->client_count || next->server_count < old->server_count)
@@ -50,7 +50,6 @@ static bool check_node(const struct conf_node *old, const struct conf_node *next
 {
     const struct difference differences[] = {
         {"address", !address_equals(&old->address, &next->address)},
-        /* The remaining keys matter only to the node itself. */
         {"nbd", !address_equals(&old->nbd, &next->nbd)},
         {"nbd_group", strcmp(old->nbd_group, next->nbd_group) != 0},
         {"metrics", !address_equals(&old->metrics, &next->metrics)},
@@ -68,7 +67,7 @@ static bool check_node(const struct conf_node *old, const struct conf_node *next
     if (strcmp(old->name, next->name) != 0)
         return FAIL(failure, "node \"%s\" has taken the place of \"%s\"; add %s at the end",
                     next->name, old->name, list);
-    return find_none(differences, is_self ? COUNT_OF(differences) : 1, "node ", old->name, failure);
+    return !is_self || find_none(differences, COUNT_OF(differences), "node ", old->name, failure);
 }
 
 static bool check_volume(const struct conf_volume *old, const struct conf_volume *next,
@@ -125,6 +124,19 @@ bool conf_reload_stage(struct conf *conf, const struct conf_node *self, const st
     return true;
 }
 
+/* `fresh` gets the old keys, and frees them. If it has none, the running ones stay. */
+static void commit_cluster_keys(struct conf *conf, struct conf *fresh)
+{
+    struct tls_keys *old = conf->link_keys;
+
+    if (!fresh->link_keys)
+        return;
+    conf->key_file = fresh->key_file;
+    conf->second_key_file = fresh->second_key_file;
+    conf->link_keys = fresh->link_keys;
+    fresh->link_keys = old;
+}
+
 void conf_reload_commit(struct conf *conf, const struct conf_node *self, struct conf *fresh,
                         size_t volume_count)
 {
@@ -133,6 +145,10 @@ void conf_reload_commit(struct conf *conf, const struct conf_node *self, struct 
 
     own->tls = fresh_own->tls;
     fresh_own->tls = old_tls;
+    commit_cluster_keys(conf, fresh);
+    /* A link that is open stays so. The next one goes to the new address. */
+    for (size_t i = 0; i < conf_node_count(conf); i++)
+        conf_node(conf, i)->address = conf_same_node(fresh, conf_node(conf, i))->address;
     for (; conf->server_count < fresh->server_count; conf->server_count++)
         conf->servers[conf->server_count] = fresh->servers[conf->server_count];
     for (size_t i = 0; i < fresh->client_count; i++) {

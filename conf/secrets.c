@@ -58,6 +58,18 @@ static bool load(const struct conf_file *file, enum secrecy secrecy, const char 
     return is_good || cite_config_line(file, conf_path, failure);
 }
 
+static bool load_second_key(struct conf *conf, const char *conf_path, struct failure *failure)
+{
+    const struct conf_file *file = &conf->second_key_file;
+    gnutls_datum_t secret = {0};
+    bool is_good = !file->path[0] || (load(file, SECRET, conf_path, &secret, failure) &&
+                                      (tls_keys_accept_second(conf->link_keys, secret, failure) ||
+                                       cite_config_line(file, conf_path, failure)));
+
+    wipe_and_free(&secret);
+    return is_good;
+}
+
 bool secrets_load_cluster(struct conf *conf, const char *conf_path, const char *name,
                           struct failure *failure)
 {
@@ -69,7 +81,7 @@ bool secrets_load_cluster(struct conf *conf, const char *conf_path, const char *
         !(conf->link_keys = tls_keys_for_cluster(secret, name, failure)))
         cite_config_line(&conf->key_file, conf_path, failure);
     wipe_and_free(&secret);
-    return conf->link_keys != NULL;
+    return conf->link_keys && load_second_key(conf, conf_path, failure);
 }
 
 static const struct conf_file *secret_of(const struct conf_tls *tls)

@@ -92,9 +92,11 @@ int ctl_check(struct invocation *call)
             cli_load_keys(&call->cli, &call->conf, conf_node(conf, i));
     }
     printf("cluster: links %s, cooperation %s, log_interval %s, lease %s, io_timeout %s\n",
-           conf->link_keys ? "with TLS" : "in the clear", conf_cooperation_names[conf->cooperation],
-           duration_text(conf->log_interval_ms).text, duration_text(conf->lease_ms).text,
-           duration_text(conf->io_timeout_ms).text);
+           conf->second_key_file.path[0] ? "with TLS and a second key"
+           : conf->link_keys             ? "with TLS"
+                                         : "in the clear",
+           conf_cooperation_names[conf->cooperation], duration_text(conf->log_interval_ms).text,
+           duration_text(conf->lease_ms).text, duration_text(conf->io_timeout_ms).text);
     for (size_t i = 0; i < conf_node_count(conf); i++)
         print_node(conf, conf_node(conf, i));
     for (size_t i = 0; i < conf->volume_count; i++)

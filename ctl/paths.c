@@ -15,9 +15,10 @@ static void print_path(const char *kind, const char *path)
 static void print_node(const struct conf *conf, const struct conf_node *node)
 {
     const char *kind = node->is_server ? "server" : "client";
-    const char *paths[] = {conf->key_file.path, node->state_dir,        node->log,
-                           node->ceph_conf,     node->tls.cert.path,    node->tls.key.path,
-                           node->tls.ca.path,   node->tls.psk_file.path};
+    const char *paths[] = {
+        conf->key_file.path,    conf->second_key_file.path, node->state_dir,    node->log,
+        node->ceph_conf,        node->tls.cert.path,        node->tls.key.path, node->tls.ca.path,
+        node->tls.psk_file.path};
 
     for (size_t i = 0; i < COUNT_OF(paths); i++)
         print_path(kind, paths[i]);

@@ -20,7 +20,7 @@ static bool print_answer(const struct conf_node *node, const struct query *query
     else if (query->was_refused)
         table_print_line("%s: not reloaded, as it refuses deferctl: %s%s", node->name, query->text,
                          query->has_wrong_key
-                             ? ". A new key needs a drain, and a restart of all nodes together"
+                             ? ". All nodes must get a new key as `second_key_file` first"
                              : "");
     else if (query->result == -ENOTCONN)
         table_print_line("%s: not reloaded, as there is no answer at %s: %s", node->name,

@@ -12,24 +12,27 @@ enum {
     READ_MS = 10000,
 };
 
-/* On the thread. It reads only those parts of the running config that no reload changes. */
+/* On the thread. No reload changes the running config meanwhile. */
 
-/* A reload never applies a new cluster key, because this node could then not connect to nodes that
- * still have the old one. */
-static void compare_cluster_key(const struct reloader *reloader, struct conf *fresh,
-                                struct failure *unapplied)
+/* A node calls with a new key only if it has accepted that key before. Otherwise the other nodes
+ * probably do not accept it either. */
+static void load_cluster_keys(const struct reloader *reloader, struct conf *fresh,
+                              struct failure *unapplied)
 {
+    const struct tls_keys *running = reloader->conf->link_keys;
     struct failure failure;
 
     if (!secrets_load_cluster(fresh, reloader->path, reloader->self->name, &failure))
-        failure_append(unapplied, "%s; this node keeps the old key until it restarts",
-                       failure.text);
-    else if (fresh->link_keys && reloader->conf->link_keys &&
-             !tls_keys_share_secret(fresh->link_keys, reloader->conf->link_keys))
+        failure_append(unapplied, "%s; this node keeps its old keys", failure.text);
+    else if (fresh->link_keys && running && !tls_keys_accept(running, fresh->link_keys))
         failure_append(unapplied,
                        "%s holds a new key, and this node keeps the old one; to change the key, "
-                       "drain, and restart all nodes together",
+                       "first reload all nodes with the new one as `second_key_file`",
                        fresh->key_file.path);
+    else
+        return;
+    tls_keys_drop(fresh->link_keys);
+    fresh->link_keys = NULL;
 }
 
 static void read_files(struct work_item *item)
@@ -43,7 +46,7 @@ static void read_files(struct work_item *item)
         return;
     reloader->reload.fresh = fresh;
     self = conf_find_node(fresh, reloader->self->name);
-    compare_cluster_key(reloader, fresh, &reloader->reload.unapplied);
+    load_cluster_keys(reloader, fresh, &reloader->reload.unapplied);
     /* A config that lacks this node is refused later, with a clearer message. */
     reloader->is_read =
         !self || secrets_load_node(conf_same_node(fresh, self), reloader->path, &reloader->failure);

@@ -261,6 +261,7 @@ static void commit_reload(struct server *server)
         old_sizes[i] = conf->volumes[i].size;
     if (reload->fresh)
         conf_reload_commit(conf, server->context.self, reload->fresh, server->staged_count);
+    server->links.keys = conf->link_keys;
     for (size_t i = 0; i < server->check.store_count; i++) {
         const struct new_store *store = server->check.stores[i];
 

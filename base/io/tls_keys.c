@@ -3,6 +3,7 @@
 #include <ctype.h>
 #include <gnutls/crypto.h>
 #include <gnutls/x509.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -18,11 +19,14 @@
 enum {
     KEY_BYTES_MAX = 512,
     SHA256_BYTES = 32,
+    TAG_BYTES = 18, /* '#', 16 hex digits and a NUL */
 };
 
 struct psk {
     struct psk *next;
     char identity[TLS_IDENTITY_BYTES]; /* empty for any */
+    /* Of a cluster key. A caller appends it to its name, to say which key it has. */
+    char tag[TAG_BYTES];
     size_t length;
     uint8_t key[KEY_BYTES_MAX];
 };
@@ -34,6 +38,7 @@ struct tls_keys {
     gnutls_psk_client_credentials_t psk_client;
     gnutls_certificate_credentials_t certificate;
     struct psk *psks;
+    const struct psk *own; /* the cluster key that this node calls with; otherwise NULL */
 };
 
 struct tls_keys *tls_keys_hold(struct tls_keys *keys)
@@ -102,14 +107,31 @@ static const struct psk *find_psk(const struct psk *psk, const char *identity)
     return psk;
 }
 
+/* Removes the tag from the identity. A caller of version 0.1 sends none. */
+static const struct psk *find_cluster_key(const struct tls_keys *keys, char *identity)
+{
+    size_t length = strlen(identity);
+    char *tag = length >= TAG_BYTES - 1 ? identity + length - (TAG_BYTES - 1) : NULL;
+    const struct psk *psk = keys->psks;
+
+    if (!tag || tag[0] != '#')
+        return keys->own;
+    while (psk && strcmp(psk->tag, tag) != 0)
+        psk = psk->next;
+    tag[0] = '\0';
+    return psk ? psk : keys->own;
+}
+
 /* For an unknown identity GnuTLS makes up a key, so that the peer cannot tell whether the identity
  * or the key was wrong. */
 static int give_psk(gnutls_session_t session, const char *identity, gnutls_datum_t *key)
 {
     struct tls_peer *peer = gnutls_session_get_ptr(session);
-    const struct psk *psk = find_psk(peer->keys->psks, identity);
+    const struct psk *psk;
 
     text_copy(peer->identity, sizeof peer->identity, identity);
+    psk = peer->keys->own ? find_cluster_key(peer->keys, peer->identity)
+                          : find_psk(peer->keys->psks, identity);
     if (!psk)
         return 1;
     *key = (gnutls_datum_t){gnutls_malloc(psk->length), (unsigned)psk->length};
@@ -139,31 +161,58 @@ static gnutls_datum_t trim(gnutls_datum_t text)
     return text;
 }
 
+static bool add_cluster_key(struct tls_keys *keys, gnutls_datum_t secret, struct failure *failure)
+{
+    static const char label[] = "Defer key tag";
+    struct psk *psk = add_psk(keys);
+    uint8_t digest[SHA256_BYTES];
+
+    secret = trim(secret);
+    psk->length = SHA256_BYTES;
+    if (secret.size < TLS_KEY_BYTES_MIN)
+        return FAIL(failure, "a key needs %d bytes or more; make one with `deferctl init`",
+                    TLS_KEY_BYTES_MIN);
+    if (!check(gnutls_hash_fast(GNUTLS_DIG_SHA256, secret.data, secret.size, psk->key), failure) ||
+        !check(gnutls_hmac_fast(GNUTLS_MAC_SHA256, psk->key, psk->length, label, strlen(label),
+                                digest),
+               failure))
+        return false;
+    psk->tag[0] = '#';
+    for (size_t i = 0; i < (TAG_BYTES - 2) / 2; i++)
+        snprintf(psk->tag + 1 + 2 * i, 3, "%02x", digest[i]);
+    return true;
+}
+
 struct tls_keys *tls_keys_for_cluster(gnutls_datum_t secret, const char *name,
                                       struct failure *failure)
 {
     struct tls_keys *keys = keys_new();
-    struct psk *psk = add_psk(keys);
-    gnutls_datum_t key = {psk->key, SHA256_BYTES};
-    bool is_good;
+    bool is_good = add_cluster_key(keys, secret, failure);
+    gnutls_datum_t key = {keys->psks->key, SHA256_BYTES};
+    char identity[TLS_IDENTITY_BYTES];
 
-    secret = trim(secret);
-    psk->length = key.size;
-    is_good =
-        (secret.size >= TLS_KEY_BYTES_MIN ||
-         FAIL(failure, "a key needs %d bytes or more; make one with `deferctl init`",
-              TLS_KEY_BYTES_MIN)) &&
-        check(gnutls_hash_fast(GNUTLS_DIG_SHA256, secret.data, secret.size, psk->key), failure) &&
-        serve_psks(keys, failure) &&
-        check(gnutls_psk_allocate_client_credentials(&keys->psk_client), failure) &&
-        check(gnutls_psk_set_client_credentials(keys->psk_client, name, &key, GNUTLS_PSK_KEY_RAW),
-              failure);
+    keys->own = keys->psks;
+    snprintf(identity, sizeof identity, "%s%s", name, keys->own->tag);
+    is_good = is_good && serve_psks(keys, failure) &&
+              check(gnutls_psk_allocate_client_credentials(&keys->psk_client), failure) &&
+              check(gnutls_psk_set_client_credentials(keys->psk_client, identity, &key,
+                                                      GNUTLS_PSK_KEY_RAW),
+                    failure);
     return finish(keys, is_good, CLUSTER_PRIORITY, failure);
 }
 
-bool tls_keys_share_secret(const struct tls_keys *a, const struct tls_keys *b)
+bool tls_keys_accept_second(struct tls_keys *keys, gnutls_datum_t secret, struct failure *failure)
 {
-    return gnutls_memcmp(a->psks->key, b->psks->key, SHA256_BYTES) == 0;
+    return add_cluster_key(keys, secret, failure);
+}
+
+bool tls_keys_accept(const struct tls_keys *keys, const struct tls_keys *caller)
+{
+    for (const struct psk *psk = keys->psks; psk; psk = psk->next) {
+        if (gnutls_memcmp(psk->key, caller->own->key, SHA256_BYTES) == 0)
+            return true;
+    }
+    return false;
 }
 
 /* Returns what is wrong with the line, or NULL. */

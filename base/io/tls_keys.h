@@ -20,8 +20,11 @@ struct tls_keys;
 struct tls_keys *tls_keys_for_cluster(gnutls_datum_t secret, const char *name,
                                       struct failure *failure);
 
-/* Whether two sets of cluster keys were made from the same secret. */
-bool tls_keys_share_secret(const struct tls_keys *a, const struct tls_keys *b);
+/* Makes a node's cluster keys accept callers that have this secret too. Call it once at most. */
+bool tls_keys_accept_second(struct tls_keys *keys, gnutls_datum_t secret, struct failure *failure);
+
+/* Whether a node with `keys` accepts one with `caller`. Both are cluster keys. */
+bool tls_keys_accept(const struct tls_keys *keys, const struct tls_keys *caller);
 
 /* For a server. The text has lines of IDENTITY:HEX, as psktool writes them. */
 struct tls_keys *tls_keys_from_psks(gnutls_datum_t text, struct failure *failure);

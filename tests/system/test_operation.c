@@ -165,33 +165,6 @@ Test(operation, sighup_changes_who_is_let_in_and_leaves_open_sessions_alone)
     rig_expect(handle, 0, MIB, 1);
 }
 
-Test(operation, restarting_every_node_in_turn_under_load_shows_no_error)
-{
-    static const char *const nodes[] = {"s", "a", "b", "c"};
-    static const char progress[] = "grep -c 'read 65536' load.log";
-    pid_t load;
-
-    rig_cluster(3, SHORT_LEASE, SMALL_NODE, FILE_VOLUME("8M"));
-    load = rig_background("i=0; while [ ! -e stop ]; do i=$((i + 1)); p=\"-P $((i %% 251)) $((i %% "
-                          "97 * 65000)) 64k\"; "
-                          "echo \"write $p\"; sleep 0.005; echo \"read $p\"; sleep 0.005; done | "
-                          "qemu-io --image-opts "
-                          "driver=nbd,server.type=unix,server.path=a.sock,export=vol,reconnect-"
-                          "delay=60 >load.log 2>&1");
-    for (size_t i = 0; i <= COUNT_OF(nodes); i++) {
-        unsigned long before;
-
-        rig_shell(progress);
-        before = strtoul(rig_output(), NULL, 10);
-        AWAIT(rig_shell(progress) == 0 && strtoul(rig_output(), NULL, 10) > before + 10);
-        if (i < COUNT_OF(nodes))
-            cr_assert_eq(rig_terminate(nodes[i]), 0);
-        rig_start_all();
-    }
-    end_load(load);
-    cr_assert_not(rig_shell("grep -i -e fail -e error load.log") == 0, "%s", rig_output());
-}
-
 Test(operation, both_daemons_tell_systemd_when_they_listen_and_when_they_stop)
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};

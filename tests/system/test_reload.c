@@ -81,9 +81,9 @@ Test(reload, a_replaced_key_is_not_applied_and_each_node_says_how_to_apply_it)
     rig_run("deferctl -c defer.conf reload; echo fedcba9876543210fedc >key");
     scratch_signal(rig_scratch(), "a", SIGHUP);
     AWAIT(rig_file_has("a.out", "did not apply this: key holds a new key, and this node keeps the "
-                                "old one; to change the key, drain, and restart all nodes"));
+                                "old one; to change the key, first reload all nodes with"));
     cr_assert_eq(rig_shell("deferctl -c defer.conf reload"), 1);
-    rig_expect_output("A new key needs a drain, and a restart of all nodes together");
+    rig_expect_output("All nodes must get a new key as `second_key_file` first");
     cr_assert_eq(rig_shell("sed s/\\\"key\\\"/\\\"old.key\\\"/ defer.conf >old.conf; "
                            "deferctl -c old.conf reload"),
                  1);

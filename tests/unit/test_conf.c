@@ -138,6 +138,7 @@ Test(conf, each_mistake_gets_its_line_and_cause)
         {WITH_CLUSTER("loging = \"peer\";"),
          ":2: `cluster` has no key `loging`; the nearest is `logging`"},
         {WITH_CLUSTER("logging = \"pear\";"), ":2: `logging`: \"pear\" is not one of \"peer\""},
+        {WITH_CLUSTER("second_key_file = \"k\";"), ":2: `second_key_file` needs `key_file`"},
         {WITH_CLUSTER("lease = \"1s\";\nLease = \"2s\";"), ":3: `lease` is set twice"},
         {WITH_CLUSTER("lease = \"999ms\";"), ":2: `lease`: \"999ms\" is below the least, 1 s"},
         {WITH_CLUSTER("lease = \"5\";"), ":2: `lease`: \"5\" is not a duration"},
