@@ -119,7 +119,7 @@ void dispatch_run(struct client_volume *volume)
         if (!request->is_backing_off)
             start(request);
     }
-    if (volume->permission.is_needed)
+    if (volume->permission.is_needed || volume->permission.is_recalled)
         write_permission_review(&volume->permission);
 }
 

@@ -131,14 +131,26 @@ static void writes_refused(struct write_permission *permission, uint64_t last_or
     }
 }
 
-/* The writes of a connection can outlive it. */
-static bool is_in_use(struct write_permission *permission)
+static bool has_device(struct write_permission *permission)
 {
     struct client_volume *volume = container_of(permission, struct client_volume, permission);
 
-    return volume->waiting_writes > 0 || !list_is_empty(&volume->phases[PHASE_UNACKED]) ||
-           !list_is_empty(&volume->phases[PHASE_THROUGH]) ||
-           volume->context->has_device(volume->context, volume->conf);
+    return !volume->export.read_only && volume->context->has_device(volume->context, volume->conf);
+}
+
+static bool has_writes(struct write_permission *permission, enum write_stage stage)
+{
+    struct client_volume *volume = container_of(permission, struct client_volume, permission);
+
+    if (stage == WRITES_WAITING)
+        return volume->waiting_writes > 0;
+    for (enum request_phase phase = PHASE_THROUGH; phase <= PHASE_UNLOGGED; phase++) {
+        LIST_EACH (request, &volume->phases[phase], struct request, link) {
+            if (op_changes_data(request->op))
+                return true;
+        }
+    }
+    return false;
 }
 
 /* Events from the server. */
@@ -188,7 +200,7 @@ void volume_describe(struct member_volume *member, const struct volume_message *
     else if (volume->first_stream_id && (losses > 1 || (losses == 1 && was_mine)))
         disconnect(volume, "acknowledged writes may have been lost");
     volume->info = *info;
-    write_permission_set_needed(&volume->permission, message->has_one_writer);
+    write_permission_describe(&volume->permission, message->has_one_writer);
     volume_wake(volume);
     disk_volume_note_described(volume->disk);
     coop_cache_set_volume_id(&volume->context->coop, volume->key, info->id);
@@ -302,7 +314,8 @@ void volume_start(struct client_context *context, struct member_volume *member)
     volume->leases.lost = leases_lost;
     volume->permission = (struct write_permission){
         .refused = writes_refused,
-        .is_in_use = is_in_use,
+        .has_device = has_device,
+        .has_writes = has_writes,
         .session = &member->membership->session,
         .info = &volume->info,
         .users = export_users_of(context->io, context->nbd, &volume->export,

@@ -183,6 +183,11 @@ static enum handler_result pass_to_cache(struct membership *membership, uint64_t
 
     if (volume && membership->set->handler)
         return membership->set->handler->message(volume, message);
+    /* The volume's writer may have restarted with a config that lacks it. */
+    if (message->type == MESSAGE_PERMISSION_RECALL) {
+        session_send(&membership->session, MESSAGE(permission_recalled, .volume_id = volume_id));
+        return HANDLER_DONE;
+    }
     /* These three are unsolicited. So they can also arrive during an offline log replay, or before
      * this node has reloaded its config. */
     return message->type == MESSAGE_SOLE || message->type == MESSAGE_USERS ||

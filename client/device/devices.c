@@ -239,9 +239,8 @@ static bool connected(struct attachment *attachment, int handle)
         take_error(attachment, -EMFILE);
         return false;
     }
-    if (!volume->export.read_only)
-        write_permission_reserve(&volume->permission);
     attachment->state = ATTACHMENT_CONNECTED;
+    write_permission_reserve(&volume->permission);
     attachment->error = 0;
     devices->has_served = true;
     if (devices->job.lock_error && !devices->lock_error)

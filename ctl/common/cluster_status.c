@@ -46,11 +46,14 @@ static void note_server(json_t *volume, const char *node, bool is_read_only)
                "two servers serve it; stop one, and give both the same config and the same Ceph");
 }
 
-/* Only the server that serves the volume has these, unless it is of an older release. */
+/* Only the server that serves the volume has these, unless it is of an older release. Such a
+ * server lets every host write. */
 static void copy_writer(json_t *volume, const json_t *view)
 {
     static const char *const keys[] = {"writers", "writer", "moving_to", "moved_from", "fenced"};
 
+    if (json_is_true(json_object_get(view, "serves")))
+        json_object_set_new(volume, "writers", json_string(conf_writers_names[WRITERS_ANY]));
     for (size_t i = 0; i < COUNT_OF(keys); i++) {
         if (json_object_get(view, keys[i]))
             json_object_set(volume, keys[i], json_object_get(view, keys[i]));

@@ -289,21 +289,26 @@ struct server_volume *coordinator_add_volume(struct coordinator *coordinator,
 
 void coordinator_follow_conf(struct coordinator *coordinator)
 {
+    struct members *members = &coordinator->members;
     bool has_changed = false;
 
     for (size_t i = 0; i < coordinator->volumes.count; i++)
         has_changed |= one_writer_follow_conf(&coordinator->volumes.all[i].one_writer);
-    for (size_t i = 0; has_changed && i < members_count(&coordinator->members); i++)
-        stream_table_send_volumes(&coordinator->table, &coordinator->members.all[i]);
+    for (struct member *at = members->all;
+         has_changed && at < members->all + members_count(members); at++) {
+        /* A client of version 1 stops writing only when it loses its leases, in a new session. */
+        if (at->control && !link_knows(at->control, MESSAGE_PERMISSION_REQUEST))
+            member_disconnect(at);
+        stream_table_send_volumes(&coordinator->table, at);
+    }
 }
 
+/* The record goes by the name, because a fenced host's users would find a moved store too. */
 static void load_writer(struct server_volume *volume, const struct stored_state *state)
 {
     const struct stored_volume *stored = state_find_volume(state, volume->conf->name);
 
-    one_writer_load(&volume->one_writer, stored && stored->info.id == volume->info.id
-                                             ? &stored->writer
-                                             : &(struct writer_record){0});
+    one_writer_load(&volume->one_writer, stored ? &stored->writer : &(struct writer_record){0});
 }
 
 bool coordinator_load_state(struct coordinator *coordinator, uint64_t last_grant_ms,

@@ -424,9 +424,22 @@ static void adopt_server(const struct one_writer *one, char name[NAME_BYTES])
         text_copy(name, NAME_BYTES, members_of(one)->all[0].name);
 }
 
+/* A volume that is only `read_only` for now keeps its record. */
+static void forget_if_unwanted(struct one_writer *one)
+{
+    if (one->conf->writers == WRITERS_ONE)
+        return;
+    if (one->record.former_count > 0)
+        diag(io_of(one), DIAG_WARNING,
+             "volume %s: it has `writers = \"any\"` now, so its former writers can write again",
+             one->conf->name);
+    one->record = (struct writer_record){0};
+}
+
 void one_writer_load(struct one_writer *one, const struct writer_record *record)
 {
-    one->record = one->is_enforced ? *record : (struct writer_record){0};
+    one->record = *record;
+    forget_if_unwanted(one);
     adopt_server(one, one->record.writer.name);
     adopt_server(one, one->record.successor);
     for (size_t i = 0; i < one->record.former_count; i++)
@@ -461,10 +474,10 @@ bool one_writer_follow_conf(struct one_writer *one)
     if (one->is_enforced == should_enforce(one))
         return false;
     one->is_enforced = !one->is_enforced;
-    /* A standby has no record, and must not save. */
+    /* A standby must not save. */
     if (!writer_record_is_empty(&one->record) && members_have_leader_lease(members_of(one)))
         note_change(one);
-    one->record = (struct writer_record){0};
+    forget_if_unwanted(one);
     wake(one);
     return true;
 }

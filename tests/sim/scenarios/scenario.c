@@ -72,3 +72,28 @@ void cut_all_power(void)
     oracle_allow_rollback(&world->oracles[0], 0);
     users_set_pace(world, 0);
 }
+
+void ask_node(size_t node, struct query *query, enum message_type type, const char *argument)
+{
+    query_start(query, &world->admin, world_conf_node(world, node), type, argument);
+    cr_assert(admin_client_wait(&world->admin, query, 1, 1000) && query->result == 0);
+}
+
+struct sim_kernel *attach_device(size_t node)
+{
+    struct sim_kernel *kernel = &world->kernels[node];
+    struct query query;
+    char *rest;
+
+    ask_node(node, &query, MESSAGE_ATTACH, "v0");
+    kernel->device.size = strtoull(query.text, &rest, 10);
+    cr_assert(device_read_label(&kernel->device, rest + strlen(" rw ")));
+    kernel->device.serial = 1;
+    kernel->has_device = true;
+    query_free(&query);
+    ask_node(node, &query, MESSAGE_ADOPT, "0 1");
+    query_free(&query);
+    world_run(world, 100);
+    cr_assert_eq(kernel->connect_count, 1);
+    return kernel;
+}

@@ -49,3 +49,9 @@ void settle_and_audit(void); /* also asserts that nothing has failed */
 void add_writer(size_t node, uint64_t start, uint64_t length, uint64_t flush_percent);
 void work_until(uint64_t acknowledged_count);
 void cut_all_power(void);
+
+/* Asserts that the command succeeds. The caller frees the query. */
+void ask_node(size_t node, struct query *query, enum message_type type, const char *argument);
+
+/* Attaches the first volume, as `deferctl attach` does. */
+struct sim_kernel *attach_device(size_t node);

@@ -1,6 +1,7 @@
 /* Scenarios of `writers = "one"`. Each runs on a file, and on Ceph with a standby. */
 #include "ctl/common/cluster_status.h"
 #include "tests/sim/machine/disk.h"
+#include "tests/sim/machine/net.h"
 #include "tests/sim/scenarios/scenario.h"
 
 #include <errno.h>
@@ -82,6 +83,15 @@ static void restart_server(void)
     world_kill(world, S, true);
     world_run(world, world->conf.server_count > 1 ? 3000 : 0);
     boot();
+}
+
+static void reload_with(enum writers writers)
+{
+    world->conf.volumes->writers = writers;
+    world->writer_check = (struct writer_check){0};
+    for (size_t node = 0; node < conf_node_count(&world->conf); node++)
+        world_reload(world, node);
+    world_run(world, 100);
 }
 
 static void fence_a(void)
@@ -217,16 +227,9 @@ Test(one_writer, a_reload_of_the_server_changes_the_rule_under_open_connections)
 {
     ON_EACH_STORE (is_on_ceph) {
         fence_a();
-        world->conf.volumes->writers = WRITERS_ANY;
-        world->writer_check = (struct writer_check){0};
-        for (size_t node = 0; node < conf_node_count(&world->conf); node++)
-            world_reload(world, node);
-        world_run(world, 100);
+        reload_with(WRITERS_ANY);
         cr_assert(can_write(A) && can_write(B) && can_write(S));
-        world->conf.volumes->writers = WRITERS_ONE;
-        for (size_t node = 0; node < conf_node_count(&world->conf); node++)
-            world_reload(world, node);
-        world_run(world, 100);
+        reload_with(WRITERS_ONE);
         cr_assert(can_write(A) && !can_write(B) && !can_write(S));
     }
 }
@@ -282,4 +285,102 @@ Test(one_writer, an_attach_is_refused_beside_a_writer_and_never_takes_over)
         world->nodes[A].host->is_paused = false;
         cr_assert(can_write(A));
     }
+}
+
+Test(one_writer, a_device_that_was_attached_before_the_rule_reserves_the_volume)
+{
+    ON_EACH_STORE (is_on_ceph) {
+        reload_with(WRITERS_ANY);
+        attach_device(A);
+        reload_with(WRITERS_ONE);
+        cr_assert_eq(probe_attach(B), -ENOTWRITER);
+        restart(A, false);
+        cr_assert(!can_write(B));
+    }
+}
+
+Test(one_writer, a_fence_outlasts_a_new_path_for_the_store_and_a_time_as_read_only)
+{
+    start(0);
+    fence_a();
+    users_leave(world, B);
+    world_drain(world);
+    text_copy(world->conf.volumes->backing_as_written, CONF_PATH_BYTES, "./v0");
+    world->is_strict = false;
+    restart_server();
+    expect_status("fenced", "[\"a\"]");
+    for (int read_only = 1; read_only >= 0; read_only--) {
+        world->conf.volumes->read_only = read_only;
+        restart_server();
+    }
+    expect_status("fenced", "[\"a\"]");
+}
+
+/* A writes the second of two volumes, which has one writer. */
+static struct conf_volume *start_with_two_volumes(void)
+{
+    struct world_options options = usual;
+
+    options.volume_count = 2;
+    begin(1, &options);
+    world->conf.volumes[1].writers = WRITERS_ONE;
+    world->allows_errors = true;
+    boot();
+    user_write_blocks(world, A, 1, 0, 1);
+    world_drain(world);
+    return &world->conf.volumes[1];
+}
+
+Test(one_writer, a_client_keeps_its_session_if_a_volume_gets_a_new_store_that_is_missing)
+{
+    struct conf_volume *volume = start_with_two_volumes();
+
+    users_leave(world, A);
+    text_copy(volume->backing, CONF_PATH_BYTES, "late");
+    text_copy(volume->backing_as_written, CONF_PATH_BYTES, "late");
+    world_kill(world, 2, false);
+    world_start_all(world);
+    world_run(world, 5000);
+    cr_assert_eq(world->nodes[A].host->session_loss_count, 1);
+}
+
+Test(one_writer, a_writer_keeps_its_session_if_its_config_no_longer_has_the_volume)
+{
+    start_with_two_volumes();
+    world_kill(world, A, false);
+    users_leave(world, A);
+    world->hidden_volumes = 1;
+    world_start(world, A);
+    world_run(world, 500);
+    user_write_blocks(world, B, 1, 0, 1);
+    cr_assert_eq(world->error_count, 1);
+    cr_assert_eq(world->nodes[A].host->session_loss_count, 0);
+}
+
+Test(one_writer, a_move_waits_until_the_old_writer_has_answered_its_writes)
+{
+    start(0);
+    cr_assert(can_write(A));
+    command(WRITER_MOVE, C);
+    world->nodes[A].host->cannot_reach[B] = true; /* its keeper */
+    user_add(world,
+             &(struct user_profile){
+                 .node = A, .depth = 1, .length = BLOCK_BYTES, .longest_bytes = BLOCK_BYTES});
+    users_set_pace_at(world, A, 1);
+    world_run(world, 100);
+    users_set_pace(world, 0);
+    cr_assert_gt(users_wait_ms(world, A, 0), 50);
+    user_add(world, &(struct user_profile){.node = C,
+                                           .depth = 1,
+                                           .start = MIB,
+                                           .length = BLOCK_BYTES,
+                                           .longest_bytes = BLOCK_BYTES});
+    users_set_pace_at(world, C, 1);
+    world_run(world, 300);
+    users_set_pace(world, 0);
+    expect_status("writer", "\"a\"");
+    net_heal(&world->sim);
+    world_run(world, 500);
+    expect_status("writer", "\"c\"");
+    finish();
 }

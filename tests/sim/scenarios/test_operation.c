@@ -8,31 +8,6 @@
 
 SCENARIO_SUITE(operation);
 
-static void ask(size_t node, struct query *query, enum message_type type, const char *argument)
-{
-    query_start(query, &world->admin, world_conf_node(world, node), type, argument);
-    cr_assert(admin_client_wait(&world->admin, query, 1, 1000) && query->result == 0);
-}
-
-static struct sim_kernel *attach(size_t node)
-{
-    struct sim_kernel *kernel = &world->kernels[node];
-    struct query query;
-    char *rest;
-
-    ask(node, &query, MESSAGE_ATTACH, "v0");
-    kernel->device.size = strtoull(query.text, &rest, 10);
-    cr_assert(device_read_label(&kernel->device, rest + strlen(" rw ")));
-    kernel->device.serial = 1;
-    kernel->has_device = true;
-    query_free(&query);
-    ask(node, &query, MESSAGE_ADOPT, "0 1");
-    query_free(&query);
-    world_run(world, 100);
-    cr_assert_eq(kernel->connect_count, 1);
-    return kernel;
-}
-
 /* Returns how many acknowledged writes were lost. */
 static uint64_t crash_under_a_device(uint64_t seed, struct mode mode, bool all_die)
 {
@@ -42,8 +17,8 @@ static uint64_t crash_under_a_device(uint64_t seed, struct mode mode, bool all_d
     options.mode = mode;
     begin(seed, &options);
     boot();
-    kernel = attach(A);
-    bystander = attach(B);
+    kernel = attach_device(A);
+    bystander = attach_device(B);
     add_writer(A, 0, MIB, 2);
     work_until(40 + seed);
     for (size_t node = 0; node < (all_die ? 3 : 1); node++)
@@ -120,7 +95,7 @@ static void grow_under_load(uint64_t seed)
     world->hidden_clients = world->hidden_volumes = 1;
     world_start_all(world);
     world_run(world, 300);
-    kernel = attach(A);
+    kernel = attach_device(A);
     /* Both users' clients cache the block that is last before the volume grows. */
     add_user_of(A, 0, 112 * KIB, old_size - 112 * KIB);
     add_user_of(options.client_count - 2, 0, 112 * KIB, old_size - 112 * KIB);
