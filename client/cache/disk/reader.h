@@ -19,8 +19,9 @@ struct cache_read {
     uint64_t found; /* the result */
 
     struct cached_volume *volume;
-    uint64_t deadline_ms; /* for the validator */
-    struct list link;     /* in the validator's list, or in one of the reader's */
+    uint64_t deadline_ms;    /* for the validator */
+    unsigned entry_count; /* likewise */
+    struct list link;        /* in the validator's list, or in one of the reader's */
     struct list calls;
 };
 

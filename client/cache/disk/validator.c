@@ -105,16 +105,24 @@ static bool check_chunk(struct cache_validator *validator, uint64_t block, bool 
 
 /* Reads. */
 
-static bool must_wait(struct cache_validator *validator, const struct cache_read *read)
+/* A read enters its chunks into the table at most twice: the first answer may bring a new map,
+ * which drops them. In a full table, they could otherwise keep displacing each other. */
+static bool must_wait(struct cache_validator *validator, struct cache_read *read)
 {
     uint64_t first = read->first_block + (uint64_t)__builtin_ctzll(read->wanted);
     uint64_t last = read->first_block + 63 - (uint64_t)__builtin_clzll(read->wanted);
     uint64_t chunk_blocks = contents_of(validator)->chunk_blocks;
-    bool is_awaited = !*validator->is_loaded;
+    bool is_awaited = !*validator->is_loaded, has_entered = false;
 
     for (uint64_t at = round_down(first, chunk_blocks); *validator->is_loaded && at <= last;
-         at += chunk_blocks)
-        is_awaited |= check_chunk(validator, at, true);
+         at += chunk_blocks) {
+        bool is_missing = !cache_contents_chunk(contents_of(validator), validator->volume, at);
+
+        if (!is_missing || read->entry_count < 2)
+            is_awaited |= check_chunk(validator, at, true);
+        has_entered |= is_missing;
+    }
+    read->entry_count += has_entered;
     return is_awaited && !validator->is_overdue;
 }
 
@@ -128,6 +136,7 @@ static void pass_on(struct cache_validator *validator, struct cache_read *read)
 
 void cache_validator_read(struct cache_validator *validator, struct cache_read *read)
 {
+    read->entry_count = 0;
     if (!must_wait(validator, read)) {
         pass_on(validator, read);
         return;

@@ -35,6 +35,21 @@ Test(disk_cache, a_hit_reads_the_summary_only_if_its_checksum_is_not_in_ram)
     cr_assert_eq(cache_blocks_read_for(5), 1);
 }
 
+Test(disk_cache, a_read_of_more_chunks_than_the_table_has_room_for_does_not_wait_for_them)
+{
+    struct world_options options = caching_options();
+    uint64_t since_us;
+
+    caching_begin(1, &options);
+    world->conf.limits.chunk_bytes = 64 * KIB;
+    world->conf.limits.cache_chunks = 2;
+    boot();
+    since_us = world->sim.now_us;
+    user_send_one(world, A, NBD_READ, 0, 64);
+    cr_assert_lt(world->sim.now_us - since_us, 200000);
+    settle_and_audit();
+}
+
 enum interruption {
     CLEAN_STOP,
     CRASH,
