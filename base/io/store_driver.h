@@ -70,6 +70,9 @@ struct store_job {
     uint64_t create_bytes;  /* with IO_OPEN_CREATE */
     int handle;             /* -1 for none */
     bool wants_change_time; /* asking for it makes NFS write the file's dirty pages back */
+    /* If STORE_INSPECT opens the store, it writes its pages back and drops them from the page
+     * cache. That also drops the writes that a failed flush has left there as clean pages. */
+    bool drops_page_cache;
     struct nbd_handle *nbd;
 
     bool is_new;

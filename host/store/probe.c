@@ -1,6 +1,7 @@
 #include "host/store/probe.h"
 
 #include "base/io/os.h"
+#include "base/io/uring_disk.h"
 #include "host/store/cache_disk.h"
 
 #include <errno.h>
@@ -235,6 +236,18 @@ static bool describe(struct store_job *job, int descriptor)
     return true;
 }
 
+/* It uses a second descriptor, so that the first still reports a write that fails here. */
+static void drop_page_cache(int handle)
+{
+    int second = uring_disk_reopen(handle);
+
+    if (second >= 0) {
+        uring_disk_call(second, &(struct io_request){.action = IO_WRITE_BACK});
+        close(second);
+    }
+    posix_fadvise(handle, 0, 0, POSIX_FADV_DONTNEED);
+}
+
 static int inspect(struct store_job *job)
 {
     job->is_new = !is_open_on(job->handle, job->path);
@@ -242,6 +255,8 @@ static int inspect(struct store_job *job)
     if (job->is_new &&
         !os_open(job->path, job->flags, job->create_bytes, &job->disk, &job->failure))
         return job->disk.handle;
+    if (job->is_new && job->drops_page_cache)
+        drop_page_cache(job->disk.handle);
     if (describe(job, job->is_new ? job->disk.handle : job->handle))
         return 0;
     if (job->is_new)

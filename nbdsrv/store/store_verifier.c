@@ -375,6 +375,17 @@ static void job_done(struct store_job *job, int result)
     look_later(verifier);
 }
 
+/* A disk cache would keep a write that is only in the page cache for longer than the store does. */
+static bool may_be_in_disk_caches(const struct store_verifier *verifier)
+{
+    const struct conf *conf = table_of(verifier)->members->conf;
+    bool has_disk_cache = false;
+
+    for (size_t i = 0; i < conf->client_count; i++)
+        has_disk_cache |= conf->clients[i].disk_cache[0] != '\0';
+    return has_disk_cache && verifier->volume->conf->use_disk_cache;
+}
+
 static void submit(struct store_verifier *verifier, enum store_action action)
 {
     const struct server_volume *volume = verifier->volume;
@@ -387,6 +398,7 @@ static void submit(struct store_verifier *verifier, enum store_action action)
         .flags = new_store_open_flags(volume->conf, volume->is_unopened && verifier->may_create),
         .create_bytes = volume->conf->size,
         .handle = verifier->handle,
+        .drops_page_cache = verifier->handle < 0 && may_be_in_disk_caches(verifier),
         .facts.mark = {table_of(verifier)->cluster_id, volume->info.id,
                        max_u64(volume->stream_change_id, is_own_mark ? verifier->mark.last_id : 0),
                        max_u64(verifier->mark.map_sequence,

@@ -19,9 +19,9 @@ struct cache_read {
     uint64_t found; /* the result */
 
     struct cached_volume *volume;
-    uint64_t deadline_ms;    /* for the validator */
+    uint64_t deadline_ms; /* for the validator */
     unsigned entry_count; /* likewise */
-    struct list link;        /* in the validator's list, or in one of the reader's */
+    struct list link;     /* in the validator's list, or in one of the reader's */
     struct list calls;
 };
 

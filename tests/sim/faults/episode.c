@@ -73,6 +73,25 @@ void episode_note_node_failure(struct episode *episode, size_t node)
     episode_note_failure(episode, episode_volumes_at(episode, 1U << node), 1U << node);
 }
 
+void episode_note_exit(struct episode *episode, size_t node, bool cuts_power)
+{
+    struct world *world = episode->world;
+
+    if (!world_is_server(world, node))
+        return;
+    /* The server's own NBD clients get the usual guarantee: only flushed writes are durable. What a
+     * failed flush has lost leaves the page cache with the power, or when a server of disk caches
+     * starts. */
+    EACH_BIT (volume, episode_volumes_at(episode, 1U << node)) {
+        const struct sim_disk *store = world_backing(world, volume);
+
+        if (!cuts_power && !(world->has_disk_caches && store && store->doomed_count > 0))
+            continue;
+        for (size_t i = 0; i < world->server_incarnation_count; i++)
+            allow_rollback(world, volume, world->server_incarnations[i]);
+    }
+}
+
 void episode_crash(struct episode *episode, size_t node, bool cuts_power)
 {
     struct world *world = episode->world;
@@ -84,11 +103,8 @@ void episode_crash(struct episode *episode, size_t node, bool cuts_power)
     EACH_BIT (volume, volumes) {
         if (replica_nodes_of(world, volume) & bit(node))
             update_allowed_loss(episode, volume);
-        /* The server's own NBD clients get the usual guarantee: only flushed writes are durable. */
-        for (size_t i = 0;
-             world_is_server(world, node) && cuts_power && i < world->server_incarnation_count; i++)
-            allow_rollback(world, volume, world->server_incarnations[i]);
     }
+    episode_note_exit(episode, node, cuts_power);
 }
 
 static bool may_block(const struct episode *episode, size_t volume)

@@ -43,6 +43,9 @@ void episode_note_failure(struct episode *episode, uint32_t volumes, unsigned no
 /* Calls episode_note_failure() for all volumes that need this node. */
 void episode_note_node_failure(struct episode *episode, size_t node);
 
+/* For a node that has stopped or crashed. episode_crash() calls it. */
+void episode_note_exit(struct episode *episode, size_t node, bool cuts_power);
+
 void episode_crash(struct episode *episode, size_t node, bool cuts_power);
 
 /* Returns a bit mask of the volumes that may be blocked, because the removed or damaged log may

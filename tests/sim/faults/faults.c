@@ -51,6 +51,8 @@ static void fault_terminate(struct episode *episode)
         (conf_uses_logging(&world->conf, LOGGING_SERVER) &&
          world->nodes[node].host->exit_code != 0))
         episode_crash(episode, node, false);
+    else
+        episode_note_exit(episode, node, false);
 }
 
 static void fault_start(struct episode *episode)

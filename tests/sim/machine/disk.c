@@ -163,6 +163,14 @@ static void drop_cache(struct sim_disk *disk, struct range range)
     }
 }
 
+void disk_drop_page_cache(struct sim_disk *disk)
+{
+    LIST_EACH (undo, &disk->undos, struct undo, link)
+        undo->is_cached = undo->is_doomed;
+    drop_cache(disk, RANGE_ALL);
+    disk->doomed_count = 0;
+}
+
 /* Adjusts `bytes` to what a read that bypasses the page cache returns. */
 static void read_stored(struct sim_disk *disk, uint8_t *bytes, struct range range)
 {

@@ -85,6 +85,9 @@ void disk_refuse_some_writes(struct sim_disk *disk);
 /* Undoes disk_refuse_some_writes(), and ends the disk's random failures, stall and hang. */
 void disk_heal(struct sim_disk *disk);
 
+/* Writes the cached writes back, and drops those whose sync has failed. */
+void disk_drop_page_cache(struct sim_disk *disk);
+
 /* Returns the negative errno that a bad block or a full disk causes for this write, or 0. */
 int disk_refusal(const struct sim_disk *disk, uint64_t offset, uint64_t length, bool allocates);
 

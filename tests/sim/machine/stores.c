@@ -53,6 +53,8 @@ static int call(struct store_driver *driver, struct store_job *job)
         return -EIO;
     disk = job->is_new ? process->disks[job->disk.handle] : disk;
     ASSERT(disk);
+    if (job->is_new && job->drops_page_cache)
+        disk_drop_page_cache(disk);
     job->facts = (struct store_facts){
         .identity = {.type = STORE_FILE, .inode = disk->inode},
         .mark = disk->mark,

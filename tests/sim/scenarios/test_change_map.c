@@ -145,6 +145,28 @@ Test(change_map, a_cached_write_that_a_power_cut_undoes_is_not_served)
     }
 }
 
+/* Linux keeps such a write in the page cache, as a clean page. */
+Test(change_map, a_write_that_a_failed_flush_has_lost_is_not_cached_after_a_restart)
+{
+    start_with(true, false);
+    user_write_blocks(world, S, 0, 0, 100);
+    world_backing(world, 0)->write_failure_percent = 100;
+    store_blocks_for(A, 0, 1); /* its query makes the server flush */
+    world_run(world, 200);
+    cr_assert_gt(world_backing(world, 0)->doomed_count, 0);
+    disk_heal(world_backing(world, 0));
+    for (int cuts_power = 0; cuts_power < 2; cuts_power++) {
+        world_kill(world, S, cuts_power);
+        oracle_allow_rollback(&world->oracles[0], 0);
+        boot();
+        world_drain(world);
+        if (cuts_power)
+            world_check_backing(world);
+        store_blocks_for(A, 0, SET_BLOCKS);
+        world_run(world, 2000);
+    }
+}
+
 Test(change_map, no_write_reaches_the_store_before_its_mark_is_durable)
 {
     start_with(true, false);
