@@ -16,6 +16,12 @@ enum {
     BATCH_SEEDS = 1000,
 };
 
+static bool is_wanted(uint64_t seed)
+{
+    return (chaos_has_disk_caches(seed) || !sim_setting("SIM_ONLY_DISK_CACHES", 0)) &&
+           (chaos_has_one_writer(seed) || !sim_setting("SIM_ONLY_ONE_WRITER", 0));
+}
+
 /* Stops at the first seed that fails, and leaves that seed in `*seed`. */
 static bool run_batch(volatile uint64_t *seed, uint64_t end)
 {
@@ -27,7 +33,7 @@ static bool run_batch(volatile uint64_t *seed, uint64_t end)
     mallopt(M_MMAP_THRESHOLD, 32 << 20);
     for (; *seed < end; *seed += 2) {
         alarm(SEED_SECONDS_MAX);
-        if (!chaos_run(*seed, &memory, &result)) {
+        if (is_wanted(*seed) && !chaos_run(*seed, &memory, &result)) {
             fprintf(stderr, "seed %" PRIu64 ": %s\n", *seed, result.failure.text);
             return false;
         }
