@@ -153,6 +153,8 @@ void server_volume_begin_save(struct server_volume *volume)
 void server_volume_note_loss(struct server_volume *volume, uint64_t count, uint64_t stream_id,
                              const char *writer)
 {
+    /* A destage whose flush has failed is no longer repeated. */
+    volume->store.has_unstored_pages |= volume->store.failed_flush_count > 0;
     volume->info.loss_count += count;
     volume->info.lost_stream_id = stream_id;
     text_copy(volume->info.lost_writer, NAME_BYTES, writer);

@@ -15,6 +15,7 @@ struct job {
     struct list order_link, queue_link;
     size_t blocker_count, follower_count;
     uint64_t generation, deadline_ms;
+    uint64_t failed_flush_count; /* the store's, when the job arrived */
     struct change_ticket ticket;
     uint64_t started_ms;  /* IO_NEVER unless it is in flight at the backing store */
     uint64_t since_ms;    /* when its sender began to wait */
@@ -85,6 +86,11 @@ static void job_end(struct job *job, int result)
         store->progress_ms = io_recent_ms(store->io);
     store->unsynced_count +=
         op_changes_data(op) && (result < 0 || has_timed_out(job) || !(op->flags & OP_DURABLE));
+    /* A destage, which has no timeout, is repeated until it succeeds. */
+    if (op_changes_data(op) && (result < 0 || has_timed_out(job)) && !(op->flags & OP_NO_TIMEOUT)) {
+        store->has_abandoned_write = true;
+        store->has_unstored_pages |= job->failed_flush_count != store->failed_flush_count;
+    }
     if (job->order_link.next != &store->all) {
         struct job *next = container_of(job->order_link.next, struct job, order_link);
 
@@ -146,7 +152,11 @@ static void flush_ended(struct store *store, int result)
     /* The kernel reports a failed sync once, and drops the pages. */
     if (result < 0 && !store->backing->is_durable)
         backing_reset(store);
-    store->is_flushing = store->flush_covers_unflushed = false;
+    if (result < 0 && result != -ENOTCONN && !store->backing->is_durable) {
+        store->failed_flush_count++;
+        store->has_unstored_pages |= store->has_abandoned_write || store->flush_covers_abandoned;
+    }
+    store->is_flushing = store->flush_covers_unflushed = store->flush_covers_abandoned = false;
     LIST_EACH (job, &store->flushing, struct job, queue_link) {
         if (job->op->kind != OP_FLUSH) {
             if (job->generation == store->generation)
@@ -235,7 +245,8 @@ static void start_flush(struct store *store)
     list_splice(&store->flushing, &store->written);
     store->is_flushing = true;
     store->flush_covers_unflushed = store->has_unflushed;
-    store->has_unflushed = false;
+    store->flush_covers_abandoned = store->has_abandoned_write;
+    store->has_unflushed = store->has_abandoned_write = false;
     run(job, &store->flush);
 }
 
@@ -338,6 +349,7 @@ static void submit(struct store *store, struct op *op, uint64_t since_ms, uint64
         store->changing(store, op_blocks(op));
         job->ticket = store->record_change(store, op_blocks(op));
     }
+    job->failed_flush_count = store->failed_flush_count;
     job->since_ms = since_ms;
     job->deadline_ms = since_ms + retry_ms;
     if (op->kind != OP_FLUSH)

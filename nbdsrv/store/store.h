@@ -44,6 +44,10 @@ struct store {
      * may be in the page cache. */
     uint64_t unsynced_count;
     bool has_lost_writes, is_held;
+    uint64_t failed_flush_count;
+    /* A flush has failed that covered a write which nobody repeats. The page cache may keep that
+     * write, and lose it at any time. The user may set this too. */
+    bool has_unstored_pages;
     /* Set by the user: no op is retried, as the volume may have changed by then. */
     bool is_abandoned;
 
@@ -64,6 +68,7 @@ struct store {
     struct store_lane lanes[2]; /* reads, and other ops: a frozen file system answers only reads */
     uint64_t generation;        /* rises whenever the backing store may have dropped writes */
     bool has_unflushed, flush_covers_unflushed, is_flushing, wants_measure;
+    bool has_abandoned_write, flush_covers_abandoned; /* like the first two, for failed writes */
     struct op flush;
     struct io_task pump;
     struct io_timer retry, watchdog;

@@ -256,7 +256,7 @@ FAULTS = {
         ("nbdsrv/coordinator/changes/change_map.c",
          "header->term != origin->previous_term ||", ""),
     ],
-    "no-fence": [
+    "old-writer-unfenced": [
         ("nbdsrv/coordinator/writer/one_writer.c",
          "record->formers[record->former_count++] =", "record->formers[record->former_count] ="),
     ],

@@ -416,6 +416,12 @@ void change_map_report(const struct change_map *map, struct node_status *status)
     if (map->trouble.text[0] &&
         (map->is_transferring || io_now_ms(map->io) < map->trouble_ms + WARNING_MS))
         status_add_warning(status, NO_MAP_WARNING, map->conf->name, map->trouble.text);
+    if (map->state == MAP_ACTIVE && map->store->has_unstored_pages && !map->store->has_lost_writes)
+        status_add_warning(status,
+                           "volume %s: a failed write may be in the page cache but not on its "
+                           "backing store, so disk caches cannot keep what is written now; once "
+                           "the store is repaired, restart nbdsrv",
+                           map->conf->name);
 }
 
 void change_map_set_storage(struct change_map *map, struct map_storage *storage)

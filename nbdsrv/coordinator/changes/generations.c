@@ -19,7 +19,7 @@ static void flushed(struct op *op, int result)
     struct generations *generations = container_of(op, struct generations, flush);
 
     generations->is_flushing = false;
-    if (result == 0 && generations->flushing) {
+    if (result == 0 && generations->flushing && !generations->store->has_unstored_pages) {
         generations->settled = generations->flushing;
         generations->state = GENERATIONS_SETTLED;
     }
@@ -32,7 +32,7 @@ static void settle(struct generations *generations)
     struct store *store = generations->store;
 
     /* Writes that may have been lost can vanish from the page cache at any time. */
-    if (store->has_lost_writes)
+    if (store->has_lost_writes || store->has_unstored_pages)
         return;
     if (store_has_write_before(store, generations->current)) {
         wait_ms(generations, POLL_MS);

@@ -167,6 +167,36 @@ Test(change_map, a_write_that_a_failed_flush_has_lost_is_not_cached_after_a_rest
     }
 }
 
+Test(change_map, a_write_that_has_failed_in_its_flush_is_not_served_after_a_power_cut)
+{
+    struct world_options options = caching_options();
+    struct sim_disk *store;
+
+    options.io_timeout_ms = 2000;
+    caching_begin(1, &options);
+    world->conf.volumes->exclusive_backing = true;
+    world->allows_errors = true;
+    caching_warm_up();
+    store = world_backing(world, 0);
+    store->unwritable = (struct range){0, 64 * KIB};
+    store->fails_late = true;
+    stop_cleanly(B); /* with no keeper, A writes through */
+    user_write_blocks(world, A, 0, 0, 16);
+    cr_assert_eq(world->error_count, 1);
+    world_run(world, 3000);
+    disk_heal(store);
+    cr_assert_gt(store->doomed_count, 0);
+    store_blocks_for(A, 0, SET_BLOCKS);
+    world_run(world, 2000);
+    cr_assert(status_warns_of("restart nbdsrv"));
+    world_kill(world, S, true);
+    oracle_allow_rollback(&world->oracles[0], 0);
+    boot();
+    world_drain(world);
+    world_check_backing(world);
+    cr_assert_eq(store_blocks_for(A, 0, SET_BLOCKS), 16);
+}
+
 Test(change_map, no_write_reaches_the_store_before_its_mark_is_durable)
 {
     start_with(true, false);
