@@ -216,6 +216,8 @@ bool client_reload(struct client *client, struct conf *fresh, struct failure *fa
     conf_reload_commit(client->conf, client->node, fresh, volume_count);
     replica_node_follow_conf(&client->replica_node);
     follow_conf(client);
+    EACH_CLIENT_VOLUME (volume, &client->context)
+        nbd_server_set_limits(client->context.nbd, &volume->export, volume->conf->limits);
     return true;
 }
 

@@ -19,8 +19,8 @@ struct client_host {
 struct client *client_start(struct io *io, struct conf *conf, const struct conf_node *node,
                             struct client_host host, struct failure *failure);
 
-/* Adds the new volumes and clients of `fresh` to the running config. On failure, nothing has
- * changed. */
+/* Adds the new volumes and clients of `fresh` to the running config, and applies its limits. On
+ * failure, nothing has changed. */
 bool client_reload(struct client *client, struct conf *fresh, struct failure *failure);
 
 /* Returns the client's status, in the format of status_to_json(). */

@@ -254,5 +254,5 @@ void volume_start(struct client_context *context, struct member_volume *member)
     lease_table_init(&volume->leases, &context->coop, volume->key);
     volume->leases.lost = leases_lost;
     list_append(&context->volumes, &volume->link);
-    nbd_server_add(context->nbd, &volume->export);
+    nbd_server_add(context->nbd, &volume->export, volume->conf->limits);
 }

@@ -4,6 +4,7 @@
 
 #include "base/io/address.h"
 #include "base/io/tls_keys.h"
+#include "base/volume_limits.h"
 #include "base/volume_mode.h"
 
 #define CONF_DEFAULT_PATH "/etc/defer/defer.conf"
@@ -75,6 +76,7 @@ struct conf_volume {
     size_t server_id, standby_id; /* equal if there is no standby */
     uint64_t size;                /* 0 if not given */
     struct mode mode;
+    struct volume_limits limits;
     char **allow; /* identities, ended by NULL; NULL admits anybody */
 };
 

@@ -185,6 +185,12 @@ static bool read_value(struct reader *reader, const config_setting_t *setting,
                            "`%s` must be a whole number from %" PRIu64 " to %" PRIu64
                            ", without quotes",
                            key->name, key->least, key->most);
+    case KEY_SIZE:
+        /* Zero has no unit, so it needs no quotes. */
+        if (key->least > 0 || config_setting_type(setting) != CONFIG_TYPE_INT || count != 0)
+            return read_string(reader, setting, key, field);
+        *(uint64_t *)field = 0;
+        return true;
     default:
         return read_string(reader, setting, key, field);
     }

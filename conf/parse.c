@@ -1,5 +1,6 @@
 #include "conf/parse.h"
 
+#include "base/token_bucket.h"
 #include "conf/access.h"
 #include "conf/backing.h"
 #include "conf/coordinator.h"
@@ -85,6 +86,8 @@ static const struct key volume_keys[] = {
     {"read_only", KEY_FLAG, VOLUME(read_only)},
     {"use_disk_cache", KEY_FLAG, VOLUME(use_disk_cache)},
     {"exclusive_backing", KEY_FLAG, VOLUME(exclusive_backing)},
+    {"max_iops", KEY_COUNT, VOLUME(limits.iops), .least = 0, .most = 100000000},
+    {"max_bandwidth", KEY_SIZE, VOLUME(limits.bytes), .least = 0, .most = TOKEN_BUCKET_RATE_MAX},
     MODE_KEYS(VOLUME),
     {"server", KEY_OTHER, .required = false},
     {"standby", KEY_OTHER, .required = false},

@@ -148,6 +148,7 @@ void conf_reload_commit(struct conf *conf, const struct conf_node *self, struct 
         char **old_allow = old->allow;
 
         old->size = next->size;
+        old->limits = next->limits;
         old->allow = next->allow;
         next->allow = old_allow;
     }

@@ -37,6 +37,9 @@ static void add_volume(struct conf_digest *digest, const struct conf_volume *vol
     if (!volume->use_disk_cache || volume->exclusive_backing)
         digest->settings +=
             term("cache %s %d %d", volume->name, volume->use_disk_cache, volume->exclusive_backing);
+    if (volume_limits_are_set(volume->limits))
+        digest->settings += term("limits %s %u %llu", volume->name, volume->limits.iops,
+                                 (unsigned long long)volume->limits.bytes);
     for (char **identity = volume->allow; identity && *identity; identity++)
         digest->settings += term("allow %s %s", volume->name, *identity);
 }

@@ -55,6 +55,8 @@ static void print_volume(const struct conf *conf, const struct conf_volume *volu
         printf(", exclusive backing");
     if (!volume->use_disk_cache)
         printf(", no disk cache");
+    if (volume_limits_are_set(volume->limits))
+        printf(", %s", volume_limits_text(volume->limits).text);
     if (volume->read_only)
         printf(", read-only\n");
     else

@@ -54,8 +54,11 @@ struct nbd_connection {
     struct nbd_connection_handle *connection_handle; /* or NULL */
     size_t request_count;
     struct budget_account account;
-    bool is_held_back; /* it must wait for its own earlier requests before it goes on */
+    bool is_held_back; /* it must wait for its own earlier requests, or for the volume's limits */
     uint64_t checked_ms;
+    struct throttle_waiter throttle_waiter;
+    uint64_t throttled_ms; /* when it last had to wait for the limits, or 0 */
+    bool takes_backlog;    /* in a shutdown: it still reads the requests that the limits held up */
     struct nbd_header refused;
     uint32_t refusal;            /* the error still to be sent for `refused` */
     struct nbd_request *current; /* being split into ops; no other is read meanwhile */

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/budget.h"
+#include "nbd/throttle.h"
 
 enum {
     NBD_CONNECTIONS_MAX = 256,
@@ -25,6 +26,7 @@ struct nbd_export {
     struct list link;
     size_t connection_count; /* for the owner to read */
     struct op_load load;     /* its share of the budget */
+    struct throttle throttle;
 };
 
 /* Lets the caller of nbd_server_adopt() follow and close that connection. */

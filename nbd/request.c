@@ -60,23 +60,37 @@ enum op_kind nbd_command_kind(uint16_t command)
     return command < COUNT_OF(kinds) ? kinds[command] : 0;
 }
 
+/* A reply to BLOCK_STATUS may cover less than was asked, and CACHE is only a hint. */
+static uint32_t served_length(const struct nbd_header *header)
+{
+    if (header->command == NBD_BLOCK_STATUS)
+        return op_longest(OP_STATUS, header->offset, header->length);
+    if (header->command == NBD_CACHE)
+        return (uint32_t)min_u64(header->length, NBD_PAYLOAD_BYTES_MAX);
+    return header->length;
+}
+
+/* Zeroes and trims move no data. If their length counted, mkfs would take hours. */
+struct throttle_cost nbd_request_cost(const struct nbd_header *header)
+{
+    enum op_kind kind = nbd_command_kind(header->command);
+
+    return (struct throttle_cost){
+        .requests = kind != OP_FLUSH,
+        .bytes = kind == OP_READ || kind == OP_WRITE ? served_length(header) : 0};
+}
+
 void nbd_request_begin(struct nbd_connection *connection, const struct nbd_header *header)
 {
     struct nbd_request *request = pool_take(&connection->server->request_pool);
-    uint32_t length = header->length;
 
-    /* A reply to BLOCK_STATUS may cover less than was asked, and CACHE is only a hint. */
-    if (header->command == NBD_BLOCK_STATUS)
-        length = op_longest(OP_STATUS, header->offset, length);
-    else if (header->command == NBD_CACHE)
-        length = (uint32_t)min_u64(length, NBD_PAYLOAD_BYTES_MAX);
     connection->account.budget = &connection->server->budget;
     connection->account.volume_load = &connection->export->load;
     request->connection = connection;
     request->header = *header;
     request->since_us = io_recent_us(connection->server->io);
     request->kind = nbd_command_kind(header->command);
-    request->rest = (struct range){header->offset, header->offset + length};
+    request->rest = (struct range){header->offset, header->offset + served_length(header)};
     list_init(&request->results);
     list_append(&connection->server->requests, &request->link);
     connection->request_count++;

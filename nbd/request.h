@@ -8,6 +8,9 @@ void nbd_requests_init(struct nbd_server *server);
 /* The kind of op for an NBD command, or 0 if it has none. */
 enum op_kind nbd_command_kind(uint16_t command);
 
+/* What a valid request counts for, against the volume's limits. */
+struct throttle_cost nbd_request_cost(const struct nbd_header *header);
+
 /* Makes a valid request the connection's `current`. */
 void nbd_request_begin(struct nbd_connection *connection, const struct nbd_header *header);
 

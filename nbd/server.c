@@ -12,6 +12,7 @@ enum {
     RESERVED_PAGES = 8, /* for each connection */
     HANDSHAKE_MS = 30000,
     STOP_STALL_MS = 500,
+    BACKLOG_MS = 1000, /* for how long after a wait for the limits there may be unread requests */
     STEPS_MAX = 512, /* per turn: a prefetch of cached data never waits, and would hog the loop */
     /* Connections that are dropped to make room for new ones take a moment to close. */
     SLOTS_MAX = NBD_CONNECTIONS_MAX + 4,
@@ -64,6 +65,14 @@ static void next_turn_began(struct io_timer *timer)
     io_soon(connection->server->io, &connection->conn.resume);
 }
 
+static void admitted(struct throttle_waiter *waiter)
+{
+    struct nbd_connection *connection =
+        container_of(waiter, struct nbd_connection, throttle_waiter);
+
+    io_soon(connection->server->io, &connection->conn.resume);
+}
+
 /* A client may half-close straight after DISC, and still wait for its replies. */
 static bool connection_lingers(struct conn *conn)
 {
@@ -79,6 +88,7 @@ static void connection_closed(struct conn *conn)
                             conn->tls.fault);
     io_timer_cancel(connection->server->io, &connection->deadline);
     io_timer_cancel(connection->server->io, &connection->next_turn);
+    throttle_cancel(&connection->throttle_waiter);
     nbd_request_abandon(connection);
     if (connection->connection_handle) {
         connection->connection_handle->connection = NULL;
@@ -98,12 +108,21 @@ static void set_deadline(struct nbd_connection *connection, uint64_t duration_ms
     io_timer_set(io, &connection->deadline, io_now_ms(io) + duration_ms);
 }
 
+static void end_backlog(struct nbd_connection *connection)
+{
+    connection->takes_backlog = false;
+    set_deadline(connection, STOP_STALL_MS);
+    io_soon(connection->server->io, &connection->conn.resume);
+}
+
 static void deadline_passed(struct io_timer *timer)
 {
     struct nbd_connection *connection = container_of(timer, struct nbd_connection, deadline);
 
     if (!connection->export)
         nbd_connection_reject(connection, "its handshake did not end in time");
+    else if (connection->takes_backlog)
+        end_backlog(connection);
     else if (nbd_request_is_stalled(connection))
         nbd_connection_reject(connection, "it is in mid-request, and the daemon is stopping");
     else
@@ -136,6 +155,7 @@ static struct nbd_connection *connection_new(struct nbd_server *server, int hand
     connection->server = server;
     connection->deadline.fire = deadline_passed;
     connection->next_turn.fire = next_turn_began;
+    connection->throttle_waiter.admitted = admitted;
     list_append(&server->connections, &connection->link);
     conn_adopt(&connection->conn, &server->conns, &handler, handle);
     return connection;
@@ -211,9 +231,27 @@ bool nbd_server_listen(struct nbd_server *server, const struct address *address,
     return listener_start(&server->listener, server->io, address, accepted, failure);
 }
 
-void nbd_server_add(struct nbd_server *server, struct nbd_export *export)
+void nbd_server_add(struct nbd_server *server, struct nbd_export *export,
+                    struct volume_limits limits)
 {
+    throttle_init(&export->throttle, server->io);
+    throttle_set_limits(&export->throttle, limits);
     list_append(&server->exports, &export->link);
+}
+
+const struct list *nbd_server_exports(const struct nbd_server *server)
+{
+    return &server->exports;
+}
+
+void nbd_server_set_limits(struct nbd_server *server, struct nbd_export *export,
+                           struct volume_limits limits)
+{
+    if (server->shutting_down || volume_limits_equal(limits, throttle_limits(&export->throttle)))
+        return;
+    throttle_set_limits(&export->throttle, limits);
+    diag(server->io, DIAG_INFO, "volume %s now has %s", export->name ? export->name : "",
+         volume_limits_text(limits).text);
 }
 
 static void resume_all(struct nbd_server *server)
@@ -249,17 +287,32 @@ void nbd_server_disconnect(struct nbd_server *server, const struct nbd_export *e
     }
 }
 
+static bool may_have_backlog(const struct nbd_connection *connection)
+{
+    return connection->throttle_waiter.state != THROTTLE_IDLE ||
+           (connection->throttled_ms &&
+            io_recent_ms(connection->server->io) < connection->throttled_ms + BACKLOG_MS);
+}
+
 void nbd_server_shut_down(struct nbd_server *server)
 {
-    server->shutting_down = true;
+    LIST_EACH (export, &server->exports, struct nbd_export, link)
+        throttle_set_limits(&export->throttle, (struct volume_limits){0});
     LIST_EACH (connection, &server->connections, struct nbd_connection, link) {
-        if (connection->export && !connection->conn.closing)
-            set_deadline(connection, STOP_STALL_MS);
+        if (!connection->export || connection->conn.closing)
+            continue;
+        connection->takes_backlog = !server->shutting_down && may_have_backlog(connection);
+        set_deadline(connection, STOP_STALL_MS);
     }
+    server->shutting_down = true;
     resume_all(server);
 }
 
 bool nbd_server_is_idle(const struct nbd_server *server)
 {
+    LIST_EACH (connection, &server->connections, struct nbd_connection, link) {
+        if (connection->takes_backlog && !connection->conn.closing)
+            return false;
+    }
     return server->request_pool.used == 0;
 }

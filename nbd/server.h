@@ -17,7 +17,16 @@ bool nbd_server_listen(struct nbd_server *server, const struct address *address,
                        struct tls_keys *const *keys, struct failure *failure);
 
 /* The export must outlive the server. */
-void nbd_server_add(struct nbd_server *server, struct nbd_export *export);
+void nbd_server_add(struct nbd_server *server, struct nbd_export *export,
+                    struct volume_limits limits);
+
+/* The exports, linked by their `link`. */
+const struct list *nbd_server_exports(const struct nbd_server *server);
+
+/* Takes effect at once, also for requests that are waiting. Logs a change. */
+void nbd_server_set_limits(struct nbd_server *server, struct nbd_export *export,
+                           struct volume_limits limits);
+
 void nbd_server_set_size(struct nbd_server *server, struct nbd_export *export, uint64_t size);
 
 /* Until a size is set again, handshakes are refused with the reason `absence`. If that is NULL,
@@ -42,6 +51,7 @@ size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nb
 void nbd_server_disconnect(struct nbd_server *server, const struct nbd_export *export);
 
 /* Stops taking new requests. Each connection closes once its requests in flight have their replies,
- * or when its client stalls in mid-request. */
+ * or when its client stalls in mid-request. All limits end, and a connection that they have held up
+ * first gets a moment for the requests that its client has already sent. */
 void nbd_server_shut_down(struct nbd_server *server);
 bool nbd_server_is_idle(const struct nbd_server *server);

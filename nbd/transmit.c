@@ -8,6 +8,7 @@ enum {
     REQUESTS_MAX = 256,
     /* This plus the reply headers of REQUESTS_MAX requests fits in OUTPUT_TEXT_SHARE pages. */
     UNSENT_HEADER_BYTES_MAX = 3 * BLOCK_BYTES,
+    THROTTLED_POLL_MS = 100,
 };
 
 static uint32_t find_error(const struct nbd_connection *connection, const struct nbd_header *header)
@@ -59,11 +60,30 @@ bool nbd_transmit_has_ended(const struct nbd_connection *connection)
            header.command == NBD_DISCONNECT;
 }
 
+/* A connection that waits is still polled, for two reasons. Its client may hang up behind a full
+ * input buffer. And the guard of a device takes a daemon that uses no CPU for a hung one. */
+static bool passes_limits(struct nbd_connection *connection, const struct nbd_header *header,
+                          bool is_valid)
+{
+    struct throttle *throttle = &connection->export->throttle;
+    struct io *io = connection->server->io;
+
+    if (throttle_is_off(throttle, &connection->throttle_waiter) ||
+        throttle_admit(throttle, &connection->throttle_waiter,
+                       is_valid ? nbd_request_cost(header) : (struct throttle_cost){0}))
+        return true;
+    connection->is_held_back = true;
+    connection->throttled_ms = io_recent_ms(io);
+    io_timer_by(io, &connection->next_turn, io_recent_ms(io) + THROTTLED_POLL_MS);
+    return false;
+}
+
 static bool take_request(struct nbd_connection *connection)
 {
     size_t available;
     const uint8_t *bytes = conn_input(&connection->conn, &available);
     struct nbd_header header;
+    uint32_t error;
 
     if (available < NBD_REQUEST_BYTES)
         return false;
@@ -79,8 +99,11 @@ static bool take_request(struct nbd_connection *connection)
         connection->phase = NBD_AWAIT_REPLIES;
         return true;
     }
+    error = find_error(connection, &header);
+    if (!passes_limits(connection, &header, error == 0))
+        return false;
     conn_consume(&connection->conn, NBD_REQUEST_BYTES);
-    connection->refusal = find_error(connection, &header);
+    connection->refusal = error;
     if (connection->refusal) {
         connection->skip_bytes = header.command == NBD_WRITE ? header.length : 0;
         connection->refused = header;
@@ -101,7 +124,8 @@ bool nbd_transmit_step(struct nbd_connection *connection)
         return nbd_request_step(connection);
     /* During shutdown, leave requests unread instead of replying ESHUTDOWN. The kernel would fail a
      * request on that error, but it resends one that got no reply. */
-    if (connection->phase == NBD_AWAIT_REQUEST && !connection->server->shutting_down)
+    if (connection->phase == NBD_AWAIT_REQUEST &&
+        (!connection->server->shutting_down || connection->takes_backlog))
         return take_request(connection);
     if (connection->request_count == 0)
         conn_finish(&connection->conn);

@@ -48,6 +48,10 @@ struct server {
     int exit_code;
 };
 
+/* The volumes of all of the server's coordinators. */
+#define EACH_SERVER_VOLUME(at, server)                                                             \
+    LIST_EACH (at, nbd_server_exports((server)->context.nbd), struct server_volume, export.link)
+
 static struct ha_coordinator *find_ha_coordinator(const struct server *server, const char *volume)
 {
     for (size_t i = 0; i < server->ha_count; i++) {
@@ -270,6 +274,8 @@ static void commit_reload(struct server *server)
     for (size_t i = 0; i < old_count; i++)
         check_size(server, &conf->volumes[i], old_sizes[i], &reload->unapplied);
     start_ha_coordinators(server, false);
+    EACH_SERVER_VOLUME (volume, server)
+        nbd_server_set_limits(volume->nbd, &volume->export, volume->conf->limits);
     if (server->replica_node)
         replica_node_follow_conf(server->replica_node);
 }

@@ -101,7 +101,7 @@ void server_volume_init(struct server_volume *volume, struct server_context *con
         .allow = &volume->conf->allow,
         .submit = export_submit,
     };
-    nbd_server_add(volume->nbd, &volume->export);
+    nbd_server_add(volume->nbd, &volume->export, conf->limits);
 }
 
 void server_volume_identify(struct server_volume *volume, struct volume_info info)

@@ -51,8 +51,8 @@ static void check_config(json_t *cluster, json_t *node, struct conf_digest diges
         status_warnings_add_one(
             cluster,
             "%s: its config differs from this one in an `address`, `peer`, `backing`, "
-            "`read_only`, `use_disk_cache`, `exclusive_backing`, `allow`, `chances`, "
-            "`log_interval` or `io_timeout`; if that is "
+            "`read_only`, `use_disk_cache`, `exclusive_backing`, `allow`, `max_iops`, "
+            "`max_bandwidth`, `chances`, `log_interval` or `io_timeout`; if that is "
             "not meant, give it the same file, and reload or restart it",
             status_json_text(node, "name"));
 }
@@ -96,8 +96,8 @@ static void check_node(json_t *cluster, const json_t *node)
         status_warnings_add_one(
             cluster,
             "%s runs an older release (protocol %u), which holds back its health checks, "
-            "`deferctl reload`, TRIM that never allocates, disk caches, and the check that the "
-            "server's state is current; upgrade it",
+            "`deferctl reload`, TRIM that never allocates, disk caches, the figures and limits of "
+            "each volume, and the check that the server's state is current; upgrade it",
             name, (unsigned)status_json_number(node, "protocol"));
 }
 
