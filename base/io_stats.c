@@ -19,6 +19,28 @@ void io_stats_add(struct io_stats *stats, uint64_t bytes, uint64_t duration_us, 
     stats->total_us += duration_us;
 }
 
+void io_stats_merge(struct io_stats *sum, const struct io_stats *part)
+{
+    sum->count += part->count;
+    sum->errors += part->errors;
+    sum->bytes += part->bytes;
+    sum->total_us += part->total_us;
+    for (size_t i = 0; i < IO_STATS_BUCKETS; i++)
+        sum->buckets[i] += part->buckets[i];
+}
+
+void io_stats_subtract(struct io_stats *stats, const struct io_stats *earlier)
+{
+    if (stats->count < earlier->count) /* the node has restarted */
+        return;
+    stats->count -= earlier->count;
+    stats->errors = counter_increase(earlier->errors, stats->errors);
+    stats->bytes = counter_increase(earlier->bytes, stats->bytes);
+    stats->total_us = counter_increase(earlier->total_us, stats->total_us);
+    for (size_t i = 0; i < IO_STATS_BUCKETS; i++)
+        stats->buckets[i] = counter_increase(earlier->buckets[i], stats->buckets[i]);
+}
+
 uint64_t io_stats_percentile_us(const struct io_stats *stats, unsigned percent)
 {
     double rank = (double)stats->count * percent / 100;

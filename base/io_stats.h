@@ -28,5 +28,16 @@ struct io_stats {
 
 void io_stats_add(struct io_stats *stats, uint64_t bytes, uint64_t duration_us, bool has_failed);
 
+void io_stats_merge(struct io_stats *sum, const struct io_stats *part);
+
+/* Reduces a node's stats to what they have gained since an earlier sample. */
+void io_stats_subtract(struct io_stats *stats, const struct io_stats *earlier);
+
+/* A node that has restarted counts from 0 again. */
+static inline uint64_t counter_increase(uint64_t earlier, uint64_t now)
+{
+    return now >= earlier ? now - earlier : now;
+}
+
 /* An estimate from the buckets, which must not all be empty. */
 uint64_t io_stats_percentile_us(const struct io_stats *stats, unsigned percent);

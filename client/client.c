@@ -56,6 +56,18 @@ static void changed(struct replica_node *replica_node)
     devices_review(&client->devices);
 }
 
+static void report_volume(const struct client_volume *volume, struct node_status *status)
+{
+    const struct client_context *context = volume->context;
+    const struct coop_volume *cached = coop_volume_at(&context->coop.volumes, volume->key);
+    struct volume_stats stats = nbd_export_stats(&volume->export);
+
+    memcpy(stats.counters, cached->read_blocks, sizeof cached->read_blocks);
+    status_add_volume_stats(status, volume->conf->name, &stats);
+    status_add_waiting(status, volume->conf->name,
+                       nbd_server_count_waiting(context->nbd, &volume->export));
+}
+
 json_t *client_status(struct client *client)
 {
     struct conf_digest digest = conf_digest(client->conf);
@@ -72,8 +84,7 @@ json_t *client_status(struct client *client)
     if (client->process)
         client->process->report(client->process, &status);
     EACH_CLIENT_VOLUME (volume, &client->context)
-        status_add_waiting(&status, volume->conf->name,
-                           nbd_server_count_waiting(client->context.nbd, &volume->export));
+        report_volume(volume, &status);
     status.counters.messages_received = client->links.messages_received;
     return status_to_json(&status);
 }

@@ -151,8 +151,8 @@ static void fetch(struct request *request, uint64_t uncached)
                           (struct range){start, block_end(start, span.end)}))
             missing &= ~bit(i);
     }
-    coop_of(volume)->counters->read_local_blocks +=
-        (uint64_t)__builtin_popcountll(uncached & ~missing);
+    coop_cache_count_reads(coop_of(volume), volume->key, COUNTER_READ_LOCAL_BLOCKS,
+                           (uint64_t)__builtin_popcountll(uncached & ~missing));
     room->request = request;
     room->part = (struct op){
         .kind = OP_READ, .offset = span.start, .length = (uint32_t)(span.end - span.start)};

@@ -1,5 +1,7 @@
 #include "cluster/status.h"
 
+#include "cluster/stats_json.h"
+
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -117,6 +119,24 @@ void status_add_waiting(struct node_status *status, const char *volume, uint64_t
     set_count(status->waiting, volume, count);
 }
 
+void status_add_volume_stats(struct node_status *status, const char *volume,
+                             const struct volume_stats *stats)
+{
+    json_t *name, *entry;
+    struct volume_stats sum;
+
+    if (!status->volume_stats)
+        status->volume_stats = json_object();
+    name = status_string(volume);
+    sum = volume_stats_from_json(json_object_get(status->volume_stats, json_string_value(name)));
+    volume_stats_add(&sum, stats);
+    entry = volume_stats_to_json(&sum, STATS_SPARSE);
+    if (json_object_size(entry) > 0)
+        json_object_set(status->volume_stats, json_string_value(name), entry);
+    json_decref(entry);
+    json_decref(name);
+}
+
 void status_add_warning(struct node_status *status, const char *format, ...)
 {
     va_list arguments;
@@ -128,41 +148,6 @@ void status_add_warning(struct node_status *status, const char *format, ...)
     if (!status->warnings)
         status->warnings = json_array();
     json_array_append_new(status->warnings, status_string(text));
-}
-
-static json_t *describe_io_stats(const struct io_stats *all)
-{
-    json_t *kinds = json_object();
-
-    for (const struct io_stats *stats = all; stats < all + IO_STATS_KINDS; stats++) {
-        json_t *buckets = json_array(), *object = json_object();
-
-        for (size_t i = 0; i < IO_STATS_BUCKETS; i++)
-            json_array_append_new(buckets, json_integer((json_int_t)stats->buckets[i]));
-        set_count(object, "count", stats->count);
-        set_count(object, "errors", stats->errors);
-        set_count(object, "bytes", stats->bytes);
-        set_count(object, "total_us", stats->total_us);
-        json_object_set_new(object, "buckets", buckets);
-        json_object_set_new(kinds, io_stats_names[stats - all], object);
-    }
-    return kinds;
-}
-
-struct io_stats status_read_io_stats(const json_t *node, enum io_stats_kind kind)
-{
-    const json_t *object = json_object_get(json_object_get(node, "requests"), io_stats_names[kind]);
-    struct io_stats stats = {
-        .count = (uint64_t)json_integer_value(json_object_get(object, "count")),
-        .errors = (uint64_t)json_integer_value(json_object_get(object, "errors")),
-        .bytes = (uint64_t)json_integer_value(json_object_get(object, "bytes")),
-        .total_us = (uint64_t)json_integer_value(json_object_get(object, "total_us")),
-    };
-
-    for (size_t i = 0; i < IO_STATS_BUCKETS; i++)
-        stats.buckets[i] =
-            (uint64_t)json_integer_value(json_array_get(json_object_get(object, "buckets"), i));
-    return stats;
 }
 
 json_t *status_to_json(struct node_status *status)
@@ -182,7 +167,9 @@ json_t *status_to_json(struct node_status *status)
     set_count(node, "disk_cache_used_bytes", status->disk_cache_used_bytes);
     set_count(node, "disk_cache_capacity_bytes", status->disk_cache_capacity_bytes);
     json_object_set_new(node, "counters", describe_counters(&status->counters));
-    json_object_set_new(node, "requests", describe_io_stats(status->stats));
+    json_object_set_new(node, "requests", io_stats_to_json(status->stats, STATS_FULL));
+    json_object_set_new(node, "volumes",
+                        status->volume_stats ? status->volume_stats : json_object());
     json_object_set_new(node, "devices", status->devices ? status->devices : json_array());
     json_object_set_new(node, "health", status->health ? status->health : json_array());
     set_count(node, "protocol", PROTOCOL_VERSION);
@@ -198,6 +185,7 @@ void status_free(struct node_status *status)
     json_decref(status->devices);
     json_decref(status->health);
     json_decref(status->waiting);
+    json_decref(status->volume_stats);
     json_decref(status->warnings);
 }
 

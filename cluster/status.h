@@ -1,7 +1,7 @@
 /* Builds the status report that a node sends to deferctl. */
 #pragma once
 
-#include "base/io_stats.h"
+#include "base/volume_stats.h"
 #include "cluster/component_health.h"
 #include "cluster/link.h"
 
@@ -39,8 +39,9 @@ struct node_status {
     uint64_t disk_cache_used_bytes, disk_cache_capacity_bytes;
     uint32_t layout_digest, settings_digest; /* see conf/status_digest.h */
     struct counters counters;
-    const struct io_stats *stats;                            /* one for each kind */
-    json_t *volumes, *devices, *health, *waiting, *warnings; /* what the calls below have added */
+    const struct io_stats *stats; /* one for each kind */
+    /* What the calls below have added. */
+    json_t *volumes, *volume_stats, *devices, *health, *waiting, *warnings;
 };
 
 /* Adds one node's view of a volume. deferctl shows the worst state that any node reports. `size` is
@@ -64,6 +65,10 @@ void status_add_health(struct node_status *status, enum health_kind kind, const 
 /* How many NBD requests for the volume wait at this node. */
 void status_add_waiting(struct node_status *status, const char *volume, uint64_t count);
 
+/* Adds to this node's figures for the volume. A volume whose figures are all 0 is left out. */
+void status_add_volume_stats(struct node_status *status, const char *volume,
+                             const struct volume_stats *stats);
+
 /* Adds a warning for the operator. The cluster still counts as healthy. */
 void status_add_warning(struct node_status *status, const char *format, ...) PRINTF(2, 3);
 
@@ -75,9 +80,6 @@ void status_free(struct node_status *status);
 
 /* Replies to MESSAGE_STATUS with the result of status_to_json(), and frees that. */
 void status_send(struct link *link, json_t *status);
-
-/* Parses I/O stats from a node's JSON object. Missing values are 0. */
-struct io_stats status_read_io_stats(const json_t *node, enum io_stats_kind kind);
 
 /* Answers a command of deferctl. The text may have any length. */
 void status_reply(struct link *link, int result, const char *text);

@@ -3,6 +3,7 @@
 #include "ctl/common/disk_cache_table.h"
 #include "ctl/common/status_warnings.h"
 #include "ctl/common/table.h"
+#include "ctl/common/volume_tables.h"
 #include "ctl/ctl.h"
 
 #include <stdio.h>
@@ -105,6 +106,7 @@ int ctl_status(struct invocation *call)
         printf("\n");
         disk_cache_table_print(NULL, cluster, 0);
         print_volumes(cluster, call->conf.server_count > 1);
+        volume_tables_print_limits(cluster);
         status_warnings_print(cluster);
     }
     json_decref(cluster);

@@ -1,9 +1,11 @@
-/* `deferctl top`: shows each node's activity since the previous sample. */
+/* `deferctl top`: shows each node's and volume's activity since the previous sample. */
 #include "base/units.h"
+#include "cluster/stats_json.h"
 #include "ctl/common/cluster_status.h"
 #include "ctl/common/disk_cache_table.h"
 #include "ctl/common/status_warnings.h"
 #include "ctl/common/table.h"
+#include "ctl/common/volume_tables.h"
 #include "ctl/ctl.h"
 
 #include <stdio.h>
@@ -11,7 +13,8 @@
 #include <unistd.h>
 
 enum {
-    INTERVAL_MS = 1000
+    INTERVAL_MS = 1000,
+    TERMINAL_VOLUMES_MAX = 20, /* more would push the busiest ones off the screen */
 };
 
 struct span {
@@ -19,20 +22,9 @@ struct span {
     double seconds;
 };
 
-/* A node that has restarted counts from 0 again. */
-static uint64_t increase(uint64_t before, uint64_t now)
-{
-    return now >= before ? now - before : now;
-}
-
 static uint64_t counter(const struct span *span, const char *key)
 {
     return status_json_increase(span->before, span->now, key);
-}
-
-static void add_rate(struct table *table, const struct span *span, uint64_t bytes)
-{
-    table_add(table, "%s", size_text((uint64_t)((double)bytes / span->seconds)).text);
 }
 
 static void add_node(struct table *table, const struct span *span)
@@ -49,45 +41,31 @@ static void add_node(struct table *table, const struct span *span)
     }
     table_add(table, "%s", json_is_true(json_object_get(span->now, "protected")) ? "yes" : "NO");
     table_add(table, "%s", size_text(status_json_number(span->now, "dirty_bytes")).text);
-    add_rate(table, span, counter(span, "log_bytes"));
-    add_rate(table, span, counter(span, "destaged_bytes"));
+    table_add_rate(table, counter(span, "log_bytes"), span->seconds);
+    table_add_rate(table, counter(span, "destaged_bytes"), span->seconds);
     for (size_t i = 0; i < COUNT_OF(sources); i++)
         all += counter(span, sources[i]);
     for (size_t i = 0; all && i < COUNT_OF(sources); i++)
         table_add(table, "%.0f%%", 100.0 * (double)counter(span, sources[i]) / (double)all);
 }
 
-static void add_latency(struct table *table, uint64_t duration_us)
-{
-    if (duration_us < 1000)
-        table_add(table, "%u us", (unsigned)duration_us);
-    else if (duration_us < 1000000)
-        table_add(table, "%.1f ms", (double)duration_us / 1e3);
-    else
-        table_add(table, "%.1f s", (double)duration_us / 1e6);
-}
-
 static void add_io_stats(struct table *table, const struct span *span, enum io_stats_kind kind)
 {
     static const unsigned percents[] = {50, 90, 99};
-    struct io_stats before = status_read_io_stats(span->before, kind);
-    struct io_stats now = status_read_io_stats(span->now, kind);
+    struct io_stats before = io_stats_from_json(span->before, kind);
+    struct io_stats now = io_stats_from_json(span->now, kind);
 
-    if (now.count < before.count)
-        before = (struct io_stats){0};
-    if (now.count == before.count)
+    io_stats_subtract(&now, &before);
+    if (now.count == 0)
         return;
-    now.count -= before.count;
-    for (size_t i = 0; i < IO_STATS_BUCKETS; i++)
-        now.buckets[i] = increase(before.buckets[i], now.buckets[i]);
     table_add_row(table);
     table_add(table, "%s", status_json_text(span->now, "name"));
     table_add(table, "%s", io_stats_names[kind]);
     table_add(table, "%.0f", (double)now.count / span->seconds);
-    add_rate(table, span, increase(before.bytes, now.bytes));
+    table_add_rate(table, now.bytes, span->seconds);
     for (size_t i = 0; i < COUNT_OF(percents); i++)
-        add_latency(table, io_stats_percentile_us(&now, percents[i]));
-    table_add(table, "%u", (unsigned)increase(before.errors, now.errors));
+        table_add_latency(table, io_stats_percentile_us(&now, percents[i]));
+    table_add(table, "%u", (unsigned)now.errors);
 }
 
 static void print_frame(const struct conf *conf, const json_t *before, const json_t *now,
@@ -112,6 +90,8 @@ static void print_frame(const struct conf *conf, const json_t *before, const jso
     disk_cache_table_print(before, now, seconds);
     table_print(&requests);
     printf("\n");
+    volume_tables_print_activity(before, now, seconds,
+                                 isatty(STDOUT_FILENO) ? TERMINAL_VOLUMES_MAX : SIZE_MAX);
     json_array_foreach (json_object_get(now, "volumes"), i, entry) {
         if (!status_json_is(entry, "ok") || status_json_number(entry, "waiting_requests"))
             table_print_line("volume %s is %s", status_json_text(entry, "name"),

@@ -1,6 +1,9 @@
 #include "host/metrics.h"
 
+#include "cluster/stats_json.h"
 #include "cluster/status.h"
+#include "host/metrics_text.h"
+#include "host/volume_metrics.h"
 
 #include <inttypes.h>
 
@@ -57,44 +60,33 @@ static const char *text_of(const json_t *object, const char *key)
     return text ? text : "";
 }
 
-static void describe(FILE *file, const char *name, const char *type, const char *help)
-{
-    fprintf(file, "# HELP defer_%s %s\n# TYPE defer_%s %s\n", name, help, name, type);
-}
-
-static void print_label(FILE *file, const char *before, const char *value)
-{
-    fprintf(file, "%s=\"", before);
-    for (; *value; value++)
-        fprintf(file, "%s%c", strchr("\"\\\n", *value) ? "\\" : "", *value == '\n' ? 'n' : *value);
-    fputc('"', file);
-}
-
 static void print_numbers(FILE *file, const json_t *object, const char *type,
                           const struct metric *metrics, size_t count)
 {
     for (const struct metric *metric = metrics; metric < metrics + count; metric++) {
-        describe(file, metric->name, type, metric->help);
+        metrics_describe(file, metric->name, type, metric->help);
         fprintf(file, "defer_%s %" PRIu64 "\n", metric->name, number_of(object, metric->key));
     }
 }
 
 static void print_node(FILE *file, const json_t *node)
 {
-    describe(file, "info", "gauge", "Who this is, and its keeper if it has one.");
-    print_label(file, "defer_info{node", text_of(node, "name"));
-    print_label(file, ",role", text_of(node, "role"));
-    print_label(file, ",keeper", text_of(node, "keeper"));
+    metrics_describe(file, "info", "gauge", "Who this is, and its keeper if it has one.");
+    metrics_print_label(file, "defer_info{node", text_of(node, "name"));
+    metrics_print_label(file, ",role", text_of(node, "role"));
+    metrics_print_label(file, ",keeper", text_of(node, "keeper"));
     fprintf(file, ",version=\"" DEFER_VERSION "\"} 1\n");
-    describe(file, "config_info", "gauge", "Checksums of the config that this node runs.");
-    print_label(file, "defer_config_info{layout", text_of(node, "layout_digest"));
-    print_label(file, ",settings", text_of(node, "settings_digest"));
+    metrics_describe(file, "config_info", "gauge", "Checksums of the config that this node runs.");
+    metrics_print_label(file, "defer_config_info{layout", text_of(node, "layout_digest"));
+    metrics_print_label(file, ",settings", text_of(node, "settings_digest"));
     fprintf(file, "} 1\n");
-    describe(file, "protocol_version", "gauge", "The newest cluster protocol that it speaks.");
+    metrics_describe(file, "protocol_version", "gauge",
+                     "The newest cluster protocol that it speaks.");
     fprintf(file, "defer_protocol_version %" PRIu64 "\n", number_of(node, "protocol"));
-    describe(file, "protected", "gauge", "1 if every dirty byte has its configured redundancy.");
+    metrics_describe(file, "protected", "gauge",
+                     "1 if every dirty byte has its configured redundancy.");
     fprintf(file, "defer_protected %d\n", json_is_true(json_object_get(node, "protected")));
-    describe(file, "oldest_dirty_seconds", "gauge", "No dirty byte is older.");
+    metrics_describe(file, "oldest_dirty_seconds", "gauge", "No dirty byte is older.");
     fprintf(file, "defer_oldest_dirty_seconds %.3f\n",
             (double)number_of(node, "oldest_dirty_ms") / 1000);
     print_numbers(file, node, "gauge", gauges, COUNT_OF(gauges));
@@ -103,10 +95,11 @@ static void print_node(FILE *file, const json_t *node)
 
 static void print_disk_cache(FILE *file, const char *state)
 {
-    describe(file, "disk_cache_info", "gauge", "The state of the disk cache, if there is one.");
+    metrics_describe(file, "disk_cache_info", "gauge",
+                     "The state of the disk cache, if there is one.");
     if (!state[0])
         return;
-    print_label(file, "defer_disk_cache_info{state", state);
+    metrics_print_label(file, "defer_disk_cache_info{state", state);
     fprintf(file, "} 1\n");
 }
 
@@ -131,28 +124,30 @@ static void print_volumes(FILE *file, const json_t *views)
     const char *name;
     size_t i;
 
-    describe(file, "volume_state", "gauge", "1 for the state in which this node sees the volume.");
+    metrics_describe(file, "volume_state", "gauge",
+                     "1 for the state in which this node sees the volume.");
     json_object_foreach (worst, name, value) {
         for (int state = VOLUME_OK; state <= VOLUME_BLOCKED; state++) {
-            print_label(file, "defer_volume_state{volume", name);
+            metrics_print_label(file, "defer_volume_state{volume", name);
             fprintf(file, ",state=\"%s\"} %d\n", volume_state_names[state],
                     json_integer_value(value) == state);
         }
     }
     json_decref(worst);
-    describe(file, "volume_size_bytes", "gauge", "The volume's size. Only the server has it.");
+    metrics_describe(file, "volume_size_bytes", "gauge",
+                     "The volume's size. Only the server has it.");
     json_array_foreach (views, i, value) {
         if (number_of(value, "size") == 0)
             continue;
-        print_label(file, "defer_volume_size_bytes{volume", text_of(value, "name"));
+        metrics_print_label(file, "defer_volume_size_bytes{volume", text_of(value, "name"));
         fprintf(file, "} %" PRIu64 "\n", number_of(value, "size"));
     }
-    describe(file, "volume_served", "gauge",
-             "1 if this server serves the volume, and 0 if it may.");
+    metrics_describe(file, "volume_served", "gauge",
+                     "1 if this server serves the volume, and 0 if it may.");
     json_array_foreach (views, i, value) {
         if (!json_object_get(value, "serves"))
             continue;
-        print_label(file, "defer_volume_served{volume", text_of(value, "name"));
+        metrics_print_label(file, "defer_volume_served{volume", text_of(value, "name"));
         fprintf(file, "} %d\n", json_is_true(json_object_get(value, "serves")));
     }
 }
@@ -162,10 +157,10 @@ static void print_devices(FILE *file, const json_t *devices)
     json_t *device;
     size_t i;
 
-    describe(file, "device_ok", "gauge", "1 if an attached device is being served.");
+    metrics_describe(file, "device_ok", "gauge", "1 if an attached device is being served.");
     json_array_foreach (devices, i, device) {
-        print_label(file, "defer_device_ok{device", text_of(device, "path"));
-        print_label(file, ",volume", text_of(device, "volume"));
+        metrics_print_label(file, "defer_device_ok{device", text_of(device, "path"));
+        metrics_print_label(file, ",volume", text_of(device, "volume"));
         fprintf(file, "} %d\n", strcmp(text_of(device, "state"), "ok") == 0);
     }
 }
@@ -175,17 +170,18 @@ static void print_health(FILE *file, const json_t *entries)
     json_t *entry;
     size_t i;
 
-    describe(file, "healthy", "gauge", "1 if this store, log, state, link or config is ok.");
+    metrics_describe(file, "healthy", "gauge",
+                     "1 if this store, log, state, link or config is ok.");
     json_array_foreach (entries, i, entry) {
-        print_label(file, "defer_healthy{kind", text_of(entry, "kind"));
-        print_label(file, ",name", text_of(entry, "name"));
+        metrics_print_label(file, "defer_healthy{kind", text_of(entry, "kind"));
+        metrics_print_label(file, ",name", text_of(entry, "name"));
         fprintf(file, "} %d\n", !json_object_get(entry, "advice"));
     }
-    describe(file, "health_info", "gauge", "The state of each of those.");
+    metrics_describe(file, "health_info", "gauge", "The state of each of those.");
     json_array_foreach (entries, i, entry) {
-        print_label(file, "defer_health_info{kind", text_of(entry, "kind"));
-        print_label(file, ",name", text_of(entry, "name"));
-        print_label(file, ",state", text_of(entry, "state"));
+        metrics_print_label(file, "defer_health_info{kind", text_of(entry, "kind"));
+        metrics_print_label(file, ",name", text_of(entry, "name"));
+        metrics_print_label(file, ",state", text_of(entry, "state"));
         fprintf(file, "} 1\n");
     }
 }
@@ -195,25 +191,12 @@ static void print_waiting(FILE *file, json_t *counts)
     const char *name;
     json_t *count;
 
-    describe(file, "volume_waiting_requests", "gauge",
-             "NBD requests that this node has left unanswered for half a second.");
+    metrics_describe(file, "volume_waiting_requests", "gauge",
+                     "NBD requests that this node has left unanswered for half a second.");
     json_object_foreach (counts, name, count) {
-        print_label(file, "defer_volume_waiting_requests{volume", name);
+        metrics_print_label(file, "defer_volume_waiting_requests{volume", name);
         fprintf(file, "} %" PRIu64 "\n", (uint64_t)json_integer_value(count));
     }
-}
-
-static void print_histogram(FILE *file, const char *kind, const struct io_stats *stats)
-{
-    static const char name[] = "defer_request_duration_seconds";
-    uint64_t count = 0;
-
-    for (size_t i = 0; i < COUNT_OF(io_stats_bounds_us); i++)
-        fprintf(file, "%s_bucket{command=\"%s\",le=\"%g\"} %" PRIu64 "\n", name, kind,
-                io_stats_bounds_us[i] / 1e6, count += stats->buckets[i]);
-    fprintf(file, "%s_bucket{command=\"%s\",le=\"+Inf\"} %" PRIu64 "\n", name, kind, stats->count);
-    fprintf(file, "%s_sum{command=\"%s\"} %.6f\n", name, kind, (double)stats->total_us / 1e6);
-    fprintf(file, "%s_count{command=\"%s\"} %" PRIu64 "\n", name, kind, stats->count);
 }
 
 static void print_io_stats(FILE *file, const json_t *node)
@@ -224,7 +207,7 @@ static void print_io_stats(FILE *file, const json_t *node)
     };
 
     for (size_t i = 0; i < COUNT_OF(totals); i++) {
-        describe(file, totals[i].name, "counter", totals[i].help);
+        metrics_describe(file, totals[i].name, "counter", totals[i].help);
         for (size_t kind = 0; kind < IO_STATS_KINDS; kind++)
             fprintf(
                 file, "defer_%s{command=\"%s\"} %" PRIu64 "\n", totals[i].name,
@@ -232,12 +215,12 @@ static void print_io_stats(FILE *file, const json_t *node)
                 number_of(json_object_get(json_object_get(node, "requests"), io_stats_names[kind]),
                           totals[i].key));
     }
-    describe(file, "request_duration_seconds", "histogram",
-             "From reading an NBD request to queueing its reply.");
+    metrics_describe(file, "request_duration_seconds", "histogram",
+                     "From reading an NBD request to queueing its reply.");
     for (enum io_stats_kind kind = 0; kind < IO_STATS_KINDS; kind++) {
-        struct io_stats stats = status_read_io_stats(node, kind);
+        struct io_stats stats = io_stats_from_json(node, kind);
 
-        print_histogram(file, io_stats_names[kind], &stats);
+        metrics_print_histogram(file, "request_duration_seconds", NULL, kind, &stats);
     }
 }
 
@@ -252,4 +235,5 @@ void metrics_print(FILE *file, const json_t *status)
     print_health(file, json_object_get(node, "health"));
     print_devices(file, json_object_get(node, "devices"));
     print_io_stats(file, node);
+    volume_metrics_print(file, json_object_get(node, "volumes"));
 }

@@ -44,7 +44,7 @@ struct nbd_connection {
     struct nbd_server *server;
     struct list link;
     enum nbd_phase phase;
-    bool is_closed, omit_zeroes, is_structured;
+    bool is_closed, is_device, omit_zeroes, is_structured;
     const struct nbd_export *status_export; /* for which base:allocation was selected */
     struct io_timer deadline;               /* of the handshake, or of a shutdown */
     struct io_timer next_turn;

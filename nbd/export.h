@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/budget.h"
+#include "base/volume_stats.h"
 #include "nbd/throttle.h"
 
 enum {
@@ -27,6 +28,8 @@ struct nbd_export {
     size_t connection_count; /* for the owner to read */
     struct op_load load;     /* its share of the budget */
     struct throttle throttle;
+    size_t device_count; /* the part of `connection_count` that nbd_server_adopt() has added */
+    struct io_stats stats[IO_STATS_KINDS];
 };
 
 /* Lets the caller of nbd_server_adopt() follow and close that connection. */

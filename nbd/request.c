@@ -136,13 +136,17 @@ static void count(const struct nbd_request *request)
     static const enum io_stats_kind kinds[] = {
         [OP_READ] = IO_STATS_READ, [OP_WRITE] = IO_STATS_WRITE, [OP_ZERO] = IO_STATS_ZERO,
         [OP_TRIM] = IO_STATS_ZERO, [OP_FLUSH] = IO_STATS_FLUSH, [OP_STATUS] = IO_STATS_READ};
-    struct nbd_server *server = request->connection->server;
+    const struct nbd_connection *connection = request->connection;
+    enum io_stats_kind kind = kinds[request->kind];
     bool moves_bytes = request->header.command != NBD_CACHE && request->kind != OP_STATUS;
+    bool has_failed = request->error && wire_error(request) != NBD_ENOTSUP;
+    uint64_t bytes = moves_bytes ? request->header.length : 0;
+    uint64_t duration_us = io_now_us(connection->server->io) - request->since_us;
 
-    if (!request->connection->conn.closing || request->error != -ENOTCONN)
-        io_stats_add(&server->stats[kinds[request->kind]], moves_bytes ? request->header.length : 0,
-                     io_now_us(server->io) - request->since_us,
-                     request->error && wire_error(request) != NBD_ENOTSUP);
+    if (connection->conn.closing && request->error == -ENOTCONN)
+        return;
+    io_stats_add(&connection->server->stats[kind], bytes, duration_us, has_failed);
+    io_stats_add(&connection->export->stats[kind], bytes, duration_us, has_failed);
 }
 
 static void reply_if_done(struct nbd_request *request)

@@ -7,13 +7,14 @@
 #include "nbd/transmit.h"
 
 #include <errno.h>
+#include <string.h>
 
 enum {
     RESERVED_PAGES = 8, /* for each connection */
     HANDSHAKE_MS = 30000,
     STOP_STALL_MS = 500,
     BACKLOG_MS = 1000, /* for how long after a wait for the limits there may be unread requests */
-    STEPS_MAX = 512, /* per turn: a prefetch of cached data never waits, and would hog the loop */
+    STEPS_MAX = 512,   /* per turn: a prefetch of cached data never waits, and would hog the loop */
     /* Connections that are dropped to make room for new ones take a moment to close. */
     SLOTS_MAX = NBD_CONNECTIONS_MAX + 4,
 };
@@ -95,8 +96,10 @@ static void connection_closed(struct conn *conn)
         connection->connection_handle->ended(connection->connection_handle,
                                              connection->phase == NBD_AWAIT_REPLIES);
     }
-    if (connection->export)
+    if (connection->export) {
         connection->export->connection_count--;
+        connection->export->device_count -= connection->is_device;
+    }
     connection->is_closed = true;
     nbd_connection_reap(connection);
 }
@@ -181,7 +184,9 @@ bool nbd_server_adopt(struct nbd_server *server, struct nbd_export *export, int 
         return false;
     connection_handle->connection->connection_handle = connection_handle;
     connection_handle->connection->export = export;
+    connection_handle->connection->is_device = true;
     export->connection_count++;
+    export->device_count++;
     connection_handle->connection->phase = NBD_AWAIT_REQUEST;
     return true;
 }
@@ -198,6 +203,20 @@ void nbd_connection_handle_close(struct nbd_connection_handle *connection_handle
 const struct io_stats *nbd_server_io_stats(const struct nbd_server *server)
 {
     return server->stats;
+}
+
+struct volume_stats nbd_export_stats(const struct nbd_export *export)
+{
+    struct volume_stats stats = {
+        .counters = {[COUNTER_THROTTLED_REQUESTS] = export->throttle.delayed_count,
+                     [COUNTER_THROTTLED_US] = throttle_waited_us(&export->throttle)},
+        .connections = {[CONNECTION_NBD] = export->connection_count - export->device_count,
+                        [CONNECTION_DEVICE] = export->device_count},
+        .limits = throttle_limits(&export->throttle),
+    };
+
+    memcpy(stats.requests, export->stats, sizeof stats.requests);
+    return stats;
 }
 
 size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nbd_export *export)

@@ -44,6 +44,9 @@ void nbd_connection_handle_close(struct nbd_connection_handle *connection_handle
 /* Returns an array indexed by `enum io_stats_kind`. */
 const struct io_stats *nbd_server_io_stats(const struct nbd_server *server);
 
+/* Returns the export's requests, connections and limits. The other figures are 0. */
+struct volume_stats nbd_export_stats(const struct nbd_export *export);
+
 /* How many requests for the export have waited half a second or more for a reply. */
 size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nbd_export *export);
 

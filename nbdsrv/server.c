@@ -99,6 +99,11 @@ json_t *server_status(struct server *server)
         replica_node_report(server->replica_node, &status);
     if (server->host.process)
         server->host.process->report(server->host.process, &status);
+    EACH_SERVER_VOLUME (volume, server) {
+        struct volume_stats stats = nbd_export_stats(&volume->export);
+
+        status_add_volume_stats(&status, volume->conf->name, &stats);
+    }
     status.counters.messages_received = server->links.messages_received;
     status.stats = nbd_server_io_stats(server->context.nbd);
     return status_to_json(&status);

@@ -16,9 +16,12 @@ static void report_primary(const struct replica *replica, struct node_status *st
     const char *needed_node = replica_set->repair_source.replica_id
                                   ? replica_set->repair_source.node
                                   : replica_set->writer;
+    struct volume_stats stats = {.dirty_bytes =
+                                     stream->logged.bytes + stream_unlogged_bytes(stream)};
     char advice[512];
 
-    status->dirty_bytes += stream->logged.bytes + stream_unlogged_bytes(stream);
+    status_add_volume_stats(status, primary->volume_name, &stats);
+    status->dirty_bytes += stats.dirty_bytes;
     status->unlogged_bytes += stream_unlogged_bytes(stream);
     status->is_protected &= primary_is_protected(primary);
     if (primary->writeback.dirty_since_ms)

@@ -107,7 +107,7 @@ void coop_cache_use(struct coop_cache *coop, struct cache_entry *block)
 {
     bool is_first_use = block->is_unused;
 
-    coop->counters->read_local_blocks += !is_first_use;
+    coop_cache_count_reads(coop, block->volume, COUNTER_READ_LOCAL_BLOCKS, !is_first_use);
     cache_touch(&coop->blocks, block);
     if (is_first_use && !is_kept(coop, block))
         cache_remove(&coop->blocks, block);

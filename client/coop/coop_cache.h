@@ -55,6 +55,21 @@ uint32_t coop_cache_add_volume(struct coop_cache *coop, struct session *session,
                                struct disk_volume *disk, const struct ranges *leased,
                                const size_t *connection_count);
 
+/* Counts blocks that were read from one source, for the node and for the volume. */
+static inline void coop_cache_count_reads(struct coop_cache *coop, uint32_t volume,
+                                          enum volume_counter source, uint64_t count)
+{
+    uint64_t *const totals[VOLUME_READ_COUNTERS] = {
+        [COUNTER_READ_LOCAL_BLOCKS] = &coop->counters->read_local_blocks,
+        [COUNTER_READ_DISK_CACHE_BLOCKS] = &coop->counters->read_disk_cache_blocks,
+        [COUNTER_READ_PEER_BLOCKS] = &coop->counters->read_peer_blocks,
+        [COUNTER_READ_SERVER_BLOCKS] = &coop->counters->read_server_blocks,
+    };
+
+    *totals[source] += count;
+    coop_volume_at(&coop->volumes, volume)->read_blocks[source] += count;
+}
+
 /* Call this when the coordinator has described the volume. */
 void coop_cache_set_volume_id(struct coop_cache *coop, uint32_t volume, uint64_t id);
 

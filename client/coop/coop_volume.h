@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/cache.h"
+#include "base/volume_stats.h"
 #include "client/cache/disk/disk_volume.h"
 #include "cluster/session.h"
 #include "logging/stream/stream.h"
@@ -16,6 +17,7 @@ struct coop_volume {
     const struct ranges *leased;
     uint64_t grant_count; /* in this incarnation */
     const size_t *connection_count;
+    uint64_t read_blocks[VOLUME_READ_COUNTERS]; /* see coop_cache_count_reads() */
 };
 
 /* The cache's entries name a volume by its *key*, which coop_cache_add_volume() hands out. */

@@ -54,7 +54,7 @@ static bool look_up(struct fetch *fetch, size_t index, unsigned hop_count)
     struct page *page = coop_cache_take_forwarded(coop, fetch->volume, fetch->locations[index]);
 
     if (page) {
-        coop->counters->read_local_blocks++;
+        coop_cache_count_reads(coop, fetch->volume, COUNTER_READ_LOCAL_BLOCKS, 1);
         arrive(fetch, index, page, true);
         return true;
     }
@@ -119,7 +119,7 @@ static void answered(struct lookup *lookup, const struct message *answer)
     if (answer && answer->type == MESSAGE_FOUND) {
         struct page *page = payload_to_page(answer->found.data, 0, fetch->coop->pages);
 
-        fetch->coop->counters->read_peer_blocks++;
+        coop_cache_count_reads(fetch->coop, fetch->volume, COUNTER_READ_PEER_BLOCKS, 1);
         if (lookup->map_id)
             arrive_from_disk(fetch, index, page);
         else
@@ -153,7 +153,7 @@ static bool take_data(struct fetch *fetch, const struct data_message *block)
         return false;
     fetch->locations[index] =
         (struct block_location){block->offset / BLOCK_BYTES, block->version, 0};
-    fetch->coop->counters->read_server_blocks++;
+    coop_cache_count_reads(fetch->coop, fetch->volume, COUNTER_READ_SERVER_BLOCKS, 1);
     arrive(fetch, index, payload_to_page(block->data, block->offset, fetch->coop->pages),
            block->is_master);
     return true;
@@ -270,8 +270,8 @@ static void disk_was_read(struct cache_read *read)
     struct fetch *fetch = container_of(read, struct fetch, disk_read);
 
     EACH_BIT (i, read->found) {
-        fetch->coop->counters->read_local_blocks++;
-        fetch->coop->counters->read_disk_cache_blocks++;
+        coop_cache_count_reads(fetch->coop, fetch->volume, COUNTER_READ_LOCAL_BLOCKS, 1);
+        coop_cache_count_reads(fetch->coop, fetch->volume, COUNTER_READ_DISK_CACHE_BLOCKS, 1);
         arrive_from_disk(fetch, i, fetch->op->pages[i]);
     }
     follow_hints(fetch);

@@ -2,6 +2,7 @@
 
 #include "conf/coordinator.h"
 #include "ctl/common/status_warnings.h"
+#include "ctl/common/volume_totals.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -184,6 +185,7 @@ json_t *cluster_status_collect(struct admin_client *admin, const bool *skipped)
             add_unserved(cluster, unserved_volumes);
         query_free(&queries[i]);
     }
+    volume_totals_add_to_status(cluster);
     status_warnings_add(cluster, conf);
     free(unserved_volumes);
     free(queries);

@@ -20,10 +20,7 @@ uint64_t status_json_number(const json_t *entry, const char *key)
 
 uint64_t status_json_increase(const json_t *before, const json_t *now, const char *key)
 {
-    uint64_t first = status_json_number(before, key), last = status_json_number(now, key);
-
-    /* A node that has restarted counts from 0 again. */
-    return last >= first ? last - first : last;
+    return counter_increase(status_json_number(before, key), status_json_number(now, key));
 }
 
 const json_t *status_json_earlier(const json_t *cluster, const json_t *node)

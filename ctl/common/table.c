@@ -1,5 +1,6 @@
 #include "ctl/common/table.h"
 
+#include "base/units.h"
 #include "cluster/status.h"
 
 #include <stdarg.h>
@@ -41,6 +42,21 @@ void table_add_percent(struct table *table, uint64_t part, uint64_t whole)
         table_add(table, "%.0f%%", 100.0 * (double)min_u64(part, whole) / (double)whole);
     else
         table_add(table, "-");
+}
+
+void table_add_rate(struct table *table, uint64_t bytes, double seconds)
+{
+    table_add(table, "%s", size_text((uint64_t)((double)bytes / seconds)).text);
+}
+
+void table_add_latency(struct table *table, uint64_t duration_us)
+{
+    if (duration_us < 1000)
+        table_add(table, "%u us", (unsigned)duration_us);
+    else if (duration_us < 1000000)
+        table_add(table, "%.1f ms", (double)duration_us / 1e3);
+    else
+        table_add(table, "%.1f s", (double)duration_us / 1e6);
 }
 
 void table_add_heading(struct table *table, const char *heading)

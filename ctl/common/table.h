@@ -17,6 +17,11 @@ void table_add(struct table *table, const char *format, ...) PRINTF(2, 3);
 /* Adds "-" if `whole` is 0. */
 void table_add_percent(struct table *table, uint64_t part, uint64_t whole);
 
+/* Adds the bytes for each second. */
+void table_add_rate(struct table *table, uint64_t bytes, double seconds);
+
+void table_add_latency(struct table *table, uint64_t duration_us);
+
 /* Adds a row whose cells are the '|'-separated parts of `heading`. */
 void table_add_heading(struct table *table, const char *heading);
 

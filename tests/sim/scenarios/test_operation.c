@@ -1,6 +1,6 @@
 /* Scenarios in which an operator attaches devices to a running cluster, or grows the cluster. */
 #include "client/client.h"
-#include "cluster/status.h"
+#include "cluster/stats_json.h"
 #include "ctl/common/cluster_status.h"
 #include "nbd/protocol.h"
 #include "tests/sim/machine/disk.h"
@@ -209,7 +209,7 @@ Test(operation, a_flood_of_prefetches_does_not_hold_the_loop)
 
         sim_step(&world->sim, UINT64_MAX);
         status = client_status(world->nodes[A].daemon);
-        count = status_read_io_stats(json_object_get(status, "node"), IO_STATS_READ).count;
+        count = io_stats_from_json(json_object_get(status, "node"), IO_STATS_READ).count;
         json_decref(status);
         most_in_a_turn = max_u64(most_in_a_turn, count - before);
         before = count;
