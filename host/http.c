@@ -5,6 +5,7 @@
 
 #include <microhttpd.h>
 #include <poll.h>
+#include <stdlib.h>
 #include <string.h>
 
 enum {
@@ -12,6 +13,9 @@ enum {
     /* Leaves room for connections that are closing. At its limit, libmicrohttpd stops listening. */
     CONNECTIONS_LIMIT = 2 * CONNECTIONS_MAX,
     IDLE_SECONDS = 5,
+    /* With many busy volumes, a response has megabytes. Scrapers that do not read theirs must not
+     * break the bound on RAM. */
+    HELD_BYTES_MAX = 4 << 20,
 };
 
 struct http_connection {
@@ -19,29 +23,66 @@ struct http_connection {
     int descriptor;
 };
 
-static struct MHD_Response *make_response(struct http *http, unsigned code)
-{
-    struct MHD_Response *response;
-    size_t length;
+struct body {
+    struct http *http;
     char *text;
-    FILE *file = open_memstream(&text, &length);
+    size_t length;
+};
 
-    if (!file)
-        return NULL;
+static void free_body(void *context)
+{
+    struct body *body = context;
+
+    body->http->held_bytes -= body->length;
+    free(body->text);
+    free(body);
+}
+
+static void print_body(FILE *file, struct http *http, unsigned code)
+{
     if (code == MHD_HTTP_OK) {
         json_t *status = http->status(http);
 
         metrics_print(file, status);
         json_decref(status);
+    } else if (code == MHD_HTTP_SERVICE_UNAVAILABLE) {
+        fputs("Earlier scrapes have not been read yet. Try again in a few seconds.\n", file);
     } else {
         fputs("Use GET /metrics.\n", file);
     }
+}
+
+static struct MHD_Response *make_response(struct http *http, unsigned code)
+{
+    struct body *body = calloc(1, sizeof *body);
+    FILE *file = body ? open_memstream(&body->text, &body->length) : NULL;
+    struct MHD_Response *response;
+
+    if (!file) {
+        free(body);
+        return NULL;
+    }
+    print_body(file, http, code);
     fclose(file);
-    response = MHD_create_response_from_buffer(length, text, MHD_RESPMEM_MUST_FREE);
+    body->http = http;
+    http->held_bytes += body->length;
+    response = MHD_create_response_from_buffer_with_free_callback_cls(body->length, body->text,
+                                                                      free_body, body);
     if (response)
         MHD_add_response_header(response, MHD_HTTP_HEADER_CONTENT_TYPE,
                                 "text/plain; version=0.0.4; charset=utf-8");
+    else
+        free_body(body);
     return response;
+}
+
+static unsigned choose_code(const struct http *http, const char *path, const char *method)
+{
+    if (strcmp(method, "GET") != 0 && strcmp(method, "HEAD") != 0)
+        return MHD_HTTP_METHOD_NOT_ALLOWED;
+    if (strcmp(path, "/metrics") != 0 && strcmp(path, "/") != 0)
+        return MHD_HTTP_NOT_FOUND;
+    return http->held_bytes < HELD_BYTES_MAX ? MHD_HTTP_OK : MHD_HTTP_SERVICE_UNAVAILABLE;
 }
 
 /* NOLINTBEGIN(readability-non-const-parameter): libmicrohttpd's signature */
@@ -50,11 +91,7 @@ static enum MHD_Result answer(void *context, struct MHD_Connection *connection, 
                               size_t *upload_length, void **request)
 /* NOLINTEND(readability-non-const-parameter) */
 {
-    bool is_get = strcmp(method, "GET") == 0 || strcmp(method, "HEAD") == 0;
-    bool is_known = strcmp(path, "/metrics") == 0 || strcmp(path, "/") == 0;
-    unsigned code = !is_get    ? MHD_HTTP_METHOD_NOT_ALLOWED
-                    : is_known ? MHD_HTTP_OK
-                               : MHD_HTTP_NOT_FOUND;
+    unsigned code = choose_code(context, path, method);
     struct MHD_Response *response = make_response(context, code);
     enum MHD_Result result = response ? MHD_queue_response(connection, code, response) : MHD_NO;
 

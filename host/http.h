@@ -12,7 +12,8 @@ struct http {
     struct io *io;
     struct MHD_Daemon *daemon;
     struct pool connections;
-    struct list open; /* the oldest first */
+    struct list open;  /* the oldest first */
+    size_t held_bytes; /* of the responses that are not yet sent in full */
     struct io_request poll;
     struct io_timer timer;
     struct io_task release;
