@@ -259,6 +259,20 @@ FAULTS = {
         ("nbdsrv/coordinator/changes/change_map.c",
          "return query->map_id == map->header.id &&", "return false &&"),
     ],
+    "limit-skips-reads": [
+        ("nbd/request.c", "kind == OP_READ || kind == OP_WRITE ?", "kind == OP_WRITE ?"),
+    ],
+    "limit-not-reloaded": [
+        ("conf/reload.c", "old->limits = next->limits;", ""),
+    ],
+    "limit-outlives-client": [
+        ("nbd/transmit.c",
+         "connection->is_held_back = true; connection->throttled_ms", "connection->throttled_ms"),
+    ],
+    "limit-drops-backlog": [
+        ("nbd/server.c", "!server->shutting_down && may_have_backlog(connection);",
+         "false && may_have_backlog(connection);"),
+    ],
 }
 
 

@@ -97,6 +97,8 @@ static void run_episode(struct world *world)
     users_set_pace(world, 2);
     /* Occasionally run long enough for the logs to wrap, so that the collector is active. */
     world_run(world, 20 + sim_below(sim, sim_chance(sim, 8) ? 1500 : 100));
+    if (world->has_limits && !episode.has_new_volume && sim_chance(sim, 50))
+        faults_change_limits(&episode);
     work(&episode, sim_chance(sim, 30) ? 1000 : 0);
     if (world->has_disk_caches && sim_chance(sim, 50))
         faults_copy_caches(&episode);
@@ -118,6 +120,7 @@ bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *re
 
     ASSERT(world);
     sim_init(&world->sim, seed, memory);
+    world->has_limits = chaos_has_limits(seed);
     draw_world(world, chaos_has_disk_caches(seed));
     if (world->hidden_volumes)
         world_run(world, 3 * world->conf.lease_ms);

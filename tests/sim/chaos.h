@@ -10,6 +10,12 @@ struct chaos_result {
 
 bool chaos_run(uint64_t seed, struct sim_memory *memory, struct chaos_result *result);
 
+/* One seed in seven has volumes with limits. */
+static inline bool chaos_has_limits(uint64_t seed)
+{
+    return seed % 7 == 3;
+}
+
 /* Three seeds in five have disk caches. */
 static inline bool chaos_has_disk_caches(uint64_t seed)
 {

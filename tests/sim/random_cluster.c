@@ -36,6 +36,16 @@ void draw_modes(struct world *world)
     }
 }
 
+void draw_limits(struct world *world, size_t volume)
+{
+    struct sim *sim = &world->sim;
+    struct volume_limits *limits = &world->conf.volumes[volume].limits;
+
+    limits->iops = (unsigned)ONE_OF(sim, 0, 0, 30, 100, 400);
+    limits->bytes = ONE_OF(sim, 0, 0, 300 * KIB, MIB, 4 * MIB);
+    sim_say(sim, "v%zu: %s", volume, volume_limits_text(*limits).text);
+}
+
 static void place_volumes(struct sim *sim, struct world_options *options)
 {
     bool has_ceph = sim_chance(sim, 30);
@@ -300,6 +310,9 @@ void draw_world(struct world *world, bool has_disk_caches)
 
     if (has_disk_caches)
         favour_disk_caches(sim, &options);
+    /* The audits read whole volumes, which takes long under a low limit. */
+    if (world->has_limits)
+        options.volume_bytes = 256 * KIB + options.volume_bytes % BLOCK_BYTES;
     world_init(world, &options);
     if (has_disk_caches)
         draw_disk_caches(world);
@@ -320,6 +333,8 @@ void draw_world(struct world *world, bool has_disk_caches)
                 world->nodes[world_server_of(world, i)].host, volume->backing, volume->size);
         world_backing(world, i)->latency_us = (uint64_t)100 << 2 * sim_below(sim, 5);
         world_backing(world, i)->takes_no_mark = sim_chance(sim, 30);
+        if (world->has_limits)
+            draw_limits(world, i);
     }
     world_start_all(world);
     add_users(world);

@@ -187,6 +187,8 @@ static void reloaded(struct reload *reload, const struct failure *refusal)
 
     if (refusal && (!newest || newest->hang != HANG_ALL))
         world_fail(node->world, "%s does not reload: %s", node->host->name, refusal->text);
+    if (!refusal)
+        users_note_limits(node->world, (size_t)(node - node->world->nodes), reload->fresh);
     reload->fresh = NULL;
 }
 
@@ -225,6 +227,8 @@ void world_start(struct world *world, size_t index)
     node->writer = ++world->last_writer;
     memset(node->barriers, 0, sizeof node->barriers);
     copy_conf(world, &node->conf, &node->lists);
+    memset(node->meters, 0, sizeof node->meters);
+    users_note_limits(world, index, &node->conf);
     node->world = world;
     node->reload.fresh = NULL;
     if (world_is_server(world, index)) {

@@ -45,6 +45,18 @@ struct world_lists {
     struct conf_volume volumes[WORLD_VOLUMES_MAX];
 };
 
+/* Acknowledged requests, as they count against a volume's limits. */
+struct user_work {
+    uint64_t requests, bytes;
+};
+
+/* The limits that a node was last given for a volume, and what it has served lately. */
+struct limit_meter {
+    struct volume_limits limits;
+    uint64_t since_us;
+    struct user_work work;
+};
+
 /* The world numbers its nodes from 0: first the clients, then the servers. */
 struct world_node {
     struct sim_host *host;
@@ -53,6 +65,7 @@ struct world_node {
     bool has_had_cache_fault; /* a power cut is one, as it tears the segments in flight */
     uint32_t writer;          /* identifies this incarnation to the oracles */
     uint64_t barriers[WORLD_VOLUMES_MAX]; /* when its last acknowledged FLUSH was sent */
+    struct limit_meter meters[WORLD_VOLUMES_MAX];
 
     /* The node's own copy of the config, as of its start or its last reload. */
     struct conf conf;
@@ -74,7 +87,7 @@ struct world {
     /* How many of the last clients and volumes are left out of the config that a node gets when it
      * starts or reloads. */
     size_t hidden_clients, hidden_volumes;
-    bool has_disk_caches;
+    bool has_disk_caches, has_limits;
     bool shares_a_peer; /* the first client is the peer of all others, and its peer is the second */
     struct oracle oracles[WORLD_VOLUMES_MAX];
     struct history history;

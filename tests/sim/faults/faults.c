@@ -66,6 +66,17 @@ static void fault_reload(struct episode *episode)
         world_reload(episode->world, node);
 }
 
+void faults_change_limits(struct episode *episode)
+{
+    struct world *world = episode->world;
+
+    draw_limits(world, sim_below(episode->sim, world->conf.volume_count));
+    for (size_t node = 0; node < episode_node_count(episode); node++) {
+        if (!world->nodes[node].host->is_paused && sim_chance(episode->sim, 80))
+            world_reload(world, node);
+    }
+}
+
 void faults_toggle_pause(struct episode *episode, size_t node)
 {
     struct sim_host *host = episode->world->nodes[node].host;
@@ -160,6 +171,8 @@ void faults_inject(struct episode *episode)
     /* These come on top, so that the other faults are no rarer with disk caches. */
     if (episode->world->has_disk_caches && sim_chance(sim, 35))
         fault_of_caches(episode);
+    if (episode->world->has_limits && sim_chance(sim, 30))
+        faults_change_limits(episode);
 }
 
 void faults_heal(struct episode *episode)

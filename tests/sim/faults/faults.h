@@ -6,6 +6,9 @@
 /* Picks the episode's next fault at random, and injects it. */
 void faults_inject(struct episode *episode);
 
+/* Gives a volume new limits, and has most of the nodes reload. That excuses nothing. */
+void faults_change_limits(struct episode *episode);
+
 /* Ends all faults, and starts every node that is down. */
 void faults_heal(struct episode *episode);
 

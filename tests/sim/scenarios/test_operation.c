@@ -231,3 +231,21 @@ Test(operation, a_store_that_has_grown_while_the_server_was_down_is_served_at_it
                  2 * usual.volume_bytes);
     json_decref(cluster);
 }
+
+Test(operation, the_status_tells_a_device_from_an_nbd_connection)
+{
+    json_t *cluster;
+    char *text;
+
+    begin(1, &usual);
+    boot();
+    attach(A);
+    user_read_blocks(world, A, 0, 0, 1);
+    cluster = cluster_status_collect(&world->admin, NULL);
+    text = json_dumps(json_object_get(status_json_find(cluster, "volumes", "v0"), "connections"),
+                      JSON_COMPACT);
+    cr_assert_str_eq(text,
+                     "[{\"node\":\"a\",\"kind\":\"nbd\"},{\"node\":\"a\",\"kind\":\"device\"}]");
+    free(text);
+    json_decref(cluster);
+}

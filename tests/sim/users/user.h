@@ -53,6 +53,12 @@ void users_leave(struct world *world, size_t node);
 /* Returns the age of the oldest request that this node's users have in flight to the volume. */
 uint64_t users_wait_ms(const struct world *world, size_t node, size_t volume);
 
+/* Returns all that the user with this index has had acknowledged. */
+struct user_work user_work(const struct world *world, size_t index);
+
+/* Call this when the node starts with this config, or has reloaded it. */
+void users_note_limits(struct world *world, size_t node, const struct conf *conf);
+
 bool users_are_idle(const struct world *world);
 
 /* Call this when the node's host goes down. Its users go down too, and see no more replies. */

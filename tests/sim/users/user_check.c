@@ -92,6 +92,7 @@ void user_begin_request(struct user *user, struct pending *pending, uint16_t fla
     if (user->pending_count++ == 0)
         user->quiet_since_us = pending->sent_us;
     allow_for_failed_trim(user, pending);
+    user_meter_send(user);
 
     if (user_contends(user) && pending->command != NBD_FLUSH)
         pending->event = history_begin(&user->world->history, range.offset, range.length, bytes);
@@ -186,6 +187,8 @@ void user_end_request(struct user *user, struct pending *pending, bool is_acknow
                                                   is_acknowledged ? user->data : NULL, &failure))
         world_fail(user->world, "in a read of v%zu through %s, %s", user->profile.volume,
                    node_of(user)->host->name, failure.text);
+    if (is_acknowledged)
+        user_meter_reply(user, pending);
     user->world->acknowledged_count += is_acknowledged;
     pending->is_used = false;
     user->pending_count--;
@@ -224,17 +227,6 @@ void user_check_reply(struct user *user, struct pending *pending, uint32_t error
                    (unsigned)((world->sim.now_us - pending->sent_us) / 1000));
 }
 
-static const struct pending *oldest_request(const struct user *user)
-{
-    const struct pending *oldest = user->pendings;
-
-    for (const struct pending *at = user->pendings; at < user->pendings + DEPTH_MAX; at++) {
-        if (at->is_used && (!oldest->is_used || at->sent_at < oldest->sent_at))
-            oldest = at;
-    }
-    return oldest;
-}
-
 /* Checks that every request ends. The only progress visible here is replies and the calls that the
  * volume's store completes. The limit therefore allows for an invisible step, such as a lease
  * grant. */
@@ -254,7 +246,8 @@ void user_check_silence(struct user *user)
     since_us = max_u64(user->quiet_since_us, store->progress_us);
     if (is_excused(user, EXCUSE_WAIT, since_us))
         limit_ms = 2 * (world->conf.io_timeout_ms + world->conf.lease_ms);
-    oldest = oldest_request(user);
+    oldest = user_oldest_request(user);
+    limit_ms += user_limit_wait_ms(user);
     limit_ms += oldest->command == NBD_WRITE ? oldest->read.length / BLOCK_BYTES * BLOCK_MS : 0;
     if (world->sim.now_us - since_us < 1000 * limit_ms)
         return;

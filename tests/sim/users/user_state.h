@@ -1,5 +1,5 @@
-/* The state of a simulated user, shared by user.c (the load), user_nbd.c (the protocol) and
- * user_check.c (the checks). */
+/* The state of a simulated user, shared by user.c (the load), user_nbd.c (the protocol),
+ * user_check.c and user_limits.c (the checks). */
 #pragma once
 
 #include "nbd/protocol.h"
@@ -32,6 +32,9 @@ struct user {
     size_t pending_count;
     struct pending pendings[DEPTH_MAX];
     uint64_t quiet_since_us; /* time of its last reply, or of a request sent while it was idle */
+    struct user_work work;
+    /* When its limits last changed, and how long the earlier ones could have made it wait. */
+    uint64_t limits_changed_us, earlier_limit_wait_ms;
 
     /* Orphaned writes have not been acknowledged, but may still take effect. */
     bool is_orphaned; /* while set, abandoned writes become orphaned writes */
@@ -61,6 +64,18 @@ static inline bool user_is_at_server(const struct user *user)
     return world_is_server(user->world, user->profile.node);
 }
 
+/* The user must have a request in flight. */
+static inline const struct pending *user_oldest_request(const struct user *user)
+{
+    const struct pending *oldest = user->pendings;
+
+    for (const struct pending *at = user->pendings; at < user->pendings + DEPTH_MAX; at++) {
+        if (at->is_used && (!oldest->is_used || at->sent_at < oldest->sent_at))
+            oldest = at;
+    }
+    return oldest;
+}
+
 /* In user.c. */
 void user_sweep_on(struct user *user);
 
@@ -78,6 +93,13 @@ void user_check_reply(struct user *user, struct pending *pending, uint32_t error
 void user_end_request(struct user *user, struct pending *pending, bool is_acknowledged);
 void user_check_silence(struct user *user);
 void user_check_disconnect(struct user *user);
+
+/* In user_limits.c. user_meter_reply() is for a request that has succeeded. */
+void user_meter_send(struct user *user);
+void user_meter_reply(struct user *user, const struct pending *pending);
+
+/* How long the volume's limits may hold up the user's oldest request. It is 0 without limits. */
+uint64_t user_limit_wait_ms(const struct user *user);
 
 /* Whether the oracle can order a write to this range against all writes in flight. */
 bool user_may_write(const struct user *user, uint64_t offset, uint64_t length);
