@@ -75,6 +75,18 @@ Test(conf, so_do_the_keys_and_certificates_of_a_uri)
                      "nbds+unix://u@/socket=e?tls-psk-file=k.psk&socket=v.sock");
 }
 
+Test(conf, a_limit_is_none_if_it_is_absent_or_zero)
+{
+    parse(SERVER VOLUME("max_iops = 2000; max_bandwidth = \"100M\";"));
+    cr_assert(conf.volumes->limits.iops == 2000 && conf.volumes->limits.bytes == 100 * MIB);
+    parse(SERVER VOLUME(""));
+    cr_assert_not(volume_limits_are_set(conf.volumes->limits));
+    parse(SERVER VOLUME("max_iops = 0; max_bandwidth = 0;"));
+    cr_assert_not(volume_limits_are_set(conf.volumes->limits));
+    parse(SERVER VOLUME("max_bandwidth = \"0\";"));
+    cr_assert_not(volume_limits_are_set(conf.volumes->limits));
+}
+
 Test(conf, a_volume_overrides_the_mode_of_the_cluster)
 {
     parse("cluster = { logging = \"client\"; flush = \"memory\"; };" SERVER CLIENTS VOLUME(
@@ -135,6 +147,13 @@ Test(conf, each_mistake_gets_its_line_and_cause)
         const char *text, *message;
     } cases[] = {
         {"", ":1: the config needs `servers`"},
+        {SERVER VOLUME("max_iops = -1;"), ":2: `max_iops` must be a whole number from 0 to"},
+        {SERVER VOLUME("max_iops = 1.5;"), ":2: `max_iops` must be a whole number"},
+        {SERVER VOLUME("max_iops = \"2000\";"), ":2: `max_iops` must be a whole number"},
+        {SERVER VOLUME("max_bandwidth = 100;"), ":2: `max_bandwidth` must be a string"},
+        {SERVER VOLUME("max_bandwidth = \"1Gbit\";"),
+         ":2: `max_bandwidth`: \"1Gbit\" is not a size"},
+        {SERVER VOLUME("max_bandwidth = \"2T\";"), ":2: `max_bandwidth`: \"2T\" is above the most"},
         {WITH_CLUSTER("loging = \"peer\";"),
          ":2: `cluster` has no key `loging`; the nearest is `logging`"},
         {WITH_CLUSTER("logging = \"pear\";"), ":2: `logging`: \"pear\" is not one of \"peer\""},
