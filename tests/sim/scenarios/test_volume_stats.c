@@ -44,7 +44,7 @@ Test(volume_stats, each_volume_has_its_own_requests_hits_dirty_bytes_and_connect
     second = status_json_find(cluster, "volumes", "v1");
 
     cr_assert_eq(io_stats_from_json(first, IO_STATS_READ).count, 23);
-    cr_assert_eq(io_stats_from_json(first, IO_STATS_READ).bytes, 23 * 4 * KIB);
+    cr_assert_eq(io_stats_from_json(first, IO_STATS_READ).bytes, 4 * KIB * 23);
     cr_assert_eq(io_stats_from_json(first, IO_STATS_WRITE).count, 0);
     cr_assert_eq(status_json_number(first, "read_server_blocks"), 10);
     cr_assert_eq(status_json_number(first, "read_local_blocks"), 7);
