@@ -11,13 +11,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import ceph, growth, locality, policies, speed, tls, traces
+from . import ceph, growth, limits, locality, policies, speed, tls, traces
 from .disk_cache import footprint, hit_ratio, hit_speed, postgres, warm_start
 from .report import Report
 from .scene import BenchError, Setup, run
 
 DISK_PARTS = ["disk-speed", "disk-warm", "disk-size", "disk-trace", "disk-postgres"]
-PARTS = ["speed", "tls", "locality", "growth", "trace", "policies", *DISK_PARTS, "ceph"]
+PARTS = ["speed", "tls", "limits", "locality", "growth", "trace", "policies", *DISK_PARTS, "ceph"]
 TOOLS = ["fio", "nbdkit", "qemu-nbd", "qemu-io", "nbd-server", "nbdinfo", "nbdcopy", "gnuplot",
          "setpriv"]
 
@@ -83,6 +83,8 @@ def run_parts(options: argparse.Namespace, folder: Path) -> None:
         speed.bench(setup, report, is_wanted)
     if "tls" in options.parts:
         tls.bench(setup, report)
+    if "limits" in options.parts:
+        limits.bench(setup, report)
     if "locality" in options.parts:
         locality.bench(setup, report)
     if "growth" in options.parts:
