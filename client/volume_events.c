@@ -322,5 +322,5 @@ void volume_start(struct client_context *context, struct member_volume *member)
                                  context->conf->io_timeout_ms)};
     write_permission_init(&volume->permission);
     list_append(&context->volumes, &volume->link);
-    nbd_server_add(context->nbd, &volume->export);
+    nbd_server_add(context->nbd, &volume->export, volume->conf->limits);
 }

@@ -4,6 +4,7 @@
 
 #include "base/io/address.h"
 #include "base/io/tls_keys.h"
+#include "base/volume_limits.h"
 #include "base/volume_mode.h"
 
 #define CONF_DEFAULT_PATH "/etc/defer/defer.conf"
@@ -81,7 +82,8 @@ struct conf_volume {
     uint64_t size;                /* 0 if not given */
     struct mode mode;
     enum writers writers; /* only its coordinator's value counts */
-    char **allow;         /* identities, ended by NULL; NULL admits anybody */
+    struct volume_limits limits;
+    char **allow; /* identities, ended by NULL; NULL admits anybody */
 };
 
 /* The thresholds at which writes bypass the log; see client/write_bypass.h. They have no config

@@ -165,6 +165,7 @@ void conf_reload_commit(struct conf *conf, const struct conf_node *self, struct 
 
         old->size = next->size;
         old->writers = next->writers;
+        old->limits = next->limits;
         old->allow = next->allow;
         next->allow = old_allow;
     }

@@ -39,6 +39,9 @@ static void add_volume(struct conf_digest *digest, const struct conf_volume *vol
             term("cache %s %d %d", volume->name, volume->use_disk_cache, volume->exclusive_backing);
     if (volume->writers != WRITERS_ANY)
         digest->settings += term("writers %s %d", volume->name, volume->writers);
+    if (volume_limits_are_set(volume->limits))
+        digest->settings += term("limits %s %u %llu", volume->name, volume->limits.iops,
+                                 (unsigned long long)volume->limits.bytes);
     for (char **identity = volume->allow; identity && *identity; identity++)
         digest->settings += term("allow %s %s", volume->name, *identity);
 }

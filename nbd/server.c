@@ -7,12 +7,14 @@
 #include "nbd/transmit.h"
 
 #include <errno.h>
+#include <string.h>
 
 enum {
     RESERVED_PAGES = 8, /* for each connection */
     HANDSHAKE_MS = 30000,
     STOP_STALL_MS = 500,
-    STEPS_MAX = 512, /* per turn: a prefetch of cached data never waits, and would hog the loop */
+    BACKLOG_MS = 1000, /* for how long after a wait for the limits there may be unread requests */
+    STEPS_MAX = 512,   /* per turn: a prefetch of cached data never waits, and would hog the loop */
     /* Connections that are dropped to make room for new ones take a moment to close. */
     SLOTS_MAX = NBD_CONNECTIONS_MAX + 4,
 };
@@ -64,6 +66,14 @@ static void next_turn_began(struct io_timer *timer)
     io_soon(connection->server->io, &connection->conn.resume);
 }
 
+static void admitted(struct throttle_waiter *waiter)
+{
+    struct nbd_connection *connection =
+        container_of(waiter, struct nbd_connection, throttle_waiter);
+
+    io_soon(connection->server->io, &connection->conn.resume);
+}
+
 /* A client may half-close straight after DISC, and still wait for its replies. */
 static bool connection_lingers(struct conn *conn)
 {
@@ -79,14 +89,17 @@ static void connection_closed(struct conn *conn)
                             conn->tls.fault);
     io_timer_cancel(connection->server->io, &connection->deadline);
     io_timer_cancel(connection->server->io, &connection->next_turn);
+    throttle_cancel(&connection->throttle_waiter);
     nbd_request_abandon(connection);
     if (connection->connection_handle) {
         connection->connection_handle->connection = NULL;
         connection->connection_handle->ended(connection->connection_handle,
                                              connection->phase == NBD_AWAIT_REPLIES);
     }
-    if (connection->export)
+    if (connection->export) {
         connection->export->connection_count--;
+        connection->export->device_count -= connection->is_device;
+    }
     if (connection->export && connection->export->closed)
         connection->export->closed(connection->export);
     connection->is_closed = true;
@@ -100,12 +113,21 @@ static void set_deadline(struct nbd_connection *connection, uint64_t duration_ms
     io_timer_set(io, &connection->deadline, io_now_ms(io) + duration_ms);
 }
 
+static void end_backlog(struct nbd_connection *connection)
+{
+    connection->takes_backlog = false;
+    set_deadline(connection, STOP_STALL_MS);
+    io_soon(connection->server->io, &connection->conn.resume);
+}
+
 static void deadline_passed(struct io_timer *timer)
 {
     struct nbd_connection *connection = container_of(timer, struct nbd_connection, deadline);
 
     if (!connection->export)
         nbd_connection_reject(connection, "its handshake did not end in time");
+    else if (connection->takes_backlog)
+        end_backlog(connection);
     else if (nbd_request_is_stalled(connection))
         nbd_connection_reject(connection, "it is in mid-request, and the daemon is stopping");
     else
@@ -138,6 +160,7 @@ static struct nbd_connection *connection_new(struct nbd_server *server, int hand
     connection->server = server;
     connection->deadline.fire = deadline_passed;
     connection->next_turn.fire = next_turn_began;
+    connection->throttle_waiter.admitted = admitted;
     list_append(&server->connections, &connection->link);
     conn_adopt(&connection->conn, &server->conns, &handler, handle);
     return connection;
@@ -163,7 +186,9 @@ bool nbd_server_adopt(struct nbd_server *server, struct nbd_export *export, int 
         return false;
     connection_handle->connection->connection_handle = connection_handle;
     connection_handle->connection->export = export;
+    connection_handle->connection->is_device = true;
     export->connection_count++;
+    export->device_count++;
     connection_handle->connection->phase = NBD_AWAIT_REQUEST;
     return true;
 }
@@ -180,6 +205,20 @@ void nbd_connection_handle_close(struct nbd_connection_handle *connection_handle
 const struct io_stats *nbd_server_io_stats(const struct nbd_server *server)
 {
     return server->stats;
+}
+
+struct volume_stats nbd_export_stats(const struct nbd_export *export)
+{
+    struct volume_stats stats = {
+        .counters = {[COUNTER_THROTTLED_REQUESTS] = export->throttle.delayed_count,
+                     [COUNTER_THROTTLED_US] = throttle_waited_us(&export->throttle)},
+        .connections = {[CONNECTION_NBD] = export->connection_count - export->device_count,
+                        [CONNECTION_DEVICE] = export->device_count},
+        .limits = throttle_limits(&export->throttle),
+    };
+
+    memcpy(stats.requests, export->stats, sizeof stats.requests);
+    return stats;
 }
 
 size_t nbd_server_count_waiting(const struct nbd_server *server, const struct nbd_export *export)
@@ -213,9 +252,27 @@ bool nbd_server_listen(struct nbd_server *server, const struct address *address,
     return listener_start(&server->listener, server->io, address, accepted, failure);
 }
 
-void nbd_server_add(struct nbd_server *server, struct nbd_export *export)
+void nbd_server_add(struct nbd_server *server, struct nbd_export *export,
+                    struct volume_limits limits)
 {
+    throttle_init(&export->throttle, server->io);
+    throttle_set_limits(&export->throttle, limits);
     list_append(&server->exports, &export->link);
+}
+
+const struct list *nbd_server_exports(const struct nbd_server *server)
+{
+    return &server->exports;
+}
+
+void nbd_server_set_limits(struct nbd_server *server, struct nbd_export *export,
+                           struct volume_limits limits)
+{
+    if (server->shutting_down || volume_limits_equal(limits, throttle_limits(&export->throttle)))
+        return;
+    throttle_set_limits(&export->throttle, limits);
+    diag(server->io, DIAG_INFO, "volume %s now has %s", export->name ? export->name : "",
+         volume_limits_text(limits).text);
 }
 
 static void resume_all(struct nbd_server *server)
@@ -251,13 +308,24 @@ void nbd_server_disconnect(struct nbd_server *server, const struct nbd_export *e
     }
 }
 
+static bool may_have_backlog(const struct nbd_connection *connection)
+{
+    return connection->throttle_waiter.state != THROTTLE_IDLE ||
+           (connection->throttled_ms &&
+            io_recent_ms(connection->server->io) < connection->throttled_ms + BACKLOG_MS);
+}
+
 void nbd_server_shut_down(struct nbd_server *server)
 {
-    server->shutting_down = true;
+    LIST_EACH (export, &server->exports, struct nbd_export, link)
+        throttle_set_limits(&export->throttle, (struct volume_limits){0});
     LIST_EACH (connection, &server->connections, struct nbd_connection, link) {
-        if (connection->export && !connection->conn.closing)
-            set_deadline(connection, STOP_STALL_MS);
+        if (!connection->export || connection->conn.closing)
+            continue;
+        connection->takes_backlog = !server->shutting_down && may_have_backlog(connection);
+        set_deadline(connection, STOP_STALL_MS);
     }
+    server->shutting_down = true;
     resume_all(server);
 }
 
@@ -268,5 +336,9 @@ bool nbd_server_is_shutting_down(const struct nbd_server *server)
 
 bool nbd_server_is_idle(const struct nbd_server *server)
 {
+    LIST_EACH (connection, &server->connections, struct nbd_connection, link) {
+        if (connection->takes_backlog && !connection->conn.closing)
+            return false;
+    }
     return server->request_pool.used == 0;
 }

@@ -48,6 +48,10 @@ struct server {
     int exit_code;
 };
 
+/* The volumes of all of the server's coordinators. */
+#define EACH_SERVER_VOLUME(at, server)                                                             \
+    LIST_EACH (at, nbd_server_exports((server)->context.nbd), struct server_volume, export.link)
+
 static struct ha_coordinator *find_ha_coordinator(const struct server *server, const char *volume)
 {
     for (size_t i = 0; i < server->ha_count; i++) {
@@ -95,6 +99,11 @@ json_t *server_status(struct server *server)
         replica_node_report(server->replica_node, &status);
     if (server->host.process)
         server->host.process->report(server->host.process, &status);
+    EACH_SERVER_VOLUME (volume, server) {
+        struct volume_stats stats = nbd_export_stats(&volume->export);
+
+        status_add_volume_stats(&status, volume->conf->name, &stats);
+    }
     status.counters.messages_received = server->links.messages_received;
     status.stats = nbd_server_io_stats(server->context.nbd);
     return status_to_json(&status);
@@ -274,6 +283,8 @@ static void commit_reload(struct server *server)
     for (size_t i = 0; i < server->ha_count; i++)
         ha_coordinator_follow_conf(server->ha_coordinators[i]);
     start_ha_coordinators(server, false);
+    EACH_SERVER_VOLUME (volume, server)
+        nbd_server_set_limits(volume->nbd, &volume->export, volume->conf->limits);
     if (server->replica_node)
         replica_node_follow_conf(server->replica_node);
 }

@@ -16,6 +16,12 @@ static inline bool chaos_has_one_writer(uint64_t seed)
     return seed % 7 == 6;
 }
 
+/* One seed in seven has volumes with limits. */
+static inline bool chaos_has_limits(uint64_t seed)
+{
+    return seed % 7 == 3;
+}
+
 /* Three seeds in five have disk caches. */
 static inline bool chaos_has_disk_caches(uint64_t seed)
 {

@@ -1,6 +1,6 @@
 /* Scenarios in which an operator attaches devices to a running cluster, or grows the cluster. */
 #include "client/client.h"
-#include "cluster/status.h"
+#include "cluster/stats_json.h"
 #include "ctl/common/cluster_status.h"
 #include "nbd/protocol.h"
 #include "tests/sim/machine/disk.h"
@@ -184,7 +184,7 @@ Test(operation, a_flood_of_prefetches_does_not_hold_the_loop)
 
         sim_step(&world->sim, UINT64_MAX);
         status = client_status(world->nodes[A].daemon);
-        count = status_read_io_stats(json_object_get(status, "node"), IO_STATS_READ).count;
+        count = io_stats_from_json(json_object_get(status, "node"), IO_STATS_READ).count;
         json_decref(status);
         most_in_a_turn = max_u64(most_in_a_turn, count - before);
         before = count;
@@ -204,5 +204,23 @@ Test(operation, a_store_that_has_grown_while_the_server_was_down_is_served_at_it
     cluster = cluster_status_collect(&world->admin, NULL);
     cr_assert_eq(status_json_number(status_json_find(cluster, "volumes", "v0"), "size"),
                  2 * usual.volume_bytes);
+    json_decref(cluster);
+}
+
+Test(operation, the_status_tells_a_device_from_an_nbd_connection)
+{
+    json_t *cluster;
+    char *text;
+
+    begin(1, &usual);
+    boot();
+    attach(A);
+    user_read_blocks(world, A, 0, 0, 1);
+    cluster = cluster_status_collect(&world->admin, NULL);
+    text = json_dumps(json_object_get(status_json_find(cluster, "volumes", "v0"), "connections"),
+                      JSON_COMPACT);
+    cr_assert_str_eq(text,
+                     "[{\"node\":\"a\",\"kind\":\"nbd\"},{\"node\":\"a\",\"kind\":\"device\"}]");
+    free(text);
     json_decref(cluster);
 }
