@@ -157,19 +157,21 @@ static void print_writers(FILE *file, const json_t *views)
     json_t *view;
     size_t i;
 
-    describe(file, "volume_writer", "gauge", "1 for the one host that may write the volume.");
+    metrics_describe(file, "volume_writer", "gauge",
+                     "1 for the one host that may write the volume.");
     json_array_foreach (views, i, view) {
         if (!json_is_string(json_object_get(view, "writer")))
             continue;
-        print_label(file, "defer_volume_writer{volume", text_of(view, "name"));
-        print_label(file, ",writer", text_of(view, "writer"));
+        metrics_print_label(file, "defer_volume_writer{volume", text_of(view, "name"));
+        metrics_print_label(file, ",writer", text_of(view, "writer"));
         fprintf(file, "} 1\n");
     }
-    describe(file, "volume_fenced_hosts", "gauge", "Former writers of the volume that are fenced.");
+    metrics_describe(file, "volume_fenced_hosts", "gauge",
+                     "Former writers of the volume that are fenced.");
     json_array_foreach (views, i, view) {
         if (!json_object_get(view, "fenced"))
             continue;
-        print_label(file, "defer_volume_fenced_hosts{volume", text_of(view, "name"));
+        metrics_print_label(file, "defer_volume_fenced_hosts{volume", text_of(view, "name"));
         fprintf(file, "} %zu\n", json_array_size(json_object_get(view, "fenced")));
     }
 }

@@ -154,7 +154,7 @@ void server_volume_note_loss(struct server_volume *volume, uint64_t count, uint6
                              const char *writer)
 {
     /* A destage whose flush has failed is no longer repeated. */
-    volume->store.has_unstored_pages |= volume->store.failed_flush_count > 0;
+    volume->store.has_unstored_pages |= volume->store.has_failed_flush;
     volume->info.loss_count += count;
     volume->info.lost_stream_id = stream_id;
     text_copy(volume->info.lost_writer, NAME_BYTES, writer);

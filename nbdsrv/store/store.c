@@ -15,7 +15,7 @@ struct job {
     struct list order_link, queue_link;
     size_t blocker_count, follower_count;
     uint64_t generation, deadline_ms;
-    uint64_t failed_flush_count; /* the store's, when the job arrived */
+    bool is_probe; /* from store_try() */
     struct change_ticket ticket;
     uint64_t started_ms;  /* IO_NEVER unless it is in flight at the backing store */
     uint64_t since_ms;    /* when its sender began to wait */
@@ -86,10 +86,12 @@ static void job_end(struct job *job, int result)
         store->progress_ms = io_recent_ms(store->io);
     store->unsynced_count +=
         op_changes_data(op) && (result < 0 || has_timed_out(job) || !(op->flags & OP_DURABLE));
-    /* A destage, which has no timeout, is repeated until it succeeds. */
-    if (op_changes_data(op) && (result < 0 || has_timed_out(job)) && !(op->flags & OP_NO_TIMEOUT)) {
+    /* A destage, which has no timeout, is repeated until it succeeds. A probe changes no data.
+     * After one failed flush, a write may fail in a flush that the backing store makes for it. */
+    if (op_changes_data(op) && (result < 0 || has_timed_out(job)) && !(op->flags & OP_NO_TIMEOUT) &&
+        !job->is_probe) {
         store->has_abandoned_write = true;
-        store->has_unstored_pages |= job->failed_flush_count != store->failed_flush_count;
+        store->has_unstored_pages |= store->has_failed_flush;
     }
     if (job->order_link.next != &store->all) {
         struct job *next = container_of(job->order_link.next, struct job, order_link);
@@ -153,7 +155,7 @@ static void flush_ended(struct store *store, int result)
     if (result < 0 && !store->backing->is_durable)
         backing_reset(store);
     if (result < 0 && result != -ENOTCONN && !store->backing->is_durable) {
-        store->failed_flush_count++;
+        store->has_failed_flush = true;
         store->has_unstored_pages |= store->has_abandoned_write || store->flush_covers_abandoned;
     }
     store->is_flushing = store->flush_covers_unflushed = store->flush_covers_abandoned = false;
@@ -349,7 +351,7 @@ static void submit(struct store *store, struct op *op, uint64_t since_ms, uint64
         store->changing(store, op_blocks(op));
         job->ticket = store->record_change(store, op_blocks(op));
     }
-    job->failed_flush_count = store->failed_flush_count;
+    job->is_probe = retry_ms == 0;
     job->since_ms = since_ms;
     job->deadline_ms = since_ms + retry_ms;
     if (op->kind != OP_FLUSH)

@@ -44,7 +44,7 @@ struct store {
      * may be in the page cache. */
     uint64_t unsynced_count;
     bool has_lost_writes, is_held;
-    uint64_t failed_flush_count;
+    bool has_failed_flush;
     /* A flush has failed that covered a write which nobody repeats. The page cache may keep that
      * write, and lose it at any time. The user may set this too. */
     bool has_unstored_pages;

@@ -149,12 +149,13 @@ void cache_validator_read(struct cache_validator *validator, struct cache_read *
 /* Passing one read on can end or add others, so each is taken from the front of a list. */
 static void review_reads(struct cache_validator *validator, uint64_t now_ms)
 {
-    struct cache_read *read = LIST_FRONT(&validator->reads, struct cache_read, link);
+    struct cache_read *read;
     struct list reads;
 
-    validator->is_overdue |= read && now_ms >= read->deadline_ms;
     list_init(&reads);
     list_splice(&reads, &validator->reads);
+    read = LIST_FRONT(&reads, struct cache_read, link);
+    validator->is_overdue |= read && now_ms >= read->deadline_ms;
     while ((read = LIST_FRONT(&reads, struct cache_read, link))) {
         if (must_wait(validator, read)) {
             list_move(&validator->reads, &read->link);

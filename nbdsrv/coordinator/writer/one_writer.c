@@ -242,10 +242,15 @@ static void pump(struct io_task *task)
 {
     struct one_writer *one = container_of(task, struct one_writer, pump);
     struct members *members = members_of(one);
+    struct member *successor;
 
     if (!members_may_serve(members))
         return;
     review_own_users(one);
+    /* It goes first, so that the recalls for other hosts cannot keep it waiting. */
+    successor = one->request_count ? members_find(members, one->record.successor) : NULL;
+    if (successor && one->requests[successor->index].is_waiting)
+        decide(one, successor, one->requests[successor->index].aim);
     for (size_t i = 0; i < members_count(members) && one->request_count > 0; i++) {
         if (one->requests[i].is_waiting)
             decide(one, &members->all[i], one->requests[i].aim);

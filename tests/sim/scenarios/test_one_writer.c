@@ -384,3 +384,24 @@ Test(one_writer, a_move_waits_until_the_old_writer_has_answered_its_writes)
     expect_status("writer", "\"c\"");
     finish();
 }
+
+Test(one_writer, hosts_that_keep_trying_to_write_do_not_delay_a_move)
+{
+    uint64_t since_us;
+
+    start(0);
+    cr_assert(can_write(S));
+    for (size_t node = A; node <= B; node++) {
+        user_add(world, &(struct user_profile){.node = node,
+                                               .depth = 4,
+                                               .start = (1 + node) * MIB,
+                                               .length = MIB,
+                                               .longest_bytes = BLOCK_BYTES});
+        users_set_pace_at(world, node, 2);
+        world_run(world, 70);
+    }
+    command(WRITER_MOVE, C);
+    since_us = world->sim.now_us;
+    cr_assert(can_write(C));
+    cr_assert_lt(world->sim.now_us - since_us, 900000);
+}

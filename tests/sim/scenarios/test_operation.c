@@ -214,7 +214,7 @@ Test(operation, the_status_tells_a_device_from_an_nbd_connection)
 
     begin(1, &usual);
     boot();
-    attach(A);
+    attach_device(A);
     user_read_blocks(world, A, 0, 0, 1);
     cluster = cluster_status_collect(&world->admin, NULL);
     text = json_dumps(json_object_get(status_json_find(cluster, "volumes", "v0"), "connections"),
