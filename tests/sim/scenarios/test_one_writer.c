@@ -402,6 +402,8 @@ Test(one_writer, hosts_that_keep_trying_to_write_do_not_delay_a_move)
     }
     command(WRITER_MOVE, C);
     since_us = world->sim.now_us;
-    cr_assert(can_write(C));
+    user_write_blocks(world, C, 0, 0, 1);
     cr_assert_lt(world->sim.now_us - since_us, 900000);
+    expect_status("writer", "\"c\"");
+    expect_no_failure();
 }

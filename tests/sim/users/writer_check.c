@@ -1,5 +1,9 @@
 #include "tests/sim/users/writer_check.h"
 
+enum {
+    RELEASE_US = 1000000 /* the longest that a close takes to reach the server, with no fault */
+};
+
 static bool may_move_elsewhere(const struct writer_check *check, size_t host, uint64_t since_us)
 {
     for (size_t other = 0; other < WRITER_HOSTS_MAX; other++) {
@@ -76,7 +80,9 @@ bool writer_check_refused(struct writer_check *check, struct checked_write write
     if (own->holds && write.sent_us > own->acknowledged_us &&
         is_secure(check, write.host, own->sent_us, write.troubled_us))
         return FAIL(failure, "it is the writer");
+    /* A move to the writer changes nothing, even if its release is already on the way. */
     if (own->moved_to_us && write.sent_us > own->moved_to_us &&
+        own->closed_us + RELEASE_US < own->moved_to_us &&
         is_secure(check, write.host, own->moved_to_us + 1, write.troubled_us))
         return FAIL(failure, "the volume has been moved to it");
     return true;
