@@ -113,7 +113,7 @@ static json_t *status_json(int exit_code)
 
 Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
 {
-    const char *name, *role, *state, *keeper, *digest;
+    const char *name, *role, *state, *keeper, *digest, *writers;
     json_int_t dirty, unlogged, ignored, size;
     json_error_t error;
     int is_protected, protocol;
@@ -126,7 +126,7 @@ Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
         json_unpack_ex(
             (json_t *)status_json_find(status, "nodes", "a"), &error, JSON_STRICT,
             "{ss ss ss ss sb sI sI sI sI s{sI sI sI sI sI sI sI sI sI sI sI sI "
-            "sI sI sI sI sI} sI sI sn sI sI s{*} s[] s[*] si ss ss}",
+            "sI sI sI sI sI} sI sI sn sI sI s{*} s[] s[*] si ss ss s{*}}",
             "name", &name, "role", &role, "state", &state, "keeper", &keeper, "protected",
             &is_protected, "dirty_bytes", &dirty, "unlogged_bytes", &unlogged, "kept_bytes",
             &ignored, "oldest_dirty_ms", &ignored, "counters", "read_local_blocks", &ignored,
@@ -139,14 +139,20 @@ Test(commands, status_has_the_documented_shape_with_nodes_up_and_down)
             "disk_cache_errors", &ignored, "log_used_bytes", &ignored, "log_capacity_bytes",
             &ignored, "disk_cache_state", "disk_cache_used_bytes", &ignored,
             "disk_cache_capacity_bytes", &ignored, "requests", "devices", "health", "protocol",
-            &protocol, "layout_digest", &digest, "settings_digest", &digest),
+            &protocol, "layout_digest", &digest, "settings_digest", &digest, "volumes"),
         0, "%s", error.text);
     cr_assert(strcmp(role, "client") == 0 && strcmp(state, "up") == 0 && strcmp(keeper, "b") == 0);
     cr_assert(is_protected && dirty == 8192 && unlogged == 8192);
     cr_assert(json_is_null(json_object_get(status_json_find(status, "nodes", "s"), "keeper")));
-    cr_assert_eq(json_unpack(status, "{s[{ss sI ss ss sI !} !]}", "volumes", "name", &name, "size",
-                             &size, "state", &state, "server", &name, "waiting_requests", &ignored),
-                 0);
+    cr_assert_eq(
+        json_unpack_ex(status, &error, 0,
+                       "{s[{ss sI ss ss sI ss sn sn s[!] s[!] sI sI sI s{*} s{*} s[*] !} !]}",
+                       "volumes", "name", &name, "size", &size, "state", &state, "server", &name,
+                       "waiting_requests", &ignored, "writers", &writers, "writer", "moving_to",
+                       "moved_from", "fenced", "dirty_bytes", &dirty, "max_iops", &ignored,
+                       "max_bandwidth", &ignored, "counters", "requests", "connections"),
+        0, "%s", error.text);
+    cr_assert(strcmp(writers, "any") == 0 && dirty == 8192);
     cr_assert(size == 10737418240 && strcmp(state, "ok") == 0 && strcmp(name, "s") == 0);
     json_decref(status);
 
