@@ -70,8 +70,8 @@ demo: all
 test: | $(filter setup,$(MAKECMDGOALS))
 	@$(MAKE) --no-print-directory $(JOBS) suites
 	$(BUILD)/tests/unit
-	$(BUILD)/tests/sim
-	$(BUILD)/tests/system $(SYSTEM_JOBS)
+	$(if $(FULL),,SIM_SEEDS=$${SIM_SEEDS:-500}) $(BUILD)/tests/sim
+	$(BUILD)/tests/system $(SYSTEM_JOBS) $(if $(FULL),,--filter '!(drills/*memory*)')
 
 test-sanitize: | $(filter setup,$(MAKECMDGOALS))
 	@$(MAKE) --no-print-directory $(JOBS) $(SANITIZE) suites
