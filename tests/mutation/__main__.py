@@ -12,7 +12,7 @@ from .tree import SCENARIOS, Stage, Tree, seeds
 
 
 def stages_for(last_seed: int) -> list[Stage]:
-    """The cheapest first. Up to seed 2,000, that is the unit and simulator tests of `make test`."""
+    """The cheapest first. Up to seed 2,000, that is the unit and simulator tests of CI."""
     return [seeds(1, 300), *SCENARIOS, seeds(301, last_seed)]
 
 
