@@ -14,7 +14,7 @@ enum {
     T
 };
 
-#define ON_EACH_STORE(is_on_ceph) for (int is_on_ceph = 0; start(is_on_ceph); (is_on_ceph)++)
+#define ON_EACH_STORE(is_on_ceph) for (int(is_on_ceph) = 0; start(is_on_ceph); (is_on_ceph)++)
 
 /* The audit needs the users that have left. */
 static void finish(void)
