@@ -109,9 +109,9 @@ Test(disk_cache, destaged_writes_and_their_neighbours_are_warm_after_a_restart)
 {
     for (int crashes = 0; crashes < 2; crashes++) {
         start(COOPERATION_NONE);
-        for (uint64_t block = 0; block < 31 * REGION_BLOCKS; block += REGION_BLOCKS)
+        for (uint64_t block = 0; block < 31ul * REGION_BLOCKS; block += REGION_BLOCKS)
             user_write_blocks(world, A, 0, block, 1);
-        user_write_blocks(world, A, 0, 2000, 10 * 31);
+        user_write_blocks(world, A, 0, 2000, 10ul * 31);
         if (crashes) {
             world_drain(world);
             world_run(world, 3000);
@@ -120,7 +120,7 @@ Test(disk_cache, destaged_writes_and_their_neighbours_are_warm_after_a_restart)
             stop_cleanly(A);
         }
         boot();
-        cr_assert_eq(store_blocks_for(A, 0, SET_BLOCKS) + store_blocks_for(A, 2000, 10 * 31), 0);
+        cr_assert_eq(store_blocks_for(A, 0, SET_BLOCKS) + store_blocks_for(A, 2000, 10ul * 31), 0);
     }
 }
 
@@ -165,7 +165,7 @@ Test(disk_cache, blocks_that_are_read_once_do_not_evict_those_that_are_read_agai
     cr_assert_eq(store_blocks_for(A, 0, SET_BLOCKS), 0);
     store_blocks_for(A, 1000, 3000);
     /* The last two segments had their hits in RAM, or none. */
-    cr_assert_leq(store_blocks_for(A, 0, SET_BLOCKS), 2 * 31);
+    cr_assert_leq(store_blocks_for(A, 0, SET_BLOCKS), 2ul * 31);
     cr_assert_leq(world_status(world, A, "disk_cache_written_bytes") * 10,
                   world_status(world, A, "disk_cache_admitted_bytes") * 12);
 }

@@ -209,7 +209,7 @@ Test(hangs, streams_that_take_no_write_do_not_extend_the_timeout_of_queued_write
         profile.start = MIB;
         profile.longest_bytes = BLOCK_BYTES;
         profile.overlaps = true;
-        profile.length = 2 * BLOCK_BYTES;
+        profile.length = 2ul * BLOCK_BYTES;
         user_add(world, &profile);
         add_writer(B, 2 * MIB, MIB, 50);
         work_until(100);
