@@ -5,22 +5,28 @@ RIG_SUITE(drills);
 
 static void run_drills(const char *logging, const char *flush)
 {
-    json_t *results, *drill;
-    size_t i;
+    static const char *const scenarios[] = {
+        "kill-writer",      "lose-host",  "kill-keeper", "kill-server", "kill-all", "pause-writer",
+        "kill-in-recovery", "damage-log", "parity",      "cold-start",  "fence",
+    };
 
-    rig_run("deferctl drill --logging %s --flush %s --dir . --json", logging, flush);
-    results = json_loads(rig_output(), 0, NULL);
-    cr_assert_eq(json_array_size(json_object_get(results, "drills")), 11);
-    json_array_foreach (json_object_get(results, "drills"), i, drill) {
-        const char *scenario = status_json_text(drill, "scenario");
+    /* Each has a command of its own, as all together can exceed the time limit for one. */
+    for (size_t i = 0; i < COUNT_OF(scenarios); i++) {
+        const char *scenario = scenarios[i];
+        json_t *results, *drill;
         bool may_lose = strcmp(scenario, "kill-all") == 0 || strcmp(scenario, "damage-log") == 0 ||
                         (strcmp(scenario, "lose-host") == 0 && strcmp(logging, "client") == 0);
 
+        rig_run("deferctl drill --logging %s --flush %s --dir . --json %s", logging, flush,
+                scenario);
+        results = json_loads(rig_output(), 0, NULL);
+        cr_assert_eq(json_unpack(results, "{s[o!]}", "drills", &drill), 0, "%s", rig_output());
+        cr_expect_str_eq(status_json_text(drill, "scenario"), scenario);
         cr_expect(json_is_true(json_object_get(drill, "passed")));
         cr_expect_geq(status_json_number(drill, "writes_checked"), 1000);
         cr_expect(may_lose || status_json_number(drill, "writes_lost") == 0, "%s", scenario);
+        json_decref(results);
     }
-    json_decref(results);
     rig_run("! ls -d defer-*");
 }
 
