@@ -2,6 +2,8 @@
 
 #include <fcntl.h>
 #include <sched.h>
+#include <signal.h>
+#include <stdlib.h>
 #include <sys/mount.h>
 #include <unistd.h>
 
@@ -103,6 +105,22 @@ pid_t faulty_disk(const char *path, const char *size)
     faulty_plug_disk();
     rig_run("mkdir -p \"$(dirname %s)\" && ln -s \"$PWD/fuse/disk\" %s", path, path);
     return disk_processes[0];
+}
+
+void faulty_stop(pid_t pid)
+{
+    cr_assert_eq(kill(pid, SIGSTOP), 0);
+    AWAIT(rig_shell("grep -q '^State:.[^TZ]' /proc/%d/task/*/status", pid) == 1);
+}
+
+void faulty_stop_by_file(const char *pid_file)
+{
+    long pid;
+
+    rig_run("cat %s", pid_file);
+    pid = strtol(rig_output(), NULL, 10);
+    cr_assert_gt(pid, 0);
+    faulty_stop((pid_t)pid);
 }
 
 void faulty_pull_disk(void)

@@ -32,9 +32,13 @@ void faulty_expect_alert(const char *alert);
 /*
  * Makes `path` a link to a blank FUSE file of that size. Writes to it fail with ENOSPC while the
  * file `full` exists, and reads fail with EIO while `unreadable` exists. The file `rate` limits
- * its bits per second. Returns the process behind the file: send it SIGSTOP to make the disk hang.
+ * its bits per second. Returns the process behind the file: faulty_stop() makes the disk hang.
  */
 pid_t faulty_disk(const char *path, const char *size);
+
+/* These send SIGSTOP, and wait for all threads to stop. Until then, a thread may still answer. */
+void faulty_stop(pid_t pid);
+void faulty_stop_by_file(const char *pid_file);
 
 /* Makes every call on that disk fail, for good on the descriptors that are open. */
 void faulty_pull_disk(void);

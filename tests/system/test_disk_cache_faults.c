@@ -195,7 +195,7 @@ Test(disk_cache_faults, a_disk_that_hangs_under_load_fails_no_request_and_does_n
 {
     pid_t disk = start_warm_on_faulty_disk("lease = \"2s\";"), load = start_load();
 
-    kill(disk, SIGSTOP);
+    faulty_stop(disk);
     expect_warning("hung", "has not answered for");
     end_load(load);
     write_through_each_node();
@@ -203,7 +203,7 @@ Test(disk_cache_faults, a_disk_that_hangs_under_load_fails_no_request_and_does_n
     AWAIT((rig_compare("a"), rig_disk_cache_is("a", "ok")));
     rig_warm("a");
 
-    kill(disk, SIGSTOP);
+    faulty_stop(disk);
     rig_compare("a");
     rig_change("a", 4 * MIB, REGION_BYTES, 4);
     scratch_signal(rig_scratch(), "a", SIGTERM);

@@ -46,7 +46,7 @@ Test(health, a_store_that_hangs_is_noticed_without_any_load)
 {
     rig_nbdkit("memory 1M");
     faulty_cluster(2, SHORT_LEASE "io_timeout = \"2s\";", NBDKIT_VOLUME);
-    rig_run("kill -STOP $(cat store.pid)");
+    faulty_stop_by_file("store.pid");
     AWAIT(faulty_status_says(1, "recovering: its backing store nbd+unix:"));
     rig_expect_output("has not answered for");
     AWAIT(rig_file_has("s.out", "has not answered for"));
@@ -67,7 +67,7 @@ Test(health, a_file_store_that_hangs_is_noticed_and_spares_the_server)
     faulty_cluster(0, SHORT_LEASE,
                    FILE_VOLUME("1M") ", { name = \"w\"; backing = \"w\"; size = \"1M\"; }");
     handle = rig_connect("s");
-    kill(disk, SIGSTOP);
+    faulty_stop(disk);
     write = rig_start_write(handle, 0, BLOCK_BYTES, 1);
     AWAIT(faulty_status_says(1, "vol.img has not answered for"));
     rig_write(rig_connect_to("s", "w"), 0, BLOCK_BYTES, 1);
@@ -169,7 +169,7 @@ Test(health, a_log_that_is_full_or_hangs_gives_a_warning_that_names_it)
     faulty_cluster(3, SHORT_LEASE, FILE_VOLUME("1M"));
     handle = rig_connect("b");
     rig_write(handle, 0, BLOCK_BYTES, 1);
-    kill(disk, SIGSTOP);
+    faulty_stop(disk);
     rig_write(handle, 0, BLOCK_BYTES, 1);
     flush = nbd_aio_flush(handle, NBD_NULL_COMPLETION, 0);
     AWAIT(faulty_status_says(1, "warning: b: the log b/log has not answered a write for"));
@@ -207,7 +207,7 @@ Test(health, a_state_disk_that_is_full_or_hangs_gives_a_warning_that_names_it)
     cr_assert_eq(rig_await_command(at_a, write), 0);
     expect_recovery();
 
-    kill(disk, SIGSTOP);
+    faulty_stop(disk);
     write = rig_start_write(at_b, 65536, BLOCK_BYTES, 2);
     AWAIT(faulty_status_says(1, "warning: s: a write to s/state has had no answer"));
     kill(disk, SIGCONT);
@@ -252,7 +252,7 @@ Test(health, a_dead_keeper_and_a_full_log_raise_their_alerts)
     faulty_cluster(2, STAY_DIRTY, NBDKIT_VOLUME);
     handle = rig_connect("a");
     rig_write(handle, 0, BLOCK_BYTES, 1);
-    rig_run("kill -STOP $(cat store.pid)");
+    faulty_stop_by_file("store.pid");
     AWAIT(rig_volume_is("recovering"));
     for (uint64_t at = 0; !faulty_status_says(1, "the log of a is full"); at += 256 * KIB) {
         cr_assert_lt(at, 64 * MIB);

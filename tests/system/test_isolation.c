@@ -60,7 +60,7 @@ static void hang_under_load(const char *pid_file)
 {
     pid_t loads[3];
 
-    rig_run("kill -STOP $(cat %s)", pid_file);
+    faulty_stop_by_file(pid_file);
     loads[0] = load_faulty_volume("a", 0);
     loads[1] = load_faulty_volume("s", 64);
     loads[2] = rig_background("exec nbdinfo --map 'nbd+unix:///sick?socket=s.sock'");
@@ -99,7 +99,7 @@ Test(isolation, a_write_to_the_server_times_out_at_a_hung_store_and_never_lands_
     rig_nbdkit("memory 1M");
     faulty_cluster(0, SHORT_LEASE "io_timeout = \"2s\";", NBDKIT_VOLUME);
     handle = rig_connect("s");
-    rig_run("kill -STOP $(cat store.pid)");
+    faulty_stop_by_file("store.pid");
     cr_assert_eq(rig_await_command(handle, rig_start_write(handle, 0, BLOCK_BYTES, 1)), EIO);
     EXPECT_ERROR(nbd_pread(handle, bytes, sizeof bytes, 0, 0), EIO);
     second = rig_start_write(handle, 0, BLOCK_BYTES, 2);
@@ -134,7 +134,7 @@ Test(isolation, a_new_volume_whose_file_hangs_at_the_start_keeps_no_other_from_b
 {
     pid_t disk = faulty_disk("sick.img", "1M");
 
-    kill(disk, SIGSTOP);
+    faulty_stop(disk);
     rig_cluster(2, SHORT_LEASE, SMALL_NODE, HEALTHY_VOLUME ", " FAULTY_FILE_VOLUME);
     use_healthy_volume();
     AWAIT(faulty_status_says(1, "sick.img has not answered for"));
@@ -161,8 +161,8 @@ Test(isolation, a_reload_that_waits_for_a_silent_store_stalls_nothing_and_can_be
 {
     rig_nbdkit("memory 1M");
     faulty_cluster(2, "", HEALTHY_VOLUME);
-    rig_run("kill -STOP $(cat store.pid); "
-            "sed -i 's|^volumes = (|& " FAULTY_NBD_VOLUME
+    faulty_stop_by_file("store.pid");
+    rig_run("sed -i 's|^volumes = (|& " FAULTY_NBD_VOLUME
             ",|' defer.conf; cp defer.conf good.conf");
     expect_refused_reload(
         "volume sick: cannot use nbd+unix:///?socket=store.sock: it does not answer");
@@ -176,7 +176,7 @@ Test(isolation, a_reload_that_waits_for_its_config_file_stalls_nothing_and_can_b
     pid_t disk = faulty_disk("nfs/defer.conf", "4K");
 
     faulty_cluster(2, "", HEALTHY_VOLUME);
-    kill(disk, SIGSTOP);
+    faulty_stop(disk);
     rig_run("mv defer.conf good.conf; ln -s nfs/defer.conf defer.conf");
     expect_refused_reload("reading defer.conf or a file that it names has taken more than 10 s");
     kill(disk, SIGCONT);
@@ -193,7 +193,7 @@ Test(isolation, a_writer_leaves_a_keeper_whose_log_hangs_and_returns_when_that_r
     faulty_cluster(3, SHORT_LEASE, HEALTHY_VOLUME);
     handle = rig_connect("a");
     rig_write(handle, 0, MIB, 1);
-    kill(disk, SIGSTOP);
+    faulty_stop(disk);
     rig_write(handle, 0, BLOCK_BYTES, 2);
     cr_assert_eq(nbd_flush(handle, 0), 0);
     cr_assert(rig_has_keeper("a", "c") && faulty_status_says(1, "the log b/log has not answered"));
