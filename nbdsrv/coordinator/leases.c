@@ -82,10 +82,16 @@ static struct lease_holder *find_own_stream(struct leases *leases, const struct 
     return NULL;
 }
 
+static bool is_own_write(const struct waiter *waiter)
+{
+    return !waiter->member && waiter->is_exclusive;
+}
+
 static bool waiters_compete(const struct waiter *a, const struct waiter *b)
 {
-    /* A host that may not write must not be able to delay the one that may. */
-    if ((a->is_unadmitted && b->member) || (b->is_unadmitted && a->member))
+    /* A host that may not write must not be able to delay the one that may. That includes a delay
+     * through the server's own reads, because the writer's requests queue behind those. */
+    if ((a->is_unadmitted && !is_own_write(b)) || (b->is_unadmitted && !is_own_write(a)))
         return false;
     return (a->is_exclusive || b->is_exclusive) && (a->op || b->op || a->member != b->member);
 }
@@ -487,11 +493,6 @@ void leases_refuse_all(struct leases *leases)
 {
     LIST_EACH (waiter, &leases->waiters, struct waiter, link)
         waiter_refuse(leases, waiter, -ENOTCONN);
-}
-
-static bool is_own_write(const struct waiter *waiter)
-{
-    return !waiter->member && waiter->is_exclusive;
 }
 
 void leases_refuse_own_writes(struct leases *leases, uint64_t until_ms)

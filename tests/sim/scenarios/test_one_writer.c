@@ -407,3 +407,23 @@ Test(one_writer, hosts_that_keep_trying_to_write_do_not_delay_a_move)
     expect_status("writer", "\"c\"");
     expect_no_failure();
 }
+
+/* If it did, the writer's requests would queue behind that read, and a move would wait for them. */
+Test(one_writer, a_write_that_awaits_permission_at_the_server_delays_no_read_there)
+{
+    start(0);
+    cr_assert(can_write(A));
+    user_add(world, &(struct user_profile){.node = S,
+                                           .depth = 1,
+                                           .start = MIB,
+                                           .length = BLOCK_BYTES,
+                                           .longest_bytes = BLOCK_BYTES});
+    users_set_pace_at(world, S, 1);
+    world_run(world, 30);
+    users_set_pace(world, 0);
+    cr_assert_gt(users_wait_ms(world, S, 0), 10);
+    user_add_one_read(world, S, 0, MIB / BLOCK_BYTES);
+    world_run(world, 30);
+    cr_assert_eq(user_work(world, world->user_count - 1).requests, 1);
+    finish();
+}
