@@ -1,5 +1,6 @@
 #include "nbdsrv/coordinator/admin_server.h"
 
+#include "base/units.h"
 #include "nbdsrv/coordinator/accept.h"
 #include "nbdsrv/coordinator/takeover.h"
 
@@ -65,6 +66,20 @@ static bool ask_primaries_to_drain(struct admin_connection *admin)
     return is_done;
 }
 
+static void answer_failed_flush(struct admin_connection *admin, const struct store *store,
+                                int result)
+{
+    uint64_t stall_ms = store_stall_ms(store, store->timeout_ms / 2);
+    struct failure failure;
+
+    if (stall_ms)
+        failure_set(&failure, "its backing store has not answered for %s; see `deferctl status`",
+                    duration_text(round_down(stall_ms, 100)).text);
+    else
+        failure_set(&failure, "its backing store failed a flush; see the server's messages");
+    answer(admin, result, failure.text);
+}
+
 static void drain(struct admin_connection *admin)
 {
     struct server_volume *volumes = admin->admin_server->table->volumes->all;
@@ -81,7 +96,7 @@ static void drain(struct admin_connection *admin)
             admin->round = drain_flush_next_round(&volume->drain_flush);
         result = drain_flush_poll(&volume->drain_flush, admin->round, &admin->admin_server->pump);
         if (result < 0)
-            answer(admin, result, "its backing store failed a flush; see the server's messages");
+            answer_failed_flush(admin, &volume->store, result);
         if (result != 0)
             return;
         admin->round = 0;
